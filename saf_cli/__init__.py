@@ -1,0 +1,1 @@
+"""Segmentation without training data, by self-assignment flows."""

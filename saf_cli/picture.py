@@ -1,0 +1,48 @@
+"""The one layout in which pixels travel through the package."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An image or a volume in its source's units.
+
+    `values` is Y × X × C or Z × Y × X × C; grey has C = 1. `valid` has the spatial shape and is False at excluded
+    pixels, whose values may be anything; None means that all count. `spacing` is a pixel's size along each spatial
+    axis, in any one unit; None means equal.
+    """
+
+    values: np.ndarray
+    valid: np.ndarray | None = None
+    spacing: tuple[float, ...] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    @property
+    def channels(self) -> int:
+        return self.values.shape[-1]
+
+    @property
+    def mask(self) -> np.ndarray:
+        return np.ones(self.shape, bool) if self.valid is None else self.valid
+
+    def gather(self, array: np.ndarray) -> np.ndarray:
+        """The entries of a spatial array at the valid pixels, one row each, in row-major order."""
+        return array.reshape(-1, *array.shape[len(self.shape) :]) if self.valid is None else array[self.valid]
+
+    def scatter(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `gather`, with zeros at excluded pixels."""
+        if self.valid is None:
+            return rows.reshape(*self.shape, *rows.shape[1:])
+        array = np.zeros((*self.shape, *rows.shape[1:]), rows.dtype)
+        array[self.valid] = rows
+        return array
+
+    def crop(self, box: Box) -> "Picture":
+        return Picture(self.values[box], None if self.valid is None else self.valid[box], self.spacing)
