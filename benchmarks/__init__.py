@@ -1,0 +1,1 @@
+"""Measurements of saf beside other training-free methods."""

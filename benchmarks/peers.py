@@ -1,0 +1,136 @@
+"""Other training-free methods.
+
+Each takes a channel-last image and returns integer labels, which mean nothing outside the mask. Heavy imports are
+inside the functions, so that timing one peer does not pay for the others.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# Clusters are fitted to at most this many pixels, and then applied to all.
+FIT_PIXELS = 20_000
+
+
+def kmeans(image: np.ndarray, c: int, mask: np.ndarray | None = None) -> np.ndarray:
+    return _cluster(_unit_range(image), c, mask)
+
+
+def blur_kmeans(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, sigma: float) -> np.ndarray:
+    return _cluster(_blur(_unit_range(image), mask, sigma), c, mask)
+
+
+def blur_mixture(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, sigma: float) -> np.ndarray:
+    from sklearn.decomposition import PCA
+    from sklearn.mixture import GaussianMixture
+
+    values = _blur(_unit_range(image), mask, sigma)
+    sample, rows = _sample(values, mask), values.reshape(-1, values.shape[-1])
+    if rows.shape[1] > 10:  # Full covariances of hundreds of bands cannot be estimated.
+        components = PCA(10, random_state=0).fit(sample)
+        sample, rows = components.transform(sample), components.transform(rows)
+    return GaussianMixture(c, n_init=2, random_state=0).fit(sample).predict(rows).reshape(image.shape[:-1])
+
+
+def alpha_expansion(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, smoothness: float) -> np.ndarray:
+    """Graph cuts on the Potts model with k-means' centres. A label change costs `smoothness` mean k-means errors."""
+    from maxflow.fastmin import aexpansion_grid
+
+    values = _unit_range(image)
+    centres = _fit_kmeans(values, c, mask).cluster_centers_
+    costs = np.stack([np.square(values - centre).sum(-1) for centre in centres], -1)
+    change = smoothness * _sample(costs, mask).min(1).mean()
+    if mask is not None:
+        costs[~mask] = 0
+    return aexpansion_grid(costs, change * (1 - np.eye(c)), max_cycles=3)
+
+
+def pottslab_kmeans(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, gamma: float) -> np.ndarray:
+    """k-means on Pottslab's piecewise constant fit, which is 2-D only. `gamma` is the jump penalty per channel."""
+    from pottslab import min_l2_potts_2d
+
+    weights = None if mask is None else mask.astype(float)
+    flat = min_l2_potts_2d(_unit_range(image), gamma * image.shape[-1], weights=weights, quantize=False)
+    return _cluster(flat.reshape(image.shape), c, mask)
+
+
+def gabor_kmeans(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, sigma: float) -> np.ndarray:
+    """k-means on the standardised, blurred grey value and Gabor magnitudes at four scales and six angles; 2-D only."""
+    from scipy.signal import fftconvolve
+    from skimage.filters import gabor_kernel
+
+    grey = _unit_range(image).mean(-1).astype(np.float32)
+    bands = [grey]
+    for frequency in (0.05, 0.1, 0.2, 0.4):
+        for angle in np.arange(6) * np.pi / 6:
+            kernel = gabor_kernel(frequency, angle).astype(np.complex64)
+            padded = np.pad(grey - grey.mean(), [(n // 2, n // 2) for n in kernel.shape], "reflect")
+            bands.append(np.abs(fftconvolve(padded, kernel, "valid")))
+    energies = _blur(np.stack(bands, -1), mask, sigma)
+    return _cluster(energies / _sample(energies, mask).std(0), c, mask)
+
+
+def felzenszwalb(image: np.ndarray, *, scale: float, sigma: float, min_size: int) -> np.ndarray:
+    """Connected regions, however many."""
+    from skimage import segmentation
+
+    return segmentation.felzenszwalb(image, scale=scale, sigma=sigma, min_size=min_size)
+
+
+def _unit_range(image: np.ndarray) -> np.ndarray:
+    values = image.astype(float)
+    return (values - values.min()) / np.ptp(values)
+
+
+def _blur(values: np.ndarray, mask: np.ndarray | None, sigma: float) -> np.ndarray:
+    """A Gaussian blur of the pixels inside the mask."""
+    from scipy.ndimage import gaussian_filter
+
+    axes = tuple(range(values.ndim - 1))
+    if mask is None:
+        return gaussian_filter(values, sigma, axes=axes)
+    weights = gaussian_filter(mask.astype(float), sigma)[..., None]
+    return gaussian_filter(values * mask[..., None], sigma, axes=axes) / np.where(weights > 0, weights, 1)
+
+
+def _sample(values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    rows = values.reshape(-1, values.shape[-1]) if mask is None else values[mask]
+    return rows if len(rows) <= FIT_PIXELS else np.random.default_rng(0).choice(rows, FIT_PIXELS, replace=False)
+
+
+def _fit_kmeans(values: np.ndarray, c: int, mask: np.ndarray | None):
+    from sklearn.cluster import KMeans
+
+    return KMeans(c, n_init=4, random_state=0).fit(_sample(values, mask))
+
+
+def _cluster(values: np.ndarray, c: int, mask: np.ndarray | None) -> np.ndarray:
+    return _fit_kmeans(values, c, mask).predict(values.reshape(-1, values.shape[-1])).reshape(values.shape[:-1])
+
+
+class Peer(NamedTuple):
+    """A method, the settings among which its best is sought, and the cases that it is meant for."""
+
+    name: str
+    method: Callable[..., np.ndarray]
+    grid: list[dict[str, float]]
+    features: tuple[str, ...] = ("pixels", "texture")
+    volumes: bool = True
+
+
+def _grid(name: str, *values: float) -> list[dict[str, float]]:
+    return [{name: value} for value in values]
+
+
+CLASS_PEERS = [
+    Peer("k-means", kmeans, [{}]),
+    Peer("blur + k-means", blur_kmeans, _grid("sigma", 0.5, 1, 2, 4, 8)),
+    Peer("blur + Gaussian mixture", blur_mixture, _grid("sigma", 0.5, 1, 2, 4, 8)),
+    Peer("k-means + alpha-expansion", alpha_expansion, _grid("smoothness", 0.25, 0.5, 1, 2, 4, 8, 16), ("pixels",)),
+    Peer("Pottslab + k-means", pottslab_kmeans, _grid("gamma", 0.003, 0.01, 0.03, 0.1, 0.3), ("pixels",), False),
+    Peer("Gabor + k-means", gabor_kmeans, _grid("sigma", 8, 12, 16), ("texture",), False),
+]
+FELZENSZWALB_GRID = [{"scale": scale, "sigma": 0.8, "min_size": size} for scale in (200, 400) for size in (1000, 3000)]
+# From about 0.3 label changes per pixel down to about 0.03, on photos at c = 16.
+PHOTO_SMOOTHNESS = (0.25, 1, 3, 9, 27)
