@@ -1,0 +1,62 @@
+"""Writing so that a final name never holds a half-written file."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from saf_cli.errors import SafError
+
+
+@contextmanager
+def atomic_path(final: Path) -> Iterator[Path]:
+    """A hidden path beside `final`, with the same suffix, at which to create a file or a directory.
+
+    On success it replaces `final`; otherwise it is removed. Missing parent folders are created.
+    """
+    temporary = _hidden_sibling(final)
+    try:
+        final.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        _replace(temporary, final)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "free some space or choose another folder" if full else "choose a place that you can write to"
+        raise SafError(f"cannot write {final} ({(error.strerror or str(error)).lower()}); {remedy}") from error
+    finally:
+        _remove(temporary)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically, with its line ends as they are."""
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
+
+
+def _hidden_sibling(path: Path) -> Path:
+    return path.parent / f".saf-{os.urandom(8).hex()}{path.suffix}"
+
+
+def _replace(temporary: Path, final: Path) -> None:
+    if not (temporary.is_dir() and final.is_dir()):
+        temporary.replace(final)
+        return
+    # A rename cannot replace a directory that has content.
+    previous = final.replace(_hidden_sibling(final))
+    try:
+        temporary.replace(final)
+    finally:
+        if final.exists():
+            _remove(previous)
+        else:
+            previous.replace(final)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink()

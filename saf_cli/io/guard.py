@@ -1,0 +1,48 @@
+"""Turns whatever a format library raises, warns or logs into one clear error, or into silence."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from saf_cli.errors import SafError
+
+_LIBRARIES = ("PIL", "pillow_heif", "tifffile", "imagecodecs", "zarr", "numcodecs")
+
+# Without any handler, logging falls back on stderr.
+for _library in _LIBRARIES:
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+def silence_libraries() -> None:
+    # A lasting filter, because `catch_warnings` is not safe across threads. Some libraries blame their caller.
+    warnings.filterwarnings("ignore", module="|".join((*_LIBRARIES, r"saf_cli\.io\.")))
+
+
+def damaged(detail: str) -> SafError:
+    return SafError(f"the file is damaged or cut short ({detail}); copy or export it again")
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Guards a call into a decoder, which may raise nearly any exception on bad bytes."""
+    silence_libraries()
+    try:
+        yield
+    except SafError:
+        raise
+    except MemoryError as error:
+        raise SafError("there is not enough memory to decode it; convert it to a tiled TIFF or Zarr") from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise SafError(f"cannot read it ({error.strerror.lower()}); check the path and its permissions") from error
+        raise damaged(" ".join(str(error).split())[:120] or type(error).__name__) from error
+
+
+@contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Prefixes errors with the file they concern, for files other than the input itself."""
+    try:
+        yield
+    except SafError as error:
+        raise SafError(f"{subject}: {error}") from error
