@@ -1,0 +1,225 @@
+"""A vector of 16 floats as a Numba type, so that kernels state their SIMD instead of hoping for it.
+
+LLVM maps a vector to one AVX-512 register, two of AVX2 or four of NEON. Vectors add, subtract, multiply and divide with
+each other and with scalars. Nothing here checks bounds.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .layout import LANES
+
+_FUSABLE = ("contract",)  # lets LLVM turn a * b + c into one instruction
+_INDICES = ir.VectorType(ir.IntType(32), LANES)
+_MANTISSA_BITS = {32: 23, 64: 52}
+_EXPONENT_BIAS = {32: 127, 64: 1023}
+# Enough terms of each series for the full precision of the type.
+_EXP_TERMS = {32: 7, 64: 14}
+_LOG_TERMS = {32: 4, 64: 11}
+# exp(−60) is lost in any sum with 1, and its products stay clear of the slow subnormal numbers.
+_LEAST_EXPONENT = -60.0
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+
+
+def _constant(vector_type: Any, value: float) -> Any:
+    return ir.Constant(vector_type, [value] * LANES)
+
+
+def _bits(vector: Any) -> int:
+    return 32 if vector.type.element == ir.FloatType() else 64
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
+    """A scalar, or a vector of either precision, as a `target`."""
+    vector_type = context.get_value_type(target)
+    if source == target:
+        return value
+    if isinstance(source, Vector):
+        return (builder.fpext if target.dtype.bitwidth == 64 else builder.fptrunc)(value, vector_type)
+    scalar = context.cast(builder, value, source, target.dtype)
+    first = builder.insert_element(ir.Constant(vector_type, ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _constant(_INDICES, 0))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+    """A vector pointer to array[row, column], from the first three arguments."""
+    array_type = signature.args[0]
+    array = context.make_array(array_type)(context, builder, arguments[0])
+    index = [context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (1, 2)]
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(pointer, context.get_value_type(Vector(array_type.dtype)).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row, column : column + 16]"""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return Vector(array.dtype)(array, row, column), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """array[row, column : column + 16] = value"""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = _convert(context, builder, arguments[3], value, Vector(array.dtype))
+        builder.store(vector, _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, row, column, value), emit
+
+
+@intrinsic
+def splat(typing: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the precision of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _convert(context, builder, arguments[1], value, signature.return_type)
+
+    return Vector(like.dtype)(like, value), emit
+
+
+@intrinsic
+def first(typing: Any, vector: Any) -> Any:
+    """Lane 0, as a scalar."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(arguments[0], ir.IntType(32)(0))
+
+    return vector.dtype(vector), emit
+
+
+def _binary(name: Callable[..., Any], instruction: Callable[[Any, Any, Any], Any]) -> None:
+    """Define `name` for a vector and a vector or scalar. The result has the precision of the first vector."""
+
+    @type_callable(name)
+    def declare(context: Any) -> Any:
+        return lambda left, right: next((side for side in (left, right) if isinstance(side, Vector)), None)
+
+    @lower_builtin(name, Vector, Vector)
+    @lower_builtin(name, Vector, types.Number)
+    @lower_builtin(name, types.Number, Vector)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sides = zip(arguments, signature.args, strict=True)
+        return instruction(builder, *(_convert(context, builder, *side, signature.return_type) for side in sides))
+
+
+def _unary(instructions: Callable[[Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(typing: Any, vector: Any) -> Any:
+        return vector(vector), lambda context, builder, signature, arguments: instructions(builder, arguments[0])
+
+    return apply
+
+
+def _add(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fadd(left, right, flags=_FUSABLE)
+
+
+def _subtract(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fsub(left, right, flags=_FUSABLE)
+
+
+def _multiply(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fmul(left, right, flags=_FUSABLE)
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+def _across_lanes(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """A butterfly that leaves the combination of all lanes in every lane."""
+
+    def instructions(builder: Any, vector: Any) -> Any:
+        for distance in (8, 4, 2, 1):
+            partners = ir.Constant(_INDICES, [lane ^ distance for lane in range(LANES)])
+            vector = combine(builder, vector, builder.shuffle_vector(vector, vector, partners))
+        return vector
+
+    return _unary(instructions)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    value = _constant(x.type, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        value = _add(builder, _multiply(builder, value, x), _constant(x.type, coefficient))
+    return value
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """exp x = 2^k · exp(x − k log 2), with k the integer nearest to x / log 2."""
+    bits = _bits(x)
+    integers = ir.VectorType(ir.IntType(bits), LANES)
+    x = _larger(builder, x, _constant(x.type, _LEAST_EXPONENT))
+    # Adding this constant rounds to an integer and leaves it in the low bits.
+    rounder = _constant(x.type, 1.5 * 2.0 ** _MANTISSA_BITS[bits])
+    rounded = _add(builder, _multiply(builder, x, _constant(x.type, 1 / math.log(2))), rounder)
+    k = builder.fsub(rounded, rounder)
+    rest = _add(builder, _multiply(builder, k, _constant(x.type, -math.log(2))), x)
+    series = _polynomial(builder, rest, [1 / math.factorial(power) for power in range(_EXP_TERMS[bits])])
+    exponent = builder.shl(builder.bitcast(rounded, integers), _constant(integers, _MANTISSA_BITS[bits]))
+    return builder.bitcast(builder.add(builder.bitcast(series, integers), exponent), x.type)
+
+
+def _log(builder: Any, x: Any) -> Any:
+    """log x = k log 2 + 2 artanh((m − 1) / (m + 1)), with x = 2^k m and m in [√½, √2). Zero gives a finite value."""
+    bits = _bits(x)
+    integers = ir.VectorType(ir.IntType(bits), LANES)
+    shift = _constant(integers, _MANTISSA_BITS[bits])
+    root_half = int((_EXPONENT_BIAS[bits] - 2 + math.sqrt(2)) * 2 ** _MANTISSA_BITS[bits])
+    pattern = builder.bitcast(x, integers)
+    k = builder.ashr(builder.sub(pattern, _constant(integers, root_half)), shift)
+    m = builder.bitcast(builder.sub(pattern, builder.shl(k, shift)), x.type)
+    one = _constant(x.type, 1.0)
+    t = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
+    series = _polynomial(builder, builder.fmul(t, t), [2 / (2 * term + 1) for term in range(_LOG_TERMS[bits])])
+    octaves = _multiply(builder, builder.sitofp(k, x.type), _constant(x.type, math.log(2)))
+    return _add(builder, _multiply(builder, t, series), octaves)
+
+
+def maximum(left: Any, right: Any) -> Any:
+    """The larger value in each lane."""
+    raise TypeError("only for use inside a kernel")
+
+
+def minimum(left: Any, right: Any) -> Any:
+    """The smaller value in each lane."""
+    raise TypeError("only for use inside a kernel")
+
+
+_binary(operator.add, _add)
+_binary(operator.sub, _subtract)
+_binary(operator.mul, _multiply)
+_binary(operator.truediv, lambda builder, left, right: builder.fdiv(left, right))
+_binary(maximum, _larger)
+_binary(minimum, _smaller)
+exp = _unary(_exp)
+log = _unary(_log)
+lane_sum = _across_lanes(_add)
+lane_max = _across_lanes(_larger)
+lane_min = _across_lanes(_smaller)

@@ -1,0 +1,27 @@
+"""Arrays as the kernels want them: rows padded with zeros to whole vectors, and aligned to cache lines."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+LANES = 16
+UNROLL = 8  # rows or columns that a matrix kernel holds in registers at once
+_CACHE_LINE = 64
+
+
+def round_up(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
+
+
+def zeros(rows: int, columns: int, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Like np.zeros, whose large arrays start off a cache line, so that every vector would straddle two."""
+    size = rows * columns * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(rows, columns)
+
+
+def padded(matrix: np.ndarray, dtype: DTypeLike = np.float32, multiple: int = LANES) -> np.ndarray:
+    """A copy with zero columns appended, up to a multiple of `multiple`."""
+    copy = zeros(len(matrix), round_up(matrix.shape[1], multiple), dtype)
+    copy[:, : matrix.shape[1]] = matrix
+    return copy

@@ -1,0 +1,77 @@
+"""Run blocks of work on plain threads.
+
+Work is cut into blocks that do not depend on the number of threads, and their results are combined in block order, so
+any number of threads gives the same bytes. Numba's own threading layers, which are not all safe under fork or under
+concurrent callers, are never started.
+"""
+
+import contextlib
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+BLOCK_ROWS = 8192  # at 16 labels, a block's temporaries stay in the level-2 cache
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Keyed by process, since a forked child inherits a pool without its threads."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="saf")
+
+
+@contextlib.contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """Use `count` threads, or all cores. BLAS gets one: its own threads would fight ours and reorder its sums."""
+    token = _threads.set(count or _threads.get())
+    try:
+        with ThreadpoolController().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _threads.reset(token)
+
+
+def row_blocks(rows: int, size: int = BLOCK_ROWS) -> list[slice]:
+    """Nearly equal slices of at most `size` rows; an even number of them where there are several."""
+    count = max(-(-rows // size), 1)
+    count += count % 2 if count > 1 else 0
+    edges = [rows * block // count for block in range(count + 1)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """[function(item) for item in items], shared between this thread and the pool. Calls must not nest."""
+    threads = _threads.get() or available_cores()
+    if min(threads, len(items)) <= 1:
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    pending = iter(range(len(items)))
+
+    def work() -> None:
+        for position in pending:
+            results[position] = function(items[position])
+
+    pool = _pool(os.getpid(), threads - 1)
+    others = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        for _ in pending:  # after an error or Ctrl-C, the other threads stop at their next block
+            pass
+        wait(others)
+    for other in others:
+        other.result()
+    return results

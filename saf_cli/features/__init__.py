@@ -1,0 +1,1 @@
+"""What is compared: the values of pixels, invariant patches, or texture."""

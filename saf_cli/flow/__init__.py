@@ -1,0 +1,1 @@
+"""The flow: its objective, its start, step control, and the one driver."""

@@ -1,0 +1,56 @@
+"""What pulls the assignments: the data's own affinities, fixed distances, or a recording of either."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+
+from ..affinity import Affinity
+from ..compiled.layout import zeros
+from .objective import Gradient, gradient_factors
+
+
+class Force(Protocol):
+    @property
+    def summed(self) -> np.ndarray:
+        """The tall matrix Z for which the driver sums ZᵀW as it writes W. It may have no columns."""
+
+    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        """X and the small matrices of G / ρ, given W, cross = ZᵀW and gram = WᵀW."""
+
+
+class SelfAssignment:
+    """G = ∂E_s(W)."""
+
+    def __init__(self, affinity: Affinity, s: float, rho: float) -> None:
+        self.affinity, self.s, self.rho = affinity, s, rho
+        self.summed = affinity.factor
+
+    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        x, t, between_labels = self.affinity.product(w[:, : len(gram)], cross)
+        p, q, r = gradient_factors(self.s, gram, between_labels)
+        return x, Gradient(2 * t @ p / self.rho, 2 * q / self.rho, r / self.rho)
+
+
+class Supervised:
+    """G = −D, for the n × c distances D to given prototypes."""
+
+    def __init__(self, distances: np.ndarray, rho: float) -> None:
+        c = distances.shape[1]
+        self.distances = np.ascontiguousarray(distances, np.float32)
+        self.gradient = Gradient(-np.eye(c) / rho, np.empty((0, c)), np.zeros(c))
+        self.summed = zeros(len(distances), 0)
+
+    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        return self.distances, self.gradient
+
+
+class Replay:
+    """The gradients of an earlier run, applied to the rows X of other pixels."""
+
+    def __init__(self, x: np.ndarray, gradients: Iterable[Gradient]) -> None:
+        self.x, self.gradients = x, iter(gradients)
+        self.summed = zeros(len(x), 0)
+
+    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        return self.x, next(self.gradients)

@@ -1,0 +1,47 @@
+"""The objective E_s(W) = tr(K A_s(W)) and its gradient, from c × c matrices alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_PSEUDO_INVERSE_CUTOFF = 1e-13  # relative to the largest eigenvalue; float64 resolves no less
+_COINCIDENT = 1e-7  # closer eigenvalues would cancel in a difference quotient
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """G = X A + W Q + 1 rᵀ, for a tall matrix X that the pixels supply. Q has no rows where it vanishes."""
+
+    a: np.ndarray
+    q: np.ndarray
+    r: np.ndarray
+
+
+def confusion_trace(gram: np.ndarray) -> float:
+    """tr B(W), a lower bound on the rank of W, from gram = WᵀW."""
+    return float(np.sum(np.diag(gram) / gram.sum(axis=1)))
+
+
+def _power_and_quotients(eigenvalues: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
+    """λ^(−s) and its divided differences Δ, both zero along the directions that the pseudo-inverse drops."""
+    kept = eigenvalues > _PSEUDO_INVERSE_CUTOFF * eigenvalues[-1]
+    safe = np.where(kept, eigenvalues, 1.0)
+    power = safe**-s
+    gaps = safe[:, None] - safe
+    coincident = np.abs(gaps) <= _COINCIDENT * safe
+    quotients = np.where(coincident, -s * power / safe, (power[:, None] - power) / np.where(coincident, 1.0, gaps))
+    return power * kept, quotients * np.outer(kept, kept)
+
+
+def gradient_factors(s: float, gram: np.ndarray, affinity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """P, Q and r of ∂E_s = 2 K W P + 2 W Q + 1 rᵀ, from gram = WᵀW and affinity = WᵀKW. P is γ_s(W)⁻¹."""
+    mass = gram.sum(axis=1)  # Wᵀ1, as the rows of W sum to 1
+    if s == 0:
+        return np.diag(1 / mass), np.empty((0, len(mass))), -np.diag(affinity) / mass**2
+    scale = np.outer(mass, mass) ** -0.5
+    eigenvalues, u = np.linalg.eigh(gram * scale)
+    power, quotients = _power_and_quotients(eigenvalues, s)
+    p = (u * power) @ u.T * scale
+    q = u @ (quotients * (u.T @ (affinity * scale) @ u)) @ u.T * scale
+    r = -((affinity * p).sum(axis=1) + (gram * q).sum(axis=1)) / mass
+    return p, q, r
