@@ -42,9 +42,7 @@ def read_archive(path: Path, kind: str, newest_version: int) -> tuple[int, dict[
             if found != kind:
                 raise SafError(f"it holds a {found.item()!r}, not a {kind!r}; give a {kind} file")
             if version > newest_version:
-                raise SafError(
-                    f"it has format version {version} and this saf reads up to {newest_version}; upgrade saf"
-                )
+                raise SafError(f"it has format version {version} but saf reads up to {newest_version}; upgrade saf")
             return int(version), {name: _read_member(archive, member) for name, member in members.items()}
 
 

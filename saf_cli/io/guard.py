@@ -33,10 +33,16 @@ def decoding() -> Iterator[None]:
         raise
     except MemoryError as error:
         raise SafError("there is not enough memory to decode it; convert it to a tiled TIFF or Zarr") from error
+    except (NotImplementedError, ImportError) as error:
+        raise SafError(f"its encoding is not supported ({_brief(error)}); save it again as PNG or TIFF") from error
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
             raise SafError(f"cannot read it ({error.strerror.lower()}); check the path and its permissions") from error
-        raise damaged(" ".join(str(error).split())[:120] or type(error).__name__) from error
+        raise damaged(_brief(error)) from error
+
+
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:120] or type(error).__name__
 
 
 @contextmanager

@@ -40,5 +40,5 @@ def detect_format(path: Path) -> str:
         if re.match(signature, head, re.DOTALL):
             return name
     raise SafError(
-        "it is not in a known image format; convert it to PNG, JPEG, TIFF, WebP, HEIC, AVIF, GIF, BMP, PNM, Zarr or .npy"
+        "it is not a known image format; convert it to PNG, JPEG, TIFF, WebP, HEIC, AVIF, GIF, BMP, PNM, Zarr or .npy"
     )

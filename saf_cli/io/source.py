@@ -27,6 +27,7 @@ class Frame:
 
     `piecewise` says that a box can be read without decoding the whole; `chunks` is then the spatial shape of the
     pieces in which it is stored, or None if any box costs only its own size. `decode` takes a complete box.
+    `peak` is the value of white in an unsigned image, such as 4095 for 12 bits.
     """
 
     shape: tuple[int, ...]
@@ -34,6 +35,7 @@ class Frame:
     dtype: np.dtype
     colour: bool
     decode: Callable[[Box], Picture]
+    peak: int | None = None
     piecewise: bool = False
     chunks: tuple[int, ...] | None = None
     calibration: Calibration = field(default_factory=Calibration)

@@ -1,0 +1,42 @@
+"""NumPy's .npy files."""
+
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from saf_cli.io.axes import Layout, fit_axes, guess_axes
+from saf_cli.io.colour import Encoding
+from saf_cli.io.frames import array_frames
+from saf_cli.io.raw import RawArray
+from saf_cli.io.source import Calibration, Source
+from saf_cli.picture import Box
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type. Leaves `file` at the data."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def is_rgb_array(layout: Layout) -> bool:
+    """By convention, a last axis of three channels is red, green and blue."""
+    return layout.axes[-1] == "C" and layout.shape[-1] == layout.length("C") == 3
+
+
+def open_npy(path: Path, axes: str | None) -> Source:
+    with path.open("rb") as file:
+        shape, fortran, dtype = read_npy_header(file)
+        offset = file.tell()
+    layout = Layout(fit_axes(axes, shape) if axes else guess_axes(shape), shape)
+
+    def read_block(key: Box) -> np.ndarray:
+        return array.read(key[::-1]).T if fortran else array.read(key)
+
+    # The frames come first because they refuse pickled objects, whose size the header does not give.
+    frames = array_frames(
+        layout, dtype, read_block, Encoding("rgb" if is_rgb_array(layout) else "plain"), Calibration()
+    )
+    array = RawArray(path, offset, shape[::-1] if fortran else shape, dtype)
+    return Source(path, frames)

@@ -1,0 +1,93 @@
+"""Which stored axis is time, depth, height, width or channel."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.errors import OptionError, SafError
+from saf_cli.io.source import box_shape, describe_shape
+from saf_cli.picture import Box
+
+# An unnamed axis up to this long may well hold channels.
+FEW_CHANNELS = 4
+
+
+class AmbiguousAxesError(SafError):
+    """A file that does not say what its axes are, and whose shape does not either."""
+
+
+def parse_axes(text: str) -> str:
+    """The value of --axes in capitals, with S (samples) spelled C."""
+    axes = text.strip().upper().replace("S", "C")
+    if set(axes) - set("TZYXC") or axes.count("Y") != 1 or axes.count("X") != 1 or axes.count("Z") > 1:
+        raise OptionError(f"--axes takes Y and X, and optionally T, Z and C, as in ZYX or CYX; got {text!r}")
+    return axes
+
+
+def fit_axes(axes: str, shape: tuple[int, ...]) -> str:
+    """One letter for each stored axis. The user need not name axes of length 1."""
+    if len(axes) == len(shape):
+        return axes
+    if len(axes) != sum(length != 1 for length in shape):
+        raise SafError(
+            f"--axes {axes} names {len(axes)} axes but the file has {len(shape)} ({describe_shape(shape)}); "
+            "give one letter for each"
+        )
+    letters = iter(axes)
+    return "".join("T" if length == 1 else next(letters) for length in shape)
+
+
+def ambiguous(shape: tuple[int, ...]) -> AmbiguousAxesError:
+    examples = {3: "ZYX, YXC, CYX or TYX", 4: "ZYXC, ZCYX, CZYX or TZYX"}.get(len(shape), "TZCYX or TCZYX")
+    return AmbiguousAxesError(
+        f"its axes ({describe_shape(shape)}) are ambiguous; name them with --axes, such as {examples}"
+    )
+
+
+def guess_axes(shape: tuple[int, ...]) -> str:
+    """The axes of a bare array, where its shape leaves only one ordinary reading."""
+    if len(shape) < 2:
+        raise SafError(f"it has {len(shape)} axes and an image needs at least 2; reshape the array")
+    if len(shape) == 2:
+        return "YX"
+    if len(shape) == 3 and shape[-1] <= FEW_CHANNELS:
+        return "YXC"
+    if shape[0] == 1:
+        return "T" + guess_axes(shape[1:])
+    if len(shape) == 4 and shape[-1] <= FEW_CHANNELS < min(shape[:-1]):
+        return "ZYXC"
+    raise ambiguous(shape)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Maps a box of a frame to a key into the stored array, and the stored block to channel-last order."""
+
+    axes: str
+    shape: tuple[int, ...]
+
+    def length(self, letter: str) -> int:
+        return math.prod(length for axis, length in zip(self.axes, self.shape, strict=True) if axis == letter)
+
+    @property
+    def spatial_axes(self) -> str:
+        return "YX" if self.length("Z") == 1 else "ZYX"
+
+    def spatial(self, lengths: tuple[int, ...]) -> tuple[int, ...]:
+        """The entries of `lengths`, which has one for each stored axis, that belong to the frame's axes."""
+        return tuple(lengths[self.axes.index(axis)] for axis in self.spatial_axes)
+
+    def key(self, frame: int, box: Box) -> Box:
+        key = [slice(0, length) for length in self.shape]
+        for axis, part in zip(self.spatial_axes, box, strict=True):
+            key[self.axes.index(axis)] = part
+        for position in reversed(range(len(key))):
+            if self.axes[position] == "T":
+                frame, index = divmod(frame, self.shape[position])
+                key[position] = slice(index, index + 1)
+        return tuple(key)
+
+    def arrange(self, block: np.ndarray, box: Box) -> np.ndarray:
+        order = sorted(range(len(self.axes)), key=lambda position: "TZYXC".index(self.axes[position]))
+        return block.transpose(order).reshape(*box_shape(box), self.length("C"))

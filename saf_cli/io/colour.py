@@ -1,0 +1,147 @@
+"""From stored samples to the values that a viewer shows, and to the pixels that count."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from saf_cli.errors import SafError
+from saf_cli.picture import Picture
+
+Model = Literal["plain", "inverted", "rgb", "palette", "cmyk", "ycbcr", "cielab", "icclab"]
+
+# Conversions take this many pixels at a time, so that their temporaries stay small.
+_BAND_PIXELS = 2**18
+
+_YCBCR_TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
+# TIFF's Lab is relative to D50; the matrix includes the Bradford adaptation to the D65 of sRGB.
+_D50 = np.array([0.96422, 1, 0.82521])
+_XYZ_TO_SRGB = np.array(
+    [[3.133856, -1.616867, -0.490615], [-0.978768, 1.916142, 0.033454], [0.071945, -0.228991, 1.405243]]
+)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What a file's samples mean. `alpha` is the index of that sample; `peak` is white, if below the type's largest."""
+
+    model: Model = "plain"
+    alpha: int | None = None
+    premultiplied: bool = False
+    peak: int | None = None
+    profile: bytes | None = None
+    colormap: np.ndarray | None = None
+    nodata: float | None = None
+
+    @property
+    def colour(self) -> bool:
+        return self.model not in ("plain", "inverted")
+
+    def channels(self, samples: int) -> int:
+        return 3 if self.colour else samples - (self.alpha is not None)
+
+    def dtype(self, stored: np.dtype) -> np.dtype:
+        if stored.kind not in "buif":
+            raise SafError(f"its values are of type {stored}; convert them to integers or real numbers")
+        if self.colormap is not None:
+            return self.colormap.dtype
+        if stored.kind == "f":
+            # Few libraries compute in half or extended precision.
+            return np.dtype(np.float32 if stored.itemsize <= 4 else np.float64)
+        return np.dtype(np.uint8) if stored.kind == "b" else stored.newbyteorder("=")
+
+    def decoded_peak(self, stored: np.dtype) -> int | None:
+        dtype = self.dtype(stored)
+        if dtype.kind != "u":
+            return None
+        return self.peak if self.peak and dtype.itemsize > 1 else int(np.iinfo(dtype).max)
+
+    def decode(self, stored: np.ndarray) -> Picture:
+        """Converts channel-last samples, and may overwrite them."""
+        samples, dtype = stored.shape[-1], self.dtype(stored.dtype)
+        rows = stored.reshape(-1, samples)
+        channels = self.channels(samples)
+        in_place = channels == samples and dtype == stored.dtype and rows.flags.writeable
+        values = rows if in_place else np.empty((len(rows), channels), dtype)
+        valid = None
+        step = max(1, 4 * _BAND_PIXELS // max(4, samples))
+        for start in range(0, len(rows), step):
+            band = slice(start, start + step)
+            keep = self._counts(rows[band])
+            if keep is not None and not keep.all():
+                valid = np.ones(len(rows), bool) if valid is None else valid
+                valid[band] = keep
+            values[band] = self._shown(rows[band])
+        shape = stored.shape[:-1]
+        return Picture(values.reshape(*shape, channels), None if valid is None else valid.reshape(shape))
+
+    def _without_alpha(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.alpha is None else np.delete(rows, self.alpha, axis=1)
+
+    def _counts(self, rows: np.ndarray) -> np.ndarray | None:
+        tests = []
+        if self.alpha is not None:
+            tests.append(rows[:, self.alpha] > 0)
+        if rows.dtype.kind == "f":
+            tests.append(np.isfinite(rows).all(axis=1))
+        if self.nodata is not None:
+            missing = self._without_alpha(rows) == self.nodata
+            # A single band can really be 0, or 255 in a colour; any other nodata value spoils the pixel.
+            plausible = self.nodata == 0 or (self.colour and self.nodata == 255)
+            tests.append(~(missing.all(axis=1) if plausible else missing.any(axis=1)))
+        return np.logical_and.reduce(tests) if tests else None
+
+    def _shown(self, rows: np.ndarray) -> np.ndarray:
+        if self.colormap is not None:
+            colours = self.colormap.take(rows[:, 0].astype(np.intp), axis=0, mode="clip")
+            return replace(self, model="rgb", colormap=None, alpha=None, peak=None)._shown(colours)
+        peak = self.peak or (np.iinfo(rows.dtype).max if rows.dtype.kind in "ui" else 1)
+        if peak < 255 and rows.dtype.kind in "bu":
+            rows, peak = stretch(rows, peak, 255, np.dtype(np.uint8)), 255
+        values = self._without_alpha(rows)
+        if self.premultiplied and self.alpha is not None:
+            opacity = rows[:, [self.alpha]] / peak
+            values = _quantise(values / np.where(opacity > 0, opacity, 1), peak, rows.dtype)
+        if self.model == "inverted":
+            return ~values if values.dtype.kind == "i" else peak - values
+        if self.model in ("cielab", "icclab"):
+            return _quantise(_lab_to_srgb(values, peak, signed=self.model == "cielab") * peak, peak, rows.dtype)
+        if self.model == "ycbcr":
+            middle = (peak + 1) // 2
+            values = _quantise((values - np.array([0, middle, middle], np.float32)) @ _YCBCR_TO_RGB.T, peak, rows.dtype)
+        if self.profile and self.colour and values.dtype in (np.uint8, np.uint16):
+            from saf_cli.io.icc import to_srgb
+
+            full = np.iinfo(values.dtype).max
+            managed = to_srgb(stretch(values, peak, full, values.dtype), self.profile)
+            if managed is not None:
+                return stretch(managed, full, peak, values.dtype)
+        if self.model == "cmyk":
+            return _quantise((peak - values[:, :3]) * (1 - values[:, 3:] / peak), peak, rows.dtype)
+        return values
+
+
+def stretch(values: np.ndarray, peak: int, new_peak: int, dtype: np.dtype) -> np.ndarray:
+    """Unsigned values from 0 to `peak`, spread from 0 to `new_peak`."""
+    if peak == new_peak:
+        return values.astype(dtype, copy=False)
+    table = np.rint(np.arange(peak + 1) * (new_peak / peak)).astype(dtype)
+    return table[np.minimum(values, peak)]
+
+
+def _quantise(values: np.ndarray, peak: int, dtype: np.dtype) -> np.ndarray:
+    return (values if dtype.kind == "f" else np.rint(values).clip(0, peak)).astype(dtype.newbyteorder("="))
+
+
+def _lab_to_srgb(samples: np.ndarray, peak: int, *, signed: bool) -> np.ndarray:
+    """sRGB from 0 to 1."""
+    lightness, chroma = samples[:, 0].astype(float), samples[:, 1:].astype(float)
+    if samples.dtype.kind != "f":
+        lightness *= 100 / peak
+        chroma *= 256 / (peak + 1)
+        chroma = (chroma + 128) % 256 - 128 if signed else chroma - 128
+    y = (lightness + 16) / 116
+    roots = np.stack([y + chroma[:, 0] / 500, y, y - chroma[:, 1] / 200], axis=1)
+    xyz = _D50 * np.where(roots > 6 / 29, roots**3, 3 * (6 / 29) ** 2 * (roots - 4 / 29))
+    linear = (xyz @ _XYZ_TO_SRGB.T).clip(0, 1)
+    return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)

@@ -1,0 +1,198 @@
+"""Building frames from decoders, and from other frames."""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from saf_cli.errors import SafError
+from saf_cli.io.axes import Layout
+from saf_cli.io.colour import Encoding, stretch
+from saf_cli.io.guard import damaged
+from saf_cli.io.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
+from saf_cli.io.source import Calibration, Frame, box_shape, complete_box, describe_shape
+from saf_cli.picture import Box, Picture
+
+# By EXIF orientation: whether the stored rows are columns on the screen, and then which axes of the screen run back.
+_ORIENTATIONS = {
+    2: (False, (-1,)),
+    3: (False, (-2, -1)),
+    4: (False, (-2,)),
+    5: (True, ()),
+    6: (True, (-1,)),
+    7: (True, (-2, -1)),
+    8: (True, (-2,)),
+}
+
+
+def array_frames(
+    layout: Layout,
+    dtype: np.dtype,
+    read_block: Callable[[Box], np.ndarray],
+    encoding: Encoding,
+    calibration: Calibration,
+) -> list[Frame]:
+    """The frames of a stored array, of which `read_block` reads any part."""
+    check_frame_count(layout.length("T"))
+    check_channels(layout.length("C"))
+    if 0 in layout.shape:
+        raise SafError(f"it has no pixels (its size is {describe_shape(layout.shape)}); export it again")
+
+    def decode(index: int, box: Box) -> Picture:
+        return encoding.decode(layout.arrange(read_block(layout.key(index, box)), box))
+
+    return [
+        Frame(
+            layout.spatial(layout.shape),
+            encoding.channels(layout.length("C")),
+            encoding.dtype(dtype),
+            encoding.colour,
+            partial(decode, index),
+            encoding.decoded_peak(dtype),
+            piecewise=True,
+            calibration=calibration,
+        )
+        for index in range(layout.length("T"))
+    ]
+
+
+def chunked(frame: Frame, chunks: tuple[int, ...], chunk_bytes: int, resources: ExitStack) -> Frame:
+    """A frame that is stored in pieces, each of which must be decoded whole."""
+    return replace(frame, chunks=chunks) if chunk_bytes <= MAX_PIECE_BYTES else cached(frame, resources)
+
+
+def whole_frame(
+    shape: tuple[int, ...],
+    samples: int,
+    dtype: np.dtype,
+    load: Callable[[], np.ndarray],
+    encoding: Encoding,
+    resources: ExitStack,
+) -> Frame:
+    """A frame whose samples `load` can only decode all at once."""
+
+    def decode(box: Box) -> Picture:
+        stored = load()
+        if stored.shape[:2] != shape:
+            raise damaged(f"its header says {describe_shape(shape)} but it holds {describe_shape(stored.shape[:2])}")
+        return encoding.decode(stored.reshape(*shape, samples)).crop(box)
+
+    frame = Frame(
+        shape, encoding.channels(samples), encoding.dtype(dtype), encoding.colour, decode, encoding.decoded_peak(dtype)
+    )
+    return cached(frame, resources)
+
+
+def cached(frame: Frame, resources: ExitStack) -> Frame:
+    """Decodes `frame` at the first read, and keeps it until `resources` is closed."""
+    cache: list[Picture] = []
+    lock = threading.Lock()
+    resources.callback(cache.clear)
+
+    def decode(box: Box) -> Picture:
+        with lock:
+            if not cache:
+                cache.append(frame.decode(complete_box(None, frame.shape)[0]))
+            return cache[0].crop(box)
+
+    return replace(frame, decode=decode, piecewise=False, chunks=None)
+
+
+def upright(frame: Frame, orientation: object) -> Frame:
+    """`frame` as a viewer shows it under an EXIF or TIFF orientation."""
+    if not isinstance(orientation, int) or orientation not in _ORIENTATIONS:
+        return frame
+    transposed, reversed_axes = _ORIENTATIONS[orientation]
+
+    def swap(items: tuple) -> tuple:
+        return (*items[:-2], items[-1], items[-2]) if transposed else items
+
+    shape = swap(frame.shape)
+    order = swap(tuple(range(len(shape))))
+
+    def turn(array: np.ndarray) -> np.ndarray:
+        array = array.transpose(*order, *range(len(shape), array.ndim))
+        return np.flip(array, [len(shape) + axis for axis in reversed_axes])
+
+    def decode(box: Box) -> Picture:
+        parts = list(box)
+        for axis in reversed_axes:
+            parts[axis] = slice(shape[axis] - box[axis].stop, shape[axis] - box[axis].start)
+        stored = frame.decode(swap(tuple(parts)))
+        return Picture(turn(stored.values), None if stored.valid is None else turn(stored.valid))
+
+    letters = dict(zip("ZYX", swap(tuple("ZYX")), strict=True))
+    sizes = {letters[axis]: size for axis, size in frame.calibration.sizes.items()}
+    return replace(
+        frame,
+        shape=shape,
+        decode=decode,
+        chunks=frame.chunks and swap(frame.chunks),
+        calibration=replace(frame.calibration, sizes=sizes),
+    )
+
+
+def stack(slices: list[Frame]) -> Frame:
+    """The volume made of 2-D frames of one size and kind."""
+    first = slices[0]
+
+    def decode(box: Box) -> Picture:
+        values = np.empty((*box_shape(box), first.channels), first.dtype)
+        valid = np.empty(box_shape(box), bool)
+        for z, frame in enumerate(slices[box[0]]):
+            picture = frame.decode(box[1:])
+            values[z], valid[z] = picture.values, picture.mask
+        return Picture(values, valid)
+
+    chunks = None if first.chunks is None else (1, *first.chunks)
+    return replace(first, shape=(len(slices), *first.shape), decode=decode, chunks=chunks)
+
+
+def slice_of(volume: Frame, z: int) -> Frame:
+    def decode(box: Box) -> Picture:
+        picture = volume.decode((slice(z, z + 1), *box))
+        return Picture(picture.values[0], None if picture.valid is None else picture.valid[0])
+
+    return replace(volume, shape=volume.shape[1:], decode=decode, chunks=volume.chunks and volume.chunks[1:])
+
+
+def apply_axes(frames: list[Frame], axes: str) -> list[Frame]:
+    """--axes for formats that fix Y, X and C, and leave open only whether their frames are time or depth."""
+    spatial = axes.removesuffix("C")
+    if spatial in ("YX", "TYX"):
+        return frames
+    if spatial == "ZYX" and len(frames) > 1 and len({frame.shape for frame in frames}) == 1:
+        return [stack(unify(frames))]
+    raise SafError(f"--axes {axes} does not fit this file, whose format fixes its axes; leave out --axes")
+
+
+def unify(frames: list[Frame]) -> list[Frame]:
+    """Gives all frames the same channels and type: among colour frames, grey becomes RGB and 8 bits become 16."""
+    kinds = dict.fromkeys((len(frame.shape), frame.channels, frame.dtype, frame.colour) for frame in frames)
+    if len(kinds) == 1:
+        return frames
+    dimensions, _, dtypes, _ = (set(column) for column in zip(*kinds, strict=True))
+    deepest = max(dtypes, key=lambda dtype: dtype.itemsize)
+    if (
+        len(dimensions) == 1
+        and (len(dtypes) == 1 or dtypes == {np.dtype(np.uint8), np.dtype(np.uint16)})
+        and any(frame.colour and frame.dtype == deepest for frame in frames)
+        and all(frame.colour or frame.channels == 1 for frame in frames)
+    ):
+        return [_as_colour(frame, deepest) for frame in frames]
+    found = ", ".join(f"{ndim}-D with {channels} × {dtype}" for ndim, channels, dtype, _ in list(kinds)[:3])
+    raise SafError(f"its {len(frames)} frames differ in kind ({found}); pick one with --frame N")
+
+
+def _as_colour(frame: Frame, dtype: np.dtype) -> Frame:
+    peak = 65535 if dtype == np.uint16 else frame.peak
+
+    def decode(box: Box) -> Picture:
+        picture = frame.decode(box)
+        values = stretch(picture.values, frame.peak, peak, dtype) if frame.peak and peak else picture.values
+        return Picture(values if frame.colour else values.repeat(3, axis=-1), picture.valid)
+
+    return replace(frame, channels=3, dtype=dtype, colour=True, peak=peak, decode=decode)

@@ -1,0 +1,37 @@
+"""HEIC and HEIF. libheif turns the pixels upright, and spreads 10 and 12 bits over 16."""
+
+import threading
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pillow_heif
+
+from saf_cli.io.colour import Encoding
+from saf_cli.io.frames import whole_frame
+from saf_cli.io.source import Frame
+
+
+def open_heif(path: Path, resources: ExitStack) -> list[Frame]:
+    """One frame for each top-level image; thumbnails, depth maps and gain maps are not among those."""
+    open_file = partial(pillow_heif.open_heif, path, convert_hdr_to_8bit=False)
+    lock = threading.Lock()
+
+    def load(index: int) -> np.ndarray:
+        # A file of its own, so that libheif's copy of the pixels is freed at once.
+        with lock:
+            return np.array(open_file()[index])
+
+    frames = []
+    for index, image in enumerate(open_file()):
+        bands, _, depth = image.mode.partition(";")
+        encoding = Encoding(
+            "rgb" if bands.startswith("RGB") else "plain",
+            alpha=len(bands) - 1 if image.has_alpha else None,
+            premultiplied=image.premultiplied_alpha,
+            profile=image.info.get("icc_profile"),
+        )
+        dtype = np.dtype(np.uint16 if depth else np.uint8)
+        frames.append(whole_frame(image.size[::-1], len(bands), dtype, partial(load, index), encoding, resources))
+    return frames
