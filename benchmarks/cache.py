@@ -32,6 +32,6 @@ def cached(method: Callable[..., np.ndarray], *inputs: object, **setting: float)
 def _source(function: Callable[..., object]) -> str:
     """A function's source, with the module's functions and numbers that it uses."""
     used = [function.__globals__.get(name) for name in function.__code__.co_names]
-    helpers = [_source(value) for value in used if inspect.isfunction(value)]
+    helpers = [_source(value) for value in used if inspect.isfunction(value) and value is not function]
     numbers = [repr(value) for value in used if isinstance(value, int | float)]
     return "".join([inspect.getsource(function), *helpers, *numbers])

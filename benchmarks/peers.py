@@ -127,10 +127,10 @@ CLASS_PEERS = [
     Peer("k-means", kmeans, [{}]),
     Peer("blur + k-means", blur_kmeans, _grid("sigma", 0.5, 1, 2, 4, 8)),
     Peer("blur + Gaussian mixture", blur_mixture, _grid("sigma", 0.5, 1, 2, 4, 8)),
-    Peer("k-means + alpha-expansion", alpha_expansion, _grid("smoothness", 0.25, 0.5, 1, 2, 4, 8, 16), ("pixels",)),
-    Peer("Pottslab + k-means", pottslab_kmeans, _grid("gamma", 0.003, 0.01, 0.03, 0.1, 0.3), ("pixels",), False),
+    Peer("k-means + alpha-expansion", alpha_expansion, _grid("smoothness", 1, 2, 4, 8, 16, 64), ("pixels",)),
+    Peer("Pottslab + k-means", pottslab_kmeans, _grid("gamma", 0.003, 0.01, 0.03, 0.1), ("pixels",), False),
     Peer("Gabor + k-means", gabor_kmeans, _grid("sigma", 8, 12, 16), ("texture",), False),
 ]
 FELZENSZWALB_GRID = [{"scale": scale, "sigma": 0.8, "min_size": size} for scale in (200, 400) for size in (1000, 3000)]
-# From about 0.3 label changes per pixel down to about 0.03, on photos at c = 16.
-PHOTO_SMOOTHNESS = (0.25, 1, 3, 9, 27)
+# A wide range, so that the curve spans the boundary lengths of both presets.
+PHOTO_SMOOTHNESS = (1, 3, 9, 27, 81)
