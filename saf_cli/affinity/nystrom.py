@@ -8,7 +8,7 @@ from ..compiled.layout import UNROLL, round_up, zeros
 from ..compiled.threads import parallel_map, row_blocks
 from ..features.distances import gaussian_kernel
 
-_CUTOFF = 1e-8  # weaker directions change Z by less than its float32 rounding changes the strong ones
+_CUTOFF = 1e-6  # of the largest eigenvalue; weaker directions cost time and leave the labels alone
 _BLOCK_ROWS = 1024  # a block of affinities to 100 landmarks stays in the level-2 cache
 
 

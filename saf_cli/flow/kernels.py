@@ -7,7 +7,7 @@ and 0 in the padding, where W stays 0.
 import numpy as np
 
 from ..compiled.jit import kernel, subroutine
-from ..compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, splat, store
+from ..compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
 from ..compiled.layout import LANES, UNROLL
 
 FLOOR = 1e-10  # the paper's lower bound on assignments
@@ -26,6 +26,7 @@ def _add_product(out: np.ndarray, x: np.ndarray, a: np.ndarray, start: int, stop
             x0, x1, x2, x3 = x[i], x[i + 1], x[i + 2], x[i + 3]
             x4, x5, x6, x7 = x[i + 4], x[i + 5], x[i + 6], x[i + 7]
             for k in range(len(a)):
+                prefetch(x, i + _CHUNK, k * UNROLL)  # the next chunk arrives at the pace that this one is used
                 v = load(a, k, j)
                 s0, s1, s2, s3 = s0 + v * x0[k], s1 + v * x1[k], s2 + v * x2[k], s3 + v * x3[k]
                 s4, s5, s6, s7 = s4 + v * x4[k], s5 + v * x5[k], s6 + v * x6[k], s7 + v * x7[k]
@@ -46,6 +47,7 @@ def _add_moments(out: np.ndarray, x: np.ndarray, w: np.ndarray, start: int, stop
             k = block * UNROLL
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(w, 0)
             for i in range(start, stop):
+                prefetch(x, stop, k * _CHUNK + (i - start) * UNROLL)
                 v = load(w, i, j)
                 row = x[i]
                 s0, s1, s2, s3 = s0 + v * row[k], s1 + v * row[k + 1], s2 + v * row[k + 2], s3 + v * row[k + 3]

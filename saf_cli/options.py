@@ -1,0 +1,91 @@
+"""The parameters of a run: their defaults under each preset, and their ranges."""
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from .errors import OptionError
+
+MAX_LABELS = 1024
+MAX_NEIGH = 101
+MAX_PATCH = 31
+MAX_LANDMARKS = 2000
+
+CHOICES = {
+    "preset": ("auto", "paper"),
+    "weights": ("uniform", "nonlocal", "adaptive"),
+    "kernel": ("nystrom", "keops", "exact"),
+    "features": ("pixels", "patches", "texture"),
+}
+_PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def require_integer(name: str, value: Any, least: int, most: int | None = None, *, odd: bool = False) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most) or (odd and value % 2 == 0):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise OptionError(f"{_flag(name)} must be {'an odd' if odd else 'a whole'} number {span}, not {value!r}")
+
+
+def require_real(name: str, value: Any, least: float, most: float, *, automatic: bool = False) -> None:
+    if automatic and isinstance(value, str) and value == "auto":
+        return
+    if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
+        span = f"{'auto or ' if automatic else ''}a number from {least:g} to {most:g}"
+        raise OptionError(f"{_flag(name)} must be {span}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything that decides the labels. The defaults are those of the preset `auto`."""
+
+    s: float = 1.0
+    neigh: int = 7
+    c: int = 16
+    preset: str = "auto"
+    sigma: float | Literal["auto"] = "auto"
+    rho: float = 0.1
+    step: float | Literal["auto"] = "auto"
+    weights: str = "uniform"
+    kernel: str = "nystrom"
+    landmarks: int = 100
+    sketch_power: int = 1
+    features: str = "pixels"
+    patch: int = 7
+    seed: int = 0
+    max_steps: int = 5000
+
+    @classmethod
+    def resolve(cls, **given: Any) -> "Options":
+        """The given options, and the preset's defaults for those that are missing or None."""
+        given = {name: value for name, value in given.items() if value is not None}
+        defaults: dict[str, Any] = dict(_PAPER) if given.get("preset") == "paper" else {}
+        if given.get("features", "pixels") != "pixels":
+            defaults.pop("sigma", None)  # the paper's σ is a distance between colours
+        return cls(**(defaults | given))
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise OptionError(f"{_flag(name)} must be one of {', '.join(choices)}, not {value!r}")
+        require_real("s", self.s, 0, 1)
+        require_real("sigma", self.sigma, 1e-6, 1e6, automatic=True)
+        require_real("rho", self.rho, 1e-6, 1e6)
+        require_real("step", self.step, 1e-6, 50, automatic=True)
+        require_integer("neigh", self.neigh, 1, MAX_NEIGH, odd=True)
+        require_integer("c", self.c, 1, MAX_LABELS)
+        require_integer("landmarks", self.landmarks, 1, MAX_LANDMARKS)
+        require_integer("sketch_power", self.sketch_power, 1, 3)
+        require_integer("patch", self.patch, 1, MAX_PATCH, odd=True)
+        require_integer("seed", self.seed, 0)
+        require_integer("max_steps", self.max_steps, 1)
+        if self.sketch_power > 1 and self.kernel != "nystrom":
+            raise OptionError(f"--sketch-power shapes the Nyström sketch; leave it out with --kernel {self.kernel}")
+        for field in fields(self):  # NumPy's numbers do not go into JSON
+            if isinstance(value := getattr(self, field.name), numbers.Real):
+                object.__setattr__(self, field.name, int(value) if field.type is int else float(value))  # type: ignore[call-overload]
