@@ -67,11 +67,12 @@ class Encoding:
         step = max(1, 4 * _BAND_PIXELS // max(4, samples))
         for start in range(0, len(rows), step):
             band = slice(start, start + step)
-            keep = self._counts(rows[band])
+            native = rows[band].astype(rows.dtype.newbyteorder("="), copy=False)
+            keep = self._counts(native)
             if keep is not None and not keep.all():
                 valid = np.ones(len(rows), bool) if valid is None else valid
                 valid[band] = keep
-            values[band] = self._shown(rows[band])
+            values[band] = self._shown(native)
         shape = stored.shape[:-1]
         return Picture(values.reshape(*shape, channels), None if valid is None else valid.reshape(shape))
 
@@ -130,7 +131,7 @@ def stretch(values: np.ndarray, peak: int, new_peak: int, dtype: np.dtype) -> np
 
 
 def _quantise(values: np.ndarray, peak: int, dtype: np.dtype) -> np.ndarray:
-    return (values if dtype.kind == "f" else np.rint(values).clip(0, peak)).astype(dtype.newbyteorder("="))
+    return (values if dtype.kind == "f" else np.rint(values).clip(0, peak)).astype(dtype)
 
 
 def _lab_to_srgb(samples: np.ndarray, peak: int, *, signed: bool) -> np.ndarray:

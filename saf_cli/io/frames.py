@@ -115,7 +115,7 @@ def upright(frame: Frame, orientation: object) -> Frame:
 
     def turn(array: np.ndarray) -> np.ndarray:
         array = array.transpose(*order, *range(len(shape), array.ndim))
-        return np.flip(array, [len(shape) + axis for axis in reversed_axes])
+        return np.flip(array, tuple(len(shape) + axis for axis in reversed_axes))
 
     def decode(box: Box) -> Picture:
         parts = list(box)

@@ -6,6 +6,8 @@ from functools import lru_cache
 import numpy as np
 from PIL import Image, ImageCms
 
+_SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
+
 
 def to_srgb(rows: np.ndarray, profile: bytes) -> np.ndarray | None:
     """Rows of 8- or 16-bit RGB or CMYK as sRGB; None if the profile is sRGB already or, as viewers do, is ignored."""
@@ -20,7 +22,7 @@ def to_srgb(rows: np.ndarray, profile: bytes) -> np.ndarray | None:
     return imagecodecs.cms_transform(
         np.ascontiguousarray(rows[None]),
         profile,
-        imagecodecs.cms_profile("srgb"),
+        _SRGB.tobytes(),
         colorspace=mode.lower(),
         outcolorspace="rgb",
     )[0]
@@ -30,9 +32,7 @@ def to_srgb(rows: np.ndarray, profile: bytes) -> np.ndarray | None:
 def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     try:
         # Without its one-pixel cache a transform can be shared between threads.
-        transform = ImageCms.buildTransform(
-            io.BytesIO(profile), ImageCms.createProfile("sRGB"), mode, "RGB", flags=ImageCms.Flags.NOCACHE
-        )
+        transform = ImageCms.buildTransform(io.BytesIO(profile), _SRGB, mode, "RGB", flags=ImageCms.Flags.NOCACHE)
     except ImageCms.PyCMSError:
         return None
     if mode == "RGB":

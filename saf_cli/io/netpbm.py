@@ -38,7 +38,7 @@ def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStac
     samples = 3 if kind in "36F" else 1
     is_float, is_text = kind in "Ff", kind in "23"
     if is_float:
-        dtype = np.dtype("<f4" if scale < 0 else ">f4")
+        dtype: np.dtype = np.dtype("<f4" if scale < 0 else ">f4")
     elif 1 <= scale <= 65535:
         dtype = np.dtype("u1" if scale <= 255 else ">u2")
     else:

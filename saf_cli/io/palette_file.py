@@ -18,9 +18,11 @@ _HEX = re.compile(r"#([0-9a-f]{3})|(?:#|0x)([0-9a-f]{6})(?:ff)?")
 _BARE_HEX = re.compile(r"[0-9a-f]{6}")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 # Looks meant as a value, so that taking it for a name would hide a mistake.
-_VALUE_LIKE = re.compile(r"#\w*\d\w*|#[a-f]+|[-+.,'\d ]*\d[-+.,'\d %]*|[-+]?(nan|inf|infinity)")
-_COMMENT = re.compile(r"(^|(?<=\s))(//|#+(\s|$)).*")
-_ROW_NUMBER_HEADINGS = ("", "#", "id", "index", "label", "class", "no", "nr")
+_VALUE_LIKE = re.compile(r"#\w+|[-+.,' ]*\d[-+.,'\d %]*(e[-+]?\d+)?|[-+]?(nan|inf|infinity)")
+# After "#" comes a space, or, at the start of a line, a word that cannot be a mistyped code.
+_COMMENT = re.compile(r"((^|(?<=\s))(//|#+(\s|$))|^#(?![0-9a-f]+\b|\w*\d|\w{6}\s*$)).*")
+# Columns of numbers that are not channels.
+_OTHER_HEADINGS = ("", "#", "id", "index", "label", "class", "name", "no", "nr")
 _HEX_HEADINGS = ("hex", "colour", "color", "code")
 _REMEDY = "give one colour a line, as a hex code such as #ff8800 or as one number for each channel"
 
@@ -39,7 +41,8 @@ def read_palette(path: Path) -> Palette:
         # Only the names can be in a legacy code page, and they are not used.
         text = unicodedata.normalize("NFKC", read_text(path, lenient=True)).lower().replace("−", "-")
         text = text.replace("\u200b", "").replace("\ufffd", " ")
-        return _from_json(text) if re.match(r"\s*(\{|\[\s*[\[\"])", text) else _from_table(text)
+        bare = re.sub(r"(?m)^[ \t]*(#|//).*", "", text)
+        return _from_json(bare) if re.search(r'(?m)^\s*(\{|\[\s*[\["])', bare) else _from_table(text)
 
 
 def _from_json(text: str) -> Palette:
@@ -63,46 +66,60 @@ def _from_json(text: str) -> Palette:
 def _from_table(text: str) -> Palette:
     rows = _split(text)
     # A column of codes such as ff8800 shows that 008000 in it is one too.
-    bare = {
-        i for _, fields in rows for i, field in enumerate(fields) if _BARE_HEX.fullmatch(field) and not field.isdigit()
+    hex_columns = {
+        i for _, row in rows for i, field in enumerate(row) if _BARE_HEX.fullmatch(field) and not field.isdigit()
     }
     header: list[str] = []
     colours: list[list[float]] = []
     display = False
     for line, fields in rows:
-        if (
-            header
-            and header[0] in _ROW_NUMBER_HEADINGS
-            and len(fields) == len(header) > 1
-            and not _is_code(fields, 0, bare)
-        ):
-            fields = ["", *fields[1:]]
-        numbers = [float(field) for field in fields if _NUMBER.fullmatch(field)]
-        is_hex = bare if len(numbers) < 3 else set()
-        codes = [field for i, field in enumerate(fields) if _is_code(fields, i, is_hex)]
-        wrong = [f for f in fields if _VALUE_LIKE.fullmatch(f) and not _NUMBER.fullmatch(f) and f not in codes]
-        if wrong or not all(map(math.isfinite, numbers)):
-            raise SafError(f"line {line}: {(wrong or fields)[0]!r} is not a colour or a number; {_REMEDY}")
-        if not codes and (not numbers or (not colours and _is_header(fields))):
-            if fields[0].startswith("#") and len(fields[0]) > 1:
-                continue
-            if colours and fields != header:
-                raise SafError(f"line {line}: {' '.join(fields)!r} holds no colour; {_REMEDY}")
+        if fields[0] in ("total", "sum"):
+            raise SafError(f"line {line} looks like a spreadsheet's total, not a colour; remove or rename it")
+        found, is_hex = _row_colours(line, fields, header, hex_columns)
+        if not colours and (not found or _is_pandas_header(fields)):
             header = fields
-            bare |= {i for i, name in enumerate(header) if name in _HEX_HEADINGS}
+            hex_columns |= {i for i, name in enumerate(header) if name in _HEX_HEADINGS}
             continue
-        if colours and display != bool(codes):
-            raise SafError(f"line {line} mixes hex codes and plain numbers; use one kind throughout")
-        display = bool(codes)
-        for colour in [_rgb(code) for code in codes] or [_in_channel_order(fields, header) or numbers]:
+        if not found and fields != header:
+            raise SafError(f"line {line}: {' '.join(fields)[:40]!r} holds no colour; {_REMEDY}")
+        for colour in found:
+            if colours and display != is_hex:
+                raise SafError(f"line {line} mixes hex codes and plain numbers; use one kind throughout")
             if colours and len(colour) != len(colours[0]):
-                raise SafError(
-                    f"line {line} has {len(colour)} numbers but those before have {len(colours[0])}; {_REMEDY}"
-                )
+                raise SafError(f"line {line} has {len(colour)} numbers, not {len(colours[0])} as before; {_REMEDY}")
             colours.append(colour)
+            display = is_hex
     if not colours:
         raise SafError(f"it holds no colours; {_REMEDY}")
     return Palette(np.array(colours), display)
+
+
+def _row_colours(
+    line: int, fields: list[str], header: list[str], hex_columns: set[int]
+) -> tuple[list[list[float]], bool]:
+    """The colours in one row, and whether they are hex codes."""
+    numbers = {i: float(field) for i, field in enumerate(fields) if _NUMBER.fullmatch(field)}
+    # Next to other numbers, six digits are a number.
+    bare = hex_columns if len(numbers) < 3 else set()
+    codes = [f for i, f in enumerate(fields) if _HEX.fullmatch(f) or (i in bare and _BARE_HEX.fullmatch(f))]
+    if codes:
+        fields = [field for field in fields if field.startswith("#")]
+    for field in fields:
+        if field not in codes and _VALUE_LIKE.fullmatch(field) and not _is_finite_number(field):
+            raise SafError(f"line {line}: {field[:40]!r} is not a colour or a plain number; {_REMEDY}")
+    if codes:
+        return [_rgb(code) for code in codes], True
+    if len(fields) == len(header) > 1:
+        numbers = {i: number for i, number in numbers.items() if header[i] not in _OTHER_HEADINGS}
+        named = {header[i]: number for i, number in numbers.items()}
+        for names in (("r", "g", "b"), ("red", "green", "blue")):
+            if named.keys() == set(names):
+                return [[named[name] for name in names]], False
+    return [list(numbers.values())] if numbers else [], False
+
+
+def _is_finite_number(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(field)) and math.isfinite(float(field))
 
 
 def _split(text: str) -> list[tuple[int, list[str]]]:
@@ -115,8 +132,11 @@ def _split(text: str) -> list[tuple[int, list[str]]]:
     # The last line with a digit is surely data, unlike a title.
     sample = re.sub(r'"[^"]*"', "", next((line for _, line in reversed(lines) if re.search(r"\d", line)), "")).strip()
     delimiter = next((mark for mark in ";\t|," if mark in sample.rstrip(";")), None)
+    decimal_commas = delimiter in (";", "\t") and re.search(r"\d,\d", text)
     rows = []
     for number, line in lines:
+        if decimal_commas and (grouped := re.search(r"\d+\.\d{3}\b", line)):
+            raise SafError(f"line {number}: {grouped[0]!r} is ambiguous among decimal commas; drop the thousands mark")
         line = re.sub(r"rgb\(|[()\[\]]", " ", line)
         try:
             cells = next(csv.reader([line], delimiter=delimiter or ",", skipinitialspace=True), [])
@@ -137,25 +157,13 @@ def _fields(cell: str, delimiter: str | None) -> list[str]:
         return [cell.replace(",", ".")]
     words = [word.strip(":=") for word in cell.split()]
     # Between delimiters, "class 1" is a name; but "sky #87ceeb" is a name and a code.
-    return words if words and (delimiter is None or any(map(_HEX.fullmatch, words))) else [cell]
+    several = any(map(_HEX.fullmatch, words)) or (len(words) > 2 and all(map(_NUMBER.fullmatch, words)))
+    return words if words and (delimiter is None or several) else [cell]
 
 
-def _is_code(fields: list[str], place: int, bare_columns: set[int]) -> bool:
-    return bool(_HEX.fullmatch(fields[place]) or (place in bare_columns and _BARE_HEX.fullmatch(fields[place])))
-
-
-def _is_header(fields: list[str]) -> bool:
+def _is_pandas_header(fields: list[str]) -> bool:
     """pandas heads its unnamed columns 0, 1, 2 and its index with nothing."""
     return len(fields) > 2 and fields == ["", *map(str, range(len(fields) - 1))]
-
-
-def _in_channel_order(fields: list[str], header: list[str]) -> list[float] | None:
-    """The red, green and blue of a row whose header names them, and names no other channel."""
-    for names in (("r", "g", "b"), ("red", "green", "blue")):
-        named = {name: float(field) for name, field in zip(header, fields, strict=False) if _NUMBER.fullmatch(field)}
-        if len(fields) == len(header) and named.keys() - set(_ROW_NUMBER_HEADINGS) == set(names):
-            return [named[name] for name in names]
-    return None
 
 
 def _rgb(code: str) -> list[float]:

@@ -45,7 +45,7 @@ def _encoding(data: bytes) -> str:
             return encoding
     # Without a mark, the zero bytes of digits, separators and line ends give the width and the byte order away.
     head = data[:4096].rstrip(b"\0")
-    if b"\0" not in head:
+    if head.count(0) <= len(head) // 16:
         return "utf-8"
     if not any(head[2::4] + head[3::4]):
         return "utf-32-le"

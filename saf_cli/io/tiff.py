@@ -13,8 +13,8 @@ from tifffile import FILETYPE, PHOTOMETRIC
 
 from saf_cli.io.axes import FEW_CHANNELS, Layout, ambiguous, fit_axes
 from saf_cli.io.frames import array_frames, chunked, upright
-from saf_cli.io.guard import damaged
 from saf_cli.io.source import Calibration, Frame, Source
+from saf_cli.io.tiff_checks import check_complete
 from saf_cli.io.tiff_pixels import PageStack
 from saf_cli.io.tiff_tags import (
     description_calibration,
@@ -46,7 +46,7 @@ class _Series:
 
 def open_tiff(path: Path, axes: str | None, resources: ExitStack) -> Source:
     file = resources.enter_context(tifffile.TiffFile(path))
-    _check_complete(file)
+    check_complete(file)
     lock = threading.Lock()
     all_series = _described_series(file) or _plain_series(file)
     frames = [frame for series in all_series for frame in _frames(series, axes, lock, resources)]
@@ -63,19 +63,6 @@ def open_tiff(path: Path, axes: str | None, resources: ExitStack) -> Source:
         resolution=page_resolution(first),
         true_is_black=file.is_shaped and first.bitspersample == 1 and first.photometric == PHOTOMETRIC.MINISWHITE,
     )
-
-
-def _check_complete(file: Any) -> None:
-    """tifffile only logs a chain of pages that breaks off, and goes on with the pages it has."""
-    if not len(file.pages):
-        raise damaged("it has no pages")
-    file.filehandle.seek(file.pages.next_page_offset)
-    link = file.filehandle.read(file.tiff.offsetsize)
-    order: Any = "little" if file.byteorder == "<" else "big"
-    if int.from_bytes(link, order) >= file.filehandle.size - file.tiff.tagsize:
-        raise damaged(f"it breaks off after page {len(file.pages)}")
-    if file.is_imagej and file.series[0].kind == "generic" and file.imagej_metadata.get("images", 1) > len(file.pages):
-        raise damaged(f"it holds fewer than the {file.imagej_metadata['images']} planes that it lists")
 
 
 def _described_series(file: Any) -> list[_Series]:

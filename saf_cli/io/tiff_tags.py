@@ -13,7 +13,7 @@ from saf_cli.io.units import calibration_in_one_unit
 
 GDAL_NODATA = 42113
 # Pixel scale, tie points, transformation, the three key tables, and rational polynomial coefficients.
-_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
+GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _MODELS: dict[int, tuple[Model, int]] = {
     PHOTOMETRIC.RGB: ("rgb", 3),
     PHOTOMETRIC.PALETTE: ("palette", 1),
@@ -77,7 +77,7 @@ def page_nodata(page: Any) -> float | None:
 
 
 def geo_tags(page: Any) -> tuple[tuple[int, int, int, Any], ...]:
-    tags = (page.tags.get(code) for code in _GEO_TAGS)
+    tags = (page.tags.get(code) for code in GEO_TAGS)
     return tuple(
         (tag.code, int(tag.dtype), tag.count, tag.value.encode() if isinstance(tag.value, str) else tag.value)
         for tag in tags

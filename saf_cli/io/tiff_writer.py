@@ -58,9 +58,10 @@ def save_tiff(path: Path, raster: Raster) -> None:
 
 
 def _tiles(raster: Raster, group: range, tile: tuple[int, ...], alpha: bool) -> Iterator[np.ndarray]:
-    *depth, height, width = raster.shapes[group[0]]
+    shape = raster.shapes[group[0]]
+    depth, (height, width) = shape[:-2], shape[-2:]
     span = tile[1] * max(1, _BAND_BYTES // (math.prod(tile) * raster.channels * raster.dtype.itemsize))
-    for index, planes in itertools.product(group, np.ndindex(*depth)):
+    for index, *planes in itertools.product(group, *map(range, depth)):
         for top, left in itertools.product(range(0, height, tile[0]), range(0, width, span)):
             area = (slice(top, min(top + tile[0], height)), slice(left, min(left + span, width)))
             band = raster.samples(index, (*(slice(z, z + 1) for z in planes), *area), alpha=alpha)

@@ -1,0 +1,119 @@
+import io
+import zipfile
+
+import numpy as np
+import pytest
+
+from saf_cli.errors import SafError
+from saf_cli.io.archive import read_archive, write_archive
+from saf_cli.io.palette_file import read_palette
+from saf_cli.io.text import read_text
+
+COLOURS = [[255, 136, 0], [0, 17, 34]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding, mark, end):
+    (tmp_path / "a").write_bytes(f"{mark}é 画{end}1 2".encode(encoding))
+    assert read_text(tmp_path / "a") == "é 画\n1 2"
+
+
+def test_a_legacy_code_page_names_the_line(tmp_path):
+    (tmp_path / "a").write_bytes("a b\r\nb é\r\n".encode("cp1252"))
+    with pytest.raises(SafError, match=r"line 2.*UTF-8"):
+        read_text(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    ("text", "display"),
+    [
+        ("#ff8800\n#001122\n", True),
+        ("# my colours\n#F80  // warm\n\n#012 # dark\n", True),
+        ("#FF8800, #001122", True),
+        ("ff8800\n001122\n", True),
+        ("Name;Hex\nclass 1;#ff8800\nforêt;#001122\n", True),
+        ("1 sky #ff8800\n2 sea #001122\n", True),
+        ('["#ff8800", "#001122"]', True),
+        ("255 136 0\n0 17 34", False),
+        ("R,G,B\r\n255,136,0\r\n0,17,34\r\n", False),
+        ("sep=;\nMy colours;;\nb;g;r\n0;136;255,0\n;;\n34;17;0\n", False),
+        ('id\tname\tred\tgreen\tblue\n1\t"a, b"\t255\t136\t0\n2\tclass 2\t0\t17\t34\n', False),
+        (",0,1,2\n0,255,136,0\n1,0,17,34\n", False),
+        ("GIMP Palette\nName: Two\nColumns: 2\n#\n255 136   0\tSky\n  0  17  34\tSea 2\n", False),
+        ('// kept\n{"input": "a.png", "prototypes": [[255, 136, 0], [0, 17.0, 34]]}', False),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_palettes_read_the_same_however_they_were_saved(tmp_path, text, display, encoding):
+    (tmp_path / "p").write_bytes(text.encode(encoding))
+    palette = read_palette(tmp_path / "p")
+    assert (palette.colours.tolist(), palette.display) == (COLOURS, display)
+
+
+def test_a_palette_may_have_one_channel(tmp_path):
+    (tmp_path / "p").write_text("value\n-1.5\n100000\n1e3\n")
+    assert read_palette(tmp_path / "p").colours.tolist() == [[-1.5], [100_000], [1000]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,2,3\n4,5\n", "line 2"),
+        ("#ff8800\n#ff88\n", "line 2"),
+        ("#ff8800\n#gggggg\n", "line 2"),
+        ("#ff8800\n1 2 3\n", "line 2"),
+        ("#ff8800\nblue\n", "line 2"),
+        ("1,2,3\n4,nan,6\n", "line 2"),
+        ("1;1,234\n", "line 1"),
+        ("0,5;1\n1.200;2\n", "line 2"),
+        ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3"),
+        ("r,g,b\n", "no colours"),
+        ('{"prototypes": [[1], [1, 2]]}', "prototypes"),
+        ('{"prototypes": \n[[1]', "line 2"),
+    ],
+)
+def test_palette_errors_name_the_file_and_the_cause(tmp_path, text, cause):
+    (tmp_path / "p.txt").write_text(text)
+    with pytest.raises(SafError, match=rf"p\.txt.*{cause}"):
+        read_palette(tmp_path / "p.txt")
+
+
+def test_an_archive_reads_back_from_its_exact_path(tmp_path):
+    write_archive(tmp_path / "m.saf", "model", 2, {"file": np.eye(2), "name": np.array("x")})
+    version, arrays = read_archive(tmp_path / "m.saf", "model", 3)
+    assert (version, {key: array.tolist() for key, array in arrays.items()}) == (
+        2,
+        {"file": [[1, 0], [0, 1]], "name": "x"},
+    )
+    with np.load(tmp_path / "m.saf") as plain:
+        assert plain["kind"] == "model"
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"x": 1}, "not a saf model"),
+        ({"kind": "dictionary", "format_version": 1}, "'dictionary', not a 'model'"),
+        ({"kind": "model", "format_version": 2}, "upgrade"),
+        ({"kind": "model", "format_version": 1, "x": np.array([{}])}, "pickled"),
+    ],
+)
+def test_unusable_archives_name_the_cause(tmp_path, arrays, cause):
+    np.savez(tmp_path / "m.npz", **arrays)
+    with pytest.raises(SafError, match=rf"m\.npz.*{cause}"):
+        read_archive(tmp_path / "m.npz", "model", 1)
+
+
+def test_damaged_archives_are_refused(tmp_path):
+    path, header = tmp_path / "m.npz", io.BytesIO()
+    write_archive(path, "model", 1, {})
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("x.npy", header.getvalue())
+    with pytest.raises(SafError, match="claims more"):
+        read_archive(path, "model", 1)
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(SafError, match="damaged"):
+        read_archive(path, "model", 1)
