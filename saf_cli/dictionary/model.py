@@ -1,0 +1,102 @@
+"""A dictionary, and the arrays that its file holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..compiled.layout import round_up
+from ..errors import SafError
+from ..features.scaling import Scaling
+from ..options import Options
+
+FORMAT_VERSION = 1
+_REACH_IN_WINDOWS = 12  # how far the supervised flow carries a label in practice, in window radii
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """Prototypical patches, and all that is needed to assign them to new images.
+
+    `patches` is ĉ × p × p × C in the source's units, darkest first; label k is `patches[k − 1]`. `shares` are the
+    parts of the learned pixels that each one took. `sigma` is the unit of patch distances, in the units of `scaling`'s
+    features. The other fields are the options of the same names, for the supervised flow.
+    """
+
+    patches: np.ndarray
+    shares: np.ndarray
+    scaling: Scaling
+    sigma: float
+    neigh: int
+    rho: float
+    step: float | Literal["auto"]
+    weights: str
+
+    def __len__(self) -> int:
+        return len(self.patches)
+
+    @property
+    def size(self) -> int:
+        return self.patches.shape[1]
+
+    @property
+    def channels(self) -> int:
+        return self.patches.shape[-1]
+
+    @property
+    def features(self) -> np.ndarray:
+        return self.scaling.to_features(self.patches)
+
+    @property
+    def options(self) -> Options:
+        """The options that `assign` runs with."""
+        flow: dict[str, Any] = {name: getattr(self, name) for name in ("sigma", "neigh", "rho", "step", "weights")}
+        return Options(c=len(self), features="patches", patch=self.size, **flow)
+
+    @property
+    def halo(self) -> int:
+        """The pixels of context with which a tile gives the labels and the reconstruction of the whole image."""
+        # A label looks two patch radii ahead, and its patch is pasted up to two away.
+        return 4 * (self.size // 2) + _REACH_IN_WINDOWS * (self.neigh // 2)
+
+    @property
+    def bytes_per_pixel(self) -> int:
+        """An estimate of the peak memory of `assign`."""
+        return 4 * (len(self) + 2 * round_up(len(self))) + 48 * self.channels + 64 + window_bytes(self.options)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {
+            "patches": self.patches,
+            "shares": self.shares,
+            **self.scaling.to_arrays(),
+            "sigma": np.array(self.sigma),
+            "neigh": np.array(self.neigh),
+            "rho": np.array(self.rho),
+            "step": np.array(self.step),
+            "weights": np.array(self.weights),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Dictionary":
+        """The inverse of `to_arrays`. Raises SafError unless the arrays make a usable dictionary."""
+        try:
+            patches, shares = (arrays[name].astype(np.float64, casting="same_kind") for name in ("patches", "shares"))
+            if patches.ndim != 4 or patches.shape[1] != patches.shape[2] or not patches.size:
+                raise ValueError(f"the patches have the shape {patches.shape}")
+            if shares.shape != patches.shape[:1] or not np.all((shares >= 0) & (shares <= 1)):
+                raise ValueError("the shares do not match the patches")
+            if not np.isfinite(patches).all():
+                raise ValueError("the patches are not finite")
+            flow = {name: arrays[name].item() for name in ("neigh", "rho", "step", "weights")}
+            dictionary = cls(patches, shares, Scaling.from_arrays(arrays), float(arrays["sigma"].item()), **flow)
+            _ = dictionary.options  # checks the ranges
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise SafError(f"the dictionary is damaged ({cause}); learn it again") from error
+        return dictionary
+
+
+def window_bytes(options: Options) -> int:
+    """What a pixel's neighbourhood weights take."""
+    return 0 if options.weights == "uniform" else 4 * options.neigh**2

@@ -1,0 +1,21 @@
+"""An image from overlapping aligned prototypes."""
+
+import numpy as np
+
+from ...compiled.layout import padded, zeros
+from . import kernels
+from .canvas import Canvas
+from .symmetries import orbit
+
+
+def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each valid pixel, the weighted mean of the prototypes' entries that are placed on it."""
+    size, (height, width) = canvas.size, canvas.barred.shape
+    # A channel of ones sums the weights along with the features.
+    counted = np.concatenate([prototypes, np.ones_like(prototypes[..., :1])], axis=-1)
+    variants = np.concatenate([orbit(prototype) for prototype in counted]).swapaxes(2, 3)
+    lines = padded(variants.reshape(-1, size)).reshape(len(variants), size * counted.shape[-1], -1)
+    planes = zeros(height * counted.shape[-1], width)
+    kernels.paste_patches(planes, lines, placements, weights.astype(np.float32), size)
+    sums = planes.reshape(height, -1, width)[canvas.ys, :, canvas.xs]
+    return sums[:, :-1] / sums[:, -1:]
