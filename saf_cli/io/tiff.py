@@ -45,7 +45,8 @@ class _Series:
 
 
 def open_tiff(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    file = resources.enter_context(tifffile.TiffFile(path))
+    # tifffile would judge from a few pages that all are alike.
+    file = resources.enter_context(tifffile.TiffFile(path, is_uniform=False))
     check_complete(file)
     lock = threading.Lock()
     all_series = _described_series(file) or _plain_series(file)
@@ -84,9 +85,19 @@ def _described_series(file: Any) -> list[_Series]:
             calibration = ome[index]
         else:
             calibration = description_calibration(page, shaped[index] if shaped else file.imagej_metadata or {})
+        letters = series.axes
+        # Unless told otherwise, tifffile stores any four planes as RGBA, where the fourth would be lost as alpha.
+        if (
+            shaped
+            and "axes" not in shaped[index]
+            and letters == "SYX"
+            and page.photometric == PHOTOMETRIC.RGB
+            and any(page.extrasamples)
+        ):
+            letters = "QQQ"
         lengths, page_lengths = ([n for n in shape if n != 1] for shape in (series.shape, page.shape))
         if lengths[len(lengths) - len(page_lengths) :] == page_lengths:
-            found.append(_Series(series, page, series.axes, series.shape, series.dataoffset, calibration))
+            found.append(_Series(series, page, letters, series.shape, series.dataoffset, calibration))
         else:
             found.append(_stack(list(series)))
     return found

@@ -39,12 +39,12 @@ def save_tiff(path: Path, raster: Raster) -> None:
             lengths = {"T": len(group), **dict(zip(raster.axes, shape, strict=True)), "S": samples}
             axes = "T" * (len(group) > 1) + raster.axes + "S" * (samples > 1)
             # Tile sides must be multiples of 16.
-            tile = tuple(min(_TILE_SIDE, -(-length // 16) * 16) for length in shape[-2:])
+            tile = [min(_TILE_SIDE, -(-length // 16) * 16) for length in shape[-2:]]
             writer.write(
                 _tiles(raster, group, tile, alpha),
                 shape=tuple(lengths[axis] for axis in axes),
                 dtype=raster.dtype,
-                tile=tile,
+                tile=tuple(tile),
                 compression="zlib",
                 compressionargs={"level": 1},
                 # More workers would make tifffile gather hundreds of megabytes of tiles first.
@@ -57,14 +57,15 @@ def save_tiff(path: Path, raster: Raster) -> None:
             )
 
 
-def _tiles(raster: Raster, group: range, tile: tuple[int, ...], alpha: bool) -> Iterator[np.ndarray]:
+def _tiles(raster: Raster, group: range, tile: list[int], alpha: bool) -> Iterator[np.ndarray]:
     shape = raster.shapes[group[0]]
-    depth, (height, width) = shape[:-2], shape[-2:]
+    height, width = shape[-2:]
+    slices = [(slice(z, z + 1),) for z in range(shape[0])] if len(shape) == 3 else [()]
     span = tile[1] * max(1, _BAND_BYTES // (math.prod(tile) * raster.channels * raster.dtype.itemsize))
-    for index, *planes in itertools.product(group, *map(range, depth)):
+    for index, depth in itertools.product(group, slices):
         for top, left in itertools.product(range(0, height, tile[0]), range(0, width, span)):
             area = (slice(top, min(top + tile[0], height)), slice(left, min(left + span, width)))
-            band = raster.samples(index, (*(slice(z, z + 1) for z in planes), *area), alpha=alpha)
+            band = raster.samples(index, (*depth, *area), alpha=alpha)
             band = band.reshape(band.shape[-3:])
             for start in range(0, band.shape[1], tile[1]):
                 yield band[:, start : start + tile[1]]

@@ -75,6 +75,8 @@ def test_metadata_decides_the_axes(path, axes, flavour):
 def test_axes_override_the_metadata(path):
     stack = noise((4, 40, 60)) - 1
     tifffile.imwrite(path, stack, photometric="rgb", planarconfig="separate")
+    with pytest.raises(SafError, match="--axes"):
+        open_image(path)
     volume = read_one(path, axes="ZYX")
     assert np.array_equal(volume.values[..., 0], stack) and volume.valid is None
     with pytest.raises(SafError, match="4 × 40 × 60"):
@@ -99,6 +101,13 @@ def test_pages_of_different_sizes_are_frames_and_thumbnails_are_not(path):
     large, small = read_all(path)
     assert np.array_equal(large.values, Q)
     assert np.array_equal(small.values, Q[::2, ::2, [0, 0, 0]])
+
+
+def test_one_odd_page_among_many_is_noticed(path):
+    with tifffile.TiffWriter(path) as writer:
+        for index in range(20):
+            writer.write(G[:9] if index == 12 else G, metadata=None)
+    assert [picture.shape[0] for picture in read_all(path)] == [40] * 12 + [9] + [40] * 7
 
 
 def test_pyramid_levels_are_not_frames(path):
