@@ -66,7 +66,7 @@ def _tiles(raster: Raster, group: range, tile: list[int], alpha: bool) -> Iterat
         for top, left in itertools.product(range(0, height, tile[0]), range(0, width, span)):
             area = (slice(top, min(top + tile[0], height)), slice(left, min(left + span, width)))
             band = raster.samples(index, (*depth, *area), alpha=alpha)
-            band = band.reshape(band.shape[-3:])
+            band = band[0] if depth else band
             for start in range(0, band.shape[1], tile[1]):
                 yield band[:, start : start + tile[1]]
 
