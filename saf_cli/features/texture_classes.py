@@ -1,0 +1,148 @@
+"""Finding the textures on a coarse grid of descriptors, and the directions that separate them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.special import softmax
+
+from .texture_merging import class_means, group_anywhere, grow_patches, merge_patches
+
+# Descriptors closer together than their window is wide repeat each other, but a small image needs all that it has.
+STRIDE = 8
+MIN_CELLS = 1024
+MAX_CELLS = 32_768
+# Cells per patch: enough to estimate a spread, and less than a region that is worth finding.
+PATCH_CELLS = 64
+MAX_PATCHES = 256
+
+SLOW_DIMENSIONS = 12
+MAX_DIMENSIONS = 16
+# A covariance is raised by this share of its mean variance, since few of the cells are independent.
+SHRINKAGE = 0.01
+# Variance below this is float32 rounding. It keeps the covariance of a flat image invertible.
+ROUNDING = 1e-8
+
+ROUNDS = 2
+MEAN_FIELD_PASSES = 4
+# Log-odds. Textures have heavy tails, so a cell's own evidence is capped below what its surroundings can muster.
+MAX_EVIDENCE = 5
+AGREEMENT = 20
+# Passes of neighbour averaging, which spread over about 1.5 cells.
+SURROUNDINGS = 6
+# The price of two adjacent cells in different classes. It is high because overlapping windows repeat their evidence.
+BORDER_COST = 30
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Descriptors at the valid points of a grid, one row each, and which of those points are adjacent."""
+
+    rows: np.ndarray
+    adjacency: sparse.csr_array
+
+    @classmethod
+    def sample(cls, images: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> "Cells":
+        masks = [np.ones(image.shape[:-1], bool) if valid is None else valid for image, valid in images]
+
+        def count(stride: int) -> int:
+            return sum(int(mask[_grid(mask.shape, stride)].sum()) for mask in masks)
+
+        stride = STRIDE
+        while count(stride) > MAX_CELLS:
+            stride += 1
+        while stride > 1 and count(stride) < MIN_CELLS:
+            stride -= 1
+        rows, blocks = [], []
+        for (image, _), mask in zip(images, masks, strict=True):
+            grid = _grid(mask.shape, stride)
+            rows.append(image[grid][mask[grid]])
+            blocks.append(_adjacency(mask[grid]))
+        return cls(np.concatenate(rows, dtype=float), sparse.csr_array(sparse.block_diag(blocks)))
+
+    def smooth(self, rows: np.ndarray, passes: int) -> np.ndarray:
+        """Average each cell with its neighbours, repeatedly."""
+        counts = 1 + self.adjacency.sum(1)[:, None]
+        for _ in range(passes):
+            rows = (rows + self.adjacency @ rows) / counts
+        return rows
+
+
+def find_classes(cells: Cells, c: int) -> np.ndarray:
+    """A label for each cell, from 0 to at most c - 1: the best of a few starts, each refined."""
+    slow = _slow_features(cells)
+    candidates = []
+    for labels in _starts(slow, cells.adjacency, c):
+        for _ in range(ROUNDS):
+            labels = _relabel(cells, labels)
+        candidates.append(labels)
+    return min(candidates, key=lambda labels: _energy(slow, cells.adjacency, labels))
+
+
+def discriminant(rows: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fisher's directions for these classes, scaled to unit spread within a class, and the class means along them."""
+    means = class_means(rows, labels)
+    count = np.clip(len(means) - 1, 1, MAX_DIMENSIONS)
+    matrix = _best_directions(means - means.mean(0), rows - means[labels], count)
+    return matrix, means @ matrix
+
+
+def _slow_features(cells: Cells) -> np.ndarray:
+    """The combinations that vary much over the image but little between nearby cells, as they would within regions."""
+    rows = cells.rows - cells.rows.mean(0)
+    smooth = cells.smooth(rows, 3)
+    return rows @ _best_directions(smooth, smooth - cells.smooth(smooth, SURROUNDINGS), SLOW_DIMENSIONS)
+
+
+def _best_directions(signal: np.ndarray, noise: np.ndarray, count: int) -> np.ndarray:
+    """The columns that maximise the signal's mean square over the noise's, best first."""
+    return linalg.eigh(signal.T @ signal / len(signal), _spread(noise))[1][:, ::-1][:, :count]
+
+
+def _spread(residuals: np.ndarray) -> np.ndarray:
+    covariance = residuals.T @ residuals / len(residuals)
+    return covariance + (SHRINKAGE * covariance.diagonal().mean() + ROUNDING) * np.eye(len(covariance))
+
+
+def _starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Iterator[np.ndarray]:
+    """Groupings that rely less and less on the layout: for irregular textures, for recurring ones, for small areas."""
+    patches = min(len(slow) // PATCH_CELLS, MAX_PATCHES)
+    yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches)), c, reach=0.2)
+    yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches // 4)), c, reach=5)
+    yield group_anywhere(slow, c)
+
+
+def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -> float:
+    """The Potts energy per cell, for Gaussian classes that share a covariance."""
+    residuals = slow - class_means(slow, labels)[labels]
+    first, second = adjacency.nonzero()
+    border = np.count_nonzero(labels[first] != labels[second]) / 2
+    return float(np.linalg.slogdet(_spread(residuals))[1] + BORDER_COST * border / len(labels))
+
+
+def _relabel(cells: Cells, labels: np.ndarray) -> np.ndarray:
+    """Mean-field passes of a Potts model, on the distances to the class means along Fisher's directions."""
+    matrix, centres = discriminant(cells.rows, labels)
+    evidence = cells.rows @ matrix @ centres.T - np.square(centres).sum(1) / 2
+    evidence = np.maximum(evidence - evidence.max(1, keepdims=True), -MAX_EVIDENCE)
+    beliefs = softmax(evidence, axis=1)
+    for _ in range(MEAN_FIELD_PASSES):
+        beliefs = softmax(evidence + AGREEMENT * cells.smooth(beliefs, SURROUNDINGS), axis=1)
+    return np.unique(beliefs.argmax(1), return_inverse=True)[1]
+
+
+def _grid(shape: tuple[int, ...], stride: int) -> tuple[slice, ...]:
+    """Every `stride`th position, centred, so that even a short axis has one."""
+    return tuple(slice((size - 1) % stride // 2, None, stride) for size in shape)
+
+
+def _adjacency(mask: np.ndarray) -> sparse.coo_array:
+    count = int(mask.sum())
+    numbers = np.full(mask.shape, -1)
+    numbers[mask] = np.arange(count)
+    lines = [np.moveaxis(numbers, axis, 0) for axis in range(mask.ndim)]
+    pairs = np.concatenate([[line[:-1].ravel(), line[1:].ravel()] for line in lines], axis=1)
+    first, second = pairs[:, (pairs >= 0).all(0)]
+    forward = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return forward + forward.T
