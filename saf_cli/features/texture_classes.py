@@ -33,6 +33,8 @@ AGREEMENT = 20
 SURROUNDINGS = 6
 # The price of two adjacent cells in different classes. It is high because overlapping windows repeat their evidence.
 BORDER_COST = 30
+# Classes found from the layout must explain this share of the variance that classes found without it do.
+MIN_EXPLAINED = 0.2
 
 
 @dataclass(frozen=True)
@@ -70,14 +72,15 @@ class Cells:
 
 
 def find_classes(cells: Cells, c: int) -> np.ndarray:
-    """A label for each cell, from 0 to at most c - 1: the best of a few starts, each refined."""
+    """A label for each cell, from 0 to at most c - 1."""
     slow = _slow_features(cells)
-    candidates = []
-    for labels in _starts(slow, cells.adjacency, c):
-        for _ in range(ROUNDS):
-            labels = _relabel(cells, labels)
-        candidates.append(labels)
-    return min(candidates, key=lambda labels: _energy(slow, cells.adjacency, labels))
+    candidates = [_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)]
+    by_layout = min(candidates, key=lambda labels: _energy(slow, cells.adjacency, labels))
+    # Where regions are only a few windows wide, nothing varies slowly, and the layout leads to classes that are alike.
+    by_likeness = group_anywhere(cells.rows, c)
+    if _explained(cells.rows, by_layout) < MIN_EXPLAINED * _explained(cells.rows, by_likeness):
+        return _refine(cells, by_likeness)
+    return by_layout
 
 
 def discriminant(rows: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,12 +108,11 @@ def _spread(residuals: np.ndarray) -> np.ndarray:
     return covariance + (SHRINKAGE * covariance.diagonal().mean() + ROUNDING) * np.eye(len(covariance))
 
 
-def _starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Iterator[np.ndarray]:
-    """Groupings that rely less and less on the layout: for irregular textures, for recurring ones, for small areas."""
+def _merged_starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Iterator[np.ndarray]:
+    """Two groupings: one that trusts borders, for irregular textures, and one that hardly does, for recurring ones."""
     patches = min(len(slow) // PATCH_CELLS, MAX_PATCHES)
     yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches)), c, reach=0.2)
     yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches // 4)), c, reach=5)
-    yield group_anywhere(slow, c)
 
 
 def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -> float:
@@ -121,15 +123,22 @@ def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -
     return float(np.linalg.slogdet(_spread(residuals))[1] + BORDER_COST * border / len(labels))
 
 
-def _relabel(cells: Cells, labels: np.ndarray) -> np.ndarray:
-    """Mean-field passes of a Potts model, on the distances to the class means along Fisher's directions."""
-    matrix, centres = discriminant(cells.rows, labels)
-    evidence = cells.rows @ matrix @ centres.T - np.square(centres).sum(1) / 2
-    evidence = np.maximum(evidence - evidence.max(1, keepdims=True), -MAX_EVIDENCE)
-    beliefs = softmax(evidence, axis=1)
-    for _ in range(MEAN_FIELD_PASSES):
-        beliefs = softmax(evidence + AGREEMENT * cells.smooth(beliefs, SURROUNDINGS), axis=1)
-    return np.unique(beliefs.argmax(1), return_inverse=True)[1]
+def _explained(rows: np.ndarray, labels: np.ndarray) -> float:
+    """The variance between the classes."""
+    return float(class_means(rows, labels)[labels].var(0).sum())
+
+
+def _refine(cells: Cells, labels: np.ndarray) -> np.ndarray:
+    """Alternate Fisher's discriminant with mean-field passes of a Potts model on the distances that it gives."""
+    for _ in range(ROUNDS):
+        matrix, centres = discriminant(cells.rows, labels)
+        evidence = cells.rows @ matrix @ centres.T - np.square(centres).sum(1) / 2
+        evidence = np.maximum(evidence - evidence.max(1, keepdims=True), -MAX_EVIDENCE)
+        beliefs = softmax(evidence, axis=1)
+        for _ in range(MEAN_FIELD_PASSES):
+            beliefs = softmax(evidence + AGREEMENT * cells.smooth(beliefs, SURROUNDINGS), axis=1)
+        labels = np.unique(beliefs.argmax(1), return_inverse=True)[1]
+    return labels
 
 
 def _grid(shape: tuple[int, ...], stride: int) -> tuple[slice, ...]:
