@@ -1,6 +1,5 @@
 """Assign a dictionary to a picture by the supervised flow, and rebuild the picture from its patches."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,21 +12,16 @@ from ..features.patches.reconstruction import overlap_means
 from ..flow.driver import Stop, integrate
 from ..flow.forces import Supervised
 from ..flow.start import barycentre
-from ..flow.steps import StepRule
 from ..flow.watch import Progress, Trace, Watcher
-from ..neighborhoods.box import Box
-from ..neighborhoods.grid import Grid, window_radii
+from ..neighborhoods.build import weighted
+from ..neighborhoods.grid import Grid
 from ..options import Options
 from ..picture import Picture
 from .model import Dictionary
+from .schedules import supervised_schedule
 
-_STEPS = (0.5,) * 4 + (1.0,) * 4 + (2.0,) * 4 + (4.0,) * 8
+# D is this many times the distance over σ: for 7 × 7 patches of a photo, about the paper's sum over the patch.
 _GAIN = 10.0
-
-
-def neighborhood(pictures: list[Picture], options: Options) -> Box:
-    radii = window_radii(options.neigh, len(pictures[0].shape), pictures[0].spacing)
-    return Box(Grid([picture.mask for picture in pictures], radii))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +36,26 @@ class Assigned:
     trace: Trace
 
 
-def _schedule(dictionary: Dictionary) -> StepRule:
-    """The flow runs for a set time. Were it to stop by the mean entropy, a tile would stop apart from its image."""
-    if dictionary.step == "auto":
-        return lambda step, entropy: _STEPS[step] if step < len(_STEPS) else None
-    h = dictionary.step
-    return lambda step, entropy: h if step < math.ceil(sum(_STEPS) / h) else None
-
-
 def _as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "f":
         return values.clip(np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
     least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     # The largest 64-bit integers round up to a float that is out of range.
     return np.rint(values).clip(least, most if float(most) == most else np.nextafter(float(most), 0)).astype(dtype)
+
+
+def _follow_flow(
+    dictionary: Dictionary, scaled: Picture, canvas: Canvas, watcher: Watcher, max_steps: int
+) -> tuple[np.ndarray, int, Stop]:
+    """Labels from 0, the steps taken, and why they ended."""
+    n, c = len(canvas), len(dictionary)
+    distances = np.empty((n, c), np.float32)
+    for label, prototype in enumerate(dictionary.features):
+        distances[:, label] = np.sqrt(asymmetric_distances(canvas, prototype)) * (_GAIN / dictionary.sigma)
+    windows = weighted(Grid.of([scaled], dictionary.neigh), canvas.features(), dictionary.options, dictionary.tolerance)
+    force = Supervised(distances, dictionary.rho)
+    outcome = integrate(barycentre(n, c), c, force, windows, supervised_schedule(dictionary.step), max_steps, watcher)
+    return outcome.assignments.argmax(axis=1), outcome.steps, outcome.stop
 
 
 def assign(
@@ -67,33 +67,14 @@ def assign(
             f"it has {picture.channels} channel(s) but the dictionary has {dictionary.channels}; "
             "convert the image, or learn a dictionary from images like it"
         )
-    c, scaling, prototypes = len(dictionary), dictionary.scaling, dictionary.features
+    scaling, prototypes, dtype = dictionary.scaling, dictionary.features, picture.values.dtype
     scaled = scaling.apply(picture)
     if not picture.mask.any():
-        nothing = Trace(np.empty((0, c)), np.empty(0), np.empty(0))
+        nothing = Trace(np.empty((0, len(dictionary))), np.empty(0), np.empty(0))
         return Assigned(np.zeros(picture.shape, np.uint16), np.zeros_like(picture.values), 0, "converged", nothing)
-    canvas = Canvas([scaled], dictionary.size)
-    distances = np.empty((len(canvas), c), np.float32)
-    for label, prototype in enumerate(prototypes):
-        distances[:, label] = np.sqrt(asymmetric_distances(canvas, prototype)) / dictionary.sigma * _GAIN
-    watcher = Watcher(progress, max_steps)
-    outcome = integrate(
-        barycentre(len(canvas), c),
-        c,
-        Supervised(distances, dictionary.rho),
-        neighborhood([scaled], dictionary.options),
-        _schedule(dictionary),
-        max_steps,
-        watcher,
-    )
-    labels = outcome.assignments.argmax(axis=1)
-    alignment = align(canvas, prototypes, slice(None), labels)
-    features = overlap_means(canvas, prototypes, alignment.placements, np.ones(len(labels)))
-    values = scaling.to_values(features) * scaling.unit(picture.values.dtype)
-    return Assigned(
-        picture.scatter((labels + 1).astype(np.uint16)),
-        picture.scatter(_as_type(values, picture.values.dtype)),
-        outcome.steps,
-        outcome.stop,
-        watcher.trace(),
-    )
+    canvas, watcher = Canvas([scaled], dictionary.size), Watcher(progress, max_steps)
+    labels, steps, stop = _follow_flow(dictionary, scaled, canvas, watcher, max_steps)
+    placements = align(canvas, prototypes, slice(None), labels, dictionary.shift_cost)
+    values = scaling.to_values(overlap_means(canvas, prototypes, placements)) * scaling.unit(dtype)
+    ids = picture.scatter((labels + 1).astype(np.uint16))
+    return Assigned(ids, picture.scatter(_as_type(values, dtype)), steps, stop, watcher.trace())

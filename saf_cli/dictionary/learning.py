@@ -5,23 +5,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..affinity import LowRank, nystrom
+from ..affinity import LowRank
 from ..compiled.layout import round_up
 from ..errors import OptionError, SafError
-from ..features.patches.alignment import align, aligned_means
+from ..features.levels import Levels
+from ..features.patches.alignment import fit_prototypes, typical_members
 from ..features.patches.canvas import Canvas
-from ..features.patches.distances import asymmetric_distances, symmetric_distances
-from ..features.sampling import spread_indices
 from ..features.scaling import Scaling
-from ..flow import steps
 from ..flow.driver import Stop, integrate
 from ..flow.forces import SelfAssignment
-from ..flow.start import PAPER_PERTURBATION, greedy_k_center, softmin_start
+from ..flow.start import PAPER_PERTURBATION, softmin_start
 from ..flow.watch import Progress, Trace, Watcher
+from ..neighborhoods.build import weighted
+from ..neighborhoods.grid import Grid
 from ..options import Options
 from ..picture import Picture
-from .assignment import neighborhood
 from .model import Dictionary, window_bytes
+from .schedules import learning_schedule
+from .sketch import sketch
+from .start import k_center_start, k_means_start
+
+# Per σ of distance. From near the barycentre, the flow takes twice the steps or more and gives no better patches.
+_PERTURBATION = 10.0
+_ALIGNMENT_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,52 +58,61 @@ def check_options(options: Options) -> None:
 
 def learning_bytes_per_pixel(options: Options, channels: int) -> int:
     """An estimate of the peak memory of `learn`."""
-    sketch, flow = 4 * options.landmarks, (16 if options.s else 8) * round_up(options.c) + 4 * options.c
-    return sketch + max(sketch, flow + window_bytes(options)) + 16 * channels + 64
+    columns, flow = 4 * options.landmarks, (16 if options.s else 8) * round_up(options.c)
+    return columns + max(columns, flow + window_bytes(options)) + 4 * options.c + 16 * channels + 64
+
+
+def _stage(progress: Progress | None, begin: float, end: float) -> Progress:
+    return lambda done: progress(min(begin + done * (end - begin), end)) if progress else None
 
 
 def learn(pictures: Sequence[Picture], options: Options, progress: Progress | None = None) -> Learned:
+    """Up to `options.c` patches. Those of a volume lie within its slices, while the flow's windows span them."""
     check_options(options)
-    if len({picture.channels for picture in pictures}) != 1:
-        raise SafError("the images differ in their channels; convert them to one kind")
+    if not pictures:
+        raise SafError("there is no image to learn from; give at least one")
+    if len(counts := sorted({picture.channels for picture in pictures})) > 1:
+        raise SafError(f"some images have {counts[0]} channel(s) and some {counts[-1]}; convert them to one kind")
     scaling = Scaling.fit(pictures)
     scaled = [scaling.apply(picture) for picture in pictures]
-    canvas = Canvas(scaled, options.patch)
-    n = len(canvas)
-    landmarks = nystrom.uniform_landmarks(n, options.landmarks, options.seed)
-    columns = np.array([symmetric_distances(canvas, row) for row in landmarks])
-    sigma = float(np.sqrt(np.median(columns[:, spread_indices(n, 2000)]))) or 1.0
-    sigma = sigma if options.sigma == "auto" else options.sigma
-    columns = np.exp(columns / -(sigma**2))
-    z = nystrom.factor(lambda rows: columns[:, rows].T, n, nystrom.whitening(columns[:, landmarks].astype(float)))
-    centres = greedy_k_center(lambda row: symmetric_distances(canvas, row), 0, options.c)
-    costs = np.sqrt([symmetric_distances(canvas, row) for row in centres], dtype=float) * PAPER_PERTURBATION
-    c = len(centres)
-    watcher = Watcher(progress, options.max_steps)
+    canvas, paper = Canvas(scaled, options.patch), options.preset == "paper"
+    start = k_center_start(canvas, options.c) if paper else k_means_start(canvas, options.c, options.seed)
+    z, sigma = sketch(canvas, start.rows, options, _stage(progress, 0.2, 0.7))
+
+    c, perturbation = len(start.patches), PAPER_PERTURBATION if paper else _PERTURBATION / sigma
+    features = canvas.features()
+    tolerance = Levels.measure(scaled, features, c).tolerance if options.weights == "adaptive" else 0.0
+    watcher = Watcher(_stage(progress, 0.7, 1), options.max_steps)
     outcome = integrate(
-        softmin_start(lambda rows: costs[:, rows].T, n, c, np.float64),
+        softmin_start(
+            lambda rows: perturbation * np.sqrt(start.distances[:, rows].T, dtype=np.float64),
+            len(canvas),
+            c,
+            np.float64 if options.s else np.float32,
+        ),
         c,
         SelfAssignment(LowRank(z), options.s, options.rho),
-        neighborhood(scaled, options),
-        steps.automatic(options.s) if options.step == "auto" else steps.fixed(options.step),
+        weighted(Grid.of(scaled, options.neigh), features, options, tolerance),
+        learning_schedule(options.step, options.s),
         options.max_steps,
         watcher,
     )
+
     kept, labels, sizes = np.unique(outcome.assignments.argmax(axis=1), return_inverse=True, return_counts=True)
-    prototypes = np.array([canvas.patch(centres[label]) for label in kept])
-    rows = spread_indices(n, 20000)
-    for _ in range(8):
-        placements = align(canvas, prototypes, rows, labels[rows]).placements
-        prototypes = aligned_means(canvas, prototypes, placements, np.ones(len(rows)))
+    # The k-center patches are outliers, and members that are aligned to an outlier blur.
+    guesses = typical_members(canvas, labels, len(kept)) if paper else start.patches[kept]
+    prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _ALIGNMENT_ROUNDS)
     order = np.argsort(prototypes.mean(axis=(1, 2, 3)), kind="stable")
     dictionary = Dictionary(
-        scaling.to_values(prototypes[order]),
-        sizes[order] / n,
-        scaling,
-        sigma,
-        options.neigh,
-        options.rho,
-        options.step,
-        options.weights,
+        patches=scaling.to_values(prototypes[order]),
+        shares=sizes[order] / len(canvas),
+        scaling=scaling,
+        shift_cost=start.shift_cost,
+        tolerance=tolerance,
+        sigma=sigma,
+        neigh=options.neigh,
+        rho=options.rho,
+        step=options.step,
+        weights=options.weights,
     )
     return Learned(dictionary, outcome.steps, outcome.stop, watcher.trace())

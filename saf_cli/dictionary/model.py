@@ -12,7 +12,9 @@ from ..features.scaling import Scaling
 from ..options import Options
 
 FORMAT_VERSION = 1
-_REACH_IN_WINDOWS = 12  # how far the supervised flow carries a label in practice, in window radii
+_MEASURES = ("shift_cost", "tolerance", "sigma")
+_OPTIONS = ("neigh", "rho", "step", "weights")
+_REACH_IN_WINDOWS = 8  # how far the supervised flow carries a label in practice, in window radii
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +22,17 @@ class Dictionary:
     """Prototypical patches, and all that is needed to assign them to new images.
 
     `patches` is ĉ × p × p × C in the source's units, darkest first; label k is `patches[k − 1]`. `shares` are the
-    parts of the learned pixels that each one took. `sigma` is the unit of patch distances, in the units of `scaling`'s
-    features. The other fields are the options of the same names, for the supervised flow.
+    parts of the learned pixels that each one took. When a patch is aligned, each squared pixel of shift adds
+    `shift_cost` to its squared distance. `tolerance` is that of adaptive weights, and 0 for others; it is kept so that
+    all tiles share it. Distances, and their unit `sigma`, are those of `scaling`'s features. The other fields are the
+    options of the same names, for the supervised flow.
     """
 
     patches: np.ndarray
     shares: np.ndarray
     scaling: Scaling
+    shift_cost: float
+    tolerance: float
     sigma: float
     neigh: int
     rho: float
@@ -51,8 +57,8 @@ class Dictionary:
     @property
     def options(self) -> Options:
         """The options that `assign` runs with."""
-        flow: dict[str, Any] = {name: getattr(self, name) for name in ("sigma", "neigh", "rho", "step", "weights")}
-        return Options(c=len(self), features="patches", patch=self.size, **flow)
+        given = {name: getattr(self, name) for name in _OPTIONS}
+        return Options(c=len(self), features="patches", patch=self.size, sigma=self.sigma, **given)
 
     @property
     def halo(self) -> int:
@@ -67,15 +73,8 @@ class Dictionary:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
-            "patches": self.patches,
-            "shares": self.shares,
-            **self.scaling.to_arrays(),
-            "sigma": np.array(self.sigma),
-            "neigh": np.array(self.neigh),
-            "rho": np.array(self.rho),
-            "step": np.array(self.step),
-            "weights": np.array(self.weights),
-        }
+            name: np.array(getattr(self, name)) for name in ("patches", "shares", *_MEASURES, *_OPTIONS)
+        } | self.scaling.to_arrays()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Dictionary":
@@ -88,8 +87,13 @@ class Dictionary:
                 raise ValueError("the shares do not match the patches")
             if not np.isfinite(patches).all():
                 raise ValueError("the patches are not finite")
-            flow = {name: arrays[name].item() for name in ("neigh", "rho", "step", "weights")}
-            dictionary = cls(patches, shares, Scaling.from_arrays(arrays), float(arrays["sigma"].item()), **flow)
+            measures: dict[str, Any] = {name: float(arrays[name].item()) for name in _MEASURES}
+            given = {name: arrays[name].item() for name in _OPTIONS}
+            if not all(0 <= measure < np.inf for measure in measures.values()):
+                raise ValueError(f"one of {', '.join(measures)} is negative or not finite")
+            if given["weights"] == "adaptive" and not measures["tolerance"]:
+                raise ValueError("its adaptive weights have no tolerance")
+            dictionary = cls(patches, shares, Scaling.from_arrays(arrays), **measures, **given)
             _ = dictionary.options  # checks the ranges
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error

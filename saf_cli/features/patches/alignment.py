@@ -1,54 +1,72 @@
 """Fit prototypes to pixels by a symmetry and a shift, and prototypes to classes by averaging what they fit."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ...compiled.layout import LANES, round_up, zeros
+from ...compiled.layout import round_up, zeros
 from ...compiled.threads import parallel_map, row_blocks
+from ..sampling import spread_indices
 from . import kernels
 from .canvas import Canvas
+from .distances import asymmetric_distances
 from .symmetries import SYMMETRIES, template, untransformed
 
 _BLOCK_ROWS = 2048
-_SHIFT_COST = 1e-7  # per squared pixel of shift: in flat regions a patch stays put instead of drifting to a corner
+_TIE_BREAK = 1e-9  # the least shift cost: in flat regions a patch stays put instead of drifting to a corner
+_CANDIDATES = 4
+_MEMBERS = 10_000  # of all classes together; more do not sharpen the means
+_LEAST_MEMBERS = 200  # of each class that has as many
 
 
-@dataclass(frozen=True)
-class Alignment:
-    """For each pixel a placement (y, x, 8 · label + symmetry) on the canvas, and the squared distance there."""
-
-    placements: np.ndarray
-    errors: np.ndarray
-
-
-def align(canvas: Canvas, prototypes: np.ndarray, rows: np.ndarray | slice, labels: np.ndarray) -> Alignment:
-    """Where the prototype of each of these pixels fits best, among the places at which it covers the pixel."""
-    size = canvas.size
+def align(
+    canvas: Canvas, prototypes: np.ndarray, rows: np.ndarray | slice, labels: np.ndarray, shift_cost: float
+) -> np.ndarray:
+    """For each of these pixels, the placement (y, x, 8 · label + symmetry) of its prototype that covers the pixel and
+    has the least squared distance plus `shift_cost` times the squared length of the shift."""
+    size, width = canvas.size, round_up(canvas.size)
     templates = np.stack([template(prototype) for prototype in prototypes])
     shifts = (np.arange(size) - canvas.radius) ** 2
-    shift_costs = np.full((size, round_up(size)), np.inf, np.float32)
-    shift_costs[:, :size] = _SHIFT_COST * (shifts[:, None] + shifts)
+    shift_costs = np.full((size, 2 * width), np.inf, np.float32)
+    shift_costs[:, width : width + size] = max(shift_cost, _TIE_BREAK) * size**2 * (shifts[:, None] + shifts)
     placements = np.stack([canvas.ys[rows], canvas.xs[rows], labels.astype(np.int32) * SYMMETRIES], axis=1)
-    errors = np.empty(len(placements), np.float32)
 
     def place(block: slice) -> None:
-        best = zeros(SYMMETRIES + 1, LANES)
-        kernels.best_placements(
-            placements[block], errors[block], canvas.planes, canvas.barred, templates, shift_costs, best
-        )
+        strip = zeros(size * kernels.STRIP_LINES, width)
+        kernels.best_placements(placements[block], canvas.planes, canvas.barred, templates, shift_costs, strip)
 
     parallel_map(place, row_blocks(len(placements), _BLOCK_ROWS))
-    return Alignment(placements, errors / size**2)
+    return placements
 
 
-def aligned_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each prototype, the weighted mean of the patches under its placements; itself where it has none."""
+def aligned_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray) -> np.ndarray:
+    """For each prototype, the mean of the patches under its placements; itself where it has none."""
     c, size, _, channels = prototypes.shape
     sums = np.zeros((c * SYMMETRIES, size * channels, round_up(size)))
-    kernels.add_patches(sums, canvas.planes, placements, weights.astype(np.float32), size)
+    kernels.add_patches(sums, canvas.planes, placements, size)
     by_symmetry = sums[..., :size].reshape(c, SYMMETRIES, size, channels, size).transpose(1, 2, 4, 3, 0)
     totals = np.sum([untransformed(total, symmetry) for symmetry, total in enumerate(by_symmetry)], axis=0)
-    mass = np.bincount(placements[:, 2] // SYMMETRIES, weights, c)
-    means = np.moveaxis(totals / np.where(mass > 0, mass, 1), -1, 0)
-    return np.where(mass[:, None, None, None] > 0, means, prototypes).astype(np.float32)
+    counts = np.bincount(placements[:, 2] // SYMMETRIES, minlength=c)
+    means = np.moveaxis(totals / np.maximum(counts, 1), -1, 0)
+    return np.where(counts[:, None, None, None] > 0, means, prototypes).astype(np.float32)
+
+
+def typical_members(canvas: Canvas, labels: np.ndarray, c: int) -> np.ndarray:
+    """For each class, the patch nearest to all its members, out of a few of them."""
+    patches = []
+    for label in range(c):
+        members = np.flatnonzero(labels == label)
+        candidates = [canvas.patch(row) for row in members[spread_indices(len(members), _CANDIDATES)]]
+        costs = [asymmetric_distances(canvas, patch)[members].sum() for patch in candidates]
+        patches.append(candidates[np.argmin(costs)])
+    return np.array(patches)
+
+
+def fit_prototypes(
+    canvas: Canvas, prototypes: np.ndarray, labels: np.ndarray, shift_cost: float, rounds: int
+) -> np.ndarray:
+    """Alternate between aligning a sample of each class to its prototype and averaging it."""
+    count = max(_MEMBERS // len(prototypes), _LEAST_MEMBERS)
+    classes = (np.flatnonzero(labels == label) for label in range(len(prototypes)))
+    rows = np.concatenate([members[spread_indices(len(members), count)] for members in classes])
+    for _ in range(rounds):
+        prototypes = aligned_means(canvas, prototypes, align(canvas, prototypes, rows, labels[rows], shift_cost))
+    return prototypes

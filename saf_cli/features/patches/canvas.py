@@ -80,5 +80,9 @@ class Canvas:
         y, x = self.ys[row], self.xs[row]
         return slice(y - radius, y + radius + 1), slice(x - radius, x + radius + 1)
 
+    def features(self) -> np.ndarray:
+        """Those of the valid pixels, one row each."""
+        return self.image[self.ys, self.xs]
+
     def patch(self, row: int) -> np.ndarray:
         return self.image[self.around(row, self.radius)]

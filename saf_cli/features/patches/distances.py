@@ -10,6 +10,8 @@ from . import kernels
 from .canvas import Canvas
 from .symmetries import SYMMETRIES, template
 
+ROUNDING = 2e-12  # a smaller squared distance between float32 features is no difference
+
 
 def _by_bands(canvas: Canvas, errors_in: Callable[[kernels.Box, np.ndarray], np.ndarray]) -> np.ndarray:
     """Gather mean errors from `errors_in`, which gets a box and an array to work in, and returns the box's map."""

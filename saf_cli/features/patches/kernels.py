@@ -16,6 +16,7 @@ from ...compiled.layout import LANES
 from .symmetries import SYMMETRIES
 
 Box = tuple[int, int, int, int]
+STRIP_LINES = SYMMETRIES + 1
 
 
 @subroutine
@@ -134,62 +135,66 @@ def shift_template(
 @kernel
 def best_placements(
     placements: np.ndarray,
-    errors: np.ndarray,
     planes: np.ndarray,
     barred: np.ndarray,
     templates: np.ndarray,
     shift_costs: np.ndarray,
-    best: np.ndarray,
+    strip: np.ndarray,
 ) -> None:
     """Move each placement (y, x, 8 · template) to the centre within its patch where error plus shift cost is least,
-    and add the symmetry. `shift_costs` is infinite in its padding; `best` is scratch for eight vectors."""
-    size, channels = len(shift_costs), len(planes) // len(barred)
+    and add the symmetry.
+
+    `strip` has nine lines for each shift in y: the errors of the symmetries, and their least. It is whole vectors wide,
+    so it often serves the next pixels too. `shift_costs` starts at the strip's width, and is infinite on both sides.
+    """
+    size, channels, width = len(shift_costs), len(planes) // len(barred), strip.shape[1]
+    strip_top = strip_left = strip_label = -1
     for i in range(len(placements)):
-        top, left = placements[i, 0] - size // 2, placements[i, 1] - size // 2
-        template = templates[placements[i, 2] // SYMMETRIES]
-        least, best_dy, best_dx = np.inf, 0, 0
+        top, left, label = placements[i, 0] - size // 2, placements[i, 1] - size // 2, placements[i, 2] // SYMMETRIES
+        if top != strip_top or label != strip_label or not 0 <= left - strip_left <= width - size:
+            strip_top, strip_left, strip_label = top, left, label
+            for dy in range(size):
+                for x in range(0, width, LANES):
+                    sums = _patch_errors(planes, top + dy, left + x, templates[label], size, channels)
+                    for symmetry, total in enumerate(sums):
+                        store(strip, dy * STRIP_LINES + symmetry, x, total)
+                    store(strip, dy * STRIP_LINES + SYMMETRIES, x, _least(sums) + load(barred, top + dy, left + x))
+        offset = left - strip_left
+        least, best_dy = np.inf, 0
         for dy in range(size):
-            for dx in range(0, size, LANES):
-                sums = _patch_errors(planes, top + dy, left + dx, template, size, channels)
-                costs = _least(sums) + load(barred, top + dy, left + dx) + load(shift_costs, dy, dx)
+            for x in range(0, width, LANES):
+                costs = load(strip, dy * STRIP_LINES + SYMMETRIES, x) + load(shift_costs, dy, width - offset + x)
                 cost = first(lane_min(costs))
                 if cost < least:
-                    least, best_dy, best_dx = cost, dy, dx
-                    store(best, SYMMETRIES, 0, costs)
-                    for symmetry, total in enumerate(sums):
-                        store(best, symmetry, 0, total)
-        lane = chosen = 0
-        while lane < LANES - 1 and best[SYMMETRIES, lane] > least:
-            lane += 1
+                    least, best_dy = cost, dy
+        line, dx, chosen = best_dy * STRIP_LINES, 0, 0
+        while dx < size - 1 and strip[line + SYMMETRIES, offset + dx] + shift_costs[best_dy, width + dx] > least:
+            dx += 1
         for symmetry in range(SYMMETRIES):
-            if best[symmetry, lane] < best[chosen, lane]:
+            if strip[line + symmetry, offset + dx] < strip[line + chosen, offset + dx]:
                 chosen = symmetry
-        placements[i, 0], placements[i, 1] = top + best_dy, left + best_dx + lane
-        placements[i, 2] += chosen
-        errors[i] = best[chosen, lane]
+        placements[i, 0], placements[i, 1], placements[i, 2] = top + best_dy, left + dx, label * SYMMETRIES + chosen
 
 
 @kernel
-def add_patches(sums: np.ndarray, planes: np.ndarray, placements: np.ndarray, weights: np.ndarray, size: int) -> None:
-    """The lines of `sums` for variant k += weight · the patch at (y, x), for each placement (y, x, k)."""
+def add_patches(sums: np.ndarray, planes: np.ndarray, placements: np.ndarray, size: int) -> None:
+    """The lines of `sums` for variant k += the patch at (y, x), for each placement (y, x, k)."""
     lines = sums.shape[1]
     for i in range(len(placements)):
         line, left = (placements[i, 0] - size // 2) * (lines // size), placements[i, 1] - size // 2
         total = sums[placements[i, 2]]
         for k in range(lines):
             for x in range(0, size, LANES):
-                store(total, k, x, load(total, k, x) + load(planes, line + k, left + x) * weights[i])
+                store(total, k, x, load(total, k, x) + load(planes, line + k, left + x))
 
 
 @kernel
-def paste_patches(
-    planes: np.ndarray, variants: np.ndarray, placements: np.ndarray, weights: np.ndarray, size: int
-) -> None:
-    """The patch at (y, x) += weight · variant k, for each placement (y, x, k). The variants are padded with zeros."""
+def paste_patches(planes: np.ndarray, variants: np.ndarray, placements: np.ndarray, size: int) -> None:
+    """The patch at (y, x) += variant k, for each placement (y, x, k). The variants are padded with zeros."""
     lines = variants.shape[1]
     for i in range(len(placements)):
         line, left = (placements[i, 0] - size // 2) * (lines // size), placements[i, 1] - size // 2
         variant = variants[placements[i, 2]]
         for k in range(lines):
             for x in range(0, size, LANES):
-                store(planes, line + k, left + x, load(planes, line + k, left + x) + load(variant, k, x) * weights[i])
+                store(planes, line + k, left + x, load(planes, line + k, left + x) + load(variant, k, x))

@@ -5,17 +5,17 @@ import numpy as np
 from ...compiled.layout import padded, zeros
 from . import kernels
 from .canvas import Canvas
-from .symmetries import orbit
+from .symmetries import transforms
 
 
-def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each valid pixel, the weighted mean of the prototypes' entries that are placed on it."""
+def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray) -> np.ndarray:
+    """For each valid pixel, the mean of the prototypes' entries that are placed on it."""
     size, (height, width) = canvas.size, canvas.barred.shape
-    # A channel of ones sums the weights along with the features.
+    # A channel of ones counts the entries while they are summed.
     counted = np.concatenate([prototypes, np.ones_like(prototypes[..., :1])], axis=-1)
-    variants = np.concatenate([orbit(prototype) for prototype in counted]).swapaxes(2, 3)
+    variants = np.concatenate([transforms(prototype) for prototype in counted]).swapaxes(2, 3)
     lines = padded(variants.reshape(-1, size)).reshape(len(variants), size * counted.shape[-1], -1)
     planes = zeros(height * counted.shape[-1], width)
-    kernels.paste_patches(planes, lines, placements, weights.astype(np.float32), size)
+    kernels.paste_patches(planes, lines, placements, size)
     sums = planes.reshape(height, -1, width)[canvas.ys, :, canvas.xs]
     return sums[:, :-1] / sums[:, -1:]

@@ -8,11 +8,11 @@ from saf_cli.features.patches.alignment import align, aligned_means
 from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.distances import asymmetric_distances, reverse_distances, symmetric_distances
 from saf_cli.features.patches.reconstruction import overlap_means
-from saf_cli.features.patches.symmetries import orbit, untransformed
+from saf_cli.features.patches.symmetries import transforms, untransformed
 from saf_cli.picture import Picture
 
 
-def transforms(patch):
+def rotations_and_flips(patch):
     return [np.rot90(side, turns) for side in (patch, patch[::-1]) for turns in range(4)]
 
 
@@ -25,7 +25,9 @@ class BruteForce:
         self.near = np.abs(centres[:, None] - centres).max(axis=2) <= canvas.radius
 
     def unshifted(self, patch):
-        errors = [((self.patches - variant) ** 2).sum(axis=3).mean(axis=(1, 2)) for variant in transforms(patch)]
+        errors = [
+            ((self.patches - variant) ** 2).sum(axis=3).mean(axis=(1, 2)) for variant in rotations_and_flips(patch)
+        ]
         return np.min(errors, axis=0)
 
     def asymmetric(self, patch):
@@ -65,10 +67,12 @@ def prototypes(canvas):
     return np.random.default_rng(1).random((3, canvas.size, canvas.size, canvas.channels), np.float32)
 
 
-def test_the_orbit_is_d4_and_can_be_undone():
+def test_the_transforms_are_d4_and_can_be_undone():
     patch = np.arange(18).reshape(3, 3, 2)
-    assert {variant.tobytes() for variant in orbit(patch)} == {variant.tobytes() for variant in transforms(patch)}
-    for symmetry, variant in enumerate(orbit(patch)):
+    assert {variant.tobytes() for variant in transforms(patch)} == {
+        variant.tobytes() for variant in rotations_and_flips(patch)
+    }
+    for symmetry, variant in enumerate(transforms(patch)):
         np.testing.assert_array_equal(untransformed(variant, symmetry), patch)
 
 
@@ -126,30 +130,31 @@ def placed_box(canvas, y, x):
     return slice(y - canvas.radius, y + canvas.radius + 1), slice(x - canvas.radius, x + canvas.radius + 1)
 
 
-def test_alignment_attains_the_asymmetric_distance(canvas, prototypes):
-    labels = np.arange(len(canvas)) % len(prototypes)
-    alignment = align(canvas, prototypes, slice(None), labels)
+@pytest.mark.parametrize("shift_cost", [0, 0.002])
+@pytest.mark.parametrize("run", [1, 13])
+def test_alignment_finds_the_cheapest_placement(canvas, prototypes, shift_cost, run):
+    labels = np.arange(len(canvas)) // run % len(prototypes)
     brute = BruteForce(canvas)
-    expected = np.choose(labels, [brute.asymmetric(prototype) for prototype in prototypes])
-    np.testing.assert_allclose(alignment.errors, expected, rtol=1e-4, atol=1e-6)
-    for row, (y, x, variant) in enumerate(alignment.placements):
-        assert variant // 8 == labels[row] and canvas.barred[y, x] == 0
-        assert max(abs(y - canvas.ys[row]), abs(x - canvas.xs[row])) <= canvas.radius
-        difference = canvas.image[placed_box(canvas, y, x)] - orbit(prototypes[labels[row]])[variant % 8]
-        assert (difference**2).sum(axis=2).mean() == pytest.approx(expected[row], rel=1e-4, abs=1e-6)
+    errors = [brute.unshifted(prototype) for prototype in prototypes]
+    for row, (y, x, variant) in enumerate(align(canvas, prototypes, slice(None), labels, shift_cost)):
+        shifts = (canvas.ys - canvas.ys[row]) ** 2 + (canvas.xs - canvas.xs[row]) ** 2
+        (centre,) = np.flatnonzero((canvas.ys == y) & (canvas.xs == x) & brute.near[row])
+        difference = brute.patches[centre] - transforms(prototypes[labels[row]])[variant % 8]
+        cost = (difference**2).sum(axis=2).mean() + shift_cost * shifts[centre]
+        assert variant // 8 == labels[row]
+        assert cost == pytest.approx((errors[labels[row]] + shift_cost * shifts)[brute.near[row]].min(), abs=1e-5)
 
 
 def test_aligned_and_overlapping_means(canvas, prototypes):
     labels = np.arange(len(canvas)) % 2
-    weights = np.random.default_rng(2).uniform(0.5, 2, len(canvas))
-    placements = align(canvas, prototypes, slice(None), labels).placements
-    means, total, mass = np.zeros(prototypes.shape), np.zeros(canvas.image.shape), np.zeros(canvas.image.shape)
-    for (y, x, variant), label, weight in zip(placements, labels, weights, strict=True):
+    placements = align(canvas, prototypes, slice(None), labels, 0)
+    means, total, count = np.zeros(prototypes.shape), np.zeros(canvas.image.shape), np.zeros(canvas.image.shape)
+    for (y, x, variant), label in zip(placements, labels, strict=True):
         box = placed_box(canvas, y, x)
-        means[label] += weight * untransformed(canvas.image[box], variant % 8) / weights[labels == label].sum()
-        total[box] += weight * orbit(prototypes[label])[variant % 8]
-        mass[box] += weight
+        means[label] += untransformed(canvas.image[box], variant % 8) / np.sum(labels == label)
+        total[box] += transforms(prototypes[label])[variant % 8]
+        count[box] += 1
     means[2] = prototypes[2]
-    np.testing.assert_allclose(aligned_means(canvas, prototypes, placements, weights), means, rtol=1e-5)
-    expected = total[canvas.ys, canvas.xs] / mass[canvas.ys, canvas.xs]
-    np.testing.assert_allclose(overlap_means(canvas, prototypes, placements, weights), expected, rtol=1e-4)
+    np.testing.assert_allclose(aligned_means(canvas, prototypes, placements), means, rtol=1e-5)
+    expected = total[canvas.ys, canvas.xs] / count[canvas.ys, canvas.xs]
+    np.testing.assert_allclose(overlap_means(canvas, prototypes, placements), expected, rtol=1e-4)
