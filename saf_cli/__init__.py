@@ -1,1 +1,25 @@
-"""Segmentation without training data, by self-assignment flows."""
+"""Segmentation without training data, by self-assignment flows. The names in `__all__` are the public API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+from .errors import SafError
+
+if TYPE_CHECKING:
+    from .segmentation import Segmentation, segment
+
+__all__ = ["SafError", "Segmentation", "__version__", "segment"]
+
+# Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
+_HOMES = {"segment": "segmentation", "Segmentation": "segmentation"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

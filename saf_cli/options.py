@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from .errors import OptionError
@@ -51,7 +51,7 @@ class Options:
     sigma: float | Literal["auto"] = "auto"
     rho: float = 0.1
     step: float | Literal["auto"] = "auto"
-    weights: str = "uniform"
+    weights: str = "adaptive"
     kernel: str = "nystrom"
     landmarks: int = 100
     sketch_power: int = 1
@@ -67,7 +67,22 @@ class Options:
         defaults: dict[str, Any] = dict(_PAPER) if given.get("preset") == "paper" else {}
         if given.get("features", "pixels") != "pixels":
             defaults.pop("sigma", None)  # the paper's σ is a distance between colours
+        if given.get("features") == "patches":
+            defaults["weights"] = "uniform"
         return cls(**(defaults | given))
+
+    def for_palette(self, colours: int) -> "Options":
+        """The options of the supervised flow, which has a label for each colour and needs no kernel."""
+        if self.features != "pixels":
+            raise OptionError(f"--palette holds the colours of pixels; leave it out with --features {self.features}")
+        if colours > MAX_LABELS:
+            raise OptionError(f"--palette may hold up to {MAX_LABELS} colours, not {colours}")
+        return replace(self, c=colours, kernel="nystrom", sketch_power=1)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether all pairs of pixels are compared. Such a run cannot be cut into tiles or saved as a model."""
+        return self.kernel != "nystrom" or self.sketch_power > 1
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -1,5 +1,6 @@
 """The one layout in which pixels travel through the package."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,3 +47,15 @@ class Picture:
 
     def crop(self, box: Box) -> "Picture":
         return Picture(self.values[box], None if self.valid is None else self.valid[box], self.spacing)
+
+
+def gather_all(pictures: Sequence[Picture]) -> np.ndarray:
+    """The values of all valid pixels, one row each, picture after picture."""
+    rows = [picture.gather(picture.values) for picture in pictures]
+    return np.ascontiguousarray(rows[0]) if len(rows) == 1 else np.concatenate(rows)
+
+
+def scatter_all(pictures: Sequence[Picture], rows: np.ndarray) -> list[np.ndarray]:
+    """The inverse of `gather_all`, for anything that has one entry per row."""
+    ends = np.cumsum([np.count_nonzero(picture.mask) for picture in pictures])
+    return [picture.scatter(part) for picture, part in zip(pictures, np.split(rows, ends[:-1]), strict=True)]

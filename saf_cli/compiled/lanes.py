@@ -10,11 +10,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .layout import LANES
+
+# Numba's annotations count the typing context as an argument, which kernels do not pass.
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 _FUSABLE = ("contract",)  # lets LLVM turn a * b + c into one instruction
 _INDICES = ir.VectorType(ir.IntType(32), LANES)

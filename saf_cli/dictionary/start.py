@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..features.clustering import greedy_k_center
 from ..features.patches.alignment import align, fit_prototypes
 from ..features.patches.canvas import Canvas
 from ..features.patches.distances import ROUNDING, asymmetric_distances, symmetric_distances
 from ..features.patches.reconstruction import overlap_means
-from ..flow.start import greedy_k_center
 
 _CANDIDATES = 2  # drawn for each seed; the better one stays
 _LLOYD_ROUNDS = 6
 # With few patches a poor seed matters most and a new try costs least.
 _PATCHES_TRIED = 24
 _MOST_TRIES = 4
-# Times the mean squared distance to the prototypes. Free shifts crowd the patches into the places that are easy to fit;
-# from 0.1 to 0.25, reconstructions of photos and fingerprints gain 0.2 to 0.4 dB.
-_SHIFT_COST = 0.15
+# A shift by the patch's radius costs this many times the mean squared distance to the prototypes. Free shifts crowd
+# the patches into the places that are easy to fit, which costs reconstructions 0.2 to 0.4 dB.
+_SHIFT_COST = 1.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def _k_means(canvas: Canvas, rows: list[int]) -> Start:
             distances[label] = asymmetric_distances(canvas, patch)
             labels[distances[label] < nearest] = label
             np.minimum(nearest, distances[label], out=nearest)
-        shift_cost = _SHIFT_COST * float(nearest.mean(dtype=np.float64))
+        shift_cost = _SHIFT_COST * float(nearest.mean(dtype=np.float64)) / max(canvas.radius, 1) ** 2
         if done < _LLOYD_ROUNDS:
             patches = fit_prototypes(canvas, patches, labels, shift_cost, 1)
     return Start(patches, rows, distances, shift_cost)

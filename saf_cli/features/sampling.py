@@ -1,16 +1,36 @@
 """Samples that do not depend on chance."""
 
+from collections.abc import Sequence
+
 import numpy as np
+
+from ..picture import Picture
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def spread_indices(n: int, count: int) -> np.ndarray:
-    """About `count` increasing indices below n, one from each equal stretch; all of them if there are no more.
+    """`count` increasing indices below n, one from each equal stretch; all of them if there are no more.
 
     The position within a stretch follows the golden ratio, so the sample cannot lock on to columns or stripes.
     """
     if n <= count:
         return np.arange(n)
     stretch = np.arange(count)
-    return np.unique(((stretch + stretch * _GOLDEN % 1) * (n / count)).astype(np.intp).clip(max=n - 1))
+    first = stretch * n // count
+    return first + (stretch * _GOLDEN % 1 * ((stretch + 1) * n // count - first)).astype(np.intp)
+
+
+def adjacent_differences(pictures: Sequence[Picture], count: int = 12000) -> np.ndarray:
+    """The differences of about `count` pairs of valid pixels that touch, one row each."""
+    differences = []
+    for picture in pictures:
+        mask = picture.mask
+        places = np.flatnonzero(mask)
+        sample = np.unravel_index(places[spread_indices(len(places), count // len(pictures) // 2 + 1)], mask.shape)
+        for axis in (-2, -1):  # slices often lie farther apart than pixels, so they would overstate the noise
+            here = np.array(sample)[:, sample[axis] > 0]
+            before = here.copy()
+            before[axis] -= 1
+            differences.append((picture.values[tuple(here)] - picture.values[tuple(before)])[mask[tuple(before)]])
+    return np.concatenate(differences)

@@ -42,7 +42,9 @@ class Scaling:
             samples.append(sample.astype(np.float64) / identity.unit(rows.dtype))
         rows = np.concatenate(samples)
         if not len(rows):
-            raise SafError("no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask")
+            raise SafError(
+                "no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask"
+            )
         if identity.dtype == "uint8":
             return cls(0.0, 255.0, "uint8")
         trimmed = int(_TAIL * len(rows)) + (len(rows) > 20)

@@ -56,9 +56,10 @@ class Scratch(threading.local):
 class _Stepper:
     """The two passes of a step over the rows of W, and the sums ZᵀW and WᵀW that the second one leaves."""
 
-    def __init__(self, w: np.ndarray, c: int, summed: np.ndarray, neighborhood: Neighborhood) -> None:
-        self.w, self.c, self.summed, self.neighborhood = w, c, summed, neighborhood
-        self.v = zeros(*w.shape, w.dtype)
+    def __init__(self, w: np.ndarray, c: int, force: Force, neighborhood: Neighborhood) -> None:
+        self.w, self.c, self.summed, self.neighborhood = w, c, force.summed, neighborhood
+        self.gram_rows = round_up(c, UNROLL) if force.needs_gram else 0
+        self.v = zeros(len(w), w.shape[1], w.dtype)
         self.live = padded(np.ones((1, c)), w.dtype)
         self.scratch = Scratch(neighborhood.blocks, w)
         self.cross, self.gram = np.empty(0), np.empty(0)
@@ -78,7 +79,7 @@ class _Stepper:
 
         def advance_block(block: int) -> np.ndarray:
             rows = blocks[block]
-            u, sums = self.scratch[rows], np.zeros((rank + round_up(self.c, UNROLL), self.w.shape[1]))
+            u, sums = self.scratch[rows], np.zeros((rank + self.gram_rows, self.w.shape[1]))
             if h:
                 self.neighborhood.average(self.v, block, u)
             kernels.euler_step(self.w[rows], u, h, self.live, self.summed[rows], sums[:rank], sums[rank:])
@@ -102,7 +103,7 @@ def integrate(
 
     A float64 start stays in float64 while W is near the barycentre, or else for `double_steps` steps.
     """
-    stepper = _Stepper(start, c, force.summed, neighborhood)
+    stepper = _Stepper(start, c, force, neighborhood)
     del start  # so that the change of precision frees it
     stepper.advance(0.0)  # a step of length zero only takes the sums
     step = 0
@@ -120,5 +121,5 @@ def integrate(
         if double and (entropy < SINGLE_PRECISION_ENTROPY if double_steps is None else step >= double_steps):
             cross, gram = stepper.cross, stepper.gram
             del stepper.v
-            stepper = _Stepper(padded(stepper.w), c, force.summed, neighborhood)
+            stepper = _Stepper(padded(stepper.w), c, force, neighborhood)
             stepper.cross, stepper.gram = cross, gram

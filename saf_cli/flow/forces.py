@@ -11,6 +11,9 @@ from .objective import Gradient, gradient_factors
 
 
 class Force(Protocol):
+    needs_gram: bool
+    """Whether the driver sums WᵀW, which the observers of a flow use too. If not, `gram` has no rows."""
+
     @property
     def summed(self) -> np.ndarray:
         """The tall matrix Z for which the driver sums ZᵀW as it writes W. It may have no columns."""
@@ -21,6 +24,8 @@ class Force(Protocol):
 
 class SelfAssignment:
     """G = ∂E_s(W)."""
+
+    needs_gram = True
 
     def __init__(self, affinity: Affinity, s: float, rho: float) -> None:
         self.affinity, self.s, self.rho = affinity, s, rho
@@ -35,6 +40,8 @@ class SelfAssignment:
 class Supervised:
     """G = −D, for the n × c distances D to given prototypes."""
 
+    needs_gram = True
+
     def __init__(self, distances: np.ndarray, rho: float) -> None:
         c = distances.shape[1]
         self.distances = np.ascontiguousarray(distances, np.float32)
@@ -47,6 +54,8 @@ class Supervised:
 
 class Replay:
     """The gradients of an earlier run, applied to the rows X of other pixels."""
+
+    needs_gram = False
 
     def __init__(self, x: np.ndarray, gradients: Iterable[Gradient]) -> None:
         self.x, self.gradients = x, iter(gradients)

@@ -127,19 +127,22 @@ def mean_field_step(
     w: np.ndarray,
     u: np.ndarray,
     coupling: float,
+    least: float,
     live: np.ndarray,
     x: np.ndarray,
     a: np.ndarray,
-    r: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """W ← softmax(coupling U + X A + 1 rᵀ), floored; then cross += XᵀW. U is overwritten."""
+    """W ← softmax(coupling U + max(X A, least)), floored; then cross += XᵀW. U is overwritten."""
     for chunk in range((len(w) + _CHUNK - 1) // _CHUNK):
         start, stop = chunk * _CHUNK, min(chunk * _CHUNK + _CHUNK, len(w))
         for j in range(0, w.shape[1], LANES):
             for i in range(start, stop):
-                store(u, i, j, load(u, i, j) * coupling + load(r, 0, j))
-        _add_product(u, x, a, start, stop)
+                store(w, i, j, 0)
+        _add_product(w, x, a, start, stop)
+        for j in range(0, w.shape[1], LANES):
+            for i in range(start, stop):
+                store(u, i, j, load(u, i, j) * coupling + maximum(load(w, i, j), least))
         _subtract_row_maxima(u, live, start, stop)
         _exponentiate(u, live, start, stop, 0)
         _normalise(w, u, 1.0, live, start, stop)

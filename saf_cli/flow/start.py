@@ -1,5 +1,7 @@
 """Where the flow starts."""
 
+import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,29 +9,40 @@ from numpy.typing import DTypeLike
 
 from ..compiled.layout import round_up, zeros
 from ..compiled.threads import parallel_map, row_blocks
+from ..features.clustering import k_center, lloyd, merge_centres
+from ..features.sampling import spread_indices
 
 PAPER_PERTURBATION = 0.01
 
-
-def greedy_k_center(distances_to: Callable[[int], np.ndarray], first: int, c: int) -> list[int]:
-    """Up to c points, each the farthest from those before it; fewer once every point coincides with one of them."""
-    chosen = [first]
-    nearest = distances_to(first)
-    while len(chosen) < c and nearest[farthest := int(nearest.argmax())] > 0:
-        chosen.append(farthest)
-        nearest = np.minimum(nearest, distances_to(farthest))
-    return chosen
+_SAMPLE = 10_000
+_SAMPLE_SHARE = 32  # large images give at least one pixel in this many, so that small classes show
+_MOST_SPARE = 96
+_SIZE_POWERS = (1.0, 0.6, 0.3, 0.0)
+_LLOYD_STEPS = 10
+_FEW = 5  # more labels than this act less like classes and more like a palette, where only the error counts
+_ROUNDING = 1e-14  # the squared error that float32 leaves where the fit is exact
 
 
-def k_center(points: np.ndarray, c: int) -> np.ndarray:
-    """The greedy k-center points, beginning with the one farthest from the mean."""
+def search_centres(points: np.ndarray, c: int) -> np.ndarray:
+    """At most c centres: the best of several cheap starts, none of which depends on chance.
 
-    def distances(centre: np.ndarray) -> np.ndarray:
-        offsets = points - centre.astype(np.float64)
-        return np.einsum("ij,ij->i", offsets, offsets)
+    Each start merges many small clusters, weighing their sizes to a different degree, and ends with k-means steps. They
+    are judged as equal Gaussians with free shares, so halving a dominant class has to pay for the extra label.
+    """
+    sample = points[spread_indices(len(points), max(_SAMPLE, len(points) // _SAMPLE_SHARE, 20 * c))]
+    seeds = k_center(sample, min(4 * max(c, 8), c + _MOST_SPARE))
 
-    first = int(distances(points.mean(axis=0, dtype=np.float64)).argmax())
-    return points[greedy_k_center(lambda point: distances(points[point]), first, c)]
+    def starts(count: int) -> list[np.ndarray]:
+        centres, sizes, _ = lloyd(sample, seeds[:count], _LLOYD_STEPS // 2)
+        return [merge_centres(centres, sizes, c, power) for power in _SIZE_POWERS]
+
+    def settle(start: np.ndarray) -> tuple[float, np.ndarray]:
+        centres, sizes, error = lloyd(sample, start, _LLOYD_STEPS)
+        shares = sizes / sizes.sum()
+        return points.shape[1] / 2 * math.log(error + _ROUNDING) - min(_FEW / c, 1) * shares @ np.log(shares), centres
+
+    candidates = itertools.chain(*parallel_map(starts, [len(seeds), (len(seeds) + c + 1) // 2]))
+    return min(parallel_map(settle, list(candidates)), key=lambda result: result[0])[1]
 
 
 def softmin_start(costs: Callable[[slice], np.ndarray], n: int, c: int, dtype: DTypeLike) -> np.ndarray:

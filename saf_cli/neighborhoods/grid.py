@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..compiled.threads import BLOCK_ROWS, row_blocks
+from ..picture import Picture
 
 EXCLUDED = -1
 
 
 def window_radii(neigh: int, ndim: int, spacing: Sequence[float] | None) -> tuple[int, ...]:
-    """The window is `neigh` pixels wide along the finest axis, and as near to that length as it can along the others."""
+    """The window is `neigh` pixels wide along the finest axis, and about as long along the others."""
     sizes = spacing or (1.0,) * ndim
     return tuple(int(neigh // 2 * min(sizes) / size + 0.5) for size in sizes)
 
@@ -24,12 +25,14 @@ class Grid:
     """
 
     def __init__(self, masks: Sequence[np.ndarray], radii: Sequence[int]) -> None:
-        self.shapes = [(1,) * (3 - mask.ndim) + mask.shape for mask in masks]
-        extents = np.max(self.shapes, axis=0)
+        volumes = [mask.reshape((1,) * (3 - mask.ndim) + mask.shape) for mask in masks]
+        extents = np.max([volume.shape for volume in volumes], axis=0)
         depth, height, width = np.minimum((0,) * (3 - len(radii)) + tuple(radii), extents - 1).tolist()
-        self.radii = (depth, height, width)
-        self._tops = np.cumsum([0] + [shape[0] + depth for shape in self.shapes])
-        valid = self.stack([mask[..., None] for mask in masks])[..., 0]
+        self.radii, self.extents = (depth, height, width), tuple(extents.tolist())
+        tops = np.cumsum([0] + [len(volume) + depth for volume in volumes])
+        valid = np.zeros((tops[-1] - depth, *extents[1:]), bool)
+        for top, volume in zip(tops[:-1], volumes, strict=True):
+            valid[top : top + len(volume), : volume.shape[1], : volume.shape[2]] = volume
         self.index = np.full(valid.shape, EXCLUDED, np.int32)
         self.size = int(valid.sum())
         self.index[valid] = np.arange(self.size, dtype=np.int32)
@@ -41,12 +44,7 @@ class Grid:
         self.lines = list(itertools.pairwise(edges))
         self.blocks = [slice(int(first_rows[start]), int(first_rows[stop])) for start, stop in self.lines]
 
-    def stack(self, images: Sequence[np.ndarray]) -> np.ndarray:
-        """Channel-last images, one per mask, laid out like `index`."""
-        if len(images) == 1:
-            return images[0].reshape(*self.shapes[0], -1)
-        _, height, width = np.max(self.shapes, axis=0)
-        canvas = np.zeros((self._tops[-1] - self.radii[0], height, width, images[0].shape[-1]), images[0].dtype)
-        for image, top, shape in zip(images, self._tops, self.shapes, strict=False):
-            canvas[top : top + shape[0], : shape[1], : shape[2]] = image
-        return canvas
+    @classmethod
+    def of(cls, pictures: Sequence[Picture], neigh: int) -> "Grid":
+        first = pictures[0]
+        return cls([picture.mask for picture in pictures], window_radii(neigh, len(first.shape), first.spacing))

@@ -1,0 +1,92 @@
+"""The Gaussian affinity of feature vectors, in the form that the options ask for."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..compiled.threads import parallel_map, row_blocks
+from ..features.distances import gaussian_kernel
+from ..features.sampling import spread_indices
+from ..options import Options
+from . import Affinity, LowRank, Operator, keops, nystrom
+
+_PIVOT_SAMPLE = 8000
+_PIVOT_TOLERANCE = 0.01  # landmarks are added until no sampled pixel's affinity to itself is off by more
+_BLOCK_ENTRIES = 2**20
+# Seconds per entry of K and product with W on two cores, for the estimate that precedes a quadratic run.
+_SECONDS_PER_ENTRY = {"exact": 1.5e-9, "keops": 6e-9, "nystrom": 8e-9}
+_AUTOMATIC_STEPS = 50
+_FLOW_TIME = 80  # about how long the paper's flow runs, as a sum of step sizes
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A Nyström sketch that extends to any pixel: Z = k(features, landmarks) @ whitening."""
+
+    sigma: float
+    landmarks: np.ndarray
+    whitening: np.ndarray
+
+    def factor(self, features: np.ndarray) -> np.ndarray:
+        return nystrom.factor(
+            lambda rows: gaussian_kernel(features[rows], self.landmarks, self.sigma), len(features), self.whitening
+        )
+
+
+def _announce_cost(n: int, options: Options) -> None:
+    if options.kernel == "nystrom":
+        subject, products = f"--sketch-power {options.sketch_power}", options.sketch_power - 1
+    else:
+        subject = f"--kernel {options.kernel}"
+        products = min(
+            _AUTOMATIC_STEPS if options.step == "auto" else int(_FLOW_TIME / options.step), options.max_steps
+        )
+    seconds = products * n * n * _SECONDS_PER_ENTRY[options.kernel]
+    amount, unit = next(
+        (seconds / size, unit)
+        for size, unit in ((3600, "h"), (60, "min"), (1, "s"))
+        if seconds >= 2 * size or size == 1
+    )
+    logging.getLogger("saf_cli").info(
+        "The cost of %s is quadratic in the pixels: for %s of them, estimated at about %.0f %s on two cores.",
+        *(subject, f"{n:,}", max(amount, 1), unit),
+    )
+
+
+def _dense_product(features: np.ndarray, sigma: float, *, stored: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """W ↦ K @ W, with the blocks of K kept in memory or computed anew each time."""
+    blocks = row_blocks(len(features), max(_BLOCK_ENTRIES // len(features), 16))
+
+    def rows_of_k(rows: slice) -> np.ndarray:
+        return gaussian_kernel(features[rows], features, sigma)
+
+    if stored:
+        parts = parallel_map(rows_of_k, blocks)
+        return lambda w: np.concatenate(parallel_map(lambda part: part @ w, parts))
+    return lambda w: np.concatenate(parallel_map(lambda rows: rows_of_k(rows) @ w, blocks))
+
+
+def _landmarks(features: np.ndarray, sigma: float, options: Options) -> np.ndarray:
+    if options.preset == "paper":
+        return features[nystrom.uniform_landmarks(len(features), options.landmarks, options.seed)]
+    sample = features[spread_indices(len(features), _PIVOT_SAMPLE)]
+    return sample[nystrom.pivoted_landmarks(sample, sigma, options.landmarks, _PIVOT_TOLERANCE)]
+
+
+def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> tuple[Affinity, Sketch | None]:
+    """The affinity, and the sketch that carries it over to other pixels if there is one."""
+    n = len(features)
+    if options.quadratic:
+        _announce_cost(n, options)
+    if options.kernel == "keops":
+        return Operator(n, keops.gaussian_product(features, sigma)), None
+    if options.kernel == "exact":
+        return Operator(n, _dense_product(features, sigma, stored=True)), None
+    landmarks = _landmarks(features, sigma, options)
+    if options.sketch_power > 1:
+        columns, multiply = gaussian_kernel(features, landmarks, sigma), _dense_product(features, sigma, stored=False)
+        return LowRank(nystrom.powered_factor(columns, multiply, options.sketch_power)), None
+    sketch = Sketch(sigma, landmarks, nystrom.whitening(gaussian_kernel(landmarks, landmarks, sigma)))
+    return LowRank(sketch.factor(features)), sketch

@@ -1,0 +1,154 @@
+"""One run of the flow over one or more pictures: it learns the labels and assigns them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .affinity.gaussian import gaussian_affinity
+from .features.clustering import k_center
+from .features.distances import squared_distances
+from .features.embedding import fit_embedding
+from .features.levels import Levels
+from .features.sampling import spread_indices
+from .flow import steps
+from .flow.driver import State, Stop, integrate
+from .flow.forces import Force, SelfAssignment, Supervised
+from .flow.refinement import MeanField, Pass, refine
+from .flow.start import barycentre, search_centres
+from .flow.watch import Progress, Trace, Watcher
+from .model import Model, Recording, Start, arg_max, distances_to, guide
+from .neighborhoods import Neighborhood, weights
+from .neighborhoods.build import weighted
+from .neighborhoods.grid import Grid
+from .options import Options
+from .picture import Picture, gather_all, scatter_all
+from .prototypes import class_means, darkest_first, label_type
+
+# The start's log-odds per mean squared error. A small s starts near the barycentre, where its classes merge as in the
+# paper; at s = 1 they do not, and the slow first steps would only wear the start's centres down.
+_FAINT, _FIRM = 0.005, 0.7
+_TIGHTEST = 1e-4  # of the spread: the least error that sets the sharpness
+_CEILING = 8.0  # log-odds that the flow can still overturn
+_CERTAIN = 60.0  # log-odds that it cannot
+_SAMPLE = 4000
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`labels` has an array for each picture. `options` are as resolved. A quadratic run has no `model`."""
+
+    labels: list[np.ndarray]
+    prototypes: np.ndarray
+    options: Options
+    steps: int
+    stop: Stop
+    trace: Trace
+    model: Model | None
+
+
+class Problem:
+    """Pictures with their features and their affinity, none of which depend on s or the window.
+
+    With a `palette` of colours in the first picture's units, the flow is the supervised one.
+    """
+
+    def __init__(self, pictures: Sequence[Picture], options: Options, palette: np.ndarray | None = None) -> None:
+        self.pictures, self.palette = pictures, palette
+        self.automatic = options.preset == "auto"
+        if palette is not None:
+            options = options.for_palette(len(palette))
+        self.embedding, embedded, self.centres = fit_embedding(
+            pictures, options.c, texture=options.features == "texture", whiten=self.automatic and palette is None
+        )
+        self.features = gather_all(embedded)
+        self.levels = Levels.measure(embedded, self.features, options.c)
+        del embedded
+        if palette is not None:
+            self.options, self.sketch = options, None
+            return
+        sigma = math.sqrt(self.levels.spread) if options.sigma == "auto" else options.sigma
+        self.options = replace(options, sigma=min(max(sigma, 1e-6), 1e6))
+        self.affinity, self.sketch = gaussian_affinity(self.features, float(self.options.sigma), options)
+
+    def solve(self, progress: Progress | None = None, **changes: float) -> Fit:
+        """Run the flow. `changes` may give another s or neigh."""
+        options = replace(self.options, **changes)  # type: ignore[arg-type]
+        grid = Grid.of(self.pictures, options.neigh)
+        watcher = Watcher(progress, options.max_steps)
+        start, recording, outcome_labels, count, stop = self._flow(grid, options, watcher)
+
+        fixed = None if self.palette is None else start.centres
+        survivors, centres = _drop_unused(outcome_labels, start.centres, keep_all=fixed is not None)
+        labels = survivors[outcome_labels]
+        origin = centres.mean(axis=0).astype(np.float32)
+        passes: list[Pass] = []
+        if self.automatic and len(centres) > 1 and any(grid.radii) and count:
+            field = MeanField(self.features, origin, labels, len(centres), weights.adjacent(grid))
+            passes = refine(field, self.levels.noise, options.neigh / Options.neigh, fixed)
+            labels = arg_max(field.w)
+            del field
+
+        kept, used = _drop_unused(labels, centres, keep_all=fixed is not None)
+        scaling = self.embedding.scaling
+        means = class_means(self.pictures, scaling, kept[labels], len(used)) if self.palette is None else self.palette
+        order = darkest_first(means)
+        ids = (np.argsort(order) + 1).astype(label_type(len(order)))[kept]
+        model = None
+        if self.sketch or self.palette is not None:
+            ndim, tolerance = len(self.pictures[0].shape), self.levels.tolerance
+            model = Model(
+                *(options, means[order], ndim, self.embedding, tolerance, start, self.sketch, recording),
+                *(survivors, origin, passes, ids),
+            )
+        return Fit(scatter_all(self.pictures, ids[labels]), means[order], options, count, stop, watcher.trace(), model)
+
+    def _flow(self, grid: Grid, options: Options, watcher: Watcher) -> tuple[Start, Recording, np.ndarray, int, Stop]:
+        over = weighted(grid, self.features, options, self.levels.tolerance)
+        states: list[State] = []
+
+        def observe(state: State) -> None:
+            states.append(state)
+            watcher(state)
+
+        force: Force
+        if self.palette is None:
+            start, points = self._start(grid, over, options)
+            force = SelfAssignment(self.affinity, options.s, options.rho)
+            double = options.s > 0 and not start.sharpness
+            first = [start.assignments(points, double=double)]
+            del points
+        else:
+            start = Start(self.embedding.scaling.to_features(self.palette))
+            force = Supervised(distances_to(self.features, start.centres), options.rho)
+            first = [barycentre(len(self.features), len(start.centres))]
+        rule = steps.automatic(options.s) if options.step == "auto" else steps.fixed(options.step)
+        outcome = integrate(first.pop(), len(start.centres), force, over, rule, options.max_steps, observe)
+        sizes = [state.h for state in states if state.h is not None]
+        recording = Recording(sizes, [state.gradient for state in states], sum(state.double for state in states))
+        return start, recording, arg_max(outcome.assignments), outcome.steps, outcome.stop
+
+    def _start(self, grid: Grid, over: Neighborhood, options: Options) -> tuple[Start, np.ndarray]:
+        """The start, and the points that are compared with its centres."""
+        features, levels = self.features, self.levels
+        if not self.automatic:
+            return Start(k_center(features, options.c)), features
+        if levels.exact and options.weights == "adaptive":
+            colours = k_center(features, options.c + 1)
+            if len(colours) <= options.c:
+                return Start(colours, 0, 1 / levels.residual, _CERTAIN), features
+        passes = 0 if self.centres is not None else 2 if levels.noise > levels.residual else 1
+        points = guide(features, grid, over, options, levels.tolerance, passes)
+        centres = search_centres(points, options.c) if self.centres is None else self.centres
+        error = squared_distances(points[spread_indices(len(points), _SAMPLE)], centres).min(axis=1).mean()
+        sharpness = _FIRM**options.s * _FAINT ** (1 - options.s) / max(error, _TIGHTEST * levels.spread)
+        return Start(centres, passes, sharpness, _CEILING), points
+
+
+def _drop_unused(labels: np.ndarray, centres: np.ndarray, *, keep_all: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A map from the old labels to those that occur, and their centres. A dropped one maps to the nearest kept."""
+    used = np.flatnonzero(np.bincount(labels, minlength=len(centres)) + keep_all)
+    mapping = squared_distances(centres, centres[used]).argmin(axis=1).astype(np.uint16)
+    mapping[used] = np.arange(len(used))
+    return mapping, centres[used]
