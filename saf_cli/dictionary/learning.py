@@ -59,7 +59,7 @@ def check_options(options: Options) -> None:
 def learning_bytes_per_pixel(options: Options, channels: int) -> int:
     """An estimate of the peak memory of `learn`."""
     columns, flow = 4 * options.landmarks, (16 if options.s else 8) * round_up(options.c)
-    return columns + max(columns, flow + window_bytes(options)) + 4 * options.c + 16 * channels + 64
+    return columns + max(columns, flow + window_bytes(options)) + 4 * options.c + 16 * channels + 192
 
 
 def _stage(progress: Progress | None, begin: float, end: float) -> Progress:
@@ -99,7 +99,7 @@ def learn(pictures: Sequence[Picture], options: Options, progress: Progress | No
     )
 
     kept, labels, sizes = np.unique(outcome.assignments.argmax(axis=1), return_inverse=True, return_counts=True)
-    # The k-center patches are outliers, and members that are aligned to an outlier blur.
+    # The k-center patches are outliers, which need not resemble the classes that grew from them.
     guesses = typical_members(canvas, labels, len(kept)) if paper else start.patches[kept]
     prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _ALIGNMENT_ROUNDS)
     order = np.argsort(prototypes.mean(axis=(1, 2, 3)), kind="stable")

@@ -69,7 +69,7 @@ class Dictionary:
     @property
     def bytes_per_pixel(self) -> int:
         """An estimate of the peak memory of `assign`."""
-        return 4 * (len(self) + 2 * round_up(len(self))) + 48 * self.channels + 64 + window_bytes(self.options)
+        return 4 * (len(self) + 2 * round_up(len(self))) + 48 * self.channels + 128 + window_bytes(self.options)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
