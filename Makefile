@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench accuracy paper pictures
+
+demo: $(VENV)/.installed
+	$(BIN)/saf segment sample_images/coffee.png --s 1 --neigh 7 --c 16 -o saf-out
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.graphs
+
+accuracy: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.ablation
+	$(BIN)/python -m benchmarks.patch_quality
+
+paper: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.paper
+
+pictures: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.pictures
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
