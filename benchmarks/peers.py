@@ -131,6 +131,6 @@ CLASS_PEERS = [
     Peer("Pottslab + k-means", pottslab_kmeans, _grid("gamma", 0.003, 0.01, 0.03, 0.1), ("pixels",), False),
     Peer("Gabor + k-means", gabor_kmeans, _grid("sigma", 8, 12, 16), ("texture",), False),
 ]
-FELZENSZWALB_GRID = [{"scale": scale, "sigma": 0.8, "min_size": size} for scale in (200, 400) for size in (1000, 3000)]
+FELZENSZWALB_GRID = [{"scale": scale, "sigma": sigma, "min_size": 1000} for scale in (200, 300) for sigma in (1.1, 1.5)]
 # A wide range, so that the curve spans the boundary lengths of both presets.
 PHOTO_SMOOTHNESS = (1, 3, 9, 27, 81)
