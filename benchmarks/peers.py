@@ -131,6 +131,6 @@ CLASS_PEERS = [
     Peer("Pottslab + k-means", pottslab_kmeans, _grid("gamma", 0.003, 0.01, 0.03, 0.1), ("pixels",), False),
     Peer("Gabor + k-means", gabor_kmeans, _grid("sigma", 8, 12, 16), ("texture",), False),
 ]
-FELZENSZWALB_GRID = [{"scale": scale, "sigma": sigma, "min_size": 1000} for scale in (200, 300) for sigma in (1.1, 1.5)]
+FELZENSZWALB_GRID = [{"scale": scale, "sigma": sigma, "min_size": 1000} for scale in (300, 400) for sigma in (1.5, 2)]
 # A wide range, so that the curve spans the boundary lengths of both presets.
 PHOTO_SMOOTHNESS = (1, 3, 9, 27, 81)
