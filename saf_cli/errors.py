@@ -7,3 +7,15 @@ class SafError(ValueError):
 
 class OptionError(SafError):
     """An option that is out of range or contradicts another."""
+
+
+def explain(error: BaseException) -> str:
+    """Any exception as a cause and a remedy."""
+    if isinstance(error, SafError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "the memory ran out; give a lower --max-memory, so that saf works in smaller tiles"
+    if isinstance(error, OSError) and error.strerror:
+        subject = f"{error.filename}: " if error.filename else ""
+        return f"{subject}{error.strerror.lower()}; check the path, its permissions and the free space"
+    return f"unexpected {type(error).__name__} ({' '.join(str(error).split())[:200]}); please report this as a bug"

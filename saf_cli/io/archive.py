@@ -46,6 +46,15 @@ def read_archive(path: Path, kind: str, newest_version: int) -> tuple[int, dict[
             return int(version), {name: _read_member(archive, member) for name, member in members.items()}
 
 
+def archive_kind(path: Path) -> str | None:
+    """The `kind` of an archive that saf wrote, and None for any other file. Never raises."""
+    try:
+        with decoding(), zipfile.ZipFile(path) as archive:
+            return str(_read_member(archive, archive.getinfo("kind.npy")))
+    except SafError:
+        return None
+
+
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(member) as file:
         shape, _, dtype = read_npy_header(file)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 
+HIDDEN_PREFIX = ".saf-"
+
 
 @contextmanager
 def atomic_path(final: Path) -> Iterator[Path]:
@@ -18,15 +20,26 @@ def atomic_path(final: Path) -> Iterator[Path]:
     """
     temporary = _hidden_sibling(final)
     try:
-        final.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        _replace(temporary, final)
+        with writing(final):
+            final.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            _replace(temporary, final)
+    finally:
+        remove(temporary)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns the system's errors into one that names `path` and the remedy."""
+    try:
+        yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "free some space or choose another folder" if full else "choose a place that you can write to"
-        raise SafError(f"cannot write {final} ({(error.strerror or str(error)).lower()}); {remedy}") from error
-    finally:
-        _remove(temporary)
+        cause = "a file is in the way" if error.errno == errno.EEXIST else (error.strerror or str(error)).lower()
+        # The name of a staging folder would mean nothing to the user.
+        shown = path.parent.parent / path.name if path.parent.name.startswith(HIDDEN_PREFIX) else path
+        raise SafError(f"cannot write {shown} ({cause}); {remedy}") from error
 
 
 def write_text(path: Path, text: str) -> None:
@@ -36,7 +49,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def _hidden_sibling(path: Path) -> Path:
-    return path.parent / f".saf-{os.urandom(8).hex()}{path.suffix}"
+    return path.parent / f"{HIDDEN_PREFIX}{os.urandom(8).hex()}{path.suffix}"
 
 
 def _replace(temporary: Path, final: Path) -> None:
@@ -49,12 +62,13 @@ def _replace(temporary: Path, final: Path) -> None:
         temporary.replace(final)
     finally:
         if final.exists():
-            _remove(previous)
+            remove(previous)
         else:
             previous.replace(final)
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Remove a file or a directory, if that is possible."""
     with suppress(OSError):
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)

@@ -1,44 +1,62 @@
-"""Writing PNG, quickly and with saf's marker."""
+"""Writing PNG band by band, quickly and with saf's marker. Pillow would hold two more copies of the pixels."""
 
-import io
+import itertools
+import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from saf_cli.io.raster import SOFTWARE, Raster
 
 _LEVEL = 1
+_BAND_PIXELS = 2**19
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the samples in a pixel
+_INDEXED = 3
+_FILTER_UP = 2
 # The signature and the IHDR chunk, after which the marker stands.
 _HEADER_BYTES = 33
-_TEXT = b"Software\0" + SOFTWARE.encode()
-_MARKER = len(_TEXT).to_bytes(4) + b"tEXt" + _TEXT + zlib.crc32(b"tEXt" + _TEXT).to_bytes(4)
+
+
+def _chunk(name: bytes, data: bytes) -> bytes:
+    return len(data).to_bytes(4) + name + data + zlib.crc32(data, zlib.crc32(name)).to_bytes(4)
+
+
+_MARKER = _chunk(b"tEXt", b"Software\0" + SOFTWARE.encode())
 
 
 def save_png_raster(path: Path, raster: Raster) -> None:
-    box = tuple(slice(0, length) for length in raster.shapes[0])
-    alpha = raster.valid is not None and not np.asarray(raster.valid[0][box]).all()
-    save_png(path, raster.samples(0, box, alpha=alpha), raster.palette)
+    height, width = raster.shapes[0]
+    rows = max(1, _BAND_PIXELS // width)
+    boxes = [(slice(top, min(top + rows, height)), slice(0, width)) for top in range(0, height, rows)]
+    alpha = raster.valid is not None and not all(np.asarray(raster.valid[0][box]).all() for box in boxes)
+    save_png(path, height, (raster.samples(0, box, alpha=alpha) for box in boxes), raster.palette)
 
 
-def save_png(path: Path, samples: np.ndarray, palette: np.ndarray | None = None) -> None:
-    """Writes Y × X × (1 to 4) samples of 8 or 16 bits. With a palette they are indices, and 0 is transparent."""
-    if samples.dtype == np.uint16 and samples.shape[-1] > 1:
-        # Pillow has no 16-bit colour.
-        import imagecodecs
-
-        data = bytes(imagecodecs.png_encode(np.ascontiguousarray(samples), level=_LEVEL))
-    else:
-        image = Image.fromarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
-        if palette is not None:
-            image.putpalette(palette.astype(np.uint8).tobytes())
-            image.info["transparency"] = 0
-        buffer = io.BytesIO()
-        image.save(buffer, "PNG", compress_level=_LEVEL)
-        data = buffer.getvalue()
+def save_png(path: Path, height: int, bands: Iterator[np.ndarray], palette: np.ndarray | None = None) -> None:
+    """Writes bands of Y × X × (1 to 4) samples of 8 or 16 bits. With a palette they are indices; 0 is transparent."""
+    first = next(bands)
+    colour_type = _COLOUR_TYPES[first.shape[-1]] if palette is None else _INDEXED
+    header = struct.pack(">IIBBxxx", first.shape[1], height, 8 * first.itemsize, colour_type)
     with path.open("wb") as file:
-        file.writelines([data[:_HEADER_BYTES], _MARKER, memoryview(data)[_HEADER_BYTES:]])
+        file.writelines([b"\x89PNG\r\n\x1a\n", _chunk(b"IHDR", header), _MARKER])
+        if palette is not None:
+            file.writelines([_chunk(b"PLTE", palette.astype(np.uint8).tobytes()), _chunk(b"tRNS", b"\0")])
+        file.writelines(_chunk(b"IDAT", data) for data in _deflated(itertools.chain([first], bands)) if data)
+        file.write(_chunk(b"IEND", b""))
+
+
+def _deflated(bands: Iterator[np.ndarray]) -> Iterator[bytes]:
+    """Each row is stored as its difference from the one above."""
+    compressor, above = zlib.compressobj(_LEVEL), np.zeros(1, np.uint8)
+    for band in bands:
+        rows = np.ascontiguousarray(band, band.dtype.newbyteorder(">")).reshape(len(band), -1).view(np.uint8)
+        lines = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
+        lines[:, 0], lines[0, 1:], lines[1:, 1:] = _FILTER_UP, rows[0] - above, rows[1:] - rows[:-1]
+        above = rows[-1]
+        yield compressor.compress(lines.data)
+    yield compressor.flush()
 
 
 def has_png_marker(path: Path) -> bool:

@@ -69,7 +69,7 @@ def write_raster(
 def write_png(path: Path, pixels: np.ndarray) -> None:
     """Write a Y × X × 3 (RGB) or Y × X × 4 (RGBA) uint8 picture atomically."""
     with atomic_path(Path(path)) as temporary:
-        save_png(temporary, pixels)
+        save_png(temporary, len(pixels), iter([pixels]))
 
 
 def made_by_saf(path: Path) -> bool:

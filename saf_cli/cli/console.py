@@ -1,0 +1,117 @@
+"""All that a command prints: messages and a bar on stderr, summaries on stdout."""
+
+import contextlib
+import gc
+import json
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import click
+
+if TYPE_CHECKING:
+    from ..jobs.outcome import Outcome
+
+
+def _print(text: str) -> None:
+    # A file name may hold line breaks, escape codes, or bytes that are not text.
+    line = "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+    with contextlib.suppress(OSError):
+        click.echo(line, err=True)
+
+
+def complain(message: str) -> None:
+    _print(f"saf: error: {message}")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+class Console(logging.Handler):
+    """Enter it once the library is imported. While it is open, it also prints the library's notices."""
+
+    def __init__(self, quiet: bool, as_json: bool) -> None:
+        super().__init__()
+        self._quiet, self._as_json = quiet, as_json
+        self._logger = logging.getLogger("saf_cli")
+        self._bar: Any = None
+        self._counts: Counter[str] = Counter()
+        self._began = time.perf_counter()
+
+    def __enter__(self) -> Self:
+        if not gc.isenabled():  # the console entry paused it: what the imports made is never garbage
+            gc.freeze()
+            gc.enable()
+        self._logger.setLevel(logging.INFO)
+        self._logger.addHandler(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._logger.removeHandler(self)
+        self._logger.setLevel(logging.NOTSET)
+        if self._bar is not None:
+            self._bar.close()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say(record.getMessage())
+
+    def say(self, message: str) -> None:
+        if not self._quiet:
+            with self._above_bar():
+                _print(message)
+
+    def progress(self, done: float) -> None:
+        """Show the share of the work that is done, on a terminal only."""
+        if self._bar is None:
+            if self._quiet or not (sys.stderr and sys.stderr.isatty()):
+                return
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=1.0, leave=False, miniters=0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
+        self._bar.update(min(done, 1.0) - self._bar.n)
+
+    def report(self, outcomes: Iterable["Outcome"]) -> int:
+        """Print each outcome as it arrives, then the totals if there were several. Returns the exit status."""
+        for outcome in outcomes:
+            with self._above_bar():
+                self._describe(outcome)
+        if self._counts.total() > 1:
+            totals = ", ".join(f"{self._counts[kind]:,} {kind}" for kind in ("written", "skipped", "failed"))
+            self.say(f"{totals} in {time.perf_counter() - self._began:.1f} s")
+        return 1 if self._counts["failed"] else 0
+
+    def _describe(self, outcome: "Outcome") -> None:
+        self._counts["failed" if outcome.error else "skipped" if outcome.skipped else "written"] += 1
+        if outcome.error:
+            complain(f"{outcome.path}: {outcome.error}")
+            return
+        summary = outcome.summary
+        if self._as_json:
+            self._print_json(summary)
+        if outcome.skipped:
+            self.say(f"{outcome.path}: skipped, since {outcome.written} is up to date")
+            return
+        found = f"{_counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
+        self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {_pattern(outcome.written)}")
+        if summary.get("stop") == "max_steps":
+            _print(f"saf: warning: {outcome.path}: the flow hit the step limit before it settled; raise --max-steps")
+
+    def _print_json(self, summary: dict[str, Any]) -> None:
+        try:
+            click.echo(json.dumps(summary, allow_nan=False))
+        except BrokenPipeError:  # the reader has seen enough; the files are still wanted
+            self._as_json = False
+
+    @contextlib.contextmanager
+    def _above_bar(self) -> Iterator[None]:
+        with contextlib.nullcontext() if self._bar is None else self._bar.external_write_mode(sys.stderr):
+            yield
+
+
+def _pattern(summary_file: Path | None) -> str:
+    return f"{str(summary_file).removesuffix('.json').removesuffix('.summary')}.*"

@@ -1,0 +1,68 @@
+"""saf patches learn, saf patches apply"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..options import Options
+from . import flags
+from .console import Console
+
+_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0, "neigh": 3}
+_LEARNED = "the dictionary's"
+
+
+@click.group(short_help="Learn a dictionary of patches, and apply it.")
+def patches() -> None:
+    """Learn a dictionary of patches that may turn, mirror and shift, and apply it to other images."""
+
+
+@patches.command(short_help="Learn one dictionary from images.")
+@flags.inputs("IMAGE...")
+@click.option("-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The file to write.")
+@flags.method("c", "patch", "neigh", "s", **_DEFAULTS)
+@flags.recursive
+@flags.reading
+@flags.printing
+@flags.max_memory
+@flags.threads
+@flags.method("preset", "sigma", "rho", "step", "weights", "kernel", "landmarks", weights="uniform")
+@flags.method("seed", "max_steps")
+def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
+    """Learn one dictionary from all images together. Each IMAGE is a file or a folder.
+
+    Beside the dictionary it writes a sheet of the patches, a map of their likeness and a JSON summary.
+    """
+    options = Options.resolve(**_DEFAULTS | flags.take_method(rest), features="patches")
+
+    from ..jobs.dictionary import learn_dictionary
+    from ..jobs.request import Request
+
+    with Console(quiet, as_json) as console:
+        request = Request.for_learning(options, None, folder=output.parent, **rest)
+        return console.report(learn_dictionary(inputs, output, request, console.progress))
+
+
+@patches.command(short_help="Label images with a dictionary's patches.")
+@click.argument("dictionary", type=flags.PATH, metavar="DICT.npz")
+@flags.inputs("INPUT...")
+@flags.output_folder
+@flags.method("neigh", "rho", "max_steps", neigh=_LEARNED, rho=_LEARNED, max_steps=_LEARNED)
+@flags.recursive
+@flags.skip_existing
+@flags.reading
+@flags.printing
+@flags.max_memory
+@flags.threads
+@flags.scheduler
+def apply(dictionary: Path, inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
+    """Label images with a dictionary's patches, and rebuild them from these. Each INPUT is a file or a folder."""
+    changes = flags.take_method(rest)
+    Options.resolve(**changes)
+
+    from ..jobs.batch import run_batch
+    from ..jobs.request import Request
+
+    with Console(quiet, as_json) as console:
+        return console.report(run_batch(inputs, Request.for_dictionary(dictionary, changes, **rest), console.progress))

@@ -1,0 +1,34 @@
+"""An array on disk, for results that are larger than the memory."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from saf_cli.io.atomic import writing
+from saf_cli.io.raw import RawArray
+from saf_cli.io.source import complete_box
+from saf_cli.picture import Box
+
+
+class ScratchArray:
+    """Read and written by boxes over its first axes. It is not memory-mapped, since touched pages count as resident."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape, self.dtype = shape, dtype
+        with writing(path), path.open("wb") as file:
+            file.truncate(math.prod(shape) * dtype.itemsize)
+        self._raw = RawArray(path, 0, shape, dtype)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        complete, steps = complete_box(box, self.shape)
+        return self._raw.read(complete)[steps]
+
+    def __setitem__(self, box: Box, block: np.ndarray) -> None:
+        block = np.ascontiguousarray(block, self.dtype)
+        strides = [math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize for axis in range(len(box))]
+        corner = sum(part.start * stride for part, stride in zip(box, strides, strict=True))
+        with writing(self._raw.path), self._raw.path.open("r+b") as file:
+            for line in np.ndindex(block.shape[: len(box) - 1]):
+                file.seek(corner + sum(step * stride for step, stride in zip(line, strides, strict=False)))
+                file.write(block[line].data)

@@ -1,0 +1,1 @@
+"""Files in, files out: one input, a batch, tiles, a cluster. Nothing here prints."""

@@ -1,0 +1,64 @@
+"""All inputs of one command: find them, name their results, learn a shared model if asked to, and run them."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ..compiled.threads import using_threads
+from ..flow.watch import Progress
+from .inputs import find_inputs
+from .labelling import part_of
+from .learn import learn_together
+from .names import Target, plan_names
+from .outcome import Outcome
+from .pipeline import run_here
+from .request import Request
+from .resume import finished
+from .staging import sweep
+
+
+def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
+    """One outcome for each input. An input that fails does not stop the others."""
+    reading = request.reading
+    inputs, failures = find_inputs(paths, request.recursive, reading.mask)
+    tag = f"-frame{reading.frame}" if reading.frame else ""
+    targets = plan_names(inputs, request.folder, (reading.mask, request.origin, request.save_model), tag)
+    with contextlib.ExitStack() as stack:
+        run = run_here
+        if request.scheduler:
+            from .cluster import connect
+
+            run = stack.enter_context(connect(request.scheduler)).run
+        stack.enter_context(using_threads(request.threads))
+        for folder in {target.folder for target in targets}:
+            sweep(folder)
+            stack.callback(sweep, folder)  # a worker may be killed meanwhile
+        yield from failures
+        if request.save_model and len(targets) > 1:
+            learning = max(1 / len(targets), 0.2)
+            request, targets, failures = _share_model(targets, request, part_of(progress, 0, learning))
+            progress = part_of(progress, learning, 1)
+            yield from failures
+        pending = []
+        for target in targets:
+            # A single input's model is saved as it is labelled.
+            if request.skip_existing and not request.save_model and (outcome := finished(target, request)):
+                yield outcome
+            else:
+                pending.append(target)
+        yield from run(pending, request, progress)
+
+
+def _share_model(
+    targets: list[Target], request: Request, progress: Progress
+) -> tuple[Request, list[Target], list[Outcome]]:
+    """The request to label with one model that is learned from all, the targets that remain, and the failures."""
+    from .model_file import save_model
+
+    lesson, errors = learn_together([target.source for target in targets], request, progress)
+    if lesson and request.save_model:
+        save_model(request.save_model, lesson)
+        request = replace(request, lesson=lesson, palette=None, origin=request.save_model, save_model=None)
+    failures = [Outcome.failure(target.path, errors[target.source]) for target in targets if target.source in errors]
+    return request, [target for target in targets if target.source not in errors], failures

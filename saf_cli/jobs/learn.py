@@ -1,0 +1,123 @@
+"""Learn from one input or from several: whole where they fit, and otherwise from a sample."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import SafError
+from ..features.sampling import spread_indices
+from ..features.scaling import Scaling
+from ..flow.watch import Progress
+from ..io.source import Frame
+from ..picture import Picture
+from . import pixel_labeller
+from .budget import Budget, learning_bytes, plan_memory
+from .lesson import Lesson
+from .palette import palette_for
+from .request import Request
+from .sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
+from .scene import Scene, open_scene
+
+NOTHING_VALID = "no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask"
+
+
+def learn_scene(
+    scene: Scene, request: Request, budget: Budget, progress: Progress
+) -> tuple[Lesson, list[np.ndarray] | None]:
+    """The lesson, and the scene's labels if learning has already found them."""
+    if budget.whole:
+        return _learn(scene.read_all(), scene.frames[0], request, progress)
+    pixels = min(SAMPLE_PIXELS, budget.work // learning_bytes(request.options, scene))
+    crops = take_sample(scene, pixels, crop_pixels(pixels, request.options, scene.ndim))
+    return _learn_sample(crops, scene.frames[0], request, progress), None
+
+
+def learn_together(
+    paths: Sequence[Path], request: Request, progress: Progress
+) -> tuple[Lesson | None, dict[Path, Exception]]:
+    """One lesson from all inputs that are of the first one's kind, if there are any; and why the others failed."""
+    failures: dict[Path, Exception] = {}
+    sizes, first, room = _measure(paths, request, failures)
+    if first is None:
+        return None, failures
+    total = sum(sizes.values())
+    pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
+    crop = crop_pixels(pixels, request.options, len(first.shape))
+    pictures: list[Picture] = []
+    for phase, (path, share) in enumerate(_shares(sizes, pixels).items()):
+        try:
+            with open_scene(path, request.reading) as scene:
+                # Small shares are cut finer, so that each input is seen in several places.
+                size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
+                taken = scene.read_all() if share >= scene.pixels else take_sample(scene, share, size, phase)
+            if not any(picture.mask.any() for picture in taken):
+                raise SafError(NOTHING_VALID)
+            pictures += taken
+        except SafError as error:
+            failures[path] = error
+    if not pictures:
+        return None, failures
+    if pixels < total:
+        return _learn_sample(pictures, first, request, progress), failures
+    return _learn(pictures, first, request, progress)[0], failures
+
+
+def _measure(
+    paths: Sequence[Path], request: Request, failures: dict[Path, Exception]
+) -> tuple[dict[Path, int], Frame | None, int]:
+    """From the headers: the pixels of each usable input, the first frame, and how many pixels the memory holds."""
+    sizes: dict[Path, int] = {}
+    first, rooms = None, []
+    for path in paths:
+        try:
+            with open_scene(path, request.reading) as scene:
+                _require_alike(scene.frames[0], first or scene.frames[0])
+                budget = plan_memory(scene, request.options, request.max_memory)
+                rooms.append(budget.work // learning_bytes(request.options, scene))
+                sizes[path], first = scene.pixels, first or scene.frames[0]
+        except SafError as error:
+            failures[path] = error
+    return sizes, first, min(rooms, default=0)
+
+
+def _require_alike(frame: Frame, first: Frame) -> None:
+    if (len(frame.shape), frame.channels) != (len(first.shape), first.channels):
+        this, that = (f"{len(one.shape)}-D with {one.channels} channel(s)" for one in (frame, first))
+        raise SafError(f"it is {this}, but the first input is {that}; learn from images of one kind")
+    Scaling(0.0, 1.0, first.dtype.name).unit(frame.dtype)
+
+
+def _shares(sizes: dict[Path, int], pixels: int) -> dict[Path, int]:
+    """The pixels to take from each input: equally many, unless it has fewer. Of thousands, only some are seen."""
+    if pixels >= sum(sizes.values()):
+        return sizes
+    paths = list(sizes)
+    paths = [paths[index] for index in spread_indices(len(paths), pixels // LEAST_CROP_PIXELS)]
+    shares = dict.fromkeys(paths, 0)
+    for done, path in enumerate(sorted(paths, key=sizes.__getitem__)):
+        shares[path] = min(sizes[path], pixels // (len(paths) - done))
+        pixels -= shares[path]
+    return shares
+
+
+def _learn_sample(crops: list[Picture], frame: Frame, request: Request, progress: Progress) -> Lesson:
+    pixels = sum(int(np.count_nonzero(crop.mask)) for crop in crops)
+    if pixels:
+        logging.getLogger("saf_cli").info("Learning from a sample of %s pixels.", f"{pixels:,}")
+    return replace(_learn(crops, frame, request, progress)[0], sample=pixels)
+
+
+def _learn(
+    pictures: list[Picture], frame: Frame, request: Request, progress: Progress
+) -> tuple[Lesson, list[np.ndarray] | None]:
+    if not any(picture.mask.any() for picture in pictures):
+        raise SafError(NOTHING_VALID)
+    if request.options.features == "patches":
+        from . import patch_labeller
+
+        return patch_labeller.learn(pictures, request.options, progress), None
+    palette = palette_for(request.palette, frame, pictures) if request.palette else None
+    return pixel_labeller.learn(pictures, request.options, palette, progress)

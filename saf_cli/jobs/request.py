@@ -1,0 +1,89 @@
+"""All that a command asks for, checked before any input is opened."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..affinity.keops import require_compiler
+from ..errors import OptionError
+from ..io.axes import AmbiguousAxesError, parse_axes
+from ..io.guard import naming
+from ..io.read import open_image
+from ..options import Options
+from .budget import check_limit
+from .lesson import Lesson
+from .scene import Reading
+
+if TYPE_CHECKING:
+    from ..io.palette_file import Palette
+
+
+@dataclass(frozen=True)
+class Request:
+    """The fields are the flags of the same names. With a `lesson`, nothing is learned. `origin` is the file that
+    the palette or the lesson came from. Paths that a cluster's workers need are absolute."""
+
+    options: Options
+    folder: Path
+    reading: Reading
+    palette: "Palette | None" = None
+    lesson: Lesson | None = None
+    origin: Path | None = None
+    save_model: Path | None = None
+    regions: bool = False
+    trace: bool = False
+    recursive: bool = False
+    skip_existing: bool = False
+    max_memory: int | None = None
+    threads: int | None = None
+    scheduler: str | None = None
+
+    @classmethod
+    def for_learning(cls, options: Options, palette: Path | None, **flags: Any) -> "Request":
+        colours = None
+        if palette:
+            from ..io.palette_file import read_palette
+
+            colours = read_palette(palette)
+            options = options.for_palette(len(colours.colours))
+        if options.features == "patches":
+            from ..dictionary import check_options
+
+            check_options(options)
+        if options.kernel == "keops":
+            require_compiler()
+        if flags.get("save_model") and options.quadratic:
+            raise OptionError("--save-model needs the plain Nyström sketch; leave out --kernel and --sketch-power")
+        return cls._checked(options, palette=colours, origin=palette, **flags)
+
+    @classmethod
+    def for_model(cls, path: Path, given: dict[str, Any], **flags: Any) -> "Request":
+        from .model_file import load_model
+
+        lesson = load_model(path, given)
+        return cls._checked(lesson.options, lesson=lesson, origin=path, **flags)
+
+    @classmethod
+    def for_dictionary(cls, path: Path, changes: dict[str, Any], **flags: Any) -> "Request":
+        from .model_file import load_dictionary
+
+        lesson = load_dictionary(path, **changes)
+        return cls._checked(lesson.options, lesson=lesson, origin=path, **flags)
+
+    @classmethod
+    def _checked(
+        cls, options: Options, mask: Path | None, axes: str | None, frame: int | None, **fields: Any
+    ) -> "Request":
+        reading = Reading(mask and mask.absolute(), None if axes is None else parse_axes(axes), frame)
+        request = cls(options, reading=reading, **fields)
+        check_limit(request.max_memory)
+        if mask:  # a broken one gives one error, not one for each input
+            with naming(f"mask {mask}"), contextlib.suppress(AmbiguousAxesError):
+                open_image(mask).close()
+        if request.save_model:
+            from .model_file import check_destination
+
+            check_destination(request.save_model)
+            return replace(request, save_model=request.save_model.absolute())
+        return request

@@ -1,0 +1,1 @@
+"""Pictures for people, as RGB or RGBA arrays of 8 bits."""

@@ -1,0 +1,43 @@
+"""Colours for labels, and for values of any depth and number of channels."""
+
+import colorsys
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..features.scaling import Scaling
+
+_GOLDEN = (5**0.5 - 1) / 2
+_SHADES = ((0.75, 0.85), (0.5, 1.0), (0.9, 0.6))  # saturation and value
+
+
+def label_colours(count: int) -> np.ndarray:
+    """Row i colours label i, whatever the count, and stands out from the rows near it. Row 0 is black."""
+    colours = [colorsys.hsv_to_rgb((0.6 + index * _GOLDEN) % 1, *_SHADES[index % 3]) for index in range(count)]
+    return np.rint(255 * np.array([(0, 0, 0), *colours])).astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class Display:
+    """Shows values from `black` to `white`. Of other than one or three channels, it shows three, spread evenly."""
+
+    black: float
+    white: float
+
+    @classmethod
+    def of(cls, scaling: Scaling, dtype: np.dtype, colour: bool) -> "Display":
+        """8-bit values are shown as they are. Others are stretched, but colours keep their zero and so their hue."""
+        if dtype == np.uint8:
+            return cls(0, 255)
+        unit = scaling.unit(dtype)
+        black, white = scaling.offset * unit, (scaling.offset + scaling.scale) * unit
+        return cls(min(black, 0) if colour else black, white)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if (channels := values.shape[-1]) != 3:
+            values = values[..., [0, 1, 0] if channels == 2 else [channels * sixth // 6 for sixth in (5, 3, 1)]]
+        if values.dtype == np.uint8:
+            return values
+        with np.errstate(all="ignore"):  # excluded pixels may hold anything
+            shares = (values.astype(np.float64) - self.black) / (self.white - self.black)
+            return np.rint(255 * np.nan_to_num(shares).clip(0, 1)).astype(np.uint8)
