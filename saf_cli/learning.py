@@ -12,11 +12,11 @@ from .features.distances import squared_distances
 from .features.embedding import fit_embedding
 from .features.levels import Levels
 from .features.sampling import spread_indices
-from .flow import steps
 from .flow.driver import State, Stop, integrate
 from .flow.forces import Force, SelfAssignment, Supervised
 from .flow.refinement import MeanField, Pass, refine
 from .flow.start import barycentre, search_centres
+from .flow.steps import step_rule
 from .flow.watch import Progress, Trace, Watcher
 from .model import Model, Recording, Start, arg_max, distances_to, guide
 from .neighborhoods import Neighborhood, weights
@@ -123,7 +123,7 @@ class Problem:
             start = Start(self.embedding.scaling.to_features(self.palette))
             force = Supervised(distances_to(self.features, start.centres), options.rho)
             first = [barycentre(len(self.features), len(start.centres))]
-        rule = steps.automatic(options.s) if options.step == "auto" else steps.fixed(options.step)
+        rule = step_rule(options.step, options.s)
         outcome = integrate(first.pop(), len(start.centres), force, over, rule, options.max_steps, observe)
         sizes = [state.h for state in states if state.h is not None]
         recording = Recording(sizes, [state.gradient for state in states], sum(state.double for state in states))

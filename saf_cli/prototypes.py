@@ -37,9 +37,9 @@ def darkest_first(prototypes: np.ndarray) -> np.ndarray:
 
 
 def as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Rounded and clipped, if the type holds integers."""
+    """Clipped to the type's range, and rounded if it holds integers."""
     if dtype.kind == "f":
-        return values.astype(dtype)
+        return values.clip(np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
     limits = np.iinfo(dtype)
     return np.rint(values).clip(limits.min, np.nextafter(limits.max + 1.0, 0)).astype(dtype)
 

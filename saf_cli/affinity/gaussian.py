@@ -13,7 +13,7 @@ from ..options import Options
 from . import Affinity, LowRank, Operator, keops, nystrom
 
 _PIVOT_SAMPLE = 8000
-_PIVOT_TOLERANCE = 0.01  # landmarks are added until no sampled pixel's affinity to itself is off by more
+_PIVOT_TOLERANCE = 0.03  # landmarks are added until no sampled pixel's affinity to itself is off by more
 _BLOCK_ENTRIES = 2**20
 # Seconds per entry of K and product with W on two cores, for the estimate that precedes a quadratic run.
 _SECONDS_PER_ENTRY = {"exact": 1.5e-9, "keops": 6e-9, "nystrom": 8e-9}

@@ -17,6 +17,7 @@ from ..neighborhoods.build import weighted
 from ..neighborhoods.grid import Grid
 from ..options import Options
 from ..picture import Picture
+from ..prototypes import as_type
 from .model import Dictionary
 from .schedules import supervised_schedule
 
@@ -34,14 +35,6 @@ class Assigned:
     steps: int
     stop: Stop
     trace: Trace
-
-
-def _as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    if dtype.kind == "f":
-        return values.clip(np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
-    least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    # The largest 64-bit integers round up to a float that is out of range.
-    return np.rint(values).clip(least, most if float(most) == most else np.nextafter(float(most), 0)).astype(dtype)
 
 
 def _follow_flow(
@@ -77,4 +70,4 @@ def assign(
     placements = align(canvas, prototypes, slice(None), labels, dictionary.shift_cost)
     values = scaling.to_values(overlap_means(canvas, prototypes, placements)) * scaling.unit(dtype)
     ids = picture.scatter((labels + 1).astype(np.uint16))
-    return Assigned(ids, picture.scatter(_as_type(values, dtype)), steps, stop, watcher.trace())
+    return Assigned(ids, picture.scatter(as_type(values, dtype)), steps, stop, watcher.trace())

@@ -15,13 +15,14 @@ from ..features.scaling import Scaling
 from ..flow.driver import Stop, integrate
 from ..flow.forces import SelfAssignment
 from ..flow.start import PAPER_PERTURBATION, softmin_start
+from ..flow.steps import step_rule
 from ..flow.watch import Progress, Trace, Watcher
 from ..neighborhoods.build import weighted
 from ..neighborhoods.grid import Grid
 from ..options import Options
 from ..picture import Picture
+from ..prototypes import darkest_first
 from .model import Dictionary, window_bytes
-from .schedules import learning_schedule
 from .sketch import sketch
 from .start import k_center_start, k_means_start
 
@@ -93,7 +94,7 @@ def learn(pictures: Sequence[Picture], options: Options, progress: Progress | No
         c,
         SelfAssignment(LowRank(z), options.s, options.rho),
         weighted(Grid.of(scaled, options.neigh), features, options, tolerance),
-        learning_schedule(options.step, options.s),
+        step_rule(options.step, options.s),
         options.max_steps,
         watcher,
     )
@@ -102,7 +103,7 @@ def learn(pictures: Sequence[Picture], options: Options, progress: Progress | No
     # The k-center patches are outliers, which need not resemble the classes that grew from them.
     guesses = typical_members(canvas, labels, len(kept)) if paper else start.patches[kept]
     prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _ALIGNMENT_ROUNDS)
-    order = np.argsort(prototypes.mean(axis=(1, 2, 3)), kind="stable")
+    order = darkest_first(prototypes.mean(axis=(1, 2)))
     dictionary = Dictionary(
         patches=scaling.to_values(prototypes[order]),
         shares=sizes[order] / len(canvas),

@@ -10,7 +10,7 @@ from .sampling import adjacent_differences, spread_indices
 _DIRECTIONS = 12
 _SAMPLE = 12_000
 # The noise covariance is raised by this multiple of its mean variance, so that near-silent bands are not blown up.
-_SHRINKAGE = 1.0
+_SHRINKAGE = 3.0
 
 
 def fit_projection(pictures: Sequence[Picture]) -> tuple[np.ndarray, np.ndarray]:

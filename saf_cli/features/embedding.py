@@ -1,13 +1,17 @@
 """From a picture in its source's units to the vectors that the flow compares."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..picture import Picture
 from . import bands
 from .scaling import Scaling
+
+# With more bands, one material's spectra can vary more than two materials' differ, so the layout has to tell.
+_MULTISPECTRAL = 16
+_MOST_FIELDS = 64  # with more classes, there are too few cells for each
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,18 @@ def fit_embedding(
     described = [embedding.describe(picture) for picture in pictures]
     centres = None
     if texture:
-        from .texture import fit_projection
+        from .layout import find_textures
 
-        mean, matrix, centres = fit_projection([(picture.values, picture.valid) for picture in described], c)
-        embedding = Embedding(embedding.scaling, True, mean, np.ascontiguousarray(matrix))
+        mean, matrix, centres = find_textures([(picture.values, picture.valid) for picture in described], c)
+        embedding = replace(embedding, mean=mean, matrix=matrix)
     elif whiten and pictures[0].channels not in (1, 3):  # grey and colour keep the distances that people see
-        embedding = Embedding(embedding.scaling, False, *bands.fit_projection(described))
+        mean, matrix = bands.fit_projection(described)
+        embedding = replace(embedding, mean=mean, matrix=matrix)
+        if pictures[0].channels > _MULTISPECTRAL and c <= _MOST_FIELDS:
+            from .layout import find_fields
+
+            if fields := find_fields([(embedding.project(picture).values, picture.valid) for picture in described], c):
+                # The whitened bands are centred already, so only the centres have to take up the fields' mean.
+                embedding = replace(embedding, matrix=matrix @ fields.matrix)
+                centres = fields.centres + fields.mean @ fields.matrix
     return embedding, [embedding.project(picture) for picture in described], centres

@@ -1,17 +1,13 @@
-"""Features for regions that differ in pattern: a local descriptor, and a projection fitted to the image.
+"""A local descriptor for regions that differ in pattern: statistics of the window around each pixel.
 
-The descriptor holds statistics of the window around each pixel. Most of them vary as much within a texture as between
-textures, so the projection finds the textures on a coarse grid and keeps the directions that tell them apart.
+Most of them vary as much within a texture as between textures, so layout.py picks the directions that matter.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-
-from .texture_classes import Cells, discriminant, find_classes
 
 # Pixels `step` apart are compared after a Gaussian blur, as (blur, step). Volumes have over twice as many directions,
 # and so take only the first two scales.
@@ -31,17 +27,6 @@ COLOUR_WEIGHT = 6
 HISTOGRAM_WEIGHT = 2
 
 
-class Projection(NamedTuple):
-    """Features are `(descriptor - mean) @ matrix`, in which a texture's spread is at most about 1 along each axis.
-
-    `centres` has the features of each texture found, one row each: at most c, and fewer if the image has fewer.
-    """
-
-    mean: np.ndarray
-    matrix: np.ndarray
-    centres: np.ndarray
-
-
 def describe(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
     """The statistics around each pixel of a channel-last image or volume that is scaled to about 0..1.
 
@@ -56,14 +41,6 @@ def describe(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
     for plane, statistic in zip(descriptor, _statistics(colours, valid, scales), strict=True):
         np.multiply(statistic, valid, out=plane)
     return np.moveaxis(descriptor, 0, -1)
-
-
-def fit_projection(images: Sequence[tuple[np.ndarray, np.ndarray | None]], c: int) -> Projection:
-    """The projection that best separates c textures in these (descriptor, valid) pairs, which may be tiles."""
-    cells = Cells.sample(images)
-    mean = cells.rows.mean(0)
-    matrix, centres = discriminant(cells.rows - mean, find_classes(cells, c))
-    return Projection(mean.astype(np.float32), matrix.astype(np.float32), centres.astype(np.float32))
 
 
 def _statistics(colours: np.ndarray, valid: np.ndarray, scales: Sequence[tuple[int, int]]) -> Iterator[np.ndarray]:

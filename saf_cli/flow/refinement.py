@@ -24,6 +24,7 @@ _COUPLINGS = np.geomspace(1, 16, 17)
 _TRUST = 0.7  # the flow's labels are smoother than the truth, so they overstate the coupling
 _PER_CONTRADICTION = 30.0  # where a quarter of the pixels contradict their label, the coupling orders any field
 _MOST_DISCOUNT = 5.0
+_LABELS_PER_DISCOUNT = 3.0
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,8 @@ def refine(field: MeanField, noise: float, scale: float, fixed_means: np.ndarray
     predictive, contradicting = field.diagnose(a)
     coupling = max(_TRUST * predictive, _PER_CONTRADICTION * contradicting)
     # A residual above the noise is shading, which neighbours share: their evidence is not independent.
-    discount = float(np.clip(residual / noise, 1, _MOST_DISCOUNT)) * scale
+    # That holds for many labels, which slice the shading. With few, the residual is rather each material's own grain.
+    discount = max(min(residual / noise, field.c / _LABELS_PER_DISCOUNT, _MOST_DISCOUNT), 1) * scale
     passes = []
     for temperature in np.geomspace(max(discount, 1), 1, _PASSES).tolist():
         a, _ = field.log_likelihood(fixed_means)

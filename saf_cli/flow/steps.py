@@ -1,12 +1,17 @@
 """Step control: how long the next step is, and in which precision."""
 
 from collections.abc import Callable
+from typing import Literal
 
 StepRule = Callable[[int, float], float | None]
 """(steps so far, normalised entropy) ↦ h, or None once the flow is done."""
 
 SETTLED = 1e-3  # the paper stops below this entropy
 PAPER_STEP = 0.1
+_SCHEDULE = ((0.9, PAPER_STEP), (0.5, 0.3), (0.1, 1.0), (0.02, 3.0), (0.0, 8.0))  # (above this entropy, h)
+_NEARLY_SETTLED = 0.1
+_PATIENCE = 10  # steps in which the entropy must fall to _HEADWAY times its least value so far
+_HEADWAY = 0.97
 
 
 def fixed(h: float) -> StepRule:
@@ -14,9 +19,24 @@ def fixed(h: float) -> StepRule:
 
 
 def automatic(s: float) -> StepRule:
+    """Short steps while the labels form, and ever longer ones while the flow only waits for the entropy to fall.
+
+    It also ends at a standstill: with s > 0, a few pixels between two classes can stay undecided for good.
+    """
+    record, record_step = 1.0, 0
+
     def rule(step: int, entropy: float) -> float | None:
-        if entropy < SETTLED:
+        nonlocal record, record_step
+        if entropy > _NEARLY_SETTLED or entropy < _HEADWAY * record:
+            record, record_step = entropy, step
+        if entropy < SETTLED or step - record_step >= _PATIENCE:
             return None
-        return 0.1 if entropy > 0.9 and s > 0 else 0.3 if entropy > 0.5 else 1.0 if entropy > 0.05 else 3.0
+        h = next(h for above, h in _SCHEDULE if entropy > above)
+        return h if s > 0 else max(h, _SCHEDULE[1][1])  # at s = 0 the gradient is tame near the barycentre
 
     return rule
+
+
+def step_rule(h: float | Literal["auto"], s: float) -> StepRule:
+    """A new rule for one run."""
+    return automatic(s) if h == "auto" else fixed(h)

@@ -81,5 +81,5 @@ class Box:
 
     def average(self, v: np.ndarray, block: int, out: np.ndarray) -> None:
         grid = self.grid
-        columns = zeros(grid.index.shape[2] + 1, v.shape[1], v.dtype)
+        columns = zeros(grid.extents[2] + 1, v.shape[1], v.dtype)
         _box_average(out, v, grid.index, grid.radii, grid.lines[block], self._weight[self.blocks[block]], columns)

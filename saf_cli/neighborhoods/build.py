@@ -1,14 +1,11 @@
 """The neighbourhood that the options ask for."""
 
-from collections.abc import Sequence
 
 import numpy as np
 
 from ..compiled.layout import LANES, padded, zeros
 from ..compiled.threads import parallel_map
-from ..features.levels import Levels
 from ..options import Options
-from ..picture import Picture, gather_all
 from . import Neighborhood, weights
 from .box import Box
 from .grid import Grid
@@ -20,15 +17,6 @@ def weighted(grid: Grid, features: np.ndarray, options: Options, tolerance: floa
     if options.weights == "nonlocal":
         return weights.nonlocal_means(grid, features, options.rho)
     return Box(grid)
-
-
-def neighborhood(pictures: Sequence[Picture], options: Options) -> Neighborhood:
-    """For pictures of float32 features, with the tolerance of adaptive weights taken from their own noise."""
-    grid = Grid.of(pictures, options.neigh)
-    if options.weights == "uniform":
-        return Box(grid)
-    features = gather_all(pictures)
-    return weighted(grid, features, options, Levels.measure(pictures, features, options.c).tolerance)
 
 
 def smooth(features: np.ndarray, over: Neighborhood, passes: int) -> np.ndarray:

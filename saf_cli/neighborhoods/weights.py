@@ -39,17 +39,16 @@ def _offsets(radii: tuple[int, ...]) -> np.ndarray:
     return offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
 
 
-def sparse_offsets(radii: tuple[int, ...]) -> np.ndarray:
-    """About 50 offsets that span the box, so that adaptive weights cost the same at any window size.
+def star_offsets(radii: tuple[int, ...]) -> np.ndarray:
+    """Offsets along the box's axes and diagonals, so that adaptive weights cost the same at any window size.
 
-    Each axis has up to three distances: 1, half the radius, and the radius. In 2-D all their combinations are used,
-    which up to 7 × 7 is the whole box; in 3-D, those along the axes and diagonals.
+    They lie at up to three distances: 1, half the radius, and the radius. That makes 25 in 2-D. In 3-D the diagonals
+    stop short of the corners, which makes 51.
     """
     ranks = _offsets(tuple(min(radius, 3) for radius in radii))
-    if len(ranks) > 49:
-        size, farthest = np.abs(ranks), np.abs(ranks).max(axis=1)
-        straight = ((size == 0) | (size == farthest[:, None])).all(axis=1)
-        ranks = ranks[straight & (farthest + (size > 0).sum(axis=1) <= 4)]
+    size, farthest = np.abs(ranks), np.abs(ranks).max(axis=1)
+    straight = ((size == 0) | (size == farthest[:, None])).all(axis=1)
+    ranks = ranks[straight & (farthest + (size > 0).sum(axis=1) <= (4 if all(radii) else 5))]
     distances = [np.array([0, 1, max((radius + 1) // 2, 2), radius]) for radius in radii]
     return np.sign(ranks) * np.column_stack([table[abs(rank)] for table, rank in zip(distances, ranks.T, strict=True)])
 
@@ -67,7 +66,7 @@ def _exponentiate_and_normalise(exponents: np.ndarray) -> None:
 
 def adaptive(grid: Grid, features: np.ndarray, tolerance: float) -> Window:
     """w ∝ exp(−max(d − d̃, 0) / d̃), for the squared difference d of two pixels and the tolerance d̃."""
-    taps = Taps(grid, sparse_offsets(grid.radii))
+    taps = Taps(grid, star_offsets(grid.radii))
     weights = np.empty((grid.size, len(taps.steps)), np.float32)
 
     def fill(rows: slice) -> None:

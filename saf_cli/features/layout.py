@@ -1,13 +1,14 @@
-"""Finding the textures on a coarse grid of descriptors, and the directions that separate them."""
+"""Classes found from their layout in large regions, on a coarse grid, and the directions that separate them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.special import softmax
 
-from .texture_merging import class_means, group_anywhere, grow_patches, merge_patches
+from .grouping import class_means, group_anywhere, grow_patches, merge_patches
 
 # Descriptors closer together than their window is wide repeat each other, but a small image needs all that it has.
 STRIDE = 8
@@ -33,8 +34,24 @@ AGREEMENT = 20
 SURROUNDINGS = 6
 # The price of two adjacent cells in different classes. It is high because overlapping windows repeat their evidence.
 BORDER_COST = 30
-# Classes found from the layout must explain this share of the variance that classes found without it do.
-MIN_EXPLAINED = 0.2
+# Classes found from the layout must explain this share of the variance that classes found without it do. Most of a
+# texture descriptor's variance lies within the textures, while that of a spectrum lies between the materials.
+TEXTURES_EXPLAIN = 0.2
+FIELDS_EXPLAIN = 0.8
+
+Images = Sequence[tuple[np.ndarray, np.ndarray | None]]
+"""Pairs of channel-last values and their valid pixels; they may be tiles."""
+
+
+class Projection(NamedTuple):
+    """Features are `(values - mean) @ matrix`, in which a class's spread is at most about 1 along each axis.
+
+    `centres` has the features of each class found, one row each: at most c, and fewer if the image has fewer.
+    """
+
+    mean: np.ndarray
+    matrix: np.ndarray
+    centres: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -45,7 +62,7 @@ class Cells:
     adjacency: sparse.csr_array
 
     @classmethod
-    def sample(cls, images: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> "Cells":
+    def sample(cls, images: Images) -> "Cells":
         masks = [np.ones(image.shape[:-1], bool) if valid is None else valid for image, valid in images]
 
         def count(stride: int) -> int:
@@ -71,16 +88,34 @@ class Cells:
         return rows
 
 
-def find_classes(cells: Cells, c: int) -> np.ndarray:
+def find_textures(images: Images, c: int) -> Projection:
+    """The projection that best separates c textures, given their descriptors."""
+    cells = Cells.sample(images)
+    by_layout, by_likeness = _by_layout(cells, c), group_anywhere(cells.rows, c)
+    # Where regions are only a few windows wide, nothing varies slowly, and the layout leads to classes that are alike.
+    if _explained(cells.rows, by_layout) < TEXTURES_EXPLAIN * _explained(cells.rows, by_likeness):
+        return _projection(cells, _refine(cells, by_likeness))
+    return _projection(cells, by_layout)
+
+
+def find_fields(images: Images, c: int) -> Projection | None:
+    """The projection that best separates c materials, if they lie in large fields."""
+    cells = Cells.sample(images)
+    by_layout, by_likeness = _by_layout(cells, c), group_anywhere(cells.rows, c)
+    fitting = _explained(cells.rows, by_layout) > FIELDS_EXPLAIN * _explained(cells.rows, by_likeness)
+    return _projection(cells, by_layout) if fitting else None
+
+
+def _by_layout(cells: Cells, c: int) -> np.ndarray:
     """A label for each cell, from 0 to at most c - 1."""
     slow = _slow_features(cells)
     candidates = [_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)]
-    by_layout = min(candidates, key=lambda labels: _energy(slow, cells.adjacency, labels))
-    # Where regions are only a few windows wide, nothing varies slowly, and the layout leads to classes that are alike.
-    by_likeness = group_anywhere(cells.rows, c)
-    if _explained(cells.rows, by_layout) < MIN_EXPLAINED * _explained(cells.rows, by_likeness):
-        return _refine(cells, by_likeness)
-    return by_layout
+    return min(candidates, key=lambda labels: _energy(slow, cells.adjacency, labels))
+
+
+def _projection(cells: Cells, labels: np.ndarray) -> Projection:
+    mean = cells.rows.mean(0)
+    return Projection(*(array.astype(np.float32) for array in (mean, *discriminant(cells.rows - mean, labels))))
 
 
 def discriminant(rows: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
