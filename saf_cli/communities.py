@@ -9,7 +9,6 @@ from scipy.sparse import csr_array, diags_array
 from .affinity.sparse import Matrix, as_symmetric, sparse_affinity, unit_peak
 from .arrays import read_only
 from .compiled.threads import using_threads
-from .dictionary.schedules import learning_schedule
 from .errors import SafError
 from .features.clustering import k_center
 from .features.distances import squared_distances
@@ -17,6 +16,7 @@ from .features.spectral import cut_embedding, dominant_eigenvectors
 from .flow.driver import Stop, integrate
 from .flow.forces import SelfAssignment
 from .flow.start import PAPER_PERTURBATION, search_centres, softmin_start
+from .flow.steps import step_rule
 from .flow.watch import Progress, Trace, Watcher
 from .memory import BASE_BYTES, available_bytes
 from .neighborhoods.graph import GraphNeighborhood
@@ -102,7 +102,7 @@ def cluster_graph(
     with using_threads(threads):
         start, count = _start(unit_peak(kernel), options)
         force = SelfAssignment(sparse_affinity(_scaled(kernel, count, options)), options.s, options.rho)
-        rule = learning_schedule(options.step, options.s)
+        rule = step_rule(options.step, options.s)
         outcome = integrate(start, count, force, GraphNeighborhood(unit_peak(edges)), rule, options.max_steps, watcher)
     labels = np.zeros(len(linked), label_type(count))
     labels[linked] = _largest_first(outcome.assignments.argmax(axis=1))

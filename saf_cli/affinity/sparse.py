@@ -1,5 +1,7 @@
 """The affinity of a graph's nodes: its edge weights, or any precomputed kernel."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse, sparray, spmatrix
@@ -7,19 +9,19 @@ from scipy.sparse import csr_array, issparse, sparray, spmatrix
 from ..errors import SafError
 from . import Operator
 
-Matrix = ArrayLike | sparray | spmatrix
+Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 
 
 def as_symmetric(given: Matrix, name: str, *, signed: bool) -> csr_array:
     """A caller's dense or sparse matrix M as (M + Mᵀ) / 2, in float64 and without stored zeros."""
     try:
-        source = given if issparse(given) else np.asarray(given)
+        source: Any = given if issparse(given) else np.asarray(given)
     except ValueError as error:
         raise SafError(f"{name} must be a square matrix of numbers, with rows of equal length") from error
-    shape, dtype = np.shape(source), source.dtype  # type: ignore[union-attr]
+    shape, dtype = source.shape, source.dtype
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0] or dtype.kind not in "biuf":
         raise SafError(f"{name} must be a square matrix of real numbers, not {dtype} of shape {shape}")
-    matrix = csr_array(source.astype(np.float64))  # type: ignore[union-attr]
+    matrix = csr_array(source.astype(np.float64))
     matrix.sum_duplicates()
     wrong = np.flatnonzero(~np.isfinite(matrix.data) | ((matrix.data < 0) & (not signed)))
     if len(wrong):

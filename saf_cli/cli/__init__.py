@@ -13,8 +13,10 @@ import click
 from .._version import __version__
 from ..errors import OptionError, explain
 from .console import complain
+from .graph import graph
 from .patches import patches
 from .segment import segment
+from .sweep import sweep
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
@@ -27,6 +29,8 @@ def saf() -> None:
 
 saf.add_command(segment)
 saf.add_command(patches)
+saf.add_command(graph)
+saf.add_command(sweep)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

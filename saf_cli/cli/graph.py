@@ -1,0 +1,42 @@
+"""saf graph"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..options import CHOICES, Options
+from . import flags
+from .console import Console
+
+
+@click.command(short_help="Find the communities of a graph.")
+@click.argument("file", type=flags.PATH)
+@click.option("--c", type=int, required=True, metavar="N", help="The most communities to find.")
+@flags.output_folder
+@flags.method("s")
+@click.option(
+    "--header/--no-header", default=None, help="Whether an edge list begins with headings.  [default: find out]"
+)
+@click.option("--weight", metavar="NAME|none", help="The column or attribute that holds the weights.")
+@flags.printing
+@flags.threads
+@click.option(
+    "--preset",
+    type=click.Choice(CHOICES["preset"]),
+    help="The start, the scale of the weights and --step. paper is the published scheme.  [default: auto]",
+)
+@flags.method("rho", "step", "seed", "max_steps")
+@click.option("--trace", is_flag=True, help="Also write the course of the flow, as a table and a plot.")
+def graph(file: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
+    """Find the communities of a graph. FILE is an edge list, GML, GraphML or Matrix Market.
+
+    It writes each node's label as CSV, a JSON summary and, for a small graph, a drawing.
+    """
+    given = flags.take_method(rest)
+    Options.resolve(**given)
+
+    from ..jobs.graph import run_graph
+
+    with Console(quiet, as_json) as console:
+        return console.report([run_graph(file, progress=console.progress, **rest, **given)])

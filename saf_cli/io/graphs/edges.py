@@ -1,0 +1,114 @@
+"""What all graph formats share: nodes by name, checked weights, and the matrix that they make."""
+
+import math
+from array import array
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from saf_cli.errors import SafError
+
+UNWEIGHTED = "none"
+WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "value", "count", "strength", "similarity")
+
+
+@dataclass(frozen=True)
+class Graph:
+    """`adjacency` is symmetric with an empty diagonal. `notes` say what a user should know of how it was read."""
+
+    names: list[str]
+    adjacency: csr_array
+    notes: list[str]
+
+    @property
+    def edges(self) -> int:
+        return self.adjacency.nnz // 2
+
+
+class Edges:
+    """Collects a file's nodes and edges. Nodes are numbered as they first appear."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[str, int] = {}
+        self.notes: list[str] = []
+        self._sources, self._targets, self._weights = array("i"), array("i"), array("d")
+
+    def node(self, name: str) -> int:
+        return self.nodes.setdefault(name, len(self.nodes))
+
+    def declare(self, name: str | None, line: int) -> None:
+        """Add a node of a format that lists each once."""
+        if name is None or name in self.nodes:
+            fault = "has no id" if name is None else f"repeats the id {name!r}"
+            raise SafError(f"line {line}: the node {fault}; give each node an id of its own")
+        self.node(name)
+
+    def add(self, source: int, target: int, weight: float) -> None:
+        self._sources.append(source)
+        self._targets.append(target)
+        self._weights.append(weight)
+
+    def join(self, source: str | None, target: str | None, weight: str, line: int) -> None:
+        """Add an edge between declared nodes."""
+        for end in (source, target):
+            if end not in self.nodes:
+                fault = "lacks a source or a target" if end is None else f"ends at {end!r}, which is no node's id"
+                raise SafError(f"line {line}: the edge {fault}; correct or remove it")
+        self.add(self.nodes[str(source)], self.nodes[str(target)], parse_weight(weight, line))
+
+    def graph(self, names: Sequence[str] | None = None, *, mirrored: bool = False) -> Graph:
+        """Edges lose their direction, those between the same nodes add up, and self-loops are dropped.
+
+        `mirrored` says that the format lists each edge both ways, which is then not worth a note.
+        """
+        n = len(self.nodes)
+        if not self._weights:
+            raise SafError("it holds no edges; give at least one, such as the line `a,b` in an edge list")
+        sources, targets, weights = map(np.asarray, (self._sources, self._targets, self._weights))
+        proper = sources != targets
+        one_way = coo_array((weights[proper], (sources[proper], targets[proper])), (n, n)).tocsr()
+        adjacency = (one_way + one_way.T).tocsr()
+        if loops := np.count_nonzero(~proper):
+            self.notes.append(f"ignored {loops:,} self-loop(s)")
+        if not mirrored and (repeats := np.count_nonzero(weights[proper]) - adjacency.nnz // 2):
+            self.notes.append(f"added up the weights of {repeats:,} repeated or reversed edge(s)")
+        return Graph(list(self.nodes if names is None else names), adjacency, self.notes)
+
+
+def parse_weight(text: str, line: int) -> float:
+    try:
+        weight = float(text.replace("−", "-"))
+    except ValueError:
+        weight = math.nan
+    if 0 <= weight < math.inf:
+        return weight
+    if weight < 0:
+        raise SafError(f"line {line}: the weight {text} is negative; weights are similarities, so give 0 or more")
+    fault = f"the weight {text[:40]!r} is not a plain finite number" if text else "the edge has no weight"
+    raise SafError(f"line {line}: {fault}; write one such as 2.5, or pass --weight {UNWEIGHTED}")
+
+
+def plain(heading: str) -> str:
+    """A heading without case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, heading.casefold()))
+
+
+def weight_field(fields: Collection[str], wanted: str | None) -> str | None:
+    """Which of an edge's columns or attributes holds the weight, given what --weight says."""
+    if wanted == UNWEIGHTED:
+        return None
+    known = {plain(field): field for field in reversed(list(fields))}
+    if wanted is None:
+        return next((known[name] for name in WEIGHT_NAMES if name in known), None)
+    if plain(wanted) not in known:
+        choices = ", ".join([*filter(None, fields), UNWEIGHTED])
+        raise SafError(f"its edges have no field {wanted!r}; give --weight one of: {choices}")
+    return known[plain(wanted)]
+
+
+def unused_fields_note(fields: Collection[str]) -> list[str]:
+    """For edges that were read as unweighted by default, although they have these other fields."""
+    named = ", ".join(filter(None, fields))
+    return [f"every edge weighs 1; to take the weights from a field ({named}), pass --weight NAME"] if named else []

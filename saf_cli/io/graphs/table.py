@@ -1,0 +1,91 @@
+"""The rows of a delimited text file, whichever separator it uses."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from saf_cli.errors import SafError
+
+SAMPLE_ROWS = 200
+Row = tuple[int, list[str]]  # a line's number and its cells
+
+_HINT = re.compile(r'\s*"?sep=([^\n"])"?[,;\t ]*\n')
+# `#tag` may be a name, so a comment's mark is followed by a space, another mark or nothing.
+_COMMENT = re.compile(r'\s*"?([#%]+(\s|$)|[#%]{2}|//\s)')
+_ATTRIBUTES = re.compile(r"\s(\{.*\})$")  # as networkx appends them
+# Spaces part the names here, although a comma or a tab follows.
+_SPACED = re.compile(r"[^\s,;]+ +[^\s,;]+ +\d+,\d+$|\d+ +\d+\t\S+$")
+
+
+class Table:
+    """Iterates over the rows that have content. Cells are trimmed, and empty margins are left out."""
+
+    def __init__(self, text: str) -> None:
+        hint = _HINT.match(text)
+        self._text = text[: hint.start()] + "\n" * hint[0].count("\n") + text[hint.end() :] if hint else text
+        sample = list(itertools.islice(filter(str.strip, self._lines()), SAMPLE_ROWS))
+        self.delimiter = hint[1] if hint else _delimiter([line.strip() for line in sample])
+        self._margin = 0
+        indents = [next(i for i, cell in enumerate(cells) if cell) for _, cells in itertools.islice(self, SAMPLE_ROWS)]
+        self._margin = min(indents, default=0)
+
+    def _lines(self) -> Iterator[str]:
+        """Comments become empty lines, so that the others keep their numbers."""
+        return ("\n" if _COMMENT.match(line) else line for line in io.StringIO(self._text))
+
+    def __iter__(self) -> Iterator[Row]:
+        lines = map(_spaced, self._lines()) if self.delimiter == " " else self._lines()
+        reader = csv.reader(map(_trimmed, lines), delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        line, margin = 1, self._margin
+        try:
+            for row in reader:
+                cells = list(map(str.strip, row))
+                while cells and not cells[-1]:
+                    cells.pop()
+                if cells:
+                    yield line, cells if not margin or any(cells[:margin]) else cells[margin:]
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise SafError(
+                f"line {line} cannot be split into columns ({error}); put a name that holds a quote in quotes, and "
+                "double its own"
+            ) from error
+
+
+def _trimmed(line: str) -> str:
+    """Without the spaces after a closing quote, which the strict reader refuses."""
+    return re.sub(r'(?<=[^\s",;|])" +(?=[,;|\t]|$)', '"', line) if '" ' in line else line
+
+
+def _spaced(line: str) -> str:
+    """A line of columns parted by any white space, as the CSV reader wants it."""
+    line = line.replace("\t", " ").replace("\xa0", " ").strip()
+    if "#" in line and '"' not in line:
+        line = line.partition(" # ")[0]
+    if line.endswith("}"):
+        line = _ATTRIBUTES.sub(lambda match: ' "' + match[1].replace('"', '""') + '"', line)
+    return line + "\n"
+
+
+def _delimiter(lines: list[str]) -> str:
+    if not lines or 2 * sum(bool(_SPACED.match(line)) for line in lines) > len(lines):
+        return " "
+    bare = [re.sub(r'"[^"]*"', "q", _ATTRIBUTES.sub("", line)) for line in lines]
+    for mark in "\t;,|":
+        widths = [len([cell for cell in line.split(mark) if cell.strip()]) for line in bare]
+        if 2 * sum(width > 1 for width in widths) >= len(lines):
+            mixed = mark == "\t" and _agreeing(len(line.split()) for line in bare) == len(lines) > _agreeing(widths)
+            return " " if mixed else mark
+    # Few lines are edges: the rest are titles, empty rows or single nodes.
+    spaced = sum(len(line.split()) > 1 and not re.search("[;,|]", line) for line in bare)
+    marked = {mark: sum(mark in line for line in bare) for mark in "\t;,|"}
+    mark = max(marked, key=marked.__getitem__)
+    return mark if marked[mark] >= max(spaced, 1) else " "
+
+
+def _agreeing(widths: Iterable[int]) -> int:
+    """How many lines have the most common width."""
+    return max(Counter(widths).values())

@@ -1,0 +1,65 @@
+"""Cluster a graph file, and write its labels, its summary and, if it is small, a drawing."""
+
+import logging
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..communities import GRAPH_OPTIONS, cluster_graph
+from ..errors import SafError
+from ..flow.watch import Progress
+from ..io.atomic import write_text
+from ..io.graphs import read_graph
+from ..io.graphs.labels import labels_csv
+from ..io.write import write_png
+from ..render.graph import MOST_EDGES, MOST_NODES, draw_graph
+from ..render.trace import trace_csv, trace_plot
+from .inputs import Input
+from .names import plan_names
+from .outcome import Outcome
+from .staging import staging, sweep
+
+
+def run_graph(
+    path: Path, folder: Path, progress: Progress, header: bool | None, weight: str | None, trace: bool, **options: Any
+) -> Outcome:
+    """`options` are the keywords of `cluster_graph`."""
+    began = time.perf_counter()
+    try:
+        graph = read_graph(path, header=header, weight=weight)
+        for note in graph.notes:
+            _say(path, note)
+        (target,) = plan_names([Input(path)], folder)
+        sweep(target.folder)
+        with staging(target) as stage:
+            found = cluster_graph(graph.adjacency, progress=progress, **options)
+            if isolated := int(np.count_nonzero(found.labels == 0)):
+                _say(path, f"{isolated:,} node(s) have no edge, and get the label 0")
+            write_text(stage.path("labels", "labels.csv"), labels_csv(graph.names, found.labels.tolist()))
+            if len(graph.names) <= MOST_NODES and graph.edges <= MOST_EDGES:
+                drawing = draw_graph(graph.names, graph.adjacency, found.labels, found.options.seed)
+                write_png(stage.path("drawing", "graph.png"), drawing)
+            if trace:
+                write_text(stage.path("trace", "trace.csv"), trace_csv(found.trace))
+                write_png(stage.path("trace_plot", "trace.png"), trace_plot(found.trace))
+            summary = {
+                "shape": [len(graph.names)],
+                "nodes": len(graph.names),
+                "edges": graph.edges,
+                "options": {name: getattr(found.options, name) for name in GRAPH_OPTIONS},
+                "clusters": found.clusters,
+                "sizes": found.sizes.tolist(),
+                "isolated": isolated,
+                "notes": graph.notes,
+                "steps": found.steps,
+                "stop": found.stop,
+            }
+            return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
+    except (SafError, OSError, MemoryError) as error:
+        return Outcome.failure(path, error)
+
+
+def _say(path: Path, message: str) -> None:
+    logging.getLogger("saf_cli").info("%s: %s", path, message)

@@ -1,0 +1,126 @@
+"""Segment one image for every pair of s and neigh, and write the contact sheet."""
+
+import itertools
+import logging
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..compiled.threads import using_threads
+from ..errors import SafError
+from ..flow.watch import Progress
+from ..io.source import box_shape, describe_shape
+from ..io.write import write_png
+from ..learning import Problem
+from ..picture import Box, Picture
+from ..prototypes import as_type
+from ..render.colours import Display
+from ..render.sweep import Panel, contact_sheet, thumbnail
+from . import staging
+from .budget import learning_bytes, plan_memory
+from .inputs import Input
+from .labelling import part_of
+from .learn import NOTHING_VALID
+from .names import plan_names
+from .outcome import Outcome
+from .request import Request
+from .scene import Scene, open_scene
+
+
+def run_sweep(
+    path: Path, s_values: Sequence[float], neigh_values: Sequence[int], request: Request, progress: Progress
+) -> Outcome:
+    """`request.options` has the widest window, which needs the most memory."""
+    began, reading = time.perf_counter(), request.reading
+    try:
+        # The tag keeps the sheet from replacing the results of `saf segment`.
+        tag = f"-frame{reading.frame}.sweep" if reading.frame else ".sweep"
+        with open_scene(path, reading) as scene:
+            picture, box = _read(path, scene, request)
+        (target,) = plan_names([Input(path)], request.folder, [reading.mask], tag)
+        staging.sweep(target.folder)
+        with staging.staging(target) as stage, using_threads(request.threads):
+            sheet, summary = _compare(picture, scene.source.colour, s_values, neigh_values, request, progress)
+            write_png(stage.path("sheet", "png"), sheet)
+            shape = scene.frames[0].shape
+            crop = None if picture.shape == shape else [[part.start, part.stop] for part in box]
+            summary = {"shape": list(shape), "crop": crop, **summary}
+            return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
+    except (SafError, OSError, MemoryError) as error:
+        return Outcome.failure(path, error)
+
+
+def _read(path: Path, scene: Scene, request: Request) -> tuple[Picture, Box]:
+    """The first frame, or as much of its centre as fits in memory: scaling it down would change what neigh means."""
+    say = logging.getLogger("saf_cli").info
+    if len(scene.frames) > 1:
+        say("%s: sweeping the first of %d frames; pick another with --frame", path, len(scene.frames))
+        scene = Scene(replace(scene.source, frames=scene.frames[:1]), scene.masks[:1])
+    budget = plan_memory(scene, request.options, request.max_memory)
+    room = scene.pixels if budget.whole else budget.work // learning_bytes(request.options, scene)
+    box = _centre(scene.frames[0].shape, room)
+    picture = scene.read(0, box)
+    if not budget.whole:
+        say("%s: sweeping its central %s; raise --max-memory for more", path, describe_shape(box_shape(box)))
+    if not picture.mask.any():
+        cropped = "its centre, which is all that fits in memory, is excluded; raise --max-memory or crop the image"
+        raise SafError(NOTHING_VALID if budget.whole else cropped)
+    return picture, box
+
+
+def _centre(shape: tuple[int, ...], pixels: int) -> Box:
+    """The central box of at most that many pixels that is as near to a square or cube as the shape allows."""
+    sides = list(shape)
+    if math.prod(shape) > pixels:
+        for done, axis in enumerate(np.argsort(shape).tolist()):
+            sides[axis] = min(shape[axis], max(int(pixels ** (1 / (len(shape) - done))), 1))
+            pixels //= sides[axis]
+    return tuple(slice((full - side) // 2, (full + side) // 2) for full, side in zip(shape, sides, strict=True))
+
+
+def _compare(
+    picture: Picture,
+    colour: bool,
+    s_values: Sequence[float],
+    neigh_values: Sequence[int],
+    request: Request,
+    progress: Progress,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The sheet, and the part of the summary that describes the runs."""
+    problem, dtype = Problem([picture], request.options), picture.values.dtype
+    display = Display.of(problem.embedding.scaling, dtype, colour)
+    depth = _middle_slice(picture)
+    plane = slice(None) if depth is None else depth
+    valid, pairs = picture.mask[plane], list(itertools.product(neigh_values, s_values))
+    panels, runs = [], []
+    for done, (neigh, s) in enumerate(pairs):
+        fit = problem.solve(part_of(progress, done / len(pairs), (done + 1) / len(pairs)), s=s, neigh=neigh)
+        labels, colours = fit.labels[0], display(as_type(fit.prototypes, dtype))
+        caption = f"s = {s:g}, neigh = {neigh}: {len(colours)} label{'s' * (len(colours) != 1)}"
+        caption += " (unsettled)" * (fit.stop != "converged")
+        panels.append(Panel(caption, thumbnail(colours[labels[plane].clip(min=1) - 1], valid), colours))
+        sizes = np.bincount(labels.ravel())[1:].tolist()
+        run = {"s": s, "neigh": neigh, "clusters": len(colours), "sizes": sizes, "prototypes": fit.prototypes.tolist()}
+        runs.append(run | {"steps": fit.steps, "stop": fit.stop})
+    options = problem.options
+    title = f"c = {options.c}, preset {options.preset}" + ("" if depth is None else f", slice {depth}")
+    sheet = contact_sheet(title, thumbnail(display(picture.values[plane]), valid), panels, len(s_values), options.c)
+    return sheet, {
+        "options": asdict(options) | {"s": list(s_values), "neigh": list(neigh_values)},
+        "slice": depth,
+        "runs": runs,
+        "stop": "converged" if all(run["stop"] == "converged" for run in runs) else "max_steps",
+    }
+
+
+def _middle_slice(picture: Picture) -> int | None:
+    """Of a volume's slices that are not wholly excluded, the middle one."""
+    if len(picture.shape) == 2:
+        return None
+    slices = np.flatnonzero(picture.mask.any(axis=(1, 2)))
+    return int(slices[len(slices) // 2])
