@@ -100,7 +100,7 @@ def cluster_graph(
 
     watcher = Watcher(progress, options.max_steps)
     with using_threads(threads):
-        start, count = _start(unit_peak(kernel), options)
+        start, count = _start(unit_peak(kernel), options, own_affinity=affinity is not None)
         force = SelfAssignment(sparse_affinity(_scaled(kernel, count, options)), options.s, options.rho)
         rule = step_rule(options.step, options.s)
         outcome = integrate(start, count, force, GraphNeighborhood(unit_peak(edges)), rule, options.max_steps, watcher)
@@ -122,16 +122,18 @@ def _require_memory(nodes: int, c: int) -> None:
         )
 
 
-def _start(kernel: csr_array, options: Options) -> tuple[np.ndarray, int]:
+def _start(kernel: csr_array, options: Options, *, own_affinity: bool) -> tuple[np.ndarray, int]:
     """W, padded for the driver, and its number of labels."""
     if options.preset == "paper":
         points = dominant_eigenvectors(kernel, options.c, options.seed)
         costs = PAPER_PERTURBATION * np.sqrt(squared_distances(points, k_center(points, points.shape[1])))
     else:
         points = cut_embedding(kernel, options.c, options.seed)
-        # Components that got no eigenvector lie at the origin, where they should not claim a centre.
-        costs = squared_distances(points, search_centres(points[points.any(axis=1)], points.shape[1]))
+        stray = ~points.any(axis=1)  # the components that got no eigenvector; they should not claim a centre
+        costs = squared_distances(points, search_centres(points[~stray], points.shape[1]))
         costs = np.minimum(costs - costs.min(axis=1, keepdims=True), _CEILING)
+        if not own_affinity:  # no edge will tell them a label, and left undecided they would fall apart
+            costs[stray] = _CEILING * (np.arange(costs.shape[1]) != costs[stray.argmax()].argmin())
     n, count = costs.shape
     return softmin_start(costs.__getitem__, n, count, np.float64), count
 

@@ -78,13 +78,13 @@ def _is_header(sample: list[Row], table: Table) -> bool:
         return True  # the unnamed index of a data frame
     if not others or any(_NUMBER.fullmatch(cell) or cell.startswith("{") for cell in first):
         return False
-    numeric = [all(_NUMBER.fullmatch(cells[i]) for cells in others if i < len(cells)) for i in range(len(first))]
-    weighted = len(first) > 2 and any(len(cells) > 2 for cells in others) and any(numeric[2:])
+    numbered = any(all(_NUMBER.fullmatch(cells[end]) for cells in others) for end in (0, 1))
+    weighted = len(first) > 2 and any(_NUMBER.fullmatch(cell) for cells in others for cell in cells[2:])
     if weighted and weight_field(first[2:], None):
         return True
     if _recurs(first, table):
         return False
-    if weighted or any(numeric[:2]):
+    if weighted or numbered:
         return True
     raise SafError(
         f"line {line} ({first[0][:30]!r}, {first[1][:30]!r}) could be a header or an edge, as its names occur nowhere "
@@ -95,9 +95,11 @@ def _is_header(sample: list[Row], table: Table) -> bool:
 def _headed(row: Row, below: list[Row], weight: str | None, *, titled: bool) -> Columns:
     line, headings = row
     indexed = not headings[0] and len(headings) > 2
-    source, target = _named_ends(headings) or (indexed + 0, indexed + 1)
+    source, target = _named_ends(headings) or ((1, 2) if indexed else (0, 1))
     others = {heading: i for i, heading in enumerate(headings) if i not in (source, target)}
     notes = [f"skipped the text above the header on line {line}"] if titled else []
+    if not _named_ends(headings):
+        notes.append(f"took line {line} for a header, with edges from {headings[source]!r} to {headings[target]!r}")
     name = weight_field(others, weight)
     if name is None and weight is None:
         candidates = [
@@ -108,7 +110,7 @@ def _headed(row: Row, below: list[Row], weight: str | None, *, titled: bool) -> 
         ]
         if len(candidates) == 1:
             name = candidates[0]
-            notes.append(f"took the column {name!r} for the weights; if it is none, pass --weight {UNWEIGHTED}")
+            notes.append(f"took the column {name!r} for the weights; to ignore it, pass --weight {UNWEIGHTED}")
         else:
             notes += unused_fields_note(others)
     return Columns(len(headings), source, target, None if name is None else others[name], headings, line, notes)

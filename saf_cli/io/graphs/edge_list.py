@@ -2,6 +2,8 @@
 
 import ast
 import re
+import unicodedata
+from collections.abc import Iterable
 
 from saf_cli.errors import SafError
 from saf_cli.io.graphs.columns import find_columns
@@ -43,7 +45,17 @@ def read_edge_list(text: str, header: bool | None, weight: str | None) -> Graph:
         edges.notes.append(f"read lines with a single name, such as line {single}, as nodes without an edge")
     if marked:
         edges.notes.append(f"read line {marked} as an edge; a comment has a space after its # or %")
+    if twins := _look_alikes(edges.nodes):
+        edges.notes.append(f"kept names apart that differ only in case or Unicode form, such as {twins}")
     return edges.graph()
+
+
+def _look_alikes(names: Iterable[str]) -> str | None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if (twin := seen.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)) != name:
+            return f"{twin!a} and {name!a}"
+    return None
 
 
 class _Weights:

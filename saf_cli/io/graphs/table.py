@@ -21,16 +21,16 @@ _SPACED = re.compile(r"[^\s,;]+ +[^\s,;]+ +\d+,\d+$|\d+ +\d+\t\S+$")
 
 
 class Table:
-    """Iterates over the rows that have content. Cells are trimmed, and empty margins are left out."""
+    """Iterates over the rows that have content. Cells are trimmed, and empty columns are left out."""
 
     def __init__(self, text: str) -> None:
         hint = _HINT.match(text)
         self._text = text[: hint.start()] + "\n" * hint[0].count("\n") + text[hint.end() :] if hint else text
         sample = list(itertools.islice(filter(str.strip, self._lines()), SAMPLE_ROWS))
         self.delimiter = hint[1] if hint else _delimiter([line.strip() for line in sample])
-        self._margin = 0
-        indents = [next(i for i, cell in enumerate(cells) if cell) for _, cells in itertools.islice(self, SAMPLE_ROWS)]
-        self._margin = min(indents, default=0)
+        self._empty: set[int] = set()
+        filled = {i for _, cells in itertools.islice(self, SAMPLE_ROWS) for i, cell in enumerate(cells) if cell}
+        self._empty = set(range(max(filled, default=0))) - filled
 
     def _lines(self) -> Iterator[str]:
         """Comments become empty lines, so that the others keep their numbers."""
@@ -39,14 +39,14 @@ class Table:
     def __iter__(self) -> Iterator[Row]:
         lines = map(_spaced, self._lines()) if self.delimiter == " " else self._lines()
         reader = csv.reader(map(_trimmed, lines), delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        line, margin = 1, self._margin
+        line, empty = 1, self._empty
         try:
             for row in reader:
                 cells = list(map(str.strip, row))
                 while cells and not cells[-1]:
                     cells.pop()
                 if cells:
-                    yield line, cells if not margin or any(cells[:margin]) else cells[margin:]
+                    yield line, [cell for i, cell in enumerate(cells) if cell or i not in empty] if empty else cells
                 line = reader.line_num + 1
         except csv.Error as error:
             raise SafError(

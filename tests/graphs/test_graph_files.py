@@ -1,0 +1,181 @@
+import csv
+import io
+import re
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+from saf_cli.errors import SafError
+from saf_cli.io.graphs import read_graph
+from saf_cli.io.graphs.labels import labels_csv
+
+WEIGHTED = {("007", "7"): 1.5, ("7", "Zoë"): 2, ("007", "Zoë"): 3}
+PLAIN = "007,7,1.5\n7,Zoë,2\nZoë,007,3\n"
+MATRIX = "%%MatrixMarket matrix coordinate real general\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="edges.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_graph(tmp_path / name, **options)
+
+    return read
+
+
+def edges(graph):
+    return {tuple(sorted((graph.names[i], graph.names[j]))): w for (i, j), w in graph.adjacency.todok().items()}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        PLAIN.replace(",", "\t").encode("utf-16"),
+        PLAIN.replace(",", "  ").replace("\n", " # note\n"),
+        PLAIN.replace(",", " ").replace(".", ","),
+        PLAIN.replace(",", "|").replace("\n", "\r"),
+        "007\t7\t1.5\n7 Zoë 2\nZoë\t007 3\n",
+        ("Source,Target,Weight\n" + PLAIN).replace("\n", "\r\n").encode("utf-8-sig"),
+        "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
+        "Calls in May,,\n,,\nfrom,to,count\n" + PLAIN + ",,\n",
+        "caller,callee,minutes\n" + PLAIN,
+        "# a comment\n% another\n#source,target,weight\n" + PLAIN,
+        ',"007" ,,"7",1.5\n,7,,Zoë,2,\n,Zoë,,007,3\n',
+        ",weight,target,source,type\n0,1.5,7,007,x\n1,2,Zoë,7,x\n2,3,007,Zoë,x\n",
+        "source,target,weight\n007,7,1.5\nsource,target,weight\n7,Zoë,2\nZoë,007,3\n",
+        "007 7 {'weight': 1.5, 'kind': 'a'}\n7 Zoë {'weight': np.float64(2.0)}\nZoë 007 {'weight': 3}\n",
+    ],
+)
+def test_an_edge_list_is_read_however_it_was_saved(read, content):
+    graph = read(content)
+    assert (graph.names, edges(graph)) == (["007", "7", "Zoë"], WEIGHTED)
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("a,b\nb,c\n", ["a", "b", "c"]),
+        ("u,v\n1,2\n", ["1", "2"]),
+        ("node1,node2\nnode2,node3\n", ["node1", "node2", "node3"]),
+        ("node1,node2\na,b\n", ["a", "b"]),
+        ("go,from\nfrom,to\n", ["go", "from", "to"]),
+        ('New York,"Smith, J"\nNA,New York\n', ["New York", "Smith, J", "NA"]),
+        ("#ai,#ml\n#ml,nan\n", ["#ai", "#ml", "nan"]),
+    ],
+)
+def test_headers_are_told_from_edges(read, content, names):
+    assert read(content).names == names
+
+
+def test_an_ambiguous_header_needs_a_flag(read):
+    content = "person,friend\nann,bob\n"
+    with pytest.raises(SafError, match=r"line 1 .* --header or --no-header"):
+        read(content)
+    assert read(content, header=True).names == ["ann", "bob"]
+    assert read(content, header=False).names == ["person", "friend", "ann", "bob"]
+
+
+def test_loops_repeats_and_single_nodes(read):
+    graph = read("a,b,1\nb,a,2\na,b,4\nc,c,5\nd\ne,A,0\n")
+    assert (graph.names, edges(graph)) == ([*"abcdeA"], {("a", "b"): 7})
+    for note in ("1 self-loop", "2 repeated", "line 5", "'a' and 'A'"):
+        assert note in " ".join(graph.notes)
+
+
+def test_the_weight_column_can_be_chosen(read):
+    content = "source,target,calls,minutes\na,b,2,30\n"
+    assert edges(read(content)) == edges(read(content, weight="none")) == {("a", "b"): 1}
+    assert "--weight" in read(content).notes[0]
+    assert edges(read(content, weight="Minutes")) == {("a", "b"): 30}
+    assert edges(read("source,target,year\na,b,2020\n")) == {("a", "b"): 1}
+    with pytest.raises(SafError, match="calls, minutes, none"):
+        read(content, weight="hours")
+
+
+@pytest.mark.parametrize("suffix", ["gml", "graphml"])
+def test_what_networkx_writes_is_read(read, suffix):
+    graph, file = nx.MultiDiGraph(), io.BytesIO()
+    graph.add_weighted_edges_from([("007", "7", 1), ("7", "007", 0.5), ("7", "Zoë", 2), ("Zoë", "007", 3)])
+    graph.add_node('A & "B"')
+    getattr(nx, f"write_{suffix}")(graph, file)
+    for name in (f"graph.{suffix}", "graph.txt"):
+        found = read(file.getvalue(), name)
+        assert (found.names, edges(found)) == (list(graph), WEIGHTED)
+
+
+def test_gml_falls_back_on_ids(read):
+    graph = read('graph [ node [ id 01 label "x" ] node [ id 1 label "x" ] edge [ source 01 target 1 value 4 ] ]')
+    assert edges(graph) == {("01", "1"): 4}
+
+
+def test_graphml_defaults_names_and_code_pages(read):
+    content = """<?xml version="1.0" encoding="ISO-8859-1"?><graphml>
+        <key id="w" for="edge" attr.name="weight"><default>2</default></key><key id="n" for="node" attr.name="name"/>
+        <graph><edge source="n0" target="n1"/><node id="n0"><data key="n">Zoë</data></node>
+        <node id="n1"><data key="n">Al</data></node></graph></graphml>"""
+    assert edges(read(content.encode("latin-1"), "g.graphml")) == {("Al", "Zoë"): 2}
+
+
+@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
+@pytest.mark.parametrize("form", [np.array, sp.coo_array])
+def test_what_scipy_writes_is_read(read, form, symmetry):
+    matrix, file = np.array([[0, 1.5, 3, 0], [1.5, 0, 2, 0], [3, 2, 0, 0], [0, 0, 0, 0]]), io.BytesIO()
+    scipy.io.mmwrite(file, form(matrix), symmetry=symmetry)
+    graph = read(file.getvalue(), "g.mtx")
+    assert (graph.names, graph.notes) == ([*"1234"], [])
+    np.testing.assert_array_equal(graph.adjacency.toarray(), matrix)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("g.csv", "a,b,1\n\n# note\nb,c,-2\n", "line 4: the weight -2 is negative"),
+        ("g.csv", "a,b,1\nb,c,nan\n", "line 2: the weight 'nan'"),
+        ("g.csv", "a,b,1\nb,c\n", "line 2: the edge has no weight"),
+        ("g.csv", "a,b,1\nTotal,,1\n", "line 2 lacks one end"),
+        ("g.csv", "a,b,1\nb,c,1,5\n", "line 2 has 4 columns"),
+        ("g.csv", "source,target\nSmith, J,b\n", "line 2 has 3 columns"),
+        ("g.csv", 'a,b\n"b,c\nc,a\n', "line 2 cannot be split"),
+        ("g.tsv", "a\tb\t1,200\nb\tc\t7\n", "line 1: .* decimals or thousands"),
+        ("g.csv", "a;b;1,5\nb;c;1.200\n", "line 2: .* decimals or thousands"),
+        ("g.csv", "a,b\nZoë,a\n".encode("cp1252"), "line 2 is not UTF-8"),
+        ("g.csv", "", "no edges"),
+        ("g.csv", "source,target\n", "no edges"),
+        ("g.xlsx", "PK", "save the sheet"),
+        ("g.txt", "*Vertices 2\n1 a\n", "Pajek"),
+        ("g.gml", "graph [ node [ id 1 ]\nedge [ source 1 target 1\nweight -1 ] ]", "line 3: .* negative"),
+        ("g.gml", "graph [ node [ id 1 ]\nedge [ source 1 target 2 ] ]", "line 2: the edge ends at '2'"),
+        ("g.gml", "graph [ node [ id 1 ]\nnode [ id 1 ] ]", "line 2: the node repeats"),
+        ("g.gml", "graph [\nnode [ id 1", "line 2 is never closed"),
+        ("g.graphml", "<graphml><graph>", "not valid XML"),
+        ("g.xml", "<gexf/>", "not GraphML"),
+        (
+            "g.graphml",
+            '<graphml><key id="weight"/><graph><node id="a"/>\n'
+            '<edge source="a" target="a"><data key="weight">-1</data></edge></graph></graphml>',
+            "line 2: .* negative",
+        ),
+        ("g.mtx", MATRIX + "% note\n2 2 1\n1 2 -1\n", "line 4: .* negative"),
+        ("g.mtx", MATRIX + "2 2 1\n0 1 1\n", "line 3 is no entry"),
+        ("g.mtx", MATRIX + "2 2 2\n1 2 1\n", "1 of the 2 entries"),
+        ("g.mtx", MATRIX + "2 3 1\n1 2 1\n", "square"),
+        ("g.mtx", MATRIX.replace("real", "complex"), "line 1 must announce"),
+    ],
+)
+def test_errors_name_the_line_and_the_cause(read, name, content, message):
+    with pytest.raises(SafError, match=message):
+        read(content, name)
+
+
+def test_the_label_table_keeps_every_name_and_holds_no_formula():
+    harmless = ["007", "-1", "+2.5", 'a,"b"', "two\nlines", "cr\r", "x;y", "'quoted'", " ", "名前"]
+    formulas = ["=1+1", "@ann", "-1+1", "+A1", "\t=1", "'=1", "'-1"]
+    names = harmless + formulas
+    header, *rows = csv.reader(io.StringIO(labels_csv(names, range(len(names))), newline=""))
+    assert header == ["node", "label"]
+    assert [cell for cell, _ in rows] == harmless + ["'" + name for name in formulas]
+    assert [re.sub(r"^'(?='*\s*[-+=@])", "", cell) for cell, _ in rows] == names
