@@ -16,6 +16,12 @@ _LEAST = 1e-14  # stands for zero in a divisor, just above the rounding error of
 _WITHIN_CLASS = 2.5
 
 
+def median_difference(pictures: Sequence[Picture], lag: int = 1) -> float:
+    """The median squared difference of pixels that lie `lag` apart."""
+    differences = adjacent_differences(pictures, lag)
+    return max(float(np.median(np.square(differences).sum(axis=1))) if len(differences) else 0.0, _LEAST)
+
+
 @dataclass(frozen=True)
 class Levels:
     """Three squared distances: the median between adjacent pixels, and the means to c centres and to a single one."""
@@ -26,12 +32,10 @@ class Levels:
 
     @classmethod
     def measure(cls, pictures: Sequence[Picture], features: np.ndarray, c: int) -> "Levels":
-        differences = adjacent_differences(pictures)
-        noise = np.median(np.square(differences).sum(axis=1)) if len(differences) else 0.0
         sample = features[spread_indices(len(features), max(_SAMPLE, 10 * c))]
         *_, residual = lloyd(sample, k_center(sample, c), _LLOYD_STEPS)
         spread = sample.var(axis=0, dtype=np.float64).sum() or features.var(axis=0, dtype=np.float64).sum()
-        return cls(max(float(noise), _LEAST), max(float(residual), _LEAST), max(float(spread), _LEAST))
+        return cls(median_difference(pictures), max(float(residual), _LEAST), max(float(spread), _LEAST))
 
     @property
     def tolerance(self) -> float:

@@ -21,16 +21,16 @@ def spread_indices(n: int, count: int) -> np.ndarray:
     return first + (stretch * _GOLDEN % 1 * ((stretch + 1) * n // count - first)).astype(np.intp)
 
 
-def adjacent_differences(pictures: Sequence[Picture], count: int = 12000) -> np.ndarray:
-    """The differences of about `count` pairs of valid pixels that touch, one row each."""
+def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int = 12000) -> np.ndarray:
+    """The differences of about `count` pairs of valid pixels that lie `lag` apart, one row each."""
     differences = []
     for picture in pictures:
         mask = picture.mask
         places = np.flatnonzero(mask)
         sample = np.unravel_index(places[spread_indices(len(places), count // len(pictures) // 2 + 1)], mask.shape)
         for axis in (-2, -1):  # slices often lie farther apart than pixels, so they would overstate the noise
-            here = np.array(sample)[:, sample[axis] > 0]
+            here = np.array(sample)[:, sample[axis] >= lag]
             before = here.copy()
-            before[axis] -= 1
+            before[axis] -= lag
             differences.append((picture.values[tuple(here)] - picture.values[tuple(before)])[mask[tuple(before)]])
     return np.concatenate(differences)

@@ -76,7 +76,9 @@ def _exponentiate(u: np.ndarray, factor: np.ndarray, start: int, stop: int, stri
 
 
 @subroutine
-def _normalise(out: np.ndarray, u: np.ndarray, total: float, live: np.ndarray, start: int, stop: int) -> None:
+def _normalise(
+    out: np.ndarray, u: np.ndarray, total: float, floor: float, live: np.ndarray, start: int, stop: int
+) -> None:
     # out ← the rows of u scaled to sum to `total`, then floored
     for i in range(start, stop):
         mass = splat(u, 0)
@@ -84,7 +86,7 @@ def _normalise(out: np.ndarray, u: np.ndarray, total: float, live: np.ndarray, s
             mass = mass + load(u, i, j)
         scale = splat(u, first(splat(u, total)) / first(lane_sum(mass)))
         for j in range(0, u.shape[1], LANES):
-            store(out, i, j, maximum(load(u, i, j) * scale, load(live, 0, j) * FLOOR))
+            store(out, i, j, maximum(load(u, i, j) * scale, load(live, 0, j) * floor))
 
 
 @kernel
@@ -115,9 +117,9 @@ def euler_step(
         # Short loops let the processor overlap the long dependency chains of many rows.
         _subtract_row_maxima(u, live, start, stop)
         _exponentiate(u, live, start, stop, 0)
-        _normalise(u, u, h, live, start, stop)
+        _normalise(u, u, h, 0.0, live, start, stop)
         _exponentiate(u, w, start, stop, 1)
-        _normalise(w, u, 1.0, live, start, stop)
+        _normalise(w, u, 1.0, FLOOR, live, start, stop)
         _add_moments(cross, x, w, start, stop)
         _add_moments(gram, w, w, start, stop)
 
@@ -145,5 +147,5 @@ def mean_field_step(
                 store(u, i, j, load(u, i, j) * coupling + maximum(load(w, i, j), least))
         _subtract_row_maxima(u, live, start, stop)
         _exponentiate(u, live, start, stop, 0)
-        _normalise(w, u, 1.0, live, start, stop)
+        _normalise(w, u, 1.0, FLOOR, live, start, stop)
         _add_moments(cross, x, w, start, stop)

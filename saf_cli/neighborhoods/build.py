@@ -1,6 +1,5 @@
 """The neighbourhood that the options ask for."""
 
-
 import numpy as np
 
 from ..compiled.layout import LANES, padded, zeros

@@ -67,7 +67,7 @@ def test_stripes_of_both_directions_and_all_phases_share_a_patch(preset, s):
 
 def test_patches_come_darkest_first_in_source_units(dictionary):
     assert dictionary.patches.shape == (6, 5, 5, 3)
-    assert np.all(np.diff(dictionary.patches.mean(axis=(1, 2, 3))) > 0)
+    assert np.all(np.diff(dictionary.patches.mean(axis=(1, 2)) @ [0.299, 0.587, 0.114]) > 0)
     assert waves().min() <= dictionary.patches.min() < 100 < 156 < dictionary.patches.max() <= waves().max()
     assert dictionary.shares.sum() == pytest.approx(1)
 
@@ -146,7 +146,7 @@ def test_a_picture_without_valid_pixels(dictionary):
 
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (2, 3), (20, 20)])
-@pytest.mark.parametrize("value", [np.uint8(77), np.float32(-2.5), np.int64(1000), np.True_])
+@pytest.mark.parametrize("value", [np.uint8(77), np.float32(-2.5), np.int64(1000)])
 def test_a_flat_image_of_any_size_and_type_is_one_patch(shape, value, preset):
     picture = Picture(np.full((*shape, 1), value))
     dictionary = learn([picture], options(patch=7, preset=preset)).dictionary

@@ -1,0 +1,84 @@
+import logging
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import saf_cli
+from saf_cli import learning
+from saf_cli.affinity.gaussian import gaussian_affinity
+from saf_cli.options import Options
+from tests import twins
+from tests.pictures import agreement, sample
+
+ORACLE = {"preset": "paper", "c": 6, "neigh": 5}
+every_s = pytest.mark.parametrize("s", [0, 0.5, 1])
+
+
+@pytest.fixture(scope="module")
+def oracle(data):
+    return np.asarray(Image.open(data / "oracle" / "coffee.png")), np.load(data / "oracle" / "coffee.npz")
+
+
+@every_s
+@pytest.mark.parametrize("steps", [1, 10])
+def test_the_first_states_match_the_oracle(oracle, monkeypatch, s, steps):
+    states, round_off = [], learning.arg_max
+    monkeypatch.setattr(learning, "arg_max", lambda w: states.append(w) or round_off(w))
+    result = saf_cli.segment(oracle[0], s=s, kernel="exact", max_steps=steps, **ORACLE)
+    assert (result.steps, result.stop) == (steps, "max_steps")
+    np.testing.assert_allclose(states[0][:, :6], oracle[1][f"s{s}_W{steps}"], atol=1e-4)
+
+
+@every_s
+@pytest.mark.parametrize("kernel", ["exact", "nystrom"])
+def test_the_labels_match_the_oracle(oracle, s, kernel):
+    result = saf_cli.segment(oracle[0], s=s, kernel=kernel, **ORACLE)
+    assert agreement(result.labels, oracle[1][f"s{s}_labels"]) >= 0.99
+    assert result.stop == "converged" and result.steps == pytest.approx(oracle[1][f"s{s}_steps"], rel=0.05)
+    assert result.trace.confusion_trace[-1] == pytest.approx(result.clusters, rel=0.02)
+
+
+def test_keops_reaches_the_labels_of_the_exact_kernel(capfd):
+    image = sample("coffee")[::6, ::6]
+    keops, exact = (saf_cli.segment(image, kernel=kernel, step="auto", **ORACLE) for kernel in ("keops", "exact"))
+    assert agreement(keops.labels, exact.labels) >= 0.999 and exact.clusters > 3
+    assert capfd.readouterr().out == ""
+
+
+def test_a_missing_compiler_is_named(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    with pytest.raises(saf_cli.SafError, match=r"C\+\+ compiler.*no-such-compiler.*--kernel nystrom"):
+        saf_cli.segment(np.eye(4), kernel="keops")
+
+
+def test_the_whole_flow_matches_its_twin():
+    image = sample("cat")[::4, ::4]
+    labels, steps = twins.paper_flow(image, 5, 3)
+    result = saf_cli.segment(image, preset="paper", c=5, neigh=3)
+    assert agreement(result.labels, labels) >= 0.995 and result.steps == pytest.approx(steps, rel=0.05)
+
+
+@pytest.mark.parametrize("power", [1, 2, 3])
+def test_the_sketch_is_the_published_one(power):
+    points = np.random.default_rng(0).random((150, 3)).astype(np.float32)
+    k = np.exp(-twins.squared_distances(points.astype(float), points) / 0.1)
+    picked = np.random.default_rng(0).choice(150, 12, replace=False)
+    columns = np.linalg.matrix_power(k, power)[:, picked]
+    core = np.linalg.matrix_power(k, 2 * power - 1)[np.ix_(picked, picked)]
+    z = gaussian_affinity(points, 0.1**0.5, Options.resolve(preset="paper", landmarks=12, sketch_power=power))[0].factor
+    np.testing.assert_allclose(z @ z.T, columns @ np.linalg.solve(core, columns.T), atol=1e-4)
+
+
+@pytest.mark.parametrize(("options", "count"), [({"kernel": "exact"}, 1), ({"sketch_power": 2}, 1), ({}, 0)])
+def test_a_quadratic_cost_is_announced(caplog, options, count):
+    with caplog.at_level(logging.INFO, "saf_cli"):
+        saf_cli.segment(sample("cat")[:9, :9], **options)
+    assert sum("quadratic" in message and "about" in message for message in caplog.messages) == count
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_automatic_steps_keep_the_labels_of_short_ones(preset):
+    image = sample("coffee")[::2, ::2]
+    quick, slow = (saf_cli.segment(image, preset=preset, step=step) for step in ("auto", 0.1))
+    assert agreement(quick.labels, slow.labels) >= 0.95 and quick.steps < slow.steps / 4

@@ -1,0 +1,76 @@
+"""The flow and its parts in plain NumPy and float64, written from the formulas. The tuned kernels must agree."""
+
+import itertools
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+
+def softmax(scores):
+    weights = np.exp(scores - scores.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def entropy(w):
+    return -(w * np.log(w)).sum(axis=1).mean() / np.log(w.shape[1])
+
+
+def euler_step(w, averaged, h):
+    w = w * np.exp(h * softmax(averaged))
+    return np.maximum(w / w.sum(axis=1, keepdims=True), 1e-10)
+
+
+def squared_distances(points, centres):
+    return np.stack([np.square(points - centre).sum(axis=1) for centre in centres], axis=1)
+
+
+def k_center(points, c):
+    chosen = [np.square(points - points.mean(axis=0)).sum(axis=1).argmax()]
+    while len(chosen) < c:
+        chosen.append(squared_distances(points, points[chosen]).min(axis=1).argmax())
+    return points[chosen]
+
+
+def matrix_power(symmetric, power):
+    values, vectors = np.linalg.eigh(symmetric)
+    return (vectors * values**power) @ vectors.T
+
+
+def self_assignment(w, s):
+    """A_s(W), through the geodesic from C(W) to WᵀW."""
+    root = np.diag(np.sqrt(w.sum(axis=0)))
+    inverse_root = np.linalg.inv(root)
+    return w @ np.linalg.inv(root @ matrix_power(inverse_root @ w.T @ w @ inverse_root, s) @ root) @ w.T
+
+
+def window_matrix(mask, offsets, weight=lambda here, there: 1.0):
+    """Ω as a dense matrix over the valid pixels; `weight` gets two positions."""
+    rows = {place: row for row, place in enumerate(map(tuple, np.argwhere(mask)))}
+    omega = np.zeros((len(rows), len(rows)))
+    for here, offset in itertools.product(rows, offsets):
+        if (there := tuple(np.add(here, offset))) in rows:
+            omega[rows[here], rows[there]] = weight(here, there)
+    return omega / omega.sum(axis=1, keepdims=True)
+
+
+def box_offsets(radii):
+    return list(itertools.product(*(range(-radius, radius + 1) for radius in radii)))
+
+
+def paper_flow(image, c, neigh, landmarks=100, seed=0):
+    """The labels and the step count of the published scheme at s = 1, for an 8-bit colour image."""
+    shape, features = image.shape[:2], image.reshape(-1, 3) / 255
+    picked = features[np.random.default_rng(seed).choice(len(features), landmarks, replace=False)]
+    values, vectors = np.linalg.eigh(np.exp(-squared_distances(picked, picked) / 0.1))
+    kept = values > 1e-6 * values[-1]
+    z = np.exp(-squared_distances(features, picked) / 0.1) @ (vectors[:, kept] / np.sqrt(values[kept]))
+    inside = uniform_filter(np.ones(shape), neigh, mode="constant").reshape(-1, 1)
+    w = softmax(-0.01 * np.sqrt(squared_distances(features, k_center(features, c))))
+    steps = 0
+    while entropy(w) >= 1e-3:
+        inverse, sketched = np.linalg.pinv(w.T @ w, rcond=1e-13, hermitian=True), z.T @ w
+        gradient = 2 * (z @ (sketched @ inverse) - w @ (inverse @ sketched.T @ sketched @ inverse))
+        scores = (np.log(w) + gradient / 0.1).reshape(*shape, c)
+        w = euler_step(w, uniform_filter(scores, (neigh, neigh, 1), mode="constant").reshape(-1, c) / inside, 0.1)
+        steps += 1
+    return w.argmax(axis=1).reshape(shape), steps
