@@ -19,18 +19,18 @@ PHOTO_CLASSES = 16
 
 def classes_table(cases: list[Case], presets: Sequence[str], with_peers: bool) -> None:
     rivals = peers.CLASS_PEERS if with_peers else []
-    _print_head(
+    print_head(
         "Mean adjusted Rand index; each peer at its best setting for the set",
         ["Set", *(f"saf {preset}" for preset in presets), *(peer.name for peer in rivals)],
     )
     for name in dict.fromkeys(case.set for case in cases):
         members = [case for case in cases if case.set == name]
         ours = [f"{np.mean([_saf_index(case, preset) for case in members]):.3f}" for preset in presets]
-        _print_row([name, *ours, *(_best_index(peer, members) for peer in rivals)])
+        print_row([name, *ours, *(_best_index(peer, members) for peer in rivals)])
 
 
 def regions_table(photos: list[Photo], presets: Sequence[str], with_peers: bool) -> None:
-    _print_head(
+    print_head(
         f"Regions of {len(photos)} BSDS500 photos",
         ["Method", "Covering ↑", "Rand index ↑", "Variation of information ↓"],
     )
@@ -39,18 +39,18 @@ def regions_table(photos: list[Photo], presets: Sequence[str], with_peers: bool)
             (saf_cli.segment(photo.image, c=PHOTO_CLASSES, preset=preset, regions=True).regions, photo.humans)
             for photo in photos
         )
-        _print_row([f"saf {preset}", *(f"{score:.3f}" for score in scores)])
+        print_row([f"saf {preset}", *(f"{score:.3f}" for score in scores)])
     if with_peers:
         trials = [
             (region_scores((cached(peers.felzenszwalb, p.image, **setting), p.humans) for p in photos), setting)
             for setting in peers.FELZENSZWALB_GRID
         ]
         scores, setting = max(trials, key=lambda trial: trial[0].covering)
-        _print_row([f"Felzenszwalb{_describe(setting)}", *(f"{score:.3f}" for score in scores)])
+        print_row([f"Felzenszwalb{_describe(setting)}", *(f"{score:.3f}" for score in scores)])
 
 
 def photos_table(photos: list[Photo], presets: Sequence[str], with_peers: bool) -> None:
-    _print_head(
+    print_head(
         f"Reconstruction at c = {PHOTO_CLASSES}",
         ["Photo", "Method", "Label changes per pixel", "PSNR, dB", "Above alpha-expansion at that length, dB"],
     )
@@ -59,10 +59,11 @@ def photos_table(photos: list[Photo], presets: Sequence[str], with_peers: bool) 
         for preset in presets:
             result = saf_cli.segment(photo.image, c=PHOTO_CLASSES, preset=preset)
             length, quality = boundary_length(result.labels), psnr(result.reconstruction, photo.image)
-            _print_row([photo.name, f"saf {preset}", f"{length:.3f}", f"{quality:.2f}", _lead(length, quality, curve)])
+            above = "–" if np.isnan(gap := lead(length, quality, curve)) else f"{gap:+.2f}"
+            print_row([photo.name, f"saf {preset}", f"{length:.3f}", f"{quality:.2f}", above])
         if not presets:
             for length, quality in curve:
-                _print_row([photo.name, "k-means + alpha-expansion", f"{length:.3f}", f"{quality:.2f}", "–"])
+                print_row([photo.name, "k-means + alpha-expansion", f"{length:.3f}", f"{quality:.2f}", "–"])
 
 
 def expansion_curve(image: np.ndarray) -> list[tuple[float, float]]:
@@ -77,12 +78,12 @@ def expansion_curve(image: np.ndarray) -> list[tuple[float, float]]:
     return sorted(curve)
 
 
-def _lead(length: float, quality: float, curve: list[tuple[float, float]]) -> str:
-    """PSNR above the curve, which is close to straight in the logarithm of the length. It is not extrapolated."""
+def lead(length: float, quality: float, curve: list[tuple[float, float]]) -> float:
+    """PSNR above the curve, which is close to straight in the logarithm of the length; NaN beyond its ends."""
     if not curve or not curve[0][0] <= length <= curve[-1][0]:
-        return "–"
+        return np.nan
     lengths, qualities = zip(*curve, strict=True)
-    return f"{quality - np.interp(np.log(length), np.log(lengths), qualities):+.2f}"
+    return float(quality - np.interp(np.log(length), np.log(lengths), qualities))
 
 
 def _saf_index(case: Case, preset: str) -> float:
@@ -107,13 +108,13 @@ def _describe(setting: dict[str, float]) -> str:
     return f" ({', '.join(f'{name} {value}' for name, value in setting.items())})" if setting else ""
 
 
-def _print_head(title: str, columns: list[str]) -> None:
+def print_head(title: str, columns: list[str]) -> None:
     print(f"\n### {title}\n")
-    _print_row(columns)
-    _print_row(["---"] * len(columns))
+    print_row(columns)
+    print_row(["---"] * len(columns))
 
 
-def _print_row(cells: list[str]) -> None:
+def print_row(cells: list[str]) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 

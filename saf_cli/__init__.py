@@ -7,12 +7,30 @@ from ._version import __version__
 from .errors import SafError
 
 if TYPE_CHECKING:
+    from .communities import Communities, cluster_graph
+    from .dictionary import Dictionary
+    from .patches import Assignment, apply_patches, learn_patches
     from .segmentation import Segmentation, segment
 
-__all__ = ["SafError", "Segmentation", "__version__", "segment"]
+__all__ = [
+    "Assignment",
+    "Communities",
+    "Dictionary",
+    "SafError",
+    "Segmentation",
+    "__version__",
+    "apply_patches",
+    "cluster_graph",
+    "learn_patches",
+    "segment",
+]
 
 # Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
-_HOMES = {"segment": "segmentation", "Segmentation": "segmentation"}
+_HOMES = {
+    **dict.fromkeys(("segment", "Segmentation"), "segmentation"),
+    **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "patches"),
+    **dict.fromkeys(("cluster_graph", "Communities"), "communities"),
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -18,6 +18,7 @@ CHOICES = {
     "kernel": ("nystrom", "keops", "exact"),
     "features": ("pixels", "patches", "texture"),
 }
+PATCH_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0.0, "neigh": 3}
 _PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
 
 
@@ -63,6 +64,9 @@ class Options:
     @classmethod
     def resolve(cls, **given: Any) -> "Options":
         """The given options, and the preset's defaults for those that are missing or None."""
+        known = [field.name for field in fields(cls)]
+        if unknown := sorted(set(given) - set(known)):
+            raise OptionError(f"there is no option {unknown[0]!r}; choose from {', '.join(known)}")
         given = {name: value for name, value in given.items() if value is not None}
         defaults: dict[str, Any] = dict(_PAPER) if given.get("preset") == "paper" else {}
         if given.get("features", "pixels") != "pixels":

@@ -1,20 +1,21 @@
 """Segment an array."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import dictionary
 from .arrays import as_palette, as_picture, read_only
 from .compiled.threads import using_threads
-from .errors import OptionError, SafError
+from .errors import SafError
 from .flow.driver import Stop
 from .flow.watch import Progress, Trace
 from .learning import Problem
 from .memory import BASE_BYTES, available_bytes, run_bytes
-from .options import Options, require_integer
+from .options import Options
 from .picture import Picture
 from .prototypes import reconstruct
 
@@ -23,8 +24,8 @@ from .prototypes import reconstruct
 class Segmentation:
     """The result of `segment`. Its arrays are read-only.
 
-    `labels` run from 1 to `clusters`, darkest prototype first, and are 0 at excluded pixels. `prototypes` has a row
-    for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is None unless it
+    `labels` run from 1 to `clusters`, darkest prototype first, and are 0 at excluded pixels. `prototypes` has a row,
+    or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is None unless it
     was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow.
     """
 
@@ -74,32 +75,43 @@ def segment(
 
     Raises SafError, a ValueError, for an input or an option that cannot be used.
     """
-    resolved = resolve_keywords(options, threads)
+    resolved = Options.resolve(**options)
     picture = as_picture(image, mask, channels_last, spacing)
     colours = None if palette is None else as_palette(palette, picture.channels)
     if colours is not None:
         resolved = resolved.for_palette(len(colours))
     _require_memory(picture, resolved)
     with using_threads(threads):
-        fit = Problem([picture], resolved, colours).solve(progress)
-        labels = fit.labels[0]
-        reconstruction = reconstruct(labels, fit.prototypes, picture.values.dtype).reshape(np.shape(image))
-        found = None
+        if resolved.features == "patches":
+            result = _by_patches(picture, resolved, progress)
+        else:
+            result = _by_pixels(picture, resolved, colours, progress)
         if regions:
             from .regions import find_regions  # imports SciPy, which is slow to start
 
-            found = read_only(find_regions(picture, labels, fit.options))
-    labels, prototypes, reconstruction = map(read_only, (labels, fit.prototypes, reconstruction))
-    return Segmentation(labels, prototypes, reconstruction, found, fit.steps, fit.stop, fit.options, fit.trace)
+            result = replace(result, regions=read_only(find_regions(picture, result.labels, result.options)))
+    read_only(result.labels)
+    read_only(result.prototypes)
+    return replace(result, reconstruction=read_only(result.reconstruction.reshape(np.shape(image))))
 
 
-def resolve_keywords(options: dict[str, Any], threads: int | None) -> Options:
-    known = [field.name for field in fields(Options)]
-    if unknown := sorted(set(options) - set(known)):
-        raise OptionError(f"there is no option {unknown[0]!r}; choose from {', '.join(known)}")
-    if threads is not None:
-        require_integer("threads", threads, 1)
-    return Options.resolve(**options)
+def _by_pixels(
+    picture: Picture, options: Options, palette: np.ndarray | None, progress: Progress | None
+) -> Segmentation:
+    fit = Problem([picture], options, palette).solve(progress)
+    reconstruction = reconstruct(fit.labels[0], fit.prototypes, picture.values.dtype)
+    return Segmentation(
+        fit.labels[0], fit.prototypes, reconstruction, None, fit.steps, fit.stop, fit.options, fit.trace
+    )
+
+
+def _by_patches(picture: Picture, options: Options, progress: Progress | None) -> Segmentation:
+    learned = dictionary.learn([picture], options, progress)
+    assigned = dictionary.assign(learned.dictionary, picture, max_steps=options.max_steps)
+    patches, resolved = learned.dictionary.patches, replace(options, sigma=learned.dictionary.options.sigma)
+    return Segmentation(
+        assigned.labels, patches, assigned.reconstruction, None, learned.steps, learned.stop, resolved, learned.trace
+    )
 
 
 def _require_memory(picture: Picture, options: Options) -> None:

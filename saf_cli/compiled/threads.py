@@ -16,10 +16,13 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from ..options import require_integer
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 BLOCK_ROWS = 8192  # at 16 labels, a block's temporaries stay in the level-2 cache
+_MOST_THREADS = 4096
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -36,6 +39,8 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 @contextlib.contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
     """Use `count` threads, or all cores. BLAS gets one: its own threads would fight ours and reorder its sums."""
+    if count is not None:
+        require_integer("threads", count, 1, _MOST_THREADS)
     token = _threads.set(count or _threads.get())
     try:
         with ThreadpoolController().limit(limits=1, user_api="blas"):
