@@ -22,7 +22,6 @@ from .memory import BASE_BYTES, available_bytes
 from .neighborhoods.graph import GraphNeighborhood
 from .options import Options
 from .prototypes import label_type
-from .segmentation import resolve_keywords
 
 GRAPH_OPTIONS = ("s", "c", "preset", "rho", "step", "seed", "max_steps")
 """The fields of `Options` that bear on a graph."""
@@ -84,7 +83,7 @@ def cluster_graph(
     The other options are the flags of `saf graph`. Raises SafError, a ValueError, for what cannot be used.
     """
     given = {"c": c, "s": s, "preset": preset, "rho": rho, "step": step, "seed": seed, "max_steps": max_steps}
-    options = resolve_keywords(given, threads)
+    options = Options.resolve(**given)
     edges = _without_diagonal(as_symmetric(adjacency, "adjacency", signed=False))
     kernel = edges if affinity is None else as_symmetric(affinity, "affinity", signed=True)
     if kernel.shape != edges.shape:

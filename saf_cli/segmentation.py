@@ -25,8 +25,8 @@ class Segmentation:
     """The result of `segment`. Its arrays are read-only.
 
     `labels` run from 1 to `clusters`, darkest prototype first, and are 0 at excluded pixels. `prototypes` has a row,
-    or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is None unless it
-    was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow.
+    or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is
+    None unless it was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow.
     """
 
     labels: np.ndarray
