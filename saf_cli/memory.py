@@ -26,7 +26,7 @@ def bytes_per_pixel(options: Options, channels: int, ndim: int = 2, rank: int | 
     flow = assignments + 4 * (taps + round_up(rank, 8) + 3 * dimension)
     if options.quadratic:
         flow += 8 * (4 * options.landmarks if options.kernel == "nystrom" else 4 * options.c)
-    features = 8 * channels + 4 * dimension + _TEXTURE * texture
+    features = 16 * channels + 4 * dimension + _TEXTURE * texture
     return _BOOKKEEPING + 4 * channels + max(flow, features)
 
 

@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -56,6 +57,8 @@ def main() -> NoReturn:
     """The console entry. It owns the process, and so may tune it."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and the kernels bring their own
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # unwinds, and so removes scratch files
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")  # those of libraries are meant for programmers
     gc.disable()  # until the imports are over; see Console
     status = run()
     for stream in filter(None, (sys.stdout, sys.stderr)):

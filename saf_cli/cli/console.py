@@ -97,6 +97,7 @@ class Console(logging.Handler):
             self.say(f"{outcome.path}: skipped, since {outcome.written} is up to date")
             return
         found = f"{_counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
+        found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
         self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {_pattern(outcome.written)}")
         if summary.get("stop") == "max_steps":
             _print(f"saf: warning: {outcome.path}: the flow hit the step limit before it settled; raise --max-steps")

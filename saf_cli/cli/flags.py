@@ -100,7 +100,9 @@ max_memory = click.option(
     "--max-memory", type=size, metavar="SIZE", help="Work in tiles to stay below this.  [default: 1.5GB]"
 )
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Send files and tiles to this Dask cluster.")
-threads = click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]")
+threads = click.option(
+    "--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads to use; all cores by default."
+)
 printing = together(
     click.option("--json", "as_json", is_flag=True, help="Print each summary as one line on stdout."),
     click.option("-q", "--quiet", is_flag=True, help="Print only errors and warnings on stderr."),

@@ -5,11 +5,10 @@ from typing import Any
 
 import click
 
-from ..options import Options
+from ..options import PATCH_DEFAULTS, Options
 from . import flags
 from .console import Console
 
-_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0, "neigh": 3}
 _LEARNED = "the dictionary's"
 
 
@@ -21,7 +20,7 @@ def patches() -> None:
 @patches.command(short_help="Learn one dictionary from images.")
 @flags.inputs("IMAGE...")
 @click.option("-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The file to write.")
-@flags.method("c", "patch", "neigh", "s", **_DEFAULTS)
+@flags.method("c", "patch", "neigh", "s", **PATCH_DEFAULTS)
 @flags.recursive
 @flags.reading
 @flags.printing
@@ -34,7 +33,7 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
 
     Beside the dictionary it writes a sheet of the patches, a map of their likeness and a JSON summary.
     """
-    options = Options.resolve(**_DEFAULTS | flags.take_method(rest), features="patches")
+    options = Options.resolve(**PATCH_DEFAULTS | flags.take_method(rest), features="patches")
 
     from ..jobs.dictionary import learn_dictionary
     from ..jobs.request import Request

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from ..errors import SafError
 from ..io.source import Frame
-from ..memory import BASE_BYTES
 from ..picture import Box
 from .budget import describe_bytes
 
@@ -53,18 +52,37 @@ def tile_size(shape: Sequence[int], halo: Sequence[int], work: int, bytes_per_pi
     # Below this, a tile would be nearly all halo.
     least = [min(length, 2 * reach + max(reach // 2, 1)) for length, reach in zip(shape, halo, strict=True)]
     if math.prod(least) > most:
-        more = describe_bytes(math.prod(least) * bytes_per_pixel - work + BASE_BYTES / 25)
-        raise SafError(
-            f"a tile with its halo does not fit into the memory; raise --max-memory by {more}, or lower --neigh"
-        )
+        more = describe_bytes(math.prod(least) * bytes_per_pixel - work)
+        raise SafError(f"a tile with its halo does not fit; raise --max-memory by at least {more}, or lower --neigh")
+    # An axis that stays whole needs no halo, so each choice of such axes is tried.
+    floors = (floor for floor in itertools.product(*zip(least, shape, strict=True)) if math.prod(floor) <= most)
+    sizes = (_shrunk(shape, halo, floor, most) for floor in floors)
+    return min(sizes, key=lambda size: overhead(shape, size, halo))
+
+
+def _shrunk(shape: Sequence[int], halo: Sequence[int], floor: Sequence[int], most: int) -> tuple[int, ...]:
+    """The size of a tile that has `most` pixels with its halo, and then no side below `floor`."""
     padded = list(shape)
     while math.prod(padded) > most:
-        wide = (axis for axis, side in enumerate(padded) if side > least[axis])
+        wide = (axis for axis, side in enumerate(padded) if side > floor[axis])
         axis = max(wide, key=lambda axis: padded[axis] / max(halo[axis], 1))
-        padded[axis] = max(int(padded[axis] * _SHRINK), least[axis])
-    return tuple(
-        side if side == end else side - 2 * reach for side, end, reach in zip(padded, shape, halo, strict=True)
-    )
+        padded[axis] = max(int(padded[axis] * _SHRINK), floor[axis])
+
+    def inner(side: int, length: int, reach: int) -> int:
+        half = -(-length // 2)  # of two tiles, each has a halo on one side only
+        return length if side == length else half if half + reach <= side else side - 2 * reach
+
+    return tuple(map(inner, padded, shape, halo))
+
+
+def tile_counts(shape: Sequence[int], size: Sequence[int]) -> list[int]:
+    return [-(-length // side) for length, side in zip(shape, size, strict=True)]
+
+
+def overhead(shape: Sequence[int], size: Sequence[int], halo: Sequence[int]) -> float:
+    """About how many times each pixel is computed."""
+    axes = zip(shape, tile_counts(shape, size), halo, strict=True)
+    return math.prod(1 + 2 * reach * (count - 1) / length for length, count, reach in axes)
 
 
 def block_size(frame: Frame, unit: Sequence[int]) -> tuple[int, ...]:

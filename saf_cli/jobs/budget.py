@@ -12,11 +12,13 @@ from .lesson import Labeller
 from .scene import Scene
 
 DEFAULT_BYTES = 1_500_000_000
-_LEAST_WORK_BYTES = 30_000_000
+_BASE_SLACK = 30_000_000  # what BASE_BYTES leaves over, so that the least limit still allows some work
+_LEAST_WORK_BYTES = 15_000_000
 _LEAST_SAMPLE_PIXELS = 10_000
 _ROOMY_WORK_BYTES = 750_000_000
 _PIECES_AT_ONCE = 3  # a stored piece, its decoded form, and a copy
-_REGION_BYTES = 200  # per pixel
+_COVARIANCE_BYTES = 64  # per pair of channels, while many bands are projected
+_REGION_BYTES, _REGION_CHANNEL_BYTES = 200, 20  # per pixel, and per value
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ def describe_bytes(count: float) -> str:
 
 
 def check_limit(limit: int | None) -> None:
-    if limit is not None and limit < (least := BASE_BYTES + _LEAST_WORK_BYTES):
-        raise OptionError(f"--max-memory must be at least {describe_bytes(least)}, most of which saf itself takes")
+    if limit is not None and limit < BASE_BYTES:
+        raise OptionError(f"--max-memory must be at least {describe_bytes(BASE_BYTES)}, most of which saf itself takes")
 
 
 def learning_bytes(options: Options, scene: Scene) -> int:
@@ -52,18 +54,23 @@ def plan_memory(
     """Without a `limit`, the default one is passed where that is the only way and the machine has the memory."""
     per_pixel = labeller.bytes_per_pixel + scene.pixel_bytes if labeller else learning_bytes(options, scene)
     decoded, piece = _held_bytes(scene)
-    allowed, fixed = limit or DEFAULT_BYTES, BASE_BYTES + decoded + piece
-    whole = fixed + scene.pixels * max(per_pixel, _REGION_BYTES * regions)
+    allowed = max(limit or DEFAULT_BYTES, BASE_BYTES + _BASE_SLACK)
+    fixed = BASE_BYTES + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2
+    whole = fixed + scene.pixels * per_pixel
     if options.kernel == "exact":
         whole += 8 * _valid_pixels(scene, countable=whole <= allowed) ** 2
+    subject = f"cannot work in tiles, and its {scene.pixels:,} pixels need"
+    # Regions are found after the flow has freed its memory, and from labels that may well come from tiles.
+    if (
+        regions
+        and (needed := fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)) > allowed
+    ):
+        _require(needed, limit, f"--regions {subject}", "leave out --regions")
     if whole <= allowed:
         return Budget(True, allowed - fixed)
-    if regions or options.quadratic:
+    if options.quadratic:
         flag = "--sketch-power" if options.sketch_power > 1 else f"--kernel {options.kernel}"
-        flag = flag if options.quadratic else "--regions"
-        _require(
-            whole, limit, f"{flag} cannot work in tiles, and its {scene.pixels:,} pixels need", f"leave out {flag}"
-        )
+        _require(whole, limit, f"{flag} {subject}", f"leave out {flag}")
         return Budget(True, whole - fixed)
     # A decoder holds a copy of its own while it runs.
     least = fixed + max(decoded, _LEAST_WORK_BYTES, _LEAST_SAMPLE_PIXELS * per_pixel)

@@ -35,7 +35,7 @@ class Job:
         with ExitStack() as stack:
             self.scene = scene = stack.enter_context(open_scene(target.source, request.reading))
             self._provenance = provenance(target, request)
-            labeller = request.lesson and request.lesson.labeller
+            labeller = request.lesson.labeller if request.lesson else None
             if labeller:
                 labeller.check(scene.frames[0])
             if request.palette:
@@ -98,6 +98,6 @@ class Job:
         from ..regions import find_regions  # imports SciPy, which is slow to start
         from .region_table import number_through, region_table
 
-        pictures, labels = self.scene.read_all(), labelling.labels
+        pictures, labels = self.scene.read_all(), [frame[()] for frame in labelling.labels]
         regions = number_through([find_regions(*frame, lesson.options) for frame in zip(pictures, labels, strict=True)])
         return regions, region_table(self.scene.source, pictures, labels, regions)

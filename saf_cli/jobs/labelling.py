@@ -1,6 +1,7 @@
 """Label an input with a lesson, tile by tile. An input that fits has one tile for each frame."""
 
 import itertools
+import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,15 +14,18 @@ from ..flow.driver import Stop
 from ..flow.watch import Progress
 from ..io.raster import Sliceable
 from ..io.scratch import ScratchArray
+from ..io.source import Frame
 from ..picture import Box
 from ..prototypes import as_type, label_type
-from .boxes import Tile, tile_size, tiles
+from .boxes import Tile, overhead, tile_counts, tile_size, tiles
 from .budget import Budget
 from .lesson import Labeller, Lesson, Piece
 from .scene import Scene
 
 if TYPE_CHECKING:
     from ..dictionary import SquaredError
+
+_NOTABLE_OVERHEAD = 4
 
 Mapper = Callable[[Labeller, Scene, Iterable[Tile]], Iterator[tuple[Tile, Piece]]]
 """Labels tiles elsewhere, and yields them in any order."""
@@ -92,19 +96,21 @@ def from_labels(scene: Scene, lesson: Lesson, labels: Sequence[np.ndarray]) -> L
     return labelling
 
 
+def _cut(frame: Frame, labeller: Labeller, budget: Budget, per_pixel: int) -> tuple[tuple[int, ...], ...]:
+    """The frame's shape, the size of its tiles, and their halo."""
+    halo = labeller.halo(frame)
+    return frame.shape, frame.shape if budget.whole else tile_size(frame.shape, halo, budget.work, per_pixel), halo
+
+
 def label_scene(
     scene: Scene, lesson: Lesson, budget: Budget, scratch: Path, progress: Progress, elsewhere: Mapper | None
 ) -> Labelling:
     labeller = lesson.labeller
     assert labeller, "a run without a model has its labels from learning"
-    per_pixel = labeller.bytes_per_pixel + scene.pixel_bytes
-    cuts = []
-    for frame in scene.frames:
-        halo = labeller.halo(frame)
-        cuts.append(
-            (frame.shape, frame.shape if budget.whole else tile_size(frame.shape, halo, budget.work, per_pixel), halo)
-        )
-    count = sum(math.prod(-(-end // side) for end, side in zip(shape, size, strict=True)) for shape, size, _ in cuts)
+    cuts = [_cut(frame, labeller, budget, labeller.bytes_per_pixel + scene.pixel_bytes) for frame in scene.frames]
+    count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
+    if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
+        logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
     pending = itertools.chain.from_iterable(tiles(index, *cut) for index, cut in enumerate(cuts))
 
     def here() -> Iterator[tuple[Tile, Piece]]:

@@ -13,8 +13,7 @@ def number_through(regions: Sequence[np.ndarray]) -> list[np.ndarray]:
     offsets = np.cumsum([0, *(int(frame.max()) for frame in regions)]).tolist()
     kind = np.uint16 if offsets[-1] < 2**16 else np.uint32
     return [
-        np.where(frame > 0, frame.astype(kind) + kind(offset), 0)
-        for frame, offset in zip(regions, offsets, strict=False)
+        np.where(frame > 0, frame.astype(kind) + offset, 0) for frame, offset in zip(regions, offsets, strict=False)
     ]
 
 

@@ -16,10 +16,10 @@ from .survey import Survey, farthest_first, survey
 
 SAMPLE_PIXELS = 1_000_000
 LEAST_CROP_PIXELS = 256
-_CROPS = 256
+_CROPS = 1024  # many small crops see more of a photo than a few large ones
 _TEXTURE_CROPS = 16  # a texture shows only in a large crop
-_LEAST_WINDOWS = 4  # the width of a crop, where the sample is large enough
-_RARE_SHARE = 8  # at most one crop in this many lies around a rare value
+_LEAST_WINDOWS = 2  # the width of a crop, where the sample is large enough
+_RARE_SHARE = 16  # at most one crop in this many lies around a rare value
 _COMMON_VALUES = 32
 _COMMON_SAMPLE = 4000
 _DISTINCT = 4.0  # times the squared distance within which nearly all sampled pixels have a common value

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+_GAIN = 3
 _BOUNDARY = (255, 235, 0)
 _BOUNDARY_ON_YELLOW = (0, 40, 160)
 _YELLOWISH = 125  # the sum of the channels' differences within which a yellow line would not show
@@ -23,5 +24,6 @@ def overlay(image: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def difference(image: np.ndarray, reconstruction: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The absolute difference of two RGB images: black where they agree, and at excluded pixels."""
-    return (np.maximum(image, reconstruction) - np.minimum(image, reconstruction)) * valid[..., None]
+    """The absolute difference of two RGB images, amplified: black where they agree, and at excluded pixels."""
+    apart = np.maximum(image, reconstruction) - np.minimum(image, reconstruction)
+    return np.minimum(apart, 255 // _GAIN) * _GAIN * valid[..., None]

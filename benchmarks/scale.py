@@ -1,0 +1,138 @@
+"""How time and memory grow with the number of files, the size of an image, and the number of workers.
+
+Run `python -m benchmarks.scale [ROW ...]`. All inputs are generated, and each figure is of a whole `saf` process.
+"""
+
+import contextlib
+import json
+import statistics
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import zarr
+from PIL import Image
+
+from benchmarks.processes import SAF, Cost, Row, measure, run_rows
+
+SAMPLES = Path(__file__).resolve().parents[1] / "sample_images"
+SMALL = (321, 481)
+
+
+def segment(folder: Path, *arguments: object) -> Cost:
+    return measure(SAF, "segment", "--quiet", "-o", folder / "out", *arguments)
+
+
+def photo(shape: tuple[int, int], seed: int = 0) -> np.ndarray:
+    """A patchwork of the sample photos in random orientations, so that any size has the same kind of detail."""
+    random = np.random.default_rng(seed)
+    sources = [Image.open(SAMPLES / f"{name}.png").convert("RGB") for name in ("coffee", "cat", "astronaut")]
+    pieces = [np.asarray(source.resize(SMALL[::-1], Image.Resampling.LANCZOS)) for source in sources]
+    pieces = [piece[::down, ::across] for piece in pieces for down in (1, -1) for across in (1, -1)]
+    choices = random.integers(len(pieces), size=[-(-length // side) for length, side in zip(shape, SMALL, strict=True)])
+    return np.vstack([np.hstack([pieces[index] for index in row]) for row in choices])[: shape[0], : shape[1]]
+
+
+def volume(shape: tuple[int, int, int]) -> np.ndarray:
+    """Four noisy phases in 16 bits."""
+    z, y, x = np.ogrid[tuple(map(slice, shape))]
+    phases = np.digitize(np.sin(z / 9) + np.sin(y / 13 + z / 31) + np.sin(x / 11), (-1, 0, 1))
+    return (1000 + 800 * phases + np.random.default_rng(0).normal(0, 150, shape)).astype(np.uint16)
+
+
+def photo_folder(folder: Path, count: int) -> Path:
+    (photos := folder / f"photos-{count}").mkdir()
+    for index in range(count):
+        Image.fromarray(photo(SMALL, index)).save(photos / f"{index}.jpg", quality=92)
+    return photos
+
+
+def batch(folder: Path) -> Iterator[Row]:
+    photos = photo_folder(folder, 30)
+    loop = sum(segment(folder, path).seconds for path in sorted(photos.iterdir()))
+    many, few = segment(folder, photos), segment(folder, photo_folder(folder, 10))
+    yield (
+        "30 photos: time against a shell loop",
+        f"{many.seconds:.1f} s; {loop:.1f} s",
+        f"{many.seconds / loop:.2f}",
+        "≤ 0.6",
+    )
+    yield "30 photos: memory against 10 photos", f"{many}; {few}", f"{many.peak / few.peak:.2f}", "about 1"
+
+
+def jpeg(folder: Path) -> Iterator[Row]:
+    small = []
+    for path in sorted(photo_folder(folder, 5).iterdir()):
+        segment(folder, path)
+        small.append(json.loads((folder / "out" / f"{path.stem}.json").read_text())["seconds"])
+    shape = (4000, 6000)
+    Image.fromarray(photo(shape)).save(folder / "large.jpg", quality=92)
+    cost = segment(folder, folder / "large.jpg")
+    large, usual = 1e6 * cost.seconds / np.prod(shape), 1e6 * statistics.median(small) / np.prod(SMALL)
+    yield "6000 × 4000 JPEG: peak memory", str(cost), f"{cost.peak / 1e9:.2f} GB", "< 1.5 GB"
+    title = "6000 × 4000 JPEG: time per pixel against a small photo's `seconds`"
+    yield title, f"{large:.2f} µs; {usual:.2f} µs", f"{large / usual:.2f}", "≤ 1"
+
+
+def tenfold(folder: Path, title: str, small: Path, large: Path, *flags: object) -> Iterator[Row]:
+    first, second = segment(folder, small, *flags), segment(folder, large, *flags)
+    yield f"{title}: memory", f"{second}; {first}", f"{second.peak / first.peak:.2f}", "≤ 1.2"
+    yield f"{title}: time", f"{second}; {first}", f"{second.seconds / first.seconds:.1f}", "≤ 11"
+
+
+_SIZES = {"small": (1500, 2000), "large": (5000, 6000)}
+
+
+def tiff(folder: Path) -> Iterator[Row]:
+    for name, shape in _SIZES.items():
+        options = {"compression": "zlib", "compressionargs": {"level": 1}}
+        tifffile.imwrite(folder / f"{name}.tif", photo(shape), tile=(256, 256), **options)
+    yield from tenfold(folder, "Tiled TIFF, 30 against 3 megapixels", folder / "small.tif", folder / "large.tif")
+
+
+def zarr_store(folder: Path) -> Iterator[Row]:
+    for name, shape in _SIZES.items():
+        zarr.create_array(folder / f"{name}.zarr", data=photo(shape), chunks=(512, 512, 3))
+    yield from tenfold(folder, "Zarr, 30 against 3 megapixels", folder / "small.zarr", folder / "large.zarr")
+
+
+def stack(folder: Path) -> Iterator[Row]:
+    for name, shape in {"small": (150, 150, 150), "large": (300, 300, 375)}.items():
+        tifffile.imwrite(folder / f"{name}.tif", volume(shape), metadata={"axes": "ZYX"})
+    yield from tenfold(
+        folder, "Volume, 34 against 3.4 megavoxels", folder / "small.tif", folder / "large.tif", "--c", 4
+    )
+
+
+@contextlib.contextmanager
+def workers(count: int) -> Iterator[str]:
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=0, silence_logs=50, **options) as running:
+        yield running.scheduler_address
+
+
+def cluster(folder: Path) -> Iterator[Row]:
+    photos, model = photo_folder(folder, 2), folder / "model.npz"
+    segment(folder, photos, "--save-model", model)
+    tifffile.imwrite(folder / "scene.tif", photo((3500, 4500)), tile=(256, 256))
+    seconds = []
+    for count in (1, 2):
+        with workers(count) as address:
+            segment(folder, photos, "--model", model, "--scheduler", address)  # the workers load their kernels
+            seconds.append(segment(folder, folder / "scene.tif", "--model", model, "--scheduler", address).seconds)
+    title = "Two one-thread workers against one, on the tiles of 16 megapixels"
+    yield title, f"{seconds[1]:.1f} s; {seconds[0]:.1f} s", f"{seconds[0] / seconds[1]:.2f} times as fast", "≥ 1.6"
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        segment(Path(folder), SAMPLES / "coffee.png")  # so that no figure includes compilation
+    run_rows(__doc__, [batch, jpeg, tiff, zarr_store, stack, cluster])
+
+
+if __name__ == "__main__":
+    main()

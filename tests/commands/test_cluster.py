@@ -1,0 +1,77 @@
+"""A real scheduler and real workers, on 127.0.0.1."""
+
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.commands.running import TIGHT, Result, cells, finish, listing, save, start, wait_until
+from tests.io.samples import Q
+
+distributed = pytest.importorskip("distributed")
+LOCAL = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+@pytest.fixture
+def dask(tmp_path):
+    """Starts `dask` commands in a folder of their own, and ends them afterwards."""
+    (home := tmp_path / "dask").mkdir()
+    processes = []
+
+    def call(*arguments):
+        command = [sys.executable, "-m", "dask", *arguments, *LOCAL]
+        processes.append(subprocess.Popen(command, cwd=home, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+        return processes[-1]
+
+    yield call
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def address(dask, tmp_path):
+    file = tmp_path / "dask" / "scheduler.json"
+    dask("scheduler", "--port", "0", "--scheduler-file", str(file))
+    wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+    return json.loads(file.read_text())["address"]
+
+
+def test_a_cluster_gives_the_local_labels_also_when_a_worker_is_killed(saf, dask, address):
+    options = ("--nthreads", "1", "--no-nanny", "--local-directory", ".")
+    workers = {name: dask("worker", address, "--name", name, *options) for name in ("first", "second")}
+    save("in/small.png", Q), Path("in/torn.png").write_text("torn")
+    save("in/whole.png", cells((260, 300), 1)[0])
+    save("in/pieces.tif", cells((600, 700))[0], tile=(128, 128))
+    assert saf("segment", "in", "-o", "local", *TIGHT).status == 1
+
+    with distributed.Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+        process = start("segment", "in", "--scheduler", address, "-q", *TIGHT)
+
+        def both_have_tiles():
+            return any(Path("saf-out").glob(".saf-work-*/scratch-*")) and all(client.processing().values())
+
+        wait_until(both_have_tiles)
+        workers["first"].kill()
+        assert finish(process).refused(1, "torn.png")
+
+    assert listing() == listing("local")
+    for name in ("small", "whole", "pieces"):
+        assert (Result(name).labels == Result(name, "local").labels).all()
+
+
+def test_a_cluster_without_workers(saf, address, monkeypatch):
+    monkeypatch.setattr("saf_cli.jobs.cluster.FIRST_WORKER_SECONDS", 0.1)
+    assert saf("segment", save("q.png", Q), "--scheduler", address).refused(1, "no workers", "dask worker")
+
+
+def test_an_address_where_nothing_listens(saf, monkeypatch):
+    monkeypatch.setattr("saf_cli.jobs.cluster.CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        assert saf("segment", save("q.png", Q), "--scheduler", address).refused(1, address, "dask scheduler")
