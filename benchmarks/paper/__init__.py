@@ -1,0 +1,1 @@
+"""The experiments of Zisler, Zern, Petra and Schnörr, rerun under the preset `paper`."""
