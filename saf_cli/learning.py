@@ -30,9 +30,10 @@ from .prototypes import class_means, darkest_first, label_type
 # paper; at s = 1 they do not, and the slow first steps would only wear the start's centres down.
 _FAINT, _FIRM = 0.005, 0.7
 _TIGHTEST = 1e-4  # of the spread: the least error that sets the sharpness
-_CEILING = 8.0  # log-odds that the flow can still overturn
-_CERTAIN = 60.0  # log-odds that it cannot
+_CEILING = 3.0  # log-odds; the start only leans towards a label, and the flow decides
+_CERTAIN = 60.0  # log-odds that the flow cannot overturn
 _SAMPLE = 4000
+_SIGMA = 2.0  # root mean square distances from the mean; a narrower kernel lets small classes grow at others' expense
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Problem:
         if palette is not None:
             self.options, self.sketch = options, None
             return
-        sigma = math.sqrt(self.levels.spread) if options.sigma == "auto" else options.sigma
+        sigma = _SIGMA * math.sqrt(self.levels.spread) if options.sigma == "auto" else options.sigma
         self.options = replace(options, sigma=min(max(sigma, 1e-6), 1e6))
         self.affinity, self.sketch = gaussian_affinity(self.features, float(self.options.sigma), options)
 
@@ -97,15 +98,19 @@ class Problem:
         ids = (np.argsort(order) + 1).astype(label_type(len(order)))[kept]
         model = None
         if self.sketch or self.palette is not None:
-            ndim, tolerance = len(self.pictures[0].shape), self.levels.tolerance
+            ndim, tolerance = len(self.pictures[0].shape), self._tolerance(options)
             model = Model(
                 *(options, means[order], ndim, self.embedding, tolerance, start, self.sketch, recording),
                 *(survivors, origin, passes, ids),
             )
         return Fit(scatter_all(self.pictures, ids[labels]), means[order], options, count, stop, watcher.trace(), model)
 
+    def _tolerance(self, options: Options) -> float:
+        """A window wider than the default also reaches across stronger edges, or it would hardly coarsen the result."""
+        return self.levels.tolerance * max(options.neigh / Options.neigh, 1) ** 1.5
+
     def _flow(self, grid: Grid, options: Options, watcher: Watcher) -> tuple[Start, Recording, np.ndarray, int, Stop]:
-        over = weighted(grid, self.features, options, self.levels.tolerance)
+        over = weighted(grid, self.features, options, self._tolerance(options))
         states: list[State] = []
 
         def observe(state: State) -> None:
@@ -139,7 +144,7 @@ class Problem:
             if len(colours) <= options.c:
                 return Start(colours, 0, 1 / levels.residual, _CERTAIN), features
         passes = 0 if self.centres is not None else 2 if levels.noise > levels.residual else 1
-        points = guide(features, grid, over, options, levels.tolerance, passes)
+        points = guide(features, grid, over, options, self._tolerance(options), passes)
         centres = search_centres(points, options.c) if self.centres is None else self.centres
         error = squared_distances(points[spread_indices(len(points), _SAMPLE)], centres).min(axis=1).mean()
         sharpness = _FIRM**options.s * _FAINT ** (1 - options.s) / max(error, _TIGHTEST * levels.spread)

@@ -17,6 +17,7 @@ from . import kernels
 from .driver import Scratch
 
 _PASSES = 20
+_HOTTEST = 6.0  # from about twice this temperature, the classes melt into each other
 _OUTLIER = 200.0  # a pixel this many nats from every class says nothing, and follows its neighbours
 _LEAST_VARIANCE = 1e-6  # of the spread; float32 cannot resolve the evidence of a tighter class
 _SAMPLE = 3000
@@ -111,7 +112,7 @@ def refine(field: MeanField, noise: float, scale: float, fixed_means: np.ndarray
     # That holds for many labels, which slice the shading. With few, the residual is rather each material's own grain.
     discount = max(min(residual / noise, field.c / _LABELS_PER_DISCOUNT, _MOST_DISCOUNT), 1) * scale
     passes = []
-    for temperature in np.geomspace(max(discount, 1), 1, _PASSES).tolist():
+    for temperature in np.geomspace(np.clip(discount, 1, _HOTTEST), 1, _PASSES).tolist():
         a, _ = field.log_likelihood(fixed_means)
         passes.append(Pass(coupling * discount / temperature, -_OUTLIER / temperature, a / temperature))
         field.advance(passes[-1])

@@ -12,7 +12,8 @@ from .window import Taps, Window
 NONLOCAL_PATCH_RADIUS = 2  # the paper compares 5 × 5 patches
 _FAR = np.float32(1e30)
 _NEGLIGIBLE = np.float32(-30)  # the exponent at which a weight becomes exactly zero, and not a slow subnormal
-_DIAGONAL = 0.25  # enough to round off the staircases that the four nearest neighbours leave
+_SELF = 0.5  # without it, simultaneous updates flip between two chequerboards
+_DIAGONAL = 0.2  # enough to round off the staircases that the four nearest neighbours leave
 
 
 @kernel
@@ -106,14 +107,14 @@ def nonlocal_means(grid: Grid, features: np.ndarray, rho: float) -> Window:
 
 
 def adjacent(grid: Grid) -> Window:
-    """The pixels that touch a pixel, without itself. Weights sum to 1 in the interior and to less at a border.
+    """A pixel and those that touch it. Weights sum to 1 in the interior and to less at a border.
 
     An axis counts in proportion to the window's radius along it, which reflects the voxel spacing.
     """
     offsets = _offsets(tuple(min(radius, 1) for radius in grid.radii))
     axes = np.count_nonzero(offsets, axis=1)
     strength = np.where(offsets != 0, np.array(grid.radii) / max(*grid.radii, 1), 1).prod(axis=1)
-    strength *= (axes == 1) + (axes == 2) * (_DIAGONAL if not all(grid.radii) else 0)
+    strength *= (axes == 0) * _SELF + (axes == 1) + (axes == 2) * (_DIAGONAL if not all(grid.radii) else 0)
     offsets, strength = offsets[strength > 0], strength[strength > 0]
     taps = Taps(grid, offsets)
     weights = np.zeros((grid.size, len(taps.steps)), np.float32)

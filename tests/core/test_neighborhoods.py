@@ -89,9 +89,9 @@ def test_nonlocal_weights_match_their_twin():
     np.testing.assert_allclose(actual, twins.window_matrix(mask, twins.box_offsets((2, 2)), weight), atol=1e-5)
 
 
-def test_adjacent_pixels_leave_out_the_centre_and_thick_slices():
+def test_adjacent_pixels_count_less_across_corners_and_thick_slices():
     flat = matrix(weights.adjacent(Grid([np.ones((3, 3), bool)], (1, 1))))
-    np.testing.assert_allclose(flat[4], np.array([1, 4, 1, 4, 0, 4, 1, 4, 1]) / 20, atol=1e-6)
+    np.testing.assert_allclose(flat[4], np.array([2, 10, 2, 10, 5, 10, 2, 10, 2]) / 53, atol=1e-6)
     deep = matrix(weights.adjacent(Grid([np.ones((3, 5, 5), bool)], (1, 3, 3))))[37].reshape(3, 5, 5)
     assert deep[0, 2, 2] == pytest.approx(deep[1, 1, 2] / 3)
 

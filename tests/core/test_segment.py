@@ -92,7 +92,7 @@ def test_the_default_leaves_nothing_to_the_seed():
 
 def test_a_larger_window_and_a_smaller_s_give_coarser_results():
     image = sample("coffee")
-    lengths = [boundary_length(segment(image, neigh=neigh).labels) for neigh in (1, 3, 7, 15)]
+    lengths = [boundary_length(segment(image, neigh=neigh).labels) for neigh in (1, 3, 7, 15, 31)]
     assert all(fine > 1.1 * coarse for fine, coarse in itertools.pairwise(lengths))
     assert boundary_length(segment(image, s=0).labels) < 0.9 * lengths[2]
 
