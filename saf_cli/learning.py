@@ -107,7 +107,7 @@ class Problem:
 
     def _tolerance(self, options: Options) -> float:
         """A window wider than the default also reaches across stronger edges, or it would hardly coarsen the result."""
-        return self.levels.tolerance * max(options.neigh / Options.neigh, 1) ** 1.5
+        return self.levels.tolerance * max(options.neigh / Options.neigh, 1)
 
     def _flow(self, grid: Grid, options: Options, watcher: Watcher) -> tuple[Start, Recording, np.ndarray, int, Stop]:
         over = weighted(grid, self.features, options, self._tolerance(options))
