@@ -29,7 +29,7 @@ def draw_graph(names: Sequence[str], adjacency: csr_array, labels: np.ndarray, s
 
         axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.15, 1.3), ylim=(-1.2, 1.1))
         axes.set_axis_off()
-        ink = np.where(inside[:, None], colours[labels[sources]], 0.7)
+        ink = np.where(inside[:, None], 0.7 * colours[labels[sources]], 0.7)
         lines = np.stack([places[sources], places[targets]], axis=1)
         axes.add_collection(LineCollection(lines.tolist(), colors=ink, linewidths=0.6, alpha=0.6))
         size = min(max(8000 / len(names), 20), 200)
