@@ -10,8 +10,8 @@ from ..io.source import Frame
 from ..picture import Box
 from .budget import describe_bytes
 
-_TILE_PIXELS = 2**20  # larger tiles would save little time
-_TILE_HALOS = 12  # unless they are fewer halos wide than this
+_TILE_PIXELS = 2**20  # about a sample, so that the peak memory does not depend on the size of the input
+_TILE_HALOS = 8  # unless they are fewer halos wide than this
 _SHRINK = 0.98
 _BLOCK_PIXELS = 2**20
 _BLOCK_BYTES = 2**23
