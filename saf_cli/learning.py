@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +29,15 @@ from .prototypes import class_means, darkest_first, label_type
 
 # The start's log-odds per mean squared error. A small s starts near the barycentre, where its classes merge as in the
 # paper; at s = 1 they do not, and the slow first steps would only wear the start's centres down.
-_FAINT, _FIRM = 0.005, 0.7
+_FAINT, _FIRM = 0.001, 0.7
 _TIGHTEST = 1e-4  # of the spread: the least error that sets the sharpness
 _CEILING = 3.0  # log-odds; the start only leans towards a label, and the flow decides
 _CERTAIN = 60.0  # log-odds that the flow cannot overturn
 _SAMPLE = 4000
 _SIGMA = 2.0  # root mean square distances from the mean; a narrower kernel lets small classes grow at others' expense
+# Adaptive weights shelter the remains of a label that the flow has absorbed, and the last pass would revive it. At
+# s = 0, a label has died once it keeps less than this part of its first share.
+_ABSORBED = 0.3
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,17 @@ class Fit:
     stop: Stop
     trace: Trace
     model: Model | None
+
+
+@dataclass(frozen=True)
+class _Course:
+    """How the flow went. `alive` says which of the start's labels outlived it."""
+
+    start: Start
+    recording: Recording
+    labels: np.ndarray
+    alive: np.ndarray
+    stop: Stop
 
 
 class Problem:
@@ -73,44 +88,59 @@ class Problem:
         self.options = replace(options, sigma=min(max(sigma, 1e-6), 1e6))
         self.affinity, self.sketch = gaussian_affinity(self.features, float(self.options.sigma), options)
 
-    def solve(self, progress: Progress | None = None, **changes: float) -> Fit:
-        """Run the flow. `changes` may give another s or neigh."""
-        options = replace(self.options, **changes)  # type: ignore[arg-type]
-        grid = Grid.of(self.pictures, options.neigh)
-        watcher = Watcher(progress, options.max_steps)
-        start, recording, outcome_labels, count, stop = self._flow(grid, options, watcher)
+    def solve(self, progress: Progress | None = None, **changes: Any) -> Fit:
+        """Run the flow. `changes` may give another s, neigh or max_steps."""
+        options = replace(self.options, **changes)
+        grid, watcher = Grid.of(self.pictures, options.neigh), Watcher(progress, options.max_steps)
+        course = self._flow(grid, options, watcher)
+        steps = len(course.recording.sizes)
 
-        fixed = None if self.palette is None else start.centres
-        survivors, centres = _drop_unused(outcome_labels, start.centres, keep_all=fixed is not None)
-        labels = survivors[outcome_labels]
-        origin = centres.mean(axis=0).astype(np.float32)
+        survivors, centres = _keep(course.start.centres, course.alive)
+        labels, origin = survivors[course.labels], centres.mean(axis=0).astype(np.float32)
         passes: list[Pass] = []
-        if self.automatic and len(centres) > 1 and any(grid.radii) and count:
+        if self.automatic and len(centres) > 1 and any(grid.radii) and steps:
             field = MeanField(self.features, origin, labels, len(centres), weights.adjacent(grid))
-            passes = refine(field, self.levels.noise, options.neigh / Options.neigh, fixed)
+            fixed_means = None if self.palette is None else centres
+            passes = refine(field, self.levels.noise, options.neigh / Options.neigh, fixed_means)
             labels = arg_max(field.w)
             del field
 
-        kept, used = _drop_unused(labels, centres, keep_all=fixed is not None)
-        scaling = self.embedding.scaling
-        means = class_means(self.pictures, scaling, kept[labels], len(used)) if self.palette is None else self.palette
+        ids, prototypes = self._number(labels, centres)
+        model = Model(
+            options=options,
+            prototypes=prototypes,
+            ndim=len(self.pictures[0].shape),
+            embedding=self.embedding,
+            tolerance=self._tolerance(options),
+            start=course.start,
+            sketch=self.sketch,
+            recording=course.recording,
+            survivors=survivors,
+            origin=origin,
+            passes=passes,
+            ids=ids,
+        )
+        images = scatter_all(self.pictures, ids[labels])
+        return Fit(
+            images, prototypes, options, steps, course.stop, watcher.trace(), None if options.quadratic else model
+        )
+
+    def _number(self, labels: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each label's final id, and the prototypes in that order. A palette keeps its unused colours."""
+        if self.palette is None:
+            kept, used = _keep(centres, np.bincount(labels, minlength=len(centres)) > 0)
+            means = class_means(self.pictures, self.embedding.scaling, kept[labels], len(used))
+        else:
+            kept, means = np.arange(len(centres)), self.palette
         order = darkest_first(means)
-        ids = (np.argsort(order) + 1).astype(label_type(len(order)))[kept]
-        model = None
-        if self.sketch or self.palette is not None:
-            ndim, tolerance = len(self.pictures[0].shape), self._tolerance(options)
-            model = Model(
-                *(options, means[order], ndim, self.embedding, tolerance, start, self.sketch, recording),
-                *(survivors, origin, passes, ids),
-            )
-        return Fit(scatter_all(self.pictures, ids[labels]), means[order], options, count, stop, watcher.trace(), model)
+        return (np.argsort(order) + 1).astype(label_type(len(order)))[kept], means[order]
 
     def _tolerance(self, options: Options) -> float:
         """A window wider than the default also reaches across stronger edges, or it would hardly coarsen the result."""
         return self.levels.tolerance * max(options.neigh / Options.neigh, 1)
 
-    def _flow(self, grid: Grid, options: Options, watcher: Watcher) -> tuple[Start, Recording, np.ndarray, int, Stop]:
-        over = weighted(grid, self.features, options, self._tolerance(options))
+    def _flow(self, grid: Grid, options: Options, watcher: Watcher) -> _Course:
+        n, over = len(self.features), weighted(grid, self.features, options, self._tolerance(options))
         states: list[State] = []
 
         def observe(state: State) -> None:
@@ -118,21 +148,27 @@ class Problem:
             watcher(state)
 
         force: Force
+        # The list hands its only reference to the driver, which frees a float64 start when it changes precision.
+        handed: list[np.ndarray]
         if self.palette is None:
             start, points = self._start(grid, over, options)
             force = SelfAssignment(self.affinity, options.s, options.rho)
-            double = options.s > 0 and not start.sharpness
-            first = [start.assignments(points, double=double)]
+            handed = [start.assignments(points, double=options.s > 0 and not start.sharpness)]
             del points
+            least_sizes = np.ones(len(start.centres))
+            if self.automatic and options.s < 1:
+                first_sizes = np.bincount(arg_max(handed[0]), minlength=len(start.centres))
+                least_sizes = np.maximum(_ABSORBED * (1 - options.s) * first_sizes, 1)
         else:
             start = Start(self.embedding.scaling.to_features(self.palette))
             force = Supervised(distances_to(self.features, start.centres), options.rho)
-            first = [barycentre(len(self.features), len(start.centres))]
-        rule = step_rule(options.step, options.s)
-        outcome = integrate(first.pop(), len(start.centres), force, over, rule, options.max_steps, observe)
+            handed, least_sizes = [barycentre(n, len(start.centres))], np.zeros(len(start.centres))
+        c, rule = len(start.centres), step_rule(options.step, options.s)
+        outcome = integrate(handed.pop(), c, force, over, rule, options.max_steps, observe)
         sizes = [state.h for state in states if state.h is not None]
         recording = Recording(sizes, [state.gradient for state in states], sum(state.double for state in states))
-        return start, recording, arg_max(outcome.assignments), outcome.steps, outcome.stop
+        labels = arg_max(outcome.assignments)
+        return _Course(start, recording, labels, np.bincount(labels, minlength=c) >= least_sizes, outcome.stop)
 
     def _start(self, grid: Grid, over: Neighborhood, options: Options) -> tuple[Start, np.ndarray]:
         """The start, and the points that are compared with its centres."""
@@ -151,9 +187,8 @@ class Problem:
         return Start(centres, passes, sharpness, _CEILING), points
 
 
-def _drop_unused(labels: np.ndarray, centres: np.ndarray, *, keep_all: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A map from the old labels to those that occur, and their centres. A dropped one maps to the nearest kept."""
-    used = np.flatnonzero(np.bincount(labels, minlength=len(centres)) + keep_all)
-    mapping = squared_distances(centres, centres[used]).argmin(axis=1).astype(np.uint16)
-    mapping[used] = np.arange(len(used))
-    return mapping, centres[used]
+def _keep(centres: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A map from all labels to the kept ones, and their centres. A dropped label maps to the nearest that is kept."""
+    mapping = squared_distances(centres, centres[kept]).argmin(axis=1).astype(np.uint16)
+    mapping[kept] = np.arange(np.count_nonzero(kept))
+    return mapping, centres[kept]

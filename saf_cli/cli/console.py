@@ -100,7 +100,8 @@ class Console(logging.Handler):
         found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
         self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {_pattern(outcome.written)}")
         if summary.get("stop") == "max_steps":
-            _print(f"saf: warning: {outcome.path}: the flow hit the step limit before it settled; raise --max-steps")
+            remedy = "raise --max-steps" + ("" if summary["options"]["step"] == "auto" else ", or use --step auto")
+            _print(f"saf: warning: {outcome.path}: the flow hit the step limit before it settled; {remedy}")
 
     def _print_json(self, summary: dict[str, Any]) -> None:
         try:

@@ -38,7 +38,7 @@ class Scaling:
         samples = []
         for picture in pictures:
             rows = picture.gather(picture.values)
-            sample = rows[spread_indices(len(rows), _SAMPLE_VALUES // picture.channels + 1)]
+            sample = rows[spread_indices(len(rows), _SAMPLE_VALUES // picture.channels // len(pictures) + 1)]
             samples.append(sample.astype(np.float64) / identity.unit(rows.dtype))
         rows = np.concatenate(samples)
         if not len(rows):

@@ -26,7 +26,7 @@ from .scene import Scene
 try:
     import distributed
 except ImportError as missing:
-    raise SafError("--scheduler needs Dask; install it with `pip install 'saf-cli[cluster]'`") from missing
+    raise SafError("--scheduler needs Dask; run `pip install '.[cluster]'` in a clone of saf") from missing
 
 Item = TypeVar("Item")
 

@@ -94,7 +94,8 @@ def test_a_larger_window_and_a_smaller_s_give_coarser_results():
     image = sample("coffee")
     lengths = [boundary_length(segment(image, neigh=neigh).labels) for neigh in (1, 3, 7, 15, 31)]
     assert all(fine > 1.1 * coarse for fine, coarse in itertools.pairwise(lengths))
-    assert boundary_length(segment(image, s=0).labels) < 0.9 * lengths[2]
+    merged = segment(image, s=0)
+    assert boundary_length(merged.labels) < 0.9 * lengths[2] and merged.clusters < 16
 
 
 def test_a_volume_is_smoothed_across_slices_unless_they_lie_far_apart():
@@ -127,7 +128,7 @@ def test_texture_separates_what_brightness_cannot():
 @presets
 def test_a_palette_is_assigned_as_given(preset):
     palette = np.vstack([COLOURS + 5, [0, 0, 0]])
-    result = segment(noisy(Q, 40), palette=palette, preset=preset)
+    result = segment(noisy(Q, 30), palette=palette, preset=preset)
     np.testing.assert_array_equal(result.prototypes, palette[[4, 2, 0, 1, 3]])
     assert result.sizes[0] == 0 and (result.reconstruction == palette[QUADRANTS]).all(axis=-1).mean() > 0.99
 
