@@ -19,12 +19,14 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scale
-	$(BIN)/python -m benchmarks.graphs
+	$(BIN)/python -m benchmarks.graphs --tables speed
 
 accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.patch_quality
+	$(BIN)/python -m benchmarks.sampling
+	$(BIN)/python -m benchmarks.graphs --tables accuracy
 
 paper: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.paper

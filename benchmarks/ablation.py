@@ -11,8 +11,9 @@ from unittest import mock
 import numpy as np
 
 import saf_cli
-from benchmarks.accuracy import PHOTOS, expansion_curve, lead, print_head, print_row
+from benchmarks.accuracy import PHOTOS, expansion_curve, lead
 from benchmarks.cases import Case, load_cases, load_photos
+from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import adjusted_rand_index, boundary_length, psnr
 from saf_cli.features.clustering import k_center
 

@@ -9,11 +9,12 @@ import saf_cli
 from benchmarks import peers
 from benchmarks.cache import cached
 from benchmarks.cases import Case, Photo, load_cases, load_photos
+from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import adjusted_rand_index, boundary_length, psnr, region_scores
 
 TABLES = ("classes", "regions", "photos")
 PRESETS = ("auto", "paper")
-PHOTOS = ("12003", "100075", "118035", "25098", "35008")
+PHOTOS = ("12003", "100075", "118035", "25098", "35008", "138078", "176035", "311081")
 PHOTO_CLASSES = 16
 
 
@@ -106,16 +107,6 @@ def _best_index(peer: peers.Peer, cases: list[Case]) -> str:
 
 def _describe(setting: dict[str, float]) -> str:
     return f" ({', '.join(f'{name} {value}' for name, value in setting.items())})" if setting else ""
-
-
-def print_head(title: str, columns: list[str]) -> None:
-    print(f"\n### {title}\n")
-    print_row(columns)
-    print_row(["---"] * len(columns))
-
-
-def print_row(cells: list[str]) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.cluster import KMeans
 
 from benchmarks.cases import data_folder
+from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import psnr
 from saf_cli.dictionary import Dictionary, assign, learn
 from saf_cli.features.patches.symmetries import transforms
@@ -21,35 +22,37 @@ SIZES = (4, 10, 20, 60, 100)
 
 def fingerprint_table(preset: str) -> None:
     image = _fingerprint()
-    _print_head("PSNR in dB on the fingerprint, s = 1", ["c", "Patches kept", "saf", "k-means on plain patches"])
+    print_head("PSNR in dB on the fingerprint, s = 1", ["c", "Patches kept", "saf", "k-means on plain patches"])
     for c in SIZES:
         dictionary = _learn([image], preset, c=c, s=1)
-        _print_row([c, len(dictionary), _mean_psnr(dictionary, [image]), psnr(_k_means_image(image, c), image)])
+        print_row([c, len(dictionary), _mean_psnr(dictionary, [image]), psnr(_k_means_image(image, c), image)])
 
 
 def equivariance_table(preset: str) -> None:
-    _print_head("Labels that turn with the image, in %", ["Image", "Worst of the 7 rotations and reflections"])
+    print_head("Labels that turn with the image, in %", ["Image", "Worst of the 7 rotations and reflections"])
     for name, image, s in (("fingerprint", _fingerprint(), 1), ("photo", _photos(1)[0], 0)):
         dictionary = _learn([image], preset, c=20, s=s)
         labels = [assign(dictionary, Picture(turned)).labels for turned in transforms(image)]
         agreement = min(np.mean(found == turned) for found, turned in zip(labels, transforms(labels[0]), strict=True))
-        _print_row([name, f"{100 * agreement:.3f}"])
+        print_row([name, f"{100 * agreement:.3f}"])
 
 
 def transfer_table(preset: str) -> None:
-    photos = _photos(8)
+    photos = _photos(24)
     # Alternate strips of the same photos stand in for the paper's pairs of similar scenes.
     strips = [np.array_split(photo, 8, axis=1) for photo in photos[:4]]
     cases = {
-        "4 photos → 4 unrelated photos": (photos[:4], photos[4:]),
+        f"Photos {k + 1}–{k + 4} → the unrelated photos {k + 5}–{k + 8}": (photos[k : k + 4], photos[k + 4 : k + 8])
+        for k in (0, 8, 16)
+    } | {
         "4 photos → other strips of the same scenes": tuple(
             [strip for photo in strips for strip in photo[parity::2]] for parity in (0, 1)
         ),
     }
-    _print_head("Mean PSNR in dB on new images, c = 20, s = 0", ["Case", "Transferred", "Learned on them", "Gap"])
+    print_head("Mean PSNR in dB on new images, c = 20, s = 0", ["Case", "Transferred", "Learned on them", "Gap"])
     for name, (seen, new) in cases.items():
         transferred, own = (_mean_psnr(_learn(images, preset, c=20, s=0), new) for images in (seen, new))
-        _print_row([name, transferred, own, own - transferred])
+        print_row([name, transferred, own, own - transferred])
 
 
 def _fingerprint() -> np.ndarray:
@@ -81,16 +84,6 @@ def _k_means_image(image: np.ndarray, c: int) -> np.ndarray:
         total[y : y + height, x : x + width] += centres[..., y, x]
         count[y : y + height, x : x + width] += 1
     return (total / count)[radius:-radius, radius:-radius]
-
-
-def _print_head(title: str, columns: list[str]) -> None:
-    print(f"\n### {title}\n")
-    _print_row(columns)
-    _print_row(["---"] * len(columns))
-
-
-def _print_row(cells: Sequence[object]) -> None:
-    print(f"| {' | '.join(f'{cell:.2f}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
 
 
 def main() -> None:

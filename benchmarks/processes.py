@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from benchmarks.markdown import print_head, print_row
+
 SAF = Path(sys.executable).with_name("saf")
 # A child's peak starts at its parent's, so a small process stands between this one and the command.
 _LAUNCHER = """
@@ -43,7 +45,7 @@ def alternate(rounds: Iterable[Sequence[Sequence[object]]]) -> list[Cost]:
     return [Cost(statistics.median(run.seconds for run in runs), max(run.peak for run in runs)) for runs in costs]
 
 
-def run_rows(description: str | None, groups: Sequence[Callable[[Path], Iterable[Row]]]) -> None:
+def run_rows(description: str, groups: Sequence[Callable[[Path], Iterable[Row]]]) -> None:
     """Print the rows of the groups named on the command line, or of all. Each group gets an empty folder."""
     known = {group.__name__: group for group in groups}
     parser = argparse.ArgumentParser(description=description)
@@ -51,8 +53,8 @@ def run_rows(description: str | None, groups: Sequence[Callable[[Path], Iterable
     chosen = parser.parse_args().rows or known
     if unknown := set(chosen) - set(known):
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
-    print("\n| Measure | Measured | Figure | Target |\n|---|---|---|---|", flush=True)
+    print_head(parser.description.splitlines()[0], ["Measure", "Measured", "Figure", "Target"])
     for name in chosen:
         with tempfile.TemporaryDirectory() as folder:
             for row in known[name](Path(folder)):
-                print(f"| {' | '.join(row)} |", flush=True)
+                print_row(row)

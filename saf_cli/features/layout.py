@@ -92,7 +92,9 @@ def find_textures(images: Images, c: int) -> Projection:
     """The projection that best separates c textures, given their descriptors."""
     cells = Cells.sample(images)
     if cells.rows.var(0).max() < ROUNDING:  # a flat image, whose rounding errors are no texture
-        return Projection(*(np.zeros(shape, np.float32) for shape in (cells.rows.shape[1], (cells.rows.shape[1], 1), (1, 1))))
+        return Projection(
+            *(np.zeros(shape, np.float32) for shape in (cells.rows.shape[1], (cells.rows.shape[1], 1), (1, 1)))
+        )
     by_layout, by_likeness = _by_layout(cells, c), group_anywhere(cells.rows, c)
     # Where regions are only a few windows wide, nothing varies slowly, and the layout leads to classes that are alike.
     if _explained(cells.rows, by_layout) < TEXTURES_EXPLAIN * _explained(cells.rows, by_likeness):

@@ -1,0 +1,24 @@
+"""Files that a release wrote must open in every later one. Never regenerate them; add one for each new version."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from saf_cli import dictionary, model_arrays
+
+STORED = Path(__file__).resolve().parents[1] / "stored"
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_stored_file_gives_the_labels_that_it_gave(segmented, path):
+    labels = segmented(STORED / "cat.png", None, "--model", path).labels
+    assert np.mean(labels == np.asarray(Image.open(path.with_suffix(".labels.png")))) >= 0.995
+
+
+@pytest.mark.parametrize(("kind", "newest"), [("model", model_arrays), ("dictionary", dictionary)])
+def test_every_format_version_is_kept(kind, newest):
+    for version in range(1, newest.FORMAT_VERSION + 1):
+        with np.load(STORED / f"{kind}-{version}.npz") as arrays:
+            assert (arrays["kind"], arrays["format_version"]) == (kind, version)
