@@ -14,7 +14,7 @@ from benchmarks.scores import adjusted_rand_index, boundary_length, psnr, region
 
 TABLES = ("classes", "regions", "photos")
 PRESETS = ("auto", "paper")
-PHOTOS = ("12003", "100075", "118035", "25098", "35008", "138078", "176035", "311081")
+PHOTOS = ("12003", "100075", "112082", "118035", "130034", "138078", "176035", "25098", "311081", "35008")
 PHOTO_CLASSES = 16
 
 

@@ -184,7 +184,8 @@ class Problem:
         centres = search_centres(points, options.c) if self.centres is None else self.centres
         error = squared_distances(points[spread_indices(len(points), _SAMPLE)], centres).min(axis=1).mean()
         sharpness = _FIRM**options.s * _FAINT ** (1 - options.s) / max(error, _TIGHTEST * levels.spread)
-        return Start(centres, passes, sharpness, _CEILING), points
+        ceiling = _CEILING + math.log(max(len(centres) / Options.c, 1))  # more rivals must not drown the favourite
+        return Start(centres, passes, sharpness, ceiling), points
 
 
 def _keep(centres: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,7 @@ from ..options import require_integer
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-BLOCK_ROWS = 8192  # at 16 labels, a block's temporaries stay in the level-2 cache
+BLOCK_ROWS = 6144  # small enough to balance the threads, and for a block to stay in the level-2 cache
 _MOST_THREADS = 4096
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 

@@ -125,7 +125,7 @@ class Outputs:
     @property
     def _display(self) -> Display:
         source = self.scene.source
-        return Display.of(self.lesson.scaling, source.dtype, source.colour)
+        return Display.of(self.lesson.scaling, source.dtype, source.colour, self.lesson.prototypes_as(source.dtype))
 
     def _palette(self) -> np.ndarray:
         sheet, sizes = patch_sheet if self.lesson.of_patches else palette_sheet, self.labelling.counts[1:]
