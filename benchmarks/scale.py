@@ -7,8 +7,10 @@ import contextlib
 import json
 import statistics
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import tifffile
@@ -128,10 +130,40 @@ def cluster(folder: Path) -> Iterator[Row]:
     yield title, f"{seconds[1]:.1f} s; {seconds[0]:.1f} s", f"{seconds[0] / seconds[1]:.2f} times as fast", "≥ 1.6"
 
 
+def client(folder: Path) -> Iterator[Row]:
+    """The parts of a large run that no worker can take over."""
+    from saf_cli.cli import run
+    from saf_cli.jobs import job
+
+    shape, seconds = (2500, 4000), {}
+    tifffile.imwrite(folder / "scene.tif", photo(shape), tile=(256, 256), compression="zlib")
+
+    def timed(title: str, owner: object, name: str) -> contextlib.AbstractContextManager:
+        function = getattr(owner, name)
+
+        def wrapper(*arguments: object) -> object:
+            began = time.perf_counter()
+            result = function(*arguments)
+            seconds[title] = time.perf_counter() - began
+            return result
+
+        return mock.patch.object(owner, name, wrapper)
+
+    with timed("Surveying and learning", job, "learn_scene"), timed("Writing", job.Job, "write"):
+        run(["segment", str(folder / "scene.tif"), "-o", str(folder / "out"), "--quiet"])
+    for title, spent in seconds.items():
+        yield (
+            f"{title}, on the client: 10 megapixels",
+            f"{spent:.1f} s",
+            f"{1e6 * spent / np.prod(shape):.2f} µs a pixel",
+            "–",
+        )
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         segment(Path(folder), SAMPLES / "coffee.png")  # so that no figure includes compilation
-    run_rows(__doc__, [batch, jpeg, tiff, zarr_store, stack, cluster])
+    run_rows(__doc__, [batch, jpeg, tiff, zarr_store, stack, cluster, client])
 
 
 if __name__ == "__main__":
