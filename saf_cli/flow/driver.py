@@ -68,9 +68,8 @@ class _Stepper:
         """V ← log W + G / ρ. Returns the mean entropy of W over log c."""
         w, v = self.w, self.v
         a, q, r = (padded(matrix, w.dtype) for matrix in (gradient.a, gradient.q, gradient.r[None]))
-        entropies = parallel_map(
-            lambda rows: kernels.log_likelihood(v[rows], w[rows], x[rows], a, q, r), self.neighborhood.blocks
-        )
+        blocks = self.neighborhood.blocks[::-1]  # each pass begins with the rows that the other has left in the cache
+        entropies = parallel_map(lambda rows: kernels.log_likelihood(v[rows], w[rows], x[rows], a, q, r), blocks)
         return sum(entropies) / (len(w) * math.log(self.c)) if self.c > 1 else 0.0
 
     def advance(self, h: float) -> None:
