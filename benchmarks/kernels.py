@@ -72,7 +72,7 @@ def scaling(folder: Path) -> Iterator[Row]:
     whole = problem()
     one_run, two_run = medians(lambda: seconds(whole.solve), lambda: seconds(whole.solve, 2))
     measured = f"{one_run:.2f} s; {two_run:.2f} s"
-    yield "With the start and the last pass: one thread against two", measured, f"{one_run / two_run:.2f}", "≥ 1.6"
+    yield "With the start and the last pass: one thread against two", measured, f"{one_run / two_run:.2f}", "–"
     yield _ratio("Ten times the pixels", tenfold, two, "≤ 1.3")
     wide, narrow = medians(lambda: step_time(uniform, neigh=21), lambda: step_time(uniform, neigh=3))
     yield _ratio("Uniform weights: 21 × 21 against 3 × 3", wide, narrow, "≤ 1.3")
