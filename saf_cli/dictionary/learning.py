@@ -16,7 +16,7 @@ from ..flow.driver import Stop, integrate
 from ..flow.forces import SelfAssignment
 from ..flow.start import PAPER_PERTURBATION, softmin_start
 from ..flow.steps import step_rule
-from ..flow.watch import Progress, Trace, Watcher
+from ..flow.watch import Progress, Trace, Watcher, part_of
 from ..neighborhoods.build import weighted
 from ..neighborhoods.grid import Grid
 from ..options import Options
@@ -63,10 +63,6 @@ def learning_bytes_per_pixel(options: Options, channels: int) -> int:
     return columns + max(columns, flow + window_bytes(options)) + 4 * options.c + 16 * channels + 192
 
 
-def _stage(progress: Progress | None, begin: float, end: float) -> Progress:
-    return lambda done: progress(min(begin + done * (end - begin), end)) if progress else None
-
-
 def learn(pictures: Sequence[Picture], options: Options, progress: Progress | None = None) -> Learned:
     """Up to `options.c` patches. Those of a volume lie within its slices, while the flow's windows span them."""
     check_options(options)
@@ -78,12 +74,12 @@ def learn(pictures: Sequence[Picture], options: Options, progress: Progress | No
     scaled = [scaling.apply(picture) for picture in pictures]
     canvas, paper = Canvas(scaled, options.patch), options.preset == "paper"
     start = k_center_start(canvas, options.c) if paper else k_means_start(canvas, options.c, options.seed)
-    z, sigma = sketch(canvas, start.rows, options, _stage(progress, 0.2, 0.7))
+    z, sigma = sketch(canvas, start.rows, options, part_of(progress, 0.2, 0.7))
 
     c, perturbation = len(start.patches), PAPER_PERTURBATION if paper else _PERTURBATION / sigma
     features = canvas.features()
     tolerance = Levels.measure(scaled, features, c).tolerance if options.weights == "adaptive" else 0.0
-    watcher = Watcher(_stage(progress, 0.7, 1), options.max_steps)
+    watcher = Watcher(part_of(progress, 0.7, 1), options.max_steps)
     outcome = integrate(
         softmin_start(
             lambda rows: perturbation * np.sqrt(start.distances[:, rows].T, dtype=np.float64),

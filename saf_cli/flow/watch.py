@@ -14,6 +14,11 @@ Progress = Callable[[float], None]
 """Receives the share of the work that is done, from 0 to 1 and never falling."""
 
 
+def part_of(progress: Progress | None, begin: float, end: float) -> Progress:
+    """For one stage of the work."""
+    return lambda done: progress(min(begin + done * (end - begin), end)) if progress else None
+
+
 @dataclass(frozen=True)
 class Trace:
     """One row per state of the flow: the soft label shares Wᵀ1 / n, the mean entropy over log c, and tr B(W)."""

@@ -6,9 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..compiled.threads import using_threads
-from ..flow.watch import Progress
+from ..flow.watch import Progress, part_of
 from .inputs import find_inputs
-from .labelling import part_of
 from .learn import learn_together
 from .names import Target, plan_names
 from .outcome import Outcome

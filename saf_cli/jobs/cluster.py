@@ -12,11 +12,10 @@ from typing import Any, TypeVar
 
 from .._version import __version__
 from ..errors import SafError
-from ..flow.watch import Progress
+from ..flow.watch import Progress, part_of
 from . import worker
 from .boxes import Tile
 from .job import Job
-from .labelling import part_of
 from .lesson import Labeller, Piece
 from .names import Target
 from .outcome import Outcome

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..compiled.threads import available_cores
 from ..errors import SafError
-from ..flow.watch import Progress
+from ..flow.watch import Progress, part_of
 from .budget import plan_memory
-from .labelling import Labelling, Mapper, from_labels, label_scene, part_of
+from .labelling import Labelling, Mapper, from_labels, label_scene
 from .learn import NOTHING_VALID, learn_scene
 from .lesson import Lesson
 from .names import Target

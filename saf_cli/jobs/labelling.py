@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..flow.driver import Stop
-from ..flow.watch import Progress
+from ..flow.watch import Progress, part_of
 from ..io.raster import Sliceable
 from ..io.scratch import ScratchArray
 from ..io.source import Frame
@@ -29,11 +29,6 @@ _NOTABLE_OVERHEAD = 4
 
 Mapper = Callable[[Labeller, Scene, Iterable[Tile]], Iterator[tuple[Tile, Piece]]]
 """Labels tiles elsewhere, and yields them in any order."""
-
-
-def part_of(progress: Progress, begin: float, end: float) -> Progress:
-    """For one stage of the work."""
-    return lambda done: progress(begin + done * (end - begin))
 
 
 class _Painted:

@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ..errors import SafError
-from ..flow.watch import Progress
+from ..flow.watch import Progress, part_of
 from .job import Job
-from .labelling import part_of
 from .names import Target
 from .outcome import Outcome
 from .request import Request

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..compiled.threads import using_threads
 from ..errors import SafError
-from ..flow.watch import Progress
+from ..flow.watch import Progress, part_of
 from ..io.source import box_shape, describe_shape
 from ..io.write import write_png
 from ..learning import Problem
@@ -24,7 +24,6 @@ from ..render.sweep import Panel, contact_sheet, thumbnail
 from . import staging
 from .budget import learning_bytes, plan_memory
 from .inputs import Input
-from .labelling import part_of
 from .learn import NOTHING_VALID
 from .names import plan_names
 from .outcome import Outcome
