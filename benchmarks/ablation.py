@@ -15,7 +15,7 @@ from benchmarks.accuracy import PHOTOS, expansion_curve, lead
 from benchmarks.cases import Case, load_cases, load_photos
 from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import adjusted_rand_index, boundary_length, psnr
-from saf_cli.features.clustering import k_center
+from saf_cli.clustering.kmeans import k_center
 
 # For each row: the options that change, and the parts of the package that are replaced.
 VARIANTS: dict[str, tuple[dict[str, object], dict[str, object]]] = {

@@ -14,7 +14,7 @@ from benchmarks.cases import data_folder
 from benchmarks.markdown import table
 from benchmarks.processes import SAF, measure
 from benchmarks.scores import adjusted_rand_index
-from saf_cli.communities import cluster_graph
+from saf_cli.api.communities import cluster_graph
 
 SEEDS = range(100, 103)
 BLOCKS, DEGREE, MIXING = 20, 20, 0.3

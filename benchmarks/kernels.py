@@ -18,7 +18,7 @@ from PIL import Image
 from benchmarks.cases import data_folder
 from benchmarks.processes import Row, run_rows
 from saf_cli.compiled.threads import using_threads
-from saf_cli.learning import Problem
+from saf_cli.models.pixels.fitting import Problem
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 

@@ -11,8 +11,8 @@ from sklearn.cluster import KMeans
 from benchmarks.cases import data_folder
 from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import psnr
-from saf_cli.dictionary import Dictionary, assign, learn
 from saf_cli.features.patches.symmetries import transforms
+from saf_cli.models.patches import Dictionary, assign, learn
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 

@@ -3,14 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._version import __version__
-from .errors import SafError
+from saf_cli._version import __version__
+from saf_cli.errors import SafError
 
 if TYPE_CHECKING:
-    from .communities import Communities, cluster_graph
-    from .dictionary import Dictionary
-    from .patches import Assignment, apply_patches, learn_patches
-    from .segmentation import Segmentation, segment
+    from saf_cli.api.communities import Communities, cluster_graph
+    from saf_cli.api.patches import Assignment, apply_patches, learn_patches
+    from saf_cli.api.segmentation import Segmentation, segment
+    from saf_cli.models.patches import Dictionary
 
 __all__ = [
     "Assignment",
@@ -27,9 +27,9 @@ __all__ = [
 
 # Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
 _HOMES = {
-    **dict.fromkeys(("segment", "Segmentation"), "segmentation"),
-    **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "patches"),
-    **dict.fromkeys(("cluster_graph", "Communities"), "communities"),
+    **dict.fromkeys(("segment", "Segmentation"), "api.segmentation"),
+    **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "api.patches"),
+    **dict.fromkeys(("cluster_graph", "Communities"), "api.communities"),
 }
 
 

@@ -5,7 +5,7 @@ import numbers
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
-from .errors import OptionError
+from saf_cli.errors import OptionError
 
 MAX_LABELS = 1024
 MAX_NEIGH = 101

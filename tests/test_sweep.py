@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 import saf_cli
-from saf_cli import learning
 from saf_cli.cli import run
+from saf_cli.models.pixels import fitting as learning
 from saf_cli.render.sweep import Panel, align_palettes, contact_sheet
 
 COLOURS = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200]], np.uint8)

@@ -4,7 +4,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data as samples
 
 from benchmarks.scores import adjusted_rand_index
-from saf_cli.features.layout import find_textures
+from saf_cli.clustering.spatial import find_textures
 from saf_cli.features.texture import REACH, describe
 
 

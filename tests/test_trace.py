@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import saf_cli
-from saf_cli.flow.watch import Trace
+from saf_cli.flow.callbacks import Trace
 from saf_cli.render.trace import trace_csv, trace_plot
 
 

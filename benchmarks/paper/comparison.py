@@ -11,7 +11,7 @@ from benchmarks import peers
 from benchmarks.markdown import table
 from benchmarks.paper.common import SEA_STAR, flow, painted, photo, sample, sheet
 from benchmarks.scores import adjusted_rand_index, boundary_length, psnr
-from saf_cli.features.clustering import k_center
+from saf_cli.clustering.kmeans import k_center
 from saf_cli.features.distances import squared_distances
 
 CLASSES, WINDOW = 8, 5

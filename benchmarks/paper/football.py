@@ -9,10 +9,10 @@ from benchmarks.graphs import public_graph, spectral
 from benchmarks.markdown import table
 from benchmarks.paper.common import disagreement
 from benchmarks.scores import adjusted_rand_index
-from saf_cli.communities import cluster_graph
-from saf_cli.features.clustering import k_center
+from saf_cli.api.communities import cluster_graph
+from saf_cli.clustering.kmeans import k_center
+from saf_cli.clustering.spectral import dominant_eigenvectors
 from saf_cli.features.distances import squared_distances
-from saf_cli.features.spectral import dominant_eigenvectors
 from saf_cli.io.write import write_png
 from saf_cli.render.graph import draw_graph
 

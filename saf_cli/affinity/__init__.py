@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..compiled.layout import zeros
+from saf_cli.compiled.layout import zeros
 
 
 class Affinity(Protocol):

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiled.threads import parallel_map, row_blocks
-from ..features.distances import gaussian_kernel
-from ..features.sampling import spread_indices
-from ..options import Options
-from . import Affinity, LowRank, Operator, keops, nystrom
+from saf_cli.affinity import Affinity, LowRank, Operator, keops, nystrom
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.distances import gaussian_kernel
+from saf_cli.features.sampling import spread_indices
+from saf_cli.options import Options
 
 _PIVOT_SAMPLE = 8000
 _PIVOT_TOLERANCE = 0.03  # landmarks are added until no sampled pixel's affinity to itself is off by more

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..errors import SafError
+from saf_cli.errors import SafError
 
 
 @contextlib.contextmanager

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..compiled.layout import UNROLL, round_up, zeros
-from ..compiled.threads import parallel_map, row_blocks
-from ..features.distances import gaussian_kernel
+from saf_cli.compiled.layout import UNROLL, round_up, zeros
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.distances import gaussian_kernel
 
 _CUTOFF = 1e-6  # of the largest eigenvalue; weaker directions cost time and leave the labels alone
 _BLOCK_ROWS = 1024  # a block of affinities to 100 landmarks stays in the level-2 cache

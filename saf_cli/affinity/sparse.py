@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse, sparray, spmatrix
 
-from ..errors import SafError
-from . import Operator
+from saf_cli.affinity import Operator
+from saf_cli.errors import SafError
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 

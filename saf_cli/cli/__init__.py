@@ -11,13 +11,13 @@ from typing import NoReturn
 
 import click
 
-from .._version import __version__
-from ..errors import OptionError, explain
-from .console import complain
-from .graph import graph
-from .patches import patches
-from .segment import segment
-from .sweep import sweep
+from saf_cli._version import __version__
+from saf_cli.cli.console import complain
+from saf_cli.cli.graph import graph
+from saf_cli.cli.patches import patches
+from saf_cli.cli.segment import segment
+from saf_cli.cli.sweep import sweep
+from saf_cli.errors import OptionError, explain
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 import click
 
 if TYPE_CHECKING:
-    from ..jobs.outcome import Outcome
+    from saf_cli.jobs.outcome import Outcome
 
 
 def _print(text: str) -> None:

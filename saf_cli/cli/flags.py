@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..options import CHOICES, Options
+from saf_cli.options import CHOICES, Options
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

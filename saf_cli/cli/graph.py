@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from ..options import CHOICES, Options
-from . import flags
-from .console import Console
+from saf_cli.cli import flags
+from saf_cli.cli.console import Console
+from saf_cli.options import CHOICES, Options
 
 
 @click.command(short_help="Find the communities of a graph.")
@@ -36,7 +36,7 @@ def graph(file: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     given = flags.take_method(rest)
     Options.resolve(**given)
 
-    from ..jobs.graph import run_graph
+    from saf_cli.jobs.graph import run_graph
 
     with Console(quiet, as_json) as console:
         return console.report([run_graph(file, progress=console.progress, **rest, **given)])

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from ..options import PATCH_DEFAULTS, Options
-from . import flags
-from .console import Console
+from saf_cli.cli import flags
+from saf_cli.cli.console import Console
+from saf_cli.options import PATCH_DEFAULTS, Options
 
 _LEARNED = "the dictionary's"
 
@@ -35,8 +35,8 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
     """
     options = Options.resolve(**PATCH_DEFAULTS | flags.take_method(rest), features="patches")
 
-    from ..jobs.dictionary import learn_dictionary
-    from ..jobs.request import Request
+    from saf_cli.jobs.dictionary import learn_dictionary
+    from saf_cli.jobs.request import Request
 
     with Console(quiet, as_json) as console:
         request = Request.for_learning(options, None, folder=output.parent, **rest)
@@ -60,8 +60,8 @@ def apply(dictionary: Path, inputs: tuple[Path, ...], as_json: bool, quiet: bool
     changes = flags.take_method(rest)
     Options.resolve(**changes)
 
-    from ..jobs.batch import run_batch
-    from ..jobs.request import Request
+    from saf_cli.jobs.batch import run_batch
+    from saf_cli.jobs.request import Request
 
     with Console(quiet, as_json) as console:
         return console.report(run_batch(inputs, Request.for_dictionary(dictionary, changes, **rest), console.progress))

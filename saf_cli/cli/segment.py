@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from ..errors import OptionError
-from ..options import Options
-from . import flags
-from .console import Console
+from saf_cli.cli import flags
+from saf_cli.cli.console import Console
+from saf_cli.errors import OptionError
+from saf_cli.options import Options
 
 
 @click.command(short_help="Label the pixels of images and volumes.")
@@ -42,8 +42,8 @@ def segment(
             raise OptionError(f"{flag} belongs to learning, and --model learns nothing; leave one of them out")
     options = Options.resolve(**given)
 
-    from ..jobs.batch import run_batch
-    from ..jobs.request import Request
+    from saf_cli.jobs.batch import run_batch
+    from saf_cli.jobs.request import Request
 
     with Console(quiet, as_json) as console:
         request = Request.for_model(model, given, **rest) if model else Request.for_learning(options, palette, **rest)

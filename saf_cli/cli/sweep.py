@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from ..errors import OptionError
-from ..options import Options
-from . import flags
-from .console import Console
+from saf_cli.cli import flags
+from saf_cli.cli.console import Console
+from saf_cli.errors import OptionError
+from saf_cli.options import Options
 
 _MOST_VALUES = 8
 
@@ -52,8 +52,8 @@ def sweep(image: Path, s_values: list[float], neigh_values: list[int], as_json: 
     if runs[0].features == "patches":
         raise OptionError("--features patches cannot be swept; compare runs of `saf patches learn` instead")
 
-    from ..jobs.request import Request
-    from ..jobs.sweep import run_sweep
+    from saf_cli.jobs.request import Request
+    from saf_cli.jobs.sweep import run_sweep
 
     with Console(quiet, as_json) as console:
         request = Request.for_learning(max(runs, key=lambda run: run.neigh), None, **rest)

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from ..options import require_integer
+from saf_cli.options import require_integer
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..picture import Picture, gather_all
-from .sampling import adjacent_differences, spread_indices
+from saf_cli.features.sampling import adjacent_differences, spread_indices
+from saf_cli.picture import Picture, gather_all
 
 _DIRECTIONS = 12
 _SAMPLE = 12_000

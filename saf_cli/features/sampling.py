@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..picture import Picture
+from saf_cli.picture import Picture
 
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import SafError
-from ..picture import Picture
-from .sampling import spread_indices
+from saf_cli.errors import SafError
+from saf_cli.features.sampling import spread_indices
+from saf_cli.picture import Picture
 
 _TAIL = 0.001  # the share of values at either end that does not count towards the range
 _SAMPLE_VALUES = 300_000

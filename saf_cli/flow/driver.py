@@ -8,13 +8,13 @@ from typing import Literal
 
 import numpy as np
 
-from ..compiled.layout import UNROLL, padded, round_up, zeros
-from ..compiled.threads import parallel_map
-from ..neighborhoods import Neighborhood
-from . import kernels
-from .forces import Force
-from .objective import Gradient
-from .steps import StepRule
+from saf_cli.compiled.layout import UNROLL, padded, round_up, zeros
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.flow import kernels
+from saf_cli.flow.forces import Force
+from saf_cli.flow.objective import Gradient
+from saf_cli.flow.steps import StepRule
+from saf_cli.neighborhoods import Neighborhood
 
 Stop = Literal["converged", "max_steps"]
 
@@ -95,7 +95,7 @@ def integrate(
     neighborhood: Neighborhood,
     step_rule: StepRule,
     max_steps: int,
-    observe: Callable[[State], None] = lambda state: None,
+    callback: Callable[[State], None] = lambda state: None,
     double_steps: int | None = None,
 ) -> Outcome:
     """Follow the flow from `start`, a padded W that is overwritten, until the step rule or the step limit ends it.
@@ -112,7 +112,7 @@ def integrate(
         wanted = step_rule(step, entropy)
         h = wanted if step < max_steps else None
         double = stepper.w.dtype == np.float64
-        observe(State(step, entropy, stepper.gram, gradient, h, double))
+        callback(State(step, entropy, stepper.gram, gradient, h, double))
         if h is None:
             return Outcome(stepper.w, step, "converged" if wanted is None else "max_steps")
         stepper.advance(float(h))

@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..affinity import Affinity
-from ..compiled.layout import zeros
-from .objective import Gradient, gradient_factors
+from saf_cli.affinity import Affinity
+from saf_cli.compiled.layout import zeros
+from saf_cli.flow.objective import Gradient, gradient_factors
 
 
 class Force(Protocol):

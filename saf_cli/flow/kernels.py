@@ -6,9 +6,9 @@ and 0 in the padding, where W stays 0.
 
 import numpy as np
 
-from ..compiled.jit import kernel, subroutine
-from ..compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
-from ..compiled.layout import LANES, UNROLL
+from saf_cli.compiled.jit import kernel, subroutine
+from saf_cli.compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
+from saf_cli.compiled.layout import LANES, UNROLL
 
 FLOOR = 1e-10  # the paper's lower bound on assignments
 _CHUNK = 64  # rows that pass through all stages of a kernel while they are in the level-1 cache

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.files.guard import damaged
 from saf_cli.io.axes import Layout
 from saf_cli.io.colour import Encoding, stretch
-from saf_cli.io.guard import damaged
 from saf_cli.io.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
 from saf_cli.io.source import Calibration, Frame, box_shape, complete_box, describe_shape
 from saf_cli.picture import Box, Picture

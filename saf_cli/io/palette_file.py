@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.io.guard import naming
+from saf_cli.files.guard import naming
 from saf_cli.io.text import read_text
 
 _HEX = re.compile(r"#([0-9a-f]{3})|(?:#|0x)([0-9a-f]{6})(?:ff)?")

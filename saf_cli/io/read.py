@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.files.guard import decoding, naming
 from saf_cli.io.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.frames import apply_axes, slice_of, stack, unify
-from saf_cli.io.guard import decoding, naming
 from saf_cli.io.limits import check_limits
 from saf_cli.io.signatures import detect_format, is_zarr
 from saf_cli.io.source import Frame, Source, box_shape, complete_box, describe_shape
@@ -52,27 +52,27 @@ def open_image(path: Path, axes: str | None = None, frame: int | None = None) ->
 def _open_format(path: Path, axes: str | None, resources: ExitStack) -> Source:
     match detect_format(path):
         case "zarr":
-            from saf_cli.io.zarr_store import open_zarr
+            from saf_cli.io.formats.zarr_reader import open_zarr
 
             return open_zarr(path, axes, resources)
         case "tiff":
-            from saf_cli.io.tiff import open_tiff
+            from saf_cli.io.formats.tiff.reader import open_tiff
 
             return open_tiff(path, axes, resources)
         case "npy":
-            from saf_cli.io.arrays import open_npy
+            from saf_cli.io.formats.npy import open_npy
 
             return open_npy(path, axes)
         case "heif":
-            from saf_cli.io.heif import open_heif
+            from saf_cli.io.formats.heif import open_heif
 
             frames = open_heif(path, resources)
         case "netpbm":
-            from saf_cli.io.netpbm import open_netpbm
+            from saf_cli.io.formats.netpbm import open_netpbm
 
             frames = open_netpbm(path, resources)
         case name:
-            from saf_cli.io.pillow_formats import open_with_pillow
+            from saf_cli.io.formats.pillow import open_with_pillow
 
             frames = open_with_pillow(path, name, resources)
     return Source(path, frames if axes is None else apply_axes(frames, axes))

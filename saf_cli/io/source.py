@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from saf_cli.io.guard import decoding
+from saf_cli.files.guard import decoding
 from saf_cli.picture import Box, Picture
 
 

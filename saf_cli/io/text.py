@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.io.guard import decoding
+from saf_cli.files.guard import decoding
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (

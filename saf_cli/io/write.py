@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from saf_cli.errors import SafError
-from saf_cli.io.atomic import atomic_path
-from saf_cli.io.guard import decoding, silence_libraries
-from saf_cli.io.png_writer import has_png_marker, save_png, save_png_raster
+from saf_cli.files.atomic import atomic_path
+from saf_cli.files.guard import decoding, silence_libraries
+from saf_cli.io.formats.png_writer import has_png_marker, save_png, save_png_raster
 from saf_cli.io.raster import SOFTWARE, Raster, Sliceable
 from saf_cli.io.signatures import detect_format
 from saf_cli.io.source import Source
@@ -57,11 +57,11 @@ def write_raster(
         if path.suffix == ".png":
             save_png_raster(temporary, raster)
         elif path.suffix == ".zarr":
-            from saf_cli.io.zarr_writer import save_zarr
+            from saf_cli.io.formats.zarr_writer import save_zarr
 
             save_zarr(temporary, raster)
         else:
-            from saf_cli.io.tiff_writer import save_tiff
+            from saf_cli.io.formats.tiff.writer import save_tiff
 
             save_tiff(temporary, raster)
 

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..compiled.threads import using_threads
-from ..flow.watch import Progress, part_of
-from .inputs import find_inputs
-from .learn import learn_together
-from .names import Target, plan_names
-from .outcome import Outcome
-from .pipeline import run_here
-from .request import Request
-from .resume import finished
-from .staging import sweep
+from saf_cli.compiled.threads import using_threads
+from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.jobs.inputs import find_inputs
+from saf_cli.jobs.learn import learn_together
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.pipeline import run_here
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.names import Target, plan_names
+from saf_cli.jobs.results.resume import finished
+from saf_cli.jobs.results.staging import sweep
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
@@ -26,7 +26,7 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
     with contextlib.ExitStack() as stack:
         run = run_here
         if request.scheduler:
-            from .cluster import connect
+            from saf_cli.jobs.dask.cluster import connect
 
             run = stack.enter_context(connect(request.scheduler)).run
         stack.enter_context(using_threads(request.threads))
@@ -53,7 +53,7 @@ def _share_model(
     targets: list[Target], request: Request, progress: Progress
 ) -> tuple[Request, list[Target], list[Outcome]]:
     """The request to label with one model that is learned from all, the targets that remain, and the failures."""
-    from .model_file import save_model
+    from saf_cli.jobs.model_file import save_model
 
     lesson, errors = learn_together([target.source for target in targets], request, progress)
     if lesson and request.save_model:

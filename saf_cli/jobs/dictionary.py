@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from .._version import __version__
-from ..compiled.threads import using_threads
-from ..dictionary import embedding
-from ..errors import OptionError
-from ..flow.watch import Progress
-from ..io.atomic import writing
-from ..io.write import made_by_saf, write_png
-from ..render.colours import Display
-from ..render.sheets import patch_map, patch_sheet
-from .inputs import find_inputs, located
-from .learn import learn_together
-from .lesson import Lesson
-from .model_file import check_destination, save_model
-from .names import read_summary
-from .outcome import Outcome
-from .outputs import describe_lesson
-from .patch_labeller import PatchLabeller
-from .request import Request
-from .staging import work_folder, write_summary
+from saf_cli._version import __version__
+from saf_cli.compiled.threads import using_threads
+from saf_cli.errors import OptionError
+from saf_cli.files.atomic import writing
+from saf_cli.flow.callbacks import Progress
+from saf_cli.io.write import made_by_saf, write_png
+from saf_cli.jobs.inputs import find_inputs, located
+from saf_cli.jobs.learn import learn_together
+from saf_cli.jobs.lesson import Lesson
+from saf_cli.jobs.model_file import check_destination, save_model
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.patch_labeller import PatchLabeller
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.names import read_summary
+from saf_cli.jobs.results.outputs import describe_lesson
+from saf_cli.jobs.results.staging import work_folder, write_summary
+from saf_cli.models.patches import embedding
+from saf_cli.render.colours import Display
+from saf_cli.render.sheets import patch_map, patch_sheet
 
 
 def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, progress: Progress) -> Iterator[Outcome]:

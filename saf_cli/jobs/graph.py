@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..communities import GRAPH_OPTIONS, cluster_graph
-from ..errors import SafError
-from ..flow.watch import Progress
-from ..io.atomic import write_text
-from ..io.graphs import read_graph
-from ..io.graphs.labels import labels_csv
-from ..io.write import write_png
-from ..render.graph import MOST_EDGES, MOST_NODES, draw_graph
-from ..render.trace import trace_csv, trace_plot
-from .inputs import Input
-from .names import plan_names
-from .outcome import Outcome
-from .staging import staging, sweep
+from saf_cli.api.communities import GRAPH_OPTIONS, cluster_graph
+from saf_cli.errors import SafError
+from saf_cli.files.atomic import write_text
+from saf_cli.flow.callbacks import Progress
+from saf_cli.io.graphs import read_graph
+from saf_cli.io.graphs.labels import labels_csv
+from saf_cli.io.write import write_png
+from saf_cli.jobs.inputs import Input
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.results.names import plan_names
+from saf_cli.jobs.results.staging import staging, sweep
+from saf_cli.render.graph import MOST_EDGES, MOST_NODES, draw_graph
+from saf_cli.render.trace import trace_csv, trace_plot
 
 
 def run_graph(

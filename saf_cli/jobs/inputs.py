@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import SafError
-from ..io.read import looks_like_image
-from ..io.signatures import is_zarr
-from ..io.write import made_by_saf
-from .outcome import Outcome
+from saf_cli.errors import SafError
+from saf_cli.io.read import looks_like_image
+from saf_cli.io.signatures import is_zarr
+from saf_cli.io.write import made_by_saf
+from saf_cli.jobs.outcome import Outcome
 
 
 @dataclass(frozen=True)

@@ -6,22 +6,22 @@ from typing import Self
 
 import numpy as np
 
-from ..compiled.threads import available_cores
-from ..errors import SafError
-from ..flow.watch import Progress, part_of
-from .budget import plan_memory
-from .labelling import Labelling, Mapper, from_labels, label_scene
-from .learn import NOTHING_VALID, learn_scene
-from .lesson import Lesson
-from .names import Target
-from .outcome import Outcome
-from .outputs import Outputs
-from .palette import fit_channels
-from .request import Request
-from .resume import provenance
-from .sample import SAMPLE_PIXELS
-from .scene import open_scene
-from .staging import staging
+from saf_cli.compiled.threads import available_cores
+from saf_cli.errors import SafError
+from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.jobs.learn import NOTHING_VALID, learn_scene
+from saf_cli.jobs.lesson import Lesson
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.palette import fit_channels
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.results.outputs import Outputs
+from saf_cli.jobs.results.resume import provenance
+from saf_cli.jobs.results.staging import staging
+from saf_cli.jobs.scene import open_scene
+from saf_cli.jobs.tiling.budget import plan_memory
+from saf_cli.jobs.tiling.prediction import Labelling, Mapper, from_labels, label_scene
+from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 
 _LIGHT_BYTES = 20_000_000
 _WRITING_BYTES = 16  # per pixel, beside copies of its values
@@ -81,7 +81,7 @@ class Job:
             learning = self._share_of_learning()
             lesson, labels = learn_scene(scene, request, self.budget, part_of(progress, 0, learning))
             if request.save_model:
-                from .model_file import save_model
+                from saf_cli.jobs.model_file import save_model
 
                 save_model(request.save_model, lesson)
             if labels is not None:
@@ -95,8 +95,8 @@ class Job:
         return 0.8 if self.request.options.features == "patches" else 1.0
 
     def _regions(self, lesson: Lesson, labelling: Labelling) -> tuple[list[np.ndarray], str]:
-        from ..regions import find_regions  # imports SciPy, which is slow to start
-        from .region_table import number_through, region_table
+        from saf_cli.jobs.results.region_table import number_through, region_table
+        from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
 
         pictures, labels = self.scene.read_all(), [frame[()] for frame in labelling.labels]
         regions = number_through([find_regions(*frame, lesson.options) for frame in zip(pictures, labels, strict=True)])

@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import SafError
-from ..features.sampling import spread_indices
-from ..features.scaling import Scaling
-from ..flow.watch import Progress
-from ..io.source import Frame
-from ..picture import Picture
-from . import pixel_labeller
-from .budget import Budget, learning_bytes, plan_memory
-from .lesson import Lesson
-from .palette import palette_for
-from .request import Request
-from .sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
-from .scene import Scene, open_scene
+from saf_cli.errors import SafError
+from saf_cli.features.sampling import spread_indices
+from saf_cli.features.scaling import Scaling
+from saf_cli.flow.callbacks import Progress
+from saf_cli.io.source import Frame
+from saf_cli.jobs import pixel_labeller
+from saf_cli.jobs.lesson import Lesson
+from saf_cli.jobs.palette import palette_for
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.scene import Scene, open_scene
+from saf_cli.jobs.tiling.budget import Budget, learning_bytes, plan_memory
+from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
+from saf_cli.picture import Picture
 
 NOTHING_VALID = "no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask"
 
@@ -116,7 +116,7 @@ def _learn(
     if not any(picture.mask.any() for picture in pictures):
         raise SafError(NOTHING_VALID)
     if request.options.features == "patches":
-        from . import patch_labeller
+        from saf_cli.jobs import patch_labeller
 
         return patch_labeller.learn(pictures, request.options, progress), None
     palette = palette_for(request.palette, frame, pictures) if request.palette else None

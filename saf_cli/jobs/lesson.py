@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from ..features.scaling import Scaling
-from ..flow.driver import Stop
-from ..flow.watch import Progress, Trace
-from ..io.source import Frame
-from ..options import Options
-from ..picture import Box, Picture
+from saf_cli.features.scaling import Scaling
+from saf_cli.flow.callbacks import Progress, Trace
+from saf_cli.flow.driver import Stop
+from saf_cli.io.source import Frame
+from saf_cli.options import Options
+from saf_cli.picture import Box, Picture
 
 if TYPE_CHECKING:
-    from ..dictionary import SquaredError
+    from saf_cli.models.patches import SquaredError
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,17 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..errors import OptionError
-from ..io.archive import archive_kind, read_archive, write_archive
-from ..io.atomic import writing
-from ..io.guard import naming
-from . import pixel_labeller
-from .lesson import Lesson
-from .staging import sweep, work_folder
+from saf_cli.errors import OptionError
+from saf_cli.files.archive import archive_kind, read_archive, write_archive
+from saf_cli.files.atomic import writing
+from saf_cli.files.guard import naming
+from saf_cli.jobs import pixel_labeller
+from saf_cli.jobs.lesson import Lesson
+from saf_cli.jobs.results.staging import sweep, work_folder
 
 
 def load_dictionary(path: Path, **changes: Any) -> Lesson:
-    from . import patch_labeller
+    from saf_cli.jobs import patch_labeller
 
     _, arrays = read_archive(path, patch_labeller.PatchLabeller.kind, patch_labeller.PatchLabeller.version)
     with naming(str(path)):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..errors import explain
+from saf_cli.errors import explain
 
 
 @dataclass(frozen=True)

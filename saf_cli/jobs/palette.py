@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import SafError
-from ..features.scaling import Scaling
-from ..io.source import Frame
-from ..picture import Picture
+from saf_cli.errors import SafError
+from saf_cli.features.scaling import Scaling
+from saf_cli.io.source import Frame
+from saf_cli.picture import Picture
 
 if TYPE_CHECKING:
-    from ..io.palette_file import Palette
+    from saf_cli.io.palette_file import Palette
 
 _WHITES = (1, 255, 65535)
 _OVERSHOOT = 2  # filtered and high-range images pass their nominal white

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import dictionary as dictionaries
-from ..dictionary import Dictionary
-from ..errors import SafError
-from ..flow.watch import Progress
-from ..io.source import Frame
-from ..neighborhoods.grid import window_radii
-from ..options import Options
-from ..picture import Box, Picture
-from .lesson import Lesson, Piece
+from saf_cli.errors import SafError
+from saf_cli.flow.callbacks import Progress
+from saf_cli.io.source import Frame
+from saf_cli.jobs.lesson import Lesson, Piece
+from saf_cli.models import patches as dictionaries
+from saf_cli.models.patches import Dictionary
+from saf_cli.neighborhoods.grid import window_radii
+from saf_cli.options import Options
+from saf_cli.picture import Box, Picture
 
 
 class PatchLabeller:

@@ -4,12 +4,12 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from ..errors import SafError
-from ..flow.watch import Progress, part_of
-from .job import Job
-from .names import Target
-from .outcome import Outcome
-from .request import Request
+from saf_cli.errors import SafError
+from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.jobs.job import Job
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.names import Target
 
 
 def _open(target: Target, request: Request) -> Job:

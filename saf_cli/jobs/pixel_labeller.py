@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .. import model_arrays
-from ..flow.watch import Progress
-from ..io.source import Frame
-from ..learning import Problem
-from ..model import Model
-from ..options import Options
-from ..picture import Box, Picture
-from .lesson import Lesson, Piece
+from saf_cli.flow.callbacks import Progress
+from saf_cli.io.source import Frame
+from saf_cli.jobs.lesson import Lesson, Piece
+from saf_cli.models.pixels import arrays as model_arrays
+from saf_cli.models.pixels.fitting import Problem
+from saf_cli.models.pixels.model import Model
+from saf_cli.options import Options
+from saf_cli.picture import Box, Picture
 
 
 class PixelLabeller:

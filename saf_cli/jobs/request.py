@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..affinity.keops import require_compiler
-from ..errors import OptionError
-from ..io.axes import AmbiguousAxesError, parse_axes
-from ..io.guard import naming
-from ..io.read import open_image
-from ..options import Options
-from .budget import check_limit
-from .lesson import Lesson
-from .scene import Reading
+from saf_cli.affinity.keops import require_compiler
+from saf_cli.errors import OptionError
+from saf_cli.files.guard import naming
+from saf_cli.io.axes import AmbiguousAxesError, parse_axes
+from saf_cli.io.read import open_image
+from saf_cli.jobs.lesson import Lesson
+from saf_cli.jobs.scene import Reading
+from saf_cli.jobs.tiling.budget import check_limit
+from saf_cli.options import Options
 
 if TYPE_CHECKING:
-    from ..io.palette_file import Palette
+    from saf_cli.io.palette_file import Palette
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Request:
     def for_learning(cls, options: Options, palette: Path | None, **flags: Any) -> "Request":
         colours = None
         if palette:
-            from ..io.palette_file import read_palette
+            from saf_cli.io.palette_file import read_palette
 
             colours = read_palette(palette)
             options = options.for_palette(len(colours.colours))
         if options.features == "patches":
-            from ..dictionary import check_options
+            from saf_cli.models.patches import check_options
 
             check_options(options)
         if options.kernel == "keops":
@@ -59,14 +59,14 @@ class Request:
 
     @classmethod
     def for_model(cls, path: Path, given: dict[str, Any], **flags: Any) -> "Request":
-        from .model_file import load_model
+        from saf_cli.jobs.model_file import load_model
 
         lesson = load_model(path, given)
         return cls._checked(lesson.options, lesson=lesson, origin=path, **flags)
 
     @classmethod
     def for_dictionary(cls, path: Path, changes: dict[str, Any], **flags: Any) -> "Request":
-        from .model_file import load_dictionary
+        from saf_cli.jobs.model_file import load_dictionary
 
         lesson = load_dictionary(path, **changes)
         return cls._checked(lesson.options, lesson=lesson, origin=path, **flags)
@@ -82,7 +82,7 @@ class Request:
             with naming(f"mask {mask}"), contextlib.suppress(AmbiguousAxesError):
                 open_image(mask).close()
         if request.save_model:
-            from .model_file import check_destination
+            from saf_cli.jobs.model_file import check_destination
 
             check_destination(request.save_model)
             return replace(request, save_model=request.save_model.absolute())

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..io.read import Mask, open_image, open_mask
-from ..io.source import Frame, Source
-from ..picture import Box, Picture
+from saf_cli.io.read import Mask, open_image, open_mask
+from saf_cli.io.source import Frame, Source
+from saf_cli.picture import Box, Picture
 
 
 @dataclass(frozen=True)

@@ -11,24 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled.threads import using_threads
-from ..errors import SafError
-from ..flow.watch import Progress, part_of
-from ..io.source import box_shape, describe_shape
-from ..io.write import write_png
-from ..learning import Problem
-from ..picture import Box, Picture
-from ..prototypes import as_type
-from ..render.colours import Display
-from ..render.sweep import Panel, contact_sheet, thumbnail
-from . import staging
-from .budget import learning_bytes, plan_memory
-from .inputs import Input
-from .learn import NOTHING_VALID
-from .names import plan_names
-from .outcome import Outcome
-from .request import Request
-from .scene import Scene, open_scene
+from saf_cli.compiled.threads import using_threads
+from saf_cli.errors import SafError
+from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.io.source import box_shape, describe_shape
+from saf_cli.io.write import write_png
+from saf_cli.jobs.inputs import Input
+from saf_cli.jobs.learn import NOTHING_VALID
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results import staging
+from saf_cli.jobs.results.names import plan_names
+from saf_cli.jobs.scene import Scene, open_scene
+from saf_cli.jobs.tiling.budget import learning_bytes, plan_memory
+from saf_cli.models.pixels.fitting import Problem
+from saf_cli.models.prototypes import as_type
+from saf_cli.picture import Box, Picture
+from saf_cli.render.colours import Display
+from saf_cli.render.sweep import Panel, contact_sheet, thumbnail
 
 
 def run_sweep(

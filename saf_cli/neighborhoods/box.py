@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..compiled.jit import kernel, subroutine
-from ..compiled.lanes import load, splat, store
-from ..compiled.layout import LANES, zeros
-from .grid import Grid
+from saf_cli.compiled.jit import kernel, subroutine
+from saf_cli.compiled.lanes import load, splat, store
+from saf_cli.compiled.layout import LANES, zeros
+from saf_cli.neighborhoods.grid import Grid
 
 
 @subroutine

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..compiled.layout import LANES, padded, zeros
-from ..compiled.threads import parallel_map
-from ..options import Options
-from . import Neighborhood, weights
-from .box import Box
-from .grid import Grid
+from saf_cli.compiled.layout import LANES, padded, zeros
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.neighborhoods import Neighborhood, weights
+from saf_cli.neighborhoods.box import Box
+from saf_cli.neighborhoods.grid import Grid
+from saf_cli.options import Options
 
 
 def weighted(grid: Grid, features: np.ndarray, options: Options, tolerance: float) -> Neighborhood:

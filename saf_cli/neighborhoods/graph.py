@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ..compiled.jit import kernel
-from ..compiled.lanes import load, splat, store
-from ..compiled.layout import LANES
-from ..compiled.threads import row_blocks
+from saf_cli.compiled.jit import kernel
+from saf_cli.compiled.lanes import load, splat, store
+from saf_cli.compiled.layout import LANES
+from saf_cli.compiled.threads import row_blocks
 
 
 @kernel

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..compiled.threads import BLOCK_ROWS, row_blocks
-from ..picture import Picture
+from saf_cli.compiled.threads import BLOCK_ROWS, row_blocks
+from saf_cli.picture import Picture
 
 EXCLUDED = -1
 

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from ..compiled.jit import kernel
-from ..compiled.threads import parallel_map
-from .grid import Grid
-from .window import Taps, Window
+from saf_cli.compiled.jit import kernel
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.neighborhoods.grid import Grid
+from saf_cli.neighborhoods.window import Taps, Window
 
 NONLOCAL_PATCH_RADIUS = 2  # the paper compares 5 × 5 patches
 _FAR = np.float32(1e30)

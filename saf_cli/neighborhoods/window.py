@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..compiled.jit import kernel
-from ..compiled.lanes import load, splat, store
-from ..compiled.layout import LANES
-from .grid import EXCLUDED, Grid
+from saf_cli.compiled.jit import kernel
+from saf_cli.compiled.lanes import load, splat, store
+from saf_cli.compiled.layout import LANES
+from saf_cli.neighborhoods.grid import EXCLUDED, Grid
 
 TAP_GROUP = 4  # independent sums that hide the latency of the additions
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..features.scaling import Scaling
+from saf_cli.features.scaling import Scaling
 
 _GOLDEN = (5**0.5 - 1) / 2
 _SHADES = ((0.75, 0.85), (0.5, 1.0), (0.9, 0.6))  # saturation and value

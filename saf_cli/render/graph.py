@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array, triu
 
-from .colours import label_colours
-from .figures import new_figure, pixels
+from saf_cli.render.colours import label_colours
+from saf_cli.render.figures import new_figure, pixels
 
 MOST_NODES = 499  # from 500 on, networkx turns to a slower layout
 MOST_EDGES = 20_000

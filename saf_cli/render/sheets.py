@@ -6,7 +6,7 @@ import math
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from .colours import label_colours
+from saf_cli.render.colours import label_colours
 
 _SIDE = 70  # of a swatch or patch, about
 _GAP = 10

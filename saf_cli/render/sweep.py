@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ..features.distances import squared_distances
+from saf_cli.features.distances import squared_distances
 
 _SMALLEST, _LARGEST = 256, 512  # a panel's longer side
 _LEAST_WIDTH = 256  # of a cell, which must hold its caption

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..flow.steps import SETTLED
-from ..flow.watch import Trace
-from .figures import new_figure, pixels
+from saf_cli.flow.callbacks import Trace
+from saf_cli.flow.steps import SETTLED
+from saf_cli.render.figures import new_figure, pixels
 
 
 def trace_csv(trace: Trace) -> str:

@@ -65,12 +65,12 @@ def test_a_cluster_gives_the_local_labels_also_when_a_worker_is_killed(saf, dask
 
 
 def test_a_cluster_without_workers(saf, address, monkeypatch):
-    monkeypatch.setattr("saf_cli.jobs.cluster.FIRST_WORKER_SECONDS", 0.1)
+    monkeypatch.setattr("saf_cli.jobs.dask.cluster.FIRST_WORKER_SECONDS", 0.1)
     assert saf("segment", save("q.png", Q), "--scheduler", address).refused(1, "no workers", "dask worker")
 
 
 def test_an_address_where_nothing_listens(saf, monkeypatch):
-    monkeypatch.setattr("saf_cli.jobs.cluster.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("saf_cli.jobs.dask.cluster.CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from saf_cli.jobs.inputs import Input
-from saf_cli.jobs.names import plan_names
-from saf_cli.jobs.staging import staging, sweep
+from saf_cli.jobs.results.names import plan_names
+from saf_cli.jobs.results.staging import staging, sweep
 from tests.commands.running import Result, listing, save, strict_json
 from tests.io.samples import Q, quadrants
 

@@ -9,7 +9,7 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.cli.flags import size
-from saf_cli.jobs.region_table import number_through
+from saf_cli.jobs.results.region_table import number_through
 from tests.commands.running import Result, cells, listing, same_partition, sample, save, strict_json
 from tests.io.samples import G, Q, quadrants
 
@@ -168,7 +168,7 @@ def test_unexpected_errors_take_one_line(saf, monkeypatch, error, word):
     def fail(*arguments):
         raise error
 
-    monkeypatch.setattr("saf_cli.learning.Problem.solve", fail)
+    monkeypatch.setattr("saf_cli.models.pixels.fitting.Problem.solve", fail)
     done = saf("segment", save("q.png", Q))
     assert (done.status, done.err.splitlines(), listing()) == (1, done.errors, [])
     assert "q.png" in done.err

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from saf_cli import dictionary, model_arrays
+from saf_cli.models import patches as dictionary
+from saf_cli.models.pixels import arrays as model_arrays
 
 STORED = Path(__file__).resolve().parents[1] / "stored"
 

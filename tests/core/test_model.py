@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from saf_cli import SafError, model_arrays
-from saf_cli.learning import Problem
+from saf_cli import SafError
+from saf_cli.models.pixels import arrays as model_arrays
+from saf_cli.models.pixels.fitting import Problem
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 from tests.pictures import COLOURS, sample

@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 import saf_cli
-from saf_cli import learning
 from saf_cli.affinity.gaussian import gaussian_affinity
+from saf_cli.models.pixels import fitting as learning
 from saf_cli.options import Options
 from tests import twins
 from tests.pictures import agreement, sample

@@ -2,9 +2,9 @@ import numpy as np
 from skimage.measure import label
 
 from saf_cli import segment
+from saf_cli.measure.regions import find_regions
 from saf_cli.options import Options
 from saf_cli.picture import Picture
-from saf_cli.regions import find_regions
 from tests.pictures import COLOURS, QUADRANTS, agreement, noisy, sample
 
 

@@ -12,7 +12,7 @@ import tifffile
 from PIL import Image, ImageOps
 
 from saf_cli.errors import SafError
-from saf_cli.io import pillow_formats
+from saf_cli.io.formats import pillow as pillow_formats
 from saf_cli.io.read import looks_like_image, open_image
 from tests.io.samples import G, Q, distance, noise, read_all, read_one
 

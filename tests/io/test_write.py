@@ -8,7 +8,7 @@ import zarr
 from PIL import Image
 
 from saf_cli.errors import SafError
-from saf_cli.io.atomic import atomic_path, write_text
+from saf_cli.files.atomic import atomic_path, write_text
 from saf_cli.io.read import open_image
 from saf_cli.io.write import made_by_saf, raster_suffix, write_png, write_raster
 from tests.io.samples import G, Q, noise, read_all, read_one

@@ -9,7 +9,10 @@ import pytest
 from PIL import Image
 
 from saf_cli.compiled.threads import using_threads
-from saf_cli.dictionary import (
+from saf_cli.errors import OptionError, SafError
+from saf_cli.features.patches.symmetries import transforms
+from saf_cli.features.scaling import Scaling
+from saf_cli.models.patches import (
     Dictionary,
     SquaredError,
     assign,
@@ -19,9 +22,6 @@ from saf_cli.dictionary import (
     learning_bytes_per_pixel,
     squared_error,
 )
-from saf_cli.errors import OptionError, SafError
-from saf_cli.features.patches.symmetries import transforms
-from saf_cli.features.scaling import Scaling
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ...compiled.layout import round_up, zeros
-from ...compiled.threads import parallel_map, row_blocks
-from ..sampling import spread_indices
-from . import kernels
-from .canvas import Canvas
-from .distances import asymmetric_distances
-from .symmetries import SYMMETRIES, template, untransformed
+from saf_cli.compiled.layout import round_up, zeros
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.patches import kernels
+from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.distances import asymmetric_distances
+from saf_cli.features.patches.symmetries import SYMMETRIES, template, untransformed
+from saf_cli.features.sampling import spread_indices
 
 _BLOCK_ROWS = 2048
 _TIE_BREAK = 1e-9  # the least shift cost: in flat regions a patch stays put instead of drifting to a corner

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...compiled.layout import LANES, round_up, zeros
-from ...compiled.threads import row_blocks
-from ...picture import Picture
+from saf_cli.compiled.layout import LANES, round_up, zeros
+from saf_cli.compiled.threads import row_blocks
+from saf_cli.picture import Picture
 
 _BAND_PATCHES = 8  # the height of a band in patches; it repeats about one patch height of its neighbours' work
 

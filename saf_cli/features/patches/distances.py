@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...compiled.layout import LANES, round_up, zeros
-from ...compiled.threads import parallel_map
-from . import kernels
-from .canvas import Canvas
-from .symmetries import SYMMETRIES, template
+from saf_cli.compiled.layout import LANES, round_up, zeros
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.patches import kernels
+from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.symmetries import SYMMETRIES, template
 
 ROUNDING = 2e-12  # a smaller squared distance between float32 features is no difference
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...compiled.jit import kernel, subroutine
-from ...compiled.lanes import first, lane_min, load, minimum, splat, store
-from ...compiled.layout import LANES
-from .symmetries import SYMMETRIES
+from saf_cli.compiled.jit import kernel, subroutine
+from saf_cli.compiled.lanes import first, lane_min, load, minimum, splat, store
+from saf_cli.compiled.layout import LANES
+from saf_cli.features.patches.symmetries import SYMMETRIES
 
 Box = tuple[int, int, int, int]
 STRIP_LINES = SYMMETRIES + 1

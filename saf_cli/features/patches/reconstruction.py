@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...compiled.layout import padded, zeros
-from . import kernels
-from .canvas import Canvas
-from .symmetries import transforms
+from saf_cli.compiled.layout import padded, zeros
+from saf_cli.features.patches import kernels
+from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.symmetries import transforms
 
 
 def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from pathlib import Path
 from xml.parsers import expat
 
 from saf_cli.errors import SafError
+from saf_cli.files.guard import decoding
 from saf_cli.io.graphs.edges import Edges, Graph, unused_fields_note, weight_field
-from saf_cli.io.guard import decoding
 from saf_cli.io.text import read_text
 
 

@@ -1,0 +1,65 @@
+"""Checking the arrays that callers of the Python API hand in, and converting them to the one layout."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from saf_cli.errors import SafError
+from saf_cli.picture import Picture
+
+
+def as_picture(
+    image: ArrayLike,
+    mask: ArrayLike | None = None,
+    channels_last: bool | None = None,
+    spacing: Sequence[float] | None = None,
+) -> Picture:
+    values = _numbers(image, "image")
+    if channels_last is None:
+        if values.ndim == 3 and values.shape[-1] > 4:
+            raise SafError(
+                f"an array of shape {values.shape} could be a volume or an image of many bands; "
+                "pass channels_last=False for a volume, or True for bands"
+            )
+        channels_last = values.ndim > 2
+    values = values if channels_last else values[..., None]
+    shape = values.shape[:-1]
+    if len(shape) not in (2, 3) or not values.size:
+        raise SafError(f"image must have 2 or 3 spatial axes and no empty one, not shape {np.shape(image)}")
+    valid = np.isfinite(values).all(axis=-1)
+    if np.ma.isMaskedArray(image):
+        valid &= ~np.ma.getmaskarray(image).reshape(values.shape).any(axis=-1)
+    if mask is not None:
+        keep = _numbers(mask, "mask")
+        if keep.shape != shape:
+            raise SafError(f"mask must have the image's spatial shape {shape}, not {keep.shape}")
+        valid &= np.nan_to_num(keep) != 0
+    if spacing is not None and (len(spacing) != len(shape) or not all(0 < size < np.inf for size in spacing)):
+        raise SafError(f"spacing must hold {len(shape)} positive sizes, one for each spatial axis, not {spacing!r}")
+    return Picture(values, None if valid.all() else valid, None if spacing is None else tuple(map(float, spacing)))
+
+
+def as_palette(colours: ArrayLike, channels: int) -> np.ndarray:
+    palette = _numbers(colours, "palette").astype(np.float64)
+    palette = palette[:, None] if palette.ndim == 1 and channels == 1 else palette
+    if palette.ndim != 2 or palette.shape[1] != channels or not len(palette) or not np.isfinite(palette).all():
+        raise SafError(
+            f"palette must have rows of {channels} finite value(s), like the image, not shape {palette.shape}"
+        )
+    return palette
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    array.setflags(write=False)
+    return array
+
+
+def _numbers(given: ArrayLike, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(given)
+    except ValueError as error:
+        raise SafError(f"{name} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in "biuf":
+        raise SafError(f"{name} must hold real numbers, not {array.dtype}")
+    return array.astype(np.uint8 if array.dtype == bool else array.dtype.newbyteorder("="), copy=False)

@@ -1,0 +1,106 @@
+"""Cluster the nodes of a weighted graph."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from saf_cli.affinity.sparse import Matrix, as_symmetric
+from saf_cli.api.arrays import read_only
+from saf_cli.api.memory import require_memory
+from saf_cli.compiled.threads import using_threads
+from saf_cli.errors import SafError
+from saf_cli.flow.callbacks import Monitor, Progress, Trace
+from saf_cli.flow.driver import Stop
+from saf_cli.models.graphs.partition import partition
+from saf_cli.models.prototypes import label_type
+from saf_cli.options import Options
+
+GRAPH_OPTIONS = ("s", "c", "preset", "rho", "step", "seed", "max_steps")
+"""The fields of `Options` that bear on a graph."""
+
+_BYTES_PER_NODE_AND_LABEL = 130  # the eigensolver's blocks
+
+
+@dataclass(frozen=True)
+class Communities:
+    """The result of `cluster_graph`.
+
+    `labels` is read-only and runs from 1 to `clusters`, largest community first. It is 0 at isolated nodes. `stop` is
+    "converged", or "max_steps" if the step limit ended the flow.
+    """
+
+    labels: np.ndarray
+    steps: int
+    stop: Stop
+    options: Options
+    trace: Trace
+
+    @property
+    def clusters(self) -> int:
+        return int(self.labels.max())
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of nodes with each label."""
+        return np.bincount(self.labels)[1:]
+
+
+def cluster_graph(
+    adjacency: Matrix,
+    c: int,
+    *,
+    affinity: Matrix | None = None,
+    s: float = 1.0,
+    preset: str = "auto",
+    rho: float | None = None,
+    step: float | Literal["auto"] | None = None,
+    seed: int = 0,
+    max_steps: int | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Communities:
+    """Divide the nodes of a graph into at most c communities by a self-assignment flow.
+
+    adjacency: n × n edge weights, dense or sparse and not negative. They say whose labels are averaged. The diagonal
+        is ignored, and a matrix that is not symmetric is averaged with its transpose.
+    affinity: n × n similarities that say which nodes are alike, such as a precomputed kernel; the default is
+        `adjacency`.
+    progress: called with the share of the work that is done.
+
+    The other options are the flags of `saf graph`. Raises SafError, a ValueError, for what cannot be used.
+    """
+    given = {"c": c, "s": s, "preset": preset, "rho": rho, "step": step, "seed": seed, "max_steps": max_steps}
+    options = Options.resolve(**given)
+    edges = _without_diagonal(as_symmetric(adjacency, "adjacency", signed=False))
+    kernel = edges if affinity is None else as_symmetric(affinity, "affinity", signed=True)
+    if kernel.shape != edges.shape:
+        raise SafError(f"affinity must have the adjacency's shape {edges.shape}, not {kernel.shape}")
+    related = edges if affinity is None else _without_diagonal(kernel)
+    if not related.nnz:
+        subject = "the graph" if affinity is None else "affinity"
+        raise SafError(f"{subject} joins no two nodes; at least one edge between them needs a weight above 0")
+    linked = np.diff(edges.indptr) + np.diff(related.indptr) > 0
+    if not linked.all():
+        edges, kernel = edges[linked][:, linked], kernel[linked][:, linked]
+    nodes = edges.shape[0]
+    needed = _BYTES_PER_NODE_AND_LABEL * nodes * min(options.c, nodes)
+    require_memory(needed, f"{nodes:,} nodes in {options.c} communities", "lower --c")
+
+    monitor = Monitor(progress, options.max_steps)
+    with using_threads(threads):
+        outcome = partition(edges, kernel, options, monitor, own_affinity=affinity is not None)
+    labels = np.zeros(len(linked), label_type(min(options.c, nodes)))
+    labels[linked] = _largest_first(outcome.assignments.argmax(axis=1))
+    return Communities(read_only(labels), outcome.steps, outcome.stop, options, monitor.trace())
+
+
+def _without_diagonal(matrix: csr_array) -> csr_array:
+    return (matrix - diags_array(matrix.diagonal())).tocsr()
+
+
+def _largest_first(labels: np.ndarray) -> np.ndarray:
+    """Ids from 1 by falling size; of equal communities, the one with the earliest node comes first."""
+    _, first, members, sizes = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
+    return np.argsort(np.lexsort((first, -sizes)))[members] + 1

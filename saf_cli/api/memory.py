@@ -1,0 +1,10 @@
+"""The one memory guard of the public functions, which work on whole arrays."""
+
+from saf_cli.errors import SafError
+from saf_cli.models.memory import BASE_BYTES, available_bytes
+
+
+def require_memory(needed: int, subject: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than are free. `subject` is a plural, such as "9,000 pixels"."""
+    if needed > BASE_BYTES and needed > (free := available_bytes()):
+        raise SafError(f"{subject} need about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free; {remedy}")

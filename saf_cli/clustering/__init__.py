@@ -1,0 +1,1 @@
+"""Classical clustering, from which the flows start."""

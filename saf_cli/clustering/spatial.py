@@ -1,0 +1,196 @@
+"""Classes found from their layout in large regions, on a coarse grid, and the directions that separate them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.special import softmax
+
+from saf_cli.clustering.agglomeration import class_means, group_anywhere, grow_patches, merge_patches
+
+# Descriptors closer together than their window is wide repeat each other, but a small image needs all that it has.
+STRIDE = 8
+MIN_CELLS = 1024
+MAX_CELLS = 32_768
+# Cells per patch: enough to estimate a spread, and less than a region that is worth finding.
+PATCH_CELLS = 64
+MAX_PATCHES = 256
+
+SLOW_DIMENSIONS = 12
+MAX_DIMENSIONS = 16
+# A covariance is raised by this share of its mean variance, since few of the cells are independent.
+SHRINKAGE = 0.01
+# Variance below this is float32 rounding. It keeps the covariance of a flat image invertible.
+ROUNDING = 1e-8
+
+ROUNDS = 2
+MEAN_FIELD_PASSES = 4
+# Log-odds. Textures have heavy tails, so a cell's own evidence is capped below what its surroundings can muster.
+MAX_EVIDENCE = 5
+AGREEMENT = 20
+# Passes of neighbour averaging, which spread over about 1.5 cells.
+SURROUNDINGS = 6
+# The price of two adjacent cells in different classes. It is high because overlapping windows repeat their evidence.
+BORDER_COST = 30
+# Classes found from the layout must explain this share of the variance that classes found without it do. Most of a
+# texture descriptor's variance lies within the textures, while that of a spectrum lies between the materials.
+TEXTURES_EXPLAIN = 0.2
+FIELDS_EXPLAIN = 0.8
+
+Images = Sequence[tuple[np.ndarray, np.ndarray | None]]
+"""Pairs of channel-last values and their valid pixels; they may be tiles."""
+
+
+class Projection(NamedTuple):
+    """Features are `(values - mean) @ matrix`, in which a class's spread is at most about 1 along each axis.
+
+    `centres` has the features of each class found, one row each: at most c, and fewer if the image has fewer.
+    """
+
+    mean: np.ndarray
+    matrix: np.ndarray
+    centres: np.ndarray
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Descriptors at the valid points of a grid, one row each, and which of those points are adjacent."""
+
+    rows: np.ndarray
+    adjacency: sparse.csr_array
+
+    @classmethod
+    def sample(cls, images: Images) -> "Cells":
+        masks = [np.ones(image.shape[:-1], bool) if valid is None else valid for image, valid in images]
+
+        def count(stride: int) -> int:
+            return sum(int(mask[_grid(mask.shape, stride)].sum()) for mask in masks)
+
+        stride = STRIDE
+        while count(stride) > MAX_CELLS:
+            stride += 1
+        while stride > 1 and count(stride) < MIN_CELLS:
+            stride -= 1
+        rows, blocks = [], []
+        for (image, _), mask in zip(images, masks, strict=True):
+            grid = _grid(mask.shape, stride)
+            rows.append(image[grid][mask[grid]])
+            blocks.append(_adjacency(mask[grid]))
+        return cls(np.concatenate(rows, dtype=float), sparse.csr_array(sparse.block_diag(blocks)))
+
+    def smooth(self, rows: np.ndarray, passes: int) -> np.ndarray:
+        """Average each cell with its neighbours, repeatedly."""
+        counts = 1 + self.adjacency.sum(1)[:, None]
+        for _ in range(passes):
+            rows = (rows + self.adjacency @ rows) / counts
+        return rows
+
+
+def find_textures(images: Images, c: int) -> Projection:
+    """The projection that best separates c textures, given their descriptors."""
+    cells = Cells.sample(images)
+    if cells.rows.var(0).max() < ROUNDING:  # a flat image, whose rounding errors are no texture
+        return Projection(
+            *(np.zeros(shape, np.float32) for shape in (cells.rows.shape[1], (cells.rows.shape[1], 1), (1, 1)))
+        )
+    by_layout, by_likeness = _by_layout(cells, c), group_anywhere(cells.rows, c)
+    # Where regions are only a few windows wide, nothing varies slowly, and the layout leads to classes that are alike.
+    if _explained(cells.rows, by_layout) < TEXTURES_EXPLAIN * _explained(cells.rows, by_likeness):
+        return _projection(cells, _refine(cells, by_likeness))
+    return _projection(cells, by_layout)
+
+
+def find_fields(images: Images, c: int) -> Projection | None:
+    """The projection that best separates c materials, if they lie in large fields."""
+    cells = Cells.sample(images)
+    by_layout, by_likeness = _by_layout(cells, c), group_anywhere(cells.rows, c)
+    fitting = _explained(cells.rows, by_layout) > FIELDS_EXPLAIN * _explained(cells.rows, by_likeness)
+    return _projection(cells, by_layout) if fitting else None
+
+
+def _by_layout(cells: Cells, c: int) -> np.ndarray:
+    """A label for each cell, from 0 to at most c - 1."""
+    slow = _slow_features(cells)
+    candidates = [_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)]
+    return min(candidates, key=lambda labels: _energy(slow, cells.adjacency, labels))
+
+
+def _projection(cells: Cells, labels: np.ndarray) -> Projection:
+    mean = cells.rows.mean(0)
+    return Projection(*(array.astype(np.float32) for array in (mean, *discriminant(cells.rows - mean, labels))))
+
+
+def discriminant(rows: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fisher's directions for these classes, scaled to unit spread within a class, and the class means along them."""
+    means = class_means(rows, labels)
+    count = np.clip(len(means) - 1, 1, MAX_DIMENSIONS)
+    matrix = _best_directions(means - means.mean(0), rows - means[labels], count)
+    return matrix, means @ matrix
+
+
+def _slow_features(cells: Cells) -> np.ndarray:
+    """The combinations that vary much over the image but little between nearby cells, as they would within regions."""
+    rows = cells.rows - cells.rows.mean(0)
+    smooth = cells.smooth(rows, 3)
+    return rows @ _best_directions(smooth, smooth - cells.smooth(smooth, SURROUNDINGS), SLOW_DIMENSIONS)
+
+
+def _best_directions(signal: np.ndarray, noise: np.ndarray, count: int) -> np.ndarray:
+    """The columns that maximise the signal's mean square over the noise's, best first."""
+    return linalg.eigh(signal.T @ signal / len(signal), _spread(noise))[1][:, ::-1][:, :count]
+
+
+def _spread(residuals: np.ndarray) -> np.ndarray:
+    covariance = residuals.T @ residuals / len(residuals)
+    return covariance + (SHRINKAGE * covariance.diagonal().mean() + ROUNDING) * np.eye(len(covariance))
+
+
+def _merged_starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Iterator[np.ndarray]:
+    """Two groupings: one that trusts borders, for irregular textures, and one that hardly does, for recurring ones."""
+    patches = min(len(slow) // PATCH_CELLS, MAX_PATCHES)
+    yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches)), c, reach=0.2)
+    yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches // 4)), c, reach=5)
+
+
+def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -> float:
+    """The Potts energy per cell, for Gaussian classes that share a covariance."""
+    residuals = slow - class_means(slow, labels)[labels]
+    first, second = adjacency.nonzero()
+    border = np.count_nonzero(labels[first] != labels[second]) / 2
+    return float(np.linalg.slogdet(_spread(residuals))[1] + BORDER_COST * border / len(labels))
+
+
+def _explained(rows: np.ndarray, labels: np.ndarray) -> float:
+    """The variance between the classes."""
+    return float(class_means(rows, labels)[labels].var(0).sum())
+
+
+def _refine(cells: Cells, labels: np.ndarray) -> np.ndarray:
+    """Alternate Fisher's discriminant with mean-field passes of a Potts model on the distances that it gives."""
+    for _ in range(ROUNDS):
+        matrix, centres = discriminant(cells.rows, labels)
+        evidence = cells.rows @ matrix @ centres.T - np.square(centres).sum(1) / 2
+        evidence = np.maximum(evidence - evidence.max(1, keepdims=True), -MAX_EVIDENCE)
+        beliefs = softmax(evidence, axis=1)
+        for _ in range(MEAN_FIELD_PASSES):
+            beliefs = softmax(evidence + AGREEMENT * cells.smooth(beliefs, SURROUNDINGS), axis=1)
+        labels = np.unique(beliefs.argmax(1), return_inverse=True)[1]
+    return labels
+
+
+def _grid(shape: tuple[int, ...], stride: int) -> tuple[slice, ...]:
+    """Every `stride`th position, centred, so that even a short axis has one."""
+    return tuple(slice((size - 1) % stride // 2, None, stride) for size in shape)
+
+
+def _adjacency(mask: np.ndarray) -> sparse.coo_array:
+    count = int(mask.sum())
+    numbers = np.full(mask.shape, -1)
+    numbers[mask] = np.arange(count)
+    lines = [np.moveaxis(numbers, axis, 0) for axis in range(mask.ndim)]
+    pairs = np.concatenate([[line[:-1].ravel(), line[1:].ravel()] for line in lines], axis=1)
+    first, second = pairs[:, (pairs >= 0).all(0)]
+    forward = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return forward + forward.T

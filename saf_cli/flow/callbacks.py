@@ -1,0 +1,48 @@
+"""Observers of the driver: progress for a bar, and the trace of a run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.flow.driver import State
+from saf_cli.flow.objective import confusion_trace
+from saf_cli.flow.steps import SETTLED
+
+Progress = Callable[[float], None]
+"""Receives the share of the work that is done, from 0 to 1 and never falling."""
+
+
+def part_of(progress: Progress | None, begin: float, end: float) -> Progress:
+    """For one stage of the work."""
+    return lambda done: progress(min(begin + done * (end - begin), end)) if progress else None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One row per state of the flow: the soft label shares Wᵀ1 / n, the mean entropy over log c, and tr B(W)."""
+
+    shares: np.ndarray
+    entropy: np.ndarray
+    confusion_trace: np.ndarray
+
+
+class Monitor:
+    """Pass this to the driver as `callback`."""
+
+    def __init__(self, progress: Progress | None, max_steps: int) -> None:
+        self._progress, self._max_steps, self._done = progress, max_steps, 0.0
+        self._rows: list[tuple[np.ndarray, float, float]] = []
+
+    def __call__(self, state: State) -> None:
+        mass = state.gram.sum(axis=1)
+        self._rows.append((mass / mass.sum(), state.entropy, confusion_trace(state.gram)))
+        if self._progress:
+            # The entropy falls about exponentially, so its logarithm is the better clock.
+            settled = math.log(min(max(state.entropy, SETTLED), 1)) / math.log(SETTLED)
+            self._done = 1.0 if state.h is None else max(self._done, settled, state.step / self._max_steps)
+            self._progress(self._done)
+
+    def trace(self) -> Trace:
+        return Trace(*(np.array(column) for column in zip(*self._rows, strict=True)))

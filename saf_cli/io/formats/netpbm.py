@@ -1,0 +1,63 @@
+"""PGM, PPM and PFM. Pillow would rescale their values, and cut 16-bit colour to 8 bits."""
+
+import math
+import re
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from saf_cli.files.guard import damaged
+from saf_cli.io.colour import Encoding
+from saf_cli.io.frames import upright, whole_frame
+from saf_cli.io.source import Frame
+
+_GAP = rb"(?:\s|#[^\r\n]*+)++"
+_HEADER = re.compile(rb"P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"([-+.\deE]+)\s")
+_LONGEST_HEADER = 2**16
+_BOTTOM_UP = 4
+
+
+def open_netpbm(path: Path, resources: ExitStack) -> list[Frame]:
+    """A binary file may hold several images, one after the other."""
+    frames: list[Frame] = []
+    with path.open("rb") as file:
+        start = 0
+        while header := _HEADER.match(file.read(_LONGEST_HEADER)):
+            frame, start = _frame(path, header, start + header.end(), resources)
+            frames.append(frame)
+            file.seek(start)
+    if not frames:
+        raise damaged("its header is incomplete")
+    return frames
+
+
+def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStack) -> tuple[Frame, int]:
+    """The frame whose samples start at `offset`, and the place where they end."""
+    kind, shape, scale = header[1].decode(), (int(header[3]), int(header[2])), float(header[4])
+    samples = 3 if kind in "36F" else 1
+    is_float, is_text = kind in "Ff", kind in "23"
+    if is_float:
+        dtype: np.dtype = np.dtype("<f4" if scale < 0 else ">f4")
+    elif 1 <= scale <= 65535:
+        dtype = np.dtype("u1" if scale <= 255 else ">u2")
+    else:
+        raise damaged(f"its largest value is given as {scale:g}")
+    count, size = math.prod(shape) * samples, path.stat().st_size
+    end = size if is_text else offset + count * dtype.itemsize
+    if end > size:
+        raise damaged(f"its header needs {end:,} bytes but it has {size:,}")
+
+    def load() -> np.ndarray:
+        if is_text:
+            text = re.sub(rb"#[^\r\n]*", b"", path.read_bytes()[offset:])
+            values = np.fromstring(text, np.uint16, sep=" ").astype(dtype)
+        else:
+            values = np.fromfile(path, dtype, count, offset=offset)
+        if values.size != count:
+            raise damaged(f"it holds {values.size:,} values instead of {count:,}")
+        return values.reshape(*shape, samples)
+
+    encoding = Encoding("rgb" if samples == 3 else "plain", peak=None if is_float else int(scale))
+    frame = whole_frame(shape, samples, dtype, load, encoding, resources)
+    return upright(frame, _BOTTOM_UP if is_float else None), end

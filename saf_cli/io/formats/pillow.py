@@ -1,0 +1,174 @@
+"""PNG, JPEG, WebP, AVIF, GIF, BMP and PBM: through Pillow, and through imagecodecs where Pillow would lose bits."""
+
+import importlib
+import struct
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image, ImageFile
+
+from saf_cli.errors import SafError
+from saf_cli.files.guard import damaged
+from saf_cli.io.colour import Encoding, Model, stretch
+from saf_cli.io.frames import upright, whole_frame
+from saf_cli.io.limits import MAX_WHOLE_PIXELS, WHOLE_REMEDY, check_frame_count, check_limits
+from saf_cli.io.source import Frame, describe_shape
+
+# Pillow's own limit warns at 89 megapixels, which panoramas pass.
+Image.MAX_IMAGE_PIXELS = MAX_WHOLE_PIXELS
+
+_PLUGINS = {"png": "Png", "jpeg": "Jpeg", "gif": "Gif", "webp": "WebP", "bmp": "Bmp", "avif": "Avif", "ppm": "Ppm"}
+# Beyond these ratios a header is false, and the decoders would invent the missing pixels.
+_MOST_PIXELS_PER_BYTE = {"png": 8 * 1032, "jpeg": 1024}
+_LARGE_JPEG_PIXELS = 8 * 10**6
+_BAND_PIXELS = 2**18
+
+
+@dataclass(frozen=True)
+class _Decoder:
+    """`load` gives the samples of the frame with a given index. `mode` has one letter for each."""
+
+    mode: str
+    dtype: type[np.unsignedinteger]
+    load: Callable[[int], np.ndarray]
+
+
+def open_with_pillow(path: Path, name: str, resources: ExitStack) -> list[Frame]:
+    # Loading just this plug-in saves importing the other forty.
+    importlib.import_module(f"PIL.{_PLUGINS[name]}ImagePlugin")
+    try:
+        image = resources.enter_context(Image.open(path, formats=[name.upper()]))
+    except Image.DecompressionBombError as error:
+        raise SafError(f"it is too large to decode whole: over {MAX_WHOLE_PIXELS:,} pixels; {WHOLE_REMEDY}") from error
+    except Image.UnidentifiedImageError as error:
+        raise damaged(f"its {name.upper()} header cannot be read") from error
+    except OSError as error:
+        if name == "bmp" and "bitfields" in str(error):
+            return [_bitfield_bmp(path, resources)]
+        raise
+    # The further pictures of a JPEG (MPO) are previews, gain maps or the other eye's view.
+    count = 1 if name == "jpeg" else getattr(image, "n_frames", 1)
+    check_frame_count(count)
+    decoder = _special_decoder(path, name, image, count) or _pillow_decoder(path, name, image, count)
+    models: dict[str, Model] = {"RGB": "rgb", "RGBA": "rgb", "CMYK": "cmyk"}
+    encoding = Encoding(
+        models.get(decoder.mode, "plain"),
+        alpha=len(decoder.mode) - 1 if decoder.mode.endswith("A") else None,
+        profile=image.info.get("icc_profile"),
+    )
+    shape, dtype = (image.height, image.width), np.dtype(decoder.dtype)
+    frames = [
+        whole_frame(shape, len(decoder.mode), dtype, partial(decoder.load, index), encoding, resources)
+        for index in range(count)
+    ]
+    check_limits(frames[:1])
+    size = path.stat().st_size
+    if image.height * image.width > size * _MOST_PIXELS_PER_BYTE.get(name, np.inf):
+        raise damaged(f"{size:,} bytes cannot hold the {describe_shape(shape)} pixels that its header claims")
+    orientation = _orientation(image)
+    return [upright(frame, orientation) for frame in frames]
+
+
+def _orientation(image: Image.Image) -> object:
+    try:
+        # PNG's own getexif decodes all pixels to look behind them, where viewers do not look.
+        return Image.Image.getexif(image).get(ExifTags.Base.Orientation)
+    except (SyntaxError, ValueError, struct.error):
+        return None
+
+
+def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: int) -> _Decoder:
+    deep = image.mode == "I;16"
+    bands = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA", "I;16") else "RGB"
+    # Any later frame of a GIF may bring colour or transparency.
+    mode = "RGBA" if name == "gif" and count > 1 else bands + "A" * image.has_transparency_data
+    dtype = np.uint16 if deep else np.uint8
+    lock = threading.Lock()
+
+    def copy_out(decoded: Image.Image) -> np.ndarray:
+        # Band by band, because converting the whole would hold two more copies of it.
+        decoded.load()
+        width, height = decoded.size
+        samples = np.empty((height, width, len(mode)), dtype)
+        rows = max(1, _BAND_PIXELS // width)
+        for top in range(0, height, rows):
+            band = decoded.crop((0, top, width, min(top + rows, height)))
+            samples[top : top + rows] = np.atleast_3d(
+                np.asarray(band if deep or band.mode == mode else band.convert(mode))
+            )
+        return samples
+
+    def load(index: int) -> np.ndarray:
+        if count == 1:
+            # An image of its own, so that Pillow's copy of the pixels is freed at once.
+            with Image.open(path, formats=[name.upper()]) as still:
+                return copy_out(still)
+        with lock:
+            image.seek(index)
+            return copy_out(image)
+
+    return _Decoder(mode, dtype, load)
+
+
+def _special_decoder(path: Path, name: str, image: Image.Image, count: int) -> _Decoder | None:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if name == "png":
+        depth, colour_type, keyed = head[24], head[25], "transparency" in image.info
+        # Pillow cuts 16-bit colour to 8 bits, and misses the transparent grey of other depths than 8.
+        if (depth == 16 and colour_type != 0) or (depth != 8 and colour_type == 0 and keyed):
+            mode = ("RGB" if colour_type & 2 else "L") + "A" * bool(keyed or colour_type & 4)
+            return _Decoder(mode, np.uint16 if depth == 16 else np.uint8, partial(_decode_png, path, count > 1))
+    if name == "avif" and (place := head.find(b"av1C", 0, -7)) > 0 and head[place + 6] & 0x40:
+        peak = 4095 if head[place + 6] & 0x20 else 1023
+        return _Decoder(image.mode, np.uint16, partial(_decode_deep_avif, path, len(image.mode), peak))
+    if name == "jpeg" and image.mode == "RGB" and image.width * image.height >= _LARGE_JPEG_PIXELS:
+        return _Decoder("RGB", np.uint8, lambda _: _decode_large_jpeg(path))
+    return None
+
+
+def _decode_png(path: Path, animated: bool, index: int) -> np.ndarray:
+    import imagecodecs
+
+    data = path.read_bytes()
+    return imagecodecs.apng_decode(data, index) if animated else imagecodecs.png_decode(data)
+
+
+def _decode_deep_avif(path: Path, samples: int, peak: int, index: int) -> np.ndarray:
+    import imagecodecs
+
+    stored = np.atleast_3d(imagecodecs.avif_decode(path.read_bytes(), index))
+    if stored.shape[-1] < samples:
+        stored = stored[..., [0, 0, 0, -1][:samples]]
+    return stretch(stored, peak, 65535, np.dtype(np.uint16))
+
+
+def _decode_large_jpeg(path: Path) -> np.ndarray:
+    """Decodes straight into the array, where Pillow would hold four more bytes a pixel beside it."""
+    import imagecodecs
+
+    # imagecodecs pads a truncated file with grey. Pillow notices, even at an eighth of the size.
+    with Image.open(path, formats=["JPEG"]) as preview:
+        preview.draft("L", (1, 1))
+        preview.load()
+    return imagecodecs.jpeg8_decode(path.read_bytes(), outcolorspace="RGB")
+
+
+def _bitfield_bmp(path: Path, resources: ExitStack) -> Frame:
+    """A BMP with channel masks that Pillow does not know."""
+    import imagecodecs
+
+    with path.open("rb") as file:
+        header_size, width, height, alpha_mask = struct.unpack("<14xIii40xI", file.read(70))
+    samples = 4 if header_size >= 56 and alpha_mask else 3
+    encoding = Encoding("rgb", alpha=3 if samples == 4 else None)
+
+    def load() -> np.ndarray:
+        return imagecodecs.bmp_decode(path.read_bytes())[..., :samples]
+
+    return whole_frame((abs(height), width), samples, np.dtype(np.uint8), load, encoding, resources)

@@ -1,0 +1,1 @@
+"""TIFF and BigTIFF, with the conventions of OME, ImageJ, GeoTIFF and tifffile."""

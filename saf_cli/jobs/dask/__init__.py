@@ -1,0 +1,1 @@
+"""Files and tiles on a Dask cluster."""

@@ -1,0 +1,51 @@
+"""The tasks that a cluster's workers run. They may run side by side in one process, and again after a crash."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from saf_cli.compiled.threads import using_threads
+from saf_cli.jobs.job import Job
+from saf_cli.jobs.lesson import Labeller, Piece
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.scene import Reading, open_scene
+from saf_cli.jobs.tiling.boxes import Tile
+from saf_cli.picture import Picture
+
+
+@contextlib.contextmanager
+def _spare_threads(threads: int | None) -> Iterator[None]:
+    """Unless `threads` is given, the running tasks share the worker's threads."""
+    from distributed import get_worker
+
+    state = get_worker().state
+    # For good: a task that ends would otherwise give BLAS its threads back under another that still runs.
+    threadpool_limits(1, "blas")
+    with using_threads(threads or max(state.nthreads // max(state.executing_count, 1), 1)):
+        yield
+
+
+def run_file(target: Target, request: Request) -> Outcome | None:
+    """None for an input that needs tiles."""
+    try:
+        with _spare_threads(request.threads), Job(target, request) as job:
+            if not job.budget.whole:
+                return None
+            job.compute(lambda done: None)
+            return job.write()
+    except Exception as error:
+        return Outcome.failure(target.path, error)
+
+
+def label(labeller: Labeller, picture: Picture, tile: Tile, threads: int | None) -> Piece:
+    with _spare_threads(threads):
+        return labeller.label(picture, tile.core, None)
+
+
+def read_and_label(labeller: Labeller, path: Path, reading: Reading, tile: Tile, threads: int | None) -> Piece:
+    with open_scene(path, reading) as scene:
+        return label(labeller, scene.read(tile.frame, tile.context), tile, threads)

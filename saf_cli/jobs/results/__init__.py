@@ -1,0 +1,1 @@
+"""What is written for an input, under which name, and when it is up to date."""

@@ -1,0 +1,39 @@
+"""The one plane of an input that its overlay shows, thinned out if it is large."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.io.source import Frame
+from saf_cli.jobs.tiling.boxes import block_size, cut
+from saf_cli.picture import Box
+
+_MOST_PIXELS = 2_500_000
+
+
+@dataclass(frozen=True)
+class Preview:
+    """Every `step`-th pixel of an image, or of the middle slice of a volume."""
+
+    frame: Frame
+
+    @property
+    def step(self) -> int:
+        return math.ceil(math.sqrt(math.prod(self.frame.shape[-2:]) / _MOST_PIXELS))
+
+    @property
+    def depth(self) -> int | None:
+        return self.frame.shape[0] // 2 if len(self.frame.shape) == 3 else None
+
+    def gather(self, read: Callable[[Box], np.ndarray]) -> np.ndarray:
+        """The plane, from what `read` gives for small boxes of the frame."""
+        step, shape = self.step, self.frame.shape[-2:]
+        depth = () if self.depth is None else (slice(self.depth, self.depth + 1),)
+        size = block_size(self.frame, (*[1] * len(depth), step, step))[-2:]
+        bands: dict[int, list[np.ndarray]] = {}
+        for box in cut(shape, size):
+            block = read((*depth, *(slice(part.start, part.stop, step) for part in box)))
+            bands.setdefault(box[0].start, []).append(np.array(block[0] if depth else block))
+        return np.concatenate([np.concatenate(band, axis=1) for band in bands.values()])

@@ -1,0 +1,47 @@
+"""Whether an earlier result is what this run would make."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from saf_cli._version import __version__
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.results.staging import stored_bytes
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    """The size, and the time of the last change."""
+    files = path.rglob("*") if path.is_dir() else [path]
+    return stored_bytes(path), max(file.stat().st_mtime_ns for file in files)
+
+
+def provenance(target: Target, request: Request) -> dict[str, Any]:
+    """A digest of all that decides the results, and the memory limit, which decides the size of a sample."""
+    reading, palette = request.reading, request.palette
+    recipe = [
+        (__version__, _stamp(target.source), asdict(request.options), request.regions, request.trace),
+        (reading.axes, reading.frame, reading.mask and (reading.mask.name, _stamp(reading.mask))),
+        palette and (palette.colours.tolist(), palette.display),
+        request.lesson and request.lesson.digest,
+    ]
+    return {"recipe": hashlib.sha256(json.dumps(recipe).encode()).hexdigest(), "max_memory": request.max_memory}
+
+
+def finished(target: Target, request: Request) -> Outcome | None:
+    """The earlier result, if it is complete and up to date."""
+    name = target.names[0]
+    if (summary := target.earlier(name)) is None:
+        return None
+    try:
+        then, now = summary["provenance"], provenance(target, request)
+        sizes = {key: stored_bytes(target.folder / file) for key, file in summary["outputs"].items()}
+        same_sample = request.lesson or not summary["sampled"] or then["max_memory"] == now["max_memory"]
+        if then["recipe"] == now["recipe"] and same_sample and then["bytes"] == sizes:
+            return Outcome(target.path, summary, target.shown_folder / f"{name}.json", skipped=True)
+    except (OSError, KeyError, TypeError, ValueError):  # an output is gone, or the summary was edited
+        pass
+    return None

@@ -1,0 +1,103 @@
+"""Results are made in a hidden folder and then moved into place together, the summary last."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from saf_cli._version import __version__
+from saf_cli.files.atomic import HIDDEN_PREFIX, remove, write_text, writing
+from saf_cli.files.lock import locked, try_lock
+from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.results.names import Target
+
+_FOLDER_LOCK = f"{HIDDEN_PREFIX}lock"
+_WORK_PREFIX = f"{HIDDEN_PREFIX}work-"
+_ALIVE = "alive"  # locked for as long as its folder is in use
+
+
+@contextlib.contextmanager
+def work_folder(parent: Path) -> Iterator[Path]:
+    """A hidden folder that is removed afterwards, or by `sweep` if this process is killed."""
+    folder = parent / f"{_WORK_PREFIX}{os.urandom(8).hex()}"
+    with contextlib.ExitStack() as stack:
+        stack.callback(remove, folder)
+        with writing(parent):
+            parent.mkdir(parents=True, exist_ok=True)
+            with locked(parent / _FOLDER_LOCK):  # so that no sweep sees it before it is locked
+                folder.mkdir()
+                try_lock(stack.enter_context((folder / _ALIVE).open("ab")).fileno())
+        yield folder
+
+
+def sweep(parent: Path) -> None:
+    """Remove what killed runs have left in an output folder."""
+    if not any(parent.glob(f"{HIDDEN_PREFIX}*")):
+        return
+    with contextlib.suppress(OSError), locked(parent / _FOLDER_LOCK):
+        for folder in parent.glob(f"{_WORK_PREFIX}*"):
+            if _is_abandoned(folder):
+                remove(folder)
+
+
+def _is_abandoned(folder: Path) -> bool:
+    try:
+        with (folder / _ALIVE).open("r+b") as file:
+            return try_lock(file.fileno())
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+
+
+def stored_bytes(path: Path) -> int:
+    """The size of a file, or of all files in a Zarr store."""
+    return (
+        sum(file.stat().st_size for file in path.rglob("*") if file.is_file()) if path.is_dir() else path.stat().st_size
+    )
+
+
+def write_summary(path: Path, summary: dict[str, Any]) -> None:
+    """Strict JSON with one key a line, which keeps long lists out of a reader's way."""
+    lines = (f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in summary.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+class Stage:
+    """The results of one input while they are made. `folder` may also hold scratch files."""
+
+    def __init__(self, target: Target, folder: Path) -> None:
+        self.target, self.folder = target, folder
+        self._endings: dict[str, str] = {}
+
+    def path(self, key: str, ending: str) -> Path:
+        """Where to write the file that will be NAME.`ending`, and be listed in `outputs` under `key`."""
+        self._endings[key] = ending
+        return self.folder / f"{self.target.names[0]}.{ending}"
+
+    def publish(self, summary: dict[str, Any], provenance: dict[str, Any] | None = None) -> Outcome:
+        """Replace this input's earlier results. `input`, `version`, `outputs` and `provenance` join the summary."""
+        target = self.target
+        staged = {key: self.path(key, ending) for key, ending in self._endings.items()}
+        sizes = {key: stored_bytes(path) for key, path in staged.items()}
+        with writing(target.shown_folder), locked(target.folder / _FOLDER_LOCK):
+            name = target.choose(self._endings.values())
+            outputs = {key: f"{name}.{ending}" for key, ending in self._endings.items()}
+            summary = {"input": str(target.path), **summary, "version": __version__, "outputs": outputs}
+            summary["provenance"] = target.identity | (provenance or {}) | {"bytes": sizes}
+            final, pending = target.folder / f"{name}.json", self.folder / f"{name}.json"
+            write_summary(pending, summary)
+            stale = target.files(name)
+            final.unlink(missing_ok=True)
+            for path in stale:
+                path.replace(self.folder / f"old-{path.name.removeprefix(name)}")
+            for key, path in staged.items():
+                path.replace(target.folder / outputs[key])
+            pending.replace(final)
+        return Outcome(target.path, summary, target.shown_folder / final.name)
+
+
+@contextlib.contextmanager
+def staging(target: Target) -> Iterator[Stage]:
+    with work_folder(target.folder) as folder:
+        yield Stage(target, folder)

@@ -1,0 +1,96 @@
+"""Cutting a frame into boxes: tiles with a halo for the flow, and blocks for a pass over its pixels."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from saf_cli.errors import SafError
+from saf_cli.io.source import Frame
+from saf_cli.jobs.tiling.budget import describe_bytes
+from saf_cli.picture import Box
+
+_TILE_PIXELS = 2**20  # about a sample, so that the peak memory does not depend on the size of the input
+_TILE_HALOS = 8  # unless they are fewer halos wide than this
+_SHRINK = 0.98
+_BLOCK_PIXELS = 2**20
+_BLOCK_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`box` of the frame with this index is labelled from the pixels of `context`."""
+
+    frame: int
+    box: Box
+    context: Box
+
+    @property
+    def core(self) -> Box:
+        """`box`, as a part of `context`."""
+        pairs = zip(self.box, self.context, strict=True)
+        return tuple(slice(inner.start - outer.start, inner.stop - outer.start) for inner, outer in pairs)
+
+
+def cut(shape: Sequence[int], size: Sequence[int]) -> Iterator[Box]:
+    """Boxes of `size`, smaller at the far edges, in row-major order."""
+    starts = itertools.product(*(range(0, length, side) for length, side in zip(shape, size, strict=True)))
+    for corner in starts:
+        yield tuple(slice(at, min(at + side, end)) for at, side, end in zip(corner, size, shape, strict=True))
+
+
+def tiles(index: int, shape: Sequence[int], size: Sequence[int], halo: Sequence[int]) -> Iterator[Tile]:
+    for box in cut(shape, size):
+        around = zip(box, halo, shape, strict=True)
+        yield Tile(index, box, tuple(slice(max(p.start - h, 0), min(p.stop + h, end)) for p, h, end in around))
+
+
+def tile_size(shape: Sequence[int], halo: Sequence[int], work: int, bytes_per_pixel: int) -> tuple[int, ...]:
+    """A size that fits into `work` bytes with its halo, and spends little on that."""
+    worthwhile = max(_TILE_PIXELS, math.prod(_TILE_HALOS * max(reach, 1) for reach in halo))
+    most = min(work // bytes_per_pixel, worthwhile)
+    # Below this, a tile would be nearly all halo.
+    least = [min(length, 2 * reach + max(reach // 2, 1)) for length, reach in zip(shape, halo, strict=True)]
+    if math.prod(least) > most:
+        more = describe_bytes(math.prod(least) * bytes_per_pixel - work)
+        raise SafError(f"a tile with its halo does not fit; raise --max-memory by at least {more}, or lower --neigh")
+    # An axis that stays whole needs no halo, so each choice of such axes is tried.
+    floors = (floor for floor in itertools.product(*zip(least, shape, strict=True)) if math.prod(floor) <= most)
+    sizes = (_shrunk(shape, halo, floor, most) for floor in floors)
+    return min(sizes, key=lambda size: overhead(shape, size, halo))
+
+
+def _shrunk(shape: Sequence[int], halo: Sequence[int], floor: Sequence[int], most: int) -> tuple[int, ...]:
+    """The size of a tile that has `most` pixels with its halo, and then no side below `floor`."""
+    padded = list(shape)
+    while math.prod(padded) > most:
+        wide = (axis for axis, side in enumerate(padded) if side > floor[axis])
+        axis = max(wide, key=lambda axis: padded[axis] / max(halo[axis], 1))
+        padded[axis] = max(int(padded[axis] * _SHRINK), floor[axis])
+
+    def inner(side: int, length: int, reach: int) -> int:
+        half = -(-length // 2)  # of two tiles, each has a halo on one side only
+        return length if side == length else half if half + reach <= side else side - 2 * reach
+
+    return tuple(map(inner, padded, shape, halo))
+
+
+def tile_counts(shape: Sequence[int], size: Sequence[int]) -> list[int]:
+    return [-(-length // side) for length, side in zip(shape, size, strict=True)]
+
+
+def overhead(shape: Sequence[int], size: Sequence[int], halo: Sequence[int]) -> float:
+    """About how many times each pixel is computed."""
+    axes = zip(shape, tile_counts(shape, size), halo, strict=True)
+    return math.prod(1 + 2 * reach * (count - 1) / length for length, count, reach in axes)
+
+
+def block_size(frame: Frame, unit: Sequence[int]) -> tuple[int, ...]:
+    """A multiple of `unit` that is cheap to hold, and that covers whole stored pieces where it can."""
+    most = min(_BLOCK_PIXELS, _BLOCK_BYTES // (frame.channels * frame.dtype.itemsize))
+    size = list(unit)
+    for extents in (frame.chunks or unit, frame.shape):
+        for axis in reversed(range(len(size))):
+            times = min(-(-min(extents[axis], frame.shape[axis]) // size[axis]), most // math.prod(size))
+            size[axis] *= max(times, 1)
+    return tuple(size)

@@ -1,0 +1,104 @@
+"""Whether an input is processed whole or in tiles, decided from its header."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.errors import OptionError, SafError
+from saf_cli.jobs.lesson import Labeller
+from saf_cli.jobs.scene import Scene
+from saf_cli.models.memory import BASE_BYTES, available_bytes, bytes_per_pixel
+from saf_cli.options import Options
+
+DEFAULT_BYTES = 1_500_000_000
+_BASE_SLACK = 30_000_000  # what BASE_BYTES leaves over, so that the least limit still allows some work
+_LEAST_WORK_BYTES = 15_000_000
+_LEAST_SAMPLE_PIXELS = 10_000
+_ROOMY_WORK_BYTES = 750_000_000
+_PIECES_AT_ONCE = 3  # a stored piece, its decoded form, and a copy
+_COVARIANCE_BYTES = 64  # per pair of channels, while many bands are projected
+_REGION_BYTES, _REGION_CHANNEL_BYTES = 200, 20  # per pixel, and per value
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`work` is the memory that is left for a sample or a tile."""
+
+    whole: bool
+    work: int
+
+
+def describe_bytes(count: float) -> str:
+    """Rounded up, in a form that --max-memory takes."""
+    return f"{math.ceil(count / 1e7) * 10}MB" if count < 1e9 else f"{math.ceil(count / 1e8) / 10:.1f}GB"
+
+
+def check_limit(limit: int | None) -> None:
+    if limit is not None and limit < BASE_BYTES:
+        raise OptionError(f"--max-memory must be at least {describe_bytes(BASE_BYTES)}, most of which saf itself takes")
+
+
+def learning_bytes(options: Options, scene: Scene) -> int:
+    """Per pixel, the pixel itself included."""
+    if options.features != "patches":
+        return bytes_per_pixel(options, scene.source.channels, scene.ndim) + scene.pixel_bytes
+    from saf_cli.models.patches import learning_bytes_per_pixel
+
+    return learning_bytes_per_pixel(options, scene.source.channels) + scene.pixel_bytes
+
+
+def plan_memory(
+    scene: Scene, options: Options, limit: int | None, labeller: Labeller | None = None, regions: bool = False
+) -> Budget:
+    """Without a `limit`, the default one is passed where that is the only way and the machine has the memory."""
+    per_pixel = labeller.bytes_per_pixel + scene.pixel_bytes if labeller else learning_bytes(options, scene)
+    decoded, piece = _held_bytes(scene)
+    allowed = max(limit or DEFAULT_BYTES, BASE_BYTES + _BASE_SLACK)
+    fixed = BASE_BYTES + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2
+    whole = fixed + scene.pixels * per_pixel
+    if options.kernel == "exact":
+        whole += 8 * _valid_pixels(scene, countable=whole <= allowed) ** 2
+    subject = f"cannot work in tiles, and its {scene.pixels:,} pixels need"
+    # Regions are found after the flow has freed its memory, and from labels that may well come from tiles.
+    if (
+        regions
+        and (needed := fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)) > allowed
+    ):
+        _require(needed, limit, f"--regions {subject}", "leave out --regions")
+    if whole <= allowed:
+        return Budget(True, allowed - fixed)
+    if options.quadratic:
+        flag = "--sketch-power" if options.sketch_power > 1 else f"--kernel {options.kernel}"
+        _require(whole, limit, f"{flag} {subject}", f"leave out {flag}")
+        return Budget(True, whole - fixed)
+    # A decoder holds a copy of its own while it runs.
+    least = fixed + max(decoded, _LEAST_WORK_BYTES, _LEAST_SAMPLE_PIXELS * per_pixel)
+    if least <= allowed:
+        return Budget(False, allowed - fixed)
+    remedy = "convert it to a tiled TIFF or Zarr" if decoded + piece > _LEAST_WORK_BYTES else "lower --c"
+    _require(least, limit, "even in tiles it needs", remedy)
+    return Budget(False, min(least - fixed, max(_ROOMY_WORK_BYTES, _LEAST_SAMPLE_PIXELS * per_pixel)))
+
+
+def _held_bytes(scene: Scene) -> tuple[int, int]:
+    """The frames that stay decoded, and what reading a piece of any other takes."""
+    frames = [*scene.frames, *{id(mask.frame): mask.frame for mask in scene.masks}.values()]
+    sizes = [(frame, frame.channels * frame.dtype.itemsize) for frame in frames]
+    decoded = sum(math.prod(frame.shape) * (size + 1) for frame, size in sizes if not frame.piecewise)
+    return decoded, _PIECES_AT_ONCE * max(math.prod(frame.chunks or (0,)) * size for frame, size in sizes)
+
+
+def _valid_pixels(scene: Scene, countable: bool) -> int:
+    if not (countable and scene.masks):
+        return scene.pixels
+    return sum(int(np.count_nonzero(mask.read())) for mask in scene.masks)
+
+
+def _require(needed: int, limit: int | None, cause: str, remedy: str) -> None:
+    if limit:
+        raise SafError(f"{cause} about {describe_bytes(needed)} of memory; raise --max-memory to that, or {remedy}")
+    if needed > (free := available_bytes()):
+        raise SafError(
+            f"{cause} about {describe_bytes(needed)} of memory, and {describe_bytes(free)} is free; {remedy}"
+        )

@@ -1,0 +1,76 @@
+"""Crops that stand for an input when it is too large to learn from whole."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from saf_cli.clustering.kmeans import lloyd
+from saf_cli.features.distances import squared_distances
+from saf_cli.features.sampling import spread_indices
+from saf_cli.features.scaling import Scaling
+from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.survey import Survey, farthest_first, survey
+from saf_cli.options import Options
+from saf_cli.picture import Picture, gather_all
+
+SAMPLE_PIXELS = 1_000_000
+LEAST_CROP_PIXELS = 256
+_CROPS = 1024  # many small crops see more of a photo than a few large ones
+_TEXTURE_CROPS = 16  # a texture shows only in a large crop
+_LEAST_WINDOWS = 2  # the width of a crop, where the sample is large enough
+_RARE_SHARE = 16  # at most one crop in this many lies around a rare value
+_COMMON_VALUES = 32
+_COMMON_SAMPLE = 4000
+_DISTINCT = 4.0  # times the squared distance within which nearly all sampled pixels have a common value
+
+
+def crop_pixels(total: int, options: Options, ndim: int) -> int:
+    """The size of each crop in a sample of `total` pixels."""
+    window = max(options.neigh, options.patch * (options.features == "patches"))
+    count = _TEXTURE_CROPS if options.features == "texture" else _CROPS
+    return max(total // count, min((_LEAST_WINDOWS * window) ** ndim, total // _TEXTURE_CROPS), LEAST_CROP_PIXELS)
+
+
+def take_sample(scene: Scene, pixels: int, crop: int, phase: int = 0) -> list[Picture]:
+    """Crops of about `crop` pixels and together at most `pixels`: an even spread, and some around rare values."""
+    cell = _cell(np.max([frame.shape for frame in scene.frames], axis=0).tolist(), min(crop, pixels))
+    count = max(pixels // math.prod(cell), 1)
+    found = survey(scene, cell, count, phase)
+    even = [_crop(scene, place, cell) for place in found.cells]
+    if count == 1 or not even:
+        return even
+    rare = _rare_places(found, even, -(-count // _RARE_SHARE))
+    corners = rare - (0, *(side // 2 for side in cell))
+    return even[: count - len(rare)] + [_crop(scene, corner, cell) for corner in corners]
+
+
+def _cell(shape: Sequence[int], pixels: int) -> tuple[int, ...]:
+    """As near a square or cube as the shape allows, and nearly dividing it, so that no cell is a sliver."""
+    sides = [1] * len(shape)
+    for done, axis in enumerate(np.argsort(shape).tolist()):
+        side = max(int((pixels / math.prod(sides)) ** (1 / (len(shape) - done))), 1)
+        sides[axis] = -(-shape[axis] // -(-shape[axis] // side))
+    return tuple(sides)
+
+
+def _crop(scene: Scene, place: np.ndarray, cell: Sequence[int]) -> Picture:
+    """A whole cell, moved inside the frame if need be. It is a copy, so as not to keep a decoded file alive."""
+    index, *corner = place.tolist()
+    spans = zip(corner, cell, scene.frames[index].shape, strict=True)
+    starts = [max(min(start, length - side), 0) for start, side, length in spans]
+    picture = scene.read(index, tuple(slice(start, start + side) for start, side in zip(starts, cell, strict=True)))
+    return Picture(picture.values.copy(), None if picture.valid is None else picture.valid.copy(), picture.spacing)
+
+
+def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:
+    """The extremes that lie far from all that is common in the even sample."""
+    if not len(found.values):
+        return found.extremes
+    scaling, rows = Scaling.fit(even), gather_all(even)
+    sample = scaling.to_features(rows[spread_indices(len(rows), _COMMON_SAMPLE)])
+    common, *_ = lloyd(sample, sample[spread_indices(len(sample), _COMMON_VALUES)], 3)
+    ordinary = np.quantile(squared_distances(sample, common).min(axis=1), 0.95)
+    extremes = scaling.to_features(found.values)
+    distances = squared_distances(extremes, common).min(axis=1)
+    return found.extremes[farthest_first(extremes, distances, most, _DISTINCT * ordinary + 1e-6)]

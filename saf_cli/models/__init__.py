@@ -1,0 +1,1 @@
+"""Fitted models: one contract, its store, and a package for each kind."""

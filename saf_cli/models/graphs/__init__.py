@@ -1,0 +1,1 @@
+"""The flow over the nodes of a graph."""

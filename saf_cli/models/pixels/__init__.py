@@ -1,0 +1,1 @@
+"""The flow over pixel or texture features, as one sequence of stages."""
