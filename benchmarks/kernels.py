@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +19,14 @@ from PIL import Image
 from benchmarks.cases import data_folder
 from benchmarks.processes import Row, run_rows
 from saf_cli.compiled.threads import using_threads
-from saf_cli.models.pixels.fitting import Problem
+from saf_cli.models.pixels.model import fit_stages
+from saf_cli.models.pixels.sequences import SEQUENCES, SHARED_STAGES
+from saf_cli.models.pixels.stage import WorkingState
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
 STEPS = 30
+SHARED, REST = SEQUENCES["auto"][:SHARED_STAGES], SEQUENCES["auto"][SHARED_STAGES:]
 # Code from the cache cannot be inspected, so a fresh process compiles it.
 _ASSEMBLY = """
 import numpy, saf_cli
@@ -35,16 +39,17 @@ for kernel in (kernels.log_likelihood, kernels.euler_step, box._box_average, win
 """
 
 
-def problem(copies: tuple[int, int] = (1, 1), **options: object) -> Problem:
+def problem(copies: tuple[int, int] = (1, 1), **options: object) -> WorkingState:
     photo = np.asarray(Image.open(data_folder() / "bsds" / "12003.jpg"))
-    return Problem([Picture(np.tile(photo, (*copies, 1)))], Options.resolve(**options))
+    state = WorkingState([Picture(np.tile(photo, (*copies, 1)))], Options.resolve(**options))
+    return fit_stages(state, SHARED)
 
 
-def step_time(flow: Problem, threads: int = 2, **changes: float) -> float:
+def step_time(flow: WorkingState, threads: int = 2, **changes: float) -> float:
     """Seconds per pixel and step, from the times at which the driver reports."""
     times: list[float] = []
     with using_threads(threads):
-        flow.solve(lambda _: times.append(time.perf_counter()), max_steps=STEPS, **changes)
+        fit_stages(flow, REST, lambda _: times.append(time.perf_counter()), max_steps=STEPS, **changes)
     return float(np.median(np.diff(times))) / len(flow.features)
 
 
@@ -69,10 +74,10 @@ def scaling(folder: Path) -> Iterator[Row]:
     small, large, uniform = problem(step=0.1), problem((2, 5), step=0.1), problem(step=0.1, weights="uniform")
     one, two, tenfold = medians(lambda: step_time(small, 1), lambda: step_time(small), lambda: step_time(large))
     yield _ratio("The flow's steps: one thread against two", one, two, "≥ 1.6")
-    whole = problem()
-    one_run, two_run = medians(lambda: seconds(whole.solve), lambda: seconds(whole.solve, 2))
+    whole = partial(fit_stages, problem(), REST)
+    one_run, two_run = medians(lambda: seconds(whole), lambda: seconds(whole, 2))
     measured = f"{one_run:.2f} s; {two_run:.2f} s"
-    yield "With the start and the last pass: one thread against two", measured, f"{one_run / two_run:.2f}", "–"
+    yield "With initialisation and mean field: one thread against two", measured, f"{one_run / two_run:.2f}", "–"
     yield _ratio("Ten times the pixels", tenfold, two, "≤ 1.3")
     wide, narrow = medians(lambda: step_time(uniform, neigh=21), lambda: step_time(uniform, neigh=3))
     yield _ratio("Uniform weights: 21 × 21 against 3 × 3", wide, narrow, "≤ 1.3")

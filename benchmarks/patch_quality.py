@@ -11,10 +11,8 @@ from sklearn.cluster import KMeans
 from benchmarks.cases import data_folder
 from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import psnr
+from saf_cli import Dictionary, apply_patches, learn_patches
 from saf_cli.features.patches.symmetries import transforms
-from saf_cli.models.patches import Dictionary, assign, learn
-from saf_cli.options import Options
-from saf_cli.picture import Picture
 
 PATCH = 7
 SIZES = (4, 10, 20, 60, 100)
@@ -32,7 +30,7 @@ def equivariance_table(preset: str) -> None:
     print_head("Labels that turn with the image, in %", ["Image", "Worst of the 7 rotations and reflections"])
     for name, image, s in (("fingerprint", _fingerprint(), 1), ("photo", _photos(1)[0], 0)):
         dictionary = _learn([image], preset, c=20, s=s)
-        labels = [assign(dictionary, Picture(turned)).labels for turned in transforms(image)]
+        labels = [apply_patches(dictionary, turned).labels for turned in transforms(image)]
         agreement = min(np.mean(found == turned) for found, turned in zip(labels, transforms(labels[0]), strict=True))
         print_row([name, f"{100 * agreement:.3f}"])
 
@@ -64,12 +62,11 @@ def _photos(count: int) -> list[np.ndarray]:
 
 
 def _learn(images: Sequence[np.ndarray], preset: str, c: int, s: float) -> Dictionary:
-    options = Options.resolve(preset=preset, features="patches", patch=PATCH, neigh=3, c=c, s=s)
-    return learn([Picture(image) for image in images], options).dictionary
+    return learn_patches(images, preset=preset, patch=PATCH, neigh=3, c=c, s=s)
 
 
 def _mean_psnr(dictionary: Dictionary, images: Sequence[np.ndarray]) -> float:
-    return float(np.mean([psnr(assign(dictionary, Picture(image)).reconstruction, image) for image in images]))
+    return float(np.mean([psnr(apply_patches(dictionary, image).reconstruction, image) for image in images]))
 
 
 def _k_means_image(image: np.ndarray, c: int) -> np.ndarray:

@@ -149,7 +149,7 @@ def client(folder: Path) -> Iterator[Row]:
 
         return mock.patch.object(owner, name, wrapper)
 
-    with timed("Surveying and learning", job, "learn_scene"), timed("Writing", job.Job, "write"):
+    with timed("Surveying and learning", job, "fit_scene"), timed("Writing", job.Job, "write"):
         run(["segment", str(folder / "scene.tif"), "-o", str(folder / "out"), "--quiet"])
     for title, spent in seconds.items():
         yield (

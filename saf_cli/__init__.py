@@ -8,27 +8,32 @@ from saf_cli.errors import SafError
 
 if TYPE_CHECKING:
     from saf_cli.api.communities import Communities, cluster_graph
-    from saf_cli.api.patches import Assignment, apply_patches, learn_patches
+    from saf_cli.api.dictionaries import Assignment, apply_patches, learn_patches
+    from saf_cli.api.model import Model, fit, load
     from saf_cli.api.segmentation import Segmentation, segment
-    from saf_cli.models.patches import Dictionary
+    from saf_cli.models.patches.dictionary import Dictionary
 
 __all__ = [
     "Assignment",
     "Communities",
     "Dictionary",
+    "Model",
     "SafError",
     "Segmentation",
     "__version__",
     "apply_patches",
     "cluster_graph",
+    "fit",
     "learn_patches",
+    "load",
     "segment",
 ]
 
 # Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
 _HOMES = {
+    **dict.fromkeys(("fit", "load", "Model"), "api.model"),
     **dict.fromkeys(("segment", "Segmentation"), "api.segmentation"),
-    **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "api.patches"),
+    **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "api.dictionaries"),
     **dict.fromkeys(("cluster_graph", "Communities"), "api.communities"),
 }
 

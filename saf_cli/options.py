@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 from saf_cli.errors import OptionError
 
@@ -39,6 +39,26 @@ def require_real(name: str, value: Any, least: float, most: float, *, automatic:
     if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
         span = f"{'auto or ' if automatic else ''}a number from {least:g} to {most:g}"
         raise OptionError(f"{_flag(name)} must be {span}, not {value!r}")
+
+
+class OptionKeywords(TypedDict, total=False):
+    """The fields of `Options`, as the keywords that editors and type checkers see."""
+
+    s: float
+    neigh: int
+    c: int
+    preset: str
+    sigma: float | Literal["auto"]
+    rho: float
+    step: float | Literal["auto"]
+    weights: str
+    kernel: str
+    landmarks: int
+    sketch_power: int
+    features: str
+    patch: int
+    seed: int
+    max_steps: int
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saf_cli.errors import SafError
+
 Box = tuple[slice, ...]
+NOTHING_VALID = "no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask"
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,15 @@ class Picture:
 
     def crop(self, box: Box) -> "Picture":
         return Picture(self.values[box], None if self.valid is None else self.valid[box], self.spacing)
+
+
+def count_valid(pictures: Sequence[Picture]) -> int:
+    return sum(int(np.count_nonzero(picture.mask)) for picture in pictures)
+
+
+def require_valid(pictures: Sequence[Picture]) -> None:
+    if not any(picture.mask.any() for picture in pictures):
+        raise SafError(NOTHING_VALID)
 
 
 def gather_all(pictures: Sequence[Picture]) -> np.ndarray:

@@ -8,8 +8,8 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.cli import run
-from saf_cli.models.pixels import fitting as learning
-from saf_cli.render.sweep import Panel, align_palettes, contact_sheet
+from saf_cli.models.pixels.stages import affinity
+from saf_cli.render.contact_sheet import Panel, align_palettes, contact_sheet
 
 COLOURS = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200]], np.uint8)
 
@@ -28,8 +28,8 @@ def sweep(capsys, *arguments):
 
 
 def test_each_run_is_what_segment_gives_and_the_kernel_is_built_once(image, capsys, monkeypatch):
-    built, build = [], learning.gaussian_affinity
-    monkeypatch.setattr(learning, "gaussian_affinity", lambda *arguments: built.append(1) or build(*arguments))
+    built, build = [], affinity.gaussian_affinity
+    monkeypatch.setattr(affinity, "gaussian_affinity", lambda *arguments: built.append(1) or build(*arguments))
     summary = sweep(capsys, "flag.png", "--s", "0,1", "--neigh", "3, 5", "--c", "4")
     assert len(built) == 1
     assert [(one["s"], one["neigh"]) for one in summary["runs"]] == [(0, 3), (1, 3), (0, 5), (1, 5)]

@@ -1,6 +1,6 @@
 """Checking the arrays that callers of the Python API hand in, and converting them to the one layout."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,6 +38,21 @@ def as_picture(
     if spacing is not None and (len(spacing) != len(shape) or not all(0 < size < np.inf for size in spacing)):
         raise SafError(f"spacing must hold {len(shape)} positive sizes, one for each spatial axis, not {spacing!r}")
     return Picture(values, None if valid.all() else valid, None if spacing is None else tuple(map(float, spacing)))
+
+
+def as_pictures(
+    images: Sequence[ArrayLike] | np.ndarray,
+    masks: Sequence[ArrayLike | None] | None,
+    channels_last: bool | None,
+    spacing: Sequence[float] | None = None,
+) -> list[Picture]:
+    arrays = [images] if isinstance(images, np.ndarray) or not isinstance(images, Iterable) else list(images)
+    if not arrays:
+        raise SafError("there is no image to learn from; give at least one")
+    if masks is not None and len(masks) != len(arrays):
+        raise SafError(f"masks must have an entry for each of the {len(arrays)} image(s), not {len(masks)}")
+    pairs = zip(arrays, [None] * len(arrays) if masks is None else masks, strict=True)
+    return [as_picture(image, mask, channels_last, spacing) for image, mask in pairs]
 
 
 def as_palette(colours: ArrayLike, channels: int) -> np.ndarray:

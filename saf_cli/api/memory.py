@@ -1,7 +1,14 @@
 """The one memory guard of the public functions, which work on whole arrays."""
 
 from saf_cli.errors import SafError
-from saf_cli.models.memory import BASE_BYTES, available_bytes
+
+BASE_BYTES = 250_000_000  # the interpreter, the libraries and the compiled kernels
+
+
+def available_bytes() -> int:
+    import psutil
+
+    return int(psutil.virtual_memory().available)
 
 
 def require_memory(needed: int, subject: str, remedy: str) -> None:

@@ -1,32 +1,31 @@
 """Segment an array."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api.arrays import as_palette, as_picture, read_only
+from saf_cli.api.arrays import as_picture, read_only
+from saf_cli.api.guarded import guarded_fit, guarded_predict
 from saf_cli.compiled.threads import using_threads
-from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
-from saf_cli.models import patches as dictionary
-from saf_cli.models.memory import BASE_BYTES, available_bytes, run_bytes
-from saf_cli.models.pixels.fitting import Problem
-from saf_cli.models.prototypes import reconstruct
-from saf_cli.options import Options
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.prototypes import colour_table
+from saf_cli.options import OptionKeywords, Options
 from saf_cli.picture import Picture
 
 
 @dataclass(frozen=True)
 class Segmentation:
-    """The result of `segment`. Its arrays are read-only.
+    """The result of `segment` and `Model.predict`. Its arrays are read-only.
 
     `labels` run from 1 to `clusters`, darkest prototype first, and are 0 at excluded pixels. `prototypes` has a row,
     or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is
-    None unless it was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow.
+    None unless it was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow. `trace`
+    is that of fitting, and None for a loaded model.
     """
 
     labels: np.ndarray
@@ -36,7 +35,7 @@ class Segmentation:
     steps: int
     stop: Stop
     options: Options
-    trace: Trace
+    trace: Trace | None
 
     @property
     def clusters(self) -> int:
@@ -58,7 +57,7 @@ def segment(
     spacing: Sequence[float] | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[OptionKeywords],
 ) -> Segmentation:
     """Label the pixels of an image or volume by a self-assignment flow.
 
@@ -77,48 +76,23 @@ def segment(
     """
     resolved = Options.resolve(**options)
     picture = as_picture(image, mask, channels_last, spacing)
-    colours = None if palette is None else as_palette(palette, picture.channels)
-    if colours is not None:
-        resolved = resolved.for_palette(len(colours))
-    _require_memory(picture, resolved)
     with using_threads(threads):
-        if resolved.features == "patches":
-            result = _by_patches(picture, resolved, progress)
-        else:
-            result = _by_pixels(picture, resolved, colours, progress)
-        if regions:
-            from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
-
-            result = replace(result, regions=read_only(find_regions(picture, result.labels, result.options)))
-    read_only(result.labels)
-    read_only(result.prototypes)
-    return replace(result, reconstruction=read_only(result.reconstruction.reshape(np.shape(image))))
+        model, found = guarded_fit([picture], resolved, palette, progress)
+        prediction = found[0] if found else guarded_predict(model, picture, None)
+        return as_segmentation(model, prediction, picture, np.shape(image), regions)
 
 
-def _by_pixels(
-    picture: Picture, options: Options, palette: np.ndarray | None, progress: Progress | None
+def as_segmentation(
+    model: Model, prediction: Prediction, picture: Picture, shape: tuple[int, ...], regions: bool
 ) -> Segmentation:
-    fit = Problem([picture], options, palette).solve(progress)
-    reconstruction = reconstruct(fit.labels[0], fit.prototypes, picture.values.dtype)
-    return Segmentation(
-        fit.labels[0], fit.prototypes, reconstruction, None, fit.steps, fit.stop, fit.options, fit.trace
-    )
+    """`shape` is that of the caller's array."""
+    labels, rebuilt, dtype, ids = prediction.labels, prediction.reconstruction, picture.values.dtype, None
+    prototypes = model.prototypes_as(dtype)
+    if rebuilt is None:
+        rebuilt = colour_table(prototypes, dtype).take(labels, axis=0)
+    if regions:
+        from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
 
-
-def _by_patches(picture: Picture, options: Options, progress: Progress | None) -> Segmentation:
-    learned = dictionary.learn([picture], options, progress)
-    assigned = dictionary.assign(learned.dictionary, picture, max_steps=options.max_steps)
-    patches, resolved = learned.dictionary.patches, replace(options, sigma=learned.dictionary.options.sigma)
-    return Segmentation(
-        assigned.labels, patches, assigned.reconstruction, None, learned.steps, learned.stop, resolved, learned.trace
-    )
-
-
-def _require_memory(picture: Picture, options: Options) -> None:
-    pixels = int(np.count_nonzero(picture.mask))
-    needed = run_bytes(options, pixels, picture.channels, len(picture.shape)) - BASE_BYTES
-    if needed > BASE_BYTES and needed > (free := available_bytes()):
-        remedy = "kernel='nystrom'" if options.kernel == "exact" else "`saf segment`, which works in tiles"
-        raise SafError(
-            f"{pixels:,} pixels need about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free; use {remedy}"
-        )
+        ids = read_only(find_regions(picture, labels, model.options))
+    arrays = read_only(labels), read_only(prototypes), read_only(rebuilt.reshape(shape))
+    return Segmentation(*arrays, ids, prediction.steps, prediction.stop, model.options, model.trace)

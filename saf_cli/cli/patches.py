@@ -35,11 +35,11 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
     """
     options = Options.resolve(**PATCH_DEFAULTS | flags.take_method(rest), features="patches")
 
-    from saf_cli.jobs.dictionary import learn_dictionary
+    from saf_cli.jobs.learn_dictionary import learn_dictionary
     from saf_cli.jobs.request import Request
 
     with Console(quiet, as_json) as console:
-        request = Request.for_learning(options, None, folder=output.parent, **rest)
+        request = Request.for_fitting(options, None, folder=output.parent, **rest)
         return console.report(learn_dictionary(inputs, output, request, console.progress))
 
 

@@ -46,5 +46,5 @@ def segment(
     from saf_cli.jobs.request import Request
 
     with Console(quiet, as_json) as console:
-        request = Request.for_model(model, given, **rest) if model else Request.for_learning(options, palette, **rest)
+        request = Request.for_model(model, given, **rest) if model else Request.for_fitting(options, palette, **rest)
         return console.report(run_batch(inputs, request, console.progress))

@@ -52,9 +52,9 @@ def sweep(image: Path, s_values: list[float], neigh_values: list[int], as_json: 
     if runs[0].features == "patches":
         raise OptionError("--features patches cannot be swept; compare runs of `saf patches learn` instead")
 
+    from saf_cli.jobs.parameter_sweep import run_sweep
     from saf_cli.jobs.request import Request
-    from saf_cli.jobs.sweep import run_sweep
 
     with Console(quiet, as_json) as console:
-        request = Request.for_learning(max(runs, key=lambda run: run.neigh), None, **rest)
+        request = Request.for_fitting(max(runs, key=lambda run: run.neigh), None, **rest)
         return console.report([run_sweep(image, s_values, neigh_values, request, console.progress)])

@@ -1,11 +1,11 @@
-"""Bottom-up grouping of a grid's cells: first into connected patches, then into classes."""
+"""Bottom-up grouping of a grid's cells: first into connected superpixels, then into classes."""
 
 import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, ward
 from scipy.spatial.distance import cdist
 
-# A group's covariance is raised by this share of the patches' pooled one, so that a small group has a usable one.
+# A group's covariance is raised by this share of the superpixels' pooled one, so that it is never singular.
 PRIOR_SPREAD = 0.3
 # Ward's method without a neighbourhood is quadratic in the number of cells, so it sees about this many.
 LINKED_CELLS = 1000
@@ -25,8 +25,8 @@ def group_anywhere(rows: np.ndarray, c: int) -> np.ndarray:
     return np.unique(cdist(rows, means).argmin(1), return_inverse=True)[1]
 
 
-def grow_patches(rows: np.ndarray, adjacency: sparse.csr_array, count: int) -> np.ndarray:
-    """Labels of `count` patches, by Ward's criterion among neighbours; fewer if there are fewer cells."""
+def grow_superpixels(rows: np.ndarray, adjacency: sparse.csr_array, count: int) -> np.ndarray:
+    """Labels of `count` superpixels, by Ward's criterion among neighbours; fewer if there are fewer cells."""
     labels = np.arange(len(rows))
     while (excess := labels.max() + 1 - count) > 0:
         members = _indicator(labels)
@@ -38,7 +38,7 @@ def grow_patches(rows: np.ndarray, adjacency: sparse.csr_array, count: int) -> n
             order = np.argsort(means[:, 0], kind="stable")
             first, second = order[:-1], order[1:]
         costs = np.square(means[first] - means[second]).sum(1) / (1 / sizes[first] + 1 / sizes[second])
-        # The cheapest tenth are merged in one round, each patch at most once, which is nearly the sequential order.
+        # The cheapest tenth are merged in one round, each at most once, which is nearly the sequential order.
         cheapest = np.argsort(costs, kind="stable")[: min(excess, len(costs) // 10 + 1)]
         target, taken = np.arange(len(sizes)), set[int]()
         for kept, gone in zip(first[cheapest].tolist(), second[cheapest].tolist(), strict=True):
@@ -49,7 +49,7 @@ def grow_patches(rows: np.ndarray, adjacency: sparse.csr_array, count: int) -> n
     return labels
 
 
-def merge_patches(
+def merge_superpixels(
     rows: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray, c: int, reach: float
 ) -> np.ndarray:
     """Labels of at most c classes, by merging the two groups that lose the least Gaussian likelihood, again and again.

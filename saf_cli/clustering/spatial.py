@@ -1,4 +1,4 @@
-"""Classes found from their layout in large regions, on a coarse grid, and the directions that separate them."""
+"""Spatially constrained clustering on a coarse grid, and the directions that separate its classes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,15 +8,15 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import softmax
 
-from saf_cli.clustering.agglomeration import class_means, group_anywhere, grow_patches, merge_patches
+from saf_cli.clustering.agglomeration import class_means, group_anywhere, grow_superpixels, merge_superpixels
 
 # Descriptors closer together than their window is wide repeat each other, but a small image needs all that it has.
 STRIDE = 8
 MIN_CELLS = 1024
 MAX_CELLS = 32_768
-# Cells per patch: enough to estimate a spread, and less than a region that is worth finding.
-PATCH_CELLS = 64
-MAX_PATCHES = 256
+# Cells per superpixel: enough to estimate a spread, and less than a region that is worth finding.
+SUPERPIXEL_CELLS = 64
+MAX_SUPERPIXELS = 256
 
 SLOW_DIMENSIONS = 12
 MAX_DIMENSIONS = 16
@@ -34,10 +34,10 @@ AGREEMENT = 20
 SURROUNDINGS = 6
 # The price of two adjacent cells in different classes. It is high because overlapping windows repeat their evidence.
 BORDER_COST = 30
-# Classes found from the layout must explain this share of the variance that classes found without it do. Most of a
+# Spatially constrained classes must explain this share of the variance that plain clusters do. Most of a
 # texture descriptor's variance lies within the textures, while that of a spectrum lies between the materials.
 TEXTURES_EXPLAIN = 0.2
-FIELDS_EXPLAIN = 0.8
+MATERIALS_EXPLAIN = 0.8
 
 Images = Sequence[tuple[np.ndarray, np.ndarray | None]]
 """Pairs of channel-last values and their valid pixels; they may be tiles."""
@@ -95,22 +95,22 @@ def find_textures(images: Images, c: int) -> Projection:
         return Projection(
             *(np.zeros(shape, np.float32) for shape in (cells.rows.shape[1], (cells.rows.shape[1], 1), (1, 1)))
         )
-    by_layout, by_likeness = _by_layout(cells, c), group_anywhere(cells.rows, c)
-    # Where regions are only a few windows wide, nothing varies slowly, and the layout leads to classes that are alike.
-    if _explained(cells.rows, by_layout) < TEXTURES_EXPLAIN * _explained(cells.rows, by_likeness):
-        return _projection(cells, _refine(cells, by_likeness))
-    return _projection(cells, by_layout)
+    constrained, plain = _constrained_clusters(cells, c), group_anywhere(cells.rows, c)
+    # Where regions are only a few windows wide, nothing varies slowly, and the constraint gives classes that are alike.
+    if _explained(cells.rows, constrained) < TEXTURES_EXPLAIN * _explained(cells.rows, plain):
+        return _projection(cells, _refine(cells, plain))
+    return _projection(cells, constrained)
 
 
-def find_fields(images: Images, c: int) -> Projection | None:
-    """The projection that best separates c materials, if they lie in large fields."""
+def find_materials(images: Images, c: int) -> Projection | None:
+    """The projection that best separates c materials, if they lie in large regions."""
     cells = Cells.sample(images)
-    by_layout, by_likeness = _by_layout(cells, c), group_anywhere(cells.rows, c)
-    fitting = _explained(cells.rows, by_layout) > FIELDS_EXPLAIN * _explained(cells.rows, by_likeness)
-    return _projection(cells, by_layout) if fitting else None
+    constrained, plain = _constrained_clusters(cells, c), group_anywhere(cells.rows, c)
+    fitting = _explained(cells.rows, constrained) > MATERIALS_EXPLAIN * _explained(cells.rows, plain)
+    return _projection(cells, constrained) if fitting else None
 
 
-def _by_layout(cells: Cells, c: int) -> np.ndarray:
+def _constrained_clusters(cells: Cells, c: int) -> np.ndarray:
     """A label for each cell, from 0 to at most c - 1."""
     slow = _slow_features(cells)
     candidates = [_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)]
@@ -149,9 +149,9 @@ def _spread(residuals: np.ndarray) -> np.ndarray:
 
 def _merged_starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Iterator[np.ndarray]:
     """Two groupings: one that trusts borders, for irregular textures, and one that hardly does, for recurring ones."""
-    patches = min(len(slow) // PATCH_CELLS, MAX_PATCHES)
-    yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches)), c, reach=0.2)
-    yield merge_patches(slow, adjacency, grow_patches(slow, adjacency, max(2 * c, patches // 4)), c, reach=5)
+    most = min(len(slow) // SUPERPIXEL_CELLS, MAX_SUPERPIXELS)
+    for count, reach in ((most, 0.2), (most // 4, 5)):
+        yield merge_superpixels(slow, adjacency, grow_superpixels(slow, adjacency, max(2 * c, count)), c, reach)
 
 
 def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -> float:

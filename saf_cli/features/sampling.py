@@ -7,6 +7,7 @@ import numpy as np
 from saf_cli.picture import Picture
 
 _GOLDEN = (5**0.5 - 1) / 2
+LEAST_SQUARE = 1e-14  # stands for zero in a divisor, just above the rounding error of a squared distance
 
 
 def spread_indices(n: int, count: int) -> np.ndarray:
@@ -34,3 +35,9 @@ def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int =
             before[axis] -= lag
             differences.append((picture.values[tuple(here)] - picture.values[tuple(before)])[mask[tuple(before)]])
     return np.concatenate(differences)
+
+
+def median_difference(pictures: Sequence[Picture], lag: int = 1) -> float:
+    """The median squared difference of pixels that lie `lag` apart."""
+    differences = adjacent_differences(pictures, lag)
+    return max(float(np.median(np.square(differences).sum(axis=1))) if len(differences) else 0.0, LEAST_SQUARE)

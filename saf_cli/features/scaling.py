@@ -8,7 +8,7 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
-from saf_cli.picture import Picture
+from saf_cli.picture import NOTHING_VALID, Picture
 
 _TAIL = 0.001  # the share of values at either end that does not count towards the range
 _SAMPLE_VALUES = 300_000
@@ -42,9 +42,7 @@ class Scaling:
             samples.append(sample.astype(np.float64) / identity.unit(rows.dtype))
         rows = np.concatenate(samples)
         if not len(rows):
-            raise SafError(
-                "no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask"
-            )
+            raise SafError(NOTHING_VALID)
         if identity.dtype == "uint8":
             return cls(0.0, 255.0, "uint8")
         trimmed = int(_TAIL * len(rows)) + (len(rows) > 20)

@@ -1,21 +1,15 @@
-"""From a picture in its source's units to the vectors that the flow compares."""
+"""The map from a picture in its source's units to its feature vectors."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.features import bands
 from saf_cli.features.scaling import Scaling
 from saf_cli.picture import Picture
 
-# With more bands, one material's spectra can vary more than two materials' differ, so the layout has to tell.
-_MULTISPECTRAL = 16
-_MOST_FIELDS = 64  # with more classes, there are too few cells for each
-
 
 @dataclass(frozen=True)
-class Embedding:
+class FeatureTransform:
     """Scale; describe the texture, if asked to; then project by (x − mean) @ matrix, if there is a matrix."""
 
     scaling: Scaling
@@ -50,28 +44,3 @@ class Embedding:
 
     def __call__(self, picture: Picture) -> Picture:
         return self.project(self.describe(picture))
-
-
-def fit_embedding(
-    pictures: Sequence[Picture], c: int, *, texture: bool, whiten: bool
-) -> tuple[Embedding, list[Picture], np.ndarray | None]:
-    """The embedding, the embedded pictures, and the centres of the classes if fitting it has found them."""
-    embedding = Embedding(Scaling.fit(pictures), texture)
-    described = [embedding.describe(picture) for picture in pictures]
-    centres = None
-    if texture:
-        from saf_cli.clustering.spatial import find_textures
-
-        mean, matrix, centres = find_textures([(picture.values, picture.valid) for picture in described], c)
-        embedding = replace(embedding, mean=mean, matrix=matrix)
-    elif whiten and pictures[0].channels not in (1, 3):  # grey and colour keep the distances that people see
-        mean, matrix = bands.fit_projection(described)
-        embedding = replace(embedding, mean=mean, matrix=matrix)
-        if pictures[0].channels > _MULTISPECTRAL and c <= _MOST_FIELDS:
-            from saf_cli.clustering.spatial import find_fields
-
-            if fields := find_fields([(embedding.project(picture).values, picture.valid) for picture in described], c):
-                # The whitened bands are centred already, so only the centres have to take up the fields' mean.
-                embedding = replace(embedding, matrix=matrix @ fields.matrix)
-                centres = fields.centres + fields.mean @ fields.matrix
-    return embedding, [embedding.project(picture) for picture in described], centres

@@ -1,58 +1,46 @@
-"""Versioned .npz files, free of pickle, for dictionaries and models."""
+"""Named arrays in .npz files, free of pickle."""
 
 import math
 import zipfile
+from collections.abc import Container, Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path
-from saf_cli.files.guard import damaged, decoding, naming
-from saf_cli.io.formats.npy import read_npy_header
+from saf_cli.files.guard import damaged, decoding
 
 MAX_ARCHIVE_BYTES = 2 * 2**30
 
 
-def write_archive(path: Path, kind: str, version: int, arrays: dict[str, np.ndarray]) -> None:
-    """Write `arrays` with the keys `kind` and `format_version`, atomically and to exactly `path`."""
-    entries = {**arrays, "kind": np.array(kind), "format_version": np.array(version)}
-    with atomic_path(Path(path)) as temporary, zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, array in entries.items():
+def write_archive(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write atomically, to exactly `path`."""
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_archive(path: Path, kind: str, newest_version: int) -> tuple[int, dict[str, np.ndarray]]:
-    """The format version and the arrays, without `kind` and `format_version`. Errors name the file."""
-    foreign = SafError(f"it is not a saf {kind}; give the .npz file that saf wrote")
-    with naming(str(path)), decoding(), Path(path).open("rb") as file:
+def read_archive(path: Path, only: Container[str] | None = None) -> dict[str, np.ndarray]:
+    """All arrays, or those named in `only`. A file that is no archive has none."""
+    with decoding(), path.open("rb") as file:
         if file.read(2) != b"PK":
-            raise foreign
+            return {}
         with zipfile.ZipFile(file) as archive:
             members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-            if not {"kind", "format_version"} <= members.keys():
-                raise foreign
-            size = sum(member.file_size for member in members.values())
-            if size > MAX_ARCHIVE_BYTES:
+            members = {name: member for name, member in members.items() if only is None or name in only}
+            if (size := sum(member.file_size for member in members.values())) > MAX_ARCHIVE_BYTES:
                 raise damaged(f"it claims to hold {size:,} bytes")
-            found, version = (_read_member(archive, members.pop(key)) for key in ("kind", "format_version"))
-            if found.shape or version.shape or found.dtype.kind != "U" or version.dtype.kind not in "iu" or version < 1:
-                raise foreign
-            if found != kind:
-                raise SafError(f"it holds a {found.item()!r}, not a {kind!r}; give a {kind} file")
-            if version > newest_version:
-                raise SafError(f"it has format version {version} but saf reads up to {newest_version}; upgrade saf")
-            return int(version), {name: _read_member(archive, member) for name, member in members.items()}
+            return {name: _read_member(archive, member) for name, member in members.items()}
 
 
-def archive_kind(path: Path) -> str | None:
-    """The `kind` of an archive that saf wrote, and None for any other file. Never raises."""
-    try:
-        with decoding(), zipfile.ZipFile(path) as archive:
-            return str(_read_member(archive, archive.getinfo("kind.npy")))
-    except SafError:
-        return None
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type. Leaves `file` at the data."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:

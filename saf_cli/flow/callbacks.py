@@ -1,4 +1,4 @@
-"""Observers of the driver: progress for a bar, and the trace of a run."""
+"""Callbacks for the driver: progress for a bar, and the trace of a run."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The one driver: geometric Euler steps of an assignment flow, whatever pulls it and wherever its rows lie."""
+"""The one driver: geometric Euler steps of an assignment flow, whatever its force and wherever its rows lie."""
 
 import math
 import threading
@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from saf_cli.compiled.layout import UNROLL, padded, round_up, zeros
-from saf_cli.compiled.threads import parallel_map
+from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.flow import kernels
 from saf_cli.flow.forces import Force
 from saf_cli.flow.objective import Gradient
@@ -43,6 +43,11 @@ class Outcome:
     stop: Stop
 
 
+def arg_max(w: np.ndarray) -> np.ndarray:
+    """Round assignments to labels. The padding lanes hold zeros and never win."""
+    return np.concatenate(parallel_map(lambda rows: w[rows].argmax(axis=1).astype(np.uint16), row_blocks(len(w))))
+
+
 class Scratch(threading.local):
     """A block's worth of rows for each thread, allocated once."""
 
@@ -57,14 +62,14 @@ class _Stepper:
     """The two passes of a step over the rows of W, and the sums ZᵀW and WᵀW that the second one leaves."""
 
     def __init__(self, w: np.ndarray, c: int, force: Force, neighborhood: Neighborhood) -> None:
-        self.w, self.c, self.summed, self.neighborhood = w, c, force.summed, neighborhood
+        self.w, self.c, self.factor, self.neighborhood = w, c, force.factor, neighborhood
         self.gram_rows = round_up(c, UNROLL) if force.needs_gram else 0
         self.v = zeros(len(w), w.shape[1], w.dtype)
         self.live = padded(np.ones((1, c)), w.dtype)
         self.scratch = Scratch(neighborhood.blocks, w)
         self.cross, self.gram = np.empty(0), np.empty(0)
 
-    def look(self, x: np.ndarray, gradient: Gradient) -> float:
+    def log_likelihood(self, x: np.ndarray, gradient: Gradient) -> float:
         """V ← log W + G / ρ. Returns the mean entropy of W over log c."""
         w, v = self.w, self.v
         a, q, r = (padded(matrix, w.dtype) for matrix in (gradient.a, gradient.q, gradient.r[None]))
@@ -74,14 +79,14 @@ class _Stepper:
 
     def advance(self, h: float) -> None:
         """W ← W exp(h softmax(Ω V)), normalised."""
-        blocks, rank = self.neighborhood.blocks, self.summed.shape[1]
+        blocks, rank = self.neighborhood.blocks, self.factor.shape[1]
 
         def advance_block(block: int) -> np.ndarray:
             rows = blocks[block]
             u, sums = self.scratch[rows], np.zeros((rank + self.gram_rows, self.w.shape[1]))
             if h:
                 self.neighborhood.average(self.v, block, u)
-            kernels.euler_step(self.w[rows], u, h, self.live, self.summed[rows], sums[:rank], sums[rank:])
+            kernels.euler_step(self.w[rows], u, h, self.live, self.factor[rows], sums[:rank], sums[rank:])
             return sums
 
         sums = np.sum(parallel_map(advance_block, range(len(blocks))), axis=0)[:, : self.c]
@@ -107,8 +112,8 @@ def integrate(
     stepper.advance(0.0)  # a step of length zero only takes the sums
     step = 0
     while True:
-        x, gradient = force.pull(stepper.w, stepper.cross, stepper.gram)
-        entropy = stepper.look(x, gradient)
+        x, gradient = force.gradient(stepper.w, stepper.cross, stepper.gram)
+        entropy = stepper.log_likelihood(x, gradient)
         wanted = step_rule(step, entropy)
         h = wanted if step < max_steps else None
         double = stepper.w.dtype == np.float64

@@ -1,4 +1,4 @@
-"""What pulls the assignments: the data's own affinities, fixed distances, or a recording of either."""
+"""What drives the assignments: the data's own affinities, fixed distances, or a recording of either."""
 
 from collections.abc import Iterable
 from typing import Protocol
@@ -12,13 +12,13 @@ from saf_cli.flow.objective import Gradient, gradient_factors
 
 class Force(Protocol):
     needs_gram: bool
-    """Whether the driver sums WᵀW, which the observers of a flow use too. If not, `gram` has no rows."""
+    """Whether the driver sums WᵀW, which the callbacks of a flow use too. If not, `gram` has no rows."""
 
     @property
-    def summed(self) -> np.ndarray:
+    def factor(self) -> np.ndarray:
         """The tall matrix Z for which the driver sums ZᵀW as it writes W. It may have no columns."""
 
-    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+    def gradient(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
         """X and the small matrices of G / ρ, given W, cross = ZᵀW and gram = WᵀW."""
 
 
@@ -29,9 +29,9 @@ class SelfAssignment:
 
     def __init__(self, affinity: Affinity, s: float, rho: float) -> None:
         self.affinity, self.s, self.rho = affinity, s, rho
-        self.summed = affinity.factor
+        self.factor = affinity.factor
 
-    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+    def gradient(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
         x, t, between_labels = self.affinity.product(w[:, : len(gram)], cross)
         p, q, r = gradient_factors(self.s, gram, between_labels)
         return x, Gradient(2 * t @ p / self.rho, 2 * q / self.rho, r / self.rho)
@@ -45,11 +45,11 @@ class Supervised:
     def __init__(self, distances: np.ndarray, rho: float) -> None:
         c = distances.shape[1]
         self.distances = np.ascontiguousarray(distances, np.float32)
-        self.gradient = Gradient(-np.eye(c) / rho, np.empty((0, c)), np.zeros(c))
-        self.summed = zeros(len(distances), 0)
+        self._gradient = Gradient(-np.eye(c) / rho, np.empty((0, c)), np.zeros(c))
+        self.factor = zeros(len(distances), 0)
 
-    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
-        return self.distances, self.gradient
+    def gradient(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        return self.distances, self._gradient
 
 
 class Replay:
@@ -59,7 +59,7 @@ class Replay:
 
     def __init__(self, x: np.ndarray, gradients: Iterable[Gradient]) -> None:
         self.x, self.gradients = x, iter(gradients)
-        self.summed = zeros(len(x), 0)
+        self.factor = zeros(len(x), 0)
 
-    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+    def gradient(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
         return self.x, next(self.gradients)

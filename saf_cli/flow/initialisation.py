@@ -14,7 +14,7 @@ from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
 
-PAPER_PERTURBATION = 0.01
+PAPER_PERTURBATION = 0.01  # fixed by format 1
 
 _SAMPLE = 10_000
 _SAMPLE_SHARE = 32  # large images give at least one pixel in this many, so that small classes show
@@ -23,12 +23,12 @@ _SIZE_POWERS = (1.0, 0.6, 0.3, 0.0)
 _LLOYD_STEPS = 10
 _EXCHANGES = 3  # classes that may be dropped, and that may be split, in one round
 _EXCHANGE_ROUNDS = 3
-_HEADWAY = 0.002  # nats a pixel that justify another round
+_TOLERANCE = 0.002  # nats a pixel that justify another round
 _FEW = 5  # more labels than this act less like classes and more like a palette, where only the error counts
 _ROUNDING = 1e-14  # the squared error that float32 leaves where the fit is exact
 
 
-def search_centres(points: np.ndarray, c: int) -> np.ndarray:
+def search_centres(points: np.ndarray, c: int, *, few: int = _FEW, rounds: int = _EXCHANGE_ROUNDS) -> np.ndarray:
     """At most c centres: the best of several cheap starts, none of which depends on chance.
 
     The first starts merge many small clusters, weighing their sizes to different degrees. The later ones take the best
@@ -38,7 +38,7 @@ def search_centres(points: np.ndarray, c: int) -> np.ndarray:
     sample = points[spread_indices(len(points), max(_SAMPLE, len(points) // _SAMPLE_SHARE, 20 * c))]
     seeds = k_center(sample, min(4 * max(c, 8), c + _MOST_SPARE))
     small, sizes, _ = lloyd(sample, seeds, _LLOYD_STEPS // 2)
-    share_weight = min(_FEW / c, 1)
+    share_weight = min(few / c, 1)
 
     def settle(start: np.ndarray) -> tuple[float, np.ndarray]:
         centres, members, error = lloyd(sample, start, _LLOYD_STEPS)
@@ -47,9 +47,9 @@ def search_centres(points: np.ndarray, c: int) -> np.ndarray:
 
     score = operator.itemgetter(0)
     best = min(parallel_map(lambda power: settle(merge_centres(small, sizes, c, power)), _SIZE_POWERS), key=score)
-    for _ in range(_EXCHANGE_ROUNDS):
+    for _ in range(rounds):
         rival = min(parallel_map(settle, _exchanges(best[1], small, sizes)), key=score, default=best)
-        if score(rival) > score(best) - _HEADWAY:
+        if score(rival) > score(best) - _TOLERANCE:
             break
         best = rival
     return best[1]

@@ -1,4 +1,4 @@
-"""The last pass: mean-field steps of a Potts model, which move the flow's boundaries to where the pixels put them.
+"""Mean-field iterations of a Potts model, which move the flow's boundaries to where the pixels put them.
 
     W ← softmax(β Ω W − |f − μ|² / 2σ²)
 
@@ -16,10 +16,10 @@ from saf_cli.flow import kernels
 from saf_cli.flow.driver import Scratch
 from saf_cli.neighborhoods import Neighborhood
 
-_PASSES = 20
+_ITERATIONS = 20
 _HOTTEST = 6.0  # from about twice this temperature, the classes melt into each other
 _OUTLIER = 200.0  # a pixel this many nats from every class says nothing, and follows its neighbours
-_LEAST_VARIANCE = 1e-6  # of the spread; float32 cannot resolve the evidence of a tighter class
+_LEAST_VARIANCE = 1e-6  # of the total variance; float32 cannot resolve the evidence of a tighter class
 _SAMPLE = 3000
 _COUPLINGS = np.geomspace(2, 16, 25)
 _TRUST = 0.6  # the flow's labels are smoother than the truth, so they overstate the coupling
@@ -29,7 +29,7 @@ _LABELS_PER_DISCOUNT = 3.0
 
 
 @dataclass(frozen=True)
-class Pass:
+class Iteration:
     """One step: W ← softmax(coupling Ω W + max(X A, least)), for X = (f − origin, |f − origin|², 1)."""
 
     coupling: float
@@ -38,7 +38,7 @@ class Pass:
 
 
 class MeanField:
-    """The state of the last pass, begun from hard labels."""
+    """The state of the iterations, begun from hard labels."""
 
     def __init__(
         self, features: np.ndarray, origin: np.ndarray, labels: np.ndarray, c: int, adjacent: Neighborhood
@@ -86,7 +86,7 @@ class MeanField:
         scores = [np.log(np.einsum("ij,ij->i", prior, likelihood) / prior.sum(axis=1)).mean() for prior in priors]
         return float(_COUPLINGS[np.argmax(scores)]), float(np.mean(evidence.argmax(axis=1) != labels))
 
-    def advance(self, step: Pass) -> None:
+    def advance(self, step: Iteration) -> None:
         a = padded(step.a)
 
         def advance_block(block: int) -> np.ndarray:
@@ -100,8 +100,8 @@ class MeanField:
         self.w, self._next = self._next, self.w
 
 
-def refine(field: MeanField, noise: float, scale: float, fixed_means: np.ndarray | None = None) -> list[Pass]:
-    """Run the last pass and return its steps.
+def refine(field: MeanField, noise: float, scale: float, fixed_means: np.ndarray | None = None) -> list[Iteration]:
+    """Run the iterations and return them.
 
     `noise` is the median squared difference of adjacent pixels, and `scale` multiplies the final coupling.
     """
@@ -111,9 +111,9 @@ def refine(field: MeanField, noise: float, scale: float, fixed_means: np.ndarray
     # A residual above the noise is shading, which neighbours share: their evidence is not independent.
     # That holds for many labels, which slice the shading. With few, the residual is rather each material's own grain.
     discount = max(min(residual / noise, field.c / _LABELS_PER_DISCOUNT, _MOST_DISCOUNT), 1) * scale
-    passes = []
-    for temperature in np.geomspace(np.clip(discount, 1, _HOTTEST), 1, _PASSES).tolist():
+    iterations = []
+    for temperature in np.geomspace(np.clip(discount, 1, _HOTTEST), 1, _ITERATIONS).tolist():
         a, _ = field.log_likelihood(fixed_means)
-        passes.append(Pass(coupling * discount / temperature, -_OUTLIER / temperature, a / temperature))
-        field.advance(passes[-1])
-    return passes
+        iterations.append(Iteration(coupling * discount / temperature, -_OUTLIER / temperature, a / temperature))
+        field.advance(iterations[-1])
+    return iterations

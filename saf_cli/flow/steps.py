@@ -10,8 +10,8 @@ SETTLED = 1e-3  # the paper stops below this entropy
 PAPER_STEP = 0.1
 _SCHEDULE = ((0.9, PAPER_STEP), (0.5, 0.3), (0.1, 1.0), (0.02, 3.0), (0.0, 8.0))  # (above this entropy, h)
 _NEARLY_SETTLED = 0.1
-_PATIENCE = 10  # steps in which the entropy must fall to _HEADWAY times its least value so far
-_HEADWAY = 0.97
+_PATIENCE = 10  # steps in which the entropy must fall to _TOLERANCE times its least value so far
+_TOLERANCE = 0.97
 
 
 def fixed(h: float) -> StepRule:
@@ -27,7 +27,7 @@ def automatic(s: float) -> StepRule:
 
     def rule(step: int, entropy: float) -> float | None:
         nonlocal record, record_step
-        if entropy > _NEARLY_SETTLED or entropy < _HEADWAY * record:
+        if entropy > _NEARLY_SETTLED or entropy < _TOLERANCE * record:
             record, record_step = entropy, step
         if entropy < SETTLED or step - record_step >= _PATIENCE:
             return None

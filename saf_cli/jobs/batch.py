@@ -6,15 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from saf_cli.compiled.threads import using_threads
+from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.jobs.fit_inputs import fit_together
 from saf_cli.jobs.inputs import find_inputs
-from saf_cli.jobs.learn import learn_together
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
-from saf_cli.jobs.results.staging import sweep
+from saf_cli.models import store
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
@@ -31,8 +32,8 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
             run = stack.enter_context(connect(request.scheduler)).run
         stack.enter_context(using_threads(request.threads))
         for folder in {target.folder for target in targets}:
-            sweep(folder)
-            stack.callback(sweep, folder)  # a worker may be killed meanwhile
+            remove_abandoned(folder)
+            stack.callback(remove_abandoned, folder)  # a worker may be killed meanwhile
         yield from failures
         if request.save_model and len(targets) > 1:
             learning = max(1 / len(targets), 0.2)
@@ -53,11 +54,9 @@ def _share_model(
     targets: list[Target], request: Request, progress: Progress
 ) -> tuple[Request, list[Target], list[Outcome]]:
     """The request to label with one model that is learned from all, the targets that remain, and the failures."""
-    from saf_cli.jobs.model_file import save_model
-
-    lesson, errors = learn_together([target.source for target in targets], request, progress)
-    if lesson and request.save_model:
-        save_model(request.save_model, lesson)
-        request = replace(request, lesson=lesson, palette=None, origin=request.save_model, save_model=None)
+    model, errors = fit_together([target.source for target in targets], request, progress)
+    if model and request.save_model:
+        store.save(model, request.save_model)
+        request = replace(request, model=model, palette=None, origin=request.save_model, save_model=None)
     failures = [Outcome.failure(target.path, errors[target.source]) for target in targets if target.source in errors]
     return request, [target for target in targets if target.source not in errors], failures

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from saf_cli.affinity.keops import require_compiler
 from saf_cli.errors import OptionError
 from saf_cli.files.guard import naming
 from saf_cli.io.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.read import open_image
-from saf_cli.jobs.lesson import Lesson
 from saf_cli.jobs.scene import Reading
 from saf_cli.jobs.tiling.budget import check_limit
+from saf_cli.models import store
+from saf_cli.models.contract import Model
+from saf_cli.models.dispatch import model_type
 from saf_cli.options import Options
 
 if TYPE_CHECKING:
@@ -21,14 +22,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Request:
-    """The fields are the flags of the same names. With a `lesson`, nothing is learned. `origin` is the file that
-    the palette or the lesson came from. Paths that a cluster's workers need are absolute."""
+    """The fields are the flags of the same names. With a `model`, nothing is learned. `origin` is the file that
+    the palette or the model came from. Paths that a cluster's workers need are absolute."""
 
     options: Options
     folder: Path
     reading: Reading
     palette: "Palette | None" = None
-    lesson: Lesson | None = None
+    model: Model | None = None
     origin: Path | None = None
     save_model: Path | None = None
     regions: bool = False
@@ -40,36 +41,34 @@ class Request:
     scheduler: str | None = None
 
     @classmethod
-    def for_learning(cls, options: Options, palette: Path | None, **flags: Any) -> "Request":
+    def for_fitting(cls, options: Options, palette: Path | None, **flags: Any) -> "Request":
         colours = None
         if palette:
             from saf_cli.io.palette_file import read_palette
 
             colours = read_palette(palette)
             options = options.for_palette(len(colours.colours))
-        if options.features == "patches":
-            from saf_cli.models.patches import check_options
-
-            check_options(options)
-        if options.kernel == "keops":
-            require_compiler()
+        model_type(options).check_options(options)
         if flags.get("save_model") and options.quadratic:
             raise OptionError("--save-model needs the plain Nyström sketch; leave out --kernel and --sketch-power")
         return cls._checked(options, palette=colours, origin=palette, **flags)
 
     @classmethod
     def for_model(cls, path: Path, given: dict[str, Any], **flags: Any) -> "Request":
-        from saf_cli.jobs.model_file import load_model
-
-        lesson = load_model(path, given)
-        return cls._checked(lesson.options, lesson=lesson, origin=path, **flags)
+        """The options that were `given` beside the model must be its own."""
+        model = store.load(path)
+        for name, value in given.items():
+            # A model holds only the σ that auto came to.
+            if value != (own := getattr(model.options, name)) and (name, value) != ("sigma", "auto"):
+                flag = "--" + name.replace("_", "-")
+                raise OptionError(f"{flag} {value} contradicts {path}, learned with {flag} {own}; leave it out")
+        return cls._checked(model.options, model=model, origin=path, **flags)
 
     @classmethod
     def for_dictionary(cls, path: Path, changes: dict[str, Any], **flags: Any) -> "Request":
-        from saf_cli.jobs.model_file import load_dictionary
-
-        lesson = load_dictionary(path, **changes)
-        return cls._checked(lesson.options, lesson=lesson, origin=path, **flags)
+        model = store.load(path, "dictionary")
+        model = replace(model, options=replace(model.options, **changes))
+        return cls._checked(model.options, model=model, origin=path, **flags)
 
     @classmethod
     def _checked(
@@ -82,8 +81,6 @@ class Request:
             with naming(f"mask {mask}"), contextlib.suppress(AmbiguousAxesError):
                 open_image(mask).close()
         if request.save_model:
-            from saf_cli.jobs.model_file import check_destination
-
-            check_destination(request.save_model)
+            store.check_destination(request.save_model)
             return replace(request, save_model=request.save_model.absolute())
         return request

@@ -15,13 +15,14 @@ from scipy import ndimage, sparse
 from skimage.measure import label
 
 from saf_cli.features import bands
+from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
-from saf_cli.features.variances import median_difference
+from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
 _LIMIT = 0.04
-_AREA = 3000  # pixels, at the default window
+_AREA = 3000  # pixels, at a window of CALIBRATION_NEIGH
 _BLUR = 1.5
 _CHROMA = 2.0  # a change of hue marks an object's edge more reliably than one of brightness does
 _SHADING_LAG = 3
@@ -137,7 +138,7 @@ def find_regions(picture: Picture, labels: np.ndarray, options: Options) -> np.n
     components = label(labels, connectivity=1) - 1
     channels = _channels(picture)
     graph, limit = _graph(components, labels, _gradient(channels)), _limit(channels, options)
-    speck, area = (options.neigh / 2) ** labels.ndim, _AREA * (options.neigh / Options.neigh) ** 2
+    speck, area = (options.neigh / 2) ** labels.ndim, _AREA * (options.neigh / CALIBRATION_NEIGH) ** 2
     owner = np.arange(components.max() + 1)
     while len(graph.first) and (target := _round(graph, limit, speck, area)) is not None:
         graph, owner = graph.merged(target), target[owner]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from saf_cli.features.distances import squared_distances
 from saf_cli.features.scaling import Scaling
 from saf_cli.picture import Picture
 
@@ -13,6 +14,13 @@ _LUMA = np.array([0.299, 0.587, 0.114])
 def label_type(count: int) -> np.dtype:
     """The narrowest type for ids from 0 to `count`."""
     return np.min_scalar_type(count)
+
+
+def keep_labels(centres: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A map from all labels to the kept ones, and their centres. A dropped label maps to the nearest that is kept."""
+    mapping = squared_distances(centres, centres[kept]).argmin(axis=1).astype(np.uint16)
+    mapping[kept] = np.arange(np.count_nonzero(kept))
+    return mapping, centres[kept]
 
 
 def class_means(pictures: Sequence[Picture], scaling: Scaling, labels: np.ndarray, count: int) -> np.ndarray:
@@ -44,6 +52,6 @@ def as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.rint(values).clip(limits.min, np.nextafter(limits.max + 1.0, 0)).astype(dtype)
 
 
-def reconstruct(labels: np.ndarray, prototypes: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Each pixel replaced by its prototype, channel last; zero where the label is 0."""
-    return as_type(np.vstack([np.zeros(prototypes.shape[1]), prototypes]), dtype).take(labels, axis=0)
+def colour_table(prototypes: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Row k is what replaces label k in a reconstruction. Row 0 is zero, for excluded pixels."""
+    return as_type(np.pad(prototypes, ((1, 0), (0, 0))), dtype)

@@ -9,6 +9,7 @@ from saf_cli.compiled.threads import BLOCK_ROWS, row_blocks
 from saf_cli.picture import Picture
 
 EXCLUDED = -1
+CALIBRATION_NEIGH = 7  # the window at which the constants that scale with it were tuned, whatever the default is
 
 
 def window_radii(neigh: int, ndim: int, spacing: Sequence[float] | None) -> tuple[int, ...]:

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.results.names import plan_names
-from saf_cli.jobs.results.staging import staging, sweep
+from saf_cli.jobs.results.staging import staging
 from tests.commands.running import Result, listing, save, strict_json
 from tests.io.samples import Q, quadrants
 
@@ -136,5 +137,5 @@ def test_sweeping_removes_only_abandoned_work(saf):
     (target,) = plan_names([Input(Path("a.png"))], Path("saf-out"))
     with staging(target) as stage:
         shutil.copytree(stage.folder, f"{stage.folder}-killed")
-        sweep(target.folder)
+        remove_abandoned(target.folder)
         assert listing() == [stage.folder.name]

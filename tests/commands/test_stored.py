@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from saf_cli.models import patches as dictionary
-from saf_cli.models.pixels import arrays as model_arrays
+from saf_cli.models.store import READERS
 
 STORED = Path(__file__).resolve().parents[1] / "stored"
 
@@ -18,8 +17,8 @@ def test_a_stored_file_gives_the_labels_that_it_gave(segmented, path):
     assert np.mean(labels == np.asarray(Image.open(path.with_suffix(".labels.png")))) >= 0.995
 
 
-@pytest.mark.parametrize(("kind", "newest"), [("model", model_arrays), ("dictionary", dictionary)])
-def test_every_format_version_is_kept(kind, newest):
-    for version in range(1, newest.FORMAT_VERSION + 1):
+@pytest.mark.parametrize("kind", READERS)
+def test_every_format_version_is_kept(kind):
+    for version in range(1, max(READERS[kind]) + 1):
         with np.load(STORED / f"{kind}-{version}.npz") as arrays:
-            assert (arrays["kind"], arrays["format_version"]) == (kind, version)
+            assert (arrays["kind"], arrays["format_version"]) == (kind, version) and version in READERS[kind]

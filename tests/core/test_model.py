@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
-from saf_cli import SafError
-from saf_cli.models.pixels import arrays as model_arrays
-from saf_cli.models.pixels.fitting import Problem
+from saf_cli import SafError, segment
+from saf_cli.models.dispatch import fit_model
+from saf_cli.models.pixels.model import PixelModel, fit_stages, to_model
+from saf_cli.models.pixels.sequences import SEQUENCES
+from saf_cli.models.pixels.stage import WorkingState
+from saf_cli.models.pixels.stages.refinement import MeanFieldRefinement
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 from tests.pictures import COLOURS, sample
@@ -12,7 +15,8 @@ CAT = Picture(sample("cat")[::2, ::2])
 
 
 def fit(picture, palette=None, **options):
-    return Problem([picture], Options.resolve(**options), palette).solve()
+    model, (prediction,) = fit_model([picture], Options.resolve(**options), palette)
+    return model, prediction.labels
 
 
 @pytest.mark.parametrize(
@@ -28,35 +32,53 @@ def fit(picture, palette=None, **options):
     ],
 )
 def test_a_stored_model_repeats_its_run(options):
-    learned = fit(CAT, **options)
-    model = model_arrays.from_arrays(model_arrays.to_arrays(learned.model))
-    np.testing.assert_array_equal(model.label(CAT), learned.labels[0], strict=True)
+    model, labels = fit(CAT, **options)
+    model = PixelModel.from_arrays(model.to_arrays())
+    np.testing.assert_array_equal(model.predict(CAT).labels, labels, strict=True)
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper", "step": "auto"}])
 def test_a_crop_keeps_its_ids_beyond_the_halo(options):
     photo = Picture(sample("coffee"))
-    learned = fit(photo, **options)
-    halo = learned.model.halo()[0]
-    inner = learned.model.label(photo.crop(np.s_[20:, 70:]))[halo:, halo:]
-    assert (inner == learned.labels[0][20 + halo :, 70 + halo :]).mean() >= 0.999
+    model, labels = fit(photo, **options)
+    halo = model.halo(2)[0]
+    inner = model.predict(photo.crop(np.s_[20:, 70:]), np.s_[halo:, halo:]).labels
+    assert (inner == labels[20 + halo :, 70 + halo :]).mean() >= 0.999
 
 
 def test_an_8_bit_model_labels_the_same_image_in_16_bits():
-    learned = fit(CAT)
-    np.testing.assert_array_equal(learned.model.label(Picture(CAT.values.astype(np.uint16) * 257)), learned.labels[0])
+    model, labels = fit(CAT)
+    np.testing.assert_array_equal(model.predict(Picture(CAT.values.astype(np.uint16) * 257)).labels, labels)
 
 
 def test_an_image_of_another_kind_is_refused():
-    model = fit(CAT).model
+    model = fit(CAT)[0]
     for values, cause in [(CAT.values[..., :1], "1 channel"), (CAT.values[None], "3-D"), (CAT.values / 255, "float64")]:
         with pytest.raises(SafError, match=cause):
-            model.label(Picture(values))
+            model.predict(Picture(values))
 
 
 def test_a_missing_or_misshapen_array_is_caught():
-    arrays = model_arrays.to_arrays(fit(CAT).model)
+    arrays = fit(CAT)[0].to_arrays()
     for name, array in arrays.items():
         for damage in ({}, {name: array[None, None]}):
-            with pytest.raises(SafError, match="damaged"):
-                model_arrays.from_arrays({key: value for key, value in arrays.items() if key != name} | damage)
+            with pytest.raises(SafError, match="not a saf model" if name in ("kind", "format_version") else "damaged"):
+                PixelModel.from_arrays({key: value for key, value in arrays.items() if key != name} | damage)
+
+
+def test_a_sequence_without_a_stage_still_predicts_what_it_fitted():
+    sequence = [fitter for fitter in SEQUENCES["auto"] if fitter != MeanFieldRefinement.fit_auto]
+    model, (fitted,) = to_model(fit_stages(WorkingState([CAT], Options()), sequence))
+    np.testing.assert_array_equal(model.predict(CAT).labels, fitted.labels)
+    assert (fitted.labels != fit(CAT)[1]).any()
+    with pytest.raises(SafError, match="no file format"):
+        model.to_arrays()
+
+
+def test_other_defaults_leave_the_calibration_alone(monkeypatch):
+    options = {"neigh": 9, "c": 20, "regions": True}
+    before = segment(CAT.values, **options)
+    monkeypatch.setattr(Options, "neigh", 3)
+    monkeypatch.setattr(Options, "c", 4)
+    after = segment(CAT.values, **options)
+    np.testing.assert_array_equal([after.labels, after.regions], [before.labels, before.regions])

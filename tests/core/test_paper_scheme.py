@@ -6,7 +6,7 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.affinity.gaussian import gaussian_affinity
-from saf_cli.models.pixels import fitting as learning
+from saf_cli.models.pixels.stages import flow
 from saf_cli.options import Options
 from tests import twins
 from tests.pictures import agreement, sample
@@ -23,8 +23,8 @@ def oracle(data):
 @every_s
 @pytest.mark.parametrize("steps", [1, 10])
 def test_the_first_states_match_the_oracle(oracle, monkeypatch, s, steps):
-    states, round_off = [], learning.arg_max
-    monkeypatch.setattr(learning, "arg_max", lambda w: states.append(w) or round_off(w))
+    states, round_off = [], flow.arg_max
+    monkeypatch.setattr(flow, "arg_max", lambda w: states.append(w) or round_off(w))
     result = saf_cli.segment(oracle[0], s=s, kernel="exact", max_steps=steps, **ORACLE)
     assert (result.steps, result.stop) == (steps, "max_steps")
     np.testing.assert_allclose(states[0][:, :6], oracle[1][f"s{s}_W{steps}"], atol=1e-4)

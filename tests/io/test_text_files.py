@@ -8,6 +8,7 @@ from saf_cli.errors import SafError
 from saf_cli.files.archive import read_archive, write_archive
 from saf_cli.io.palette_file import read_palette
 from saf_cli.io.text import read_text
+from saf_cli.models import store
 
 COLOURS = [[255, 136, 0], [0, 17, 34]]
 
@@ -81,12 +82,9 @@ def test_palette_errors_name_the_file_and_the_cause(tmp_path, text, cause):
 
 
 def test_an_archive_reads_back_from_its_exact_path(tmp_path):
-    write_archive(tmp_path / "m.saf", "model", 2, {"file": np.eye(2), "name": np.array("x")})
-    version, arrays = read_archive(tmp_path / "m.saf", "model", 3)
-    assert (version, {key: array.tolist() for key, array in arrays.items()}) == (
-        2,
-        {"file": [[1, 0], [0, 1]], "name": "x"},
-    )
+    write_archive(tmp_path / "m.saf", {"file": np.eye(2), "kind": np.array("model")})
+    arrays = read_archive(tmp_path / "m.saf")
+    assert {key: array.tolist() for key, array in arrays.items()} == {"file": [[1, 0], [0, 1]], "kind": "model"}
     with np.load(tmp_path / "m.saf") as plain:
         assert plain["kind"] == "model"
 
@@ -96,24 +94,24 @@ def test_an_archive_reads_back_from_its_exact_path(tmp_path):
     [
         ({"x": 1}, "not a saf model"),
         ({"kind": "dictionary", "format_version": 1}, "'dictionary', not a 'model'"),
-        ({"kind": "model", "format_version": 2}, "upgrade"),
+        ({"kind": "model", "format_version": 99}, "upgrade"),
         ({"kind": "model", "format_version": 1, "x": np.array([{}])}, "pickled"),
     ],
 )
 def test_unusable_archives_name_the_cause(tmp_path, arrays, cause):
     np.savez(tmp_path / "m.npz", **arrays)
     with pytest.raises(SafError, match=rf"m\.npz.*{cause}"):
-        read_archive(tmp_path / "m.npz", "model", 1)
+        store.load(tmp_path / "m.npz", "model")
 
 
 def test_damaged_archives_are_refused(tmp_path):
     path, header = tmp_path / "m.npz", io.BytesIO()
-    write_archive(path, "model", 1, {})
+    write_archive(path, {})
     np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("x.npy", header.getvalue())
     with pytest.raises(SafError, match="claims more"):
-        read_archive(path, "model", 1)
+        read_archive(path)
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(SafError, match="damaged"):
-        read_archive(path, "model", 1)
+        read_archive(path)

@@ -25,3 +25,9 @@ def test_segment_with_patches_learns_and_applies():
 def test_masks_must_match_the_images():
     with pytest.raises(SafError, match="each of the 2 image"):
         learn_patches([CAMERA, CAMERA], masks=[CAMERA > 0])
+
+
+def test_the_step_limit_of_learning_does_not_cut_applying_short():
+    dictionary, seen = learn_patches(CAMERA, c=4, patch=3, max_steps=2), []
+    apply_patches(dictionary, CAMERA, progress=seen.append)
+    assert dictionary.stop == "max_steps" and len(seen) == 21

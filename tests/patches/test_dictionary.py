@@ -12,16 +12,10 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError
 from saf_cli.features.patches.symmetries import transforms
 from saf_cli.features.scaling import Scaling
-from saf_cli.models.patches import (
-    Dictionary,
-    SquaredError,
-    assign,
-    check_options,
-    embedding,
-    learn,
-    learning_bytes_per_pixel,
-    squared_error,
-)
+from saf_cli.models.dispatch import fit_model
+from saf_cli.models.patches.dictionary import Dictionary
+from saf_cli.models.patches.mds import multidimensional_scaling
+from saf_cli.models.quality import SquaredError, squared_error
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
@@ -38,8 +32,16 @@ def waves(height=48, width=56, channels=3, seed=0):
     return (128 + 100 * np.sin(np.stack(phases, axis=-1)) + rng.normal(0, 3, (height, width, channels))).astype("u1")
 
 
+def learn(pictures, chosen, progress=None):
+    return fit_model(pictures, chosen, progress=progress)[0]
+
+
+def changed(dictionary, **changes):
+    return dataclasses.replace(dictionary, options=dataclasses.replace(dictionary.options, **changes))
+
+
 def psnr(dictionary, picture):
-    return squared_error(picture, assign(dictionary, picture).reconstruction, dictionary.scaling).psnr
+    return dictionary.predict(picture).error.psnr
 
 
 def assert_same(first, second):
@@ -49,7 +51,7 @@ def assert_same(first, second):
 
 @pytest.fixture(scope="module")
 def dictionary():
-    return learn([Picture(waves())], options()).dictionary
+    return learn([Picture(waves())], options())
 
 
 @pytest.mark.parametrize("s", [0, 0.5, 1])
@@ -59,10 +61,10 @@ def test_stripes_of_both_directions_and_all_phases_share_a_patch(preset, s):
     pictures = [Picture(stripes), Picture(stripes.swapaxes(0, 1)), Picture(np.full((10, 50, 1), 230, np.uint8))]
     learned = learn(pictures, options(c=2, s=s, preset=preset))
     assert learned.stop == "converged" and len(learned.trace.entropy) == learned.steps + 1
-    np.testing.assert_allclose(learned.dictionary.shares, [2 / 3, 1 / 3])
+    np.testing.assert_allclose(learned.shares, [2 / 3, 1 / 3])
     for picture, label in zip(pictures, (1, 1, 2), strict=True):
-        assert (assign(learned.dictionary, picture).labels == label).all()
-        np.testing.assert_array_equal(assign(learned.dictionary, picture).reconstruction, picture.values)
+        assert (learned.predict(picture).labels == label).all()
+        np.testing.assert_array_equal(learned.predict(picture).reconstruction, picture.values)
 
 
 def test_patches_come_darkest_first_in_source_units(dictionary):
@@ -77,7 +79,7 @@ def test_threads_change_nothing_but_the_seed_does():
     results = []
     for threads, seed in ((1, 0), (3, 0), (3, 1)):
         with using_threads(threads):
-            results.append(learn(pictures, options(seed=seed)).dictionary)
+            results.append(learn(pictures, options(seed=seed)))
     assert_same(results[0], results[1])
     assert not np.array_equal(results[0].patches, results[2].patches)
 
@@ -89,15 +91,15 @@ def test_the_flow_ends_when_a_few_pixels_stay_undecided():
 
 def test_given_options_are_honoured():
     learned = learn([Picture(waves())], options(sigma=0.5, rho=0.2, step=0.05, max_steps=3, neigh=5))
-    assert (learned.sigma, learned.steps, learned.stop) == (0.5, 3, "max_steps")
-    assert (learned.dictionary.rho, learned.dictionary.step, learned.dictionary.neigh) == (0.2, 0.05, 5)
-    assigned = assign(learned.dictionary, Picture(waves()), max_steps=2)
-    assert (assigned.steps, assigned.stop) == (2, "max_steps")
+    assert (learned.options.sigma, learned.steps, learned.stop) == (0.5, 3, "max_steps")
+    assert (learned.options.rho, learned.options.step, learned.options.neigh) == (0.2, 0.05, 5)
+    assigned = changed(learned, max_steps=2).predict(Picture(waves()))
+    assert (assigned.steps, assigned.stop) == (3 + 2, "max_steps")
 
 
 def test_progress_rises_to_one(dictionary):
     picture = Picture(waves())
-    for run in (lambda bar: learn([picture], options(), bar), lambda bar: assign(dictionary, picture, bar)):
+    for run in (lambda bar: learn([picture], options(), bar), lambda bar: dictionary.predict(picture, progress=bar)):
         seen = []
         run(seen.append)
         assert seen == sorted(seen) and seen[0] >= 0 and seen[-1] == 1
@@ -105,17 +107,17 @@ def test_progress_rises_to_one(dictionary):
 
 def test_labels_turn_with_the_image(dictionary):
     image = waves(seed=1)
-    labels = assign(dictionary, Picture(image)).labels
+    labels = dictionary.predict(Picture(image)).labels
     assert len(np.unique(labels)) > 3
     for turned, expected in zip(transforms(image), transforms(labels), strict=True):
-        assert np.mean(assign(dictionary, Picture(turned)).labels == expected) >= 0.99
+        assert np.mean(dictionary.predict(Picture(turned)).labels == expected) >= 0.99
 
 
 @pytest.mark.parametrize("weights", ["uniform", "adaptive", "nonlocal"])
 def test_a_tile_with_its_halo_agrees_with_the_whole(weights):
-    dictionary = learn([Picture(waves())], options(weights=weights)).dictionary
-    picture, halo = Picture(waves(120, 120, seed=2)), dictionary.halo
-    whole, tile = assign(dictionary, picture), assign(dictionary, picture.crop((slice(40 - halo, 80 + halo),) * 2))
+    dictionary = learn([Picture(waves())], options(weights=weights))
+    picture, halo = Picture(waves(120, 120, seed=2)), dictionary.halo(2)[0]
+    whole, tile = dictionary.predict(picture), dictionary.predict(picture.crop((slice(40 - halo, 80 + halo),) * 2))
     assert tile.steps == whole.steps
     same = tile.labels[halo:-halo, halo:-halo] == whole.labels[40:80, 40:80]
     same &= (tile.reconstruction[halo:-halo, halo:-halo] == whole.reconstruction[40:80, 40:80]).all(axis=-1)
@@ -126,9 +128,9 @@ def test_excluded_pixels_influence_nothing():
     valid = np.random.default_rng(0).random((48, 56)) > 0.1
     valid[10:30, :25] = False
     pictures = [Picture(np.where(valid[..., None], waves(), fill).astype("f4"), valid) for fill in (np.nan, 1e9)]
-    dictionaries = [learn([picture], options()).dictionary for picture in pictures]
+    dictionaries = [learn([picture], options()) for picture in pictures]
     assert_same(*dictionaries)
-    first, second = (assign(dictionaries[0], picture) for picture in pictures)
+    first, second = (dictionaries[0].predict(picture) for picture in pictures)
     np.testing.assert_array_equal(first.labels > 0, valid)
     np.testing.assert_array_equal(first.labels, second.labels)
     np.testing.assert_array_equal(first.reconstruction, second.reconstruction)
@@ -137,9 +139,9 @@ def test_excluded_pixels_influence_nothing():
 
 def test_a_picture_without_valid_pixels(dictionary):
     empty = Picture(waves(), np.zeros((48, 56), bool))
-    assigned = assign(dictionary, empty)
+    assigned = dictionary.predict(empty)
     assert not assigned.labels.any() and not assigned.reconstruction.any()
-    assert_same(learn([empty, Picture(waves())], options()).dictionary, dictionary)
+    assert_same(learn([empty, Picture(waves())], options()), dictionary)
     with pytest.raises(SafError, match="no pixel is valid"):
         learn([empty], options())
 
@@ -149,9 +151,11 @@ def test_a_picture_without_valid_pixels(dictionary):
 @pytest.mark.parametrize("value", [np.uint8(77), np.float32(-2.5), np.int64(1000)])
 def test_a_flat_image_of_any_size_and_type_is_one_patch(shape, value, preset):
     picture = Picture(np.full((*shape, 1), value))
-    dictionary = learn([picture], options(patch=7, preset=preset)).dictionary
-    assigned = assign(dictionary, picture)
-    assert len(dictionary) == 1 and (assigned.labels == 1).all() and embedding(dictionary).shape == (1, 2)
+    dictionary = learn([picture], options(patch=7, preset=preset))
+    assigned = dictionary.predict(picture)
+    assert (
+        len(dictionary) == 1 and (assigned.labels == 1).all() and multidimensional_scaling(dictionary).shape == (1, 2)
+    )
     np.testing.assert_array_equal(assigned.reconstruction, picture.values, strict=True)
 
 
@@ -161,46 +165,44 @@ def test_a_small_mark_on_a_flat_ground_gets_its_patches(s):
     image[30:39, 30:39] = 255
     learned = learn([Picture(image)], options(s=s))
     assert learned.stop == "converged"
-    assert assign(learned.dictionary, Picture(image)).reconstruction[32:37, 32:37].min() > 200
+    assert learned.predict(Picture(image)).reconstruction[32:37, 32:37].min() > 200
 
 
 def test_a_volume_has_flat_patches_and_deep_windows(dictionary):
     volume = Picture(np.stack([waves(seed=seed) for seed in range(3)]))
-    assert learn([volume, Picture(waves(20, 70))], options()).dictionary.patches.shape[1:] == (5, 5, 3)
+    assert learn([volume, Picture(waves(20, 70))], options()).patches.shape[1:] == (5, 5, 3)
     for neigh, independent in ((1, True), (3, False)):
-        windowed = dataclasses.replace(dictionary, neigh=neigh)
-        slices = [assign(windowed, Picture(image)).labels for image in volume.values]
-        assert np.array_equal(assign(windowed, volume).labels, slices) == independent
+        windowed = changed(dictionary, neigh=neigh)
+        slices = [windowed.predict(Picture(image)).labels for image in volume.values]
+        assert np.array_equal(windowed.predict(volume).labels, slices) == independent
 
 
 def test_eight_and_sixteen_bits_agree(dictionary):
     image = waves(seed=3)
     shallow, deep = Picture(image), Picture(image.astype(np.uint16) * 257)
-    assigned = assign(dictionary, deep)
+    assigned = dictionary.predict(deep)
     assert assigned.reconstruction.dtype == np.uint16
-    np.testing.assert_array_equal(assigned.labels, assign(dictionary, shallow).labels)
+    np.testing.assert_array_equal(assigned.labels, dictionary.predict(shallow).labels)
     assert psnr(dictionary, deep) == pytest.approx(psnr(dictionary, shallow), abs=0.01)
 
 
 def test_channels_must_match(dictionary):
     grey = Picture(waves(channels=1))
-    with pytest.raises(SafError, match=r"1 channel.*has 3"):
-        assign(dictionary, grey)
+    with pytest.raises(SafError, match=r"1 channel.*learned on 3"):
+        dictionary.predict(grey)
     with pytest.raises(SafError, match=r"1 channel.*some 3"):
         learn([Picture(waves()), grey], options())
-    with pytest.raises(SafError, match="no image"):
-        learn([], options())
 
 
 @pytest.mark.parametrize("given", [{"kernel": "keops"}, {"kernel": "exact"}, {"sketch_power": 2}])
 def test_products_over_all_pairs_are_refused(given):
     with pytest.raises(OptionError, match="all pairs"):
-        check_options(options(**given))
+        Dictionary.check_options(options(**given))
 
 
 @pytest.mark.parametrize("step", ["auto", 0.25])
 def test_arrays_round_trip_without_pickle(dictionary, step):
-    original, file = dataclasses.replace(dictionary, step=step), io.BytesIO()
+    original, file = changed(dictionary, step=step), io.BytesIO()
     np.savez(file, **original.to_arrays())
     file.seek(0)
     loaded = Dictionary.from_arrays(np.load(file, allow_pickle=False))
@@ -209,7 +211,7 @@ def test_arrays_round_trip_without_pickle(dictionary, step):
 
 
 def test_every_array_is_required(dictionary):
-    for missing in dictionary.to_arrays():
+    for missing in dictionary.to_arrays().keys() - {"kind", "format_version", "options"}:
         with pytest.raises(SafError, match=f"damaged.*{missing}"):
             Dictionary.from_arrays({name: array for name, array in dictionary.to_arrays().items() if name != missing})
 
@@ -226,6 +228,8 @@ def test_every_array_is_required(dictionary):
         ("scaling", [0.0, 0.0]),
         ("dtype", "nonsense"),
         ("sigma", 0.0),
+        ("sigma", "auto"),
+        ("options", "{"),
         ("shift_cost", -1.0),
         ("neigh", 4),
         ("rho", [1.0, 2.0]),
@@ -252,7 +256,7 @@ def test_psnr_adds_up_over_tiles():
 def test_the_map_keeps_invariant_distances(dictionary):
     edge = waves(5, 5).astype(float)
     patches = np.stack([np.zeros_like(edge), np.full_like(edge, 51), edge, np.rot90(edge)])
-    points = embedding(dataclasses.replace(dictionary, patches=patches))
+    points = multidimensional_scaling(dataclasses.replace(dictionary, prototypes=patches))
     assert np.linalg.norm(points[0] - points[1]) == pytest.approx(0.2 * 3**0.5, rel=0.05)
     assert np.linalg.norm(points[2] - points[3]) < 1e-3 < np.linalg.norm(points[2] - points[1])
 
@@ -269,10 +273,10 @@ def peak_bytes(run):
 
 def test_the_memory_estimates_hold(dictionary):
     picture, chosen = Picture(waves(300, 300)), options(patch=3, c=20, max_steps=5)
-    assign(dictionary, Picture(waves()))  # loading the kernels takes memory too
+    dictionary.predict(Picture(waves()))  # loading the kernels takes memory too
     for estimate, run in (
-        (dictionary.bytes_per_pixel, lambda: assign(dictionary, picture)),
-        (learning_bytes_per_pixel(chosen, 3), lambda: learn([picture], chosen)),
+        (dictionary.bytes_per_pixel, lambda: dictionary.predict(picture)),
+        (Dictionary.fitting_bytes_per_pixel(chosen, 3, 2), lambda: learn([picture], chosen)),
     ):
         assert estimate / 3 < peak_bytes(run) / 300**2 < estimate
 
@@ -280,5 +284,5 @@ def test_the_memory_estimates_hold(dictionary):
 def test_the_fingerprint_is_rebuilt_better_with_more_patches(data):
     picture = Picture(np.array(Image.open(data / "patches" / "fingerprint.png"))[..., None])
     learned = (learn([picture], options(c=c, s=1, patch=7, landmarks=100)) for c in (4, 10, 20))
-    four, ten, twenty = (psnr(result.dictionary, picture) for result in learned)
+    four, ten, twenty = (psnr(result, picture) for result in learned)
     assert four >= 15.3 and twenty > ten >= 16

@@ -1,23 +1,16 @@
 """NumPy's .npy files."""
 
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
+from saf_cli.files.archive import read_npy_header
 from saf_cli.io.axes import Layout, fit_axes, guess_axes
 from saf_cli.io.colour import Encoding
 from saf_cli.io.frames import array_frames
 from saf_cli.io.raw import RawArray
 from saf_cli.io.source import Calibration, Source
 from saf_cli.picture import Box
-
-
-def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether the order is Fortran's, and the type. Leaves `file` at the data."""
-    if np.lib.format.read_magic(file) == (1, 0):
-        return np.lib.format.read_array_header_1_0(file)
-    return np.lib.format.read_array_header_2_0(file)
 
 
 def is_rgb_array(layout: Layout) -> bool:

@@ -15,12 +15,12 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.jobs.dask import worker
 from saf_cli.jobs.job import Job
-from saf_cli.jobs.lesson import Labeller, Piece
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import Tile
+from saf_cli.models.contract import Model, Prediction
 
 try:
     import distributed
@@ -74,25 +74,25 @@ class Cluster:
     def _run_large(self, target: Target, request: Request, progress: Progress) -> Outcome:
         try:
             with Job(target, request) as job:
-                job.compute(progress, partial(self._label_tiles, request))
+                job.compute(progress, partial(self._predict_tiles, request))
                 return job.write()
         except ClusterError:
             raise
         except Exception as error:
             return Outcome.failure(target.path, error)
 
-    def _label_tiles(
-        self, request: Request, labeller: Labeller, scene: Scene, tiles: Iterable[Tile]
-    ) -> Iterator[tuple[Tile, Piece]]:
+    def _predict_tiles(
+        self, request: Request, model: Model, scene: Scene, tiles: Iterable[Tile]
+    ) -> Iterator[tuple[Tile, Prediction]]:
         # A file that can only be decoded whole is decoded once, here.
         piecewise = all(frame.piecewise for frame in (*scene.frames, *(mask.frame for mask in scene.masks)))
 
-        def task(tile: Tile) -> Callable[[], Piece]:
+        def task(tile: Tile) -> Callable[[], Prediction]:
             if piecewise:
                 return partial(
-                    worker.read_and_label, labeller, scene.source.path, request.reading, tile, request.threads
+                    worker.read_and_predict, model, scene.source.path, request.reading, tile, request.threads
                 )
-            return partial(worker.label, labeller, scene.read(tile.frame, tile.context), tile, request.threads)
+            return partial(worker.predict, model, scene.read(tile.frame, tile.context), tile, request.threads)
 
         for tile, future in self._completed(tiles, task):
             yield tile, self._result(future)

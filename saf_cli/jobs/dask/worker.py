@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.jobs.job import Job
-from saf_cli.jobs.lesson import Labeller, Piece
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.scene import Reading, open_scene
 from saf_cli.jobs.tiling.boxes import Tile
+from saf_cli.models.contract import Model, Prediction
 from saf_cli.picture import Picture
 
 
@@ -41,11 +41,11 @@ def run_file(target: Target, request: Request) -> Outcome | None:
         return Outcome.failure(target.path, error)
 
 
-def label(labeller: Labeller, picture: Picture, tile: Tile, threads: int | None) -> Piece:
+def predict(model: Model, picture: Picture, tile: Tile, threads: int | None) -> Prediction:
     with _spare_threads(threads):
-        return labeller.label(picture, tile.core, None)
+        return model.predict(picture, tile.core, None)
 
 
-def read_and_label(labeller: Labeller, path: Path, reading: Reading, tile: Tile, threads: int | None) -> Piece:
+def read_and_predict(model: Model, path: Path, reading: Reading, tile: Tile, threads: int | None) -> Prediction:
     with open_scene(path, reading) as scene:
-        return label(labeller, scene.read(tile.frame, tile.context), tile, threads)
+        return predict(model, scene.read(tile.frame, tile.context), tile, threads)

@@ -90,7 +90,7 @@ def read_summary(path: Path) -> dict[str, Any] | None:
 def plan_names(inputs: Sequence[Input], folder: Path, read: Iterable[Path | None] = (), tag: str = "") -> list[Target]:
     """A target for each input, all with distinct first names. `read` are further files that must not be replaced.
 
-    `tag` is added to each name. Another process may still take a name first; `Stage.publish` then takes the next.
+    `tag` is added to each name. Another process may still take a name first; publishing then takes the next.
     """
     protected = _protected([*(item.path for item in inputs), *filter(None, read)])
     taken: dict[Path, set[str]] = defaultdict(set)

@@ -13,11 +13,11 @@ import numpy as np
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
 from saf_cli.io.write import raster_suffix, write_png, write_raster
-from saf_cli.jobs.lesson import Lesson
 from saf_cli.jobs.results.preview import Preview
-from saf_cli.jobs.results.staging import Stage
+from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.prediction import Labelling
+from saf_cli.jobs.tiling.prediction import Mosaic
+from saf_cli.models.contract import Model
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display, label_colours
 from saf_cli.render.overlay import difference, overlay
@@ -26,18 +26,18 @@ from saf_cli.render.sheets import palette_sheet, patch_sheet
 Task = Callable[[], None]
 
 
-def describe_lesson(lesson: Lesson, dtype: np.dtype) -> dict[str, Any]:
+def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
     """The part of a summary that does not depend on the labels. Numbers are in the units of `dtype`."""
-    unit = lesson.scaling.unit(dtype)
+    unit = model.scaling.unit(dtype)
     return {
-        "options": asdict(lesson.options),
-        "clusters": len(lesson.prototypes),
-        "prototypes": lesson.prototypes_as(dtype).tolist(),
-        "scaling": {"offset": lesson.scaling.offset * unit, "scale": lesson.scaling.scale * unit},
-        "steps": lesson.steps,
-        "stop": lesson.stop,
-        "sampled": lesson.sample is not None,
-        "sample_pixels": lesson.sample,
+        "options": asdict(model.options),
+        "clusters": len(model.prototypes),
+        "prototypes": model.prototypes_as(dtype).tolist(),
+        "scaling": {"offset": model.scaling.offset * unit, "scale": model.scaling.scale * unit},
+        "steps": model.steps,
+        "stop": model.stop,
+        "sampled": model.sample is not None,
+        "sample_pixels": model.sample,
     }
 
 
@@ -49,14 +49,14 @@ class Outputs:
     """
 
     scene: Scene
-    lesson: Lesson
-    labelling: Labelling
+    model: Model
+    mosaic: Mosaic
     tiled: bool
     regions: tuple[list[np.ndarray], str] | None
     trace: Trace | None
 
     def summary(self) -> dict[str, Any]:
-        source, labelling, preview = self.scene.source, self.labelling, Preview(self.scene.frames[0])
+        source, mosaic, preview = self.scene.source, self.mosaic, Preview(self.scene.frames[0])
         first = source.frames[0]
         summary = {
             "shape": list(first.shape),
@@ -65,22 +65,22 @@ class Outputs:
             "channels": source.channels,
             "dtype": source.dtype.name,
             "spacing": first.spacing and list(first.spacing),
-            **describe_lesson(self.lesson, source.dtype),
-            "steps": self.lesson.steps + labelling.steps,
-            "stop": labelling.stop if self.lesson.stop == "converged" else self.lesson.stop,
-            "sizes": labelling.counts[1:].tolist(),
-            "excluded": int(labelling.counts[0]),
+            **describe_model(self.model, source.dtype),
+            "steps": mosaic.steps,
+            "stop": mosaic.stop,
+            "sizes": mosaic.counts[1:].tolist(),
+            "excluded": int(mosaic.counts[0]),
             "tiled": self.tiled,
-            "tiles": labelling.tiles,
+            "tiles": mosaic.tiles,
             "preview": {"step": preview.step, "slice": preview.depth},
         }
-        if labelling.error is not None:
-            summary["psnr"] = labelling.error.psnr if math.isfinite(labelling.error.psnr) else None
+        if mosaic.error is not None:
+            summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
         if self.regions:
             summary["regions"] = max(int(frame.max()) for frame in self.regions[0])
         return summary
 
-    def write(self, stage: Stage, threads: int) -> None:
+    def write(self, stage: StagedResults, threads: int) -> None:
         tasks = [*self._rasters(stage), *self._pictures(stage), *self._extras(stage)]
         if self.tiled or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
             for task in tasks:
@@ -90,27 +90,27 @@ class Outputs:
             for future in [pool.submit(task) for task in tasks]:
                 future.result()
 
-    def _raster(self, stage: Stage, kind: str, frames: list[Any], channels: int = 1, **details: Any) -> Task:
+    def _raster(self, stage: StagedResults, kind: str, frames: list[Any], channels: int = 1, **details: Any) -> Task:
         source = self.scene.source
         piecewise = self.tiled and source.frames[0].piecewise
         suffix = raster_suffix(source, frames[0].dtype, channels, indexed="palette" in details, piecewise=piecewise)
         return partial(write_raster, stage.path(kind, kind + suffix), frames, source, **details)
 
-    def _rasters(self, stage: Stage) -> list[Task]:
-        labelling = self.labelling
-        valid = labelling.labels if labelling.counts[0] else None
+    def _rasters(self, stage: StagedResults) -> list[Task]:
+        mosaic = self.mosaic
+        valid = mosaic.labels if mosaic.counts[0] else None
         return [
-            self._raster(stage, "labels", labelling.labels, palette=label_colours(len(self.lesson.prototypes))),
-            self._raster(stage, "reconstruction", labelling.reconstruction, self.scene.source.channels, valid=valid),
+            self._raster(stage, "labels", mosaic.labels, palette=label_colours(len(self.model.prototypes))),
+            self._raster(stage, "reconstruction", mosaic.reconstruction, self.scene.source.channels, valid=valid),
         ]
 
-    def _pictures(self, stage: Stage) -> list[Task]:
+    def _pictures(self, stage: StagedResults) -> list[Task]:
         drawings = {"palette": self._palette, "overlay": self._overlay}
-        if self.lesson.of_patches:
+        if self.model.options.features == "patches":
             drawings["difference"] = self._difference
         return [partial(_draw, stage.path(kind, f"{kind}.png"), draw) for kind, draw in drawings.items()]
 
-    def _extras(self, stage: Stage) -> list[Task]:
+    def _extras(self, stage: StagedResults) -> list[Task]:
         tasks: list[Task] = []
         if self.regions:
             tasks.append(self._raster(stage, "regions", self.regions[0]))
@@ -125,22 +125,22 @@ class Outputs:
     @property
     def _display(self) -> Display:
         source = self.scene.source
-        return Display.of(self.lesson.scaling, source.dtype, source.colour, self.lesson.prototypes_as(source.dtype))
+        return Display.of(self.model.scaling, source.dtype, source.colour, self.model.prototypes_as(source.dtype))
 
     def _palette(self) -> np.ndarray:
-        sheet, sizes = patch_sheet if self.lesson.of_patches else palette_sheet, self.labelling.counts[1:]
-        return sheet(self._display(self.lesson.prototypes_as(self.scene.source.dtype)), sizes / sizes.sum())
+        sheet, sizes = patch_sheet if self.model.prototypes.ndim > 2 else palette_sheet, self.mosaic.counts[1:]
+        return sheet(self._display(self.model.prototypes_as(self.scene.source.dtype)), sizes / sizes.sum())
 
     def _overlay(self) -> np.ndarray:
         frame, display = self.scene.frames[0], self._display
         image = Preview(frame).gather(lambda box: display(frame.read(box).values))
-        return overlay(image, Preview(frame).gather(self.labelling.labels[0].__getitem__))
+        return overlay(image, Preview(frame).gather(self.mosaic.labels[0].__getitem__))
 
     def _difference(self) -> np.ndarray:
         frame, display = self.scene.frames[0], self._display
 
         def read(box: Box) -> np.ndarray:
-            rebuilt, valid = self.labelling.reconstruction[0][box], self.labelling.labels[0][box] > 0
+            rebuilt, valid = self.mosaic.reconstruction[0][box], self.mosaic.labels[0][box] > 0
             return difference(display(frame.read(box).values), display(rebuilt), valid)
 
         return Preview(frame).gather(read)

@@ -26,7 +26,7 @@ def provenance(target: Target, request: Request) -> dict[str, Any]:
         (__version__, _stamp(target.source), asdict(request.options), request.regions, request.trace),
         (reading.axes, reading.frame, reading.mask and (reading.mask.name, _stamp(reading.mask))),
         palette and (palette.colours.tolist(), palette.display),
-        request.lesson and request.lesson.digest,
+        request.model and request.model.digest,
     ]
     return {"recipe": hashlib.sha256(json.dumps(recipe).encode()).hexdigest(), "max_memory": request.max_memory}
 
@@ -39,7 +39,7 @@ def finished(target: Target, request: Request) -> Outcome | None:
     try:
         then, now = summary["provenance"], provenance(target, request)
         sizes = {key: stored_bytes(target.folder / file) for key, file in summary["outputs"].items()}
-        same_sample = request.lesson or not summary["sampled"] or then["max_memory"] == now["max_memory"]
+        same_sample = request.model or not summary["sampled"] or then["max_memory"] == now["max_memory"]
         if then["recipe"] == now["recipe"] and same_sample and then["bytes"] == sizes:
             return Outcome(target.path, summary, target.shown_folder / f"{name}.json", skipped=True)
     except (OSError, KeyError, TypeError, ValueError):  # an output is gone, or the summary was edited

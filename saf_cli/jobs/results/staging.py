@@ -2,52 +2,18 @@
 
 import contextlib
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from saf_cli._version import __version__
-from saf_cli.files.atomic import HIDDEN_PREFIX, remove, write_text, writing
-from saf_cli.files.lock import locked, try_lock
+from saf_cli.files.atomic import write_text, writing
+from saf_cli.files.lock import locked
+from saf_cli.files.work_folder import FOLDER_LOCK, remove_abandoned, work_folder
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.results.names import Target
 
-_FOLDER_LOCK = f"{HIDDEN_PREFIX}lock"
-_WORK_PREFIX = f"{HIDDEN_PREFIX}work-"
-_ALIVE = "alive"  # locked for as long as its folder is in use
-
-
-@contextlib.contextmanager
-def work_folder(parent: Path) -> Iterator[Path]:
-    """A hidden folder that is removed afterwards, or by `sweep` if this process is killed."""
-    folder = parent / f"{_WORK_PREFIX}{os.urandom(8).hex()}"
-    with contextlib.ExitStack() as stack:
-        stack.callback(remove, folder)
-        with writing(parent):
-            parent.mkdir(parents=True, exist_ok=True)
-            with locked(parent / _FOLDER_LOCK):  # so that no sweep sees it before it is locked
-                folder.mkdir()
-                try_lock(stack.enter_context((folder / _ALIVE).open("ab")).fileno())
-        yield folder
-
-
-def sweep(parent: Path) -> None:
-    """Remove what killed runs have left in an output folder."""
-    if not any(parent.glob(f"{HIDDEN_PREFIX}*")):
-        return
-    with contextlib.suppress(OSError), locked(parent / _FOLDER_LOCK):
-        for folder in parent.glob(f"{_WORK_PREFIX}*"):
-            if _is_abandoned(folder):
-                remove(folder)
-
-
-def _is_abandoned(folder: Path) -> bool:
-    try:
-        with (folder / _ALIVE).open("r+b") as file:
-            return try_lock(file.fileno())
-    except OSError as error:
-        return isinstance(error, FileNotFoundError)
+sweep = remove_abandoned  # the name under which jobs/graph.py imports it
 
 
 def stored_bytes(path: Path) -> int:
@@ -63,7 +29,7 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-class Stage:
+class StagedResults:
     """The results of one input while they are made. `folder` may also hold scratch files."""
 
     def __init__(self, target: Target, folder: Path) -> None:
@@ -80,7 +46,7 @@ class Stage:
         target = self.target
         staged = {key: self.path(key, ending) for key, ending in self._endings.items()}
         sizes = {key: stored_bytes(path) for key, path in staged.items()}
-        with writing(target.shown_folder), locked(target.folder / _FOLDER_LOCK):
+        with writing(target.shown_folder), locked(target.folder / FOLDER_LOCK):
             name = target.choose(self._endings.values())
             outputs = {key: f"{name}.{ending}" for key, ending in self._endings.items()}
             summary = {"input": str(target.path), **summary, "version": __version__, "outputs": outputs}
@@ -98,6 +64,6 @@ class Stage:
 
 
 @contextlib.contextmanager
-def staging(target: Target) -> Iterator[Stage]:
+def staging(target: Target) -> Iterator[StagedResults]:
     with work_folder(target.folder) as folder:
-        yield Stage(target, folder)
+        yield StagedResults(target, folder)

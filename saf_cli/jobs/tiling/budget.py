@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saf_cli.api.memory import BASE_BYTES, available_bytes
 from saf_cli.errors import OptionError, SafError
-from saf_cli.jobs.lesson import Labeller
 from saf_cli.jobs.scene import Scene
-from saf_cli.models.memory import BASE_BYTES, available_bytes, bytes_per_pixel
+from saf_cli.models.contract import Model
+from saf_cli.models.dispatch import model_type
 from saf_cli.options import Options
 
 DEFAULT_BYTES = 1_500_000_000
@@ -39,20 +40,16 @@ def check_limit(limit: int | None) -> None:
         raise OptionError(f"--max-memory must be at least {describe_bytes(BASE_BYTES)}, most of which saf itself takes")
 
 
-def learning_bytes(options: Options, scene: Scene) -> int:
+def fitting_bytes(options: Options, scene: Scene) -> int:
     """Per pixel, the pixel itself included."""
-    if options.features != "patches":
-        return bytes_per_pixel(options, scene.source.channels, scene.ndim) + scene.pixel_bytes
-    from saf_cli.models.patches import learning_bytes_per_pixel
-
-    return learning_bytes_per_pixel(options, scene.source.channels) + scene.pixel_bytes
+    return model_type(options).fitting_bytes_per_pixel(options, scene.source.channels, scene.ndim) + scene.pixel_bytes
 
 
 def plan_memory(
-    scene: Scene, options: Options, limit: int | None, labeller: Labeller | None = None, regions: bool = False
+    scene: Scene, options: Options, limit: int | None, model: Model | None = None, regions: bool = False
 ) -> Budget:
     """Without a `limit`, the default one is passed where that is the only way and the machine has the memory."""
-    per_pixel = labeller.bytes_per_pixel + scene.pixel_bytes if labeller else learning_bytes(options, scene)
+    per_pixel = model.bytes_per_pixel + scene.pixel_bytes if model else fitting_bytes(options, scene)
     decoded, piece = _held_bytes(scene)
     allowed = max(limit or DEFAULT_BYTES, BASE_BYTES + _BASE_SLACK)
     fixed = BASE_BYTES + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2

@@ -1,4 +1,4 @@
-"""Label an input with a lesson, tile by tile. An input that fits has one tile for each frame."""
+"""Label an input with a model, tile by tile. An input that fits has one tile for each frame."""
 
 import itertools
 import logging
@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +15,17 @@ from saf_cli.flow.driver import Stop
 from saf_cli.io.raster import Sliceable
 from saf_cli.io.scratch import ScratchArray
 from saf_cli.io.source import Frame
-from saf_cli.jobs.lesson import Labeller, Lesson, Piece
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, tiles
 from saf_cli.jobs.tiling.budget import Budget
-from saf_cli.models.prototypes import as_type, label_type
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.prototypes import colour_table, label_type
+from saf_cli.models.quality import SquaredError
 from saf_cli.picture import Box
-
-if TYPE_CHECKING:
-    from saf_cli.models.patches import SquaredError
 
 _NOTABLE_OVERHEAD = 4
 
-Mapper = Callable[[Labeller, Scene, Iterable[Tile]], Iterator[tuple[Tile, Piece]]]
+Mapper = Callable[[Model, Scene, Iterable[Tile]], Iterator[tuple[Tile, Prediction]]]
 """Labels tiles elsewhere, and yields them in any order."""
 
 
@@ -43,8 +41,8 @@ class _Painted:
 
 
 @dataclass
-class Labelling:
-    """An array for each frame, in memory or on disk, and totals over the tiles. `counts` starts with label 0."""
+class Mosaic:
+    """The tiles' predictions, joined: an array for each frame, and totals. `counts` starts with label 0."""
 
     labels: list[Any]
     reconstruction: list[Any]
@@ -52,10 +50,10 @@ class Labelling:
     tiles: int = 0
     steps: int = 0
     stop: Stop = "converged"
-    error: "SquaredError | None" = None
+    error: SquaredError | None = None
 
     @classmethod
-    def empty(cls, scene: Scene, lesson: Lesson, scratch: Path | None = None) -> "Labelling":
+    def empty(cls, scene: Scene, model: Model, scratch: Path | None = None) -> "Mosaic":
         numbers = itertools.count()
 
         def array(shape: tuple[int, ...], dtype: np.dtype) -> Any:
@@ -63,58 +61,56 @@ class Labelling:
                 ScratchArray(scratch / f"scratch-{next(numbers)}", shape, dtype) if scratch else np.empty(shape, dtype)
             )
 
-        count, dtype = len(lesson.prototypes), scene.source.dtype
+        count, dtype = len(model.prototypes), scene.source.dtype
         labels = [array(frame.shape, label_type(count)) for frame in scene.frames]
-        if lesson.of_patches:
+        if model.options.features == "patches":
             reconstruction = [array((*frame.shape, frame.channels), dtype) for frame in scene.frames]
         else:
-            colours = as_type(np.pad(lesson.prototypes_as(dtype), ((1, 0), (0, 0))), dtype)
+            colours = colour_table(model.prototypes_as(dtype), dtype)
             reconstruction = [_Painted(frame, colours) for frame in labels]
         return cls(labels, reconstruction, np.zeros(count + 1, np.int64))
 
-    def add(self, frame: int, box: Box, piece: Piece) -> None:
-        self.labels[frame][box] = piece.labels
-        if piece.reconstruction is not None:
-            self.reconstruction[frame][box] = piece.reconstruction
-        if piece.error is not None:
-            self.error = piece.error if self.error is None else self.error + piece.error
-        self.counts += np.bincount(piece.labels.ravel(), minlength=len(self.counts))
+    def add(self, frame: int, box: Box, prediction: Prediction) -> None:
+        self.labels[frame][box] = prediction.labels
+        if prediction.reconstruction is not None:
+            self.reconstruction[frame][box] = prediction.reconstruction
+        if prediction.error is not None:
+            self.error = prediction.error if self.error is None else self.error + prediction.error
+        self.counts += np.bincount(prediction.labels.ravel(), minlength=len(self.counts))
         self.tiles += 1
-        self.steps = max(self.steps, piece.steps)
-        self.stop = piece.stop if self.stop == "converged" else self.stop
+        self.steps = max(self.steps, prediction.steps)
+        self.stop = prediction.stop if self.stop == "converged" else self.stop
 
 
-def from_labels(scene: Scene, lesson: Lesson, labels: Sequence[np.ndarray]) -> Labelling:
-    labelling = Labelling.empty(scene, lesson)
-    for index, frame in enumerate(labels):
-        labelling.add(index, (), Piece(frame))
-    return labelling
+def from_predictions(scene: Scene, model: Model, predictions: Sequence[Prediction]) -> Mosaic:
+    mosaic = Mosaic.empty(scene, model)
+    for index, prediction in enumerate(predictions):
+        mosaic.add(index, (), prediction)
+    return mosaic
 
 
-def _cut(frame: Frame, labeller: Labeller, budget: Budget, per_pixel: int) -> tuple[tuple[int, ...], ...]:
+def _cut(frame: Frame, model: Model, budget: Budget, per_pixel: int) -> tuple[tuple[int, ...], ...]:
     """The frame's shape, the size of its tiles, and their halo."""
-    halo = labeller.halo(frame)
+    halo = model.halo(len(frame.shape), frame.spacing)
     return frame.shape, frame.shape if budget.whole else tile_size(frame.shape, halo, budget.work, per_pixel), halo
 
 
-def label_scene(
-    scene: Scene, lesson: Lesson, budget: Budget, scratch: Path, progress: Progress, elsewhere: Mapper | None
-) -> Labelling:
-    labeller = lesson.labeller
-    assert labeller, "a run without a model has its labels from learning"
-    cuts = [_cut(frame, labeller, budget, labeller.bytes_per_pixel + scene.pixel_bytes) for frame in scene.frames]
+def predict_scene(
+    scene: Scene, model: Model, budget: Budget, scratch: Path, progress: Progress, elsewhere: Mapper | None
+) -> Mosaic:
+    cuts = [_cut(frame, model, budget, model.bytes_per_pixel + scene.pixel_bytes) for frame in scene.frames]
     count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
         logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
     pending = itertools.chain.from_iterable(tiles(index, *cut) for index, cut in enumerate(cuts))
 
-    def here() -> Iterator[tuple[Tile, Piece]]:
+    def here() -> Iterator[tuple[Tile, Prediction]]:
         for done, tile in enumerate(pending):
             within = part_of(progress, done / count, (done + 1) / count)
-            yield tile, labeller.label(scene.read(tile.frame, tile.context), tile.core, within)
+            yield tile, model.predict(scene.read(tile.frame, tile.context), tile.core, within)
 
-    labelling = Labelling.empty(scene, lesson, None if budget.whole else scratch)
-    for tile, piece in elsewhere(labeller, scene, pending) if elsewhere else here():
-        labelling.add(tile.frame, tile.box, piece)
-        progress(labelling.tiles / count)
-    return labelling
+    mosaic = Mosaic.empty(scene, model, None if budget.whole else scratch)
+    for tile, prediction in elsewhere(model, scene, pending) if elsewhere else here():
+        mosaic.add(tile.frame, tile.box, prediction)
+        progress(mosaic.tiles / count)
+    return mosaic

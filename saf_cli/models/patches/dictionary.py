@@ -1,106 +1,157 @@
-"""A dictionary, and the arrays that its file holds."""
+"""The model of patches: a dictionary, its assignment to pictures by the supervised flow, and its arrays."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from saf_cli.compiled.layout import round_up
-from saf_cli.errors import SafError
+from saf_cli.errors import OptionError
+from saf_cli.features.patches.alignment import align
+from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.distances import asymmetric_distances
+from saf_cli.features.patches.reconstruction import overlap_means
 from saf_cli.features.scaling import Scaling
+from saf_cli.flow.callbacks import Monitor, Progress
+from saf_cli.flow.driver import Stop, integrate
+from saf_cli.flow.forces import Supervised
+from saf_cli.flow.initialisation import barycentre
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.patches.fitting import fit_patches
+from saf_cli.models.prototypes import as_type
+from saf_cli.models.quality import SquaredError, squared_error
+from saf_cli.neighborhoods.build import weighted
+from saf_cli.neighborhoods.grid import Grid, window_radii
 from saf_cli.options import Options
+from saf_cli.picture import Box, Picture
 
-FORMAT_VERSION = 1
-_MEASURES = ("shift_cost", "tolerance", "sigma")
-_OPTIONS = ("neigh", "rho", "step", "weights")
+# Fixed by format 1: stored dictionaries are assigned with these, so other values need a new format version.
+_GAIN = 10.0  # D over distance / σ: for 7 × 7 patches of a photo, about the paper's sum over the patch
+_SCHEDULE = (0.5,) * 4 + (1.0,) * 4 + (2.0,) * 4 + (4.0,) * 8  # step sizes that bring the entropy to about SETTLED
+
+_STORED_OPTIONS = ("sigma", "neigh", "rho", "step", "weights")
 _REACH_IN_WINDOWS = 8  # how far the supervised flow carries a label in practice, in window radii
 
 
-@dataclass(frozen=True, eq=False)
-class Dictionary:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dictionary(Model):
     """Prototypical patches, and all that is needed to assign them to new images.
 
-    `patches` is ĉ × p × p × C in the source's units, darkest first; label k is `patches[k − 1]`. `shares` are the
-    parts of the learned pixels that each one took. When a patch is aligned, each squared pixel of shift adds
-    `shift_cost` to its squared distance. `tolerance` is that of adaptive weights, and 0 for others; it is kept so that
-    all tiles share it. Distances, and their unit `sigma`, are those of `scaling`'s features. The other fields are the
-    options of the same names, for the supervised flow.
+    `shares` are the parts of the learned pixels that each patch took. When a patch is aligned, each squared pixel of
+    shift adds `shift_cost` to its squared distance. `bandwidth` is that of adaptive weights, and 0 for others.
     """
 
-    patches: np.ndarray
+    kind = "dictionary"
     shares: np.ndarray
-    scaling: Scaling
     shift_cost: float
-    tolerance: float
-    sigma: float
-    neigh: int
-    rho: float
-    step: float | Literal["auto"]
-    weights: str
+    bandwidth: float
 
     def __len__(self) -> int:
-        return len(self.patches)
+        return len(self.prototypes)
 
     @property
-    def size(self) -> int:
-        return self.patches.shape[1]
+    def patches(self) -> np.ndarray:
+        """ĉ × p × p × C in the source's units, darkest first; label k is `patches[k − 1]`."""
+        return self.prototypes
 
-    @property
-    def channels(self) -> int:
-        return self.patches.shape[-1]
+    @staticmethod
+    def check_options(options: Options) -> None:
+        if options.kernel != "nystrom":
+            raise OptionError(
+                f"--kernel {options.kernel} compares all pairs of pixels, and one pair of patches takes "
+                f"{16 * options.patch**2} alignments; use --kernel nystrom, with more --landmarks for a closer sketch"
+            )
+        if options.sketch_power > 1:
+            raise OptionError(
+                "--sketch-power above 1 needs the affinities of all pairs of patches, which would take too long; "
+                "leave it out, and raise --landmarks for a closer sketch"
+            )
 
-    @property
-    def features(self) -> np.ndarray:
-        return self.scaling.to_features(self.patches)
+    @staticmethod
+    def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
+        columns, flow = 4 * options.landmarks, (16 if options.s else 8) * round_up(options.c)
+        return columns + max(columns, flow + _window_bytes(options)) + 4 * options.c + 16 * channels + 192
 
-    @property
-    def options(self) -> Options:
-        """The options that `assign` runs with."""
-        given = {name: getattr(self, name) for name in _OPTIONS}
-        return Options(c=len(self), features="patches", patch=self.size, sigma=self.sigma, **given)
-
-    @property
-    def halo(self) -> int:
-        """The pixels of context with which a tile gives the labels and the reconstruction of the whole image."""
-        # A label looks two patch radii ahead, and its patch is pasted up to two away.
-        return 4 * (self.size // 2) + _REACH_IN_WINDOWS * (self.neigh // 2)
+    @staticmethod
+    def fit(
+        pictures: Sequence[Picture], options: Options, palette: np.ndarray | None, progress: Progress | None
+    ) -> tuple[Model, list[Prediction]]:
+        return Dictionary(**fit_patches(pictures, options, progress)), []
 
     @property
     def bytes_per_pixel(self) -> int:
-        """An estimate of the peak memory of `assign`."""
-        return 4 * (len(self) + 2 * round_up(len(self))) + 48 * self.channels + 128 + window_bytes(self.options)
+        c, channels = len(self), self.patches.shape[-1]
+        return 4 * (c + 2 * round_up(c)) + 48 * channels + 128 + _window_bytes(self.options)
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        return {
-            name: np.array(getattr(self, name)) for name in ("patches", "shares", *_MEASURES, *_OPTIONS)
-        } | self.scaling.to_arrays()
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+        # A label looks two patch radii ahead, and its patch is pasted up to two away. Only windows cross slices.
+        within = 4 * (self.options.patch // 2) + _REACH_IN_WINDOWS * (self.options.neigh // 2)
+        across = window_radii(self.options.neigh, ndim, spacing)[:-2]
+        return (*(_REACH_IN_WINDOWS * radius for radius in across), within, within)
 
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Dictionary":
-        """The inverse of `to_arrays`. Raises SafError unless the arrays make a usable dictionary."""
-        try:
-            patches, shares = (arrays[name].astype(np.float64, casting="same_kind") for name in ("patches", "shares"))
-            if patches.ndim != 4 or patches.shape[1] != patches.shape[2] or not patches.size:
-                raise ValueError(f"the patches have the shape {patches.shape}")
-            if shares.shape != patches.shape[:1] or not np.all((shares >= 0) & (shares <= 1)):
-                raise ValueError("the shares do not match the patches")
-            if not np.isfinite(patches).all():
-                raise ValueError("the patches are not finite")
-            measures: dict[str, Any] = {name: float(arrays[name].item()) for name in _MEASURES}
-            given = {name: arrays[name].item() for name in _OPTIONS}
-            if not all(0 <= measure < np.inf for measure in measures.values()):
-                raise ValueError(f"one of {', '.join(measures)} is negative or not finite")
-            if given["weights"] == "adaptive" and not measures["tolerance"]:
-                raise ValueError("its adaptive weights have no tolerance")
-            dictionary = cls(patches, shares, Scaling.from_arrays(arrays), **measures, **given)
-            _ = dictionary.options  # checks the ranges
-        except (KeyError, TypeError, ValueError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise SafError(f"the dictionary is damaged ({cause}); learn it again") from error
-        return dictionary
+    def predict(self, picture: Picture, core: Box = (), progress: Progress | None = None) -> Prediction:
+        scaling, dtype, inner = self.scaling, picture.values.dtype, picture.crop(core)
+        self.check(picture.channels, len(picture.shape), dtype)
+        if not picture.mask.any():
+            nothing = np.zeros(inner.shape, np.uint16)
+            return Prediction(nothing, self.steps, self.stop, np.zeros_like(inner.values), SquaredError())
+        scaled, patches = scaling.apply(picture), scaling.to_features(self.patches)
+        canvas = Canvas([scaled], self.options.patch)
+        labels, steps, stop = self._assign(patches, canvas, Grid.of([scaled], self.options.neigh), progress)
+        placements = align(canvas, patches, slice(None), labels, self.shift_cost)
+        values = scaling.to_values(overlap_means(canvas, patches, placements)) * scaling.unit(dtype)
+        ids, rebuilt = (picture.scatter(rows)[core] for rows in (labels.astype(np.uint16) + 1, as_type(values, dtype)))
+        stop = stop if self.stop == "converged" else self.stop
+        return Prediction(ids, self.steps + steps, stop, rebuilt, squared_error(inner, rebuilt, scaling))
+
+    def _assign(
+        self, patches: np.ndarray, canvas: Canvas, grid: Grid, progress: Progress | None
+    ) -> tuple[np.ndarray, int, Stop]:
+        """Labels from 0, the steps taken, and why they ended."""
+        options, n, c = self.options, len(canvas), len(self)
+        distances = np.empty((n, c), np.float32)
+        for label, patch in enumerate(patches):
+            distances[:, label] = np.sqrt(asymmetric_distances(canvas, patch)) * (_GAIN / float(options.sigma))
+        force, windows = Supervised(distances, options.rho), weighted(grid, canvas.features(), options, self.bandwidth)
+
+        def rule(step: int, entropy: float) -> float | None:
+            # Run for a set time. By the mean entropy, a tile would stop at another step than its image.
+            if options.step == "auto":
+                return _SCHEDULE[step] if step < len(_SCHEDULE) else None
+            return options.step if step < math.ceil(sum(_SCHEDULE) / options.step) else None
+
+        monitor = Monitor(progress, options.max_steps)
+        end = integrate(barycentre(n, c), c, force, windows, rule, options.max_steps, monitor)
+        return end.assignments.argmax(axis=1), end.steps, end.stop
+
+    def _own_arrays(self) -> tuple[int, dict[str, object]]:
+        own = {"patches": self.patches, "shares": self.shares, "shift_cost": self.shift_cost}
+        return 1, own | {"tolerance": self.bandwidth} | {name: getattr(self.options, name) for name in _STORED_OPTIONS}
 
 
-def window_bytes(options: Options) -> int:
+def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
+    patches, shares = (arrays[name].astype(np.float64, casting="same_kind") for name in ("patches", "shares"))
+    if patches.ndim != 4 or patches.shape[1] != patches.shape[2] or not patches.size:
+        raise ValueError(f"the patches have the shape {patches.shape}")
+    if shares.shape != patches.shape[:1] or not np.all((shares >= 0) & (shares <= 1)):
+        raise ValueError("the shares do not match the patches")
+    if not np.isfinite(patches).all():
+        raise ValueError("the patches are not finite")
+    shift_cost, bandwidth = (float(arrays[name].item()) for name in ("shift_cost", "tolerance"))
+    if not (0 <= shift_cost < np.inf and 0 <= bandwidth < np.inf):
+        raise ValueError("shift_cost or tolerance is negative or not finite")
+    fitted = Options(**json.loads(str(arrays["options"]))) if "options" in arrays else Options(c=len(patches))
+    given = {name: arrays[name].item() for name in _STORED_OPTIONS}
+    options, scaling = replace(fitted, features="patches", patch=patches.shape[1], **given), Scaling.from_arrays(arrays)
+    if options.sigma == "auto" or (options.weights == "adaptive" and not bandwidth):
+        raise ValueError("its sigma or the tolerance of its adaptive weights is unset")
+    return Dictionary(
+        options=options, scaling=scaling, prototypes=patches, shares=shares, shift_cost=shift_cost, bandwidth=bandwidth
+    )
+
+
+def _window_bytes(options: Options) -> int:
     """What a pixel's neighbourhood weights take."""
     return 0 if options.weights == "uniform" else 4 * options.neigh**2

@@ -21,7 +21,7 @@ _SHIFT_COST = 1.35
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class InitialPatches:
     """c patches, the pixels that they grew from, the c × n squared distances to them, and the cost of a shift."""
 
     patches: np.ndarray
@@ -30,7 +30,7 @@ class Start:
     shift_cost: float
 
 
-def k_center_start(canvas: Canvas, c: int) -> Start:
+def k_center_start(canvas: Canvas, c: int) -> InitialPatches:
     """The paper's start, beginning with the patch that is farthest from the mean colour."""
     distances: list[np.ndarray] = []
 
@@ -41,7 +41,7 @@ def k_center_start(canvas: Canvas, c: int) -> Start:
     mean = canvas.features().mean(axis=0, dtype=np.float64)
     first = asymmetric_distances(canvas, np.broadcast_to(mean, canvas.patch(0).shape)).argmax()
     rows = greedy_k_center(distances_to, int(first), c)
-    return Start(np.array([canvas.patch(row) for row in rows]), rows, np.array(distances), 0.0)
+    return InitialPatches(np.array([canvas.patch(row) for row in rows]), rows, np.array(distances), 0.0)
 
 
 def _seeds(canvas: Canvas, c: int, rng: np.random.Generator) -> list[int]:
@@ -58,7 +58,7 @@ def _seeds(canvas: Canvas, c: int, rng: np.random.Generator) -> list[int]:
     return rows
 
 
-def _k_means(canvas: Canvas, rows: list[int]) -> Start:
+def _k_means(canvas: Canvas, rows: list[int]) -> InitialPatches:
     patches = np.array([canvas.patch(row) for row in rows])
     distances = np.empty((len(rows), len(canvas)), np.float32)
     for done in range(_LLOYD_ROUNDS + 1):
@@ -70,16 +70,16 @@ def _k_means(canvas: Canvas, rows: list[int]) -> Start:
         shift_cost = _SHIFT_COST * float(nearest.mean(dtype=np.float64)) / max(canvas.radius, 1) ** 2
         if done < _LLOYD_ROUNDS:
             patches = fit_prototypes(canvas, patches, labels, shift_cost, 1)
-    return Start(patches, rows, distances, shift_cost)
+    return InitialPatches(patches, rows, distances, shift_cost)
 
 
-def _restoration_error(canvas: Canvas, start: Start) -> float:
+def _restoration_error(canvas: Canvas, start: InitialPatches) -> float:
     placements = align(canvas, start.patches, slice(None), start.distances.argmin(axis=0), start.shift_cost)
     errors = overlap_means(canvas, start.patches, placements) - canvas.features()
     return float(np.square(errors).sum(dtype=np.float64))
 
 
-def k_means_start(canvas: Canvas, c: int, seed: int) -> Start:
+def k_means_start(canvas: Canvas, c: int, seed: int) -> InitialPatches:
     """A few rounds of k-means under the asymmetric distance. Unlike k-center, it spends no labels on outliers."""
     rng = np.random.default_rng(seed)
     tries = min(_PATCHES_TRIED // c, _MOST_TRIES)

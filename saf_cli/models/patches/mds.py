@@ -1,4 +1,4 @@
-"""A map of a dictionary, on which similar patches lie together."""
+"""Multidimensional scaling: a map of a dictionary, on which similar patches lie together."""
 
 import numpy as np
 
@@ -26,9 +26,9 @@ def _classical_scaling(distances: np.ndarray) -> np.ndarray:
     return np.pad(points, ((0, 0), (0, 2 - points.shape[1])))
 
 
-def embedding(dictionary: Dictionary) -> np.ndarray:
+def multidimensional_scaling(dictionary: Dictionary) -> np.ndarray:
     """ĉ × 2 coordinates whose distances approach the invariant ones, with the darkest patch to the lower left."""
-    distances = invariant_distances(dictionary.features)
+    distances = invariant_distances(dictionary.scaling.to_features(dictionary.patches))
     points = _classical_scaling(distances)
     # The distance is no metric, so the spectral solution is only a start for minimising the stress (SMACOF).
     for _ in range(_MAJORISATIONS):

@@ -1,171 +1,121 @@
-"""What a run has learned, and its replay on other pixels.
+"""A pixel model is a tuple of fitted stages. Fitting and predicting are each one loop over them."""
 
-Beyond their windows, pixels affect each other only through the small matrices of each step. A model records these, so
-it can label any image, or any tile of one, with no pass over the rest.
-"""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
+import copy
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from saf_cli.affinity.gaussian import Sketch
-from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.affinity.keops import require_compiler
 from saf_cli.errors import SafError
-from saf_cli.features.distances import squared_distances
-from saf_cli.features.transform import Embedding
-from saf_cli.flow.driver import integrate
-from saf_cli.flow.forces import Replay
-from saf_cli.flow.initialisation import PAPER_PERTURBATION, barycentre, softmin_start
-from saf_cli.flow.mean_field import MeanField, Pass
-from saf_cli.flow.objective import Gradient
-from saf_cli.models.memory import bytes_per_pixel
-from saf_cli.neighborhoods import Neighborhood, weights
-from saf_cli.neighborhoods.build import smooth, weighted
-from saf_cli.neighborhoods.grid import Grid, window_radii
+from saf_cli.features.scaling import Scaling
+from saf_cli.features.transform import FeatureTransform
+from saf_cli.flow.callbacks import Progress
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.pixels import footprint, sequences
+from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
+from saf_cli.models.prototypes import label_type
+from saf_cli.neighborhoods.grid import window_radii
 from saf_cli.options import Options
-from saf_cli.picture import Picture, gather_all
+from saf_cli.picture import Box, Picture, scatter_all
 
 _HALO_WINDOWS = {2: 10, 3: 4}  # window radii; a volume's halo costs more, and its labels settle sooner
 _LEAST_HALO = {2: 24, 3: 12}
 
 
-def arg_max(w: np.ndarray) -> np.ndarray:
-    """Round assignments to labels. The padding lanes hold zeros and never win."""
-    return np.concatenate(parallel_map(lambda rows: w[rows].argmax(axis=1).astype(np.uint16), row_blocks(len(w))))
-
-
-def distances_to(features: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """The supervised flow's D: plain Euclidean distances."""
-    blocks = parallel_map(
-        lambda rows: np.sqrt(squared_distances(features[rows], centres)).astype(np.float32), row_blocks(len(features))
-    )
-    return np.concatenate(blocks)
-
-
-def guide(
-    features: np.ndarray, grid: Grid, over: Neighborhood, options: Options, tolerance: float, passes: int
-) -> np.ndarray:
-    """The features with their noise averaged away and their edges kept, whichever weights the flow itself uses."""
-    if not passes:
-        return features
-    return smooth(
-        features, over if options.weights == "adaptive" else weights.adaptive(grid, features, tolerance), passes
-    )
-
-
-@dataclass(frozen=True)
-class Start:
-    """W = softmax(−min(sharpness · d², ceiling)) for the distances d of the guide to the centres, less the least.
-
-    With sharpness 0 it is the paper's softmax(−0.01 d) instead.
-    """
-
-    centres: np.ndarray
-    passes: int = 0
-    sharpness: float = 0.0
-    ceiling: float = 0.0
-
-    def assignments(self, points: np.ndarray, *, double: bool) -> np.ndarray:
-        def costs(rows: slice) -> np.ndarray:
-            distances = squared_distances(points[rows], self.centres)
-            if not self.sharpness:
-                return PAPER_PERTURBATION * np.sqrt(distances)
-            distances -= distances.min(axis=1, keepdims=True)
-            return np.minimum(self.sharpness * distances, self.ceiling).astype(np.float32)
-
-        return softmin_start(costs, len(points), len(self.centres), np.float64 if double else np.float32)
-
-
-@dataclass(frozen=True)
-class Recording:
-    """The flow's steps: a size for each, a gradient for each and for the last state, and how many ran in float64."""
-
-    sizes: Sequence[float]
-    gradients: Sequence[Gradient]
-    double_steps: int
-
-
-@dataclass(frozen=True)
-class Model:
-    """Labels images so that a label means the same in all of them.
-
-    `prototypes` has a row for each label, darkest first, in the units of the images that were learned from. The other
-    fields are internal. `sketch` is None for the supervised flow, whose given colours are the start's centres.
-    `survivors` maps the flow's labels to those of the last pass, and `ids` maps these to the final ones.
-    """
-
-    options: Options
-    prototypes: np.ndarray
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PixelModel(Model):
+    kind = "model"
     ndim: int
-    embedding: Embedding
-    tolerance: float
-    start: Start
-    sketch: Sketch | None
-    recording: Recording
-    survivors: np.ndarray
-    origin: np.ndarray
-    passes: Sequence[Pass]
-    ids: np.ndarray
+    stages: tuple[Stage, ...]
 
-    def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
-        """Refuse an image of another kind than those that were learned from."""
-        if channels != self.prototypes.shape[1]:
-            raise SafError(
-                f"it has {channels} channel(s), but the model was learned on {self.prototypes.shape[1]}; "
-                "use a model learned on images of this kind"
-            )
-        if ndim != self.ndim:
-            raise SafError(
-                f"it is {ndim}-D, but the model was learned on {self.ndim}-D data; learn one on data like it"
-            )
-        self.embedding.scaling.unit(dtype)
+    @staticmethod
+    def check_options(options: Options) -> None:
+        if options.kernel == "keops":
+            require_compiler()
 
-    def prototypes_as(self, dtype: np.dtype) -> np.ndarray:
-        """The prototypes in the units of an image of this type."""
-        return self.prototypes * self.embedding.scaling.unit(dtype)
+    @staticmethod
+    def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
+        return footprint.bytes_per_pixel(options, channels, ndim)
 
-    def halo(self, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
-        """The context along each axis with which a tile gets the labels that it has within the whole image."""
-        radii = window_radii(self.options.neigh, self.ndim, spacing)
-        reach = (max(_HALO_WINDOWS[self.ndim] * radius, _LEAST_HALO[self.ndim]) if radius else 0 for radius in radii)
-        return tuple(pixels + self.embedding.reach for pixels in reach)
+    @staticmethod
+    def fit(
+        pictures: Sequence[Picture], options: Options, palette: np.ndarray | None, progress: Progress | None
+    ) -> tuple[Model, list[Prediction]]:
+        if len({len(picture.shape) for picture in pictures}) > 1:
+            raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
+        sequence = (sequences.SEQUENCES if palette is None else sequences.PALETTE_SEQUENCES)[options.preset]
+        return to_model(fit_stages(WorkingState(pictures, options, palette), sequence, progress))
 
     @property
     def bytes_per_pixel(self) -> int:
-        """An upper estimate of the memory that `label` takes."""
-        rank = len(self.start.centres) if self.sketch is None else self.sketch.whitening.shape[1]
-        return bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim, rank)
+        rank = max(stage.rank for stage in self.stages)
+        return footprint.bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim, rank)
 
-    def label(self, picture: Picture) -> np.ndarray:
-        """The picture's labels, with 0 at excluded pixels."""
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+        radii = window_radii(self.options.neigh, ndim, spacing)
+        reach = FeatureTransform(self.scaling, self.options.features == "texture").reach
+        return tuple(reach + (radius and max(_HALO_WINDOWS[ndim] * radius, _LEAST_HALO[ndim])) for radius in radii)
+
+    def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
+        self._require_sketch()
+        super().check(channels, ndim, dtype)
+        if ndim != self.ndim:
+            raise SafError(f"it is {ndim}-D, but the model was learned on {self.ndim}-D data; learn one on such data")
+
+    def predict(self, picture: Picture, core: Box = (), progress: Progress | None = None) -> Prediction:
         self.check(picture.channels, len(picture.shape), picture.values.dtype)
-        if not picture.mask.any():
-            return np.zeros(picture.shape, self.ids.dtype)
-        features = gather_all([self.embedding(picture)])
-        grid = Grid.of([picture], self.options.neigh)
-        labels = self.survivors[self._replay(features, grid)]
-        if self.passes:
-            field = MeanField(features, self.origin, labels, len(self.ids), weights.adjacent(grid))
-            for step in self.passes:
-                field.advance(step)
-            labels = arg_max(field.w)
-        return picture.scatter(self.ids[labels])
+        state = WorkingState([picture], self.options)
+        state.labels = np.zeros(0, label_type(len(self.prototypes)))
+        for done, stage in enumerate(self.stages if picture.mask.any() else (), 1):
+            stage.apply(state)
+            if progress:
+                progress(done / len(self.stages))
+        return Prediction(picture.scatter(state.labels)[core], self.steps, self.stop)
 
-    def _replay(self, features: np.ndarray, grid: Grid) -> np.ndarray:
-        recording, c = self.recording, len(self.start.centres)
-        over = weighted(grid, features, self.options, self.tolerance)
+    def _own_arrays(self) -> tuple[int, dict[str, object]]:
+        self._require_sketch()
+        if not (version := sequences.FORMAT_VERSIONS.get(tuple(map(type, self.stages)))):
+            raise SafError("no file format holds this sequence of stages; fit the model with a preset to save it")
+        arrays = {name: value for stage in self.stages for name, value in stage.to_arrays().items()}
+        return version, arrays | {"prototypes": self.prototypes, "ndim": self.ndim}
 
-        def start() -> np.ndarray:
-            if self.sketch is None:
-                return barycentre(len(features), c)
-            points = guide(features, grid, over, self.options, self.tolerance, self.start.passes)
-            return self.start.assignments(points, double=recording.double_steps > 0)
+    def _require_sketch(self) -> None:
+        if self.options.quadratic:
+            raise SafError("a quadratic run cannot predict or be saved; fit it without `kernel` and `sketch_power`")
 
-        x = distances_to(features, self.start.centres) if self.sketch is None else self.sketch.factor(features)
-        sizes = [*recording.sizes, None]
-        force = Replay(x, recording.gradients)
-        outcome = integrate(
-            start(), c, force, over, lambda step, _: sizes[step], len(sizes), double_steps=recording.double_steps
-        )
-        return arg_max(outcome.assignments)
+
+def fit_stages(
+    state: WorkingState, sequence: Iterable[sequences.Fitter], progress: Progress | None = None, **changes: Any
+) -> WorkingState:
+    """The state after these further stages, under the options with `changes`. The given one can be used again."""
+    state = copy.copy(state)
+    state.options, state.progress = replace(state.options, **changes), progress
+    for fit in sequence:
+        state.stages += (fit(state),)
+    return state
+
+
+def to_model(state: WorkingState) -> tuple[PixelModel, list[Prediction]]:
+    """The model of a state that has passed all stages, and the predictions for its pictures."""
+    fields = {name: getattr(state, name) for name in ("options", "scaling", "prototypes", "stages")}
+    model = PixelModel(ndim=len(state.pictures[0].shape), **fields, **state.report)
+    return model, [Prediction(labels, model.steps, model.stop) for labels in scatter_all(state.pictures, state.labels)]
+
+
+def read_format_1(arrays: Mapping[str, np.ndarray]) -> PixelModel:
+    stored = Stored(arrays, options := Options(**json.loads(str(arrays["options"]))))
+    prototypes = stored.real("prototypes", "prototypes", "channels")
+    ndim = stored.sizes["ndim"] = int(stored.integer("ndim", 2, 3))
+    stages = sequences.FORMAT_1 if "landmarks" in arrays else sequences.FORMAT_1_PALETTE
+    return PixelModel(
+        options=options,
+        scaling=Scaling.from_arrays(arrays),
+        prototypes=prototypes,
+        ndim=ndim,
+        stages=tuple(stage.from_arrays(stored) for stage in stages),
+        steps=(steps := len(arrays["step_sizes"])),
+        stop="max_steps" if steps >= options.max_steps else "converged",
+    )

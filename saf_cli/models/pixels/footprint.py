@@ -1,17 +1,16 @@
-"""How much memory a run takes, known before it starts."""
+"""How much memory a pixel model takes, known before it starts."""
 
 from saf_cli.compiled.layout import round_up
 from saf_cli.options import Options
 
-BASE_BYTES = 250_000_000  # the interpreter, the libraries and the compiled kernels
 _BOOKKEEPING = 60  # per pixel: the grid's index, masks, labels and temporaries
 _TEXTURE = 400  # per pixel, while the descriptor is computed
 _PROJECTED = 16  # features after a projection, at most
 _SPARSE_TAPS = 52
-_SMOOTH_KERNEL_RANK = 64  # with σ from the spread, grey or colour needs no more landmarks than this
+_SMOOTH_KERNEL_RANK = 64  # with σ from the variance, grey or colour needs no more landmarks than this
 
 
-def bytes_per_pixel(options: Options, channels: int, ndim: int = 2, rank: int | None = None) -> int:
+def bytes_per_pixel(options: Options, channels: int, ndim: int, rank: int | None = None) -> int:
     """An upper estimate for the flow over pixel or texture features. `rank` is the sketch's, where it is known."""
     automatic, texture = options.preset == "auto", options.features == "texture"
     projected = texture or (automatic and channels not in (1, 3))
@@ -28,15 +27,3 @@ def bytes_per_pixel(options: Options, channels: int, ndim: int = 2, rank: int | 
         flow += 8 * (4 * options.landmarks if options.kernel == "nystrom" else 4 * options.c)
     features = 16 * channels + 4 * dimension + _TEXTURE * texture
     return _BOOKKEEPING + 4 * channels + max(flow, features)
-
-
-def run_bytes(options: Options, pixels: int, channels: int, ndim: int = 2) -> int:
-    """The peak memory of a process that runs the flow over all these pixels at once."""
-    dense = 8 * pixels**2 if options.kernel == "exact" else 0
-    return BASE_BYTES + pixels * bytes_per_pixel(options, channels, ndim) + dense
-
-
-def available_bytes() -> int:
-    import psutil
-
-    return int(psutil.virtual_memory().available)

@@ -1,18 +1,19 @@
 """Learn a dictionary of patches from arrays, and apply it to others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api.arrays import as_picture, read_only
+from saf_cli.api.arrays import as_picture, as_pictures, read_only
+from saf_cli.api.guarded import guarded_fit, guarded_predict
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
-from saf_cli.models.patches import Dictionary, assign, learn, squared_error
-from saf_cli.options import PATCH_DEFAULTS, Options
+from saf_cli.models.patches.dictionary import Dictionary
+from saf_cli.options import PATCH_DEFAULTS, OptionKeywords, Options
 
 
 @dataclass(frozen=True)
@@ -35,21 +36,17 @@ def learn_patches(
     channels_last: bool | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[OptionKeywords],
 ) -> Dictionary:
     """Learn locally invariant patches by one flow over all the images.
 
     images: a list of arrays of any sizes, or a single array. `masks` has an entry for each.
     options: as for `segment`, with the defaults c=20, patch=7, s=0 and neigh=3.
     """
-    resolved = Options.resolve(**PATCH_DEFAULTS | options | {"features": "patches"})
-    arrays = [images] if isinstance(images, np.ndarray) else images
-    if masks is not None and len(masks) != len(arrays):
-        raise SafError(f"masks must have an entry for each of the {len(arrays)} image(s), not {len(masks)}")
-    pairs = zip(arrays, [None] * len(arrays) if masks is None else masks, strict=True)
-    pictures = [as_picture(image, mask, channels_last) for image, mask in pairs]
+    resolved = Options.resolve(**{**PATCH_DEFAULTS, **options, "features": "patches"})
     with using_threads(threads):
-        dictionary = learn(pictures, resolved, progress).dictionary
+        dictionary, _ = guarded_fit(as_pictures(images, masks, channels_last), resolved, None, progress)
+    assert isinstance(dictionary, Dictionary)
     read_only(dictionary.patches)
     read_only(dictionary.shares)
     return dictionary
@@ -65,10 +62,12 @@ def apply_patches(
     progress: Progress | None = None,
 ) -> Assignment:
     """Label each pixel with one of the dictionary's patches by the supervised flow, and rebuild the image from them."""
-    picture = as_picture(image, mask, channels_last)
-    if not picture.mask.any():
-        raise SafError("no pixel is valid: all are masked or NaN; check the image and its mask")
+    if not isinstance(dictionary, Dictionary):
+        raise SafError(f"dictionary must be a Dictionary, not a {type(dictionary).__name__}; a Model has `predict`")
+    # The step limit of learning does not apply, since an Assignment could not report that it was hit.
+    dictionary = replace(dictionary, options=replace(dictionary.options, max_steps=Options.max_steps))
     with using_threads(threads):
-        assigned = assign(dictionary, picture, progress)
-    psnr = squared_error(picture, assigned.reconstruction, dictionary.scaling).psnr
-    return Assignment(read_only(assigned.labels), read_only(assigned.reconstruction.reshape(np.shape(image))), psnr)
+        found = guarded_predict(dictionary, as_picture(image, mask, channels_last), progress)
+    assert found.reconstruction is not None and found.error
+    rebuilt = found.reconstruction.reshape(np.shape(image))
+    return Assignment(read_only(found.labels), read_only(rebuilt), found.error.psnr)

@@ -1,44 +1,38 @@
-"""Learn from one input or from several: whole where they fit, and otherwise from a sample."""
+"""Fit a model to one input or to several: whole where the memory allows, and otherwise to a sample."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.source import Frame
-from saf_cli.jobs import pixel_labeller
-from saf_cli.jobs.lesson import Lesson
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
-from saf_cli.jobs.tiling.budget import Budget, learning_bytes, plan_memory
+from saf_cli.jobs.tiling.budget import Budget, fitting_bytes, plan_memory
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
-from saf_cli.picture import Picture
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.dispatch import fit_model
+from saf_cli.picture import Picture, count_valid, require_valid
 
-NOTHING_VALID = "no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask"
 
-
-def learn_scene(
-    scene: Scene, request: Request, budget: Budget, progress: Progress
-) -> tuple[Lesson, list[np.ndarray] | None]:
-    """The lesson, and the scene's labels if learning has already found them."""
+def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
+    """The model, and a prediction for each frame if fitting has found them."""
     if budget.whole:
-        return _learn(scene.read_all(), scene.frames[0], request, progress)
-    pixels = min(SAMPLE_PIXELS, budget.work // learning_bytes(request.options, scene))
+        return _fit(scene.read_all(), scene.frames[0], request, progress)
+    pixels = min(SAMPLE_PIXELS, budget.work // fitting_bytes(request.options, scene))
     crops = take_sample(scene, pixels, crop_pixels(pixels, request.options, scene.ndim))
-    return _learn_sample(crops, scene.frames[0], request, progress), None
+    return _fit_sample(crops, scene.frames[0], request, progress), []
 
 
-def learn_together(
+def fit_together(
     paths: Sequence[Path], request: Request, progress: Progress
-) -> tuple[Lesson | None, dict[Path, Exception]]:
-    """One lesson from all inputs that are of the first one's kind, if there are any; and why the others failed."""
+) -> tuple[Model | None, dict[Path, Exception]]:
+    """One model from all inputs that are of the first one's kind, if there are any; and why the others failed."""
     failures: dict[Path, Exception] = {}
     sizes, first, room = _measure(paths, request, failures)
     if first is None:
@@ -53,16 +47,15 @@ def learn_together(
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
                 taken = scene.read_all() if share >= scene.pixels else take_sample(scene, share, size, phase)
-            if not any(picture.mask.any() for picture in taken):
-                raise SafError(NOTHING_VALID)
+            require_valid(taken)
             pictures += taken
         except SafError as error:
             failures[path] = error
     if not pictures:
         return None, failures
     if pixels < total:
-        return _learn_sample(pictures, first, request, progress), failures
-    return _learn(pictures, first, request, progress)[0], failures
+        return _fit_sample(pictures, first, request, progress), failures
+    return _fit(pictures, first, request, progress)[0], failures
 
 
 def _measure(
@@ -76,7 +69,7 @@ def _measure(
             with open_scene(path, request.reading) as scene:
                 _require_alike(scene.frames[0], first or scene.frames[0])
                 budget = plan_memory(scene, request.options, request.max_memory)
-                rooms.append(budget.work // learning_bytes(request.options, scene))
+                rooms.append(budget.work // fitting_bytes(request.options, scene))
                 sizes[path], first = scene.pixels, first or scene.frames[0]
         except SafError as error:
             failures[path] = error
@@ -103,21 +96,14 @@ def _shares(sizes: dict[Path, int], pixels: int) -> dict[Path, int]:
     return shares
 
 
-def _learn_sample(crops: list[Picture], frame: Frame, request: Request, progress: Progress) -> Lesson:
-    pixels = sum(int(np.count_nonzero(crop.mask)) for crop in crops)
+def _fit_sample(crops: list[Picture], frame: Frame, request: Request, progress: Progress) -> Model:
+    pixels = count_valid(crops)
     if pixels:
         logging.getLogger("saf_cli").info("Learning from a sample of %s pixels.", f"{pixels:,}")
-    return replace(_learn(crops, frame, request, progress)[0], sample=pixels)
+    return replace(_fit(crops, frame, request, progress)[0], sample=pixels)
 
 
-def _learn(
-    pictures: list[Picture], frame: Frame, request: Request, progress: Progress
-) -> tuple[Lesson, list[np.ndarray] | None]:
-    if not any(picture.mask.any() for picture in pictures):
-        raise SafError(NOTHING_VALID)
-    if request.options.features == "patches":
-        from saf_cli.jobs import patch_labeller
-
-        return patch_labeller.learn(pictures, request.options, progress), None
+def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
+    require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return pixel_labeller.learn(pictures, request.options, palette, progress)
+    return fit_model(pictures, request.options, palette, progress)

@@ -12,19 +12,19 @@ from saf_cli._version import __version__
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError
 from saf_cli.files.atomic import writing
+from saf_cli.files.work_folder import work_folder
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.write import made_by_saf, write_png
+from saf_cli.jobs.fit_inputs import fit_together
 from saf_cli.jobs.inputs import find_inputs, located
-from saf_cli.jobs.learn import learn_together
-from saf_cli.jobs.lesson import Lesson
-from saf_cli.jobs.model_file import check_destination, save_model
 from saf_cli.jobs.outcome import Outcome
-from saf_cli.jobs.patch_labeller import PatchLabeller
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import read_summary
-from saf_cli.jobs.results.outputs import describe_lesson
-from saf_cli.jobs.results.staging import work_folder, write_summary
-from saf_cli.models.patches import embedding
+from saf_cli.jobs.results.outputs import describe_model
+from saf_cli.jobs.results.staging import write_summary
+from saf_cli.models import store
+from saf_cli.models.patches.dictionary import Dictionary
+from saf_cli.models.patches.mds import multidimensional_scaling
 from saf_cli.render.colours import Display
 from saf_cli.render.sheets import patch_map, patch_sheet
 
@@ -34,17 +34,18 @@ def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, prog
     began = time.perf_counter()
     inputs, failures = find_inputs(paths, request.recursive, request.reading.mask)
     images = [item.path for item in inputs]
-    check_destination(output)
+    store.check_destination(output)
     beside = _companions(output, images)
     yield from failures
     with using_threads(request.threads):
-        lesson, errors = learn_together(images, request, progress)
+        dictionary, errors = fit_together(images, request, progress)
         yield from (Outcome.failure(path, error) for path, error in errors.items())
-        if lesson is None:
+        if dictionary is None:
             return
+        assert isinstance(dictionary, Dictionary)
         used = [path for path in images if path not in errors]
-        summary = {"inputs": list(map(str, used)), **describe_lesson(lesson, np.dtype(lesson.scaling.dtype))}
-        summary = _write(output, beside, lesson, summary, began)
+        summary = {"inputs": list(map(str, used)), **describe_model(dictionary, np.dtype(dictionary.scaling.dtype))}
+        summary = _write(output, beside, dictionary, summary, began)
     yield Outcome(output, summary, beside["summary"])
 
 
@@ -61,14 +62,13 @@ def _companions(output: Path, images: Sequence[Path]) -> dict[str, Path]:
 
 
 def _write(
-    output: Path, beside: dict[str, Path], lesson: Lesson, summary: dict[str, Any], began: float
+    output: Path, beside: dict[str, Path], dictionary: Dictionary, summary: dict[str, Any], began: float
 ) -> dict[str, Any]:
-    assert isinstance(lesson.labeller, PatchLabeller)
-    dictionary = lesson.labeller.dictionary
-    patches = Display.of(lesson.scaling, np.dtype(lesson.scaling.dtype), dictionary.channels == 3)(dictionary.patches)
+    scaling, colour = dictionary.scaling, dictionary.patches.shape[-1] == 3
+    patches = Display.of(scaling, np.dtype(scaling.dtype), colour)(dictionary.patches)
     with work_folder(output.parent) as folder, writing(output):
         write_png(folder / beside["sheet"].name, patch_sheet(patches, dictionary.shares))
-        write_png(folder / beside["map"].name, patch_map(patches, embedding(dictionary)))
+        write_png(folder / beside["map"].name, patch_map(patches, multidimensional_scaling(dictionary)))
         summary = summary | {
             "shares": dictionary.shares.tolist(),
             "seconds": round(time.perf_counter() - began, 3),
@@ -78,7 +78,7 @@ def _write(
         }
         write_summary(folder / beside["summary"].name, summary)
         beside["summary"].unlink(missing_ok=True)
-        save_model(output, lesson)
+        store.save(dictionary, output)
         for path in beside.values():
             (folder / path.name).replace(path)
     return summary

@@ -13,22 +13,24 @@ import numpy as np
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
+from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.source import box_shape, describe_shape
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import Input
-from saf_cli.jobs.learn import NOTHING_VALID
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results import staging
 from saf_cli.jobs.results.names import plan_names
+from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene, open_scene
-from saf_cli.jobs.tiling.budget import learning_bytes, plan_memory
-from saf_cli.models.pixels.fitting import Problem
+from saf_cli.jobs.tiling.budget import fitting_bytes, plan_memory
+from saf_cli.models.pixels.model import fit_stages, to_model
+from saf_cli.models.pixels.sequences import SEQUENCES, SHARED_STAGES
+from saf_cli.models.pixels.stage import WorkingState
 from saf_cli.models.prototypes import as_type
-from saf_cli.picture import Box, Picture
+from saf_cli.picture import NOTHING_VALID, Box, Picture
 from saf_cli.render.colours import Display
-from saf_cli.render.sweep import Panel, contact_sheet, thumbnail
+from saf_cli.render.contact_sheet import Panel, contact_sheet, thumbnail
 
 
 def run_sweep(
@@ -42,8 +44,8 @@ def run_sweep(
         with open_scene(path, reading) as scene:
             picture, box = _read(path, scene, request)
         (target,) = plan_names([Input(path)], request.folder, [reading.mask], tag)
-        staging.sweep(target.folder)
-        with staging.staging(target) as stage, using_threads(request.threads):
+        remove_abandoned(target.folder)
+        with staging(target) as stage, using_threads(request.threads):
             sheet, summary = _compare(picture, scene.source.colour, s_values, neigh_values, request, progress)
             write_png(stage.path("sheet", "png"), sheet)
             shape = scene.frames[0].shape
@@ -61,7 +63,7 @@ def _read(path: Path, scene: Scene, request: Request) -> tuple[Picture, Box]:
         say("%s: sweeping the first of %d frames; pick another with --frame", path, len(scene.frames))
         scene = Scene(replace(scene.source, frames=scene.frames[:1]), scene.masks[:1])
     budget = plan_memory(scene, request.options, request.max_memory)
-    room = scene.pixels if budget.whole else budget.work // learning_bytes(request.options, scene)
+    room = scene.pixels if budget.whole else budget.work // fitting_bytes(request.options, scene)
     box = _centre(scene.frames[0].shape, room)
     picture = scene.read(0, box)
     if not budget.whole:
@@ -91,22 +93,24 @@ def _compare(
     progress: Progress,
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The sheet, and the part of the summary that describes the runs."""
-    problem, dtype = Problem([picture], request.options), picture.values.dtype
-    display = Display.of(problem.embedding.scaling, dtype, colour)
+    sequence, dtype = SEQUENCES[request.options.preset], picture.values.dtype
+    shared = fit_stages(WorkingState([picture], request.options), sequence[:SHARED_STAGES])
+    display = Display.of(shared.scaling, dtype, colour)
     depth = _middle_slice(picture)
     plane = slice(None) if depth is None else depth
     valid, pairs = picture.mask[plane], list(itertools.product(neigh_values, s_values))
     panels, runs = [], []
     for done, (neigh, s) in enumerate(pairs):
-        fit = problem.solve(part_of(progress, done / len(pairs), (done + 1) / len(pairs)), s=s, neigh=neigh)
-        labels, colours = fit.labels[0], display(as_type(fit.prototypes, dtype))
+        within = part_of(progress, done / len(pairs), (done + 1) / len(pairs))
+        model, (prediction,) = to_model(fit_stages(shared, sequence[SHARED_STAGES:], within, s=s, neigh=neigh))
+        labels, colours = prediction.labels, display(as_type(model.prototypes, dtype))
         caption = f"s = {s:g}, neigh = {neigh}: {len(colours)} label{'s' * (len(colours) != 1)}"
-        caption += " (unsettled)" * (fit.stop != "converged")
+        caption += " (unsettled)" * (model.stop != "converged")
         panels.append(Panel(caption, thumbnail(colours[labels[plane].clip(min=1) - 1], valid), colours))
         sizes = np.bincount(labels.ravel())[1:].tolist()
-        run = {"s": s, "neigh": neigh, "clusters": len(colours), "sizes": sizes, "prototypes": fit.prototypes.tolist()}
-        runs.append(run | {"steps": fit.steps, "stop": fit.stop})
-    options = problem.options
+        run = {"s": s, "neigh": neigh, "clusters": len(colours), "sizes": sizes}
+        runs.append(run | {"prototypes": model.prototypes.tolist(), "steps": model.steps, "stop": model.stop})
+    options = shared.options
     title = f"c = {options.c}, preset {options.preset}" + ("" if depth is None else f", slice {depth}")
     sheet = contact_sheet(title, thumbnail(display(picture.values[plane]), valid), panels, len(s_values), options.c)
     return sheet, {

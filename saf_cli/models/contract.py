@@ -1,0 +1,117 @@
+"""What every fitted model can do, whether it compares pixels, textures, a palette's colours or patches."""
+
+import functools
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import ClassVar, Self, cast
+
+import numpy as np
+
+from saf_cli.errors import SafError
+from saf_cli.features.scaling import Scaling
+from saf_cli.flow.callbacks import Progress, Trace
+from saf_cli.flow.driver import Stop
+from saf_cli.models.quality import SquaredError
+from saf_cli.options import Options
+from saf_cli.picture import Box, Picture
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`labels` run from 1, and are 0 at excluded pixels. `steps` and `stop` cover both fitting and predicting.
+
+    Patches add a `reconstruction` in the picture's type, and its `error`.
+    """
+
+    labels: np.ndarray
+    steps: int
+    stop: Stop
+    reconstruction: np.ndarray | None = None
+    error: SquaredError | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(ABC):
+    """Labels any picture, or any tile of one, so that a label means the same in all of them.
+
+    Label k is `prototypes[k − 1]`, in the units of `scaling`. `steps`, `stop` and `trace` say how fitting went; a file
+    holds no trace. `sample` is the number of pixels that were fitted to, if these were not all.
+    """
+
+    kind: ClassVar[str]
+    options: Options
+    scaling: Scaling
+    prototypes: np.ndarray
+    steps: int = 0
+    stop: Stop = "converged"
+    trace: Trace | None = None
+    sample: int | None = None
+
+    @staticmethod
+    @abstractmethod
+    def check_options(options: Options) -> None:
+        """Refuse options that this kind of model cannot be fitted with."""
+
+    @staticmethod
+    @abstractmethod
+    def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
+        """An upper estimate of the memory that `fit` takes."""
+
+    @staticmethod
+    @abstractmethod
+    def fit(
+        pictures: Sequence[Picture], options: Options, palette: np.ndarray | None, progress: Progress | None
+    ) -> tuple["Model", list[Prediction]]:
+        """The model, and each picture's prediction if fitting has found them. Call it through `fit_model`."""
+
+    @property
+    @abstractmethod
+    def bytes_per_pixel(self) -> int:
+        """An upper estimate of the memory that `predict` takes."""
+
+    @abstractmethod
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+        """The context along each axis with which a tile gets the labels that it has within the whole image."""
+
+    @abstractmethod
+    def predict(self, picture: Picture, core: Box = (), progress: Progress | None = None) -> Prediction:
+        """The result within `core`; the rest of the picture is context."""
+
+    @abstractmethod
+    def _own_arrays(self) -> tuple[int, dict[str, object]]:
+        """The format version, and the arrays beyond those that every model has."""
+
+    def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
+        """Refuse an image of another kind than those that the model was fitted to."""
+        if channels != self.prototypes.shape[-1]:
+            raise SafError(
+                f"it has {channels} channel(s), but the {self.kind} was learned on {self.prototypes.shape[-1]}; "
+                f"use a {self.kind} learned on images of this kind"
+            )
+        self.scaling.unit(dtype)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The content of the model's file: numbers and text only."""
+        version, own = self._own_arrays()
+        shared = {"kind": self.kind, "format_version": version, "options": json.dumps(asdict(self.options))}
+        return {name: np.array(value) for name, value in {**shared, **self.scaling.to_arrays(), **own}.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """The inverse of `to_arrays`. Raises SafError for arrays that are damaged, newer or of another kind."""
+        from saf_cli.models.store import restore
+
+        return cast(Self, restore(arrays, cls.kind))
+
+    def prototypes_as(self, dtype: np.dtype) -> np.ndarray:
+        """The prototypes in the units of an image of this type."""
+        return self.prototypes * self.scaling.unit(dtype)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Equal for models that give the same labels."""
+        arrays = self.to_arrays()
+        return hashlib.sha256(b"".join(name.encode() + arrays[name].tobytes() for name in sorted(arrays))).hexdigest()

@@ -1,0 +1,39 @@
+"""The final ids, darkest prototype first."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
+from saf_cli.models.prototypes import class_means, darkest_first, keep_labels, label_type
+
+
+@dataclass(frozen=True)
+class Numbering(Stage):
+    ids: np.ndarray
+
+    @classmethod
+    def fit(cls, state: WorkingState) -> Self:
+        """Empty labels are dropped, but a palette keeps its unused colours."""
+        if state.palette is None:
+            kept, used = keep_labels(state.centres, np.bincount(state.labels, minlength=len(state.centres)) > 0)
+            means = class_means(state.pictures, state.scaling, kept[state.labels], len(used))
+        else:
+            kept, means = np.arange(len(state.centres)), state.palette
+        order = darkest_first(means)
+        state.prototypes = means[order]
+        stage = cls((np.argsort(order) + 1).astype(label_type(len(order)))[kept])
+        stage.apply(state)
+        return stage
+
+    def apply(self, state: WorkingState) -> None:
+        state.labels = self.ids[state.labels]
+
+    def to_arrays(self) -> dict[str, object]:
+        return {"ids": self.ids}
+
+    @classmethod
+    def from_arrays(cls, stored: Stored) -> Self:
+        count = stored.sizes["prototypes"]
+        return cls(stored.integer("ids", 1, count, "survivors").astype(label_type(count)))
