@@ -19,7 +19,7 @@ LAYERS = [
     "clustering affinity neighborhoods",
     "features",
     "compiled files",
-    "options picture",
+    "options picture host",
     "errors _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

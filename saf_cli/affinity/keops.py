@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.host import overriding
 
 
 @contextlib.contextmanager
@@ -24,6 +25,13 @@ def _reporting_failure() -> Iterator[None]:
         raise SafError(f"PyKeOps failed ({cause}); repair it and its compiler, or use --kernel nystrom") from error
 
 
+def _quiet(variable: str) -> contextlib.AbstractContextManager[None]:
+    def write(value: str | None) -> object:
+        return os.environ.pop(variable, None) if value is None else os.environ.update({variable: value})
+
+    return overriding(variable, "0", lambda: os.environ.get(variable), write)
+
+
 def require_compiler() -> None:
     if os.name == "nt":
         raise SafError("--kernel keops is not available on Windows; use --kernel nystrom or exact")
@@ -37,8 +45,7 @@ def require_compiler() -> None:
 def gaussian_product(features: np.ndarray, sigma: float) -> Callable[[np.ndarray], np.ndarray]:
     """W ↦ K @ W, in float64."""
     require_compiler()
-    os.environ.update(KEOPS_VERBOSE="0", PYKEOPS_VERBOSE="0")  # read at import
-    with _reporting_failure():
+    with _reporting_failure(), _quiet("KEOPS_VERBOSE"), _quiet("PYKEOPS_VERBOSE"):  # read at import
         from pykeops.numpy import Genred
     points = np.ascontiguousarray(features, np.float64) / sigma
     dimension = points.shape[1]

@@ -12,14 +12,24 @@ from saf_cli.features.distances import squared_distances
 _FAR = 1e18  # where the centres of the padding lanes lie
 
 
-def greedy_k_center(distances_to: Callable[[int], np.ndarray], start: int, c: int) -> list[int]:
-    """Up to c points, each the farthest from those before it; fewer once every point coincides with one of them."""
-    chosen = [start]
-    nearest = distances_to(start)
-    while len(chosen) < c and nearest[farthest := int(nearest.argmax())] > 0:
+def farthest_first(
+    distances_to: Callable[[int], np.ndarray], nearest: np.ndarray, count: int, least: float = 0.0
+) -> list[int]:
+    """Gonzalez's greedy k-center: up to `count` points, each the farthest from those before, while beyond `least`.
+
+    `nearest` has each point's distance to what is chosen already.
+    """
+    chosen: list[int] = []
+    while len(chosen) < count and len(nearest) and nearest[farthest := int(nearest.argmax())] > least:
         chosen.append(farthest)
         nearest = np.minimum(nearest, distances_to(farthest))
     return chosen
+
+
+def distances_among(points: np.ndarray) -> Callable[[int], np.ndarray]:
+    """The squared distances from all points to one of them, in their own precision."""
+    columns = np.ascontiguousarray(points.T)
+    return np.errstate(over="ignore")(lambda point: np.square(columns - columns[:, point, None]).sum(axis=0))
 
 
 def k_center(points: np.ndarray, c: int) -> np.ndarray:
@@ -33,7 +43,7 @@ def k_center(points: np.ndarray, c: int) -> np.ndarray:
         return total
 
     start = int(distances(channels.mean(axis=1, dtype=np.float64)).argmax())
-    return points[greedy_k_center(lambda point: distances(points[point]), start, c)]
+    return points[[start, *farthest_first(lambda point: distances(points[point]), distances(points[start]), c - 1)]]
 
 
 @kernel

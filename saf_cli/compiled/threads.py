@@ -9,13 +9,15 @@ import contextlib
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from saf_cli.host import overriding
 from saf_cli.options import require_integer
 
 Item = TypeVar("Item")
@@ -36,17 +38,26 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="saf")
 
 
+def _one_thread(blas: Any) -> contextlib.AbstractContextManager[None]:
+    def write(count: int) -> None:
+        blas.set_num_threads(count)
+        # threadpoolctl lets only the first thread that set a limit change it, but another may have to restore it.
+        getattr(blas, "clear_controlling_thread", lambda: None)()
+
+    per_thread = blas.internal_api == "mkl" or getattr(blas, "threading_layer", None) == "openmp"
+    return overriding(f"{blas.filepath} {per_thread and threading.get_ident()}", 1, blas.get_num_threads, write)
+
+
 @contextlib.contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
     """Use `count` threads, or all cores. BLAS gets one: its own threads would fight ours and reorder its sums."""
     if count is not None:
         require_integer("threads", count, 1, _MOST_THREADS)
-    token = _threads.set(count or _threads.get())
-    try:
-        with ThreadpoolController().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _threads.reset(token)
+    with contextlib.ExitStack() as stack:
+        stack.callback(_threads.reset, _threads.set(count or _threads.get()))
+        for blas in ThreadpoolController().select(user_api="blas").lib_controllers:
+            stack.enter_context(_one_thread(blas))
+        yield
 
 
 def row_blocks(rows: int, size: int = BLOCK_ROWS) -> list[slice]:
@@ -58,7 +69,7 @@ def row_blocks(rows: int, size: int = BLOCK_ROWS) -> list[slice]:
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """[function(item) for item in items], shared between this thread and the pool. Calls must not nest."""
+    """[function(item) for item in items], shared between this thread and the pool. Calls may nest."""
     threads = _threads.get() or available_cores()
     if min(threads, len(items)) <= 1:
         return [function(item) for item in items]
@@ -70,12 +81,14 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
             results[position] = function(items[position])
 
     pool = _pool(os.getpid(), threads - 1)
-    others = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    others = [pool.submit(copy_context().run, work) for _ in range(min(threads, len(items)) - 1)]
     try:
         work()
     finally:
         for _ in pending:  # after an error or Ctrl-C, the other threads stop at their next block
             pass
+        # Wait only for helpers that have started. In a nested call, the others are queued behind this very thread.
+        others = [other for other in others if not other.cancel()]
         wait(others)
     for other in others:
         other.result()

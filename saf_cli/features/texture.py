@@ -1,6 +1,9 @@
 """A local descriptor for regions that differ in pattern: statistics of the window around each pixel.
 
-Most of them vary as much within a texture as between textures, so layout.py picks the directions that matter.
+Most of them vary as much within a texture as between textures, so clustering/spatial.py picks the directions.
+
+Fixed by format 1: a stored model's projection fits only these filters. Other filters belong in a new descriptor, under
+a new format version. tests/test_format_1.py pins them.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,7 +22,7 @@ TRUNCATE = 2.5
 REACH = round(TRUNCATE * WINDOW) + max(round(TRUNCATE * blur) + step for blur, step in SCALES)
 
 # Contrast is on a log scale above one 8-bit level, and on a linear scale below it, where it is mostly rounding.
-FAINT = 1 / 255
+LEAST_CONTRAST = 1 / 255
 GREY_BINS = 8
 COLOURS = 3
 # These make a clear change of colour or histogram about as large as a clear change of log contrast.
@@ -59,7 +62,7 @@ def _statistics(colours: np.ndarray, valid: np.ndarray, scales: Sequence[tuple[i
             bulge += known * curvature.mean(0)
             yield from _averages([_log_contrast(slope), _log_contrast(curvature)], known, WINDOW)
         # Contrast alone cannot tell bright spots on a dark ground from dark spots on a bright one.
-        yield from _averages([2 * np.tanh(bulge / (16 * FAINT))], valid, WINDOW)
+        yield from _averages([2 * np.tanh(bulge / (16 * LEAST_CONTRAST))], valid, WINDOW)
 
 
 def _directions(ndim: int) -> list[np.ndarray]:
@@ -69,8 +72,8 @@ def _directions(ndim: int) -> list[np.ndarray]:
 
 
 def _log_contrast(differences: np.ndarray) -> np.ndarray:
-    """Taking the logarithm before averaging keeps a strong edge or texture from drowning the faint one beside it."""
-    return np.log1p(np.sqrt(np.square(differences).mean(0)) / FAINT)
+    """The logarithm is taken before averaging, so that a strong edge does not dominate a weak texture beside it."""
+    return np.log1p(np.sqrt(np.square(differences).mean(0)) / LEAST_CONTRAST)
 
 
 def _shift(array: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -1,22 +1,16 @@
 """Turns whatever a format library raises, warns or logs into one clear error, or into silence."""
 
-import logging
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from saf_cli.errors import SafError
+from saf_cli.host import silencing
 
 _LIBRARIES = ("PIL", "pillow_heif", "tifffile", "imagecodecs", "zarr", "numcodecs")
 
-# Without any handler, logging falls back on stderr.
-for _library in _LIBRARIES:
-    logging.getLogger(_library).addHandler(logging.NullHandler())
 
-
-def silence_libraries() -> None:
-    # A lasting filter, because `catch_warnings` is not safe across threads. Some libraries blame their caller.
-    warnings.filterwarnings("ignore", module="|".join((*_LIBRARIES, r"saf_cli\.io\.")))
+def silence_libraries() -> AbstractContextManager[None]:
+    return silencing(*_LIBRARIES, module="|".join((*_LIBRARIES, r"saf_cli\.io\.")))  # some blame their caller
 
 
 def damaged(detail: str) -> SafError:
@@ -26,9 +20,9 @@ def damaged(detail: str) -> SafError:
 @contextmanager
 def decoding() -> Iterator[None]:
     """Guards a call into a decoder, which may raise nearly any exception on bad bytes."""
-    silence_libraries()
     try:
-        yield
+        with silence_libraries():
+            yield
     except SafError:
         raise
     except MemoryError as error:

@@ -10,7 +10,7 @@ from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
 from saf_cli.compiled.layout import LANES, UNROLL
 
-FLOOR = 1e-10  # the paper's lower bound on assignments
+FLOOR = 1e-10  # the paper's lower bound on assignments; fixed by format 1
 _CHUNK = 64  # rows that pass through all stages of a kernel while they are in the level-1 cache
 _NEVER = 1e30  # subtracted from the scores of the padding lanes
 

@@ -159,9 +159,9 @@ def slice_of(volume: Frame, z: int) -> Frame:
     return replace(volume, shape=volume.shape[1:], decode=decode, chunks=volume.chunks and volume.chunks[1:])
 
 
-def apply_axes(frames: list[Frame], axes: str) -> list[Frame]:
+def apply_axes(frames: list[Frame], axes: str | None) -> list[Frame]:
     """--axes for formats that fix Y, X and C, and leave open only whether their frames are time or depth."""
-    spatial = axes.removesuffix("C")
+    spatial = (axes or "YX").removesuffix("C")
     if spatial in ("YX", "TYX"):
         return frames
     if spatial == "ZYX" and len(frames) > 1 and len({frame.shape for frame in frames}) == 1:

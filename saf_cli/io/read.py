@@ -1,5 +1,6 @@
-"""The one reader: `open_image`, `open_mask` and `looks_like_image`."""
+"""The one reader: `open_image` and `open_mask`."""
 
+import pkgutil
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,25 +10,11 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.axes import AmbiguousAxesError, parse_axes
-from saf_cli.io.frames import apply_axes, slice_of, stack, unify
+from saf_cli.io.frames import slice_of, stack, unify
 from saf_cli.io.limits import check_limits
-from saf_cli.io.signatures import detect_format, is_zarr
+from saf_cli.io.registry import detect_format
 from saf_cli.io.source import Frame, Source, box_shape, complete_box, describe_shape
 from saf_cli.picture import Box
-
-IMAGE_SUFFIXES = frozenset(
-    {".png", ".apng", ".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".webp", ".gif", ".bmp", ".npy"}
-    | {".tif", ".tiff", ".btf", ".tf2", ".tf8", ".svs", ".heic", ".heif", ".hif", ".avif"}
-    | {".pbm", ".pgm", ".ppm", ".pnm", ".pfm"}
-)
-
-
-def looks_like_image(path: Path) -> bool:
-    """Whether a folder scan should take `path`: a visible file with an image suffix, or a Zarr directory."""
-    path = Path(path)
-    if path.name.startswith("."):
-        return False
-    return is_zarr(path) if path.is_dir() else path.suffix.lower() in IMAGE_SUFFIXES
 
 
 def open_image(path: Path, axes: str | None = None, frame: int | None = None) -> Source:
@@ -37,7 +24,8 @@ def open_image(path: Path, axes: str | None = None, frame: int | None = None) ->
     """
     letters = None if axes is None else parse_axes(axes)
     with decoding(), ExitStack() as resources:
-        source = _open_format(Path(path), letters, resources)
+        reader = pkgutil.resolve_name(f"saf_cli.io.formats.{detect_format(Path(path)).reader}")
+        source: Source = reader(Path(path), letters, resources)
         if frame is not None:
             count = len(source.frames)
             if not 1 <= frame <= count:
@@ -47,35 +35,6 @@ def open_image(path: Path, axes: str | None = None, frame: int | None = None) ->
         check_limits(source.frames)
         source.resources = resources.pop_all()
     return source
-
-
-def _open_format(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    match detect_format(path):
-        case "zarr":
-            from saf_cli.io.formats.zarr_reader import open_zarr
-
-            return open_zarr(path, axes, resources)
-        case "tiff":
-            from saf_cli.io.formats.tiff.reader import open_tiff
-
-            return open_tiff(path, axes, resources)
-        case "npy":
-            from saf_cli.io.formats.npy import open_npy
-
-            return open_npy(path, axes)
-        case "heif":
-            from saf_cli.io.formats.heif import open_heif
-
-            frames = open_heif(path, resources)
-        case "netpbm":
-            from saf_cli.io.formats.netpbm import open_netpbm
-
-            frames = open_netpbm(path, resources)
-        case name:
-            from saf_cli.io.formats.pillow import open_with_pillow
-
-            frames = open_with_pillow(path, name, resources)
-    return Source(path, frames if axes is None else apply_axes(frames, axes))
 
 
 @dataclass(frozen=True)

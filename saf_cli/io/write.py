@@ -12,7 +12,7 @@ from saf_cli.files.atomic import atomic_path
 from saf_cli.files.guard import decoding, silence_libraries
 from saf_cli.io.formats.png_writer import has_png_marker, save_png, save_png_raster
 from saf_cli.io.raster import SOFTWARE, Raster, Sliceable
-from saf_cli.io.signatures import detect_format
+from saf_cli.io.registry import detect_format
 from saf_cli.io.source import Source
 
 
@@ -52,8 +52,7 @@ def write_raster(
     frame should be cheap to index in that order.
     """
     path, raster = Path(path), Raster(frames, source, palette, valid)
-    silence_libraries()
-    with atomic_path(path) as temporary:
+    with silence_libraries(), atomic_path(path) as temporary:
         if path.suffix == ".png":
             save_png_raster(temporary, raster)
         elif path.suffix == ".zarr":
@@ -82,16 +81,16 @@ def made_by_saf(path: Path) -> bool:
 
 
 def _has_marker(path: Path) -> bool:
-    match detect_format(path):
-        case "png":
+    match detect_format(path).name:
+        case "PNG":
             return has_png_marker(path)
-        case "tiff":
+        case "TIFF":
             import tifffile
 
             with tifffile.TiffFile(path) as file:
                 return file.pages.first.software == SOFTWARE
-        case "zarr" if (path / "zarr.json").exists():
+        case "Zarr" if (path / "zarr.json").exists():
             return json.loads((path / "zarr.json").read_bytes())["attributes"].get("software") == SOFTWARE
-        case "zarr":
+        case "Zarr":
             return json.loads((path / ".zattrs").read_bytes()).get("software") == SOFTWARE
     return False

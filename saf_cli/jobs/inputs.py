@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.io.read import looks_like_image
-from saf_cli.io.signatures import is_zarr
+from saf_cli.io.registry import is_zarr, looks_like_image
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.outcome import Outcome
 

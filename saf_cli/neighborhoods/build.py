@@ -10,27 +10,29 @@ from saf_cli.neighborhoods.grid import Grid
 from saf_cli.options import Options
 
 
-def weighted(grid: Grid, features: np.ndarray, options: Options, tolerance: float) -> Neighborhood:
+def weighted(grid: Grid, features: np.ndarray, options: Options, bandwidth: float) -> Neighborhood:
     if options.weights == "adaptive":
-        return weights.adaptive(grid, features, tolerance)
+        return weights.adaptive(grid, features, bandwidth)
     if options.weights == "nonlocal":
         return weights.nonlocal_means(grid, features, options.rho)
     return Box(grid)
 
 
-def smooth(features: np.ndarray, over: Neighborhood, passes: int) -> np.ndarray:
+def smooth(features: np.ndarray, neighborhood: Neighborhood, passes: int) -> np.ndarray:
     """Ω^passes @ features, a vector's worth of channels at a time."""
     smoothed = np.empty_like(features)
     for start in range(0, features.shape[1], LANES):
         channels = slice(start, start + LANES)
         v = padded(features[:, channels])
         for _ in range(passes):
-            v = _average(v, over)
+            v = _average(v, neighborhood)
         smoothed[:, channels] = v[:, : features.shape[1] - start]
     return smoothed
 
 
-def _average(v: np.ndarray, over: Neighborhood) -> np.ndarray:
+def _average(v: np.ndarray, neighborhood: Neighborhood) -> np.ndarray:
     out = zeros(*v.shape)
-    parallel_map(lambda block: over.average(v, block, out[over.blocks[block]]), range(len(over.blocks)))
+    parallel_map(
+        lambda block: neighborhood.average(v, block, out[neighborhood.blocks[block]]), range(len(neighborhood.blocks))
+    )
     return out

@@ -1,4 +1,8 @@
-"""The weights of a window: the paper's non-local ones, adaptive ones, and those of the last pass."""
+"""The weights of a window: the paper's non-local ones, adaptive ones, and those of mean-field iterations.
+
+Fixed by format 1: a stored model holds none of these offsets and constants, and is replayed with them. Other values
+belong in new functions, under a new format version. tests/test_format_1.py pins them.
+"""
 
 import itertools
 
@@ -65,8 +69,8 @@ def _exponentiate_and_normalise(exponents: np.ndarray) -> None:
     exponents *= 1 / (exponents @ np.ones((exponents.shape[1], 1), np.float32))
 
 
-def adaptive(grid: Grid, features: np.ndarray, tolerance: float) -> Window:
-    """w ∝ exp(−max(d − d̃, 0) / d̃), for the squared difference d of two pixels and the tolerance d̃."""
+def adaptive(grid: Grid, features: np.ndarray, bandwidth: float) -> Window:
+    """w ∝ exp(−max(d − d̃, 0) / d̃), for the squared difference d of two pixels and the range bandwidth d̃."""
     taps = Taps(grid, star_offsets(grid.radii))
     weights = np.empty((grid.size, len(taps.steps)), np.float32)
 
@@ -74,7 +78,7 @@ def adaptive(grid: Grid, features: np.ndarray, tolerance: float) -> Window:
         block = weights[rows]
         _distances(block, features, taps, taps.places[rows])
         with np.errstate(over="ignore"):
-            block *= np.float32(-1 / tolerance)
+            block *= np.float32(-1 / bandwidth)
         block += 1
         _exponentiate_and_normalise(block)
 

@@ -1,12 +1,12 @@
 """Matplotlib figures as arrays, without a display, global state or a word on stderr."""
 
-import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from saf_cli.host import silencing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,13 +18,12 @@ DPI = 100
 def new_figure(width: int, height: int) -> Iterator["Figure"]:
     """A white figure of that many pixels. Inside the block, text is plain and the user's matplotlibrc has no say."""
     # Matplotlib logs when its folder in the home is read-only, and when it builds its font cache.
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    from matplotlib import style
-    from matplotlib.figure import Figure
+    with silencing("matplotlib", message=r"Glyph \d+ .*missing from|Matplotlib currently does not support"):
+        from matplotlib import style
+        from matplotlib.figure import Figure
 
-    warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not support")
-    with style.context(["default", {"text.parse_math": False}]):
-        yield Figure((width / DPI, height / DPI), DPI)
+        with style.context(["default", {"text.parse_math": False}]):
+            yield Figure((width / DPI, height / DPI), DPI)
 
 
 def pixels(figure: "Figure") -> np.ndarray:

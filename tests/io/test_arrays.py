@@ -3,7 +3,8 @@ import pytest
 import zarr
 
 from saf_cli.errors import SafError
-from saf_cli.io.read import looks_like_image, open_image
+from saf_cli.io.read import open_image
+from saf_cli.io.registry import looks_like_image
 from tests.io.samples import Q, noise, read_one
 
 

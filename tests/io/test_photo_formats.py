@@ -13,7 +13,8 @@ from PIL import Image, ImageOps
 
 from saf_cli.errors import SafError
 from saf_cli.io.formats import pillow as pillow_formats
-from saf_cli.io.read import looks_like_image, open_image
+from saf_cli.io.read import open_image
+from saf_cli.io.registry import looks_like_image
 from tests.io.samples import G, Q, distance, noise, read_all, read_one
 
 

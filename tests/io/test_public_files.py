@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from saf_cli.io.read import looks_like_image
+from saf_cli.io.registry import looks_like_image
 from tests.io.samples import distance, read_all, read_one
 
 

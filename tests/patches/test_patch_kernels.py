@@ -6,7 +6,7 @@ import pytest
 from saf_cli.compiled.threads import using_threads
 from saf_cli.features.patches.alignment import align, aligned_means
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.distances import asymmetric_distances, reverse_distances, symmetric_distances
+from saf_cli.features.patches.invariant_distances import asymmetric_distances, reverse_distances, symmetric_distances
 from saf_cli.features.patches.reconstruction import overlap_means
 from saf_cli.features.patches.symmetries import transforms, untransformed
 from saf_cli.picture import Picture

@@ -4,9 +4,9 @@ import numpy as np
 
 from saf_cli.compiled.layout import round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
-from saf_cli.features.patches import kernels
+from saf_cli.features.patches import matching
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.distances import asymmetric_distances
+from saf_cli.features.patches.invariant_distances import asymmetric_distances
 from saf_cli.features.patches.symmetries import SYMMETRIES, template, untransformed
 from saf_cli.features.sampling import spread_indices
 
@@ -30,8 +30,8 @@ def align(
     placements = np.stack([canvas.ys[rows], canvas.xs[rows], labels.astype(np.int32) * SYMMETRIES], axis=1)
 
     def place(block: slice) -> None:
-        strip = zeros(size * kernels.STRIP_LINES, width)
-        kernels.best_placements(placements[block], canvas.planes, canvas.barred, templates, shift_costs, strip)
+        strip = zeros(size * matching.STRIP_LINES, width)
+        matching.best_placements(placements[block], canvas.planes, canvas.barred, templates, shift_costs, strip)
 
     parallel_map(place, row_blocks(len(placements), _BLOCK_ROWS))
     return placements
@@ -41,7 +41,7 @@ def aligned_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray
     """For each prototype, the mean of the patches under its placements; itself where it has none."""
     c, size, _, channels = prototypes.shape
     sums = np.zeros((c * SYMMETRIES, size * channels, round_up(size)))
-    kernels.add_patches(sums, canvas.planes, placements, size)
+    matching.add_patches(sums, canvas.planes, placements, size)
     by_symmetry = sums[..., :size].reshape(c, SYMMETRIES, size, channels, size).transpose(1, 2, 4, 3, 0)
     totals = np.sum([untransformed(total, symmetry) for symmetry, total in enumerate(by_symmetry)], axis=0)
     counts = np.bincount(placements[:, 2] // SYMMETRIES, minlength=c)

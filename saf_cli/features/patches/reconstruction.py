@@ -3,7 +3,7 @@
 import numpy as np
 
 from saf_cli.compiled.layout import padded, zeros
-from saf_cli.features.patches import kernels
+from saf_cli.features.patches import matching
 from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.symmetries import transforms
 
@@ -16,6 +16,6 @@ def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray
     variants = np.concatenate([transforms(prototype) for prototype in counted]).swapaxes(2, 3)
     lines = padded(variants.reshape(-1, size)).reshape(len(variants), size * counted.shape[-1], -1)
     planes = zeros(height * counted.shape[-1], width)
-    kernels.paste_patches(planes, lines, placements, size)
+    matching.paste_patches(planes, lines, placements, size)
     sums = planes.reshape(height, -1, width)[canvas.ys, :, canvas.xs]
     return sums[:, :-1] / sums[:, -1:]

@@ -9,11 +9,11 @@ import numpy as np
 import pillow_heif
 
 from saf_cli.io.colour import Encoding
-from saf_cli.io.frames import whole_frame
-from saf_cli.io.source import Frame
+from saf_cli.io.frames import apply_axes, whole_frame
+from saf_cli.io.source import Source
 
 
-def open_heif(path: Path, resources: ExitStack) -> list[Frame]:
+def open_heif(path: Path, axes: str | None, resources: ExitStack) -> Source:
     """One frame for each top-level image; thumbnails, depth maps and gain maps are not among those."""
     open_file = partial(pillow_heif.open_heif, path, convert_hdr_to_8bit=False)
     lock = threading.Lock()
@@ -34,4 +34,4 @@ def open_heif(path: Path, resources: ExitStack) -> list[Frame]:
         )
         dtype = np.dtype(np.uint16 if depth else np.uint8)
         frames.append(whole_frame(image.size[::-1], len(bands), dtype, partial(load, index), encoding, resources))
-    return frames
+    return Source(path, apply_axes(frames, axes))

@@ -9,8 +9,8 @@ import numpy as np
 
 from saf_cli.files.guard import damaged
 from saf_cli.io.colour import Encoding
-from saf_cli.io.frames import upright, whole_frame
-from saf_cli.io.source import Frame
+from saf_cli.io.frames import apply_axes, upright, whole_frame
+from saf_cli.io.source import Frame, Source
 
 _GAP = rb"(?:\s|#[^\r\n]*+)++"
 _HEADER = re.compile(rb"P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"([-+.\deE]+)\s")
@@ -18,7 +18,7 @@ _LONGEST_HEADER = 2**16
 _BOTTOM_UP = 4
 
 
-def open_netpbm(path: Path, resources: ExitStack) -> list[Frame]:
+def open_netpbm(path: Path, axes: str | None, resources: ExitStack) -> Source:
     """A binary file may hold several images, one after the other."""
     frames: list[Frame] = []
     with path.open("rb") as file:
@@ -29,7 +29,7 @@ def open_netpbm(path: Path, resources: ExitStack) -> list[Frame]:
             file.seek(start)
     if not frames:
         raise damaged("its header is incomplete")
-    return frames
+    return Source(path, apply_axes(frames, axes))
 
 
 def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStack) -> tuple[Frame, int]:

@@ -1,5 +1,6 @@
 """NumPy's .npy files."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ def is_rgb_array(layout: Layout) -> bool:
     return layout.axes[-1] == "C" and layout.shape[-1] == layout.length("C") == 3
 
 
-def open_npy(path: Path, axes: str | None) -> Source:
+def open_npy(path: Path, axes: str | None, resources: ExitStack) -> Source:
     with path.open("rb") as file:
         shape, fortran, dtype = read_npy_header(file)
         offset = file.tell()

@@ -14,14 +14,17 @@ from PIL import ExifTags, Image, ImageFile
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
+from saf_cli.host import overriding
 from saf_cli.io.colour import Encoding, Model, stretch
-from saf_cli.io.frames import upright, whole_frame
+from saf_cli.io.frames import apply_axes, upright, whole_frame
 from saf_cli.io.limits import MAX_WHOLE_PIXELS, WHOLE_REMEDY, check_frame_count, check_limits
-from saf_cli.io.source import Frame, describe_shape
+from saf_cli.io.registry import detect_format
+from saf_cli.io.source import Frame, Source, describe_shape
 
 # Pillow's own limit warns at 89 megapixels, which panoramas pass.
-Image.MAX_IMAGE_PIXELS = MAX_WHOLE_PIXELS
-
+_own_pixel_limit = overriding(
+    "Pillow", MAX_WHOLE_PIXELS, lambda: Image.MAX_IMAGE_PIXELS, partial(setattr, Image, "MAX_IMAGE_PIXELS")
+)
 _PLUGINS = {"png": "Png", "jpeg": "Jpeg", "gif": "Gif", "webp": "WebP", "bmp": "Bmp", "avif": "Avif", "ppm": "Ppm"}
 # Beyond these ratios a header is false, and the decoders would invent the missing pixels.
 _MOST_PIXELS_PER_BYTE = {"png": 8 * 1032, "jpeg": 1024}
@@ -38,7 +41,9 @@ class _Decoder:
     load: Callable[[int], np.ndarray]
 
 
-def open_with_pillow(path: Path, name: str, resources: ExitStack) -> list[Frame]:
+@_own_pixel_limit
+def open_with_pillow(path: Path, axes: str | None, resources: ExitStack) -> Source:
+    name = detect_format(path).name.lower().replace("pbm", "ppm")  # Pillow's name for it
     # Loading just this plug-in saves importing the other forty.
     importlib.import_module(f"PIL.{_PLUGINS[name]}ImagePlugin")
     try:
@@ -49,7 +54,7 @@ def open_with_pillow(path: Path, name: str, resources: ExitStack) -> list[Frame]
         raise damaged(f"its {name.upper()} header cannot be read") from error
     except OSError as error:
         if name == "bmp" and "bitfields" in str(error):
-            return [_bitfield_bmp(path, resources)]
+            return Source(path, apply_axes([_bitfield_bmp(path, resources)], axes))
         raise
     # The further pictures of a JPEG (MPO) are previews, gain maps or the other eye's view.
     count = 1 if name == "jpeg" else getattr(image, "n_frames", 1)
@@ -71,7 +76,7 @@ def open_with_pillow(path: Path, name: str, resources: ExitStack) -> list[Frame]
     if image.height * image.width > size * _MOST_PIXELS_PER_BYTE.get(name, np.inf):
         raise damaged(f"{size:,} bytes cannot hold the {describe_shape(shape)} pixels that its header claims")
     orientation = _orientation(image)
-    return [upright(frame, orientation) for frame in frames]
+    return Source(path, apply_axes([upright(frame, orientation) for frame in frames], axes))
 
 
 def _orientation(image: Image.Image) -> object:
@@ -103,6 +108,7 @@ def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: in
             )
         return samples
 
+    @_own_pixel_limit
     def load(index: int) -> np.ndarray:
         if count == 1:
             # An image of its own, so that Pillow's copy of the pixels is freed at once.
@@ -148,6 +154,7 @@ def _decode_deep_avif(path: Path, samples: int, peak: int, index: int) -> np.nda
     return stretch(stored, peak, 65535, np.dtype(np.uint16))
 
 
+@_own_pixel_limit
 def _decode_large_jpeg(path: Path) -> np.ndarray:
     """Decodes straight into the array, where Pillow would hold four more bytes a pixel beside it."""
     import imagecodecs

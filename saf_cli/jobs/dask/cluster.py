@@ -5,7 +5,6 @@ import itertools
 import logging
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -13,6 +12,7 @@ from typing import Any, TypeVar
 from saf_cli._version import __version__
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.host import silencing
 from saf_cli.jobs.dask import worker
 from saf_cli.jobs.job import Job
 from saf_cli.jobs.outcome import Outcome
@@ -151,14 +151,13 @@ def connect(address: str) -> Iterator[Cluster]:
     for name in list(logging.root.manager.loggerDict):
         if name.startswith(("distributed", "tornado", "asyncio")):
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
-    warnings.filterwarnings("ignore", module="distributed")
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:
         raise ClusterError(
             f"no Dask scheduler answers at {address}; start one with `dask scheduler`, and give its address"
         ) from error
-    with contextlib.closing(client), client.as_current():
+    with silencing(module="distributed"), contextlib.closing(client), client.as_current():
         cluster = Cluster(client, address)
         cluster.check_workers()
         yield cluster

@@ -1,10 +1,7 @@
 """The tasks that a cluster's workers run. They may run side by side in one process, and again after a crash."""
 
 import contextlib
-from collections.abc import Iterator
 from pathlib import Path
-
-from threadpoolctl import threadpool_limits
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.jobs.job import Job
@@ -17,16 +14,12 @@ from saf_cli.models.contract import Model, Prediction
 from saf_cli.picture import Picture
 
 
-@contextlib.contextmanager
-def _spare_threads(threads: int | None) -> Iterator[None]:
+def _spare_threads(threads: int | None) -> contextlib.AbstractContextManager[None]:
     """Unless `threads` is given, the running tasks share the worker's threads."""
     from distributed import get_worker
 
     state = get_worker().state
-    # For good: a task that ends would otherwise give BLAS its threads back under another that still runs.
-    threadpool_limits(1, "blas")
-    with using_threads(threads or max(state.nthreads // max(state.executing_count, 1), 1)):
-        yield
+    return using_threads(threads or max(state.nthreads // max(state.executing_count, 1), 1))
 
 
 def run_file(target: Target, request: Request) -> Outcome | None:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import lloyd
+from saf_cli.clustering.kmeans import distances_among, farthest_first, lloyd
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.survey import Survey, farthest_first, survey
+from saf_cli.jobs.tiling.survey import Survey, survey
 from saf_cli.options import Options
 from saf_cli.picture import Picture, gather_all
 
@@ -73,4 +73,4 @@ def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:
     ordinary = np.quantile(squared_distances(sample, common).min(axis=1), 0.95)
     extremes = scaling.to_features(found.values)
     distances = squared_distances(extremes, common).min(axis=1)
-    return found.extremes[farthest_first(extremes, distances, most, _DISTINCT * ordinary + 1e-6)]
+    return found.extremes[farthest_first(distances_among(extremes), distances, most, _DISTINCT * ordinary + 1e-6)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saf_cli.clustering.kmeans import distances_among, farthest_first
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
 from saf_cli.picture import Box, Picture
@@ -28,22 +29,8 @@ class Survey:
     values: np.ndarray
 
 
-def farthest_first(values: np.ndarray, distances: np.ndarray, count: int, least: float = 0.0) -> list[int]:
-    """Up to `count` rows, each the farthest from those before, while that is beyond the squared distance `least`.
-
-    `distances` are the squared ones to what is known already.
-    """
-    chosen: list[int] = []
-    columns = np.ascontiguousarray(values.T)
-    while len(chosen) < count and distances.max(initial=0) > least:
-        chosen.append(int(distances.argmax()))
-        with np.errstate(over="ignore"):
-            distances = np.minimum(distances, np.square(columns - columns[:, chosen[-1], None]).sum(axis=0))
-    return chosen
-
-
 def _spanning(places: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    chosen = farthest_first(values, np.full(len(values), np.inf), count)
+    chosen = farthest_first(distances_among(values), np.full(len(values), np.inf), count)
     return places[chosen], values[chosen]
 
 

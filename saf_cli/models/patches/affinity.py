@@ -6,7 +6,7 @@ import numpy as np
 
 from saf_cli.affinity import nystrom
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.distances import ROUNDING, symmetric_distances
+from saf_cli.features.patches.invariant_distances import ROUNDING, symmetric_distances
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress
 from saf_cli.options import Options

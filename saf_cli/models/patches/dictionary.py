@@ -11,7 +11,7 @@ from saf_cli.compiled.layout import round_up
 from saf_cli.errors import OptionError
 from saf_cli.features.patches.alignment import align
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.distances import asymmetric_distances
+from saf_cli.features.patches.invariant_distances import asymmetric_distances
 from saf_cli.features.patches.reconstruction import overlap_means
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress

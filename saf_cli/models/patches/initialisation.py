@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import greedy_k_center
+from saf_cli.clustering.kmeans import farthest_first
 from saf_cli.features.patches.alignment import align, fit_prototypes
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.distances import ROUNDING, asymmetric_distances, symmetric_distances
+from saf_cli.features.patches.invariant_distances import ROUNDING, asymmetric_distances, symmetric_distances
 from saf_cli.features.patches.reconstruction import overlap_means
 
 _CANDIDATES = 2  # drawn for each seed; the better one stays
@@ -39,8 +39,8 @@ def k_center_start(canvas: Canvas, c: int) -> InitialPatches:
         return np.where(distances[-1] > ROUNDING, distances[-1], 0)
 
     mean = canvas.features().mean(axis=0, dtype=np.float64)
-    first = asymmetric_distances(canvas, np.broadcast_to(mean, canvas.patch(0).shape)).argmax()
-    rows = greedy_k_center(distances_to, int(first), c)
+    first = int(asymmetric_distances(canvas, np.broadcast_to(mean, canvas.patch(0).shape)).argmax())
+    rows = [first, *farthest_first(distances_to, distances_to(first), c - 1)]
     return InitialPatches(np.array([canvas.patch(row) for row in rows]), rows, np.array(distances), 0.0)
 
 

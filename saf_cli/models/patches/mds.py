@@ -3,7 +3,7 @@
 import numpy as np
 
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.distances import asymmetric_distances
+from saf_cli.features.patches.invariant_distances import asymmetric_distances
 from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.picture import Picture
 

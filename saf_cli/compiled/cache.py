@@ -1,0 +1,57 @@
+"""A cache of kernels that is safe for many processes and quick for one. It builds on Numba's internals."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import logging
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    logging.getLogger("saf_cli").info("Compiling kernels for this machine; later runs load them from the cache.")
+
+
+@functools.cache
+def _shared_source_digest() -> str:
+    """Numba watches only a kernel's own file, but the code of this package is inlined into it."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+class KernelCache(FunctionCache):
+    """Numba's cache, with one index per signature.
+
+    With a shared index, two processes that save different signatures at once can pair one's key with the other's code.
+    """
+
+    def __init__(self, dispatcher: Any) -> None:
+        """Raises if an internal is missing or takes other arguments, which would otherwise show only in a run."""
+        super().__init__(dispatcher.py_func)
+        _ = dispatcher._cache, self._cache_file
+        for name in ("load_overload", "_load_overload", "save_overload", "_save_overload"):
+            inspect.signature(getattr(FunctionCache, name)).bind(self, None, None)
+        self._select((), dispatcher.targetctx.codegen())
+
+    def _select(self, signature: Any, codegen: Any) -> None:
+        key = hashlib.sha256(f"{signature}{codegen.magic_tuple()}".encode()).hexdigest()[:12]
+        stamp = (self._impl.locator.get_source_stamp(), _shared_source_digest())
+        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}.{key}", stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # The base class first imports all of Numba's implementations, and SciPy. Finished code needs none of them.
+        self._select(sig, target_context.codegen())
+        with contextlib.suppress(Exception):  # a damaged entry is compiled again
+            if (loaded := self._load_overload(sig, target_context)) is not None:
+                return loaded
+        _announce_compilation()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._select(sig, data.codegen)
+        with contextlib.suppress(Exception):  # a full disk costs only the next run's time
+            self._save_overload(sig, data)
