@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,25 +10,44 @@ import saf_cli
 from benchmarks import peers
 from benchmarks.cache import cached
 from benchmarks.cases import Case, Photo, load_cases, load_photos
-from benchmarks.markdown import print_head, print_row
+from benchmarks.markdown import print_head, print_row, table
 from benchmarks.scores import adjusted_rand_index, boundary_length, psnr, region_scores
 
 TABLES = ("classes", "regions", "photos")
 PRESETS = ("auto", "paper")
 PHOTOS = ("12003", "100075", "112082", "118035", "130034", "138078", "176035", "25098", "311081", "35008")
 PHOTO_CLASSES = 16
+AVERAGED_SETS = ("nuclei", "blood", "superalloy", "steel", "documents", "plants", "polsar", "hyperspectral")
 
 
-def classes_table(cases: list[Case], presets: Sequence[str], with_peers: bool) -> None:
-    rivals = peers.CLASS_PEERS if with_peers else []
-    print_head(
-        "Mean adjusted Rand index; each peer at its best setting for the set",
-        ["Set", *(f"saf {preset}" for preset in presets), *(peer.name for peer in rivals)],
-    )
+class Rival(NamedTuple):
+    """A peer's mean index on a set, at its best setting."""
+
+    score: float
+    name: str
+    setting: str
+
+
+def classes_tables(cases: list[Case], presets: Sequence[str], with_peers: bool) -> None:
+    """saf beside the best rival of each set, then beside all of them."""
+    methods = peers.CLASS_PEERS if with_peers else []
+    columns = ["Set", *(f"saf {preset}" for preset in presets)]
+    print_head("Mean adjusted Rand index", columns + ["Best rival", "Its name"] * with_peers)
+    figures, full_rows = {}, []
     for name in dict.fromkeys(case.set for case in cases):
         members = [case for case in cases if case.set == name]
-        ours = [f"{np.mean([_saf_index(case, preset) for case in members]):.3f}" for preset in presets]
-        print_row([name, *ours, *(_best_index(peer, members) for peer in rivals)])
+        ours = [np.mean([_saf_index(case, preset) for case in members]) for preset in presets]
+        rivals = [_at_its_best(peer, members) for peer in methods]
+        best = max(filter(None, rivals), default=None)
+        figures[name] = [*ours, best.score] if best else ours
+        print_row([name, *figures[name], *([best.name + best.setting] if best else [])])
+        full_rows.append([name, *ours, *(f"{rival.score:.3f}{rival.setting}" if rival else "–" for rival in rivals)])
+    if set(AVERAGED_SETS) <= set(figures):
+        means = np.mean([figures[name] for name in AVERAGED_SETS], axis=0)
+        print_row([f"Mean of {AVERAGED_SETS[0]} to {AVERAGED_SETS[-1]}", *means, *["–"] * with_peers])
+    if with_peers:
+        title = "Mean adjusted Rand index; each peer at its best setting for the set, where sigma is a blur"
+        print(table(title, [*columns, *(peer.name for peer in methods)], full_rows))
 
 
 def regions_table(photos: list[Photo], presets: Sequence[str], with_peers: bool) -> None:
@@ -94,15 +114,15 @@ def _saf_index(case: Case, preset: str) -> float:
     return adjusted_rand_index(result.labels, case.truth)
 
 
-def _best_index(peer: peers.Peer, cases: list[Case]) -> str:
-    if any(case.features not in peer.features or (case.truth.ndim == 3 and not peer.volumes) for case in cases):
-        return "–"
+def _at_its_best(peer: peers.Peer, cases: list[Case]) -> Rival | None:
+    if not any(map(peer.suits, cases)):
+        return None
 
     def index(case: Case, setting: dict[str, float]) -> float:
         return adjusted_rand_index(cached(peer.method, case.image, case.c, case.mask, **setting), case.truth)
 
     means = [np.mean([index(case, setting) for case in cases]) for setting in peer.grid]
-    return f"{max(means):.3f}{_describe(peer.grid[np.argmax(means)])}"
+    return Rival(max(means), peer.name, _describe(peer.grid[np.argmax(means)]))
 
 
 def _describe(setting: dict[str, float]) -> str:
@@ -124,7 +144,7 @@ def main() -> None:
         parser.error(f"no such set or photo: {', '.join(sorted(unknown))}")
     methods = options.presets, not options.skip_peers
     if "classes" in options.tables:
-        classes_table([case for case in cases if not options.sets or case.set in options.sets], *methods)
+        classes_tables([case for case in cases if not options.sets or case.set in options.sets], *methods)
     if "regions" in options.tables:
         regions_table(photos, *methods)
     if "photos" in options.tables:

@@ -40,9 +40,12 @@ def data_folder() -> Path:
 
 
 def load_cases() -> list[Case]:
+    """The cases that make sense without scribbles."""
     folder = data_folder()
     cases = []
     for entry in json.loads((folder / "cases.json").read_text()):
+        if entry.get("only_guided"):
+            continue
         truth = iio.imread(folder / entry["truth"])
         image = _channels_last(iio.imread(folder / entry["image"]), truth.shape)
         mask = iio.imread(folder / entry["mask"]) > 0 if "mask" in entry else None
