@@ -61,20 +61,22 @@ def alpha_expansion(image: np.ndarray, c: int, mask: np.ndarray | None = None, *
     return _graph_cut(_unit_range(image), c, mask, smoothness)
 
 
-def pottslab_kmeans(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, gamma: float) -> np.ndarray:
+def pottslab_kmeans(
+    image: np.ndarray, c: int, mask: np.ndarray | None = None, *, gamma: float, **solver: float
+) -> np.ndarray:
     """k-means on Pottslab's piecewise constant fit, which is 2-D only. `gamma` is the jump penalty per channel."""
     from pottslab import min_l2_potts_2d
 
     weights = None if mask is None else mask.astype(float)
-    flat = min_l2_potts_2d(_unit_range(image), gamma * image.shape[-1], weights=weights, quantize=False)
+    flat = min_l2_potts_2d(_unit_range(image), gamma * image.shape[-1], weights=weights, quantize=False, **solver)
     return _cluster(flat.reshape(image.shape), c, mask)
 
 
 def scaled_pottslab(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, smoothness: float) -> np.ndarray:
-    """The same, where a jump costs `smoothness` mean k-means errors."""
+    """The same, where a jump costs `smoothness` mean k-means errors, with a coarser and quicker ADMM schedule."""
     values = _unit_range(image)
     error = _fit_kmeans(values, c, mask).inertia_ / _sample(values, mask).size
-    return pottslab_kmeans(image, c, mask, gamma=smoothness * error)
+    return pottslab_kmeans(image, c, mask, gamma=smoothness * error, tol=1e-4, mu_step=4)
 
 
 def atropos(image: np.ndarray, c: int, mask: np.ndarray | None = None, *, smoothness: float) -> np.ndarray:
