@@ -13,6 +13,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Monitor, Progress, Trace
 from saf_cli.flow.driver import Stop
+from saf_cli.models.graphs.ordering import canonical_order
 from saf_cli.models.graphs.partition import partition
 from saf_cli.models.prototypes import label_type
 from saf_cli.options import Options
@@ -65,8 +66,8 @@ def cluster_graph(
 
     adjacency: n × n edge weights, dense or sparse and not negative. They say whose labels are averaged. The diagonal
         is ignored, and a matrix that is not symmetric is averaged with its transpose.
-    affinity: n × n similarities that say which nodes are alike, such as a precomputed kernel; the default is
-        `adjacency`.
+    affinity: n × n similarities that say which nodes are alike, such as a precomputed kernel. Without it, the
+        edges say that too.
     progress: called with the share of the work that is done.
 
     The other options are the flags of `saf graph`. Raises SafError, a ValueError, for what cannot be used.
@@ -82,22 +83,33 @@ def cluster_graph(
         subject = "the graph" if affinity is None else "affinity"
         raise SafError(f"{subject} joins no two nodes; at least one edge between them needs a weight above 0")
     linked = np.diff(edges.indptr) + np.diff(related.indptr) > 0
-    if not linked.all():
-        edges, kernel = edges[linked][:, linked], kernel[linked][:, linked]
-    nodes = edges.shape[0]
+    kept = np.flatnonzero(linked)
+    if options.preset == "auto":
+        kept = canonical_order(related)
+        kept = kept[linked[kept]]
+    nodes = len(kept)
     needed = _BYTES_PER_NODE_AND_LABEL * nodes * min(options.c, nodes)
     require_memory(needed, f"{nodes:,} nodes in {options.c} communities", "lower --c")
 
     monitor = Monitor(progress, options.max_steps)
+    edges = _among(edges, kept)
+    kernel = _among(kernel, kept) if affinity is not None else edges
     with using_threads(threads):
-        outcome = partition(edges, kernel, options, monitor, own_affinity=affinity is not None)
+        outcome = partition(edges, None if affinity is None else kernel, options, monitor)
+    found = np.zeros(len(linked), np.intp)
+    found[kept] = outcome.assignments.argmax(axis=1)
     labels = np.zeros(len(linked), label_type(min(options.c, nodes)))
-    labels[linked] = _largest_first(outcome.assignments.argmax(axis=1))
+    labels[linked] = _largest_first(found[linked])
     return Communities(read_only(labels), outcome.steps, outcome.stop, options, monitor.trace())
 
 
 def _without_diagonal(matrix: csr_array) -> csr_array:
     return (matrix - diags_array(matrix.diagonal())).tocsr()
+
+
+def _among(matrix: csr_array, nodes: np.ndarray) -> csr_array:
+    """The rows and columns of these nodes. Each row is sorted, so that its sums run in their order."""
+    return matrix[nodes][:, nodes].sorted_indices()
 
 
 def _largest_first(labels: np.ndarray) -> np.ndarray:

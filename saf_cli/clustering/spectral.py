@@ -1,9 +1,12 @@
 """Feature vectors for the nodes of a graph, from the dominant eigenvectors of its affinity matrix."""
 
+import threading
 import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, qr
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lobpcg
@@ -11,47 +14,91 @@ from scipy.sparse.linalg import lobpcg
 _DENSE_NODES = 600
 _DENSE_NODES_PER_VECTOR = 12  # with fewer nodes than this, the iteration costs more than the dense solver
 _RESIDUAL = 1e-3  # of the eigenvalues' scale; the vectors are only a start
-_MOST_ITERATIONS = 200
-# Of the mean degree, added to each degree so that dangling twigs and tiny components do not claim the eigenvectors.
-_REGULARISATION = 0.5
+_MOST_ITERATIONS = 200  # products with the matrix
+_FILTER_DEGREE = 8  # a higher one would spread the vectors' lengths beyond what float32 resolves
+_WARNING_FILTERS = threading.Lock()  # they are global, and two threads would restore each other's
+
+_Eigenpairs = tuple[np.ndarray, np.ndarray]
+_Solver = Callable[[csr_array, np.ndarray, int], _Eigenpairs]
+"""(a component's matrix, its nodes, a count) ↦ that many of the largest eigenvalues, and their vectors."""
 
 
 def dominant_eigenvectors(matrix: csr_array, c: int, seed: int) -> np.ndarray:
-    """Up to c eigenvectors with the largest eigenvalues, as columns. Each is zero outside one connected component.
+    """Up to c eigenvectors with the largest eigenvalues, as columns."""
+    return _by_component(matrix, c, c, partial(_lobpcg, seed=seed))
 
-    Only the c heaviest components take part. Solving them one by one keeps the vectors of equal ones from mixing.
+
+def regularised_eigenvectors(matrix: csr_array, c: int, taus: Sequence[float], seed: int) -> Iterator[np.ndarray]:
+    """For each τ, up to 2c dominant eigenvectors of (D + τ d̄)^(−1/2) A (D + τ d̄)^(−1/2) (Qin and Rohe 2013).
+
+    d̄ is the mean degree. On a large graph only the first c have converged, and each τ starts from the one before.
+    """
+    degrees = abs(matrix).sum(axis=1)
+    degrees = np.where(degrees > 0, degrees, degrees.mean())
+    guess = np.random.default_rng(seed).standard_normal((len(degrees), min(2 * c, len(degrees))), np.float32)
+    for tau in taus:
+        scale = diags_array((degrees + tau * degrees.mean()) ** -0.5)
+        yield _by_component((scale @ matrix @ scale).tocsr(), c, 2 * c, partial(_subspace_iteration, guess=guess))
+
+
+def _by_component(matrix: csr_array, components: int, count: int, solve: _Solver) -> np.ndarray:
+    """Up to `count` dominant eigenvectors of the heaviest components, by falling eigenvalue.
+
+    Each is zero outside one component: solving them one by one keeps the vectors of equal ones from mixing.
     """
     _, component = connected_components(matrix, directed=False)
     volumes = np.bincount(component, abs(matrix).sum(axis=1))
     found = []
-    for heavy in np.argsort(-volumes, kind="stable")[:c]:
+    for heavy in np.argsort(-volumes, kind="stable")[:components]:
         nodes = np.flatnonzero(component == heavy)
         block = matrix if len(volumes) == 1 else matrix[nodes][:, nodes]
-        values, vectors = _eigenpairs(block, min(c, len(nodes)), seed)
+        if len(nodes) <= max(_DENSE_NODES, _DENSE_NODES_PER_VECTOR * count):
+            values, vectors = eigh(block.toarray(), driver="evd")
+            values, vectors = values[-count:], vectors[:, -count:]
+        else:
+            values, vectors = solve(block, nodes, count)
         found += [(value, nodes, vector) for value, vector in zip(values, vectors.T, strict=True)]
-    found = sorted(found, key=lambda pair: -pair[0])[:c]
+    found = sorted(found, key=lambda pair: -pair[0])[:count]
     columns = np.zeros((len(component), len(found)))
     for column, (_, nodes, vector) in zip(columns.T, found, strict=True):
         column[nodes] = vector
     return columns
 
 
-def cut_embedding(matrix: csr_array, c: int, seed: int) -> np.ndarray:
-    """The relaxed indicators of a regularised normalised cut, one row for each node, with a mean square length of 1."""
-    degrees = abs(matrix).sum(axis=1)
-    degrees = np.where(degrees > 0, degrees, degrees.mean())
-    scale = diags_array((degrees + _REGULARISATION * degrees.mean()) ** -0.5)
-    points = dominant_eigenvectors((scale @ matrix @ scale).tocsr(), c, seed) / np.sqrt(degrees)[:, None]
-    return points * (np.sqrt(len(points)) / np.linalg.norm(points))
-
-
-def _eigenpairs(matrix: csr_array, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    n = matrix.shape[0]
-    if n <= max(_DENSE_NODES, _DENSE_NODES_PER_VECTOR * count):
-        values, vectors = eigh(matrix.toarray(), driver="evd")
-        return values[-count:], vectors[:, -count:]
+def _lobpcg(matrix: csr_array, nodes: np.ndarray, count: int, seed: int) -> _Eigenpairs:
     # A block method, since Lanczos misses the repeated eigenvalues of a symmetric graph.
-    start = np.random.default_rng(seed).standard_normal((n, count))
-    tolerance = _RESIDUAL * abs(matrix).sum() / n
-    warnings.filterwarnings("ignore", "Exited (at iteration|postprocessing)|Failed at iteration|eigh failed")
-    return lobpcg(matrix, start, tol=tolerance, maxiter=_MOST_ITERATIONS, largest=True)
+    start = np.random.default_rng(seed).standard_normal((len(nodes), count))
+    tolerance = _RESIDUAL * abs(matrix).sum() / len(nodes)
+    with _WARNING_FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Exited (at iteration|postprocessing)|Failed at iteration|eigh failed")
+        return lobpcg(matrix, start, tol=tolerance, maxiter=_MOST_ITERATIONS, largest=True)
+
+
+def _subspace_iteration(matrix: csr_array, nodes: np.ndarray, count: int, guess: np.ndarray) -> _Eigenpairs:
+    """Chebyshev-filtered subspace iteration (Zhou and Saad 2007), for eigenvalues in [−1, 1]. It updates `guess`.
+
+    It ends when the leading half of the vectors has converged.
+    """
+    matrix, vectors, cutoff = matrix.astype(np.float32), guess[nodes], 0.0
+    for _ in range(_MOST_ITERATIONS // _FILTER_DEGREE):
+        basis = qr(_chebyshev_filter(matrix, vectors, cutoff), mode="economic", check_finite=False)[0]
+        image = matrix @ basis
+        values, rotation = eigh(basis.T @ image)
+        vectors, cutoff = basis @ rotation, max(float(values[0]), 0.0)
+        residuals = np.linalg.norm(image @ rotation - vectors * values, axis=0)
+        if residuals[count // 2 :].max() < _RESIDUAL * abs(values[-1]):
+            break
+    guess[nodes] = vectors
+    return values, vectors
+
+
+def _chebyshev_filter(matrix: csr_array, vectors: np.ndarray, cutoff: float) -> np.ndarray:
+    """p(matrix) @ vectors, for the polynomial that stays within ±1 from −1 to `cutoff` and grows fastest above."""
+    identity = diags_array(np.ones(matrix.shape[0], np.float32))
+    doubled = ((4 * matrix + (2 - 2 * cutoff) * identity) / (1 + cutoff)).astype(np.float32)
+    previous, current = vectors, doubled @ vectors / 2
+    for _ in range(_FILTER_DEGREE - 1):
+        following = doubled @ current
+        following -= previous
+        previous, current = current, following
+    return current

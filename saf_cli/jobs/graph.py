@@ -2,16 +2,18 @@
 
 import logging
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from saf_cli.api.communities import GRAPH_OPTIONS, cluster_graph
+from saf_cli.api.communities import GRAPH_OPTIONS, Communities, cluster_graph
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.graphs import read_graph
+from saf_cli.io.graphs.edges import Graph
 from saf_cli.io.graphs.labels import labels_csv
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import Input
@@ -34,7 +36,7 @@ def run_graph(
         (target,) = plan_names([Input(path)], folder)
         sweep(target.folder)
         with staging(target) as stage:
-            found = cluster_graph(graph.adjacency, progress=progress, **options)
+            found = _communities(graph, progress, options)
             if isolated := int(np.count_nonzero(found.labels == 0)):
                 _say(path, f"{isolated:,} node(s) have no edge, and get the label 0")
             write_text(stage.path("labels", "labels.csv"), labels_csv(graph.names, found.labels.tolist()))
@@ -59,6 +61,16 @@ def run_graph(
             return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
     except (SafError, OSError, MemoryError) as error:
         return Outcome.failure(path, error)
+
+
+def _communities(graph: Graph, progress: Progress, options: dict[str, Any]) -> Communities:
+    """Under the preset auto the names settle all ties, so that the order of the file does not matter."""
+    if options.get("preset") == "paper":
+        return cluster_graph(graph.adjacency, progress=progress, **options)
+    keys = [(len(name), name) for name in graph.names]  # sorts numbers by value
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    found = cluster_graph(graph.adjacency[order][:, order], progress=progress, **options)
+    return replace(found, labels=found.labels[np.argsort(order)])
 
 
 def _say(path: Path, message: str) -> None:

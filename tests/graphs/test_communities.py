@@ -1,3 +1,5 @@
+import warnings
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -76,6 +78,48 @@ def test_an_lfr_graph_is_divided():
     graph = nx.LFR_benchmark_graph(500, 2.5, 1.5, 0.2, average_degree=15, max_degree=50, min_community=30, seed=1)
     _, truth = np.unique([min(graph.nodes[node]["community"]) for node in graph], return_inverse=True)
     assert adjusted_rand_index(cluster_graph(nx.to_scipy_sparse_array(graph), truth.max() + 1).labels, truth) > 0.95
+
+
+def uneven(n, c, seed=0):
+    """A degree-corrected planted partition whose degrees follow a power law, and its classes."""
+    rng, truth = np.random.default_rng(seed), np.arange(n) % c
+    activity = np.minimum(1 + rng.pareto(1.2, n), 60)
+    chance = np.outer(activity, activity) * np.where(truth[:, None] == truth, 10, 1)
+    upper = np.triu(rng.random((n, n)) < chance * 14 * n / chance.sum(), 1)
+    return sp.csr_array((upper | upper.T).astype(float)), truth
+
+
+def test_uneven_degrees_are_no_obstacle():
+    adjacency, truth = uneven(900, 3)
+    assert adjusted_rand_index(cluster_graph(adjacency, 3).labels, truth) > 0.85
+
+
+def test_a_few_heavy_edges_do_not_drown_the_rest():
+    adjacency, truth = planted([150, 100, 50], 12, 3)
+    upper = sp.triu(adjacency).tocsr()
+    upper.data = np.random.default_rng(0).lognormal(0, 1.5, upper.nnz)
+    assert adjusted_rand_index(cluster_graph(upper, 3).labels, truth) > 0.8
+
+
+def test_the_flow_improves_on_its_start():
+    adjacency, truth = planted([400, 150, 60, 40], 8, 4)
+    start, end = (cluster_graph(adjacency, 4, **limit).labels for limit in ({"step": 1e-6, "max_steps": 1}, {}))
+    assert adjusted_rand_index(end, truth) > adjusted_rand_index(start, truth) + 0.04
+
+
+def test_the_numbering_of_the_nodes_does_not_matter():
+    adjacency = nx.to_scipy_sparse_array(nx.gnm_random_graph(700, 3500, seed=0))  # nothing to find: all is chance
+    order = np.random.default_rng(0).permutation(700)
+    labels = cluster_graph(adjacency, 4).labels
+    assert labels.max() > 1
+    assert adjusted_rand_index(cluster_graph(adjacency[order][:, order], 4).labels, labels[order]) == 1
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_the_warning_filters_are_left_alone(preset):
+    adjacency, before = nx.to_scipy_sparse_array(nx.path_graph(700)), list(warnings.filters)
+    cluster_graph(adjacency, 2, preset=preset, max_steps=2)
+    assert not [entry for entry in warnings.filters if entry not in before and "Exited" in str(entry)]
 
 
 def test_repeated_eigenvalues_are_all_found():

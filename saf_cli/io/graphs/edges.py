@@ -68,13 +68,22 @@ class Edges:
             raise SafError("it holds no edges; give at least one, such as the line `a,b` in an edge list")
         sources, targets, weights = map(np.asarray, (self._sources, self._targets, self._weights))
         proper = sources != targets
-        one_way = coo_array((weights[proper], (sources[proper], targets[proper])), (n, n)).tocsr()
+        one_way = _upper_triangle(sources[proper], targets[proper], weights[proper], n)
         adjacency = (one_way + one_way.T).tocsr()
         if loops := np.count_nonzero(~proper):
             self.notes.append(f"ignored {loops:,} self-loop(s)")
         if not mirrored and (repeats := np.count_nonzero(weights[proper]) - adjacency.nnz // 2):
             self.notes.append(f"added up the weights of {repeats:,} repeated or reversed edge(s)")
         return Graph(list(self.nodes if names is None else names), adjacency, self.notes)
+
+
+def _upper_triangle(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, n: int) -> csr_array:
+    """Repeated edges are summed from the lightest up, so that the rounding does not depend on their order."""
+    by_weight = np.argsort(weights, kind="stable")
+    pairs = np.minimum(sources, targets).astype(np.int64) * n + np.maximum(sources, targets)
+    pairs, members = np.unique(pairs[by_weight], return_inverse=True)
+    ends = tuple(end.astype(sources.dtype) for end in np.divmod(pairs, n))
+    return coo_array((np.bincount(members, weights[by_weight]), ends), (n, n), np.float64).tocsr()
 
 
 def parse_weight(text: str, line: int) -> float:
