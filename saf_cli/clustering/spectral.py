@@ -14,7 +14,8 @@ from scipy.sparse.linalg import lobpcg
 _DENSE_NODES = 600
 _DENSE_NODES_PER_VECTOR = 12  # with fewer nodes than this, the iteration costs more than the dense solver
 _RESIDUAL = 1e-3  # of the eigenvalues' scale; the vectors are only a start
-_MOST_ITERATIONS = 200  # products with the matrix
+_MOST_ITERATIONS = 200
+_MOST_FILTERS = 12
 _FILTER_DEGREE = 8  # a higher one would spread the vectors' lengths beyond what float32 resolves
 _WARNING_FILTERS = threading.Lock()  # they are global, and two threads would restore each other's
 
@@ -80,7 +81,7 @@ def _subspace_iteration(matrix: csr_array, nodes: np.ndarray, count: int, guess:
     It ends when the leading half of the vectors has converged.
     """
     matrix, vectors, cutoff = matrix.astype(np.float32), guess[nodes], 0.0
-    for _ in range(_MOST_ITERATIONS // _FILTER_DEGREE):
+    for _ in range(_MOST_FILTERS):
         basis = qr(_chebyshev_filter(matrix, vectors, cutoff), mode="economic", check_finite=False)[0]
         image = matrix @ basis
         values, rotation = eigh(basis.T @ image)

@@ -107,6 +107,17 @@ def test_the_flow_improves_on_its_start():
     assert adjusted_rand_index(end, truth) > adjusted_rand_index(start, truth) + 0.04
 
 
+def test_tied_nodes_settle():
+    found = cluster_graph(nx.to_scipy_sparse_array(nx.path_graph(6)), 2)
+    assert (found.stop, found.labels.tolist()) == ("converged", [1, 1, 1, 2, 2, 2])
+
+
+def test_a_smaller_s_merges_spare_labels():
+    adjacency, _ = uneven(400, 2)
+    in_two = [cluster_graph(adjacency, 6, s=s).sizes[:2].sum() for s in (0, 1)]
+    assert in_two[0] > in_two[1]
+
+
 def test_the_numbering_of_the_nodes_does_not_matter():
     adjacency = nx.to_scipy_sparse_array(nx.gnm_random_graph(700, 3500, seed=0))  # nothing to find: all is chance
     order = np.random.default_rng(0).permutation(700)

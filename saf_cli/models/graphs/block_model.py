@@ -5,7 +5,6 @@ The expected weight between nodes i and j is ω d_i d_j / Σd, for the degrees d
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import xlogy
 
 from saf_cli.compiled.layout import zeros
 from saf_cli.flow.objective import Gradient, gradient_factors
@@ -54,7 +53,9 @@ class BlockModel:
         volumes = np.bincount(labels, self.degrees)
         inner = np.bincount(labels[self.adjacency.indices[same]], self.adjacency.data[same], len(volumes))
         inside, between = _rates(inner, volumes)
-        return float(xlogy(inner, inside).sum() + xlogy(volumes.sum() - inner.sum(), between)) / 2
+        total = volumes.sum()
+        expected = between * total + (inside - between) @ volumes**2 / total
+        return float(inner @ np.log(inside) + (total - inner.sum()) * np.log(between) + total - expected) / 2
 
 
 def _rates(inner: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, float]:

@@ -51,7 +51,8 @@ def _kmeans_costs(vectors: np.ndarray, c: int, rng: np.random.Generator) -> np.n
 
 def _kmeans_plus_plus(points: np.ndarray, c: int, rng: np.random.Generator) -> np.ndarray:
     """Up to c seeds among points of length 1, each the best of a few draws (Arthur and Vassilvitskii 2007)."""
-    chosen, nearest = [], np.full(len(points), 4.0)
+    chosen: list[int] = []
+    nearest = np.full(len(points), 4.0)
     while len(chosen) < c and nearest.max() > np.finfo(np.float32).eps:
         draws = rng.choice(len(points), 2 + int(np.log(c)), p=nearest / nearest.sum())
         trials = np.clip(2 - 2 * points[draws] @ points.T, 0, nearest)

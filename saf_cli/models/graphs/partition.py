@@ -1,5 +1,6 @@
 """Communities by a self-assignment flow from a spectral initialisation."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -23,6 +24,7 @@ from saf_cli.options import Options
 _INNER_AFFINITY = 0.2
 _LARGEST_GRADIENT = 1e20  # K / ρ, with room to spare in float32
 _TRIAL_STEPS = 3
+_AGREEMENT = 1e-4  # log-likelihoods this close, in proportion, count as the same optimum
 
 
 def partition(edges: csr_array, affinity: csr_array | None, options: Options, monitor: Monitor) -> Outcome:
@@ -36,15 +38,17 @@ def partition(edges: csr_array, affinity: csr_array | None, options: Options, mo
 
 
 def _block_model_flow(edges: csr_array, options: Options, monitor: Monitor) -> Outcome:
-    """From the start whose partition is the likeliest after a few steps."""
+    """From the start whose partition is the likeliest after a few steps. The search ends once two reach the best."""
     model = BlockModel(edges, options.s, options.rho)
     identity = GraphNeighborhood(csr_array(edges.shape))  # the force already sums over each node's edges
-
-    def likelihood(costs: np.ndarray) -> float:
+    best, highest = np.empty(0), -math.inf
+    for costs in spectral_costs(edges, options.c, options.seed):
         trial = _follow(costs, model, identity, options, _TRIAL_STEPS)
-        return model.log_likelihood(trial.assignments.argmax(axis=1))
-
-    best = max(spectral_costs(edges, options.c, options.seed), key=likelihood)
+        likelihood = model.log_likelihood(trial.assignments.argmax(axis=1))
+        if math.isclose(likelihood, highest, rel_tol=_AGREEMENT):
+            break
+        if likelihood > highest:
+            best, highest = costs, likelihood
     return _follow(best, model, identity, options, options.max_steps, monitor)
 
 
