@@ -1,6 +1,7 @@
 """Print the accuracy, speed and memory of `saf graph` beside its peers: python -m benchmarks.graphs"""
 
 import argparse
+import csv
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -8,14 +9,17 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, triu
+from scipy.sparse.linalg import eigsh
 
 from benchmarks.cases import data_folder
 from benchmarks.markdown import table
 from benchmarks.processes import SAF, measure
 from benchmarks.scores import adjusted_rand_index
 from saf_cli.api.communities import cluster_graph
+from saf_cli.io.graphs import read_graph
 
+REAL_GRAPHS = ("cora", "eurosis", "football", "karate", "news2", "news3", "polblogs", "polbooks", "school1")
 SEEDS = range(100, 103)
 BLOCKS, DEGREE, MIXING = 20, 20, 0.3
 _LOUVAIN = """
@@ -31,7 +35,23 @@ Labelled = tuple[csr_array, np.ndarray]  # an adjacency matrix, and the true cla
 
 
 def public_graph(name: str) -> Labelled:
-    return _labelled(nx.read_gml(data_folder() / "graphs" / f"{name}.gml"), "value")
+    folder = data_folder() / "graphs"
+    if (path := folder / f"{name}.gml").exists():
+        return _labelled(nx.read_gml(path), "value")
+    graph = read_graph(folder / f"{name}.csv")
+    with (folder / f"{name}.truth.csv").open(encoding="utf-8", newline="") as file:
+        classes = {row["node"]: row["label"] for row in csv.DictReader(file)}
+    return graph.adjacency, np.unique([classes[node] for node in graph.names], return_inverse=True)[1]
+
+
+def regularised_spectral(adjacency: csr_array, c: int) -> np.ndarray:
+    """k-means on the leading eigenvectors of (D + d̄)^(−1/2) A (D + d̄)^(−1/2), with rows scaled to length 1."""
+    from sklearn.cluster import KMeans
+
+    degrees = adjacency.sum(axis=1)
+    scale = diags_array((degrees + degrees.mean()) ** -0.5)
+    points = eigsh(scale @ adjacency @ scale, c, which="LA", v0=np.random.default_rng(0).random(len(degrees)))[1]
+    return KMeans(c, n_init=10, random_state=0).fit_predict(points / np.linalg.norm(points, axis=1, keepdims=True))
 
 
 def spectral(adjacency: csr_array, c: int) -> np.ndarray:
@@ -40,11 +60,32 @@ def spectral(adjacency: csr_array, c: int) -> np.ndarray:
     return spectral_clustering(adjacency.toarray(), n_clusters=c, random_state=0)
 
 
-def louvain(adjacency: csr_array) -> np.ndarray:
-    labels = np.empty(adjacency.shape[0], int)
-    for label, nodes in enumerate(nx.community.louvain_communities(nx.from_scipy_sparse_array(adjacency), seed=0)):
-        labels[list(nodes)] = label
-    return labels
+def leiden(adjacency: csr_array, c: int) -> np.ndarray:
+    """It maximises modularity, and is not told c."""
+    import igraph
+    import leidenalg
+
+    upper = triu(adjacency).tocoo()
+    graph = igraph.Graph(adjacency.shape[0], np.column_stack(upper.coords).tolist())
+    found = leidenalg.find_partition(graph, leidenalg.ModularityVertexPartition, weights=upper.data.tolist(), seed=0)
+    return np.array(found.membership)
+
+
+def start_alone(adjacency: csr_array, c: int) -> np.ndarray:
+    """The default with one step that is too short to change a label."""
+    return cluster_graph(adjacency, c, step=1e-6, max_steps=1).labels
+
+
+METHODS = {
+    "saf": lambda adjacency, c: cluster_graph(adjacency, c).labels,
+    "saf without the flow": start_alone,
+    "saf paper, up to 1000 steps": lambda adjacency, c: (
+        cluster_graph(adjacency, c, preset="paper", max_steps=1000).labels
+    ),
+    "Regularised spectral": regularised_spectral,
+    "scikit-learn spectral": spectral,
+    "Leiden": leiden,
+}
 
 
 def _labelled(graph: nx.Graph, attribute: str) -> Labelled:
@@ -65,23 +106,22 @@ def _lfr(mixing: float, seed: int) -> Labelled:
     return _labelled(nx.LFR_benchmark_graph(1000, 2.5, 1.5, mixing, seed=seed, **shape), "community")
 
 
+def _scores(graphs: list[Labelled]) -> np.ndarray:
+    """Each method's mean index."""
+    scores = [[adjusted_rand_index(run(a, truth.max() + 1), truth) for run in METHODS.values()] for a, truth in graphs]
+    return np.mean(scores, axis=0)
+
+
 def accuracy_rows() -> Iterator[list[object]]:
+    real = {name: _scores([public_graph(name)]) for name in REAL_GRAPHS}
+    yield from ([name, *scores] for name, scores in real.items())
+    yield ["Mean of the real graphs", *np.mean(list(real.values()), axis=0)]
     families = {
-        "football": [public_graph("football")],
-        "polbooks": [public_graph("polbooks")],
         "Planted, 8 × 125 nodes": [_planted([125] * 8, 7, 9, seed) for seed in SEEDS],
         "Planted, 600 to 50 nodes": [_planted([600, 250, 100, 50], 8, 4, seed) for seed in SEEDS],
         "Planted, sparse": [_planted([300] * 4, 4, 1.5, seed) for seed in SEEDS],
     } | {f"LFR, μ = {mixing}": [_lfr(mixing, seed) for seed in SEEDS] for mixing in (0.2, 0.4)}
-    methods = (
-        lambda adjacency, c: cluster_graph(adjacency, c).labels,
-        lambda adjacency, c: cluster_graph(adjacency, c, preset="paper", max_steps=1000).labels,
-        spectral,
-        lambda adjacency, c: louvain(adjacency),
-    )
-    for name, graphs in families.items():
-        scores = [[adjusted_rand_index(method(a, truth.max() + 1), truth) for method in methods] for a, truth in graphs]
-        yield [name, *np.mean(scores, axis=0)]
+    yield from ([name, *_scores(graphs)] for name, graphs in families.items())
 
 
 def _write_planted(path: Path, edges: int) -> None:
@@ -120,8 +160,7 @@ def main() -> None:
     options = parser.parse_args()
     if "accuracy" in options.tables:
         title = f"Adjusted Rand index at s = 1; generated graphs are means over {len(SEEDS)} seeds"
-        columns = ["Graph", "saf auto", "saf paper, up to 1000 steps", "Spectral clustering", "Louvain"]
-        print(table(title, columns, accuracy_rows()))
+        print(table(title, ["Graph", *METHODS], accuracy_rows()))
     if "speed" in options.tables:
         title = f"Whole processes, from CSV to CSV: {BLOCKS} blocks, degree {DEGREE}, {MIXING:.0%} of edges between"
         columns = ["Edges", "Method", "Time and peak memory", "Time over saf's", "Adjusted Rand index"]
