@@ -1,12 +1,16 @@
 """What a user would write instead of saf: read a photo, label it, write the labels.
 
-Run `python -m benchmarks.scripts METHOD IMAGE LABELS.png`. Each method imports only what it needs.
+Run `python -m benchmarks.scripts METHOD IMAGE LABELS [C]`; the methods for large images and volumes take C. Each
+method imports only what it needs.
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 from PIL import Image
+
+FIT_PIXELS = 150_000
 
 
 def _clusters(rows: np.ndarray, c: int = 16):
@@ -47,8 +51,51 @@ def plain(image: np.ndarray) -> np.ndarray:
     return paper_flow(image, 16, 7)[0]
 
 
-if __name__ == "__main__":
-    name, source, target = sys.argv[1:]
+def sampled_kmeans(source: Path, target: Path, c: int) -> None:
+    """Fit on a sample, predict every pixel, and write the labels and a reconstruction."""
+    image = _read(source)
+    rows = image.reshape(-1, 1 if source.suffix == ".tif" else 3)
+    fit = _clusters(rows[np.random.default_rng(0).integers(len(rows), size=FIT_PIXELS)].astype(np.float32), c)
+    labels = fit.predict(rows.astype(np.float32)).astype(np.uint8)
+    labels = labels.reshape(image.shape if source.suffix == ".tif" else image.shape[:2])
+    palette = fit.cluster_centers_.round().astype(image.dtype)
+    _write(target, labels)
+    _write(target.with_stem(f"{target.stem}.reconstruction"), palette.take(labels, axis=0).reshape(image.shape))
+
+
+def atropos(source: Path, target: Path, c: int) -> None:
+    from benchmarks import peers
+
+    _write(target, peers.atropos(_read(source)[..., None], c, smoothness=0.2).astype(np.uint8))
+
+
+def _read(path: Path) -> np.ndarray:
+    """A TIFF is a grey volume, and anything else a colour photo."""
+    if path.suffix != ".tif":
+        return np.asarray(Image.open(path))
+    import tifffile
+
+    return tifffile.imread(path)
+
+
+def _write(path: Path, image: np.ndarray) -> None:
+    """With the quickest compression."""
+    if path.suffix != ".tif":
+        Image.fromarray(image).save(path, compress_level=1)
+        return
+    import tifffile
+
+    tifffile.imwrite(path, image, compression="zlib", compressionargs={"level": 1})
+
+
+def main(name: str, source: str, target: str, c: str | None = None) -> None:
+    if c is not None:
+        {"sampled_kmeans": sampled_kmeans, "atropos": atropos}[name](Path(source), Path(target), int(c))
+        return
     method = {function.__name__: function for function in (kmeans, expansion, pottslab, patches, plain)}[name]
     photo = np.asarray(Image.open(source))
     Image.fromarray(method(photo).reshape(photo.shape[:2]).astype(np.uint8)).save(target)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
