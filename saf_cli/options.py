@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
@@ -11,12 +13,17 @@ MAX_LABELS = 1024
 MAX_NEIGH = 101
 MAX_PATCH = 31
 MAX_LANDMARKS = 2000
+MOST_CLASSES = 8  # more labels than this are a palette: they should rebuild the image, so nothing is chosen for them
+CALIBRATION_RHO = 0.1  # at which the default's flow takes log-likelihoods as they are
+_SKETCH_LANDMARKS = 100
 
 CHOICES = {
     "preset": ("auto", "paper"),
     "weights": ("uniform", "nonlocal", "adaptive"),
     "kernel": ("nystrom", "keops", "exact"),
     "features": ("pixels", "patches", "texture"),
+    "space": ("auto", "raw", "log", "chroma"),
+    "flatten": ("auto", "on", "off"),
 }
 PATCH_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0.0, "neigh": 3}
 _PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
@@ -41,6 +48,19 @@ def require_real(name: str, value: Any, least: float, most: float, *, automatic:
         raise OptionError(f"{_flag(name)} must be {span}, not {value!r}")
 
 
+def _channels(given: Any) -> tuple[int | str, ...]:
+    """Numbers and names, from a sequence, a single one, or text with commas."""
+    parts = given.split(",") if isinstance(given, str) else list(given) if isinstance(given, Iterable) else [given]
+    parts = [part.strip() if isinstance(part, str) else part for part in parts]
+    parts = [int(part) if isinstance(part, str) and re.fullmatch(r"[-+]?\d{1,9}", part) else part for part in parts]
+    if not parts or "" in parts:
+        raise OptionError(f"--channels must list numbers from 1 or names, such as 1,2,4, not {given!r}")
+    for part in parts:
+        if not isinstance(part, str):
+            require_integer("channels", part, 1)
+    return tuple(part if isinstance(part, str) else int(part) for part in parts)
+
+
 class OptionKeywords(TypedDict, total=False):
     """The fields of `Options`, as the keywords that editors and type checkers see."""
 
@@ -59,6 +79,9 @@ class OptionKeywords(TypedDict, total=False):
     patch: int
     seed: int
     max_steps: int
+    space: str
+    flatten: str
+    channels: Sequence[int | str] | None
 
 
 @dataclass(frozen=True)
@@ -74,12 +97,15 @@ class Options:
     step: float | Literal["auto"] = "auto"
     weights: str = "adaptive"
     kernel: str = "nystrom"
-    landmarks: int = 100
+    landmarks: int = _SKETCH_LANDMARKS
     sketch_power: int = 1
     features: str = "pixels"
     patch: int = 7
     seed: int = 0
     max_steps: int = 5000
+    space: str = "auto"
+    flatten: str = "auto"
+    channels: Sequence[int | str] | None = None
 
     @classmethod
     def resolve(cls, **given: Any) -> "Options":
@@ -101,7 +127,22 @@ class Options:
             raise OptionError(f"--palette holds the colours of pixels; leave it out with --features {self.features}")
         if colours > MAX_LABELS:
             raise OptionError(f"--palette may hold up to {MAX_LABELS} colours, not {colours}")
-        return replace(self, c=colours, kernel="nystrom", sketch_power=1)
+        if self.space not in ("auto", "raw") or self.channels:
+            raise OptionError("--palette is compared with all channels as they are; leave out --space and --channels")
+        flatten = "on" if self.flatten == "on" else "off"
+        return replace(self, c=colours, kernel="nystrom", sketch_power=1, flatten=flatten)
+
+    @property
+    def planar(self) -> bool:
+        """Whether the default's flow runs alone. The options that belong to the paper's flow bring that one in."""
+        sketch = self.sigma != "auto" or self.landmarks != _SKETCH_LANDMARKS or self.quadratic
+        return self.preset == "auto" and self.s == 1 and self.weights == "adaptive" and not sketch
+
+    @property
+    def may_flatten(self) -> bool:
+        """Whether fitting needs each image's light."""
+        chooses = self.preset == "auto" and self.features == "pixels" and 1 < self.c <= MOST_CLASSES
+        return self.flatten == "on" or (self.flatten == "auto" and chooses)
 
     @property
     def quadratic(self) -> bool:
@@ -125,6 +166,14 @@ class Options:
         require_integer("max_steps", self.max_steps, 1)
         if self.sketch_power > 1 and self.kernel != "nystrom":
             raise OptionError(f"--sketch-power shapes the Nyström sketch; leave it out with --kernel {self.kernel}")
+        if self.features != "pixels" and self.space not in ("auto", "raw"):
+            raise OptionError(
+                f"--space {self.space} compares single pixels; leave it out with --features {self.features}"
+            )
+        if self.features == "patches" and (self.flatten == "on" or self.channels is not None):
+            raise OptionError("patches are compared as they are, with all channels; leave out --flatten and --channels")
+        if self.channels is not None:
+            object.__setattr__(self, "channels", _channels(self.channels))
         for field in fields(self):  # NumPy's numbers do not go into JSON
             if isinstance(value := getattr(self, field.name), numbers.Real):
                 object.__setattr__(self, field.name, int(value) if field.type is int else float(value))  # type: ignore[call-overload]

@@ -1,7 +1,7 @@
 """The one layout in which pixels travel through the package."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,18 +11,40 @@ Box = tuple[slice, ...]
 NOTHING_VALID = "no pixel is valid: all are masked, transparent, NaN or nodata; check the image and its mask"
 
 
+@dataclass(frozen=True, eq=False)
+class Illumination:
+    """The light over an image of this `shape`, for a picture that begins at `origin` within it.
+
+    `surface` has the Legendre coefficients of the gain's logarithm. The gain multiplies a value's distance from
+    `black`. `levels` are quantiles of the logarithm of that distance, under even light. `sharpening` is by how many
+    nats that lowers its entropy.
+    """
+
+    shape: tuple[int, ...]
+    origin: tuple[int, ...]
+    surface: np.ndarray
+    black: float
+    levels: np.ndarray
+    sharpening: float
+
+    def within(self, box: Box) -> "Illumination":
+        starts = [part.start or 0 for part in box] + [0] * (len(self.shape) - len(box))
+        return replace(self, origin=tuple(old + new for old, new in zip(self.origin, starts, strict=True)))
+
+
 @dataclass(frozen=True)
 class Picture:
     """An image or a volume in its source's units.
 
     `values` is Y × X × C or Z × Y × X × C; grey has C = 1. `valid` has the spatial shape and is False at excluded
     pixels, whose values may be anything; None means that all count. `spacing` is a pixel's size along each spatial
-    axis, in any one unit; None means equal.
+    axis, in any one unit; None means equal. A part of a larger image may bring that one's `illumination`.
     """
 
     values: np.ndarray
     valid: np.ndarray | None = None
     spacing: tuple[float, ...] | None = None
+    illumination: Illumination | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,7 +71,12 @@ class Picture:
         return array
 
     def crop(self, box: Box) -> "Picture":
-        return Picture(self.values[box], None if self.valid is None else self.valid[box], self.spacing)
+        valid, light = None if self.valid is None else self.valid[box], self.illumination
+        return Picture(self.values[box], valid, self.spacing, light and light.within(box))
+
+    def pick(self, channels: Sequence[int] | None) -> "Picture":
+        """With only these channels, counted from 0; None means all."""
+        return self if channels is None else replace(self, values=self.values.take(channels, axis=-1))
 
 
 def count_valid(pictures: Sequence[Picture]) -> int:

@@ -21,12 +21,13 @@ class Assignment:
     """The result of `apply_patches`. Its arrays are read-only.
 
     Label k is the dictionary's `patches[k − 1]`, and 0 marks excluded pixels. `reconstruction` has the image's shape
-    and type, and `psnr` is its quality in dB: infinite where it is exact.
+    and type, and `psnr` is its quality in dB: infinite where it is exact. `fit` is as for a `Segmentation`.
     """
 
     labels: np.ndarray
     reconstruction: np.ndarray
     psnr: float
+    fit: float | None = None
 
 
 def learn_patches(
@@ -70,4 +71,4 @@ def apply_patches(
         found = guarded_predict(dictionary, as_picture(image, mask, channels_last), progress)
     assert found.reconstruction is not None and found.error
     rebuilt = found.reconstruction.reshape(np.shape(image))
-    return Assignment(read_only(found.labels), read_only(rebuilt), found.error.psnr)
+    return Assignment(read_only(found.labels), read_only(rebuilt), found.error.psnr, found.residuals.fit)

@@ -25,7 +25,8 @@ class Segmentation:
     `labels` run from 1 to `clusters`, darkest prototype first, and are 0 at excluded pixels. `prototypes` has a row,
     or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is
     None unless it was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow. `trace`
-    is that of fitting, and None for a loaded model.
+    is that of fitting, and None for a loaded model. `fit` is the share of the variance that the prototypes explain.
+    `choice` says what the preset auto has chosen.
     """
 
     labels: np.ndarray
@@ -36,6 +37,8 @@ class Segmentation:
     stop: Stop
     options: Options
     trace: Trace | None
+    fit: float | None = None
+    choice: dict[str, object] | None = None
 
     @property
     def clusters(self) -> int:
@@ -70,7 +73,7 @@ def segment(
     spacing: a pixel's size along each spatial axis.
     progress: called with the share of the work that is done.
     options: the flags of `saf segment` that decide the labels: s, neigh, c, preset, sigma, rho, step, weights, kernel,
-        landmarks, sketch_power, features, patch, seed and max_steps.
+        landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
 
     Raises SafError, a ValueError, for an input or an option that cannot be used.
     """
@@ -95,4 +98,13 @@ def as_segmentation(
 
         ids = read_only(find_regions(picture, labels, model.options))
     arrays = read_only(labels), read_only(prototypes), read_only(rebuilt.reshape(shape))
-    return Segmentation(*arrays, ids, prediction.steps, prediction.stop, model.options, model.trace)
+    return Segmentation(
+        *arrays,
+        ids,
+        prediction.steps,
+        prediction.stop,
+        model.options,
+        model.trace,
+        prediction.residuals.fit,
+        model.choice,
+    )

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
+from saf_cli.errors import poor_fit_message
+
 if TYPE_CHECKING:
     from saf_cli.jobs.outcome import Outcome
 
@@ -99,6 +101,9 @@ class Console(logging.Handler):
         found = f"{_counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
         found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
         self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {_pattern(outcome.written)}")
+        if summary.get("poor_fit"):
+            kind = "dictionary" if summary["options"]["features"] == "patches" else "model"
+            _print(f"saf: warning: {outcome.path}: {poor_fit_message(kind)}")
         if summary.get("stop") == "max_steps":
             remedy = "raise --max-steps" + ("" if summary["options"]["step"] == "auto" else ", or use --step auto")
             _print(f"saf: warning: {outcome.path}: the flow hit the step limit before it settled; {remedy}")

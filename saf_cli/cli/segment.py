@@ -14,7 +14,7 @@ from saf_cli.options import Options
 @click.command(short_help="Label the pixels of images and volumes.")
 @flags.inputs("INPUT...")
 @flags.output_folder
-@flags.method("c", "neigh", "s", "features")
+@flags.method("c", "neigh", "s", "features", "space", "flatten", "channels", channels="all")
 @click.option("--regions", is_flag=True, help="Also write connected regions and their table.")
 @flags.file("--palette", "Assign these colours instead of learning them.")
 @flags.file("--save-model", "Learn one set of labels for all inputs, and save it.")

@@ -1,5 +1,6 @@
 """saf sweep"""
 
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,27 +15,27 @@ from saf_cli.options import Options
 _MOST_VALUES = 8
 
 
-def _values(name: str, kind: Callable[[str], float], default: str, text: str) -> flags.Decorator:
-    def values(given: str) -> list[float]:
+def _values(name: str, kind: Callable[[str], object], example: str, text: str) -> flags.Decorator:
+    def values(given: str) -> list[object]:
         try:
-            numbers = list(dict.fromkeys(map(kind, given.replace(",", " ").split())))
+            parsed = list(dict.fromkeys(map(kind, given.replace(",", " ").split())))
         except ValueError:
-            numbers = []
-        if not 0 < len(numbers) <= _MOST_VALUES:
-            raise ValueError(f"{given!r} is not a list of 1 to {_MOST_VALUES} values, such as {default}")
-        return numbers
+            parsed = []
+        if not 0 < len(parsed) <= _MOST_VALUES:
+            raise ValueError(f"{given!r} is not a list of 1 to {_MOST_VALUES} values, such as {example}")
+        return parsed
 
-    return click.option(
-        f"--{name}", f"{name}_values", type=values, default=default, show_default=True, metavar="LIST", help=text
-    )
+    return click.option(f"--{name}", f"{name}_values", type=values, metavar="LIST", help=text)
 
 
-@click.command(short_help="Compare values of --s and --neigh on one sheet.")
+@click.command(short_help="Compare values of --s, --neigh, --c and --space on one sheet.")
 @click.argument("image", type=flags.PATH)
-@_values("s", float, "0,0.5,1", "The values of s, from 0 to 1: one column each.")
-@_values("neigh", int, "3,7,11", "The window widths, odd: one row each.")
+@_values("s", float, "0,0.5,1", "The values of s, from 0 to 1.  [default: 0,0.5,1]")
+@_values("neigh", int, "3,7,11", "The window widths, odd.  [default: 3,7,11]")
+@_values("c", int, "2,3,4,6", f"The numbers of labels.  [default: {Options.c}]")
+@_values("space", str, "raw,log,chroma", "Any of auto, raw, log and chroma.  [default: auto]")
 @flags.output_folder
-@flags.method("c", "features")
+@flags.method("features", "flatten", "channels", channels="all")
 @flags.reading
 @flags.printing
 @click.option(
@@ -42,19 +43,27 @@ def _values(name: str, kind: Callable[[str], float], default: str, text: str) ->
 )
 @flags.threads
 @flags.method("preset", "sigma", "rho", "step", "weights", "kernel", "landmarks", "sketch_power", "seed", "max_steps")
-def sweep(image: Path, s_values: list[float], neigh_values: list[int], as_json: bool, quiet: bool, **rest: Any) -> int:
-    """Segment IMAGE with every pair of s and neigh, and show the results on one sheet.
+def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
+    """Segment IMAGE with every combination of the listed values, and show the results on one sheet.
 
-    Below each result stand its prototypes, like colours in like places. A cross is a label that died out.
+    Where --c or --space lists several, --s and --neigh default to 1 and 7. Below each result stand its prototypes,
+    like colours in like places. A cross is a label that died out.
     """
+    grid = {name: rest.pop(f"{name}_values") for name in ("space", "c", "neigh", "s")}
+    several = any(len(grid[name] or ()) > 1 for name in ("space", "c"))
+    defaults = {} if several else {"s": [0.0, 0.5, 1.0], "neigh": [3, 7, 11]}
+    grid = {name: values or defaults.get(name, [getattr(Options, name)]) for name, values in grid.items()}
     given = flags.take_method(rest)
-    runs = [Options.resolve(**given, s=s, neigh=neigh) for neigh in neigh_values for s in s_values]
+    runs = [Options.resolve(**given, **dict(zip(grid, one, strict=True))) for one in itertools.product(*grid.values())]
     if runs[0].features == "patches":
         raise OptionError("--features patches cannot be swept; compare runs of `saf patches learn` instead")
+    if len(runs) > _MOST_VALUES**2:
+        raise OptionError(f"these lists make {len(runs)} runs, and a sheet holds {_MOST_VALUES**2}; shorten them")
 
     from saf_cli.jobs.parameter_sweep import run_sweep
     from saf_cli.jobs.request import Request
 
     with Console(quiet, as_json) as console:
-        request = Request.for_fitting(max(runs, key=lambda run: run.neigh), None, **rest)
-        return console.report([run_sweep(image, s_values, neigh_values, request, console.progress)])
+        hungriest = max(runs, key=lambda run: (run.c, run.neigh, not run.planar))
+        request = Request.for_fitting(hungriest, None, **rest)
+        return console.report([run_sweep(image, grid, request, console.progress)])

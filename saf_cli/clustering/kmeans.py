@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from saf_cli.compiled.jit import kernel
-from saf_cli.compiled.lanes import first, lane_min, load, minimum, splat, store
+from saf_cli.compiled.jit import kernel, subroutine
+from saf_cli.compiled.lanes import load, minimum, splat, store, where_less
 from saf_cli.compiled.layout import LANES, padded, zeros
+from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
 
-_FAR = 1e18  # where the centres of the padding lanes lie
+_FAR = 1e18  # where a centre goes that has lost all its points
 
 
 def farthest_first(
@@ -46,54 +47,98 @@ def k_center(points: np.ndarray, c: int) -> np.ndarray:
     return points[[start, *farthest_first(lambda point: distances(points[point]), distances(points[start]), c - 1)]]
 
 
+@subroutine
+def _find_nearest(found: np.ndarray, x: np.ndarray, centres: np.ndarray, p: int) -> None:
+    # found ← the label of the nearest centre, and the squared distance to it, for one vector of points
+    least, label = splat(x, np.inf), splat(x, 0)
+    for k in range(len(centres)):
+        total = splat(x, 0)
+        for j in range(centres.shape[1]):
+            offset = load(x, j + 1, p) - centres[k, j]
+            total = total + offset * offset
+        label, least = where_less(total, least, splat(x, k), label), minimum(total, least)
+    store(found, 0, 0, label)
+    store(found, 1, 0, least)
+
+
 @kernel
-def _sum_by_nearest(sums: np.ndarray, points: np.ndarray, centres: np.ndarray, distances: np.ndarray) -> float:
-    # sums[j] += (point, 1) for the nearest column j of `centres`. Returns the sum of the least squared distances.
+def _nearest(
+    labels: np.ndarray,
+    distances: np.ndarray,
+    x: np.ndarray,
+    centres: np.ndarray,
+    span: tuple[int, int],
+    found: np.ndarray,
+) -> None:
+    for p in range(span[0] * LANES, span[1] * LANES, LANES):
+        _find_nearest(found, x, centres, p)
+        for lane in range(LANES):
+            labels[p + lane], distances[p + lane] = np.int32(found[0, lane]), found[1, lane] * x[0, p + lane]
+
+
+def nearest_centres(x: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's label, and its weight times its squared distance. `x` is as for `weighted_lloyd`."""
+    labels, distances = np.empty(x.shape[1], np.uint16), np.empty(x.shape[1], np.float32)
+    centres, spans = np.ascontiguousarray(centres, np.float32), row_blocks(x.shape[1] // LANES)
+    parallel_map(lambda span: _nearest(labels, distances, x, centres, (span.start, span.stop), zeros(2, LANES)), spans)
+    return labels, distances
+
+
+@kernel
+def _lloyd(sums: np.ndarray, x: np.ndarray, centres: np.ndarray, steps: int, found: np.ndarray) -> float:
+    # In each step, sums[k] = Σ weight · (1, point) over the points nearest to centre k, which then moves to their mean.
     error = 0.0
-    for i in range(len(points)):
-        point = points[i]
-        nearest = splat(points, np.inf)
-        for j in range(0, centres.shape[1], LANES):
-            total = splat(points, 0)
-            for channel in range(len(point)):
-                offset = load(centres, channel, j) - point[channel]
-                total = total + offset * offset
-            store(distances, 0, j, total)
-            nearest = minimum(nearest, total)
-        least = first(lane_min(nearest))
-        label = 0
-        while label < len(sums) - 1 and distances[0, label] != least:
-            label += 1
-        for channel in range(len(point)):
-            sums[label, channel] += point[channel]
-        sums[label, len(point)] += 1
-        error += least
+    for _ in range(steps):
+        error = 0.0
+        for k in range(len(sums)):
+            for j in range(len(x)):
+                sums[k, j] = 0
+        for p in range(0, x.shape[1], LANES):
+            _find_nearest(found, x, centres, p)
+            for lane in range(LANES):
+                label, weight = np.uint32(found[0, lane]), np.float64(x[0, p + lane])
+                sums[label, 0] += weight
+                for j in range(1, len(x)):
+                    sums[label, j] += weight * x[j, p + lane]
+                error += weight * found[1, lane]
+        for k in range(len(sums)):
+            for j in range(1, len(x)):
+                centres[k, j - 1] = sums[k, j] / sums[k, 0] if sums[k, 0] else _FAR
     return error
 
 
+def weighted_lloyd(x: np.ndarray, centres: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """k-means steps: the centres that keep a point, their sizes, and the mean squared error in the last step.
+
+    `x` has a row of weights and then a row for each feature, in float32 and padded to whole vectors.
+    """
+    sums = np.zeros((len(centres), len(x)))
+    error = _lloyd(sums, x, np.array(centres, np.float32, order="C"), steps, zeros(2, LANES))
+    sums = sums[sums[:, 0] > 0]
+    return sums[:, 1:] / sums[:, :1], sums[:, 0], error / sums[:, 0].sum()
+
+
+def as_planes(points: np.ndarray) -> np.ndarray:
+    """Points in rows, as `weighted_lloyd` takes them, each with the weight 1."""
+    return padded(np.vstack([np.ones(len(points), points.dtype), points.T]))
+
+
 def lloyd(points: np.ndarray, centres: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """k-means steps: the centres that keep a point, their sizes, and the mean squared error in the last step."""
-    points = np.ascontiguousarray(points, np.float32)
-    sizes, error = np.zeros(0), 0.0
-    for _ in range(steps):
-        columns = padded(centres.T)
-        columns[:, len(centres) :] = _FAR
-        sums = np.zeros((len(centres), points.shape[1] + 1))
-        error = _sum_by_nearest(sums, points, columns, zeros(1, columns.shape[1]))
-        sums = sums[sums[:, -1] > 0]
-        centres, sizes = sums[:, :-1] / sums[:, -1:], sums[:, -1]
-    return centres, sizes, error / len(points)
+    return weighted_lloyd(as_planes(points), centres, steps)
 
 
 def merge_centres(centres: np.ndarray, sizes: np.ndarray, c: int, size_power: float) -> np.ndarray:
     """Merge the cheapest pair until c are left. Power 1 is Ward's cost; power 0 looks at distance alone."""
-    centres, sizes = centres.copy(), sizes.copy()
-    while len(centres) > c:
-        weights = sizes**-size_power
-        costs = squared_distances(centres, centres) / (weights[:, None] + weights)
-        np.fill_diagonal(costs, np.inf)
+    centres, sizes, alive = centres.copy(), sizes.copy(), np.ones(len(centres), bool)
+    weights = sizes**-size_power
+    costs = squared_distances(centres, centres) / (weights[:, None] + weights)
+    np.fill_diagonal(costs, np.inf)
+    for _ in range(len(centres) - c):
         kept, gone = divmod(int(costs.argmin()), len(centres))
-        centres[kept] = (sizes[kept] * centres[kept] + sizes[gone] * centres[gone]) / (sizes[kept] + sizes[gone])
         sizes[kept] += sizes[gone]
-        centres, sizes = np.delete(centres, gone, axis=0), np.delete(sizes, gone)
-    return centres
+        centres[kept] += (centres[gone] - centres[kept]) * (sizes[gone] / sizes[kept])
+        weights[kept], alive[gone] = sizes[kept] ** -size_power, False
+        row = np.where(alive, np.square(centres - centres[kept]).sum(axis=1) / (weights + weights[kept]), np.inf)
+        costs[kept] = costs[:, kept] = row
+        costs[gone] = costs[:, gone] = costs[kept, kept] = np.inf
+    return centres[alive]

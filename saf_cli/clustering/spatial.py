@@ -34,10 +34,11 @@ AGREEMENT = 20
 SURROUNDINGS = 6
 # The price of two adjacent cells in different classes. It is high because overlapping windows repeat their evidence.
 BORDER_COST = 30
+# The weight of the log variance that classes explain, against their energy. Without it, a faint drift wins.
+EXPLAINED_WEIGHT = 2
 # Spatially constrained classes must explain this share of the variance that plain clusters do. Most of a
-# texture descriptor's variance lies within the textures, while that of a spectrum lies between the materials.
+# texture descriptor's variance lies within the textures.
 TEXTURES_EXPLAIN = 0.2
-MATERIALS_EXPLAIN = 0.8
 
 Images = Sequence[tuple[np.ndarray, np.ndarray | None]]
 """Pairs of channel-last values and their valid pixels; they may be tiles."""
@@ -95,26 +96,19 @@ def find_textures(images: Images, c: int) -> Projection:
         return Projection(
             *(np.zeros(shape, np.float32) for shape in (cells.rows.shape[1], (cells.rows.shape[1], 1), (1, 1)))
         )
-    constrained, plain = _constrained_clusters(cells, c), group_anywhere(cells.rows, c)
+    slow = _slow_features(cells)
+
+    def cost(labels: np.ndarray) -> float:
+        return _energy(slow, cells.adjacency, labels) - EXPLAINED_WEIGHT * np.log(
+            _explained(cells.rows, labels) + ROUNDING
+        )
+
+    constrained = min((_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)), key=cost)
+    plain = group_anywhere(cells.rows, c)
     # Where regions are only a few windows wide, nothing varies slowly, and the constraint gives classes that are alike.
     if _explained(cells.rows, constrained) < TEXTURES_EXPLAIN * _explained(cells.rows, plain):
         return _projection(cells, _refine(cells, plain))
     return _projection(cells, constrained)
-
-
-def find_materials(images: Images, c: int) -> Projection | None:
-    """The projection that best separates c materials, if they lie in large regions."""
-    cells = Cells.sample(images)
-    constrained, plain = _constrained_clusters(cells, c), group_anywhere(cells.rows, c)
-    fitting = _explained(cells.rows, constrained) > MATERIALS_EXPLAIN * _explained(cells.rows, plain)
-    return _projection(cells, constrained) if fitting else None
-
-
-def _constrained_clusters(cells: Cells, c: int) -> np.ndarray:
-    """A label for each cell, from 0 to at most c - 1."""
-    slow = _slow_features(cells)
-    candidates = [_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)]
-    return min(candidates, key=lambda labels: _energy(slow, cells.adjacency, labels))
 
 
 def _projection(cells: Cells, labels: np.ndarray) -> Projection:

@@ -126,6 +126,16 @@ def first(typing: Any, vector: Any) -> Any:
     return vector.dtype(vector), emit
 
 
+@intrinsic
+def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, `then` if left < right, and else `otherwise`. All four are vectors of one type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
+
+    return then(left, right, then, otherwise), emit
+
+
 def _binary(name: Callable[..., Any], instruction: Callable[[Any, Any, Any], Any]) -> None:
     """Define `name` for a vector and a vector or scalar. The result has the precision of the first vector."""
 

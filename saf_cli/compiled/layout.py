@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 LANES = 16
+CHUNK = 2 * LANES  # pixels that a planar kernel takes at once
 UNROLL = 8  # rows or columns that a matrix kernel holds in registers at once
 _CACHE_LINE = 64
 
@@ -16,7 +17,7 @@ def zeros(rows: int, columns: int, dtype: DTypeLike = np.float32) -> np.ndarray:
     """Like np.zeros, whose large arrays start off a cache line, so that every vector would straddle two."""
     size = rows * columns * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(rows, columns)
 
 

@@ -22,6 +22,13 @@ def spread_indices(n: int, count: int) -> np.ndarray:
     return first + (stretch * _GOLDEN % 1 * ((stretch + 1) * n // count - first)).astype(np.intp)
 
 
+def sample_rows(pictures: Sequence[Picture], count: int = 6000) -> np.ndarray:
+    """The values of about `count` valid pixels, evenly spread, in float64."""
+    share = count / sum(np.count_nonzero(picture.mask) for picture in pictures)
+    parts = (picture.gather(picture.values) for picture in pictures)
+    return np.concatenate([rows[spread_indices(len(rows), int(share * len(rows)) + 1)] for rows in parts], dtype=float)
+
+
 def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int = 12000) -> np.ndarray:
     """The differences of about `count` pairs of valid pixels that lie `lag` apart, one row each."""
     differences = []

@@ -12,11 +12,21 @@ from saf_cli.picture import NOTHING_VALID, Picture
 
 _TAIL = 0.001  # the share of values at either end that does not count towards the range
 _SAMPLE_VALUES = 300_000
+_FILL_GAP = 2  # ranges of the other values
 _FULL_SCALE = {"uint8": 255, "uint16": 65535}
 
 
 def _family(dtype: np.dtype) -> str:
     return "8-bit" if dtype == np.uint8 else "float" if dtype.kind == "f" else "integer"
+
+
+def _without_fill(rows: np.ndarray) -> np.ndarray:
+    """Drop the rows with the least or the greatest value, if all others lie far from it and still vary."""
+    for end in (rows.min(), rows.max()):
+        others = rows[(rows != end).all(axis=1)]
+        if len(others) and 0 < _FILL_GAP * np.ptp(others / 2) < np.abs(others / 2 - end / 2).min():
+            rows = others
+    return rows
 
 
 @dataclass(frozen=True)
@@ -32,8 +42,11 @@ class Scaling:
     dtype: str
 
     @classmethod
-    def fit(cls, pictures: Sequence[Picture]) -> "Scaling":
-        """8-bit values are divided by 255. Other types map their range, less the extreme tails, to [0, 1]."""
+    def fit(cls, pictures: Sequence[Picture], *, robust: bool = False) -> "Scaling":
+        """8-bit values are divided by 255. Other types map their range, less the extreme tails, to [0, 1].
+
+        With `robust`, a fill value such as −9999 does not count towards the range.
+        """
         identity = cls(0.0, 1.0, pictures[0].values.dtype.name)
         samples = []
         for picture in pictures:
@@ -45,6 +58,7 @@ class Scaling:
             raise SafError(NOTHING_VALID)
         if identity.dtype == "uint8":
             return cls(0.0, 255.0, "uint8")
+        rows = _without_fill(rows) if robust else rows
         trimmed = int(_TAIL * len(rows)) + (len(rows) > 20)
         low, high = np.sort(rows.min(axis=1))[trimmed], np.sort(rows.max(axis=1))[-1 - trimmed]
         if low == high:  # a flat image, but for a few pixels that the sample may have missed
@@ -86,8 +100,8 @@ class Scaling:
         """The picture as float32 features, with hot pixels mended and zeros at excluded pixels."""
         values = self.mend(picture).values
         unit = self.unit(values.dtype)
-        if values.dtype == np.uint8:
-            features = self.to_features(np.arange(256) / unit)[values]
+        if values.dtype.name in _FULL_SCALE and values.size > (levels := _FULL_SCALE[values.dtype.name] + 1):
+            features = self.to_features(np.arange(levels) / unit).take(values)
         else:
             features = np.empty(values.shape, np.float32)
             for plane, source in zip(features, values, strict=True):  # bounds the float64 temporaries

@@ -4,15 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.scaling import Scaling
+from saf_cli.features.spaces import Logarithms
 from saf_cli.picture import Picture
 
 
 @dataclass(frozen=True)
 class FeatureTransform:
-    """Scale; describe the texture, if asked to; then project by (x − mean) @ matrix, if there is a matrix."""
+    """Scale; then, each only if it is set: pick `channels`, counted from 0; even out the light; take logarithms;
+    describe the texture; and project by (x − mean) @ matrix."""
 
     scaling: Scaling
+    channels: tuple[int, ...] | None = None
+    flattening: Flattening | None = None
+    logarithms: Logarithms | None = None
     texture: bool = False
     mean: np.ndarray | None = None
     matrix: np.ndarray | None = None
@@ -27,12 +33,18 @@ class FeatureTransform:
         return REACH + 1
 
     def describe(self, picture: Picture) -> Picture:
-        scaled = self.scaling.apply(picture)
-        if not self.texture:
-            return scaled
-        from saf_cli.features.texture import describe  # imports SciPy, which is slow to start
+        values = self.scaling.apply(picture.pick(self.channels)).values
+        if self.flattening:
+            light = with_illumination(picture, self.channels).illumination
+            assert light
+            values = self.flattening.apply(values, light, self.scaling, self.scaling.unit(picture.values.dtype))
+        if self.logarithms:
+            values = self.logarithms(values)
+        if self.texture:
+            from saf_cli.features.texture import describe  # imports SciPy, which is slow to start
 
-        return Picture(describe(scaled.values, scaled.valid), scaled.valid, scaled.spacing)
+            values = describe(values, picture.valid)
+        return Picture(values, picture.valid, picture.spacing)
 
     def project(self, described: Picture) -> Picture:
         if self.mean is None or self.matrix is None:

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -29,18 +29,48 @@ class State:
     step: int
     entropy: float
     gram: np.ndarray
-    gradient: Gradient
     h: float | None
-    double: bool
+
+
+class Stepper(Protocol):
+    """W in some layout, with its force and its neighbourhoods."""
+
+    gram: np.ndarray
+
+    def evaluate(self) -> float:
+        """Prepare a step from the present W, and return its mean entropy over log c."""
+
+    def advance(self, h: float) -> None: ...
+
+
+def drive(
+    stepper: Stepper, step_rule: StepRule, max_steps: int, callback: Callable[[State], None] | None = None
+) -> tuple[int, Stop]:
+    """Take steps until the step rule or the step limit ends the flow. Returns their number, and which of the two."""
+    step = 0
+    while True:
+        entropy = stepper.evaluate()
+        wanted = step_rule(step, entropy)
+        h = wanted if step < max_steps else None
+        if callback:
+            callback(State(step, entropy, stepper.gram, h))
+        if h is None:
+            return step, "converged" if wanted is None else "max_steps"
+        stepper.advance(float(h))
+        step += 1
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`assignments` is W, padded to whole vectors."""
+    """`assignments` is W, padded to whole vectors. Each step has a size, and each state a gradient, if they were
+    recorded. The first `double_steps` states were in float64."""
 
     assignments: np.ndarray
     steps: int
     stop: Stop
+    sizes: list[float]
+    gradients: list[Gradient]
+    double_steps: int
 
 
 def arg_max(w: np.ndarray) -> np.ndarray:
@@ -58,35 +88,60 @@ class Scratch(threading.local):
         return self._rows[: rows.stop - rows.start]
 
 
-class _Stepper:
+class _RowStepper:
     """The two passes of a step over the rows of W, and the sums ZᵀW and WᵀW that the second one leaves."""
 
-    def __init__(self, w: np.ndarray, c: int, force: Force, neighborhood: Neighborhood) -> None:
-        self.w, self.c, self.factor, self.neighborhood = w, c, force.factor, neighborhood
+    def __init__(
+        self, c: int, force: Force, neighborhood: Neighborhood, double_steps: int | None, record: bool
+    ) -> None:
+        self.c, self.force, self.neighborhood, self._double_steps, self._record = (
+            c,
+            force,
+            neighborhood,
+            double_steps,
+            record,
+        )
         self.gram_rows = round_up(c, UNROLL) if force.needs_gram else 0
-        self.v = zeros(len(w), w.shape[1], w.dtype)
-        self.live = padded(np.ones((1, c)), w.dtype)
-        self.scratch = Scratch(neighborhood.blocks, w)
-        self.cross, self.gram = np.empty(0), np.empty(0)
+        self.sizes, self.gradients, self.doubles = list[float](), list[Gradient](), 0
 
-    def log_likelihood(self, x: np.ndarray, gradient: Gradient) -> float:
-        """V ← log W + G / ρ. Returns the mean entropy of W over log c."""
+    def hold(self, w: np.ndarray) -> None:
+        self.w = w
+        self.v = zeros(len(w), w.shape[1], w.dtype)
+        self.live = padded(np.ones((1, self.c)), w.dtype)
+        self.scratch = Scratch(self.neighborhood.blocks, w)
+
+    def evaluate(self) -> float:
+        """V ← log W + G / ρ."""
         w, v = self.w, self.v
+        x, gradient = self.force.gradient(w, self.cross, self.gram)
+        self.gradients += [gradient] * self._record
+        self.doubles += w.dtype == np.float64
         a, q, r = (padded(matrix, w.dtype) for matrix in (gradient.a, gradient.q, gradient.r[None]))
         blocks = self.neighborhood.blocks[::-1]  # each pass begins with the rows that the other has left in the cache
         entropies = parallel_map(lambda rows: kernels.log_likelihood(v[rows], w[rows], x[rows], a, q, r), blocks)
-        return sum(entropies) / (len(w) * math.log(self.c)) if self.c > 1 else 0.0
+        self._entropy = sum(entropies) / (len(w) * math.log(self.c)) if self.c > 1 else 0.0
+        return self._entropy
 
     def advance(self, h: float) -> None:
+        self.update(h)
+        self.sizes.append(h)
+        last = self._double_steps
+        if self.w.dtype == np.float64 and (
+            self._entropy < SINGLE_PRECISION_ENTROPY if last is None else len(self.sizes) >= last
+        ):
+            del self.v
+            self.hold(padded(self.w))
+
+    def update(self, h: float) -> None:
         """W ← W exp(h softmax(Ω V)), normalised."""
-        blocks, rank = self.neighborhood.blocks, self.factor.shape[1]
+        blocks, rank = self.neighborhood.blocks, self.force.factor.shape[1]
 
         def advance_block(block: int) -> np.ndarray:
             rows = blocks[block]
             u, sums = self.scratch[rows], np.zeros((rank + self.gram_rows, self.w.shape[1]))
             if h:
                 self.neighborhood.average(self.v, block, u)
-            kernels.euler_step(self.w[rows], u, h, self.live, self.factor[rows], sums[:rank], sums[rank:])
+            kernels.euler_step(self.w[rows], u, h, self.live, self.force.factor[rows], sums[:rank], sums[rank:])
             return sums
 
         sums = np.sum(parallel_map(advance_block, range(len(blocks))), axis=0)[:, : self.c]
@@ -100,30 +155,18 @@ def integrate(
     neighborhood: Neighborhood,
     step_rule: StepRule,
     max_steps: int,
-    callback: Callable[[State], None] = lambda state: None,
+    callback: Callable[[State], None] | None = None,
     double_steps: int | None = None,
+    *,
+    record: bool = False,
 ) -> Outcome:
     """Follow the flow from `start`, a padded W that is overwritten, until the step rule or the step limit ends it.
 
     A float64 start stays in float64 while W is near the barycentre, or else for `double_steps` steps.
     """
-    stepper = _Stepper(start, c, force, neighborhood)
+    stepper = _RowStepper(c, force, neighborhood, double_steps, record)
+    stepper.hold(start)
     del start  # so that the change of precision frees it
-    stepper.advance(0.0)  # a step of length zero only takes the sums
-    step = 0
-    while True:
-        x, gradient = force.gradient(stepper.w, stepper.cross, stepper.gram)
-        entropy = stepper.log_likelihood(x, gradient)
-        wanted = step_rule(step, entropy)
-        h = wanted if step < max_steps else None
-        double = stepper.w.dtype == np.float64
-        callback(State(step, entropy, stepper.gram, gradient, h, double))
-        if h is None:
-            return Outcome(stepper.w, step, "converged" if wanted is None else "max_steps")
-        stepper.advance(float(h))
-        step += 1
-        if double and (entropy < SINGLE_PRECISION_ENTROPY if double_steps is None else step >= double_steps):
-            cross, gram = stepper.cross, stepper.gram
-            del stepper.v
-            stepper = _Stepper(padded(stepper.w), c, force, neighborhood)
-            stepper.cross, stepper.gram = cross, gram
+    stepper.update(0.0)  # a step of length zero only takes the sums
+    steps, stop = drive(stepper, step_rule, max_steps, callback)
+    return Outcome(stepper.w, steps, stop, stepper.sizes, stepper.gradients, stepper.doubles)

@@ -133,9 +133,8 @@ def mean_field_step(
     live: np.ndarray,
     x: np.ndarray,
     a: np.ndarray,
-    cross: np.ndarray,
 ) -> None:
-    """W ← softmax(coupling U + max(X A, least)), floored; then cross += XᵀW. U is overwritten."""
+    """W ← softmax(coupling U + max(X A, least)), floored. U is overwritten."""
     for chunk in range((len(w) + _CHUNK - 1) // _CHUNK):
         start, stop = chunk * _CHUNK, min(chunk * _CHUNK + _CHUNK, len(w))
         for j in range(0, w.shape[1], LANES):
@@ -148,4 +147,3 @@ def mean_field_step(
         _subtract_row_maxima(u, live, start, stop)
         _exponentiate(u, live, start, stop, 0)
         _normalise(w, u, 1.0, FLOOR, live, start, stop)
-        _add_moments(cross, x, w, start, stop)

@@ -63,13 +63,14 @@ class Frame:
 class Source:
     """An open file, to be used as a context manager. All its frames share `channels`, `dtype` and `colour`.
 
-    The fields after `container` serve the writer and `open_mask`.
+    `channel_names` are as the file states them. The other fields after `container` serve the writer and `open_mask`.
     """
 
     path: Path
     frames: list[Frame]
     container: Literal["tiff", "zarr", "other"] = "other"
     nodata: float | None = None
+    channel_names: tuple[str, ...] = ()
     has_alpha: bool = False
     # TIFF tags that place the pixels on the globe, as (code, type, count, value).
     geo_tags: tuple[tuple[int, int, int, Any], ...] = ()

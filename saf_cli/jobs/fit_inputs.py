@@ -1,5 +1,6 @@
 """Fit a model to one input or to several: whole where the memory allows, and otherwise to a sample."""
 
+import itertools
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,6 +18,7 @@ from saf_cli.jobs.tiling.budget import Budget, fitting_bytes, plan_memory
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
+from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.picture import Picture, count_valid, require_valid
 
 
@@ -25,8 +27,8 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     if budget.whole:
         return _fit(scene.read_all(), scene.frames[0], request, progress)
     pixels = min(SAMPLE_PIXELS, budget.work // fitting_bytes(request.options, scene))
-    crops = take_sample(scene, pixels, crop_pixels(pixels, request.options, scene.ndim))
-    return _fit_sample(crops, scene.frames[0], request, progress), []
+    crops = take_sample(scene, request.options, pixels, crop_pixels(pixels, request.options, scene.ndim))
+    return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 
 
 def fit_together(
@@ -34,46 +36,52 @@ def fit_together(
 ) -> tuple[Model | None, dict[Path, Exception]]:
     """One model from all inputs that are of the first one's kind, if there are any; and why the others failed."""
     failures: dict[Path, Exception] = {}
-    sizes, first, room = _measure(paths, request, failures)
+    sizes, first, room, request = _measure(paths, request, failures)
     if first is None:
         return None, failures
     total = sum(sizes.values())
     pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
     crop = crop_pixels(pixels, request.options, len(first.shape))
-    pictures: list[Picture] = []
+    inputs: list[list[Picture]] = []
     for phase, (path, share) in enumerate(_shares(sizes, pixels).items()):
         try:
             with open_scene(path, request.reading) as scene:
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
-                taken = scene.read_all() if share >= scene.pixels else take_sample(scene, share, size, phase)
+                taken = (
+                    scene.read_all()
+                    if share >= scene.pixels
+                    else take_sample(scene, request.options, share, size, phase)
+                )
             require_valid(taken)
-            pictures += taken
+            inputs.append(taken)
         except SafError as error:
             failures[path] = error
-    if not pictures:
-        return None, failures
-    if pixels < total:
-        return _fit_sample(pictures, first, request, progress), failures
-    return _fit(pictures, first, request, progress)[0], failures
+    return _fit_inputs(inputs, first, request, progress, sampled=pixels < total) if inputs else None, failures
 
 
 def _measure(
     paths: Sequence[Path], request: Request, failures: dict[Path, Exception]
-) -> tuple[dict[Path, int], Frame | None, int]:
-    """From the headers: the pixels of each usable input, the first frame, and how many pixels the memory holds."""
+) -> tuple[dict[Path, int], Frame | None, int, Request]:
+    """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
+    request with its channels as numbers."""
     sizes: dict[Path, int] = {}
-    first, rooms = None, []
+    first, rooms, chosen = None, [], None
     for path in paths:
         try:
             with open_scene(path, request.reading) as scene:
                 _require_alike(scene.frames[0], first or scene.frames[0])
+                options = scene.resolve_channels(request.options)
+                if options != (chosen := chosen or options):
+                    raise SafError(
+                        "its channels are in another order than the first input's; learn from images of one kind"
+                    )
                 budget = plan_memory(scene, request.options, request.max_memory)
                 rooms.append(budget.work // fitting_bytes(request.options, scene))
                 sizes[path], first = scene.pixels, first or scene.frames[0]
         except SafError as error:
             failures[path] = error
-    return sizes, first, min(rooms, default=0)
+    return sizes, first, min(rooms, default=0), replace(request, options=chosen or request.options)
 
 
 def _require_alike(frame: Frame, first: Frame) -> None:
@@ -96,11 +104,19 @@ def _shares(sizes: dict[Path, int], pixels: int) -> dict[Path, int]:
     return shares
 
 
-def _fit_sample(crops: list[Picture], frame: Frame, request: Request, progress: Progress) -> Model:
-    pixels = count_valid(crops)
-    if pixels:
+def _fit_inputs(
+    inputs: list[list[Picture]], frame: Frame, request: Request, progress: Progress, *, sampled: bool
+) -> Model:
+    """`inputs` has the frames or the crops of each input."""
+    pictures = list(itertools.chain(*inputs))
+    if sampled and (pixels := count_valid(pictures)):
         logging.getLogger("saf_cli").info("Learning from a sample of %s pixels.", f"{pixels:,}")
-    return replace(_fit(crops, frame, request, progress)[0], sample=pixels)
+    model, predictions = _fit(pictures, frame, request, progress)
+    if predictions:  # the baseline is that of a typical input, not of a typical crop
+        residuals = (prediction.residuals for prediction in predictions)
+        totals = [sum(itertools.islice(residuals, len(parts)), Residuals()) for parts in inputs]
+        model = replace(model, baseline=Baseline.of(totals))
+    return replace(model, sample=pixels) if sampled else model
 
 
 def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:

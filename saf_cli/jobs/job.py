@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -39,6 +40,7 @@ class Job:
             self._provenance = provenance(target, request)
             if request.model:
                 request.model.check(scene.source.channels, scene.ndim, scene.source.dtype)
+            self.request = request = replace(request, options=scene.resolve_channels(request.options))
             if request.palette:
                 fit_channels(request.palette, scene.frames[0])
             self.budget = plan_memory(scene, request.options, request.max_memory, request.model, request.regions)
@@ -71,6 +73,7 @@ class Job:
         model = request.save_model or (request.model and request.origin)
         files = {"mask": request.reading.mask, "palette": request.palette and request.origin, "model": model}
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
+        summary["poor_fit"] = bool(request.model and self._outputs.mosaic.residuals.is_poor(request.model.baseline))
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 
     def close(self) -> None:

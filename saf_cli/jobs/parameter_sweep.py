@@ -1,10 +1,11 @@
-"""Segment one image for every pair of s and neigh, and write the contact sheet."""
+"""Segment one image for every combination of some options, and write the contact sheet."""
 
+import functools
 import itertools
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -25,28 +26,29 @@ from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene, open_scene
 from saf_cli.jobs.tiling.budget import fitting_bytes, plan_memory
 from saf_cli.models.pixels.model import fit_stages, to_model
-from saf_cli.models.pixels.sequences import SEQUENCES, SHARED_STAGES
+from saf_cli.models.pixels.sequences import sequence_for
 from saf_cli.models.pixels.stage import WorkingState
+from saf_cli.models.pixels.stages.affinity import GaussianAffinity
 from saf_cli.models.prototypes import as_type
+from saf_cli.options import Options
 from saf_cli.picture import NOTHING_VALID, Box, Picture
 from saf_cli.render.colours import Display
 from saf_cli.render.contact_sheet import Panel, contact_sheet, thumbnail
 
 
-def run_sweep(
-    path: Path, s_values: Sequence[float], neigh_values: Sequence[int], request: Request, progress: Progress
-) -> Outcome:
-    """`request.options` has the widest window, which needs the most memory."""
+def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress: Progress) -> Outcome:
+    """`grid` lists the values of space, c, neigh and s. `request.options` are those that need the most memory."""
     began, reading = time.perf_counter(), request.reading
     try:
         # The tag keeps the sheet from replacing the results of `saf segment`.
         tag = f"-frame{reading.frame}.sweep" if reading.frame else ".sweep"
         with open_scene(path, reading) as scene:
+            request = replace(request, options=scene.resolve_channels(request.options))
             picture, box = _read(path, scene, request)
         (target,) = plan_names([Input(path)], request.folder, [reading.mask], tag)
         remove_abandoned(target.folder)
         with staging(target) as stage, using_threads(request.threads):
-            sheet, summary = _compare(picture, scene.source.colour, s_values, neigh_values, request, progress)
+            sheet, summary = _compare(picture, scene.source.colour, grid, request, progress)
             write_png(stage.path("sheet", "png"), sheet)
             shape = scene.frames[0].shape
             crop = None if picture.shape == shape else [[part.start, part.stop] for part in box]
@@ -84,37 +86,47 @@ def _centre(shape: tuple[int, ...], pixels: int) -> Box:
     return tuple(slice((full - side) // 2, (full + side) // 2) for full, side in zip(shape, sides, strict=True))
 
 
+def _runs(picture: Picture, grid: dict[str, list[Any]], options: Options, progress: Progress) -> Iterator[WorkingState]:
+    """The fitted state of each combination. Those that differ only in s or the window share features and affinity."""
+    count, done = math.prod(map(len, grid.values())), 0
+    for space, c in itertools.product(grid["space"], grid["c"]):
+        given = replace(options, space=space, c=c)
+        featured = fit_stages(WorkingState([picture], given), sequence_for(given)[:1])
+        sketched = functools.cache(functools.partial(fit_stages, featured, [GaussianAffinity.fit]))
+        for neigh, s in itertools.product(grid["neigh"], grid["s"]):
+            sequence = sequence_for(replace(given, s=s))
+            shared = sketched() if GaussianAffinity.fit in sequence else featured
+            within, done = part_of(progress, done / count, (done + 1) / count), done + 1
+            yield fit_stages(shared, sequence[len(shared.stages) :], within, s=s, neigh=neigh)
+
+
 def _compare(
-    picture: Picture,
-    colour: bool,
-    s_values: Sequence[float],
-    neigh_values: Sequence[int],
-    request: Request,
-    progress: Progress,
+    picture: Picture, colour: bool, grid: dict[str, list[Any]], request: Request, progress: Progress
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The sheet, and the part of the summary that describes the runs."""
-    sequence, dtype = SEQUENCES[request.options.preset], picture.values.dtype
-    shared = fit_stages(WorkingState([picture], request.options), sequence[:SHARED_STAGES])
-    display = Display.of(shared.scaling, dtype, colour)
-    depth = _middle_slice(picture)
+    dtype, depth = picture.values.dtype, _middle_slice(picture)
     plane = slice(None) if depth is None else depth
-    valid, pairs = picture.mask[plane], list(itertools.product(neigh_values, s_values))
+    valid, varied = picture.mask[plane], [name for name in reversed(grid) if len(grid[name]) > 1]
     panels, runs = [], []
-    for done, (neigh, s) in enumerate(pairs):
-        within = part_of(progress, done / len(pairs), (done + 1) / len(pairs))
-        model, (prediction,) = to_model(fit_stages(shared, sequence[SHARED_STAGES:], within, s=s, neigh=neigh))
+    for state in _runs(picture, grid, request.options, progress):
+        model, (prediction,) = to_model(state)
+        options, display = model.options, Display.of(model.scaling, dtype, colour)
         labels, colours = prediction.labels, display(as_type(model.prototypes, dtype))
-        caption = f"s = {s:g}, neigh = {neigh}: {len(colours)} label{'s' * (len(colours) != 1)}"
+        run = {name: getattr(options, name) for name in reversed(grid)}
+        named = (run[name] if name == "space" else f"{name} = {run[name]:g}" for name in varied or ("s", "neigh"))
+        caption = f"{', '.join(named)}: {len(colours)} label{'s' * (len(colours) != 1)}"
         caption += " (unsettled)" * (model.stop != "converged")
-        panels.append(Panel(caption, thumbnail(colours[labels[plane].clip(min=1) - 1], valid), colours))
-        sizes = np.bincount(labels.ravel())[1:].tolist()
-        run = {"s": s, "neigh": neigh, "clusters": len(colours), "sizes": sizes}
-        runs.append(run | {"prototypes": model.prototypes.tolist(), "steps": model.steps, "stop": model.stop})
-    options = shared.options
-    title = f"c = {options.c}, preset {options.preset}" + ("" if depth is None else f", slice {depth}")
-    sheet = contact_sheet(title, thumbnail(display(picture.values[plane]), valid), panels, len(s_values), options.c)
+        panels.append(Panel(caption, thumbnail(colours[labels[plane].clip(min=1) - 1], valid), colours, options.c))
+        run |= {"clusters": len(colours), "sizes": np.bincount(labels.ravel())[1:].tolist()}
+        run |= {"prototypes": model.prototypes.tolist(), "steps": model.steps, "stop": model.stop}
+        runs.append(run | {"fit": prediction.residuals.fit, "choice": model.choice})
+    title = f"c = {options.c}, " * ("c" not in varied) + f"preset {options.preset}"
+    title += "" if depth is None else f", slice {depth}"
+    columns = 1 if varied in ([], ["neigh"]) else len(grid[varied[0]])
+    sheet = contact_sheet(title, thumbnail(display(picture.values[plane]), valid), panels, columns)
+    listed = {name: values if name in ("s", "neigh", *varied) else values[0] for name, values in grid.items()}
     return sheet, {
-        "options": asdict(options) | {"s": list(s_values), "neigh": list(neigh_values)},
+        "options": asdict(options) | listed,
         "slice": depth,
         "runs": runs,
         "stop": "converged" if all(run["stop"] == "converged" for run in runs) else "max_steps",

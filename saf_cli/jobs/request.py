@@ -58,8 +58,10 @@ class Request:
         """The options that were `given` beside the model must be its own."""
         model = store.load(path)
         for name, value in given.items():
-            # A model holds only the σ that auto came to.
-            if value != (own := getattr(model.options, name)) and (name, value) != ("sigma", "auto"):
+            undecided = name in ("sigma", "space", "flatten") and value == "auto"  # a model holds what auto came to
+            asked = Options(channels=value).channels if name == "channels" else value
+            if asked != (own := getattr(model.options, name)) and not undecided:
+                own = ",".join(map(str, own or ["all"])) if name == "channels" else own
                 flag = "--" + name.replace("_", "-")
                 raise OptionError(f"{flag} {value} contradicts {path}, learned with {flag} {own}; leave it out")
         return cls._checked(model.options, model=model, origin=path, **flags)

@@ -3,12 +3,14 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from saf_cli.features.channels import channel_numbers
 from saf_cli.io.read import Mask, open_image, open_mask
 from saf_cli.io.source import Frame, Source
-from saf_cli.picture import Box, Picture
+from saf_cli.options import Options
+from saf_cli.picture import Box, Illumination, Picture
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Reading:
 class Scene:
     source: Source
     masks: list[Mask]
+    illuminations: dict[int, Illumination] = field(default_factory=dict)
 
     @property
     def frames(self) -> list[Frame]:
@@ -40,6 +43,13 @@ class Scene:
     @property
     def pixel_bytes(self) -> int:
         return self.source.channels * self.source.dtype.itemsize
+
+    def resolve_channels(self, options: Options) -> Options:
+        """The options, with the channels as numbers."""
+        if options.channels is None:
+            return options
+        count, names = self.source.channels, self.source.channel_names
+        return replace(options, channels=channel_numbers(options.channels, count, names if len(names) == count else ()))
 
     def read(self, index: int, box: Box | None = None) -> Picture:
         """A box of one frame, with the masked pixels excluded."""

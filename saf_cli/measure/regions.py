@@ -14,9 +14,9 @@ import numpy as np
 from scipy import ndimage, sparse
 from skimage.measure import label
 
-from saf_cli.features import bands
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
+from saf_cli.features.spaces import fit_projection
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.options import Options
 from saf_cli.picture import Picture
@@ -24,6 +24,7 @@ from saf_cli.picture import Picture
 _LIMIT = 0.04
 _AREA = 3000  # pixels, at a window of CALIBRATION_NEIGH
 _BLUR = 1.5
+_DIRECTIONS = 12  # of many bands
 _CHROMA = 2.0  # a change of hue marks an object's edge more reliably than one of brightness does
 _SHADING_LAG = 3
 # The limit rises from nothing to its full value over these ranges.
@@ -69,7 +70,7 @@ def _channels(picture: Picture) -> Picture:
         brightness = values.mean(axis=-1, keepdims=True)
         values = brightness + _CHROMA * (values - brightness)
     elif picture.channels > 1:
-        mean, matrix = bands.fit_projection([scaled])
+        mean, matrix = fit_projection([scaled], _DIRECTIONS, whiten=True)
         values = (values - mean) @ matrix
     return Picture(values, picture.valid)
 

@@ -5,7 +5,7 @@ import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import ClassVar, Self, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from saf_cli.errors import SafError
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
+from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.quality import SquaredError
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
@@ -31,6 +32,7 @@ class Prediction:
     stop: Stop
     reconstruction: np.ndarray | None = None
     error: SquaredError | None = None
+    residuals: Residuals = field(default_factory=Residuals)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +40,8 @@ class Model(ABC):
     """Labels any picture, or any tile of one, so that a label means the same in all of them.
 
     Label k is `prototypes[k − 1]`, in the units of `scaling`. `steps`, `stop` and `trace` say how fitting went; a file
-    holds no trace. `sample` is the number of pixels that were fitted to, if these were not all.
+    holds no trace. `sample` is the number of pixels that were fitted to, if these were not all. Files of
+    format 1 have no `baseline`.
     """
 
     kind: ClassVar[str]
@@ -49,6 +52,7 @@ class Model(ABC):
     stop: Stop = "converged"
     trace: Trace | None = None
     sample: int | None = None
+    baseline: Baseline | None = None
 
     @staticmethod
     @abstractmethod
@@ -84,6 +88,16 @@ class Model(ABC):
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         """The format version, and the arrays beyond those that every model has."""
 
+    @property
+    def choice(self) -> dict[str, object] | None:
+        """What the preset auto has chosen, for a summary."""
+        return None
+
+    @property
+    def flattens(self) -> bool:
+        """Whether a tile must bring the illumination of its image."""
+        return False
+
     def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
         """Refuse an image of another kind than those that the model was fitted to."""
         if channels != self.prototypes.shape[-1]:
@@ -97,6 +111,7 @@ class Model(ABC):
         """The content of the model's file: numbers and text only."""
         version, own = self._own_arrays()
         shared = {"kind": self.kind, "format_version": version, "options": json.dumps(asdict(self.options))}
+        shared |= {} if self.baseline is None else {"baseline": self.baseline}
         return {name: np.array(value) for name, value in {**shared, **self.scaling.to_arrays(), **own}.items()}
 
     @classmethod

@@ -23,9 +23,20 @@ def keep_labels(centres: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.n
     return mapping, centres[kept]
 
 
-def class_means(pictures: Sequence[Picture], scaling: Scaling, labels: np.ndarray, count: int) -> np.ndarray:
-    """The mean of each class in the scaling's units, without hot pixels. `labels` has a row for each valid pixel."""
-    parts = [picture.gather(scaling.mend(picture).values) for picture in pictures]
+def label_means(features: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """The mean features of each label from 0; zero where it is empty."""
+    sums = np.column_stack([np.bincount(labels, column, count) for column in features.T])
+    return sums / np.bincount(labels, minlength=count).clip(min=1)[:, None]
+
+
+def class_means(
+    pictures: Sequence[Picture], scaling: Scaling, labels: np.ndarray, count: int, *, mend: bool
+) -> np.ndarray:
+    """The mean of each class in the scaling's units; with `mend`, without hot pixels.
+
+    `labels` has a row for each valid pixel.
+    """
+    parts = [picture.gather((scaling.mend(picture) if mend else picture).values) for picture in pictures]
     member = np.empty(count, np.intp)
     member[labels] = np.arange(len(labels))
     sizes = np.bincount(labels, minlength=count)

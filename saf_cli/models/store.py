@@ -17,8 +17,8 @@ from saf_cli.models.contract import Model
 # For each kind and format version, the function that turns its arrays into a model of this release. A migration is
 # such a reader. Readers raise KeyError, TypeError or ValueError for damage. No row is ever removed.
 READERS = {
-    "model": {1: "pixels.model:read_format_1"},
-    "dictionary": {1: "patches.dictionary:read_format_1"},
+    "model": {1: "pixels.model:read_format_1", 2: "pixels.model:read_format_2"},
+    "dictionary": {1: "patches.dictionary:read_format_1", 2: "patches.dictionary:read_format_2"},
 }
 _HEADER = ("kind", "format_version", "shift_cost")
 

@@ -1,4 +1,4 @@
-"""How noisy and how varied the features are. Whatever the preset `auto` adapts, it derives from these figures."""
+"""How noisy and how varied the features are. The paper's flow takes its σ and its bandwidth from these figures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,3 +39,9 @@ class Variances:
     def exact(self) -> bool:
         """Whether the sample has no more than c different values."""
         return self.residual <= LEAST_SQUARE
+
+
+def exact_values(features: np.ndarray, variances: Variances, c: int) -> np.ndarray:
+    """The distinct features, if there are no more than c; else none."""
+    values = k_center(features, c + 1) if variances.exact else features[:0]
+    return values if len(values) <= c else values[:0]

@@ -1,9 +1,10 @@
 """The weights of a window: the paper's non-local ones, adaptive ones, and those of mean-field iterations.
 
-Fixed by format 1: a stored model holds none of these offsets and constants, and is replayed with them. Other values
-belong in new functions, under a new format version. tests/test_format_1.py pins them.
+Fixed by formats 1 and 2: a stored model holds none of these offsets and constants, and is replayed with them. Other
+values belong in new functions, under a new format version. tests/test_format_1.py pins them.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -110,19 +111,25 @@ def nonlocal_means(grid: Grid, features: np.ndarray, rho: float) -> Window:
     return Window(grid, taps, weights)
 
 
-def adjacent(grid: Grid) -> Window:
-    """A pixel and those that touch it. Weights sum to 1 in the interior and to less at a border.
+@functools.cache
+def adjacent_stencil(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets along z, y and x of a pixel and of those that touch it, and weights that sum to 1.
 
     An axis counts in proportion to the window's radius along it, which reflects the voxel spacing.
     """
-    offsets = _offsets(tuple(min(radius, 1) for radius in grid.radii))
+    offsets = _offsets(tuple(min(radius, 1) for radius in radii))
     axes = np.count_nonzero(offsets, axis=1)
-    strength = np.where(offsets != 0, np.array(grid.radii) / max(*grid.radii, 1), 1).prod(axis=1)
-    strength *= (axes == 0) * _SELF + (axes == 1) + (axes == 2) * (_DIAGONAL if not all(grid.radii) else 0)
+    strength = np.where(offsets != 0, np.array(radii) / max(*radii, 1), 1).prod(axis=1)
+    strength *= (axes == 0) * _SELF + (axes == 1) + (axes == 2) * (_DIAGONAL if not all(radii) else 0)
     offsets, strength = offsets[strength > 0], strength[strength > 0]
+    return offsets, (strength / strength.sum()).astype(np.float32)
+
+
+def adjacent(grid: Grid) -> Window:
+    """That stencil as a window. Its weights sum to less than 1 at a border."""
+    offsets, shares = adjacent_stencil(grid.radii)
     taps = Taps(grid, offsets)
     weights = np.zeros((grid.size, len(taps.steps)), np.float32)
-    shares = (strength / strength.sum()).astype(np.float32)
 
     def fill(rows: slice) -> None:
         weights[rows, : taps.count] = taps.present[taps.places[rows, None] + taps.steps[: taps.count]] * shares

@@ -19,11 +19,12 @@ _INK, _CROSS, _EXCLUDED = (30, 30, 30), (150, 150, 150), 255
 
 @dataclass(frozen=True)
 class Panel:
-    """`colours` are the prototypes, ĉ × 3 uint8."""
+    """`colours` are the prototypes, ĉ × 3 uint8, of the `c` that were allowed."""
 
     caption: str
     picture: Image.Image
     colours: np.ndarray
+    c: int
 
 
 def thumbnail(rgb: np.ndarray, valid: np.ndarray) -> Image.Image:
@@ -43,8 +44,9 @@ def align_palettes(palettes: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [linear_sum_assignment(squared_distances(colours, reference))[1] for colours in palettes]
 
 
-def contact_sheet(title: str, original: Image.Image, panels: Sequence[Panel], columns: int, c: int) -> np.ndarray:
+def contact_sheet(title: str, original: Image.Image, panels: Sequence[Panel], columns: int) -> np.ndarray:
     """The input, and beside it the panels row by row. Each has c slots; those without a prototype are crossed."""
+    c = max(panel.c for panel in panels)
     per_row = min(c, max(_SWATCHES_PER_ROW, math.ceil(math.sqrt(4 * c))))
     width = max(original.width, _LEAST_WIDTH)
     height = _CAPTION + original.height + 4 + math.ceil(c / per_row) * _SWATCH_HEIGHT + _GAP
@@ -57,12 +59,15 @@ def contact_sheet(title: str, original: Image.Image, panels: Sequence[Panel], co
         return top + _CAPTION + picture.height + 4
 
     draw.multiline_text((_GAP, place("Input", original, _GAP, _GAP)), title, _INK, font)
-    slots = align_palettes([panel.colours for panel in panels])
-    for index, (panel, taken) in enumerate(zip(panels, slots, strict=True)):
+    slots = {
+        size: iter(align_palettes([one.colours for one in panels if one.c == size]))
+        for size in {one.c for one in panels}
+    }
+    for index, panel in enumerate(panels):
         left, top = _GAP + (1 + index % columns) * (width + _GAP), _GAP + index // columns * height
         below = place(panel.caption, panel.picture, left, top)
-        colours = dict(zip(taken.tolist(), map(tuple, panel.colours.tolist()), strict=True))
-        for slot in range(c):
+        colours = dict(zip(next(slots[panel.c]).tolist(), map(tuple, panel.colours.tolist()), strict=True))
+        for slot in range(panel.c):
             row, column = divmod(slot, per_row)
             x0, x1 = (left + edge * (width - 1) // per_row for edge in (column, column + 1))
             y0, y1 = (below + edge * _SWATCH_HEIGHT for edge in (row, row + 1))

@@ -45,8 +45,9 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
         names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
     letters = fit_axes(axes, array.shape) if axes else _named_axes(names, array.ndim) or guess_axes(array.shape)
     layout = Layout(letters, array.shape)
+    channels = ome.get("omero", {}).get("channels", ())
     if ome:
-        colours = [str(channel.get("color")).upper() for channel in ome.get("omero", {}).get("channels", ())]
+        colours = [str(channel.get("color")).upper() for channel in channels]
         colour = colours == RGB_COLOURS and layout.length("C") == 3
         calibration = _calibration(multiscale, described, letters)
     else:
@@ -58,7 +59,8 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
         chunked(frame, layout.spatial(array.chunks), size, resources)
         for frame in array_frames(layout, array.dtype, array.__getitem__, encoding, calibration)
     ]
-    return Source(path, frames, "zarr", nodata=nodata, ome_zarr=bool(ome), zarr_format=array.metadata.zarr_format)
+    labels = tuple(str(channel.get("label", "")) for channel in channels)
+    return Source(path, frames, "zarr", nodata, labels, ome_zarr=bool(ome), zarr_format=array.metadata.zarr_format)
 
 
 def _ome_attributes(node: Any) -> dict[str, Any]:

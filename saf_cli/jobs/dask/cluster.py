@@ -92,7 +92,7 @@ class Cluster:
                 return partial(
                     worker.read_and_predict, model, scene.source.path, request.reading, tile, request.threads
                 )
-            return partial(worker.predict, model, scene.read(tile.frame, tile.context), tile, request.threads)
+            return partial(worker.predict, model, tile.read(scene), tile, request.threads)
 
         for tile, future in self._completed(tiles, task):
             yield tile, self._result(future)

@@ -41,4 +41,4 @@ def predict(model: Model, picture: Picture, tile: Tile, threads: int | None) -> 
 
 def read_and_predict(model: Model, path: Path, reading: Reading, tile: Tile, threads: int | None) -> Prediction:
     with open_scene(path, reading) as scene:
-        return predict(model, scene.read(tile.frame, tile.context), tile, threads)
+        return predict(model, tile.read(scene), tile, threads)

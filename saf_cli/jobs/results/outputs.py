@@ -31,6 +31,7 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
     unit = model.scaling.unit(dtype)
     return {
         "options": asdict(model.options),
+        "choice": model.choice,
         "clusters": len(model.prototypes),
         "prototypes": model.prototypes_as(dtype).tolist(),
         "scaling": {"offset": model.scaling.offset * unit, "scale": model.scaling.scale * unit},
@@ -68,6 +69,7 @@ class Outputs:
             **describe_model(self.model, source.dtype),
             "steps": mosaic.steps,
             "stop": mosaic.stop,
+            "fit": mosaic.residuals.fit,
             "sizes": mosaic.counts[1:].tolist(),
             "excluded": int(mosaic.counts[0]),
             "tiled": self.tiled,

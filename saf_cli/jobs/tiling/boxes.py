@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from saf_cli.errors import SafError
 from saf_cli.io.source import Frame
+from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import describe_bytes
-from saf_cli.picture import Box
+from saf_cli.picture import Box, Illumination, Picture
 
 _TILE_PIXELS = 2**20  # about a sample, so that the peak memory does not depend on the size of the input
 _TILE_HALOS = 8  # unless they are fewer halos wide than this
@@ -19,11 +20,15 @@ _BLOCK_BYTES = 2**23
 
 @dataclass(frozen=True)
 class Tile:
-    """`box` of the frame with this index is labelled from the pixels of `context`."""
+    """`box` of the frame with this index is labelled from the pixels of `context`, which have this light."""
 
     frame: int
     box: Box
     context: Box
+    illumination: Illumination | None = None
+
+    def read(self, scene: Scene) -> Picture:
+        return replace(scene.read(self.frame, self.context), illumination=self.illumination)
 
     @property
     def core(self) -> Box:

@@ -13,6 +13,7 @@ from saf_cli.models.dispatch import model_type
 from saf_cli.options import Options
 
 DEFAULT_BYTES = 1_500_000_000
+_MOST_WHOLE = 4_200_000  # pixels
 _BASE_SLACK = 30_000_000  # what BASE_BYTES leaves over, so that the least limit still allows some work
 _LEAST_WORK_BYTES = 15_000_000
 _LEAST_SAMPLE_PIXELS = 10_000
@@ -63,7 +64,8 @@ def plan_memory(
         and (needed := fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)) > allowed
     ):
         _require(needed, limit, f"--regions {subject}", "leave out --regions")
-    if whole <= allowed:
+    # The default's flow gains nothing from fitting to more pixels, and tiles keep the memory low.
+    if whole <= allowed and not (options.planar and options.features != "patches" and scene.pixels > _MOST_WHOLE):
         return Budget(True, allowed - fixed)
     if options.quadratic:
         flag = "--sketch-power" if options.sketch_power > 1 else f"--kernel {options.kernel}"

@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,9 @@ from saf_cli.io.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, tiles
 from saf_cli.jobs.tiling.budget import Budget
+from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.goodness import Residuals
 from saf_cli.models.prototypes import colour_table, label_type
 from saf_cli.models.quality import SquaredError
 from saf_cli.picture import Box
@@ -51,6 +53,7 @@ class Mosaic:
     steps: int = 0
     stop: Stop = "converged"
     error: SquaredError | None = None
+    residuals: Residuals = field(default_factory=Residuals)
 
     @classmethod
     def empty(cls, scene: Scene, model: Model, scratch: Path | None = None) -> "Mosaic":
@@ -77,6 +80,7 @@ class Mosaic:
         if prediction.error is not None:
             self.error = prediction.error if self.error is None else self.error + prediction.error
         self.counts += np.bincount(prediction.labels.ravel(), minlength=len(self.counts))
+        self.residuals += prediction.residuals
         self.tiles += 1
         self.steps = max(self.steps, prediction.steps)
         self.stop = prediction.stop if self.stop == "converged" else self.stop
@@ -102,12 +106,17 @@ def predict_scene(
     count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
         logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
-    pending = itertools.chain.from_iterable(tiles(index, *cut) for index, cut in enumerate(cuts))
+
+    def lit(tile: Tile) -> Tile:
+        return replace(tile, illumination=frame_illumination(scene, tile.frame, model.options).within(tile.context))
+
+    pending: Iterator[Tile] = itertools.chain.from_iterable(tiles(index, *cut) for index, cut in enumerate(cuts))
+    pending = map(lit, pending) if model.flattens else pending
 
     def here() -> Iterator[tuple[Tile, Prediction]]:
         for done, tile in enumerate(pending):
             within = part_of(progress, done / count, (done + 1) / count)
-            yield tile, model.predict(scene.read(tile.frame, tile.context), tile.core, within)
+            yield tile, model.predict(tile.read(scene), tile.core, within)
 
     mosaic = Mosaic.empty(scene, model, None if budget.whole else scratch)
     for tile, prediction in elsewhere(model, scene, pending) if elsewhere else here():

@@ -30,9 +30,9 @@ class BlockModel:
         # Quasi-Poisson: a node's weights are counts in units of its own typical weight.
         squares = self.adjacency.power(2).sum(axis=1)
         self.dispersion = np.divide(squares, self.degrees, out=np.ones_like(squares), where=squares > 0)
-        self.summed = zeros(len(self.degrees), 0)
+        self.factor = zeros(len(self.degrees), 0)
 
-    def pull(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+    def gradient(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
         c = len(gram)
         exact = np.ascontiguousarray(w[:, :c], np.float64)
         overlap = exact.T @ (self.degrees[:, None] * exact)

@@ -19,6 +19,7 @@ from saf_cli.flow.driver import Stop, integrate
 from saf_cli.flow.forces import Supervised
 from saf_cli.flow.initialisation import barycentre
 from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.patches.fitting import fit_patches
 from saf_cli.models.prototypes import as_type
 from saf_cli.models.quality import SquaredError, squared_error
@@ -27,7 +28,7 @@ from saf_cli.neighborhoods.grid import Grid, window_radii
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
 
-# Fixed by format 1: stored dictionaries are assigned with these, so other values need a new format version.
+# Fixed by formats 1 and 2: stored dictionaries are assigned with these, so other values need a new format version.
 _GAIN = 10.0  # D over distance / σ: for 7 × 7 patches of a photo, about the paper's sum over the patch
 _SCHEDULE = (0.5,) * 4 + (1.0,) * 4 + (2.0,) * 4 + (4.0,) * 8  # step sizes that bring the entropy to about SETTLED
 
@@ -99,21 +100,26 @@ class Dictionary(Model):
             return Prediction(nothing, self.steps, self.stop, np.zeros_like(inner.values), SquaredError())
         scaled, patches = scaling.apply(picture), scaling.to_features(self.patches)
         canvas = Canvas([scaled], self.options.patch)
-        labels, steps, stop = self._assign(patches, canvas, Grid.of([scaled], self.options.neigh), progress)
+        distances = np.empty((len(canvas), len(self)), np.float32)
+        for label, patch in enumerate(patches):
+            distances[:, label] = asymmetric_distances(canvas, patch)
+        nearest = inner.gather(picture.scatter(distances.min(axis=1))[core])
+        residuals = Residuals.of(inner.gather(scaled.values[core]), nearest)
+        labels, steps, stop = self._assign(distances, canvas, Grid.of([scaled], self.options.neigh), progress)
+        del distances
         placements = align(canvas, patches, slice(None), labels, self.shift_cost)
         values = scaling.to_values(overlap_means(canvas, patches, placements)) * scaling.unit(dtype)
         ids, rebuilt = (picture.scatter(rows)[core] for rows in (labels.astype(np.uint16) + 1, as_type(values, dtype)))
         stop = stop if self.stop == "converged" else self.stop
-        return Prediction(ids, self.steps + steps, stop, rebuilt, squared_error(inner, rebuilt, scaling))
+        return Prediction(ids, self.steps + steps, stop, rebuilt, squared_error(inner, rebuilt, scaling), residuals)
 
     def _assign(
-        self, patches: np.ndarray, canvas: Canvas, grid: Grid, progress: Progress | None
+        self, distances: np.ndarray, canvas: Canvas, grid: Grid, progress: Progress | None
     ) -> tuple[np.ndarray, int, Stop]:
-        """Labels from 0, the steps taken, and why they ended."""
+        """Labels from 0, the steps taken, and why they ended. The squared `distances` are overwritten."""
         options, n, c = self.options, len(canvas), len(self)
-        distances = np.empty((n, c), np.float32)
-        for label, patch in enumerate(patches):
-            distances[:, label] = np.sqrt(asymmetric_distances(canvas, patch)) * (_GAIN / float(options.sigma))
+        np.sqrt(distances, out=distances)
+        distances *= _GAIN / float(options.sigma)
         force, windows = Supervised(distances, options.rho), weighted(grid, canvas.features(), options, self.bandwidth)
 
         def rule(step: int, entropy: float) -> float | None:
@@ -127,8 +133,9 @@ class Dictionary(Model):
         return end.assignments.argmax(axis=1), end.steps, end.stop
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
-        own = {"patches": self.patches, "shares": self.shares, "shift_cost": self.shift_cost}
-        return 1, own | {"tolerance": self.bandwidth} | {name: getattr(self.options, name) for name in _STORED_OPTIONS}
+        own: dict[str, object] = {"patches": self.patches, "shares": self.shares, "shift_cost": self.shift_cost}
+        own |= {"tolerance": self.bandwidth} | {name: getattr(self.options, name) for name in _STORED_OPTIONS}
+        return (1 if self.baseline is None else 2), own
 
 
 def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
@@ -144,12 +151,18 @@ def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
         raise ValueError("shift_cost or tolerance is negative or not finite")
     fitted = Options(**json.loads(str(arrays["options"]))) if "options" in arrays else Options(c=len(patches))
     given = {name: arrays[name].item() for name in _STORED_OPTIONS}
+    given |= {"space": "raw", "flatten": "off"}
     options, scaling = replace(fitted, features="patches", patch=patches.shape[1], **given), Scaling.from_arrays(arrays)
     if options.sigma == "auto" or (options.weights == "adaptive" and not bandwidth):
         raise ValueError("its sigma or the tolerance of its adaptive weights is unset")
     return Dictionary(
         options=options, scaling=scaling, prototypes=patches, shares=shares, shift_cost=shift_cost, bandwidth=bandwidth
     )
+
+
+def read_format_2(arrays: Mapping[str, np.ndarray]) -> Dictionary:
+    """Format 1, and the baseline."""
+    return replace(read_format_1(arrays), baseline=Baseline.from_array(arrays["baseline"]))
 
 
 def _window_bytes(options: Options) -> int:

@@ -1,5 +1,6 @@
 """Fit a dictionary's patches by one self-assignment flow over the patches of all pictures."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,12 +10,14 @@ import numpy as np
 from saf_cli.affinity import LowRank
 from saf_cli.features.patches.alignment import fit_prototypes, typical_members
 from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.invariant_distances import asymmetric_distances
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress, part_of
 from saf_cli.flow.driver import integrate
 from saf_cli.flow.forces import SelfAssignment
 from saf_cli.flow.initialisation import PAPER_PERTURBATION, softmin_start
 from saf_cli.flow.steps import step_rule
+from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.patches.affinity import sketch
 from saf_cli.models.patches.initialisation import k_center_start, k_means_start
 from saf_cli.models.prototypes import darkest_first
@@ -61,8 +64,10 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     guesses = typical_members(canvas, labels, len(kept)) if paper else start.patches[kept]
     prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _ALIGNMENT_ROUNDS)
     order = darkest_first(prototypes.mean(axis=(1, 2)))
+    nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
     return {
-        "options": replace(options, sigma=sigma),
+        "baseline": Baseline.of([Residuals.of(features, nearest)]),
+        "options": replace(options, sigma=sigma, space="raw", flatten="off"),
         "scaling": scaling,
         "prototypes": scaling.to_values(prototypes[order]),
         "shares": sizes[order] / len(canvas),

@@ -1,6 +1,7 @@
 """How much memory a pixel model takes, known before it starts."""
 
 from saf_cli.compiled.layout import round_up
+from saf_cli.models.pixels.selection import MOST_DIRECTIONS
 from saf_cli.options import Options
 
 _BOOKKEEPING = 60  # per pixel: the grid's index, masks, labels and temporaries
@@ -11,7 +12,7 @@ _SMOOTH_KERNEL_RANK = 64  # with σ from the variance, grey or colour needs no m
 
 
 def bytes_per_pixel(options: Options, channels: int, ndim: int, rank: int | None = None) -> int:
-    """An upper estimate for the flow over pixel or texture features. `rank` is the sketch's, where it is known."""
+    """An upper estimate for the paper's flow. `rank` is the sketch's, where it is known."""
     automatic, texture = options.preset == "auto", options.features == "texture"
     projected = texture or (automatic and channels not in (1, 3))
     dimension = _PROJECTED if projected else channels
@@ -27,3 +28,13 @@ def bytes_per_pixel(options: Options, channels: int, ndim: int, rank: int | None
         flow += 8 * (4 * options.landmarks if options.kernel == "nystrom" else 4 * options.c)
     features = 16 * channels + 4 * dimension + _TEXTURE * texture
     return _BOOKKEEPING + 4 * channels + max(flow, features)
+
+
+def planar_bytes_per_pixel(options: Options, channels: int, *, fitting: bool) -> int:
+    """The same for the default's flow alone. A sample's crops have gaps between them, which count too."""
+    texture = options.features == "texture"
+    dimension = _PROJECTED if texture else min(channels, MOST_DIRECTIONS)
+    # The features in rows and in planes; two copies of them for averaging, or one and two of W.
+    flow = 4 * dimension + 4 * (dimension + 2) + 4 * (dimension + 1) + max(4 * (dimension + 1), 8 * options.c)
+    features = 12 * channels + 4 * dimension + _TEXTURE * texture
+    return _BOOKKEEPING // 3 + max(flow * 3 // 2 if fitting else flow, features)

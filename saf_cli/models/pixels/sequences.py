@@ -1,4 +1,4 @@
-"""Which stages each preset fits, and which stages each format version holds."""
+"""Which stages the options ask for, and which stages each format version holds."""
 
 from collections.abc import Callable
 
@@ -8,24 +8,39 @@ from saf_cli.models.pixels.stages.features import Features
 from saf_cli.models.pixels.stages.flow import Flow
 from saf_cli.models.pixels.stages.initialisation import Initialisation
 from saf_cli.models.pixels.stages.numbering import Numbering
+from saf_cli.models.pixels.stages.planar_flow import PlanarFlow
 from saf_cli.models.pixels.stages.refinement import MeanFieldRefinement
 from saf_cli.models.pixels.stages.supervision import Supervision
 from saf_cli.models.pixels.stages.windows import Windows
+from saf_cli.options import Options
 
 Fitter = Callable[[WorkingState], Stage]
 
-_PAPER_END = (Flow.fit, MeanFieldRefinement.skip, Numbering.fit)
-_AUTO_END = (MeanFieldRefinement.fit_auto, Numbering.fit)
-SEQUENCES: dict[str, tuple[Fitter, ...]] = {
-    "paper": (Features.fit, GaussianAffinity.fit, Windows.fit, Initialisation.fit, *_PAPER_END),
-    "auto": (Features.fit_auto, GaussianAffinity.fit, Windows.fit, Initialisation.fit_auto, Flow.fit_auto, *_AUTO_END),
-}
-PALETTE_SEQUENCES: dict[str, tuple[Fitter, ...]] = {
-    "paper": (Features.fit, Windows.fit, Supervision.fit, *_PAPER_END),
-    "auto": (Features.fit, Windows.fit, Supervision.fit, Flow.fit, *_AUTO_END),
-}
-SHARED_STAGES = 2  # the first ones of SEQUENCES depend on neither s nor the window, so a sweep fits them once
+DEFAULT = (Features.fit_auto, PlanarFlow.fit, Numbering.fit)
+PAPER = (Features.fit, GaussianAffinity.fit, Windows.fit, Initialisation.fit, Flow.fit, Numbering.fit)
+PAPER_PALETTE = (Features.fit, Windows.fit, Supervision.fit, Flow.fit, Numbering.fit)
+# The paper's flow in place of the default's averaging steps.
+GAUSSIAN = (DEFAULT[0], GaussianAffinity.fit, Windows.fit, Initialisation.fit_auto, Flow.fit_auto, *DEFAULT[1:])
+WINDOWED_PALETTE = (*PAPER_PALETTE[:-1], *DEFAULT[1:])
 
-FORMAT_1 = (Features, GaussianAffinity, Windows, Initialisation, Flow, MeanFieldRefinement, Numbering)
-FORMAT_1_PALETTE = (Features, Windows, Supervision, Flow, MeanFieldRefinement, Numbering)
-FORMAT_VERSIONS: dict[tuple[type[Stage], ...], int] = {FORMAT_1: 1, FORMAT_1_PALETTE: 1}
+
+def sequence_for(options: Options, *, palette: bool = False) -> tuple[Fitter, ...]:
+    if options.preset == "paper":
+        return PAPER_PALETTE if palette else PAPER
+    if options.planar:
+        return DEFAULT
+    return WINDOWED_PALETTE if palette else GAUSSIAN
+
+
+_SKETCHED, _SUPERVISED = (
+    (Features, GaussianAffinity, Windows, Initialisation, Flow),
+    (Features, Windows, Supervision, Flow),
+)
+FORMAT_1, FORMAT_1_PALETTE = ((*start, MeanFieldRefinement, Numbering) for start in (_SKETCHED, _SUPERVISED))
+FORMAT_2: dict[str, tuple[type[Stage], ...]] = {
+    "default": (Features, PlanarFlow, Numbering),
+    "paper": (*_SKETCHED, Numbering),
+    "paper palette": (*_SUPERVISED, Numbering),
+    "gaussian": (*_SKETCHED, PlanarFlow, Numbering),
+    "windowed palette": (*_SUPERVISED, PlanarFlow, Numbering),
+}

@@ -9,6 +9,7 @@ import numpy as np
 from saf_cli.affinity import Affinity
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
+from saf_cli.models.pixels.selection import Choice
 from saf_cli.models.variances import Variances
 from saf_cli.neighborhoods import Neighborhood
 from saf_cli.neighborhoods.grid import Grid
@@ -27,6 +28,7 @@ class WorkingState:
     w: np.ndarray  # the initial assignments
     labels: np.ndarray
     # Only fitting sets these.
+    choice: Choice
     scaling: Scaling
     variances: Variances
     affinity: Affinity
@@ -80,6 +82,10 @@ class Stage(ABC):
     @classmethod
     @abstractmethod
     def from_arrays(cls, stored: Stored) -> Self: ...
+
+    def halo(self, radii: Sequence[int]) -> list[int]:
+        """How far along each axis this stage carries a pixel's influence, for a window with these radii."""
+        return [0] * len(radii)
 
     @property
     def rank(self) -> int:

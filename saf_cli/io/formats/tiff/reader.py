@@ -15,6 +15,7 @@ from saf_cli.io.axes import FEW_CHANNELS, Layout, ambiguous, fit_axes
 from saf_cli.io.formats.tiff.checks import check_complete
 from saf_cli.io.formats.tiff.pixels import PageStack
 from saf_cli.io.formats.tiff.tags import (
+    channel_names,
     description_calibration,
     geo_tags,
     ome_calibrations,
@@ -59,6 +60,7 @@ def open_tiff(path: Path, axes: str | None, resources: ExitStack) -> Source:
         frames,
         "tiff",
         nodata=None if first.photometric == PHOTOMETRIC.PALETTE else page_nodata(first),
+        channel_names=channel_names(file, first),
         has_alpha=any(first.extrasamples),
         geo_tags=geo_tags(first),
         resolution=page_resolution(first),

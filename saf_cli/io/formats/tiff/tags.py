@@ -11,7 +11,7 @@ from saf_cli.io.colour import Encoding, Model
 from saf_cli.io.source import Calibration
 from saf_cli.io.units import calibration_in_one_unit
 
-GDAL_NODATA = 42113
+GDAL_METADATA, GDAL_NODATA = 42112, 42113
 # Pixel scale, tie points, transformation, the three key tables, and rational polynomial coefficients.
 GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _MODELS: dict[int, tuple[Model, int]] = {
@@ -102,6 +102,23 @@ def ome_calibrations(file: Any) -> list[Calibration]:
         )
         for pixels in ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}Pixels")
     ]
+
+
+def channel_names(file: Any, page: Any) -> tuple[str, ...]:
+    """The names in OME-XML, in GDAL's band descriptions or in ImageJ's slice labels."""
+    try:
+        if file.is_ome:
+            channels = ElementTree.fromstring(file.ome_metadata).iterfind("{*}Image[1]/{*}Pixels/{*}Channel")
+            return tuple(channel.get("Name", "") for channel in channels)
+        if text := page.tags.valueof(GDAL_METADATA):
+            items = ElementTree.fromstring(text).iterfind("Item[@role='description']")
+            described = {item.get("sample"): item.text or "" for item in items}
+            return tuple(described.get(str(band), "") for band in range(page.samplesperpixel))
+    except (ElementTree.ParseError, TypeError):
+        return ()
+    imagej = file.imagej_metadata or {}
+    labels, count = imagej.get("Labels"), imagej.get("channels")
+    return tuple(map(str, labels[:count])) if isinstance(labels, list) and isinstance(count, int) else ()
 
 
 def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:

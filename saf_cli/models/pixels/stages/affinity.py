@@ -11,6 +11,11 @@ from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 _SIGMA = 2.0  # root mean square distances from the mean; a narrower kernel lets small classes grow at others' expense
 
 
+def resolve_sigma(state: WorkingState) -> None:
+    sigma = _SIGMA * math.sqrt(state.variances.total) if state.options.sigma == "auto" else state.options.sigma
+    state.options = replace(state.options, sigma=min(max(sigma, 1e-6), 1e6))
+
+
 @dataclass(frozen=True)
 class GaussianAffinity(Stage):
     """A quadratic run has no `sketch`, and so cannot be replayed."""
@@ -19,8 +24,7 @@ class GaussianAffinity(Stage):
 
     @classmethod
     def fit(cls, state: WorkingState) -> Self:
-        sigma = _SIGMA * math.sqrt(state.variances.total) if state.options.sigma == "auto" else state.options.sigma
-        state.options = replace(state.options, sigma=min(max(sigma, 1e-6), 1e6))
+        resolve_sigma(state)
         state.affinity, sketch = gaussian_affinity(state.features, float(state.options.sigma), state.options)
         return cls(sketch)
 

@@ -1,20 +1,23 @@
 """From values in the source's units to the vectors that the flow compares."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from saf_cli.features import bands
+from saf_cli.errors import SafError
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.illumination import Flattening, with_illumination
+from saf_cli.features.sampling import sample_rows
 from saf_cli.features.scaling import Scaling
+from saf_cli.features.spaces import Logarithms
 from saf_cli.features.transform import FeatureTransform
+from saf_cli.models.pixels.selection import Choice, choose, fit_transform, given_choice, sample_crops
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 from saf_cli.models.variances import Variances
+from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture, gather_all
-
-# With more bands, one material's spectra can vary more than two materials' differ, so clustering has to use space.
-_MULTISPECTRAL = 16
-_MOST_SPATIAL_CLASSES = 64  # with more, there are too few cells for each
 
 
 @dataclass(frozen=True)
@@ -23,55 +26,96 @@ class Features(Stage):
 
     @classmethod
     def fit(cls, state: WorkingState) -> Self:
-        """Scaled values, or texture descriptors along the directions that separate their classes."""
-        transform = FeatureTransform(Scaling.fit(state.pictures), state.options.features == "texture")
-        described, centres = [transform.describe(picture) for picture in state.pictures], np.empty(0)
+        """As the options say, with nothing chosen."""
+        transform = _begin(state)
+        if state.choice.space != "raw":
+            scaled = [transform.describe(crop) for crop in sample_crops(state.pictures)]
+            logarithms = Logarithms.fit(scaled, transform.scaling, chroma=state.choice.space == "chroma")
+            transform = replace(transform, logarithms=logarithms)
+        state.choice = replace(state.choice, whitened=False)
+        return cls._end(state, transform)
+
+    @classmethod
+    def fit_auto(
+        cls, state: WorkingState, choose: Callable[[FeatureTransform, Sequence[Picture], Options], Choice] = choose
+    ) -> Self:
+        """Chooses among candidates, unless the labels are a palette's or the image has no more values than labels."""
+        options = state.options
+        if options.features == "texture" or state.palette is not None:
+            return cls.fit(state)
+        transform = _begin(state)
+        crops = sample_crops(state.pictures)
+        if len({row.tobytes() for row in sample_rows(crops)}) <= options.c:
+            state.choice = replace(state.choice, whitened=False)
+        elif 1 < options.c <= MOST_CLASSES:
+            state.choice = choose(transform, crops, options)
+        return cls._end(state, fit_transform(transform, crops, state.choice, options.c)[0])
+
+    @classmethod
+    def _end(cls, state: WorkingState, transform: FeatureTransform) -> Self:
+        described, state.centres = [transform.describe(picture) for picture in state.pictures], np.empty(0)
         if transform.texture:
             from saf_cli.clustering.spatial import find_textures
 
-            mean, matrix, centres = find_textures([(one.values, one.valid) for one in described], state.options.c)
+            mean, matrix, state.centres = find_textures([(one.values, one.valid) for one in described], state.options.c)
             transform = replace(transform, mean=mean, matrix=matrix)
-        return cls(transform)._measure(state, described, centres)
-
-    @classmethod
-    def fit_auto(cls, state: WorkingState, spatial: bool = True) -> Self:
-        """Also whitens bands by their noise. Grey and colour keep the distances that people see."""
-        channels, c = state.pictures[0].channels, state.options.c
-        if state.options.features == "texture" or channels in (1, 3):
-            return cls.fit(state)
-        scaling, centres = Scaling.fit(state.pictures), np.empty(0)
-        described = [scaling.apply(picture) for picture in state.pictures]
-        mean, matrix = bands.fit_projection(described)
-        transform = FeatureTransform(scaling, False, mean, matrix)
-        if spatial and channels > _MULTISPECTRAL and c <= _MOST_SPATIAL_CLASSES:
-            from saf_cli.clustering.spatial import find_materials
-
-            if found := find_materials([(transform.project(one).values, one.valid) for one in described], c):
-                # The whitened bands are centred already, so only the centres have to take up the second mean.
-                transform = replace(transform, matrix=matrix @ found.matrix)
-                centres = found.centres + found.mean @ found.matrix
-        return cls(transform)._measure(state, described, centres)
-
-    def _measure(self, state: WorkingState, described: list[Picture], centres: np.ndarray) -> Self:
-        described[:] = map(self.transform.project, described)  # in place, which frees the descriptors
-        state.scaling, state.features, state.centres = self.transform.scaling, gather_all(described), centres
+        described[:] = map(transform.project, described)  # in place, which frees the descriptors
+        state.scaling, state.features = transform.scaling, gather_all(described)
         state.variances = Variances.measure(described, state.features, state.options.c)
-        return self
+        flatten = state.options.flatten if state.options.may_flatten else "off"
+        state.options = replace(state.options, space=state.choice.space, flatten=flatten)
+        return cls(transform)
 
     def apply(self, state: WorkingState) -> None:
         state.features = gather_all([self.transform(picture) for picture in state.pictures])
 
+    def halo(self, radii: Sequence[int]) -> list[int]:
+        return [self.transform.reach] * len(radii)
+
     def to_arrays(self) -> dict[str, object]:
-        mean, matrix = self.transform.mean, self.transform.matrix
-        return {} if matrix is None else {"projection_mean": mean, "projection": matrix}
+        transform, arrays = self.transform, dict[str, object]()
+        if flattening := transform.flattening:
+            arrays["flattening"] = [flattening.black, *(() if flattening.levels is None else flattening.levels)]
+        if logarithms := transform.logarithms:
+            arrays |= {"log_zero": logarithms.zero, "log_pedestals": logarithms.pedestals}
+        if transform.matrix is not None:
+            arrays |= {"projection_mean": transform.mean, "projection": transform.matrix}
+        return arrays
 
     @classmethod
     def from_arrays(cls, stored: Stored) -> Self:
-        transform = FeatureTransform(Scaling.from_arrays(stored.arrays), stored.options.features == "texture")
-        pixel = np.zeros((1,) * stored.sizes["ndim"] + (stored.sizes["channels"],), transform.scaling.dtype)
-        width = transform.describe(Picture(pixel)).channels
+        options, count = stored.options, stored.sizes["channels"]
+        scaling, channels = Scaling.from_arrays(stored.arrays), channel_indices(options.channels, count)
+        transform = FeatureTransform(scaling, channels, texture=options.features == "texture")
+        width = transform.describe(Picture(np.zeros((1,) * stored.sizes["ndim"] + (count,), scaling.dtype))).channels
+        if "flattening" in stored.arrays:
+            black, *levels = stored.real("flattening", "levels").tolist()
+            if np.abs(levels).max(initial=0) > 1000:
+                raise ValueError("'flattening' is out of range")
+            transform = replace(transform, flattening=Flattening(black, np.array(levels) if levels else None))
+        if options.space != "raw":
+            zero, pedestals = float(stored.real("log_zero")), stored.real("log_pedestals", width)
+            if transform.texture or pedestals.min() <= 0:
+                raise ValueError("'log_pedestals' is out of range")
+            transform = replace(transform, logarithms=Logarithms(zero, pedestals, options.space == "chroma"))
         if "projection" not in stored.arrays:
             stored.sizes["features"] = width
             return cls(transform)
         mean, matrix = stored.real("projection_mean", width), stored.real("projection", width, "features")
         return cls(replace(transform, mean=mean, matrix=matrix))
+
+
+def _begin(state: WorkingState) -> FeatureTransform:
+    """The part of the transform that no choice affects. The pictures get their light, if it may be needed."""
+    options, first = state.options, state.pictures[0]
+    channels = channel_indices(options.channels, first.channels)
+    picked = [picture.pick(channels) for picture in state.pictures]
+    state.choice = given_choice(options, picked[0].channels)
+    if options.space == "chroma" and picked[0].channels == 1:
+        raise SafError("--space chroma compares the ratios of channels, and there is only one; use log or raw")
+    scaling = Scaling.fit(picked, robust=options.preset == "auto")
+    if options.may_flatten:
+        state.pictures = [with_illumination(picture, channels) for picture in state.pictures]
+    lit = next(picture for picture in state.pictures if picture.mask.any())
+    flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None
+    return FeatureTransform(scaling, channels, flattening, texture=options.features == "texture")

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from saf_cli.flow.callbacks import Monitor
-from saf_cli.flow.driver import State, arg_max, integrate
+from saf_cli.flow.driver import arg_max, integrate
 from saf_cli.flow.forces import Force, Replay, SelfAssignment, Supervised
 from saf_cli.flow.objective import Gradient
 from saf_cli.flow.steps import step_rule
@@ -39,24 +39,18 @@ class Flow(Stage):
     def fit(cls, state: WorkingState, least_sizes: np.ndarray | int = 1) -> Self:
         """Labels with fewer pixels than `least_sizes` are dropped. A palette keeps all its colours."""
         options, c = state.options, len(state.centres)
-        monitor, states = Monitor(state.progress, options.max_steps), list[State]()
-
-        def callback(reached: State) -> None:
-            states.append(reached)
-            monitor(reached)
-
+        monitor = Monitor(state.progress, options.max_steps)
         if state.palette is None:
             force: Force = SelfAssignment(state.take("affinity"), options.s, options.rho)
         else:
             force, least_sizes = Supervised(state.take("factor"), options.rho), 0
-        rule = step_rule(options.step, options.s)
-        outcome = integrate(state.take("w"), c, force, state.take("neighborhood"), rule, options.max_steps, callback)
+        rule, windows = step_rule(options.step, options.s), state.take("neighborhood")
+        outcome = integrate(state.take("w"), c, force, windows, rule, options.max_steps, monitor, record=True)
         labels = arg_max(outcome.assignments)
         survivors, state.centres = keep_labels(state.centres, np.bincount(labels, minlength=c) >= least_sizes)
         state.labels = survivors[labels]
         state.report = {"steps": outcome.steps, "stop": outcome.stop, "trace": monitor.trace()}
-        sizes = [one.h for one in states if one.h is not None]
-        return cls(sizes, [one.gradient for one in states], sum(one.double for one in states), survivors)
+        return cls(outcome.sizes, outcome.gradients, outcome.double_steps, survivors)
 
     @classmethod
     def fit_auto(cls, state: WorkingState) -> Self:

@@ -1,17 +1,18 @@
 """The assignments from which the flow starts."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import k_center
+from saf_cli.clustering.kmeans import as_planes, k_center
+from saf_cli.clustering.search import search_centres
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
-from saf_cli.flow.initialisation import PAPER_PERTURBATION, search_centres, softmin_start
+from saf_cli.flow.initialisation import PAPER_PERTURBATION, softmin_start
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
+from saf_cli.models.variances import exact_values
 from saf_cli.neighborhoods import weights
 from saf_cli.neighborhoods.build import smooth
 
@@ -51,23 +52,16 @@ class Initialisation(Stage):
         return cls(k_center(state.features, state.options.c), double=state.options.s > 0)._assign(state, state.features)
 
     @classmethod
-    def fit_auto(
-        cls,
-        state: WorkingState,
-        search: Callable[[np.ndarray, int], np.ndarray] = search_centres,
-        smoothing: bool = True,
-        inverse_temperatures: tuple[float, float] = _INVERSE_TEMPERATURES,
-    ) -> Self:
+    def fit_auto(cls, state: WorkingState) -> Self:
+        """Searched centres, and W that leans towards the nearest: firmly at s = 1, and faintly at s = 0."""
         options, variances, found = state.options, state.variances, len(state.centres) > 0
-        if variances.exact and options.weights == "adaptive":
-            colours = k_center(state.features, options.c + 1)
-            if len(colours) <= options.c:
-                return cls(colours, 0, 1 / variances.residual, _CERTAIN_LOGIT)._assign(state, state.features)
-        passes = 0 if found or not smoothing else 2 if variances.noise > variances.residual else 1
+        if options.weights == "adaptive" and len(values := exact_values(state.features, variances, options.c)):
+            return cls(values, 0, 1 / variances.residual, _CERTAIN_LOGIT)._assign(state, state.features)
+        passes = 0 if found else 2 if variances.noise > variances.residual else 1
         points = _edge_preserving_smoothing(state, passes)
-        centres = state.centres if found else search(points, options.c)
+        centres = state.centres if found else search_centres(as_planes(points), options.c)[0]
         error = squared_distances(points[spread_indices(len(points), _SAMPLE)], centres).min(axis=1).mean()
-        low, high = inverse_temperatures
+        low, high = _INVERSE_TEMPERATURES
         inverse_temperature = high**options.s * low ** (1 - options.s) / max(error, _LEAST_ERROR * variances.total)
         # Raise the cap with log c, so that the top label's share stays the same.
         largest_logit = _LARGEST_LOGIT + math.log(max(len(centres) / _CALIBRATION_LABELS, 1))

@@ -18,7 +18,9 @@ class Numbering(Stage):
         """Empty labels are dropped, but a palette keeps its unused colours."""
         if state.palette is None:
             kept, used = keep_labels(state.centres, np.bincount(state.labels, minlength=len(state.centres)) > 0)
-            means = class_means(state.pictures, state.scaling, kept[state.labels], len(used))
+            means = class_means(
+                state.pictures, state.scaling, kept[state.labels], len(used), mend=not state.options.channels
+            )
         else:
             kept, means = np.arange(len(state.centres)), state.palette
         order = darkest_first(means)

@@ -1,4 +1,4 @@
-"""Mean-field iterations after the flow."""
+"""The mean-field iterations that follow the flow in a model of format 1. They are only replayed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 
 from saf_cli.flow.driver import arg_max
-from saf_cli.flow.mean_field import Iteration, MeanField, refine
+from saf_cli.flow.mean_field import Iteration, MeanField
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
-from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.weights import adjacent
 
 
@@ -20,22 +19,6 @@ class MeanFieldRefinement(Stage):
     origin: np.ndarray
     c: int
     iterations: Sequence[Iteration] = ()
-
-    @classmethod
-    def skip(cls, state: WorkingState) -> Self:
-        """No iterations, as in the paper. Format 1 holds this stage's arrays all the same."""
-        return cls(state.centres.mean(axis=0).astype(np.float32), len(state.centres))
-
-    @classmethod
-    def fit_auto(cls, state: WorkingState) -> Self:
-        empty = cls.skip(state)
-        if empty.c == 1 or not any(state.grid.radii) or not state.report["steps"]:
-            return empty
-        field = MeanField(state.features, empty.origin, state.labels, empty.c, adjacent(state.grid))
-        fixed_means = None if state.palette is None else state.centres
-        iterations = refine(field, state.variances.noise, state.options.neigh / CALIBRATION_NEIGH, fixed_means)
-        state.labels = arg_max(field.w)
-        return cls(empty.origin, empty.c, iterations)
 
     def apply(self, state: WorkingState) -> None:
         if self.iterations:

@@ -1,0 +1,73 @@
+"""How much the default's criterion owes to the sets that it was tuned on: python -m benchmarks.tuning
+
+The criterion's weights and margins are tuned over a grid, with each set left out in turn, and scored on that set.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from benchmarks.ablation import segment_with
+from benchmarks.accuracy import AVERAGED_SETS
+from benchmarks.cases import Case, load_cases
+from benchmarks.markdown import print_head, print_row
+from benchmarks.scores import adjusted_rand_index
+from saf_cli.compiled.threads import using_threads
+from saf_cli.models.pixels.criterion import RULE, Rule, Terms
+from saf_cli.models.pixels.selection import Choice, Trials, best_candidate, feature_candidates
+from saf_cli.models.pixels.sequences import DEFAULT
+from saf_cli.models.pixels.stages.features import Features
+from saf_cli.options import MOST_CLASSES
+
+GRID = [
+    Rule(Terms(1.0, share, information, entropy), margin, smoothing_margin)
+    for share, information, entropy, margin, smoothing_margin in itertools.product(
+        (0.4, 0.5, 0.6), (0.5, 2 / 3, 1.0), (0.0, -1 / 3, -2 / 3), (0.02, 0.05, 0.1), (0.05, 0.1, 0.15, 0.2)
+    )
+]
+
+
+def _run(case: Case, choose: Callable[..., Choice]) -> float:
+    sequence = (functools.partial(Features.fit_auto, choose=choose), *DEFAULT[1:])
+    return adjusted_rand_index(segment_with(sequence, case.image, case.mask, c=case.c)[0], case.truth)
+
+
+def indices(case: Case, rules: list[Rule]) -> list[float]:
+    """The adjusted Rand index under each rule."""
+    choices = []
+
+    def choose_under_all(base, crops, options) -> Choice:
+        candidates, trials = feature_candidates(base, crops, options), Trials(base, crops, options.c)
+        choices.extend(best_candidate(candidates, trials, rule) for rule in rules)
+        return choices[0]
+
+    _run(case, choose_under_all)
+    scores = {choice: _run(case, lambda *_, choice=choice: choice) for choice in set(choices)}
+    return [scores[choice] for choice in choices]
+
+
+def main() -> None:
+    cases = [case for case in load_cases() if case.features == "pixels" and case.c <= MOST_CLASSES]
+    sets = list(dict.fromkeys(case.set for case in cases))
+    with using_threads(None):
+        table = np.array(
+            [np.mean([indices(one, [RULE, *GRID]) for one in cases if one.set == name], 0) for name in sets]
+        )
+    # Rules often tie, so a set is scored by the mean of the best twentieth.
+    tuned = (
+        np.argsort(-np.delete(table, row, 0)[:, 1:].mean(0), kind="stable")[: len(GRID) // 20]
+        for row in range(len(sets))
+    )
+    columns = np.column_stack(
+        [table[:, 0], [scores[1:][best].mean() for scores, best in zip(table, tuned, strict=True)]]
+    )
+    print_head("Mean adjusted Rand index where the criterion chooses", ["Set", "As shipped", "Left out of the tuning"])
+    for name, row in zip(sets, columns, strict=True):
+        print_row([name, *row])
+    print_row(["Mean of nuclei to hyperspectral", *columns[np.isin(sets, AVERAGED_SETS)].mean(0)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""The flow's first steps: geometric averaging, log W ← Ω log W, over ever wider windows that stop at edges.
+
+log W = X A is linear in the features, so these steps average X instead, whatever the number of labels. The windows are
+dilated as in the edge-avoiding à-trous transform (Dammertz et al. 2010), and so cost the same at any width.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.compiled.layout import CHUNK, zeros
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.sampling import LEAST_SQUARE
+from saf_cli.flow.planar.stencil_kernels import weighted_average
+from saf_cli.neighborhoods.lattice import Lattice
+
+_BANDWIDTH = 4.5  # mean squared differences of adjacent pixels
+_WINSORISED = 0.99  # larger differences count as this quantile, so that one huge edge does not hide all others
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """One step. `bandwidth` is the range bandwidth, a squared distance."""
+
+    dilation: int
+    bandwidth: float
+
+
+def measure_bandwidth(lattice: Lattice, x: np.ndarray) -> float:
+    """It falls with the noise from step to step, so that wide windows respect fainter edges."""
+    here = np.tile(lattice.sample, 2)
+    there = here + np.repeat(lattice.strides[-2:], len(lattice.sample))
+    squares = np.sort(np.square(x[1:, there] - x[1:, here]).sum(axis=0)[lattice.valid[there]])
+    mean = squares.clip(max=squares[int(_WINSORISED * len(squares))]).mean() if len(squares) else 0.0
+    return max(_BANDWIDTH * float(mean), LEAST_SQUARE)
+
+
+def average(
+    lattice: Lattice,
+    x: np.ndarray,
+    steps: Sequence[Averaging | int],
+    callback: Callable[[np.ndarray], None] = lambda x: None,
+) -> tuple[np.ndarray, list[Averaging]]:
+    """X after these steps, and the steps as taken. Where only a dilation is given, the bandwidth is measured.
+
+    `callback` sees X before each step.
+    """
+    buffers, taken = [zeros(*x.shape) for _ in steps[:2]], []
+    for done, step in enumerate(steps):
+        callback(x)
+        taken.append(step if isinstance(step, Averaging) else Averaging(step, measure_bandwidth(lattice, x)))
+        _average_once(buffers[done % 2], x, lattice, taken[-1])
+        x = buffers[done % 2]
+    return x, taken
+
+
+def _average_once(out: np.ndarray, x: np.ndarray, lattice: Lattice, step: Averaging) -> None:
+    steps, weights = lattice.stencil(step.dilation)
+    parallel_map(
+        lambda block: weighted_average(out, x, steps, weights, step.bandwidth, block, zeros(len(steps), CHUNK)),
+        lattice.blocks,
+    )

@@ -1,0 +1,63 @@
+"""The force of the planar flow: the log-likelihoods of Gaussian classes whose means follow W.
+
+Up to a term that is the same for all labels, this is ∂E₀ for the linear kernel K = X Σ⁻¹ Xᵀ.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from saf_cli.neighborhoods.lattice import Lattice
+
+Covariance = Literal["round", "shared", "unequal"]
+"""One variance for all; one full covariance for all; or a variance for each class, which needs the plane |f|²."""
+
+_LEAST_VARIANCE = 1e-6  # of the total; float32 cannot resolve the evidence of a tighter class
+_RIDGE = 0.01  # of the mean variance
+_OWN_VARIANCE = 0.7  # its weight against the common one
+_COUPLINGS = np.geomspace(1, 24, 24, dtype=np.float32)
+
+
+def round_classes(means: np.ndarray, variances: np.ndarray | float) -> np.ndarray:
+    """A with (1, f, |f|²) A = log N(f; mean, variance · I), up to a constant. `means` has a column for each class."""
+    variances = np.broadcast_to(variances, means.shape[1])
+    constants = -np.square(means).sum(axis=0) / variances - len(means) * np.log(variances)
+    return np.vstack([constants / 2, means / variances, -0.5 / variances])
+
+
+class GaussianClasses:
+    """`means` has a column for each class, and stays as it is if `fixed`. `points` are the features of a sample."""
+
+    def __init__(self, means: np.ndarray, points: np.ndarray, covariance: Covariance, *, fixed: bool = False) -> None:
+        self.means, self.covariance, self._fixed = means.astype(np.float64), covariance, fixed
+        self._points = points.astype(np.float64)
+        total = max(np.square(self._points).mean(), np.square(means).mean())
+        self.least_variance = _LEAST_VARIANCE * (total or 1.0)
+
+    def log_likelihood(self, sums: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """A with X A = the log-likelihoods, from sums = XᵀW and the sample's assignments, one row for each label."""
+        if not self._fixed:
+            self.means = (sums[1:] + 1e-6 * self.means) / (sums[0] + 1e-6)  # an empty class stays where it was
+        means, points, w = self.means, self._points, w.astype(np.float64)
+        sizes, totals, identity = w.sum(axis=1), points @ w.T, np.eye(len(means))
+        pooled = (points @ points.T - totals @ means.T - means @ totals.T + means * sizes @ means.T) / sizes.sum()
+        variance = max(pooled.trace() / len(means), self.least_variance)
+        if self.covariance == "round":
+            return round_classes(means, variance)[:-1]
+        if self.covariance == "shared":
+            directions = np.linalg.solve(pooled + (_RIDGE * variance + self.least_variance) * identity, means)
+            return np.vstack([-(means * directions).sum(axis=0) / 2, directions])
+        squares = w @ np.square(points).sum(axis=0) + ((sizes * means - 2 * totals) * means).sum(axis=0)
+        own = (squares / len(means) + variance) / (sizes + 1)  # a class that the sample missed gets the common one
+        return round_classes(means, _OWN_VARIANCE * own + (1 - _OWN_VARIANCE) * variance)
+
+
+def predictive_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndarray) -> float:
+    """The Potts coupling at which a pixel's neighbours predict its value best: pseudo-likelihood (Besag 1975)."""
+    places, (steps, weights) = lattice.sample[:: 1 + len(w) // 8], lattice.stencil()
+    around = w[:, places[:, None] + steps[1:]] @ weights[1:]
+    evidence = (a.T @ x[: len(a), places]).astype(np.float32)
+    likelihood = np.exp((evidence - evidence.max(axis=0)).clip(min=-60))
+    priors = (np.exp(coupling * around) for coupling in _COUPLINGS)
+    scores = [np.log((prior * likelihood).sum(axis=0) / prior.sum(axis=0)).mean() for prior in priors]
+    return float(_COUPLINGS[np.argmax(scores)])

@@ -1,0 +1,159 @@
+"""One run of the planar flow: fitted and recorded once, then replayed on any image or tile."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.clustering.kmeans import nearest_centres
+from saf_cli.clustering.search import search_centres
+from saf_cli.flow.driver import State, Stop, drive
+from saf_cli.flow.planar.averaging import Averaging, average
+from saf_cli.flow.planar.classes import Covariance, GaussianClasses, predictive_coupling, round_classes
+from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe
+from saf_cli.neighborhoods.lattice import Lattice
+
+_ORDERING = 5.0  # a coupling that holds regions together, yet lets their boundaries move
+_LONE_PIXEL = 0.75  # of the coupling: less than what all neighbours muster, and more than what a thin line costs
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What is decided before a run.
+
+    The flow averages at each of the `dilations`, and then makes `updates` steps. Their coupling is `trust` times the
+    estimated one, and their log-likelihoods count `gain` times. A step size `h` below 1 multiplies the updates.
+    """
+
+    dilations: tuple[int, ...]
+    updates: int
+    trust: float
+    covariance: Covariance
+    gain: float = 1.0
+    h: float = 1.0
+    max_steps: int = 10**9
+
+    @property
+    def count(self) -> int:
+        """The updates at this step size."""
+        return math.ceil(self.updates / self.h)
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """W starts as the posterior of round classes with these `centres` and this `variance`."""
+
+    centres: np.ndarray
+    variance: float
+    averagings: Sequence[Averaging]
+    updates: Sequence[Update]
+    h: float
+
+    def replay(self, lattice: Lattice, x: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
+        """A plane of labels. `labels`, one for each row, take the place of the start."""
+        averaged, updates = [average(lattice, x[: 1 + self.centres.shape[1]], self.averagings)[0]], self.updates
+        if not updates:
+            return _nearest(lattice, averaged[0], self.centres, labels)
+        remaining = iter(updates)
+        stepper = PlanarStepper(lattice, x, len(self.centres), lambda _: next(remaining))
+        _start(stepper, averaged.pop(), self.centres, self.variance, labels)
+        drive(stepper, lambda step, _: self.h if step < len(updates) else None, len(updates))
+        return stepper.labels()
+
+
+@dataclass(frozen=True)
+class Run:
+    """`labels` is a plane, and `means` has a row for each label."""
+
+    trajectory: Trajectory
+    labels: np.ndarray
+    means: np.ndarray
+    stop: Stop
+
+
+def fit_trajectory(
+    lattice: Lattice,
+    x: np.ndarray,
+    classes: int | np.ndarray,
+    schedule: Schedule,
+    *,
+    fixed: bool = False,
+    labels: np.ndarray | None = None,
+    callback: Callable[[State], None] | None = None,
+) -> Run:
+    """Run the flow with at most this many classes, or from these centres, which may be `fixed`.
+
+    Averaging does not depend on the centres, so they are searched after it, where the noise is gone.
+    """
+    linear, h, seen = len(x) - (schedule.covariance == "unequal"), schedule.h, list[np.ndarray]()
+    dilations = schedule.dilations[: schedule.max_steps]
+    averaged, averagings = average(lattice, x[:linear], dilations, lambda x: seen.append(x[:, lattice.sample]))
+    if isinstance(classes, int):
+        centres, error = search_centres(averaged, classes)
+    else:
+        centres, error = classes, nearest_centres(averaged, classes)[1][lattice.sample].mean()
+    gaussians = GaussianClasses(centres.T, x[1:linear, lattice.sample], schedule.covariance, fixed=fixed)
+    variance = max(float(error) / (linear - 1), gaussians.least_variance)
+    count = schedule.count * (len(centres) > 1)
+    allowed = min(count, schedule.max_steps - len(averagings))
+    stop: Stop = "max_steps" if allowed < count else "converged"
+    if callback:
+        for step, points in enumerate(seen + [averaged[:, lattice.sample]] * (not allowed)):
+            logits = round_classes(centres.T, variance)[:-1].T @ points
+            odds = np.exp(logits - logits.max(axis=0))
+            callback(State(step, *observe(odds / odds.sum(axis=0)), h if step < len(seen) else None))
+    if not allowed:
+        return Run(
+            Trajectory(centres, variance, averagings, (), h),
+            _nearest(lattice, averaged, centres, labels),
+            centres,
+            stop,
+        )
+
+    force = _Annealing(gaussians, schedule, count)
+    stepper = PlanarStepper(lattice, x, len(centres), force, summed=linear, observed=callback is not None)
+    _start(stepper, averaged, centres, variance, labels)
+    del averaged
+    drive(stepper, lambda step, _: h if step < count else None, allowed, callback)
+    return Run(Trajectory(centres, variance, averagings, force.updates, h), stepper.labels(), gaussians.means.T, stop)
+
+
+class _Annealing:
+    """Makes and records the updates. A strong coupling would freeze the start, so the temperature falls to 1.
+
+    The last update caps the log-likelihoods, so that a lone pixel follows its neighbours.
+    """
+
+    def __init__(self, gaussians: GaussianClasses, schedule: Schedule, count: int) -> None:
+        self._gaussians, self._schedule, self._count = gaussians, schedule, count
+        self.updates: list[Update] = []
+
+    def __call__(self, stepper: PlanarStepper) -> Update:
+        a = self._gaussians.log_likelihood(stepper.sums, stepper.w[:, stepper.lattice.sample])
+        if not self.updates:
+            self._coupling = self._schedule.trust * predictive_coupling(stepper.lattice, stepper.x, stepper.w, a)
+        remaining = 1 - (len(self.updates) + 1) / self._count
+        temperature = max(self._coupling / _ORDERING, 1) ** remaining
+        cap = UNCAPPED if remaining else _LONE_PIXEL * self._coupling
+        a = (a * self._schedule.gain / temperature).astype(np.float32)
+        self.updates.append(Update(a, self._coupling / temperature, cap))
+        return self.updates[-1]
+
+
+def _start(
+    stepper: PlanarStepper, averaged: np.ndarray, centres: np.ndarray, variance: float, labels: np.ndarray | None
+) -> None:
+    if labels is not None:  # as one feature, with a tight class at each whole number
+        averaged = stepper.lattice.planes(labels[:, None], np.zeros(1, np.float32))
+        centres, variance = np.arange(len(centres))[:, None], 0.02
+    stepper.start(averaged, round_classes(centres.T, variance)[:-1])
+
+
+def _nearest(lattice: Lattice, averaged: np.ndarray, centres: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+    """The labels where no update follows. Plain distances tell apart values that are too close for X A."""
+    if labels is None:
+        return nearest_centres(averaged, centres)[0]
+    plane = np.zeros(lattice.size, np.uint16)
+    lattice.paste(plane, labels)
+    return plane

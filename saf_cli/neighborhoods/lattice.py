@@ -1,0 +1,91 @@
+"""Pixels as flat planes, one for each feature or label, in which a neighbour lies at a fixed step."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from saf_cli.compiled.layout import CHUNK, round_up, zeros
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.sampling import spread_indices
+from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH, window_radii
+from saf_cli.neighborhoods.weights import adjacent_stencil
+from saf_cli.picture import Picture
+
+_BLOCK_CHUNKS = 1024  # the unit of parallel work
+_PAGE = 1024  # floats; planes that lay whole pages apart would compete for the same sets of the cache
+_SAMPLE = 3000
+_LEAST_GAP = 2  # edges are measured two pixels to either side
+
+
+def dilations(radii: Sequence[int], dilation: int) -> list[int]:
+    """A dilation at the default window, as pixels along each axis. Fixed by format 2."""
+    return [1 if dilation == 1 else max(round(dilation * radius / (CALIBRATION_NEIGH // 2)), 1) for radius in radii]
+
+
+class Lattice:
+    """The pictures, stacked along their first axis, with gaps of zeros that no stencil up to `dilation` crosses.
+
+    A *place* is an index into a plane. A *row* counts the valid pixels, as in `gather_all`. `valid` is 1 at their
+    places and 0 elsewhere. The kernels work on the `blocks`, which are ranges of chunks.
+    """
+
+    def __init__(self, pictures: Sequence[Picture], neigh: int, dilation: int) -> None:
+        self.pictures = pictures
+        extents = np.max([picture.shape for picture in pictures], axis=0).tolist()
+        radii = window_radii(neigh, len(extents), pictures[0].spacing)
+        self.radii = tuple(radius * (extent > 1) for radius, extent in zip(radii, extents, strict=True))
+        self._gaps = np.maximum(np.minimum(dilations(self.radii, dilation), extents), _LEAST_GAP)
+        self._tops = np.cumsum([0, *(picture.shape[0] + self._gaps[0] for picture in pictures)])
+        self._shape = (int(self._tops[-1]), *np.add(extents, self._gaps)[1:].tolist())
+        self.strides = np.cumprod((1, *self._shape[:0:-1]))[::-1]
+        self._margin = round_up(int(self._gaps @ self.strides) + CHUNK, CHUNK)
+        chunks, first = -(-math.prod(self._shape) // CHUNK), self._margin // CHUNK
+        self.blocks = [(first + part.start, first + part.stop) for part in row_blocks(chunks, _BLOCK_CHUNKS)]
+        self.size = round_up(chunks * CHUNK + 2 * self._margin, _PAGE) + 3 * CHUNK
+        self.valid = np.zeros(self.size, bool)
+        for picture, view in zip(pictures, self._views(self.valid), strict=True):
+            view[...] = True if picture.valid is None else picture.valid
+        self.count = int(np.count_nonzero(self.valid))
+
+    def _views(self, plane: np.ndarray) -> list[np.ndarray]:
+        """Each picture's part of a plane, in its own shape."""
+        stack = plane[self._margin : self._margin + math.prod(self._shape)].reshape(self._shape)
+        return [
+            stack[top:][tuple(map(slice, picture.shape))]
+            for picture, top in zip(self.pictures, self._tops, strict=False)
+        ]
+
+    def paste(self, plane: np.ndarray, column: np.ndarray) -> None:
+        """Write a value for each row into a plane."""
+        if any(picture.valid is not None for picture in self.pictures):
+            plane[self.valid] = column
+            return
+        for view in self._views(plane):
+            view[...], column = column[: view.size].reshape(view.shape), column[view.size :]
+
+    def gather(self, plane: np.ndarray) -> np.ndarray:
+        """The inverse of `paste`."""
+        parts = [picture.gather(view) for picture, view in zip(self.pictures, self._views(plane), strict=True)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def planes(self, features: np.ndarray, origin: np.ndarray, *, squares: bool = False) -> np.ndarray:
+        """X = (1, f − origin), and with `squares` also |f − origin|², for features in rows. It is 0 in the gaps."""
+        x = zeros(1 + len(origin) + squares, self.size)
+        x[0] = self.valid
+        parallel_map(lambda k: self.paste(x[1 + k], features[:, k] - origin[k]), range(len(origin)))
+        if squares:
+            np.einsum("ij,ij->j", x[1:-1], x[1:-1], out=x[-1])
+        return x
+
+    def stencil(self, dilation: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The steps to a pixel itself, which comes first, and to its neighbours; and their weights."""
+        offsets, weights = adjacent_stencil((0,) * (3 - len(self.radii)) + self.radii)
+        lengths = np.minimum(dilations(self.radii, dilation), self._gaps)
+        return offsets[:, -len(self.radii) :] @ (lengths * self.strides), weights
+
+    @functools.cached_property
+    def sample(self) -> np.ndarray:
+        """The places of some valid pixels, evenly spread."""
+        return np.flatnonzero(self.valid)[spread_indices(self.count, _SAMPLE)]
