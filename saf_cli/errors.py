@@ -9,11 +9,6 @@ class OptionError(SafError):
     """An option that is out of range or contradicts another."""
 
 
-def poor_fit_message(kind: str) -> str:
-    remedy = "include such images when you learn it" + ", or learn it with --flatten on" * (kind == "model")
-    return f"the {kind} fits this image much worse than those that it was learned on; check the result, and {remedy}"
-
-
 def explain(error: BaseException) -> str:
     """Any exception as a cause and a remedy."""
     if isinstance(error, SafError):

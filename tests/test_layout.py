@@ -20,7 +20,7 @@ LAYERS = [
     "features",
     "compiled files",
     "options picture host",
-    "errors _version",
+    "errors notices _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -10,6 +10,7 @@ from saf_cli.affinity import Affinity, LowRank, Operator, keops, nystrom
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import gaussian_kernel
 from saf_cli.features.sampling import spread_indices
+from saf_cli.notices import describe_duration
 from saf_cli.options import Options
 
 _PIVOT_SAMPLE = 8000
@@ -44,14 +45,9 @@ def _announce_cost(n: int, options: Options) -> None:
             _AUTOMATIC_STEPS if options.step == "auto" else int(_FLOW_TIME / options.step), options.max_steps
         )
     seconds = products * n * n * _SECONDS_PER_ENTRY[options.kernel]
-    amount, unit = next(
-        (seconds / size, unit)
-        for size, unit in ((3600, "h"), (60, "min"), (1, "s"))
-        if seconds >= 2 * size or size == 1
-    )
     logging.getLogger("saf_cli").info(
-        "The cost of %s is quadratic in the pixels: for %s of them, estimated at about %.0f %s on two cores.",
-        *(subject, f"{n:,}", max(amount, 1), unit),
+        "The cost of %s is quadratic in the pixels: for %s of them, estimated at about %s on two cores.",
+        *(subject, f"{n:,}", describe_duration(seconds)),
     )
 
 

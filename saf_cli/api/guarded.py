@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_palette
 from saf_cli.api.memory import require_memory
-from saf_cli.errors import poor_fit_message
 from saf_cli.features.channels import channel_numbers
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model, model_type
+from saf_cli.notices import poor_fit_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
 

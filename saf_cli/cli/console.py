@@ -13,17 +13,23 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
-from saf_cli.errors import poor_fit_message
+from saf_cli.notices import LONG_SECONDS, long_run_notice, poor_fit_message
 
 if TYPE_CHECKING:
     from saf_cli.jobs.outcome import Outcome
 
 
+_TIMED_SECONDS = 30  # after which a run's own pace is worth more than an estimate
+
+
+def _printable(text: str) -> str:
+    """A file name may hold line breaks, escape codes, or bytes that are not text."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
 def _print(text: str) -> None:
-    # A file name may hold line breaks, escape codes, or bytes that are not text.
-    line = "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
     with contextlib.suppress(OSError):
-        click.echo(line, err=True)
+        click.echo(_printable(text), err=True)
 
 
 def complain(message: str) -> None:
@@ -42,6 +48,7 @@ class Console(logging.Handler):
         self._quiet, self._as_json = quiet, as_json
         self._logger = logging.getLogger("saf_cli")
         self._bar: Any = None
+        self._stage, self._warned_long = "", False
         self._counts: Counter[str] = Counter()
         self._began = time.perf_counter()
 
@@ -49,7 +56,7 @@ class Console(logging.Handler):
         if not gc.isenabled():  # the console entry paused it: what the imports made is never garbage
             gc.freeze()
             gc.enable()
-        self._logger.setLevel(logging.INFO)
+        self._logger.setLevel(logging.DEBUG)
         self._logger.addHandler(self)
         return self
 
@@ -60,7 +67,13 @@ class Console(logging.Handler):
             self._bar.close()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.say(record.getMessage())
+        self._warned_long |= hasattr(record, "long")
+        if not hasattr(record, "stage"):
+            self.say(record.getMessage())
+            return
+        self._stage = _printable(record.getMessage())
+        if self._bar is not None:
+            self._bar.set_description(self._stage)
 
     def say(self, message: str) -> None:
         if not self._quiet:
@@ -68,13 +81,18 @@ class Console(logging.Handler):
                 _print(message)
 
     def progress(self, done: float) -> None:
-        """Show the share of the work that is done, on a terminal only."""
+        """Show the share of the work that is done, on a terminal only. Say once if the run turns out to be long."""
+        elapsed = time.perf_counter() - self._began
+        if not self._warned_long and elapsed > _TIMED_SECONDS and 0 < done * LONG_SECONDS < elapsed:
+            self._warned_long = True
+            self.say(long_run_notice(elapsed / done))
         if self._bar is None:
             if self._quiet or not (sys.stderr and sys.stderr.isatty()):
                 return
             from tqdm import tqdm
 
-            self._bar = tqdm(total=1.0, leave=False, miniters=0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
+            layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+            self._bar = tqdm(total=1.0, desc=self._stage, leave=False, miniters=0, bar_format=layout)
         self._bar.update(min(done, 1.0) - self._bar.n)
 
     def report(self, outcomes: Iterable["Outcome"]) -> int:

@@ -136,6 +136,17 @@ def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
     return then(left, right, then, otherwise), emit
 
 
+@intrinsic
+def any_less(typing: Any, left: Any, right: Any) -> Any:
+    """Whether left < right in any lane of two vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(left, right), emit
+
+
 def _binary(name: Callable[..., Any], instruction: Callable[[Any, Any, Any], Any]) -> None:
     """Define `name` for a vector and a vector or scalar. The result has the precision of the first vector."""
 

@@ -5,13 +5,14 @@ any number of threads gives the same bytes. Numba's own threading layers, which 
 concurrent callers, are never started.
 """
 
+import collections
 import contextlib
 import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -60,6 +61,10 @@ def using_threads(count: int | None) -> Iterator[None]:
         yield
 
 
+def thread_count() -> int:
+    return _threads.get() or available_cores()
+
+
 def row_blocks(rows: int, size: int = BLOCK_ROWS) -> list[slice]:
     """Nearly equal slices of at most `size` rows; an even number of them where there are several."""
     count = max(-(-rows // size), 1)
@@ -70,7 +75,7 @@ def row_blocks(rows: int, size: int = BLOCK_ROWS) -> list[slice]:
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """[function(item) for item in items], shared between this thread and the pool. Calls may nest."""
-    threads = _threads.get() or available_cores()
+    threads = thread_count()
     if min(threads, len(items)) <= 1:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
@@ -93,3 +98,23 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     for other in others:
         other.result()
     return results
+
+
+def parallel_stream(
+    function: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_THREADS
+) -> Iterator[Result]:
+    """map(function, items), with up to `most` items at work at once, each on a single thread."""
+    if (threads := min(thread_count(), most)) == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads, "saf", _threads.set, (1,))
+    futures: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            futures.append(pool.submit(function, item))
+            if len(futures) > threads:
+                yield futures.popleft().result()
+        while futures:
+            yield futures.popleft().result()
+    finally:
+        pool.shutdown(wait=not futures, cancel_futures=True)  # Ctrl-C does not wait for a long item

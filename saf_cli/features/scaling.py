@@ -1,11 +1,14 @@
 """From the source's units to features of about 0 to 1, whatever the depth and despite hot pixels."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from saf_cli.compiled.tables import look_up
+from saf_cli.compiled.threads import row_blocks
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
 from saf_cli.picture import NOTHING_VALID, Picture
@@ -13,6 +16,7 @@ from saf_cli.picture import NOTHING_VALID, Picture
 _TAIL = 0.001  # the share of values at either end that does not count towards the range
 _SAMPLE_VALUES = 300_000
 _FILL_GAP = 2  # ranges of the other values
+_BLOCK_VALUES = 2**15
 _FULL_SCALE = {"uint8": 255, "uint16": 65535}
 
 
@@ -100,12 +104,12 @@ class Scaling:
         """The picture as float32 features, with hot pixels mended and zeros at excluded pixels."""
         values = self.mend(picture).values
         unit = self.unit(values.dtype)
-        if values.dtype.name in _FULL_SCALE and values.size > (levels := _FULL_SCALE[values.dtype.name] + 1):
-            features = self.to_features(np.arange(levels) / unit).take(values)
+        if values.dtype.name in _FULL_SCALE:
+            features = look_up(_table(self, values.dtype.name), values)
         else:
             features = np.empty(values.shape, np.float32)
-            for plane, source in zip(features, values, strict=True):  # bounds the float64 temporaries
-                plane[...] = self.to_features(source if unit == 1 else source / unit)
+            for part in row_blocks(len(values), _BLOCK_VALUES // values[0].size + 1):  # bounds the float64 temporaries
+                features[part] = self.to_features(values[part] if unit == 1 else values[part] / unit)
         if picture.valid is not None:
             features[~picture.valid] = 0
         return Picture(features, picture.valid, picture.spacing)
@@ -116,6 +120,8 @@ class Scaling:
             return picture
         unit = self.unit(picture.values.dtype)
         low, high = (np.float64((self.offset + bound * self.scale) * unit) for bound in (-1, 2))
+        if low <= picture.values.min() and picture.values.max() <= high:
+            return picture
         extreme = ((picture.values < low) | (picture.values > high)).any(axis=-1) & picture.mask
         if not extreme.any():
             return picture
@@ -140,3 +146,9 @@ class Scaling:
         if not (np.isfinite(offset + scale) and scale > 0):
             raise ValueError("the scaling is not finite and positive")
         return cls(offset, scale, np.dtype(str(arrays["dtype"])).name)
+
+
+@functools.lru_cache(4)
+def _table(scaling: Scaling, dtype: str) -> np.ndarray:
+    """The feature of each value of an 8-bit or 16-bit image."""
+    return scaling.to_features(np.arange(_FULL_SCALE[dtype] + 1) / scaling.unit(np.dtype(dtype)))

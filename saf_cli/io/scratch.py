@@ -28,7 +28,9 @@ class ScratchArray:
         block = np.ascontiguousarray(block, self.dtype)
         strides = [math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize for axis in range(len(box))]
         corner = sum(part.start * stride for part, stride in zip(box, strides, strict=True))
-        with writing(self._raw.path), self._raw.path.open("r+b") as file:
+        with writing(self._raw.path), self._raw.path.open("r+b", buffering=0) as file:
             for line in np.ndindex(block.shape[: len(box) - 1]):
                 file.seek(corner + sum(step * stride for step, stride in zip(line, strides, strict=False)))
-                file.write(block[line].data)
+                rest = block[line].reshape(-1).view(np.uint8).data
+                while rest:  # an unbuffered write may be partial
+                    rest = rest[file.write(rest) :]

@@ -8,6 +8,7 @@ from pathlib import Path
 from saf_cli.compiled.threads import using_threads
 from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.jobs.duration import announce_duration, announce_stage
 from saf_cli.jobs.fit_inputs import fit_together
 from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
@@ -47,6 +48,8 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
                 yield outcome
             else:
                 pending.append(target)
+        if not request.scheduler:
+            announce_duration([target.source for target in pending], request)
         yield from run(pending, request, progress)
 
 
@@ -54,6 +57,7 @@ def _share_model(
     targets: list[Target], request: Request, progress: Progress
 ) -> tuple[Request, list[Target], list[Outcome]]:
     """The request to label with one model that is learned from all, the targets that remain, and the failures."""
+    announce_stage(f"{len(targets):,} inputs", "learning")
     model, errors = fit_together([target.source for target in targets], request, progress)
     if model and request.save_model:
         store.save(model, request.save_model)

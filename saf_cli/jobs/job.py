@@ -10,6 +10,7 @@ import numpy as np
 from saf_cli.compiled.threads import available_cores
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
@@ -69,6 +70,8 @@ class Job:
 
     def write(self) -> Outcome:
         request = self.request
+        if not self.is_light:  # a light one is written while the bar shows the next
+            announce_stage(self.target.path.name, "writing")
         self._outputs.write(self._stage, request.threads or available_cores())
         model = request.save_model or (request.model and request.origin)
         files = {"mask": request.reading.mask, "palette": request.palette and request.origin, "model": model}
@@ -83,11 +86,13 @@ class Job:
         scene, request, model, fitting = self.scene, self.request, self.request.model, 0.0
         if model is None:
             fitting = self._share_of_fitting()
+            announce_stage(self.target.path.name, "learning")
             model, predictions = fit_scene(scene, request, self.budget, part_of(progress, 0, fitting))
             if request.save_model:
                 store.save(model, request.save_model)
             if predictions:
                 return model, from_predictions(scene, model, predictions)
+        announce_stage(self.target.path.name, "labelling")
         rest = part_of(progress, fitting, 1)
         return model, predict_scene(scene, model, self.budget, self._stage.folder, rest, elsewhere)
 
@@ -100,6 +105,7 @@ class Job:
         from saf_cli.jobs.results.region_table import number_through, region_table
         from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
 
+        announce_stage(self.target.path.name, "finding regions")
         pictures, labels = self.scene.read_all(), [frame[()] for frame in mosaic.labels]
         regions = number_through([find_regions(*frame, model.options) for frame in zip(pictures, labels, strict=True)])
         return regions, region_table(self.scene.source, pictures, labels, regions)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from saf_cli.compiled.tables import label_means
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.scaling import Scaling
 from saf_cli.picture import Picture
@@ -23,12 +24,6 @@ def keep_labels(centres: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.n
     return mapping, centres[kept]
 
 
-def label_means(features: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    """The mean features of each label from 0; zero where it is empty."""
-    sums = np.column_stack([np.bincount(labels, column, count) for column in features.T])
-    return sums / np.bincount(labels, minlength=count).clip(min=1)[:, None]
-
-
 def class_means(
     pictures: Sequence[Picture], scaling: Scaling, labels: np.ndarray, count: int, *, mend: bool
 ) -> np.ndarray:
@@ -37,16 +32,7 @@ def class_means(
     `labels` has a row for each valid pixel.
     """
     parts = [picture.gather((scaling.mend(picture) if mend else picture).values) for picture in pictures]
-    member = np.empty(count, np.intp)
-    member[labels] = np.arange(len(labels))
-    sizes = np.bincount(labels, minlength=count)
-    means = np.empty((count, pictures[0].channels))
-    for channel, column in enumerate(means.T):
-        values = np.concatenate([part[:, channel].astype(np.float64) / scaling.unit(part.dtype) for part in parts])
-        # Summing the offsets from one member makes the mean of equal values exact.
-        anchors = values[member]
-        column[:] = anchors + np.bincount(labels, values - anchors[labels], count) / sizes
-    return means
+    return label_means(parts, labels, count, [scaling.unit(part.dtype) for part in parts])
 
 
 def darkest_first(prototypes: np.ndarray) -> np.ndarray:

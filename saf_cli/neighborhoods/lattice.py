@@ -13,7 +13,7 @@ from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH, window_radii
 from saf_cli.neighborhoods.weights import adjacent_stencil
 from saf_cli.picture import Picture
 
-_BLOCK_CHUNKS = 1024  # the unit of parallel work
+_BLOCK_CHUNKS = 2048  # the unit of parallel work
 _PAGE = 1024  # floats; planes that lay whole pages apart would compete for the same sets of the cache
 _SAMPLE = 3000
 _LEAST_GAP = 2  # edges are measured two pixels to either side

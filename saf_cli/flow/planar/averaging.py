@@ -56,7 +56,8 @@ def average(
 
 
 def _average_once(out: np.ndarray, x: np.ndarray, lattice: Lattice, step: Averaging) -> None:
-    steps, weights = lattice.stencil(step.dilation)
+    offsets, weights = lattice.stencil(step.dilation)
+    steps = tuple(offsets.tolist())
     parallel_map(
         lambda block: weighted_average(out, x, steps, weights, step.bandwidth, block, zeros(len(steps), CHUNK)),
         lattice.blocks,

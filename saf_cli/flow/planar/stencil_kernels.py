@@ -7,19 +7,20 @@ all others. A kernel works on a range of chunks, each as two vectors, whose sums
 import numpy as np
 
 from saf_cli.compiled.jit import kernel, subroutine
-from saf_cli.compiled.lanes import exp, first, lane_max, load, log, maximum, prefetch, splat, store, where_less
+from saf_cli.compiled.lanes import any_less, exp, load, log, maximum, prefetch, splat, store, where_less
 from saf_cli.compiled.layout import CHUNK, LANES
 
-SETTLED_CHANGE = 1e-3  # a chunk whose assignments and neighbours change by less is left as it is
+Steps = tuple[int, ...]  # tuples, so that the loops over a stencil are unrolled
+WORD = 32  # labels in one word of a chunk's set
 _NEVER = 1e30
-_AHEAD = 8 * CHUNK
+_AHEAD = 4 * CHUNK
 
 
 @kernel
 def weighted_average(
     out: np.ndarray,
     x: np.ndarray,
-    steps: np.ndarray,
+    steps: Steps,
     weights: np.ndarray,
     bandwidth: float,
     block: tuple[int, int],
@@ -29,8 +30,8 @@ def weighted_average(
     slope = np.float32(-1 / bandwidth)
     for chunk in range(block[0], block[1]):
         p, q = chunk * CHUNK, chunk * CHUNK + LANES
-        total_p = total_q = splat(x, 1e-20)
-        for tap in range(len(steps)):
+        total_p = total_q = splat(x, weights[0])
+        for tap in range(1, len(steps)):
             step = steps[tap]
             far_p = far_q = splat(x, 0)
             for j in range(1, len(x)):
@@ -56,107 +57,170 @@ def weighted_average(
 
 
 @subroutine
-def _is_stirred(moved: np.ndarray, steps: np.ndarray, p: int) -> bool:
-    stirred = 0
+def _around(flags: np.ndarray, word: int, steps: Steps, p: int) -> int:
+    # The union of the flags of all chunks that the stencil reaches from the one at p.
+    union = 0
     for step in steps:
-        stirred |= moved[(p + step) // CHUNK] | moved[(p + step + CHUNK - 1) // CHUNK]
-    return stirred != 0
+        union |= flags[word, np.uint64((p + step) // CHUNK)] | flags[word, np.uint64((p + step + CHUNK - 1) // CHUNK)]
+    return union
 
 
 @subroutine
-def _update_chunk(
-    out: np.ndarray,
+def _list_labels(labels: np.ndarray, count: int, word: int, bits: int) -> int:
+    # Appends the labels in one word of a set, and returns the new count.
+    label = word * WORD
+    while bits:
+        labels[count] = label
+        count, label, bits = count + (bits & 1), label + 1, bits >> 1
+    return count
+
+
+@subroutine
+def _log_likelihoods(logits: np.ndarray, x: np.ndarray, a: np.ndarray, cap: float, labels: np.ndarray, p: int) -> None:
+    top_p = top_q = splat(x, -_NEVER)
+    for row in range(len(labels)):
+        sum_p = sum_q = splat(x, 0)
+        factors = a[labels[row]]
+        for j in range(len(factors)):
+            sum_p, sum_q = sum_p + load(x, j, p) * factors[j], sum_q + load(x, j, p + LANES) * factors[j]
+        store(logits, row, 0, sum_p)
+        store(logits, row, LANES, sum_q)
+        top_p, top_q = maximum(top_p, sum_p), maximum(top_q, sum_q)
+    if cap < _NEVER:
+        for row in range(len(labels)):
+            store(logits, row, 0, maximum(load(logits, row, 0) - top_p, -cap))
+            store(logits, row, LANES, maximum(load(logits, row, LANES) - top_q, -cap))
+
+
+@subroutine
+def _couple_and_normalise(
+    logits: np.ndarray,
     w: np.ndarray,
     x: np.ndarray,
-    a: np.ndarray,
-    cap: float,
-    steps: np.ndarray,
+    steps: Steps,
     couplings: np.ndarray,
     h: float,
+    labels: np.ndarray,
     p: int,
-    logits: np.ndarray,
-) -> float:
-    # Returns the largest change of an assignment.
+) -> None:
+    # logits ← the new assignments
     q = p + LANES
-    top_p = top_q = splat(w, -_NEVER)
-    for k in range(len(w)):
-        sum_p = sum_q = splat(w, 0)
-        for j in range(len(a)):
-            sum_p, sum_q = sum_p + load(x, j, p) * a[j, k], sum_q + load(x, j, q) * a[j, k]
-        store(logits, k, 0, sum_p)
-        store(logits, k, LANES, sum_q)
-        top_p, top_q = maximum(top_p, sum_p), maximum(top_q, sum_q)
     peak_p = peak_q = splat(w, -_NEVER)
-    for k in range(len(w)):
-        sum_p, sum_q = maximum(load(logits, k, 0) - top_p, -cap), maximum(load(logits, k, LANES) - top_q, -cap)
-        for tap in range(len(steps)):
-            sum_p = sum_p + load(w, k, p + steps[tap]) * couplings[tap]
-            sum_q = sum_q + load(w, k, q + steps[tap]) * couplings[tap]
+    for row in range(len(labels)):
+        k, sum_p, sum_q = labels[row], load(logits, row, 0), load(logits, row, LANES)
+        if couplings[0]:
+            prefetch(w, k, p + steps[-1] + _AHEAD)
+            prefetch(w, k, q + steps[-1] + _AHEAD)
+            for tap in range(len(steps)):
+                sum_p = sum_p + load(w, k, p + steps[tap]) * couplings[tap]
+                sum_q = sum_q + load(w, k, q + steps[tap]) * couplings[tap]
         if h < 1:
             sum_p = sum_p * h + log(maximum(load(w, k, p), 1e-10)) * (1 - h)
             sum_q = sum_q * h + log(maximum(load(w, k, q), 1e-10)) * (1 - h)
-        prefetch(out, k, p + _AHEAD)
-        prefetch(out, k, q + _AHEAD)
-        store(logits, k, 0, sum_p)
-        store(logits, k, LANES, sum_q)
+        store(logits, row, 0, sum_p)
+        store(logits, row, LANES, sum_q)
         peak_p, peak_q = maximum(peak_p, sum_p), maximum(peak_q, sum_q)
     mass_p = mass_q = splat(w, 0)
-    for k in range(len(w)):
-        odds_p, odds_q = exp(load(logits, k, 0) - peak_p), exp(load(logits, k, LANES) - peak_q)
-        store(logits, k, 0, odds_p)
-        store(logits, k, LANES, odds_q)
+    for row in range(len(labels)):
+        odds_p, odds_q = exp(load(logits, row, 0) - peak_p), exp(load(logits, row, LANES) - peak_q)
+        store(logits, row, 0, odds_p)
+        store(logits, row, LANES, odds_q)
         mass_p, mass_q = mass_p + odds_p, mass_q + odds_q
     scale_p, scale_q = load(x, 0, p) / mass_p, load(x, 0, q) / mass_q
-    change = splat(w, 0)
-    for k in range(len(w)):
-        new_p, new_q = load(logits, k, 0) * scale_p, load(logits, k, LANES) * scale_q
-        change = maximum(change, maximum(new_p - load(w, k, p), new_q - load(w, k, q)))
-        store(out, k, p, new_p)
-        store(out, k, q, new_q)
-    return first(lane_max(change))
+    for row in range(len(labels)):
+        store(logits, row, 0, load(logits, row, 0) * scale_p)
+        store(logits, row, LANES, load(logits, row, LANES) * scale_q)
+
+
+@subroutine
+def _write_chunk(
+    out: np.ndarray, sets: np.ndarray, w: np.ndarray, new: np.ndarray, labels: np.ndarray, least: float, chunk: int
+) -> None:
+    # Writes the labels that exceed `least` somewhere in the chunk, clears the others, and updates its set and its flag.
+    p, q, floor, change = chunk * CHUNK, chunk * CHUNK + LANES, splat(w, least), splat(w, 0)
+    row = 0
+    for word in range(1, len(sets)):
+        kept, first = 0, (word - 1) * WORD
+        while row < len(labels) and labels[row] < first + WORD:
+            k, new_p, new_q = labels[row], load(new, row, 0), load(new, row, LANES)
+            if any_less(floor, maximum(new_p, new_q)):
+                kept |= 1 << (k - first)
+                change = maximum(change, maximum(new_p - load(w, k, p), new_q - load(w, k, q)))
+                store(out, k, p, new_p)
+                store(out, k, q, new_q)
+                prefetch(out, k, p + _AHEAD)
+                prefetch(out, k, q + _AHEAD)
+            row += 1
+        stale, sets[word, chunk] = sets[word, chunk] & ~kept, kept
+        while stale:
+            if stale & 1:
+                store(out, first, p, 0)
+                store(out, first, q, 0)
+            first, stale = first + 1, stale >> 1
+    sets[0, chunk] = any_less(floor, change)
 
 
 @kernel
 def mean_field_update(
     out: np.ndarray,
+    out_sets: np.ndarray,
     w: np.ndarray,
+    sets: np.ndarray,
     x: np.ndarray,
     a: np.ndarray,
-    cap: float,
-    steps: np.ndarray,
+    steps: Steps,
     couplings: np.ndarray,
-    h: float,
-    moved: np.ndarray,
-    moves: np.ndarray,
+    constants: tuple[float, float, float],
+    sweep: int,
     block: tuple[int, int],
-    logits: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
     sums: np.ndarray,
 ) -> None:
-    """out ∝ W^(1−h) exp(h (G + Σ couplings · W at the steps)), where G is X A, but at most `cap` below its maximum.
+    """out ∝ W^(1−h) exp(h (G + Σ couplings · W at the steps)), where G is X Aᵀ, but at most `cap` below its maximum.
 
-    Only chunks next to one that has `moved` are written, and `moves` receives the same flags for this step. The lanes
-    of sums[j · c + k] receive the products of plane j of X with plane k of the result, for as many j as there is room.
+    For each chunk, row 0 of `sets` says whether it has moved by more than `least`, and the other rows have a bit for
+    each label that exceeds `least` there; W is 0 for the rest. With `sweep` 0, a chunk is skipped unless one around it
+    has moved; with 0 or 1, only the labels around it are tried; with 2, all are.
+
+    The lanes of sums[k, j] receive the products of plane k of the result with plane j of X.
     """
+    (cap, h, least), (logits, listed) = constants, scratch
     for chunk in range(block[0], block[1]):
-        p, q = chunk * CHUNK, chunk * CHUNK + LANES
-        moves[chunk] = 0
-        if moved[chunk] or _is_stirred(moved, steps, p):
-            moves[chunk] = _update_chunk(out, w, x, a, cap, steps, couplings, h, p, logits) > SETTLED_CHANGE * h
-        for j in range(len(sums) // len(w)):
-            x_p, x_q = load(x, j, p), load(x, j, q)
-            for k in range(len(w)):
-                row = j * len(w) + k
-                store(sums, row, 0, load(sums, row, 0) + load(out, k, p) * x_p + load(out, k, q) * x_q)
+        p, count = chunk * CHUNK, 0
+        out_sets[0, chunk] = 0
+        if (sweep or _around(sets, 0, steps, p)) and any_less(splat(x, 0), load(x, 0, p) + load(x, 0, p + LANES)):
+            for word in range(len(sets) - 1):
+                every = (1 << min(len(w) - word * WORD, WORD)) - 1
+                count = _list_labels(listed, count, word, every if sweep == 2 else _around(sets, word + 1, steps, p))
+            _log_likelihoods(logits, x, a, cap, listed[:count], p)
+            _couple_and_normalise(logits, w, x, steps, couplings, h, listed[:count], p)
+            _write_chunk(out, out_sets, w, logits, listed[:count], least, chunk)
+        if sums.shape[1]:
+            count = 0
+            for word in range(len(sets) - 1):
+                count = _list_labels(listed, count, word, out_sets[word + 1, chunk])
+            for k in listed[:count]:
+                w_p, w_q, own = load(out, k, p), load(out, k, p + LANES), sums[k]
+                for j in range(len(own)):
+                    store(own, j, 0, load(own, j, 0) + w_p * load(x, j, p) + w_q * load(x, j, p + LANES))
 
 
 @kernel
-def largest_plane(labels: np.ndarray, w: np.ndarray, block: tuple[int, int], scratch: np.ndarray) -> None:
+def largest_plane(
+    labels: np.ndarray, w: np.ndarray, sets: np.ndarray, block: tuple[int, int], scratch: tuple[np.ndarray, np.ndarray]
+) -> None:
     """labels ← arg max over the planes of W; the first of equals."""
-    for p in range(block[0] * CHUNK, block[1] * CHUNK, LANES):
-        top, label = load(w, 0, p), splat(w, 0)
-        for k in range(1, len(w)):
-            label = where_less(top, load(w, k, p), splat(w, k), label)
-            top = maximum(top, load(w, k, p))
-        store(scratch, 0, 0, label)
-        for lane in range(LANES):
-            labels[p + lane] = np.int32(scratch[0, lane])
+    found, listed = scratch
+    for chunk in range(block[0], block[1]):
+        count = 0
+        for word in range(len(sets) - 1):
+            count = _list_labels(listed, count, word, sets[word + 1, chunk])
+        for half in (0, LANES):
+            top = label = splat(w, 0)
+            for k in listed[:count]:
+                share = load(w, k, chunk * CHUNK + half)
+                label, top = where_less(top, share, splat(w, k), label), maximum(top, share)
+            store(found, 0, half, label)
+        place = labels[chunk * CHUNK : (chunk + 1) * CHUNK]
+        for lane in range(CHUNK):
+            place[lane] = np.int32(found[0, lane])

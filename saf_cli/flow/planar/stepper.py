@@ -2,7 +2,8 @@
 
     W ← W^(1−h) · exp(h (G + β Ω W)), with its rows normalised
 
-is a geometric Euler step, and at h = 1 a mean-field iteration of a Potts model. Ω holds the adjacent pixels.
+is a geometric Euler step, and at h = 1 a mean-field iteration of a Potts model. Ω holds the adjacent pixels. A step
+tries only the labels that are present nearby, and skips what has settled, so its cost follows the boundaries.
 """
 
 import math
@@ -13,10 +14,12 @@ import numpy as np
 
 from saf_cli.compiled.layout import CHUNK, LANES, zeros
 from saf_cli.compiled.threads import parallel_map
-from saf_cli.flow.planar.stencil_kernels import largest_plane, mean_field_update
+from saf_cli.flow.planar.stencil_kernels import WORD, largest_plane, mean_field_update
 from saf_cli.neighborhoods.lattice import Lattice
 
 UNCAPPED = 1e30
+NEGLIGIBLE = 2e-3  # an assignment, or a change of one. Fixed by format 2
+_MOVED, _ALL_CHUNKS, _ALL_LABELS = range(3)  # how much a step tries; see `mean_field_update`
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,12 @@ class PlanarStepper:
     ) -> None:
         self.lattice, self.x, self._force, self._observed = lattice, x, force, observed
         self.w, self._next, self.sums = zeros(c, lattice.size), zeros(c, lattice.size), np.zeros((summed, c))
-        self._moved, self._moves = np.zeros((2, lattice.size // CHUNK), np.uint8)
-        self.gram = np.empty((0, 0))
+        self._sets, self._next_sets = np.zeros((2, 1 + -(-c // WORD), lattice.size // CHUNK), np.uint32)
+        self.gram, self._steps = np.empty((0, 0)), 0
 
     def start(self, x: np.ndarray, a: np.ndarray) -> None:
         """W ← softmax(X A), for another X than the flow's own if need be. The sums are left at zero."""
-        self._moved[:] = 1
-        self._update(x, Update(a, 0.0, UNCAPPED), 1.0, 0)
-        self._moved[:] = 1
+        self._update(x, Update(a, 0.0, UNCAPPED), 1.0, _ALL_LABELS, 0)
 
     def evaluate(self) -> float:
         entropy, self.gram = observe(self.w[:, self.lattice.sample]) if self._observed else (1.0, self.gram)
@@ -67,25 +68,32 @@ class PlanarStepper:
 
     def advance(self, h: float) -> None:
         update = self._force(self)
-        self._moved |= update.cap < UNCAPPED  # a cap unsettles pixels whose neighbours have not moved
-        self.sums = self._update(self.x, update, h, len(self.sums))
+        # A cap unsettles pixels whose neighbours have not moved, and short steps are too small to tell.
+        sweep = _ALL_LABELS if not self._steps or h < 1 else _ALL_CHUNKS if update.cap < UNCAPPED else _MOVED
+        self.sums, self._steps = self._update(self.x, update, h, sweep, len(self.sums)), self._steps + 1
 
     def labels(self) -> np.ndarray:
         """A plane of labels from 0."""
         labels = np.zeros(self.lattice.size, np.uint16)
-        parallel_map(lambda block: largest_plane(labels, self.w, block, zeros(1, LANES)), self.lattice.blocks)
+        parallel_map(
+            lambda block: largest_plane(labels, self.w, self._sets, block, self._scratch()), self.lattice.blocks
+        )
         return labels
 
-    def _update(self, x: np.ndarray, update: Update, h: float, summed: int) -> np.ndarray:
-        steps, weights = self.lattice.stencil()
-        steps, couplings = steps[: len(steps) * bool(update.coupling)], np.float32(update.coupling) * weights
-        a, flags = np.ascontiguousarray(update.a, np.float32), (self._moved, self._moves)
+    def _scratch(self) -> tuple[np.ndarray, np.ndarray]:
+        return zeros(len(self.w), CHUNK), np.empty(len(self.w) + 1, np.uint32)
+
+    def _update(self, x: np.ndarray, update: Update, h: float, sweep: int, summed: int) -> np.ndarray:
+        (offsets, weights), c = self.lattice.stencil(), len(self.w)
+        stencil = tuple(offsets.tolist()), np.float32(update.coupling) * weights
+        arrays = self._next, self._next_sets, self.w, self._sets, x, np.ascontiguousarray(update.a.T, np.float32)
+        constants = float(update.cap), float(h), min(NEGLIGIBLE, 0.1 / c) * (h == 1)
 
         def update_block(block: tuple[int, int]) -> np.ndarray:
-            logits, sums = zeros(len(self.w), CHUNK), zeros(summed * len(self.w), LANES)
-            mean_field_update(self._next, self.w, x, a, update.cap, steps, couplings, h, *flags, block, logits, sums)
-            return sums.sum(axis=1, dtype=np.float64)
+            sums = np.zeros((c, summed, LANES), np.float32)
+            mean_field_update(*arrays, *stencil, constants, sweep, block, self._scratch(), sums)
+            return sums
 
-        sums = np.sum(parallel_map(update_block, self.lattice.blocks), axis=0)
-        self.w, self._next, self._moved, self._moves = self._next, self.w, self._moves, self._moved
-        return sums.reshape(summed, len(self.w))
+        sums = np.sum(parallel_map(update_block, self.lattice.blocks), axis=0, dtype=np.float64).sum(axis=2)
+        self.w, self._next, self._sets, self._next_sets = self._next, self.w, self._next_sets, self._sets
+        return sums.T

@@ -84,7 +84,7 @@ class Outputs:
 
     def write(self, stage: StagedResults, threads: int) -> None:
         tasks = [*self._rasters(stage), *self._pictures(stage), *self._extras(stage)]
-        if self.tiled or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
+        if self.mosaic.on_disk or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
             for task in tasks:
                 task()
             return

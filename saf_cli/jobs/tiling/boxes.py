@@ -11,8 +11,8 @@ from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.picture import Box, Illumination, Picture
 
-_TILE_PIXELS = 2**20  # about a sample, so that the peak memory does not depend on the size of the input
-_TILE_HALOS = 8  # unless they are fewer halos wide than this
+_TILE_PIXELS = 2**19  # so that the peak memory does not depend on the size of the input
+_TILE_HALOS = 14  # more pixels only where a tile would be fewer halos wide than this
 _SHRINK = 0.98
 _BLOCK_PIXELS = 2**20
 _BLOCK_BYTES = 2**23

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from saf_cli.compiled.threads import parallel_stream, thread_count
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import Stop
 from saf_cli.io.raster import Sliceable
@@ -26,6 +27,7 @@ from saf_cli.models.quality import SquaredError
 from saf_cli.picture import Box
 
 _NOTABLE_OVERHEAD = 4
+_MOST_HELD_BYTES = 2**26  # of results; larger ones wait on disk
 
 Mapper = Callable[[Model, Scene, Iterable[Tile]], Iterator[tuple[Tile, Prediction]]]
 """Labels tiles elsewhere, and yields them in any order."""
@@ -73,6 +75,10 @@ class Mosaic:
             reconstruction = [_Painted(frame, colours) for frame in labels]
         return cls(labels, reconstruction, np.zeros(count + 1, np.int64))
 
+    @property
+    def on_disk(self) -> bool:
+        return isinstance(self.labels[0], ScratchArray)
+
     def add(self, frame: int, box: Box, prediction: Prediction) -> None:
         self.labels[frame][box] = prediction.labels
         if prediction.reconstruction is not None:
@@ -93,16 +99,19 @@ def from_predictions(scene: Scene, model: Model, predictions: Sequence[Predictio
     return mosaic
 
 
-def _cut(frame: Frame, model: Model, budget: Budget, per_pixel: int) -> tuple[tuple[int, ...], ...]:
-    """The frame's shape, the size of its tiles, and their halo."""
+def _cut(frame: Frame, model: Model, work: int | None, per_pixel: int) -> tuple[tuple[int, ...], ...]:
+    """The frame's shape, the size of tiles that take `work` bytes, and their halo. None gives a single tile."""
     halo = model.halo(len(frame.shape), frame.spacing)
-    return frame.shape, frame.shape if budget.whole else tile_size(frame.shape, halo, budget.work, per_pixel), halo
+    return frame.shape, frame.shape if work is None else tile_size(frame.shape, halo, work, per_pixel), halo
 
 
 def predict_scene(
     scene: Scene, model: Model, budget: Budget, scratch: Path, progress: Progress, elsewhere: Mapper | None
 ) -> Mosaic:
-    cuts = [_cut(frame, model, budget, model.bytes_per_pixel + scene.pixel_bytes) for frame in scene.frames]
+    held = scene.pixels * (2 + scene.pixel_bytes * (model.options.features == "patches"))
+    in_memory = budget.whole or held <= min(_MOST_HELD_BYTES, budget.work // 8)
+    work, per_pixel = budget.work - held * in_memory, model.bytes_per_pixel + scene.pixel_bytes
+    cuts = [_cut(frame, model, None if budget.whole else work, per_pixel) for frame in scene.frames]
     count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
         logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
@@ -114,11 +123,18 @@ def predict_scene(
     pending = map(lit, pending) if model.flattens else pending
 
     def here() -> Iterator[tuple[Tile, Prediction]]:
+        # A tile for each thread keeps all of them busy. Where fewer fit, the threads share one tile instead.
+        largest = max(
+            math.prod(np.minimum(np.add(size, np.multiply(halo, 2)), shape).tolist()) for shape, size, halo in cuts
+        )
+        if 1 < thread_count() <= min(count, work // (largest * per_pixel)):
+            yield from parallel_stream(lambda tile: (tile, model.predict(tile.read(scene), tile.core)), pending)
+            return
         for done, tile in enumerate(pending):
             within = part_of(progress, done / count, (done + 1) / count)
             yield tile, model.predict(tile.read(scene), tile.core, within)
 
-    mosaic = Mosaic.empty(scene, model, None if budget.whole else scratch)
+    mosaic = Mosaic.empty(scene, model, None if in_memory else scratch)
     for tile, prediction in elsewhere(model, scene, pending) if elsewhere else here():
         mosaic.add(tile.frame, tile.box, prediction)
         progress(mosaic.tiles / count)

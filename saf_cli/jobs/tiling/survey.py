@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.clustering.kmeans import distances_among, farthest_first
+from saf_cli.compiled.threads import parallel_stream
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
 from saf_cli.picture import Box, Picture
@@ -17,6 +18,7 @@ _FRAME_STEP = 0.6180339887
 _PROBE_STRIDE = 3
 _EXTREMES_PER_BLOCK = 16
 _EXTREMES_KEPT = 256
+_BLOCKS_AT_ONCE = 2  # more would need a place in the memory budget
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,24 @@ def _spanning(places: np.ndarray, values: np.ndarray, count: int) -> tuple[np.nd
     return places[chosen], values[chosen]
 
 
-def _probes(picture: Picture) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of positions, and at each the median of three adjacent pixels, which no lone outlier can move."""
+def _extremes(picture: Picture) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and values of probes that span all others.
+
+    Probes lie on a grid. Each is the median of three adjacent pixels, which no lone outlier can move.
+    """
     even, odd = slice(0, -1, _PROBE_STRIDE), slice(1, None, _PROBE_STRIDE)
     depth = (slice(None),) * (len(picture.shape) - 2)
     parts = [picture.crop((*depth, *corner)) for corner in ((even, even), (even, odd), (odd, even))]
     valid = parts[0].mask & parts[1].mask & parts[2].mask
-    a, b, c = (part.values for part in parts)
-    medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))[valid]
-    return np.argwhere(valid) * (*[1] * len(depth), _PROBE_STRIDE, _PROBE_STRIDE), medians.astype(np.float64)
+    a, b, c = (np.ascontiguousarray(np.moveaxis(part.values, -1, 0)).reshape(picture.channels, -1) for part in parts)
+    places, exact = np.flatnonzero(valid), np.float32 if a.itemsize == 1 else np.float64
+    medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).take(places, axis=1)
+    places, values = _spanning(places, medians.astype(exact).T, _EXTREMES_PER_BLOCK)
+    return np.column_stack(np.unravel_index(places, valid.shape)) * (
+        *[1] * len(depth),
+        _PROBE_STRIDE,
+        _PROBE_STRIDE,
+    ), values
 
 
 def _occupied_cells(picture: Picture, cell: Sequence[int]) -> np.ndarray:
@@ -60,14 +71,19 @@ def survey(scene: Scene, cell: Sequence[int], count: int, phase: int) -> Survey:
     """Up to `count` cells that hold valid pixels. Each `phase` gives other ones. Memory does not grow with the size."""
     best: list[tuple[float, list[int]]] = []
     places, values = np.empty((0, 1 + scene.ndim), int), np.empty((0, scene.source.channels))
-    for index, frame in enumerate(scene.frames):
-        for box in cut(frame.shape, block_size(frame, cell)):
-            picture = scene.read(index, box)
-            cells = _placed(index, box, _occupied_cells(picture, cell))
-            ranks = (cells[:, 1:] // cell @ _STEPS[scene.ndim] + (phase + index + 0.5) * _FRAME_STEP) % 1
-            best = heapq.nsmallest(count, [*best, *zip(ranks.tolist(), cells.tolist(), strict=True)])
-            positions, found = _spanning(*_probes(picture), _EXTREMES_PER_BLOCK)
-            places, values = np.vstack([places, _placed(index, box, positions)]), np.vstack([values, found])
-            if len(places) > 4 * _EXTREMES_KEPT:
-                places, values = _spanning(places, values, _EXTREMES_KEPT)
+
+    def inspect(block: tuple[int, Box]) -> tuple[np.ndarray, ...]:
+        picture = scene.read(*block)
+        positions, found = _extremes(picture)
+        return _placed(*block, _occupied_cells(picture, cell)), _placed(*block, positions), found
+
+    blocks = (
+        (index, box) for index, frame in enumerate(scene.frames) for box in cut(frame.shape, block_size(frame, cell))
+    )
+    for cells, positions, found in parallel_stream(inspect, blocks, _BLOCKS_AT_ONCE):
+        ranks = (cells[:, 1:] // cell @ _STEPS[scene.ndim] + (phase + cells[:, 0] + 0.5) * _FRAME_STEP) % 1
+        best = heapq.nsmallest(count, [*best, *zip(ranks.tolist(), cells.tolist(), strict=True)])
+        places, values = np.vstack([places, positions]), np.vstack([values, found])
+        if len(places) > 4 * _EXTREMES_KEPT:
+            places, values = _spanning(places, values, _EXTREMES_KEPT)
     return Survey(np.array([place for _, place in best], int), places, values)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from saf_cli.affinity.keops import require_compiler
+from saf_cli.compiled.tables import label_means
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
@@ -18,12 +19,12 @@ from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.pixels import footprint, sequences
 from saf_cli.models.pixels.selection import Choice
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
-from saf_cli.models.prototypes import label_means, label_type
+from saf_cli.models.prototypes import label_type
 from saf_cli.neighborhoods.grid import window_radii
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture, scatter_all
 
-_RESIDUAL_SAMPLE = 20_000
+_RESIDUAL_SAMPLE = 8000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,7 +133,7 @@ def to_model(state: WorkingState) -> tuple[PixelModel, list[Prediction]]:
     """The model of a state that has passed all stages, and the predictions for its pictures."""
     fields = {name: getattr(state, name) for name in ("options", "scaling", "prototypes", "stages")}
     if state.palette is None:
-        centres = label_means(state.features, state.labels, len(state.prototypes) + 1)[1:]
+        centres = label_means([state.features], state.labels, len(state.prototypes) + 1)[1:]
     else:
         centres = state.scaling.to_features(state.prototypes)
     ndim = len(state.pictures[0].shape)

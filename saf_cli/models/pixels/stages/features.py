@@ -61,7 +61,8 @@ class Features(Stage):
             transform = replace(transform, mean=mean, matrix=matrix)
         described[:] = map(transform.project, described)  # in place, which frees the descriptors
         state.scaling, state.features = transform.scaling, gather_all(described)
-        state.variances = Variances.measure(described, state.features, state.options.c)
+        few = described[:: 1 + len(described) // 64 * state.options.planar]  # that flow measures its own noise
+        state.variances = Variances.measure(few, state.features, state.options.c)
         flatten = state.options.flatten if state.options.may_flatten else "off"
         state.options = replace(state.options, space=state.choice.space, flatten=flatten)
         return cls(transform)

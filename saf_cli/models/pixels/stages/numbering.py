@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from saf_cli.compiled.tables import look_up
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 from saf_cli.models.prototypes import class_means, darkest_first, keep_labels, label_type
 
@@ -19,7 +20,7 @@ class Numbering(Stage):
         if state.palette is None:
             kept, used = keep_labels(state.centres, np.bincount(state.labels, minlength=len(state.centres)) > 0)
             means = class_means(
-                state.pictures, state.scaling, kept[state.labels], len(used), mend=not state.options.channels
+                state.pictures, state.scaling, look_up(kept, state.labels), len(used), mend=not state.options.channels
             )
         else:
             kept, means = np.arange(len(state.centres)), state.palette
@@ -30,7 +31,7 @@ class Numbering(Stage):
         return stage
 
     def apply(self, state: WorkingState) -> None:
-        state.labels = self.ids[state.labels]
+        state.labels = look_up(self.ids, state.labels.astype(np.uint16, copy=False))
 
     def to_arrays(self) -> dict[str, object]:
         return {"ids": self.ids}

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from saf_cli.compiled.tables import label_means
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Monitor
 from saf_cli.flow.planar.averaging import Averaging
@@ -13,7 +14,6 @@ from saf_cli.flow.planar.stepper import Update
 from saf_cli.flow.planar.trajectory import Schedule, Trajectory, fit_trajectory
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 from saf_cli.models.pixels.stages.affinity import resolve_sigma
-from saf_cli.models.prototypes import label_means
 from saf_cli.models.variances import exact_values
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice, dilations
@@ -48,7 +48,7 @@ class PlanarFlow(Stage):
             centres, origin = values if labels is None else centres, 0 * origin
             schedule = replace(schedule, dilations=(), updates=0)
         elif labels is not None:
-            centres = label_means(features, labels, len(centres))
+            centres = label_means([features], labels, len(centres))
         if state.palette is None:
             resolve_sigma(state)
         schedule = adjust(schedule)

@@ -1,0 +1,19 @@
+"""Messages that more than one layer gives."""
+
+LONG_SECONDS = 600
+
+
+def describe_duration(seconds: float) -> str:
+    size, unit = next(
+        (size, unit) for size, unit in ((3600, "h"), (60, "min"), (1, "s")) if seconds >= 2 * size or size == 1
+    )
+    return f"{max(seconds / size, 1):.0f} {unit}"
+
+
+def long_run_notice(seconds: float) -> str:
+    return f"This run will take about {describe_duration(seconds)}."
+
+
+def poor_fit_message(kind: str) -> str:
+    remedy = "include such images when you learn it" + ", or learn it with --flatten on" * (kind == "model")
+    return f"the {kind} fits this image much worse than those that it was learned on; check the result, and {remedy}"
