@@ -16,6 +16,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scale
@@ -24,6 +25,7 @@ bench: $(VENV)/.installed-bench
 accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.ablation
+	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.patch_quality
 	$(BIN)/python -m benchmarks.sampling
 	$(BIN)/python -m benchmarks.graphs --tables accuracy

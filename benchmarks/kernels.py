@@ -14,43 +14,41 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
-from benchmarks.cases import data_folder
+from benchmarks.large import mosaic
 from benchmarks.processes import Row, run_rows
+from saf_cli.clustering.search import search_centres
+from saf_cli.compiled.layout import CHUNK, zeros
 from saf_cli.compiled.threads import using_threads
-from saf_cli.models.pixels.model import fit_stages
-from saf_cli.models.pixels.sequences import SEQUENCES, SHARED_STAGES
-from saf_cli.models.pixels.stage import WorkingState
+from saf_cli.flow.planar import stencil_kernels
+from saf_cli.flow.planar.classes import round_classes
+from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
+from saf_cli.models.dispatch import fit_model
+from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
-STEPS = 30
-SHARED, REST = SEQUENCES["auto"][:SHARED_STAGES], SEQUENCES["auto"][SHARED_STAGES:]
+TILE = (724, 724)
 # Code from the cache cannot be inspected, so a fresh process compiles it.
 _ASSEMBLY = """
 import numpy, saf_cli
+from saf_cli.clustering import kmeans
 from saf_cli.flow import kernels
+from saf_cli.flow.planar import stencil_kernels as planar
 from saf_cli.neighborhoods import box, window
 for weights in ("uniform", "adaptive"):
-    saf_cli.segment(numpy.random.default_rng(0).random((20, 20)), weights=weights)
-for kernel in (kernels.log_likelihood, kernels.euler_step, box._box_average, window._weighted_average):
+    saf_cli.segment(numpy.random.default_rng(0).random((20, 20)), weights=weights, s=0.5)
+saf_cli.segment(numpy.random.default_rng(0).random((20, 20)))
+for kernel in (planar.weighted_average, planar.mean_field_update, kmeans._nearest, kmeans._lloyd,
+               kernels.log_likelihood, kernels.euler_step, box._box_average, window._weighted_average):
     print("@@", kernel.__name__, kernel.inspect_asm(kernel.signatures[0]))
 """
 
 
-def problem(copies: tuple[int, int] = (1, 1), **options: object) -> WorkingState:
-    photo = np.asarray(Image.open(data_folder() / "bsds" / "12003.jpg"))
-    state = WorkingState([Picture(np.tile(photo, (*copies, 1)))], Options.resolve(**options))
-    return fit_stages(state, SHARED)
-
-
-def step_time(flow: WorkingState, threads: int = 2, **changes: float) -> float:
-    """Seconds per pixel and step, from the times at which the driver reports."""
-    times: list[float] = []
-    with using_threads(threads):
-        fit_stages(flow, REST, lambda _: times.append(time.perf_counter()), max_steps=STEPS, **changes)
-    return float(np.median(np.diff(times))) / len(flow.features)
+def predictor(image: np.ndarray, **options: object) -> Callable[[], object]:
+    """Labels the image with a model of itself."""
+    model, _ = fit_model([picture := Picture(image)], Options.resolve(**options))
+    return partial(model.predict, picture)
 
 
 def seconds(function: Callable[[], object], threads: int = 1) -> float:
@@ -66,40 +64,53 @@ def medians(*timers: Callable[[], float], rounds: int = 5) -> list[float]:
     ]
 
 
-def _ratio(title: str, first: float, second: float, target: str) -> Row:
-    return title, f"{first * 1e9:.1f} ns; {second * 1e9:.1f} ns a pixel and step", f"{first / second:.2f}", target
-
-
 def scaling(folder: Path) -> Iterator[Row]:
-    small, large, uniform = problem(step=0.1), problem((2, 5), step=0.1), problem(step=0.1, weights="uniform")
-    one, two, tenfold = medians(lambda: step_time(small, 1), lambda: step_time(small), lambda: step_time(large))
-    yield _ratio("The flow's steps: one thread against two", one, two, "≥ 1.6")
-    whole = partial(fit_stages, problem(), REST)
-    one_run, two_run = medians(lambda: seconds(whole), lambda: seconds(whole, 2))
-    measured = f"{one_run:.2f} s; {two_run:.2f} s"
-    yield "With initialisation and mean field: one thread against two", measured, f"{one_run / two_run:.2f}", "–"
-    yield _ratio("Ten times the pixels", tenfold, two, "≤ 1.3")
-    wide, narrow = medians(lambda: step_time(uniform, neigh=21), lambda: step_time(uniform, neigh=3))
-    yield _ratio("Uniform weights: 21 × 21 against 3 × 3", wide, narrow, "≤ 1.3")
+    """Labelling one tile: the cost against the labels, the boundaries, the window and the threads."""
+    photos = mosaic(TILE)
+    flat = np.kron(photos[::181, ::181], np.ones((181, 181, 1), np.uint8))
+    flat = (flat + np.random.default_rng(0).normal(0, 2, flat.shape)).clip(0, 255).astype(np.uint8)
+    runs = {
+        "Photos, c = 16": predictor(photos),
+        "Photos, c = 2": predictor(photos, c=2),
+        "Photos, c = 4": predictor(photos, c=4),
+        "Sixteen noisy squares, c = 16": predictor(flat),
+        "Noise, c = 16": predictor(np.random.default_rng(0).integers(256, size=flat.shape, dtype=np.uint8)),
+        "Photos, c = 16, --neigh 21": predictor(photos, neigh=21),
+    }
+    timers = {title: partial(seconds, run) for title, run in runs.items()}
+    timers["Photos, c = 16, two threads"] = partial(seconds, runs["Photos, c = 16"], 2)
+    times = medians(*timers.values())
+    for title, spent in zip(timers, times, strict=True):
+        yield title, f"{spent / np.prod(TILE) * 1e9:.0f} ns a pixel", f"{spent / times[0]:.2f}", "–"
 
 
 def limits(folder: Path) -> Iterator[Row]:
-    """One core's step, beside the least time that its matrix products or its memory traffic could take."""
-    flow = problem((2, 5), step=0.1, weights="uniform")
-    square, long = np.ones((1500, 1500), np.float32), np.ones(2**27, np.float32)
-    step, product, sweep = medians(
-        lambda: step_time(flow, 1), lambda: seconds(lambda: square @ square), lambda: seconds(long.max), rounds=3
-    )
-    rank, c = flow.affinity.factor.shape[1], flow.options.c
-    work, rate = 4 * (rank + c) * c, 2 * len(square) ** 3 / product  # Z A, W Q, ZᵀW and WᵀW
-    measured = f"{work} FLOP a pixel in {step * 1e9:.0f} ns; BLAS does {rate / 1e9:.0f} GFLOP/s"
-    yield "A step's matrix products, as a share of BLAS's rate", measured, f"{work / rate / step:.0%}", "–"
-    traffic, bandwidth = (
-        4 * (2 * rank + 5 * c),
-        long.nbytes / sweep,
-    )  # Z and W read twice, W written, V written and read
-    measured = f"{traffic} bytes a pixel in {step * 1e9:.0f} ns; NumPy reads {bandwidth / 1e9:.0f} GB/s"
-    yield "A step's memory traffic, as a share of that rate", measured, f"{traffic / bandwidth / step:.0%}", "–"
+    """One core's passes over a tile, beside the least time that their memory traffic could take."""
+    picture, long = Picture(mosaic(TILE)), np.ones(2**27, np.float32)
+    lattice, features = Lattice([picture], 7, 1), picture.gather(picture.values) / np.float32(255)
+    x, pixels = lattice.planes(features, features.mean(axis=0)), np.prod(TILE)
+    (offsets, weights), out = lattice.stencil(), x.copy()
+    span, steps = (lattice.blocks[0][0], lattice.blocks[-1][1]), tuple(offsets.tolist())
+    averaging = partial(stencil_kernels.weighted_average, out, x, steps, weights, 0.01, span, zeros(len(steps), CHUNK))
+    passes = {"An averaging step": (averaging, 2 * len(x))}  # and the planes that it reads and writes
+    for c in (3, 16):
+        a = round_classes(search_centres(x, c)[0].T, 0.003)[:-1]
+        stepper = PlanarStepper(lattice, x, c, lambda _, a=a: Update(a, 8.0, UNCAPPED))
+        stepper.start(x, a)
+        passes[f"An update of all {c} labels"] = (
+            partial(stepper.advance, 0.999),
+            len(x) + 2 * c,
+        )  # h < 1 skips nothing
+    for title, (run, planes) in passes.items():
+        spent, sweep = medians(partial(seconds, run), partial(seconds, long.max))
+        rate = long.nbytes / sweep
+        measured = f"{4 * planes} bytes a pixel in {spent / pixels * 1e9:.0f} ns; NumPy reads {rate / 1e9:.0f} GB/s"
+        yield (
+            f"{title}: its traffic as a share of that rate",
+            measured,
+            f"{4 * planes * pixels / rate / spent:.0%}",
+            "–",
+        )
 
 
 def vectors(folder: Path) -> Iterator[Row]:

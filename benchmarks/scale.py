@@ -4,8 +4,6 @@ Run `python -m benchmarks.scale [ROW ...]`. All inputs are generated, and each f
 """
 
 import contextlib
-import json
-import statistics
 import tempfile
 import time
 from collections.abc import Iterator
@@ -64,20 +62,6 @@ def batch(folder: Path) -> Iterator[Row]:
     yield "30 photos: memory against 10 photos", f"{many}; {few}", f"{many.peak / few.peak:.2f}", "about 1"
 
 
-def jpeg(folder: Path) -> Iterator[Row]:
-    small = []
-    for path in sorted(photo_folder(folder, 5).iterdir()):
-        segment(folder, path)
-        small.append(json.loads((folder / "out" / f"{path.stem}.json").read_text())["seconds"])
-    shape = (4000, 6000)
-    Image.fromarray(photo(shape)).save(folder / "large.jpg", quality=92)
-    cost = segment(folder, folder / "large.jpg")
-    large, usual = 1e6 * cost.seconds / np.prod(shape), 1e6 * statistics.median(small) / np.prod(SMALL)
-    yield "6000 × 4000 JPEG: peak memory", str(cost), f"{cost.peak / 1e9:.2f} GB", "< 1.5 GB"
-    title = "6000 × 4000 JPEG: time per pixel against a small photo's `seconds`"
-    yield title, f"{large:.2f} µs; {usual:.2f} µs", f"{large / usual:.2f}", "≤ 1"
-
-
 def tenfold(folder: Path, title: str, small: Path, large: Path, *flags: object) -> Iterator[Row]:
     first, second = segment(folder, small, *flags), segment(folder, large, *flags)
     yield f"{title}: memory", f"{second}; {first}", f"{second.peak / first.peak:.2f}", "≤ 1.2"
@@ -85,13 +69,6 @@ def tenfold(folder: Path, title: str, small: Path, large: Path, *flags: object) 
 
 
 _SIZES = {"small": (1500, 2000), "large": (5000, 6000)}
-
-
-def tiff(folder: Path) -> Iterator[Row]:
-    for name, shape in _SIZES.items():
-        options = {"compression": "zlib", "compressionargs": {"level": 1}}
-        tifffile.imwrite(folder / f"{name}.tif", photo(shape), tile=(256, 256), **options)
-    yield from tenfold(folder, "Tiled TIFF, 30 against 3 megapixels", folder / "small.tif", folder / "large.tif")
 
 
 def zarr_store(folder: Path) -> Iterator[Row]:
@@ -135,7 +112,7 @@ def client(folder: Path) -> Iterator[Row]:
     from saf_cli.cli import run
     from saf_cli.jobs import job
 
-    shape, seconds = (2500, 4000), {}
+    shape, seconds = (5000, 8000), {}
     tifffile.imwrite(folder / "scene.tif", photo(shape), tile=(256, 256), compression="zlib")
 
     def timed(title: str, owner: object, name: str) -> contextlib.AbstractContextManager:
@@ -153,7 +130,7 @@ def client(folder: Path) -> Iterator[Row]:
         run(["segment", str(folder / "scene.tif"), "-o", str(folder / "out"), "--quiet"])
     for title, spent in seconds.items():
         yield (
-            f"{title}, on the client: 10 megapixels",
+            f"{title}, on the client: 40 megapixels",
             f"{spent:.1f} s",
             f"{1e6 * spent / np.prod(shape):.2f} µs a pixel",
             "–",
@@ -163,7 +140,7 @@ def client(folder: Path) -> Iterator[Row]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         segment(Path(folder), SAMPLES / "coffee.png")  # so that no figure includes compilation
-    run_rows(__doc__, [batch, jpeg, tiff, zarr_store, stack, cluster, client])
+    run_rows(__doc__, [batch, zarr_store, stack, cluster, client])
 
 
 if __name__ == "__main__":
