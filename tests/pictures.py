@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 
 SAMPLES = Path(__file__).resolve().parents[1] / "sample_images"
@@ -24,3 +25,14 @@ def agreement(first, second):
     table = np.zeros((int(first.max()) + 1, int(second.max()) + 1))
     np.add.at(table, (first.ravel(), second.ravel()), 1)
     return table[linear_sum_assignment(-table)].sum() / first.size
+
+
+def blobs(share, width=6, shape=(128, 128), seed=0):
+    """1 in winding regions that cover this share, and else 0."""
+    field = gaussian_filter(np.random.default_rng(seed).normal(size=shape), width)
+    return (field > np.quantile(field, 1 - share)).astype(int)
+
+
+def vignette(shape):
+    """A gain that falls from 1 in the middle to 0.4 in the corners."""
+    return 1 - 0.6 * np.mean(np.square(np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")), 0)

@@ -72,7 +72,7 @@ def test_like_colours_share_a_slot():
 def test_a_label_that_died_out_is_crossed_in_its_place():
     blank = Image.new("RGB", (256, 20), "white")
     full, lacking = (
-        contact_sheet("", blank, [Panel("", blank, COLOURS), Panel("", blank, colours)], 1, 3)
+        contact_sheet("", blank, [Panel("", blank, COLOURS, 3), Panel("", blank, colours, 3)], 1)
         for colours in (COLOURS, COLOURS[[0, 2]])
     )
     changed = (full != lacking).any(axis=-1)

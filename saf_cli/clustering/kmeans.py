@@ -49,7 +49,7 @@ def k_center(points: np.ndarray, c: int) -> np.ndarray:
 
 @subroutine
 def _find_nearest(found: np.ndarray, x: np.ndarray, centres: np.ndarray, p: int) -> None:
-    # found ← the label of the nearest centre, and the squared distance to it, for one vector of points
+    # For a vector of points: found ← the nearest centre, and the weight times the squared distance to it
     least, label = splat(x, np.inf), splat(x, 0)
     for k in range(len(centres)):
         total = splat(x, 0)
@@ -58,7 +58,7 @@ def _find_nearest(found: np.ndarray, x: np.ndarray, centres: np.ndarray, p: int)
             total = total + offset * offset
         label, least = where_less(total, least, splat(x, k), label), minimum(total, least)
     store(found, 0, 0, label)
-    store(found, 1, 0, least)
+    store(found, 1, 0, least * load(x, 0, p))
 
 
 @kernel
@@ -73,7 +73,7 @@ def _nearest(
     for p in range(span[0] * LANES, span[1] * LANES, LANES):
         _find_nearest(found, x, centres, p)
         for lane in range(LANES):
-            labels[p + lane], distances[p + lane] = np.int32(found[0, lane]), found[1, lane] * x[0, p + lane]
+            labels[p + lane], distances[p + lane] = np.int32(found[0, lane]), found[1, lane]
 
 
 def nearest_centres(x: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +100,7 @@ def _lloyd(sums: np.ndarray, x: np.ndarray, centres: np.ndarray, steps: int, fou
                 sums[label, 0] += weight
                 for j in range(1, len(x)):
                     sums[label, j] += weight * x[j, p + lane]
-                error += weight * found[1, lane]
+                error += found[1, lane]
         for k in range(len(sums)):
             for j in range(1, len(x)):
                 centres[k, j - 1] = sums[k, j] / sums[k, 0] if sums[k, 0] else _FAR

@@ -20,7 +20,6 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.picture import Illumination, Picture
 
 _OVERVIEW_PIXELS = 2**16
-_LEAST_PIXELS = 400
 _PEDESTAL = 0.1  # of the mean value; added before the logarithm
 _DEGREE = 4
 _LAGS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4)  # of the image; the short ones keep the long ones from merging classes
@@ -61,7 +60,7 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     logarithms[mask] = np.log(values + pedestal)
     positions = [np.arange(0, length, step) for length, step in zip(shape, overview_steps(shape), strict=True)]
     bases = list(map(_basis, positions, shape))
-    if len(values) >= _LEAST_PIXELS:
+    if len(values) > _LEVELS:  # fewer pixels cannot tell light from classes
         surface = _fit_surface(logarithms, mask, bases)
     light = _evaluate(surface, bases)[mask]
     # Vignetting and shadows take light away, so it is the brightly lit part that keeps its values.

@@ -3,7 +3,7 @@
 Most of them vary as much within a texture as between textures, so clustering/spatial.py picks the directions.
 
 Fixed by format 1: a stored model's projection fits only these filters. Other filters belong in a new descriptor, under
-a new format version. tests/test_format_1.py pins them.
+a new format version. tests/test_formats.py pins them.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

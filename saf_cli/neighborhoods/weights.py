@@ -1,7 +1,7 @@
 """The weights of a window: the paper's non-local ones, adaptive ones, and those of mean-field iterations.
 
 Fixed by formats 1 and 2: a stored model holds none of these offsets and constants, and is replayed with them. Other
-values belong in new functions, under a new format version. tests/test_format_1.py pins them.
+values belong in new functions, under a new format version. tests/test_formats.py pins them.
 """
 
 import functools

@@ -45,7 +45,7 @@ def test_a_cluster_gives_the_local_labels_also_when_a_worker_is_killed(saf, dask
     workers = {name: dask("worker", address, "--name", name, *options) for name in ("first", "second")}
     save("in/small.png", Q), Path("in/torn.png").write_text("torn")
     save("in/whole.png", cells((260, 300), 1)[0])
-    save("in/pieces.tif", cells((600, 700))[0], tile=(128, 128))
+    save("in/pieces.tif", cells((1500, 1600))[0], tile=(128, 128))
     assert saf("segment", "in", "-o", "local", *TIGHT).status == 1
 
     with distributed.Client(address, set_as_default=False) as client:

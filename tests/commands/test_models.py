@@ -37,7 +37,7 @@ def test_several_inputs_share_their_labels(saf):
 
 def test_a_shared_sample_sees_every_input(saf):
     for index in range(4):
-        save(f"in/{index}.png", np.full((130, 150), 60 * index, np.uint8))
+        save(f"in/{index}.png", np.full((260, 300), 60 * index, np.uint8))
     assert saf("segment", "in", "--save-model", "m.npz", *TIGHT).status == 0
     assert Result(3)["sampled"]
     assert [np.unique(Result(index).labels).tolist() for index in range(4)] == [[1], [2], [3], [4]]

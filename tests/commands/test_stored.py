@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import saf_cli
 from saf_cli.models.store import READERS
 
 STORED = Path(__file__).resolve().parents[1] / "stored"
@@ -22,3 +23,12 @@ def test_every_format_version_is_kept(kind):
     for version in range(1, max(READERS[kind]) + 1):
         with np.load(STORED / f"{kind}-{version}.npz") as arrays:
             assert (arrays["kind"], arrays["format_version"]) == (kind, version) and version in READERS[kind]
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_stored_file_can_be_saved_again(path, tmp_path):
+    image, model = np.asarray(Image.open(STORED / "cat.png")), saf_cli.load(path)
+    model.save(tmp_path / "again.npz")
+    np.testing.assert_array_equal(
+        saf_cli.load(tmp_path / "again.npz").predict(image).labels, model.predict(image).labels
+    )

@@ -31,6 +31,7 @@ def ring(shape):
 )
 def test_tiles_agree_with_a_whole_run_of_the_same_model(segmented, name, flags, limit):
     image = np.vstack([sample("coffee")[:190, :290], sample("cat")[:190, :290]])
+    image = image if {"uniform", "patches"} & set(flags) else np.tile(image, (1, 3, 1))  # these take less memory
     Path("p.txt").write_text("#000\n#a52\n#ccc\n")
     mask = ("--mask", save("mask.png", ring(image.shape[:2])))
     tiled = segmented(name, image, *flags, *mask, "--save-model", "m.npz", "--max-memory", limit)
@@ -47,7 +48,7 @@ def test_tiles_agree_with_a_whole_run_of_the_same_model(segmented, name, flags, 
 
 
 def test_tiles_of_a_volume_agree_with_a_whole_run(segmented):
-    volume = cells((40, 50, 60))[0][..., 1].astype(np.uint16) * 9
+    volume = cells((80, 90, 100))[0][..., 1].astype(np.uint16) * 9
     tiled = segmented("v.tif", volume, "--c", 4, "--save-model", "m.npz", "--max-memory", "295MB")
     labels = tiled.labels
     assert tiled["tiles"] > 1
@@ -55,7 +56,7 @@ def test_tiles_of_a_volume_agree_with_a_whole_run(segmented):
 
 
 def test_a_sample_finds_all_classes_even_a_tiny_one(segmented):
-    image, truth = cells((500, 600))
+    image, truth = cells((1000, 1100))
     image[301:311, 403:413], truth[301:311, 403:413] = (255, 255, 255), 4
     result = segmented("a.png", image, "--c", 5, *TIGHT)
     assert result["sample_pixels"] < truth.size / 5
@@ -98,7 +99,7 @@ def test_what_cannot_be_tiled_is_refused_only_if_it_does_not_fit(saf, monkeypatc
 
 def test_without_a_limit_free_memory_is_used_for_regions(segmented, monkeypatch):
     monkeypatch.setattr(budget, "DEFAULT_BYTES", 0)
-    result = segmented("a.png", cells((350, 350))[0], "--regions", "--c", 4)
+    result = segmented("a.png", cells((600, 600))[0], "--regions", "--c", 4)
     assert result["tiled"]
     assert same_partition(result.read("regions"), label(result.labels, connectivity=1))
 

@@ -47,11 +47,10 @@ def test_euler_step_matches_its_twin(n, c, dtype, spread):
 def test_mean_field_step_matches_its_twin(n, c):
     rng = np.random.default_rng(n)
     u, x, a = rng.random((n, c)), rng.normal(size=(n, UNROLL)).astype(np.float32), rng.normal(size=(5, c))
-    w, cross = padded(rng.random((n, c))), np.zeros((UNROLL, round_up(c)))
-    kernels.mean_field_step(w, padded(u), 3.0, -1.5, padded(np.ones((1, c))), x, padded(a), cross)
+    w = padded(rng.random((n, c)))
+    kernels.mean_field_step(w, padded(u), 3.0, -1.5, padded(np.ones((1, c))), x, padded(a))
     expected = twins.softmax(3 * u + np.maximum(x[:, :5] @ a, -1.5))
     close(w[:, :c], expected, np.float32)
-    close(cross[:, :c], x.T @ expected, np.float32)
 
 
 @pytest.mark.parametrize(("c", "dimension"), [(1, 1), (5, 3), (40, 7)])

@@ -4,9 +4,9 @@ import pytest
 from saf_cli import SafError, segment
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.pixels.model import PixelModel, fit_stages, to_model
-from saf_cli.models.pixels.sequences import SEQUENCES
+from saf_cli.models.pixels.sequences import GAUSSIAN
 from saf_cli.models.pixels.stage import WorkingState
-from saf_cli.models.pixels.stages.refinement import MeanFieldRefinement
+from saf_cli.models.pixels.stages.planar_flow import PlanarFlow
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 from tests.pictures import COLOURS, sample
@@ -29,6 +29,10 @@ def fit(picture, palette=None, **options):
         {"features": "texture", "c": 3},
         {"palette": COLOURS.astype(float)},
         {"c": 1},
+        {"c": 3, "space": "chroma", "flatten": "on", "channels": (1, 2)},
+        {"c": 4, "step": 0.5, "rho": 0.3},
+        {"max_steps": 2},
+        {"palette": COLOURS.astype(float), "weights": "uniform"},
     ],
 )
 def test_a_stored_model_repeats_its_run(options):
@@ -58,16 +62,17 @@ def test_an_image_of_another_kind_is_refused():
             model.predict(Picture(values))
 
 
-def test_a_missing_or_misshapen_array_is_caught():
-    arrays = fit(CAT)[0].to_arrays()
+@pytest.mark.parametrize("options", [{}, {"s": 0.5}, {"c": 3, "space": "log", "flatten": "on"}])
+def test_a_missing_or_misshapen_array_is_caught(options):
+    arrays = fit(CAT, **options)[0].to_arrays()
     for name, array in arrays.items():
         for damage in ({}, {name: array[None, None]}):
             with pytest.raises(SafError, match="not a saf model" if name in ("kind", "format_version") else "damaged"):
                 PixelModel.from_arrays({key: value for key, value in arrays.items() if key != name} | damage)
 
 
-def test_a_sequence_without_a_stage_still_predicts_what_it_fitted():
-    sequence = [fitter for fitter in SEQUENCES["auto"] if fitter != MeanFieldRefinement.fit_auto]
+def test_a_sequence_of_one_s_own_predicts_what_it_fitted():
+    sequence = [*GAUSSIAN[:-1], PlanarFlow.fit, GAUSSIAN[-1]]
     model, (fitted,) = to_model(fit_stages(WorkingState([CAT], Options()), sequence))
     np.testing.assert_array_equal(model.predict(CAT).labels, fitted.labels)
     assert (fitted.labels != fit(CAT)[1]).any()

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saf_cli.compiled.threads import parallel_map
+from saf_cli.compiled.threads import parallel_stream
 from saf_cli.features.illumination import Flattening
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.spaces import Logarithms, fit_projection
@@ -34,8 +34,9 @@ SMOOTHING = {
 }
 MOST_DIRECTIONS = 12
 _UNEVEN = 0.15  # nats
-_CROP_SIDES = {2: 128, 3: 40}
-_SAMPLE_PIXELS = 2**18
+_CROPS = {2: 16, 3: 4}
+_SAMPLE_PIXELS = 2**18  # fewer above MOST_DIRECTIONS channels
+_TRIALS_AT_ONCE = 2  # more would need a place in the memory budget
 
 
 @dataclass(frozen=True)
@@ -111,15 +112,18 @@ def choose(base: FeatureTransform, crops: Sequence[Picture], options: Options) -
 def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
     """Each candidate must beat the best so far by a margin, so the simpler one wins a tie."""
 
+    def try_all(choices: Sequence[Choice]) -> None:
+        list(parallel_stream(trial, choices, _TRIALS_AT_ONCE))
+
     def lead(rival: Choice, holder: Choice) -> float:
         return float(np.subtract(trial(rival), trial(holder)) @ rule.weights)
 
     best = features[0]
-    parallel_map(trial, features)
+    try_all(features)
     for rival in features[1:]:
         best = rival if lead(rival, best) > rule.margin else best
     light = best = replace(best, smoothing="light")
-    parallel_map(trial, [light, replace(light, covariance="unequal"), replace(light, smoothing="strong")])
+    try_all([light, replace(light, covariance="unequal"), replace(light, smoothing="strong")])
     for change in ({"covariance": "unequal"}, {"smoothing": "medium"}, {"smoothing": "strong"}):
         rival = replace(best, **change)  # type: ignore[arg-type]
         # Boundaries that follow the noise lie on edges too, and hide a large gain in information from the score.
@@ -144,16 +148,18 @@ def feature_candidates(base: FeatureTransform, crops: Sequence[Picture], options
 
 def sample_crops(pictures: Sequence[Picture]) -> list[Picture]:
     """The pictures if they are small. Else crops that are spread evenly, and those with the extreme values."""
-    if sum(picture.mask.size for picture in pictures) <= _SAMPLE_PIXELS * 1.1:
+    pixels = _SAMPLE_PIXELS * MOST_DIRECTIONS // max(pictures[0].channels, MOST_DIRECTIONS)
+    if sum(picture.mask.size for picture in pictures) <= pixels:
         return [picture for picture in pictures if picture.mask.any()]
     crops = []
     for picture in pictures:
-        counts = [-(-length // _CROP_SIDES[len(picture.shape)]) for length in picture.shape]
+        side = (pixels / _CROPS[len(picture.shape)]) ** (1 / len(picture.shape))
+        counts = [math.ceil(length / side) for length in picture.shape]
         for index in np.ndindex(*counts):
             spans = zip(index, picture.shape, counts, strict=True)
             crop = picture.crop(tuple(slice(k * size // n, (k + 1) * size // n) for k, size, n in spans))
             crops += [crop] * (crop.valid is None or bool(crop.valid.any()))
     values = (crop.values if crop.valid is None else crop.values[crop.valid] for crop in crops)
     lows, highs = np.array([(part.min(), part.max()) for part in values]).T
-    count = max(_SAMPLE_PIXELS * len(crops) // sum(math.prod(crop.shape) for crop in crops), 1)
+    count = max(pixels * len(crops) // sum(math.prod(crop.shape) for crop in crops), 1)
     return [crops[index] for index in np.union1d(spread_indices(len(crops), count), (lows.argmin(), highs.argmax()))]

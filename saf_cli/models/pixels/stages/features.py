@@ -112,6 +112,8 @@ def _begin(state: WorkingState) -> FeatureTransform:
     channels = channel_indices(options.channels, first.channels)
     picked = [picture.pick(channels) for picture in state.pictures]
     state.choice = given_choice(options, picked[0].channels)
+    if state.palette is not None:  # its colours are meant by plain distance
+        state.choice = replace(state.choice, covariance="round")
     if options.space == "chroma" and picked[0].channels == 1:
         raise SafError("--space chroma compares the ratios of channels, and there is only one; use log or raw")
     scaling = Scaling.fit(picked, robust=options.preset == "auto")
