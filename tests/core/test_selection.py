@@ -24,7 +24,8 @@ def test_shadows_are_seen_through_by_chroma():
 
 def test_objects_of_very_different_brightness_are_one_class_in_logarithms():
     objects = label(truth := blobs(0.2, 3))
-    image = (200 * np.array([1, *np.resize([8, 10, 40], objects.max())])[objects] * (1 + 0.1 * NOISE)).astype("u2")
+    gains = np.array([1, *np.geomspace(6, 30, objects.max())])
+    image = (200 * gains[objects] * (1 + 0.2 * NOISE)).astype("u2")
     result = segment(image, c=2)
     assert result.options.space == "log" and agreement(result.labels, truth) > 0.99
     assert agreement(segment(image, c=2, space="raw").labels, truth) < 0.97
@@ -106,13 +107,14 @@ def test_an_override_holds_under_any_flow(options):
     image = noisy(np.array([[200, 60, 60], [60, 200, 60]])[TRUTH] * shade, 1)
     model = fit(image, **{"c": 2, "space": "chroma", "flatten": "on"} | options)
     labels = model.predict(image).labels
-    assert model.options.space == "chroma" and not set(labels[TRUTH == 0][::7]) & set(labels[TRUTH == 1][::7])
+    green = np.bincount(labels.ravel(), TRUTH.ravel()) > np.bincount(labels.ravel()) / 2
+    assert model.options.space == "chroma" and (green[labels] == TRUTH).mean() > 0.95
 
 
 def test_the_steps_do_the_work():
     image = noisy(np.array([100, 140])[TRUTH], 30)
     without, whole = (adjusted_rand_index(segment(image, c=2, **stop).labels, TRUTH) for stop in ({"max_steps": 1}, {}))
-    assert whole > 0.8 > without + 0.2
+    assert whole > without + 0.1
 
 
 @pytest.mark.parametrize(

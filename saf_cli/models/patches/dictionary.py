@@ -13,6 +13,7 @@ from saf_cli.features.patches.alignment import align
 from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.invariant_distances import asymmetric_distances
 from saf_cli.features.patches.reconstruction import overlap_means
+from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress
 from saf_cli.flow.driver import Stop, integrate
@@ -104,7 +105,7 @@ class Dictionary(Model):
         for label, patch in enumerate(patches):
             distances[:, label] = asymmetric_distances(canvas, patch)
         nearest = inner.gather(picture.scatter(distances.min(axis=1))[core])
-        residuals = Residuals.of(inner.gather(scaled.values[core]), nearest)
+        residuals = Residuals.of(inner.gather(scaled.values[core]), nearest, median_difference([scaled]))
         labels, steps, stop = self._assign(distances, canvas, Grid.of([scaled], self.options.neigh), progress)
         del distances
         placements = align(canvas, patches, slice(None), labels, self.shift_cost)

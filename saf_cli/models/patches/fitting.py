@@ -11,6 +11,7 @@ from saf_cli.affinity import LowRank
 from saf_cli.features.patches.alignment import fit_prototypes, typical_members
 from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.invariant_distances import asymmetric_distances
+from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress, part_of
 from saf_cli.flow.driver import integrate
@@ -66,7 +67,7 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     order = darkest_first(prototypes.mean(axis=(1, 2)))
     nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
     return {
-        "baseline": Baseline.of([Residuals.of(features, nearest)]),
+        "baseline": Baseline.of([Residuals.of(features, nearest, median_difference(scaled))]),
         "options": replace(options, sigma=sigma, space="raw", flatten="off"),
         "scaling": scaling,
         "prototypes": scaling.to_values(prototypes[order]),

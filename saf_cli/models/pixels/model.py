@@ -11,7 +11,7 @@ import numpy as np
 from saf_cli.affinity.keops import require_compiler
 from saf_cli.compiled.tables import label_means
 from saf_cli.errors import SafError
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Model, Prediction
@@ -100,7 +100,10 @@ class PixelModel(Model):
         ids = labels[sampled]
         points = features[sampled][ids > 0]
         errors = np.square(points - self.centres[ids[ids > 0] - 1]).sum(axis=1)
-        return Prediction(labels, self.steps, self.stop, residuals=Residuals.of(points, errors, labels.size / len(ids)))
+        residuals = Residuals.of(
+            points, errors, median_difference([Picture(features, labels > 0)]), labels.size / len(ids)
+        )
+        return Prediction(labels, self.steps, self.stop, residuals=residuals)
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         self._require_sketch()
@@ -179,7 +182,7 @@ def read_format_2(arrays: Mapping[str, np.ndarray]) -> PixelModel:
         _read(stored, sequences.FORMAT_2[str(arrays["sequence"])]),
         Choice(**json.loads(str(arrays["choice"]))),
     )
-    if chosen.flattened != ("flattening" in arrays):
-        raise ValueError("'flattening' does not match the choice")
+    if chosen.flattened != ("flattening" in arrays) or (chosen.whitened and "projection" not in arrays):
+        raise ValueError("its arrays do not match its choice")
     centres, baseline = stored.real("centres", "prototypes", "features"), Baseline.from_array(arrays["baseline"])
     return replace(model, chosen=chosen, centres=centres, baseline=baseline)

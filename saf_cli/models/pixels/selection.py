@@ -110,7 +110,7 @@ def choose(base: FeatureTransform, crops: Sequence[Picture], options: Options) -
 
 
 def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
-    """Each candidate must beat the best so far by a margin, so the simpler one wins a tie."""
+    """A candidate must beat the best so far by a margin, so the simpler one wins a tie. The plain one counts most."""
 
     def try_all(choices: Sequence[Choice]) -> None:
         list(parallel_stream(trial, choices, _TRIALS_AT_ONCE))
@@ -121,7 +121,7 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
     best = features[0]
     try_all(features)
     for rival in features[1:]:
-        best = rival if lead(rival, best) > rule.margin else best
+        best = rival if lead(rival, features[0]) > rule.margin and lead(rival, best) > rule.margin / 3 else best
     light = best = replace(best, smoothing="light")
     try_all([light, replace(light, covariance="unequal"), replace(light, smoothing="strong")])
     for change in ({"covariance": "unequal"}, {"smoothing": "medium"}, {"smoothing": "strong"}):

@@ -99,7 +99,7 @@ class Features(Stage):
             if transform.texture or pedestals.min() <= 0:
                 raise ValueError("'log_pedestals' is out of range")
             transform = replace(transform, logarithms=Logarithms(zero, pedestals, options.space == "chroma"))
-        if "projection" not in stored.arrays:
+        if not {"projection", "projection_mean"} & stored.arrays.keys():
             stored.sizes["features"] = width
             return cls(transform)
         mean, matrix = stored.real("projection_mean", width), stored.real("projection", width, "features")
