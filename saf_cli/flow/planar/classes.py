@@ -15,6 +15,7 @@ Covariance = Literal["round", "shared", "unequal"]
 _LEAST_VARIANCE = 1e-6  # of the total; float32 cannot resolve the evidence of a tighter class
 _RIDGE = 0.01  # of the mean variance
 _OWN_VARIANCE = 0.7  # its weight against the common one
+_PER_CONTRADICTION = 20.0
 _COUPLINGS = np.geomspace(1, 24, 24, dtype=np.float32)
 
 
@@ -52,12 +53,16 @@ class GaussianClasses:
         return round_classes(means, _OWN_VARIANCE * own + (1 - _OWN_VARIANCE) * variance)
 
 
-def predictive_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndarray) -> float:
-    """The Potts coupling at which a pixel's neighbours predict its value best: pseudo-likelihood (Besag 1975)."""
+def estimate_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndarray, trust: float) -> float:
+    """`trust` times the coupling at which a pixel's neighbours predict it best: pseudo-likelihood (Besag 1975).
+
+    Under heavy noise that would let the regions melt, so it is raised with the share of pixels that contradict W.
+    """
     places, (steps, weights) = lattice.sample[:: 1 + len(w) // 8], lattice.stencil()
     around = w[:, places[:, None] + steps[1:]] @ weights[1:]
     evidence = (a.T @ x[: len(a), places]).astype(np.float32)
     likelihood = np.exp((evidence - evidence.max(axis=0)).clip(min=-60))
     priors = (np.exp(coupling * around) for coupling in _COUPLINGS)
     scores = [np.log((prior * likelihood).sum(axis=0) / prior.sum(axis=0)).mean() for prior in priors]
-    return float(_COUPLINGS[np.argmax(scores)])
+    contradicting = np.mean(evidence.argmax(axis=0) != w[:, places].argmax(axis=0))
+    return float(max(trust * _COUPLINGS[np.argmax(scores)], _PER_CONTRADICTION * contradicting))

@@ -10,7 +10,7 @@ from saf_cli.clustering.kmeans import nearest_centres
 from saf_cli.clustering.search import search_centres
 from saf_cli.flow.driver import State, Stop, drive
 from saf_cli.flow.planar.averaging import Averaging, average
-from saf_cli.flow.planar.classes import Covariance, GaussianClasses, predictive_coupling, round_classes
+from saf_cli.flow.planar.classes import Covariance, GaussianClasses, estimate_coupling, round_classes
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe
 from saf_cli.neighborhoods.lattice import Lattice
 
@@ -22,14 +22,16 @@ _LONE_PIXEL = 0.75  # of the coupling: less than what all neighbours muster, and
 class Schedule:
     """What is decided before a run.
 
-    The flow averages at each of the `dilations`, and then makes `updates` steps. Their coupling is `trust` times the
-    estimated one, and their log-likelihoods count `gain` times. A step size `h` below 1 multiplies the updates.
+    The flow averages at each of the `dilations`, and then makes `updates` steps. Their coupling is estimated with this
+    `trust` and counts `scale` times; their log-likelihoods count `gain` times.
+    A step size `h` below 1 multiplies the updates.
     """
 
     dilations: tuple[int, ...]
     updates: int
     trust: float
     covariance: Covariance
+    scale: float = 1.0
     gain: float = 1.0
     h: float = 1.0
     max_steps: int = 10**9
@@ -132,7 +134,8 @@ class _Annealing:
     def __call__(self, stepper: PlanarStepper) -> Update:
         a = self._gaussians.log_likelihood(stepper.sums, stepper.w[:, stepper.lattice.sample])
         if not self.updates:
-            self._coupling = self._schedule.trust * predictive_coupling(stepper.lattice, stepper.x, stepper.w, a)
+            coupling = estimate_coupling(stepper.lattice, stepper.x, stepper.w, a, self._schedule.trust)
+            self._coupling = self._schedule.scale * coupling
         remaining = 1 - (len(self.updates) + 1) / self._count
         temperature = max(self._coupling / _ORDERING, 1) ** remaining
         cap = UNCAPPED if remaining else _LONE_PIXEL * self._coupling

@@ -33,10 +33,12 @@ class PlanarFlow(Stage):
     def fit(cls, state: WorkingState, adjust: Callable[[Schedule], Schedule] = lambda schedule: schedule) -> Self:
         options, features, labels = state.options, state.features, vars(state).get("labels")
         schedule = state.choice.schedule
+        if labels is not None:  # the paper's flow has done the averaging, and a weak coupling would undo it
+            schedule = replace(schedule, dilations=(), trust=max(schedule.trust, 1))
         schedule = replace(
             schedule,
-            dilations=schedule.dilations * (labels is None and options.neigh > 1),
-            trust=schedule.trust * options.neigh / CALIBRATION_NEIGH,
+            dilations=schedule.dilations * (options.neigh > 1),
+            scale=options.neigh / CALIBRATION_NEIGH,
             gain=CALIBRATION_RHO / options.rho,
             h=1.0 if options.step == "auto" else min(options.step, 1.0),
             max_steps=options.max_steps,
