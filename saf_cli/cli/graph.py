@@ -36,7 +36,7 @@ def graph(file: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     given = flags.take_method(rest)
     Options.resolve(**given)
 
-    from saf_cli.jobs.graph import run_graph
+    from saf_cli.jobs.find_communities import run_graph
 
     with Console(quiet, as_json) as console:
         return console.report([run_graph(file, progress=console.progress, **rest, **given)])

@@ -57,7 +57,7 @@ def weighted_repeats():
     ids=["cycle", "ring of cliques", "equal components", "grid", "hubs", "repeats"],
 )
 def test_the_order_of_the_edges_and_their_ends_does_not_matter(file, monkeypatch, edges, c):
-    monkeypatch.setattr("saf_cli.jobs.graph.MOST_NODES", 0)  # no drawing
+    monkeypatch.setattr("saf_cli.jobs.find_communities.MOST_NODES", 0)  # no drawing
     rng, edges, results = np.random.default_rng(0), list(edges), []
     for _ in range(3):
         rows = [(*rng.permutation(edges[row][:2]), *edges[row][2:]) for row in rng.permutation(len(edges))]

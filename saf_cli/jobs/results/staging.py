@@ -9,11 +9,9 @@ from typing import Any
 from saf_cli._version import __version__
 from saf_cli.files.atomic import write_text, writing
 from saf_cli.files.lock import locked
-from saf_cli.files.work_folder import FOLDER_LOCK, remove_abandoned, work_folder
+from saf_cli.files.work_folder import FOLDER_LOCK, work_folder
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.results.names import Target
-
-sweep = remove_abandoned  # the name under which jobs/graph.py imports it
 
 
 def stored_bytes(path: Path) -> int:

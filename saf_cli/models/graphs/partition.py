@@ -16,7 +16,7 @@ from saf_cli.flow.steps import step_rule
 from saf_cli.models.graphs.block_model import BlockModel
 from saf_cli.models.graphs.initialisation import kernel_costs, paper_costs, spectral_costs
 from saf_cli.neighborhoods import Neighborhood
-from saf_cli.neighborhoods.graph import GraphNeighborhood
+from saf_cli.neighborhoods.adjacency import GraphNeighborhood
 from saf_cli.options import Options
 
 # The gradient goes with the mean affinity inside a community. A sparse kernel's would vanish as the graph grows, so the

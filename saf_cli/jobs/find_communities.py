@@ -11,6 +11,7 @@ import numpy as np
 from saf_cli.api.communities import GRAPH_OPTIONS, Communities, cluster_graph
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
+from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.graphs import read_graph
 from saf_cli.io.graphs.edges import Graph
@@ -19,8 +20,8 @@ from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.results.names import plan_names
-from saf_cli.jobs.results.staging import staging, sweep
-from saf_cli.render.graph import MOST_EDGES, MOST_NODES, draw_graph
+from saf_cli.jobs.results.staging import staging
+from saf_cli.render.network import MOST_EDGES, MOST_NODES, draw_graph
 from saf_cli.render.trace import trace_csv, trace_plot
 
 
@@ -34,7 +35,7 @@ def run_graph(
         for note in graph.notes:
             _say(path, note)
         (target,) = plan_names([Input(path)], folder)
-        sweep(target.folder)
+        remove_abandoned(target.folder)
         with staging(target) as stage:
             found = _communities(graph, progress, options)
             if isolated := int(np.count_nonzero(found.labels == 0)):
