@@ -89,7 +89,7 @@ class Cells:
         return rows
 
 
-def find_textures(images: Images, c: int) -> Projection:
+def find_textures(images: Images, c: int, explained_weight: float = EXPLAINED_WEIGHT) -> Projection:
     """The projection that best separates c textures, given their descriptors."""
     cells = Cells.sample(images)
     if cells.rows.var(0).max() < ROUNDING:  # a flat image, whose rounding errors are no texture
@@ -99,7 +99,7 @@ def find_textures(images: Images, c: int) -> Projection:
     slow = _slow_features(cells)
 
     def cost(labels: np.ndarray) -> float:
-        return _energy(slow, cells.adjacency, labels) - EXPLAINED_WEIGHT * np.log(
+        return _energy(slow, cells.adjacency, labels) - explained_weight * np.log(
             _explained(cells.rows, labels) + ROUNDING
         )
 

@@ -55,9 +55,11 @@ class Features(Stage):
     def _end(cls, state: WorkingState, transform: FeatureTransform) -> Self:
         described, state.centres = [transform.describe(picture) for picture in state.pictures], np.empty(0)
         if transform.texture:
-            from saf_cli.clustering.spatial import find_textures
+            from saf_cli.clustering.spatial import EXPLAINED_WEIGHT, find_textures
 
-            mean, matrix, state.centres = find_textures([(one.values, one.valid) for one in described], state.options.c)
+            weight = EXPLAINED_WEIGHT if state.options.preset == "auto" else 0  # the labels of `paper` never change
+            images = [(one.values, one.valid) for one in described]
+            mean, matrix, state.centres = find_textures(images, state.options.c, weight)
             transform = replace(transform, mean=mean, matrix=matrix)
         described[:] = map(transform.project, described)  # in place, which frees the descriptors
         state.scaling, state.features = transform.scaling, gather_all(described)
