@@ -50,7 +50,7 @@ VARIANTS = {
     "Everything": chosen_but(),
     "No steps of the flow": scheduled_but(dilations=(), updates=0),
     "No averaging steps": scheduled_but(dilations=()),
-    "No mean-field steps": scheduled_but(updates=0),
+    "No updates": scheduled_but(updates=0),
     "The paper's flow for the averaging": (chosen_but()[0], *GAUSSIAN[1:]),
     "Raw values": chosen_but(space="raw"),
     "No metric from the noise": chosen_but(whitened=False),
