@@ -26,7 +26,8 @@ def test_the_summary_records_the_choice_and_the_fit(segmented):
 
 def test_fading_frames_are_matched_by_flatten_on(segmented):
     frames = np.stack([noisy(np.array([30, 220])[TRUTH] * gain, 2, 1) for gain in (1, 0.6, 0.35, 0.2)])
-    labels = segmented("t.tif", frames, "--c", 2, "--flatten", "on", metadata={"axes": "TYX"}).labels
+    save("t.tif", frames, photometric="minisblack", metadata={"axes": "TYX"})
+    labels = segmented("t.tif", None, "--c", 2, "--flatten", "on").labels
     assert (labels == TRUTH + 1).mean() > 0.999 > (segmented("t.tif", None, "--c", 2).labels == TRUTH + 1).mean()
 
 
