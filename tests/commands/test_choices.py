@@ -125,3 +125,13 @@ def test_the_bar_names_the_file_and_the_stage(saf, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     shown = saf("segment", save("big.png", np.tile(phases(), (9, 9))), *TIGHT).err
     assert all(f"big.png: {stage}" in shown for stage in ("learning", "labelling", "writing"))
+
+
+@pytest.mark.parametrize("space", ["raw", "log", "chroma"])
+def test_nonlocal_weights_settle_and_replay_in_any_space(tmp_path, space):
+    image = sample("coffee")[::3, ::3]
+    options = {"c": 3, "weights": "nonlocal", "space": space, "max_steps": 200}
+    result = saf_cli.segment(image, **options)
+    assert result.stop == "converged"
+    saf_cli.fit([image], **options).save(tmp_path / "m.npz")
+    assert agreement(saf_cli.load(tmp_path / "m.npz").predict(image).labels, result.labels) > 0.999

@@ -49,7 +49,10 @@ class Features(Stage):
             state.choice = replace(state.choice, whitened=False)
         elif 1 < options.c <= MOST_CLASSES:
             state.choice = choose(transform, crops, options)
-        return cls._end(state, fit_transform(transform, crops, state.choice, options.c)[0])
+        chosen = fit_transform(transform, crops, state.choice, options.c)[0]
+        if options.sigma != "auto" or options.weights == "nonlocal":  # these go by distances between scaled values
+            chosen = _with_variance_of(transform, chosen, crops)
+        return cls._end(state, chosen)
 
     @classmethod
     def _end(cls, state: WorkingState, transform: FeatureTransform) -> Self:
@@ -124,3 +127,14 @@ def _begin(state: WorkingState) -> FeatureTransform:
     lit = next(picture for picture in state.pictures if picture.mask.any())
     flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None
     return FeatureTransform(scaling, channels, flattening, texture=options.features == "texture")
+
+
+def _with_variance_of(base: FeatureTransform, chosen: FeatureTransform, crops: Sequence[Picture]) -> FeatureTransform:
+    """`chosen`, with its features scaled to the total variance of the base's. Many bands keep their projection."""
+    plain, features = (sample_rows([transform(crop) for crop in crops]) for transform in (base, chosen))
+    width, variance = plain.shape[1], features.var(axis=0).sum()
+    if width > 3 or not variance or (chosen.matrix is None and not chosen.logarithms):
+        return chosen
+    mean, matrix = (np.zeros(width), np.eye(width)) if chosen.matrix is None else (chosen.mean, chosen.matrix)
+    scale = np.sqrt(plain.var(axis=0).sum() / variance)
+    return replace(chosen, mean=np.asarray(mean, np.float32), matrix=(scale * matrix).astype(np.float32))
