@@ -49,9 +49,10 @@ class Features(Stage):
             state.choice = replace(state.choice, whitened=False)
         elif 1 < options.c <= MOST_CLASSES:
             state.choice = choose(transform, crops, options)
-        chosen = fit_transform(transform, crops, state.choice, options.c)[0]
+        chosen, features = fit_transform(transform, crops, state.choice, options.c)
         if options.sigma != "auto" or options.weights == "nonlocal":  # these go by distances between scaled values
-            chosen = _with_variance_of(transform, chosen, crops)
+            chosen = _with_variance_of(sample_rows([transform(crop) for crop in crops]), chosen, sample_rows(features))
+        del features  # the whole pictures' features come next, and need the memory
         return cls._end(state, chosen)
 
     @classmethod
@@ -129,9 +130,8 @@ def _begin(state: WorkingState) -> FeatureTransform:
     return FeatureTransform(scaling, channels, flattening, texture=options.features == "texture")
 
 
-def _with_variance_of(base: FeatureTransform, chosen: FeatureTransform, crops: Sequence[Picture]) -> FeatureTransform:
-    """`chosen`, with its features scaled to the total variance of the base's. Many bands keep their projection."""
-    plain, features = (sample_rows([transform(crop) for crop in crops]) for transform in (base, chosen))
+def _with_variance_of(plain: np.ndarray, chosen: FeatureTransform, features: np.ndarray) -> FeatureTransform:
+    """`chosen`, with its `features` scaled to the total variance of `plain`. Many bands keep their projection."""
     width, variance = plain.shape[1], features.var(axis=0).sum()
     if width > 3 or not variance or (chosen.matrix is None and not chosen.logarithms):
         return chosen
