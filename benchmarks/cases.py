@@ -21,6 +21,7 @@ class Case:
     mask: np.ndarray | None
     c: int
     features: str
+    scribbles: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -39,17 +40,18 @@ def data_folder() -> Path:
     return folder
 
 
-def load_cases() -> list[Case]:
-    """The cases that make sense without scribbles."""
+def load_cases(guided: bool = False) -> list[Case]:
+    """The cases that make sense without scribbles, or those that have some."""
     folder = data_folder()
     cases = []
     for entry in json.loads((folder / "cases.json").read_text()):
-        if entry.get("only_guided"):
+        if "scribbles" not in entry if guided else entry.get("only_guided"):
             continue
         truth = iio.imread(folder / entry["truth"])
         image = _channels_last(iio.imread(folder / entry["image"]), truth.shape)
         mask = iio.imread(folder / entry["mask"]) > 0 if "mask" in entry else None
-        cases.append(Case(entry["set"], Path(entry["image"]).stem, image, truth, mask, entry["c"], entry["features"]))
+        name, strokes = Path(entry["image"]).stem, iio.imread(folder / entry["scribbles"]) if guided else None
+        cases.append(Case(entry["set"], name, image, truth, mask, entry["c"], entry["features"], strokes))
     return cases
 
 

@@ -1,7 +1,7 @@
 """What a user would write instead of saf: read a photo, label it, write the labels.
 
-Run `python -m benchmarks.scripts METHOD IMAGE LABELS [C]`; the methods for large images and volumes take C. Each
-method imports only what it needs.
+Run `python -m benchmarks.scripts METHOD IMAGE LABELS [C]`; the methods for large images and volumes take C, and
+the forest takes the file of strokes in its place. Each method imports only what it needs.
 """
 
 import sys
@@ -69,6 +69,26 @@ def atropos(source: Path, target: Path, c: int) -> None:
     _write(target, peers.atropos(_read(source)[..., None], c, smoothness=0.2).astype(np.uint8))
 
 
+def forest_features(image: np.ndarray) -> np.ndarray:
+    """scikit-image's multiscale features up to σ = 8. Of many bands, eight means of adjacent ones are described."""
+    from skimage.feature import multiscale_basic_features
+
+    groups = np.array_split(image, min(image.shape[-1], 8), axis=-1)
+    values = np.stack([group.mean(axis=-1, dtype=np.float32) for group in groups], axis=-1)
+    return multiscale_basic_features(values, sigma_min=1, sigma_max=8, channel_axis=-1)
+
+
+def forest_model(features: np.ndarray, strokes: np.ndarray):
+    from sklearn.ensemble import RandomForestClassifier
+
+    return RandomForestClassifier(50, n_jobs=-1, random_state=0).fit(features[strokes > 0], strokes[strokes > 0])
+
+
+def forest(source: Path, target: Path, strokes: Path) -> None:
+    features, drawn = forest_features(_read(source)), _read(strokes)
+    _write(target, forest_model(features, drawn).predict(features.reshape(drawn.size, -1)).reshape(drawn.shape))
+
+
 def _read(path: Path) -> np.ndarray:
     """A TIFF is a grey volume, and anything else a colour photo."""
     if path.suffix != ".tif":
@@ -89,6 +109,9 @@ def _write(path: Path, image: np.ndarray) -> None:
 
 
 def main(name: str, source: str, target: str, c: str | None = None) -> None:
+    if name == "forest":
+        forest(Path(source), Path(target), Path(str(c)))
+        return
     if c is not None:
         {"sampled_kmeans": sampled_kmeans, "atropos": atropos}[name](Path(source), Path(target), int(c))
         return

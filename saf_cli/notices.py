@@ -1,6 +1,13 @@
 """Messages that more than one layer gives."""
 
+import logging
+
 LONG_SECONDS = 600
+
+
+def warn(message: str) -> None:
+    """The command prints it even with --quiet."""
+    logging.getLogger("saf_cli").warning("%s", message)
 
 
 def describe_duration(seconds: float) -> str:

@@ -32,6 +32,43 @@ class Illumination:
         return replace(self, origin=tuple(old + new for old, new in zip(self.origin, starts, strict=True)))
 
 
+@dataclass(frozen=True, eq=False)
+class Nearness:
+    """How near each class's strokes are, at every `steps`-th pixel, classes last.
+
+    The picture begins `origin` pixels after the first of these.
+    """
+
+    evidence: np.ndarray
+    steps: tuple[int, ...]
+    origin: tuple[int, ...]
+
+    def within(self, box: Box) -> "Nearness":
+        axes = list(zip(box, self.steps, self.origin, strict=True))
+        cells = tuple(slice((at + part.start) // step, (at + part.stop) // step + 2) for part, step, at in axes)
+        return Nearness(self.evidence[cells], self.steps, tuple((at + part.start) % step for part, step, at in axes))
+
+
+@dataclass(frozen=True, eq=False)
+class Strokes:
+    """The valid pixels that the user has marked, a row each: their positions, their classes from 0, and the folds in
+    which they are held out. A part of a picture keeps its `nearness`, even if it has no marked pixel."""
+
+    places: np.ndarray
+    classes: np.ndarray
+    folds: np.ndarray
+    nearness: Nearness | None = None
+
+    def take(self, rows: np.ndarray) -> "Strokes":
+        return Strokes(self.places[rows], self.classes[rows], self.folds[rows], self.nearness)
+
+    def within(self, box: Box) -> "Strokes":
+        """`box` has a start and a stop on every axis."""
+        starts, stops = np.array([(part.start, part.stop) for part in box], self.places.dtype).T
+        inside = self.take(((starts <= self.places) & (self.places < stops)).all(axis=1))
+        return replace(inside, places=inside.places - starts, nearness=self.nearness and self.nearness.within(box))
+
+
 @dataclass(frozen=True)
 class Picture:
     """An image or a volume in its source's units.
@@ -39,12 +76,14 @@ class Picture:
     `values` is Y × X × C or Z × Y × X × C; grey has C = 1. `valid` has the spatial shape and is False at excluded
     pixels, whose values may be anything; None means that all count. `spacing` is a pixel's size along each spatial
     axis, in any one unit; None means equal. A part of a larger image may bring that one's `illumination`.
+    A crop has no `strokes`.
     """
 
     values: np.ndarray
     valid: np.ndarray | None = None
     spacing: tuple[float, ...] | None = None
     illumination: Illumination | None = None
+    strokes: Strokes | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -8,18 +8,19 @@ import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "saf_cli"
 LAYERS = [
+    "napari",
     "__main__ __init__",
     "cli",
     "jobs",
     "io render",
     "api",
     "models",
-    "measure",
+    "measure scribbles",
     "flow",
     "clustering affinity neighborhoods",
     "features",
     "compiled files",
-    "options picture host",
+    "options picture legend host",
     "errors notices _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

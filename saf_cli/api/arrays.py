@@ -15,7 +15,7 @@ def as_picture(
     channels_last: bool | None = None,
     spacing: Sequence[float] | None = None,
 ) -> Picture:
-    values = _numbers(image, "image")
+    values = as_numbers(image, "image")
     if channels_last is None:
         if values.ndim == 3 and values.shape[-1] > 4:
             raise SafError(
@@ -31,7 +31,7 @@ def as_picture(
     if np.ma.isMaskedArray(image):
         valid &= ~np.ma.getmaskarray(image).reshape(values.shape).any(axis=-1)
     if mask is not None:
-        keep = _numbers(mask, "mask")
+        keep = as_numbers(mask, "mask")
         if keep.shape != shape:
             raise SafError(f"mask must have the image's spatial shape {shape}, not {keep.shape}")
         valid &= np.nan_to_num(keep) != 0
@@ -56,7 +56,7 @@ def as_pictures(
 
 
 def as_palette(colours: ArrayLike, channels: int) -> np.ndarray:
-    palette = _numbers(colours, "palette").astype(np.float64)
+    palette = as_numbers(colours, "palette").astype(np.float64)
     palette = palette[:, None] if palette.ndim == 1 and channels == 1 else palette
     if palette.ndim != 2 or palette.shape[1] != channels or not len(palette) or not np.isfinite(palette).all():
         raise SafError(
@@ -70,7 +70,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _numbers(given: ArrayLike, name: str) -> np.ndarray:
+def as_numbers(given: ArrayLike, name: str) -> np.ndarray:
     try:
         array = np.asarray(given)
     except ValueError as error:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures, read_only
-from saf_cli.api.guarded import guarded_fit, guarded_predict
+from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
 from saf_cli.api.segmentation import Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
@@ -30,6 +30,11 @@ class Model:
     def prototypes(self) -> np.ndarray:
         """A row, or a patch, for each label: darkest first, and in the units of the first image that was fitted to."""
         return read_only(self._fitted.prototypes)
+
+    @property
+    def names(self) -> list[str] | None:
+        """The labels' names, in the order of `prototypes`."""
+        return list(self._fitted.legend.names) or None
 
     @property
     def options(self) -> Options:
@@ -63,6 +68,8 @@ def fit(
     *,
     masks: Sequence[ArrayLike | None] | None = None,
     palette: ArrayLike | None = None,
+    scribbles: Sequence[ArrayLike | None] | np.ndarray | None = None,
+    names: Sequence[str] | None = None,
     channels_last: bool | None = None,
     spacing: Sequence[float] | None = None,
     threads: int | None = None,
@@ -72,12 +79,16 @@ def fit(
     """Learn one set of labels from all the images together.
 
     images: a list of arrays of one kind and any sizes, or a single array. `masks` has an entry for each.
+    scribbles: an entry for each image, None for one without strokes; or a single array for a single image.
 
     The other arguments and their defaults are those of `segment`.
     """
-    resolved, pictures = Options.resolve(**options), as_pictures(images, masks, channels_last, spacing)
     with using_threads(threads):
-        return Model(guarded_fit(pictures, resolved, palette, progress)[0])
+        drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
+        pictures, resolved, legend = prepare(
+            as_pictures(images, masks, channels_last, spacing), options, palette, drawn, names
+        )
+        return Model(guarded_fit(pictures, resolved, palette, progress, legend)[0])
 
 
 def load(path: str | os.PathLike[str]) -> Model:

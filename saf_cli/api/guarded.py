@@ -1,8 +1,9 @@
 """Fit and predict on whole arrays, behind the memory guard."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +12,9 @@ from saf_cli.api.arrays import as_palette
 from saf_cli.api.memory import require_memory
 from saf_cli.features.channels import channel_numbers
 from saf_cli.flow.callbacks import Progress
+from saf_cli.legend import Legend, parse_names
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.dispatch import fit_model, model_type
+from saf_cli.models.dispatch import fit_model, fitting_bytes_per_pixel, model_type
 from saf_cli.notices import poor_fit_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
@@ -20,21 +22,47 @@ from saf_cli.picture import Picture, count_valid, require_valid
 _USE_TILES = "use the `saf` command, which works in tiles"
 
 
+def prepare(
+    pictures: Sequence[Picture],
+    given: Mapping[str, Any],
+    palette: ArrayLike | None,
+    scribbles: Sequence[ArrayLike | None] | None,
+    names: Sequence[str] | None,
+) -> tuple[Sequence[Picture], Options, Legend]:
+    """The pictures with their strokes, the options as resolved, and what the labels are called."""
+    options, legend, listed = Options.resolve(**given), Legend(), parse_names(names)
+    if scribbles is not None:
+        from saf_cli.api.strokes import with_strokes
+        from saf_cli.scribbles.classes import check_options, options_for
+
+        check_options(options, palette=palette is not None)
+        legend, pictures = with_strokes(pictures, scribbles)
+        options = options_for(options, legend, given.get("c"))
+    elif listed and (given.get("c") is None or palette is not None):
+        options = replace(options, c=len(listed))
+    return pictures, options, legend.named(listed, options.c)
+
+
 def guarded_fit(
-    pictures: Sequence[Picture], options: Options, palette: ArrayLike | None, progress: Progress | None
+    pictures: Sequence[Picture],
+    options: Options,
+    palette: ArrayLike | None,
+    progress: Progress | None,
+    legend: Legend | None = None,
 ) -> tuple[Model, list[Prediction]]:
     channels, ndim, pixels = pictures[0].channels, len(pictures[0].shape), count_valid(pictures)
     colours: np.ndarray | None = None
     if palette is not None:
         colours = as_palette(palette, channels)
         options = options.for_palette(len(colours))
+        legend = legend and Legend().named(legend.names, len(colours))
     if options.channels:
         options = replace(options, channels=channel_numbers(options.channels, channels))
     model_type(options).check_options(options)
     dense = 8 * pixels**2 if options.kernel == "exact" else 0
-    needed = pixels * model_type(options).fitting_bytes_per_pixel(options, channels, ndim) + dense
+    needed = pixels * fitting_bytes_per_pixel(options, channels, ndim, any(one.strokes for one in pictures)) + dense
     require_memory(needed, f"{pixels:,} pixels", "use kernel='nystrom'" if dense else _USE_TILES)
-    return fit_model(pictures, options, colours, progress)
+    return fit_model(pictures, options, colours, progress, legend)
 
 
 def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -> Prediction:

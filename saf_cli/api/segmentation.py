@@ -1,21 +1,27 @@
 """Segment an array."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Unpack
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, read_only
-from saf_cli.api.guarded import guarded_fit, guarded_predict
+from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
 from saf_cli.compiled.threads import using_threads
+from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
+from saf_cli.legend import Legend
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.prototypes import colour_table
 from saf_cli.options import OptionKeywords, Options
 from saf_cli.picture import Picture
+
+if TYPE_CHECKING:
+    from saf_cli.api.fit_predict import Model as PublicModel
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,9 @@ class Segmentation:
     or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is
     None unless it was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow. `trace`
     is that of fitting, and None for a loaded model. `fit` is the share of the variance that the prototypes explain.
-    `choice` says what the preset auto has chosen.
+    `choice` says what the preset auto has chosen, and `trust` how much each cue counts under scribbles.
+
+    Scribbles keep their own ids. `ids`, `names`, `colours`, `sizes` and `prototypes` list the labels in one order.
     """
 
     labels: np.ndarray
@@ -39,6 +47,10 @@ class Segmentation:
     trace: Trace | None
     fit: float | None = None
     choice: dict[str, object] | None = None
+    trust: dict[str, float] | None = None
+    # What the results that are computed on first use need.
+    _model: Model | None = field(default=None, repr=False, compare=False)
+    _picture: Picture | None = field(default=None, repr=False, compare=False)
 
     @property
     def clusters(self) -> int:
@@ -47,7 +59,46 @@ class Segmentation:
     @property
     def sizes(self) -> np.ndarray:
         """The number of pixels with each label."""
-        return np.bincount(self.labels.ravel(), minlength=self.clusters + 1)[1:]
+        return np.bincount(self.labels.ravel(), minlength=self.ids[-1] + 1)[self.ids]
+
+    @property
+    def ids(self) -> list[int]:
+        return self._legend.all_ids(self.clusters)
+
+    @property
+    def names(self) -> list[str] | None:
+        return list(self._legend.names) or None
+
+    @property
+    def colours(self) -> np.ndarray:
+        """Rows of 8-bit RGB."""
+        return self._legend.all_colours(self.clusters)
+
+    @functools.cached_property
+    def confidence(self) -> np.ndarray:
+        """From 0 to 1, in the shape of `labels`. Where it is low, a stroke helps most. Computed on first use."""
+        model, picture = self._origin
+        with using_threads(None):
+            sure = model.predict(picture, confidence=True).confidence
+        assert sure is not None
+        return read_only(sure)
+
+    @property
+    def model(self) -> "PublicModel":
+        """What labels other images alike, and can be saved."""
+        from saf_cli.api.fit_predict import Model as PublicModel
+
+        return PublicModel(self._origin[0])
+
+    @property
+    def _legend(self) -> Legend:
+        return self._model.legend if self._model else Legend()
+
+    @property
+    def _origin(self) -> tuple[Model, Picture]:
+        if self._model is None or self._picture is None:
+            raise SafError("this result was made by hand, and does not know its image; take one from `segment`")
+        return self._model, self._picture
 
 
 def segment(
@@ -55,6 +106,8 @@ def segment(
     *,
     mask: ArrayLike | None = None,
     palette: ArrayLike | None = None,
+    scribbles: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
     regions: bool = False,
     channels_last: bool | None = None,
     spacing: Sequence[float] | None = None,
@@ -67,6 +120,9 @@ def segment(
     image: Y × X, Y × X × C, Z × Y × X or Z × Y × X × C, of any real type. NaN and infinity are excluded.
     mask: the image's spatial shape; zero excludes a pixel.
     palette: colours to assign instead of learning them, one row each, in the image's units.
+    scribbles: strokes that say what the classes are: ids in the image's spatial shape, with 0 where nothing is drawn;
+        or an RGBA layer, or a painted copy of the image.
+    names: one for each label, in the order of their ids.
     regions: also find connected regions.
     channels_last: whether the last axis holds channels. Needed only for three axes: a last one of up to 4 is taken
         for channels, and a longer one is ambiguous.
@@ -77,10 +133,12 @@ def segment(
 
     Raises SafError, a ValueError, for an input or an option that cannot be used.
     """
-    resolved = Options.resolve(**options)
-    picture = as_picture(image, mask, channels_last, spacing)
     with using_threads(threads):
-        model, found = guarded_fit([picture], resolved, palette, progress)
+        plain = as_picture(image, mask, channels_last, spacing)
+        (picture,), resolved, legend = prepare(
+            [plain], options, palette, None if scribbles is None else [scribbles], names
+        )
+        model, found = guarded_fit([picture], resolved, palette, progress, legend)
         prediction = found[0] if found else guarded_predict(model, picture, None)
         return as_segmentation(model, prediction, picture, np.shape(image), regions)
 
@@ -97,7 +155,11 @@ def as_segmentation(
         from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
 
         ids = read_only(find_regions(picture, labels, model.options))
-    arrays = read_only(labels), read_only(prototypes), read_only(rebuilt.reshape(shape))
+    arrays = (
+        read_only(model.ids[labels] if model.legend.ids else labels),
+        read_only(prototypes),
+        read_only(rebuilt.reshape(shape)),
+    )
     return Segmentation(
         *arrays,
         ids,
@@ -107,4 +169,7 @@ def as_segmentation(
         model.trace,
         prediction.residuals.fit,
         model.choice,
+        model.trust,
+        model,
+        replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )

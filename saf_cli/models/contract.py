@@ -14,6 +14,7 @@ from saf_cli.errors import SafError
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
+from saf_cli.legend import Legend
 from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.quality import SquaredError
 from saf_cli.options import Options
@@ -24,7 +25,7 @@ from saf_cli.picture import Box, Picture
 class Prediction:
     """`labels` run from 1, and are 0 at excluded pixels. `steps` and `stop` cover both fitting and predicting.
 
-    Patches add a `reconstruction` in the picture's type, and its `error`.
+    Patches add a `reconstruction` in the picture's type, and its `error`. `confidence` is there if it was asked for.
     """
 
     labels: np.ndarray
@@ -33,6 +34,7 @@ class Prediction:
     reconstruction: np.ndarray | None = None
     error: SquaredError | None = None
     residuals: Residuals = field(default_factory=Residuals)
+    confidence: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +43,7 @@ class Model(ABC):
 
     Label k is `prototypes[k − 1]`, in the units of `scaling`. `steps`, `stop` and `trace` say how fitting went; a file
     holds no trace. `sample` is the number of pixels that were fitted to, if these were not all. Files of
-    format 1 have no `baseline`.
+    format 1 have no `baseline`. The `legend` may give label k another id in what users get.
     """
 
     kind: ClassVar[str]
@@ -53,6 +55,7 @@ class Model(ABC):
     trace: Trace | None = None
     sample: int | None = None
     baseline: Baseline | None = None
+    legend: Legend = field(default_factory=Legend)
 
     @staticmethod
     @abstractmethod
@@ -81,7 +84,9 @@ class Model(ABC):
         """The context along each axis with which a tile gets the labels that it has within the whole image."""
 
     @abstractmethod
-    def predict(self, picture: Picture, core: Box = (), progress: Progress | None = None) -> Prediction:
+    def predict(
+        self, picture: Picture, core: Box = (), progress: Progress | None = None, *, confidence: bool = False
+    ) -> Prediction:
         """The result within `core`; the rest of the picture is context."""
 
     @abstractmethod
@@ -92,6 +97,17 @@ class Model(ABC):
     def choice(self) -> dict[str, object] | None:
         """What the preset auto has chosen, for a summary."""
         return None
+
+    @property
+    def trust(self) -> dict[str, float] | None:
+        """How much each cue counts, if the model was fitted to strokes."""
+        return None
+
+    @property
+    def ids(self) -> np.ndarray:
+        """Row k is the id that users get for label k."""
+        ids = [0, *self.legend.all_ids(len(self.prototypes))]
+        return np.array(ids, np.min_scalar_type(ids[-1]))
 
     @property
     def flattens(self) -> bool:
@@ -112,6 +128,7 @@ class Model(ABC):
         version, own = self._own_arrays()
         shared = {"kind": self.kind, "format_version": version, "options": json.dumps(asdict(self.options))}
         shared |= {} if self.baseline is None else {"baseline": self.baseline}
+        shared |= {"legend": self.legend.to_json()} if self.legend else {}
         return {name: np.array(value) for name, value in {**shared, **self.scaling.to_arrays(), **own}.items()}
 
     @classmethod

@@ -3,6 +3,7 @@
 import os
 import pkgutil
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from saf_cli.files.archive import read_archive, write_archive
 from saf_cli.files.atomic import writing
 from saf_cli.files.guard import naming
 from saf_cli.files.work_folder import remove_abandoned, work_folder
+from saf_cli.legend import Legend
 from saf_cli.models.contract import Model
 
 # For each kind and format version, the function that turns its arrays into a model of this release. A migration is
@@ -49,7 +51,10 @@ def restore(arrays: Mapping[str, np.ndarray], kind: str | None = None) -> Model:
     """The model that these arrays hold. If `kind` is given, another is refused."""
     kind, reader = _reader(arrays, kind)
     try:
-        return pkgutil.resolve_name(f"saf_cli.models.{reader}")(arrays)
+        model = pkgutil.resolve_name(f"saf_cli.models.{reader}")(arrays)
+        if "legend" in arrays:
+            model = replace(model, legend=Legend.from_json(str(arrays["legend"]), len(model.prototypes)))
+        return model
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())
         raise SafError(f"the {kind} is damaged ({cause}); learn and save it again") from error

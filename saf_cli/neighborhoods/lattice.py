@@ -82,8 +82,11 @@ class Lattice:
     def stencil(self, dilation: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The steps to a pixel itself, which comes first, and to its neighbours; and their weights."""
         offsets, weights = adjacent_stencil((0,) * (3 - len(self.radii)) + self.radii)
-        lengths = np.minimum(dilations(self.radii, dilation), self._gaps)
-        return offsets[:, -len(self.radii) :] @ (lengths * self.strides), weights
+        return offsets[:, -len(self.radii) :] @ (self.lengths(dilation) * self.strides), weights
+
+    def lengths(self, dilation: int) -> np.ndarray:
+        """A dilation as pixels along each axis."""
+        return np.minimum(dilations(self.radii, dilation), self._gaps)
 
     @functools.cached_property
     def sample(self) -> np.ndarray:

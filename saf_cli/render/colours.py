@@ -1,20 +1,16 @@
 """Colours for labels, and for values of any depth and number of channels."""
 
-import colorsys
 from dataclasses import dataclass
 
 import numpy as np
 
 from saf_cli.features.scaling import Scaling
-
-_GOLDEN = (5**0.5 - 1) / 2
-_SHADES = ((0.75, 0.85), (0.5, 1.0), (0.9, 0.6))  # saturation and value
+from saf_cli.legend import label_colour
 
 
 def label_colours(count: int) -> np.ndarray:
     """Row i colours label i, whatever the count, and stands out from the rows near it. Row 0 is black."""
-    colours = [colorsys.hsv_to_rgb((0.6 + index * _GOLDEN) % 1, *_SHADES[index % 3]) for index in range(count)]
-    return np.rint(255 * np.array([(0, 0, 0), *colours])).astype(np.uint8)
+    return np.array([(0, 0, 0), *map(label_colour, range(1, count + 1))], np.uint8)
 
 
 def _three(values: np.ndarray) -> np.ndarray:

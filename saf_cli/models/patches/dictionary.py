@@ -19,6 +19,7 @@ from saf_cli.flow.callbacks import Monitor, Progress
 from saf_cli.flow.driver import Stop, integrate
 from saf_cli.flow.forces import Supervised
 from saf_cli.flow.initialisation import barycentre
+from saf_cli.models.confidence import confidence_map
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.patches.fitting import fit_patches
@@ -93,7 +94,9 @@ class Dictionary(Model):
         across = window_radii(self.options.neigh, ndim, spacing)[:-2]
         return (*(_REACH_IN_WINDOWS * radius for radius in across), within, within)
 
-    def predict(self, picture: Picture, core: Box = (), progress: Progress | None = None) -> Prediction:
+    def predict(
+        self, picture: Picture, core: Box = (), progress: Progress | None = None, *, confidence: bool = False
+    ) -> Prediction:
         scaling, dtype, inner = self.scaling, picture.values.dtype, picture.crop(core)
         self.check(picture.channels, len(picture.shape), dtype)
         if not picture.mask.any():
@@ -112,7 +115,10 @@ class Dictionary(Model):
         values = scaling.to_values(overlap_means(canvas, patches, placements)) * scaling.unit(dtype)
         ids, rebuilt = (picture.scatter(rows)[core] for rows in (labels.astype(np.uint16) + 1, as_type(values, dtype)))
         stop = stop if self.stop == "converged" else self.stop
-        return Prediction(ids, self.steps + steps, stop, rebuilt, squared_error(inner, rebuilt, scaling), residuals)
+        error, sure = squared_error(inner, rebuilt, scaling), None
+        if confidence:
+            sure = confidence_map(picture, labels + 1, None)[core]
+        return Prediction(ids, self.steps + steps, stop, rebuilt, error, residuals, sure)
 
     def _assign(
         self, distances: np.ndarray, canvas: Canvas, grid: Grid, progress: Progress | None

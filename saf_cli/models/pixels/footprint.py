@@ -3,7 +3,9 @@
 from saf_cli.compiled.layout import round_up
 from saf_cli.models.pixels.selection import MOST_DIRECTIONS
 from saf_cli.options import Options
+from saf_cli.scribbles.cues import widths
 
+_CUE_SCRATCH = 40  # planes, while a group of statistics is made and blurred
 _BOOKKEEPING = 60  # per pixel: the grid's index, masks, labels and temporaries
 _TEXTURE = 400  # per pixel, while the descriptor is computed
 _PROJECTED = 16  # features after a projection, at most
@@ -38,3 +40,10 @@ def planar_bytes_per_pixel(options: Options, channels: int, *, fitting: bool) ->
     flow = 4 * dimension + 4 * (dimension + 2) + 4 * (dimension + 1) + max(4 * (dimension + 1), 8 * options.c)
     features = 12 * channels + 4 * dimension + _TEXTURE * texture
     return _BOOKKEEPING // 3 + max(flow * 3 // 2 if fitting else flow, features)
+
+
+def guided_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
+    """The same for a model of strokes, whose cues and flow never overlap."""
+    values = min(channels, MOST_DIRECTIONS)
+    cues = 4 * (widths(values, ndim)[-1] + 5 * values + _CUE_SCRATCH + options.c)
+    return _BOOKKEEPING // 3 + max(12 * channels + 4 * values, cues, 4 * values + 24 * options.c)

@@ -14,11 +14,13 @@ from saf_cli.errors import SafError
 from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
+from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.pixels import footprint, sequences
 from saf_cli.models.pixels.selection import Choice
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
+from saf_cli.models.pixels.stages.evidence import Evidence
 from saf_cli.models.prototypes import label_type
 from saf_cli.neighborhoods.grid import window_radii
 from saf_cli.options import Options
@@ -54,11 +56,15 @@ class PixelModel(Model):
     ) -> tuple[Model, list[Prediction]]:
         if len({len(picture.shape) for picture in pictures}) > 1:
             raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
-        sequence = sequences.sequence_for(options, palette=palette is not None)
+        sequence = sequences.sequence_for(
+            options, palette=palette is not None, strokes=any(picture.strokes for picture in pictures)
+        )
         return to_model(fit_stages(WorkingState(pictures, options, palette), sequence, progress))
 
     @property
     def bytes_per_pixel(self) -> int:
+        if self.trust:
+            return footprint.guided_bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim)
         if not (rank := max(stage.rank for stage in self.stages)):
             return footprint.planar_bytes_per_pixel(self.options, self.prototypes.shape[1], fitting=False)
         return footprint.bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim, rank)
@@ -69,7 +75,11 @@ class PixelModel(Model):
 
     @property
     def choice(self) -> dict[str, object] | None:
-        return asdict(self.chosen) if self.chosen and self.options.preset == "auto" else None
+        return asdict(self.chosen) if self.chosen and self.options.preset == "auto" and not self.trust else None
+
+    @property
+    def trust(self) -> dict[str, float] | None:
+        return next((stage.trust for stage in self.stages if isinstance(stage, Evidence)), None)
 
     @property
     def flattens(self) -> bool:
@@ -81,7 +91,9 @@ class PixelModel(Model):
         if ndim != self.ndim:
             raise SafError(f"it is {ndim}-D, but the model was learned on {self.ndim}-D data; learn one on such data")
 
-    def predict(self, picture: Picture, core: Box = (), progress: Progress | None = None) -> Prediction:
+    def predict(
+        self, picture: Picture, core: Box = (), progress: Progress | None = None, *, confidence: bool = False
+    ) -> Prediction:
         self.check(picture.channels, len(picture.shape), picture.values.dtype)
         if not picture.mask.any():
             return Prediction(np.zeros(picture.shape, label_type(len(self.prototypes)))[core], self.steps, self.stop)
@@ -90,7 +102,15 @@ class PixelModel(Model):
             stage.apply(state)
             if progress:
                 progress(done / len(self.stages))
-        return self.prediction(picture.scatter(state.labels)[core], picture.scatter(state.features)[core])
+        prediction = self.prediction(picture.scatter(state.labels)[core], picture.scatter(state.features)[core])
+        if not confidence:
+            return prediction
+        return replace(prediction, confidence=confidence_map(picture, state.labels, self._leads(state))[core])
+
+    def _leads(self, state: WorkingState) -> np.ndarray | None:
+        if self.trust:
+            return lead_by_evidence(state.logits, state.labels)
+        return None if self.centres is None else lead_by_distance(state.features, self.centres, state.labels)
 
     def prediction(self, labels: np.ndarray, features: np.ndarray) -> Prediction:
         """For labels and features in the picture's shape. The residuals are those of a sample."""

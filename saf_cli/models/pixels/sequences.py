@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 from saf_cli.models.pixels.stage import Stage, WorkingState
 from saf_cli.models.pixels.stages.affinity import GaussianAffinity
+from saf_cli.models.pixels.stages.evidence import Evidence
 from saf_cli.models.pixels.stages.features import Features
 from saf_cli.models.pixels.stages.flow import Flow
+from saf_cli.models.pixels.stages.guided_flow import GuidedFlow
 from saf_cli.models.pixels.stages.initialisation import Initialisation
 from saf_cli.models.pixels.stages.numbering import Numbering
 from saf_cli.models.pixels.stages.planar_flow import PlanarFlow
@@ -22,9 +24,12 @@ PAPER_PALETTE = (Features.fit, Windows.fit, Supervision.fit, Flow.fit, Numbering
 # The paper's flow in place of the default's averaging steps.
 GAUSSIAN = (DEFAULT[0], GaussianAffinity.fit, Windows.fit, Initialisation.fit_auto, Flow.fit_auto, *DEFAULT[1:])
 WINDOWED_PALETTE = (*PAPER_PALETTE[:-1], *DEFAULT[1:])
+GUIDED = (Features.fit_guided, Evidence.fit, GuidedFlow.fit, Numbering.fit_guided)
 
 
-def sequence_for(options: Options, *, palette: bool = False) -> tuple[Fitter, ...]:
+def sequence_for(options: Options, *, palette: bool = False, strokes: bool = False) -> tuple[Fitter, ...]:
+    if strokes:
+        return GUIDED
     if options.preset == "paper":
         return PAPER_PALETTE if palette else PAPER
     if options.planar:
@@ -43,4 +48,5 @@ FORMAT_2: dict[str, tuple[type[Stage], ...]] = {
     "paper palette": (*_SUPERVISED, Numbering),
     "gaussian": (*_SKETCHED, PlanarFlow, Numbering),
     "windowed palette": (*_SUPERVISED, PlanarFlow, Numbering),
+    "guided": (Features, Evidence, GuidedFlow, Numbering),
 }

@@ -26,6 +26,7 @@ class WorkingState:
     neighborhood: Neighborhood
     factor: np.ndarray  # X of the gradient X A + W Q + 1 rᵀ
     w: np.ndarray  # the initial assignments
+    logits: np.ndarray  # the evidence for each of the strokes' classes
     labels: np.ndarray
     # Only fitting sets these.
     choice: Choice
@@ -33,6 +34,7 @@ class WorkingState:
     variances: Variances
     affinity: Affinity
     centres: np.ndarray  # a row for each label; empty until a stage has found some
+    wide_trust: float  # in all cues but the pixel's value
     prototypes: np.ndarray
     report: dict[str, Any]  # the model's steps, stop and trace
 

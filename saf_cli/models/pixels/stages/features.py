@@ -19,6 +19,8 @@ from saf_cli.models.variances import Variances
 from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture, gather_all
 
+_GUIDED_DIRECTIONS = 8  # of many bands; what tells the user's classes apart need not be among the first few
+
 
 @dataclass(frozen=True)
 class Features(Stage):
@@ -54,6 +56,18 @@ class Features(Stage):
             chosen = _with_variance_of(sample_rows([transform(crop) for crop in crops]), chosen, sample_rows(features))
         del features  # the whole pictures' features come next, and need the memory
         return cls._end(state, chosen)
+
+    @classmethod
+    def fit_guided(cls, state: WorkingState) -> Self:
+        """Logarithms turn the ratios of channels into differences. The metric is left to the strokes."""
+        options = state.options
+        several = state.pictures[0].pick(channel_indices(options.channels, state.pictures[0].channels)).channels > 1
+        space = ("log" if several else "raw") if options.space == "auto" else options.space
+        state.options = replace(options, space=space, flatten="on" if options.flatten == "on" else "off")
+        transform = _begin(state)
+        state.choice = Choice(space, state.choice.whitened, state.choice.flattened)
+        directions = max(options.c, _GUIDED_DIRECTIONS)
+        return cls._end(state, fit_transform(transform, sample_crops(state.pictures), state.choice, directions)[0])
 
     @classmethod
     def _end(cls, state: WorkingState, transform: FeatureTransform) -> Self:

@@ -1,4 +1,4 @@
-"""The final ids, darkest prototype first."""
+"""The final ids, darkest prototype first unless strokes give the order."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -27,6 +27,14 @@ class Numbering(Stage):
         order = darkest_first(means)
         state.prototypes = means[order]
         stage = cls((np.argsort(order) + 1).astype(label_type(len(order)))[kept])
+        stage.apply(state)
+        return stage
+
+    @classmethod
+    def fit_guided(cls, state: WorkingState) -> Self:
+        c, mend = state.options.c, not state.options.channels
+        state.prototypes = class_means(state.pictures, state.scaling, state.labels, c, mend=mend)
+        stage = cls(np.arange(1, c + 1, dtype=label_type(c)))
         stage.apply(state)
         return stage
 

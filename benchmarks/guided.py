@@ -1,0 +1,90 @@
+"""Print the accuracy of saf with strokes beside a random forest: python -m benchmarks.guided"""
+
+import argparse
+import json
+
+import numpy as np
+
+import saf_cli
+from benchmarks.cache import cached
+from benchmarks.cases import Case, data_folder, load_cases
+from benchmarks.markdown import print_head, print_row
+from benchmarks.scores import NOT_SCORED, adjusted_rand_index
+from benchmarks.scripts import forest_features, forest_model
+
+# The sets whose images show the same classes.
+TRANSFER_SETS = ("sandstone", "brain", "nuclei", "blood", "superalloy", "steel", "documents", "plants", "polsar")
+
+
+def forest(image: np.ndarray, strokes: np.ndarray, other: np.ndarray | None) -> np.ndarray:
+    """The labels of the `other` image, or else of the drawn one, and the winner's lead in votes per thousand."""
+    features = forest_features(image)
+    votes = forest_model(features, strokes).predict_proba(
+        (features if other is None else forest_features(other)).reshape(-1, features.shape[-1])
+    )
+    lead = np.diff(np.sort(votes)[:, -2:])[:, 0]
+    return np.stack([votes.argmax(axis=1), 1000 * lead]).reshape(2, *(image if other is None else other).shape[:-1])
+
+
+def error_auroc(labels: np.ndarray, confidence: np.ndarray, truth: np.ndarray) -> float:
+    """The chance that a wrong pixel has less confidence than a right one. `labels` count from 0, as the truth does."""
+    from sklearn.metrics import roc_auc_score
+
+    right = (labels == truth)[truth != NOT_SCORED]
+    return float(roc_auc_score(right, confidence[truth != NOT_SCORED])) if not right.all() else 1.0
+
+
+def _scores(case: Case) -> list[float]:
+    assert case.scribbles is not None
+    truth, given = np.where(case.scribbles > 0, NOT_SCORED, case.truth), {"mask": case.mask, "channels_last": True}
+    ours = saf_cli.segment(case.image, scribbles=case.scribbles, **given)
+    unguided = saf_cli.segment(case.image, c=case.c, features=case.features, **given)
+    labels, lead = cached(forest, case.image, case.scribbles, None)
+    indices = [adjusted_rand_index(found, truth) for found in (ours.labels, unguided.labels, labels)]
+    drawn = np.array(ours.ids) - 1
+    return [*indices, error_auroc(ours.labels - 1, ours.confidence, truth), error_auroc(drawn[labels], lead, truth)]
+
+
+def strokes_table(sets: dict[str, list[Case]]) -> None:
+    published = json.loads((data_folder() / "rivals.json").read_text())["guided"]
+    columns = ["Set", "saf", "saf without strokes", "Forest", "AUROC, saf", "AUROC, forest", "Best rival, as listed"]
+    print_head("With strokes: mean adjusted Rand index, and how well low confidence finds the errors", columns)
+    rows = []
+    for name, cases in sets.items():
+        rows.append([*np.mean(list(map(_scores, cases)), axis=0), max(published[name].values())])
+        print_row([name, *rows[-1]])
+    print_row(["Mean", *np.mean(rows, axis=0)])
+
+
+def transfer_table(sets: dict[str, list[Case]]) -> None:
+    print_head("Strokes on a set's first image, and labels for its others", ["Set", "saf", "Forest"])
+    rows = []
+    for name in (name for name in TRANSFER_SETS if name in sets):
+        first, *others = sets[name]
+        model = saf_cli.fit(first.image, masks=[first.mask], scribbles=first.scribbles, channels_last=True)
+        scores = []
+        for case in (case for case in others if case.image.shape[-1] == first.image.shape[-1]):
+            ours = model.predict(case.image, mask=case.mask, channels_last=True).labels
+            theirs = cached(forest, first.image, first.scribbles, case.image)[0]
+            scores.append([adjusted_rand_index(labels, case.truth) for labels in (ours, theirs)])
+        rows.append(np.mean(scores, axis=0))
+        print_row([name, *rows[-1]])
+    if rows:
+        print_row(["Mean", *np.mean(rows, axis=0)])
+
+
+def main() -> None:
+    tables = {"strokes": strokes_table, "transfer": transfer_table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument("--sets", nargs="+", help="default: all")
+    options, sets = parser.parse_args(), {}
+    for case in load_cases(guided=True):
+        if not options.sets or case.set in options.sets:
+            sets.setdefault(case.set, []).append(case)
+    for name in options.tables:
+        tables[name](sets)
+
+
+if __name__ == "__main__":
+    main()

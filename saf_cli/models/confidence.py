@@ -1,0 +1,46 @@
+"""How sure a pixel's label is, from 0 to 1: high where its class leads clearly all around it."""
+
+import numpy as np
+
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.distances import squared_distances
+from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
+from saf_cli.neighborhoods.lattice import Lattice
+from saf_cli.picture import Picture
+from saf_cli.scribbles.cues import blur
+
+_WINDOW = (1, 2)  # dilations
+_CLEAR_LEAD = 3.0  # nats, at which a lead counts half
+
+
+def lead_by_evidence(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """From −1 to 1 for each row: how far its label, which counts from 1, is ahead of the best other."""
+    own, other = _own_and_best_other(logits, labels)
+    return (own - other) / (np.abs(own - other) + _CLEAR_LEAD)
+
+
+def lead_by_distance(features: np.ndarray, centres: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The same from the squared distances to the labels' centres, as in the silhouette (Rousseeuw 1987)."""
+
+    def lead(rows: slice) -> np.ndarray:
+        own, other = _own_and_best_other(-squared_distances(features[rows], centres), labels[rows])
+        return (other - own) / (other + own - 1e-30)
+
+    return np.concatenate(parallel_map(lead, row_blocks(len(labels)))) if len(centres) > 1 else np.ones(len(labels))
+
+
+def _own_and_best_other(scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    own = np.arange(1, scores.shape[1] + 1) == labels[:, None]
+    return scores[own], np.where(own, -np.inf, scores).max(axis=1)
+
+
+def confidence_map(picture: Picture, labels: np.ndarray, leads: np.ndarray | None) -> np.ndarray:
+    """A float32 map, from the label and the lead of each valid pixel. Without leads, only boundaries lower it."""
+    lattice = Lattice([picture], CALIBRATION_NEIGH, max(_WINDOW))
+    columns = np.column_stack([np.ones(len(labels)) if leads is None else leads, labels]).astype(np.float32)
+    x = lattice.planes(columns, np.zeros(2, np.float32))
+    others = (np.roll(x[2], step) for step in lattice.stencil()[0])
+    x[2] = x[0] * ~np.logical_or.reduce([(other != x[2]) & (other > 0) for other in others])
+    lead, inside = map(lattice.gather, blur(lattice, x, _WINDOW)[1:])
+    sure = ((columns[:, 0] + lead) / 2).clip(0, 1) * (1 + inside) / 2
+    return picture.scatter(sure.clip(0, 1))

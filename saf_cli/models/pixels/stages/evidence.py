@@ -1,0 +1,167 @@
+"""The log-likelihoods of classes that the user has drawn."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from saf_cli.compiled.layout import zeros
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.sampling import spread_indices
+from saf_cli.flow.planar.averaging import Averaging, average
+from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
+from saf_cli.neighborhoods.lattice import Lattice
+from saf_cli.picture import Picture, Strokes, scatter_all
+from saf_cli.scribbles import cues
+from saf_cli.scribbles.classifier import Blend, Sample, fit_classes
+from saf_cli.scribbles.folds import FOLDS
+from saf_cli.scribbles.looks import Looks
+from saf_cli.scribbles.nearness import near_evidence
+
+_MARKED_PER_CLASS, _UNMARKED = 800, 5000  # pixels in the sample
+_VALUE_BANDWIDTH = 0.5  # of the usual one, which would blur classes that are a pixel or two wide
+
+
+@dataclass(frozen=True)
+class Evidence(Stage):
+    """The cues are those of the features less `origin`. `near` serves the picture that brings its nearness."""
+
+    origin: np.ndarray
+    cues: cues.Cues
+    looks: Sequence[Looks]
+    plain: Blend
+    near: Blend
+
+    @classmethod
+    def fit(cls, state: WorkingState) -> Self:
+        rows = state.features[spread_indices(len(state.features), _UNMARKED)]
+        origin = rows.mean(axis=0)
+        # Beyond three channels the features are principal components, and the first is the most telling.
+        grey = np.ones(len(origin)) if state.pictures[0].channels <= 3 else np.eye(len(origin))[0]
+        grey = np.append(0, grey / max(float((rows @ grey).std()), 1e-6)).astype(np.float32)
+        steps = [
+            average(lattice, x, cues.SCALES[len(picture.shape)].region)[1]
+            for picture, lattice, x in _planes(state, origin, at_most=16)
+        ]
+        bandwidths = np.median([[step.bandwidth for step in taken] for taken in steps], axis=0).tolist()
+        bandwidths[0] *= _VALUE_BANDWIDTH
+        describe = cues.Cues(grey, list(map(Averaging, (step.dilation for step in steps[0]), bandwidths)))
+        stage = cls(origin, describe, *fit_classes(_sample(state, origin, describe)))
+        state.wide_trust = float(stage.plain.trust[1:].sum())
+        if state.progress:
+            state.progress(0.5)
+        stage.apply(state)
+        return stage
+
+    def apply(self, state: WorkingState) -> None:
+        parts = [self._logits(*planes) for planes in _planes(state, self.origin)]
+        state.logits = parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _logits(self, picture: Picture, lattice: Lattice, x: np.ndarray) -> np.ndarray:
+        nearness = picture.strokes and picture.strokes.nearness
+        blend = self.near if nearness else self.plain
+        logits, trusted = zeros(len(blend.prior), lattice.size), np.trim_zeros(blend.trust[:-1], "b")
+        for trust, looks, planes in zip(trusted, self.looks, self.cues(lattice, x), strict=False):
+            if trust:
+                _add_evidence(logits, float(trust), looks, planes)
+            del planes
+        rows = np.stack([lattice.gather(plane) for plane in logits], axis=1) + blend.prior.astype(np.float32)
+        if nearness and blend.trust[-1]:
+            rows += float(blend.trust[-1]) * near_evidence(nearness, picture)
+        return rows
+
+    def halo(self, radii: Sequence[int]) -> list[int]:
+        return cues.reach(radii)
+
+    @property
+    def trust(self) -> dict[str, float]:
+        return dict(zip((*cues.NAMES, "nearness"), self.near.trust.round(2).tolist(), strict=True))
+
+    def to_arrays(self) -> dict[str, object]:
+        arrays: dict[str, object] = {
+            "cue_origin": self.origin,
+            "cue_grey": self.cues.grey,
+            "cue_bandwidths": [step.bandwidth for step in self.cues.averagings],
+            "trust": [self.plain.trust, self.near.trust],
+            "priors": [self.plain.prior, self.near.prior],
+        }
+        for name, looks in zip(cues.NAMES, self.looks, strict=True):
+            arrays |= {f"{name}_means": looks.means, f"{name}_owners": looks.owners, f"{name}_metric": looks.metric}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, stored: Stored) -> Self:
+        def real(name: str, *shape: int | str) -> np.ndarray:
+            if np.abs(array := stored.real(name, *shape)).max() > 1e8:
+                raise ValueError(f"'{name}' is out of range")
+            return array.astype(np.float32)
+
+        origin, ndim = real("cue_origin", "features"), stored.sizes["ndim"]
+        dilations, c = cues.SCALES[ndim].region, stored.sizes["prototypes"]
+        if (bandwidths := stored.real("cue_bandwidths", len(dilations))).min() <= 0:
+            raise ValueError("'cue_bandwidths' is out of range")
+        describe = cues.Cues(real("cue_grey", 1 + len(origin)), list(map(Averaging, dilations, bandwidths.tolist())))
+        looks = [
+            Looks(
+                real(f"{name}_means", name, width),
+                stored.integer(f"{name}_owners", 0, c - 1, name),
+                real(f"{name}_metric", width, width),
+            )
+            for name, width in zip(cues.NAMES, cues.widths(len(origin), ndim), strict=True)
+        ]
+        stored.sizes["survivors"] = c
+        return cls(origin, describe, looks, *map(Blend, real("trust", 2, len(looks) + 1), real("priors", 2, c)))
+
+
+def _planes(
+    state: WorkingState, origin: np.ndarray, at_most: int = 10**9
+) -> Iterator[tuple[Picture, Lattice, np.ndarray]]:
+    """The pictures one at a time, since the cues of all would take much memory."""
+    pairs = zip(state.pictures, scatter_all(state.pictures, state.features), strict=True)
+    filled = [pair for pair in pairs if pair[0].mask.any()]
+    for index in spread_indices(len(filled), at_most):
+        picture, features = filled[index]
+        lattice = Lattice([picture], state.options.neigh, cues.WIDEST)
+        yield picture, lattice, lattice.planes(picture.gather(features), origin)
+
+
+def _add_evidence(logits: np.ndarray, trust: float, looks: Looks, planes: Sequence[np.ndarray]) -> None:
+    def add(block: slice) -> None:
+        logits[:, block] += trust * looks.evidence(np.vstack([part[:, block] for part in planes]), len(logits))
+
+    parallel_map(add, row_blocks(logits.shape[1]))
+
+
+def _sample(state: WorkingState, origin: np.ndarray, describe: cues.Cues) -> Sample:
+    shares = _MARKED_PER_CLASS / np.bincount(
+        np.concatenate([one.strokes.classes for one in state.pictures if one.strokes])
+    )
+    marked, unmarked, kept, nearness = [], [], list[Strokes](), []
+    for picture, lattice, x in _planes(state, origin):
+        places = np.flatnonzero(lattice.valid)
+        spread = spread_indices(len(places), _UNMARKED * len(places) // len(state.features) + 1)
+        chosen = places[spread]
+        if picture.strokes:
+            kept.append(_thinned(picture.strokes, shares))
+            chosen = np.append(chosen, picture.scatter(places)[*kept[-1].places.T])
+            if picture.strokes.nearness:
+                nearness.append(near_evidence(picture.strokes.nearness, picture)[spread])
+        rows = [np.vstack([part[:, chosen] for part in planes]).T for planes in describe(lattice, x)]
+        unmarked.append([cue[: len(spread)] for cue in rows])
+        marked.append([cue[len(spread) :] for cue in rows])
+    return Sample(
+        [np.vstack(parts) for parts in zip(*marked, strict=True)],
+        np.concatenate([strokes.classes for strokes in kept]),
+        np.concatenate([strokes.folds for strokes in kept]),
+        [np.vstack(parts) for parts in zip(*unmarked, strict=True)],
+        np.vstack(nearness).T if nearness else None,
+    )
+
+
+def _thinned(strokes: Strokes, shares: np.ndarray) -> Strokes:
+    """This share of each class's pixels, and at least one of each of its folds."""
+    groups = strokes.classes.astype(int) * FOLDS + strokes.folds
+    members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    kept = [rows[spread_indices(len(rows), int(len(rows) * shares[strokes.classes[rows[0]]]) + 1)] for rows in members]
+    return strokes.take(np.concatenate([np.empty(0, int), *kept]))

@@ -1,0 +1,1 @@
+"""From strokes as people draw them to evidence for their classes at every pixel."""

@@ -1,0 +1,83 @@
+"""What each class looks like under one cue: a few means, and one metric for all.
+
+This is mixture discriminant analysis (Hastie and Tibshirani 1996) with the tails of Student's t, so that a cue says
+little about a pixel that is unlike every class.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_MOST_LOOKS = 6  # of a class
+_BIMODAL = 0.8  # the share of the variance that a split must explain; it is 0.64 for a Gaussian, 0.75 for a ramp
+_LEAST_PIXELS = 10
+_SHRINKAGE = 0.15  # towards independent planes, where there are many
+_IMAGE_SPREAD = 0.02  # strokes understate a class's spread, so it gains this share of the image's
+_DEGREES, _DEGREES_PER_PLANE = 6.0, 0.6  # fixed by format 2
+
+
+@dataclass(frozen=True)
+class Looks:
+    """Look j belongs to class `owners[j]`. Features times `metric` have a variance of about 1 within a look."""
+
+    means: np.ndarray
+    owners: np.ndarray
+    metric: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, points: np.ndarray, members: np.ndarray, owners: np.ndarray, weights: np.ndarray, spread: np.ndarray
+    ) -> "Looks":
+        """`members` gives each point's look. `spread` is the image's covariance. Empty looks are dropped."""
+        shares = (members == np.arange(len(owners))[:, None]) * weights
+        sizes = shares.sum(axis=1)
+        means = shares @ points / sizes.clip(min=1e-30)[:, None]
+        residuals = points - means[members]
+        within = (residuals.T * weights) @ residuals / weights.sum()
+        diagonal = _SHRINKAGE * (len(within) > 3) * within.diagonal() + 1e-7 * spread.trace() + 1e-12
+        metric = np.linalg.inv(np.linalg.cholesky(within + _IMAGE_SPREAD * spread + np.diag(diagonal))).T
+        return cls(means[sizes > 0].astype(np.float32), owners[sizes > 0], metric.astype(np.float32))
+
+    def distances(self, planes: np.ndarray) -> np.ndarray:
+        """Squared, with a row for each look, from features with a row for each plane."""
+        origin = self.means.mean(axis=0)  # the expansion below cancels least near it
+        points, means = self.metric.T @ (planes - origin[:, None]), (self.means - origin) @ self.metric
+        distances = (-2 * means) @ points
+        distances += np.einsum("ij,ij->j", points, points)
+        distances += np.square(means).sum(axis=1)[:, None]
+        return distances
+
+    def evidence(self, planes: np.ndarray, c: int) -> np.ndarray:
+        """A row for each class: the log-likelihood of its nearest look, up to a factor."""
+        distances = self.distances(planes)
+        rows = (self.owners == label for label in range(c))
+        nearest = np.array([distances[own].min(axis=0) if own.any() else distances.max(axis=0) for own in rows])
+        return -np.log1p(nearest.clip(min=0) / (_DEGREES + _DEGREES_PER_PLANE * len(planes)))
+
+
+def find_looks(
+    points: np.ndarray, classes: np.ndarray, weights: np.ndarray, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's look, and each look's class. A look is split for as long as it has two clear modes."""
+    members, owners, look = classes.astype(np.intp), list(range(classes.max() + 1)), 0
+    whitened = points @ Looks.fit(points, members, np.array(owners), weights, spread).metric
+    while look < len(owners):
+        own = np.flatnonzero(members == look)
+        if owners.count(owners[look]) < _MOST_LOOKS and (upper := _upper_mode(whitened[own])) is not None:
+            members[own[upper]] = len(owners)
+            owners.append(owners[look])
+        else:
+            look += 1
+    return members, np.array(owners)
+
+
+def _upper_mode(points: np.ndarray) -> np.ndarray | None:
+    """Which points lie above Otsu's threshold along their principal axis; None if they form one group."""
+    if (count := len(points)) < 2 * _LEAST_PIXELS:
+        return None
+    centred = points - points.mean(axis=0)
+    along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    ordered, below = np.sort(along), np.arange(_LEAST_PIXELS, count - _LEAST_PIXELS + 1)
+    between = np.cumsum(ordered)[below - 1] ** 2 * count / (below * (count - below))
+    upper = along > ordered[below[between.argmax()] - 1]
+    return upper if between.max() > _BIMODAL * (along @ along) + 1e-6 and upper.any() else None

@@ -1,0 +1,146 @@
+"""The marked pixels of a drawing: a label image, a transparent layer, or a painted copy of the image."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.errors import SafError
+from saf_cli.features.sampling import spread_indices
+from saf_cli.legend import MAX_ID
+from saf_cli.picture import Box, Picture
+from saf_cli.scribbles.ground import find_ground
+from saf_cli.scribbles.paints import MOST_CLASSES, Daubs, at_full_opacity, stroke_cores
+
+_MOST_MARKED = 10_000_000
+_SAMPLE = 20_000
+_LEAST_CHANGE = {False: 8.0, True: 48.0}  # in RGB, by whether the drawing is lossy
+_NOISE_FACTOR = 5.0
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """What was drawn for one image or volume, read in the `boxes` that cover it.
+
+    `stored` gives a box of the file's numbers, channels last. `shown` gives it as 8-bit RGBA. `image` gives the image.
+    """
+
+    shape: tuple[int, ...]
+    boxes: Sequence[Box]
+    stored: Callable[[Box], np.ndarray]
+    shown: Callable[[Box], np.ndarray]
+    image: Callable[[Box], Picture]
+    lossy: bool = False
+
+
+@dataclass(frozen=True)
+class Marks:
+    """A row for each marked pixel that is valid in the image. A label image has `ids`, and the `colours` in which they
+    are shown; a painting has `daubs`."""
+
+    places: np.ndarray
+    ids: np.ndarray | None = None
+    colours: dict[int, tuple[int, ...]] | None = None
+    daubs: Daubs | None = None
+
+
+def as_rgba(values: np.ndarray, white: float) -> np.ndarray:
+    """Grey or RGB, with or without alpha, as 8-bit RGBA."""
+    if values.dtype != np.uint8 or white != 255:
+        values = np.rint(np.nan_to_num(values * (255 / white)).clip(0, 255)).astype(np.uint8)
+    rgba = np.full((*values.shape[:-1], 4), 255, np.uint8)
+    rgba[..., :3] = values[..., : 3 if values.shape[-1] > 2 else 1]
+    if values.shape[-1] in (2, 4):
+        rgba[..., 3] = values[..., -1]
+    return rgba
+
+
+def find_marks(drawing: Drawing) -> Marks:
+    return _as_label_image(drawing) or _as_painting(drawing)
+
+
+def _places(box: Box, marked: np.ndarray, before: Sequence[np.ndarray]) -> np.ndarray:
+    if sum(map(len, before)) + np.count_nonzero(marked) > _MOST_MARKED:
+        raise SafError(f"it marks over {_MOST_MARKED:,} pixels; keep a few strokes for each class, and clear the rest")
+    return (np.argwhere(marked) + [part.start for part in box]).astype(np.int32)
+
+
+def _as_label_image(drawing: Drawing) -> Marks | None:
+    """None if the numbers are not ids: they differ between channels, or are many, or fade out at the strokes' edges."""
+    places, ids, colours = list[np.ndarray](), list[np.ndarray](), dict[int, tuple[int, ...]]()
+    counts, fringes = np.zeros((2, MAX_ID + 1), np.int64)
+    for box in drawing.boxes:
+        stored = np.nan_to_num(drawing.stored(box))
+        if drawing.lossy or stored.shape[-1] not in (1, 3) or (stored != stored[..., :1]).any():
+            return None
+        plane = stored[..., 0]
+        if plane.min() < 0 or plane.max() > MAX_ID or (plane.dtype.kind == "f" and (plane % 1).any()):
+            raise SafError(f"its ids must be whole numbers from 0 to {MAX_ID}; save the strokes as a label image")
+        plane = plane.astype(np.uint16)
+        counts += np.bincount(plane.ravel(), minlength=len(counts))
+        if np.count_nonzero(counts[1:]) > MOST_CLASSES:
+            return None
+        if plane.any():
+            fringes += np.bincount(plane[_beside_another(plane)], minlength=len(counts))
+            shown, (found, first) = drawing.shown(box).reshape(-1, 4), np.unique(plane, return_index=True)
+            colours |= dict(zip(found.tolist(), map(tuple, shown[first].tolist()), strict=True))
+            marked = (plane > 0) & drawing.image(box).mask
+            places, ids = [*places, _places(box, marked, places)], [*ids, plane[marked]]
+    used, commonest = np.flatnonzero(counts[1:]) + 1, int(counts.argmax())
+    blank = commonest and (colours[commonest][3] == 0 or colours[commonest][:3] == (255, 255, 255))
+    if (blank and 2 * counts.max() > counts.sum()) or (len(used) > 4 and np.median(fringes[used] / counts[used]) > 0.9):
+        return None
+    nowhere = np.empty((0, len(drawing.shape)), np.int32)
+    shown_as = {id_: colour[:3] for id_, colour in colours.items()}
+    return Marks(np.concatenate([nowhere, *places]), np.concatenate([np.empty(0, np.uint16), *ids]), shown_as)
+
+
+def _beside_another(ids: np.ndarray) -> np.ndarray:
+    """The pixels that touch another id than their own or 0, within their plane."""
+    beside = np.zeros(ids.shape, bool)
+    for axis in (-2, -1):
+        here, found = np.moveaxis(ids, axis, 0), np.moveaxis(beside, axis, 0)
+        differ = (here[1:] != here[:-1]) & (here[1:] > 0) & (here[:-1] > 0)
+        found[1:] |= differ
+        found[:-1] |= differ
+    return beside
+
+
+def _blocks(drawing: Drawing) -> Iterator[tuple[Box, np.ndarray, Picture]]:
+    return ((box, drawing.shown(box), drawing.image(box)) for box in drawing.boxes)
+
+
+def _as_painting(drawing: Drawing) -> Marks:
+    share, samples, opaque = _SAMPLE / math.prod(drawing.shape), [], 1
+    for _, rgba, picture in _blocks(drawing):
+        rows = spread_indices(np.count_nonzero(picture.mask), int(share * picture.mask.size) + 1)
+        samples.append((picture.gather(rgba)[rows], picture.gather(picture.values)[rows]))
+        opaque = max(opaque, int(rgba[..., 3].max()))
+    painted, image = (np.concatenate(parts) for parts in zip(*samples, strict=True))
+    layer = not len(painted) or np.mean(painted[:, 3] == 0) > 0.1
+    ground, noise = (None, 0.0) if layer else find_ground(painted[:, :3].astype(np.float32), image)
+    lossy = drawing.lossy or noise > 0
+    places, parts = list[np.ndarray](), list[Daubs]()
+    for box, rgba, picture in _blocks(drawing):
+        colours = rgba[..., :3].astype(np.float32)
+        if ground is None:
+            grounds, marked = np.full_like(colours, np.nan), rgba[..., 3] >= opaque / 2
+        else:
+            grounds = picture.scatter(ground(picture.gather(picture.values)).astype(np.float32))
+            marked = np.linalg.norm(colours - grounds, axis=-1) > max(_LEAST_CHANGE[lossy], _NOISE_FACTOR * noise)
+            marked &= rgba[..., 3] > 0
+        marked &= picture.mask
+        marked = _without_specks(marked) if lossy else marked
+        places.append(_places(box, marked, places))
+        core = stroke_cores(marked)[marked]
+        parts.append(Daubs(colours[marked], grounds[marked], core, np.full(len(core), lossy)))
+    return Marks(np.concatenate(places), daubs=at_full_opacity(Daubs.joined(parts), np.concatenate(places)))
+
+
+def _without_specks(marked: np.ndarray) -> np.ndarray:
+    """Compression changes single pixels at sharp edges as much as paint does."""
+    from scipy import ndimage
+
+    parts = ndimage.label(marked, np.ones((3,) * marked.ndim))[0]
+    return marked & (np.bincount(parts.ravel()) >= 12)[parts]
