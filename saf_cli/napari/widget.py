@@ -61,7 +61,7 @@ class SegmentWidget(widgets.Container):
         for event in (napari_viewer.layers.events.inserted, napari_viewer.layers.events.removed):
             event.connect(self.reset_choices)
 
-    def _layers(self, kind: type) -> list[tuple[str, layers.Layer]]:
+    def _layers(self, kind: type[layers.Layer]) -> list[tuple[str, layers.Layer]]:
         return [(one.name, one) for one in self._viewer.layers if isinstance(one, kind) and _OURS not in one.metadata]
 
     def run(self) -> None:

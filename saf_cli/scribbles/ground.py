@@ -11,8 +11,7 @@ Ground = Callable[[np.ndarray], np.ndarray]
 """From rows of the image's values to rows of 8-bit RGB, as floats."""
 
 _KNOTS = 48
-_MOST_MISFIT = 25.0  # the median distance in RGB between a copy and the image
-_CLOSE = 4.0
+_CLOSE = 6.0  # a distance in RGB
 
 
 def find_ground(painted: np.ndarray, image: np.ndarray) -> tuple[Ground, float]:
@@ -24,14 +23,14 @@ def find_ground(painted: np.ndarray, image: np.ndarray) -> tuple[Ground, float]:
     def misfit(ground: Ground, quantile: float) -> float:
         return float(np.quantile(np.linalg.norm(painted - ground(image), axis=1), quantile))
 
-    grounds: list[Ground] = [partial(_plain, np.median(painted, axis=0))]
+    plain = partial(_plain, np.median(painted, axis=0))
+    grounds: list[Ground] = [plain]
     if image.dtype == np.uint8 and image.shape[1] in (1, 3):
         grounds.insert(0, lambda rows: np.broadcast_to(rows, (len(rows), 3)).astype(np.float32))
     if min(misfit(ground, 0.6) for ground in grounds) > _CLOSE:
         grounds.append(partial(_through_curves, [_curve(channel, image) for channel in painted.T]))
-    # The curves can also follow paint, so they must do clearly better.
-    best = min(grounds, key=lambda ground: misfit(ground, 0.6) * (2 if grounds.index(ground) > 1 else 1))
-    if misfit(best, 0.5) > _MOST_MISFIT:
+    best = min(grounds, key=lambda ground: misfit(ground, 0.6))
+    if misfit(best, 0.5) > max(_CLOSE, misfit(plain, 0.5) / 2):
         raise SafError(
             "it is neither a label image, nor strokes on a transparent or plain ground, nor a painted copy of the "
             "image; draw on a new layer, and save that as PNG"

@@ -13,15 +13,18 @@ _BIMODAL = 0.8  # the share of the variance that a split must explain; it is 0.6
 _LEAST_PIXELS = 10
 _SHRINKAGE = 0.15  # towards independent planes, where there are many
 _IMAGE_SPREAD = 0.02  # strokes understate a class's spread, so it gains this share of the image's
-_DEGREES, _DEGREES_PER_PLANE = 6.0, 0.6  # fixed by format 2
+# Fixed by format 2. A small look counts less, since it may be where a stroke has strayed into another class.
+_DEGREES, _DEGREES_PER_PLANE, _SHARE_POWER = 6.0, 0.6, 0.15
 
 
 @dataclass(frozen=True)
 class Looks:
-    """Look j belongs to class `owners[j]`. Features times `metric` have a variance of about 1 within a look."""
+    """Look j belongs to class `owners[j]`, and has `shares[j]` of it. Features times `metric` have a variance of about
+    1 within a look."""
 
     means: np.ndarray
     owners: np.ndarray
+    shares: np.ndarray
     metric: np.ndarray
 
     @classmethod
@@ -29,14 +32,16 @@ class Looks:
         cls, points: np.ndarray, members: np.ndarray, owners: np.ndarray, weights: np.ndarray, spread: np.ndarray
     ) -> "Looks":
         """`members` gives each point's look. `spread` is the image's covariance. Empty looks are dropped."""
-        shares = (members == np.arange(len(owners))[:, None]) * weights
-        sizes = shares.sum(axis=1)
-        means = shares @ points / sizes.clip(min=1e-30)[:, None]
+        counted = (members == np.arange(len(owners))[:, None]) * weights
+        sizes = counted.sum(axis=1)
+        means = counted @ points / sizes.clip(min=1e-30)[:, None]
         residuals = points - means[members]
         within = (residuals.T * weights) @ residuals / weights.sum()
         diagonal = _SHRINKAGE * (len(within) > 3) * within.diagonal() + 1e-7 * spread.trace() + 1e-12
         metric = np.linalg.inv(np.linalg.cholesky(within + _IMAGE_SPREAD * spread + np.diag(diagonal))).T
-        return cls(means[sizes > 0].astype(np.float32), owners[sizes > 0], metric.astype(np.float32))
+        means, owners, sizes = means[sizes > 0], owners[sizes > 0], sizes[sizes > 0]
+        shares = sizes / np.bincount(owners, sizes)[owners]
+        return cls(means.astype(np.float32), owners, shares.astype(np.float32), metric.astype(np.float32))
 
     def distances(self, planes: np.ndarray) -> np.ndarray:
         """Squared, with a row for each look, from features with a row for each plane."""
@@ -49,10 +54,11 @@ class Looks:
 
     def evidence(self, planes: np.ndarray, c: int) -> np.ndarray:
         """A row for each class: the log-likelihood of its nearest look, up to a factor."""
-        distances = self.distances(planes)
+        distances = 1 + self.distances(planes).clip(min=0) / (_DEGREES + _DEGREES_PER_PLANE * len(planes))
+        distances *= self.shares[:, None] ** -_SHARE_POWER
         rows = (self.owners == label for label in range(c))
         nearest = np.array([distances[own].min(axis=0) if own.any() else distances.max(axis=0) for own in rows])
-        return -np.log1p(nearest.clip(min=0) / (_DEGREES + _DEGREES_PER_PLANE * len(planes)))
+        return -np.log(nearest)
 
 
 def find_looks(

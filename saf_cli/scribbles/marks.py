@@ -11,12 +11,13 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.legend import MAX_ID
 from saf_cli.picture import Box, Picture
 from saf_cli.scribbles.ground import find_ground
-from saf_cli.scribbles.paints import MOST_CLASSES, Daubs, at_full_opacity, stroke_cores
+from saf_cli.scribbles.paints import MOST_CLASSES, Daubs, cut_into_pieces
 
 _MOST_MARKED = 10_000_000
 _SAMPLE = 20_000
-_LEAST_CHANGE = {False: 8.0, True: 48.0}  # in RGB, by whether the drawing is lossy
-_NOISE_FACTOR = 5.0
+_LEAST_CHANGE = {False: 8.0, True: 30.0}  # in RGB, by whether the drawing is lossy
+_NOISE_FACTOR = 2.0
+_BRUSH_WINDOW = 9  # pixels, within which a stroke must be half as strong as anywhere
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def _blocks(drawing: Drawing) -> Iterator[tuple[Box, np.ndarray, Picture]]:
 def _as_painting(drawing: Drawing) -> Marks:
     share, samples, opaque = _SAMPLE / math.prod(drawing.shape), [], 1
     for _, rgba, picture in _blocks(drawing):
-        rows = spread_indices(np.count_nonzero(picture.mask), int(share * picture.mask.size) + 1)
+        rows = spread_indices(int(picture.mask.sum()), int(share * picture.mask.size) + 1)
         samples.append((picture.gather(rgba)[rows], picture.gather(picture.values)[rows]))
         opaque = max(opaque, int(rgba[..., 3].max()))
     painted, image = (np.concatenate(parts) for parts in zip(*samples, strict=True))
@@ -128,19 +129,35 @@ def _as_painting(drawing: Drawing) -> Marks:
             grounds, marked = np.full_like(colours, np.nan), rgba[..., 3] >= opaque / 2
         else:
             grounds = picture.scatter(ground(picture.gather(picture.values)).astype(np.float32))
-            marked = np.linalg.norm(colours - grounds, axis=-1) > max(_LEAST_CHANGE[lossy], _NOISE_FACTOR * noise)
-            marked &= rgba[..., 3] > 0
+            change = (colours - grounds) * (picture.mask & (rgba[..., 3] > 0))[..., None]
+            marked = _changed(colours, change, max(_LEAST_CHANGE[lossy], _NOISE_FACTOR * noise), lossy)
         marked &= picture.mask
-        marked = _without_specks(marked) if lossy else marked
+        pieces = cut_into_pieces(marked, lossy)
+        marked[marked] = pieces >= 0
         places.append(_places(box, marked, places))
-        core = stroke_cores(marked)[marked]
-        parts.append(Daubs(colours[marked], grounds[marked], core, np.full(len(core), lossy)))
-    return Marks(np.concatenate(places), daubs=at_full_opacity(Daubs.joined(parts), np.concatenate(places)))
+        parts.append(Daubs(colours[marked], grounds[marked], pieces[pieces >= 0], np.full(len(places[-1]), lossy)))
+    return Marks(np.concatenate(places), daubs=Daubs.joined(parts))
 
 
-def _without_specks(marked: np.ndarray) -> np.ndarray:
-    """Compression changes single pixels at sharp edges as much as paint does."""
+def _changed(colours: np.ndarray, change: np.ndarray, least: float, lossy: bool) -> np.ndarray:
+    """Where a change of RGB is paint, and not the halo of a soft brush or the noise of compression."""
     from scipy import ndimage
 
-    parts = ndimage.label(marked, np.ones((3,) * marked.ndim))[0]
-    return marked & (np.bincount(parts.ravel()) >= 12)[parts]
+    strength = np.linalg.norm(change, axis=-1)
+    if not (changed := strength > least).any():
+        return changed
+    if lossy:  # that noise cancels out among neighbours
+        changed &= np.linalg.norm(ndimage.uniform_filter(change, 3, axes=(-3, -2)), axis=-1) > least
+    strongest = ndimage.maximum_filter(strength, _BRUSH_WINDOW, axes=(-2, -1))
+    return changed & ((2 * strength >= strongest) | _is_solid(colours, change))
+
+
+def _is_solid(colours: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Where a neighbour has the same colour over another ground. Such paint is opaque, however weak its contrast."""
+    solid = np.zeros(colours.shape[:-1], bool)
+    for axis in (-3, -2):
+        hidden = ~np.diff(colours, axis=axis).any(axis=-1) & (np.abs(np.diff(change, axis=axis)) > 4).any(axis=-1)
+        found, hidden = np.moveaxis(solid, axis + 1, 0), np.moveaxis(hidden, axis + 1, 0)
+        found[1:] |= hidden
+        found[:-1] |= hidden
+    return solid

@@ -1,110 +1,132 @@
-"""The colours that strokes were painted in, despite soft edges, thin paint and JPEG's losses."""
+"""The colours that strokes were painted in, despite soft edges, thin paint and JPEG's losses.
+
+A painted pixel is a blend of a paint with its ground. JPEG blurs chroma more than luma, so each may blend in its own
+proportion. Paints are searched among short pieces of the strokes, whose colours are steadier than single pixels.
+"""
 
 import colorsys
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
 
 MOST_CLASSES = 64
+_TO_YCC = np.array([[0.299, -0.169, 0.5], [0.587, -0.331, -0.419], [0.114, 0.5, -0.081]], np.float32)
 _SAME = 24.0  # a distance in RGB
-_OFF_LINE = {False: 0.25, True: 0.5}  # a blend's distance from its line, over the line's length; by whether it is lossy
-_LEAST_COVER = 0.5
-_LEAST_PIXELS, _LEAST_SHARE = 6, 0.02  # of the cores of a paint; the share is of the commonest paint's
-_CORE_DEPTH, _CORE_WINDOW = 0.7, 15
-_SAMPLE = 3000
+_CHROMA_SLACK, _HUE_SLACK, _LUMA_SLACK = 5.0, 0.14, 25.0  # the second is about an angle
+_SIMILAR, _LOOSE = 1.8, 2.5  # times the slack, within which a few pieces, or a single pixel, count as of a paint
+_LEAST_COVER = 0.45
+_LEAST_SHARE = 0.2  # of the pixels of a similar paint, or of a piece
+_LEAST_CONTRAST = 40.0  # in RGB, of a piece whose paint is not solid
+_LEAST_LOSSY_PIXELS = 6  # of a piece; compression changes specks at sharp edges as much as paint does
+_PIECE = 16  # pixels
+_MOST_PIECES = 800
 
 
 @dataclass(frozen=True)
 class Daubs:
-    """Painted pixels, a row each: the colour, what lies beneath it, whether the pixel lies in the middle of its stroke,
-    and whether compression has changed it. On a transparent layer, `grounds` are NaN."""
+    """Painted pixels, a row each: the colour, what lies beneath it, the piece of a stroke that the pixel is in, and
+    whether compression has changed it. On a transparent layer, `grounds` are NaN."""
 
     colours: np.ndarray
     grounds: np.ndarray
-    core: np.ndarray
+    pieces: np.ndarray
     lossy: np.ndarray
 
     @classmethod
     def joined(cls, parts: Sequence["Daubs"]) -> "Daubs":
+        starts = np.cumsum([0, *(part.pieces.max(initial=-1) + 1 for part in parts)])
+        parts = [replace(part, pieces=part.pieces + start) for part, start in zip(parts, starts, strict=False)]
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     def take(self, rows: np.ndarray) -> "Daubs":
         return Daubs(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def cover(self, paint: np.ndarray) -> np.ndarray:
-        """How opaque this paint is at each pixel; 0 where the pixel is no blend of it with its ground."""
-        line, change = paint - self.grounds, self.colours - self.grounds
-        length = np.linalg.norm(line, axis=1) + 1e-6
-        cover = (line * change).sum(axis=1) / length**2
-        allowed = np.where(self.lossy, _OFF_LINE[True], _OFF_LINE[False]) * length
-        blended = np.linalg.norm(change - cover[:, None] * line, axis=1) <= allowed
-        return np.where(np.linalg.norm(self.colours - paint, axis=1) <= _SAME, 1, np.where(blended, cover, 0))
+    def misfit(self, paint: np.ndarray, least_cover: float = _LEAST_COVER) -> np.ndarray:
+        """How far each pixel is from a blend with at least this much of the paint; up to 1 is within the slack."""
+        line, change = (paint - self.grounds) @ _TO_YCC, (self.colours - self.grounds) @ _TO_YCC
+
+        def off_line(axes: slice) -> np.ndarray:
+            cover = (line * change)[:, axes].sum(axis=1) / (np.square(line[:, axes]).sum(axis=1) + 1e-6)
+            return np.linalg.norm((change - cover.clip(least_cover, 1.1)[:, None] * line)[:, axes], axis=1)
+
+        chroma = off_line(slice(1, 3)) / (_CHROMA_SLACK + _HUE_SLACK * np.linalg.norm(line[:, 1:], axis=1))
+        luma = off_line(slice(1)) / (_LUMA_SLACK * (1 + self.lossy))
+        faint = (line * change).sum(axis=1) < least_cover * np.square(line).sum(axis=1)
+        blended = np.where(faint, np.inf, np.hypot(chroma, luma))
+        return np.fmin(blended, np.linalg.norm(self.colours - paint, axis=1) / _SAME)
 
 
-def stroke_cores(painted: np.ndarray) -> np.ndarray:
-    """Where each plane's strokes are thickest, so that the paint is purest."""
+def cut_into_pieces(painted: np.ndarray, lossy: bool) -> np.ndarray:
+    """For each painted pixel its piece, from 0; or −1 for a speck."""
     from scipy import ndimage
 
-    core = np.zeros(painted.shape, bool)
-    for plane in np.argwhere(painted.any(axis=(-2, -1))):
-        depth = ndimage.distance_transform_cdt(np.pad(painted[*plane], 1))[1:-1, 1:-1]
-        core[*plane] = depth >= np.maximum(_CORE_DEPTH * ndimage.maximum_filter(depth, _CORE_WINDOW), 1)
-    return core
-
-
-def at_full_opacity(daubs: Daubs, places: np.ndarray) -> Daubs:
-    """Undo thin paint, through which the ground's changes from pixel to pixel still show."""
-    pairs = np.flatnonzero((np.diff(places[:, -1]) == 1) & daubs.core[1:] & daubs.core[:-1])
-    change, shown = (array[pairs + 1] - array[pairs] for array in (daubs.grounds, daubs.colours))
-    squares = np.square(change).sum(axis=1)
-    ratios = (change * shown).sum(axis=1)[squares > 8] / squares[squares > 8]
-    through = min(float(np.median(ratios)), 0.8) if len(ratios) >= 20 else 0
-    if through < 0.15:
-        return daubs
-    colours = daubs.grounds + (daubs.colours - daubs.grounds) / (1 - through)
-    return Daubs(colours.clip(0, 255), daubs.grounds, daubs.core, daubs.lossy)
+    within_plane = np.pad(np.ones((*[1] * (painted.ndim - 2), 3, 3)), [(1, 1)] * (painted.ndim - 2) + [(0, 0)] * 2)
+    strokes = ndimage.label(painted, within_plane)[0][painted]
+    keys = np.column_stack([strokes, np.argwhere(painted)[:, -2:] // _PIECE])
+    pieces = np.unique(keys @ np.array([2**40, 2**20, 1]), return_inverse=True)[1]
+    return np.where(np.bincount(strokes)[strokes] < _LEAST_LOSSY_PIXELS * lossy, -1, pieces)
 
 
 def find_paints(daubs: Daubs) -> np.ndarray:
     """The paints as rows of 8-bit RGB, in the order of the rainbow and then the greys. More than MOST_CLASSES of them
     mean that the search was given up."""
-    left = daubs.take(np.flatnonzero(daubs.core)[spread_indices(np.count_nonzero(daubs.core), 100 * _SAMPLE)])
-    paints, most = _solid_paints(left), 0
-    for paint in paints:
-        explained = left.cover(paint) >= _LEAST_COVER
-        left, most = left.take(~explained), max(most, np.count_nonzero(explained))
-    while len(left.core) and len(paints) <= MOST_CLASSES:
-        some = left.colours[spread_indices(len(left.core), _SAMPLE // 4)]
-        near = squared_distances(some, some) <= _SAME**2
-        paint = np.median(some[near[near.sum(axis=1).argmax()]], axis=0)
-        for _ in range(2):  # towards the most opaque of its blends
-            cover = left.cover(paint)
-            if (cover >= _LEAST_COVER).any():
-                paint = np.median(left.colours[cover >= np.quantile(cover[cover >= _LEAST_COVER], 0.7)], axis=0)
-        explained = left.cover(paint) >= _LEAST_COVER
-        count = np.count_nonzero(explained)
-        exact = not left.lossy[explained].any() and (left.colours[explained] == paint).all()
-        if not count or (not exact and count < max(_LEAST_PIXELS * bool(paints), _LEAST_SHARE * most)):
-            break
-        paints, left, most = [*paints, paint], left.take(~explained), max(most, count)
+    pieces, sizes = _summarise(daubs)
+    strong = ~(np.linalg.norm(pieces.colours - pieces.grounds, axis=1) < _LEAST_CONTRAST) & ~_is_bleached(pieces)
+    pieces, sizes, solid = pieces.take(strong), sizes[strong], _solid_paints(daubs)
+    candidates = np.vstack([*solid, pieces.colours])
+    explains = np.array([pieces.misfit(paint) <= 1 for paint in candidates]).reshape(len(candidates), len(sizes))
+    paints, supports = solid, [sizes @ row for row in explains[: len(solid)]]
+    left = ~explains[: len(solid)].any(axis=0)
+    while left.any() and len(paints) <= MOST_CLASSES:
+        own = explains[(explains @ (sizes * left)).argmax()] & left
+        group, support, left = pieces.take(own), sizes @ own, left & ~own
+        similar = (np.median(group.misfit(paint, _LEAST_COVER / 2)) <= _SIMILAR for paint in paints)
+        least = _LEAST_SHARE * max((size for size, alike in zip(supports, similar, strict=True) if alike), default=0)
+        if support >= least * np.isfinite(group.grounds).all():
+            paints, supports = [*paints, _purest(group, sizes[own])], [*supports, support]
     return np.array(sorted(np.rint(paints).astype(int).tolist(), key=_rainbow)).reshape(-1, 3)
 
 
-def _solid_paints(cores: Daubs) -> list[np.ndarray]:
-    """Colours that stay the same over a ground that varies. These are no blends, however near another paint's line."""
-    cores = cores.take(~cores.lossy & np.isfinite(cores.grounds[:, 0]))
-    codes = np.rint(cores.colours) @ np.array([1, 256.0, 256**2])
+def _summarise(daubs: Daubs) -> tuple[Daubs, np.ndarray]:
+    """A row for each piece, from the third of its pixels that changed most; and the pieces' sizes."""
+    order = np.lexsort((np.nan_to_num(np.linalg.norm(daubs.colours - daubs.grounds, axis=1)), daubs.pieces))
+    members = np.split(order, np.flatnonzero(np.diff(daubs.pieces[order])) + 1)
+    members = [rows for rows in members if len(rows) >= _LEAST_LOSSY_PIXELS or not daubs.lossy[rows].all()]
+    members = [members[index] for index in spread_indices(len(members), _MOST_PIECES)]
+    tops = [rows[2 * len(rows) // 3 :] for rows in members]
+    pieces = daubs.take(np.array([rows[len(rows) // 2] for rows in tops], int))
+    for index in np.flatnonzero(pieces.lossy):
+        top = daubs.take(tops[index])
+        pieces.colours[index], pieces.grounds[index] = np.median(top.colours, axis=0), np.median(top.grounds, axis=0)
+    return pieces, np.array(list(map(len, members)))
+
+
+def _is_bleached(pieces: Daubs) -> np.ndarray:
+    """Compression takes chroma from small details, and leaves their luma."""
+    now, before = pieces.colours @ _TO_YCC, pieces.grounds @ _TO_YCC
+    paler = np.linalg.norm(now[:, 1:], axis=1) < np.linalg.norm(before[:, 1:], axis=1)
+    return pieces.lossy & paler & (np.abs(now[:, 0] - before[:, 0]) < _LUMA_SLACK / 2)
+
+
+def _purest(pieces: Daubs, sizes: np.ndarray) -> np.ndarray:
+    """The colour of the pieces that have the most chroma."""
+    order = np.argsort(np.linalg.norm(pieces.colours @ _TO_YCC[:, 1:], axis=1))
+    return np.median(pieces.colours[order[np.cumsum(sizes[order]) > sizes.sum() / 2]], axis=0)
+
+
+def _solid_paints(daubs: Daubs) -> list[np.ndarray]:
+    """Colours that stay the same over a ground that varies. These are no blends, however like another paint."""
+    daubs = daubs.take(np.flatnonzero(~daubs.lossy & np.isfinite(daubs.grounds[:, 0]))[:200_000])
+    codes = daubs.colours @ np.array([1, 256.0, 256**2])
     values, counts = np.unique(codes, return_counts=True)
-    paints: list[np.ndarray] = []
-    for index in np.argsort(-counts, kind="stable")[: 4 * MOST_CLASSES]:
+    paints = []
+    for index in np.argsort(-counts, kind="stable")[: 2 * MOST_CLASSES]:
         own = codes == values[index]
-        colour, varied = cores.colours[own.argmax()], len(np.unique(cores.grounds[own].sum(axis=1) // 3)) >= 6
-        around = np.count_nonzero(np.linalg.norm(cores.colours - colour, axis=1) <= _SAME)
-        if varied and 2 * counts[index] > around:
+        colour, varied = daubs.colours[own.argmax()], len(np.unique(daubs.grounds[own].sum(axis=1) // 3)) >= 6
+        if varied and 2 * counts[index] > np.count_nonzero(np.linalg.norm(daubs.colours - colour, axis=1) <= _SAME):
             paints.append(colour)
     return paints
 
@@ -116,8 +138,11 @@ def _rainbow(colour: Sequence[int]) -> tuple[bool, float]:
 
 
 def assign_paints(daubs: Daubs, paints: np.ndarray) -> np.ndarray:
-    """Each pixel's paint; −1 where it is faint, or at an edge that could be of either of two."""
-    covered = np.array([daubs.cover(paint) >= _LEAST_COVER for paint in paints])
-    distances = np.where(covered, squared_distances(daubs.colours, paints).T, np.inf)
-    clear = (covered.sum(axis=0) == 1) | (distances.min(axis=0) <= _SAME**2) | (daubs.core & covered.any(axis=0))
-    return np.where(clear, distances.argmin(axis=0), -1)
+    """Each pixel's paint; −1 where it is faint, or doubtful and unlike most of its piece."""
+    best, misfits = np.full(len(daubs.pieces), -1), np.full(len(daubs.pieces), _LOOSE)
+    for index, paint in enumerate(paints):
+        misfit = np.where((daubs.colours == paint).all(axis=1), -1, daubs.misfit(paint))
+        best, misfits = np.where(misfit < misfits, index, best), np.minimum(misfit, misfits)
+    _, pairs, votes = np.unique(daubs.pieces * (len(paints) + 1) + best + 1, return_inverse=True, return_counts=True)
+    common = votes[pairs] >= _LEAST_SHARE * np.bincount(daubs.pieces, best >= 0)[daubs.pieces]
+    return np.where(common | (misfits < 0), best, -1)

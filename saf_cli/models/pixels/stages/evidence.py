@@ -87,7 +87,7 @@ class Evidence(Stage):
             "priors": [self.plain.prior, self.near.prior],
         }
         for name, looks in zip(cues.NAMES, self.looks, strict=True):
-            arrays |= {f"{name}_means": looks.means, f"{name}_owners": looks.owners, f"{name}_metric": looks.metric}
+            arrays |= {f"{name}_{part}": array for part, array in vars(looks).items()}
         return arrays
 
     @classmethod
@@ -106,6 +106,7 @@ class Evidence(Stage):
             Looks(
                 real(f"{name}_means", name, width),
                 stored.integer(f"{name}_owners", 0, c - 1, name),
+                real(f"{name}_shares", name).clip(1e-6, 1),
                 real(f"{name}_metric", width, width),
             )
             for name, width in zip(cues.NAMES, cues.widths(len(origin), ndim), strict=True)
