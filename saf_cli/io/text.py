@@ -33,6 +33,23 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
             f"line {line} is not {encoding.upper()} text (byte 0x{data[error.start]:02X}, perhaps of a legacy code "
             "page); save the file as UTF-8"
         ) from error
+    return _cleaned(text)
+
+
+def read_western_text(path: Path) -> str:
+    """As `read_text`, but what is not UTF-8 is taken for Windows-1252."""
+    with decoding():
+        data = Path(path).read_bytes()
+    encoding = _encoding(data)
+    try:
+        return _cleaned(data.decode(encoding))
+    except UnicodeDecodeError:
+        if encoding == "utf-8":
+            data, encoding = data.replace(codecs.BOM_UTF8, b""), "cp1252"
+        return _cleaned(data.decode(encoding, "replace"))
+
+
+def _cleaned(text: str) -> str:
     text = text.rstrip("\0" + _DOS_END_OF_FILE)
     if "\0" in text:
         raise SafError("it holds binary data, not text; save it as plain UTF-8 text")

@@ -53,6 +53,36 @@ def test_palettes_read_the_same_however_they_were_saved(tmp_path, text, display,
     assert (palette.colours.tolist(), palette.display) == (COLOURS, display)
 
 
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("Sky #FF8800\nDeep Sea #001122\n", ("Sky", "Deep Sea")),
+        ("#ff8800 Class 1  // warm\n#001122\n", ("Class 1", "")),
+        ("Sky (light): #ff8800\nCa²+ = #001122\n", ("Sky (light)", "Ca²+")),
+        ("1 Sky #ff8800\n2 Sea #001122\n", ("Sky", "Sea")),
+        ("10 µm pores #ff8800\n50 µm pores #001122\n", ("10 µm pores", "50 µm pores")),
+        ("Sky #ff8800, Sea #001122", ("Sky", "Sea")),
+        ("Sky, light #ff8800\nSea, deep #001122", ("Sky, light", "Sea, deep")),
+        ("Hex;Note;Name\nFF8800;warm;Forêt\n001122;dark;007\n", ("Forêt", "007")),
+        ("name,note,r,g,b\n,warm,255,136,0\n=Sea,dark,0,17,34\n", ("", "=Sea")),
+        ('label,class,r,g,b\n1,"A, ""b""",255,136,0\n2,Sea,0,17,34\n', ('A, "b"', "Sea")),
+        ("Dry grass 255 136 0\nSea 0 17 34\n", ("Dry grass", "Sea")),
+        ("GIMP Palette\nName: Two\n#\n255 136   0\tSky\n  0  17  34\tSea 2\n", ("Sky", "Sea 2")),
+        ('{"prototypes": [[255, 136, 0], [0, 17, 34]], "names": ["Forêt", null]}', ("Forêt", "")),
+        ('{"prototypes": [[255, 136, 0], [0, 17, 34]], "names": null}', ()),
+        ('{"prototypes": [[255, 136, 0], [0, 17, 34]], "names": ["Sky"]}', ()),
+        ("# Mine\n#ff8800 # warm\n#001122\n", ()),
+        ("label;r;g;b\n1;2,55E2;136;0\n2;0;17;34\n", ()),
+        ("rgb(255, 136, 0)\nRGB(0, 17, 34)\n", ()),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_palette_keeps_its_names_as_written(tmp_path, text, names, encoding):
+    (tmp_path / "p").write_bytes(text.encode(encoding))
+    palette = read_palette(tmp_path / "p")
+    assert (palette.colours.tolist(), palette.names) == (COLOURS, names)
+
+
 def test_a_palette_may_have_one_channel(tmp_path):
     (tmp_path / "p").write_text("value\n-1.5\n100000\n1e3\n")
     assert read_palette(tmp_path / "p").colours.tolist() == [[-1.5], [100_000], [1000]]
@@ -62,6 +92,13 @@ def test_a_palette_may_have_one_channel(tmp_path):
     ("text", "cause"),
     [
         ("1,2,3\n4,5\n", "line 2"),
+        ("name,r,g,b\ndark,,21,16\nbrown,176,96,42\n", "line 2 has 2"),
+        ("name,r,g,b\na,1,2\nb,1,2x,3\nc,1,2,3\n", "line 2 has 2"),
+        ("1,2\n4,5,6\n", "line 1 has 2"),
+        ("1 2 3 4\n4 5 6\n7 8 9\n", "line 1 has 4"),
+        ("1 2 3\n#ff8800\n#001122\n", "line 1 mixes"),
+        pytest.param("[" * 5000, "prototypes", id="endless brackets"),
+        pytest.param(f"[[{'9' * 400}]]", "prototypes", id="endless digits"),
         ("#ff8800\n#ff88\n", "line 2"),
         ("#ff8800\n#gggggg\n", "line 2"),
         ("#ff8800\n1 2 3\n", "line 2"),
