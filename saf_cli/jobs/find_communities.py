@@ -14,7 +14,7 @@ from saf_cli.files.atomic import write_text
 from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.graphs import read_graph
-from saf_cli.io.graphs.edges import Graph
+from saf_cli.io.graphs.edges import Graph, composed
 from saf_cli.io.graphs.labels import labels_csv
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import Input
@@ -68,7 +68,7 @@ def _communities(graph: Graph, progress: Progress, options: dict[str, Any]) -> C
     """Under the preset auto the names settle all ties, so that the order of the file does not matter."""
     if options.get("preset") == "paper":
         return cluster_graph(graph.adjacency, progress=progress, **options)
-    keys = [(len(name), name) for name in graph.names]  # sorts numbers by value
+    keys = [(len(name), name) for name in map(composed, graph.names)]  # sorts numbers by value
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     found = cluster_graph(graph.adjacency[order][:, order], progress=progress, **options)
     return replace(found, labels=found.labels[np.argsort(order)])

@@ -107,6 +107,118 @@ def test_what_networkx_writes_is_read(read, suffix):
         assert (found.names, edges(found)) == (list(graph), WEIGHTED)
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",007,7,Zoë\n007,0,1.5,3\n7,1.5,0,2\nZoë,3,2,0\n",
+        "\t007\t7\tZoë\nZoë\t3\t2\t-\n007\t-\t1.5\t3\n7\t1.5\t-\t2\n",
+        "Calls in May;;;\n;007;7;Zoë\n007;;3,0;6\n7;;;4\nZoë;;;\n",
+        "007,0,1.5,3\n7,1.5,0,2\nZoë,3,2,0\n",
+    ],
+)
+def test_an_adjacency_matrix_is_read_however_it_was_saved(read, content):
+    graph = read(content)
+    assert (graph.names, edges(graph)) == (["007", "7", "Zoë"], WEIGHTED)
+    assert "adjacency matrix" in graph.notes[0]
+
+
+@pytest.mark.parametrize("names", [[*"abcde"], [*"12345"]])
+@pytest.mark.parametrize("layout", ["pandas", "corner", "R", "above", "bare"])
+@pytest.mark.parametrize("weight", [None, "none"])
+def test_the_names_of_a_matrix_may_stand_anywhere(read, names, layout, weight):
+    matrix = nx.to_numpy_array(nx.path_graph(5), dtype=int)
+    above = {"pandas": [["", *names]], "corner": [["node", *names]], "bare": []}.get(layout, [names])
+    beside = layout not in ("above", "bare")
+    rows = above + [[name] * beside + list(map(str, row)) for name, row in zip(names, matrix, strict=True)]
+    graph = read("\n".join(map((" " if layout == "R" else ",").join, rows)), weight=weight)
+    assert graph.names == ([*"12345"] if layout == "bare" else names)
+    np.testing.assert_array_equal(graph.adjacency.toarray(), matrix)
+
+
+@pytest.mark.parametrize(
+    ("content", "count"),
+    [
+        ("a,b,1\na,c,1\nb,c,2\n", 3),
+        ("1,2,3\n2,3,1\n3,1,2\n", 3),
+        (",0,1,2\n0,1,2,5\n1,2,3,5\n2,3,4,5\n3,4,1,5\n", 4),
+        ("source,target,weight,year\n1,2,1,9\n2,3,1,9\n3,4,1,9\n4,1,1,9\n", 4),
+    ],
+)
+def test_a_square_edge_list_is_no_matrix(read, content, count):
+    graph = read(content)
+    assert graph.edges == count and "matrix" not in " ".join(graph.notes)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("g.sif", "a binds b c\nb inhibits c\na binds b\nd\n"),
+        ("g.sif", "source\tinteraction\ttarget\na\tacts on\tb\tc\nb\t-1\tc\nd\n"),
+        ("g.txt", "a\tpp\tb\na\tpd\tc\nb\tpp\tc\nd\n"),
+    ],
+)
+@pytest.mark.parametrize("weight", [None, "none"])
+def test_the_relations_of_sif_are_no_nodes(read, name, content, weight):
+    graph = read(content, name, weight=weight)
+    assert (graph.names, edges(graph)) == ([*"abcd"], dict.fromkeys([("a", "b"), ("a", "c"), ("b", "c")], 1))
+
+
+@pytest.mark.parametrize("content", ["a,binds,b\nb,cuts,c\nc,binds,a\n", "a binds b\na binds c\n"])
+def test_relations_in_an_edge_list_are_refused_even_without_weights(read, content):
+    with pytest.raises(SafError, match="SIF"):
+        read(content, weight="none", header=False)
+
+
+def yed(*labels):
+    nodes = "".join(
+        f'<node id="n0::n{i}"><data key="d"><y:ShapeNode><y:NodeLabel hasText="false"/><y:NodeLabel>{label}'
+        "<y:LabelModel>\n</y:LabelModel>\n</y:NodeLabel></y:ShapeNode></data></node>"
+        for i, label in enumerate(labels)
+    )
+    return (
+        '<graphml xmlns:y="http://www.yworks.com/xml/graphml"><key id="d" for="node" yfiles.type="nodegraphics"/>'
+        '<graph><node id="n0" yfiles.foldertype="group"><data key="d"><y:NodeLabel>Group</y:NodeLabel></data>'
+        f'<graph>{nodes}</graph></node><edge source="n0::n0" target="n0::n1"/></graph></graphml>'
+    )
+
+
+def test_the_labels_of_yed_are_the_names(read):
+    assert read(yed("R&amp;D", "New\nYork"), "g.graphml").names == ["R&D", "New York"]
+    assert read(yed("A", "", "B", "B"), "g.graphml").names == ["A", "n0::n1", "B (n0::n2)", "B (n0::n3)"]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("g.csv", "{0},a\n{1},b\n"),
+        ("g.csv", ",{0},a,b\n{1},0,1,1\na,1,0,0\nb,1,0,0\n"),
+        ("g.sif", "{0} pp a\n{1} pp b\n"),
+        (
+            "g.gml",
+            'graph [ node [ id "{0}" ] node [ id "a" ] node [ id "b" ] '
+            'edge [ source "{0}" target "a" ] edge [ source "{1}" target "b" ] ]',
+        ),
+        (
+            "g.graphml",
+            '<graphml><graph><node id="{0}"/><node id="a"/><node id="b"/>'
+            '<edge source="{0}" target="a"/><edge source="{1}" target="b"/></graph></graphml>',
+        ),
+    ],
+)
+@pytest.mark.parametrize("spellings", [("Zo\xeb", "Zoe\u0308"), ("Zoe\u0308", "Zo\xeb")])
+def test_a_name_in_two_unicode_forms_is_one_node_in_its_first_spelling(read, name, content, spellings):
+    graph = read(content.format(*spellings), name)
+    assert (graph.names, graph.edges) == ([spellings[0], "a", "b"], 2)
+
+
+@pytest.mark.parametrize("form", [np.array, sp.coo_array])
+def test_scipys_unsigned_integers_are_read(read, form):
+    matrix, file = np.array([[0, 7], [7, 0]], np.uint64), io.BytesIO()
+    scipy.io.mmwrite(file, form(matrix))
+    assert b"unsigned-integer" in file.getvalue()
+    assert edges(read(file.getvalue(), "g.mtx")) == {("1", "2"): 7}
+
+
 def test_gml_falls_back_on_ids(read):
     graph = read('graph [ node [ id 01 label "x" ] node [ id 1 label "x" ] edge [ source 01 target 1 value 4 ] ]')
     assert edges(graph) == {("01", "1"): 4}
@@ -143,6 +255,12 @@ def test_what_scipy_writes_is_read(read, form, symmetry):
         ("g.tsv", "a\tb\t1,200\nb\tc\t7\n", "line 1: .* decimals or thousands"),
         ("g.csv", "a;b;1,5\nb;c;1.200\n", "line 2: .* decimals or thousands"),
         ("g.csv", "a,b\nZoë,a\n".encode("cp1252"), "line 2 is not UTF-8"),
+        ("g.csv", ",a,b,c\na,0,1,1\nb,1,0,1\n", "no row for 'c'"),
+        ("g.csv", ",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\nTotal,2,2,2\n", "line 5 does not fit"),
+        ("g.csv", ",a,b,c\na,0,1,1\nb,1,0,-1\nc,1,1,0\n", "line 3: .* negative"),
+        ("g.csv", ",x,y,z\na,0,1,1\nb,1,0,1\n", "different names"),
+        ("g.csv", "a,b,1e308\nb,a,1e308\n", "add up"),
+        ("g.sif", "a pp b\nb c\n", "line 2 has two columns"),
         ("g.csv", "", "no edges"),
         ("g.csv", "source,target\n", "no edges"),
         ("g.xlsx", "PK", "save the sheet"),

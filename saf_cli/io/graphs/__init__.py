@@ -1,14 +1,18 @@
-"""Graph files: `read_graph` for edge lists, GML, GraphML and Matrix Market."""
+"""Graph files: `read_graph` for edge lists, adjacency matrices, SIF, GML, GraphML and Matrix Market."""
 
+import itertools
 import re
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.io.graphs.adjacency_matrix import read_adjacency_matrix
 from saf_cli.io.graphs.edge_list import read_edge_list
 from saf_cli.io.graphs.edges import Graph
 from saf_cli.io.graphs.gml import read_gml
 from saf_cli.io.graphs.graphml import read_graphml, xml_source
 from saf_cli.io.graphs.matrix_market import read_matrix_market
+from saf_cli.io.graphs.sif import looks_like_sif, read_sif, split_sif
+from saf_cli.io.graphs.table import SAMPLE_ROWS, Table
 from saf_cli.io.text import read_text
 
 _CONVERT = "export the graph as an edge list, GML, GraphML or Matrix Market"
@@ -41,4 +45,9 @@ def read_graph(path: Path, *, header: bool | None = None, weight: str | None = N
         return read_gml(text, weight)
     if re.match(r'(?i)\s*(\*vertices\b|(strict\s+)?(di)?graph\b[^\n]*\{\s|\{\s*")', text):
         raise SafError(f"it looks like Pajek, DOT or JSON, which are not supported; {_CONVERT}")
-    return read_edge_list(text, header, weight)
+    if suffix == ".sif":
+        return read_sif(split_sif(text), header, weight)
+    table = Table(text)
+    if looks_like_sif(list(itertools.islice(table, SAMPLE_ROWS))):
+        return read_sif(list(table), header, weight)
+    return read_adjacency_matrix(table, header, weight) or read_edge_list(table, header, weight)

@@ -5,14 +5,12 @@ import re
 from dataclasses import dataclass, field
 
 from saf_cli.errors import SafError
-from saf_cli.io.graphs.edges import UNWEIGHTED, plain, unused_fields_note, weight_field
-from saf_cli.io.graphs.table import SAMPLE_ROWS, Row, Table
+from saf_cli.io.graphs.edges import UNWEIGHTED, composed, plain, unused_fields_note, weight_field
+from saf_cli.io.graphs.table import NUMBER, SAMPLE_ROWS, TITLE_ROWS, Row, Table
 
 _SOURCE = re.compile(r"(source|src|from|origin)(node)?(id|name)?|(node|vertex|id)[1a]")
 _TARGET = re.compile(r"(target|tgt|dst|dest|destination|to)(node)?(id|name)?|(node|vertex|id)[2b]")
 _NO_WEIGHT = re.compile(r"|id|key|type|label|year|date|time|timestamp|distance|length|cost")
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_TITLE_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -33,9 +31,10 @@ def find_columns(table: Table, header: bool | None, weight: str | None) -> Colum
     if not sample:
         raise SafError("it holds no edges; give one a line, as two names parted by a comma, a tab or spaces")
     if header is not False:
-        for position, row in enumerate(sample[:_TITLE_ROWS]):
+        for position, row in enumerate(sample[:TITLE_ROWS]):
             if _named_ends(row[1]) and (header or not _is_edge(row[1], table, leading=position == 0)):
                 return _headed(row, sample[position + 1 :], weight, titled=position > 0)
+    _refuse_relations(sample)
     if header or (header is None and _is_header(sample, table)):
         return _headed(sample[0], sample[1:], weight, titled=False)
     line, widest = max(sample, key=lambda row: len(row[1]))
@@ -51,6 +50,17 @@ def find_columns(table: Table, header: bool | None, weight: str | None) -> Colum
     return Columns(len(widest), weight=2 if len(widest) == 3 else None)
 
 
+def _refuse_relations(sample: list[Row]) -> None:
+    """The second column holds no nodes if the third has those of the first, or many words beside its single one."""
+    sources, middles, thirds = ({cells[i] for _, cells in sample if len(cells) > 2} for i in range(3))
+    words = {cell for cell in thirds if cell and not NUMBER.fullmatch(cell) and not cell.startswith("{")}
+    if not sources & middles and (len(sources & words) > 1 or len(middles) == 1 < len(words)):
+        raise SafError(
+            "its rows look like a node, a relation and a node, as in SIF; name the file .sif and part its columns by "
+            "tabs, or add a header such as source, relation, target"
+        )
+
+
 def _named_ends(cells: list[str]) -> tuple[int, int] | None:
     source, target = (
         next((i for i, cell in enumerate(cells) if names.fullmatch(plain(cell))), None) for names in (_SOURCE, _TARGET)
@@ -60,15 +70,15 @@ def _named_ends(cells: list[str]) -> tuple[int, int] | None:
 
 def _is_edge(cells: list[str], table: Table, *, leading: bool) -> bool:
     """Whether familiar headings are in fact nodes, as `node1,node2` may well be."""
-    if any(map(_NUMBER.fullmatch, cells)):
+    if any(map(NUMBER.fullmatch, cells)):
         return True
     return (not leading or any(re.search(r"\d", cell) for cell in cells[:2])) and _recurs(cells, table)
 
 
 def _recurs(row: list[str], table: Table) -> bool:
     """Whether another edge has one of this row's names."""
-    names = set(row[:2]) - {""}
-    return any(cells != row and not names.isdisjoint(cells[:2]) for _, cells in table)
+    names = set(map(composed, row[:2])) - {""}
+    return any(cells != row and not names.isdisjoint(map(composed, cells[:2])) for _, cells in table)
 
 
 def _is_header(sample: list[Row], table: Table) -> bool:
@@ -76,10 +86,10 @@ def _is_header(sample: list[Row], table: Table) -> bool:
     (line, first), others = sample[0], [cells for _, cells in sample[1:]]
     if not first[0]:
         return True  # the unnamed index of a data frame
-    if not others or any(_NUMBER.fullmatch(cell) or cell.startswith("{") for cell in first):
+    if not others or any(NUMBER.fullmatch(cell) or cell.startswith("{") for cell in first):
         return False
-    numbered = any(all(_NUMBER.fullmatch(cells[end]) for cells in others) for end in (0, 1))
-    weighted = len(first) > 2 and any(_NUMBER.fullmatch(cell) for cells in others for cell in cells[2:])
+    numbered = any(all(NUMBER.fullmatch(cells[end]) for cells in others) for end in (0, 1))
+    weighted = len(first) > 2 and any(NUMBER.fullmatch(cell) for cells in others for cell in cells[2:])
     if weighted and weight_field(first[2:], None):
         return True
     if _recurs(first, table):
@@ -106,7 +116,7 @@ def _headed(row: Row, below: list[Row], weight: str | None, *, titled: bool) -> 
             heading
             for heading, i in others.items()
             if not _NO_WEIGHT.fullmatch(plain(heading))
-            and any(i < len(cells) and _NUMBER.fullmatch(cells[i]) for _, cells in below)
+            and any(i < len(cells) and NUMBER.fullmatch(cells[i]) for _, cells in below)
         ]
         if len(candidates) == 1:
             name = candidates[0]

@@ -1,6 +1,7 @@
 """What all graph formats share: nodes by name, checked weights, and the matrix that they make."""
 
 import math
+import unicodedata
 from array import array
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -27,20 +28,33 @@ class Graph:
         return self.adjacency.nnz // 2
 
 
+def composed(name: str) -> str:
+    """One spelling (NFC) for names that Unicode holds to be the same, such as é and an e with an accent after it."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
 class Edges:
-    """Collects a file's nodes and edges. Nodes are numbered as they first appear."""
+    """Collects a file's nodes and edges. Nodes are numbered, and their names spelled, as they first appear."""
 
     def __init__(self) -> None:
         self.nodes: dict[str, int] = {}
         self.notes: list[str] = []
+        self._spellings: dict[int, str] = {}  # where they differ from the composed names in `nodes`
         self._sources, self._targets, self._weights = array("i"), array("i"), array("d")
 
     def node(self, name: str) -> int:
-        return self.nodes.setdefault(name, len(self.nodes))
+        key, count = composed(name), len(self.nodes)
+        number = self.nodes.setdefault(key, count)
+        if number == count and key != name:
+            self._spellings[number] = name
+        return number
+
+    def find(self, name: str | None) -> int | None:
+        return None if name is None else self.nodes.get(composed(name))
 
     def declare(self, name: str | None, line: int) -> None:
         """Add a node of a format that lists each once."""
-        if name is None or name in self.nodes:
+        if name is None or self.find(name) is not None:
             fault = "has no id" if name is None else f"repeats the id {name!r}"
             raise SafError(f"line {line}: the node {fault}; give each node an id of its own")
         self.node(name)
@@ -53,10 +67,10 @@ class Edges:
     def join(self, source: str | None, target: str | None, weight: str, line: int) -> None:
         """Add an edge between declared nodes."""
         for end in (source, target):
-            if end not in self.nodes:
+            if self.find(end) is None:
                 fault = "lacks a source or a target" if end is None else f"ends at {end!r}, which is no node's id"
                 raise SafError(f"line {line}: the edge {fault}; correct or remove it")
-        self.add(self.nodes[str(source)], self.nodes[str(target)], parse_weight(weight, line))
+        self.add(self.node(str(source)), self.node(str(target)), parse_weight(weight, line))
 
     def graph(self, names: Sequence[str] | None = None, *, mirrored: bool = False) -> Graph:
         """Edges lose their direction, those between the same nodes add up, and self-loops are dropped.
@@ -70,11 +84,15 @@ class Edges:
         proper = sources != targets
         one_way = _upper_triangle(sources[proper], targets[proper], weights[proper], n)
         adjacency = (one_way + one_way.T).tocsr()
+        if not np.isfinite(adjacency.data).all():
+            raise SafError("the weights of a repeated edge add up to more than a number can hold; scale them down")
         if loops := np.count_nonzero(~proper):
             self.notes.append(f"ignored {loops:,} self-loop(s)")
         if not mirrored and (repeats := np.count_nonzero(weights[proper]) - adjacency.nnz // 2):
             self.notes.append(f"added up the weights of {repeats:,} repeated or reversed edge(s)")
-        return Graph(list(self.nodes if names is None else names), adjacency, self.notes)
+        if names is None:
+            names = [self._spellings.get(number, name) for name, number in self.nodes.items()]
+        return Graph(list(names), adjacency, self.notes)
 
 
 def _upper_triangle(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, n: int) -> csr_array:

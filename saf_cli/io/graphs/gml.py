@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from saf_cli.errors import SafError
-from saf_cli.io.graphs.edges import Edges, Graph, unused_fields_note, weight_field
+from saf_cli.io.graphs.edges import Edges, Graph, composed, unused_fields_note, weight_field
 
 _TOKEN = re.compile(r'\n|#.*|"[^"]*"|[\[\]]|[^\s\[\]"]+|"')
 _ENTITY = re.compile(r"&#?\w+;")
@@ -27,7 +27,7 @@ def read_gml(text: str, weight: str | None) -> Graph:
         edges.notes += unused_fields_note(fields)
     for line, record in links:
         edges.join(_value(record, "source"), _value(record, "target"), *record.get(field or "", ("1", line)))
-    if len(set(labels)) < len(labels):
+    if len(set(map(composed, labels))) < len(labels):
         edges.notes.append("some nodes share a label, so all are named by their ids")
         return edges.graph()
     return edges.graph(labels)

@@ -8,7 +8,8 @@ from saf_cli.errors import SafError
 from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, parse_weight, weight_field
 
 _BANNER = re.compile(
-    r"(?i)\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+(general|symmetric)\b"
+    r"(?i)\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)"
+    r"\s+(general|symmetric|hermitian)\b"  # a real Hermitian matrix is symmetric
 )
 _MOST_NODES = 50_000_000  # a size line is believed before any entry is read
 
@@ -22,7 +23,7 @@ def read_matrix_market(text: str, weight: str | None) -> Graph:
         )
     layout, values, symmetry = map(str.lower, banner.groups())
     weight_field(["value"], weight)
-    dense, symmetric = layout == "array", symmetry == "symmetric"
+    dense, symmetric = layout == "array", symmetry != "general"
     rows = _rows(text)
     n, expected = _size(*next(rows, (1, [])), dense=dense, symmetric=symmetric)
     edges = Edges()

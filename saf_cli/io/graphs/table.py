@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 from saf_cli.errors import SafError
 
 SAMPLE_ROWS = 200
+TITLE_ROWS = 20  # the most that may stand above the headings
+NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 _HINT = re.compile(r'\s*"?sep=([^\n"])"?[,;\t ]*\n')
@@ -37,9 +39,16 @@ class Table:
         return ("\n" if _COMMENT.match(line) else line for line in io.StringIO(self._text))
 
     def __iter__(self) -> Iterator[Row]:
+        return self._rows(self._empty)
+
+    def with_empty_columns(self) -> Iterator[Row]:
+        """For a matrix, in which they are nodes. Only a margin on the left is left out."""
+        return self._rows({i for i in self._empty if self._empty.issuperset(range(i))})
+
+    def _rows(self, empty: set[int]) -> Iterator[Row]:
         lines = map(_spaced, self._lines()) if self.delimiter == " " else self._lines()
         reader = csv.reader(map(_trimmed, lines), delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        line, empty = 1, self._empty
+        line = 1
         try:
             for row in reader:
                 cells = list(map(str.strip, row))
