@@ -20,7 +20,7 @@ LAYERS = [
     "clustering affinity neighborhoods",
     "features",
     "compiled files",
-    "options picture legend host",
+    "options picture legend host container",
     "errors notices _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

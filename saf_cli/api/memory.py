@@ -1,14 +1,19 @@
 """The one memory guard of the public functions, which work on whole arrays."""
 
+from saf_cli.container import free_memory
 from saf_cli.errors import SafError
 
 BASE_BYTES = 250_000_000  # the interpreter, the libraries and the compiled kernels
 
 
 def available_bytes() -> int:
+    """What is free on the machine, within the container's limit and within that of `ulimit -v`."""
     import psutil
 
-    return int(psutil.virtual_memory().available)
+    process, free = psutil.Process(), [int(psutil.virtual_memory().available), free_memory()]
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        free.append(max(cap - process.memory_info().vms, 0))
+    return min(count for count in free if count is not None)
 
 
 def require_memory(needed: int, subject: str, remedy: str) -> None:

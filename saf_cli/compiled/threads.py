@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from saf_cli.container import cpu_limit
 from saf_cli.host import overriding
 from saf_cli.options import require_integer
 
@@ -30,7 +31,8 @@ _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, cpu_limit() or cores)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.api.memory import BASE_BYTES, available_bytes
+from saf_cli.container import memory_limit
 from saf_cli.errors import OptionError, SafError
 from saf_cli.jobs.scene import Scene
 from saf_cli.models.contract import Model
@@ -13,6 +14,7 @@ from saf_cli.models.dispatch import model_type
 from saf_cli.options import Options
 
 DEFAULT_BYTES = 1_500_000_000
+_CONTAINER_SHARE = 0.8  # the rest is for its other processes, since passing its limit kills without a word
 _MOST_WHOLE = 4_200_000  # pixels
 _BASE_SLACK = 30_000_000  # what BASE_BYTES leaves over, so that the least limit still allows some work
 _LEAST_WORK_BYTES = 15_000_000
@@ -52,7 +54,7 @@ def plan_memory(
     """Without a `limit`, the default one is passed where that is the only way and the machine has the memory."""
     per_pixel = model.bytes_per_pixel + scene.pixel_bytes if model else fitting_bytes(options, scene)
     decoded, piece = _held_bytes(scene)
-    allowed = max(limit or DEFAULT_BYTES, BASE_BYTES + _BASE_SLACK)
+    limit, allowed = _within_container(limit)
     fixed = BASE_BYTES + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2
     whole = fixed + scene.pixels * per_pixel
     if options.kernel == "exact":
@@ -78,6 +80,14 @@ def plan_memory(
     remedy = "convert it to a tiled TIFF or Zarr" if decoded + piece > _LEAST_WORK_BYTES else "lower --c"
     _require(least, limit, "even in tiles it needs", remedy)
     return Budget(False, min(least - fixed, max(_ROOMY_WORK_BYTES, _LEAST_SAMPLE_PIXELS * per_pixel)))
+
+
+def _within_container(limit: int | None) -> tuple[int | None, int]:
+    """The given `limit` if it can be kept to, and the bytes to plan for."""
+    allowed, container = limit or DEFAULT_BYTES, memory_limit()
+    if container is not None and (limit is None or limit > container):
+        limit, allowed = None, min(allowed, int(_CONTAINER_SHARE * container))
+    return limit, max(allowed, BASE_BYTES + _BASE_SLACK)
 
 
 def _held_bytes(scene: Scene) -> tuple[int, int]:
