@@ -1,0 +1,100 @@
+"""Whether a cluster can work: Dask itself waits for ever on workers that are absent or paused."""
+
+import logging
+import time
+from typing import Any
+
+from saf_cli._version import __version__
+from saf_cli.errors import SafError
+from saf_cli.jobs.tiling.budget import describe_bytes
+from saf_cli.notices import describe_duration
+
+FIRST_WORKER_SECONDS = 6.0
+RETURN_SECONDS = 30.0  # how long the cluster may be without workers, as while one is restarted
+QUEUE_SECONDS = 600.0  # the same where a manager gets its workers from a batch system or a cloud
+PAUSED_SECONDS = 15.0  # how long a paused worker may take to free its memory, once it runs no task
+POLL_SECONDS = 1.0
+
+
+class ClusterError(SafError):
+    """The cluster as a whole has failed, so that no other input would fare better."""
+
+
+class Monitor:
+    """`managed` says that a cluster manager stands behind the scheduler, which may start workers on demand."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._workers: dict[str, dict[str, Any]] = {}
+        self._paused_since: dict[str, float] = {}
+        self._next_poll = 0.0
+        manager = self._ask(client.get_metadata, ["cluster-manager-info"], {})
+        self.managed = bool(manager)
+        self._queued = self.managed and not manager.get("type", "").endswith(".LocalCluster")
+
+    def threads(self) -> int:
+        """Those of the workers that take tasks, which may be none just now."""
+        self._poll()
+        return sum(worker["nthreads"] for worker in self._workers.values() if worker["status"] == "running")
+
+    def await_workers(self, *, first: bool = False) -> None:
+        """Return once a worker runs or may soon resume. An adaptive cluster starts none unless a task is waiting."""
+        seconds = FIRST_WORKER_SECONDS if first and not self.managed else RETURN_SECONDS
+        seconds = QUEUE_SECONDS if self._queued else seconds
+        deadline = time.monotonic() + seconds
+        self._poll()
+        if self.managed and not self._workers:
+            logging.getLogger("saf_cli").info("Waiting up to %s for a worker to start.", describe_duration(seconds))
+        while not self._workers:
+            if time.monotonic() > deadline:
+                raise ClusterError(f"the cluster has no workers; start some with `dask worker {self._address}`")
+            time.sleep(POLL_SECONDS / 10)
+            self._poll()
+        if len(self._stalled()) == len(self._workers):
+            limit = max(worker["memory_limit"] for worker in self._workers.values())
+            raise ClusterError(
+                f"Dask has paused every worker, near its memory limit of {describe_bytes(limit)}; restart them with a "
+                "higher --memory-limit or lower saf's --max-memory, and resume with --skip-existing"
+            )
+
+    def stalled_tasks(self) -> set[str]:
+        """The keys of the tasks that wait on a paused worker, from which Dask does not take them back."""
+        if not (stalled := self._stalled()):
+            return set()
+        processing = self._ask(self._client.processing)
+        return {key for address in stalled for key in processing.get(address, ())}
+
+    def lost(self) -> ClusterError:
+        return ClusterError(f"the scheduler at {self._address} is gone; restart it, and resume with --skip-existing")
+
+    def _stalled(self) -> list[str]:
+        return [address for address, since in self._paused_since.items() if time.monotonic() - since > PAUSED_SECONDS]
+
+    def _poll(self) -> None:
+        if self._workers and time.monotonic() < self._next_poll:
+            return
+        # Some releases of `Client.scheduler_info` list only five workers, and others hide a lost scheduler.
+        workers = self._ask(lambda: self._client.sync(self._client.scheduler.identity))["workers"]
+        self._check_versions([address for address in workers if address not in self._workers])
+        now = time.monotonic()
+        self._paused_since = {
+            address: self._paused_since.get(address, now)
+            for address, worker in workers.items()
+            if worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
+        }
+        self._workers, self._next_poll = workers, now + POLL_SECONDS
+
+    def _check_versions(self, addresses: list[str]) -> None:
+        if not addresses:
+            return
+        # Sent by value, so that it also runs where saf is missing.
+        probe = lambda: __import__("saf_cli").__version__  # noqa: E731
+        for version in self._ask(self._client.run, probe, workers=addresses, on_error="return").values():
+            if version != __version__ and not isinstance(version, OSError):  # which says that the worker has left
+                raise ClusterError(f"a worker at {self._address} lacks saf {__version__}; install it on every worker")
+
+    def _ask(self, call: Any, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return call(*arguments, **keywords)
+        except Exception as error:
+            raise self.lost() from error
