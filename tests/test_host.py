@@ -1,9 +1,5 @@
 """saf leaves the process that hosts it as it was, and neither hangs nor compiles twice in it."""
 
-import os
-import subprocess
-import sys
-import textwrap
 import threading
 
 import pytest
@@ -12,15 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.io.read import open_image
-
-
-def python(code, folder, **environment):
-    command = [sys.executable, "-c", textwrap.dedent(code)]
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | environment, capture_output=True, text=True, timeout=240
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
+from tests.processes import python
 
 
 def test_importing_and_calling_change_no_setting(tmp_path):

@@ -1,13 +1,17 @@
 """The exact Gaussian kernel, computed on the fly by PyKeOps in linear memory."""
 
 import contextlib
+import ctypes.util
+import functools
 import io
 import os
 import shutil
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from saf_cli.compiled.threads import thread_count
 from saf_cli.errors import SafError
 from saf_cli.host import overriding
 
@@ -32,6 +36,14 @@ def _quiet(variable: str) -> contextlib.AbstractContextManager[None]:
     return overriding(variable, "0", lambda: os.environ.get(variable), write)
 
 
+@functools.cache
+def _load_openmp() -> None:
+    """KeOps loads it in the course of its first product, which is too late to limit its threads."""
+    if name := ctypes.util.find_library("gomp") or ctypes.util.find_library("omp"):
+        with contextlib.suppress(OSError):
+            ctypes.CDLL(name)
+
+
 def require_compiler() -> None:
     if os.name == "nt":
         raise SafError("--kernel keops is not available on Windows; use --kernel nystrom or exact")
@@ -47,12 +59,13 @@ def gaussian_product(features: np.ndarray, sigma: float) -> Callable[[np.ndarray
     require_compiler()
     with _reporting_failure(), _quiet("KEOPS_VERBOSE"), _quiet("PYKEOPS_VERBOSE"):  # read at import
         from pykeops.numpy import Genred
+    _load_openmp()
     points = np.ascontiguousarray(features, np.float64) / sigma
     dimension = points.shape[1]
 
     def multiply(w: np.ndarray) -> np.ndarray:
         variables = [f"x = Vi({dimension})", f"y = Vj({dimension})", f"w = Vj({w.shape[1]})"]
-        with _reporting_failure():
+        with _reporting_failure(), threadpool_limits(thread_count(), "openmp"):
             return Genred("Exp(-SqDist(x, y)) * w", variables, axis=1)(points, points, w)
 
     return multiply

@@ -1,4 +1,5 @@
 import logging
+import os
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from saf_cli.models.pixels.stages import flow
 from saf_cli.options import Options
 from tests import twins
 from tests.pictures import agreement, sample
+from tests.processes import python
 
 ORACLE = {"preset": "paper", "c": 6, "neigh": 5}
 every_s = pytest.mark.parametrize("s", [0, 0.5, 1])
@@ -30,8 +32,8 @@ def test_the_first_states_match_the_oracle(oracle, monkeypatch, s, steps):
     np.testing.assert_allclose(states[0][:, :6], oracle[1][f"s{s}_W{steps}"], atol=1e-4)
 
 
-@every_s
-@pytest.mark.parametrize("kernel", ["exact", "nystrom"])
+# The exact kernel is slow at this size, so it runs to the end only at the s that takes both terms of the objective.
+@pytest.mark.parametrize(("kernel", "s"), [("nystrom", 0), ("nystrom", 0.5), ("nystrom", 1), ("exact", 0.5)])
 def test_the_labels_match_the_oracle(oracle, s, kernel):
     result = saf_cli.segment(oracle[0], s=s, kernel=kernel, **ORACLE)
     assert agreement(result.labels, oracle[1][f"s{s}_labels"]) >= 0.99
@@ -39,11 +41,32 @@ def test_the_labels_match_the_oracle(oracle, s, kernel):
     assert result.trace.confusion_trace[-1] == pytest.approx(result.clusters, rel=0.02)
 
 
-def test_keops_reaches_the_labels_of_the_exact_kernel(capfd):
-    image = sample("coffee")[::6, ::6]
-    keops, exact = (saf_cli.segment(image, kernel=kernel, step="auto", **ORACLE) for kernel in ("keops", "exact"))
-    assert agreement(keops.labels, exact.labels) >= 0.999 and exact.clusters > 3
-    assert capfd.readouterr().out == ""
+@every_s
+def test_the_exact_kernel_ends_where_a_close_sketch_does(s):
+    image = sample("coffee")[::10, ::10]
+    exact = saf_cli.segment(image, s=s, kernel="exact", **ORACLE)
+    sketched = saf_cli.segment(image, s=s, landmarks=300, **ORACLE)
+    assert agreement(exact.labels, sketched.labels) >= 0.99 and exact.clusters > 1
+    assert exact.stop == "converged" and exact.steps == pytest.approx(sketched.steps, rel=0.05)
+
+
+def test_keops_reaches_the_labels_of_the_exact_kernel_on_one_thread(tmp_path):
+    np.save(tmp_path / "image.npy", image := sample("coffee")[::12, ::12])
+    code = f"""
+        import numpy, psutil, saf_cli
+        found = saf_cli.segment(numpy.load("image.npy"), kernel="keops", step="auto", threads=1, **{ORACLE})
+        numpy.save("labels.npy", found.labels)
+        print(psutil.Process().num_threads())  # OpenMP keeps any that it has started
+    """
+    # Optimising KeOps's module would take far longer than the run.
+    (compiler := tmp_path / "compiler").write_text(
+        f'#!/bin/sh\nexec {os.environ.get("CXX", "g++")} "$@" -O0 -fno-lto\n'
+    )
+    compiler.chmod(0o700)
+    settings = {"CXX": str(compiler), "KEOPS_CACHE_FOLDER": str(tmp_path), "OMP_NUM_THREADS": "2"}
+    assert python(code, tmp_path, OPENBLAS_NUM_THREADS="1", **settings) == "1"
+    exact = saf_cli.segment(image, kernel="exact", step="auto", **ORACLE)
+    assert agreement(np.load(tmp_path / "labels.npy"), exact.labels) >= 0.999 and exact.clusters > 3
 
 
 def test_a_missing_compiler_is_named(monkeypatch):
@@ -53,7 +76,7 @@ def test_a_missing_compiler_is_named(monkeypatch):
 
 
 def test_the_whole_flow_matches_its_twin():
-    image = sample("cat")[::4, ::4]
+    image = sample("cat")[::7, ::7]
     labels, steps = twins.paper_flow(image, 5, 3)
     result = saf_cli.segment(image, preset="paper", c=5, neigh=3)
     assert agreement(result.labels, labels) >= 0.995 and result.steps == pytest.approx(steps, rel=0.05)
