@@ -145,7 +145,10 @@ class Scaling:
         offset, scale = map(float, arrays["scaling"])
         if not (np.isfinite(offset + scale) and scale > 0):
             raise ValueError("the scaling is not finite and positive")
-        return cls(offset, scale, np.dtype(str(arrays["dtype"])).name)
+        dtype = np.dtype(str(arrays["dtype"]))
+        if dtype.kind not in "biuf" or (dtype == np.uint8 and (offset, scale) != (0, 255)):
+            raise ValueError("the scaling does not suit its type")
+        return cls(offset, scale, dtype.name)
 
 
 @functools.lru_cache(4)

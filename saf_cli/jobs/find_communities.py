@@ -60,7 +60,9 @@ def run_graph(
                 "stop": found.stop,
             }
             return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
-    except (SafError, OSError, MemoryError) as error:
+    except MemoryError:  # the usual remedy, --max-memory, is for images
+        return Outcome(path, error="the memory ran out; lower --c, or use a machine with more memory")
+    except (SafError, OSError) as error:
         return Outcome.failure(path, error)
 
 

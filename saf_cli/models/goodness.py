@@ -67,13 +67,15 @@ class Residuals:
 
     @property
     def fit(self) -> float | None:
-        """The share of the variance that the prototypes explain, from 0 to 1."""
+        """The share of the variance that the prototypes explain, from 0 to 1; 0 also if the error is NaN."""
         error, variance, _ = self.means
-        return round(max(1 - error / variance, 0.0), 4) if self.count else None
+        return round(max(0.0, 1 - error / variance), 4) if self.count else None
 
     def is_poor(self, baseline: Baseline | None) -> bool:
         """Whether the error is far above the baseline's, or above that of the image's mean as its only prototype."""
         error, variance, noise = self.means
+        if not np.isfinite(error):  # a damaged model's values overflow
+            return True
         if baseline is None:
             return error > _POOR * variance
         # A darker image has less variance and less noise, so that a wrong result may have hardly more error.

@@ -55,7 +55,7 @@ def restore(arrays: Mapping[str, np.ndarray], kind: str | None = None) -> Model:
         if "legend" in arrays:
             model = replace(model, legend=Legend.from_json(str(arrays["legend"]), len(model.prototypes)))
         return model
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())
         raise SafError(f"the {kind} is damaged ({cause}); learn and save it again") from error
 

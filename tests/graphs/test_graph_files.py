@@ -280,6 +280,7 @@ def test_what_scipy_writes_is_read(read, form, symmetry):
         ("g.mtx", MATRIX + "% note\n2 2 1\n1 2 -1\n", "line 4: .* negative"),
         ("g.mtx", MATRIX + "2 2 1\n0 1 1\n", "line 3 is no entry"),
         ("g.mtx", MATRIX + "2 2 2\n1 2 1\n", "1 of the 2 entries"),
+        ("g.mtx", MATRIX + "40000000 40000000 40000000\n1 2 1\n", "too short"),
         ("g.mtx", MATRIX + "2 3 1\n1 2 1\n", "square"),
         ("g.mtx", MATRIX.replace("real", "complex"), "line 1 must announce"),
     ],
@@ -287,6 +288,12 @@ def test_what_scipy_writes_is_read(read, form, symmetry):
 def test_errors_name_the_line_and_the_cause(read, name, content, message):
     with pytest.raises(SafError, match=message):
         read(content, name)
+
+
+def test_a_size_line_beyond_the_memory_is_refused_before_any_node_is_made(read, monkeypatch):
+    monkeypatch.setattr("saf_cli.api.memory.available_bytes", lambda: 10**8)
+    with pytest.raises(SafError, match=r"1,000,000 nodes need .* size line"):
+        read(MATRIX + "1000000 1000000 1\n1 2 1\n", "g.mtx")
 
 
 def test_the_label_table_keeps_every_name_and_holds_no_formula():

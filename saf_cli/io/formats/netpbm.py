@@ -10,10 +10,11 @@ import numpy as np
 from saf_cli.files.guard import damaged
 from saf_cli.io.colour import Encoding
 from saf_cli.io.frames import apply_axes, upright, whole_frame
+from saf_cli.io.limits import check_frame_count
 from saf_cli.io.source import Frame, Source
 
 _GAP = rb"(?:\s|#[^\r\n]*+)++"
-_HEADER = re.compile(rb"P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"([-+.\deE]+)\s")
+_HEADER = re.compile(rb"\s*+P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"([-+.\deE]+)\s")
 _LONGEST_HEADER = 2**16
 _BOTTOM_UP = 4
 
@@ -23,11 +24,12 @@ def open_netpbm(path: Path, axes: str | None, resources: ExitStack) -> Source:
     frames: list[Frame] = []
     with path.open("rb") as file:
         start = 0
-        while header := _HEADER.match(file.read(_LONGEST_HEADER)):
+        while header := _HEADER.match(rest := file.read(_LONGEST_HEADER)):
             frame, start = _frame(path, header, start + header.end(), resources)
             frames.append(frame)
+            check_frame_count(len(frames))
             file.seek(start)
-    if not frames:
+    if not frames or re.match(rb"\s*+P[1-7Ff]", rest):
         raise damaged("its header is incomplete")
     return Source(path, apply_axes(frames, axes))
 
@@ -45,13 +47,14 @@ def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStac
         raise damaged(f"its largest value is given as {scale:g}")
     count, size = math.prod(shape) * samples, path.stat().st_size
     end = size if is_text else offset + count * dtype.itemsize
-    if end > size:
-        raise damaged(f"its header needs {end:,} bytes but it has {size:,}")
+    if (needed := max(end, offset + count)) > size:
+        raise damaged(f"its header needs {needed:,} bytes but it has {size:,}")
+    if end + 1 == size and header.string.startswith(b"\r\n", header.end() - 1):  # a header with Windows' line ends
+        offset, end = offset + 1, size
 
     def load() -> np.ndarray:
         if is_text:
-            text = re.sub(rb"#[^\r\n]*", b"", path.read_bytes()[offset:])
-            values = np.fromstring(text, np.uint16, sep=" ").astype(dtype)
+            values = _plain_values(path.read_bytes()[offset:], dtype)
         else:
             values = np.fromfile(path, dtype, count, offset=offset)
         if values.size != count:
@@ -61,3 +64,13 @@ def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStac
     encoding = Encoding("rgb" if samples == 3 else "plain", peak=None if is_float else int(scale))
     frame = whole_frame(shape, samples, dtype, load, encoding, resources)
     return upright(frame, _BOTTOM_UP if is_float else None), end
+
+
+def _plain_values(text: bytes, dtype: np.dtype) -> np.ndarray:
+    text = re.sub(rb"#[^\r\n]*", b"", text).strip()
+    if stray := re.search(rb"[^\d\s]", text):
+        raise damaged(f"it has {stray[0].decode('latin-1')!a} among its values")
+    values = np.fromstring(text, np.float32, sep=" ")  # integers would wrap around
+    if values.max(initial=0) > np.iinfo(dtype).max:
+        raise damaged("it holds a value above the largest that its header allows")
+    return values.astype(dtype)

@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 
+from saf_cli.api.memory import require_memory
 from saf_cli.errors import SafError
 from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, parse_weight, weight_field
 
@@ -12,6 +13,7 @@ _BANNER = re.compile(
     r"\s+(general|symmetric|hermitian)\b"  # a real Hermitian matrix is symmetric
 )
 _MOST_NODES = 50_000_000  # a size line is believed before any entry is read
+_NODE_BYTES = 300  # a node's name and its places in the tables of a run
 
 
 def read_matrix_market(text: str, weight: str | None) -> Graph:
@@ -26,6 +28,9 @@ def read_matrix_market(text: str, weight: str | None) -> Graph:
     dense, symmetric = layout == "array", symmetry != "general"
     rows = _rows(text)
     n, expected = _size(*next(rows, (1, [])), dense=dense, symmetric=symmetric)
+    if expected > len(text):
+        raise SafError(f"it is too short for the {expected:,} entries that it announces; copy or export it again")
+    require_memory(n * _NODE_BYTES, f"its {n:,} nodes", "correct the size line, or leave out the nodes without edges")
     edges = Edges()
     edges.nodes = {str(node + 1): node for node in range(n)}
     places = ([str(i + 1), str(j + 1)] for j in range(n) for i in range(j * symmetric, n))

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from saf_cli.flow.planar.trajectory import Schedule, fit_trajectory
 from saf_cli.models.pixels.criterion import RULE, Rule, Terms, measure_terms
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
-from saf_cli.options import MOST_CLASSES, Options
+from saf_cli.options import CHOICES, MOST_CLASSES, Options
 from saf_cli.picture import Picture, gather_all
 
 # For each level of smoothing: the dilations of the averaging steps, the updates, and the trust in the coupling.
@@ -48,6 +49,12 @@ class Choice:
     flattened: bool = False
     smoothing: str = "medium"
     covariance: Covariance = "shared"
+
+    def __post_init__(self) -> None:
+        """It may come from a file."""
+        known = self.space in CHOICES["space"] and self.smoothing in SMOOTHING
+        if not (known and self.covariance in get_args(Covariance) and {self.whitened, self.flattened} <= {True, False}):
+            raise ValueError("its choice is unknown")
 
     @property
     def schedule(self) -> Schedule:

@@ -37,4 +37,7 @@ class Windows(Stage):
 
     @classmethod
     def from_arrays(cls, stored: Stored) -> Self:
-        return cls(float(stored.real("tolerance")))
+        bandwidth = float(stored.real("tolerance"))
+        if stored.options.weights == "adaptive" and bandwidth <= 0:
+            raise ValueError("'tolerance' is out of range")
+        return cls(bandwidth)
