@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench accuracy paper pictures
+.PHONY: demo test lint install-with-uv bench accuracy paper pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/saf segment sample_images/coffee.png --s 1 --neigh 7 --c 16 -o saf-out
@@ -35,6 +35,12 @@ paper: $(VENV)/.installed-bench
 
 pictures: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.pictures
+
+# What test and lint need, several times faster. It is not the default, because uv ignores pip's configuration.
+install-with-uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[dev]'
+	touch $(VENV)/.installed-dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -2,16 +2,21 @@
 
 import os
 import re
+import shlex
 import shutil
+import socket
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
+from subprocess import PIPE
 
 import pytest
+from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-INTERPRETERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
+HALF_SIZE = ("parameters.md", "patches.md")  # their examples are slow, and do not depend on the images' size
 
 
 def examples(page):
@@ -19,14 +24,52 @@ def examples(page):
     return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.fixture(scope="module")
+def preloaded():
+    """A folder with stand-ins for `saf` and `python -c` that skip the imports."""
+    script = ROOT / "tests" / "preloaded.py"
+    with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as listener:  # its path must be short
+        listener.bind(address := f"{folder}/socket")
+        listener.listen()
+        for name, program in (("saf", "saf"), ("run-python", "python")):
+            client = shlex.join([sys.executable, "-I", "-S", str(script), "call", address, program])
+            Path(folder, name).write_text(f'#!/bin/sh\nexec {client} "$@"\n')
+            Path(folder, name).chmod(0o700)
+        command = [sys.executable, "-P", script, "serve", str(listener.fileno())]
+        server = subprocess.Popen(command, pass_fds=[listener.fileno()], stdin=PIPE, stdout=PIPE)
+        listener.close()  # so that calls fail if the server does
+        with server:
+            yield folder
+            server.kill()
+
+
+def run(language, code, folder, preloaded=None):
+    path = os.pathsep.join(filter(None, [preloaded, str(Path(sys.executable).parent), os.environ["PATH"]]))
+    python = ["run-python"] if preloaded else [sys.executable, "-c"]
+    command = [*(python if language == "python" else ["bash", "-euo", "pipefail", "-c"]), code]
+    options = {"input": "", "capture_output": True, "text": True, "timeout": 300}
+    return subprocess.run(command, cwd=folder, env=os.environ | {"PATH": path}, **options)
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path):
-    shutil.copytree(ROOT / "sample_images", tmp_path / "sample_images")
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+def test_the_examples_run(page, tmp_path, preloaded):
+    """The README's use the installed command itself."""
+    samples = shutil.copytree(ROOT / "sample_images", tmp_path / "sample_images")
+    for path in samples.glob("*.png") if page.name in HALF_SIZE else ():
+        with Image.open(path) as image:
+            image.resize((image.width // 2, image.height // 2), Image.Resampling.NEAREST).save(path)
     for language, code in examples(page):
-        command = [*INTERPRETERS[language], code]
-        run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300)
-        assert run.returncode == 0, f"{code}\n{run.stderr}"
+        done = run(language, code, tmp_path, None if page.parent == ROOT else preloaded)
+        assert done.returncode == 0, f"{code}\n{done.stderr}"
+
+
+@pytest.mark.parametrize(
+    ("language", "code", "status", "message"),
+    [("sh", "saf segment --no-such-flag | cat", 2, "saf: error"), ("python", "assert 1 > 2", 1, "AssertionError")],
+)
+def test_a_wrong_example_fails(tmp_path, preloaded, language, code, status, message):
+    done = run(language, code, tmp_path, preloaded)
+    assert done.returncode == status and message in done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
