@@ -1,9 +1,9 @@
 """A square table of weights, with the nodes' names above it, beside it or both."""
 
 import itertools
-import re
 
 from saf_cli.errors import SafError
+from saf_cli.io.graphs.columns import named_ends
 from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, composed, weight_field
 from saf_cli.io.graphs.table import NUMBER, SAMPLE_ROWS, TITLE_ROWS, Row, Table
 from saf_cli.io.graphs.weights import Weights
@@ -46,24 +46,29 @@ def _layout(table: Table, header: bool | None) -> _Layout | None:
     sample = list(itertools.islice(table.with_empty_columns(), SAMPLE_ROWS))
     if header is not False:
         for position, (line, cells) in enumerate(sample[:TITLE_ROWS]):
+            if position and _are_weights(cells[1:]) and cells[0] and len(cells) > 1:  # the data has begun
+                break
             if names := _shared_names(cells, sample[position + 1 :]):
                 return line, names, True
-    if not sample or (width := len(sample[0][1])) < 4:  # anything narrower reads as an edge list
+    if len(sample) < 3 or (width := len(sample[0][1])) < 4 or named_ends(sample[0][1]):  # these are edge lists
         return None
     (line, first), below = sample[0], [cells for _, cells in sample[1:]]
-    if not below or not all(len(cells) == width and _are_weights(cells[1:]) for cells in below):
-        return None
-    labelled, count = not _are_weights([cells[0] for cells in below]), sum(1 for _ in table)
-    if not labelled and count == width + 1 and header is not False and _names_columns(first, table):
-        return line, first, False
-    if labelled and count == width - 1 and not header and _are_weights(first[1:]):
-        return 0, [cells[0] for _, cells in table], True
-    if not labelled and count == width and not header and _are_weights(first) and _is_hollow_or_symmetric(sample):
-        return 0, [str(node + 1) for node in range(width)], False
-    if labelled and not first[0] and all(first[1:]) and _are_weights(below[0][1:3]):
+    if all(len(cells) == width and _are_weights(cells[1:]) for cells in below):
+        labelled, count = not _are_weights([cells[0] for cells in below]), sum(1 for _ in table)
+        if not labelled and count == width + 1 and header is not False and all(first):
+            return line, first, False
+        if labelled and count == width - 1 and not header and _are_weights(first[1:]):
+            return 0, [cells[0] for _, cells in table], True
+        if not labelled and count == width and not header and _are_weights(first):
+            return 0, [str(node + 1) for node in range(width)], False
+        is_matrix = (labelled and not first[0]) or count == width > 4
+    else:
+        headings = {composed(cell) for cell in first[1:] if not NUMBER.fullmatch(cell)}
+        is_matrix = len(headings & {composed(cells[0]) for cells in below}) > 2
+    if is_matrix:
         raise SafError(
-            f"it looks like a matrix whose rows and columns (line {line}) have different names; give a square "
-            "adjacency matrix with the same names on both, or an edge list"
+            f"it looks like an adjacency matrix, but its rows do not match the columns of line {line}; give one row of "
+            "numbers for each column, with the same name, or give an edge list with a header"
         )
     return None
 
@@ -87,17 +92,6 @@ def _shared_names(headings: list[str], below: list[Row]) -> list[str] | None:
         matches = len(set(leading) & set(map(composed, names))) >= len(leading) - (len(leading) > 3)
     is_matrix = matches and len(leading) > 1 and all(_are_weights(cells[1:], gaps=1) for _, cells in below[:2])
     return names if is_matrix else None
-
-
-def _names_columns(cells: list[str], table: Table) -> bool:
-    """Whether a row can name the nodes, and is not the header of an edge list with several columns of numbers."""
-    return all(cells) and len(set(cells)) == len(cells) and _is_hollow_or_symmetric(list(table)[1:])
-
-
-def _is_hollow_or_symmetric(rows: list[Row]) -> bool:
-    matrix = [cells[: len(rows)] for _, cells in rows]
-    hollow = all(re.fullmatch(r"[0.,]*([eE][-+]?\d+)?", "".join(cells[i : i + 1])) for i, cells in enumerate(matrix))
-    return hollow or matrix == [list(column) for column in zip(*matrix, strict=False)]
 
 
 def _are_weights(cells: list[str], gaps: int = 0) -> bool:

@@ -32,7 +32,7 @@ def find_columns(table: Table, header: bool | None, weight: str | None) -> Colum
         raise SafError("it holds no edges; give one a line, as two names parted by a comma, a tab or spaces")
     if header is not False:
         for position, row in enumerate(sample[:TITLE_ROWS]):
-            if _named_ends(row[1]) and (header or not _is_edge(row[1], table, leading=position == 0)):
+            if named_ends(row[1]) and (header or not _is_edge(row[1], table, leading=position == 0)):
                 return _headed(row, sample[position + 1 :], weight, titled=position > 0)
     _refuse_relations(sample)
     if header or (header is None and _is_header(sample, table)):
@@ -61,7 +61,7 @@ def _refuse_relations(sample: list[Row]) -> None:
         )
 
 
-def _named_ends(cells: list[str]) -> tuple[int, int] | None:
+def named_ends(cells: list[str]) -> tuple[int, int] | None:
     source, target = (
         next((i for i, cell in enumerate(cells) if names.fullmatch(plain(cell))), None) for names in (_SOURCE, _TARGET)
     )
@@ -105,10 +105,10 @@ def _is_header(sample: list[Row], table: Table) -> bool:
 def _headed(row: Row, below: list[Row], weight: str | None, *, titled: bool) -> Columns:
     line, headings = row
     indexed = not headings[0] and len(headings) > 2
-    source, target = _named_ends(headings) or ((1, 2) if indexed else (0, 1))
+    source, target = named_ends(headings) or ((1, 2) if indexed else (0, 1))
     others = {heading: i for i, heading in enumerate(headings) if i not in (source, target)}
     notes = [f"skipped the text above the header on line {line}"] if titled else []
-    if not _named_ends(headings):
+    if not named_ends(headings):
         notes.append(f"took line {line} for a header, with edges from {headings[source]!r} to {headings[target]!r}")
     name = weight_field(others, weight)
     if name is None and weight is None:
