@@ -3,6 +3,7 @@
 Each run still has a process of its own, with its caller's folder, environment and streams.
 """
 
+import contextlib
 import json
 import os
 import socket
@@ -27,19 +28,19 @@ def call(address, *command):
 def serve(descriptor):
     """Returns only in a fork, with the command to run there."""
     import gc
-    import signal
 
     for module in MODULES:
         __import__(module)
     gc.freeze()
     listener = socket.socket(fileno=int(descriptor))
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # leaves no zombies
     while True:
         connection = listener.accept()[0]
         if not os.fork():
             break
         connection.close()
-    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        with contextlib.suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:  # reap the runs that have ended
+                pass
     streams = socket.recv_fds(connection, 1, 3)[1]
     command, folder, environment = json.load(connection.makefile())
     if child := os.fork():
