@@ -49,6 +49,7 @@ class Console(logging.Handler):
         self._logger = logging.getLogger("saf_cli")
         self._bar: Any = None
         self._stage, self._warned_long = "", False
+        self._closing: list[str] = []
         self._counts: Counter[str] = Counter()
         self._began = time.perf_counter()
 
@@ -68,6 +69,9 @@ class Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._warned_long |= hasattr(record, "long")
+        if hasattr(record, "closing"):
+            self._closing.append(record.getMessage())
+            return
         if not hasattr(record, "stage"):
             self.say(record.getMessage())
             return
@@ -100,9 +104,9 @@ class Console(logging.Handler):
         for outcome in outcomes:
             with self._above_bar():
                 self._describe(outcome)
-        if self._counts.total() > 1:
+        if self._counts.total() > 1 or self._closing:
             totals = ", ".join(f"{self._counts[kind]:,} {kind}" for kind in ("written", "skipped", "failed"))
-            self.say(f"{totals} in {time.perf_counter() - self._began:.1f} s")
+            self.say("; ".join([f"{totals} in {time.perf_counter() - self._began:.1f} s", *self._closing]))
         return 1 if self._counts["failed"] else 0
 
     def _describe(self, outcome: "Outcome") -> None:
@@ -119,6 +123,10 @@ class Console(logging.Handler):
         found = f"{_counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
         found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
         self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {_pattern(outcome.written)}")
+        for note in summary.get("notes", ()):
+            self.say(f"{outcome.path}: {note}")
+        for warning in summary.get("warnings", ()):
+            _print(f"saf: warning: {outcome.path}: {warning}")
         if summary.get("poor_fit"):
             kind = "dictionary" if summary["options"]["features"] == "patches" else "model"
             _print(f"saf: warning: {outcome.path}: {poor_fit_message(kind)}")

@@ -98,6 +98,15 @@ reading = together(
     file("--mask", "Exclude the pixels where this image is zero."),
     click.option("--axes", metavar="LETTERS", help="The stored axes, from T, Z, Y, X and C, as in ZYX."),
     click.option("--frame", type=click.IntRange(1), metavar="N", help="Take only this frame, counting from 1."),
+    click.option("--stack", is_flag=True, help="Take a folder of slices, or a DICOM series, as one volume."),
+    click.option("--pixel-size", metavar="SIZE", help="In place of the file's, as in 0.25um; Z,Y,X for a volume."),
+)
+output_format = click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(("auto", "png", "tif")),
+    default="auto",
+    help="Of labels and reconstructions. auto follows the input; tif holds plain ids.  [default: auto]",
 )
 max_memory = click.option(
     "--max-memory", type=size, metavar="SIZE", help="Work in tiles to stay below this.  [default: 1.5GB]"

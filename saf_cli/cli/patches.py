@@ -51,6 +51,7 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
 @flags.recursive
 @flags.skip_existing
 @flags.reading
+@flags.output_format
 @flags.printing
 @flags.max_memory
 @flags.threads

@@ -22,6 +22,7 @@ from saf_cli.options import Options
 @flags.recursive
 @flags.skip_existing
 @flags.reading
+@flags.output_format
 @flags.printing
 @flags.max_memory
 @flags.threads

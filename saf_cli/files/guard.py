@@ -6,7 +6,8 @@ from contextlib import AbstractContextManager, contextmanager
 from saf_cli.errors import SafError
 from saf_cli.host import silencing
 
-_LIBRARIES = ("PIL", "pillow_heif", "tifffile", "imagecodecs", "zarr", "numcodecs")
+_LIBRARIES: tuple[str, ...] = ("PIL", "pi_heif", "tifffile", "imagecodecs", "imageio", "zarr", "numcodecs")
+_LIBRARIES += ("nibabel", "pydicom", "rasterio")
 
 
 def silence_libraries() -> AbstractContextManager[None]:

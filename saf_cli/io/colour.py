@@ -1,14 +1,19 @@
 """From stored samples to the values that a viewer shows, and to the pixels that count."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.io.missing import is_nodata
 from saf_cli.picture import Picture
 
 Model = Literal["plain", "inverted", "rgb", "palette", "cmyk", "ycbcr", "cielab", "icclab"]
+# How to take a file's samples. "tagged" is as a viewer shows them. "auto" departs from that for measurements: it
+# leaves out a lookup table, and keeps a map's band that is wrongly tagged as alpha. "bands" takes any alpha as a
+# channel. "stored" is for ids: no palette, inversion or profile applies.
+View = Literal["auto", "tagged", "bands", "stored"]
 
 # Conversions take this many pixels at a time, so that their temporaries stay small.
 _BAND_PIXELS = 2**18
@@ -23,7 +28,8 @@ _XYZ_TO_SRGB = np.array(
 
 @dataclass(frozen=True)
 class Encoding:
-    """What a file's samples mean. `alpha` is the index of that sample; `peak` is white, if below the type's largest."""
+    """What a file's samples mean. `alpha` is the index of that sample; `peak` is white, if below the type's largest.
+    `dead` samples hold no data anywhere."""
 
     model: Model = "plain"
     alpha: int | None = None
@@ -32,6 +38,16 @@ class Encoding:
     profile: bytes | None = None
     colormap: np.ndarray | None = None
     nodata: float | None = None
+    dead: tuple[int, ...] = ()
+
+    def under(self, view: View) -> "Encoding":
+        if view == "stored":
+            model = "plain" if self.model in ("inverted", "palette") else self.model
+            # A peak of 255 keeps values of fewer bits from being spread.
+            return replace(self, model=model, colormap=None, profile=None, peak=self.peak and max(self.peak, 255))
+        if view == "bands" and self.alpha is not None and self.model in ("plain", "rgb"):
+            return replace(self, model="plain", alpha=None, premultiplied=False)
+        return self
 
     @property
     def colour(self) -> bool:
@@ -69,6 +85,8 @@ class Encoding:
             band = slice(start, start + step)
             native = rows[band].astype(rows.dtype.newbyteorder("="), copy=False)
             keep = self._counts(native)
+            if self.dead:
+                native = np.where(np.isin(np.arange(samples), self.dead), native.dtype.type(0), native)
             if keep is not None and not keep.all():
                 valid = np.ones(len(rows), bool) if valid is None else valid
                 valid[band] = keep
@@ -76,17 +94,23 @@ class Encoding:
         shape = stored.shape[:-1]
         return Picture(values.reshape(*shape, channels), None if valid is None else valid.reshape(shape))
 
+    def counts(self, stored: np.ndarray) -> np.ndarray:
+        """Which pixels of these channel-last samples are valid."""
+        keep = self._counts(stored.reshape(-1, stored.shape[-1]))
+        return np.ones(stored.shape[:-1], bool) if keep is None else keep.reshape(stored.shape[:-1])
+
     def _without_alpha(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.alpha is None else np.delete(rows, self.alpha, axis=1)
 
     def _counts(self, rows: np.ndarray) -> np.ndarray | None:
-        tests = []
+        tests: list[Any] = []
         if self.alpha is not None:
             tests.append(rows[:, self.alpha] > 0)
         if rows.dtype.kind == "f":
-            tests.append(np.isfinite(rows).all(axis=1))
+            tests.append(np.isfinite(np.delete(rows, self.dead, axis=1) if self.dead else rows).all(axis=1))
         if self.nodata is not None:
-            missing = self._without_alpha(rows) == self.nodata
+            ignored = [*self.dead, *([] if self.alpha is None else [self.alpha])]
+            missing = is_nodata(np.delete(rows, ignored, axis=1) if ignored else rows, self.nodata)
             # A single band can really be 0, or 255 in a colour; any other nodata value spoils the pixel.
             plausible = self.nodata == 0 or (self.colour and self.nodata == 255)
             tests.append(~(missing.all(axis=1) if plausible else missing.any(axis=1)))
@@ -120,6 +144,19 @@ class Encoding:
         if self.model == "cmyk":
             return _quantise((peak - values[:, :3]) * (1 - values[:, 3:] / peak), peak, rows.dtype)
         return values
+
+
+def is_measured(alpha: np.ndarray) -> bool:
+    """Whether a sample that is tagged as alpha varies like a band. Real alpha is mostly clear or opaque."""
+    seen = alpha[alpha > 0]
+    if not seen.size or seen.min() == (top := seen.max()):
+        return False
+    return top not in (1, 255, 65535) or int(np.count_nonzero(seen == top)) < 0.6 * seen.size
+
+
+def dropped_band_warning(samples: int) -> str:
+    kept = ",".join(map(str, range(1, samples + 1)))
+    return f"its alpha varies like a measured band, and is left out; if it is one, keep it with --channels {kept}"
 
 
 def stretch(values: np.ndarray, peak: int, new_peak: int, dtype: np.dtype) -> np.ndarray:

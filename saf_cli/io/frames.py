@@ -4,16 +4,18 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.io.axes import Layout
+from saf_cli.io.calibration import Calibration
 from saf_cli.io.colour import Encoding, stretch
 from saf_cli.io.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
-from saf_cli.io.source import Calibration, Frame, box_shape, complete_box, describe_shape
+from saf_cli.io.missing import find_dead_bands
+from saf_cli.io.source import Frame, box_shape, complete_box, dead_in_any, describe_shape
 from saf_cli.picture import Box, Picture
 
 # By EXIF orientation: whether the stored rows are columns on the screen, and then which axes of the screen run back.
@@ -41,8 +43,20 @@ def array_frames(
     if 0 in layout.shape:
         raise SafError(f"it has no pixels (its size is {describe_shape(layout.shape)}); export it again")
 
+    def samples(index: int, box: Box) -> np.ndarray:
+        return layout.arrange(read_block(layout.key(index, box)), box)
+
+    @cache
+    def dead_bands() -> tuple[int, ...]:
+        # Where nodata is 0, one band that has it spoils no pixel.
+        nodata, count = encoding.nodata or None, layout.length("C")
+        if encoding.colour or encoding.alpha is not None or count == 1 or (dtype.kind != "f" and nodata is None):
+            return ()
+        shape = (layout.length("T"), *layout.spatial(layout.shape))
+        return find_dead_bands(lambda box: samples(box[0].start, box[1:]), shape, count, nodata)
+
     def decode(index: int, box: Box) -> Picture:
-        return encoding.decode(layout.arrange(read_block(layout.key(index, box)), box))
+        return replace(encoding, dead=dead_bands()).decode(samples(index, box))
 
     return [
         Frame(
@@ -54,6 +68,7 @@ def array_frames(
             encoding.decoded_peak(dtype),
             piecewise=True,
             calibration=calibration,
+            dead_bands=dead_bands,
         )
         for index in range(layout.length("T"))
     ]
@@ -88,15 +103,15 @@ def whole_frame(
 
 def cached(frame: Frame, resources: ExitStack) -> Frame:
     """Decodes `frame` at the first read, and keeps it until `resources` is closed."""
-    cache: list[Picture] = []
+    held: list[Picture] = []
     lock = threading.Lock()
-    resources.callback(cache.clear)
+    resources.callback(held.clear)
 
     def decode(box: Box) -> Picture:
         with lock:
-            if not cache:
-                cache.append(frame.decode(complete_box(None, frame.shape)[0]))
-            return cache[0].crop(box)
+            if not held:
+                held.append(frame.decode(complete_box(None, frame.shape)[0]))
+            return held[0].crop(box)
 
     return replace(frame, decode=decode, piecewise=False, chunks=None)
 
@@ -106,33 +121,58 @@ def upright(frame: Frame, orientation: object) -> Frame:
     if not isinstance(orientation, int) or orientation not in _ORIENTATIONS:
         return frame
     transposed, reversed_axes = _ORIENTATIONS[orientation]
+    *depth, y, x = range(len(frame.shape))
+    order = (*depth, x, y) if transposed else (*depth, y, x)
+    return reordered(frame, order, tuple(len(order) + axis for axis in reversed_axes))
 
-    def swap(items: tuple) -> tuple:
-        return (*items[:-2], items[-1], items[-2]) if transposed else items
 
-    shape = swap(frame.shape)
-    order = swap(tuple(range(len(shape))))
+def as_stored(frame: Frame, orientation: object) -> Frame:
+    """Undoes `upright`."""
+    return upright(frame, 8 if orientation == 6 else 6 if orientation == 8 else orientation)
+
+
+def reordered(frame: Frame, order: tuple[int, ...], reversed_axes: tuple[int, ...]) -> Frame:
+    """`frame` with its axes in this order, of which some then run back."""
+
+    def permute(items: tuple) -> tuple:
+        return tuple(items[axis] for axis in order)
+
+    shape = permute(frame.shape)
 
     def turn(array: np.ndarray) -> np.ndarray:
-        array = array.transpose(*order, *range(len(shape), array.ndim))
-        return np.flip(array, tuple(len(shape) + axis for axis in reversed_axes))
+        return np.flip(array.transpose(*order, *range(len(shape), array.ndim)), reversed_axes)
 
     def decode(box: Box) -> Picture:
         parts = list(box)
         for axis in reversed_axes:
             parts[axis] = slice(shape[axis] - box[axis].stop, shape[axis] - box[axis].start)
-        stored = frame.decode(swap(tuple(parts)))
+        stored = frame.decode(tuple(parts[order.index(axis)] for axis in range(len(shape))))
         return Picture(turn(stored.values), None if stored.valid is None else turn(stored.valid))
 
-    letters = dict(zip("ZYX", swap(tuple("ZYX")), strict=True))
-    sizes = {letters[axis]: size for axis, size in frame.calibration.sizes.items()}
+    letters = dict(zip(permute(tuple(frame.axes)), frame.axes, strict=True))
+    sizes = {letters.get(axis, axis): size for axis, size in frame.calibration.sizes.items()}
     return replace(
         frame,
         shape=shape,
         decode=decode,
-        chunks=frame.chunks and swap(frame.chunks),
+        chunks=frame.chunks and permute(frame.chunks),
         calibration=replace(frame.calibration, sizes=sizes),
     )
+
+
+def restricted(frame: Frame, keep: Callable[[Box, np.ndarray], np.ndarray]) -> Frame:
+    """`frame` with only those pixels valid that `keep` gives for a box and its values."""
+
+    def decode(box: Box) -> Picture:
+        picture = frame.decode(box)
+        return Picture(picture.values, picture.mask & keep(box, picture.values))
+
+    return replace(frame, decode=decode)
+
+
+def masked(frame: Frame, mask: Frame) -> Frame:
+    """Under a 2-D mask of GDAL's, which may have a band for each of the image's."""
+    return restricted(frame, lambda box, _: mask.decode(box[-2:]).values.min(axis=-1) > 0)
 
 
 def stack(slices: list[Frame]) -> Frame:
@@ -147,8 +187,8 @@ def stack(slices: list[Frame]) -> Frame:
             values[z], valid[z] = picture.values, picture.mask
         return Picture(values, valid)
 
-    chunks = None if first.chunks is None else (1, *first.chunks)
-    return replace(first, shape=(len(slices), *first.shape), decode=decode, chunks=chunks)
+    chunks, dead = None if first.chunks is None else (1, *first.chunks), partial(dead_in_any, slices)
+    return replace(first, shape=(len(slices), *first.shape), decode=decode, chunks=chunks, dead_bands=dead)
 
 
 def slice_of(volume: Frame, z: int) -> Frame:

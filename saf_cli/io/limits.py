@@ -14,6 +14,7 @@ MAX_WHOLE_BYTES = 4 * 2**30
 MAX_PIECE_BYTES = 256 * 2**20
 
 WHOLE_REMEDY = "convert it to a tiled TIFF or Zarr, which are read piece by piece"
+TOO_MANY_PIXELS = f"it is too large to decode whole: over {MAX_WHOLE_PIXELS:,} pixels; {WHOLE_REMEDY}"
 
 
 def check_frame_count(count: int) -> None:

@@ -1,15 +1,18 @@
 """What the format writers are handed: frames that yield their stored samples box by box."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from saf_cli.io.source import Source
+from saf_cli.io.axes import Layout
+from saf_cli.io.source import Source, box_shape
 from saf_cli.picture import Box
 
-# Marks a file as saf's own: a PNG text chunk, TIFF's Software tag or a Zarr attribute.
+# Marks a file as saf's own: a PNG text chunk, TIFF's Software tag, NIfTI's description or a Zarr attribute.
 SOFTWARE = "saf-cli"
 
 
@@ -33,6 +36,8 @@ class Raster:
     source: Source
     palette: np.ndarray | None
     valid: Sequence[Sliceable] | None
+    piecewise: bool = False
+    indexed: bool = True
 
     @property
     def axes(self) -> str:
@@ -66,15 +71,55 @@ class Raster:
         """The value that marks an excluded pixel, if there is one."""
         if self.holds_ids:
             return 0
-        if self.source.nodata is None and self.valid is not None and self.dtype.kind == "f":
+        if self.source.nodata is None and self.dtype.kind == "f" and (self.valid is not None or self.dead_bands):
             return np.nan
         return self.source.nodata
+
+    @cached_property
+    def shows_channels(self) -> bool:
+        """Whether its channels are the source's, so that their names and scales apply."""
+        return not self.holds_ids and (self.channels, self.dtype) == (self.source.channels, self.source.dtype)
+
+    @cached_property
+    def dead_bands(self) -> tuple[int, ...]:
+        return self.source.dead_bands if self.shows_channels else ()
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        names = self.source.channel_names
+        return names if self.shows_channels and len(names) == self.channels and any(names) else ()
+
+    def layout_like(self, stored: Layout) -> Layout:
+        """The source's stored axes, with the lengths that this raster's frames and channels need."""
+        shape = list(stored.shape)
+        for letter, count in (("T", len(self.frames)), ("C", self.channels)):
+            if stored.length(letter) != count:
+                for place, axis in enumerate(stored.axes):
+                    if axis == letter:
+                        shape[place], count = count, 1
+        return Layout(stored.axes, tuple(shape))
+
+    def block(self, layout: Layout, key: Box) -> np.ndarray:
+        """A part of the array that holds all frames in this layout."""
+
+        def flat_indices(letter: str) -> list[int]:
+            places = [place for place, axis in enumerate(layout.axes) if axis == letter]
+            lengths = [layout.shape[place] for place in places]
+            cells = itertools.product(*(range(key[place].start, key[place].stop) for place in places))
+            return [int(np.ravel_multi_index(cell, lengths)) if cell else 0 for cell in cells]
+
+        box, channels = tuple(key[layout.axes.index(axis)] for axis in self.axes), flat_indices("C")
+        block = np.stack([self.samples(index, box)[..., channels] for index in flat_indices("T")])
+        order = sorted(range(len(key)), key=lambda place: "TZYXC".index(layout.axes[place]))
+        return block.reshape([box_shape(key)[place] for place in order]).transpose(np.argsort(order))
 
     def samples(self, index: int, box: Box, *, alpha: bool = False) -> np.ndarray:
         """A box of one frame, always with a channel axis, and with `alpha` as one more channel."""
         values = np.asarray(self.frames[index][box]).astype(self.dtype, copy=False)
         if self.holds_ids:
             return values[..., None]
+        if self.dead_bands:
+            values = np.where(np.isin(range(self.channels), self.dead_bands), self.dtype.type(self.nodata or 0), values)
         if self.valid is None:
             return values
         keep = np.asarray(self.valid[index][box])[..., None] != 0

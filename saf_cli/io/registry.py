@@ -1,6 +1,7 @@
 """The image formats, one row each. A reader is imported when a file of its format is opened."""
 
 import re
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,29 +10,81 @@ from saf_cli.errors import SafError
 
 class Format(NamedTuple):
     """`signature` matches a file's first bytes, and `suffixes` are what a folder scan takes. `reader` names a function
-    in io/formats/ that takes the path, --axes and an ExitStack for what stays open, and returns a Source."""
+    in io/formats/ that takes the path, --axes and an ExitStack for what stays open, and returns a Source.
+
+    With `views`, the reader also takes a `View`. It needs the libraries of `extra`. `driver` is GDAL's name for a
+    format that may have its sidecars.
+    """
 
     name: str
     signature: bytes | None
     suffixes: str
     reader: str
+    views: bool = False
+    extra: str | None = None
+    driver: str | None = None
 
 
-ZARR = Format("Zarr", None, "", "zarr_reader:open_zarr")
+def _pillow(name: str, signature: bytes, suffixes: str, driver: str | None = None) -> Format:
+    return Format(name, signature, suffixes, "pillow:open_with_pillow", views=True, driver=driver)
+
+
+def _imageio(name: str, signature: bytes, suffixes: str) -> Format:
+    return Format(name, signature, suffixes, "imageio:open_with_imageio", views=True)
+
+
+ZARR = Format("Zarr", None, "", "zarr.reader:open_zarr")
+# Old files lack the preamble, and begin with one of the first elements.
+DICOM = Format(
+    "DICOM",
+    rb".{128}DICM|\x02\x00\x00\x00UL|\x08\x00[\x00\x05\x08\x16]\x00(UL|CS|UI|.\x00\x00\x00)",
+    ".dcm .dicom .ima",
+    "dicom.reader:open_dicom",
+    views=True,
+    extra="medical",
+)
+TIFF = Format(
+    "TIFF", rb"II[*+]\x00|MM\x00[*+]", ".tif .tiff .btf .tf2 .tf8 .svs", "tiff.reader:open_tiff", True, driver="GTiff"
+)
+NIFTI = Format("NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti.reader:open_nifti", extra="medical")
+ENVI = Format("ENVI", rb"ENVI\s", ".bsq .bil .bip", "gdal:open_envi", extra="geo")
+TGA = _imageio("TGA", rb".[\x00\x01][\x01-\x03\x09-\x0b].{13}[\x01\x08\x10\x18\x20]", ".tga")
 FORMATS = (
-    Format("PNG", rb"\x89PNG", ".png .apng", "pillow:open_with_pillow"),
-    Format("JPEG", rb"\xff\xd8\xff", ".jpg .jpeg .jpe .jfif .mpo", "pillow:open_with_pillow"),
-    Format("TIFF", rb"II[*+]\x00|MM\x00[*+]", ".tif .tiff .btf .tf2 .tf8 .svs", "tiff.reader:open_tiff"),
-    Format("GIF", rb"GIF8[79]a", ".gif", "pillow:open_with_pillow"),
-    Format("WebP", rb"RIFF....WEBP", ".webp", "pillow:open_with_pillow"),
-    Format("BMP", rb"BM.{12}.\x00\x00\x00", ".bmp", "pillow:open_with_pillow"),
-    Format("AVIF", rb"....ftyp(....){0,8}avi[fs]", ".avif", "pillow:open_with_pillow"),
-    Format("HEIC", rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", ".heic .heif .hif", "heif:open_heif"),
-    Format("PBM", rb"P[14]\s", ".pbm", "pillow:open_with_pillow"),
+    DICOM,  # its preamble may be that of any other format
+    _pillow("PNG", rb"\x89PNG", ".png .apng", "PNG"),
+    _pillow("JPEG", rb"\xff\xd8\xff", ".jpg .jpeg .jpe .jfif .mpo", "JPEG"),
+    TIFF,
+    _pillow("GIF", rb"GIF8[79]a", ".gif", "GIF"),
+    _pillow("WebP", rb"RIFF....WEBP", ".webp", "WEBP"),
+    _pillow("BMP", rb"BM.{12}.\x00\x00\x00", ".bmp", "BMP"),
+    _pillow("AVIF", rb"....ftyp(....){0,8}avi[fs]", ".avif"),
+    Format("HEIC", rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", ".heic .heif .hif", "heif:open_heif", views=True),
+    _pillow("PBM", rb"P[14]\s", ".pbm"),
     Format("PNM", rb"P[2356Ff]\s", ".pgm .ppm .pnm .pfm", "netpbm:open_netpbm"),
     Format("NPY", rb"\x93NUMPY", ".npy", "npy:open_npy"),
     ZARR,
+    NIFTI,
+    ENVI,
+    Format(
+        "JPEG 2000",
+        rb"\x00\x00\x00\x0cjP  |\xff\x4f\xff\x51",
+        ".jp2 .j2k .j2c .jpx .jpf",
+        "jpeg2000:open_jpeg2000",
+        views=True,
+        driver="JP2OpenJPEG",
+    ),
+    _imageio("QOI", rb"qoif", ".qoi"),
+    _imageio("PCX", rb"\x0a[\x00\x02\x03\x05]\x01[\x01\x02\x04\x08]", ".pcx"),
+    _imageio("SGI", rb"\x01\xda[\x00\x01]\x01", ".sgi"),
+    _imageio("Sun raster", rb"\x59\xa6\x6a\x95", ".ras"),
+    TGA,
 )
+# Canon, Olympus, Panasonic, Fujifilm, Minolta and Sigma. The TIFF reader finds the others.
+_RAW_PHOTO = rb"II\*\x00....CR\x02|....ftypcrx |II.{4}HEAPCCDR|IIR[OS]|MMOR|IIU\x00|FUJIFILMCCD-RAW|\x00MRM|FOVb"
+RAW_PHOTO = "it is a raw photo, whose sensor data saf does not develop; export it as TIFF or JPEG from a raw converter"
+# Of the file that holds the pixels, beside an ENVI or NIfTI header.
+_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".envi", ".hyspex")
+_HEAD_BYTES = 352
 
 
 def is_zarr(path: Path) -> bool:
@@ -39,10 +92,20 @@ def is_zarr(path: Path) -> bool:
 
 
 def looks_like_image(path: Path) -> bool:
-    """Whether a folder scan should take `path`: a visible file with an image suffix, or a Zarr directory."""
-    if path.name.startswith("."):
+    """Whether a folder scan should take `path`: a visible file with an image suffix, a Zarr directory, the pixels
+    that belong to a header file, or DICOM under any name."""
+    if path.name.startswith(".") or path.name.upper() == "DICOMDIR":
         return False
-    return is_zarr(path) if path.is_dir() else any(path.suffix.lower() in row.suffixes.split() for row in FORMATS)
+    if path.is_dir():
+        return is_zarr(path)
+    if any(path.name.lower().endswith(tuple(row.suffixes.split())) for row in FORMATS):
+        return True
+    if path.suffix.lower() in _DATA_SUFFIXES and header_file(path):
+        return True
+    try:
+        return path.is_file() and _matches(DICOM, _head(path))
+    except OSError:
+        return False
 
 
 def detect_format(path: Path) -> Format:
@@ -50,14 +113,63 @@ def detect_format(path: Path) -> Format:
     if path.is_dir():
         if is_zarr(path):
             return ZARR
-        raise SafError("it is a folder but not a Zarr store; give an image file")
+        raise SafError("it is a folder but not a Zarr store; give an image file, or add --stack")
     if path.exists() and not path.is_file():
         raise SafError("it is a pipe or a device; save the image to a file first")
-    with path.open("rb") as file:
-        head = file.read(64)
+    head = _head(path)
     if not head:
         raise SafError("the file is empty; copy or export it again")
-    for row in FORMATS:
-        if row.signature and re.match(row.signature, head, re.DOTALL):
+    if re.match(_RAW_PHOTO, head, re.DOTALL):
+        raise SafError(RAW_PHOTO)
+    # Bare pixels may begin like anything.
+    if path.suffix.lower() in _DATA_SUFFIXES and (header := header_file(path)):
+        head = _head(header)
+    if head.startswith(b"\x1f\x8b") and _matches(NIFTI, _unzipped_head(path)):
+        return NIFTI
+    # The name decides only for a file that is both TIFF and DICOM, and for TGA, whose signature is too weak.
+    rows = (TIFF, *FORMATS) if path.suffix.lower() in TIFF.suffixes.split() else FORMATS
+    for row in rows:
+        if _matches(row, head) and (row is not TGA or path.suffix.lower() == TGA.suffixes):
             return row
+    if header := header_file(path):
+        return detect_format(header)
     raise SafError(f"it is not a known image format; convert it to one of {', '.join(row.name for row in FORMATS)}")
+
+
+def header_file(path: Path) -> Path | None:
+    """The ENVI or NIfTI header beside a file of bare pixels."""
+    names = (stem + suffix for stem in (path.name, path.stem) for suffix in (".hdr", ".HDR"))
+    found = (header for header in map(path.with_name, names) if header != path and is_present(header))
+    return next((header for header in found if _matches(ENVI, head := _head(header)) or _matches(NIFTI, head)), None)
+
+
+def data_file(path: Path) -> Path:
+    """The pixels that a header file describes. Any other file stands for itself."""
+    if path.suffix.lower() != ".hdr":
+        return path
+    names = (path.stem + spelling for suffix in _DATA_SUFFIXES for spelling in (suffix, suffix.upper()))
+    return next((data for data in map(path.with_name, names) if is_present(data) and header_file(data) == path), path)
+
+
+def is_present(path: Path) -> bool:
+    """Whether there is such a file. A name that is made from another may be too long to ask for."""
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
+def _matches(row: Format, head: bytes) -> bool:
+    return bool(row.signature and re.match(row.signature, head, re.DOTALL))
+
+
+def _head(path: Path, size: int = _HEAD_BYTES) -> bytes:
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def _unzipped_head(path: Path) -> bytes:
+    try:
+        return zlib.decompressobj(wbits=31).decompress(_head(path, 2**14), _HEAD_BYTES)
+    except zlib.error:
+        return b""

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
 from saf_cli.files.guard import decoding
+from saf_cli.io.calibration import Calibration, PixelSize
+from saf_cli.io.extras import needing
+from saf_cli.io.units import ratio
 from saf_cli.picture import Box, Picture
 
+if TYPE_CHECKING:
+    from saf_cli.io.axes import Layout
+    from saf_cli.io.formats.zarr.conventions import Conventions
 
-@dataclass(frozen=True)
-class Calibration:
-    """A voxel's size and the first voxel's position, by axis letter, as far as the file states them."""
-
-    sizes: dict[str, float] = field(default_factory=dict)
-    unit: str | None = None
-    origin: dict[str, float] = field(default_factory=dict)
+# A TIFF tag: its code, type, count and value.
+Tag = tuple[int, int, int, Any]
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Frame:
 
     `piecewise` says that a box can be read without decoding the whole; `chunks` is then the spatial shape of the
     pieces in which it is stored, or None if any box costs only its own size. `decode` takes a complete box.
-    `peak` is the value of white in an unsigned image, such as 4095 for 12 bits.
+    `peak` is the value of white in an unsigned image, such as 4095 for 12 bits. `dead_bands` looks for the channels
+    that hold no data at all; they are read as zeros.
     """
 
     shape: tuple[int, ...]
@@ -39,6 +41,7 @@ class Frame:
     piecewise: bool = False
     chunks: tuple[int, ...] | None = None
     calibration: Calibration = field(default_factory=Calibration)
+    dead_bands: Callable[[], tuple[int, ...]] = tuple
 
     @property
     def axes(self) -> str:
@@ -46,9 +49,37 @@ class Frame:
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
-        """A voxel's size along each axis, or None where the file does not give them all."""
-        sizes = self.calibration.sizes
+        """The proportions of a voxel that windows follow, in the file's unit. People are told `pixel_size`."""
+        sizes = self.calibration.sizes if self.calibration.shape_windows else {}
         return tuple(sizes[axis] for axis in self.axes) if sizes.keys() >= set(self.axes) else None
+
+    @property
+    def pixel_size(self) -> PixelSize | None:
+        """A voxel's size along each axis with its unit, or None where the file does not give them all."""
+        return self.calibration.pixel_size(self.axes)
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        """3 × 4: from the indices (x, y, z, 1) of a voxel's centre to the map, to the scanner's RAS space, or else to
+        the distance along the image's own axes. None where nothing is known."""
+        calibration, size = self.calibration, self.pixel_size
+        if calibration.affine or not size:
+            return np.array(calibration.affine) if calibration.affine else None
+        steps = dict(zip(self.axes, size.sizes, strict=True))
+        origin = [calibration.origin.get(axis, 0.0) * ratio(calibration.unit, size.unit) for axis in "XYZ"]
+        return np.column_stack([np.diag([steps.get(axis, 1.0) for axis in "XYZ"]), origin])
+
+    @property
+    def world_unit(self) -> str | None:
+        """The unit of `affine`."""
+        size = self.pixel_size
+        return self.calibration.affine_unit if self.calibration.affine or not size else size.unit
+
+    def to_world(self, indices: np.ndarray) -> np.ndarray:
+        """Rows of (y, x) or (z, y, x), whole at a voxel's centre, as rows of world x, y and z. Without an `affine`
+        these stay indices."""
+        affine = np.eye(3, 4) if self.affine is None else self.affine
+        return np.asarray(indices, float)[..., ::-1] @ affine[:, : len(self.shape)].T + affine[:, 3]
 
     def read(self, box: Box | None = None) -> Picture:
         """The pixels in `box`, C-contiguous. Safe across threads. They may be shared with a cache: do not modify."""
@@ -63,23 +94,37 @@ class Frame:
 class Source:
     """An open file, to be used as a context manager. All its frames share `channels`, `dtype` and `colour`.
 
-    `channel_names` are as the file states them. The other fields after `container` serve the writer and `open_mask`.
+    `channel_names` are as the file states them. `notes` and `warnings` are for the user, and reading may add to them.
+    The other fields after `container` serve the writers and masks.
     """
 
     path: Path
     frames: list[Frame]
-    container: Literal["tiff", "zarr", "other"] = "other"
+    container: Literal["tiff", "zarr", "nifti", "other"] = "other"
     nodata: float | None = None
     channel_names: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     has_alpha: bool = False
-    # TIFF tags that place the pixels on the globe, as (code, type, count, value).
-    geo_tags: tuple[tuple[int, int, int, Any], ...] = ()
+    # Whether GDAL's mask, inside the file or beside it, excludes pixels.
+    has_mask: bool = False
+    lossy: bool = False
+    # The EXIF or TIFF orientation that the frames were turned by.
+    orientation: object = None
+    # The tags that place the pixels on the globe.
+    geo_tags: tuple[Tag, ...] = ()
+    # For each band, GDAL's "scale", "offset" and "unittype", where it has them.
+    band_items: tuple[dict[str, str], ...] = ()
     # Pixels per unit along X and Y, and TIFF's code for that unit.
     resolution: tuple[float, float, int] | None = None
-    ome_zarr: bool = False
-    zarr_format: Literal[2, 3] = 3
-    # tifffile stores a boolean array as min-is-white, so that its True is shown, and read, as black.
-    true_is_black: bool = False
+    # The time between frames, and OME's symbol for its unit.
+    time_step: tuple[float, str] | None = None
+    # Whether each channel is a page of its own, as in OME-TIFF and ImageJ's hyperstacks.
+    channel_pages: bool = False
+    # The stored axes, where the outputs repeat them.
+    layout: "Layout | None" = None
+    zarr: "Conventions | None" = None
+    nifti_header: Any = None
     # The 1-based number of the frame that was picked from several.
     picked_frame: int | None = None
     resources: ExitStack = field(default_factory=ExitStack, repr=False)
@@ -97,6 +142,32 @@ class Source:
         """Whether the channels are display red, green and blue."""
         return self.frames[0].colour
 
+    @property
+    def dead_bands(self) -> tuple[int, ...]:
+        """The channels, from 0, that hold no data. Finding them reads pixels."""
+        with decoding():
+            return dead_in_any(self.frames)
+
+    @property
+    def crs(self) -> str | None:
+        """The map's coordinate reference system as WKT, or None. It needs the extra geo."""
+        if not self.geo_tags:
+            return self.zarr.dataset.crs if self.zarr and self.zarr.dataset else None
+        with needing("geo", "reading its coordinate reference system"):
+            from saf_cli.io.formats.gdal import crs_of
+        with decoding():
+            crs = crs_of(self.geo_tags)
+        return crs.to_wkt() if crs else None
+
+    def set_pixel_size(self, size: PixelSize) -> None:
+        """In place of the file's. A map stays as it is, whereas a scanner's grid stretches."""
+        for index, frame in enumerate(self.frames):
+            calibration = frame.calibration.with_pixel_size(size, frame.axes)
+            is_map = self.geo_tags or self.container == "zarr"
+            self.frames[index] = replace(
+                frame, calibration=calibration if is_map else calibration.with_rescaled_affine()
+            )
+
     def close(self) -> None:
         """Close the file and its masks, and drop the decoded pixels."""
         self.resources.close()
@@ -106,6 +177,10 @@ class Source:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def dead_in_any(frames: list[Frame]) -> tuple[int, ...]:
+    return tuple(sorted({band for frame in frames for band in frame.dead_bands()}))
 
 
 def complete_box(box: Box | None, shape: tuple[int, ...]) -> tuple[Box, Box]:

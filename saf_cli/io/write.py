@@ -1,8 +1,10 @@
 """The one writer: `raster_suffix`, `write_raster`, `write_png` and `made_by_saf`."""
 
+import gzip
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,25 +12,50 @@ from numpy.typing import DTypeLike
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path
 from saf_cli.files.guard import decoding, silence_libraries
-from saf_cli.io.formats.png_writer import has_png_marker, save_png, save_png_raster
+from saf_cli.io.formats.png_writer import has_png_marker, pixels_per_metre, save_png, save_png_raster
 from saf_cli.io.raster import SOFTWARE, Raster, Sliceable
 from saf_cli.io.registry import detect_format
 from saf_cli.io.source import Source
 
+_NIFTI_HEADER_BYTES = 348
+
+OutputFormat = Literal["auto", "png", "tif"]
+
+
+def check_format(source: Source, chosen: OutputFormat) -> None:
+    """Refuses a --format that cannot hold the labels, and warns of one that loses their place."""
+    if chosen == "png" and not _is_one_image(source):
+        raise SafError("PNG cannot hold a volume or several frames; give --format tif, or leave --format out")
+    if chosen != "auto" and source.frames[0].calibration.affine and not (chosen == "tif" and source.geo_tags):
+        source.warnings.append(f"--format {chosen} cannot keep its place in the world; leave --format out for that")
+
+
+def _is_one_image(source: Source) -> bool:
+    return len(source.frames) == 1 and len(source.frames[0].shape) == 2
+
 
 def raster_suffix(
-    source: Source, dtype: DTypeLike, channels: int, *, indexed: bool = False, piecewise: bool = False
+    source: Source,
+    dtype: DTypeLike,
+    channels: int,
+    *,
+    indexed: bool = False,
+    piecewise: bool = False,
+    chosen: OutputFormat = "auto",
 ) -> str:
-    """The suffix for an output of `source`: ".zarr" for Zarr, ".png" where PNG fits, and otherwise ".tif".
+    """The suffix for an output of `source`: Zarr and NIfTI for their like, ".png" where PNG fits, otherwise ".tif".
 
     For labels pass `indexed`, one channel and the narrowest unsigned type that holds them. `piecewise` says that the
-    output must not be held in memory whole.
+    output must not be held in memory whole. A `chosen` PNG gives way to TIFF only for values that it cannot hold.
     """
-    if source.container == "zarr":
-        return ".zarr"
-    is_one_image = len(source.frames) == 1 and len(source.frames[0].shape) == 2
-    fits = channels in (1, 3) and np.dtype(dtype) in ((np.uint8,) if indexed else (np.uint8, np.uint16))
-    return ".png" if source.container != "tiff" and is_one_image and fits and not piecewise else ".tif"
+    holds = _is_one_image(source) and channels in (1, 3) and np.dtype(dtype) in (np.uint8, np.uint16)
+    if chosen != "auto":
+        return ".png" if chosen == "png" and holds else ".tif"
+    if source.container in ("zarr", "nifti"):
+        return ".zarr" if source.container == "zarr" else ".nii.gz"
+    keeps_size = not source.frames[0].pixel_size or pixels_per_metre(source.frames[0])
+    fits = holds and keeps_size and not (indexed and np.dtype(dtype) != np.uint8)
+    return ".png" if source.container != "tiff" and fits and not piecewise else ".tif"
 
 
 def write_raster(
@@ -38,11 +65,14 @@ def write_raster(
     *,
     palette: np.ndarray | None = None,
     valid: Sequence[Sliceable] | None = None,
+    piecewise: bool = False,
+    chosen: OutputFormat = "auto",
 ) -> None:
     """Write one array for each frame of `source`, atomically, in the format of the suffix from `raster_suffix`.
 
     Frames with only spatial axes are ids, where 0 means excluded. With `palette` (N × 3 uint8; row i colours id i, so
     that row 0 is for the excluded) they are written indexed; without it, as grey of their own width.
+    A `chosen` TIFF is grey too, with the palette as a lookup table, so that every library reads ids from it.
 
     Frames with a channel axis, of length 1 for grey, are pixel values. If any pixel is excluded, pass `valid`: one
     spatial array for each frame, non-zero at the pixels that count, for which the labels will do. The others become
@@ -51,14 +81,18 @@ def write_raster(
     TIFF and Zarr ask the frames for small boxes, each once. TIFF goes slice by slice and row by row, so that a lazy
     frame should be cheap to index in that order.
     """
-    path, raster = Path(path), Raster(frames, source, palette, valid)
+    path, raster = Path(path), Raster(frames, source, palette, valid, piecewise, indexed=chosen != "tif")
     with silence_libraries(), atomic_path(path) as temporary:
         if path.suffix == ".png":
             save_png_raster(temporary, raster)
         elif path.suffix == ".zarr":
-            from saf_cli.io.formats.zarr_writer import save_zarr
+            from saf_cli.io.formats.zarr.writer import save_zarr
 
             save_zarr(temporary, raster)
+        elif path.suffix == ".gz":
+            from saf_cli.io.formats.nifti.writer import save_nifti
+
+            save_nifti(temporary, raster)
         else:
             from saf_cli.io.formats.tiff.writer import save_tiff
 
@@ -72,7 +106,7 @@ def write_png(path: Path, pixels: np.ndarray) -> None:
 
 
 def made_by_saf(path: Path) -> bool:
-    """Whether `path` is a PNG, TIFF or Zarr that saf wrote. Reads only headers and never raises."""
+    """Whether `path` is a PNG, TIFF, NIfTI or Zarr that saf wrote. Reads only headers and never raises."""
     try:
         with decoding():
             return _has_marker(Path(path))
@@ -89,6 +123,9 @@ def _has_marker(path: Path) -> bool:
 
             with tifffile.TiffFile(path) as file:
                 return file.pages.first.software == SOFTWARE
+        case "NIfTI":
+            with gzip.open(path) as stream:
+                return SOFTWARE.encode() + b"\0" in stream.read(_NIFTI_HEADER_BYTES)
         case "Zarr" if (path / "zarr.json").exists():
             return json.loads((path / "zarr.json").read_bytes())["attributes"].get("software") == SOFTWARE
         case "Zarr":

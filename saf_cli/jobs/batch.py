@@ -21,8 +21,8 @@ from saf_cli.models import store
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
     """One outcome for each input. An input that fails does not stop the others."""
-    reading = request.reading
-    inputs, failures = find_inputs(paths, request.recursive, reading.mask)
+    inputs, failures, reading = find_inputs(paths, request.recursive, request.reading)
+    request = replace(request, reading=reading)
     tag = f"-frame{reading.frame}" if reading.frame else ""
     targets = plan_names(inputs, request.folder, (reading.mask, request.origin, request.save_model), tag)
     with contextlib.ExitStack() as stack:

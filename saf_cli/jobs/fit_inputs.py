@@ -13,7 +13,7 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.io.source import Frame
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.scene import Scene, open_scene
+from saf_cli.jobs.scene import Scene, open_scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget, fitting_bytes, plan_memory
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
 from saf_cli.models.contract import Model, Prediction
@@ -24,6 +24,9 @@ from saf_cli.picture import Picture, count_valid, require_valid
 
 def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
     """The model, and a prediction for each frame if fitting has found them."""
+    if not request.palette:
+        options = without_bands(request.options, scene.source.dead_bands, scene.source.channels)
+        request = replace(request, options=options)
     if budget.whole:
         return _fit(scene.read_all(), scene.frames[0], request, progress)
     pixels = min(SAMPLE_PIXELS, budget.work // fitting_bytes(request.options, scene))
@@ -32,9 +35,12 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
 
 
 def fit_together(
-    paths: Sequence[Path], request: Request, progress: Progress
+    paths: Sequence[Path], request: Request, progress: Progress, remarks: dict[str, list[str]] | None = None
 ) -> tuple[Model | None, dict[Path, Exception]]:
-    """One model from all inputs that are of the first one's kind, if there are any; and why the others failed."""
+    """One model from all inputs that are of the first one's kind, if there are any; and why the others failed.
+
+    `remarks` gains the inputs' notes and warnings.
+    """
     failures: dict[Path, Exception] = {}
     sizes, first, room, request = _measure(paths, request, failures)
     if first is None:
@@ -53,6 +59,9 @@ def fit_together(
                     if share >= scene.pixels
                     else take_sample(scene, request.options, share, size, phase)
                 )
+                if remarks is not None:
+                    for kind, texts in scene.remarks().items():
+                        remarks[kind] += [f"{path}: {text}" for text in texts]
             require_valid(taken)
             inputs.append(taken)
         except SafError as error:
@@ -66,7 +75,7 @@ def _measure(
     """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
     request with its channels as numbers."""
     sizes: dict[Path, int] = {}
-    first, rooms, chosen = None, [], None
+    first, rooms, chosen, dead = None, [], None, set[int]()
     for path in paths:
         try:
             with open_scene(path, request.reading) as scene:
@@ -78,9 +87,12 @@ def _measure(
                     )
                 budget = plan_memory(scene, request.options, request.max_memory)
                 rooms.append(budget.work // fitting_bytes(request.options, scene))
+                dead.update(scene.source.dead_bands)
                 sizes[path], first = scene.pixels, first or scene.frames[0]
         except SafError as error:
             failures[path] = error
+    if chosen and first and not request.palette:
+        chosen = without_bands(chosen, sorted(dead), first.channels)
     return sizes, first, min(rooms, default=0), replace(request, options=chosen or request.options)
 
 

@@ -1,22 +1,36 @@
-"""From the paths on the command line to the files that they stand for."""
+"""From the paths on the command line to the images that they stand for."""
 
+import glob
+import logging
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.io.registry import is_zarr, looks_like_image
-from saf_cli.io.write import made_by_saf
+from saf_cli.files.guard import decoding
+from saf_cli.io.listing import files_of, is_folder, is_input, one_of_each_set
+from saf_cli.io.registry import data_file, is_zarr, looks_like_image
 from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.scene import Reading
+
+# What a scan passes over without a word: texts, tables, sidecars and saf's own files.
+_NO_IMAGES = (
+    ".txt .md .rst .log .json .jsonl .geojson .yaml .yml .toml .ini .csv .tsv .xlsx .docx .html .py .sh .npz .db .lock "
+    ".xml .xmp .ome .hdr .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw"
+)
 
 
 @dataclass(frozen=True)
 class Input:
-    """`path` is as the user gave it. `branch` is the subfolder in which a scan found it."""
+    """`path` is as the user gave it. `branch` is the subfolder in which a scan found it. `name` is for an image
+    whose file name says too little."""
 
     path: Path
     branch: Path = Path()
+    name: str | None = None
 
 
 def located(path: Path) -> Path:
@@ -25,36 +39,135 @@ def located(path: Path) -> Path:
     return Path(os.path.realpath(path)) if path.name == ".." else Path(os.path.realpath(path.parent), path.name)
 
 
-def find_inputs(paths: Sequence[Path], recursive: bool, mask: Path | None) -> tuple[list[Input], list[Outcome]]:
-    """Each file once, in the order given and sorted within folders; and the folders that failed."""
+def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tuple[list[Input], list[Outcome], Reading]:
+    """Each image once, in the order given and sorted within folders; the paths that failed; and `reading` with the
+    slices that were named one by one."""
+    search = _Search(recursive, reading)
     found: dict[Path, Input] = {}
-    failures: list[Outcome] = []
-    passed_over = mask and located(mask)
     for path in paths:
         try:
-            if not path.is_dir() or is_zarr(path):
-                found.setdefault(located(path), Input(path))
-                continue
-            images = {located(image): image for image in _scan(path, recursive, set(), failures)}
-            if not images:
-                raise SafError("the folder holds no images; check it" + ", or add --recursive" * (not recursive))
-            for place, image in images.items():
-                if place != passed_over:
-                    found.setdefault(place, Input(image, image.parent.relative_to(path)))
+            for item in search.inputs(path):
+                found.setdefault(located(data_file(item.path)), item)
         except (OSError, SafError) as error:
-            failures.append(Outcome.failure(path, error))
-    return list(found.values()), failures
+            search.failures.append(Outcome.failure(path, error))
+    if search.passed_over:
+        logging.getLogger("saf_cli").info(_describe(search.passed_over), extra={"closing": True})
+    leaders = set(one_of_each_set(item.path for item in found.values()))
+    inputs = [item for item in found.values() if item.path in leaders]
+    if reading.stack:
+        inputs, slices = _stacked(inputs)
+        reading = replace(reading, slices=slices)
+    return [image for item in inputs for image in _images_of(item)], search.failures, reading
 
 
-def _scan(folder: Path, recursive: bool, seen: set[Path], failures: list[Outcome]) -> Iterator[Path]:
-    seen.add(folder.resolve())  # links may form a loop
-    for path in sorted(folder.iterdir()):
-        try:
-            if looks_like_image(path):
-                # Every result is called NAME.kind.suffix, which spares opening most files.
-                if not ("." in path.stem and made_by_saf(path)):
-                    yield path
-            elif recursive and path.is_dir() and not path.name.startswith(".") and path.resolve() not in seen:
-                yield from _scan(path, recursive, seen, failures)
-        except OSError as error:
-            failures.append(Outcome.failure(path, error))
+def find_input(path: Path, reading: Reading) -> tuple[Input, Reading]:
+    """For a command that takes one image. A pattern must match just one, or the slices of one."""
+    if not _is_pattern(path):
+        return Input(path), reading
+    inputs, failures, reading = find_inputs([path], False, reading)
+    if len(inputs) != 1:
+        raise SafError(failures[0].error if failures else f"{len(inputs)} images match this pattern; give one")
+    return inputs[0], reading
+
+
+def _is_pattern(path: Path) -> bool:
+    """Windows' shells, and quotes, leave patterns as they are."""
+    return bool(set("*?[") & set(str(path))) and not os.path.lexists(path)
+
+
+@dataclass
+class _Search:
+    recursive: bool
+    reading: Reading
+    failures: list[Outcome] = field(default_factory=list)
+    passed_over: set[Path] = field(default_factory=set)
+
+    def inputs(self, path: Path) -> list[Input]:
+        if _is_pattern(path):
+            return self._matches(path)
+        return self._folder(path) if is_folder(path) else [Input(path)]
+
+    def _matches(self, pattern: Path) -> list[Input]:
+        names = glob.glob(os.path.expanduser(pattern), recursive=True)  # noqa: PTH111, PTH207 (it may be absolute)
+        # `**` also reaches into Zarr stores.
+        paths = [path for path in sorted(map(Path, names)) if not any(map(is_zarr, path.parents))]
+        images = [path for path in paths if not is_folder(path) and self._takes(path)]
+        inputs = [Input(path) for path in images if not self._is_beside(path)]
+        if "**" not in str(pattern):
+            inputs += [item for path in filter(is_folder, paths) for item in self._folder(path, required=False)]
+        if not inputs:
+            raise SafError("no image matches this pattern; check it")
+        return inputs
+
+    def _folder(self, folder: Path, required: bool = True) -> list[Input]:
+        before = set(self.passed_over)
+        images = list(self._scan(folder, set()))
+        if required and not images:
+            unread, self.passed_over = self.passed_over - before, before
+            cause = "the folder holds no images" + (f", and saf {_describe(unread)}" if unread else "")
+            raise SafError(f"{cause}; check it" + ", or add --recursive" * (not self.recursive))
+        images = [image for image in images if not self._is_beside(image)]
+        if self.reading.stack:
+            images = list(dict.fromkeys(image if image.is_dir() else image.parent for image in images))
+        return [Input(image, Path() if image == folder else image.parent.relative_to(folder)) for image in images]
+
+    def _scan(self, folder: Path, seen: set[Path]) -> Iterator[Path]:
+        seen.add(folder.resolve())  # links may form a loop
+        for path in sorted(folder.iterdir()):
+            try:
+                if not is_folder(path):
+                    yield from [path] * self._takes(path)
+                elif self.recursive and not path.name.startswith(".") and path.resolve() not in seen:
+                    yield from self._scan(path, seen)
+            except OSError as error:
+                self.failures.append(Outcome.failure(path, error))
+
+    def _takes(self, path: Path) -> bool:
+        if is_input(path):
+            return True
+        is_unknown = path.suffix and path.suffix.lower() not in _NO_IMAGES.split() and not path.name.startswith(".")
+        if is_unknown and not looks_like_image(path):
+            self.passed_over.add(located(path))
+        return False
+
+    def _is_beside(self, path: Path) -> bool:
+        """Whether it is a file that lies over the inputs, such as the mask, or one of that file's slices."""
+        return bool({located(path), located(path).parent} & self._layers)
+
+    @cached_property
+    def _layers(self) -> set[Path]:
+        return {located(file) for layer in self.reading.layers for file in files_of(layer)}
+
+
+def _describe(passed_over: set[Path]) -> str:
+    suffixes = Counter(path.suffix.lower() for path in sorted(passed_over))
+    counts = ", ".join(f"{count:,} {suffix}" for suffix, count in suffixes.most_common())
+    return f"passed over {len(passed_over):,} file{'s' * (len(passed_over) != 1)} of other formats ({counts})"
+
+
+def _stacked(inputs: list[Input]) -> tuple[list[Input], frozenset[Path]]:
+    """Several files of one folder, as a pattern gives them, become that folder; and which files those are."""
+    files = [item.path for item in inputs if item.path.is_file()]
+    counts = Counter(located(path).parent for path in files)
+    slices = frozenset(located(path) for path in files if counts[located(path).parent] > 1)
+    volumes = (Input(item.path.parent) if located(item.path) in slices else item for item in inputs)
+    return list({located(item.path): item for item in volumes}.values()), slices
+
+
+def _images_of(item: Input) -> list[Input]:
+    """A plate or a set of series stands for its images, each named after the store and its place there."""
+    if not (item.path.is_dir() and is_zarr(item.path)):
+        return [item]
+    from saf_cli.io.formats.zarr.reader import images_of_collection
+
+    try:
+        with decoding():
+            images = images_of_collection(item.path)
+    except SafError:  # opening it meets the error again
+        return [item]
+    store = located(item.path)
+    while is_zarr(store.parent):
+        store = store.parent
+    stem = store.stem.removesuffix(".ome")
+    names = ("-".join((stem, *located(image).relative_to(store).parts)) for image in images)
+    return [Input(image, item.branch, name) for image, name in zip(images, names, strict=True)] or [item]

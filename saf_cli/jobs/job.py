@@ -10,6 +10,7 @@ import numpy as np
 from saf_cli.compiled.threads import available_cores
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
 from saf_cli.jobs.outcome import Outcome
@@ -38,9 +39,11 @@ class Job:
         self.target, self.request = target, request
         with ExitStack() as stack:
             self.scene = scene = stack.enter_context(open_scene(target.source, request.reading))
+            check_format(scene.source, request.output_format)
             self._provenance = provenance(target, request)
             if request.model:
                 request.model.check(scene.source.channels, scene.ndim, scene.source.dtype)
+                scene.require_data_for(request.model)
             self.request = request = replace(request, options=scene.resolve_channels(request.options))
             if request.palette:
                 fit_channels(request.palette, scene.frames[0])
@@ -66,7 +69,9 @@ class Job:
             raise SafError(NOTHING_VALID)
         regions = self._regions(model, mosaic) if self.request.regions else None
         trace = model.trace if self.request.trace else None
-        self._outputs = Outputs(self.scene, model, mosaic, not self.budget.whole, regions, trace)
+        self._outputs = Outputs(
+            self.scene, model, mosaic, not self.budget.whole, regions, trace, self.request.output_format
+        )
 
     def write(self) -> Outcome:
         request = self.request
@@ -76,6 +81,7 @@ class Job:
         model = request.save_model or (request.model and request.origin)
         files = {"mask": request.reading.mask, "palette": request.palette and request.origin, "model": model}
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
+        summary |= self.scene.remarks()
         summary["poor_fit"] = bool(request.model and self._outputs.mosaic.residuals.is_poor(request.model.baseline))
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,20 +33,22 @@ from saf_cli.render.sheets import patch_map, patch_sheet
 def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, progress: Progress) -> Iterator[Outcome]:
     """An outcome for each input that failed, and one for the dictionary, which is learned from the others."""
     began = time.perf_counter()
-    inputs, failures = find_inputs(paths, request.recursive, request.reading.mask)
+    inputs, failures, reading = find_inputs(paths, request.recursive, request.reading)
+    request = replace(request, reading=reading)
     images = [item.path for item in inputs]
     store.check_destination(output)
     beside = _companions(output, images)
     yield from failures
+    remarks: dict[str, list[str]] = {"notes": [], "warnings": []}
     with using_threads(request.threads):
-        dictionary, errors = fit_together(images, request, progress)
+        dictionary, errors = fit_together(images, request, progress, remarks)
         yield from (Outcome.failure(path, error) for path, error in errors.items())
         if dictionary is None:
             return
         assert isinstance(dictionary, Dictionary)
         used = [path for path in images if path not in errors]
         summary = {"inputs": list(map(str, used)), **describe_model(dictionary, np.dtype(dictionary.scaling.dtype))}
-        summary = _write(output, beside, dictionary, summary, began)
+        summary = _write(output, beside, dictionary, summary | remarks, began)
     yield Outcome(output, summary, beside["summary"])
 
 

@@ -18,12 +18,12 @@ from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.source import box_shape, describe_shape
 from saf_cli.io.write import write_png
-from saf_cli.jobs.inputs import Input
+from saf_cli.jobs.inputs import find_input
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.staging import staging
-from saf_cli.jobs.scene import Scene, open_scene
+from saf_cli.jobs.scene import Scene, open_scene, without_bands
 from saf_cli.jobs.tiling.budget import fitting_bytes, plan_memory
 from saf_cli.models.pixels.model import fit_stages, to_model
 from saf_cli.models.pixels.sequences import sequence_for
@@ -38,21 +38,25 @@ from saf_cli.render.contact_sheet import Panel, contact_sheet, thumbnail
 
 def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress: Progress) -> Outcome:
     """`grid` lists the values of space, c, neigh and s. `request.options` are those that need the most memory."""
-    began, reading = time.perf_counter(), request.reading
+    began = time.perf_counter()
     try:
+        item, reading = find_input(path, request.reading)
+        path = item.path
         # The tag keeps the sheet from replacing the results of `saf segment`.
         tag = f"-frame{reading.frame}.sweep" if reading.frame else ".sweep"
         with open_scene(path, reading) as scene:
-            request = replace(request, options=scene.resolve_channels(request.options))
+            options = scene.resolve_channels(request.options)
+            request = replace(request, options=without_bands(options, scene.source.dead_bands, scene.source.channels))
             picture, box = _read(path, scene, request)
-        (target,) = plan_names([Input(path)], request.folder, [reading.mask], tag)
+            remarks = scene.remarks()
+        (target,) = plan_names([item], request.folder, [reading.mask], tag)
         remove_abandoned(target.folder)
         with staging(target) as stage, using_threads(request.threads):
             sheet, summary = _compare(picture, scene.source.colour, grid, request, progress)
             write_png(stage.path("sheet", "png"), sheet)
             shape = scene.frames[0].shape
             crop = None if picture.shape == shape else [[part.start, part.stop] for part in box]
-            summary = {"shape": list(shape), "crop": crop, **summary}
+            summary = {"shape": list(shape), "crop": crop, **summary, **remarks}
             return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
     except (SafError, OSError, MemoryError) as error:
         return Outcome.failure(path, error)

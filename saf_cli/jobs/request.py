@@ -1,14 +1,16 @@
 """All that a command asks for, checked before any input is opened."""
 
-import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from saf_cli.errors import OptionError
 from saf_cli.files.guard import naming
-from saf_cli.io.axes import AmbiguousAxesError, parse_axes
-from saf_cli.io.read import open_image
+from saf_cli.io.axes import parse_axes
+from saf_cli.io.calibration import parse_pixel_size
+from saf_cli.io.limits import MAX_CHANNELS
+from saf_cli.io.read import open_stored
+from saf_cli.io.write import OutputFormat
 from saf_cli.jobs.scene import Reading
 from saf_cli.jobs.tiling.budget import check_limit
 from saf_cli.models import store
@@ -39,6 +41,7 @@ class Request:
     max_memory: int | None = None
     threads: int | None = None
     scheduler: str | None = None
+    output_format: OutputFormat = "auto"
 
     @classmethod
     def for_fitting(cls, options: Options, palette: Path | None, **flags: Any) -> "Request":
@@ -77,12 +80,26 @@ class Request:
         cls, options: Options, mask: Path | None, axes: str | None, frame: int | None, **fields: Any
     ) -> "Request":
         reading = Reading(mask and mask.absolute(), None if axes is None else parse_axes(axes), frame)
+        size = fields.pop("pixel_size", None)
+        reading = replace(
+            reading,
+            stack=fields.pop("stack", False),
+            pixel_size=None if size is None else parse_pixel_size(size),
+            channels=_serving_channels(options, fields.get("model")),
+        )
         request = cls(options, reading=reading, **fields)
         check_limit(request.max_memory)
         if mask:  # a broken one gives one error, not one for each input
-            with naming(f"mask {mask}"), contextlib.suppress(AmbiguousAxesError):
-                open_image(mask).close()
+            with naming(f"mask {mask}"):
+                open_stored(mask).close()
         if request.save_model:
             store.check_destination(request.save_model)
             return replace(request, save_model=request.save_model.absolute())
         return request
+
+
+def _serving_channels(options: Options, model: Model | None) -> range:
+    if model:
+        return range(model.prototypes.shape[-1], model.prototypes.shape[-1] + 1)
+    numbers = [channel for channel in options.channels or () if isinstance(channel, int)]
+    return range(max(numbers, default=1), MAX_CHANNELS + 1)

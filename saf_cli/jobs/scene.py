@@ -2,24 +2,56 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
+from saf_cli.errors import SafError
 from saf_cli.features.channels import channel_numbers
-from saf_cli.io.read import Mask, open_image, open_mask
+from saf_cli.files.guard import decoding
+from saf_cli.io.calibration import PixelSize
+from saf_cli.io.layers import Mask
+from saf_cli.io.limits import MAX_CHANNELS
+from saf_cli.io.listing import files_of_all, is_folder, slices_in
+from saf_cli.io.read import open_image, open_mask
 from saf_cli.io.source import Frame, Source
+from saf_cli.models.contract import Model
 from saf_cli.options import Options
 from saf_cli.picture import Box, Illumination, Picture
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read each input: --mask, --axes and --frame."""
+    """How to read each input: --mask, --axes, --frame, --stack and --pixel-size.
+
+    `slices` are those that were named one by one. `channels` are the numbers of channels that would serve the run.
+    """
 
     mask: Path | None = None
     axes: str | None = None
     frame: int | None = None
+    stack: bool = False
+    pixel_size: PixelSize | None = None
+    slices: frozenset[Path] = frozenset()
+    channels: range = range(1, MAX_CHANNELS + 1)
+
+    @property
+    def layers(self) -> list[Path]:
+        """The files that lie over the inputs, and are no inputs themselves."""
+        return [path for path in (self.mask,) if path]
+
+    def slices_of(self, path: Path) -> list[Path] | None:
+        """None unless `path` is a folder that is one volume."""
+        if not (self.stack and is_folder(path)):
+            return None
+        folder = path.resolve()
+        named = sorted(file for file in self.slices if file.parent == folder)
+        return named or slices_in(path, {layer.resolve() for layer in self.layers})
+
+    def files_of(self, path: Path) -> list[Path]:
+        """All files that the input at `path` is read from."""
+        return files_of_all(self.slices_of(path) or [path])
 
 
 @dataclass(frozen=True)
@@ -59,12 +91,65 @@ class Scene:
         valid = self.masks[index].read(box) & picture.mask
         return Picture(picture.values, None if valid.all() else valid, picture.spacing)
 
+    def require_data_for(self, model: Model) -> None:
+        """A band without data reads as zeros, which would mislead a model that has seen data there."""
+        used = model.options.channels or range(1, self.source.channels + 1)
+        if lost := [band for band in self.source.dead_bands if band + 1 in used and model.prototypes[..., band].any()]:
+            raise SafError(
+                f"it has no data in {describe_bands(lost)}, which the {model.kind} uses; "
+                "include this image when you learn it"
+            )
+
+    def remarks(self) -> dict[str, list[str]]:
+        """The notes and warnings of a summary. Some arise only as the pixels are read."""
+        source = self.source
+        notes, warnings = [*source.notes], [*source.warnings]
+        if dead := source.dead_bands:
+            notes.append(f"left out for holding no data: {describe_bands(dead)}")
+        if self.masks:
+            mask = self.masks[0].source
+            if all(own.keeps_all() for own in {id(own.frame): own for own in self.masks}.values()):
+                warnings.append(
+                    f"the mask {mask.path.name} excludes nothing; set it to 0 where pixels should not count"
+                )
+            warnings += [f"mask {mask.path.name}: {warning}" for warning in mask.warnings]
+        return {"notes": list(dict.fromkeys(notes)), "warnings": list(dict.fromkeys(warnings))}
+
     def read_all(self) -> list[Picture]:
         return [self.read(index) for index in range(len(self.frames))]
+
+
+def describe_bands(bands: Sequence[int]) -> str:
+    return f"band{'s' * (len(bands) != 1)} {', '.join(str(band + 1) for band in bands)}"
+
+
+def without_bands(options: Options, dead: Sequence[int], channels: int) -> Options:
+    """The options, whose channels are numbers, less the bands that hold no data. Patches see those as zeros."""
+    if not dead or options.features == "patches":
+        return options
+    alive = tuple(number for number in options.channels or range(1, channels + 1) if int(number) - 1 not in dead)
+    if not alive:
+        raise SafError(f"there is no data in {describe_bands(dead)}; give --channels others")
+    return replace(options, channels=alive)
 
 
 @contextlib.contextmanager
 def open_scene(path: Path, reading: Reading) -> Iterator[Scene]:
     """Reads only headers."""
-    with open_image(path, reading.axes, reading.frame) as source:
-        yield Scene(source, open_mask(reading.mask, source) if reading.mask else [])
+    with _open_source(path, reading) as source:
+        masks = open_mask(reading.mask, source) if reading.mask else []
+        if reading.pixel_size:  # only now, since a mask is matched to the file's own grid
+            source.set_pixel_size(reading.pixel_size)
+        yield Scene(source, masks)
+
+
+def _open_source(path: Path, reading: Reading) -> Source:
+    """Where --channels or a model needs it, alpha is a channel, or the file is taken just as it is tagged."""
+    with decoding():
+        opened = partial(open_image, path, reading.axes, reading.frame, slices=reading.slices_of(path))
+    for view in ("auto", "bands", "tagged"):
+        source = opened(view=view)
+        if source.channels in reading.channels:
+            return source
+        source.close()
+    return opened()

@@ -3,10 +3,10 @@ import subprocess
 import sys
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
-import pillow_heif
 import pytest
 import tifffile
 from PIL import Image, ImageOps
@@ -117,11 +117,9 @@ def test_an_mpo_preview_is_no_frame(tmp_path):
     assert [picture.shape for picture in read_all(tmp_path / "a.jpg")] == [(40, 60)]
 
 
-def test_heic_is_upright(tmp_path):
-    exif = Image.Exif()
-    exif[274] = 6
-    pillow_heif.from_bytes("RGB", (60, 40), Q.tobytes()).save(tmp_path / "a.heic", exif=exif.tobytes(), quality=95)
-    assert np.median(distance(read_one(tmp_path / "a.heic").values, np.rot90(Q, -1))) < 3
+def test_heic_is_upright():
+    # Q under orientation 6, kept as a file since no dependency encodes HEIC.
+    assert np.median(distance(read_one(Path(__file__).with_name("turned.heic")).values, np.rot90(Q, -1))) < 3
 
 
 def test_avif_keeps_ten_bits(tmp_path):
@@ -199,4 +197,5 @@ def test_a_plain_photo_needs_only_pillow(tmp_path):
         "write.write_raster(sys.argv[1] + '/b.png', [source.frames[0].read().values], source); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=True)
-    assert not {"imageio", "tifffile", "imagecodecs", "zarr", "pillow_heif", "skimage"} & set(loaded.stdout.split())
+    others = {"imageio", "tifffile", "imagecodecs", "zarr", "pi_heif", "skimage", "rasterio", "nibabel", "pydicom"}
+    assert not others & set(loaded.stdout.split())

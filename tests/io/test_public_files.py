@@ -2,7 +2,7 @@
 
 import imagecodecs
 import numpy as np
-import pillow_heif
+import pi_heif
 import pytest
 import tifffile
 from PIL import Image, ImageOps
@@ -87,7 +87,7 @@ def test_profiles(formats):
 
 def test_heic(formats):
     for path in images(formats / "heic"):
-        assert_matches(path, np.asarray(pillow_heif.open_heif(path)), 1)
+        assert_matches(path, np.array(pi_heif.open_heif(path)), 1)
     assert read_one(formats / "heic/RGB_10__128x128.heif").values.dtype == np.uint16
 
 

@@ -6,16 +6,16 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pillow_heif
+import pi_heif
 
-from saf_cli.io.colour import Encoding
+from saf_cli.io.colour import Encoding, View
 from saf_cli.io.frames import apply_axes, whole_frame
 from saf_cli.io.source import Source
 
 
-def open_heif(path: Path, axes: str | None, resources: ExitStack) -> Source:
+def open_heif(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
     """One frame for each top-level image; thumbnails, depth maps and gain maps are not among those."""
-    open_file = partial(pillow_heif.open_heif, path, convert_hdr_to_8bit=False)
+    open_file = partial(pi_heif.open_heif, path, convert_hdr_to_8bit=False)
     lock = threading.Lock()
 
     def load(index: int) -> np.ndarray:
@@ -31,7 +31,7 @@ def open_heif(path: Path, axes: str | None, resources: ExitStack) -> Source:
             alpha=len(bands) - 1 if image.has_alpha else None,
             premultiplied=image.premultiplied_alpha,
             profile=image.info.get("icc_profile"),
-        )
+        ).under(view)
         dtype = np.dtype(np.uint16 if depth else np.uint8)
         frames.append(whole_frame(image.size[::-1], len(bands), dtype, partial(load, index), encoding, resources))
-    return Source(path, apply_axes(frames, axes))
+    return Source(path, apply_axes(frames, axes), lossy=True)

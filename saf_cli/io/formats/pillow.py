@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile
@@ -15,14 +16,15 @@ from PIL import ExifTags, Image, ImageFile
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.host import overriding
-from saf_cli.io.colour import Encoding, Model, stretch
+from saf_cli.io.colour import Encoding, Model, View, dropped_band_warning, is_measured, stretch
+from saf_cli.io.formats.jpeg_check import check_jpeg
 from saf_cli.io.frames import apply_axes, upright, whole_frame
-from saf_cli.io.limits import MAX_WHOLE_PIXELS, WHOLE_REMEDY, check_frame_count, check_limits
+from saf_cli.io.limits import MAX_WHOLE_PIXELS, TOO_MANY_PIXELS, check_frame_count, check_limits
 from saf_cli.io.registry import detect_format
 from saf_cli.io.source import Frame, Source, describe_shape
 
 # Pillow's own limit warns at 89 megapixels, which panoramas pass.
-_own_pixel_limit = overriding(
+own_pixel_limit = overriding(
     "Pillow", MAX_WHOLE_PIXELS, lambda: Image.MAX_IMAGE_PIXELS, partial(setattr, Image, "MAX_IMAGE_PIXELS")
 )
 _PLUGINS = {"png": "Png", "jpeg": "Jpeg", "gif": "Gif", "webp": "WebP", "bmp": "Bmp", "avif": "Avif", "ppm": "Ppm"}
@@ -41,15 +43,15 @@ class _Decoder:
     load: Callable[[int], np.ndarray]
 
 
-@_own_pixel_limit
-def open_with_pillow(path: Path, axes: str | None, resources: ExitStack) -> Source:
+@own_pixel_limit
+def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
     name = detect_format(path).name.lower().replace("pbm", "ppm")  # Pillow's name for it
     # Loading just this plug-in saves importing the other forty.
     importlib.import_module(f"PIL.{_PLUGINS[name]}ImagePlugin")
     try:
         image = resources.enter_context(Image.open(path, formats=[name.upper()]))
     except Image.DecompressionBombError as error:
-        raise SafError(f"it is too large to decode whole: over {MAX_WHOLE_PIXELS:,} pixels; {WHOLE_REMEDY}") from error
+        raise SafError(TOO_MANY_PIXELS) from error
     except Image.UnidentifiedImageError as error:
         raise damaged(f"its {name.upper()} header cannot be read") from error
     except OSError as error:
@@ -59,16 +61,31 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack) -> Sour
     # The further pictures of a JPEG (MPO) are previews, gain maps or the other eye's view.
     count = 1 if name == "jpeg" else getattr(image, "n_frames", 1)
     check_frame_count(count)
-    decoder = _special_decoder(path, name, image, count) or _pillow_decoder(path, name, image, count)
+    decoder = _special_decoder(path, name, image, count) or _pillow_decoder(path, name, image, count, view)
+    warnings: list[str] = []
+    head = _head(path)
+    # Pillow spreads grey of fewer than 8 bits.
+    spread = 255 // (2 ** head[24] - 1) if view == "stored" and name == "png" and head[24] < 8 and not head[25] else 1
+
+    def load(index: int) -> np.ndarray:
+        samples = decoder.load(index)
+        if name == "jpeg" and (warning := check_jpeg(path)):
+            warnings.append(warning)
+        if spread > 1:
+            samples[..., 0] //= spread
+        if view == "auto" and decoder.mode == "RGBA" and is_measured(samples[::3, ::3, -1]):
+            warnings.append(dropped_band_warning(4))
+        return samples
+
     models: dict[str, Model] = {"RGB": "rgb", "RGBA": "rgb", "CMYK": "cmyk"}
     encoding = Encoding(
         models.get(decoder.mode, "plain"),
         alpha=len(decoder.mode) - 1 if decoder.mode.endswith("A") else None,
         profile=image.info.get("icc_profile"),
-    )
+    ).under(view)
     shape, dtype = (image.height, image.width), np.dtype(decoder.dtype)
     frames = [
-        whole_frame(shape, len(decoder.mode), dtype, partial(decoder.load, index), encoding, resources)
+        whole_frame(shape, len(decoder.mode), dtype, partial(load, index), encoding, resources)
         for index in range(count)
     ]
     check_limits(frames[:1])
@@ -76,7 +93,14 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack) -> Sour
     if image.height * image.width > size * _MOST_PIXELS_PER_BYTE.get(name, np.inf):
         raise damaged(f"{size:,} bytes cannot hold the {describe_shape(shape)} pixels that its header claims")
     orientation = _orientation(image)
-    return Source(path, apply_axes([upright(frame, orientation) for frame in frames], axes))
+    frames = apply_axes([upright(frame, orientation) for frame in frames], axes)
+    lossy = name in ("jpeg", "avif") or (name == "webp" and b"VP8L" not in head)
+    return Source(path, frames, warnings=warnings, lossy=lossy, orientation=orientation)
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
 
 
 def _orientation(image: Image.Image) -> object:
@@ -87,9 +111,11 @@ def _orientation(image: Image.Image) -> object:
         return None
 
 
-def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: int) -> _Decoder:
+def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: int, view: View) -> _Decoder:
     deep = image.mode == "I;16"
     bands = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA", "I;16") else "RGB"
+    if view == "stored" and image.mode == "P":
+        bands = "P"
     # Any later frame of a GIF may bring colour or transparency.
     mode = "RGBA" if name == "gif" and count > 1 else bands + "A" * image.has_transparency_data
     dtype = np.uint16 if deep else np.uint8
@@ -102,13 +128,15 @@ def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: in
         samples = np.empty((height, width, len(mode)), dtype)
         rows = max(1, _BAND_PIXELS // width)
         for top in range(0, height, rows):
-            band = decoded.crop((0, top, width, min(top + rows, height)))
-            samples[top : top + rows] = np.atleast_3d(
-                np.asarray(band if deep or band.mode == mode else band.convert(mode))
-            )
+            band: Any = decoded.crop((0, top, width, min(top + rows, height)))
+            if mode == "PA":
+                band = np.dstack([band, band.convert("RGBA").getchannel("A")])
+            elif not deep and band.mode != mode:
+                band = band.convert(mode)
+            samples[top : top + rows] = np.atleast_3d(np.asarray(band))
         return samples
 
-    @_own_pixel_limit
+    @own_pixel_limit
     def load(index: int) -> np.ndarray:
         if count == 1:
             # An image of its own, so that Pillow's copy of the pixels is freed at once.
@@ -122,8 +150,7 @@ def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: in
 
 
 def _special_decoder(path: Path, name: str, image: Image.Image, count: int) -> _Decoder | None:
-    with path.open("rb") as file:
-        head = file.read(4096)
+    head = _head(path)
     if name == "png":
         depth, colour_type, keyed = head[24], head[25], "transparency" in image.info
         # Pillow cuts 16-bit colour to 8 bits, and misses the transparent grey of other depths than 8.
@@ -154,7 +181,7 @@ def _decode_deep_avif(path: Path, samples: int, peak: int, index: int) -> np.nda
     return stretch(stored, peak, 65535, np.dtype(np.uint16))
 
 
-@_own_pixel_limit
+@own_pixel_limit
 def _decode_large_jpeg(path: Path) -> np.ndarray:
     """Decodes straight into the array, where Pillow would hold four more bytes a pixel beside it."""
     import imagecodecs

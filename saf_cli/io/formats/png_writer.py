@@ -1,6 +1,7 @@
 """Writing PNG band by band, quickly and with saf's marker. Pillow would hold two more copies of the pixels."""
 
 import itertools
+import math
 import struct
 import zlib
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.io.raster import SOFTWARE, Raster
+from saf_cli.io.source import Frame
+from saf_cli.io.units import metres
 
 _LEVEL = 1
 _BAND_PIXELS = 2**19
@@ -26,21 +29,40 @@ def _chunk(name: bytes, data: bytes) -> bytes:
 _MARKER = _chunk(b"tEXt", b"Software\0" + SOFTWARE.encode())
 
 
+def pixels_per_metre(frame: Frame) -> tuple[int, int] | None:
+    """Along X and Y, if PNG's whole numbers can state the pixel's size."""
+    if not (size := frame.pixel_size) or not (unit := metres(size.unit)):
+        return None
+    y, x = (1 / (length * unit) for length in size.sizes[-2:])
+    exact = all(count < 2**31 and math.isclose(round(count), count, rel_tol=1e-3) for count in (x, y))
+    return (round(x), round(y)) if exact else None
+
+
 def save_png_raster(path: Path, raster: Raster) -> None:
     height, width = raster.shapes[0]
     rows = max(1, _BAND_PIXELS // width)
     boxes = [(slice(top, min(top + rows, height)), slice(0, width)) for top in range(0, height, rows)]
     alpha = raster.valid is not None and not all(np.asarray(raster.valid[0][box]).all() for box in boxes)
-    save_png(path, height, (raster.samples(0, box, alpha=alpha) for box in boxes), raster.palette)
+    bands = (raster.samples(0, box, alpha=alpha) for box in boxes)
+    palette = raster.palette if raster.dtype == np.uint8 else None
+    save_png(path, height, bands, palette, pixels_per_metre(raster.source.frames[0]))
 
 
-def save_png(path: Path, height: int, bands: Iterator[np.ndarray], palette: np.ndarray | None = None) -> None:
+def save_png(
+    path: Path,
+    height: int,
+    bands: Iterator[np.ndarray],
+    palette: np.ndarray | None = None,
+    density: tuple[int, int] | None = None,
+) -> None:
     """Writes bands of Y × X × (1 to 4) samples of 8 or 16 bits. With a palette they are indices; 0 is transparent."""
     first = next(bands)
     colour_type = _COLOUR_TYPES[first.shape[-1]] if palette is None else _INDEXED
     header = struct.pack(">IIBBxxx", first.shape[1], height, 8 * first.itemsize, colour_type)
     with path.open("wb") as file:
         file.writelines([b"\x89PNG\r\n\x1a\n", _chunk(b"IHDR", header), _MARKER])
+        if density:
+            file.write(_chunk(b"pHYs", struct.pack(">IIB", *density, 1)))
         if palette is not None:
             file.writelines([_chunk(b"PLTE", palette.astype(np.uint8).tobytes()), _chunk(b"tRNS", b"\0")])
         file.writelines(_chunk(b"IDAT", data) for data in _deflated(itertools.chain([first], bands)) if data)

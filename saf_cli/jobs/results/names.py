@@ -14,7 +14,8 @@ from saf_cli.errors import SafError
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.inputs import Input, located
 
-_RASTERS = [f"{kind}.{suffix}" for kind in ("labels", "reconstruction", "regions") for suffix in ("png", "tif", "zarr")]
+_SUFFIXES = ("png", "tif", "zarr", "nii.gz")
+_RASTERS = [f"{kind}.{suffix}" for kind in ("labels", "reconstruction", "regions") for suffix in _SUFFIXES]
 _PICTURES = [f"{kind}.png" for kind in ("palette", "overlay", "difference", "trace")]
 _TABLE_HEADERS = {"regions.csv": b"region,label,area,", "trace.csv": b"step,"}
 ENDINGS = (*_RASTERS, *_PICTURES, *_TABLE_HEADERS)
@@ -98,15 +99,18 @@ def plan_names(inputs: Sequence[Input], folder: Path, read: Iterable[Path | None
     for item in inputs:
         source, shown = located(item.path), folder / item.branch
         place = Path(os.path.realpath(shown))
-        target = Target(item.path, source, shown, place, _names(source, tag), protected.get(place, frozenset()))
+        target = Target(
+            item.path, source, shown, place, _names(source, item.name, tag), protected.get(place, frozenset())
+        )
         name = target.choose(taken=taken[place])
         taken[place].add(_folded(name))
         targets.append(replace(target, names=tuple(dict.fromkeys((name, *target.names)))))
     return targets
 
 
-def _names(source: Path, tag: str) -> tuple[str, ...]:
-    stem, suffix = source.stem.lstrip(".") or "image", source.suffix.lstrip(".")
+def _names(source: Path, own: str | None, tag: str) -> tuple[str, ...]:
+    file = source.with_suffix("") if source.name.lower().endswith(".nii.gz") else source
+    stem, suffix = (own or file.stem).lstrip(".") or "image", "" if own else file.suffix.lstrip(".")
     names = [stem, f"{stem}-{suffix}" if suffix else stem, f"{source.parent.name.lstrip('.') or 'root'}-{stem}"]
     digests = (hashlib.sha256(os.fsencode(source) + bytes(salt)).hexdigest()[:8] for salt in range(2))
     return tuple(name + tag for name in (*map(_cut, names), *(f"{_cut(stem)}-{digest}" for digest in digests)))

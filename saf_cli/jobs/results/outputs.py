@@ -12,7 +12,7 @@ import numpy as np
 
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
-from saf_cli.io.write import raster_suffix, write_png, write_raster
+from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
 from saf_cli.jobs.results.preview import Preview
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
@@ -55,6 +55,7 @@ class Outputs:
     tiled: bool
     regions: tuple[list[np.ndarray], str] | None
     trace: Trace | None
+    output_format: OutputFormat = "auto"
 
     def summary(self) -> dict[str, Any]:
         source, mosaic, preview = self.scene.source, self.mosaic, Preview(self.scene.frames[0])
@@ -65,7 +66,8 @@ class Outputs:
             "frames": len(source.frames),
             "channels": source.channels,
             "dtype": source.dtype.name,
-            "spacing": first.spacing and list(first.spacing),
+            "spacing": first.pixel_size and list(first.pixel_size.sizes),
+            "spacing_unit": first.pixel_size and first.pixel_size.unit,
             **describe_model(self.model, source.dtype),
             "steps": mosaic.steps,
             "stop": mosaic.stop,
@@ -94,9 +96,9 @@ class Outputs:
 
     def _raster(self, stage: StagedResults, kind: str, frames: list[Any], channels: int = 1, **details: Any) -> Task:
         source = self.scene.source
-        piecewise = self.tiled and source.frames[0].piecewise
-        suffix = raster_suffix(source, frames[0].dtype, channels, indexed="palette" in details, piecewise=piecewise)
-        return partial(write_raster, stage.path(kind, kind + suffix), frames, source, **details)
+        manner: dict[str, Any] = {"piecewise": self.tiled and source.frames[0].piecewise, "chosen": self.output_format}
+        suffix = raster_suffix(source, frames[0].dtype, channels, indexed="palette" in details, **manner)
+        return partial(write_raster, stage.path(kind, kind + suffix), frames, source, **details, **manner)
 
     def _rasters(self, stage: StagedResults) -> list[Task]:
         mosaic = self.mosaic

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from saf_cli._version import __version__
+from saf_cli.io.listing import files_of_all
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
@@ -19,12 +20,23 @@ def _stamp(path: Path) -> tuple[int, int]:
     return stored_bytes(path), max(file.stat().st_mtime_ns for file in files)
 
 
+def _stamps(files: list[Path]) -> list[tuple[int, int]]:
+    return list(map(_stamp, files))
+
+
 def provenance(target: Target, request: Request) -> dict[str, Any]:
     """A digest of all that decides the results, and the memory limit, which decides the size of a sample."""
     reading, palette = request.reading, request.palette
     recipe = [
-        (__version__, _stamp(target.source), asdict(request.options), request.regions, request.trace),
-        (reading.axes, reading.frame, reading.mask and (reading.mask.name, _stamp(reading.mask))),
+        (
+            __version__,
+            _stamps(reading.files_of(target.source)),
+            asdict(request.options),
+            request.regions,
+            request.trace,
+        ),
+        (reading.axes, reading.frame, reading.mask and (reading.mask.name, _stamps(files_of_all([reading.mask])))),
+        (reading.stack, reading.pixel_size, request.output_format),
         palette and (palette.colours.tolist(), palette.display),
         request.model and request.model.digest,
     ]

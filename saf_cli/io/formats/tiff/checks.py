@@ -1,13 +1,19 @@
-"""Finding out that a TIFF is cut short. tifffile only logs that, and goes on with the pages and tags that it has."""
+"""Finding out that a TIFF is a raw photo, or cut short: tifffile only logs that, and goes on with what it has."""
 
 import struct
 from typing import Any
 
+from tifffile import PHOTOMETRIC
+
+from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
-from saf_cli.io.formats.tiff.tags import GDAL_NODATA, GEO_TAGS
+from saf_cli.io.formats.tiff.geo import GDAL_NODATA, GEO_TAGS
+from saf_cli.io.registry import RAW_PHOTO
 
 # Without these the pixels would be misread: the description, the palette, the profile, nodata and the geography.
 _ESSENTIAL_TAGS = {270, 320, 34675, GDAL_NODATA, *GEO_TAGS}
+_SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+_RAW_COMPRESSIONS = (32767, 34713, 65535)  # of Sony, Nikon and Pentax
 
 
 def check_complete(file: Any) -> None:
@@ -25,6 +31,15 @@ def check_complete(file: Any) -> None:
         _, offset = _read_directory(file, offset)
     if file.is_imagej and file.series[0].kind == "generic" and file.imagej_metadata.get("images", 1) > len(file.pages):
         raise damaged(f"it holds fewer than the {file.imagej_metadata['images']} planes that it lists")
+
+
+def refuse_raw_photo(file: Any) -> None:
+    """Its first page is usually a thumbnail, and the sensor's data lies below that."""
+    first = file.pages.first
+    below = [page.aspage().photometric for page in first.pages or ()]
+    is_sensor_data = any(kind in _SENSOR_DATA for kind in below) or (first.is_dng and first.photometric in _SENSOR_DATA)
+    if is_sensor_data or (first.is_dng and first.is_reduced) or first.compression in _RAW_COMPRESSIONS:
+        raise SafError(RAW_PHOTO)
 
 
 def _read_directory(file: Any, offset: int) -> tuple[bytes, int]:

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tifffile import COMPRESSION
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
+from saf_cli.io.formats.tiff.tags import page_nodata
 from saf_cli.io.raw import RawArray
 from saf_cli.io.source import box_shape
 from saf_cli.picture import Box
@@ -75,7 +77,7 @@ class PageStack:
         return np.empty(box_shape(key), self.dtype)
 
     def _is_raw(self, page: Any) -> bool:
-        return len(page.dataoffsets) == 1 and self.keyframe.is_final
+        return len(page.dataoffsets) == 1 and self.keyframe.is_final and page.databytecounts[0] > 0
 
     def _read_page(self, number: int, key: Box, out: np.ndarray) -> None:
         with self.lock:
@@ -101,14 +103,31 @@ class PageStack:
                 offset, count = page.dataoffsets[index], page.databytecounts[index]
                 if not (offset and count):
                     # Sparse files leave out the tiles that hold only nodata.
-                    out[target] = self.keyframe.nodata
+                    out[target] = page_nodata(self.keyframe) or 0
                     continue
                 file.seek(offset)
                 data = file.read(count)
                 if len(data) < count:
                     raise damaged("it ends within the pixels")
-                segment, _, _ = decode(data, index, jpegtables=page.jpegtables, jpegheader=page.keyframe.jpegheader)
+                if self.keyframe.compression == COMPRESSION.LERC:
+                    segment = self._decode_lerc(data)
+                else:
+                    segment, _, _ = decode(data, index, jpegtables=page.jpegtables, jpegheader=page.keyframe.jpegheader)
                 out[target] = segment[None][_shifted(overlap, corner)]
+
+    def _decode_lerc(self, data: bytes) -> np.ndarray:
+        """LERC keeps NaN, and an alpha of 0 and 255, as a mask, which tifffile drops."""
+        import imagecodecs
+
+        values, valid = imagecodecs.lerc_decode(data, masks=True)
+        width, samples = self._segment[-2:]
+        if valid is not None and valid.ndim == 3:  # a mask for each band, and the bands come first
+            values, valid = np.moveaxis(values, 0, -1), np.moveaxis(valid, 0, -1)
+        values = values.reshape(1, len(values), width, -1)
+        valid = np.ones((*values.shape[:-1], 1), bool) if valid is None else valid.reshape(*values.shape[:-1], -1)
+        if values.shape[-1] == samples - 1:
+            return np.concatenate([values, valid * values.dtype.type(255)], axis=-1)
+        return np.where(valid, values, values.dtype.type(np.nan)) if values.dtype.kind == "f" else values
 
 
 def _path(page: Any) -> Path:

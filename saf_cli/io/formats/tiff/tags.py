@@ -1,19 +1,17 @@
-"""What a TIFF's tags and descriptions say about its colours, its voxels and its place on the globe."""
+"""What a TIFF's tags and descriptions say about its colours and its voxels."""
 
-import math
+from dataclasses import replace
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
-from saf_cli.io.colour import Encoding, Model
-from saf_cli.io.source import Calibration
-from saf_cli.io.units import calibration_in_one_unit
+from saf_cli.io.calibration import Calibration, calibration_in_one_unit, positive
+from saf_cli.io.colour import Encoding, Model, View
+from saf_cli.io.formats.tiff.geo import GDAL_NODATA
+from saf_cli.io.missing import nodata_for
+from saf_cli.io.units import time_symbol
 
-GDAL_METADATA, GDAL_NODATA = 42112, 42113
-# Pixel scale, tie points, transformation, the three key tables, and rational polynomial coefficients.
-GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _MODELS: dict[int, tuple[Model, int]] = {
     PHOTOMETRIC.RGB: ("rgb", 3),
     PHOTOMETRIC.PALETTE: ("palette", 1),
@@ -23,10 +21,19 @@ _MODELS: dict[int, tuple[Model, int]] = {
     PHOTOMETRIC.ICCLAB: ("icclab", 3),
 }
 _JPEG = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+# A lookup table has this many entries, and changes gradually. The palette of a quantised photo or of labels jumps.
+_LEAST_RAMP, _LARGEST_MEAN_STEP = 16, 16
 
 
-def page_encoding(page: Any, *, samples_are_channels: bool) -> Encoding:
+def page_encoding(page: Any, view: View, *, samples_are_channels: bool) -> Encoding:
     """Colour models and alpha apply only where the page's own samples are all the channels there are."""
+    encoding = _tagged_encoding(page, samples_are_channels)
+    if view in ("auto", "bands") and has_lookup_table(page):
+        encoding = replace(encoding, model="plain", colormap=None)
+    return encoding.under(view)
+
+
+def _tagged_encoding(page: Any, samples_are_channels: bool) -> Encoding:
     bits = page.bitspersample
     packed = page.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * page.dtype.itemsize
     peak = 2**bits - 1 if packed else None
@@ -61,64 +68,54 @@ def _colormap(page: Any) -> np.ndarray:
     return (entries >> 8 if entries.max() > 255 else entries).astype(np.uint8)
 
 
+def has_lookup_table(page: Any) -> bool:
+    """Whether a palette or an inversion only displays measurements: a grey ramp, or a microscope's false colours."""
+    from_microscope = page.parent.is_imagej or page.parent.is_ome
+    if page.photometric != PHOTOMETRIC.PALETTE or page.colormap is None:
+        return page.photometric == PHOTOMETRIC.MINISWHITE and page.parent.is_imagej and page.bitspersample > 1
+    colours = _colormap(page).astype(int)
+    colours = colours[: np.flatnonzero(colours.any(axis=1)).max(initial=0) + 1]  # unused entries are black
+    steps = np.diff(colours, axis=0)
+    if len(colours) < _LEAST_RAMP:
+        return False
+    if from_microscope:
+        return bool(np.abs(steps).max(axis=1).mean() <= _LARGEST_MEAN_STEP)
+    return bool((colours == colours[:, :1]).all() and (steps.min() >= 0 or steps.max() <= 0))
+
+
+def is_lossy(page: Any) -> bool:
+    return page.compression in (*_JPEG, COMPRESSION.WEBP)
+
+
 def page_nodata(page: Any) -> float | None:
-    """The nodata value as the page's type holds it; None if there is none, or if no pixel can have it."""
-    try:
-        value = float(str(page.tags.valueof(GDAL_NODATA)).replace(",", "."))
-    except ValueError:
-        return None
-    if page.dtype.kind == "f":
-        # The text for the most negative float is often rounded to just beyond it.
-        largest = float(np.finfo(page.dtype).max)
-        return float(page.dtype.type(min(max(value, -largest), largest))) if math.isfinite(value) else value
-    if page.dtype.kind in "iu" and value.is_integer() and np.iinfo(page.dtype).min <= value <= np.iinfo(page.dtype).max:
-        return int(value)
-    return None
+    return nodata_for(page.tags.valueof(GDAL_NODATA), page.dtype)
 
 
-def geo_tags(page: Any) -> tuple[tuple[int, int, int, Any], ...]:
-    tags = (page.tags.get(code) for code in GEO_TAGS)
-    return tuple(
-        (tag.code, int(tag.dtype), tag.count, tag.value.encode() if isinstance(tag.value, str) else tag.value)
-        for tag in tags
-        if tag is not None
-    )
-
-
-def page_resolution(page: Any) -> tuple[float, float, int] | None:
+def stored_resolution(page: Any) -> tuple[float, float, int] | None:
     fractions = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     if not all(isinstance(fraction, tuple) and len(fraction) == 2 and min(fraction) > 0 for fraction in fractions):
         return None
     x, y = (numerator / denominator for numerator, denominator in fractions)
-    unit = page.resolutionunit if page.resolutionunit in (1, 2, 3) else 1
-    return (y, x, int(unit)) if page.tags.valueof("Orientation") in (5, 6, 7, 8) else (x, y, int(unit))
+    return x, y, int(page.resolutionunit if page.resolutionunit in (1, 2, 3) else 1)
 
 
-def ome_calibrations(file: Any) -> list[Calibration]:
-    """One for each image that the OME-XML describes."""
-    return [
-        calibration_in_one_unit(
-            {axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in "XYZ"}
-        )
-        for pixels in ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}Pixels")
-    ]
+def resolution_calibration(page: Any) -> Calibration:
+    x, y, code = stored_resolution(page) or (1, 1, 1)
+    # tifffile also writes millimetres and micrometres.
+    unit = {2: "in", 3: "cm", 4: "mm", 5: "µm"}.get(page.resolutionunit if code == 1 else code)
+    if not unit or x == y == 1:
+        return Calibration()
+    return replace(calibration_in_one_unit({"X": (1 / x, unit), "Y": (1 / y, unit)}), shape_windows=False)
 
 
-def channel_names(file: Any, page: Any) -> tuple[str, ...]:
-    """The names in OME-XML, in GDAL's band descriptions or in ImageJ's slice labels."""
-    try:
-        if file.is_ome:
-            channels = ElementTree.fromstring(file.ome_metadata).iterfind("{*}Image[1]/{*}Pixels/{*}Channel")
-            return tuple(channel.get("Name", "") for channel in channels)
-        if text := page.tags.valueof(GDAL_METADATA):
-            items = ElementTree.fromstring(text).iterfind("Item[@role='description']")
-            described = {item.get("sample"): item.text or "" for item in items}
-            return tuple(described.get(str(band), "") for band in range(page.samplesperpixel))
-    except (ElementTree.ParseError, TypeError):
-        return ()
-    imagej = file.imagej_metadata or {}
-    labels, count = imagej.get("Labels"), imagej.get("channels")
+def imagej_channel_names(metadata: dict[str, Any]) -> tuple[str, ...]:
+    labels, count = metadata.get("Labels"), metadata.get("channels")
     return tuple(map(str, labels[:count])) if isinstance(labels, list) and isinstance(count, int) else ()
+
+
+def imagej_time_step(metadata: dict[str, Any]) -> tuple[float, str] | None:
+    step, unit = positive(metadata.get("finterval")), time_symbol(metadata.get("tunit", "s"))
+    return (step, unit) if step and unit else None
 
 
 def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
@@ -126,6 +123,8 @@ def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
     if "unit" not in metadata and "spacing" not in metadata:
         return Calibration()
     x, y = page.resolution
+    if (x, y) == (1, 1) and metadata.get("unit") in ("pixel", "pixels") and metadata.get("spacing", 1) == 1:
+        return Calibration()
     unit = metadata.get("unit")
     return calibration_in_one_unit(
         {

@@ -1,102 +1,195 @@
-"""Writing tiled, compressed TIFF piece by piece."""
+"""Writing compressed TIFF piece by piece: in strips, which ImageJ needs, or in tiles."""
 
 import itertools
 import math
-from collections.abc import Iterator
+import re
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from saf_cli.io.formats.tiff.tags import GDAL_NODATA
+from saf_cli.io.formats.tiff.geo import GDAL_METADATA, GDAL_NODATA, band_metadata
 from saf_cli.io.raster import SOFTWARE, Raster
-from saf_cli.io.source import Calibration
+from saf_cli.io.source import Frame
+from saf_cli.io.units import metres, ratio
+from saf_cli.picture import Box
 
 _TILE_SIDE = 256
+_STRIP_BYTES = 2**18
 _BAND_BYTES = 4 * 2**20
+_MOST_STRIPPED_PIXELS = 10**8  # in a plane
+_LEVEL = 1
 # Classic TIFF ends at 4 GiB. The margin is for headers, and for data that deflate cannot shrink.
 _CLASSIC_BYTES = 3.8 * 2**30
+_COLORMAP = 320
+
+Plane = Callable[[Box], np.ndarray]
+"""Gives the channel-last samples of an area of one page."""
 
 
 def save_tiff(path: Path, raster: Raster) -> None:
     source, shapes = raster.source, raster.shapes
-    can_be_transparent = (raster.colour or source.has_alpha) and raster.dtype.kind == "u" and raster.nodata is None
-    alpha = raster.valid is not None and can_be_transparent
-    samples = raster.channels + alpha
     calibrations = [frame.calibration for frame in source.frames]
     # Frames of one size make a time series; otherwise each is an image of its own.
     alike = all(shape == shapes[0] for shape in shapes) and all(item == calibrations[0] for item in calibrations)
     groups = [range(len(shapes))] if alike else [range(index, index + 1) for index in range(len(shapes))]
+    is_stack = len(shapes) > 1 or len(raster.axes) == 3
+    masked = raster.valid is not None and raster.nodata is None and not is_stack
+    masked = masked and (source.has_mask or (bool(source.geo_tags) and not raster.colour and not source.has_alpha))
+    can_be_transparent = (raster.colour or source.has_alpha) and raster.dtype.kind == "u" and raster.nodata is None
+    alpha = raster.valid is not None and can_be_transparent and not masked
+    # OME-XML names only channels that are pages, and GDAL takes only samples as bands.
+    for_ome = source.channel_pages or (bool(raster.channel_names) and source.container == "zarr")
+    channel_pages = for_ome and not (raster.holds_ids or raster.colour or alpha or masked or source.geo_tags)
     # OME-XML is what other programs read axes and voxel sizes from. It has no 64-bit integers.
-    needs_description = len(shapes) > 1 or len(raster.axes) == 3 or bool(calibrations[0].sizes)
-    ome = needs_description and raster.dtype not in (np.int64, np.uint64)
-    size = sum(map(math.prod, shapes)) * samples * raster.dtype.itemsize
+    has_sizes = bool(calibrations[0].sizes) and calibrations[0].shape_windows
+    ome = (is_stack or has_sizes or channel_pages) and raster.dtype not in (np.int64, np.uint64) and not masked
+    size = sum(map(math.prod, shapes)) * (raster.channels + alpha) * raster.dtype.itemsize
 
     with tifffile.TiffWriter(path, bigtiff=size > _CLASSIC_BYTES, ome=ome) as writer:
         for group in groups:
-            shape, calibration = shapes[group[0]], calibrations[group[0]]
-            lengths = {"T": len(group), **dict(zip(raster.axes, shape, strict=True)), "S": samples}
-            axes = "T" * (len(group) > 1) + raster.axes + "S" * (samples > 1)
-            # Tile sides must be multiples of 16.
-            tile = [min(_TILE_SIDE, -(-length // 16) * 16) for length in shape[-2:]]
+            frame, samples = source.frames[group[0]], 1 if channel_pages else raster.channels + alpha
+            shape = shapes[group[0]]
+            lengths = {"T": len(group), "C": raster.channels, "S": samples} | dict(zip(raster.axes, shape, strict=True))
+            axes = "T" * (len(group) > 1) + raster.axes[:-2] + "C" * (channel_pages and raster.channels > 1)
+            axes += "YX" + "S" * (samples > 1)
+            planes = _planes(raster, group, alpha, channel_pages)
             writer.write(
-                _tiles(raster, group, tile, alpha),
+                **_segments(planes, shape[-2:], samples * raster.dtype.itemsize, _takes_tiles(raster, frame)),
                 shape=tuple(lengths[axis] for axis in axes),
                 dtype=raster.dtype,
-                tile=tuple(tile),
-                compression="zlib",
-                compressionargs={"level": 1},
-                # More workers would make tifffile gather hundreds of megabytes of tiles first.
-                maxworkers=1,
                 software=SOFTWARE,
-                metadata={"axes": axes, **_voxel_metadata(calibration, ome)},
-                extratags=_extra_tags(raster),
-                **_resolution(raster, calibration, ome),
-                **_colour_options(raster, alpha),
+                metadata=None if masked else {"axes": axes, **_description(raster, frame, ome, samples)},
+                extratags=_extra_tags(raster, ome),
+                **_resolution(raster, frame, ome or masked),
+                **_colour_options(raster, samples, alpha),
             )
+        if masked:
+            _write_mask(writer, raster)
 
 
-def _tiles(raster: Raster, group: range, tile: list[int], alpha: bool) -> Iterator[np.ndarray]:
+def _takes_tiles(raster: Raster, frame: Frame) -> bool:
+    was_tiled = frame.chunks is not None and frame.chunks[-1] < frame.shape[-1]
+    return raster.piecewise and (was_tiled or math.prod(frame.shape[-2:]) > _MOST_STRIPPED_PIXELS)
+
+
+def _planes(raster: Raster, group: range, alpha: bool, channel_pages: bool) -> Iterator[Plane]:
+    def plane(index: int, depth: Box, channels: slice) -> Plane:
+        def read(area: Box) -> np.ndarray:
+            samples = raster.samples(index, (*depth, *area), alpha=alpha)[..., channels]
+            return samples[0] if depth else samples
+
+        return read
+
     shape = raster.shapes[group[0]]
-    height, width = shape[-2:]
     slices = [(slice(z, z + 1),) for z in range(shape[0])] if len(shape) == 3 else [()]
-    span = tile[1] * max(1, _BAND_BYTES // (math.prod(tile) * raster.channels * raster.dtype.itemsize))
-    for index, depth in itertools.product(group, slices):
-        for top, left in itertools.product(range(0, height, tile[0]), range(0, width, span)):
-            area = (slice(top, min(top + tile[0], height)), slice(left, min(left + span, width)))
-            band = raster.samples(index, (*depth, *area), alpha=alpha)
-            band = band[0] if depth else band
-            for start in range(0, band.shape[1], tile[1]):
-                yield band[:, start : start + tile[1]]
+    channels = [slice(c, c + 1) for c in range(raster.channels)] if channel_pages else [slice(None)]
+    return itertools.starmap(plane, itertools.product(group, slices, channels))
 
 
-def _colour_options(raster: Raster, alpha: bool) -> dict[str, Any]:
-    if raster.palette is not None and raster.dtype.itemsize <= 2:
-        colormap = np.zeros((3, 256**raster.dtype.itemsize), np.uint16)
-        colormap[:, : len(raster.palette)] = raster.palette.T.astype(np.uint16) * 257
+def _segments(planes: Iterator[Plane], shape: tuple[int, ...], pixel_bytes: int, tiled: bool) -> dict[str, Any]:
+    """The deflated strips or tiles, with the options that describe them."""
+    height, width = shape
+    if tiled:
+        # Tile sides must be multiples of 16.
+        rows, columns = (min(_TILE_SIDE, -(-length // 16) * 16) for length in shape)
+    else:
+        rows, columns = min(max(_STRIP_BYTES // (width * pixel_bytes), 1), height), width
+    span = columns * max(1, _BAND_BYTES // (rows * columns * pixel_bytes))
+
+    def deflated() -> Iterator[bytes]:
+        for plane, top, left in (
+            (p, y, x) for p in planes for y in range(0, height, rows) for x in range(0, width, span)
+        ):
+            band = plane((slice(top, min(top + rows, height)), slice(left, min(left + span, width))))
+            for start in range(0, band.shape[1], columns):
+                part = band[:, start : start + columns]
+                if tiled:
+                    part = np.pad(part, ((0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0)))
+                yield zlib.compress((np.packbits(part, axis=1) if part.dtype == bool else part).tobytes(), _LEVEL)
+
+    options: dict[str, Any] = {"tile": (rows, columns)} if tiled else {"rowsperstrip": rows}
+    return {"data": deflated(), "compression": "zlib", **options}
+
+
+def _write_mask(writer: tifffile.TiffWriter, raster: Raster) -> None:
+    """GDAL's internal mask."""
+    assert raster.valid is not None
+    valid, shape = raster.valid[0], raster.shapes[0]
+    planes: list[Plane] = [lambda area: np.asarray(valid[area])[..., None] != 0]
+    segments = _segments(iter(planes), shape, 1, _takes_tiles(raster, raster.source.frames[0]))
+    writer.write(**segments, shape=shape, dtype=bool, photometric="mask", subfiletype=4, metadata=None)
+
+
+def _colormap(raster: Raster) -> np.ndarray | None:
+    if raster.palette is None or raster.dtype.itemsize > (2 if raster.indexed else 1):
+        return None
+    colormap = np.zeros((3, 256**raster.dtype.itemsize), np.uint16)
+    colormap[:, : len(raster.palette)] = raster.palette.T.astype(np.uint16) * 257
+    return colormap
+
+
+def _colour_options(raster: Raster, samples: int, alpha: bool) -> dict[str, Any]:
+    if raster.indexed and (colormap := _colormap(raster)) is not None:
         return {"photometric": "palette", "colormap": colormap}
-    extras = ["unspecified"] * (0 if raster.colour else raster.channels - 1) + ["unassalpha"] * alpha
+    extras = ["unspecified"] * (0 if raster.colour else samples - alpha - 1) + ["unassalpha"] * alpha
     options: dict[str, Any] = {"photometric": "rgb" if raster.colour else "minisblack"}
     return options | {"planarconfig": "contig", "extrasamples": extras} if extras else options
 
 
-def _voxel_metadata(calibration: Calibration, ome: bool) -> dict[str, Any]:
+def _description(raster: Raster, frame: Frame, ome: bool, samples: int) -> dict[str, Any]:
+    calibration = frame.calibration
+    known = calibration.sizes if calibration.pixel_size("YX") or calibration.shape_windows else {}
     if not ome:
-        return {"spacing": calibration.sizes.get("Z", 1), "unit": calibration.unit} if calibration.sizes else {}
-    sizes = {f"PhysicalSize{axis}": size for axis, size in calibration.sizes.items()}
-    return sizes | {f"{key}Unit": calibration.unit or "pixel" for key in sizes}
+        return {"spacing": known.get("Z", 1), "unit": calibration.unit} if known and calibration.shape_windows else {}
+    # OME has no degrees, and the map's tags hold those sizes already.
+    sizes = {f"PhysicalSize{axis}": size for axis, size in known.items()}
+    sizes = {} if raster.source.geo_tags and not calibration.shape_windows else sizes
+    items: dict[str, Any] = sizes | {f"{key}Unit": calibration.unit or "pixel" for key in sizes}
+    if raster.source.time_step and len(raster.frames) > 1:
+        items["TimeIncrement"], items["TimeIncrementUnit"] = raster.source.time_step
+    if raster.channel_names and samples == 1:
+        items["Channel"] = {"Name": list(map(_as_xml_text, raster.channel_names))}
+    return items
 
 
-def _resolution(raster: Raster, calibration: Calibration, ome: bool) -> dict[str, Any]:
-    if not ome and calibration.sizes.keys() >= {"X", "Y"}:
-        return {"resolution": (1 / calibration.sizes["X"], 1 / calibration.sizes["Y"]), "resolutionunit": "none"}
-    if raster.source.resolution is None:
-        return {}
-    x, y, unit = raster.source.resolution
-    return {"resolution": (x, y), "resolutionunit": unit}
+def _as_xml_text(text: str) -> str:
+    """XML cannot hold control characters."""
+    return re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", text)
 
 
-def _extra_tags(raster: Raster) -> list[Any]:
-    tags = [(*tag, True) for tag in raster.source.geo_tags]
-    return tags if raster.nodata is None else [*tags, (GDAL_NODATA, 2, 0, str(raster.nodata), False)]
+def _resolution(raster: Raster, frame: Frame, in_centimetres: bool) -> dict[str, Any]:
+    """ImageJ takes a pixel's size from these tags."""
+    calibration, source, own = frame.calibration, raster.source, raster.source.resolution
+    sizes = [calibration.sizes.get(axis, 0) for axis in "XY"]
+    if all(sizes) and calibration.shape_windows and not in_centimetres:
+        return {"resolution": (1 / sizes[0], 1 / sizes[1]), "resolutionunit": "none"}
+    is_from_tags = not calibration.shape_windows and calibration.unit in ("in", "cm")
+    if (
+        all(sizes)
+        and metres(calibration.unit)
+        and not is_from_tags
+        and (calibration.shape_windows or not source.geo_tags)
+    ):
+        densities = tuple(1 / (size * ratio(calibration.unit, "cm")) for size in sizes)
+        if all(2**-16 < density < 2**32 for density in densities):
+            return {"resolution": densities, "resolutionunit": "centimeter"}
+    return {} if own is None else {"resolution": own[:2], "resolutionunit": own[2]}
+
+
+def _extra_tags(raster: Raster, ome: bool) -> list[Any]:
+    source = raster.source
+    tags = [(*tag, True) for tag in source.geo_tags]
+    if raster.nodata is not None:
+        tags.append((GDAL_NODATA, 2, 0, str(raster.nodata), False))
+    if not raster.indexed and (colormap := _colormap(raster)) is not None:
+        tags.append((_COLORMAP, 3, colormap.size, colormap.ravel().tolist(), False))
+    if raster.shows_channels and (source.geo_tags or not ome):
+        names = [{"description": _as_xml_text(name)} if name else {} for name in raster.channel_names]
+        pairs = itertools.zip_longest(source.band_items[: raster.channels], names, fillvalue=dict[str, str]())
+        if any(bands := [items | name for items, name in pairs]):
+            tags.append((GDAL_METADATA, 2, 0, band_metadata(bands), True))
+    return tags

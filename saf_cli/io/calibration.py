@@ -1,0 +1,114 @@
+"""How large a voxel is and where it lies, from a file or from --pixel-size."""
+
+import math
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saf_cli.errors import OptionError, SafError
+from saf_cli.io.units import length_symbol, ratio, reported_unit
+
+# Programs write these where they know no size.
+_DEFAULT_DPI = (1, 72, 96)
+_LENGTH = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*)")
+
+Matrix = tuple[tuple[float, ...], ...]
+
+
+class PixelSize(NamedTuple):
+    """Along Y and X, or Z, Y and X. `unit` is nm, µm, mm, m, ft or degree, or None where the file names none."""
+
+    sizes: tuple[float, ...]
+    unit: str | None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A voxel's size and the first voxel's position, by axis letter, as far as the file states them.
+
+    `affine` is 3 × 4, and takes the indices (x, y, z, 1) of a voxel's centre to a map or a scanner, in `affine_unit`.
+    Sizes from a map, from resolution tags or from a maker's tags are only reported; others also `shape_windows`.
+    """
+
+    sizes: dict[str, float] = field(default_factory=dict)
+    unit: str | None = None
+    origin: dict[str, float] = field(default_factory=dict)
+    affine: Matrix | None = None
+    affine_unit: str | None = None
+    shape_windows: bool = True
+
+    def pixel_size(self, axes: str) -> PixelSize | None:
+        if not self.sizes.keys() >= set(axes) or self._is_default_dpi():
+            return None
+        unit = reported_unit(min(self.sizes[axis] for axis in axes), self.unit)
+        # Files hold sizes in single precision or as fractions, so that further digits are noise.
+        return PixelSize(tuple(float(f"{self.sizes[axis] * ratio(self.unit, unit):.7g}") for axis in axes), unit)
+
+    def _is_default_dpi(self) -> bool:
+        dpi = ratio("in", self.unit) / self.sizes["X"]
+        return self.unit in ("in", "cm") and any(
+            math.isclose(dpi, default, rel_tol=0.015 * (self.unit == "cm") + 1e-4) for default in _DEFAULT_DPI
+        )
+
+    def with_pixel_size(self, given: PixelSize, axes: str) -> "Calibration":
+        """The affine stays: it is for the caller to say whether that follows."""
+        if len(given.sizes) not in (1, len(axes)):
+            raise SafError(
+                f"--pixel-size gives {len(given.sizes)} sizes, but it has the axes {','.join(axes)}; "
+                "give one size for each, or one for all"
+            )
+        sizes = dict(zip(axes, given.sizes * (len(axes) // len(given.sizes)), strict=True))
+        origin = {axis: start * ratio(self.unit, given.unit) for axis, start in self.origin.items()}
+        return replace(self, sizes=sizes, unit=given.unit, origin=origin, shape_windows=True)
+
+    def with_rescaled_affine(self) -> "Calibration":
+        """The affine keeps its directions and its origin, and takes the length of its steps from the sizes."""
+        if self.affine is None:
+            return self
+        affine = np.array(self.affine)
+        for axis, size in self.sizes.items():
+            step = affine[:, "XYZ".index(axis)]
+            step *= size * ratio(self.unit, self.affine_unit) / (np.linalg.norm(step) or 1)
+        return replace(self, affine=as_matrix(affine))
+
+
+def as_matrix(affine: np.ndarray) -> Matrix:
+    return tuple(map(tuple, affine[:3].tolist()))
+
+
+def calibration_in_one_unit(lengths: dict[str, tuple[Any, Any]]) -> Calibration:
+    """From a size and a unit by axis, to sizes in the unit of X. Sizes that are no positive numbers are left out."""
+    unit = length_symbol(lengths["X"][1])
+    sizes = {axis: (positive(text), length_symbol(own_unit)) for axis, (text, own_unit) in lengths.items()}
+    return Calibration({axis: size * ratio(own, unit) for axis, (size, own) in sizes.items() if size}, unit)
+
+
+def calibration_from_affine(affine: np.ndarray, unit: str | None, axes: str = "XYZ") -> Calibration:
+    steps = {axis: positive(np.linalg.norm(affine[:3, "XYZ".index(axis)])) for axis in axes}
+    sizes = {axis: step for axis, step in steps.items() if step}
+    return Calibration(sizes, unit, affine=as_matrix(affine), affine_unit=unit)
+
+
+def positive(text: Any) -> float | None:
+    try:
+        size = abs(float(text))
+    except (TypeError, ValueError):
+        return None
+    return size if 0 < size < math.inf else None
+
+
+def parse_pixel_size(text: str) -> PixelSize:
+    """The value of --pixel-size. A size without a unit has the last one's."""
+    if re.fullmatch(r"\s*\d+,\d+\s*[^\d.,]+", text):
+        raise OptionError(f"--pixel-size {text} is ambiguous; write a decimal point, or a unit after each size")
+    parts = [_LENGTH.fullmatch(part.strip()) for part in text.split(",")]
+    last = parts[-1][2] if parts[-1] else ""
+    lengths = [(float(part[1]), length_symbol(part[2] or last)) for part in parts if part]
+    if len(lengths) != len(parts) or len(parts) > 3 or not all(unit and 1e-9 < size < 1e9 for size, unit in lengths):
+        raise OptionError(
+            "--pixel-size takes a size with a unit (nm, um, mm, cm, m, km, in or ft), as in 0.25um, "
+            f"or Z,Y,X as in 2,0.5,0.5um; got {text!r}"
+        )
+    return PixelSize(tuple(size * ratio(unit, lengths[-1][1]) for size, unit in lengths), lengths[-1][1])

@@ -1,0 +1,156 @@
+"""ENVI, georeferenced JPEG 2000 and GDAL's sidecars, through rasterio.
+
+Each file is opened with the one driver of its format, since others, such as VRT, follow URLs. For the same reason
+GDAL reads pixels only where it sees no sidecars: it would open masks and overviews with any driver.
+"""
+
+import io
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import tifffile
+from rasterio.enums import ColorInterp
+
+from saf_cli.errors import SafError
+from saf_cli.io.axes import Layout, fit_axes
+from saf_cli.io.calibration import Calibration
+from saf_cli.io.colour import Encoding, View, is_measured
+from saf_cli.io.formats.tiff.geo import geo_tags, map_calibration
+from saf_cli.io.frames import apply_axes, array_frames, as_stored, chunked, restricted
+from saf_cli.io.missing import nodata_for, probes
+from saf_cli.io.raw import RawArray
+from saf_cli.io.registry import data_file, header_file
+from saf_cli.io.source import Source, Tag
+from saf_cli.picture import Box
+
+_INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
+_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+_CACHE_MEGABYTES = 64  # by default GDAL takes a twentieth of the machine's memory
+
+
+def _name(path: Path) -> str:
+    """Absolute, so that it cannot pass for an address."""
+    name = str(path.absolute())
+    if name != name.encode(errors="replace").decode():
+        raise SafError("GDAL cannot open a path that is not UTF-8; rename it")
+    return name
+
+
+@contextmanager
+def _opened(path: Path, driver: str) -> Iterator[Any]:
+    with rasterio.Env(), rasterio.open(_name(path), driver=driver) as dataset:
+        yield dataset
+
+
+def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
+    """`path` is the header or the pixels. GDAL would read the missing end of a short file as zeros."""
+    data = data_file(path)
+    if not header_file(data):
+        raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")
+    with _opened(data, "ENVI") as dataset:
+        header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
+        if header.get("file_compression", "0") != "0" or "major_frame_offsets" in header:
+            raise NotImplementedError("ENVI with compression or frame offsets")
+        letters = _INTERLEAVES[dataset.interleaving.value.lower()]
+        shape = tuple({"C": dataset.count, "Y": dataset.height, "X": dataset.width}[axis] for axis in letters)
+        dtype = np.dtype(dataset.dtypes[0])
+        stored = dtype.newbyteorder(">" if header.get("byte_order", "0") == "1" else "<")
+        encoding = Encoding(nodata=nodata_for(dataset.nodata, dtype))
+        layout = Layout(fit_axes(axes, shape) if axes else letters, shape)
+        frames = array_frames(layout, dtype, lambda key: array.read(key), encoding, Calibration())
+        array = RawArray(data, int(header.get("header_offset", 0)), shape, stored)
+        source = Source(data, frames, "tiff", encoding.nodata)
+        _describe(source, dataset)
+    return source
+
+
+def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
+    # Entering the dataset would tie GDAL's settings to this thread, and another may close it.
+    with rasterio.Env(**_ALONE):
+        dataset = rasterio.open(_name(path), driver="JP2OpenJPEG")
+    resources.callback(dataset.close)
+    lock = threading.Lock()
+
+    def read(key: Box) -> np.ndarray:
+        window = tuple((part.start, part.stop) for part in key[1:])
+        with lock, rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES * 2**20, **_ALONE):
+            return dataset.read(list(range(key[0].start + 1, key[0].stop + 1)), window=window)
+
+    count, dtype, kinds = dataset.count, np.dtype(dataset.dtypes[0]), dataset.colorinterp
+    alpha = kinds.index(ColorInterp.alpha) if ColorInterp.alpha in kinds else None
+    colour = count - (alpha is not None) == 3 and (kinds[0] == ColorInterp.red or dtype == np.uint8)
+    encoding = Encoding("rgb" if colour else "plain", alpha, nodata=nodata_for(dataset.nodata, dtype))
+    source = Source(path, [], "tiff", encoding.nodata)
+    if alpha is not None and view == "auto":
+        boxes = probes(dataset.shape, count)[:4]
+        if is_measured(np.concatenate([read((slice(alpha, alpha + 1), *box)).ravel() for box in boxes])):
+            view = "bands"
+            source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
+    encoding = encoding.under(view)
+    (frame,) = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding, Calibration())
+    block = dataset.block_shapes[0]
+    source.frames = apply_axes([chunked(frame, block, block[0] * block[1] * count * dtype.itemsize, resources)], axes)
+    source.has_alpha = encoding.alpha is not None
+    _describe(source, dataset)
+    return source
+
+
+def describe_from_sidecars(source: Source, driver: str, projection: Path | None) -> bool:
+    """Gives `source` what GDAL finds beside it, and says whether that was anything. `projection` is a .prj file."""
+    with _opened(source.path, driver) as dataset:
+        nodata = nodata_for(dataset.nodata, np.dtype(dataset.dtypes[0]))
+        if nodata is not None and nodata != source.nodata and dataset.count - source.channels in (0, 1):
+            encoding = Encoding("rgb" if source.colour else "plain", nodata=nodata)
+            source.frames = [restricted(frame, lambda _, values: encoding.counts(values)) for frame in source.frames]
+            source.nodata = nodata
+        crs = projection and rasterio.CRS.from_wkt(projection.read_text(encoding="utf-8-sig", errors="replace").strip())
+        _describe(source, dataset, crs)
+    found = source.geo_tags or source.nodata is not None or any(source.band_items) or any(source.channel_names)
+    return bool(found)
+
+
+def _describe(source: Source, dataset: Any, default_crs: Any = None) -> None:
+    """Takes over the bands' descriptions and the place on the map."""
+    if any(dataset.descriptions):
+        source.channel_names = tuple(name or "" for name in dataset.descriptions[: source.channels])
+    items = [
+        {"scale": repr(scale), "offset": repr(offset)} if (scale, offset) != (1, 0) else {}
+        for scale, offset in zip(dataset.scales, dataset.offsets, strict=True)
+    ]
+    units = [{"unittype": unit} if unit else {} for unit in dataset.units]
+    source.band_items = tuple(item | unit for item, unit in zip(items, units, strict=True))
+    points, points_crs = dataset.gcps
+    if points:
+        place = {"gcps": points, "crs": points_crs}
+    elif dataset.crs or not dataset.transform.is_identity:
+        place = {"transform": dataset.transform, "crs": dataset.crs or default_crs}
+    else:
+        return
+    source.geo_tags, source.container = _as_tags({**place, "rpcs": dataset.rpcs}), "tiff"
+    # A map refers to the pixels as they are stored.
+    frames, source.orientation = [as_stored(frame, source.orientation) for frame in source.frames], None
+    source.frames = [
+        replace(frame, calibration=map_calibration(source.geo_tags, frame.calibration)) for frame in frames
+    ]
+
+
+def _as_tags(place: dict[str, Any]) -> tuple[Tag, ...]:
+    """GDAL's own GeoTIFF tags for a place, by way of a file of one pixel."""
+    with rasterio.MemoryFile() as memory:
+        memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
+        with tifffile.TiffFile(io.BytesIO(memory.read())) as file:
+            return geo_tags(file.pages.first)
+
+
+def crs_of(tags: tuple[Tag, ...]) -> Any:
+    """The CRS that GDAL reads from these tags, or None."""
+    stream = io.BytesIO()
+    tifffile.imwrite(stream, np.zeros((1, 1), np.uint8), extratags=[(*tag, True) for tag in tags])
+    with rasterio.Env(), rasterio.MemoryFile(stream.getvalue()) as memory, memory.open(driver="GTiff") as dataset:
+        return dataset.crs or dataset.gcps[1]

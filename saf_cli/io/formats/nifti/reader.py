@@ -1,0 +1,88 @@
+"""Reading NIfTI-1 and NIfTI-2: one file, gzipped or not, or a header beside its pixels."""
+
+import gzip
+import math
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.arrayproxy import ArrayProxy
+
+from saf_cli.errors import SafError
+from saf_cli.files.guard import damaged
+from saf_cli.io.axes import Layout, fit_axes
+from saf_cli.io.calibration import Calibration, calibration_from_affine, positive
+from saf_cli.io.colour import Encoding
+from saf_cli.io.frames import array_frames, cached
+from saf_cli.io.registry import data_file, header_file
+from saf_cli.io.source import Source
+from saf_cli.picture import Box
+
+# By the low and the high bits of xyzt_units. Like the field's programs, saf takes a missing unit as millimetres.
+_LENGTHS, _TIMES = {1: "m", 3: "µm"}, {8: "s", 16: "ms", 24: "µs"}
+_MOST_DEFLATION = 1032
+
+
+def open_nifti(path: Path, axes: str | None, resources: ExitStack) -> Source:
+    """The axes are in nibabel's order: X, Y and Z, then time, then channels."""
+    data, header = _header(path)
+    stream = resources.enter_context(_stream(data))
+    proxy: Any = ArrayProxy(stream, header, mmap=False)
+    shape, stored, is_zipped = proxy.shape, proxy.dtype, isinstance(stream, gzip.GzipFile)
+    if len(shape) < 2 or min(shape) < 0:
+        raise damaged(f"its size is given as {shape}")
+    needed, size = proxy.offset + math.prod(shape) * stored.itemsize, data.stat().st_size
+    if needed > size * (_MOST_DEFLATION if is_zipped else 1):
+        raise damaged(f"its header needs {needed:,} bytes but it has {size:,}")
+    letters = fit_axes(axes, shape) if axes else "XYZTCCC"[: len(shape)]
+    samples = len(stored.names or ())  # of RGB and RGBA
+    is_scaled = not samples and (proxy.slope, proxy.inter) != (1, 0) and stored.kind != "c"
+    dtype = np.dtype(np.uint8) if samples else np.result_type(stored, np.float32) if is_scaled else stored
+    lock = threading.Lock()
+
+    def read(key: Box) -> np.ndarray:
+        with lock:
+            if not samples:
+                return np.array(proxy[key], dtype)
+            block = proxy._get_unscaled(key[:-1])
+        return np.stack([block[name] for name in stored.names], axis=-1)
+
+    layout = Layout(letters + "C", (*shape, samples)) if samples else Layout(letters, shape)
+    encoding = Encoding("rgb", 3 if samples == 4 else None) if samples == layout.length("C") else Encoding()
+    frames = array_frames(layout, dtype, read, encoding, _calibration(header, letters))
+    source = Source(path, [cached(frame, resources) for frame in frames] if is_zipped else frames, "nifti")
+    source.layout, source.nifti_header = Layout(letters, shape), header
+    step, unit = positive(header["pixdim"][4]), _TIMES.get(int(header["xyzt_units"]) & 0o70)
+    source.time_step = (float(f"{step:.7g}"), unit) if step and unit else None
+    return source
+
+
+def _stream(path: Path) -> Any:
+    with path.open("rb") as file:
+        is_zipped = file.read(3) == b"\x1f\x8b\x08"
+    return gzip.open(path) if is_zipped else path.open("rb")
+
+
+def _header(path: Path) -> tuple[Path, Any]:
+    """The file that holds the pixels, and its header."""
+    data = data_file(path)
+    with _stream(header_file(data) or data) as stream:
+        head = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+    kind = nibabel.Nifti2Header if head[4:7] in (b"n+2", b"ni2") else nibabel.Nifti1Header
+    header = kind(head[: kind.sizeof_hdr])  # without its extensions, which may hold the patient's data
+    if header["magic"].item().startswith(b"ni") and not header_file(data):
+        raise SafError("its header and its pixels are two files; put both, as NAME.hdr and NAME.img, in one folder")
+    return data, header
+
+
+def _calibration(header: Any, letters: str) -> Calibration:
+    affine, unit = header.get_best_affine(), _LENGTHS.get(int(header["xyzt_units"]) & 7, "mm")
+    spatial = [letter for letter in "XYZ" if letter in letters[:3]]
+    if not np.isfinite(affine).all() or len(spatial) < 2:
+        return Calibration()
+    columns = [letters.index(letter) for letter in spatial]
+    columns += [column for column in range(4) if column not in columns]
+    return calibration_from_affine(affine[:, columns], unit, "".join(spatial))

@@ -1,0 +1,114 @@
+"""Writing Zarr chunk by chunk, in the source's conventions."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from saf_cli.io.axes import Layout
+from saf_cli.io.formats.zarr.dataset import Dataset, naming_options
+from saf_cli.io.formats.zarr.multiscale import Multiscale
+from saf_cli.io.raster import SOFTWARE, Raster
+from saf_cli.picture import Box
+
+_CHUNK_BYTES = 16 * 2**20
+
+
+def save_zarr(path: Path, raster: Raster) -> None:
+    conventions, stored = raster.source.zarr, raster.source.layout
+    assert conventions and stored
+    store, zarr_format = zarr.storage.LocalStore(path), conventions.zarr_format
+    if conventions.multiscale:
+        _save_multiscale(store, raster, conventions.multiscale, _with_all_axes(raster, stored), zarr_format)
+    elif conventions.dataset:
+        _save_dataset(store, raster, conventions.dataset, stored, zarr_format)
+    else:
+        axes = "T" * (len(raster.frames) > 1) + raster.axes + "C" * (raster.channels > 1)
+        lengths = {"T": len(raster.frames), "C": raster.channels} | dict(
+            zip(raster.axes, raster.shapes[0], strict=True)
+        )
+        layout = Layout(axes, tuple(lengths[axis] for axis in axes))
+        options = _array_options(raster, layout, list(axes.lower()), zarr_format)
+        _fill(zarr.create_array(store, zarr_format=zarr_format, **options), partial(raster.block, layout))
+
+
+def _with_all_axes(raster: Raster, stored: Layout) -> Layout:
+    layout = raster.layout_like(stored)
+    assert layout.length("C") == raster.channels, "an output with several channels needs a channel axis"
+    return layout
+
+
+def _save_multiscale(store: Any, raster: Raster, multiscale: Multiscale, layout: Layout, zarr_format: Any) -> None:
+    """With the image's axes and levels, as labels need to be valid in its labels/ folder."""
+    attributes = {"software": SOFTWARE, **multiscale.attributes(raster, layout, zarr_format)}
+    group = zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
+    names, finer = [axis["name"] for axis in multiscale.axes], None
+    for index, shape in enumerate(multiscale.level_shapes(layout)):
+        array = group.create_array(str(index), **_array_options(raster, Layout(layout.axes, shape), names, zarr_format))
+        _fill(array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape))
+        finer = array
+
+
+def _nearest(finer: Any, shape: tuple[int, ...], key: Box) -> np.ndarray:
+    """A part of a coarser level. Averaging would invent labels."""
+    spans = zip(key, finer.shape, shape, strict=True)
+    indices = [(2 * np.arange(part.start, part.stop) + 1) * fine // (2 * coarse) for part, fine, coarse in spans]
+    block = finer[tuple(slice(int(own[0]), int(own[-1]) + 1) for own in indices)]
+    return block[np.ix_(*(own - own[0] for own in indices))]
+
+
+def _save_dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, zarr_format: Any) -> None:
+    """A group with the image's coordinates and one array, "labels" or "values"."""
+    full, source = _with_all_axes(raster, stored), raster.source
+    kept = [
+        place for place, axis in enumerate(full.axes) if axis != "C" or raster.shows_channels or full.shape[place] > 1
+    ]
+    layout = Layout("".join(full.axes[place] for place in kept), tuple(full.shape[place] for place in kept))
+    names, picked = [dataset.dimensions[place] for place in kept], {}
+    if source.picked_frame:
+        times = [place for place, axis in enumerate(stored.axes) if axis == "T"]
+        cell = np.unravel_index(source.picked_frame - 1, [stored.shape[place] for place in times]) if times else ()
+        picked = {dataset.dimensions[place]: int(index) for place, index in zip(times, cell, strict=True)}
+    group = zarr.create_group(store, zarr_format=zarr_format, attributes={"software": SOFTWARE})
+    attributes = dataset.copy_coordinates(group, store.root, set(dataset.dimensions) - set(names), picked)
+    # With a fill value, xarray would turn ids into floats.
+    fill = None if raster.holds_ids else raster.nodata
+    attributes |= dataset.value_attributes(fill) if raster.shows_channels else {}
+    options = _array_options(raster, layout, names, zarr_format, attributes)
+    if zarr_format == 2:
+        options |= {"fill_value": fill, "config": {"write_empty_chunks": True}}
+    _fill(group.create_array("labels" if raster.holds_ids else "values", **options), partial(raster.block, layout))
+    zarr.consolidate_metadata(store)
+
+
+def _array_options(
+    raster: Raster, layout: Layout, names: list[str], zarr_format: int, attributes: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    ndim = len(raster.axes)
+    side = 512 if ndim == 2 else 64
+    while side**ndim * raster.channels * raster.dtype.itemsize > _CHUNK_BYTES:
+        side //= 2
+    sides = {"T": 1, "C": raster.channels}
+    attributes = {"software": SOFTWARE, **(attributes or {})}
+    if raster.nodata is not None and math.isfinite(raster.nodata):
+        attributes["nodata"] = raster.nodata
+    return {
+        "shape": layout.shape,
+        "chunks": tuple(min(sides.get(axis, side), n) for axis, n in zip(layout.axes, layout.shape, strict=True)),
+        "dtype": raster.dtype,
+        "fill_value": 0,
+        **naming_options(names, zarr_format, attributes),
+        **({"chunk_key_encoding": {"name": "v2", "separator": "/"}} if zarr_format == 2 else {}),
+    }
+
+
+def _fill(array: Any, block: Callable[[Box], np.ndarray]) -> None:
+    spans = zip(array.shape, array.chunks, strict=True)
+    steps = [[slice(start, min(start + side, length)) for start in range(0, length, side)] for length, side in spans]
+    for key in itertools.product(*steps):
+        array[key] = block(key)

@@ -1,0 +1,62 @@
+"""Which files are images, and which of them belong together."""
+
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+
+from saf_cli.errors import SafError
+from saf_cli.files.guard import decoding
+from saf_cli.io.registry import TIFF, data_file, header_file, is_zarr, looks_like_image
+from saf_cli.io.sidecars import sidecar_files
+from saf_cli.io.write import made_by_saf
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
+
+
+def is_input(path: Path) -> bool:
+    """Whether a scan takes `path`."""
+    # Every result is called NAME.kind.suffix, which spares opening most files.
+    return looks_like_image(path) and not ("." in path.stem and made_by_saf(path))
+
+
+def slices_in(folder: Path, left_out: Collection[Path] = ()) -> list[Path]:
+    """The image files of a folder. `left_out` holds resolved paths."""
+    images = (path for path in sorted(folder.iterdir()) if not path.is_dir() and is_input(path))
+    return [path for path in images if path.resolve() not in left_out]
+
+
+def files_of(path: Path) -> list[Path]:
+    """All files that the image at `path` is read from."""
+    if path.is_dir():
+        return [path]
+    data = data_file(path)
+    return list(dict.fromkeys(filter(None, (path, data, header_file(data), *sidecar_files(data), *ome_set(path)))))
+
+
+def files_of_all(paths: Iterable[Path]) -> list[Path]:
+    """Likewise for images, and for folders of slices."""
+    images = (image for path in paths for image in (slices_in(path) if is_folder(path) else [path]))
+    return [file for image in one_of_each_set(images) for file in files_of(image)]
+
+
+def ome_set(path: Path) -> list[Path]:
+    """The files of an OME-TIFF that is spread over several; otherwise none. Never raises."""
+    if path.suffix.lower() not in TIFF.suffixes.split() or not path.is_file():
+        return []
+    from saf_cli.io.formats.tiff.ome import member_files
+
+    try:
+        with decoding():
+            return member_files(path)
+    except SafError:
+        return []
+
+
+def one_of_each_set(paths: Iterable[Path]) -> Iterator[Path]:
+    """Of files that are one image, only the first."""
+    covered: set[Path] = set()
+    for path in paths:
+        if not covered or path.resolve() not in covered:
+            covered.update(member.resolve() for member in ome_set(path))
+            yield path

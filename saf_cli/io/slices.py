@@ -1,0 +1,115 @@
+"""Numbered files as the slices of one volume."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from saf_cli.errors import SafError
+from saf_cli.files.guard import decoding, naming
+from saf_cli.io.extras import needing
+from saf_cli.io.frames import stack
+from saf_cli.io.limits import check_frame_count, check_limits
+from saf_cli.io.listing import one_of_each_set
+from saf_cli.io.registry import DICOM, detect_format
+from saf_cli.io.source import Frame, Source, describe_shape
+from saf_cli.picture import Box, Picture
+
+Opener = Callable[[Path, ExitStack], Source]
+
+
+def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resources: ExitStack) -> Source:
+    """No file stays open, since there may be thousands."""
+    paths = list(one_of_each_set(paths))
+    if not paths:
+        raise SafError("the folder holds no images; check it")
+    check_frame_count(len(paths))
+    if len(paths) == 1:
+        with naming(paths[0].name):
+            return replace(open_file(paths[0], resources), path=folder)
+    formats = []
+    for path in paths:
+        with naming(path.name), decoding():
+            formats.append(detect_format(path))
+    require_alike(paths, [row.name for row in formats], "is")
+    if formats[0] is DICOM:
+        with needing("medical", "reading DICOM"):
+            from saf_cli.io.formats.dicom.reader import open_series
+        return open_series(folder, paths, resources)
+    paths = in_numeric_order(paths)
+    sources = [_header(path, open_file) for path in paths]
+    require_alike(paths, [_kind(source.frames[0]) for source in sources], "is")
+    first = sources[0]
+    volume = stack([_as_piece(source.frames[0]) for source in sources])
+    # A slice says nothing about the distance to the next.
+    sizes = {axis: size for axis, size in volume.calibration.sizes.items() if axis != "Z"}
+    volume = replace(volume, calibration=replace(volume.calibration, sizes=sizes))
+    container = "tiff" if first.container == "nifti" else first.container
+    return replace(first, path=folder, frames=[volume], container=container, layout=None, nifti_header=None)
+
+
+def require_alike(paths: Sequence[Path], traits: Sequence[Hashable], verb: str) -> None:
+    """Names the first file whose trait is not the commonest."""
+    ((usual, _),) = Counter(traits).most_common(1)
+    for path, trait in zip(paths, traits, strict=True):
+        if trait != usual:
+            raise SafError(
+                f"{path.name} {verb} {trait}, but {paths[traits.index(usual)].name} {verb} {usual}; "
+                "keep the slices of each volume in a folder of their own"
+            )
+
+
+def in_numeric_order(paths: Sequence[Path]) -> list[Path]:
+    """By the first number in which the names differ, which must count in even steps."""
+    require_alike(paths, [re.sub(r"\d+", "#", path.stem) for path in paths], "is named like")
+    columns = zip(*(map(int, re.findall(r"\d+", path.stem)) for path in paths), strict=True)
+    numbers = next((column for column in columns if len(set(column)) > 1), (0,) * len(paths))
+    return [paths[index] for index in evenly_spaced(paths, numbers, "number")]
+
+
+def evenly_spaced(paths: Sequence[Path], places: Sequence[float], noun: str, tolerance: float = 0) -> list[int]:
+    """The order of the slices. Refuses doubles and gaps; `tolerance` is a share of the step."""
+    order = sorted(range(len(paths)), key=places.__getitem__)
+    pairs = [(places[b] - places[a], paths[a].name, paths[b].name) for a, b in itertools.pairwise(order)]
+    step, first, second = min(pairs)
+    if step <= tolerance * max(pairs)[0] / 100:
+        raise SafError(
+            f"{first} and {second} have the same {noun}; keep the slices of each volume in a folder of their own"
+        )
+    for gap, first, second in pairs:
+        if gap > step * (1 + tolerance):
+            raise SafError(
+                f"a slice is missing between {first} and {second}, whose {noun}s are {gap:g} apart and not {step:g}; "
+                "add it, or give only slices that are evenly spaced"
+            )
+    return order
+
+
+def _header(path: Path, open_file: Opener) -> Source:
+    with naming(path.name), decoding(), ExitStack() as resources:
+        source = open_file(path, resources)
+        if len(source.frames) > 1 or len(source.frames[0].shape) > 2:
+            raise SafError("it holds more than one slice; leave out --stack")
+        check_limits(source.frames)
+        # Only what describes the slice is kept: its decoder would keep the whole parsed file alive.
+        (frame,) = source.frames
+        dead = frame.dead_bands()
+        source.frames = [replace(frame, decode=partial(_read_slice, path, open_file), dead_bands=lambda: dead)]
+        return source
+
+
+def _kind(frame: Frame) -> str:
+    return f"{describe_shape(frame.shape)} pixels of {frame.channels} × {frame.dtype}"
+
+
+def _as_piece(frame: Frame) -> Frame:
+    return frame if frame.piecewise else replace(frame, piecewise=True, chunks=frame.shape)
+
+
+def _read_slice(path: Path, open_file: Opener, box: Box) -> Picture:
+    with naming(path.name), decoding(), ExitStack() as resources:
+        return open_file(path, resources).frames[0].decode(box)
