@@ -64,10 +64,14 @@ def require_alike(paths: Sequence[Path], traits: Sequence[Hashable], verb: str) 
 
 
 def in_numeric_order(paths: Sequence[Path]) -> list[Path]:
-    """By the first number in which the names differ, which must count in even steps."""
+    """By the number in the names that varies most, which must count in even steps. The rest of the names must agree,
+    but for numbers that change from slice to slice, such as a time."""
     require_alike(paths, [re.sub(r"\d+", "#", path.stem) for path in paths], "is named like")
-    columns = zip(*(map(int, re.findall(r"\d+", path.stem)) for path in paths), strict=True)
-    numbers = next((column for column in columns if len(set(column)) > 1), (0,) * len(paths))
+    columns = list(zip(*(map(int, re.findall(r"\d+", path.stem)) for path in paths), strict=True))
+    numbers = max(columns, key=lambda column: len(set(column)), default=(0,) * len(paths))
+    for column in columns:
+        if column is not numbers and 2 * len(set(column)) <= len(paths):
+            require_alike(paths, [f"series {number}" for number in column], "is numbered as")
     return [paths[index] for index in evenly_spaced(paths, numbers, "number")]
 
 

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from saf_cli.cli import run
@@ -29,3 +31,20 @@ def segmented(saf):
         return Result(strict_json(done.out)["outputs"]["palette"].removesuffix(".palette.png"))
 
     return call
+
+
+@pytest.fixture
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """Makes a library, and the modules of saf that import it, fail to import."""
+
+    def hide(library, *modules):
+        monkeypatch.setitem(sys.modules, library, None)
+        for module in modules:
+            monkeypatch.delitem(sys.modules, f"saf_cli.io.formats.{module}", raising=False)
+
+    return hide

@@ -12,9 +12,7 @@ import tifffile
 from PIL import ExifTags, Image, ImageOps
 
 from tests.commands.running import Result, listing, same_partition, save
-from tests.io.samples import G, Q, quadrants
-
-FOUR = quadrants(1, 2, 3, 4)
+from tests.io.samples import FOUR, G, Q, quadrants
 
 
 @pytest.mark.parametrize("orientation", range(2, 9))

@@ -35,3 +35,4 @@ def distance(first, second):
 
 Q = quadrants((255, 0, 0), (0, 255, 0), (0, 0, 255), (255, 255, 0))
 G = quadrants(100, 1200, 2500, 4000, dtype=np.uint16)
+FOUR = quadrants(1, 2, 3, 4)

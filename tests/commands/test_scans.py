@@ -1,0 +1,190 @@
+"""NIfTI and DICOM, made and checked with nibabel and pydicom."""
+
+import gzip
+from pathlib import Path
+
+import imagecodecs
+import nibabel
+import numpy as np
+import pydicom
+import pytest
+from pydicom import uid
+
+from saf_cli.errors import SafError
+from saf_cli.io.read import open_image, open_mask
+from tests.commands.running import listing
+from tests.io.samples import FOUR, G, Q, noise, read_one
+
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+AFFINE = np.array([[0, -0.5, 0, 10], [0.5, 0, 0, -20], [0, 0, 2, 30], [0, 0, 0, 1]])
+VOLUME = np.stack([G.T[::3, ::2]] * 3, axis=-1).astype(np.int16)  # 20 × 20 × 3
+CLASSES = np.stack([FOUR.T[::3, ::2]] * 3, axis=-1)
+
+
+def nifti(name, array, affine=AFFINE, kind=nibabel.Nifti1Image):
+    image = kind(array, affine)
+    image.header["descrip"] = b"Doe^Jane"
+    nibabel.save(image, name)
+    return Path(name)
+
+
+def dicom(name, values, z=0.0, **elements):
+    dataset = pydicom.Dataset()
+    dataset.set_pixel_data(values, "RGB" if values.shape[-1] == 3 else "MONOCHROME2", 8 * values.itemsize)
+    dataset.SOPClassUID, dataset.SeriesInstanceUID, dataset.PatientName = uid.CTImageStorage, "1.2.3", "Doe^Jane"
+    dataset.ImagePositionPatient, dataset.ImageOrientationPatient = [-5, 7, z], [1, 0, 0, 0, 1, 0]
+    dataset.PixelSpacing = [0.5, 0.25]
+    dataset.update(elements)
+    Path(name).parent.mkdir(exist_ok=True)
+    dataset.save_as(name, enforce_file_format=True)
+    return dataset
+
+
+def loaded(result, kind):
+    image = nibabel.load(result.path(kind))
+    assert b"Doe" not in gzip.decompress(result.path(kind).read_bytes())
+    return image, np.asarray(image.dataobj)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "key"),
+    [
+        ("v.nii", nibabel.Nifti1Image, np.s_[..., None]),
+        ("v.nii.gz", nibabel.Nifti2Image, np.s_[...]),
+        ("v.img", nibabel.Nifti1Pair, np.s_[..., :1]),
+    ],
+)
+def test_nifti_gives_nifti_on_its_grid(segmented, name, kind, key):
+    result = segmented(nifti(name, VOLUME[key], kind=kind), None, "--c", 4)
+    (image, labels), (_, rebuilt) = loaded(result, "labels"), loaded(result, "reconstruction")
+    assert result["outputs"]["labels"] == "v.labels.nii.gz" and result["spacing_unit"] == "mm"
+    assert np.array_equal(image.affine, AFFINE)
+    assert np.array_equal(labels, CLASSES[key]) and np.array_equal(rebuilt, VOLUME[key])
+
+
+def test_the_fourth_axis_is_time_unless_it_is_named(saf, segmented):
+    series = np.stack([VOLUME, VOLUME[::-1]], axis=-1)
+    result = segmented(nifti("t.nii.gz", series), None, "--c", 4)
+    assert result["frames"] == 2 and np.array_equal(loaded(result, "reconstruction")[1], series)
+    result = segmented("t.nii.gz", None, "--c", 4, "--axes", "XYZC", "--pixel-size", "3,1,1mm")
+    (image, labels), (_, rebuilt) = loaded(result, "labels"), loaded(result, "reconstruction")
+    assert labels.shape == VOLUME.shape and np.array_equal(rebuilt, series)
+    assert np.allclose(image.affine, AFFINE * (2, 2, 1.5, 1)) and image.header.get_zooms() == (1, 1, 3)
+    assert "1 written" not in saf("segment", "saf-out").err
+
+
+def test_nifti_is_read_scaled_and_in_colour(segmented):
+    image = nibabel.Nifti1Image(VOLUME, AFFINE)
+    image.header.set_slope_inter(0.5, -10)
+    nibabel.save(image, "s.nii")
+    with open_image("s.nii") as source:
+        assert np.array_equal(source.frames[0].read(np.s_[1:, 5:]).values[..., 0], VOLUME.T[1:, 5:] * 0.5 - 10)
+        assert np.allclose(source.frames[0].to_world([[2, 5, 7]]), nibabel.affines.apply_affine(AFFINE, [7, 5, 2]))
+    colours = np.ascontiguousarray(Q[:, :, None]).view([("R", "u1"), ("G", "u1"), ("B", "u1")])[..., 0]
+    assert np.array_equal(loaded(segmented(nifti("c.nii", colours), None, "--c", 4), "reconstruction")[1], colours)
+
+
+@pytest.mark.parametrize(
+    "orientation", [[[0, 1], [1, 1], [2, 1]], [[0, -1], [1, 1], [2, 1]], [[2, 1], [0, -1], [1, 1]]]
+)
+def test_a_nifti_mask_is_turned_to_the_image_s_grid(orientation):
+    keep = (noise(VOLUME.shape) > 128).astype(np.uint8)
+    nibabel.save(nibabel.Nifti1Image(keep, AFFINE).as_reoriented(np.array(orientation)), "m.nii.gz")
+    with open_image(nifti("v.nii", VOLUME)) as source:
+        assert np.array_equal(open_mask("m.nii.gz", source)[0].read(np.s_[1:, 3:9]), keep.T[1:, 3:9])
+        assert not source.warnings
+        open_mask(nifti("elsewhere.nii", keep, np.eye(4)), source)
+        assert "elsewhere in space" in source.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["v.nii", "v.nii.gz"])
+def test_a_short_or_enormous_nifti_is_refused(name):
+    path = nifti(name, noise((20, 20, 9)))
+    path.write_bytes(path.read_bytes()[:-500])
+    with pytest.raises(SafError, match="cut short"):
+        read_one(path)
+    header = nibabel.Nifti1Header()
+    header.set_data_shape((30_000,) * 3)
+    path.write_bytes((gzip.compress if name.endswith("gz") else bytes)(header.binaryblock + bytes(99)))
+    with pytest.raises(SafError, match="header needs"):
+        open_image(path)
+
+
+def test_a_series_is_ordered_by_position_and_lies_where_it_was_scanned(segmented):
+    slices = [np.roll(G, 10 * z, axis=1) for z in range(3)]
+    for name, z in (("IM3", 0), ("1.2.840.5", 1), ("a.dcm", 2)):
+        stored = slices[z] // (z % 2 + 1)
+        dicom(f"ct/{name}", stored, 4 + 2.5 * z, InstanceNumber=z % 2, RescaleSlope=z % 2 + 1, RescaleIntercept=-1024)
+    result = segmented("ct", None, "--stack", "--c", 4, "--neigh", 1)
+    image, rebuilt = loaded(result, "reconstruction")
+    assert np.array_equal(rebuilt.T, np.array(slices, int) - 1024)
+    assert np.array_equal(image.affine[:3], [[-0.25, 0, 0, 5], [0, -0.5, 0, -7], [0, 0, 2.5, 4]])
+    assert np.allclose(image.get_qform(), image.affine) and loaded(result, "labels")[1].shape == (60, 40, 3)
+    assert (result["spacing"], result["spacing_unit"]) == ([2.5, 0.5, 0.25], "mm")
+    assert "Doe" not in Path("saf-out/ct.json").read_text() and len(listing()) == 5
+
+
+@pytest.mark.parametrize(
+    ("odd", "cause"),
+    [
+        ({"SeriesInstanceUID": "1.2.4"}, "series 2 of 2"),
+        ({"z": 4}, "missing"),
+        ({"z": 2}, "same position"),
+        ({"values": G[:30]}, "30 × 60"),
+        ({"ImageOrientationPatient": [0, 1, 0, 0, 0, 1]}, "orientation"),
+    ],
+)
+def test_a_slice_that_does_not_belong_is_named(saf, odd, cause):
+    for z in range(3):
+        dicom(f"ct/{z}.dcm", G, z)
+    dicom("ct/odd.dcm", **{"values": G, "z": 3} | odd)
+    assert saf("segment", "ct", "--stack").refused(1, "odd.dcm", cause)
+
+
+@pytest.mark.parametrize("syntax", [uid.RLELossless, uid.JPEGLosslessSV1, uid.JPEGLSLossless, uid.JPEG2000Lossless])
+def test_compressed_dicom_keeps_signed_values_and_excludes_padding(syntax):
+    values = G.astype(np.int16) - 2100
+    dataset = dicom("a.dcm", values)
+    dataset.add_new("PixelPaddingValue", "SS", -2000)
+    encoders = {
+        uid.JPEGLosslessSV1: lambda: imagecodecs.jpeg8_encode(values.view("u2"), lossless=True, bitspersample=16),
+        uid.JPEGLSLossless: lambda: imagecodecs.jpegls_encode(values.view("u2")),
+        uid.JPEG2000Lossless: lambda: imagecodecs.jpeg2k_encode(values, level=0, codecformat="j2k"),
+    }
+    if syntax in encoders:
+        dataset.PixelData = pydicom.encaps.encapsulate([bytes(encoders[syntax]())])
+        dataset.file_meta.TransferSyntaxUID = syntax
+    else:
+        dataset.compress(syntax)
+    dataset.save_as("a.dcm", enforce_file_format=True)
+    picture = read_one("a.dcm")
+    assert np.array_equal(picture.values[..., 0], values) and np.array_equal(picture.valid, FOUR > 1)
+
+
+def test_dicom_is_known_by_any_preamble_or_none():
+    dataset = dicom("a.dcm", Q)
+    Path("tiff").write_bytes(b"II*\0" + Path("a.dcm").read_bytes()[4:])
+    del dataset.file_meta
+    dataset.preamble = None
+    dataset.save_as("bare", implicit_vr=True)
+    assert np.array_equal(read_one("tiff").values, Q) and np.array_equal(read_one("bare").values, Q)
+    Path("a.dcm").write_bytes(Path("a.dcm").read_bytes()[:-99])
+    with pytest.raises(SafError, match="cut short"):
+        read_one("a.dcm")
+
+
+def test_the_frames_of_one_file_are_a_volume_where_they_have_positions():
+    values, groups = noise((3, 8, 9)), [pydicom.Dataset() for _ in range(3)]
+    for group, z in zip(groups, (4, 2, 0), strict=True):
+        group.PlanePositionSequence = [pydicom.Dataset()]
+        group.PlanePositionSequence[0].ImagePositionPatient = [0, 0, z]
+    dicom("cine.dcm", values), dicom("enhanced.dcm", values, PerFrameFunctionalGroupsSequence=groups)
+    assert np.array_equal(read_one("cine.dcm", frame=3).values[..., 0], values[2])
+    assert np.array_equal(read_one("enhanced.dcm").values[..., 0], values[::-1])
+
+
+def test_a_missing_extra_gives_its_command(saf, without):
+    nifti("v.nii", VOLUME), dicom("a.dcm", G)
+    without("nibabel", "nifti.reader", "dicom.reader")
+    for name in ("v.nii", "a.dcm"):
+        assert saf("segment", name).refused(1, "pip install '.[medical]'")
