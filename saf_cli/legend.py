@@ -23,6 +23,10 @@ def label_colour(id_: int) -> tuple[int, ...]:
     return tuple(round(255 * part) for part in colour)
 
 
+def hex_code(colour: Sequence[int]) -> str:
+    return "#" + bytes(list(colour)).hex()
+
+
 @dataclass(frozen=True)
 class Legend:
     """Each field has an entry for each label, or is empty: then the ids count from 1, and saf picks the colours."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from saf_cli.api import measurements
 from saf_cli.api.arrays import as_picture, read_only
 from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
 from saf_cli.compiled.threads import using_threads
@@ -15,10 +16,12 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
+from saf_cli.measure.tables import Table, label_table
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.prototypes import colour_table
 from saf_cli.options import OptionKeywords, Options
 from saf_cli.picture import Picture
+from saf_cli.render.key import Key
 
 if TYPE_CHECKING:
     from saf_cli.api.fit_predict import Model as PublicModel
@@ -79,9 +82,29 @@ class Segmentation:
         """From 0 to 1, in the shape of `labels`. Where it is low, a stroke helps most. Computed on first use."""
         model, picture = self._origin
         with using_threads(None):
-            sure = model.predict(picture, confidence=True).confidence
-        assert sure is not None
-        return read_only(sure)
+            return read_only(model.confidence(picture, self._positions))
+
+    def table(self, unit: str | None = None) -> Table:
+        """A column for each heading of `--table`, as `pandas.DataFrame` takes them. `unit` is that of `spacing`."""
+        geometry = measurements.geometry(self._origin[1], unit)
+        areas = self.sizes * geometry.pixel_areas(np.zeros((1, self.labels.ndim)))
+        return label_table(
+            self.ids, self._legend.all_names(self.clusters), self.sizes.tolist(), areas.tolist(), geometry.area_unit
+        )
+
+    def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> measurements.Objects:
+        """The connected parts of each label, as `--objects` finds them."""
+        return measurements.objects(*self._origin, self._positions, min_size, split, unit)
+
+    def region_table(self) -> Table:
+        """The columns of `NAME.regions.csv`."""
+        if self.regions is None:
+            raise SafError("this result has no regions; ask for them with regions=True")
+        return measurements.regions(*self._origin, self._positions, self.regions)
+
+    def overlay(self) -> np.ndarray:
+        """The picture `NAME.overlay.png`, as 8-bit RGB or RGBA. Of a volume it shows the middle slice."""
+        return measurements.overlay(self._origin[1], self._positions, Key.of(self._legend, self.sizes))
 
     @property
     def model(self) -> "PublicModel":
@@ -89,6 +112,11 @@ class Segmentation:
         from saf_cli.api.fit_predict import Model as PublicModel
 
         return PublicModel(self._origin[0])
+
+    @property
+    def _positions(self) -> np.ndarray:
+        """The labels, counted from 1 whatever their ids."""
+        return np.searchsorted([0, *self.ids], self.labels).astype(np.uint16) if self._legend.ids else self.labels
 
     @property
     def _legend(self) -> Legend:

@@ -38,5 +38,11 @@ def _marks(picture: Picture, scribbles: ArrayLike | None) -> Marks:
     white = 65535 if array.dtype == np.uint16 else 1 if array.dtype.kind == "f" and np.nanmax(array) <= 1 else 255
     boxes = [tuple(slice(0, length) for length in picture.shape)]
     return find_marks(
-        Drawing(picture.shape, boxes, array.__getitem__, lambda box: as_rgba(array[box], white), picture.crop)
+        Drawing(
+            picture.shape,
+            boxes,
+            Picture(array, np.isfinite(array).all(axis=-1) if array.dtype.kind == "f" else None).crop,
+            lambda box: as_rgba(array[box], white),
+            picture.crop,
+        )
     )

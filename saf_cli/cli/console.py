@@ -72,6 +72,10 @@ class Console(logging.Handler):
         if hasattr(record, "closing"):
             self._closing.append(record.getMessage())
             return
+        if record.levelno >= logging.WARNING:
+            with self._above_bar():
+                _print(f"saf: warning: {record.getMessage()}")
+            return
         if not hasattr(record, "stage"):
             self.say(record.getMessage())
             return
@@ -121,6 +125,7 @@ class Console(logging.Handler):
             self.say(f"{outcome.path}: skipped, since {outcome.written} is up to date")
             return
         found = f"{_counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
+        found += f"{_counted(summary['objects'], 'object')}, " if "objects" in summary else ""
         found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
         self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {_pattern(outcome.written)}")
         for note in summary.get("notes", ()):

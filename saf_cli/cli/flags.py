@@ -52,19 +52,32 @@ _METHOD: dict[str, tuple[Any, str | None, str]] = {
 }
 
 
+def spellings(name: str) -> list[str]:
+    return [*["-c"] * (name == "c"), "--" + name.replace("_", "-")]
+
+
 def method(*names: str, **shown: object) -> Decorator:
     """Flags for these fields of Options. They are None unless given; `shown` replaces the default in the help."""
 
     def flag(name: str) -> Decorator:
         kind, placeholder, text = _METHOD[name]
         return click.option(
-            "--" + name.replace("_", "-"),
+            *spellings(name),
             type=kind or click.Choice(CHOICES[name]),
             metavar=placeholder,
             help=f"{text}  [default: {shown.get(name, getattr(Options, name))}]",
         )
 
     return together(*map(flag, names))
+
+
+# --features without patches. The value is taken all the same, so that its refusal can say what to do.
+pixel_features = click.option(
+    "--features",
+    type=click.Choice(CHOICES["features"]),
+    metavar="[pixels|texture]",
+    help="What is compared.  [default: pixels]",
+)
 
 
 def take_method(flags: dict[str, Any]) -> dict[str, Any]:
@@ -106,7 +119,7 @@ output_format = click.option(
     "output_format",
     type=click.Choice(("auto", "png", "tif")),
     default="auto",
-    help="Of labels and reconstructions. auto follows the input; tif holds plain ids.  [default: auto]",
+    help="Of labels, objects and reconstructions. auto follows the input; tif holds plain ids.  [default: auto]",
 )
 max_memory = click.option(
     "--max-memory", type=size, metavar="SIZE", help="Work in tiles to stay below this.  [default: 1.5GB]"

@@ -7,12 +7,20 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
+from saf_cli.cli.help import GroupedCommand
 from saf_cli.options import CHOICES, Options
 
 
-@click.command(short_help="Find the communities of a graph.")
+@click.command(
+    cls=GroupedCommand,
+    short_help="Find the communities of a graph.",
+    examples=(
+        ("Split a network in two", "saf graph friends.gml -c 2"),
+        ("Take the weights from a column", "saf graph calls.csv -c 8 --weight minutes"),
+    ),
+)
 @click.argument("file", type=flags.PATH)
-@click.option("--c", type=int, required=True, metavar="N", help="The most communities to find.")
+@click.option("-c", "--c", type=int, required=True, metavar="N", help="The most communities to find.")
 @flags.output_folder
 @flags.method("s")
 @click.option(

@@ -7,6 +7,7 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
+from saf_cli.cli.help import GroupedCommand
 from saf_cli.options import PATCH_DEFAULTS, Options
 
 _LEARNED = "the dictionary's"
@@ -17,7 +18,14 @@ def patches() -> None:
     """Learn a dictionary of patches that may turn, mirror and shift, and apply it to other images."""
 
 
-@patches.command(short_help="Learn one dictionary from images.")
+@patches.command(
+    cls=GroupedCommand,
+    short_help="Learn one dictionary from images.",
+    examples=(
+        ("Learn from one image", "saf patches learn wall.png -o wall.npz"),
+        ("Learn more and smaller patches from a folder", "saf patches learn walls/ -c 40 --patch 5 -o walls.npz"),
+    ),
+)
 @flags.inputs("IMAGE...")
 @click.option("-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The file to write.")
 @flags.method("c", "patch", "neigh", "s", **PATCH_DEFAULTS)
@@ -43,7 +51,14 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
         return console.report(learn_dictionary(inputs, output, request, console.progress))
 
 
-@patches.command(short_help="Label images with a dictionary's patches.")
+@patches.command(
+    cls=GroupedCommand,
+    short_help="Label images with a dictionary's patches.",
+    examples=(
+        ("Rebuild one image", "saf patches apply wall.npz other.png"),
+        ("Go on with a folder", "saf patches apply wall.npz walls/ --skip-existing"),
+    ),
+)
 @click.argument("dictionary", type=flags.PATH, metavar="DICT.npz")
 @flags.inputs("INPUT...")
 @flags.output_folder

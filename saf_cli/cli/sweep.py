@@ -9,6 +9,7 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
+from saf_cli.cli.help import GroupedCommand
 from saf_cli.errors import OptionError
 from saf_cli.options import Options
 
@@ -25,17 +26,25 @@ def _values(name: str, kind: Callable[[str], object], example: str, text: str) -
             raise ValueError(f"{given!r} is not a list of 1 to {_MOST_VALUES} values, such as {example}")
         return parsed
 
-    return click.option(f"--{name}", f"{name}_values", type=values, metavar="LIST", help=text)
+    return click.option(*flags.spellings(name), f"{name}_values", type=values, metavar="LIST", help=text)
 
 
-@click.command(short_help="Compare values of --s, --neigh, --c and --space on one sheet.")
+@click.command(
+    cls=GroupedCommand,
+    short_help="Compare values of --s, --neigh, --c and --space on one sheet.",
+    examples=(
+        ("Find the number of classes", "saf sweep scan.tif -c 2,3,4,6"),
+        ("Choose how much to smooth", "saf sweep photo.png --s 1 --neigh 3,7,15"),
+    ),
+)
 @click.argument("image", type=flags.PATH)
 @_values("s", float, "0,0.5,1", "The values of s, from 0 to 1.  [default: 0,0.5,1]")
 @_values("neigh", int, "3,7,11", "The window widths, odd.  [default: 3,7,11]")
 @_values("c", int, "2,3,4,6", f"The numbers of labels.  [default: {Options.c}]")
 @_values("space", str, "raw,log,chroma", "Any of auto, raw, log and chroma.  [default: auto]")
 @flags.output_folder
-@flags.method("features", "flatten", "channels", channels="all")
+@flags.pixel_features
+@flags.method("flatten", "channels", channels="all")
 @flags.reading
 @flags.printing
 @click.option(

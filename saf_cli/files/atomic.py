@@ -48,6 +48,13 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
 
 
+def replace_if_changed(new: Path, final: Path) -> None:
+    """A file that would stay the same keeps its date, so that tools like make see no change."""
+    with writing(final):
+        if not (final.is_file() and final.read_bytes() == new.read_bytes()):
+            new.replace(final)
+
+
 def _hidden_sibling(path: Path) -> Path:
     return path.parent / f"{HIDDEN_PREFIX}{os.urandom(8).hex()}{path.suffix}"
 

@@ -28,6 +28,17 @@ class Sliceable(Protocol):
     def __getitem__(self, box: Box, /) -> Any: ...
 
 
+class LookedUp:
+    """table[indices], computed box by box."""
+
+    def __init__(self, indices: Sliceable, table: np.ndarray) -> None:
+        self._indices, self._table = indices, table
+        self.shape, self.dtype = (*indices.shape, *table.shape[1:]), table.dtype
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self._table.take(self._indices[box], axis=0)
+
+
 @dataclass(frozen=True)
 class Raster:
     """The arguments of `write_raster`, and how they turn into samples."""

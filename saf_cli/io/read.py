@@ -61,24 +61,24 @@ def _open_file(axes: str | None, view: View, path: Path, resources: ExitStack) -
     return source
 
 
-def open_stored(path: Path) -> Source:
+def open_stored(path: Path, view: View = "stored") -> Source:
     """Open a file, or a folder of slices, whose values are ids: they are read as stored, never as shown."""
     with decoding():
         slices = slices_in(path) if is_folder(path) else None
     try:
-        return open_image(path, view="stored", slices=slices)
+        return open_image(path, view=view, slices=slices)
     except AmbiguousAxesError:
         # Ids have no channels, so that three axes can only be a stack.
-        return open_image(path, "ZYX", view="stored", slices=slices)
+        return open_image(path, "ZYX", view=view, slices=slices)
 
 
-def open_layers(path: Path, source: Source, role: str) -> list[Layer]:
+def open_layers(path: Path, source: Source, role: str, view: View = "stored") -> list[Layer]:
     """The stored values of `path`, as one layer for each frame of `source`, and closed with it.
 
     Errors and warnings call the file by its `role`, such as "mask".
     """
     with naming(f"{role} {path}"):
-        stored = source.resources.enter_context(open_stored(Path(path)))
+        stored = source.resources.enter_context(open_stored(Path(path), view))
         frames = matching_frames(stored, source, role)
     return [Layer(frame.shape, stored, own, role) for frame, own in zip(source.frames, frames, strict=True)]
 

@@ -49,7 +49,15 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
     sizes = {axis: size for axis, size in volume.calibration.sizes.items() if axis != "Z"}
     volume = replace(volume, calibration=replace(volume.calibration, sizes=sizes))
     container = "tiff" if first.container == "nifti" else first.container
-    return replace(first, path=folder, frames=[volume], container=container, layout=None, nifti_header=None)
+    return replace(
+        first,
+        path=folder,
+        frames=[volume],
+        container=container,
+        layout=None,
+        nifti_header=None,
+        slice_files=tuple(paths),
+    )
 
 
 def require_alike(paths: Sequence[Path], traits: Sequence[Hashable], verb: str) -> None:

@@ -125,6 +125,8 @@ class Source:
     layout: "Layout | None" = None
     zarr: "Conventions | None" = None
     nifti_header: Any = None
+    # The files of a volume of numbered slices, in order.
+    slice_files: tuple[Path, ...] = ()
     # The 1-based number of the frame that was picked from several.
     picked_frame: int | None = None
     resources: ExitStack = field(default_factory=ExitStack, repr=False)

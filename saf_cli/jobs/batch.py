@@ -1,6 +1,7 @@
 """All inputs of one command: find them, name their results, learn a shared model if asked to, and run them."""
 
 import contextlib
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,17 +15,71 @@ from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.batch_table import check_destination, write_table
+from saf_cli.jobs.results.contact_sheets import write_contact_sheets
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
 from saf_cli.models import store
+from saf_cli.notices import warn
+
+# What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
+_KEPT = [
+    "frames",
+    "clusters",
+    "ids",
+    "names",
+    "colours",
+    "sizes",
+    "areas",
+    "fit",
+    "poor_fit",
+    "shape",
+    "preview",
+    "outputs",
+]
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
     """One outcome for each input. An input that fails does not stop the others."""
+    if request.table:
+        check_destination(request.table, (request.save_model, request.origin))
+    order: dict[Path, int] = {}
+    outcomes = []
+    for outcome in _run_inputs(paths, request, progress, order):
+        yield outcome
+        outcomes.append(
+            replace(outcome, summary={key: outcome.summary[key] for key in _KEPT if key in outcome.summary})
+        )
+    _report(sorted(outcomes, key=lambda outcome: order.get(outcome.path, -1)), request)
+
+
+def _report(outcomes: Sequence[Outcome], request: Request) -> None:
+    """Write what covers the whole batch."""
+    done = [outcome for outcome in outcomes if not outcome.error]
+    if request.table and done:
+        write_table(request.table, done)
+        if len(done) > 1 and not (request.model or request.save_model or request.palette or request.reading.scribbles):
+            warn(
+                f"each input found its own labels, so in {request.table} a label may mean another class from one to "
+                "the next; add --save-model FILE to learn one set for all"
+            )
+    if len(outcomes) > 1 and done and (sheets := write_contact_sheets(request.folder, outcomes)):
+        logging.getLogger("saf_cli").info("look at %s", sheets[0], extra={"closing": True})
+
+
+def _run_inputs(
+    paths: Sequence[Path], request: Request, progress: Progress, order: dict[Path, int]
+) -> Iterator[Outcome]:
+    """`order` gains the position of each input, since a cluster finishes them in any."""
     inputs, failures, reading = find_inputs(paths, request.recursive, request.reading)
     request = replace(request, reading=reading)
+    if reading.scribbles and inputs:
+        from saf_cli.jobs.guided.reading import with_strokes
+
+        inputs, request = with_strokes(inputs, request)
     tag = f"-frame{reading.frame}" if reading.frame else ""
-    targets = plan_names(inputs, request.folder, (reading.mask, request.origin, request.save_model), tag)
+    targets = plan_names(inputs, request.folder, (*reading.layers, request.origin, request.save_model), tag)
+    order.update((target.path, index) for index, target in enumerate(targets))
     with contextlib.ExitStack() as stack:
         run = run_here
         if request.scheduler:
@@ -36,7 +91,7 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
             remove_abandoned(folder)
             stack.callback(remove_abandoned, folder)  # a worker may be killed meanwhile
         yield from failures
-        if request.save_model and len(targets) > 1:
+        if (request.save_model or request.strokes) and len(targets) > 1:
             learning = max(1 / len(targets), 0.2)
             request, targets, failures = _share_model(targets, request, part_of(progress, 0, learning))
             progress = part_of(progress, learning, 1)
@@ -61,6 +116,6 @@ def _share_model(
     model, errors = fit_together([target.source for target in targets], request, progress)
     if model and request.save_model:
         store.save(model, request.save_model)
-        request = replace(request, model=model, palette=None, origin=request.save_model, save_model=None)
+    request = replace(request, model=model, palette=None, origin=request.save_model, save_model=None)
     failures = [Outcome.failure(target.path, errors[target.source]) for target in targets if target.source in errors]
     return request, [target for target in targets if target.source not in errors], failures

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,13 +13,16 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.io.source import Frame
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.scene import Scene, open_scene, without_bands
+from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget, fitting_bytes, plan_memory
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
+
+_GUIDED_OTHERS = 8  # inputs without strokes that take part in learning
 
 
 def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
@@ -27,10 +30,15 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     if not request.palette:
         options = without_bands(request.options, scene.source.dead_bands, scene.source.channels)
         request = replace(request, options=options)
+    if scene.strokes:
+        from saf_cli.jobs.guided.sample import add_nearness
+
+        add_nearness(scene)
     if budget.whole:
         return _fit(scene.read_all(), scene.frames[0], request, progress)
-    pixels = min(SAMPLE_PIXELS, budget.work // fitting_bytes(request.options, scene))
-    crops = take_sample(scene, request.options, pixels, crop_pixels(pixels, request.options, scene.ndim))
+    room = budget.work // fitting_bytes(request.options, scene)
+    pixels = min(SAMPLE_PIXELS, room)
+    crops = _take(scene, request.options, pixels, room, crop_pixels(pixels, request.options, scene.ndim))
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 
 
@@ -49,16 +57,13 @@ def fit_together(
     pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
     crop = crop_pixels(pixels, request.options, len(first.shape))
     inputs: list[list[Picture]] = []
-    for phase, (path, share) in enumerate(_shares(sizes, pixels).items()):
+    shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels)
+    for phase, (path, share) in enumerate(shares.items()):
         try:
-            with open_scene(path, request.reading) as scene:
+            with request.open(path) as scene:
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
-                taken = (
-                    scene.read_all()
-                    if share >= scene.pixels
-                    else take_sample(scene, request.options, share, size, phase)
-                )
+                taken = _take(scene, request.options, share, room, size, phase)
                 if remarks is not None:
                     for kind, texts in scene.remarks().items():
                         remarks[kind] += [f"{path}: {text}" for text in texts]
@@ -66,7 +71,18 @@ def fit_together(
             inputs.append(taken)
         except SafError as error:
             failures[path] = error
+    if lost := [path for path in request.strokes if path in failures]:
+        raise SafError(f"{lost[0]} has strokes, but {failures[lost[0]]}")
     return _fit_inputs(inputs, first, request, progress, sampled=pixels < total) if inputs else None, failures
+
+
+def _take(scene: Scene, options: Options, pixels: int, room: int, crop: int, phase: int = 0) -> list[Picture]:
+    """The frames, or crops of about this many pixels in all. The memory has `room` for so many at once."""
+    if scene.strokes:
+        from saf_cli.jobs.guided.sample import guided_sample
+
+        return guided_sample(scene, options, pixels, room)
+    return scene.read_all() if pixels >= scene.pixels else take_sample(scene, options, pixels, crop, phase)
 
 
 def _measure(
@@ -76,9 +92,9 @@ def _measure(
     request with its channels as numbers."""
     sizes: dict[Path, int] = {}
     first, rooms, chosen, dead = None, [], None, set[int]()
-    for path in paths:
+    for path in sorted(paths, key=lambda path: path not in request.strokes):  # those with strokes say what kind counts
         try:
-            with open_scene(path, request.reading) as scene:
+            with request.open(path) as scene:
                 _require_alike(scene.frames[0], first or scene.frames[0])
                 options = scene.resolve_channels(request.options)
                 if options != (chosen := chosen or options):
@@ -116,6 +132,14 @@ def _shares(sizes: dict[Path, int], pixels: int) -> dict[Path, int]:
     return shares
 
 
+def _guided_shares(sizes: dict[Path, int], pixels: int, drawn: Collection[Path]) -> dict[Path, int]:
+    """Most for the inputs with strokes, and the rest for a few of the others."""
+    others = [path for path in sizes if path not in drawn]
+    shares = {path: pixels // len(drawn) for path in sizes if path in drawn}
+    seen = [others[index] for index in spread_indices(len(others), _GUIDED_OTHERS)]
+    return shares | {path: pixels // (2 * len(seen)) for path in seen}
+
+
 def _fit_inputs(
     inputs: list[list[Picture]], frame: Frame, request: Request, progress: Progress, *, sampled: bool
 ) -> Model:
@@ -134,4 +158,4 @@ def _fit_inputs(
 def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
     require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return fit_model(pictures, request.options, palette, progress)
+    return fit_model(pictures, request.options, palette, progress, request.legend)

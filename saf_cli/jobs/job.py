@@ -1,26 +1,26 @@
 """One input, from its header to its published results."""
 
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
-
 from saf_cli.compiled.threads import available_cores
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.io.geojson import to_wgs84
 from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
 from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.measurements import Measured, measure_objects, measure_regions
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.outputs import Outputs
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
-from saf_cli.jobs.scene import open_scene
 from saf_cli.jobs.tiling.budget import plan_memory
 from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
@@ -38,8 +38,11 @@ class Job:
     def __init__(self, target: Target, request: Request) -> None:
         self.target, self.request = target, request
         with ExitStack() as stack:
-            self.scene = scene = stack.enter_context(open_scene(target.source, request.reading))
+            self.scene = scene = stack.enter_context(request.open(target.source))
             check_format(scene.source, request.output_format)
+            if request.polygons and scene.ndim > 2:
+                raise SafError("a volume has no polygons; leave out --polygons, and use --objects")
+            self._to_wgs84 = to_wgs84(scene.source) if request.polygons else None
             self._provenance = provenance(target, request)
             if request.model:
                 request.model.check(scene.source.channels, scene.ndim, scene.source.dtype)
@@ -67,10 +70,10 @@ class Job:
         model, mosaic = self._fit_and_predict(progress, elsewhere)
         if not mosaic.counts[1:].any():
             raise SafError(NOTHING_VALID)
-        regions = self._regions(model, mosaic) if self.request.regions else None
         trace = model.trace if self.request.trace else None
+        measured, polygons = self._measure(model, mosaic)
         self._outputs = Outputs(
-            self.scene, model, mosaic, not self.budget.whole, regions, trace, self.request.output_format
+            self.scene, model, mosaic, not self.budget.whole, measured, polygons, trace, self.request.output_format
         )
 
     def write(self) -> Outcome:
@@ -80,9 +83,13 @@ class Job:
         self._outputs.write(self._stage, request.threads or available_cores())
         model = request.save_model or (request.model and request.origin)
         files = {"mask": request.reading.mask, "palette": request.palette and request.origin, "model": model}
+        files["scribbles"] = request.reading.scribbles
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
         summary |= self.scene.remarks()
-        summary["poor_fit"] = bool(request.model and self._outputs.mosaic.residuals.is_poor(request.model.baseline))
+        drawn_on = any(self.scene.strokes)
+        summary["poor_fit"] = bool(
+            request.model and not drawn_on and self._outputs.mosaic.residuals.is_poor(request.model.baseline)
+        )
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 
     def close(self) -> None:
@@ -97,21 +104,28 @@ class Job:
             if request.save_model:
                 store.save(model, request.save_model)
             if predictions:
-                return model, from_predictions(scene, model, predictions)
+                return model, from_predictions(scene, model, predictions, request.confidence)
         announce_stage(self.target.path.name, "labelling")
         rest = part_of(progress, fitting, 1)
-        return model, predict_scene(scene, model, self.budget, self._stage.folder, rest, elsewhere)
+        return model, predict_scene(scene, model, self.budget, self._stage.folder, rest, elsewhere, request.confidence)
 
     def _share_of_fitting(self) -> float:
         if not self.budget.whole:
             return min(SAMPLE_PIXELS / self.scene.pixels, 0.5)
         return 0.8 if self.request.options.features == "patches" else 1.0
 
-    def _regions(self, model: Model, mosaic: Mosaic) -> tuple[list[np.ndarray], str]:
-        from saf_cli.jobs.results.region_table import number_through, region_table
-        from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
-
-        announce_stage(self.target.path.name, "finding regions")
-        pictures, labels = self.scene.read_all(), [frame[()] for frame in mosaic.labels]
-        regions = number_through([find_regions(*frame, model.options) for frame in zip(pictures, labels, strict=True)])
-        return regions, region_table(self.scene.source, pictures, labels, regions)
+    def _measure(self, model: Model, mosaic: Mosaic) -> tuple[list[Measured], Iterator | None]:
+        """The regions and objects to write, and the polygons' features: those of regions only if these stand alone."""
+        request, scene, measured = self.request, self.scene, []
+        if request.regions:
+            announce_stage(self.target.path.name, "finding regions")
+            measured.append(measure_regions(scene, model, mosaic))
+        if request.objects:
+            announce_stage(self.target.path.name, "finding objects")
+            name, scratch = str(self.target.path), None if self.budget.whole else self._stage.folder
+            measured.append(
+                measure_objects(
+                    scene, model, mosaic, name, scratch, min_size=request.min_size or 1, split=request.split
+                )
+            )
+        return measured, measured[-1].features(scene, model, self._to_wgs84) if request.polygons else None

@@ -22,12 +22,14 @@ from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import read_summary
 from saf_cli.jobs.results.outputs import describe_model
+from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import write_summary
 from saf_cli.models import store
 from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.models.patches.mds import multidimensional_scaling
 from saf_cli.render.colours import Display
-from saf_cli.render.sheets import patch_map, patch_sheet
+from saf_cli.render.key import Key
+from saf_cli.render.sheets import palette_sheet, patch_map
 
 
 def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, progress: Progress) -> Iterator[Outcome]:
@@ -48,7 +50,9 @@ def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, prog
         assert isinstance(dictionary, Dictionary)
         used = [path for path in images if path not in errors]
         summary = {"inputs": list(map(str, used)), **describe_model(dictionary, np.dtype(dictionary.scaling.dtype))}
-        summary = _write(output, beside, dictionary, summary | remarks, began)
+        with request.open(used[0]) as scene:
+            display = scene_display(scene)
+        summary = _write(output, beside, dictionary, display, summary | remarks, began)
     yield Outcome(output, summary, beside["summary"])
 
 
@@ -65,12 +69,18 @@ def _companions(output: Path, images: Sequence[Path]) -> dict[str, Path]:
 
 
 def _write(
-    output: Path, beside: dict[str, Path], dictionary: Dictionary, summary: dict[str, Any], began: float
+    output: Path,
+    beside: dict[str, Path],
+    dictionary: Dictionary,
+    display: Display,
+    summary: dict[str, Any],
+    began: float,
 ) -> dict[str, Any]:
-    scaling, colour = dictionary.scaling, dictionary.patches.shape[-1] == 3
-    patches = Display.of(scaling, np.dtype(scaling.dtype), colour)(dictionary.patches)
+    patches = display(dictionary.patches)
     with work_folder(output.parent) as folder, writing(output):
-        write_png(folder / beside["sheet"].name, patch_sheet(patches, dictionary.shares))
+        write_png(
+            folder / beside["sheet"].name, palette_sheet(list(patches), Key.of(dictionary.legend, dictionary.shares))
+        )
         write_png(folder / beside["map"].name, patch_map(patches, multidimensional_scaling(dictionary)))
         summary = summary | {
             "shares": dictionary.shares.tolist(),

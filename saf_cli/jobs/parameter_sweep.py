@@ -22,6 +22,7 @@ from saf_cli.jobs.inputs import find_input
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import plan_names
+from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene, open_scene, without_bands
 from saf_cli.jobs.tiling.budget import fitting_bytes, plan_memory
@@ -34,6 +35,8 @@ from saf_cli.options import Options
 from saf_cli.picture import NOTHING_VALID, Box, Picture
 from saf_cli.render.colours import Display
 from saf_cli.render.contact_sheet import Panel, contact_sheet, thumbnail
+from saf_cli.render.key import Key
+from saf_cli.render.overlay import tinted
 
 
 def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress: Progress) -> Outcome:
@@ -47,12 +50,12 @@ def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress
         with open_scene(path, reading) as scene:
             options = scene.resolve_channels(request.options)
             request = replace(request, options=without_bands(options, scene.source.dead_bands, scene.source.channels))
-            picture, box = _read(path, scene, request)
+            (picture, box), display = _read(path, scene, request), scene_display(scene)
             remarks = scene.remarks()
         (target,) = plan_names([item], request.folder, [reading.mask], tag)
         remove_abandoned(target.folder)
         with staging(target) as stage, using_threads(request.threads):
-            sheet, summary = _compare(picture, scene.source.colour, grid, request, progress)
+            sheet, summary = _compare(picture, display, grid, request, progress)
             write_png(stage.path("sheet", "png"), sheet)
             shape = scene.frames[0].shape
             crop = None if picture.shape == shape else [[part.start, part.stop] for part in box]
@@ -105,7 +108,7 @@ def _runs(picture: Picture, grid: dict[str, list[Any]], options: Options, progre
 
 
 def _compare(
-    picture: Picture, colour: bool, grid: dict[str, list[Any]], request: Request, progress: Progress
+    picture: Picture, display: Display, grid: dict[str, list[Any]], request: Request, progress: Progress
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The sheet, and the part of the summary that describes the runs."""
     dtype, depth = picture.values.dtype, _middle_slice(picture)
@@ -114,13 +117,20 @@ def _compare(
     panels, runs = [], []
     for state in _runs(picture, grid, request.options, progress):
         model, (prediction,) = to_model(state)
-        options, display = model.options, Display.of(model.scaling, dtype, colour)
+        options = model.options
         labels, colours = prediction.labels, display(as_type(model.prototypes, dtype))
         run = {name: getattr(options, name) for name in reversed(grid)}
         named = (run[name] if name == "space" else f"{name} = {run[name]:g}" for name in varied or ("s", "neigh"))
         caption = f"{', '.join(named)}: {len(colours)} label{'s' * (len(colours) != 1)}"
         caption += " (unsettled)" * (model.stop != "converged")
-        panels.append(Panel(caption, thumbnail(colours[labels[plane].clip(min=1) - 1], valid), colours, options.c))
+        shown = colours[labels[plane].clip(min=1) - 1]
+        if options.features == "texture":  # textures may all have one mean colour, so they are tinted instead
+            key = Key.of(model.legend, np.ones(len(colours)))
+            colours, shown = (
+                key.colours,
+                np.asarray(tinted(display(picture.values[plane]), labels[plane], key))[..., :3],
+            )
+        panels.append(Panel(caption, thumbnail(shown, valid), colours, options.c))
         run |= {"clusters": len(colours), "sizes": np.bincount(labels.ravel())[1:].tolist()}
         run |= {"prototypes": model.prototypes.tolist(), "steps": model.steps, "stop": model.stop}
         runs.append(run | {"fit": prediction.residuals.fit, "choice": model.choice})

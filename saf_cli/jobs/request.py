@@ -1,6 +1,8 @@
 """All that a command asks for, checked before any input is opened."""
 
-from dataclasses import dataclass, replace
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +13,15 @@ from saf_cli.io.calibration import parse_pixel_size
 from saf_cli.io.limits import MAX_CHANNELS
 from saf_cli.io.read import open_stored
 from saf_cli.io.write import OutputFormat
-from saf_cli.jobs.scene import Reading
+from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import check_limit
+from saf_cli.legend import Legend, parse_names
 from saf_cli.models import store
 from saf_cli.models.contract import Model
 from saf_cli.models.dispatch import model_type
+from saf_cli.models.prototypes import darkest_first
 from saf_cli.options import Options
+from saf_cli.picture import Strokes
 
 if TYPE_CHECKING:
     from saf_cli.io.palette_file import Palette
@@ -25,7 +30,10 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Request:
     """The fields are the flags of the same names. With a `model`, nothing is learned. `origin` is the file that
-    the palette or the model came from. Paths that a cluster's workers need are absolute."""
+    the palette or the model came from. Paths that a cluster's workers need are absolute.
+
+    `strokes` are those of each frame of the inputs that have any. `given_c` is --c, if it was given.
+    """
 
     options: Options
     folder: Path
@@ -42,15 +50,39 @@ class Request:
     threads: int | None = None
     scheduler: str | None = None
     output_format: OutputFormat = "auto"
+    confidence: bool = False
+    table: Path | None = None
+    objects: bool = False
+    min_size: int | None = None
+    split: bool = False
+    polygons: bool = False
+    legend: Legend = field(default_factory=Legend)
+    strokes: Mapping[Path, tuple[Strokes | None, ...]] = field(default_factory=dict)
+    given_c: int | None = None
+
+    @contextlib.contextmanager
+    def open(self, path: Path) -> Iterator[Scene]:
+        """Reads only headers."""
+        with open_scene(path, self.reading) as scene:
+            strokes = self.strokes.get(path, [None] * len(scene.frames)) if self.strokes else ()
+            yield replace(scene, strokes=list(strokes))
 
     @classmethod
     def for_fitting(cls, options: Options, palette: Path | None, **flags: Any) -> "Request":
-        colours = None
-        if palette:
+        colours, names, scribbles = None, parse_names(flags.pop("names", None)), flags.get("scribbles")
+        if scribbles:
+            from saf_cli.scribbles.classes import check_options
+
+            check_options(options, palette=palette is not None)
+        elif palette:
             from saf_cli.io.palette_file import read_palette
 
             colours = read_palette(palette)
             options = options.for_palette(len(colours.colours))
+            names = names or tuple(colours.names[row] for row in darkest_first(colours.colours) if colours.names)
+        elif names and flags.get("given_c") is None:
+            options = replace(options, c=len(names))
+        flags["legend"] = Legend(names=names) if scribbles else Legend().named(names, options.c)
         model_type(options).check_options(options)
         if flags.get("save_model") and options.quadratic:
             raise OptionError("--save-model needs the plain Nyström sketch; leave out --kernel and --sketch-power")
@@ -67,7 +99,8 @@ class Request:
                 own = ",".join(map(str, own or ["all"])) if name == "channels" else own
                 flag = "--" + name.replace("_", "-")
                 raise OptionError(f"{flag} {value} contradicts {path}, learned with {flag} {own}; leave it out")
-        return cls._checked(model.options, model=model, origin=path, **flags)
+        legend = model.legend.named(parse_names(flags.pop("names", None)), len(model.prototypes))
+        return cls._checked(model.options, model=replace(model, legend=legend), origin=path, **flags)
 
     @classmethod
     def for_dictionary(cls, path: Path, changes: dict[str, Any], **flags: Any) -> "Request":
@@ -80,14 +113,17 @@ class Request:
         cls, options: Options, mask: Path | None, axes: str | None, frame: int | None, **fields: Any
     ) -> "Request":
         reading = Reading(mask and mask.absolute(), None if axes is None else parse_axes(axes), frame)
-        size = fields.pop("pixel_size", None)
+        size, scribbles = fields.pop("pixel_size", None), fields.pop("scribbles", None)
         reading = replace(
             reading,
             stack=fields.pop("stack", False),
             pixel_size=None if size is None else parse_pixel_size(size),
             channels=_serving_channels(options, fields.get("model")),
+            scribbles=scribbles and scribbles.absolute(),
         )
         request = cls(options, reading=reading, **fields)
+        if request.min_size or request.split or (request.polygons and not request.regions):
+            request = replace(request, objects=True)
         check_limit(request.max_memory)
         if mask:  # a broken one gives one error, not one for each input
             with naming(f"mask {mask}"):

@@ -1,4 +1,4 @@
-"""An opened input together with its mask."""
+"""An opened input together with its mask and its strokes."""
 
 import contextlib
 import math
@@ -18,12 +18,12 @@ from saf_cli.io.read import open_image, open_mask
 from saf_cli.io.source import Frame, Source
 from saf_cli.models.contract import Model
 from saf_cli.options import Options
-from saf_cli.picture import Box, Illumination, Picture
+from saf_cli.picture import Box, Illumination, Picture, Strokes
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read each input: --mask, --axes, --frame, --stack and --pixel-size.
+    """How to read each input: --mask, --scribbles, --axes, --frame, --stack and --pixel-size.
 
     `slices` are those that were named one by one. `channels` are the numbers of channels that would serve the run.
     """
@@ -35,11 +35,12 @@ class Reading:
     pixel_size: PixelSize | None = None
     slices: frozenset[Path] = frozenset()
     channels: range = range(1, MAX_CHANNELS + 1)
+    scribbles: Path | None = None
 
     @property
     def layers(self) -> list[Path]:
         """The files that lie over the inputs, and are no inputs themselves."""
-        return [path for path in (self.mask,) if path]
+        return [path for path in (self.mask, self.scribbles) if path]
 
     def slices_of(self, path: Path) -> list[Path] | None:
         """None unless `path` is a folder that is one volume."""
@@ -56,9 +57,12 @@ class Reading:
 
 @dataclass(frozen=True)
 class Scene:
+    """`strokes` has an entry for each frame, if the run is guided."""
+
     source: Source
     masks: list[Mask]
     illuminations: dict[int, Illumination] = field(default_factory=dict)
+    strokes: list[Strokes | None] = field(default_factory=list)
 
     @property
     def frames(self) -> list[Frame]:
@@ -116,7 +120,8 @@ class Scene:
         return {"notes": list(dict.fromkeys(notes)), "warnings": list(dict.fromkeys(warnings))}
 
     def read_all(self) -> list[Picture]:
-        return [self.read(index) for index in range(len(self.frames))]
+        strokes = self.strokes or [None] * len(self.frames)
+        return [replace(self.read(index), strokes=own) for index, own in enumerate(strokes)]
 
 
 def describe_bands(bands: Sequence[int]) -> str:

@@ -1,1 +1,1 @@
-"""Measurements on a label image."""
+"""Regions, objects, their tables and their polygons."""

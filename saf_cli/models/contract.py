@@ -114,6 +114,12 @@ class Model(ABC):
         """Whether a tile must bring the illumination of its image."""
         return False
 
+    def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
+        """What `predict` gives for the labels that fitting has found. Without more to go by, boundaries lower it."""
+        from saf_cli.models.confidence import confidence_map
+
+        return confidence_map(picture, picture.gather(labels), None)
+
     def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
         """Refuse an image of another kind than those that the model was fitted to."""
         if channels != self.prototypes.shape[-1]:

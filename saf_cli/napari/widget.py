@@ -47,6 +47,7 @@ class SegmentWidget(widgets.Container):
         self.save = widgets.PushButton(text="Save model…", enabled=False)
         self.status = widgets.Label()
         self.status.native.setWordWrap(True)
+        self.status.native.setMinimumHeight(6 * self.status.native.fontMetrics().height())
         self.status.native.setTextFormat(Qt.TextFormat.PlainText)
         inputs = [self.image, self.strokes, self.classes, self.names, self.channels_first]
         super().__init__(widgets=[*inputs, self.start, self.cancel, self.progress, self.save, self.status])

@@ -1,11 +1,15 @@
 """Colours for labels, and for values of any depth and number of channels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from saf_cli.features.scaling import Scaling
 from saf_cli.legend import label_colour
+from saf_cli.picture import Picture
+
+_OVERVIEW_SIDE = {2: 400, 3: 48}
 
 
 def label_colours(count: int) -> np.ndarray:
@@ -19,6 +23,10 @@ def _three(values: np.ndarray) -> np.ndarray:
     return values[..., [0, 1, 0] if channels == 2 else [channels * sixth // 6 for sixth in (5, 3, 1)]]
 
 
+def overview_steps(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(-(-length // _OVERVIEW_SIDE[len(shape)]) for length in shape)
+
+
 @dataclass(frozen=True)
 class Display:
     """Shows values from `black` to `white`. Of other than one or three channels, it shows three, spread evenly."""
@@ -27,22 +35,25 @@ class Display:
     white: float | np.ndarray
 
     @classmethod
-    def of(cls, scaling: Scaling, dtype: np.dtype, colour: bool, prototypes: np.ndarray | None = None) -> "Display":
-        """8-bit values are shown as they are. Others are stretched, but colours keep their zero and so their hue."""
-        if dtype == np.uint8:
+    def of(cls, overview: Picture, colour: bool) -> "Display":
+        """From every `overview_steps`-th pixel of a scene and nothing else, so that all its pictures agree.
+
+        8-bit values are shown as they are. Others are stretched, but colours keep their zero and so their hue.
+        """
+        if (overview.values.dtype == np.uint8 and overview.channels <= 3) or not overview.mask.any():
             return cls(0, 255)
-        if prototypes is not None and prototypes.shape[-1] > 3:
-            # Bands differ widely in brightness, so each is stretched over the range of the prototypes.
-            shown = _three(prototypes).reshape(-1, 3)
-            if (margin := np.ptp(shown, axis=0) / 8).all():
-                return cls(shown.min(axis=0) - margin, shown.max(axis=0) + margin)
-        unit = scaling.unit(dtype)
-        black, white = scaling.offset * unit, (scaling.offset + scaling.scale) * unit
-        return cls(min(black, 0) if colour else black, white)
+        if overview.channels in (1, 3) and (colour or overview.channels == 1):
+            scaling = Scaling.fit([overview], robust=True)
+            return cls(min(scaling.offset, 0) if colour else scaling.offset, scaling.offset + scaling.scale)
+        # Bands differ widely in brightness, so each is stretched by itself.
+        bands = _three(overview.gather(overview.values)).astype(np.float64)
+        scalings = [Scaling.fit([Picture(band[None, :, None])], robust=True) for band in bands.T]
+        black, scale = np.array([(one.offset, one.scale) for one in scalings]).T
+        return cls(black, black + scale)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         values = _three(values)
-        if values.dtype == np.uint8:
+        if values.dtype == np.uint8 and np.all(self.black == 0) and np.all(self.white == 255):
             return values
         with np.errstate(all="ignore"):  # excluded pixels may hold anything
             shares = (values.astype(np.float64) - self.black) / (self.white - self.black)

@@ -1,26 +1,84 @@
 """Results laid over their image."""
 
 import numpy as np
+from PIL import Image, ImageDraw
+
+from saf_cli.legend import label_colour
+from saf_cli.render.key import Key
+from saf_cli.render.text import INK, font, percent, shortened
 
 _GAIN = 3
-_BOUNDARY = (255, 235, 0)
-_BOUNDARY_ON_YELLOW = (0, 40, 160)
-_YELLOWISH = 125  # the sum of the channels' differences within which a yellow line would not show
+_TINT, _FEW = 0.3, 4  # the opacity for a few labels; more get less
+_OUTLINE, _SPARSE = 0.9, 0.08  # the opacity while at most this share of the pixels is outline; a mesh gets less
+_OBJECT_TINT, _OBJECT_COLOURS = 0.45, 255
+_MOST_ENTRIES, _LEAST_WIDTH = 24, 160
 
 
-def _transparent_unless(valid: np.ndarray, image: np.ndarray) -> np.ndarray:
-    return np.concatenate([image, np.full_like(image[..., :1], 255)], axis=-1) * valid[..., None]
+def _outlines(ids: np.ndarray) -> np.ndarray:
+    edge = np.zeros(ids.shape, bool)
+    edge[:-1] = (ids[:-1] != ids[1:]) & (ids[1:] > 0)
+    edge[:, :-1] |= (ids[:, :-1] != ids[:, 1:]) & (ids[:, 1:] > 0)
+    return edge
 
 
-def overlay(image: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The boundaries between labels, drawn over an RGB image. Excluded pixels are transparent."""
-    edge = np.zeros(labels.shape, bool)
-    edge[:-1] = (labels[:-1] != labels[1:]) & (labels[1:] > 0)
-    edge[:, :-1] |= (labels[:, :-1] != labels[:, 1:]) & (labels[:, 1:] > 0)
-    drawn = image.copy()
-    yellowish = np.abs(image[edge] - np.array(_BOUNDARY, np.int16)).sum(axis=1, dtype=np.int16) < _YELLOWISH
-    drawn[edge] = np.array([_BOUNDARY, _BOUNDARY_ON_YELLOW], np.uint8)[yellowish.view(np.uint8)]
-    return drawn if labels.all() else _transparent_unless(labels > 0, drawn)
+def _blend(image: np.ndarray, paint: np.ndarray, opacity: np.ndarray, valid: np.ndarray) -> Image.Image:
+    """`opacity` is in 8 bits. Excluded pixels are transparent."""
+    under = Image.fromarray(image).convert("RGB")
+    drawn = Image.composite(Image.fromarray(paint), under, Image.fromarray(opacity))
+    if not valid.all():
+        drawn = Image.fromarray(np.dstack([np.asarray(drawn), np.full(valid.shape, 255, np.uint8)]) * valid[..., None])
+    return drawn
+
+
+def tinted(image: np.ndarray, labels: np.ndarray, key: Key) -> Image.Image:
+    """The image, with each label tinted and outlined in its colour. `labels` count from 1."""
+    edge = _outlines(labels)
+    tint = _TINT * min(_FEW / len(key.titles), 1) ** 0.6
+    outline = max(_OUTLINE * min(_SPARSE / max(edge.mean(), 1e-9), 1) ** 0.8, tint)
+    opacity = np.rint(255 * np.array([tint, outline])).astype(np.uint8)[edge.view(np.uint8)]
+    return _blend(image, np.pad(key.colours, ((1, 0), (0, 0))).take(labels, axis=0), opacity, labels > 0)
+
+
+def overlay(image: np.ndarray, labels: np.ndarray, key: Key) -> np.ndarray:
+    """The tinted image above a legend."""
+    drawn = tinted(image, labels, key)
+    legend = _legend(key, max(drawn.width, _LEAST_WIDTH))
+    sheet = Image.new(drawn.mode, (legend.width, drawn.height + legend.height), "white")
+    sheet.paste(drawn)
+    sheet.paste(legend, (0, drawn.height))
+    return np.asarray(sheet)
+
+
+def _legend(key: Key, width: int) -> Image.Image:
+    """Of many labels, it lists the largest."""
+    size = max(12, width // 70)
+    shown = np.sort(np.argsort(-key.shares, kind="stable")[:_MOST_ENTRIES]).tolist()
+    texts = [
+        f"{shortened(key.titles[row], min(width - 7 * size, 20 * size), size)}: {percent(key.shares[row])}"
+        for row in shown
+    ]
+    texts += [f"and {len(key.titles) - len(shown)} more"] * (len(shown) < len(key.titles))
+    pitch, line = int(max(map(font(size).getlength, texts))) + 2 * size, size * 3 // 2
+    columns = max((width - size // 2) // pitch, 1)
+    legend = Image.new("RGB", (width, -(-len(texts) // columns) * line + size // 2), "white")
+    draw = ImageDraw.Draw(legend)
+    for index, text in enumerate(texts):
+        left, top = size // 2 + index % columns * pitch, size // 2 + index // columns * line
+        if index < len(shown):
+            draw.rectangle((left, top, left + size, top + size), tuple(key.colours[shown[index]].tolist()), INK)
+        draw.text((left + size * 4 // 3, top - 1), text, INK, font(size))
+    return legend
+
+
+def parts_overlay(image: np.ndarray, ids: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Objects or regions, each in a colour of its own and outlined. One that fills the image's edge stays clear."""
+    colours = np.array(list(map(label_colour, range(1, _OBJECT_COLOURS + 1))), np.uint8)
+    rim = np.concatenate([ids[0], ids[-1], ids[:, 0], ids[:, -1]])
+    ground = np.median(rim) if np.mean(rim == np.median(rim)) > 0.5 else 0
+    filled, edge = (ids > 0) & (ids != ground), _outlines(ids.astype(np.int64) + valid)
+    paint = np.where(edge[..., None], np.uint8(255), colours.take(ids % _OBJECT_COLOURS, axis=0))
+    opacity = np.where(edge, 255 * _OUTLINE, 255 * _OBJECT_TINT * filled).astype(np.uint8)
+    return np.asarray(_blend(image, paint, opacity, valid))
 
 
 def difference(image: np.ndarray, reconstruction: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -1,26 +1,21 @@
 """Sheets that show the prototypes: swatches or patches with their shares, and a map of patches."""
 
-import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
-from saf_cli.render.colours import label_colours
+from saf_cli.render.key import Key
+from saf_cli.render.swatches import SIDE, value_lines
+from saf_cli.render.text import FRAME, INK, font, percent, shortened
 
-_SIDE = 70  # of a swatch or patch, about
 _GAP = 10
 _KEY = 6  # the height of the strip in the label's colour
-_CAPTION = 18
+_LINE, _CAPTION, _WIDEST = 15, 18, 150
 _LEAST_COLUMNS = 8
 _MAP_SIDE = 42
 _MAP_PATCHES = 3.2  # the map's width in patches, over the root of their number
-_INK, _FRAME = (30, 30, 30), (190, 190, 190)
-
-
-@functools.cache
-def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    return ImageFont.load_default(12)
 
 
 def _enlarged(patch: np.ndarray, side: int) -> Image.Image:
@@ -29,33 +24,40 @@ def _enlarged(patch: np.ndarray, side: int) -> Image.Image:
 
 
 def _place(sheet: Image.Image, picture: Image.Image, left: int, top: int) -> None:
-    ImageDraw.Draw(sheet).rectangle((left - 1, top - 1, left + picture.width, top + picture.height), _FRAME)
+    ImageDraw.Draw(sheet).rectangle((left - 1, top - 1, left + picture.width, top + picture.height), FRAME)
     sheet.paste(picture, (left, top))
 
 
-def _percent(share: float) -> str:
-    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
-
-
-def patch_sheet(patches: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """ĉ × p × p RGB patches, each above its label's colour, its id and its share."""
-    pictures = [_enlarged(patch, _SIDE) for patch in patches]
-    side = pictures[0].width
-    columns = min(len(pictures), max(_LEAST_COLUMNS, math.ceil(math.sqrt(len(pictures)))))
-    width, height = max(side, _SIDE) + _GAP, side + _KEY + _CAPTION + _GAP
+def palette_sheet(swatches: Sequence[np.ndarray], key: Key, prototypes: np.ndarray | None = None) -> np.ndarray:
+    """Each label's RGB swatch or patch above its colour, its id and name, its share and its prototype's values."""
+    pictures = [_enlarged(swatch, SIDE).convert("RGB") for swatch in swatches]
+    values = [[] if prototypes is None else value_lines(prototypes[row]) for row in range(len(pictures))]
+    captions = [
+        [shortened(line, _WIDEST) for line in (title, percent(share), *lines)]
+        for title, share, lines in zip(key.titles, key.shares, values, strict=True)
+    ]
+    side, columns = pictures[0].width, min(len(pictures), max(_LEAST_COLUMNS, math.ceil(math.sqrt(len(pictures)))))
+    width = math.ceil(max(side, *(font().getlength(line) for lines in captions for line in lines))) + _GAP
+    height = side + _KEY + _LINE * max(map(len, captions)) + _GAP + 4
     sheet = Image.new("RGB", (columns * width + _GAP, math.ceil(len(pictures) / columns) * height + _GAP), "white")
-    draw, keys = ImageDraw.Draw(sheet), label_colours(len(pictures))[1:].tolist()
-    for index, (picture, share, key) in enumerate(zip(pictures, shares, keys, strict=True)):
+    draw = ImageDraw.Draw(sheet)
+    for index, (picture, lines, colour) in enumerate(zip(pictures, captions, key.colours.tolist(), strict=True)):
         left, top = _GAP + index % columns * width, _GAP + index // columns * height
+        if prototypes is not None and prototypes.shape[1] > 4:
+            _draw_spectrum(picture, prototypes[index], prototypes)
         _place(sheet, picture, left, top)
-        draw.rectangle((left - 1, top + side + 2, left + side, top + side + 1 + _KEY), tuple(key))
-        draw.text((left, top + side + _KEY + 4), f"{index + 1}:  {_percent(share)}", _INK, _font())
+        draw.rectangle((left - 1, top + side + 2, left + side, top + side + 1 + _KEY), tuple(colour))
+        for row, line in enumerate(lines):
+            draw.text((left, top + side + _KEY + 4 + row * _LINE), line, INK, font())
     return np.asarray(sheet)
 
 
-def palette_sheet(colours: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The same for ĉ RGB colours."""
-    return patch_sheet(colours[:, None, None], shares)
+def _draw_spectrum(picture: Image.Image, spectrum: np.ndarray, spectra: np.ndarray) -> None:
+    """On the scale of all `spectra`."""
+    heights = (spectra.max() - spectrum) / (np.ptp(spectra) or 1)
+    points = 3 + (picture.width - 7) * np.column_stack([np.linspace(0, 1, len(spectrum)), heights])
+    for colour, width in (("black", 3), ("white", 1)):
+        ImageDraw.Draw(picture).line(points.ravel().tolist(), colour, width)
 
 
 def patch_map(patches: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -74,5 +76,5 @@ def patch_map(patches: np.ndarray, points: np.ndarray) -> np.ndarray:
     for label, (picture, (x, y)) in enumerate(zip(pictures, np.array(cells).tolist(), strict=True), 1):
         left, top = _GAP + x * pitch, _GAP + (rows - 1 - y) * pitch
         _place(sheet, picture, left, top)
-        ImageDraw.Draw(sheet).text((left, top + picture.height + 1), str(label), _INK, _font())
+        ImageDraw.Draw(sheet).text((left, top + picture.height + 1), str(label), INK, font())
     return np.asarray(sheet)

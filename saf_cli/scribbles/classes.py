@@ -29,42 +29,43 @@ def options_for(options: Options, legend: Legend, given_c: int | None) -> Option
     count = len(legend.ids or legend.colours)
     if given_c not in (None, count):
         raise OptionError(f"--c {given_c} contradicts the strokes, which are of {count} classes; leave it out")
-    return replace(options, c=count, features="pixels")
+    return replace(options, c=count, features="pixels", flatten="on" if options.flatten == "on" else "off")
 
 
 def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
     """The classes' ids or colours, and the strokes of each drawing that has any."""
-    filled = [marks for marks in drawn if len(marks.places)]
-    if not filled:
+    if not any(len(marks.places) for marks in drawn):
         raise SafError("it has no strokes on the image's valid pixels; draw at least one for each of two classes")
-    if len({marks.ids is None for marks in filled}) > 1:
-        raise SafError("some are label images and some are painted in colours; draw them all in one way")
-    legend, classes = _by_colour(filled) if filled[0].ids is None else _by_id(filled)
+    joined = Marks.joined(drawn)
+    legend, labels = _by_colour(joined.daubs) if joined.daubs else _by_id(joined)
     count = len(legend.ids or legend.colours)
     if count > MOST_CLASSES:
         raise SafError(f"it has strokes of over {MOST_CLASSES} classes; use one id or plain colour for each class")
+    if not count:
+        raise SafError("it has no clear strokes; paint them in plain, opaque colours, and save them as PNG")
     if count < 2:
         raise SafError("its strokes are all of one class; also mark what is not that, in another colour or id")
-    places = [marks.places[labels >= 0] for marks, labels in zip(filled, classes, strict=True)]
-    classes = [labels[labels >= 0].astype(np.uint8) for labels in classes]
-    strokes = iter(map(Strokes, places, classes, deal_folds(places, classes)))
-    return legend, [next(strokes) if len(marks.places) else None for marks in drawn]
+    parts = np.split(labels, np.cumsum([len(marks.places) for marks in drawn])[:-1])
+    places = [marks.places[part >= 0] for marks, part in zip(drawn, parts, strict=True)]
+    classes = [part[part >= 0].astype(np.uint8) for part in parts]
+    return legend, [
+        one if len(one.places) else None for one in map(Strokes, places, classes, deal_folds(places, classes))
+    ]
 
 
-def _by_id(drawn: Sequence[Marks]) -> tuple[Legend, list[np.ndarray]]:
-    marked = [marks.ids for marks in drawn if marks.ids is not None]
-    ids = np.unique(np.concatenate(marked))
-    shown = {id_: colour for marks in drawn for id_, colour in (marks.colours or {}).items()}
-    colours = tuple(shown[id_] for id_ in ids.tolist())
+def _by_id(marks: Marks) -> tuple[Legend, np.ndarray]:
+    assert marks.ids is not None and marks.colours is not None
+    ids, labels = np.unique(marks.ids, return_inverse=True)
+    colours = tuple(marks.colours[id_] for id_ in ids.tolist())
     # The colours of an indexed image are the user's; greys merely show the ids.
     own = len(set(colours)) == len(ids) and any(len(set(colour)) > 1 for colour in colours)
-    return Legend(tuple(ids.tolist()), colours=colours * own), [np.searchsorted(ids, part) for part in marked]
+    return Legend(tuple(ids.tolist()), colours=colours * own), labels
 
 
-def _by_colour(drawn: Sequence[Marks]) -> tuple[Legend, list[np.ndarray]]:
-    daubs = [marks.daubs for marks in drawn if marks.daubs]
-    paints = find_paints(Daubs.joined(daubs))
-    classes = [assign_paints(part, paints) for part in daubs]
-    used = np.setdiff1d(np.concatenate(classes), [-1])
-    classes = [np.where(labels < 0, -1, np.searchsorted(used, labels)) for labels in classes]
-    return Legend(colours=tuple(map(tuple, paints[used].tolist()))), classes
+def _by_colour(daubs: Daubs) -> tuple[Legend, np.ndarray]:
+    """The label is −1 at a pixel whose paint is not clear."""
+    paints = find_paints(daubs)
+    labels = assign_paints(daubs, paints)
+    used = np.unique(labels[labels >= 0])
+    legend = Legend(colours=tuple(map(tuple, paints[used].tolist())))
+    return legend, np.where(labels < 0, -1, np.searchsorted(used, labels))

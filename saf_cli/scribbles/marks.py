@@ -24,12 +24,12 @@ _BRUSH_WINDOW = 9  # pixels, within which a stroke must be half as strong as any
 class Drawing:
     """What was drawn for one image or volume, read in the `boxes` that cover it.
 
-    `stored` gives a box of the file's numbers, channels last. `shown` gives it as 8-bit RGBA. `image` gives the image.
+    `stored` gives a box of the file's numbers. `shown` gives it as 8-bit RGBA. `image` gives the image.
     """
 
     shape: tuple[int, ...]
     boxes: Sequence[Box]
-    stored: Callable[[Box], np.ndarray]
+    stored: Callable[[Box], Picture]
     shown: Callable[[Box], np.ndarray]
     image: Callable[[Box], Picture]
     lossy: bool = False
@@ -44,6 +44,17 @@ class Marks:
     ids: np.ndarray | None = None
     colours: dict[int, tuple[int, ...]] | None = None
     daubs: Daubs | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence["Marks"]) -> "Marks":
+        parts = [part for part in parts if len(part.places)] or parts[:1]
+        places, daubs = np.concatenate([part.places for part in parts]), [part.daubs for part in parts if part.daubs]
+        if len(daubs) == len(parts):
+            return cls(places, daubs=Daubs.joined(daubs))
+        if daubs:
+            raise SafError("some are label images and some are painted in colours; draw them all in one way")
+        colours = {id_: colour for part in parts for id_, colour in (part.colours or {}).items()}
+        return cls(places, np.concatenate([part.ids for part in parts if part.ids is not None]), colours)
 
 
 def as_rgba(values: np.ndarray, white: float) -> np.ndarray:
@@ -72,10 +83,12 @@ def _as_label_image(drawing: Drawing) -> Marks | None:
     places, ids, colours = list[np.ndarray](), list[np.ndarray](), dict[int, tuple[int, ...]]()
     counts, fringes = np.zeros((2, MAX_ID + 1), np.int64)
     for box in drawing.boxes:
-        stored = np.nan_to_num(drawing.stored(box))
-        if drawing.lossy or stored.shape[-1] not in (1, 3) or (stored != stored[..., :1]).any():
+        stored = drawing.stored(box)
+        values = np.where(stored.mask[..., None], stored.values, 0)
+        plane = values[..., 0]
+        is_black_paint = stored.valid is not None and plane.dtype == np.uint8 and not plane[stored.valid].all()
+        if drawing.lossy or is_black_paint or stored.channels not in (1, 3) or (values != values[..., :1]).any():
             return None
-        plane = stored[..., 0]
         if plane.min() < 0 or plane.max() > MAX_ID or (plane.dtype.kind == "f" and (plane % 1).any()):
             raise SafError(f"its ids must be whole numbers from 0 to {MAX_ID}; save the strokes as a label image")
         plane = plane.astype(np.uint16)
@@ -156,7 +169,9 @@ def _is_solid(colours: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Where a neighbour has the same colour over another ground. Such paint is opaque, however weak its contrast."""
     solid = np.zeros(colours.shape[:-1], bool)
     for axis in (-3, -2):
-        hidden = ~np.diff(colours, axis=axis).any(axis=-1) & (np.abs(np.diff(change, axis=axis)) > 4).any(axis=-1)
+        hidden = np.all(np.diff(colours, axis=axis) == 0, axis=-1) & (
+            np.abs(np.diff(change, axis=axis)).max(axis=-1) > 4
+        )
         found, hidden = np.moveaxis(solid, axis + 1, 0), np.moveaxis(hidden, axis + 1, 0)
         found[1:] |= hidden
         found[:-1] |= hidden

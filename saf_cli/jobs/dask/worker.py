@@ -36,7 +36,7 @@ def run_file(target: Target, request: Request) -> Outcome | None:
 
 def predict(model: Model, picture: Picture, tile: Tile, threads: int | None) -> Prediction:
     with _spare_threads(threads):
-        return model.predict(picture, tile.core, None)
+        return tile.predict(model, picture)
 
 
 def read_and_predict(model: Model, path: Path, reading: Reading, tile: Tile, threads: int | None) -> Prediction:

@@ -11,13 +11,23 @@ from pathlib import Path
 from typing import Any
 
 from saf_cli.errors import SafError
+from saf_cli.io.geojson import HEAD
+from saf_cli.io.spreadsheet import BOM
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.inputs import Input, located
 
 _SUFFIXES = ("png", "tif", "zarr", "nii.gz")
-_RASTERS = [f"{kind}.{suffix}" for kind in ("labels", "reconstruction", "regions") for suffix in _SUFFIXES]
-_PICTURES = [f"{kind}.png" for kind in ("palette", "overlay", "difference", "trace")]
-_TABLE_HEADERS = {"regions.csv": b"region,label,area,", "trace.csv": b"step,"}
+_KINDS = ("labels", "reconstruction", "regions", "objects", "confidence")
+_RASTERS = [f"{kind}.{suffix}" for kind in _KINDS for suffix in _SUFFIXES]
+_PICTURES = [
+    f"{kind}.png" for kind in ("palette", "overlay", "difference", "trace", "regions-overlay", "objects-overlay")
+]
+_TABLE_HEADERS: dict[str, bytes | tuple[bytes, ...]] = {
+    "regions.csv": b"region,label,area,",
+    "objects.csv": (b"input,object,label,", b"input,frame,object,"),
+    "polygons.geojson": HEAD.encode(),
+    "trace.csv": b"step,",
+}
 ENDINGS = (*_RASTERS, *_PICTURES, *_TABLE_HEADERS)
 _STEM_BYTES = 200  # leaves room for the endings within a file name's 255
 
@@ -141,5 +151,5 @@ def _is_result(path: Path) -> bool:
     """Whether saf made a file that no summary lists, as after a kill."""
     if (header := _TABLE_HEADERS.get(".".join(path.name.split(".")[-2:]))) and path.is_file():
         with path.open("rb") as file:
-            return file.read(len(header)) == header
+            return file.read(200).removeprefix(BOM.encode()).startswith(header)
     return made_by_saf(path)

@@ -1,7 +1,7 @@
 """The files that are written for one labelled input, and its summary."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -12,16 +12,19 @@ import numpy as np
 
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
+from saf_cli.io.geojson import write_geojson
+from saf_cli.io.raster import LookedUp
+from saf_cli.io.spreadsheet import write_csv
 from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
+from saf_cli.jobs.results.measurements import Measured, geometry_of, label_areas
+from saf_cli.jobs.results.pictures import Pictures
 from saf_cli.jobs.results.preview import Preview
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.prediction import Mosaic
+from saf_cli.legend import hex_code
 from saf_cli.models.contract import Model
-from saf_cli.picture import Box
-from saf_cli.render.colours import Display, label_colours
-from saf_cli.render.overlay import difference, overlay
-from saf_cli.render.sheets import palette_sheet, patch_sheet
+from saf_cli.render.colours import label_colours
 
 Task = Callable[[], None]
 
@@ -32,7 +35,11 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
     return {
         "options": asdict(model.options),
         "choice": model.choice,
+        "trust": model.trust,
         "clusters": len(model.prototypes),
+        "ids": model.ids[1:].tolist(),
+        "names": list(model.legend.names) or None,
+        "colours": list(map(hex_code, model.legend.all_colours(len(model.prototypes)).tolist())),
         "prototypes": model.prototypes_as(dtype).tolist(),
         "scaling": {"offset": model.scaling.offset * unit, "scale": model.scaling.scale * unit},
         "steps": model.steps,
@@ -46,14 +53,15 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
 class Outputs:
     """Whole and tiled results are written alike, from arrays that are asked for a box at a time.
 
-    `regions` are the ids for each frame, and their table.
+    `measured` are the regions and objects to write. `polygons` are the features of the GeoJSON file.
     """
 
     scene: Scene
     model: Model
     mosaic: Mosaic
     tiled: bool
-    regions: tuple[list[np.ndarray], str] | None
+    measured: Sequence[Measured]
+    polygons: Iterator[tuple[dict[str, Any], str]] | None
     trace: Trace | None
     output_format: OutputFormat = "auto"
 
@@ -73,6 +81,14 @@ class Outputs:
             "stop": mosaic.stop,
             "fit": mosaic.residuals.fit,
             "sizes": mosaic.counts[1:].tolist(),
+            "areas": [
+                {
+                    "pixels": counts[1:].tolist(),
+                    "area": label_areas(frame, labels, counts),
+                    "unit": geometry_of(frame).area_unit,
+                }
+                for frame, labels, counts in zip(source.frames, mosaic.labels, mosaic.frame_counts, strict=True)
+            ],
             "excluded": int(mosaic.counts[0]),
             "tiled": self.tiled,
             "tiles": mosaic.tiles,
@@ -80,12 +96,16 @@ class Outputs:
         }
         if mosaic.error is not None:
             summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
-        if self.regions:
-            summary["regions"] = max(int(frame.max()) for frame in self.regions[0])
+        for measured in self.measured:
+            summary |= measured.counts
         return summary
 
     def write(self, stage: StagedResults, threads: int) -> None:
-        tasks = [*self._rasters(stage), *self._pictures(stage), *self._extras(stage)]
+        pictures = Pictures(self.scene, self.model, self.mosaic).drawings(self.measured)
+        drawings = [
+            partial(_draw, stage.path(kind.replace("-", "_"), f"{kind}.png"), draw) for kind, draw in pictures.items()
+        ]
+        tasks: list[Task] = [*self._rasters(stage), *drawings, *self._extras(stage)]
         if self.mosaic.on_disk or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
             for task in tasks:
                 task()
@@ -101,53 +121,30 @@ class Outputs:
         return partial(write_raster, stage.path(kind, kind + suffix), frames, source, **details, **manner)
 
     def _rasters(self, stage: StagedResults) -> list[Task]:
-        mosaic = self.mosaic
+        mosaic, model = self.mosaic, self.model
         valid = mosaic.labels if mosaic.counts[0] else None
+        labels = [LookedUp(frame, model.ids) for frame in mosaic.labels] if model.legend.ids else mosaic.labels
+        palette = label_colours(int(model.ids[-1]))
+        palette[model.ids[1:]] = model.legend.all_colours(len(model.prototypes))
         return [
-            self._raster(stage, "labels", mosaic.labels, palette=label_colours(len(self.model.prototypes))),
+            self._raster(stage, "labels", labels, palette=palette),
             self._raster(stage, "reconstruction", mosaic.reconstruction, self.scene.source.channels, valid=valid),
         ]
 
-    def _pictures(self, stage: StagedResults) -> list[Task]:
-        drawings = {"palette": self._palette, "overlay": self._overlay}
-        if self.model.options.features == "patches":
-            drawings["difference"] = self._difference
-        return [partial(_draw, stage.path(kind, f"{kind}.png"), draw) for kind, draw in drawings.items()]
-
     def _extras(self, stage: StagedResults) -> list[Task]:
-        tasks: list[Task] = []
-        if self.regions:
-            tasks.append(self._raster(stage, "regions", self.regions[0]))
-            tasks.append(partial(write_text, stage.path("regions_table", "regions.csv"), self.regions[1]))
+        tasks = [self._raster(stage, "confidence", self.mosaic.confidence)] if self.mosaic.confidence else []
+        for measured in self.measured:
+            kind, digits = f"{measured.kind}s", 8 if measured.kind == "region" else 12
+            tasks.append(self._raster(stage, kind, measured.ids))
+            tasks.append(partial(write_csv, stage.path(f"{kind}_table", f"{kind}.csv"), measured.tables, digits))
+        if self.polygons:
+            tasks.append(partial(write_geojson, stage.path("polygons", "polygons.geojson"), self.polygons))
         if self.trace:
             from saf_cli.render.trace import trace_csv, trace_plot
 
             tasks.append(partial(write_text, stage.path("trace", "trace.csv"), trace_csv(self.trace)))
             tasks.append(partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, self.trace)))
         return tasks
-
-    @property
-    def _display(self) -> Display:
-        source = self.scene.source
-        return Display.of(self.model.scaling, source.dtype, source.colour, self.model.prototypes_as(source.dtype))
-
-    def _palette(self) -> np.ndarray:
-        sheet, sizes = patch_sheet if self.model.prototypes.ndim > 2 else palette_sheet, self.mosaic.counts[1:]
-        return sheet(self._display(self.model.prototypes_as(self.scene.source.dtype)), sizes / sizes.sum())
-
-    def _overlay(self) -> np.ndarray:
-        frame, display = self.scene.frames[0], self._display
-        image = Preview(frame).gather(lambda box: display(frame.read(box).values))
-        return overlay(image, Preview(frame).gather(self.mosaic.labels[0].__getitem__))
-
-    def _difference(self) -> np.ndarray:
-        frame, display = self.scene.frames[0], self._display
-
-        def read(box: Box) -> np.ndarray:
-            rebuilt, valid = self.mosaic.reconstruction[0][box], self.mosaic.labels[0][box] > 0
-            return difference(display(frame.read(box).values), display(rebuilt), valid)
-
-        return Preview(frame).gather(read)
 
 
 def _draw(path: Path, draw: Callable[[], np.ndarray]) -> None:

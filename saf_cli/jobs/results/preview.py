@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.io.source import Frame
+from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
+from saf_cli.jobs.tiling.light import read_overview
 from saf_cli.picture import Box
+from saf_cli.render.colours import Display, overview_steps
 
 _MOST_PIXELS = 2_500_000
 
@@ -37,3 +40,11 @@ class Preview:
             block = read((*depth, *(slice(part.start, part.stop, step) for part in box)))
             bands.setdefault(box[0].start, []).append(np.array(block[0] if depth else block))
         return np.concatenate([np.concatenate(band, axis=1) for band in bands.values()])
+
+
+def scene_display(scene: Scene) -> Display:
+    """How all pictures of this scene show its values."""
+    frame = scene.frames[0]
+    if frame.dtype == np.uint8 and frame.channels <= 3:  # spares a pass over the pixels
+        return Display(0, 255)
+    return Display.of(read_overview(scene, 0, overview_steps(frame.shape)), frame.colour)

@@ -12,6 +12,7 @@ from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.staging import stored_bytes
+from saf_cli.picture import Strokes
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -22,6 +23,10 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 def _stamps(files: list[Path]) -> list[tuple[int, int]]:
     return list(map(_stamp, files))
+
+
+def _digest(strokes: Strokes | None) -> str | None:
+    return hashlib.sha256(strokes.places.tobytes() + strokes.classes.tobytes()).hexdigest() if strokes else None
 
 
 def provenance(target: Target, request: Request) -> dict[str, Any]:
@@ -37,6 +42,8 @@ def provenance(target: Target, request: Request) -> dict[str, Any]:
         ),
         (reading.axes, reading.frame, reading.mask and (reading.mask.name, _stamps(files_of_all([reading.mask])))),
         (reading.stack, reading.pixel_size, request.output_format),
+        (request.confidence, request.legend.to_json(), list(map(_digest, request.strokes.get(target.source, ())))),
+        (request.objects, request.min_size, request.split, request.polygons),
         palette and (palette.colours.tolist(), palette.display),
         request.model and request.model.digest,
     ]

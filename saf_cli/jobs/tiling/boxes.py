@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from saf_cli.errors import SafError
+from saf_cli.flow.callbacks import Progress
 from saf_cli.io.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import describe_bytes
-from saf_cli.picture import Box, Illumination, Picture
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.picture import Box, Illumination, Picture, Strokes
 
 _TILE_PIXELS = 2**19  # so that the peak memory does not depend on the size of the input
 _TILE_HALOS = 14  # more pixels only where a tile would be fewer halos wide than this
@@ -20,15 +22,21 @@ _BLOCK_BYTES = 2**23
 
 @dataclass(frozen=True)
 class Tile:
-    """`box` of the frame with this index is labelled from the pixels of `context`, which have this light."""
+    """`box` of the frame with this index is labelled from the pixels of `context`, which have this light and these
+    strokes. `confidence` says whether that is wanted."""
 
     frame: int
     box: Box
     context: Box
     illumination: Illumination | None = None
+    strokes: Strokes | None = None
+    confidence: bool = False
 
     def read(self, scene: Scene) -> Picture:
-        return replace(scene.read(self.frame, self.context), illumination=self.illumination)
+        return replace(scene.read(self.frame, self.context), illumination=self.illumination, strokes=self.strokes)
+
+    def predict(self, model: Model, picture: Picture, progress: Progress | None = None) -> Prediction:
+        return model.predict(picture, self.core, progress, confidence=self.confidence)
 
     @property
     def core(self) -> Box:
@@ -90,12 +98,17 @@ def overhead(shape: Sequence[int], size: Sequence[int], halo: Sequence[int]) -> 
     return math.prod(1 + 2 * reach * (count - 1) / length for length, count, reach in axes)
 
 
-def block_size(frame: Frame, unit: Sequence[int]) -> tuple[int, ...]:
+def block_size(frame: Frame, unit: Sequence[int], pixels: int = _BLOCK_PIXELS) -> tuple[int, ...]:
     """A multiple of `unit` that is cheap to hold, and that covers whole stored pieces where it can."""
-    most = min(_BLOCK_PIXELS, _BLOCK_BYTES // (frame.channels * frame.dtype.itemsize))
+    most = min(pixels, _BLOCK_BYTES // (frame.channels * frame.dtype.itemsize))
     size = list(unit)
     for extents in (frame.chunks or unit, frame.shape):
         for axis in reversed(range(len(size))):
             times = min(-(-min(extents[axis], frame.shape[axis]) // size[axis]), most // math.prod(size))
             size[axis] *= max(times, 1)
     return tuple(size)
+
+
+def blocks(frame: Frame, pixels: int = _BLOCK_PIXELS) -> list[Box]:
+    """The boxes for one pass over a frame."""
+    return list(cut(frame.shape, block_size(frame, (1,) * len(frame.shape), pixels)))

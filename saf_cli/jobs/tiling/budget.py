@@ -10,7 +10,7 @@ from saf_cli.container import memory_limit
 from saf_cli.errors import OptionError, SafError
 from saf_cli.jobs.scene import Scene
 from saf_cli.models.contract import Model
-from saf_cli.models.dispatch import model_type
+from saf_cli.models.dispatch import fitting_bytes_per_pixel
 from saf_cli.options import Options
 
 DEFAULT_BYTES = 1_500_000_000
@@ -45,7 +45,7 @@ def check_limit(limit: int | None) -> None:
 
 def fitting_bytes(options: Options, scene: Scene) -> int:
     """Per pixel, the pixel itself included."""
-    return model_type(options).fitting_bytes_per_pixel(options, scene.source.channels, scene.ndim) + scene.pixel_bytes
+    return fitting_bytes_per_pixel(options, scene.source.channels, scene.ndim, bool(scene.strokes)) + scene.pixel_bytes
 
 
 def plan_memory(

@@ -13,7 +13,7 @@ import numpy as np
 from saf_cli.compiled.threads import parallel_stream, thread_count
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import Stop
-from saf_cli.io.raster import Sliceable
+from saf_cli.io.raster import LookedUp
 from saf_cli.io.scratch import ScratchArray
 from saf_cli.io.source import Frame
 from saf_cli.jobs.scene import Scene
@@ -33,24 +33,17 @@ Mapper = Callable[[Model, Scene, Iterable[Tile]], Iterator[tuple[Tile, Predictio
 """Labels tiles elsewhere, and yields them in any order."""
 
 
-class _Painted:
-    """Labels seen as their prototypes, computed box by box."""
-
-    def __init__(self, labels: Sliceable, colours: np.ndarray) -> None:
-        self._labels, self._colours = labels, colours
-        self.shape, self.dtype = (*labels.shape, colours.shape[1]), colours.dtype
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        return self._colours.take(self._labels[box], axis=0)
-
-
 @dataclass
 class Mosaic:
-    """The tiles' predictions, joined: an array for each frame, and totals. `counts` starts with label 0."""
+    """The tiles' predictions, joined: an array for each frame, and totals.
+
+    `confidence` is in 8 bits, or empty. `frame_counts` has a row for each frame, which starts with label 0.
+    """
 
     labels: list[Any]
     reconstruction: list[Any]
-    counts: np.ndarray
+    confidence: list[Any]
+    frame_counts: np.ndarray
     tiles: int = 0
     steps: int = 0
     stop: Stop = "converged"
@@ -58,7 +51,7 @@ class Mosaic:
     residuals: Residuals = field(default_factory=Residuals)
 
     @classmethod
-    def empty(cls, scene: Scene, model: Model, scratch: Path | None = None) -> "Mosaic":
+    def empty(cls, scene: Scene, model: Model, confidence: bool, scratch: Path | None = None) -> "Mosaic":
         numbers = itertools.count()
 
         def array(shape: tuple[int, ...], dtype: np.dtype) -> Any:
@@ -72,8 +65,13 @@ class Mosaic:
             reconstruction = [array((*frame.shape, frame.channels), dtype) for frame in scene.frames]
         else:
             colours = colour_table(model.prototypes_as(dtype), dtype)
-            reconstruction = [_Painted(frame, colours) for frame in labels]
-        return cls(labels, reconstruction, np.zeros(count + 1, np.int64))
+            reconstruction = [LookedUp(frame, colours) for frame in labels]
+        sure = [array(frame.shape, np.dtype(np.uint8)) for frame in scene.frames if confidence]
+        return cls(labels, reconstruction, sure, np.zeros((len(labels), count + 1), np.int64))
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.frame_counts.sum(axis=0)
 
     @property
     def on_disk(self) -> bool:
@@ -85,17 +83,21 @@ class Mosaic:
             self.reconstruction[frame][box] = prediction.reconstruction
         if prediction.error is not None:
             self.error = prediction.error if self.error is None else self.error + prediction.error
-        self.counts += np.bincount(prediction.labels.ravel(), minlength=len(self.counts))
+        if self.confidence:
+            sure = np.zeros(prediction.labels.shape) if prediction.confidence is None else prediction.confidence
+            self.confidence[frame][box] = np.rint(255 * sure).clip(min=prediction.labels > 0)  # 0 means excluded
+        self.frame_counts[frame] += np.bincount(prediction.labels.ravel(), minlength=self.frame_counts.shape[1])
         self.residuals += prediction.residuals
         self.tiles += 1
         self.steps = max(self.steps, prediction.steps)
         self.stop = prediction.stop if self.stop == "converged" else self.stop
 
 
-def from_predictions(scene: Scene, model: Model, predictions: Sequence[Prediction]) -> Mosaic:
-    mosaic = Mosaic.empty(scene, model)
+def from_predictions(scene: Scene, model: Model, predictions: Sequence[Prediction], confidence: bool) -> Mosaic:
+    mosaic, pictures = Mosaic.empty(scene, model, confidence), scene.read_all() if confidence else []
     for index, prediction in enumerate(predictions):
-        mosaic.add(index, (), prediction)
+        sure = model.confidence(pictures[index], prediction.labels) if confidence else None
+        mosaic.add(index, (), replace(prediction, confidence=sure))
     return mosaic
 
 
@@ -106,9 +108,15 @@ def _cut(frame: Frame, model: Model, work: int | None, per_pixel: int) -> tuple[
 
 
 def predict_scene(
-    scene: Scene, model: Model, budget: Budget, scratch: Path, progress: Progress, elsewhere: Mapper | None
+    scene: Scene,
+    model: Model,
+    budget: Budget,
+    scratch: Path,
+    progress: Progress,
+    elsewhere: Mapper | None,
+    confidence: bool = False,
 ) -> Mosaic:
-    held = scene.pixels * (2 + scene.pixel_bytes * (model.options.features == "patches"))
+    held = scene.pixels * (2 + confidence + scene.pixel_bytes * (model.options.features == "patches"))
     in_memory = budget.whole or held <= min(_MOST_HELD_BYTES, budget.work // 8)
     work, per_pixel = budget.work - held * in_memory, model.bytes_per_pixel + scene.pixel_bytes
     cuts = [_cut(frame, model, None if budget.whole else work, per_pixel) for frame in scene.frames]
@@ -116,11 +124,15 @@ def predict_scene(
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
         logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
 
-    def lit(tile: Tile) -> Tile:
-        return replace(tile, illumination=frame_illumination(scene, tile.frame, model.options).within(tile.context))
+    def furnished(tile: Tile) -> Tile:
+        light = frame_illumination(scene, tile.frame, model.options).within(tile.context) if model.flattens else None
+        strokes = scene.strokes[tile.frame] if scene.strokes else None
+        return replace(
+            tile, illumination=light, strokes=strokes and strokes.within(tile.context), confidence=confidence
+        )
 
     pending: Iterator[Tile] = itertools.chain.from_iterable(tiles(index, *cut) for index, cut in enumerate(cuts))
-    pending = map(lit, pending) if model.flattens else pending
+    pending = map(furnished, pending)
 
     def here() -> Iterator[tuple[Tile, Prediction]]:
         # A tile for each thread keeps all of them busy. Where fewer fit, the threads share one tile instead.
@@ -128,13 +140,13 @@ def predict_scene(
             math.prod(np.minimum(np.add(size, np.multiply(halo, 2)), shape).tolist()) for shape, size, halo in cuts
         )
         if 1 < thread_count() <= min(count, work // (largest * per_pixel)):
-            yield from parallel_stream(lambda tile: (tile, model.predict(tile.read(scene), tile.core)), pending)
+            yield from parallel_stream(lambda tile: (tile, tile.predict(model, tile.read(scene))), pending)
             return
         for done, tile in enumerate(pending):
             within = part_of(progress, done / count, (done + 1) / count)
-            yield tile, model.predict(tile.read(scene), tile.core, within)
+            yield tile, tile.predict(model, tile.read(scene), within)
 
-    mosaic = Mosaic.empty(scene, model, None if in_memory else scratch)
+    mosaic = Mosaic.empty(scene, model, confidence, None if in_memory else scratch)
     for tile, prediction in elsewhere(model, scene, pending) if elsewhere else here():
         mosaic.add(tile.frame, tile.box, prediction)
         progress(mosaic.tiles / count)

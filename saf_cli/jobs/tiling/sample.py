@@ -13,7 +13,7 @@ from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.jobs.tiling.survey import Survey, survey
 from saf_cli.options import MOST_CLASSES, Options
-from saf_cli.picture import Picture, gather_all
+from saf_cli.picture import Box, Picture, gather_all
 
 SAMPLE_PIXELS = 1_000_000
 LEAST_CROP_PIXELS = 256
@@ -58,11 +58,16 @@ def _cell(shape: Sequence[int], pixels: int) -> tuple[int, ...]:
 
 
 def _crop(scene: Scene, options: Options, place: np.ndarray, cell: Sequence[int]) -> Picture:
-    """A whole cell, moved inside the frame if need be. It is a copy, so as not to keep a decoded file alive."""
+    """A whole cell, moved inside the frame if need be."""
     index, *corner = place.tolist()
     spans = zip(corner, cell, scene.frames[index].shape, strict=True)
     starts = [max(min(start, length - side), 0) for start, side, length in spans]
     box = tuple(slice(start, start + side) for start, side in zip(starts, cell, strict=True))
+    return copied_crop(scene, options, index, box)
+
+
+def copied_crop(scene: Scene, options: Options, index: int, box: Box) -> Picture:
+    """With its light, if that may be needed. It is a copy, so as not to keep a decoded file alive."""
     picture = scene.read(index, box)
     light = frame_illumination(scene, index, options).within(box) if options.may_flatten else None
     return Picture(

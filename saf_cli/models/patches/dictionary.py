@@ -19,7 +19,6 @@ from saf_cli.flow.callbacks import Monitor, Progress
 from saf_cli.flow.driver import Stop, integrate
 from saf_cli.flow.forces import Supervised
 from saf_cli.flow.initialisation import barycentre
-from saf_cli.models.confidence import confidence_map
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.patches.fitting import fit_patches
@@ -115,9 +114,8 @@ class Dictionary(Model):
         values = scaling.to_values(overlap_means(canvas, patches, placements)) * scaling.unit(dtype)
         ids, rebuilt = (picture.scatter(rows)[core] for rows in (labels.astype(np.uint16) + 1, as_type(values, dtype)))
         stop = stop if self.stop == "converged" else self.stop
-        error, sure = squared_error(inner, rebuilt, scaling), None
-        if confidence:
-            sure = confidence_map(picture, labels + 1, None)[core]
+        error = squared_error(inner, rebuilt, scaling)
+        sure = self.confidence(picture, picture.scatter(labels + 1))[core] if confidence else None
         return Prediction(ids, self.steps + steps, stop, rebuilt, error, residuals, sure)
 
     def _assign(

@@ -107,6 +107,15 @@ class PixelModel(Model):
             return prediction
         return replace(prediction, confidence=confidence_map(picture, state.labels, self._leads(state))[core])
 
+    def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
+        if not picture.mask.any():
+            return np.zeros(picture.shape, np.float32)
+        state = WorkingState([picture], self.options)
+        for stage in self.stages[: 2 if self.trust else 1]:  # the features, and the strokes' evidence
+            stage.apply(state)
+        state.labels = picture.gather(labels)
+        return confidence_map(picture, state.labels, self._leads(state))
+
     def _leads(self, state: WorkingState) -> np.ndarray | None:
         if self.trust:
             return lead_by_evidence(state.logits, state.labels)

@@ -20,6 +20,7 @@ from saf_cli.scribbles.looks import Looks
 from saf_cli.scribbles.nearness import near_evidence
 
 _MARKED_PER_CLASS, _UNMARKED = 800, 5000  # pixels in the sample
+_HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
 _VALUE_BANDWIDTH = 0.5  # of the usual one, which would blur classes that are a pixel or two wide
 
 
@@ -69,6 +70,8 @@ class Evidence(Stage):
         rows = np.stack([lattice.gather(plane) for plane in logits], axis=1) + blend.prior.astype(np.float32)
         if nearness and blend.trust[-1]:
             rows += float(blend.trust[-1]) * near_evidence(nearness, picture)
+        if strokes := picture.strokes:
+            rows[picture.scatter(np.arange(len(rows), dtype=np.int32))[*strokes.places.T], strokes.classes] = _HELD
         return rows
 
     def halo(self, radii: Sequence[int]) -> list[int]:

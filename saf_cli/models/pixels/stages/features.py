@@ -63,7 +63,7 @@ class Features(Stage):
         options = state.options
         several = state.pictures[0].pick(channel_indices(options.channels, state.pictures[0].channels)).channels > 1
         space = ("log" if several else "raw") if options.space == "auto" else options.space
-        state.options = replace(options, space=space, flatten="on" if options.flatten == "on" else "off")
+        state.options = replace(options, space=space)
         transform = _begin(state)
         state.choice = Choice(space, state.choice.whitened, state.choice.flattened)
         directions = max(options.c, _GUIDED_DIRECTIONS)

@@ -1,4 +1,4 @@
-"""The flow under the strokes' evidence. The strokes themselves are rows of W that stay fixed."""
+"""The flow under the strokes' evidence. At the strokes it is so strong that those rows of W stay fixed."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +18,6 @@ from saf_cli.options import CALIBRATION_RHO
 # The coupling grows with the trust in the wider cues: classes that the values alone tell apart may well be thin.
 _LEAST_COUPLING, _MOST_COUPLING = 1.0, 4.0
 _UPDATES = 6
-_HELD = 1e9  # the evidence of a stroke for its class
 
 
 @dataclass(frozen=True)
@@ -50,9 +49,6 @@ class GuidedFlow(Stage):
         for picture in (picture for picture in state.pictures if picture.mask.any()):
             lattice = Lattice([picture], state.options.neigh, 1)
             logits, rest = rest[: lattice.count], rest[lattice.count :]
-            if strokes := picture.strokes:
-                rows = picture.scatter(np.arange(lattice.count, dtype=np.int32))[*strokes.places.T]
-                logits[rows, strokes.classes] = _HELD
             labels.append(self._flow(lattice, logits, callback if picture is largest else None))
         state.labels = np.concatenate(labels)
 

@@ -1,0 +1,44 @@
+"""Which image a file of strokes was drawn on, by their names."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from saf_cli.errors import SafError
+from saf_cli.io.listing import is_folder
+from saf_cli.io.registry import looks_like_image
+
+_ADDED_WORD = re.compile(r"[-_. ]+[^\W\d_]+$")  # as in cells_Labels and cells.strokes
+
+
+def _stem(path: Path) -> str:
+    name = unicodedata.normalize("NFC", path.name).casefold()
+    return name if is_folder(path) else re.sub(r"(\.ome)?\.\w+(\.gz)?$", "", name)
+
+
+def drawings_in(folder: Path, recursive: bool) -> list[Path]:
+    paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
+    deeper = [path for path in paths if recursive and is_folder(path) and not path.is_symlink()]
+    return [*filter(looks_like_image, paths), *(file for path in deeper for file in drawings_in(path, recursive))]
+
+
+def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Path]:
+    """The image for each drawing that has one: it has the same name, but for its suffix and perhaps one added word."""
+    by_stem = defaultdict(list)
+    for image in images:
+        by_stem[_stem(image)].append(image)
+    pairs: dict[Path, Path] = {}
+    for drawing in drawings:
+        stems = _stem(drawing), _ADDED_WORD.sub("", _stem(drawing))
+        found = next(filter(None, ([one for one in by_stem[stem] if one != drawing] for stem in stems)), [])
+        if len(found) > 1:  # the same folder's name tells them apart, or else the same suffix
+            ranks = [(one.parent.name == drawing.parent.name, one.suffix == drawing.suffix) for one in found]
+            found = [one for one, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
+        if len(found) > 1:
+            raise SafError(f"{drawing.name} could be drawn on {found[0]} or on {found[1]}; rename one of these images")
+        if rival := next((other for other, image in pairs.items() if image in found), None):
+            raise SafError(f"{rival.name} and {drawing.name} are both for {found[0].name}; keep one of them")
+        pairs |= dict.fromkeys([drawing], found[0]) if found else {}
+    return pairs

@@ -1,0 +1,143 @@
+"""The regions or objects of one input: their ids, their table and their polygons."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from saf_cli.io.raster import LookedUp
+from saf_cli.io.scratch import ScratchArray
+from saf_cli.io.source import Frame
+from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.prediction import Mosaic
+from saf_cli.measure import tables
+from saf_cli.measure.geometry import Geometry
+from saf_cli.measure.parts import Parts
+from saf_cli.measure.tables import Table
+from saf_cli.models.contract import Model
+from saf_cli.picture import Box
+
+_MEASURED_PIXELS = 2**18  # at once; each takes about a hundred bytes
+
+
+def geometry_of(frame: Frame) -> Geometry:
+    sizes, unit = frame.pixel_size or (None, None)
+    return Geometry(len(frame.shape), sizes, unit, frame.affine, frame.world_unit)
+
+
+def label_areas(frame: Frame, labels: Any, counts: np.ndarray) -> list[float]:
+    """The area or volume of each label of one frame. `counts` starts with label 0."""
+    geometry = geometry_of(frame)
+    areas = counts * geometry.pixel_areas(np.zeros((1, len(frame.shape))))
+    if geometry.on_globe:
+        areas = np.zeros(len(counts))
+        for box in blocks(frame, _MEASURED_PIXELS):
+            areas += np.bincount(labels[box].ravel(), geometry.pixel_areas(np.mgrid[box].reshape(2, -1).T), len(counts))
+    return [float(f"{area:.12g}") for area in areas[1:]]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """For each frame: the ids, which go on from the last frame's; the `parts` that they number; and their table.
+
+    `kind` is "region" or "object". `counts` go into the summary.
+    """
+
+    kind: str
+    ids: list[LookedUp]
+    parts: list[Parts]
+    tables: list[Table]
+    counts: dict[str, int]
+
+    def features(self, scene: Scene, model: Model, project: Any) -> Iterator[tuple[dict[str, Any], str]]:
+        """The properties and the geometry of each polygon."""
+        from saf_cli.measure.polygons import polygons
+
+        before = 0
+        for number, (frame, ids, parts) in enumerate(zip(scene.frames, self.ids, self.parts, strict=True), 1):
+            geometry, named = geometry_of(frame), _named(parts, model)
+            columns = {**named, "pixels": parts.pixels, "area": tables.areas_of(parts, geometry)}
+            listed = {heading: column.tolist() for heading, column in columns.items()}
+            common = {"unit": geometry.area_unit} | ({"frame": number} if len(scene.frames) > 1 else {})
+            for id_, outline in polygons(ids.__getitem__, frame.shape, blocks(frame), project):
+                own = {heading: column[id_ - before - 1] for heading, column in listed.items()}
+                yield {self.kind: id_, **own, **common}, outline
+            before += len(parts)
+
+
+def _named(parts: Parts, model: Model) -> Table:
+    return tables.label_columns(parts.labels, model.legend, len(model.prototypes))
+
+
+def _number_through(
+    kind: str, frames: Sequence[tuple[Any, np.ndarray, Parts, Table]], counts: dict[str, int], frame_after: str
+) -> Measured:
+    """Each frame brings an array, the numbers from 1 that its values stand for, and their parts and table."""
+    offsets = np.cumsum([0, *(len(parts) for _, _, parts, _ in frames)]).tolist()
+    dtype, ids, listed = np.uint16 if offsets[-1] < 2**16 else np.uint32, [], []
+    for number, ((array, numbers, parts, table), offset) in enumerate(zip(frames, offsets, strict=False), 1):
+        ids.append(LookedUp(array, np.where(numbers > 0, numbers + offset, 0).astype(dtype)))
+        columns = list((table | {kind: table[kind] + offset}).items())
+        if len(frames) > 1:
+            columns.insert(list(table).index(frame_after) + 1, ("frame", np.full(len(parts), number)))
+        listed.append(dict(columns))
+    return Measured(kind, ids, [frame[2] for frame in frames], listed, {f"{kind}s": offsets[-1], **counts})
+
+
+def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
+    from skimage.measure import label
+
+    from saf_cli.measure.regions import find_regions
+
+    frames, merged, means = [], 0, tables.mean_headings(scene.source.channels, scene.source.colour)
+    for index, stored in enumerate(mosaic.labels):
+        picture, labels = scene.read(index), stored[()]
+        regions = find_regions(picture, labels, model.options)
+        parts = tables.measure_regions(picture, labels, regions)
+        merged += label(labels, connectivity=1, return_num=True)[1] - len(parts)
+        frames.append(
+            (
+                regions,
+                np.arange(len(parts) + 1),
+                parts,
+                tables.region_table(parts, model.legend, len(model.prototypes), means),
+            )
+        )
+    return _number_through("region", frames, {"regions_merged": merged}, "area")
+
+
+def measure_objects(
+    scene: Scene, model: Model, mosaic: Mosaic, name: str, scratch: Path | None, **choices: Any
+) -> Measured:
+    """`name` is the input's. With a `scratch` folder the ids wait on disk. `choices` are those of `find_objects`."""
+    from saf_cli.measure.objects import MOST_SPLIT_PIXELS, Labelled, find_objects
+
+    source, frames, dropped, unsplit = scene.source, [], 0, 0
+    means, dtype = tables.mean_headings(source.channels, source.colour), np.dtype(np.uint32)
+    for index, (frame, labels) in enumerate(zip(scene.frames, mosaic.labels, strict=True)):
+        sizes = frame.pixel_size and frame.pixel_size.sizes
+        image = Labelled(
+            frame.shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame), sizes
+        )
+        ids = (
+            ScratchArray(scratch / f"objects-{index}", frame.shape, dtype) if scratch else np.empty(frame.shape, dtype)
+        )
+        found = find_objects(image, ids, **choices)
+        table = tables.object_table(found.parts, _named(found.parts, model), geometry_of(frame), frame.shape, means)
+        frames.append((ids, found.numbers, found.parts, {"input": np.full(len(found.parts), name, object), **table}))
+        dropped, unsplit = dropped + found.dropped, unsplit + found.unsplit
+    if dropped:
+        source.notes.append(f"dropped {dropped:,} object{'s' * (dropped != 1)} below {choices['min_size']:,} pixels")
+    if unsplit:
+        source.notes.append(
+            f"did not try to split {unsplit:,} object(s) whose box has over {MOST_SPLIT_PIXELS:,} pixels"
+        )
+    return _number_through("object", frames, {"objects_dropped": dropped}, "input")
+
+
+def _values(frame: Frame, box: Box) -> np.ndarray:
+    return frame.read(box).values

@@ -1,0 +1,102 @@
+"""Objects: the connected parts of each label, found block by block. Pixels are connected if they share a side."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from skimage.measure import label
+
+from saf_cli.measure.parts import Parts
+from saf_cli.picture import Box
+
+MOST_SPLIT_PIXELS = 2**21  # of an object's box
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """An image and its labels, each read a box at a time. `boxes` cover it, in row-major order."""
+
+    shape: tuple[int, ...]
+    boxes: Sequence[Box]
+    labels: Callable[[Box], np.ndarray]
+    values: Callable[[Box], np.ndarray]
+    spacing: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Objects:
+    """`numbers[ids]` is each pixel's object: from 1 in row-major order, or 0. Object k has row k − 1 of `parts`.
+
+    `dropped` objects were too small, and `unsplit` ones too large to be split.
+    """
+
+    ids: Any
+    numbers: np.ndarray
+    parts: Parts
+    dropped: int = 0
+    unsplit: int = 0
+
+
+def find_objects(image: Labelled, ids: Any, min_size: int = 1, split: bool = False) -> Objects:
+    """`ids` is an array of uint32 in the image's shape to work in, which may lie on disk."""
+    parts, owners = _connect(image, ids)
+    unsplit = 0
+    if split:
+        parts, owners, unsplit = _split_all(image, ids, parts, owners)
+    kept = np.flatnonzero(parts.pixels >= max(min_size, 1))
+    kept = kept[np.argsort(parts.first[kept])]
+    numbers = np.zeros(len(parts), np.uint32)
+    numbers[kept] = np.arange(1, len(kept) + 1)
+    dropped = int(np.count_nonzero(parts.pixels)) - len(kept)
+    return Objects(ids, np.append(np.uint32(0), numbers[owners]), parts.take(kept), dropped, unsplit)
+
+
+def _corner(box: Box) -> list[int]:
+    return [part.start for part in box]
+
+
+def _connect(image: Labelled, ids: Any) -> tuple[Parts, np.ndarray]:
+    """Number the parts of each block in `ids`. Returns the objects, and the one that each part belongs to."""
+    blocks, pairs, count = list[Parts](), [np.empty((2, 0), np.uint32)], 0
+    for box in image.boxes:
+        labels = image.labels(box)
+        local = label(labels, connectivity=1).astype(np.uint32)
+        blocks.append(Parts.of(local, labels, image.values(box), _corner(box), image.shape))
+        local[local > 0] += count
+        ids[box], count = local, count + len(blocks[-1])
+        for axis, start in enumerate(_corner(box)):
+            if start:
+                before = (*box[:axis], slice(start - 1, start), *box[axis + 1 :])
+                edge = labels.take([0], axis)
+                joined = (edge == image.labels(before)) & (edge > 0)
+                pairs.append(np.unique([local.take([0], axis)[joined], ids[before][joined]], axis=1) - 1)
+    links = np.concatenate(pairs, axis=1)
+    graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(count, count))
+    owners = connected_components(graph, directed=False)[1] if count else np.empty(0, np.int32)
+    return Parts.joined(blocks).merged(owners), owners
+
+
+def _split_all(image: Labelled, ids: Any, parts: Parts, owners: np.ndarray) -> tuple[Parts, np.ndarray, int]:
+    """The pieces become new parts in `ids`, and new objects. Those that they came from are left without pixels."""
+    from saf_cli.measure.splitting import LEAST_PIXELS, split_round
+
+    # What reaches every side of the image is its background.
+    everywhere = ((parts.starts == 0) & (parts.stops == image.shape))[:, -2:].all(axis=1)
+    found, count, unsplit = [parts], len(owners), 0
+    for row in np.flatnonzero((parts.pixels >= LEAST_PIXELS) & ~everywhere).tolist():
+        around = zip(parts.starts[row].tolist(), parts.stops[row].tolist(), image.shape, strict=True)
+        box = tuple(slice(max(start - 1, 0), min(stop + 1, end)) for start, stop, end in around)
+        if math.prod(part.stop - part.start for part in box) > MOST_SPLIT_PIXELS:
+            unsplit += 1
+            continue
+        block = np.array(ids[box])
+        inside = (block > 0) & (block <= len(owners)) & (owners.take(block.astype(np.intp) - 1, mode="clip") == row)
+        if (pieces := split_round(inside, image.spacing)) is not None:
+            found.append(Parts.of(pieces, image.labels(box), image.values(box), _corner(box), image.shape))
+            block[inside] = pieces[inside] + count
+            ids[box], count, parts.pixels[row] = block, count + len(found[-1]), 0
+    return Parts.joined(found), np.append(owners, len(parts) + np.arange(count - len(owners))), unsplit

@@ -1,0 +1,88 @@
+"""The tables of labels, objects and regions, as a column for each heading."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from saf_cli.legend import Legend
+from saf_cli.measure.geometry import Geometry
+from saf_cli.measure.parts import Parts
+from saf_cli.picture import Picture
+
+Table = dict[str, Any]
+"""Each column is an array or a list."""
+
+
+def mean_headings(channels: int, colour: bool) -> list[str]:
+    return ["mean"] if channels == 1 else [f"mean_{name}" for name in ("rgb" if colour else range(1, channels + 1))]
+
+
+def label_columns(labels: np.ndarray, legend: Legend, count: int) -> Table:
+    """The id and the name of these labels, which count from 1."""
+    rows = labels.astype(np.intp) - 1
+    return {"label": np.take(legend.all_ids(count), rows), "name": np.array(legend.all_names(count), object)[rows]}
+
+
+def label_table(
+    ids: Sequence[int], names: Sequence[str], pixels: Sequence[int], areas: Sequence[float], unit: str
+) -> Table:
+    """Shares are of the pixels that have a label."""
+    shares = np.divide(pixels, max(sum(pixels), 1))
+    columns = {"label": ids, "name": names, "pixels": pixels, "share": shares, "area": areas, "unit": [unit] * len(ids)}
+    return {
+        heading: np.array(column, object if heading in ("name", "unit") else None)
+        for heading, column in columns.items()
+    }
+
+
+def areas_of(parts: Parts, geometry: Geometry) -> np.ndarray:
+    return parts.pixels * geometry.pixel_areas(parts.centroids)
+
+
+def object_table(parts: Parts, named: Table, geometry: Geometry, shape: Sequence[int], means: Sequence[str]) -> Table:
+    """`named` are the parts' label columns, and `means` the headings of their channels."""
+    areas, centroids, ndim = areas_of(parts, geometry), parts.centroids, len(shape)
+    world = geometry.to_world(centroids)[:, :ndim]
+
+    def repeated(text: str) -> np.ndarray:
+        return np.full(len(parts), text, object)
+
+    return {
+        "object": np.arange(1, len(parts) + 1),
+        **named,
+        "pixels": parts.pixels,
+        "area": areas,
+        "unit": repeated(geometry.area_unit),
+        "equivalent_diameter": (2 * ndim * areas / math.pi) ** (1 / ndim),
+        "length_unit": repeated(geometry.length_unit),
+        **{f"centroid_{axis}": column for axis, column in zip("zyx"[-ndim:], centroids.T, strict=True)},
+        **{f"world_{axis}": column for axis, column in zip("xyz", world.T, strict=False)},
+        "world_unit": repeated("px" if geometry.affine is None else geometry.world_unit or ""),
+        **dict(zip(means, (parts.values / parts.pixels[:, None]).T, strict=True)),
+        "touches_border": ((parts.starts == 0) | (parts.stops == shape)).any(axis=1),
+    }
+
+
+def measure_regions(picture: Picture, labels: np.ndarray, regions: np.ndarray) -> Parts:
+    """Each has its commonest label."""
+    parts, inside = Parts.of(regions, labels, picture.values, [0] * labels.ndim, labels.shape), regions > 0
+    base = int(labels.max()) + 1
+    pairs, counts = np.unique(regions[inside].astype(np.int64) * base + labels[inside], return_counts=True)
+    pairs = pairs[np.argsort(counts, kind="stable")]
+    parts.labels[pairs // base - 1] = pairs % base  # in ascending order of count, so the commonest is written last
+    return parts
+
+
+def region_table(parts: Parts, legend: Legend, count: int, means: Sequence[str]) -> Table:
+    """Areas and centroids are in pixels. Only named labels get the column `name`."""
+    axes, named = "zyx"[-parts.places.shape[1] :], label_columns(parts.labels, legend, count)
+    return {
+        "region": np.arange(1, len(parts) + 1),
+        "label": named["label"],
+        "area": parts.pixels,
+        **{f"centroid_{axis}": column for axis, column in zip(axes, parts.centroids.T, strict=True)},
+        **dict(zip(means, (parts.values / parts.pixels[:, None]).T, strict=True)),
+        **({"name": named["name"]} if legend.names else {}),
+    }

@@ -1,0 +1,51 @@
+"""The contact sheet of a batch: each input's overlay with its fit and its labels' shares."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from saf_cli.render.key import Key
+from saf_cli.render.text import INK, font, shortened
+
+SIDE = 220
+_GAP, _LINE, _BAR, _MOST_COLUMNS = 12, 16, 10, 8
+_ALARM = (215, 25, 28)
+
+
+@dataclass(frozen=True)
+class Card:
+    """An input that failed has no `picture` and no `key`. `alarm` says what is wrong with it, if anything."""
+
+    name: str
+    caption: str
+    picture: Image.Image | None = None
+    key: Key | None = None
+    alarm: str = ""
+
+
+def batch_sheet(title: str, cards: Sequence[Card]) -> np.ndarray:
+    columns = min(len(cards), _MOST_COLUMNS, math.ceil(1.3 * math.sqrt(len(cards))))
+    side = max((card.picture.height for card in cards if card.picture), default=_LINE)
+    width, height = SIDE + _GAP, side + _BAR + 2 * _LINE + _GAP + 6
+    size = columns * width + _GAP, math.ceil(len(cards) / columns) * height + 2 * _GAP + _LINE
+    draw = ImageDraw.Draw(sheet := Image.new("RGB", size, "white"))
+    draw.text((_GAP, _GAP - 4), title, INK, font(14))
+    for index, card in enumerate(cards):
+        left, top = _GAP + index % columns * width, 2 * _GAP + _LINE + index // columns * height
+        if card.picture:
+            sheet.paste(card.picture, (left + (SIDE - card.picture.width) // 2, top), card.picture)
+        if card.key:
+            edges = left + np.rint(SIDE * np.cumsum([0, *card.key.shares])).astype(int)
+            for start, stop, colour in zip(edges, edges[1:], card.key.colours.tolist(), strict=False):
+                if stop > start:
+                    draw.rectangle((start, top + side + 3, stop - 1, top + side + 2 + _BAR), tuple(colour))
+        lines = card.name, ": ".join(filter(None, (card.caption, card.alarm)))
+        for row, text in enumerate(lines):
+            place = left, top + side + _BAR + 4 + row * _LINE
+            draw.text(place, shortened(text, SIDE), _ALARM if card.alarm else INK, font())
+        if card.alarm:
+            draw.rectangle((left - 4, top - 4, left + SIDE + 3, top + height - _GAP + 2), outline=_ALARM, width=3)
+    return np.asarray(sheet)

@@ -1,0 +1,23 @@
+"""What pictures say about each label."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.legend import Legend
+
+
+@dataclass(frozen=True)
+class Key:
+    """For each label: its id with its name, its colour and its share."""
+
+    titles: list[str]
+    colours: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, legend: Legend, sizes: np.ndarray) -> "Key":
+        pairs = zip(legend.all_ids(len(sizes)), legend.all_names(len(sizes)), strict=True)
+        return cls(
+            [f"{id_} {name}".strip() for id_, name in pairs], legend.all_colours(len(sizes)), sizes / sizes.sum()
+        )

@@ -1,0 +1,33 @@
+"""What stands for a label in a palette: its prototype's colour, or a piece of the image."""
+
+import numpy as np
+
+SIDE = 70  # pixels
+
+
+def typical_pieces(image: np.ndarray, labels: np.ndarray, colours: np.ndarray, side: int = SIDE) -> list[np.ndarray]:
+    """For each label from 1, the square of the image that holds most of it; its colour if it is not in this plane."""
+    side = min(side, *labels.shape)
+    step = max(side // 8, 1)
+    coarse, span, pieces = labels[::step, ::step], side // step, []
+    for label, colour in enumerate(colours, 1):
+        sums = np.pad(coarse == label, ((1, 0), (1, 0))).cumsum(axis=0).cumsum(axis=1)
+        inside = sums[span:, span:] - sums[:-span, span:] - sums[span:, :-span] + sums[:-span, :-span]
+        best = np.argwhere(inside == inside.max())
+        top, left = np.minimum(best[len(best) // 2] * step, np.subtract(labels.shape, side)).tolist()
+        piece = image[top : top + side, left : left + side]
+        pieces.append(piece if inside.any() else np.broadcast_to(colour, piece.shape))
+    return pieces
+
+
+def value_lines(prototype: np.ndarray) -> list[str]:
+    """Its values as a few short lines. Of many bands, only their range."""
+
+    def number(value: float) -> str:
+        return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+
+    if len(prototype) > 8:
+        return [f"{len(prototype)} bands", f"{number(prototype.min())} to {number(prototype.max())}"]
+    numbers = list(map(number, prototype.tolist()))
+    per_line = 3 if max(map(len, numbers)) <= 4 else 2
+    return [", ".join(numbers[start : start + per_line]) for start in range(0, len(numbers), per_line)]

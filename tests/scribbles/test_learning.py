@@ -1,0 +1,133 @@
+"""What strokes teach, through the Python API."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import dijkstra
+
+import saf_cli
+from saf_cli.scribbles.nearness import sweep
+from tests.commands.running import sample
+from tests.scribbles.drawing import stripes, strokes_on
+
+
+def test_ids_are_kept_and_a_class_may_have_two_looks():
+    image, bands = stripes()
+    truth = (bands % 3 == 1).astype(int)  # the middle grey against both the dark and the bright
+    strokes = strokes_on(bands % 3, ids=[300, 7, 300], length=8)
+    result = saf_cli.segment(image, scribbles=strokes, names=["middle", "outer"])
+    assert np.mean(result.labels == np.where(truth, 7, 300)) > 0.99
+    assert (result.ids, result.names) == ([7, 300], ["middle", "outer"])
+    assert result.sizes.tolist() == [np.sum(result.labels == id_) for id_ in (7, 300)]
+
+
+def test_a_stroke_keeps_its_class_against_all_evidence():
+    image, bands = stripes()
+    strokes = strokes_on(bands % 3, length=8)
+    strokes[50, 10] = 3
+    labels = saf_cli.segment(image, scribbles=strokes, neigh=21).labels
+    assert (labels == strokes)[strokes > 0].all() and np.mean(labels == bands % 3 + 1) > 0.99
+
+
+def test_texture_is_trusted_where_values_say_nothing():
+    noise = np.random.default_rng(0).normal(0, 1, (128, 160))
+    truth = np.broadcast_to(np.arange(160) // 80, noise.shape)
+    grained = [ndimage.gaussian_filter(noise, sigma) for sigma in ((0, 2), (2, 0))]
+    result = saf_cli.segment(np.choose(truth, grained), scribbles=strokes_on(truth, count=4, margin=8))
+    assert result.trust["value"] < 0.3 * sum(result.trust.values())
+    assert np.mean(result.labels == truth + 1) > 0.95
+    other = result.model.predict(np.choose(truth[:, ::-1], grained)[::-1])
+    assert np.mean(other.labels == truth[:, ::-1] + 1) > 0.95
+
+
+def test_nearness_parts_what_looks_alike_and_stays_out_of_the_model():
+    image, bands = stripes(levels=(200, 200, 60, 60, 200, 200), noise=5)
+    truth = bands // 2
+    result = saf_cli.segment(image, scribbles=strokes_on(truth))
+    assert result.trust["nearness"] > 1 and np.mean(result.labels == truth + 1) > 0.99
+    assert np.mean(result.model.predict(image).labels == truth + 1) < 0.95
+
+
+def test_one_stroke_each_does_not_bring_in_nearness():
+    image, bands = stripes(levels=(60, 160))
+    result = saf_cli.segment(image, scribbles=strokes_on(bands % 2, count=1, length=8))
+    assert np.mean(result.labels == bands % 2 + 1) > 0.99
+
+
+def test_a_slice_labels_its_volume_under_a_mask():
+    volume, bands = stripes((9, 24, 120))
+    strokes, mask = np.zeros(volume.shape, int), np.ones(volume.shape, bool)
+    strokes[4], mask[:, :2] = strokes_on(bands[0] % 3, length=8), False
+    result = saf_cli.segment(volume, scribbles=strokes, mask=mask, channels_last=False, spacing=(2, 1, 1))
+    assert np.mean(result.labels == (bands % 3 + 1) * mask) > 0.99 and not result.confidence[~mask].any()
+
+
+def test_classes_drawn_on_different_images_make_one_model(tmp_path):
+    (first, bands), second, third = stripes(), stripes(seed=1)[0], stripes(seed=2)[0]
+    strokes = strokes_on(bands % 3, length=8)
+    model = saf_cli.fit(
+        [first, second, third], scribbles=[strokes * (strokes < 3), None, strokes * (strokes == 3)], names="a,b,c"
+    )
+    model.save(tmp_path / "model.npz")
+    loaded = saf_cli.load(tmp_path / "model.npz")
+    labels = loaded.predict(second).labels
+    assert loaded.names == ["a", "b", "c"] and (labels == model.predict(second).labels).all()
+    assert np.mean(labels == bands % 3 + 1) > 0.99
+
+
+def test_threads_do_not_change_the_result():
+    image = sample("cat")
+    strokes = np.zeros(image.shape[:2], int)
+    strokes[20:23, 10:60], strokes[100:103, 90:120] = 1, 2
+    one, two = (saf_cli.segment(image, scribbles=strokes, threads=threads).labels for threads in (1, 2))
+    assert (one == two).all()
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (2, 1), (3, 3), (1, 40)])
+@pytest.mark.parametrize("flat", [False, True])
+def test_two_dots_on_a_tiny_image(shape, flat):
+    image, strokes = np.arange(np.prod(shape), dtype=float).reshape(shape) * (not flat), np.zeros(shape, int)
+    strokes.flat[[0, -1]] = 1, 2
+    result = saf_cli.segment(image, scribbles=strokes)
+    assert result.labels.flat[[0, -1]].tolist() == [1, 2] and np.isfinite(result.confidence).all()
+
+
+@pytest.mark.parametrize("options", [{"c": 2}, {"c": 2, "preset": "paper", "max_steps": 60}, {"scribbles": True}])
+def test_confidence_is_low_where_the_image_is_ambiguous(options):
+    image, bands = stripes((48, 120), levels=(60, 200), noise=4)
+    image[:14, 44:56] = 130
+    if "scribbles" in options:
+        options = {"scribbles": strokes_on(bands % 2, length=8) * (np.arange(48) > 20)[:, None]}
+    confidence = saf_cli.segment(image, **options).confidence
+    assert 0 <= confidence.min() <= confidence.max() <= 1
+    assert confidence[3:10, 47:53].mean() < confidence[30:, 47:53].mean() - 0.3
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda strokes: strokes[1:], {}, "spatial shape"),
+        (lambda strokes: strokes * 0, {}, "no strokes"),
+        (lambda strokes: strokes == 1, {}, "one class"),
+        (lambda strokes: strokes - 1.0, {}, "whole numbers"),
+        (lambda strokes: strokes, {"c": 4}, "contradicts"),
+        (lambda strokes: strokes, {"names": ["a"]}, "1 name"),
+        (lambda strokes: strokes, {"preset": "paper"}, "leave out --preset"),
+        (lambda strokes: strokes, {"palette": [0, 9]}, "leave one of them out"),
+    ],
+)
+def test_refusals(change, options, message):
+    image, bands = stripes()
+    with pytest.raises(saf_cli.SafError, match=message):
+        saf_cli.segment(image, scribbles=change(strokes_on(bands % 3, length=8)), **options)
+
+
+def test_sweeps_find_the_shortest_paths():
+    rng, size, offsets = np.random.default_rng(0), 400, np.array([-21, -20, -19, -1])
+    places, costs = np.arange(21, size - 21), rng.uniform(0.5, 2, (4, size)).astype(np.float32)
+    distances = np.full((size, 2), 1e6, np.float32)
+    distances[[50, 300], [0, 1]] = 0
+    sweep(distances, offsets, costs, places, 6)
+    graph = sparse.diags_array([cost[-offset:] for cost, offset in zip(costs, offsets, strict=True)], offsets=offsets)
+    expected = dijkstra(graph.tocsr()[places][:, places], directed=False, indices=[50 - 21, 300 - 21])
+    np.testing.assert_allclose(distances[places].T, expected, rtol=1e-5)
