@@ -9,7 +9,7 @@ from skimage.morphology import local_maxima, reconstruction
 from skimage.segmentation import watershed
 
 LEAST_PIXELS = 20
-_NECK = 0.1  # how much narrower than both its sides a neck must be, as a logarithm
+_NECK = 0.06  # how much narrower than both its sides a neck must be, as a logarithm
 _ROUGHNESS = 2.0  # pixels, added to each width, since a pixel more or less is chance
 _MOST_CUT = 0.6  # of the outline; the ground between objects has necks too, but wide ones
 

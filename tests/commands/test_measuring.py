@@ -92,14 +92,14 @@ def test_objects_keep_the_pores_that_regions_merge(segmented):
 
 
 def test_tiles_give_the_same_objects_and_polygons(segmented, monkeypatch):
-    segmented("a.tif", cells((300, 400))[0], "-c", 4, "--save-model", "m.npz")
+    segmented("a.tif", cells((500, 700))[0], "-c", 4, "--save-model", "m.npz")
     flags = "--model", "m.npz", "--split", "--polygons", "--table", "t.csv"
 
     def written(result):
         return [result.read("objects").tobytes(), result.path("objects_table").read_text(), Path("t.csv").read_text()]
 
     whole = written(segmented("a.tif", None, *flags))
-    monkeypatch.setattr("saf_cli.jobs.results.measurements._MEASURED_PIXELS", 9000)
+    monkeypatch.setattr("saf_cli.jobs.results.measurements._MEASURED_PIXELS", 30_000)
     tiled = segmented("a.tif", None, *flags, *TIGHT)
     assert tiled["tiles"] > 1 and written(tiled) == whole
 

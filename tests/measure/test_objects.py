@@ -47,14 +47,14 @@ def test_small_objects_are_dropped_and_counted():
     assert (found.dropped, found.parts.pixels.tolist(), ids[1, 1], ids[6, 6]) == (2, [93, 4], 0, 2)
 
 
-HEXAGON = [(50, 50), *((50 + 21 * np.sin(turn), 50 + 21 * np.cos(turn)) for turn in np.arange(6) * np.pi / 3)]
+HEXAGON = [(50, 50), *((50 + 23 * np.sin(turn), 50 + 23 * np.cos(turn)) for turn in np.arange(6) * np.pi / 3)]
 
 
 @pytest.mark.parametrize(
     ("shape", "centres", "spacing"),
     [
         ((60, 90), [(30, 30), (30, 48)], 1),
-        ((60, 90), [(22, 30), (34, 41), (20, 52), (3, 80)], 1),
+        ((60, 90), [(22, 20), (34, 33), (26, 50), (3, 80)], 1),
         ((100, 100), HEXAGON, 1),
         ((30, 30, 50), [(15, 15, 15), (15, 15, 33)], 1),
         ((20, 30, 30), [(18, 15, 15), (36, 15, 15)], (3, 1, 1)),

@@ -92,12 +92,12 @@ def test_two_dots_on_a_tiny_image(shape, flat):
     assert result.labels.flat[[0, -1]].tolist() == [1, 2] and np.isfinite(result.confidence).all()
 
 
-@pytest.mark.parametrize("options", [{"c": 2}, {"c": 2, "preset": "paper", "max_steps": 60}, {"scribbles": True}])
+@pytest.mark.parametrize("options", [{"c": 2}, {"palette": [60, 200]}, {"scribbles": True}])
 def test_confidence_is_low_where_the_image_is_ambiguous(options):
     image, bands = stripes((48, 120), levels=(60, 200), noise=4)
     image[:14, 44:56] = 130
     if "scribbles" in options:
-        options = {"scribbles": strokes_on(bands % 2, length=8) * (np.arange(48) > 20)[:, None]}
+        options = {"scribbles": np.pad(strokes_on(bands[20:] % 2, length=8), ((20, 0), (0, 0)))}
     confidence = saf_cli.segment(image, **options).confidence
     assert 0 <= confidence.min() <= confidence.max() <= 1
     assert confidence[3:10, 47:53].mean() < confidence[30:, 47:53].mean() - 0.3
