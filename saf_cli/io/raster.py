@@ -17,7 +17,8 @@ SOFTWARE = "saf-cli"
 
 
 class Sliceable(Protocol):
-    """An array, or a lazy stand-in for one, that is indexed with one slice for each spatial axis."""
+    """An array, or a lazy stand-in for one, that is indexed with one slice for each spatial axis, and perhaps one for
+    its channels."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -109,17 +110,22 @@ class Raster:
             return [int(np.ravel_multi_index(cell, lengths)) if cell else 0 for cell in cells]
 
         box, channels = tuple(key[layout.axes.index(axis)] for axis in self.axes), flat_indices("C")
-        block = np.stack([self.samples(index, box)[..., channels] for index in flat_indices("T")])
+        span, within = slice(channels[0], channels[-1] + 1), np.subtract(channels, channels[0])
+        block = np.stack([self.samples(index, box, channels=span)[..., within] for index in flat_indices("T")])
         order = sorted(range(len(key)), key=lambda place: "TZYXC".index(layout.axes[place]))
         return block.reshape([box_shape(key)[place] for place in order]).transpose(np.argsort(order))
 
-    def samples(self, index: int, box: Box, *, alpha: bool = False) -> np.ndarray:
+    def samples(self, index: int, box: Box, *, alpha: bool = False, channels: slice | None = None) -> np.ndarray:
         """A box of one frame, always with a channel axis, and with `alpha` as one more channel."""
-        values = np.asarray(self.frames[index][box]).astype(self.dtype, copy=False)
+        channels = slice(0, self.channels) if channels is None else channels
+        key = box if channels == slice(0, self.channels) else (*box, channels)
+        values = np.asarray(self.frames[index][key]).astype(self.dtype, copy=False)
         if self.holds_ids:
             return values[..., None]
         if self.dead_bands:
-            values = np.where(np.isin(range(self.channels), self.dead_bands), self.dtype.type(self.nodata or 0), values)
+            values = np.where(
+                np.isin(range(self.channels)[channels], self.dead_bands), self.dtype.type(self.nodata or 0), values
+            )
         if self.valid is None:
             return values
         keep = np.asarray(self.valid[index][box])[..., None] != 0

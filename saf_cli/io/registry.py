@@ -100,7 +100,7 @@ def looks_like_image(path: Path) -> bool:
         return is_zarr(path)
     if any(path.name.lower().endswith(tuple(row.suffixes.split())) for row in FORMATS):
         return True
-    if path.suffix.lower() in _DATA_SUFFIXES and header_file(path):
+    if (header := header_file(path)) and data_file(header) == path:
         return True
     try:
         return path.is_file() and _matches(DICOM, _head(path))

@@ -41,7 +41,8 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
             from saf_cli.io.formats.dicom.reader import open_series
         return open_series(folder, paths, resources)
     paths = in_numeric_order(paths)
-    sources = [_header(path, open_file) for path in paths]
+    warnings: list[str] = []
+    sources = [_header(path, open_file, warnings) for path in paths]
     require_alike(paths, [_kind(source.frames[0]) for source in sources], "is")
     first = sources[0]
     volume = stack([_as_piece(source.frames[0]) for source in sources])
@@ -49,7 +50,7 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
     sizes = {axis: size for axis, size in volume.calibration.sizes.items() if axis != "Z"}
     volume = replace(volume, calibration=replace(volume.calibration, sizes=sizes))
     container = "tiff" if first.container == "nifti" else first.container
-    return replace(first, path=folder, frames=[volume], container=container, layout=None, nifti_header=None)
+    return replace(first, path=folder, frames=[volume], container=container, warnings=warnings, layout=None)
 
 
 def require_alike(paths: Sequence[Path], traits: Sequence[Hashable], verb: str) -> None:
@@ -93,7 +94,7 @@ def evenly_spaced(paths: Sequence[Path], places: Sequence[float], noun: str, tol
     return order
 
 
-def _header(path: Path, open_file: Opener) -> Source:
+def _header(path: Path, open_file: Opener, warnings: list[str]) -> Source:
     with naming(path.name), decoding(), ExitStack() as resources:
         source = open_file(path, resources)
         if len(source.frames) > 1 or len(source.frames[0].shape) > 2:
@@ -102,7 +103,9 @@ def _header(path: Path, open_file: Opener) -> Source:
         # Only what describes the slice is kept: its decoder would keep the whole parsed file alive.
         (frame,) = source.frames
         dead = frame.dead_bands()
-        source.frames = [replace(frame, decode=partial(_read_slice, path, open_file), dead_bands=lambda: dead)]
+        source.frames = [
+            replace(frame, decode=partial(_read_slice, path, open_file, warnings), dead_bands=lambda: dead)
+        ]
         return source
 
 
@@ -114,6 +117,15 @@ def _as_piece(frame: Frame) -> Frame:
     return frame if frame.piecewise else replace(frame, piecewise=True, chunks=frame.shape)
 
 
-def _read_slice(path: Path, open_file: Opener, box: Box) -> Picture:
+def _read_slice(path: Path, open_file: Opener, warnings: list[str], box: Box) -> Picture:
     with naming(path.name), decoding(), ExitStack() as resources:
-        return open_file(path, resources).frames[0].decode(box)
+        source = open_file(path, resources)
+        picture = source.frames[0].decode(box)
+    # Each kind of warning is given for one slice only.
+    warnings += [f"{path.name}: {text}" for text in source.warnings if not _is_among(text, warnings)]
+    return picture
+
+
+def _is_among(text: str, warnings: list[str]) -> bool:
+    remedy = text.rpartition("; ")[2]
+    return any(warning.endswith(remedy) for warning in warnings)

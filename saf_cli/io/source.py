@@ -149,6 +149,11 @@ class Source:
             return dead_in_any(self.frames)
 
     @property
+    def is_map(self) -> bool:
+        """Whether an affine that it has leads to a map, and not into a scanner."""
+        return bool(self.geo_tags) or self.container == "zarr"
+
+    @property
     def crs(self) -> str | None:
         """The map's coordinate reference system as WKT, or None. It needs the extra geo."""
         if not self.geo_tags:
@@ -163,9 +168,8 @@ class Source:
         """In place of the file's. A map stays as it is, whereas a scanner's grid stretches."""
         for index, frame in enumerate(self.frames):
             calibration = frame.calibration.with_pixel_size(size, frame.axes)
-            is_map = self.geo_tags or self.container == "zarr"
             self.frames[index] = replace(
-                frame, calibration=calibration if is_map else calibration.with_rescaled_affine()
+                frame, calibration=calibration if self.is_map else calibration.with_rescaled_affine()
             )
 
     def close(self) -> None:

@@ -26,7 +26,8 @@ def check_format(source: Source, chosen: OutputFormat) -> None:
     """Refuses a --format that cannot hold the labels, and warns of one that loses their place."""
     if chosen == "png" and not _is_one_image(source):
         raise SafError("PNG cannot hold a volume or several frames; give --format tif, or leave --format out")
-    if chosen != "auto" and source.frames[0].calibration.affine and not (chosen == "tif" and source.geo_tags):
+    has_place = source.geo_tags or (source.frames[0].calibration.affine and source.container != "other")
+    if has_place and chosen != "auto" and not (chosen == "tif" and source.geo_tags):
         source.warnings.append(f"--format {chosen} cannot keep its place in the world; leave --format out for that")
 
 

@@ -19,7 +19,7 @@ from saf_cli.jobs.scene import Reading
 # What a scan passes over without a word: texts, tables, sidecars and saf's own files.
 _NO_IMAGES = (
     ".txt .md .rst .log .json .jsonl .geojson .yaml .yml .toml .ini .csv .tsv .xlsx .docx .html .py .sh .npz .db .lock "
-    ".xml .xmp .ome .hdr .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw"
+    ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw"
 )
 
 
@@ -126,7 +126,7 @@ class _Search:
         if is_input(path):
             return True
         is_unknown = path.suffix and path.suffix.lower() not in _NO_IMAGES.split() and not path.name.startswith(".")
-        if is_unknown and not looks_like_image(path):
+        if is_unknown and not looks_like_image(data_file(path)):
             self.passed_over.add(located(path))
         return False
 

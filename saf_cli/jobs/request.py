@@ -85,7 +85,7 @@ class Request:
             reading,
             stack=fields.pop("stack", False),
             pixel_size=None if size is None else parse_pixel_size(size),
-            channels=_serving_channels(options, fields.get("model")),
+            channels=_serving_channels(options, fields.get("model"), fields.get("palette")),
         )
         request = cls(options, reading=reading, **fields)
         check_limit(request.max_memory)
@@ -98,8 +98,9 @@ class Request:
         return request
 
 
-def _serving_channels(options: Options, model: Model | None) -> range:
-    if model:
-        return range(model.prototypes.shape[-1], model.prototypes.shape[-1] + 1)
+def _serving_channels(options: Options, model: Model | None, palette: "Palette | None") -> range:
+    colours = model.prototypes if model else palette.colours if palette else None
+    if colours is not None:
+        return range(colours.shape[-1], colours.shape[-1] + 1)
     numbers = [channel for channel in options.channels or () if isinstance(channel, int)]
     return range(max(numbers, default=1), MAX_CHANNELS + 1)

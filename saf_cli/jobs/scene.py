@@ -144,7 +144,7 @@ def open_scene(path: Path, reading: Reading) -> Iterator[Scene]:
 
 
 def _open_source(path: Path, reading: Reading) -> Source:
-    """Where --channels or a model needs it, alpha is a channel, or the file is taken just as it is tagged."""
+    """Where --channels, a model or a palette needs it, alpha is a channel or a lookup table applies."""
     with decoding():
         opened = partial(open_image, path, reading.axes, reading.frame, slices=reading.slices_of(path))
     for view in ("auto", "bands", "tagged"):

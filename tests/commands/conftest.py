@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from saf_cli.cli import run
+from saf_cli.jobs.tiling import boxes, budget
 from tests.commands.running import Result, Run, save, strict_json
 
 
@@ -36,6 +37,14 @@ def segmented(saf):
 @pytest.fixture
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def in_tiles(monkeypatch):
+    """Even small inputs are sampled, and labelled in several tiles."""
+    monkeypatch.setattr(budget, "_MOST_WHOLE", 0)
+    monkeypatch.setattr(boxes, "_TILE_PIXELS", 3000)
+    monkeypatch.setattr(boxes, "_TILE_HALOS", 4)
 
 
 @pytest.fixture

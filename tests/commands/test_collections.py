@@ -9,7 +9,7 @@ import tifffile
 import zarr
 
 from saf_cli.io.read import open_image
-from tests.commands.running import TIGHT, Result, cells, listing, save
+from tests.commands.running import Result, cells, listing, save
 from tests.io.samples import FOUR, G, Q, read_one
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
@@ -38,10 +38,10 @@ def test_slices_are_one_volume_in_numeric_order(saf):
         assert saf("segment", *given, *flags).status == 0 and Result("ct", "ct")["shape"][0] == 3
 
 
-def test_slices_are_read_in_tiles_under_a_folder_of_masks(segmented):
-    volume, _ = cells((3, 170, 170))
+def test_slices_are_read_in_tiles_under_a_folder_of_masks(segmented, in_tiles):
+    volume, _ = cells((2, 20, 400))
     slices("ct/{:03}.png", volume), slices("masks/{}.png", volume[..., 0] > 100)
-    result = segmented("ct", None, "--stack", "--c", 4, "--neigh", 3, "--mask", "masks", *TIGHT)
+    result = segmented("ct", None, "--stack", "--c", 4, "--neigh", 3, "--mask", "masks")
     assert result["tiles"] > 1 and np.array_equal(result.labels > 0, volume[..., 0] > 100)
 
 

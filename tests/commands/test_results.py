@@ -13,7 +13,7 @@ from ome_zarr_models import v04, v05
 from PIL import Image
 
 from saf_cli.io.read import open_image
-from tests.commands.running import TIGHT, cells, save
+from tests.commands.running import cells, save
 from tests.io.samples import FOUR, G, Q, read_one
 
 pytestmark = [
@@ -24,16 +24,20 @@ SERIES = np.array([[G, G // 2], [G[::-1], G[::-1] // 2]])  # T, C, Y, X
 NAMES = ["DAPI", 'α <&> "b"']
 
 
-def test_tiff_has_strips_unless_a_tiled_input_is_done_piece_by_piece(segmented):
-    def is_tiled(result):
-        with tifffile.TiffFile(result.path("labels")) as file:
-            return file.pages.first.is_tiled
+def is_tiled(result):
+    with tifffile.TiffFile(result.path("labels")) as file:
+        return file.pages.first.is_tiled
 
-    image, flags = cells((280, 300))[0], ("--c", 4, "--neigh", 3, *TIGHT)
-    assert not is_tiled(segmented("small.tif", Q, "--c", 4, tile=(16, 16)))
-    stripped, tiled = segmented("a.tif", image, *flags), segmented("b.tif", image, *flags, tile=(64, 64))
-    assert stripped["tiled"] and not is_tiled(stripped) and is_tiled(tiled)
-    assert np.array_equal(stripped.labels, tiled.labels)
+
+def test_tiff_has_strips_for_imagej(segmented):
+    assert not is_tiled(segmented("a.tif", Q, "--c", 4, tile=(16, 16)))
+
+
+def test_piece_by_piece_only_a_tiled_input_gives_tiles(segmented, in_tiles):
+    image, flags = cells((20, 300))[0], ("--c", 4, "--neigh", 3)
+    stripped, tiled = segmented("a.tif", image, *flags), segmented("b.tif", image, *flags, tile=(16, 16))
+    assert stripped["tiles"] > 1 and not is_tiled(stripped) and is_tiled(tiled)
+    assert np.array_equal(stripped.read("reconstruction"), tiled.read("reconstruction"))
 
 
 def test_format_chooses_the_type(saf, segmented):

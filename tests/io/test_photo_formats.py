@@ -190,6 +190,14 @@ def test_an_enormous_header_is_refused_on_opening(tmp_path, side, cause):
         open_image(path)
 
 
+def test_help_and_a_plain_photo_import_no_extra(tmp_path):
+    Image.fromarray(Q).save(tmp_path / "a.jpg")
+    script = "import sys; from saf_cli.cli import run; run(['--help']); assert not run(['segment', '.']);"
+    script += "print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert not {"rasterio", "nibabel", "pydicom", "dask", "distributed", "napari"} & set(loaded.stdout.split())
+
+
 def test_a_plain_photo_needs_only_pillow(tmp_path):
     Image.fromarray(Q).save(tmp_path / "a.jpg")
     script = (
@@ -197,5 +205,5 @@ def test_a_plain_photo_needs_only_pillow(tmp_path):
         "write.write_raster(sys.argv[1] + '/b.png', [source.frames[0].read().values], source); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=True)
-    others = {"imageio", "tifffile", "imagecodecs", "zarr", "pi_heif", "skimage", "rasterio", "nibabel", "pydicom"}
+    others = {"imageio", "tifffile", "imagecodecs", "zarr", "pi_heif", "skimage"}
     assert not others & set(loaded.stdout.split())

@@ -41,7 +41,9 @@ class _Painted:
         self.shape, self.dtype = (*labels.shape, colours.shape[1]), colours.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        return self._colours.take(self._labels[box], axis=0)
+        ndim = len(self._labels.shape)
+        colours = self._colours[:, box[ndim]] if len(box) > ndim else self._colours
+        return colours.take(self._labels[box[:ndim]], axis=0)
 
 
 @dataclass

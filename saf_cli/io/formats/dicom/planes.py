@@ -49,13 +49,15 @@ class Plane:
 
 
 def read_planes(path: Path, *, indices: bool = False) -> list[Plane]:
-    """None for a report, a plan or the like. With `indices`, a palette does not apply."""
+    """Empty for a report, a plan or the like. With `indices`, a palette does not apply."""
     dataset = _read(path)
     if not any(keyword in dataset for keyword in _PIXEL_KEYWORDS):
         if "Rows" in dataset or "Image Storage" in uid.UID(dataset.get("SOPClassUID", "")).name:
             raise damaged("it ends before the pixels")
         return []
     count = int(dataset.get("NumberOfFrames") or 1)
+    if count > 1 and "TotalPixelMatrixColumns" in dataset:
+        raise SafError("its frames are the tiles of a whole slide; convert it to a tiled TIFF or OME-Zarr")
     check_frame_count(count)
     return [_plane(path, dataset, index, indices) for index in range(count)]
 

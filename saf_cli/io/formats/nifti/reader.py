@@ -24,6 +24,7 @@ from saf_cli.picture import Box
 # By the low and the high bits of xyzt_units. Like the field's programs, saf takes a missing unit as millimetres.
 _LENGTHS, _TIMES = {1: "m", 3: "µm"}, {8: "s", 16: "ms", 24: "µs"}
 _MOST_DEFLATION = 1032
+_CIFTI_INTENTS = range(3000, 3100)
 
 
 def open_nifti(path: Path, axes: str | None, resources: ExitStack) -> Source:
@@ -73,6 +74,8 @@ def _header(path: Path) -> tuple[Path, Any]:
         head = stream.read(nibabel.Nifti2Header.sizeof_hdr)
     kind = nibabel.Nifti2Header if head[4:7] in (b"n+2", b"ni2") else nibabel.Nifti1Header
     header = kind(head[: kind.sizeof_hdr])  # without its extensions, which may hold the patient's data
+    if int(header["intent_code"]) in _CIFTI_INTENTS:
+        raise SafError("it is CIFTI, which holds surfaces and no grid; give a NIfTI volume")
     if header["magic"].item().startswith(b"ni") and not header_file(data):
         raise SafError("its header and its pixels are two files; put both, as NAME.hdr and NAME.img, in one folder")
     return data, header

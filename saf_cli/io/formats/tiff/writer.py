@@ -77,16 +77,16 @@ def _takes_tiles(raster: Raster, frame: Frame) -> bool:
 
 
 def _planes(raster: Raster, group: range, alpha: bool, channel_pages: bool) -> Iterator[Plane]:
-    def plane(index: int, depth: Box, channels: slice) -> Plane:
+    def plane(index: int, depth: Box, channels: slice | None) -> Plane:
         def read(area: Box) -> np.ndarray:
-            samples = raster.samples(index, (*depth, *area), alpha=alpha)[..., channels]
+            samples = raster.samples(index, (*depth, *area), alpha=alpha, channels=channels)
             return samples[0] if depth else samples
 
         return read
 
     shape = raster.shapes[group[0]]
     slices = [(slice(z, z + 1),) for z in range(shape[0])] if len(shape) == 3 else [()]
-    channels = [slice(c, c + 1) for c in range(raster.channels)] if channel_pages else [slice(None)]
+    channels = [slice(c, c + 1) if channel_pages else None for c in range(raster.channels if channel_pages else 1)]
     return itertools.starmap(plane, itertools.product(group, slices, channels))
 
 
