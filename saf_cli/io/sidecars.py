@@ -44,19 +44,20 @@ def apply_sidecars(source: Source, driver: str | None, resources: ExitStack) -> 
         with naming(f"its mask {mask.name}"), decoding():
             _apply_mask(source, mask, resources)
     # As in GDAL, an image's own place goes before a world file's.
-    files = [] if source.frames[0].calibration.affine else _placing_files(path)
-    files += [aux for aux in _present(path, path.name, [".aux.xml"]) if re.search(_TELLING_ELEMENTS, aux.read_bytes())]
-    if not (files and driver):
+    placing = [] if source.frames[0].calibration.affine else _placing_files(path)
+    telling = [aux for aux in _present(path, path.name, [".aux.xml"]) if re.search(_TELLING_ELEMENTS, aux.read_bytes())]
+    if not (driver and (placing or telling)):
         return
-    names = " and ".join(file.name for file in files)
     try:
         with needing("geo", "reading it"):
             from saf_cli.io.formats.gdal import describe_from_sidecars
     except MissingExtraError as error:
-        source.warnings.append(f"{names} is ignored: {error}")
+        source.warnings += [f"{file.name} is ignored: {error}" for file in (*placing, *telling)]
         return
-    if not describe_from_sidecars(source, driver, next(iter(_present(path, path.stem, [".prj"])), None)):
-        source.warnings.append(f"{names} is ignored, since GDAL finds nothing in it; check it, or export it again")
+    describe_from_sidecars(source, driver, next(iter(_present(path, path.stem, [".prj"])), None))
+    is_described = source.nodata is not None or any(source.band_items) or any(source.channel_names)
+    for file in [] if source.geo_tags else placing + telling * (not is_described):
+        source.warnings.append(f"{file.name} is ignored, since GDAL cannot read it; save it again as plain ASCII text")
 
 
 def _apply_mask(source: Source, path: Path, resources: ExitStack) -> None:

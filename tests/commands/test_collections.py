@@ -9,7 +9,7 @@ import tifffile
 import zarr
 
 from saf_cli.io.read import open_image
-from tests.commands.running import Result, cells, listing, save
+from tests.commands.running import Result, listing, save
 from tests.io.samples import FOUR, G, Q, read_one
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
@@ -39,10 +39,10 @@ def test_slices_are_one_volume_in_numeric_order(saf):
 
 
 def test_slices_are_read_in_tiles_under_a_folder_of_masks(segmented, in_tiles):
-    volume, _ = cells((2, 20, 400))
-    slices("ct/{:03}.png", volume), slices("masks/{}.png", volume[..., 0] > 100)
-    result = segmented("ct", None, "--stack", "--c", 4, "--neigh", 3, "--mask", "masks")
-    assert result["tiles"] > 1 and np.array_equal(result.labels > 0, volume[..., 0] > 100)
+    volume = np.tile(VOLUME[:2], (1, 1, 30))
+    slices("ct/{:03}.png", volume), slices("masks/{}.png", volume > 100)
+    result = segmented("ct", None, "--stack", "--c", 4, "--neigh", 1, "--mask", "masks", "--pixel-size", "1um")
+    assert result["tiles"] > 1 and np.array_equal(result.read("reconstruction"), volume * (volume > 100))
 
 
 def test_each_subfolder_is_a_volume_for_every_command(saf):

@@ -93,6 +93,12 @@ def test_a_world_file_places_the_labels(saf, segmented, name, sidecar):
     assert "skipped" not in saf("segment", name, "--c", 4, "--skip-existing").err
 
 
+def test_a_sidecar_that_cannot_be_read_is_named():
+    Path("o.tfw").write_text("10\n0\n0\n-10\n0\n0\n", "utf-16"), Path("o.prj").touch()
+    with open_image(save("o.tif", G, extratags=[(42113, "s", 0, "7")])) as source:
+        assert sorted(warning.split()[0] for warning in source.warnings) == ["o.prj", "o.tfw"]
+
+
 def test_an_aux_xml_applies(segmented):
     write("a.png", np.where(INSIDE, G, 7).astype("u2"), "PNG")
     text = Path("a.png.aux.xml").read_text()

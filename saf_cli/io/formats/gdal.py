@@ -16,6 +16,7 @@ import numpy as np
 import rasterio
 import tifffile
 from rasterio.enums import ColorInterp
+from rasterio.errors import CRSError
 
 from saf_cli.errors import SafError
 from saf_cli.io.axes import Layout, fit_axes
@@ -27,6 +28,7 @@ from saf_cli.io.missing import nodata_for, probes
 from saf_cli.io.raw import RawArray
 from saf_cli.io.registry import data_file, header_file
 from saf_cli.io.source import Source, Tag
+from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 
 _INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
@@ -51,7 +53,7 @@ def _opened(path: Path, driver: str) -> Iterator[Any]:
 def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
     """`path` is the header or the pixels. GDAL would read the missing end of a short file as zeros."""
     data = data_file(path)
-    if not header_file(data):
+    if not (header_path := header_file(data)):
         raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")
     with _opened(data, "ENVI") as dataset:
         header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
@@ -67,6 +69,8 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
         array = RawArray(data, int(header.get("header_offset", 0)), shape, stored)
         source = Source(data, frames, "tiff", encoding.nodata)
         _describe(source, dataset)
+        if b"map info" in header_path.read_bytes() and not source.geo_tags:
+            source.warnings.append(f"GDAL cannot read the map info in {header_path.name}, so it has no place; check it")
     return source
 
 
@@ -101,18 +105,23 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
     return source
 
 
-def describe_from_sidecars(source: Source, driver: str, projection: Path | None) -> bool:
-    """Gives `source` what GDAL finds beside it, and says whether that was anything. `projection` is a .prj file."""
+def describe_from_sidecars(source: Source, driver: str, projection: Path | None) -> None:
+    """Gives `source` what GDAL finds beside it. `projection` is a .prj file."""
     with _opened(source.path, driver) as dataset:
         nodata = nodata_for(dataset.nodata, np.dtype(dataset.dtypes[0]))
         if nodata is not None and nodata != source.nodata and dataset.count - source.channels in (0, 1):
             encoding = Encoding("rgb" if source.colour else "plain", nodata=nodata)
             source.frames = [restricted(frame, lambda _, values: encoding.counts(values)) for frame in source.frames]
             source.nodata = nodata
-        crs = projection and rasterio.CRS.from_wkt(projection.read_text(encoding="utf-8-sig", errors="replace").strip())
-        _describe(source, dataset, crs)
-    found = source.geo_tags or source.nodata is not None or any(source.band_items) or any(source.channel_names)
-    return bool(found)
+        _describe(source, dataset, projection and _read_projection(projection, source.warnings))
+
+
+def _read_projection(path: Path, warnings: list[str]) -> Any:
+    try:
+        return rasterio.CRS.from_wkt(read_text(path, lenient=True).strip())
+    except (CRSError, SafError):
+        warnings.append(f"{path.name} is ignored, since it holds no CRS as WKT; export it again")
+        return None
 
 
 def _describe(source: Source, dataset: Any, default_crs: Any = None) -> None:
