@@ -1,9 +1,11 @@
-"""Write the sample images beside this file: python sample_images/generate.py"""
+"""Write those sample images that are generated, or come from scikit-image: python sample_images/generate.py"""
 
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+import tifffile
+from PIL import Image, ImageDraw
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 HERE = Path(__file__).parent
@@ -36,6 +38,27 @@ def texture_mosaic() -> np.ndarray:
     return np.choose(cells, [texture - texture.mean() + 128 for texture in textures]).clip(0, 255).astype(np.uint8)
 
 
+def section(seed: int, porosity: float, noise: float = 14) -> np.ndarray:
+    """A polished section with dark pores and bright grains in a grey matrix."""
+    rng = np.random.default_rng(seed)
+    pores, grains = (gaussian_filter(rng.normal(size=(160, 200)), sigma) for sigma in (3, 6))
+    levels = np.where(
+        pores < np.quantile(pores, porosity), 35.0, np.where(grains > np.quantile(grains, 0.72), 190, 115)
+    )
+    return (gaussian_filter(levels, 0.6) + rng.normal(0, noise, levels.shape)).clip(0, 255).astype(np.uint8)
+
+
+def strokes(lines: dict[str, list[list[tuple[int, int]]]]) -> np.ndarray:
+    layer = Image.new("RGBA", (256, 256))
+    for colour, paths in lines.items():
+        for path in paths:
+            ImageDraw.Draw(layer).line(path, colour, 4, "curve")
+    return np.asarray(layer)
+
+
+GLAND = [[(20, 30), (45, 70), (50, 120)], [(130, 25), (170, 60), (195, 110)], [(110, 170), (150, 205), (195, 200)]]
+STROMA = [[(240, 30), (243, 90), (236, 140)], [(15, 235), (50, 250)], [(225, 205), (240, 240)]]
+
 if __name__ == "__main__":
     images = {
         "coffee": reduced(data.coffee(), WIDTH),
@@ -45,6 +68,15 @@ if __name__ == "__main__":
         "brick": reduced(data.brick(), 256),
         "cells": noisy_cells(),
         "textures": texture_mosaic(),
+        "page": data.page(),
+        "strokes/b": strokes({"#00c000": GLAND, "#0050ff": STROMA}),
     }
+    for name, (top, left) in zip("abcd", np.ndindex(2, 2), strict=True):
+        images[f"tissue/{name}"] = data.immunohistochemistry()[256 * top :, 256 * left :][:256, :256]
+    (HERE / "sections").mkdir(exist_ok=True)
+    for seed, (name, porosity) in enumerate(zip("abcd", (0.05, 0.1, 0.15, 0.2), strict=True)):
+        image, size = section(seed, porosity, 45 if name == "c" else 14), {"unit": "um"}
+        tifffile.imwrite(HERE / f"sections/{name}.tif", image, imagej=True, resolution=(2, 2), metadata=size)
     for name, image in images.items():
+        (HERE / name).parent.mkdir(exist_ok=True)
         Image.fromarray(image).save(HERE / f"{name}.png", optimize=True)

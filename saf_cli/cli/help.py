@@ -23,7 +23,9 @@ class GroupedCommand(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         records = {
-            flag.opts[-1].lstrip("-"): record for flag in self.get_params(ctx) if (record := flag.get_help_record(ctx))
+            flag.opts[-1].lstrip("-"): record
+            for flag in self.get_params(ctx)
+            if isinstance(flag, click.Option) and (record := flag.get_help_record(ctx))
         }
         for number, (heading, names) in enumerate(_GROUPS.items(), 1):
             rows = [records.pop(name) for name in names.split() if name in records]

@@ -100,7 +100,7 @@ def looks_like_image(path: Path) -> bool:
         return is_zarr(path)
     if any(path.name.lower().endswith(tuple(row.suffixes.split())) for row in FORMATS):
         return True
-    if path.suffix.lower() in _DATA_SUFFIXES and header_file(path):
+    if (header := header_file(path)) and data_file(header) == path:
         return True
     try:
         return path.is_file() and _matches(DICOM, _head(path))
@@ -133,6 +133,8 @@ def detect_format(path: Path) -> Format:
             return row
     if header := header_file(path):
         return detect_format(header)
+    if path.suffix.lower() in _DATA_SUFFIXES and is_present(header := path.with_suffix(".hdr")):
+        raise SafError(f"{header.name} is no NIfTI header, nor ASCII text that begins with ENVI; export it again")
     if path.suffix.lower() in DICOM.suffixes.split() and head[:2] in (b"\x02\x00", b"\x08\x00", b"\x00\x08"):
         return DICOM
     raise SafError(f"it is not a known image format; convert it to one of {', '.join(row.name for row in FORMATS)}")

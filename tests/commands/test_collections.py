@@ -9,7 +9,7 @@ import tifffile
 import zarr
 
 from saf_cli.io.read import open_image
-from tests.commands.running import TIGHT, Result, cells, listing, save
+from tests.commands.running import Result, listing, save
 from tests.io.samples import FOUR, G, Q, read_one
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
@@ -38,11 +38,11 @@ def test_slices_are_one_volume_in_numeric_order(saf):
         assert saf("segment", *given, *flags).status == 0 and Result("ct", "ct")["shape"][0] == 3
 
 
-def test_slices_are_read_in_tiles_under_a_folder_of_masks(segmented):
-    volume, _ = cells((3, 170, 170))
-    slices("ct/{:03}.png", volume), slices("masks/{}.png", volume[..., 0] > 100)
-    result = segmented("ct", None, "--stack", "--c", 4, "--neigh", 3, "--mask", "masks", *TIGHT)
-    assert result["tiles"] > 1 and np.array_equal(result.labels > 0, volume[..., 0] > 100)
+def test_slices_are_read_in_tiles_under_a_folder_of_masks(segmented, in_tiles):
+    volume = np.tile(VOLUME[:2], (1, 1, 30))
+    slices("ct/{:03}.png", volume), slices("masks/{}.png", volume > 100)
+    result = segmented("ct", None, "--stack", "--c", 4, "--neigh", 1, "--mask", "masks", "--pixel-size", "1um")
+    assert result["tiles"] > 1 and np.array_equal(result.read("reconstruction"), volume * (volume > 100))
 
 
 def test_each_subfolder_is_a_volume_for_every_command(saf):
