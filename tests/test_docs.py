@@ -16,7 +16,8 @@ from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HALF_SIZE = ("parameters.md", "patches.md")  # their examples are slow, and do not depend on the images' size
+# Their examples are slow, and do not depend on the size of the images.
+HALF_SIZE = ("README.md", "commands.md", "parameters.md", "patches.md")
 
 
 def examples(page):
