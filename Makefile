@@ -1,14 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+QT_PACKAGES := xvfb xauth libgl1 libegl1 libgl1-mesa-dri libglx-mesa0 libdbus-1-3 libfontconfig1 libxkbcommon-x11-0 \
+	libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0 libxcb-render-util0 libxcb-shape0 libxcb-xinerama0
 
-.PHONY: demo test lint install-with-uv bench accuracy paper pictures
+.PHONY: demo test test-napari napari-system lint install-with-uv bench accuracy paper pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/saf segment sample_images/coffee.png --s 1 --neigh 7 --c 16 -o saf-out
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# In an environment of its own, since napari is large. On Debian and Ubuntu it also installs Xvfb and what Qt needs.
+test-napari: napari-system
+	$(MAKE) VENV=$(VENV)-napari $(VENV)-napari/.installed-napari
+	$(VENV)-napari/bin/python -m pip install --quiet pytest pytest-qt
+	xvfb-run --auto-servernum --server-args="-screen 0 1400x900x24" $(VENV)-napari/bin/python -m pytest tests/napari
+
+napari-system:
+	if command -v dpkg >/dev/null && ! dpkg -s $(QT_PACKAGES) >/dev/null 2>&1; then \
+		$(SUDO) apt-get update -qq && $(SUDO) apt-get install -y -qq $(QT_PACKAGES); \
+	fi
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -24,6 +38,8 @@ bench: $(VENV)/.installed-bench
 
 accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.guided
+	$(BIN)/python -m benchmarks.counting
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.patch_quality
@@ -33,7 +49,7 @@ accuracy: $(VENV)/.installed-bench
 paper: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.paper
 
-pictures: $(VENV)/.installed
+pictures: $(VENV)/.installed-all
 	$(BIN)/python -m benchmarks.pictures
 
 # What test and lint need, several times faster. It is not the default, because uv ignores pip's configuration.

@@ -81,7 +81,7 @@ def scaling(folder: Path) -> Iterator[Row]:
     timers["Photos, c = 16, two threads"] = partial(seconds, runs["Photos, c = 16"], 2)
     times = medians(*timers.values())
     for title, spent in zip(timers, times, strict=True):
-        yield title, f"{spent / np.prod(TILE) * 1e9:.0f} ns a pixel", f"{spent / times[0]:.2f}", "–"
+        yield title, f"{spent / np.prod(TILE) * 1e9:.0f} ns a pixel", f"{spent / times[0]:.2f}"
 
 
 def limits(folder: Path) -> Iterator[Row]:
@@ -109,7 +109,6 @@ def limits(folder: Path) -> Iterator[Row]:
             f"{title}: its traffic as a share of that rate",
             measured,
             f"{4 * planes * pixels / rate / spent:.0%}",
-            "–",
         )
 
 
@@ -125,7 +124,7 @@ def vectors(folder: Path) -> Iterator[Row]:
         registers = ", ".join(sorted({"".join(match) for match in packed}))
         measured = f"{len(packed)} on vectors ({registers}), {len(scalar)} on scalars"
         share = len(packed) / max(len(packed) + len(scalar), 1)
-        yield f"Vector share of the float32 sums and products in `{code.split()[0]}`", measured, f"{share:.0%}", "–"
+        yield f"Vector share of the float32 sums and products in `{code.split()[0]}`", measured, f"{share:.0%}"
 
 
 if __name__ == "__main__":

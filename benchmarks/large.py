@@ -56,47 +56,45 @@ def _race(folder: Path, image: np.ndarray, suffix: str, c: int, method: str, rou
     return alternate([runs] * rounds)
 
 
-def _jpeg_rows(folder: Path, image: np.ndarray, kind: str, c: int, target: str, memory: str = "") -> Iterator[Row]:
+def _jpeg_rows(folder: Path, image: np.ndarray, kind: str, c: int) -> Iterator[Row]:
     title = f"{image.shape[1]} × {image.shape[0]} {kind}, c = {c}"
     ours, theirs = _race(folder, image, ".jpg", c, "sampled_kmeans")
-    yield f"{title}: time over KMeans", f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}", target
-    if memory:
-        yield f"{title}: peak memory", str(ours), f"{ours.peak / 1e9:.2f} GB", memory
+    yield f"{title}: time over KMeans", f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}"
 
 
 def camera3(folder: Path) -> Iterator[Row]:
-    return _jpeg_rows(folder, mosaic(CAMERA), "photo mosaic", 3, "≤ 2.5", "≤ 0.8 GB")
+    return _jpeg_rows(folder, mosaic(CAMERA), "photo mosaic", 3)
 
 
 def camera16(folder: Path) -> Iterator[Row]:
-    return _jpeg_rows(folder, mosaic(CAMERA), "photo mosaic", 16, "≤ 4", "≤ 0.8 GB")
+    return _jpeg_rows(folder, mosaic(CAMERA), "photo mosaic", 16)
 
 
 def screen3(folder: Path) -> Iterator[Row]:
-    return _jpeg_rows(folder, mosaic(SCREEN), "photo mosaic", 3, "≤ 1.5")
+    return _jpeg_rows(folder, mosaic(SCREEN), "photo mosaic", 3)
 
 
 def screen16(folder: Path) -> Iterator[Row]:
-    return _jpeg_rows(folder, mosaic(SCREEN), "photo mosaic", 16, "≤ 1.5")
+    return _jpeg_rows(folder, mosaic(SCREEN), "photo mosaic", 16)
 
 
 def noise(folder: Path) -> Iterator[Row]:
     """The worst case: every pixel is near a boundary."""
     image = np.random.default_rng(0).integers(256, size=(*CAMERA, 3), dtype=np.uint8)
     for c in (3, 16):
-        yield from _jpeg_rows(folder, image, "noise", c, "–", "–")
+        yield from _jpeg_rows(folder, image, "noise", c)
 
 
 def volume(folder: Path) -> Iterator[Row]:
     title = f"{' × '.join(map(str, VOLUME))} volume, c = 3"
     ours, theirs = _race(folder, phases(VOLUME), ".tif", 3, "sampled_kmeans")
-    yield f"{title}: time over KMeans", f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}", "≤ 3"
+    yield f"{title}: time over KMeans", f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}"
 
 
 def atropos(folder: Path) -> Iterator[Row]:
     title = f"{' × '.join(map(str, VOLUME))} volume, c = 3"
     ours, theirs = _race(folder, phases(VOLUME), ".tif", 3, "atropos", rounds=1)  # it is slow
-    yield f"{title}: times faster than Atropos", f"{ours}; {theirs}", f"{theirs.seconds / ours.seconds:.1f}", "≥ 3"
+    yield f"{title}: times faster than Atropos", f"{ours}; {theirs}", f"{theirs.seconds / ours.seconds:.1f}"
 
 
 def tenfold(folder: Path) -> Iterator[Row]:
@@ -109,8 +107,23 @@ def tenfold(folder: Path) -> Iterator[Row]:
         costs.append(measure(SAF, "segment", path, "--c", 3, "--quiet", "-o", folder / "out"))
     small, large = costs
     title = "Tiled TIFF, c = 3: peak memory at ten times the pixels"
-    yield title, f"{large}; {small}", f"{large.peak / small.peak:.2f}", "≤ 1.2"
+    yield title, f"{large}; {small}", f"{large.peak / small.peak:.2f}"
+
+
+def objects(folder: Path) -> Iterator[Row]:
+    """What measuring adds on a tiled TIFF of winding phases, at the camera's size and at four times its pixels."""
+    image, path, costs = phases((1, *CAMERA))[0], folder / "tiled.tif", []
+    for copies, flags in ((1, ()), (1, ("--objects",)), (2, ("--objects",))):
+        tifffile.imwrite(path, np.tile(image, (copies, copies)), tile=(256, 256))
+        costs.append(measure(SAF, "segment", path, "--c", 3, "--quiet", "-o", folder / "out", *flags))
+    plain, small, large = costs
+    yield (
+        "`--objects` on 24 megapixels: time over a run without",
+        f"{small}; {plain}",
+        f"{small.seconds / plain.seconds:.2f}",
+    )
+    yield "`--objects`: peak memory at four times the pixels", f"{large}; {small}", f"{large.peak / small.peak:.2f}"
 
 
 if __name__ == "__main__":
-    run_rows(__doc__, [camera3, camera16, screen3, screen16, noise, volume, atropos, tenfold])
+    run_rows(__doc__, [camera3, camera16, screen3, screen16, noise, volume, atropos, tenfold, objects])

@@ -21,8 +21,8 @@ peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 print(time.perf_counter() - began, peak * (1 if sys.platform == "darwin" else 1024))
 """
 
-Row = tuple[str, str, str, str]
-"""The measure, what was measured, the figure that counts, and its target."""
+Row = tuple[str, str, str]
+"""The measure, what was measured, and the figure that counts."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def run_rows(description: str, groups: Sequence[Callable[[Path], Iterable[Row]]]
     chosen = parser.parse_args().rows or known
     if unknown := set(chosen) - set(known):
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
-    print_head(parser.description.splitlines()[0], ["Measure", "Measured", "Figure", "Target"])
+    print_head(parser.description.splitlines()[0], ["Measure", "Measured", "Figure"])
     for name in chosen:
         with tempfile.TemporaryDirectory() as folder:
             for row in known[name](Path(folder)):

@@ -57,15 +57,14 @@ def batch(folder: Path) -> Iterator[Row]:
         "30 photos: time against a shell loop",
         f"{many.seconds:.1f} s; {loop:.1f} s",
         f"{many.seconds / loop:.2f}",
-        "≤ 0.6",
     )
-    yield "30 photos: memory against 10 photos", f"{many}; {few}", f"{many.peak / few.peak:.2f}", "about 1"
+    yield "30 photos: memory against 10 photos", f"{many}; {few}", f"{many.peak / few.peak:.2f}"
 
 
 def tenfold(folder: Path, title: str, small: Path, large: Path, *flags: object) -> Iterator[Row]:
     first, second = segment(folder, small, *flags), segment(folder, large, *flags)
-    yield f"{title}: memory", f"{second}; {first}", f"{second.peak / first.peak:.2f}", "≤ 1.2"
-    yield f"{title}: time", f"{second}; {first}", f"{second.seconds / first.seconds:.1f}", "≤ 11"
+    yield f"{title}: memory", f"{second}; {first}", f"{second.peak / first.peak:.2f}"
+    yield f"{title}: time", f"{second}; {first}", f"{second.seconds / first.seconds:.1f}"
 
 
 _SIZES = {"small": (1500, 2000), "large": (5000, 6000)}
@@ -104,7 +103,7 @@ def cluster(folder: Path) -> Iterator[Row]:
             segment(folder, photos, "--model", model, "--scheduler", address)  # the workers load their kernels
             seconds.append(segment(folder, folder / "scene.tif", "--model", model, "--scheduler", address).seconds)
     title = "Two one-thread workers against one, on the tiles of 16 megapixels"
-    yield title, f"{seconds[1]:.1f} s; {seconds[0]:.1f} s", f"{seconds[0] / seconds[1]:.2f} times as fast", "≥ 1.6"
+    yield title, f"{seconds[1]:.1f} s; {seconds[0]:.1f} s", f"{seconds[0] / seconds[1]:.2f} times as fast"
 
 
 def client(folder: Path) -> Iterator[Row]:
@@ -133,7 +132,6 @@ def client(folder: Path) -> Iterator[Row]:
             f"{title}, on the client: 40 megapixels",
             f"{spent:.1f} s",
             f"{1e6 * spent / np.prod(shape):.2f} µs a pixel",
-            "–",
         )
 
 

@@ -5,11 +5,12 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.cases import data_folder
+from PIL import Image
+
+from benchmarks.cases import data_folder, load_cases
 from benchmarks.processes import SAF, Row, alternate, measure, run_rows
 
 PHOTOS = ("12003", "100075", "118035", "25098", "35008", "138078", "245051")
-PIXELS = 481 * 321
 
 
 def photo(name: str) -> Path:
@@ -26,23 +27,20 @@ def script(folder: Path, name: str, method: str) -> list[object]:
 
 def default(folder: Path) -> Iterator[Row]:
     peers = {
-        "kmeans": ("KMeans", "≥ 1"),
-        "expansion": ("KMeans + alpha-expansion", "≥ 2"),
-        "pottslab": ("Pottslab + KMeans", "≥ 2"),
+        "kmeans": "KMeans",
+        "expansion": "KMeans + alpha-expansion",
+        "pottslab": "Pottslab + KMeans",
     }
     measure(*segment(folder, PHOTOS[0]))  # fills the cache
     ours, *theirs = alternate(
         [segment(folder, name), *(script(folder, name, method) for method in peers)] for name in PHOTOS
     )
-    for (title, target), cost in zip(peers.values(), theirs, strict=True):
+    for title, cost in zip(peers.values(), theirs, strict=True):
         yield (
             f"`saf segment`: times faster than {title}",
             f"{ours}; {cost}",
             f"{cost.seconds / ours.seconds:.2f}",
-            target,
         )
-    allowed = 250e6 + 600 * PIXELS
-    yield "Peak memory over 250 MB + 600 bytes a pixel", str(ours), f"{ours.peak / allowed:.2f}", "≤ 1"
 
 
 def paper(folder: Path) -> Iterator[Row]:
@@ -50,7 +48,7 @@ def paper(folder: Path) -> Iterator[Row]:
     measure(*command, "--max-steps", 100)  # fills the cache, in both precisions
     ours, theirs = alternate([[command]] * 3)[0], measure(*script(folder, PHOTOS[0], "plain"))
     ratio = theirs.seconds / ours.seconds
-    yield "`--preset paper`: times faster than plain NumPy", f"{ours}; {theirs}", f"{ratio:.1f}", "≥ 15"
+    yield "`--preset paper`: times faster than plain NumPy", f"{ours}; {theirs}", f"{ratio:.1f}"
 
 
 def patches(folder: Path) -> Iterator[Row]:
@@ -65,18 +63,33 @@ def patches(folder: Path) -> Iterator[Row]:
     ]
     alternate([rounds[0][:2]])  # fills the cache
     learn, apply, peer = alternate(rounds)
-    for title, cost, target in (("learn", learn, "≤ 4"), ("apply", apply, "≤ 1")):
+    for title, cost in (("learn", learn), ("apply", apply)):
         ratio = cost.seconds / peer.seconds
-        yield f"`saf patches {title}`: time over KMeans on the patches", f"{cost}; {peer}", f"{ratio:.2f}", target
+        yield f"`saf patches {title}`: time over KMeans on the patches", f"{cost}; {peer}", f"{ratio:.2f}"
+
+
+def scribbles(folder: Path) -> Iterator[Row]:
+    """On a 512 × 512 colour image, with strokes of two classes."""
+    case = next(case for case in load_cases(guided=True) if case.image.shape == (512, 512, 3))
+    image, strokes = folder / "image.png", folder / "strokes.png"
+    Image.fromarray(case.image).save(image)
+    Image.fromarray(case.scribbles).save(strokes)
+    commands = [
+        [SAF, "segment", image, "--scribbles", strokes, "--quiet", "-o", folder],
+        [sys.executable, "-m", "benchmarks.scripts", "forest", image, folder / "forest.png", strokes],
+    ]
+    alternate([commands])  # fills the cache
+    ours, theirs = alternate([commands] * 5)
+    yield "`--scribbles`: time over a random forest", f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}"
 
 
 def startup(folder: Path) -> Iterator[Row]:
     ours, python = alternate([[[SAF, "--help"], [sys.executable, "-c", "pass"]]] * 9)
-    yield "`saf --help`, beside an empty Python", f"{ours}; {python}", f"{ours.seconds:.2f} s", "≤ 0.2 s"
+    yield "`saf --help`, beside an empty Python", f"{ours}; {python}", f"{ours.seconds:.2f} s"
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = alternate([[["env", f"NUMBA_CACHE_DIR={cache}", *segment(folder, PHOTOS[0])]] * 2])
-    yield "The first run, which compiles, beside the second", f"{cold}; {warm}", f"{cold.seconds:.0f} s", "≤ 30 s"
+    yield "The first run, which compiles, beside the second", f"{cold}; {warm}", f"{cold.seconds:.0f} s"
 
 
 if __name__ == "__main__":
-    run_rows(__doc__, [default, paper, patches, startup])
+    run_rows(__doc__, [default, paper, patches, scribbles, startup])

@@ -56,7 +56,8 @@ def strokes(lines: dict[str, list[list[tuple[int, int]]]]) -> np.ndarray:
     return np.asarray(layer)
 
 
-GLAND = [[(20, 30), (45, 70), (50, 120)], [(130, 25), (170, 60), (195, 110)], [(110, 170), (150, 205), (195, 200)]]
+GLAND = [[(20, 30), (45, 70), (50, 120)], [(130, 25), (170, 60), (195, 110)], [(120, 215), (155, 225), (195, 200)]]
+LUMEN = [(52, 60), (80, 115), (112, 170)]
 STROMA = [[(240, 30), (243, 90), (236, 140)], [(15, 235), (50, 250)], [(225, 205), (240, 240)]]
 
 if __name__ == "__main__":
@@ -69,7 +70,8 @@ if __name__ == "__main__":
         "cells": noisy_cells(),
         "textures": texture_mosaic(),
         "page": data.page(),
-        "strokes/b": strokes({"#00c000": GLAND, "#0050ff": STROMA}),
+        "first-strokes": strokes({"#00c000": GLAND, "#0050ff": STROMA}),
+        "strokes/b": strokes({"#00c000": [*GLAND, LUMEN], "#0050ff": STROMA}),
     }
     for name, (top, left) in zip("abcd", np.ndindex(2, 2), strict=True):
         images[f"tissue/{name}"] = data.immunohistochemistry()[256 * top :, 256 * left :][:256, :256]

@@ -37,7 +37,7 @@ from saf_cli.options import CHOICES, Options
 @flags.method("rho", "step", "seed", "max_steps")
 @click.option("--trace", is_flag=True, help="Also write the course of the flow, as a table and a plot.")
 def graph(file: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
-    """Find the communities of a graph. FILE is an edge list, GML, GraphML or Matrix Market.
+    """Find the communities of a graph. FILE is an edge list, an adjacency matrix, SIF, GML, GraphML or Matrix Market.
 
     It writes each node's label as CSV, a JSON summary and, for a small graph, a drawing.
     """

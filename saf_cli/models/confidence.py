@@ -10,13 +10,13 @@ from saf_cli.picture import Picture
 from saf_cli.scribbles.cues import blur
 
 _WINDOW = (1, 2)  # dilations
-_CLEAR_LEAD = 3.0  # nats, at which a lead counts half
+_CLEAR_LEAD = 3.0  # nats, at which a lead counts about two thirds
 
 
 def lead_by_evidence(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """From −1 to 1 for each row: how far its label, which counts from 1, is ahead of the best other."""
     own, other = _own_and_best_other(logits, labels)
-    return (own - other) / (np.abs(own - other) + _CLEAR_LEAD)
+    return -np.sign(own - other) * np.expm1(-np.abs(own - other) / _CLEAR_LEAD)
 
 
 def lead_by_distance(features: np.ndarray, centres: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def _blend(image: np.ndarray, paint: np.ndarray, opacity: np.ndarray, valid: np.
 def tinted(image: np.ndarray, labels: np.ndarray, key: Key) -> Image.Image:
     """The image, with each label tinted and outlined in its colour. `labels` count from 1."""
     edge = _outlines(labels)
-    tint = _TINT * min(_FEW / len(key.titles), 1) ** 0.6
+    tint = _TINT * min(_FEW / len(key.titles), 1) ** 0.75
     outline = max(_OUTLINE * min(_SPARSE / max(edge.mean(), 1e-9), 1) ** 0.8, tint)
     opacity = np.rint(255 * np.array([tint, outline])).astype(np.uint8)[edge.view(np.uint8)]
     return _blend(image, np.pad(key.colours, ((1, 0), (0, 0))).take(labels, axis=0), opacity, labels > 0)

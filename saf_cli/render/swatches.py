@@ -24,7 +24,7 @@ def value_lines(prototype: np.ndarray) -> list[str]:
     """Its values as a few short lines. Of many bands, only their range."""
 
     def number(value: float) -> str:
-        return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+        return f"{value:.0f}" if 30 <= np.abs(prototype).max() < 1e6 else f"{value:.3g}"
 
     if len(prototype) > 8:
         return [f"{len(prototype)} bands", f"{number(prototype.min())} to {number(prototype.max())}"]

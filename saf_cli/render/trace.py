@@ -29,7 +29,7 @@ def trace_plot(trace: Trace) -> np.ndarray:
         entropy.set(ylabel="Entropy / log c", yscale="log", ylim=(SETTLED / 10, 1.5))
         entropy.yaxis.set_major_formatter("{x:g}")  # the default is mathtext
         rank.plot(steps, trace.confusion_trace, marker=marker)
-        rank.set(xlabel="Step", ylabel="tr B(W)", ylim=(0, 1.05 * c), xlim=(0, max(steps[-1], 1)))
+        rank.set(xlabel="Step", ylabel="Labels in use, tr B(W)", ylim=(0, 1.05 * c), xlim=(0, max(steps[-1], 1)))
         rank.locator_params(integer=True)
         rank.text(0.98, 0.06, f"ends at {trace.confusion_trace[-1]:.2f}", ha="right", transform=rank.transAxes)
         for axes in figure.axes:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from tests.commands.running import SAMPLES
 from tests.scribbles.drawing import stripes, strokes_on
 
 pytest.importorskip("napari", reason="the extra napari is absent; run make test-napari")
@@ -50,8 +51,6 @@ def test_strokes_give_layers_and_a_model_for_the_command(qtbot, viewer, widget, 
     strokes.paint((40, 10), 9)
     run(qtbot, widget)
     assert len(viewer.layers) == 4 and labels.data[40, 10] == 9
-    if screenshot := os.environ.get("SAF_SCREENSHOT"):
-        viewer.screenshot(screenshot, canvas_only=False, flash=False)
 
     widget.save_model(tmp_path / "model.npz")
     Image.fromarray(stripes(seed=1)[0]).save(tmp_path / "other.png")
@@ -84,3 +83,17 @@ def test_an_error_is_shown_in_the_widget(qtbot, viewer, widget):
     widget.strokes.value = viewer.add_labels(np.zeros_like(image))
     run(qtbot, widget)
     assert "no strokes" in widget.status.value
+
+
+def test_the_picture_in_the_docs(qtbot, viewer, widget, tmp_path):
+    """With SAF_SCREENSHOT=docs/images/napari.png, it redraws that file."""
+    layer = np.array(Image.open(SAMPLES / "strokes" / "b.png"))
+    viewer.add_image(np.array(Image.open(SAMPLES / "tissue" / "b.png")), name="tissue")
+    widget.strokes.value = viewer.add_labels((layer[..., 3] > 0) * (1 + (layer[..., 2] > 0)), name="strokes")
+    widget.names.value = "gland,stroma"
+    run(qtbot, widget)
+    shot = viewer.screenshot(
+        os.environ.get("SAF_SCREENSHOT", str(tmp_path / "shot.png")), canvas_only=False, flash=False
+    )
+    viewer.layers["tissue labels"].visible = False
+    assert (viewer.screenshot(canvas_only=False, flash=False) != shot).any(axis=-1).mean() > 0.1
