@@ -19,13 +19,13 @@ def number_or_auto(text: str) -> float | str:
     try:
         return "auto" if text.lower() == "auto" else float(text)
     except ValueError:
-        raise ValueError(f"{text!r} is neither a number nor auto") from None
+        raise click.BadParameter(f"{text!r} is neither a number nor auto") from None
 
 
 def size(text: str) -> int:
     match = re.fullmatch(r"(\d+\.?\d*(?:e\d{1,2})?|\.\d+) *(?:([kmgt])(i?))?b?", text.strip().lower())
     if not match or not float(match[1]):
-        raise ValueError(f"{text!r} is not a size such as 800MB, 1.5GB or 2GiB")
+        raise click.BadParameter(f"{text!r} is not a size such as 800MB, 1.5GB or 2GiB")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 

@@ -23,7 +23,7 @@ def _values(name: str, kind: Callable[[str], object], example: str, text: str) -
         except ValueError:
             parsed = []
         if not 0 < len(parsed) <= _MOST_VALUES:
-            raise ValueError(f"{given!r} is not a list of 1 to {_MOST_VALUES} values, such as {example}")
+            raise click.BadParameter(f"{given!r} is not a list of 1 to {_MOST_VALUES} values, such as {example}")
         return parsed
 
     return click.option(*flags.spellings(name), f"{name}_values", type=values, metavar="LIST", help=text)
