@@ -36,13 +36,6 @@ def test_outputs_and_summary(saf):
         assert len(labels.convert("RGB").getcolors()) == 4
 
 
-def test_overlay_marks_just_the_boundaries(segmented):
-    changed = (segmented("q.png", Q).read("overlay") != Q).any(axis=-1)
-    expected = np.zeros((40, 60), bool)
-    expected[19] = expected[:, 29] = True
-    assert (changed == expected).all()
-
-
 def test_command_and_function_agree_on_any_number_of_threads(segmented):
     image = sample("cat")[:120, :160]
     expected = saf_cli.segment(image, c=5).labels

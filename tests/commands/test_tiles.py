@@ -84,7 +84,8 @@ def test_a_large_overlay_is_thinned_out(segmented, monkeypatch):
     image = cells((80, 100))[0]
     result = segmented("a.png", image, "--c", 1)
     assert result["preview"]["step"] == 3
-    assert (result.read("overlay") == image[::3, ::3]).all()
+    tint = np.array(list(bytes.fromhex(result["colours"][0][1:])))
+    assert np.abs(result.read("overlay")[:27, :34] - (0.7 * image[::3, ::3] + 0.3 * tint)).max() < 2
 
 
 @pytest.mark.parametrize("flags", [["--regions"], ["--kernel", "exact"], ["--sketch-power", 2]])

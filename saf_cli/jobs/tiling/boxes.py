@@ -98,9 +98,9 @@ def overhead(shape: Sequence[int], size: Sequence[int], halo: Sequence[int]) -> 
     return math.prod(1 + 2 * reach * (count - 1) / length for length, count, reach in axes)
 
 
-def block_size(frame: Frame, unit: Sequence[int], pixels: int = _BLOCK_PIXELS) -> tuple[int, ...]:
+def block_size(frame: Frame, unit: Sequence[int], pixels: int | None = None) -> tuple[int, ...]:
     """A multiple of `unit` that is cheap to hold, and that covers whole stored pieces where it can."""
-    most = min(pixels, _BLOCK_BYTES // (frame.channels * frame.dtype.itemsize))
+    most = min(pixels or _BLOCK_PIXELS, _BLOCK_BYTES // (frame.channels * frame.dtype.itemsize))
     size = list(unit)
     for extents in (frame.chunks or unit, frame.shape):
         for axis in reversed(range(len(size))):
@@ -109,6 +109,6 @@ def block_size(frame: Frame, unit: Sequence[int], pixels: int = _BLOCK_PIXELS) -
     return tuple(size)
 
 
-def blocks(frame: Frame, pixels: int = _BLOCK_PIXELS) -> list[Box]:
+def blocks(frame: Frame, pixels: int | None = None) -> list[Box]:
     """The boxes for one pass over a frame."""
     return list(cut(frame.shape, block_size(frame, (1,) * len(frame.shape), pixels)))
