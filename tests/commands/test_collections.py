@@ -47,9 +47,9 @@ def test_slices_are_read_in_tiles_under_a_folder_of_masks(segmented, in_tiles):
 
 def test_each_subfolder_is_a_volume_for_every_command(saf):
     slices("in/a/{}.png", VOLUME[:2]), slices("in/b/c/{}.png", VOLUME[:3])
-    assert saf("segment", "in", "--stack", "-r", "--c", 2).status == 0
+    assert saf("segment", "in", "--stack", "-r", "--c", 4, "--neigh", 1).status == 0
     assert (Result("a")["shape"][0], Result("c", "saf-out/b")["shape"][0]) == (2, 3)
-    assert saf("sweep", "in/a/*.png", "--stack", "--c", "2", "--s", "1", "--neigh", "3").status == 0
+    assert saf("sweep", "in/a/*.png", "--stack", "--c", "4", "--s", "1", "--neigh", "1").status == 0
     assert Result("a.sweep")["shape"][0] == 2
 
 
@@ -86,10 +86,11 @@ def test_the_files_of_one_ome_tiff_give_one_result(saf, companion):
         content = '<BinaryOnly MetadataFile="z.companion.ome" UUID="urn:uuid:9"/>' if companion else image
         save(f"in/z{z}.ome.tif", VOLUME[z], description=xml(z, content), metadata=None)
     Path("in/z.companion.ome").write_text(xml(9, image))
+    flags = ("--c", 4, "--neigh", 1)
     assert np.array_equal(read_one("in/z1.ome.tif").values[..., 0], VOLUME[:3])
-    assert is_redone(saf, "in") and len(listing()) == 5 and not is_redone(saf, "in")
+    assert is_redone(saf, "in", *flags) and len(listing()) == 5 and not is_redone(saf, "in", *flags)
     save("in/z2.ome.tif", VOLUME[5], description=xml(2, content), metadata=None)
-    assert is_redone(saf, "in")
+    assert is_redone(saf, "in", *flags)
 
 
 def test_a_copy_of_an_ome_tiff_is_an_image_of_its_own(saf):
@@ -98,7 +99,7 @@ def test_a_copy_of_an_ome_tiff_is_an_image_of_its_own(saf):
     text = text.replace('PlaneCount="1"/>', f'PlaneCount="1"><UUID FileName="a.tif">{uuid}</UUID></TiffData>')
     assert "FileName" in text
     save("in/a.tif", G, description=text, metadata=None), save("in/0.tif", G, description=text, metadata=None)
-    assert "2 written" in saf("segment", "in", "--c", 2).err
+    assert "2 written" in saf("segment", "in", "--c", 4).err
 
 
 @pytest.mark.parametrize(
@@ -123,7 +124,7 @@ def test_the_last_line_counts_what_a_scan_passed_over(saf):
     save("in/a.png", Q)
     for name in ("b.czi", "c.CZI", "d.nd2", "notes.txt", "a.png.aux.xml", ".e.czi"):
         Path("in", name).touch()
-    assert saf("segment", "in", "--c", 2).err.endswith("passed over 3 files of other formats (2 .czi, 1 .nd2)\n")
+    assert saf("segment", "in", "--c", 4).err.endswith("passed over 3 files of other formats (2 .czi, 1 .nd2)\n")
     Path("in/a.png").unlink()
     assert saf("segment", "in").refused(1, "no images", "2 .czi")
 
@@ -133,7 +134,9 @@ def test_a_pattern_is_expanded_unless_a_file_has_its_name(saf):
         save(name, Q[::4, ::4])
 
     def done(pattern):
-        return [line.split(":")[0] for line in saf("segment", pattern, "-o", ".").err.splitlines() if "->" in line]
+        return [
+            line.split(":")[0] for line in saf("segment", pattern, "--c", 1, "-o", ".").err.splitlines() if "->" in line
+        ]
 
     assert done("[a].png") == ["[a].png"]
     assert done("*.png") == ["[a].png", "a.png"]

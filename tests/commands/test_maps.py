@@ -87,10 +87,10 @@ def test_a_fourth_band_is_a_channel_unless_it_is_real_alpha(name, options):
 def test_a_world_file_places_the_labels(saf, segmented, name, sidecar):
     Path(sidecar).write_bytes(b"10\r\n0\r\n0\r\n-10\r\n500005\r\n3999995\r\n")
     Path("o.prj").write_text(PLACE["crs"].to_wkt())
-    result = segmented(name, Q, "--c", 4)
+    result = segmented(name, Q, "--c", 1)
     assert place_of(result.path("labels")) == PLACE and (result["spacing"], result["spacing_unit"]) == ([10, 10], "m")
     Path(sidecar).write_text("20\n0\n0\n-20\n0\n0\n")
-    assert "skipped" not in saf("segment", name, "--c", 4, "--skip-existing").err
+    assert "skipped" not in saf("segment", name, "--c", 1, "--skip-existing").err
 
 
 def test_a_sidecar_that_cannot_be_read_is_named():
@@ -114,7 +114,7 @@ def test_without_the_extra_a_sidecar_is_named_and_a_format_refused(saf, without)
     write("h.img", CUBE, "ENVI"), save("o.tif", Q)
     Path("o.tfw").write_text("10\n0\n0\n-10\n0\n0\n")
     without("rasterio", "gdal")
-    done = saf("segment", "o.tif", "-q")
+    done = saf("segment", "o.tif", "--c", 1, "-q")
     assert done.status == 0 and all(words in done.err for words in ("warning", "o.tfw", "pip install '.[geo]'"))
     assert saf("segment", "h.img").refused(1, "pip install '.[geo]'")
 
@@ -201,6 +201,6 @@ def test_gdal_reads_local_files_only(saf):
         write("j.jp2", Q, "JP2OpenJPEG"), write("g.tif", Q)
         for name in ("v.jp2", "j.jp2.ovr", "g.tif.msk"):
             Path(name).write_text(f'<VRTDataset rasterXSize="60" rasterYSize="40">{band}</VRTDataset>')
-        done = saf("segment", "v.jp2", "j.jp2", "g.tif", "--c", 4)
+        done = saf("segment", "v.jp2", "j.jp2", "g.tif", "--c", 1)
         server.shutdown()
     assert "1 written, 0 skipped, 2 failed" in done.err and not asked

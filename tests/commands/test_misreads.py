@@ -73,8 +73,10 @@ def test_a_lossy_mask_keeps_its_dim_parts():
 
 def test_a_mask_that_excludes_nothing_is_a_warning(saf):
     save("q.png", Q)
-    assert "excludes nothing" in saf("segment", "q.png", "-q", "--mask", save("m.png", DISC + np.uint8(1))).err
-    assert not saf("segment", "q.png", "-q", "--mask", save("m.png", DISC)).err
+    assert (
+        "excludes nothing" in saf("segment", "q.png", "--c", 4, "-q", "--mask", save("m.png", DISC + np.uint8(1))).err
+    )
+    assert not saf("segment", "q.png", "--c", 4, "-q", "--mask", save("m.png", DISC)).err
 
 
 @pytest.mark.parametrize("nodata", [None, -9999])
@@ -102,7 +104,7 @@ def test_a_shared_model_leaves_out_bands_that_any_input_lacks(saf):
 @pytest.mark.parametrize("name", ["n.tif", "n.png"])
 def test_a_band_that_may_be_alpha_is_a_warning_and_can_be_kept(saf, segmented, name):
     save(name, np.dstack([Q * 0 + 90, GREY]))
-    assert "--channels 1,2,3,4" in saf("segment", name, "-q").err
+    assert "--channels 1,2,3,4" in saf("segment", name, "--c", 1, "-q").err
     result = segmented(name, None, "--channels", "1,2,3,4", "--c", 4)
     assert same_partition(result.labels, FOUR) and not result["warnings"]
 

@@ -13,7 +13,7 @@ from ome_zarr_models import v04, v05
 from PIL import Image
 
 from saf_cli.io.read import open_image
-from tests.commands.running import cells, save
+from tests.commands.running import save
 from tests.io.samples import FOUR, G, Q, read_one
 
 pytestmark = [
@@ -34,7 +34,7 @@ def test_tiff_has_strips_for_imagej(segmented):
 
 
 def test_piece_by_piece_only_a_tiled_input_gives_tiles(segmented, in_tiles):
-    image, flags = cells((20, 300))[0], ("--c", 4, "--neigh", 3)
+    image, flags = np.tile(Q[10:30], (1, 5, 1)), ("--c", 4, "--neigh", 1)
     stripped, tiled = segmented("a.tif", image, *flags), segmented("b.tif", image, *flags, tile=(16, 16))
     assert stripped["tiles"] > 1 and not is_tiled(stripped) and is_tiled(tiled)
     assert np.array_equal(stripped.read("reconstruction"), tiled.read("reconstruction"))
