@@ -82,7 +82,7 @@ def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
     """The frames of `layers`, one for each frame of `source`, and of its size."""
     frames = layers.frames
     if layers.is_map == source.is_map and frames[0].calibration.affine and source.frames[0].calibration.affine:
-        aligned = [_on_grid(frame, source.frames[0]) for frame in frames]
+        aligned = [_on_grid(frame, source.stated_frame or source.frames[0]) for frame in frames]
         if all(aligned):
             frames = list(filter(None, aligned))
         else:

@@ -127,6 +127,8 @@ class Source:
     nifti_header: Any = None
     # The files of a volume of numbered slices, in order.
     slice_files: tuple[Path, ...] = ()
+    # The first frame as the file states it, once --pixel-size has replaced that.
+    stated_frame: Frame | None = None
     # The 1-based number of the frame that was picked from several.
     picked_frame: int | None = None
     resources: ExitStack = field(default_factory=ExitStack, repr=False)
@@ -168,6 +170,7 @@ class Source:
 
     def set_pixel_size(self, size: PixelSize) -> None:
         """In place of the file's. A map stays as it is, whereas a scanner's grid stretches."""
+        self.stated_frame = self.frames[0]
         for index, frame in enumerate(self.frames):
             calibration = frame.calibration.with_pixel_size(size, frame.axes)
             self.frames[index] = replace(

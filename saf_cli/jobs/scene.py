@@ -142,10 +142,9 @@ def without_bands(options: Options, dead: Sequence[int], channels: int) -> Optio
 def open_scene(path: Path, reading: Reading) -> Iterator[Scene]:
     """Reads only headers."""
     with _open_source(path, reading) as source:
-        masks = open_mask(reading.mask, source) if reading.mask else []
-        if reading.pixel_size:  # only now, since a mask is matched to the file's own grid
+        if reading.pixel_size:
             source.set_pixel_size(reading.pixel_size)
-        yield Scene(source, masks)
+        yield Scene(source, open_mask(reading.mask, source) if reading.mask else [])
 
 
 def _open_source(path: Path, reading: Reading) -> Source:

@@ -11,6 +11,7 @@ import pytest
 from pydicom import uid
 
 from saf_cli.errors import SafError
+from saf_cli.io.calibration import PixelSize
 from saf_cli.io.read import open_image, open_mask
 from tests.commands.running import listing
 from tests.io.samples import FOUR, G, Q, noise, read_one
@@ -91,6 +92,7 @@ def test_a_nifti_mask_is_turned_to_the_image_s_grid(orientation):
     keep = (noise(VOLUME.shape) > 128).astype(np.uint8)
     nibabel.save(nibabel.Nifti1Image(keep, AFFINE).as_reoriented(np.array(orientation)), "m.nii.gz")
     with open_image(nifti("v.nii", VOLUME)) as source:
+        source.set_pixel_size(PixelSize((7.0,), "mm"))
         assert np.array_equal(open_mask("m.nii.gz", source)[0].read(np.s_[1:, 3:9]), keep.T[1:, 3:9])
         assert not source.warnings
         open_mask(nifti("elsewhere.nii", keep, np.eye(4)), source)
