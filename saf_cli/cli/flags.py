@@ -122,7 +122,10 @@ output_format = click.option(
     help="Of labels, objects and reconstructions. auto follows the input; tif holds plain ids.  [default: auto]",
 )
 max_memory = click.option(
-    "--max-memory", type=size, metavar="SIZE", help="Work in tiles to stay below this.  [default: 1.5GB, or less in a container]"
+    "--max-memory",
+    type=size,
+    metavar="SIZE",
+    help="Work in tiles to stay below this.  [default: 1.5GB, or less in a container]",
 )
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Send files and tiles to this Dask cluster.")
 threads = click.option(

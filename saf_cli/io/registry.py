@@ -133,8 +133,8 @@ def detect_format(path: Path) -> Format:
             return row
     if header := header_file(path):
         return detect_format(header)
-    if path.suffix.lower() in _DATA_SUFFIXES and is_present(header := path.with_suffix(".hdr")):
-        raise SafError(f"{header.name} is no NIfTI header, nor ASCII text that begins with ENVI; export it again")
+    if path.suffix.lower() in _DATA_SUFFIXES and is_present(path.with_suffix(".hdr")):
+        raise SafError(f"{path.stem}.hdr is no NIfTI header, nor ASCII text that begins with ENVI; export it again")
     if path.suffix.lower() in DICOM.suffixes.split() and head[:2] in (b"\x02\x00", b"\x08\x00", b"\x00\x08"):
         return DICOM
     raise SafError(f"it is not a known image format; convert it to one of {', '.join(row.name for row in FORMATS)}")
