@@ -42,7 +42,7 @@ def _write(path: Path, image: np.ndarray) -> Path:
     return path
 
 
-def _race(folder: Path, image: np.ndarray, suffix: str, c: int, method: str, rounds: int = ROUNDS) -> list[Cost]:
+def _race(folder: Path, image: np.ndarray, suffix: str, c: int, method: str) -> list[Cost]:
     """The costs of saf and of a script. A corner of the image runs first, to bring the libraries into the cache."""
     written = ".png" if suffix == ".jpg" else suffix
 
@@ -53,7 +53,7 @@ def _race(folder: Path, image: np.ndarray, suffix: str, c: int, method: str, rou
     alternate([commands(_write(folder / f"corner{suffix}", image[(slice(_WARM_UP_SIDE),) * 3]))])
     runs = commands(_write(folder / f"large{suffix}", image))
     measure(*runs[0])  # compiles the kernels that only a large image needs
-    return alternate([runs] * rounds)
+    return alternate([runs] * ROUNDS)
 
 
 def _jpeg_rows(folder: Path, image: np.ndarray, kind: str, c: int) -> Iterator[Row]:
@@ -92,9 +92,13 @@ def volume(folder: Path) -> Iterator[Row]:
 
 
 def atropos(folder: Path) -> Iterator[Row]:
-    title = f"{' × '.join(map(str, VOLUME))} volume, c = 3"
-    ours, theirs = _race(folder, phases(VOLUME), ".tif", 3, "atropos", rounds=1)  # it is slow
-    yield f"{title}: times faster than Atropos", f"{ours}; {theirs}", f"{theirs.seconds / ours.seconds:.1f}"
+    """It may take hours, and so is stopped at ten times saf's time."""
+    path = _write(folder / "large.tif", phases(VOLUME))
+    ours = measure(SAF, "segment", path, "--c", 3, "--quiet", "-o", folder / "out")
+    limit = round(10 * ours.seconds)
+    theirs = measure("timeout", limit, sys.executable, "-m", "benchmarks.scripts", "atropos", path, folder / "a.tif", 3)
+    ratio = f"{'over ' * (theirs.seconds >= limit)}{theirs.seconds / ours.seconds:.1f}"
+    yield f"{' × '.join(map(str, VOLUME))} volume, c = 3: times faster than Atropos", f"{ours}; {theirs}", ratio
 
 
 def tenfold(folder: Path) -> Iterator[Row]:

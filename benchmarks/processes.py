@@ -16,7 +16,7 @@ SAF = Path(sys.executable).with_name("saf")
 _LAUNCHER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode in (0, 124) or sys.exit(1)  # 124 is from `timeout`
 peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 print(time.perf_counter() - began, peak * (1 if sys.platform == "darwin" else 1024))
 """

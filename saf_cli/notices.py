@@ -24,3 +24,7 @@ def long_run_notice(seconds: float) -> str:
 def poor_fit_message(kind: str) -> str:
     remedy = "include such images when you learn it" + ", or learn it with --flatten on" * (kind == "model")
     return f"the {kind} fits this image much worse than those that it was learned on; check the result, and {remedy}"
+
+
+def unnamed_message(found: int, named: int) -> str:
+    return f"only {found} of the {named} named classes were found, so the labels are left unnamed"

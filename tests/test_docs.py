@@ -17,7 +17,7 @@ from PIL import Image
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their examples are slow, and do not depend on the size of the images.
-HALF_SIZE = ("README.md", "commands.md", "parameters.md", "patches.md")
+HALF_SIZE = ("README.md", "strokes.md", "commands.md", "parameters.md", "patches.md")
 
 
 def examples(page):
@@ -56,7 +56,7 @@ def run(language, code, folder, preloaded=None):
 def test_the_examples_run(page, tmp_path, preloaded):
     """The README's use the installed command itself."""
     samples = shutil.copytree(ROOT / "sample_images", tmp_path / "sample_images")
-    for path in samples.glob("*.png") if page.name in HALF_SIZE else ():
+    for path in samples.rglob("*.png") if page.name in HALF_SIZE else ():
         with Image.open(path) as image:
             image.resize((image.width // 2, image.height // 2), Image.Resampling.NEAREST).save(path)
     for language, code in examples(page):

@@ -15,7 +15,7 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model, fitting_bytes_per_pixel, model_type
-from saf_cli.notices import poor_fit_message
+from saf_cli.notices import poor_fit_message, unnamed_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
 
@@ -62,7 +62,10 @@ def guarded_fit(
     dense = 8 * pixels**2 if options.kernel == "exact" else 0
     needed = pixels * fitting_bytes_per_pixel(options, channels, ndim, any(one.strokes for one in pictures)) + dense
     require_memory(needed, f"{pixels:,} pixels", "use kernel='nystrom'" if dense else _USE_TILES)
-    return fit_model(pictures, options, colours, progress, legend)
+    model, predictions = fit_model(pictures, options, colours, progress, legend)
+    if legend and not model.legend:
+        warnings.warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
+    return model, predictions
 
 
 def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -> Prediction:

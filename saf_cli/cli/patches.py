@@ -8,7 +8,7 @@ import click
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
 from saf_cli.cli.help import GroupedCommand
-from saf_cli.options import PATCH_DEFAULTS, Options
+from saf_cli.options import CHOICES, PATCH_DEFAULTS, Options
 
 _LEARNED = "the dictionary's"
 
@@ -34,7 +34,8 @@ def patches() -> None:
 @flags.printing
 @flags.max_memory
 @flags.threads
-@flags.method("preset", "sigma", "rho", "step", "weights", "kernel", "landmarks", weights="uniform")
+@flags.method("preset", "sigma", "rho", "step", "weights", "landmarks", weights="uniform")
+@click.option("--kernel", type=click.Choice(CHOICES["kernel"]), hidden=True)  # patches take only the default
 @flags.method("seed", "max_steps")
 def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Learn one dictionary from all images together. Each IMAGE is a file or a folder.

@@ -51,6 +51,7 @@ class Raster:
     valid: Sequence[Sliceable] | None
     piecewise: bool = False
     indexed: bool = True
+    graded: bool = False
 
     @property
     def axes(self) -> str:

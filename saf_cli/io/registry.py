@@ -60,7 +60,7 @@ FORMATS = (
     _pillow("AVIF", rb"....ftyp(....){0,8}avi[fs]", ".avif"),
     Format("HEIC", rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", ".heic .heif .hif", "heif:open_heif", views=True),
     _pillow("PBM", rb"P[14]\s", ".pbm"),
-    Format("PNM", rb"P[2356Ff]\s", ".pgm .ppm .pnm .pfm", "netpbm:open_netpbm"),
+    Format("PNM", rb"P[2356Ff]\s", ".pgm .ppm .pnm .pfm", "netpbm:open_netpbm", views=True),
     Format("NPY", rb"\x93NUMPY", ".npy", "npy:open_npy"),
     ZARR,
     NIFTI,

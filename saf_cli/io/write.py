@@ -68,12 +68,14 @@ def write_raster(
     valid: Sequence[Sliceable] | None = None,
     piecewise: bool = False,
     chosen: OutputFormat = "auto",
+    graded: bool = False,
 ) -> None:
     """Write one array for each frame of `source`, atomically, in the format of the suffix from `raster_suffix`.
 
     Frames with only spatial axes are ids, where 0 means excluded. With `palette` (N × 3 uint8; row i colours id i, so
     that row 0 is for the excluded) they are written indexed; without it, as grey of their own width.
     A `chosen` TIFF is grey too, with the palette as a lookup table, so that every library reads ids from it.
+    `graded` frames are stored like ids, but are not declared to be labels.
 
     Frames with a channel axis, of length 1 for grey, are pixel values. If any pixel is excluded, pass `valid`: one
     spatial array for each frame, non-zero at the pixels that count, for which the labels will do. The others become
@@ -82,7 +84,7 @@ def write_raster(
     TIFF and Zarr ask the frames for small boxes, each once. TIFF goes slice by slice and row by row, so that a lazy
     frame should be cheap to index in that order.
     """
-    path, raster = Path(path), Raster(frames, source, palette, valid, piecewise, indexed=chosen != "tif")
+    path, raster = Path(path), Raster(frames, source, palette, valid, piecewise, indexed=chosen != "tif", graded=graded)
     with silence_libraries(), atomic_path(path) as temporary:
         if path.suffix == ".png":
             save_png_raster(temporary, raster)

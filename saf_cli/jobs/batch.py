@@ -11,7 +11,7 @@ from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.jobs.duration import announce_duration, announce_stage
 from saf_cli.jobs.fit_inputs import fit_together
-from saf_cli.jobs.inputs import find_inputs
+from saf_cli.jobs.inputs import find_inputs, located
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request
@@ -57,6 +57,7 @@ def _report(outcomes: Sequence[Outcome], request: Request) -> None:
     """Write what covers the whole batch."""
     done = [outcome for outcome in outcomes if not outcome.error]
     if request.table and done:
+        check_destination(request.table, ())  # a result may have taken its name
         write_table(request.table, done)
         if len(done) > 1 and not (request.model or request.save_model or request.palette or request.reading.scribbles):
             warn(
@@ -71,7 +72,12 @@ def _run_inputs(
     paths: Sequence[Path], request: Request, progress: Progress, order: dict[Path, int]
 ) -> Iterator[Outcome]:
     """`order` gains the position of each input, since a cluster finishes them in any."""
-    inputs, failures, reading = find_inputs(paths, request.recursive, request.reading)
+    scribbles = request.reading.scribbles
+    # A scan passes over the folder of strokes, unless that is the images' own.
+    own = {folder for path in map(located, paths) for folder in (path, path.parent) if folder.is_dir()}
+    apart = None if scribbles and located(scribbles) in own else scribbles
+    inputs, failures, reading = find_inputs(paths, request.recursive, replace(request.reading, scribbles=apart))
+    reading = replace(reading, scribbles=scribbles)
     request = replace(request, reading=reading)
     if reading.scribbles and inputs:
         from saf_cli.jobs.guided.reading import with_strokes

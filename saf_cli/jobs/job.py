@@ -26,6 +26,7 @@ from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, pre
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
 from saf_cli.models.contract import Model
+from saf_cli.notices import unnamed_message
 from saf_cli.picture import NOTHING_VALID
 
 _LIGHT_BYTES = 20_000_000
@@ -71,6 +72,8 @@ class Job:
         if not mosaic.counts[1:].any():
             raise SafError(NOTHING_VALID)
         trace = model.trace if self.request.trace else None
+        if self.request.legend and not model.legend:
+            self.scene.source.warnings.append(unnamed_message(len(model.prototypes), len(self.request.legend.names)))
         measured, polygons = self._measure(model, mosaic)
         self._outputs = Outputs(
             self.scene, model, mosaic, not self.budget.whole, measured, polygons, trace, self.request.output_format

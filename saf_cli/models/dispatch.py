@@ -10,7 +10,6 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.notices import warn
 from saf_cli.options import Options
 from saf_cli.picture import Picture, require_valid
 
@@ -41,12 +40,6 @@ def fit_model(
     if len(counts := sorted({picture.channels for picture in pictures})) > 1:
         raise SafError(f"some images have {counts[0]} channel(s) and some {counts[-1]}; convert them to one kind")
     model, predictions = model_type(options).fit(pictures, options, palette, progress)
-    return replace(model, legend=_for_labels_found(legend, len(model.prototypes))) if legend else model, predictions
-
-
-def _for_labels_found(legend: Legend, count: int) -> Legend:
-    """Which of the names belongs to a class that was not found is not known, so then none is used."""
-    if len(legend.names) in (0, count):
-        return legend
-    warn(f"only {count} of the {len(legend.names)} named classes were found, so the labels are left unnamed")
-    return replace(legend, names=())
+    if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing
+        model = replace(model, legend=legend)
+    return model, predictions

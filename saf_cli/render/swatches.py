@@ -6,15 +6,22 @@ SIDE = 70  # pixels
 
 
 def typical_pieces(image: np.ndarray, labels: np.ndarray, colours: np.ndarray, side: int = SIDE) -> list[np.ndarray]:
-    """For each label from 1, the square of the image that holds most of it; its colour if it is not in this plane."""
+    """For each label from 1, the square of the image that holds most of it, and of those the nearest to its colour.
+    A label that is not in this plane gets that colour."""
     side = min(side, *labels.shape)
     step = max(side // 8, 1)
-    coarse, span, pieces = labels[::step, ::step], side // step, []
+    span, pieces = side // step, []
+
+    def window_sums(plane: np.ndarray) -> np.ndarray:
+        sums = np.pad(plane[::step, ::step], ((1, 0), (1, 0))).cumsum(axis=0).cumsum(axis=1).astype(float)
+        return sums[span:, span:] - sums[:-span, span:] - sums[span:, :-span] + sums[:-span, :-span]
+
+    means = np.dstack([window_sums(plane) for plane in np.moveaxis(image, -1, 0)]) / span**2
     for label, colour in enumerate(colours, 1):
-        sums = np.pad(coarse == label, ((1, 0), (1, 0))).cumsum(axis=0).cumsum(axis=1)
-        inside = sums[span:, span:] - sums[:-span, span:] - sums[span:, :-span] + sums[:-span, :-span]
+        inside = window_sums(labels == label)
         best = np.argwhere(inside == inside.max())
-        top, left = np.minimum(best[len(best) // 2] * step, np.subtract(labels.shape, side)).tolist()
+        corner = best[np.abs(means[*best.T] - colour).sum(axis=1).argmin()]
+        top, left = np.minimum(corner * step, np.subtract(labels.shape, side)).tolist()
         piece = image[top : top + side, left : left + side]
         pieces.append(piece if inside.any() else np.broadcast_to(colour, piece.shape))
     return pieces

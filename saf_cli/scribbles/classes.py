@@ -11,7 +11,7 @@ from saf_cli.options import Options
 from saf_cli.picture import Strokes
 from saf_cli.scribbles.folds import deal_folds
 from saf_cli.scribbles.marks import Marks
-from saf_cli.scribbles.paints import MOST_CLASSES, Daubs, assign_paints, find_paints
+from saf_cli.scribbles.paints import MOST_CLASSES, PaintedPixels, assign_paints, find_paints
 
 
 def check_options(options: Options, *, palette: bool) -> None:
@@ -37,7 +37,7 @@ def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
     if not any(len(marks.places) for marks in drawn):
         raise SafError("it has no strokes on the image's valid pixels; draw at least one for each of two classes")
     joined = Marks.joined(drawn)
-    legend, labels = _by_colour(joined.daubs) if joined.daubs else _by_id(joined)
+    legend, labels = _by_colour(joined.pixels) if joined.pixels else _by_id(joined)
     count = len(legend.ids or legend.colours)
     if count > MOST_CLASSES:
         raise SafError(f"it has strokes of over {MOST_CLASSES} classes; use one id or plain colour for each class")
@@ -62,10 +62,10 @@ def _by_id(marks: Marks) -> tuple[Legend, np.ndarray]:
     return Legend(tuple(ids.tolist()), colours=colours * own), labels
 
 
-def _by_colour(daubs: Daubs) -> tuple[Legend, np.ndarray]:
+def _by_colour(pixels: PaintedPixels) -> tuple[Legend, np.ndarray]:
     """The label is −1 at a pixel whose paint is not clear."""
-    paints = find_paints(daubs)
-    labels = assign_paints(daubs, paints)
+    paints = find_paints(pixels)
+    labels = assign_paints(pixels, paints)
     used = np.unique(labels[labels >= 0])
     legend = Legend(colours=tuple(map(tuple, paints[used].tolist())))
     return legend, np.where(labels < 0, -1, np.searchsorted(used, labels))

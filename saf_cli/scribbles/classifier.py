@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saf_cli.scribbles.looks import Looks, find_looks
+from saf_cli.scribbles.mixture import Mixture, find_components
 from saf_cli.scribbles.trust import fit_trust, softmax
 
 # Strokes avoid boundaries, where the wider cues go wrong. So these must earn their trust, and the value need not.
@@ -33,7 +33,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Blend:
+class Stacking:
     """logits = Σ trust · evidence + prior. `trust` has an entry for each cue, and a last one for nearness."""
 
     trust: np.ndarray
@@ -42,34 +42,34 @@ class Blend:
     def logits(self, evidence: Sequence[np.ndarray]) -> np.ndarray:
         return np.tensordot(self.trust[: len(evidence)], np.array(evidence), 1) + self.prior[:, None]
 
-    def with_shares(self, evidence: Sequence[np.ndarray]) -> "Blend":
+    def with_shares(self, evidence: Sequence[np.ndarray]) -> "Stacking":
         shares = softmax(self.logits(evidence)).mean(axis=1)
         return replace(self, prior=_SHARE_WEIGHT * np.log(shares + _LEAST_SHARE))
 
 
-def fit_classes(sample: Sample) -> tuple[list[Looks], Blend, Blend]:
-    """Each cue's looks; their blend for any image; and for the image whose nearness the sample has."""
+def fit_classes(sample: Sample) -> tuple[list[Mixture], Stacking, Stacking]:
+    """Each cue's mixture; their stacking for any image; and for the image whose nearness the sample has."""
     classes, c = sample.classes, int(sample.classes.max()) + 1
     weights = _balanced(classes, c)  # strokes say nothing about the classes' shares
     cues = [_Cue(*pair, classes, weights) for pair in zip(sample.marked, sample.unmarked, strict=True)]
     held_out = [cue.held_out(sample.folds, c) for cue in cues]
     trust = fit_trust(np.array(held_out), classes, weights, np.array([0, *[_WIDE_COST] * (len(cues) - 1)]))
     trust[0] += not trust.any()  # nothing tells the strokes apart, yet each pixel should get the likeliest class
-    plain = near = Blend(np.append(trust, 0), np.zeros(c))
+    plain = near = Stacking(np.append(trust, 0), np.zeros(c))
     nearness = [] if sample.nearness is None else [sample.nearness]
     if nearness:
         doubt = 1 - weights @ softmax(plain.logits(held_out))[classes, np.arange(len(classes))]
-        seen = plain.logits([cue.looks.evidence(cue.unmarked.T, c) for cue in cues]).argmax(axis=0)
-        near = Blend(np.append(trust, _trust_in_nearness(nearness[0], seen, doubt)), np.zeros(c))
+        seen = plain.logits([cue.mixture.evidence(cue.unmarked.T, c) for cue in cues]).argmax(axis=0)
+        near = Stacking(np.append(trust, _trust_in_nearness(nearness[0], seen, doubt)), np.zeros(c))
     for _ in range(_ROUNDS):
-        evidence = [cue.looks.evidence(cue.unmarked.T, c) for cue in cues]
+        evidence = [cue.mixture.evidence(cue.unmarked.T, c) for cue in cues]
         posterior = softmax(near.logits(evidence + nearness))
         plain, near = plain.with_shares(evidence), near.with_shares(evidence + nearness)
         labels, sureness = posterior.argmax(axis=0), posterior.max(axis=0) ** _SURENESS
         sureness *= _UNMARKED_WEIGHT / (c * np.bincount(labels, sureness)[labels] + 1e-30)
         for cue in cues:
             cue.refit(labels, sureness)
-    return [cue.looks for cue in cues], plain, near
+    return [cue.mixture for cue in cues], plain, near
 
 
 def _balanced(labels: np.ndarray, c: int) -> np.ndarray:
@@ -89,28 +89,28 @@ def _trust_in_nearness(nearness: np.ndarray, seen: np.ndarray, doubt: float) -> 
 
 
 class _Cue:
-    """One cue's sample, and its present looks."""
+    """One cue's sample, and its present mixture."""
 
     def __init__(self, marked: np.ndarray, unmarked: np.ndarray, classes: np.ndarray, weights: np.ndarray) -> None:
         self.marked, self.unmarked, self._weights = marked, unmarked, weights
         self._spread = np.atleast_2d(np.cov(np.vstack([marked[:2], unmarked]).T))
-        self._members, self._owners = find_looks(marked, classes, weights, self._spread)
-        self.looks = self._fit(slice(None))
+        self._members, self._owners = find_components(marked, classes, weights, self._spread)
+        self.mixture = self._fit(slice(None))
 
-    def _fit(self, rows: slice | np.ndarray) -> Looks:
-        return Looks.fit(self.marked[rows], self._members[rows], self._owners, self._weights[rows], self._spread)
+    def _fit(self, rows: slice | np.ndarray) -> Mixture:
+        return Mixture.fit(self.marked[rows], self._members[rows], self._owners, self._weights[rows], self._spread)
 
     def held_out(self, folds: np.ndarray, c: int) -> np.ndarray:
-        """The evidence at each stroke pixel from the looks of the other folds."""
+        """The evidence at each stroke pixel from a mixture of the other folds."""
         evidence = np.zeros((c, len(folds)), np.float32)
         for fold in np.unique(folds) if folds.any() else ():
             evidence[:, folds == fold] = self._fit(folds != fold).evidence(self.marked[folds == fold].T, c)
         return evidence
 
     def refit(self, labels: np.ndarray, weights: np.ndarray) -> None:
-        """Each unmarked pixel joins the nearest look of its label."""
-        distances = np.where(self._owners[:, None] == labels, self.looks.distances(self.unmarked.T), np.inf)
-        self.looks = Looks.fit(
+        """Each unmarked pixel joins the nearest component of its label."""
+        distances = np.where(self._owners[:, None] == labels, self.mixture.distances(self.unmarked.T), np.inf)
+        self.mixture = Mixture.fit(
             np.vstack([self.marked, self.unmarked]),
             np.append(self._members, distances.argmin(axis=0)),
             self._owners,

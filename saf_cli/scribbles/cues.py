@@ -1,6 +1,6 @@
 """The cues: descriptions of a pixel that look ever farther around it. The strokes decide how much each one counts.
 
-Fixed by format 2: a stored model's looks fit only these filters. tests/stored/ pins them.
+Fixed by format 2: a stored model's mixtures fit only these filters. tests/stored/ pins them.
 """
 
 import itertools

@@ -11,7 +11,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.legend import MAX_ID
 from saf_cli.picture import Box, Picture
 from saf_cli.scribbles.ground import find_ground
-from saf_cli.scribbles.paints import MOST_CLASSES, Daubs, cut_into_pieces
+from saf_cli.scribbles.paints import MOST_CLASSES, PaintedPixels, cut_into_pieces
 
 _MOST_MARKED = 10_000_000
 _SAMPLE = 20_000
@@ -38,20 +38,20 @@ class Drawing:
 @dataclass(frozen=True)
 class Marks:
     """A row for each marked pixel that is valid in the image. A label image has `ids`, and the `colours` in which they
-    are shown; a painting has `daubs`."""
+    are shown; a painting has `pixels`."""
 
     places: np.ndarray
     ids: np.ndarray | None = None
     colours: dict[int, tuple[int, ...]] | None = None
-    daubs: Daubs | None = None
+    pixels: PaintedPixels | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Marks"]) -> "Marks":
         parts = [part for part in parts if len(part.places)] or parts[:1]
-        places, daubs = np.concatenate([part.places for part in parts]), [part.daubs for part in parts if part.daubs]
-        if len(daubs) == len(parts):
-            return cls(places, daubs=Daubs.joined(daubs))
-        if daubs:
+        places, pixels = np.concatenate([part.places for part in parts]), [part.pixels for part in parts if part.pixels]
+        if len(pixels) == len(parts):
+            return cls(places, pixels=PaintedPixels.joined(pixels))
+        if pixels:
             raise SafError("some are label images and some are painted in colours; draw them all in one way")
         colours = {id_: colour for part in parts for id_, colour in (part.colours or {}).items()}
         return cls(places, np.concatenate([part.ids for part in parts if part.ids is not None]), colours)
@@ -135,7 +135,7 @@ def _as_painting(drawing: Drawing) -> Marks:
     layer = not len(painted) or np.mean(painted[:, 3] == 0) > 0.1
     ground, noise = (None, 0.0) if layer else find_ground(painted[:, :3].astype(np.float32), image)
     lossy = drawing.lossy or noise > 0
-    places, parts = list[np.ndarray](), list[Daubs]()
+    places, parts = list[np.ndarray](), list[PaintedPixels]()
     for box, rgba, picture in _blocks(drawing):
         colours = rgba[..., :3].astype(np.float32)
         if ground is None:
@@ -148,8 +148,10 @@ def _as_painting(drawing: Drawing) -> Marks:
         pieces = cut_into_pieces(marked, lossy)
         marked[marked] = pieces >= 0
         places.append(_places(box, marked, places))
-        parts.append(Daubs(colours[marked], grounds[marked], pieces[pieces >= 0], np.full(len(places[-1]), lossy)))
-    return Marks(np.concatenate(places), daubs=Daubs.joined(parts))
+        parts.append(
+            PaintedPixels(colours[marked], grounds[marked], pieces[pieces >= 0], np.full(len(places[-1]), lossy))
+        )
+    return Marks(np.concatenate(places), pixels=PaintedPixels.joined(parts))
 
 
 def _changed(colours: np.ndarray, change: np.ndarray, least: float, lossy: bool) -> np.ndarray:

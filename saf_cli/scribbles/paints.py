@@ -26,7 +26,7 @@ _MOST_PIECES = 800
 
 
 @dataclass(frozen=True)
-class Daubs:
+class PaintedPixels:
     """Painted pixels, a row each: the colour, what lies beneath it, the piece of a stroke that the pixel is in, and
     whether compression has changed it. On a transparent layer, `grounds` are NaN."""
 
@@ -36,13 +36,13 @@ class Daubs:
     lossy: np.ndarray
 
     @classmethod
-    def joined(cls, parts: Sequence["Daubs"]) -> "Daubs":
+    def joined(cls, parts: Sequence["PaintedPixels"]) -> "PaintedPixels":
         starts = np.cumsum([0, *(part.pieces.max(initial=-1) + 1 for part in parts)])
         parts = [replace(part, pieces=part.pieces + start) for part, start in zip(parts, starts, strict=False)]
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
-    def take(self, rows: np.ndarray) -> "Daubs":
-        return Daubs(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def take(self, rows: np.ndarray) -> "PaintedPixels":
+        return PaintedPixels(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def misfit(self, paint: np.ndarray, least_cover: float = _LEAST_COVER) -> np.ndarray:
         """How far each pixel is from a blend with at least this much of the paint; up to 1 is within the slack."""
@@ -70,12 +70,12 @@ def cut_into_pieces(painted: np.ndarray, lossy: bool) -> np.ndarray:
     return np.where(np.bincount(strokes)[strokes] < _LEAST_LOSSY_PIXELS * lossy, -1, pieces)
 
 
-def find_paints(daubs: Daubs) -> np.ndarray:
+def find_paints(pixels: PaintedPixels) -> np.ndarray:
     """The paints as rows of 8-bit RGB, in the order of the rainbow and then the greys. More than MOST_CLASSES of them
     mean that the search was given up."""
-    pieces, sizes = _summarise(daubs)
+    pieces, sizes = _summarise(pixels)
     strong = ~(np.linalg.norm(pieces.colours - pieces.grounds, axis=1) < _LEAST_CONTRAST) & ~_is_bleached(pieces)
-    pieces, sizes, solid = pieces.take(strong), sizes[strong], _solid_paints(daubs)
+    pieces, sizes, solid = pieces.take(strong), sizes[strong], _solid_paints(pixels)
     candidates = np.vstack([*solid, pieces.colours])
     explains = np.array([pieces.misfit(paint) <= 1 for paint in candidates]).reshape(len(candidates), len(sizes))
     paints, supports = solid, [sizes @ row for row in explains[: len(solid)]]
@@ -90,43 +90,43 @@ def find_paints(daubs: Daubs) -> np.ndarray:
     return np.array(sorted(np.rint(paints).astype(int).tolist(), key=_rainbow)).reshape(-1, 3)
 
 
-def _summarise(daubs: Daubs) -> tuple[Daubs, np.ndarray]:
+def _summarise(pixels: PaintedPixels) -> tuple[PaintedPixels, np.ndarray]:
     """A row for each piece, from the third of its pixels that changed most; and the pieces' sizes."""
-    order = np.lexsort((np.nan_to_num(np.linalg.norm(daubs.colours - daubs.grounds, axis=1)), daubs.pieces))
-    members = np.split(order, np.flatnonzero(np.diff(daubs.pieces[order])) + 1)
-    members = [rows for rows in members if len(rows) >= _LEAST_LOSSY_PIXELS or not daubs.lossy[rows].all()]
+    order = np.lexsort((np.nan_to_num(np.linalg.norm(pixels.colours - pixels.grounds, axis=1)), pixels.pieces))
+    members = np.split(order, np.flatnonzero(np.diff(pixels.pieces[order])) + 1)
+    members = [rows for rows in members if len(rows) >= _LEAST_LOSSY_PIXELS or not pixels.lossy[rows].all()]
     members = [members[index] for index in spread_indices(len(members), _MOST_PIECES)]
     tops = [rows[2 * len(rows) // 3 :] for rows in members]
-    pieces = daubs.take(np.array([rows[len(rows) // 2] for rows in tops], int))
+    pieces = pixels.take(np.array([rows[len(rows) // 2] for rows in tops], int))
     for index in np.flatnonzero(pieces.lossy):
-        top = daubs.take(tops[index])
+        top = pixels.take(tops[index])
         pieces.colours[index], pieces.grounds[index] = np.median(top.colours, axis=0), np.median(top.grounds, axis=0)
     return pieces, np.array(list(map(len, members)))
 
 
-def _is_bleached(pieces: Daubs) -> np.ndarray:
+def _is_bleached(pieces: PaintedPixels) -> np.ndarray:
     """Compression takes chroma from small details, and leaves their luma."""
     now, before = pieces.colours @ _TO_YCC, pieces.grounds @ _TO_YCC
     paler = np.linalg.norm(now[:, 1:], axis=1) < np.linalg.norm(before[:, 1:], axis=1)
     return pieces.lossy & paler & (np.abs(now[:, 0] - before[:, 0]) < _LUMA_SLACK / 2)
 
 
-def _purest(pieces: Daubs, sizes: np.ndarray) -> np.ndarray:
+def _purest(pieces: PaintedPixels, sizes: np.ndarray) -> np.ndarray:
     """The colour of the pieces that have the most chroma."""
     order = np.argsort(np.linalg.norm(pieces.colours @ _TO_YCC[:, 1:], axis=1))
     return np.median(pieces.colours[order[np.cumsum(sizes[order]) > sizes.sum() / 2]], axis=0)
 
 
-def _solid_paints(daubs: Daubs) -> list[np.ndarray]:
+def _solid_paints(pixels: PaintedPixels) -> list[np.ndarray]:
     """Colours that stay the same over a ground that varies. These are no blends, however like another paint."""
-    daubs = daubs.take(np.flatnonzero(~daubs.lossy & np.isfinite(daubs.grounds[:, 0]))[:200_000])
-    codes = daubs.colours @ np.array([1, 256.0, 256**2])
+    pixels = pixels.take(np.flatnonzero(~pixels.lossy & np.isfinite(pixels.grounds[:, 0]))[:200_000])
+    codes = pixels.colours @ np.array([1, 256.0, 256**2])
     values, counts = np.unique(codes, return_counts=True)
     paints = []
     for index in np.argsort(-counts, kind="stable")[: 2 * MOST_CLASSES]:
         own = codes == values[index]
-        colour, varied = daubs.colours[own.argmax()], len(np.unique(daubs.grounds[own].sum(axis=1) // 3)) >= 6
-        if varied and 2 * counts[index] > np.count_nonzero(np.linalg.norm(daubs.colours - colour, axis=1) <= _SAME):
+        colour, varied = pixels.colours[own.argmax()], len(np.unique(pixels.grounds[own].sum(axis=1) // 3)) >= 6
+        if varied and 2 * counts[index] > np.count_nonzero(np.linalg.norm(pixels.colours - colour, axis=1) <= _SAME):
             paints.append(colour)
     return paints
 
@@ -137,12 +137,12 @@ def _rainbow(colour: Sequence[int]) -> tuple[bool, float]:
     return grey, value if grey else (hue + 1 / 18) % 1  # reds lie on both sides of hue 0
 
 
-def assign_paints(daubs: Daubs, paints: np.ndarray) -> np.ndarray:
+def assign_paints(pixels: PaintedPixels, paints: np.ndarray) -> np.ndarray:
     """Each pixel's paint; −1 where it is faint, or doubtful and unlike most of its piece."""
-    best, misfits = np.full(len(daubs.pieces), -1), np.full(len(daubs.pieces), _LOOSE)
+    best, misfits = np.full(len(pixels.pieces), -1), np.full(len(pixels.pieces), _LOOSE)
     for index, paint in enumerate(paints):
-        misfit = np.where((daubs.colours == paint).all(axis=1), -1, daubs.misfit(paint))
+        misfit = np.where((pixels.colours == paint).all(axis=1), -1, pixels.misfit(paint))
         best, misfits = np.where(misfit < misfits, index, best), np.minimum(misfit, misfits)
-    _, pairs, votes = np.unique(daubs.pieces * (len(paints) + 1) + best + 1, return_inverse=True, return_counts=True)
-    common = votes[pairs] >= _LEAST_SHARE * np.bincount(daubs.pieces, best >= 0)[daubs.pieces]
+    _, pairs, votes = np.unique(pixels.pieces * (len(paints) + 1) + best + 1, return_inverse=True, return_counts=True)
+    common = votes[pairs] >= _LEAST_SHARE * np.bincount(pixels.pieces, best >= 0)[pixels.pieces]
     return np.where(common | (misfits < 0), best, -1)

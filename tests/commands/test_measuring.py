@@ -91,9 +91,9 @@ def test_objects_keep_the_pores_that_regions_merge(segmented):
     assert result["objects"] == 11 and result["regions_merged"] == 11 - result["regions"] >= 7
 
 
-def test_tiles_give_the_same_objects_and_polygons(segmented, monkeypatch):
+def test_tiles_give_the_same_objects_and_table(segmented, monkeypatch):
     segmented("a.tif", cells((500, 700))[0], "-c", 4, "--save-model", "m.npz")
-    flags = "--model", "m.npz", "--split", "--polygons", "--table", "t.csv"
+    flags = "--model", "m.npz", "--min-size", 30, "--table", "t.csv"
 
     def written(result):
         return [result.read("objects").tobytes(), result.path("objects_table").read_text(), Path("t.csv").read_text()]
@@ -185,4 +185,5 @@ def test_the_contact_sheet_marks_the_worst_input_and_puts_it_first(saf):
 def test_help_has_groups_and_two_examples(saf, command):
     text = saf(*command.split(), "--help").out
     assert "\nClasses:" in text and "\nRunning:" in text and text.split("Examples:")[1].count(f"saf {command} ") == 2
+    assert ("--kernel" in text) == (command in ("segment", "sweep"))
     assert ("|patches|" in text) == (command == "segment")

@@ -30,12 +30,12 @@ def test_names_are_distinct_and_are_reused(saf, together):
     assert sorted(before) == sorted(RIVALS)
     assert [before[path] for path in RIVALS[:3]] == ["a", "a-jpg", "a-png"]
     assert saf("segment", *reversed(RIVALS)).status == 0
-    assert (owners(), len(listing())) == (before, 5 * len(RIVALS))
+    assert (owners(), len(listing())) == (before, 5 * len(RIVALS) + 1)
 
 
 def test_names_differ_in_more_than_case(saf):
     assert saf("segment", save("x/a.png", Q), save("y/A.png", Q)).status == 0
-    assert len({name.casefold() for name in listing()}) == 10
+    assert len({name.casefold() for name in listing()}) == 11
 
 
 def test_a_name_that_is_taken_meanwhile_is_left_alone(saf):

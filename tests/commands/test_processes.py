@@ -70,7 +70,7 @@ def test_a_closed_pipe_does_not_stop_the_batch(saf):
     photos(2)
     process = start("segment", "in", "--json", stderr=subprocess.STDOUT)
     process.stdout.close()
-    assert (process.wait(300), len(listing())) == (0, 10)
+    assert (process.wait(300), len(listing())) == (0, 11)
 
 
 def test_rivals_share_a_folder_and_a_cold_cache(saf):

@@ -25,6 +25,7 @@ DRAWINGS = {
     "ids.png": lambda name: save(name, STROKES.astype(np.uint8)),
     "ids.tif": lambda name: save(name, STROKES.astype(np.int32)),
     "float ids.tif": lambda name: save(name, STROKES.astype(np.float32)),
+    "ids.pgm": lambda name: Path(name).write_bytes(b"P5 120 96 3 " + STROKES.astype(np.uint8).tobytes()),
     "ids as RGB.png": lambda name: save(name, np.dstack([STROKES.astype(np.uint8)] * 3)),
     "indexed.png": lambda name: indexed(name, STROKES, [(0, 0, 0), *COLOURS]),
     "indexed on white.gif": lambda name: indexed(name, (STROKES + 3) % 4, [*COLOURS, (255, 255, 255)]),
@@ -102,6 +103,12 @@ def test_a_folder_shares_the_classes_of_some_of_its_images(saf):
     assert "3 written" in saf(*command).err
 
 
+def test_strokes_may_lie_among_their_images(saf):
+    save("in/a.png", IMAGE), save("in/b.png", IMAGE), save("in/a.strokes.png", STROKES)
+    assert "2 written" in saf("segment", "in", "--scribbles", "in").err and np.mean(Result("b").labels == TRUTH) > 0.99
+    assert saf("segment", "in/b.png", "--scribbles", "none.png").refused(1, "none.png")
+
+
 def test_strokes_on_one_slice_of_a_folder_or_of_a_stack(saf):
     volume = stripes((5, 96, 120))[0]
     for z, plane in enumerate(volume):
@@ -125,7 +132,7 @@ def test_nifti_strokes_are_turned_to_their_image(saf):
     nibabel.save(nibabel.Nifti1Image(strokes[::-1], mirrored), "s.nii.gz")
     assert saf("segment", "t1.nii", "--scribbles", "s.nii.gz", "--confidence").status == 0
     assert np.mean(nibabel.load(Result("t1").path("labels")).get_fdata().T == TRUTH) > 0.99
-    assert nibabel.load(Result("t1").path("confidence")).shape == volume.shape
+    assert nibabel.load(Result("t1").path("confidence")).header.get_intent()[0] == "none"
 
 
 def test_tiles_hold_every_stroke_and_use_nearness(segmented):

@@ -9,7 +9,6 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.cli.flags import size
-from saf_cli.jobs.results.region_table import number_through
 from tests.commands.running import Result, cells, listing, same_partition, sample, save, strict_json
 from tests.io.samples import G, Q, quadrants
 
@@ -89,9 +88,11 @@ def test_regions_of_several_frames_have_distinct_ids(segmented):
     assert result.read("regions")[1].min() == 5
 
 
-def test_many_regions_get_a_wider_type():
-    first, second = number_through([np.array([0, 1, 40000], np.uint16)] * 2)
-    assert (first.tolist(), second.tolist(), second.dtype) == ([0, 1, 40000], [0, 40001, 80000], np.uint32)
+def test_many_objects_get_a_wider_type(segmented):
+    board = (np.indices((200, 200)).sum(axis=0) % 2 * 255).astype(np.uint8)
+    flags = "--c", 2, "--objects", "--axes", "TYX"
+    ids = segmented("a.tif", np.stack([board] * 2), *flags, photometric="minisblack").read("objects")
+    assert ids.dtype == np.uint32 and (ids.ravel() == np.arange(1, 80_001)).all()
 
 
 def test_trace(segmented):

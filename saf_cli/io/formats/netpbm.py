@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.files.guard import damaged
-from saf_cli.io.colour import Encoding
+from saf_cli.io.colour import Encoding, View
 from saf_cli.io.frames import apply_axes, upright, whole_frame
 from saf_cli.io.limits import check_frame_count
 from saf_cli.io.source import Frame, Source
@@ -19,13 +19,13 @@ _LONGEST_HEADER = 2**16
 _BOTTOM_UP = 4
 
 
-def open_netpbm(path: Path, axes: str | None, resources: ExitStack) -> Source:
+def open_netpbm(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
     """A binary file may hold several images, one after the other."""
     frames: list[Frame] = []
     with path.open("rb") as file:
         start = 0
         while header := _HEADER.match(rest := file.read(_LONGEST_HEADER)):
-            frame, start = _frame(path, header, start + header.end(), resources)
+            frame, start = _frame(path, header, start + header.end(), resources, view)
             frames.append(frame)
             check_frame_count(len(frames))
             file.seek(start)
@@ -34,7 +34,7 @@ def open_netpbm(path: Path, axes: str | None, resources: ExitStack) -> Source:
     return Source(path, apply_axes(frames, axes))
 
 
-def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStack) -> tuple[Frame, int]:
+def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStack, view: View) -> tuple[Frame, int]:
     """The frame whose samples start at `offset`, and the place where they end."""
     kind, shape, scale = header[1].decode(), (int(header[3]), int(header[2])), float(header[4])
     samples = 3 if kind in "36F" else 1
@@ -61,7 +61,7 @@ def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStac
             raise damaged(f"it holds {values.size:,} values instead of {count:,}")
         return values.reshape(*shape, samples)
 
-    encoding = Encoding("rgb" if samples == 3 else "plain", peak=None if is_float else int(scale))
+    encoding = Encoding("rgb" if samples == 3 else "plain", peak=None if is_float else int(scale)).under(view)
     frame = whole_frame(shape, samples, dtype, load, encoding, resources)
     return upright(frame, _BOTTOM_UP if is_float else None), end
 

@@ -31,8 +31,11 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
         by_stem[_stem(image)].append(image)
     pairs: dict[Path, Path] = {}
     for drawing in drawings:
-        stems = _stem(drawing), _ADDED_WORD.sub("", _stem(drawing))
-        found = next(filter(None, ([one for one in by_stem[stem] if one != drawing] for stem in stems)), [])
+        # Among the images themselves, only the added word marks a drawing.
+        stem = _stem(drawing)
+        found = by_stem[stem] * (drawing not in images)
+        if not found and (shorter := _ADDED_WORD.sub("", stem)) != stem:
+            found = by_stem[shorter]
         if len(found) > 1:  # the same folder's name tells them apart, or else the same suffix
             ranks = [(one.parent.name == drawing.parent.name, one.suffix == drawing.suffix) for one in found]
             found = [one for one, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
@@ -40,5 +43,6 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
             raise SafError(f"{drawing.name} could be drawn on {found[0]} or on {found[1]}; rename one of these images")
         if rival := next((other for other, image in pairs.items() if image in found), None):
             raise SafError(f"{rival.name} and {drawing.name} are both for {found[0].name}; keep one of them")
-        pairs |= dict.fromkeys([drawing], found[0]) if found else {}
+        if found:
+            pairs[drawing] = found[0]
     return pairs

@@ -132,7 +132,9 @@ class Outputs:
         ]
 
     def _extras(self, stage: StagedResults) -> list[Task]:
-        tasks = [self._raster(stage, "confidence", self.mosaic.confidence)] if self.mosaic.confidence else []
+        tasks = (
+            [self._raster(stage, "confidence", self.mosaic.confidence, graded=True)] if self.mosaic.confidence else []
+        )
         for measured in self.measured:
             kind, digits = f"{measured.kind}s", 8 if measured.kind == "region" else 12
             tasks.append(self._raster(stage, kind, measured.ids))

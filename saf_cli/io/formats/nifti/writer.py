@@ -60,7 +60,7 @@ def _header(raster: Raster, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     for name in _GEOMETRY:
         header[name] = source.nifti_header[name]
     header["descrip"] = SOFTWARE.encode()
-    if raster.holds_ids:
+    if raster.holds_ids and not raster.graded:
         header.set_intent("label")
     if source.layout and (affine := source.frames[0].calibration.affine):
         _follow_pixel_size(header, np.linalg.norm(np.array(affine)[:, :3], axis=0), source.layout.axes)

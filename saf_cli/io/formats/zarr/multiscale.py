@@ -108,7 +108,7 @@ class Multiscale:
         ome: dict[str, Any] = {"multiscales": [{"name": "", "axes": axes, "datasets": datasets, **version}]}
         if raster.shows_channels and len(self.omero.get("channels", ())) == raster.channels:
             ome["omero"] = {"channels": [_channel_defaults(raster) | channel for channel in self.omero["channels"]]}
-        if raster.holds_ids:
+        if raster.holds_ids and not raster.graded:
             ome["image-label"] = dict(version)
         if raster.palette is not None:
             rows = enumerate(raster.palette.tolist())

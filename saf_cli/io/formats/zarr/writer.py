@@ -82,7 +82,10 @@ def _save_dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, 
     options = _array_options(raster, layout, names, zarr_format, attributes)
     if zarr_format == 2:
         options |= {"fill_value": fill, "config": {"write_empty_chunks": True}}
-    _fill(group.create_array("labels" if raster.holds_ids else "values", **options), partial(raster.block, layout))
+    _fill(
+        group.create_array("labels" if raster.holds_ids and not raster.graded else "values", **options),
+        partial(raster.block, layout),
+    )
     zarr.consolidate_metadata(store)
 
 

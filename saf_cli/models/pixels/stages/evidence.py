@@ -14,9 +14,9 @@ from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Picture, Strokes, scatter_all
 from saf_cli.scribbles import cues
-from saf_cli.scribbles.classifier import Blend, Sample, fit_classes
+from saf_cli.scribbles.classifier import Sample, Stacking, fit_classes
 from saf_cli.scribbles.folds import FOLDS
-from saf_cli.scribbles.looks import Looks
+from saf_cli.scribbles.mixture import Mixture
 from saf_cli.scribbles.nearness import near_evidence
 
 _MARKED_PER_CLASS, _UNMARKED = 800, 5000  # pixels in the sample
@@ -30,9 +30,9 @@ class Evidence(Stage):
 
     origin: np.ndarray
     cues: cues.Cues
-    looks: Sequence[Looks]
-    plain: Blend
-    near: Blend
+    mixtures: Sequence[Mixture]
+    plain: Stacking
+    near: Stacking
 
     @classmethod
     def fit(cls, state: WorkingState) -> Self:
@@ -61,15 +61,15 @@ class Evidence(Stage):
 
     def _logits(self, picture: Picture, lattice: Lattice, x: np.ndarray) -> np.ndarray:
         nearness = picture.strokes and picture.strokes.nearness
-        blend = self.near if nearness else self.plain
-        logits, trusted = zeros(len(blend.prior), lattice.size), np.trim_zeros(blend.trust[:-1], "b")
-        for trust, looks, planes in zip(trusted, self.looks, self.cues(lattice, x), strict=False):
+        stacking = self.near if nearness else self.plain
+        logits, trusted = zeros(len(stacking.prior), lattice.size), np.trim_zeros(stacking.trust[:-1], "b")
+        for trust, mixture, planes in zip(trusted, self.mixtures, self.cues(lattice, x), strict=False):
             if trust:
-                _add_evidence(logits, float(trust), looks, planes)
+                _add_evidence(logits, float(trust), mixture, planes)
             del planes
-        rows = np.stack([lattice.gather(plane) for plane in logits], axis=1) + blend.prior.astype(np.float32)
-        if nearness and blend.trust[-1]:
-            rows += float(blend.trust[-1]) * near_evidence(nearness, picture)
+        rows = np.stack([lattice.gather(plane) for plane in logits], axis=1) + stacking.prior.astype(np.float32)
+        if nearness and stacking.trust[-1]:
+            rows += float(stacking.trust[-1]) * near_evidence(nearness, picture)
         if strokes := picture.strokes:
             rows[picture.scatter(np.arange(len(rows), dtype=np.int32))[*strokes.places.T], strokes.classes] = _HELD
         return rows
@@ -89,8 +89,8 @@ class Evidence(Stage):
             "trust": [self.plain.trust, self.near.trust],
             "priors": [self.plain.prior, self.near.prior],
         }
-        for name, looks in zip(cues.NAMES, self.looks, strict=True):
-            arrays |= {f"{name}_{part}": array for part, array in vars(looks).items()}
+        for name, mixture in zip(cues.NAMES, self.mixtures, strict=True):
+            arrays |= {f"{name}_{part}": array for part, array in vars(mixture).items()}
         return arrays
 
     @classmethod
@@ -105,8 +105,8 @@ class Evidence(Stage):
         if (bandwidths := stored.real("cue_bandwidths", len(dilations))).min() <= 0:
             raise ValueError("'cue_bandwidths' is out of range")
         describe = cues.Cues(real("cue_grey", 1 + len(origin)), list(map(Averaging, dilations, bandwidths.tolist())))
-        looks = [
-            Looks(
+        mixtures = [
+            Mixture(
                 real(f"{name}_means", name, width),
                 stored.integer(f"{name}_owners", 0, c - 1, name),
                 real(f"{name}_shares", name).clip(1e-6, 1),
@@ -115,7 +115,9 @@ class Evidence(Stage):
             for name, width in zip(cues.NAMES, cues.widths(len(origin), ndim), strict=True)
         ]
         stored.sizes["survivors"] = c
-        return cls(origin, describe, looks, *map(Blend, real("trust", 2, len(looks) + 1), real("priors", 2, c)))
+        return cls(
+            origin, describe, mixtures, *map(Stacking, real("trust", 2, len(mixtures) + 1), real("priors", 2, c))
+        )
 
 
 def _planes(
@@ -130,9 +132,9 @@ def _planes(
         yield picture, lattice, lattice.planes(picture.gather(features), origin)
 
 
-def _add_evidence(logits: np.ndarray, trust: float, looks: Looks, planes: Sequence[np.ndarray]) -> None:
+def _add_evidence(logits: np.ndarray, trust: float, mixture: Mixture, planes: Sequence[np.ndarray]) -> None:
     def add(block: slice) -> None:
-        logits[:, block] += trust * looks.evidence(np.vstack([part[:, block] for part in planes]), len(logits))
+        logits[:, block] += trust * mixture.evidence(np.vstack([part[:, block] for part in planes]), len(logits))
 
     parallel_map(add, row_blocks(logits.shape[1]))
 

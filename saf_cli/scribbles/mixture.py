@@ -1,4 +1,4 @@
-"""What each class looks like under one cue: a few means, and one metric for all.
+"""Each class under one cue, as a mixture of a few components with one metric for all.
 
 This is mixture discriminant analysis (Hastie and Tibshirani 1996) with the tails of Student's t, so that a cue says
 little about a pixel that is unlike every class.
@@ -8,19 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_LOOKS = 6  # of a class
+_MOST_COMPONENTS = 6  # of a class
 _BIMODAL = 0.8  # the share of the variance that a split must explain; it is 0.64 for a Gaussian, 0.75 for a ramp
 _LEAST_PIXELS = 10
 _SHRINKAGE = 0.15  # towards independent planes, where there are many
 _IMAGE_SPREAD = 0.02  # strokes understate a class's spread, so it gains this share of the image's
-# Fixed by format 2. A small look counts less, since it may be where a stroke has strayed into another class.
+# Fixed by format 2. A small component counts less, since it may be where a stroke has strayed into another class.
 _DEGREES, _DEGREES_PER_PLANE, _SHARE_POWER = 6.0, 0.6, 0.15
 
 
 @dataclass(frozen=True)
-class Looks:
-    """Look j belongs to class `owners[j]`, and has `shares[j]` of it. Features times `metric` have a variance of about
-    1 within a look."""
+class Mixture:
+    """Component j belongs to class `owners[j]`, and has `shares[j]` of it.
+
+    Features times `metric` have a variance of about 1 within a component.
+    """
 
     means: np.ndarray
     owners: np.ndarray
@@ -30,8 +32,8 @@ class Looks:
     @classmethod
     def fit(
         cls, points: np.ndarray, members: np.ndarray, owners: np.ndarray, weights: np.ndarray, spread: np.ndarray
-    ) -> "Looks":
-        """`members` gives each point's look. `spread` is the image's covariance. Empty looks are dropped."""
+    ) -> "Mixture":
+        """`members` gives each point's component. `spread` is the image's covariance. Empty components are dropped."""
         counted = (members == np.arange(len(owners))[:, None]) * weights
         sizes = counted.sum(axis=1)
         means = counted @ points / sizes.clip(min=1e-30)[:, None]
@@ -44,7 +46,7 @@ class Looks:
         return cls(means.astype(np.float32), owners, shares.astype(np.float32), metric.astype(np.float32))
 
     def distances(self, planes: np.ndarray) -> np.ndarray:
-        """Squared, with a row for each look, from features with a row for each plane."""
+        """Squared, with a row for each component, from features with a row for each plane."""
         origin = self.means.mean(axis=0)  # the expansion below cancels least near it
         points, means = self.metric.T @ (planes - origin[:, None]), (self.means - origin) @ self.metric
         distances = (-2 * means) @ points
@@ -53,7 +55,7 @@ class Looks:
         return distances
 
     def evidence(self, planes: np.ndarray, c: int) -> np.ndarray:
-        """A row for each class: the log-likelihood of its nearest look, up to a factor."""
+        """A row for each class: the log-likelihood of its nearest component, up to a factor."""
         distances = 1 + self.distances(planes).clip(min=0) / (_DEGREES + _DEGREES_PER_PLANE * len(planes))
         distances *= self.shares[:, None] ** -_SHARE_POWER
         rows = (self.owners == label for label in range(c))
@@ -61,19 +63,19 @@ class Looks:
         return -np.log(nearest)
 
 
-def find_looks(
+def find_components(
     points: np.ndarray, classes: np.ndarray, weights: np.ndarray, spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's look, and each look's class. A look is split for as long as it has two clear modes."""
-    members, owners, look = classes.astype(np.intp), list(range(classes.max() + 1)), 0
-    whitened = points @ Looks.fit(points, members, np.array(owners), weights, spread).metric
-    while look < len(owners):
-        own = np.flatnonzero(members == look)
-        if owners.count(owners[look]) < _MOST_LOOKS and (upper := _upper_mode(whitened[own])) is not None:
+    """Each point's component, and each component's class. One is split while it has two clear modes."""
+    members, owners, component = classes.astype(np.intp), list(range(classes.max() + 1)), 0
+    whitened = points @ Mixture.fit(points, members, np.array(owners), weights, spread).metric
+    while component < len(owners):
+        own = np.flatnonzero(members == component)
+        if owners.count(owners[component]) < _MOST_COMPONENTS and (upper := _upper_mode(whitened[own])) is not None:
             members[own[upper]] = len(owners)
-            owners.append(owners[look])
+            owners.append(owners[component])
         else:
-            look += 1
+            component += 1
     return members, np.array(owners)
 
 
