@@ -81,11 +81,13 @@ class SegmentWidget(widgets.Container):
             options["scribbles"] = drawn.max(axis=0) if first and drawn.ndim > ndim else drawn
         self._cancelled.clear()
         self._set_running(True, "Running…")
-        self._worker = create_worker(self._segment, _full_size(image), first, options, _start_thread=False)
+        self._worker = create_worker(self._segment, _full_size(image), image.rgb, first, options, _start_thread=False)
         self._worker.returned.connect(partial(self._finish, image, strokes))
         self._worker.start()
 
-    def _segment(self, data: Any, channels_first: bool, options: dict[str, Any]) -> saf_cli.Segmentation | str:
+    def _segment(
+        self, data: Any, rgb: bool, channels_first: bool, options: dict[str, Any]
+    ) -> saf_cli.Segmentation | str:
         """In the worker: the result, or why there is none."""
 
         def advance(done: float) -> None:
@@ -95,6 +97,8 @@ class SegmentWidget(widgets.Container):
 
         try:
             array = np.asarray(data)
+            if rgb and array.shape[-1] == 4:  # as the command reads it, so that the model serves there
+                array, options["mask"] = array[..., :3], array[..., 3]
             result = saf_cli.segment(
                 np.moveaxis(array, 0, -1) if channels_first else array, progress=advance, **options
             )

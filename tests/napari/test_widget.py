@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 from PIL import Image
 
+import saf_cli
 from tests.commands.running import SAMPLES
 from tests.scribbles.drawing import stripes, strokes_on
 
@@ -59,14 +61,18 @@ def test_strokes_give_layers_and_a_model_for_the_command(qtbot, viewer, widget, 
     assert set(np.unique(Image.open(tmp_path / "saf-out" / "other.labels.png"))) == {2, 5, 9}
 
 
-@pytest.mark.parametrize("kind", ["rgb", "volume", "channels first"])
-def test_without_strokes(qtbot, viewer, widget, kind):
+@pytest.mark.parametrize("kind", ["rgba", "volume", "channels first"])
+def test_without_strokes(qtbot, viewer, widget, kind, tmp_path):
     image, bands = stripes()
-    viewer.add_image(np.stack([image] * 3, axis=-1 if kind == "rgb" else 0), name="scene", rgb=kind == "rgb")
+    stack = np.dstack([image] * 3 + [0 * image + 255]) if kind == "rgba" else np.stack([image] * 3)
+    viewer.add_image(stack, name="scene", rgb=kind == "rgba")
     widget.channels_first.value = kind == "channels first"
     run(qtbot, widget)
     labels = viewer.layers["scene labels"].data
     assert labels.ndim == 2 + (kind == "volume") and np.mean(labels == bands % 3 + 1) > 0.99
+    with mock.patch("magicgui.widgets.show_file_dialog", return_value=str(tmp_path / "m.npz")):
+        widget.save.native.click()
+    assert saf_cli.load(tmp_path / "m.npz").prototypes.shape == (3, 1 if kind == "volume" else 3)
 
 
 def test_cancel_adds_nothing(qtbot, viewer, widget):
