@@ -23,20 +23,7 @@ from saf_cli.models import store
 from saf_cli.notices import warn
 
 # What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
-_KEPT = [
-    "frames",
-    "clusters",
-    "ids",
-    "names",
-    "colours",
-    "sizes",
-    "areas",
-    "fit",
-    "poor_fit",
-    "shape",
-    "preview",
-    "outputs",
-]
+_KEPT = "frames clusters ids names colours sizes areas fit poor_fit shape preview outputs"
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
@@ -47,9 +34,8 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
     outcomes = []
     for outcome in _run_inputs(paths, request, progress, order):
         yield outcome
-        outcomes.append(
-            replace(outcome, summary={key: outcome.summary[key] for key in _KEPT if key in outcome.summary})
-        )
+        kept = {key: outcome.summary[key] for key in _KEPT.split() if key in outcome.summary}
+        outcomes.append(replace(outcome, summary=kept))
     _report(sorted(outcomes, key=lambda outcome: order.get(outcome.path, -1)), request)
 
 

@@ -11,7 +11,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.legend import MAX_ID
 from saf_cli.picture import Box, Picture
 from saf_cli.scribbles.ground import find_ground
-from saf_cli.scribbles.paints import MOST_CLASSES, PaintedPixels, cut_into_pieces
+from saf_cli.scribbles.paints import PaintedPixels, cut_into_pieces
 
 _MOST_MARKED = 10_000_000
 _SAMPLE = 20_000
@@ -69,7 +69,7 @@ def as_rgba(values: np.ndarray, white: float) -> np.ndarray:
 
 
 def find_marks(drawing: Drawing) -> Marks:
-    return _as_label_image(drawing) or _as_painting(drawing)
+    return _as_label_image(drawing) if _holds_ids(drawing) else _as_painting(drawing)
 
 
 def _places(box: Box, marked: np.ndarray, before: Sequence[np.ndarray]) -> np.ndarray:
@@ -78,36 +78,43 @@ def _places(box: Box, marked: np.ndarray, before: Sequence[np.ndarray]) -> np.nd
     return (np.argwhere(marked) + [part.start for part in box]).astype(np.int32)
 
 
-def _as_label_image(drawing: Drawing) -> Marks | None:
-    """None if the numbers are not ids: they differ between channels, or are many, or fade out at the strokes' edges."""
-    places, ids, colours = list[np.ndarray](), list[np.ndarray](), dict[int, tuple[int, ...]]()
-    counts, fringes = np.zeros((2, MAX_ID + 1), np.int64)
+def _holds_ids(drawing: Drawing) -> bool:
+    """Not if the numbers differ between channels, fade at the strokes' edges, or show a white ground or the image."""
+    (counts, fringes), blank, copied = np.zeros((2, MAX_ID + 1), np.int64), 0, 0
     for box in drawing.boxes:
         stored = drawing.stored(box)
         values = np.where(stored.mask[..., None], stored.values, 0)
         plane = values[..., 0]
         is_black_paint = stored.valid is not None and plane.dtype == np.uint8 and not plane[stored.valid].all()
         if drawing.lossy or is_black_paint or stored.channels not in (1, 3) or (values != values[..., :1]).any():
-            return None
+            return False
         if plane.min() < 0 or plane.max() > MAX_ID or (plane.dtype.kind == "f" and (plane % 1).any()):
             raise SafError(f"its ids must be whole numbers from 0 to {MAX_ID}; save the strokes as a label image")
-        plane = plane.astype(np.uint16)
-        counts += np.bincount(plane.ravel(), minlength=len(counts))
-        if np.count_nonzero(counts[1:]) > MOST_CLASSES:
-            return None
-        if plane.any():
+        if (marked := plane > 0).any():
+            plane, shown, image = plane.astype(np.uint16), drawing.shown(box)[marked], drawing.image(box).values[marked]
+            counts += np.bincount(plane[marked], minlength=len(counts))
             fringes += np.bincount(plane[_beside_another(plane)], minlength=len(counts))
-            shown, (found, first) = drawing.shown(box).reshape(-1, 4), np.unique(plane, return_index=True)
-            colours |= dict(zip(found.tolist(), map(tuple, shown[first].tolist()), strict=True))
-            marked = (plane > 0) & drawing.image(box).mask
-            places, ids = [*places, _places(box, marked, places)], [*ids, plane[marked]]
-    used, commonest = np.flatnonzero(counts[1:]) + 1, int(counts.argmax())
-    blank = commonest and (colours[commonest][3] == 0 or colours[commonest][:3] == (255, 255, 255))
-    if (blank and 2 * counts.max() > counts.sum()) or (len(used) > 4 and np.median(fringes[used] / counts[used]) > 0.9):
-        return None
-    nowhere = np.empty((0, len(drawing.shape)), np.int32)
-    shown_as = {id_: colour[:3] for id_, colour in colours.items()}
-    return Marks(np.concatenate([nowhere, *places]), np.concatenate([np.empty(0, np.uint16), *ids]), shown_as)
+            blank += int(np.sum((shown[:, 3] == 0) | (shown[:, :3] == 255).all(axis=1)))
+            copied += int((shown[:, :3] == image).all(axis=1).sum()) if image.shape[1] in (1, 3) else 0
+    used, pixels = np.flatnonzero(counts), math.prod(drawing.shape)
+    fading = len(used) > 4 and np.median(fringes[used] / counts[used]) > 0.9
+    return not (fading or blank > pixels / 2 or copied > max(pixels / 10, counts.sum() / 2))
+
+
+def _as_label_image(drawing: Drawing) -> Marks:
+    places, ids = [np.empty((0, len(drawing.shape)), np.int32)], [np.empty(0, np.uint16)]
+    colours: dict[int, tuple[int, ...]] = {}
+    for box in drawing.boxes:
+        stored = drawing.stored(box)
+        if (marked := stored.mask & (stored.values[..., 0] > 0)).any():
+            marked &= drawing.image(box).mask
+            places.append(_places(box, marked, places))
+            ids.append(stored.values[marked][:, 0].astype(np.uint16))
+            found, first = np.unique(ids[-1], return_index=True)
+            colours |= dict(
+                zip(found.tolist(), map(tuple, drawing.shown(box)[marked][first, :3].tolist()), strict=True)
+            )
+    return Marks(np.concatenate(places), np.concatenate(ids), colours)
 
 
 def _beside_another(ids: np.ndarray) -> np.ndarray:

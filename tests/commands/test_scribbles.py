@@ -57,6 +57,12 @@ def test_black_and_white_paint_on_a_layer(segmented):
     assert result["colours"] == ["#000000", "#ffffff"] and np.mean(result.labels == bands % 2 + 1) > 0.99
 
 
+def test_a_flat_image_painted_in_greys_is_no_label_image(segmented):
+    image, bands = stripes(levels=(60, 160), noise=0)
+    save("s.png", painted(image, strokes_on(bands % 2, length=8), [(0, 0, 0), (255, 255, 255)])[..., 0])
+    assert (segmented("a.png", image, "--scribbles", "s.png").labels == bands % 2 + 1).all()
+
+
 def test_a_painted_rendering_of_a_deep_image(segmented):
     shown = np.rint(255 * ((IMAGE - 20.0) / 220).clip(0, 1) ** 0.6).astype(np.uint8)
     save("s.png", painted(shown, STROKES, COLOURS))
@@ -69,6 +75,8 @@ def test_a_painted_rendering_of_a_deep_image(segmented):
         (STROKES[1:], (), 1, ("s.png", "95 × 120", "96 × 120")),
         (0 * STROKES, (), 1, ("s.png", "no strokes")),
         (np.dstack([IMAGE] * 3), (), 1, ("no strokes",)),
+        (IMAGE, (), 1, ("no strokes",)),
+        (np.kron(np.arange(80).reshape(8, 10), np.pad(np.ones((4, 4)), 4)), (), 1, ("over 64 classes",)),
         (STROKES.clip(max=1), (), 1, ("one class",)),
         (sample("cat")[:96, :120], (), 1, ("neither a label image",)),
         (STROKES, ("--c", 2), 2, ("--c 2", "3 classes")),

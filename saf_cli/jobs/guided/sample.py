@@ -40,7 +40,7 @@ def guided_sample(scene: Scene, options: Options, pixels: int, most_at_once: int
         for cell in _drawn_cells(strokes, side, count // len(drawn)):
             own = strokes.take((strokes.places // side == cell).all(axis=1))
             crops.append(_crop(scene, options, index, cell * side, halo, own))
-    # Half of the sample is spread evenly, so that the classes' shares are those of the image.
+    # Further crops are spread evenly, by the golden ratio, so that the classes' shares are near the image's.
     for phase, index in enumerate(spread_indices(len(scene.frames) * count, count // 2 + 1) // count):
         grid = [-(-length // side) for length in scene.frames[index].shape]
         cell = np.array(np.unravel_index(int((phase + 0.5) * 0.618034 % 1 * math.prod(grid)), grid))
