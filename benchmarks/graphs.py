@@ -147,7 +147,7 @@ def speed_rows(sizes: list[int], with_louvain: bool) -> Iterator[list[object]]:
             _write_planted(file, edges)
             ours = measure(SAF, "graph", file, "--c", BLOCKS, "--quiet", "-o", folder)
             yield [f"{edges:,}", "saf graph", ours, "1", _score(labels)]
-            if with_louvain:
+            if with_louvain and edges <= 250_000:  # at a million it takes many minutes
                 theirs = measure(sys.executable, "-c", _LOUVAIN, file, labels)
                 yield [f"{edges:,}", "networkx Louvain", theirs, f"{theirs.seconds / ours.seconds:.1f}", _score(labels)]
 

@@ -94,3 +94,11 @@ def test_an_error_is_one_line(image, capsys, arguments, status, message):
     assert run(["sweep", *arguments]) == status
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_textures_of_one_brightness_can_be_told_apart(image, capsys):
+    y, x = np.indices((80, 100))
+    iio.imwrite("weave.png", np.where(x < 50, x % 4 < 2, y % 4 < 2).astype(np.uint8) * 200)
+    summary = sweep(capsys, "weave.png", "--features", "texture", "-c", "2", "--s", "1", "--neigh", "7")
+    sheet = iio.imread(Path("saf-out", summary["outputs"]["sheet"])).astype(int)
+    assert min(np.mean(sheet[..., 2] - sheet[..., 0] > 20), np.mean(sheet[..., 1] - sheet[..., 2] > 20)) > 0.1

@@ -23,7 +23,7 @@ def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int, guided: 
     if guided:
         from saf_cli.models.pixels.footprint import guided_bytes_per_pixel
 
-        return guided_bytes_per_pixel(options, channels, ndim)
+        return guided_bytes_per_pixel(options, channels, ndim, fitting=True)
     return model_type(options).fitting_bytes_per_pixel(options, channels, ndim)
 
 

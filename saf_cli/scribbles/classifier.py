@@ -1,5 +1,6 @@
 """The strokes' classes, learned from a sample of all cues: first from the strokes, then by self-assignment."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -67,7 +68,7 @@ def fit_classes(sample: Sample) -> tuple[list[Mixture], Stacking, Stacking]:
         plain, near = plain.with_shares(evidence), near.with_shares(evidence + nearness)
         labels, sureness = posterior.argmax(axis=0), posterior.max(axis=0) ** _SURENESS
         sureness *= _UNMARKED_WEIGHT / (c * np.bincount(labels, sureness)[labels] + 1e-30)
-        for cue in cues:
+        for cue in itertools.compress(cues, trust):
             cue.refit(labels, sureness)
     return [cue.mixture for cue in cues], plain, near
 

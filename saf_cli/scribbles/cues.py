@@ -62,7 +62,7 @@ class Cues:
     averagings: Sequence[Averaging]
 
     def __call__(self, lattice: Lattice, x: np.ndarray) -> Iterator[list[np.ndarray]]:
-        """For X = (1, values), each cue in turn as a few arrays of planes, which the next cue may overwrite."""
+        """For X = (1, values), each cue in turn as a few arrays of planes."""
         scales = SCALES[len(lattice.radii)]
         value = average(lattice, x, self.averagings[:1])[0]
         yield [value[1:]]

@@ -6,6 +6,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
 import saf_cli
+from saf_cli.scribbles.folds import number_strokes
 from saf_cli.scribbles.nearness import sweep
 from tests.commands.running import sample
 from tests.scribbles.drawing import stripes, strokes_on
@@ -131,3 +132,10 @@ def test_sweeps_find_the_shortest_paths():
     graph = sparse.diags_array([cost[-offset:] for cost, offset in zip(costs, offsets, strict=True)], offsets=offsets)
     expected = dijkstra(graph.tocsr()[places][:, places], directed=False, indices=[50 - 21, 300 - 21])
     np.testing.assert_allclose(distances[places].T, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(40, 50), (9, 10, 11)])
+def test_strokes_are_the_connected_parts(shape):
+    marked = np.random.default_rng(0).random(shape) < 3.0 ** (1 - len(shape))
+    expected = ndimage.label(marked, np.ones((3,) * len(shape)))[0][marked] - 1
+    assert (number_strokes(np.argwhere(marked), np.zeros(len(expected), int)) == expected).all()

@@ -57,7 +57,7 @@ def _drawn_cells(strokes: Strokes, side: int, count: int) -> np.ndarray:
     )
     rows = rows[np.lexsort((-sizes, rows[:, 1], rows[:, 0]))]
     _, starts, members = np.unique(rows[:, :2], axis=0, return_index=True, return_inverse=True)
-    ranks = np.arange(len(rows)) - starts[members]
+    ranks = np.arange(len(rows)) - starts[members.ravel()]
     count = max(count, min(len(starts), _MOST_STROKES))
     return np.unique(rows[np.argsort(ranks, kind="stable")[:count], 2:], axis=0)
 

@@ -42,8 +42,8 @@ def planar_bytes_per_pixel(options: Options, channels: int, *, fitting: bool) ->
     return _BOOKKEEPING // 3 + max(flow * 3 // 2 if fitting else flow, features)
 
 
-def guided_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
-    """The same for a model of strokes, whose cues and flow never overlap."""
+def guided_bytes_per_pixel(options: Options, channels: int, ndim: int, *, fitting: bool) -> int:
+    """The same for a model of strokes, whose cues and flow never overlap. Fitting holds all cues at once."""
     values = min(channels, MOST_DIRECTIONS)
-    cues = 4 * (widths(values, ndim)[-1] + 5 * values + _CUE_SCRATCH + options.c)
+    cues = 4 * (sum(widths(values, ndim)[-1 - fitting :]) + 5 * values + _CUE_SCRATCH + options.c)
     return _BOOKKEEPING // 3 + max(12 * channels + 4 * values, cues, 4 * values + 24 * options.c)

@@ -64,7 +64,7 @@ class PixelModel(Model):
     @property
     def bytes_per_pixel(self) -> int:
         if self.trust:
-            return footprint.guided_bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim)
+            return footprint.guided_bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim, fitting=False)
         if not (rank := max(stage.rank for stage in self.stages)):
             return footprint.planar_bytes_per_pixel(self.options, self.prototypes.shape[1], fitting=False)
         return footprint.bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim, rank)

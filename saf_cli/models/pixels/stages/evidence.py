@@ -1,6 +1,6 @@
 """The log-likelihoods of classes that the user has drawn."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,6 +22,9 @@ from saf_cli.scribbles.nearness import near_evidence
 _MARKED_PER_CLASS, _UNMARKED = 800, 5000  # pixels in the sample
 _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
 _VALUE_BANDWIDTH = 0.5  # of the usual one, which would blur classes that are a pixel or two wide
+
+Described = tuple[Picture, Lattice, Iterable[list[np.ndarray]]]
+"""A picture, and the planes of each of its cues."""
 
 
 @dataclass(frozen=True)
@@ -48,22 +51,28 @@ class Evidence(Stage):
         bandwidths = np.median([[step.bandwidth for step in taken] for taken in steps], axis=0).tolist()
         bandwidths[0] *= _VALUE_BANDWIDTH
         describe = cues.Cues(grey, list(map(Averaging, (step.dilation for step in steps[0]), bandwidths)))
-        stage = cls(origin, describe, *fit_classes(_sample(state, origin, describe)))
+        described: Iterable[Described] = _described(state, origin, describe)
+        if alone := len(state.pictures) == 1:  # its cues are kept, and not computed twice
+            described = [(picture, lattice, list(planes)) for picture, lattice, planes in described]
+        stage = cls(origin, describe, *fit_classes(_sample(state, described)))
         state.wide_trust = float(stage.plain.trust[1:].sum())
         if state.progress:
             state.progress(0.5)
-        stage.apply(state)
+        stage._weigh(state, described if alone else _described(state, origin, describe))
         return stage
 
     def apply(self, state: WorkingState) -> None:
-        parts = [self._logits(*planes) for planes in _planes(state, self.origin)]
+        self._weigh(state, _described(state, self.origin, self.cues))
+
+    def _weigh(self, state: WorkingState, described: Iterable[Described]) -> None:
+        parts = [self._logits(*one) for one in described]
         state.logits = parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _logits(self, picture: Picture, lattice: Lattice, x: np.ndarray) -> np.ndarray:
+    def _logits(self, picture: Picture, lattice: Lattice, described: Iterable[list[np.ndarray]]) -> np.ndarray:
         nearness = picture.strokes and picture.strokes.nearness
         stacking = self.near if nearness else self.plain
         logits, trusted = zeros(len(stacking.prior), lattice.size), np.trim_zeros(stacking.trust[:-1], "b")
-        for trust, mixture, planes in zip(trusted, self.mixtures, self.cues(lattice, x), strict=False):
+        for trust, mixture, planes in zip(trusted, self.mixtures, described, strict=False):
             if trust:
                 _add_evidence(logits, float(trust), mixture, planes)
             del planes
@@ -132,6 +141,10 @@ def _planes(
         yield picture, lattice, lattice.planes(picture.gather(features), origin)
 
 
+def _described(state: WorkingState, origin: np.ndarray, describe: cues.Cues) -> Iterator[Described]:
+    return ((picture, lattice, describe(lattice, x)) for picture, lattice, x in _planes(state, origin))
+
+
 def _add_evidence(logits: np.ndarray, trust: float, mixture: Mixture, planes: Sequence[np.ndarray]) -> None:
     def add(block: slice) -> None:
         logits[:, block] += trust * mixture.evidence(np.vstack([part[:, block] for part in planes]), len(logits))
@@ -139,12 +152,12 @@ def _add_evidence(logits: np.ndarray, trust: float, mixture: Mixture, planes: Se
     parallel_map(add, row_blocks(logits.shape[1]))
 
 
-def _sample(state: WorkingState, origin: np.ndarray, describe: cues.Cues) -> Sample:
+def _sample(state: WorkingState, described: Iterable[Described]) -> Sample:
     shares = _MARKED_PER_CLASS / np.bincount(
         np.concatenate([one.strokes.classes for one in state.pictures if one.strokes])
     )
     marked, unmarked, kept, nearness = [], [], list[Strokes](), []
-    for picture, lattice, x in _planes(state, origin):
+    for picture, lattice, own in described:
         places = np.flatnonzero(lattice.valid)
         spread = spread_indices(len(places), _UNMARKED * len(places) // len(state.features) + 1)
         chosen = places[spread]
@@ -153,7 +166,7 @@ def _sample(state: WorkingState, origin: np.ndarray, describe: cues.Cues) -> Sam
             chosen = np.append(chosen, picture.scatter(places)[*kept[-1].places.T])
             if picture.strokes.nearness:
                 nearness.append(near_evidence(picture.strokes.nearness, picture)[spread])
-        rows = [np.vstack([part[:, chosen] for part in planes]).T for planes in describe(lattice, x)]
+        rows = [np.vstack([part[:, chosen] for part in planes]).T for planes in own]
         unmarked.append([cue[: len(spread)] for cue in rows])
         marked.append([cue[len(spread) :] for cue in rows])
     return Sample(
