@@ -45,15 +45,15 @@ def read_palette(path: Path) -> Palette:
     if not any(names):
         return palette
     if len(names) != len(palette.colours):
-        _say(path, f"left out its {len(names)} name(s), as it has {len(palette.colours)} colour(s)")
+        _warn(path, f"left out its {len(names)} name(s), as it has {len(palette.colours)} colour(s)")
         return palette
     if written != lenient and not "".join(names).isascii():
-        _say(path, "it is not UTF-8, so its names were read as Windows-1252; if they look wrong, save it as UTF-8")
+        _warn(path, "it is not UTF-8, so its names were read as Windows-1252; if they look wrong, save it as UTF-8")
     return replace(palette, names=tuple(names))
 
 
-def _say(path: Path, message: str) -> None:
-    logging.getLogger("saf_cli").info("palette %s: %s", path, message)
+def _warn(path: Path, message: str) -> None:
+    logging.getLogger("saf_cli").warning("palette %s: %s", path, message)
 
 
 def _from_json(text: str) -> Palette:

@@ -32,14 +32,13 @@ def run_graph(
     began = time.perf_counter()
     try:
         graph = read_graph(path, header=header, weight=weight)
-        for note in graph.notes:
-            _say(path, note)
         (target,) = plan_names([Input(path)], folder)
         remove_abandoned(target.folder)
         with staging(target) as stage:
             found = _communities(graph, progress, options)
             if isolated := int(np.count_nonzero(found.labels == 0)):
-                _say(path, f"{isolated:,} node(s) have no edge, and get the label 0")
+                message = f"{isolated:,} node(s) have no edge, and get the label 0"
+                logging.getLogger("saf_cli").info("%s: %s", path, message)
             write_text(stage.path("labels", "labels.csv"), labels_csv(graph.names, found.labels.tolist()))
             if len(graph.names) <= MOST_NODES and graph.edges <= MOST_EDGES:
                 drawing = draw_graph(graph.names, graph.adjacency, found.labels, found.options.seed)
@@ -74,7 +73,3 @@ def _communities(graph: Graph, progress: Progress, options: dict[str, Any]) -> C
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     found = cluster_graph(graph.adjacency[order][:, order], progress=progress, **options)
     return replace(found, labels=found.labels[np.argsort(order)])
-
-
-def _say(path: Path, message: str) -> None:
-    logging.getLogger("saf_cli").info("%s: %s", path, message)

@@ -39,6 +39,12 @@ def test_it_writes_labels_a_drawing_a_trace_and_a_summary(file, capsys, recwarn)
     assert iio.imread(folder / "net.graph.png").std() > 0
 
 
+def test_how_the_file_was_read_is_said_once(file, capsys):
+    file.write_text(",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\n")
+    assert run(["graph", "net.csv", "--c", "2"]) == 0
+    assert capsys.readouterr().err.count("adjacency matrix") == 1
+
+
 def weighted_repeats():
     """Three rows for each edge, whose sum depends on their order in the last bit."""
     return [(a, b, weight) for a, b in nx.cycle_graph(24).edges for weight in (0.1, 0.2, 0.3)]

@@ -83,6 +83,12 @@ def test_a_palette_keeps_its_names_as_written(tmp_path, text, names, encoding):
     assert (palette.colours.tolist(), palette.names) == (COLOURS, names)
 
 
+def test_names_in_a_legacy_code_page_get_a_warning(tmp_path, caplog):
+    (tmp_path / "p").write_bytes("небо #ff8800\nвода #001122\n".encode("cp1251"))
+    assert read_palette(tmp_path / "p").colours.tolist() == COLOURS
+    assert [(record.levelname, "UTF-8" in record.message) for record in caplog.records] == [("WARNING", True)]
+
+
 def test_a_palette_may_have_one_channel(tmp_path):
     (tmp_path / "p").write_text("value\n-1.5\n100000\n1e3\n")
     assert read_palette(tmp_path / "p").colours.tolist() == [[-1.5], [100_000], [1000]]
