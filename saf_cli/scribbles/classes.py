@@ -29,7 +29,7 @@ def options_for(options: Options, legend: Legend, given_c: int | None) -> Option
     count = len(legend.ids or legend.colours)
     if given_c not in (None, count):
         raise OptionError(f"--c {given_c} contradicts the strokes, which are of {count} classes; leave it out")
-    return replace(options, c=count, features="pixels", flatten="on" if options.flatten == "on" else "off")
+    return replace(options, c=count, features="pixels")
 
 
 def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:

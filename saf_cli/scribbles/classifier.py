@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from saf_cli.features.sampling import spread_indices
 from saf_cli.scribbles.mixture import Mixture, find_components
 from saf_cli.scribbles.trust import fit_trust, softmax
 
+MARKED_PER_CLASS = 800  # stroke pixels in the sample
 # Strokes avoid boundaries, where the wider cues go wrong. So these must earn their trust, and the value need not.
 _WIDE_COST = 0.01
 _MOST_NEARNESS, _FULL_DOUBT = 4.5, 0.2
@@ -71,6 +73,15 @@ def fit_classes(sample: Sample) -> tuple[list[Mixture], Stacking, Stacking]:
         for cue in itertools.compress(cues, trust):
             cue.refit(labels, sureness)
     return [cue.mixture for cue in cues], plain, near
+
+
+def held_out_error(points: np.ndarray, classes: np.ndarray, folds: np.ndarray) -> float:
+    """The mean share of a class's stroke pixels that the other folds take for another class."""
+    c = int(classes.max()) + 1
+    members = (np.flatnonzero(classes == label) for label in range(c))
+    kept = np.concatenate([rows[spread_indices(len(rows), MARKED_PER_CLASS)] for rows in members])
+    points, classes, weights = points[kept], classes[kept], _balanced(classes[kept], c)
+    return float(weights @ (_Cue(points, points, classes, weights).held_out(folds[kept], c).argmax(axis=0) != classes))
 
 
 def _balanced(labels: np.ndarray, c: int) -> np.ndarray:

@@ -153,6 +153,14 @@ def test_tiles_hold_every_stroke_and_use_nearness(segmented):
     assert np.mean(result.labels == truth) > 0.99 and np.mean(result.labels[truth == 4] == 4) > 0.9
 
 
+def test_tiles_share_the_light_of_the_whole_image(segmented):
+    image, bands = stripes((420, 600), levels=(120, 180), noise=5)
+    shaded = (image * np.linspace(0.3, 1.2, 420)[:, None]).astype(np.uint8)
+    save("s.png", strokes_on(bands % 2, count=6))
+    result = segmented("a.tif", shaded, "--scribbles", "s.png", "--max-memory", "300MB")
+    assert result["tiles"] > 1 and np.mean(result.labels == bands % 2 + 1) > 0.99
+
+
 @pytest.mark.parametrize("flags", [(), ("--features", "patches", "--patch", 3), ("--kernel", "exact")])
 def test_confidence_without_strokes(segmented, flags):
     image, bands = stripes((16, 120), levels=(60, 200), noise=4)

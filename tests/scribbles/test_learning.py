@@ -41,6 +41,20 @@ def test_texture_is_trusted_where_values_say_nothing():
     assert np.mean(other.labels == truth[:, ::-1] + 1) > 0.95
 
 
+def test_uneven_light_is_taken_out_unless_it_makes_the_classes():
+    rng, across = np.random.default_rng(0), np.broadcast_to(np.linspace(0, 1, 200), (160, 200))
+    blobs = ndimage.gaussian_filter(rng.normal(size=across.shape), 8) > 0
+    shaded = (1000 + 500 * blobs) * (0.3 + across) + rng.normal(0, 40, across.shape)
+    strokes = strokes_on(blobs.astype(int), count=5, length=8, margin=1)
+    result, unflattened = (saf_cli.segment(shaded, scribbles=strokes, flatten=way) for way in ("auto", "off"))
+    assert np.mean(result.labels == blobs + 1) > 0.98 > np.mean(unflattened.labels == blobs + 1)
+    assert np.mean(result.model.predict(shaded[:, ::-1]).labels == blobs[:, ::-1] + 1) > 0.98
+
+    ramp, halves = 50 + 150 * across + rng.normal(0, 5, across.shape), (across > 0.5).astype(int)
+    model = saf_cli.fit(ramp, scribbles=strokes_on(halves, count=8))
+    assert np.mean(model.predict(ramp[:, ::-1]).labels == halves[:, ::-1] + 1) > 0.9
+
+
 def test_nearness_parts_what_looks_alike_and_stays_out_of_the_model():
     image, bands = stripes(levels=(200, 200, 60, 60, 200, 200), noise=5)
     truth = bands // 2

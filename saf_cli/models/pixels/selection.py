@@ -141,16 +141,20 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
 
 
 def feature_candidates(base: FeatureTransform, crops: Sequence[Picture], options: Options) -> list[Choice]:
-    """The simplest first. Light is only taken out if that sharpens some image's histogram."""
+    """The simplest first."""
     several = crops[0].pick(base.channels).channels > 1
     metrics = [("raw", False), *[("raw", True)] * several, ("log", several), *[("chroma", True)] * several]
-    uneven = any(crop.illumination and crop.illumination.sharpening > _UNEVEN for crop in crops)
-    flattened = {"auto": (False, True)[: 1 + uneven], "on": (True,), "off": (False,)}[options.flatten]
+    flattened = {"auto": (False, True)[: 1 + unevenly_lit(crops)], "on": (True,), "off": (False,)}[options.flatten]
     return [
         Choice(space, whitened, flat)
         for flat, (space, whitened) in itertools.product(flattened, metrics)
         if options.space in ("auto", space) and not (flat and space == "chroma" and len(flattened) > 1)
     ]
+
+
+def unevenly_lit(pictures: Sequence[Picture]) -> bool:
+    """Whether taking the light out sharpens some image's histogram. Only then is it tried."""
+    return any(picture.illumination and picture.illumination.sharpening > _UNEVEN for picture in pictures)
 
 
 def sample_crops(pictures: Sequence[Picture]) -> list[Picture]:

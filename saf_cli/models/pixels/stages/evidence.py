@@ -14,12 +14,12 @@ from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Picture, Strokes, scatter_all
 from saf_cli.scribbles import cues
-from saf_cli.scribbles.classifier import Sample, Stacking, fit_classes
+from saf_cli.scribbles.classifier import MARKED_PER_CLASS, Sample, Stacking, fit_classes
 from saf_cli.scribbles.folds import FOLDS
 from saf_cli.scribbles.mixture import Mixture
 from saf_cli.scribbles.nearness import near_evidence
 
-_MARKED_PER_CLASS, _UNMARKED = 800, 5000  # pixels in the sample
+_UNMARKED = 5000  # pixels in the sample
 _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
 _VALUE_BANDWIDTH = 0.5  # of the usual one, which would blur classes that are a pixel or two wide
 
@@ -153,7 +153,7 @@ def _add_evidence(logits: np.ndarray, trust: float, mixture: Mixture, planes: Se
 
 
 def _sample(state: WorkingState, described: Iterable[Described]) -> Sample:
-    shares = _MARKED_PER_CLASS / np.bincount(
+    shares = MARKED_PER_CLASS / np.bincount(
         np.concatenate([one.strokes.classes for one in state.pictures if one.strokes])
     )
     marked, unmarked, kept, nearness = [], [], list[Strokes](), []

@@ -13,7 +13,7 @@ from saf_cli.features.sampling import sample_rows
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.spaces import Logarithms
 from saf_cli.features.transform import FeatureTransform
-from saf_cli.models.pixels.selection import Choice, choose, fit_transform, given_choice, sample_crops
+from saf_cli.models.pixels.selection import Choice, choose, fit_transform, given_choice, sample_crops, unevenly_lit
 from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 from saf_cli.models.variances import Variances
 from saf_cli.options import MOST_CLASSES, Options
@@ -59,15 +59,21 @@ class Features(Stage):
 
     @classmethod
     def fit_guided(cls, state: WorkingState) -> Self:
-        """Logarithms turn the ratios of channels into differences. The metric is left to the strokes."""
+        """Logarithms turn the ratios of channels into differences. The metric and the light are left to the strokes."""
         options = state.options
         several = state.pictures[0].pick(channel_indices(options.channels, state.pictures[0].channels)).channels > 1
         space = ("log" if several else "raw") if options.space == "auto" else options.space
         state.options = replace(options, space=space)
         transform = _begin(state)
         state.choice = Choice(space, state.choice.whitened, state.choice.flattened)
-        directions = max(options.c, _GUIDED_DIRECTIONS)
-        return cls._end(state, fit_transform(transform, sample_crops(state.pictures), state.choice, directions)[0])
+        crops, directions = sample_crops(state.pictures), max(options.c, _GUIDED_DIRECTIONS)
+        chosen = fit_transform(transform, crops, state.choice, directions)[0]
+        if options.flatten == "auto" and unevenly_lit(state.pictures):
+            choice = replace(state.choice, flattened=True)
+            flattened = fit_transform(transform, crops, choice, directions)[0]
+            if _stroke_error(flattened, state.pictures) <= _stroke_error(chosen, state.pictures):
+                state.choice, chosen = choice, flattened
+        return cls._end(state, chosen)
 
     @classmethod
     def _end(cls, state: WorkingState, transform: FeatureTransform) -> Self:
@@ -142,6 +148,14 @@ def _begin(state: WorkingState) -> FeatureTransform:
     lit = next(picture for picture in state.pictures if picture.mask.any())
     flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None
     return FeatureTransform(scaling, channels, flattening, texture=options.features == "texture")
+
+
+def _stroke_error(transform: FeatureTransform, pictures: Sequence[Picture]) -> float:
+    from saf_cli.scribbles.classifier import held_out_error
+
+    drawn = [(transform(one).values[*one.strokes.places.T], one.strokes) for one in pictures if one.strokes]
+    parts = zip(*((values, strokes.classes, strokes.folds) for values, strokes in drawn), strict=True)
+    return held_out_error(*map(np.concatenate, parts))
 
 
 def _with_variance_of(plain: np.ndarray, chosen: FeatureTransform, features: np.ndarray) -> FeatureTransform:
