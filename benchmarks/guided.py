@@ -7,13 +7,16 @@ import numpy as np
 
 import saf_cli
 from benchmarks.cache import cached
-from benchmarks.cases import Case, data_folder, load_cases
+from benchmarks.cases import Case, data_folder, load_cases, load_photos
+from benchmarks.drawing import draw_strokes
 from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import NOT_SCORED, adjusted_rand_index
 from benchmarks.scripts import forest_features, forest_model
 
 # The sets whose images show the same classes.
 TRANSFER_SETS = ("sandstone", "brain", "nuclei", "blood", "superalloy", "steel", "documents", "plants", "polsar")
+COLUMNS = ["Set", "saf", "saf without strokes", "Forest", "AUROC, saf", "AUROC, forest"]
+LEAST_REGION = 0.05  # of a photo
 
 
 def forest(image: np.ndarray, strokes: np.ndarray, other: np.ndarray | None) -> np.ndarray:
@@ -47,7 +50,7 @@ def _scores(case: Case) -> list[float]:
 
 def strokes_table(sets: dict[str, list[Case]]) -> None:
     published = json.loads((data_folder() / "rivals.json").read_text())["guided"]
-    columns = ["Set", "saf", "saf without strokes", "Forest", "AUROC, saf", "AUROC, forest", "Best rival, as listed"]
+    columns = [*COLUMNS, "Best rival, as listed"]
     print_head("With strokes: mean adjusted Rand index, and how well low confidence finds the errors", columns)
     rows = []
     for name, cases in sets.items():
@@ -73,8 +76,22 @@ def transfer_table(sets: dict[str, list[Case]]) -> None:
         print_row(["Mean", *np.mean(rows, axis=0)])
 
 
+def photos_table(_sets: dict[str, list[Case]]) -> None:
+    """The classes are the large regions of each photo's first human segmentation."""
+    rows = []
+    for photo in load_photos():
+        regions = photo.humans[0]
+        large = np.flatnonzero(np.bincount(regions.ravel()) >= LEAST_REGION * regions.size)
+        truth = np.where(np.isin(regions, large), np.searchsorted(large, regions), NOT_SCORED)
+        if len(large) > 1:
+            case = Case("photos", photo.name, photo.image, truth, None, len(large), "pixels", draw_strokes(truth))
+            rows.append(_scores(case))
+    print_head("Generated strokes on BSDS500 photos, which no constant was tuned on", COLUMNS)
+    print_row([f"{len(rows)} photos", *np.mean(rows, axis=0)])
+
+
 def main() -> None:
-    tables = {"strokes": strokes_table, "transfer": transfer_table}
+    tables = {"strokes": strokes_table, "transfer": transfer_table, "photos": photos_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--sets", nargs="+", help="default: all")
