@@ -16,7 +16,6 @@ from saf_cli.flow.planar.averaging import Averaging, average
 from saf_cli.neighborhoods.lattice import Lattice, dilations
 
 NAMES = ("value", "region", "detail", "texture")
-_ANY_EDGE = 1e30  # a range bandwidth that makes an averaging step a plain blur
 _CONTRAST_GAIN = 40.0  # contrast is on a log scale above this fraction of the grey's standard deviation
 _BULGE_GAIN = 2.5
 _BINS = np.linspace(-2, 2, 6, dtype=np.float32)  # in standard deviations
@@ -89,7 +88,7 @@ class Cues:
 
 def blur(lattice: Lattice, x: np.ndarray, steps: Sequence[int]) -> np.ndarray:
     """The mean over the valid pixels of a window that is about as wide as the dilations together."""
-    return average(lattice, x, [Averaging(dilation, _ANY_EDGE) for dilation in steps])[0]
+    return average(lattice, x, [Averaging(dilation, np.inf) for dilation in steps])[0]
 
 
 def _group(valid: np.ndarray, planes: Sequence[np.ndarray]) -> np.ndarray:

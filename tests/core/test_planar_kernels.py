@@ -43,10 +43,11 @@ def stencil_matrix(mask, dilation):
 
 
 @pytest.mark.parametrize(("shape", "dilation"), [((9, 45), 1), ((9, 45), 4), ((2, 70), 1), ((5, 6, 11), 2)])
-def test_averaging_matches_its_twin(shape, dilation):
+@pytest.mark.parametrize("bandwidth", [0.2, np.inf])
+def test_averaging_matches_its_twin(shape, dilation, bandwidth):
     lattice, mask, features, x = planes(shape, dilation)
-    omega = stencil_matrix(mask, dilation) * np.exp(-twins.squared_distances(features, features) / 0.2)
-    averaged = average(lattice, x, [Averaging(dilation, 0.2)])[0]
+    omega = stencil_matrix(mask, dilation) * np.exp(-twins.squared_distances(features, features) / bandwidth)
+    averaged = average(lattice, x, [Averaging(dilation, bandwidth)])[0]
     np.testing.assert_allclose(rows(lattice, averaged[1:]), omega @ features / omega.sum(axis=1)[:, None], atol=1e-5)
     assert (averaged[0] == lattice.valid).all() and not averaged[:, ~lattice.valid].any()
 

@@ -33,13 +33,15 @@ def weighted_average(
         total_p = total_q = splat(x, weights[0])
         for tap in range(1, len(steps)):
             step = steps[tap]
-            far_p = far_q = splat(x, 0)
-            for j in range(1, len(x)):
-                apart_p, apart_q = load(x, j, p + step) - load(x, j, p), load(x, j, q + step) - load(x, j, q)
-                far_p, far_q = far_p + apart_p * apart_p, far_q + apart_q * apart_q
-            # The floor keeps the products clear of the slow subnormal numbers.
-            weight_p = exp(maximum(far_p * slope, -30)) * load(x, 0, p + step) * weights[tap]
-            weight_q = exp(maximum(far_q * slope, -30)) * load(x, 0, q + step) * weights[tap]
+            weight_p, weight_q = load(x, 0, p + step) * weights[tap], load(x, 0, q + step) * weights[tap]
+            if slope:  # an infinite bandwidth is a plain blur
+                far_p = far_q = splat(x, 0)
+                for j in range(1, len(x)):
+                    apart_p, apart_q = load(x, j, p + step) - load(x, j, p), load(x, j, q + step) - load(x, j, q)
+                    far_p, far_q = far_p + apart_p * apart_p, far_q + apart_q * apart_q
+                # The floor keeps the products clear of the slow subnormal numbers.
+                weight_p = weight_p * exp(maximum(far_p * slope, -30))
+                weight_q = weight_q * exp(maximum(far_q * slope, -30))
             store(scratch, tap, 0, weight_p)
             store(scratch, tap, LANES, weight_q)
             total_p, total_q = total_p + weight_p, total_q + weight_q
