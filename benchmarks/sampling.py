@@ -40,15 +40,10 @@ def photos(folder: Path) -> Iterator[Row]:
         losses.append(psnr(whole.reconstruction, photo) - psnr(sampled.reconstruction, photo))
         shares.append(sampled.summary["sample_pixels"] / whole.labels.size)
     worst = f"the worst of {PHOTOS} photos"
-    yield "Labels that tiles keep", worst, f"{min(tiles):.3%}", "≥ 99.9%"
-    yield f"Ids that a crop keeps, {BORDER} pixels from its border", worst, f"{min(crops):.3%}", "≥ 99%"
+    yield "Labels that tiles keep", worst, f"{min(tiles):.3%}"
+    yield f"Ids that a crop keeps, {BORDER} pixels from its border", worst, f"{min(crops):.3%}"
     measured = f"{worst}; their mean is {np.mean(losses):.2f} dB"
-    yield (
-        f"PSNR lost by learning from {np.mean(shares):.0%} of the pixels",
-        measured,
-        f"{max(losses):.2f} dB",
-        "≤ 0.5 dB",
-    )
+    yield (f"PSNR lost by learning from {np.mean(shares):.0%} of the pixels", measured, f"{max(losses):.2f} dB")
 
 
 def classes(folder: Path) -> Iterator[Row]:
@@ -59,7 +54,7 @@ def classes(folder: Path) -> Iterator[Row]:
             whole, sampled = (adjusted_rand_index(run.labels, case.truth) for run in runs)
             losses.append(whole - sampled)
         measured = f"the worst of {len(losses)} images; their mean is {np.mean(losses):.3f}"
-        yield f"Adjusted Rand index lost by sampling, {name}", measured, f"{max(losses):.3f}", "≤ 0.02"
+        yield f"Adjusted Rand index lost by sampling, {name}", measured, f"{max(losses):.3f}"
 
 
 if __name__ == "__main__":
