@@ -8,9 +8,9 @@ from benchmarks.scores import NOT_SCORED
 _STROKES, _LENGTH, _MARGIN = 5, 40, 3
 
 
-def draw_strokes(truth: np.ndarray, seed: int = 0) -> np.ndarray:
+def draw_strokes(truth: np.ndarray) -> np.ndarray:
     """Five winding strokes within each class, clear of its boundary. They hold the class + 1, and 0 is unmarked."""
-    random, strokes = np.random.default_rng(seed), np.zeros(truth.shape, np.uint8)
+    random, strokes = np.random.default_rng(0), np.zeros(truth.shape, np.uint8)
     for label in np.unique(truth[truth != NOT_SCORED]):
         depth = ndimage.distance_transform_edt(np.pad(truth == label, 1))[1:-1, 1:-1]
         inside, line = depth >= min(_MARGIN, depth.max()), np.zeros(truth.shape, bool)

@@ -18,6 +18,7 @@ from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
 from saf_cli.models.variances import Variances
 from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture, gather_all
+from saf_cli.scribbles.classifier import held_out_error
 
 _GUIDED_DIRECTIONS = 8  # of many bands; what tells the user's classes apart need not be among the first few
 
@@ -151,8 +152,6 @@ def _begin(state: WorkingState) -> FeatureTransform:
 
 
 def _stroke_error(transform: FeatureTransform, pictures: Sequence[Picture]) -> float:
-    from saf_cli.scribbles.classifier import held_out_error
-
     drawn = [(transform(one).values[*one.strokes.places.T], one.strokes) for one in pictures if one.strokes]
     parts = zip(*((values, strokes.classes, strokes.folds) for values, strokes in drawn), strict=True)
     return held_out_error(*map(np.concatenate, parts))
