@@ -12,17 +12,16 @@ LAYERS = [
     "__main__ __init__",
     "cli",
     "jobs",
-    "io",
     "api",
-    "render",
+    "io render",
     "models",
     "measure scribbles",
     "flow",
     "clustering affinity neighborhoods",
     "features",
     "compiled files",
-    "options picture legend host container",
-    "errors notices _version",
+    "options picture legend host memory",
+    "container errors notices _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

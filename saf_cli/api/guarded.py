@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_palette
-from saf_cli.api.memory import require_memory
 from saf_cli.features.channels import channel_numbers
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
+from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model, fitting_bytes_per_pixel, model_type
 from saf_cli.notices import poor_fit_message, unnamed_message

@@ -8,17 +8,17 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
-from saf_cli.io.axes import AmbiguousAxesError, parse_axes
-from saf_cli.io.colour import View
+from saf_cli.io.annotations.layers import Layer, Mask, matching_frames, without_ringing
 from saf_cli.io.extras import needing
-from saf_cli.io.frames import unify
-from saf_cli.io.layers import Layer, Mask, matching_frames, without_ringing
-from saf_cli.io.limits import check_limits
+from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
+from saf_cli.io.images.colour import View
+from saf_cli.io.images.frames import unify
+from saf_cli.io.images.limits import check_limits
+from saf_cli.io.images.source import Source
 from saf_cli.io.listing import is_folder, slices_in
 from saf_cli.io.registry import detect_format
 from saf_cli.io.sidecars import apply_sidecars
 from saf_cli.io.slices import open_slices
-from saf_cli.io.source import Source
 
 
 def open_image(

@@ -12,11 +12,11 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.extras import needing
-from saf_cli.io.frames import stack
-from saf_cli.io.limits import check_frame_count, check_limits
+from saf_cli.io.images.frames import stack
+from saf_cli.io.images.limits import check_frame_count, check_limits
+from saf_cli.io.images.source import Frame, Source, describe_shape
 from saf_cli.io.listing import one_of_each_set
 from saf_cli.io.registry import DICOM, detect_format
-from saf_cli.io.source import Frame, Source, describe_shape
 from saf_cli.picture import Box, Picture
 
 Opener = Callable[[Path, ExitStack], Source]

@@ -13,9 +13,9 @@ from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path
 from saf_cli.files.guard import decoding, silence_libraries
 from saf_cli.io.formats.png_writer import has_png_marker, pixels_per_metre, save_png, save_png_raster
-from saf_cli.io.raster import SOFTWARE, Raster, Sliceable
+from saf_cli.io.images.raster import SOFTWARE, Raster, Sliceable
+from saf_cli.io.images.source import Source
 from saf_cli.io.registry import detect_format
-from saf_cli.io.source import Source
 
 _NIFTI_HEADER_BYTES = 348
 

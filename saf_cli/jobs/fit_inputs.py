@@ -10,7 +10,7 @@ from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
-from saf_cli.io.source import Frame
+from saf_cli.io.images.source import Frame
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands

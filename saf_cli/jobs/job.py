@@ -9,7 +9,7 @@ from typing import Self
 from saf_cli.compiled.threads import available_cores
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
-from saf_cli.io.geojson import to_wgs84
+from saf_cli.io.exports.geojson import to_wgs84
 from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene

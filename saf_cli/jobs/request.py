@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from saf_cli.errors import OptionError
 from saf_cli.files.guard import naming
-from saf_cli.io.axes import parse_axes
-from saf_cli.io.calibration import parse_pixel_size
-from saf_cli.io.limits import MAX_CHANNELS
+from saf_cli.io.images.axes import parse_axes
+from saf_cli.io.images.limits import MAX_CHANNELS
 from saf_cli.io.read import open_stored
+from saf_cli.io.sizes.calibration import parse_pixel_size
 from saf_cli.io.write import OutputFormat
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import check_limit
@@ -24,7 +24,7 @@ from saf_cli.options import Options
 from saf_cli.picture import Strokes
 
 if TYPE_CHECKING:
-    from saf_cli.io.palette_file import Palette
+    from saf_cli.io.palettes.reader import Palette
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Request:
 
             check_options(options, palette=palette is not None)
         elif palette:
-            from saf_cli.io.palette_file import read_palette
+            from saf_cli.io.palettes.reader import read_palette
 
             colours = read_palette(palette)
             options = options.for_palette(len(colours.colours))

@@ -10,12 +10,12 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.features.channels import channel_numbers
 from saf_cli.files.guard import decoding
-from saf_cli.io.calibration import PixelSize
-from saf_cli.io.layers import Mask
-from saf_cli.io.limits import MAX_CHANNELS
+from saf_cli.io.annotations.layers import Mask
+from saf_cli.io.images.limits import MAX_CHANNELS
+from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.listing import files_of_all, is_folder, slices_in
 from saf_cli.io.read import open_image, open_mask
-from saf_cli.io.source import Frame, Source
+from saf_cli.io.sizes.calibration import PixelSize
 from saf_cli.models.contract import Model
 from saf_cli.options import Options
 from saf_cli.picture import Box, Illumination, Picture, Strokes

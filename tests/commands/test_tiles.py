@@ -7,7 +7,7 @@ import pytest
 from skimage.measure import label
 
 from saf_cli.errors import SafError
-from saf_cli.io.scratch import ScratchArray
+from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.jobs.results import preview
 from saf_cli.jobs.tiling import budget
 from saf_cli.jobs.tiling.boxes import tile_size, tiles

@@ -19,15 +19,15 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import CRSError
 
 from saf_cli.errors import SafError
-from saf_cli.io.axes import Layout, fit_axes
-from saf_cli.io.calibration import Calibration
-from saf_cli.io.colour import Encoding, View, is_measured
 from saf_cli.io.formats.tiff.geo import geo_tags, map_calibration
-from saf_cli.io.frames import apply_axes, array_frames, as_stored, chunked, restricted
-from saf_cli.io.missing import nodata_for, probes
-from saf_cli.io.raw import RawArray
+from saf_cli.io.images.axes import Layout, fit_axes
+from saf_cli.io.images.colour import Encoding, View, is_measured
+from saf_cli.io.images.frames import apply_axes, array_frames, as_stored, chunked, restricted
+from saf_cli.io.images.missing import nodata_for, probes
+from saf_cli.io.images.raw import RawArray
+from saf_cli.io.images.source import Source, Tag
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.source import Source, Tag
+from saf_cli.io.sizes.calibration import Calibration
 from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pi_heif
 
-from saf_cli.io.colour import Encoding, View
-from saf_cli.io.frames import apply_axes, whole_frame
-from saf_cli.io.source import Source
+from saf_cli.io.images.colour import Encoding, View
+from saf_cli.io.images.frames import apply_axes, whole_frame
+from saf_cli.io.images.source import Source
 
 
 def open_heif(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:

@@ -11,11 +11,11 @@ from PIL import Image
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
-from saf_cli.io.colour import Encoding, View
 from saf_cli.io.formats.pillow import own_pixel_limit
-from saf_cli.io.frames import apply_axes, whole_frame
-from saf_cli.io.limits import TOO_MANY_PIXELS
-from saf_cli.io.source import Source
+from saf_cli.io.images.colour import Encoding, View
+from saf_cli.io.images.frames import apply_axes, whole_frame
+from saf_cli.io.images.limits import TOO_MANY_PIXELS
+from saf_cli.io.images.source import Source
 
 
 @own_pixel_limit

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.files.guard import damaged
-from saf_cli.io.colour import Encoding, View
 from saf_cli.io.extras import needing
-from saf_cli.io.frames import apply_axes, whole_frame
-from saf_cli.io.source import Source
+from saf_cli.io.images.colour import Encoding, View
+from saf_cli.io.images.frames import apply_axes, whole_frame
+from saf_cli.io.images.source import Source
 
 _CODESTREAM = b"\xff\x4f\xff\x51"
 _CODING_STYLE, _WAVELET_OFFSET = b"\xff\x52", 13

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.files.archive import read_npy_header
-from saf_cli.io.axes import Layout, fit_axes, guess_axes
-from saf_cli.io.calibration import Calibration
-from saf_cli.io.colour import Encoding
-from saf_cli.io.frames import array_frames
-from saf_cli.io.raw import RawArray
-from saf_cli.io.source import Source
+from saf_cli.io.images.axes import Layout, fit_axes, guess_axes
+from saf_cli.io.images.colour import Encoding
+from saf_cli.io.images.frames import array_frames
+from saf_cli.io.images.raw import RawArray
+from saf_cli.io.images.source import Source
+from saf_cli.io.sizes.calibration import Calibration
 from saf_cli.picture import Box
 
 

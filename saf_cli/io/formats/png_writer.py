@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.io.raster import SOFTWARE, Raster
-from saf_cli.io.source import Frame
-from saf_cli.io.units import metres
+from saf_cli.io.images.raster import SOFTWARE, Raster
+from saf_cli.io.images.source import Frame
+from saf_cli.io.sizes.units import metres
 
 _LEVEL = 1
 _BAND_PIXELS = 2**19

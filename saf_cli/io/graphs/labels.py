@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from saf_cli.io.spreadsheet import text_cell
+from saf_cli.io.exports.spreadsheet import text_cell
 
 
 def labels_csv(names: Sequence[str], labels: Sequence[int]) -> str:

@@ -4,9 +4,9 @@ import io
 import re
 from collections.abc import Iterator
 
-from saf_cli.api.memory import require_memory
 from saf_cli.errors import SafError
 from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, parse_weight, weight_field
+from saf_cli.memory import require_memory
 
 _BANNER = re.compile(
     r"(?i)\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)"

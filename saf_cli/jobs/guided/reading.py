@@ -11,11 +11,11 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
-from saf_cli.io.frames import slice_of
-from saf_cli.io.layers import Layer
+from saf_cli.io.annotations.layers import Layer
+from saf_cli.io.images.frames import slice_of
+from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import is_folder
 from saf_cli.io.read import open_layers
-from saf_cli.io.source import Frame
 from saf_cli.jobs.guided.pairing import drawings_in, pair_up
 from saf_cli.jobs.inputs import Input, located
 from saf_cli.jobs.request import Request

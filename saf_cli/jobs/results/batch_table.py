@@ -9,7 +9,7 @@ import numpy as np
 from saf_cli.errors import OptionError
 from saf_cli.files.atomic import replace_if_changed
 from saf_cli.files.work_folder import work_folder
-from saf_cli.io.spreadsheet import BOM, write_csv
+from saf_cli.io.exports.spreadsheet import BOM, write_csv
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.measure.tables import label_table
 

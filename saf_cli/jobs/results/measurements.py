@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.io.raster import LookedUp
-from saf_cli.io.scratch import ScratchArray
-from saf_cli.io.source import Frame
+from saf_cli.io.images.raster import LookedUp
+from saf_cli.io.images.scratch import ScratchArray
+from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.prediction import Mosaic

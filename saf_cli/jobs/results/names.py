@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from saf_cli.errors import SafError
-from saf_cli.io.geojson import HEAD
-from saf_cli.io.spreadsheet import BOM
+from saf_cli.io.exports.geojson import HEAD
+from saf_cli.io.exports.spreadsheet import BOM
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.inputs import Input, located
 

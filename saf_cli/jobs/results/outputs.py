@@ -12,9 +12,9 @@ import numpy as np
 
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
-from saf_cli.io.geojson import write_geojson
-from saf_cli.io.raster import LookedUp
-from saf_cli.io.spreadsheet import write_csv
+from saf_cli.io.exports.geojson import write_geojson
+from saf_cli.io.exports.spreadsheet import write_csv
+from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
 from saf_cli.jobs.results.measurements import Measured, geometry_of, label_areas
 from saf_cli.jobs.results.pictures import Pictures

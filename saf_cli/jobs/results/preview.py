@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.io.source import Frame
+from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
 from saf_cli.jobs.tiling.light import read_overview

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
-from saf_cli.io.source import Frame
+from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.models.contract import Model, Prediction

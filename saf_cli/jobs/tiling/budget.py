@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.api.memory import BASE_BYTES, available_bytes
 from saf_cli.container import memory_limit
 from saf_cli.errors import OptionError, SafError
 from saf_cli.jobs.scene import Scene
+from saf_cli.memory import BASE_BYTES, available_bytes
 from saf_cli.models.contract import Model
 from saf_cli.models.dispatch import fitting_bytes_per_pixel
 from saf_cli.options import Options

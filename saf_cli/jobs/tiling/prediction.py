@@ -13,9 +13,9 @@ import numpy as np
 from saf_cli.compiled.threads import parallel_stream, thread_count
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import Stop
-from saf_cli.io.raster import LookedUp
-from saf_cli.io.scratch import ScratchArray
-from saf_cli.io.source import Frame
+from saf_cli.io.images.raster import LookedUp
+from saf_cli.io.images.scratch import ScratchArray
+from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, tiles
 from saf_cli.jobs.tiling.budget import Budget

@@ -11,9 +11,9 @@ from pydicom.encaps import get_frame
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
-from saf_cli.io.calibration import positive
-from saf_cli.io.colour import Encoding
-from saf_cli.io.limits import check_frame_count
+from saf_cli.io.images.colour import Encoding
+from saf_cli.io.images.limits import check_frame_count
+from saf_cli.io.sizes.calibration import positive
 from saf_cli.picture import Picture
 
 _DEFERRED_BYTES = 4096

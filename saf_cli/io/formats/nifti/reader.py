@@ -13,12 +13,12 @@ from nibabel.arrayproxy import ArrayProxy
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
-from saf_cli.io.axes import Layout, fit_axes
-from saf_cli.io.calibration import Calibration, calibration_from_affine, positive
-from saf_cli.io.colour import Encoding
-from saf_cli.io.frames import array_frames, cached
+from saf_cli.io.images.axes import Layout, fit_axes
+from saf_cli.io.images.colour import Encoding
+from saf_cli.io.images.frames import array_frames, cached
+from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.source import Source
+from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine, positive
 from saf_cli.picture import Box
 
 # By the low and the high bits of xyzt_units. Like the field's programs, saf takes a missing unit as millimetres.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.io.axes import Layout
-from saf_cli.io.raster import SOFTWARE, Raster
+from saf_cli.io.images.axes import Layout
+from saf_cli.io.images.raster import SOFTWARE, Raster
 
 _LEVEL = 1
 _BAND_PIXELS = 2**20

@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from saf_cli.io.calibration import Calibration, calibration_from_affine
-from saf_cli.io.source import Tag
-from saf_cli.io.units import DEGREE, length_symbol
+from saf_cli.io.images.source import Tag
+from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
+from saf_cli.io.sizes.units import DEGREE, length_symbol
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
 _SCALE, _TIE_POINTS, _TRANSFORMATION, _KEYS = 33550, 33922, 34264, 34735

@@ -5,9 +5,9 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from saf_cli.io.calibration import Calibration, calibration_in_one_unit, positive
 from saf_cli.io.registry import is_present
-from saf_cli.io.units import time_symbol
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
+from saf_cli.io.sizes.units import time_symbol
 
 
 def calibrations(xml: str) -> list[Calibration]:

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from saf_cli.io.axes import Layout, fit_axes
-from saf_cli.io.calibration import Calibration
-from saf_cli.io.colour import Encoding, View, dropped_band_warning, is_measured
 from saf_cli.io.formats.tiff import ome, tags
 from saf_cli.io.formats.tiff.checks import check_complete, refuse_raw_photo
 from saf_cli.io.formats.tiff.geo import band_items, geo_tags, map_calibration
 from saf_cli.io.formats.tiff.pixels import PageStack
 from saf_cli.io.formats.tiff.sem import data_bar_rows, sem_calibration
 from saf_cli.io.formats.tiff.series import Series, image_series, mask_series, series_axes
-from saf_cli.io.frames import array_frames, chunked, masked, restricted, upright
-from saf_cli.io.limits import MAX_PIECE_BYTES
-from saf_cli.io.missing import probes
-from saf_cli.io.source import Frame, Source
+from saf_cli.io.images.axes import Layout, fit_axes
+from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_measured
+from saf_cli.io.images.frames import array_frames, chunked, masked, restricted, upright
+from saf_cli.io.images.limits import MAX_PIECE_BYTES
+from saf_cli.io.images.missing import probes
+from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.sizes.calibration import Calibration
 
 _ALPHA_PROBES = 4
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from saf_cli.io.calibration import Calibration, calibration_in_one_unit, positive
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
 
 _FEI, _TESCAN, _ZEISS = (34680, 34682), 50431, 34118
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from tifffile import FILETYPE, PHOTOMETRIC
 
-from saf_cli.io.axes import FEW_CHANNELS, ambiguous
-from saf_cli.io.calibration import Calibration
 from saf_cli.io.formats.tiff.ome import calibrations
 from saf_cli.io.formats.tiff.tags import description_calibration, has_lookup_table
+from saf_cli.io.images.axes import FEW_CHANNELS, ambiguous
+from saf_cli.io.sizes.calibration import Calibration
 
 _SLIDE_EXTRAS = ("thumbnail", "label", "macro", "overview")
 # tifffile's letters for channels (samples, wavelengths, lifetimes) and for axes that it knows nothing about.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
-from saf_cli.io.calibration import Calibration, calibration_in_one_unit, positive
-from saf_cli.io.colour import Encoding, Model, View
 from saf_cli.io.formats.tiff.geo import GDAL_NODATA
-from saf_cli.io.missing import nodata_for
-from saf_cli.io.units import time_symbol
+from saf_cli.io.images.colour import Encoding, Model, View
+from saf_cli.io.images.missing import nodata_for
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
+from saf_cli.io.sizes.units import time_symbol
 
 _MODELS: dict[int, tuple[Model, int]] = {
     PHOTOMETRIC.RGB: ("rgb", 3),

@@ -12,9 +12,9 @@ import numpy as np
 import tifffile
 
 from saf_cli.io.formats.tiff.geo import GDAL_METADATA, GDAL_NODATA, band_metadata
-from saf_cli.io.raster import SOFTWARE, Raster
-from saf_cli.io.source import Frame
-from saf_cli.io.units import metres, ratio
+from saf_cli.io.images.raster import SOFTWARE, Raster
+from saf_cli.io.images.source import Frame
+from saf_cli.io.sizes.units import metres, ratio
 from saf_cli.picture import Box
 
 _TILE_SIDE = 256

@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 import zarr
 
-from saf_cli.io.axes import Layout
-from saf_cli.io.calibration import Calibration, calibration_from_affine
-from saf_cli.io.missing import nodata_for
-from saf_cli.io.raster import SOFTWARE
-from saf_cli.io.units import DEGREE, length_symbol, ratio
+from saf_cli.io.images.axes import Layout
+from saf_cli.io.images.missing import nodata_for
+from saf_cli.io.images.raster import SOFTWARE
+from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
+from saf_cli.io.sizes.units import DEGREE, length_symbol, ratio
 
 # Attributes that name other arrays of the group, and those that say what the values mean.
 _REFERENCES = ("coordinates", "grid_mapping", "bounds")

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import zarr
 
-from saf_cli.io.axes import Layout
-from saf_cli.io.calibration import Calibration, calibration_in_one_unit, positive
-from saf_cli.io.raster import Raster
-from saf_cli.io.units import ratio, time_symbol, unit_name
+from saf_cli.io.images.axes import Layout
+from saf_cli.io.images.raster import Raster
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
+from saf_cli.io.sizes.units import ratio, time_symbol, unit_name
 
 _RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
 _TYPES = {"t": "time", "c": "channel"}

@@ -8,15 +8,15 @@ from typing import Any
 import zarr
 
 from saf_cli.errors import SafError
-from saf_cli.io.axes import Layout, fit_axes, guess_axes
-from saf_cli.io.calibration import Calibration
-from saf_cli.io.colour import Encoding
 from saf_cli.io.formats.npy import is_rgb_array
 from saf_cli.io.formats.zarr.conventions import Conventions
 from saf_cli.io.formats.zarr.dataset import Dataset, declared_nodata, dimension_names, referenced
 from saf_cli.io.formats.zarr.multiscale import Multiscale, ome_attributes, ome_section
-from saf_cli.io.frames import array_frames, chunked
-from saf_cli.io.source import Source
+from saf_cli.io.images.axes import Layout, fit_axes, guess_axes
+from saf_cli.io.images.colour import Encoding
+from saf_cli.io.images.frames import array_frames, chunked
+from saf_cli.io.images.source import Source
+from saf_cli.io.sizes.calibration import Calibration
 
 _LETTERS = {
     name: letter

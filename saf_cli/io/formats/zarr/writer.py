@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import zarr
 
-from saf_cli.io.axes import Layout
 from saf_cli.io.formats.zarr.dataset import Dataset, naming_options
 from saf_cli.io.formats.zarr.multiscale import Multiscale
-from saf_cli.io.raster import SOFTWARE, Raster
+from saf_cli.io.images.axes import Layout
+from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.picture import Box
 
 _CHUNK_BYTES = 16 * 2**20

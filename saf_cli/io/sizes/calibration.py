@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.io.units import length_symbol, ratio, reported_unit
+from saf_cli.io.sizes.units import length_symbol, ratio, reported_unit
 
 # Programs write these where they know no size.
 _DEFAULT_DPI = (1, 72, 96)

@@ -10,8 +10,8 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
-from saf_cli.io.palette_names import folded
-from saf_cli.io.palette_table import HEX, hex_to_rgb, read_table
+from saf_cli.io.palettes.names import folded
+from saf_cli.io.palettes.table import HEX, hex_to_rgb, read_table
 from saf_cli.io.text import read_text, read_western_text
 
 _COMMENT_LINE = re.compile(r"(?m)^[ \t]*(#|//).*")

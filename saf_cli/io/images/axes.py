@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.io.source import box_shape, describe_shape
+from saf_cli.io.images.source import box_shape, describe_shape
 from saf_cli.picture import Box
 
 # An unnamed axis up to this long may well hold channels.

@@ -1,4 +1,4 @@
-"""The one memory guard of the public functions, which work on whole arrays."""
+"""The one memory guard: work on whole arrays is refused where the memory is lacking."""
 
 from saf_cli.container import free_memory
 from saf_cli.errors import SafError

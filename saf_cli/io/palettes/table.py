@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.io.palette_names import ColourLine, colour_names
+from saf_cli.io.palettes.names import ColourLine, colour_names
 
 HEX = re.compile(r"#([0-9a-f]{3})|(?:#|0x)([0-9a-f]{6})(?:ff)?")
 _BARE_HEX = re.compile(r"[0-9a-f]{6}")

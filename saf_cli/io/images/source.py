@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 
 from saf_cli.files.guard import decoding
-from saf_cli.io.calibration import Calibration, PixelSize
 from saf_cli.io.extras import needing
-from saf_cli.io.units import ratio
+from saf_cli.io.sizes.calibration import Calibration, PixelSize
+from saf_cli.io.sizes.units import ratio
 from saf_cli.picture import Box, Picture
 
 if TYPE_CHECKING:
-    from saf_cli.io.axes import Layout
     from saf_cli.io.formats.zarr.conventions import Conventions
+    from saf_cli.io.images.axes import Layout
 
 # A TIFF tag: its code, type, count and value.
 Tag = tuple[int, int, int, Any]

@@ -10,12 +10,12 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
-from saf_cli.io.axes import Layout
-from saf_cli.io.calibration import Calibration
-from saf_cli.io.colour import Encoding, stretch
-from saf_cli.io.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
-from saf_cli.io.missing import find_dead_bands
-from saf_cli.io.source import Frame, box_shape, complete_box, dead_in_any, describe_shape
+from saf_cli.io.images.axes import Layout
+from saf_cli.io.images.colour import Encoding, stretch
+from saf_cli.io.images.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
+from saf_cli.io.images.missing import find_dead_bands
+from saf_cli.io.images.source import Frame, box_shape, complete_box, dead_in_any, describe_shape
+from saf_cli.io.sizes.calibration import Calibration
 from saf_cli.picture import Box, Picture
 
 # By EXIF orientation: whether the stored rows are columns on the screen, and then which axes of the screen run back.

@@ -9,7 +9,7 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path
-from saf_cli.io.source import Source
+from saf_cli.io.images.source import Source
 
 HEAD = '{"type": "FeatureCollection", "software": "saf-cli", "features": [\n'
 _DECIMALS = 10  # of a degree: a hundredth of a millimetre

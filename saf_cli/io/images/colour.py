@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.io.missing import is_nodata
+from saf_cli.io.images.missing import is_nodata
 from saf_cli.picture import Picture
 
 Model = Literal["plain", "inverted", "rgb", "palette", "cmyk", "ycbcr", "cielab", "icclab"]
@@ -135,7 +135,7 @@ class Encoding:
             middle = (peak + 1) // 2
             values = _quantise((values - np.array([0, middle, middle], np.float32)) @ _YCBCR_TO_RGB.T, peak, rows.dtype)
         if self.profile and self.colour and values.dtype in (np.uint8, np.uint16):
-            from saf_cli.io.icc import to_srgb
+            from saf_cli.io.images.icc import to_srgb
 
             full = np.iinfo(values.dtype).max
             managed = to_srgb(stretch(values, peak, full, values.dtype), self.profile)

@@ -3,7 +3,7 @@
 import math
 
 from saf_cli.errors import SafError
-from saf_cli.io.source import Frame, describe_shape
+from saf_cli.io.images.source import Frame, describe_shape
 
 MAX_CHANNELS = 4096
 MAX_FRAMES = 100_000

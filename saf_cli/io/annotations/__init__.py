@@ -1,0 +1,1 @@
+"""Files that lie over an image, such as masks and strokes."""

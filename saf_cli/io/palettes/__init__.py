@@ -1,0 +1,1 @@
+"""Palette files: the colours, and the names beside them."""

@@ -1,0 +1,1 @@
+"""How large a pixel is and where it lies."""
