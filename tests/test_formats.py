@@ -5,15 +5,13 @@ import hashlib
 import numpy as np
 import pytest
 
-from saf_cli.features import illumination
+from saf_cli.features.illumination import with_illumination
 from saf_cli.features.texture import describe
-from saf_cli.flow.initialisation import PAPER_PERTURBATION
-from saf_cli.flow.kernels import FLOOR
-from saf_cli.flow.planar.stepper import NEGLIGIBLE
-from saf_cli.models.patches import dictionary
 from saf_cli.neighborhoods import weights
 from saf_cli.neighborhoods.grid import Grid
 from saf_cli.neighborhoods.lattice import dilations
+from saf_cli.picture import Picture
+from tests.stored.inputs import shaded
 
 IMAGE_DESCRIPTOR = """
     2.8386 2.8851 2.8723 0.04 0.0924 0.3241 0.625 0.5775 0.2877 0.0512 0.002 4.5936 5.0788 4.3261 4.6817 4.5445
@@ -54,21 +52,12 @@ def test_the_fall_of_adaptive_weights():
     np.testing.assert_allclose(middle[:3] / middle[0], [1, 1, np.exp(-1)], rtol=1e-6)
 
 
-def test_the_constants_of_replay():
-    assert (PAPER_PERTURBATION, FLOOR, weights.NONLOCAL_PATCH_RADIUS, weights._NEGLIGIBLE) == (0.01, 1e-10, 2, -30)
-    assert (dictionary._GAIN, list(dictionary._SCHEDULE)) == (10, [0.5] * 4 + [1] * 4 + [2] * 4 + [4] * 8)
+def test_the_estimate_of_the_light():
+    light = with_illumination(Picture(shaded().repeat(4, 0).repeat(4, 1)[..., None]), None).illumination
+    np.testing.assert_allclose(light.surface[0], [-0.3992, 0.5525, -0.1013, 0.0239, -0.0111], atol=2e-4)
+    np.testing.assert_allclose(light.levels[::64], [4.8047, 5.3561, 5.3963, 5.4382], atol=2e-4)
+    np.testing.assert_allclose([light.black, light.sharpening], [-13.3148, 1.3874], atol=2e-4)
 
 
-def test_the_estimate_of_the_light_in_format_2():
-    constants = [
-        getattr(illumination, f"_{name}")
-        for name in ["OVERVIEW_PIXELS", "PEDESTAL", "DEGREE", "PAIRS", "ROUNDS", "LEVELS", "BIN"]
-    ]
-    assert (constants, illumination._LAGS) == (
-        [65536, 0.1, 4, 3000, 3, 256, 0.03],
-        (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4),
-    )
-
-
-def test_the_planar_flow_in_format_2():
-    assert (NEGLIGIBLE, dilations((1, 3, 10), 1), dilations((1, 3, 10), 8)) == (2e-3, [1, 1, 1], [3, 8, 27])
+def test_how_a_dilation_follows_the_window():
+    assert (dilations((1, 3, 10), 1), dilations((1, 3, 10), 8)) == ([1, 1, 1], [3, 8, 27])

@@ -74,3 +74,17 @@ def paper_flow(image, c, neigh, landmarks=100, seed=0):
         w = euler_step(w, uniform_filter(scores, (neigh, neigh, 1), mode="constant").reshape(-1, c) / inside, 0.1)
         steps += 1
     return w.argmax(axis=1).reshape(shape), steps
+
+
+def paper_states(image, c, neigh, s, steps):
+    """W after each step of the published scheme, with the exact kernel. The gradient is that of tr(K A_s(W)), taken by
+    finite differences, so that it shares no algebra with the package."""
+    features = image.reshape(-1, 3) / 255
+    k = np.exp(-squared_distances(features, features) / 0.1)
+    omega = window_matrix(np.ones(image.shape[:2], bool), box_offsets([neigh // 2] * 2))
+    w = softmax(-0.01 * np.sqrt(squared_distances(features, k_center(features, c))))
+    for _ in range(steps):
+        nudges = 1e-6 * np.eye(w.size).reshape(-1, *w.shape)
+        rises = [np.vdot(k, self_assignment(w + nudge, s) - self_assignment(w - nudge, s)) for nudge in nudges]
+        w = euler_step(w, omega @ (np.log(w) + np.reshape(rises, w.shape) / 2e-6 / 0.1), 0.1)
+        yield w

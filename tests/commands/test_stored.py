@@ -8,14 +8,22 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.models.store import READERS
+from tests.stored.inputs import image_for
 
 STORED = Path(__file__).resolve().parents[1] / "stored"
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
 def test_a_stored_file_gives_the_labels_that_it_gave(segmented, path):
-    labels = segmented(STORED / "cat.png", None, "--model", path).labels
-    assert np.mean(labels == np.asarray(Image.open(path.with_suffix(".labels.png")))) >= 0.995
+    """Another processor may round otherwise, and so change a few pixels. A volume's slices are kept as one strip."""
+    axes = ("--axes", "ZYX") * ("volume" in path.stem)
+    labels = segmented("image.npy", image_for(path.stem), "--model", path, "--format", "tif", *axes).labels
+    assert np.mean(labels.ravel() == np.ravel(Image.open(path.with_suffix(".labels.png")))) >= 0.999
+
+
+def test_every_sequence_of_format_2_is_kept():
+    sequences = {str(np.load(path)["sequence"]) for path in STORED.glob("model-2*.npz")}
+    assert sequences == {"default", "paper", "paper palette", "gaussian", "windowed palette", "guided"}
 
 
 @pytest.mark.parametrize("kind", READERS)
@@ -27,8 +35,9 @@ def test_every_format_version_is_kept(kind):
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
 def test_a_stored_file_can_be_saved_again(path, tmp_path):
-    image, model = np.asarray(Image.open(STORED / "cat.png")), saf_cli.load(path)
+    image, model = image_for(path.stem), saf_cli.load(path)
     model.save(tmp_path / "again.npz")
-    np.testing.assert_array_equal(
-        saf_cli.load(tmp_path / "again.npz").predict(image).labels, model.predict(image).labels
+    first, second = (
+        one.predict(image, channels_last=image.shape[-1] == 3) for one in (model, saf_cli.load(tmp_path / "again.npz"))
     )
+    np.testing.assert_array_equal(first.labels, second.labels)

@@ -75,6 +75,17 @@ def test_a_missing_compiler_is_named(monkeypatch):
         saf_cli.segment(np.eye(4), kernel="keops")
 
 
+@every_s
+def test_the_states_follow_the_papers_formulas(monkeypatch, s):
+    """This reference needs no public data."""
+    image, states, round_off = sample("coffee")[20::30, 20::45], [], flow.arg_max
+    monkeypatch.setattr(flow, "arg_max", lambda w: states.append(w) or round_off(w))
+    saf_cli.segment(image, preset="paper", c=3, neigh=3, s=s, kernel="exact", max_steps=12)
+    first, *_, last = twins.paper_states(image, 3, 3, s, 12)
+    moved = np.abs(last - first).max()
+    assert moved > 1e-3 and np.abs(states[0][:, :3] - last).max() < 0.01 * moved
+
+
 def test_the_whole_flow_matches_its_twin():
     image = sample("cat")[::7, ::7]
     labels, steps = twins.paper_flow(image, 5, 3)
