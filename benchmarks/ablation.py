@@ -4,9 +4,8 @@ Each row changes one part. The figures are mean adjusted Rand indices on the set
 photos, the mean PSNR above alpha-expansion at equal boundary length.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -16,26 +15,33 @@ from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import adjusted_rand_index, boundary_length, psnr
 from saf_cli.api.arrays import as_picture
 from saf_cli.compiled.threads import using_threads
-from saf_cli.models.pixels.model import fit_stages, to_model
+from saf_cli.models.dispatch import fit_model
+from saf_cli.models.pixels.extractors.values import SelectedValues
+from saf_cli.models.pixels.plan import plan_for
+from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
+from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.selection import Choice, choose
-from saf_cli.models.pixels.sequences import DEFAULT, GAUSSIAN, Fitter
-from saf_cli.models.pixels.stage import WorkingState
-from saf_cli.models.pixels.stages.features import Features
-from saf_cli.models.pixels.stages.planar_flow import PlanarFlow
 from saf_cli.models.prototypes import colour_table
 from saf_cli.options import Options
 
-
-def chosen_but(**changes: object) -> tuple[Fitter, ...]:
-    """The default, with these fields of its choice overruled."""
-    return partial(Features.fit_auto, choose=lambda *given: replace(_remembered_choice(*given), **changes)), *DEFAULT[
-        1:
-    ]
+Change = dict[str, type]
+"""Fields of a plan."""
 
 
-def scheduled_but(**changes: object) -> tuple[Fitter, ...]:
-    """The default, with these fields of the flow's schedule overruled."""
-    return chosen_but()[0], partial(PlanarFlow.fit, adjust=partial(replace, **changes)), DEFAULT[2]
+def changed(choice: dict | None = None, schedule: dict | None = None, method: type | None = None) -> Change:
+    """The default, with these fields of its choice and of the flow's schedule overruled, or with another method."""
+
+    class Flow(PlanarFlow):
+        @classmethod
+        def schedule(cls, task):
+            return replace(super().schedule(task), **schedule or {})
+
+    values = choosing(lambda *given: replace(_remembered_choice(*given), **choice or {}))
+    return {"values": values, "method": method or Flow}
+
+
+def choosing(choose: Callable[..., Choice]) -> type[SelectedValues]:
+    return type("Values", (SelectedValues,), {"choose": staticmethod(choose)})
 
 
 _choices: dict[bytes, Choice] = {}
@@ -47,31 +53,31 @@ def _remembered_choice(base, crops, options) -> Choice:
 
 
 VARIANTS = {
-    "Everything": chosen_but(),
-    "No steps of the flow": scheduled_but(dilations=(), updates=0),
-    "No averaging steps": scheduled_but(dilations=()),
-    "No updates": scheduled_but(updates=0),
-    "The paper's flow for the averaging": (chosen_but()[0], *GAUSSIAN[1:]),
-    "Raw values": chosen_but(space="raw"),
-    "No metric from the noise": chosen_but(whitened=False),
-    "Light left in": chosen_but(flattened=False),
-    "Round classes of one variance": chosen_but(covariance="round"),
-    "Light smoothing for all": chosen_but(smoothing="light"),
+    "Everything": changed(),
+    "No steps of the flow": changed(schedule={"dilations": (), "updates": 0}),
+    "No averaging steps": changed(schedule={"dilations": ()}),
+    "No updates": changed(schedule={"updates": 0}),
+    "The paper's flow for the averaging": changed(method=GaussianFlow),
+    "Raw values": changed({"space": "raw"}),
+    "No metric from the noise": changed({"whitened": False}),
+    "Light left in": changed({"flattened": False}),
+    "Round classes of one variance": changed({"covariance": "round"}),
+    "Light smoothing for all": changed({"smoothing": "light"}),
 }
 
 
 def segment_with(
-    sequence: Sequence[Fitter], image: np.ndarray, mask: np.ndarray | None = None, **options: object
+    change: Change, image: np.ndarray, mask: np.ndarray | None = None, **options: object
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The labels and the reconstruction that these stages give."""
+    """The labels and the reconstruction of the default with this change."""
     picture = as_picture(image, mask, channels_last=True)
     with using_threads(None):
-        model, (prediction,) = to_model(fit_stages(WorkingState([picture], Options.resolve(**options)), sequence))
+        model, (prediction,) = fit_model([picture], replace(plan_for(Options.resolve(**options)), **change))
     return prediction.labels, colour_table(model.prototypes, image.dtype)[prediction.labels]
 
 
-def _index(cases: Sequence[Case], sequence: Sequence[Fitter]) -> float:
-    labels = (segment_with(sequence, case.image, case.mask, c=case.c)[0] for case in cases)
+def _index(cases: Sequence[Case], change: Change) -> float:
+    labels = (segment_with(change, case.image, case.mask, c=case.c)[0] for case in cases)
     return float(np.mean([adjusted_rand_index(found, case.truth) for found, case in zip(labels, cases, strict=True)]))
 
 
@@ -80,10 +86,10 @@ def main() -> None:
     sets = {case.set: [other for other in cases if other.set == case.set] for case in cases}
     photos = [(photo.image, expansion_curve(photo.image)) for photo in load_photos() if photo.name in PHOTOS]
     print_head("The preset `auto` with one part changed", ["Variant", *sets, "Mean from nuclei on", "Photos, dB"])
-    for title, sequence in VARIANTS.items():
-        indices = {name: _index(members, sequence) for name, members in sets.items()}
+    for title, change in VARIANTS.items():
+        indices = {name: _index(members, change) for name, members in sets.items()}
         mean = float(np.mean([index for name, index in indices.items() if name in AVERAGED_SETS]))
-        results = [(*segment_with(sequence, image), image, curve) for image, curve in photos]
+        results = [(*segment_with(change, image), image, curve) for image, curve in photos]
         leads = [
             lead(boundary_length(labels), psnr(rebuilt, image), curve) for labels, rebuilt, image, curve in results
         ]

@@ -24,6 +24,7 @@ from saf_cli.flow.planar import stencil_kernels
 from saf_cli.flow.planar.classes import round_classes
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
 from saf_cli.models.dispatch import fit_model
+from saf_cli.models.pixels.plan import plan_for
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import Options
 from saf_cli.picture import Picture
@@ -47,7 +48,7 @@ for kernel in (planar.weighted_average, planar.mean_field_update, kmeans._neares
 
 def predictor(image: np.ndarray, **options: object) -> Callable[[], object]:
     """Labels the image with a model of itself."""
-    model, _ = fit_model([picture := Picture(image)], Options.resolve(**options))
+    model, _ = fit_model([picture := Picture(image)], plan_for(Options.resolve(**options)))
     return partial(model.predict, picture)
 
 

@@ -3,13 +3,12 @@
 The criterion's weights and margins are tuned over a grid, with each set left out in turn, and scored on that set.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.ablation import segment_with
+from benchmarks.ablation import choosing, segment_with
 from benchmarks.accuracy import AVERAGED_SETS
 from benchmarks.cases import Case, load_cases
 from benchmarks.markdown import print_head, print_row
@@ -17,8 +16,6 @@ from benchmarks.scores import adjusted_rand_index
 from saf_cli.compiled.threads import using_threads
 from saf_cli.models.pixels.criterion import RULE, Rule, Terms
 from saf_cli.models.pixels.selection import Choice, Trials, best_candidate, feature_candidates
-from saf_cli.models.pixels.sequences import DEFAULT
-from saf_cli.models.pixels.stages.features import Features
 from saf_cli.options import MOST_CLASSES
 
 GRID = [
@@ -30,8 +27,9 @@ GRID = [
 
 
 def _run(case: Case, choose: Callable[..., Choice]) -> float:
-    sequence = (functools.partial(Features.fit_auto, choose=choose), *DEFAULT[1:])
-    return adjusted_rand_index(segment_with(sequence, case.image, case.mask, c=case.c)[0], case.truth)
+    return adjusted_rand_index(
+        segment_with({"values": choosing(choose)}, case.image, case.mask, c=case.c)[0], case.truth
+    )
 
 
 def indices(case: Case, rules: list[Rule]) -> list[float]:

@@ -3,7 +3,8 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections import ChainMap
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
@@ -15,13 +16,14 @@ MAX_PATCH = 31
 MAX_LANDMARKS = 2000
 MOST_CLASSES = 8  # more labels than this are a palette: they should rebuild the image, so nothing is chosen for them
 CALIBRATION_RHO = 0.1  # at which the default's flow takes log-likelihoods as they are
-_SKETCH_LANDMARKS = 100
 
-CHOICES = {
+# The further values of --features, and the extractor that each one names. It is imported when it is first needed.
+EXTRACTORS = {"texture": "saf_cli.models.pixels.extractors.texture:Texture"}
+CHOICES: dict[str, Collection[str]] = {
     "preset": ("auto", "paper"),
     "weights": ("uniform", "nonlocal", "adaptive"),
     "kernel": ("nystrom", "keops", "exact"),
-    "features": ("pixels", "patches", "texture"),
+    "features": ChainMap[str, Any](EXTRACTORS, dict.fromkeys(("pixels", "patches"))),
     "space": ("auto", "raw", "log", "chroma"),
     "flatten": ("auto", "on", "off"),
 }
@@ -29,7 +31,7 @@ PATCH_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0.0, "neigh": 3}
 _PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
 
 
-def _flag(name: str) -> str:
+def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
@@ -37,7 +39,7 @@ def require_integer(name: str, value: Any, least: int, most: int | None = None, 
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < least or (most is not None and value > most) or (odd and value % 2 == 0):
         span = f"of at least {least}" if most is None else f"from {least} to {most}"
-        raise OptionError(f"{_flag(name)} must be {'an odd' if odd else 'a whole'} number {span}, not {value!r}")
+        raise OptionError(f"{flag(name)} must be {'an odd' if odd else 'a whole'} number {span}, not {value!r}")
 
 
 def require_real(name: str, value: Any, least: float, most: float, *, automatic: bool = False) -> None:
@@ -45,7 +47,7 @@ def require_real(name: str, value: Any, least: float, most: float, *, automatic:
         return
     if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
         span = f"{'auto or ' if automatic else ''}a number from {least:g} to {most:g}"
-        raise OptionError(f"{_flag(name)} must be {span}, not {value!r}")
+        raise OptionError(f"{flag(name)} must be {span}, not {value!r}")
 
 
 def _channels(given: Any) -> tuple[int | str, ...]:
@@ -97,7 +99,7 @@ class Options:
     step: float | Literal["auto"] = "auto"
     weights: str = "adaptive"
     kernel: str = "nystrom"
-    landmarks: int = _SKETCH_LANDMARKS
+    landmarks: int = 100
     sketch_power: int = 1
     features: str = "pixels"
     patch: int = 7
@@ -132,17 +134,17 @@ class Options:
         flatten = "on" if self.flatten == "on" else "off"
         return replace(self, c=colours, kernel="nystrom", sketch_power=1, flatten=flatten)
 
-    @property
-    def planar(self) -> bool:
-        """Whether the default's flow runs alone. The options that belong to the paper's flow bring that one in."""
-        sketch = self.sigma != "auto" or self.landmarks != _SKETCH_LANDMARKS or self.quadratic
-        return self.preset == "auto" and self.s == 1 and self.weights == "adaptive" and not sketch
+    def keys(self) -> list[str]:
+        """With `__getitem__`, this lets `**options` hand them on."""
+        return [field.name for field in fields(self)]
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
 
     @property
-    def may_flatten(self) -> bool:
-        """Whether fitting needs each image's light."""
-        chooses = self.preset == "auto" and self.features == "pixels" and 1 < self.c <= MOST_CLASSES
-        return self.flatten == "on" or (self.flatten == "auto" and chooses)
+    def by_value(self) -> bool:
+        """Whether the features are the pixels' values, and not a description of their surroundings."""
+        return self.features not in EXTRACTORS
 
     @property
     def quadratic(self) -> bool:
@@ -151,8 +153,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise OptionError(f"{_flag(name)} must be one of {', '.join(choices)}, not {value!r}")
+            if (value := getattr(self, name)) not in list(choices):
+                raise OptionError(f"{flag(name)} must be one of {', '.join(choices)}, not {value!r}")
         require_real("s", self.s, 0, 1)
         require_real("sigma", self.sigma, 1e-6, 1e6, automatic=True)
         require_real("rho", self.rho, 1e-6, 1e6)

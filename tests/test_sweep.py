@@ -8,7 +8,7 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.cli import run
-from saf_cli.models.pixels.stages import affinity
+from saf_cli.jobs import parameter_sweep
 from saf_cli.render.contact_sheet import Panel, align_palettes, contact_sheet
 
 COLOURS = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200]], np.uint8)
@@ -27,9 +27,9 @@ def sweep(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
-def test_each_run_is_what_segment_gives_and_the_kernel_is_built_once(image, capsys, monkeypatch):
-    built, build = [], affinity.gaussian_affinity
-    monkeypatch.setattr(affinity, "gaussian_affinity", lambda *arguments: built.append(1) or build(*arguments))
+def test_each_run_is_what_segment_gives_and_the_features_are_made_once(image, capsys, monkeypatch):
+    built, build = [], parameter_sweep.fit_extractors
+    monkeypatch.setattr(parameter_sweep, "fit_extractors", lambda *arguments: built.append(1) or build(*arguments))
     summary = sweep(capsys, "flag.png", "--s", "0,1", "--neigh", "3, 5", "--c", "4")
     assert len(built) == 1
     assert [(one["s"], one["neigh"]) for one in summary["runs"]] == [(0, 3), (1, 3), (0, 5), (1, 5)]

@@ -36,14 +36,15 @@ class Sketch:
         )
 
 
+def expected_steps(options: Options) -> int:
+    return min(_AUTOMATIC_STEPS if options.step == "auto" else int(_FLOW_TIME / options.step), options.max_steps)
+
+
 def _announce_cost(n: int, options: Options) -> None:
     if options.kernel == "nystrom":
         subject, products = f"--sketch-power {options.sketch_power}", options.sketch_power - 1
     else:
-        subject = f"--kernel {options.kernel}"
-        products = min(
-            _AUTOMATIC_STEPS if options.step == "auto" else int(_FLOW_TIME / options.step), options.max_steps
-        )
+        subject, products = f"--kernel {options.kernel}", expected_steps(options)
     seconds = products * n * n * _SECONDS_PER_ENTRY[options.kernel]
     logging.getLogger("saf_cli").info(
         "The cost of %s is quadratic in the pixels: for %s of them, estimated at about %s on two cores.",

@@ -14,7 +14,8 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.dispatch import fit_model, fitting_bytes_per_pixel, model_type
+from saf_cli.models.dispatch import fit_model
+from saf_cli.models.pixels.plan import plan_for
 from saf_cli.notices import poor_fit_message, unnamed_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
@@ -33,9 +34,9 @@ def prepare(
     options, legend, listed = Options.resolve(**given), Legend(), parse_names(names)
     if scribbles is not None:
         from saf_cli.api.strokes import with_strokes
-        from saf_cli.scribbles.classes import check_options, options_for
+        from saf_cli.scribbles.classes import options_for
 
-        check_options(options, palette=palette is not None)
+        options = plan_for(options, palette is not None, strokes=True).options
         legend, pictures = with_strokes(pictures, scribbles)
         options = options_for(options, legend, given.get("c"))
     elif listed and (given.get("c") is None or palette is not None):
@@ -58,11 +59,12 @@ def guarded_fit(
         legend = legend and Legend().named(legend.names, len(colours))
     if options.channels:
         options = replace(options, channels=channel_numbers(options.channels, channels))
-    model_type(options).check_options(options)
+    plan = plan_for(options, palette is not None, any(picture.strokes for picture in pictures))
+    plan.announce()
     dense = 8 * pixels**2 if options.kernel == "exact" else 0
-    needed = pixels * fitting_bytes_per_pixel(options, channels, ndim, any(one.strokes for one in pictures)) + dense
+    needed = pixels * plan.cost(channels, ndim).bytes + dense
     require_memory(needed, f"{pixels:,} pixels", "use kernel='nystrom'" if dense else _USE_TILES)
-    model, predictions = fit_model(pictures, options, colours, progress, legend)
+    model, predictions = fit_model(pictures, plan, colours, progress, legend)
     if legend and not model.legend:
         warnings.warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
     return model, predictions
@@ -71,7 +73,7 @@ def guarded_fit(
 def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -> Prediction:
     require_valid([picture])
     pixels = count_valid([picture])
-    require_memory(pixels * model.bytes_per_pixel, f"{pixels:,} pixels", _USE_TILES)
+    require_memory(pixels * model.cost(len(picture.shape)).bytes, f"{pixels:,} pixels", _USE_TILES)
     prediction = model.predict(picture, progress=progress)
     if prediction.residuals.is_poor(model.baseline):
         warnings.warn(poor_fit_message(model.kind), stacklevel=3)

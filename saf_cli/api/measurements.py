@@ -11,7 +11,7 @@ from saf_cli.measure.geometry import Geometry
 from saf_cli.models.contract import Model
 from saf_cli.options import require_integer
 from saf_cli.picture import Picture
-from saf_cli.render.colours import Display, overview_steps
+from saf_cli.render.colours import Display, display_steps
 from saf_cli.render.key import Key
 
 
@@ -66,6 +66,6 @@ def regions(model: Model, picture: Picture, labels: np.ndarray, ids: np.ndarray)
 def overlay(picture: Picture, labels: np.ndarray, key: Key) -> np.ndarray:
     from saf_cli.render import overlay  # imports Pillow
 
-    overview = picture.crop(tuple(slice(0, None, step) for step in overview_steps(picture.shape)))
+    overview = picture.crop(tuple(slice(0, None, step) for step in display_steps(picture.shape)))
     plane = (len(labels) // 2,) if labels.ndim == 3 else ()
     return overlay.overlay(Display.of(overview, picture.channels == 3)(picture.values[plane]), labels[plane], key)

@@ -51,6 +51,7 @@ class Segmentation:
     fit: float | None = None
     choice: dict[str, object] | None = None
     trust: dict[str, float] | None = None
+    method: str | None = None
     # What the results that are computed on first use need.
     _model: Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
@@ -198,6 +199,7 @@ def as_segmentation(
         prediction.residuals.fit,
         model.choice,
         model.trust,
+        model.plan.method.name,
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )

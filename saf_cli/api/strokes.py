@@ -13,7 +13,7 @@ from saf_cli.legend import Legend
 from saf_cli.picture import Picture
 from saf_cli.scribbles.classes import find_classes
 from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
-from saf_cli.scribbles.nearness import overview_steps, with_nearness
+from saf_cli.scribbles.nearness import nearness_steps, with_nearness
 
 
 def with_strokes(pictures: Sequence[Picture], scribbles: Sequence[ArrayLike | None]) -> tuple[Legend, list[Picture]]:
@@ -23,7 +23,7 @@ def with_strokes(pictures: Sequence[Picture], scribbles: Sequence[ArrayLike | No
     with naming("scribbles"):
         legend, strokes = find_classes(list(map(_marks, pictures, scribbles)))
     if len(pictures) == 1 and strokes[0]:
-        steps = overview_steps(pictures[0].shape)
+        steps = nearness_steps(pictures[0].shape)
         strokes = [with_nearness(strokes[0], pictures[0].crop(tuple(slice(0, None, n) for n in steps)), steps)]
     return legend, [replace(picture, strokes=one) for picture, one in zip(pictures, strokes, strict=True)]
 

@@ -29,7 +29,7 @@ _LEVELS = 256  # quantiles that describe an image's brightness
 _BIN = 0.03  # of their histogram, in natural logarithms
 
 
-def overview_steps(shape: Sequence[int]) -> tuple[int, ...]:
+def light_steps(shape: Sequence[int]) -> tuple[int, ...]:
     """Light is estimated from every n-th pixel along each axis, so that it is the same for an image and its tiles."""
     side = 1
     while side < max(shape) and math.prod(min(length, 2 * side) for length in shape) <= _OVERVIEW_PIXELS:
@@ -41,12 +41,12 @@ def with_illumination(picture: Picture, channels: Sequence[int] | None) -> Pictu
     """The picture with its light, unless it has that already, as a part of a larger image does."""
     if picture.illumination:
         return picture
-    overview = picture.crop(tuple(slice(0, None, step) for step in overview_steps(picture.shape)))
+    overview = picture.crop(tuple(slice(0, None, step) for step in light_steps(picture.shape)))
     return replace(picture, illumination=estimate_illumination(overview, picture.shape, channels))
 
 
 def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: Sequence[int] | None) -> Illumination:
-    """The light of an image of this shape, from the mean of these channels at its `overview_steps`."""
+    """The light of an image of this shape, from the mean of these channels at its `light_steps`."""
     mask, surface = overview.mask, np.zeros((_DEGREE + 1,) * len(shape))
     values = overview.values[mask][:, slice(None) if channels is None else list(channels)].astype(np.float64)
     if not len(values):
@@ -58,7 +58,7 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     pedestal = _PEDESTAL * values.mean() or 1.0
     logarithms = np.zeros(mask.shape)
     logarithms[mask] = np.log(values + pedestal)
-    positions = [np.arange(0, length, step) for length, step in zip(shape, overview_steps(shape), strict=True)]
+    positions = [np.arange(0, length, step) for length, step in zip(shape, light_steps(shape), strict=True)]
     bases = list(map(_basis, positions, shape))
     if len(values) > _LEVELS:  # fewer pixels cannot tell light from classes
         surface = _fit_surface(logarithms, mask, bases)

@@ -60,3 +60,11 @@ def fit_projection(pictures: Sequence[Picture], directions: int, *, whiten: bool
     total = variances[:kept].sum()
     matrix = transform @ vectors[:, :kept] / (np.sqrt(total) if total > 0 else 1.0)
     return mean.astype(np.float32), matrix.astype(np.float32)
+
+
+def project(values: np.ndarray, mean: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """(values − mean) @ matrix, line by line, which spares a centred copy of the whole."""
+    projected = np.empty((*values.shape[:-1], matrix.shape[1]), np.float32)
+    for line, source in zip(projected, values, strict=True):
+        line[...] = (source - mean) @ matrix
+    return projected

@@ -2,9 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, Protocol, get_args
 
 import numpy as np
 
@@ -16,10 +16,15 @@ from saf_cli.flow.objective import Gradient
 from saf_cli.flow.steps import StepRule
 from saf_cli.neighborhoods import Neighborhood
 
-Stop = Literal["converged", "max_steps"]
+Stop = Literal["converged", "schedule", "max_steps"]
+"""Why a flow ended: it had settled; it took its set number of steps before it had; or it hit the step limit."""
 
 # Above this entropy W is so near the barycentre that float32 cannot resolve WᵀW.
 SINGLE_PRECISION_ENTROPY = 0.9
+
+
+def least_settled(stops: Iterable[Stop]) -> Stop:
+    return max(stops, key=get_args(Stop).index)
 
 
 @dataclass(frozen=True)

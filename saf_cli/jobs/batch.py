@@ -69,6 +69,7 @@ def _run_inputs(
         from saf_cli.jobs.guided.reading import with_strokes
 
         inputs, request = with_strokes(inputs, request)
+    request.plan.announce()
     tag = f"-frame{reading.frame}" if reading.frame else ""
     targets = plan_names(inputs, request.folder, (*reading.layers, request.origin, request.save_model), tag)
     order.update((target.path, index) for index, target in enumerate(targets))

@@ -14,12 +14,12 @@ from saf_cli.io.images.source import Frame
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
-from saf_cli.jobs.tiling.budget import Budget, fitting_bytes, plan_memory
+from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.goodness import Baseline, Residuals
-from saf_cli.options import Options
+from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, count_valid, require_valid
 
 _GUIDED_OTHERS = 8  # inputs without strokes that take part in learning
@@ -36,9 +36,9 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
         add_nearness(scene)
     if budget.whole:
         return _fit(scene.read_all(), scene.frames[0], request, progress)
-    room = budget.work // fitting_bytes(request.options, scene)
+    room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
-    crops = _take(scene, request.options, pixels, room, crop_pixels(pixels, request.options, scene.ndim))
+    crops = _take(scene, request.plan, pixels, room, crop_pixels(pixels, request.plan, scene.ndim))
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 
 
@@ -55,7 +55,7 @@ def fit_together(
         return None, failures
     total = sum(sizes.values())
     pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
-    crop = crop_pixels(pixels, request.options, len(first.shape))
+    crop = crop_pixels(pixels, request.plan, len(first.shape))
     inputs: list[list[Picture]] = []
     shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels)
     for phase, (path, share) in enumerate(shares.items()):
@@ -63,7 +63,7 @@ def fit_together(
             with request.open(path) as scene:
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
-                taken = _take(scene, request.options, share, room, size, phase)
+                taken = _take(scene, request.plan, share, room, size, phase)
                 if remarks is not None:
                     for kind, texts in scene.remarks().items():
                         remarks[kind] += [f"{path}: {text}" for text in texts]
@@ -76,13 +76,13 @@ def fit_together(
     return _fit_inputs(inputs, first, request, progress, sampled=pixels < total) if inputs else None, failures
 
 
-def _take(scene: Scene, options: Options, pixels: int, room: int, crop: int, phase: int = 0) -> list[Picture]:
+def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: int = 0) -> list[Picture]:
     """The frames, or crops of about this many pixels in all. The memory has `room` for so many at once."""
     if scene.strokes:
         from saf_cli.jobs.guided.sample import guided_sample
 
-        return guided_sample(scene, options, pixels, room)
-    return scene.read_all() if pixels >= scene.pixels else take_sample(scene, options, pixels, crop, phase)
+        return guided_sample(scene, plan, pixels, room)
+    return scene.read_all() if pixels >= scene.pixels else take_sample(scene, plan, pixels, crop, phase)
 
 
 def _measure(
@@ -101,8 +101,7 @@ def _measure(
                     raise SafError(
                         "its channels are in another order than the first input's; learn from images of one kind"
                     )
-                budget = plan_memory(scene, request.options, request.max_memory)
-                rooms.append(budget.work // fitting_bytes(request.options, scene))
+                rooms.append(replace(request, regions=False).budget(scene).work // request.cost(scene).bytes)
                 dead.update(scene.source.dead_bands)
                 sizes[path], first = scene.pixels, first or scene.frames[0]
         except SafError as error:
@@ -158,4 +157,4 @@ def _fit_inputs(
 def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
     require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return fit_model(pictures, request.options, palette, progress, request.legend)
+    return fit_model(pictures, request.plan, palette, progress, request.legend)

@@ -21,7 +21,6 @@ from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.outputs import Outputs
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
-from saf_cli.jobs.tiling.budget import plan_memory
 from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
@@ -51,7 +50,7 @@ class Job:
             self.request = request = replace(request, options=scene.resolve_channels(request.options))
             if request.palette:
                 fit_channels(request.palette, scene.frames[0])
-            self.budget = plan_memory(scene, request.options, request.max_memory, request.model, request.regions)
+            self.budget = request.budget(scene)
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:

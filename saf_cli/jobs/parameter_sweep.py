@@ -1,6 +1,5 @@
 """Segment one image for every combination of some options, and write the contact sheet."""
 
-import functools
 import itertools
 import logging
 import math
@@ -16,6 +15,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.flow.driver import least_settled
 from saf_cli.io.images.source import box_shape, describe_shape
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import find_input
@@ -25,11 +25,9 @@ from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene, open_scene, without_bands
-from saf_cli.jobs.tiling.budget import fitting_bytes, plan_memory
-from saf_cli.models.pixels.model import fit_stages, to_model
-from saf_cli.models.pixels.sequences import sequence_for
-from saf_cli.models.pixels.stage import WorkingState
-from saf_cli.models.pixels.stages.affinity import GaussianAffinity
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
+from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import as_type
 from saf_cli.options import Options
 from saf_cli.picture import NOTHING_VALID, Box, Picture
@@ -71,8 +69,8 @@ def _read(path: Path, scene: Scene, request: Request) -> tuple[Picture, Box]:
     if len(scene.frames) > 1:
         say("%s: sweeping the first of %d frames; pick another with --frame", path, len(scene.frames))
         scene = Scene(replace(scene.source, frames=scene.frames[:1]), scene.masks[:1])
-    budget = plan_memory(scene, request.options, request.max_memory)
-    room = scene.pixels if budget.whole else budget.work // fitting_bytes(request.options, scene)
+    budget = request.budget(scene)
+    room = scene.pixels if budget.whole else budget.work // request.cost(scene).bytes
     box = _centre(scene.frames[0].shape, room)
     picture = scene.read(0, box)
     if not budget.whole:
@@ -93,18 +91,16 @@ def _centre(shape: tuple[int, ...], pixels: int) -> Box:
     return tuple(slice((full - side) // 2, (full + side) // 2) for full, side in zip(shape, sides, strict=True))
 
 
-def _runs(picture: Picture, grid: dict[str, list[Any]], options: Options, progress: Progress) -> Iterator[WorkingState]:
-    """The fitted state of each combination. Those that differ only in s or the window share features and affinity."""
+def _runs(
+    picture: Picture, grid: dict[str, list[Any]], options: Options, progress: Progress
+) -> Iterator[tuple[Model, list[Prediction]]]:
+    """The result of each combination. Those that differ only in s or the window share their features."""
     count, done = math.prod(map(len, grid.values())), 0
     for space, c in itertools.product(grid["space"], grid["c"]):
-        given = replace(options, space=space, c=c)
-        featured = fit_stages(WorkingState([picture], given), sequence_for(given)[:1])
-        sketched = functools.cache(functools.partial(fit_stages, featured, [GaussianAffinity.fit]))
+        extracted = fit_extractors([picture], plan_for(given := replace(options, space=space, c=c)))
         for neigh, s in itertools.product(grid["neigh"], grid["s"]):
-            sequence = sequence_for(replace(given, s=s))
-            shared = sketched() if GaussianAffinity.fit in sequence else featured
             within, done = part_of(progress, done / count, (done + 1) / count), done + 1
-            yield fit_stages(shared, sequence[len(shared.stages) :], within, s=s, neigh=neigh)
+            yield fit_segmenter(extracted, plan_for(replace(given, s=s, neigh=neigh)), None, within)
 
 
 def _compare(
@@ -114,17 +110,16 @@ def _compare(
     dtype, depth = picture.values.dtype, _middle_slice(picture)
     plane = slice(None) if depth is None else depth
     valid, varied = picture.mask[plane], [name for name in reversed(grid) if len(grid[name]) > 1]
-    panels, runs = [], []
-    for state in _runs(picture, grid, request.options, progress):
-        model, (prediction,) = to_model(state)
+    panels, runs = [], list[dict[str, Any]]()
+    for model, (prediction,) in _runs(picture, grid, request.options, progress):
         options = model.options
         labels, colours = prediction.labels, display(as_type(model.prototypes, dtype))
         run = {name: getattr(options, name) for name in reversed(grid)}
         named = (run[name] if name == "space" else f"{name} = {run[name]:g}" for name in varied or ("s", "neigh"))
         caption = f"{', '.join(named)}: {len(colours)} label{'s' * (len(colours) != 1)}"
-        caption += " (unsettled)" * (model.stop != "converged")
+        caption += " (unsettled)" * (model.stop == "max_steps")
         shown = colours[labels[plane].clip(min=1) - 1]
-        if options.features == "texture":  # textures may all have one mean colour, so they are tinted instead
+        if model.plan.extractors:  # such classes may all have one mean colour, so they are tinted instead
             key = Key.of(model.legend, np.ones(len(colours)))
             colours, shown = (
                 key.colours,
@@ -133,7 +128,7 @@ def _compare(
         panels.append(Panel(caption, thumbnail(shown, valid), colours, options.c))
         run |= {"clusters": len(colours), "sizes": np.bincount(labels.ravel())[1:].tolist()}
         run |= {"prototypes": model.prototypes.tolist(), "steps": model.steps, "stop": model.stop}
-        runs.append(run | {"fit": prediction.residuals.fit, "choice": model.choice})
+        runs.append(run | {"fit": prediction.residuals.fit, "choice": model.choice, "method": model.plan.method.name})
     title = f"c = {options.c}, " * ("c" not in varied) + f"preset {options.preset}"
     title += "" if depth is None else f", slice {depth}"
     columns = 1 if varied in ([], ["neigh"]) else len(grid[varied[0]])
@@ -143,7 +138,7 @@ def _compare(
         "options": asdict(options) | listed,
         "slice": depth,
         "runs": runs,
-        "stop": "converged" if all(run["stop"] == "converged" for run in runs) else "max_steps",
+        "stop": least_settled(run["stop"] for run in runs),
     }
 
 

@@ -14,11 +14,12 @@ from saf_cli.io.read import open_stored
 from saf_cli.io.sizes.calibration import parse_pixel_size
 from saf_cli.io.write import OutputFormat
 from saf_cli.jobs.scene import Reading, Scene, open_scene
-from saf_cli.jobs.tiling.budget import check_limit
+from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
 from saf_cli.legend import Legend, parse_names
 from saf_cli.models import store
 from saf_cli.models.contract import Model
-from saf_cli.models.dispatch import model_type
+from saf_cli.models.pixels.contracts import Cost
+from saf_cli.models.pixels.plan import Plan, plan_for
 from saf_cli.models.prototypes import darkest_first
 from saf_cli.options import Options
 from saf_cli.picture import Strokes
@@ -60,6 +61,15 @@ class Request:
     strokes: Mapping[Path, tuple[Strokes | None, ...]] = field(default_factory=dict)
     given_c: int | None = None
 
+    @property
+    def plan(self) -> Plan:
+        return self.model.plan if self.model else plan_for(self.options, bool(self.palette), bool(self.strokes))
+
+    def cost(self, scene: Scene) -> Cost:
+        """Of labelling a pixel of this scene with the model, or else of learning from it. The pixel itself counts."""
+        cost = self.model.cost(scene.ndim) if self.model else self.plan.cost(scene.source.channels, scene.ndim)
+        return cost._replace(bytes=cost.bytes + scene.pixel_bytes)
+
     @contextlib.contextmanager
     def open(self, path: Path) -> Iterator[Scene]:
         """Reads only headers."""
@@ -67,13 +77,14 @@ class Request:
             strokes = self.strokes.get(path, [None] * len(scene.frames)) if self.strokes else ()
             yield replace(scene, strokes=list(strokes))
 
+    def budget(self, scene: Scene) -> Budget:
+        return plan_memory(scene, self.plan, self.cost(scene).bytes, self.max_memory, self.regions)
+
     @classmethod
     def for_fitting(cls, options: Options, palette: Path | None, **flags: Any) -> "Request":
         colours, names, scribbles = None, parse_names(flags.pop("names", None)), flags.get("scribbles")
         if scribbles:
-            from saf_cli.scribbles.classes import check_options
-
-            check_options(options, palette=palette is not None)
+            options = plan_for(options, palette is not None, strokes=True).options
         elif palette:
             from saf_cli.io.palettes.reader import read_palette
 
@@ -83,7 +94,7 @@ class Request:
         elif names and flags.get("given_c") is None:
             options = replace(options, c=len(names))
         flags["legend"] = Legend(names=names) if scribbles else Legend().named(names, options.c)
-        model_type(options).check_options(options)
+        plan_for(options, palette is not None)  # refuses options that do not go together
         if flags.get("save_model") and options.quadratic:
             raise OptionError("--save-model needs the plain Nyström sketch; leave out --kernel and --sketch-power")
         return cls._checked(options, palette=colours, origin=palette, **flags)

@@ -125,7 +125,7 @@ def _round(graph: _Graph, limit: float, speck: float, area: float) -> np.ndarray
 
 def _limit(channels: Picture, options: Options) -> float:
     """Merging undoes the slicing of shaded objects by many labels. Few labels or flat regions need none."""
-    if options.features == "texture":
+    if not options.by_value:
         return 0.0
     # Noise differs as much between adjacent pixels as between distant ones; shading does not.
     shading = median_difference([channels], _SHADING_LAG) / median_difference([channels])

@@ -4,10 +4,10 @@ import numpy as np
 
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
+from saf_cli.flow.planar.averaging import blur
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Picture
-from saf_cli.scribbles.cues import blur
 
 _WINDOW = (1, 2)  # dilations
 _CLEAR_LEAD = 3.0  # nats, at which a lead counts about two thirds

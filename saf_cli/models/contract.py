@@ -4,9 +4,9 @@ import functools
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import ClassVar, Self, cast
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
+from saf_cli.models.confidence import confidence_map
 from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.models.pixels.contracts import Cost
+from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.quality import SquaredError
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
@@ -57,27 +60,14 @@ class Model(ABC):
     baseline: Baseline | None = None
     legend: Legend = field(default_factory=Legend)
 
-    @staticmethod
-    @abstractmethod
-    def check_options(options: Options) -> None:
-        """Refuse options that this kind of model cannot be fitted with."""
-
-    @staticmethod
-    @abstractmethod
-    def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
-        """An upper estimate of the memory that `fit` takes."""
-
-    @staticmethod
-    @abstractmethod
-    def fit(
-        pictures: Sequence[Picture], options: Options, palette: np.ndarray | None, progress: Progress | None
-    ) -> tuple["Model", list[Prediction]]:
-        """The model, and each picture's prediction if fitting has found them. Call it through `fit_model`."""
-
     @property
     @abstractmethod
-    def bytes_per_pixel(self) -> int:
-        """An upper estimate of the memory that `predict` takes."""
+    def plan(self) -> Plan:
+        """The method and the extractors that it labels with."""
+
+    @abstractmethod
+    def cost(self, ndim: int) -> Cost:
+        """Of `predict`."""
 
     @abstractmethod
     def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
@@ -116,8 +106,6 @@ class Model(ABC):
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
         """What `predict` gives for the labels that fitting has found. Without more to go by, boundaries lower it."""
-        from saf_cli.models.confidence import confidence_map
-
         return confidence_map(picture, picture.gather(labels), None)
 
     def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
@@ -136,13 +124,6 @@ class Model(ABC):
         shared |= {} if self.baseline is None else {"baseline": self.baseline}
         shared |= {"legend": self.legend.to_json()} if self.legend else {}
         return {name: np.array(value) for name, value in {**shared, **self.scaling.to_arrays(), **own}.items()}
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        """The inverse of `to_arrays`. Raises SafError for arrays that are damaged, newer or of another kind."""
-        from saf_cli.models.store import restore
-
-        return cast(Self, restore(arrays, cls.kind))
 
     def prototypes_as(self, dtype: np.dtype) -> np.ndarray:
         """The prototypes in the units of an image of this type."""

@@ -1,6 +1,5 @@
-"""Which kind of model the options ask for. Each is imported on first use, with its kernels."""
+"""Fit whichever kind of model a plan asks for."""
 
-import pkgutil
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,36 +9,33 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.options import Options
+from saf_cli.models.patches.method import PatchFlow
+from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
+from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, require_valid
-
-
-def model_type(options: Options) -> type[Model]:
-    name = "patches.dictionary:Dictionary" if options.features == "patches" else "pixels.model:PixelModel"
-    return pkgutil.resolve_name(f"saf_cli.models.{name}")
-
-
-def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int, guided: bool = False) -> int:
-    if guided:
-        from saf_cli.models.pixels.footprint import guided_bytes_per_pixel
-
-        return guided_bytes_per_pixel(options, channels, ndim, fitting=True)
-    return model_type(options).fitting_bytes_per_pixel(options, channels, ndim)
 
 
 def fit_model(
     pictures: Sequence[Picture],
-    options: Options,
+    plan: Plan,
     palette: np.ndarray | None = None,
     progress: Progress | None = None,
     legend: Legend | None = None,
 ) -> tuple[Model, list[Prediction]]:
     """One model for all pictures, and their predictions if fitting found them. `palette` is in the first's units."""
-    model_type(options).check_options(options)
     require_valid(pictures)
     if len(counts := sorted({picture.channels for picture in pictures})) > 1:
         raise SafError(f"some images have {counts[0]} channel(s) and some {counts[-1]}; convert them to one kind")
-    model, predictions = model_type(options).fit(pictures, options, palette, progress)
+    if plan.method is PatchFlow:
+        from saf_cli.models.patches.dictionary import Dictionary  # has kernels of its own to load
+        from saf_cli.models.patches.fitting import fit_patches
+
+        model: Model = Dictionary(**fit_patches(pictures, plan.options, progress))
+        predictions: list[Prediction] = []
+    elif len({len(picture.shape) for picture in pictures}) > 1:
+        raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
+    else:
+        model, predictions = fit_segmenter(fit_extractors(pictures, plan), plan, palette, progress)
     if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing
         model = replace(model, legend=legend)
     return model, predictions

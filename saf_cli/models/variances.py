@@ -25,23 +25,22 @@ class Variances:
 
     @classmethod
     def measure(cls, pictures: Sequence[Picture], features: np.ndarray, c: int) -> "Variances":
-        sample = features[spread_indices(len(features), max(_SAMPLE, 10 * c))]
-        *_, residual = lloyd(sample, k_center(sample, c), _LLOYD_STEPS)
+        sample, residual = _sample_and_residual(features, c)
         total = sample.var(axis=0, dtype=np.float64).sum() or features.var(axis=0, dtype=np.float64).sum()
-        return cls(median_difference(pictures), max(float(residual), LEAST_SQUARE), max(float(total), LEAST_SQUARE))
+        return cls(median_difference(pictures), max(residual, LEAST_SQUARE), max(float(total), LEAST_SQUARE))
 
     @property
     def bandwidth(self) -> float:
         """The range bandwidth: the squared difference beyond which adaptive weights fall off."""
         return max(self.noise, _WITHIN_CLASS * self.residual)
 
-    @property
-    def exact(self) -> bool:
-        """Whether the sample has no more than c different values."""
-        return self.residual <= LEAST_SQUARE
+
+def _sample_and_residual(features: np.ndarray, c: int) -> tuple[np.ndarray, float]:
+    sample = features[spread_indices(len(features), max(_SAMPLE, 10 * c))]
+    return sample, float(lloyd(sample, k_center(sample, c), _LLOYD_STEPS)[-1])
 
 
-def exact_values(features: np.ndarray, variances: Variances, c: int) -> np.ndarray:
+def exact_values(features: np.ndarray, c: int) -> np.ndarray:
     """The distinct features, if there are no more than c; else none."""
-    values = k_center(features, c + 1) if variances.exact else features[:0]
+    values = k_center(features, c + 1) if _sample_and_residual(features, c)[1] <= LEAST_SQUARE else features[:0]
     return values if len(values) <= c else values[:0]

@@ -45,11 +45,11 @@ class Lattice:
         self.blocks = [(first + part.start, first + part.stop) for part in row_blocks(chunks, _BLOCK_CHUNKS)]
         self.size = round_up(chunks * CHUNK + 2 * self._margin, _PAGE) + 3 * CHUNK
         self.valid = np.zeros(self.size, bool)
-        for picture, view in zip(pictures, self._views(self.valid), strict=True):
+        for picture, view in zip(pictures, self.views(self.valid), strict=True):
             view[...] = True if picture.valid is None else picture.valid
         self.count = int(np.count_nonzero(self.valid))
 
-    def _views(self, plane: np.ndarray) -> list[np.ndarray]:
+    def views(self, plane: np.ndarray) -> list[np.ndarray]:
         """Each picture's part of a plane, in its own shape."""
         stack = plane[self._margin : self._margin + math.prod(self._shape)].reshape(self._shape)
         return [
@@ -62,12 +62,12 @@ class Lattice:
         if any(picture.valid is not None for picture in self.pictures):
             plane[self.valid] = column
             return
-        for view in self._views(plane):
+        for view in self.views(plane):
             view[...], column = column[: view.size].reshape(view.shape), column[view.size :]
 
     def gather(self, plane: np.ndarray) -> np.ndarray:
         """The inverse of `paste`."""
-        parts = [picture.gather(view) for picture, view in zip(self.pictures, self._views(plane), strict=True)]
+        parts = [picture.gather(view) for picture, view in zip(self.pictures, self.views(plane), strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def planes(self, features: np.ndarray, origin: np.ndarray, *, squares: bool = False) -> np.ndarray:

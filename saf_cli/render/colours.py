@@ -23,7 +23,7 @@ def _three(values: np.ndarray) -> np.ndarray:
     return values[..., [0, 1, 0] if channels == 2 else [channels * sixth // 6 for sixth in (5, 3, 1)]]
 
 
-def overview_steps(shape: Sequence[int]) -> tuple[int, ...]:
+def display_steps(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(-(-length // _OVERVIEW_SIDE[len(shape)]) for length in shape)
 
 
@@ -36,7 +36,7 @@ class Display:
 
     @classmethod
     def of(cls, overview: Picture, colour: bool) -> "Display":
-        """From every `overview_steps`-th pixel of a scene and nothing else, so that all its pictures agree.
+        """From every `display_steps`-th pixel of a scene and nothing else, so that all its pictures agree.
 
         8-bit values are shown as they are. Others are stretched, but colours keep their zero and so their hue.
         """

@@ -11,25 +11,15 @@ from saf_cli.options import Options
 from saf_cli.picture import Strokes
 from saf_cli.scribbles.folds import deal_folds
 from saf_cli.scribbles.marks import Marks
-from saf_cli.scribbles.paints import MOST_CLASSES, PaintedPixels, assign_paints, find_paints
-
-
-def check_options(options: Options, *, palette: bool) -> None:
-    if palette:
-        raise OptionError("--scribbles and --palette both say what the classes are; leave one of them out")
-    if not options.planar or options.features == "patches":
-        raise OptionError(
-            "--scribbles steers the default's flow; leave out --preset paper, --features patches, --s, --sigma, "
-            "--weights, --kernel, --landmarks and --sketch-power"
-        )
+from saf_cli.scribbles.paints import MOST_PAINTS, PaintedPixels, assign_paints, find_paints
 
 
 def options_for(options: Options, legend: Legend, given_c: int | None) -> Options:
-    """The strokes give the number of classes, and decide how much texture counts."""
+    """The strokes give the number of classes."""
     count = len(legend.ids or legend.colours)
     if given_c not in (None, count):
         raise OptionError(f"--c {given_c} contradicts the strokes, which are of {count} classes; leave it out")
-    return replace(options, c=count, features="pixels")
+    return replace(options, c=count)
 
 
 def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
@@ -39,8 +29,8 @@ def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
     joined = Marks.joined(drawn)
     legend, labels = _by_colour(joined.pixels) if joined.pixels else _by_id(joined)
     count = len(legend.ids or legend.colours)
-    if count > MOST_CLASSES:
-        raise SafError(f"it has strokes of over {MOST_CLASSES} classes; use one id or plain colour for each class")
+    if count > MOST_PAINTS:
+        raise SafError(f"it has strokes of over {MOST_PAINTS} classes; use one id or plain colour for each class")
     if not count:
         raise SafError("it has no clear strokes; paint them in plain, opaque colours, and save them as PNG")
     if count < 2:

@@ -11,6 +11,7 @@ from saf_cli.scribbles.mixture import Mixture, find_components
 from saf_cli.scribbles.trust import fit_trust, softmax
 
 MARKED_PER_CLASS = 800  # stroke pixels in the sample
+UNMARKED = 5000  # other pixels in it
 # Strokes avoid boundaries, where the wider cues go wrong. So these must earn their trust, and the value need not.
 _WIDE_COST = 0.01
 _MOST_NEARNESS, _FULL_DOUBT = 4.5, 0.2

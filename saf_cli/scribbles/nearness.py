@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from saf_cli.compiled.jit import kernel
+from saf_cli.features.maps import enlarge
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.spaces import Logarithms, fit_projection
 from saf_cli.flow.planar.averaging import average
@@ -26,7 +27,7 @@ _SWEEPS = 3
 _DIRECTIONS = 8
 
 
-def overview_steps(shape: Sequence[int]) -> tuple[int, ...]:
+def nearness_steps(shape: Sequence[int]) -> tuple[int, ...]:
     step = 1
     while math.prod(-(-length // step) for length in shape) > _OVERVIEW_PIXELS:
         step += 1
@@ -92,9 +93,5 @@ def sweep(distances: np.ndarray, offsets: np.ndarray, costs: np.ndarray, places:
 
 def near_evidence(nearness: Nearness, picture: Picture) -> np.ndarray:
     """The evidence for each class, linearly interpolated, with a row for each valid pixel."""
-    evidence, axes = nearness.evidence, zip(picture.shape, nearness.steps, nearness.origin, strict=True)
-    for axis, (length, step, origin) in enumerate(axes):
-        below, rest = np.divmod(origin + np.arange(length), step)
-        low, high = (evidence.take(cells, axis, mode="clip") for cells in (below, below + 1))
-        evidence = low + (high - low) * (rest / step).astype(np.float32).reshape(-1, *[1] * (evidence.ndim - 1 - axis))
-    return picture.gather(evidence)
+    origins = np.negative(nearness.origin).tolist()
+    return picture.gather(enlarge(nearness.evidence, picture.shape, nearness.steps, origins))

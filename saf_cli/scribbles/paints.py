@@ -12,7 +12,7 @@ import numpy as np
 
 from saf_cli.features.sampling import spread_indices
 
-MOST_CLASSES = 64
+MOST_PAINTS = 64
 _TO_YCC = np.array([[0.299, -0.169, 0.5], [0.587, -0.331, -0.419], [0.114, 0.5, -0.081]], np.float32)
 _SAME = 24.0  # a distance in RGB
 _CHROMA_SLACK, _HUE_SLACK, _LUMA_SLACK = 5.0, 0.14, 25.0  # the second is about an angle
@@ -71,7 +71,7 @@ def cut_into_pieces(painted: np.ndarray, lossy: bool) -> np.ndarray:
 
 
 def find_paints(pixels: PaintedPixels) -> np.ndarray:
-    """The paints as rows of 8-bit RGB, in the order of the rainbow and then the greys. More than MOST_CLASSES of them
+    """The paints as rows of 8-bit RGB, in the order of the rainbow and then the greys. More than MOST_PAINTS of them
     mean that the search was given up."""
     pieces, sizes = _summarise(pixels)
     strong = ~(np.linalg.norm(pieces.colours - pieces.grounds, axis=1) < _LEAST_CONTRAST) & ~_is_bleached(pieces)
@@ -80,7 +80,7 @@ def find_paints(pixels: PaintedPixels) -> np.ndarray:
     explains = np.array([pieces.misfit(paint) <= 1 for paint in candidates]).reshape(len(candidates), len(sizes))
     paints, supports = solid, [sizes @ row for row in explains[: len(solid)]]
     left = ~explains[: len(solid)].any(axis=0)
-    while left.any() and len(paints) <= MOST_CLASSES:
+    while left.any() and len(paints) <= MOST_PAINTS:
         own = explains[(explains @ (sizes * left)).argmax()] & left
         group, support, left = pieces.take(own), sizes @ own, left & ~own
         similar = (np.median(group.misfit(paint, _LEAST_COVER / 2)) <= _SIMILAR for paint in paints)
@@ -123,7 +123,7 @@ def _solid_paints(pixels: PaintedPixels) -> list[np.ndarray]:
     codes = pixels.colours @ np.array([1, 256.0, 256**2])
     values, counts = np.unique(codes, return_counts=True)
     paints = []
-    for index in np.argsort(-counts, kind="stable")[: 2 * MOST_CLASSES]:
+    for index in np.argsort(-counts, kind="stable")[: 2 * MOST_PAINTS]:
         own = codes == values[index]
         colour, varied = pixels.colours[own.argmax()], len(np.unique(pixels.grounds[own].sum(axis=1) // 3)) >= 6
         if varied and 2 * counts[index] > np.count_nonzero(np.linalg.norm(pixels.colours - colour, axis=1) <= _SAME):

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import saf_cli
-from saf_cli.models.store import READERS
+from saf_cli.models.store import readers_of
 from tests.stored.inputs import image_for
 
 STORED = Path(__file__).resolve().parents[1] / "stored"
@@ -26,11 +26,11 @@ def test_every_sequence_of_format_2_is_kept():
     assert sequences == {"default", "paper", "paper palette", "gaussian", "windowed palette", "guided"}
 
 
-@pytest.mark.parametrize("kind", READERS)
+@pytest.mark.parametrize("kind", ["model", "dictionary"])
 def test_every_format_version_is_kept(kind):
-    for version in range(1, max(READERS[kind]) + 1):
+    for version in range(1, max(readers_of(kind)) + 1):
         with np.load(STORED / f"{kind}-{version}.npz") as arrays:
-            assert (arrays["kind"], arrays["format_version"]) == (kind, version) and version in READERS[kind]
+            assert (arrays["kind"], arrays["format_version"]) == (kind, version) and version in readers_of(kind)
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)

@@ -3,10 +3,9 @@ import pytest
 
 from saf_cli import SafError, segment
 from saf_cli.models.dispatch import fit_model
-from saf_cli.models.pixels.model import PixelModel, fit_stages, to_model
-from saf_cli.models.pixels.sequences import GAUSSIAN
-from saf_cli.models.pixels.stage import WorkingState
-from saf_cli.models.pixels.stages.planar_flow import PlanarFlow
+from saf_cli.models.pixels.formats import READERS
+from saf_cli.models.pixels.plan import plan_for
+from saf_cli.models.versions import restore
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 from tests.pictures import COLOURS, sample
@@ -15,7 +14,7 @@ CAT = Picture(sample("cat")[::2, ::2])
 
 
 def fit(picture, palette=None, **options):
-    model, (prediction,) = fit_model([picture], Options.resolve(**options), palette)
+    model, (prediction,) = fit_model([picture], plan_for(Options.resolve(**options), palette is not None), palette)
     return model, prediction.labels
 
 
@@ -37,7 +36,7 @@ def fit(picture, palette=None, **options):
 )
 def test_a_stored_model_repeats_its_run(options):
     model, labels = fit(CAT, **options)
-    model = PixelModel.from_arrays(model.to_arrays())
+    model = restore(model.to_arrays(), "model", READERS)
     np.testing.assert_array_equal(model.predict(CAT).labels, labels, strict=True)
 
 
@@ -68,16 +67,7 @@ def test_a_missing_or_misshapen_array_is_caught(options):
     for name, array in arrays.items():
         for damage in ({}, {name: array[None, None]}):
             with pytest.raises(SafError, match="not a saf model" if name in ("kind", "format_version") else "damaged"):
-                PixelModel.from_arrays({key: value for key, value in arrays.items() if key != name} | damage)
-
-
-def test_a_sequence_of_one_s_own_predicts_what_it_fitted():
-    sequence = [*GAUSSIAN[:-1], PlanarFlow.fit, GAUSSIAN[-1]]
-    model, (fitted,) = to_model(fit_stages(WorkingState([CAT], Options()), sequence))
-    np.testing.assert_array_equal(model.predict(CAT).labels, fitted.labels)
-    assert (fitted.labels != fit(CAT)[1]).any()
-    with pytest.raises(SafError, match="no file format"):
-        model.to_arrays()
+                restore({key: value for key, value in arrays.items() if key != name} | damage, "model", READERS)
 
 
 def test_other_defaults_leave_the_calibration_alone(monkeypatch):

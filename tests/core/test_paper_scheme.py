@@ -7,7 +7,7 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.affinity.gaussian import gaussian_affinity
-from saf_cli.models.pixels.stages import flow
+from saf_cli.models.pixels.segmenters import paper as flow
 from saf_cli.options import Options
 from tests import twins
 from tests.pictures import agreement, sample

@@ -15,6 +15,7 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.models.patches.mds import multidimensional_scaling
+from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.quality import SquaredError, squared_error
 from saf_cli.options import Options
 from saf_cli.picture import Picture
@@ -33,7 +34,7 @@ def waves(height=48, width=56, channels=3, seed=0):
 
 
 def learn(pictures, chosen, progress=None):
-    return fit_model(pictures, chosen, progress=progress)[0]
+    return fit_model(pictures, plan_for(chosen), progress=progress)[0]
 
 
 def changed(dictionary, **changes):

@@ -55,6 +55,11 @@ def average(
     return x, taken
 
 
+def blur(lattice: Lattice, x: np.ndarray, steps: Sequence[int]) -> np.ndarray:
+    """The mean over the valid pixels of a window that is about as wide as the dilations together."""
+    return average(lattice, x, [Averaging(dilation, np.inf) for dilation in steps])[0]
+
+
 def _average_once(out: np.ndarray, x: np.ndarray, lattice: Lattice, step: Averaging) -> None:
     offsets, weights = lattice.stencil(step.dilation)
     steps = tuple(offsets.tolist())

@@ -53,8 +53,8 @@ class GaussianClasses:
         return round_classes(means, _OWN_VARIANCE * own + (1 - _OWN_VARIANCE) * variance)
 
 
-def estimate_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndarray, trust: float) -> float:
-    """`trust` times the coupling at which a pixel's neighbours predict it best: pseudo-likelihood (Besag 1975).
+def estimate_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndarray, stiffness: float) -> float:
+    """`stiffness` times the coupling at which a pixel's neighbours predict it best: pseudo-likelihood (Besag 1975).
 
     Under heavy noise that would let the regions melt, so it is raised with the share of pixels that contradict W.
     """
@@ -65,4 +65,4 @@ def estimate_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndar
     priors = (np.exp(coupling * around) for coupling in _COUPLINGS)
     scores = [np.log((prior * likelihood).sum(axis=0) / prior.sum(axis=0)).mean() for prior in priors]
     contradicting = np.mean(evidence.argmax(axis=0) != w[:, places].argmax(axis=0))
-    return float(max(trust * _COUPLINGS[np.argmax(scores)], _PER_CONTRADICTION * contradicting))
+    return float(max(stiffness * _COUPLINGS[np.argmax(scores)], _PER_CONTRADICTION * contradicting))

@@ -14,11 +14,13 @@ import numpy as np
 
 from saf_cli.compiled.layout import CHUNK, LANES, zeros
 from saf_cli.compiled.threads import parallel_map
+from saf_cli.flow.driver import State, Stop, drive
 from saf_cli.flow.planar.stencil_kernels import WORD, largest_plane, mean_field_update
 from saf_cli.neighborhoods.lattice import Lattice
 
 UNCAPPED = 1e30
 NEGLIGIBLE = 2e-3  # an assignment, or a change of one. Fixed by format 2
+_SETTLED = 0.01  # the share of labels that a whole step may still change
 _MOVED, _ALL_CHUNKS, _ALL_LABELS = range(3)  # how much a step tries; see `mean_field_update`
 
 
@@ -61,6 +63,15 @@ class PlanarStepper:
     def start(self, x: np.ndarray, a: np.ndarray) -> None:
         """W ← softmax(X A), for another X than the flow's own if need be. The sums are left at zero."""
         self._update(x, Update(a, 0.0, UNCAPPED), 1.0, _ALL_LABELS, 0)
+
+    def run(
+        self, h: float, count: int, limit: int | None = None, callback: Callable[[State], None] | None = None
+    ) -> Stop:
+        """Take `count` steps, or `limit` if that is fewer. The last step shows whether the labels have settled."""
+        if drive(self, lambda step, _: h if step < count else None, limit or count, callback)[1] == "max_steps":
+            return "max_steps"
+        before, after = (w[:, self.lattice.sample].argmax(axis=0) for w in (self._next, self.w))
+        return "converged" if np.mean(before != after) <= _SETTLED * h else "schedule"
 
     def evaluate(self) -> float:
         entropy, self.gram = observe(self.w[:, self.lattice.sample]) if self._observed else (1.0, self.gram)

@@ -8,7 +8,7 @@ import numpy as np
 
 from saf_cli.clustering.kmeans import nearest_centres
 from saf_cli.clustering.search import search_centres
-from saf_cli.flow.driver import State, Stop, drive
+from saf_cli.flow.driver import State, Stop
 from saf_cli.flow.planar.averaging import Averaging, average
 from saf_cli.flow.planar.classes import Covariance, GaussianClasses, estimate_coupling, round_classes
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe
@@ -23,13 +23,13 @@ class Schedule:
     """What is decided before a run.
 
     The flow averages at each of the `dilations`, and then makes `updates` steps. Their coupling is estimated with this
-    `trust` and counts `scale` times; their log-likelihoods count `gain` times.
+    `stiffness` and counts `scale` times; their log-likelihoods count `gain` times.
     A step size `h` below 1 multiplies the updates.
     """
 
     dilations: tuple[int, ...]
     updates: int
-    trust: float
+    stiffness: float
     covariance: Covariance
     scale: float = 1.0
     gain: float = 1.0
@@ -52,16 +52,16 @@ class Trajectory:
     updates: Sequence[Update]
     h: float
 
-    def replay(self, lattice: Lattice, x: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
-        """A plane of labels. `labels`, one for each row, take the place of the start."""
+    def replay(self, lattice: Lattice, x: np.ndarray, labels: np.ndarray | None = None) -> tuple[np.ndarray, Stop]:
+        """A plane of labels, and whether they had settled. `labels`, one for each row, take the place of the start."""
         averaged, updates = [average(lattice, x[: 1 + self.centres.shape[1]], self.averagings)[0]], self.updates
         if not updates:
-            return _nearest(lattice, averaged[0], self.centres, labels)
+            return _nearest(lattice, averaged[0], self.centres, labels), "converged"
         remaining = iter(updates)
         stepper = PlanarStepper(lattice, x, len(self.centres), lambda _: next(remaining))
         _start(stepper, averaged.pop(), self.centres, self.variance, labels)
-        drive(stepper, lambda step, _: self.h if step < len(updates) else None, len(updates))
-        return stepper.labels()
+        stop = stepper.run(self.h, len(updates))
+        return stepper.labels(), stop
 
 
 @dataclass(frozen=True)
@@ -99,25 +99,22 @@ def fit_trajectory(
     variance = max(float(error) / (linear - 1), gaussians.least_variance)
     count = schedule.count * (len(centres) > 1)
     allowed = min(count, schedule.max_steps - len(averagings))
-    stop: Stop = "max_steps" if allowed < count else "converged"
     if callback:
         for step, points in enumerate(seen + [averaged[:, lattice.sample]] * (not allowed)):
             logits = round_classes(centres.T, variance)[:-1].T @ points
             odds = np.exp(logits - logits.max(axis=0))
             callback(State(step, *observe(odds / odds.sum(axis=0)), h if step < len(seen) else None))
     if not allowed:
+        plane = _nearest(lattice, averaged, centres, labels)
         return Run(
-            Trajectory(centres, variance, averagings, (), h),
-            _nearest(lattice, averaged, centres, labels),
-            centres,
-            stop,
+            Trajectory(centres, variance, averagings, (), h), plane, centres, "max_steps" if count else "converged"
         )
 
     force = _Annealing(gaussians, schedule, count)
     stepper = PlanarStepper(lattice, x, len(centres), force, summed=linear, observed=callback is not None)
     _start(stepper, averaged, centres, variance, labels)
     del averaged
-    drive(stepper, lambda step, _: h if step < count else None, allowed, callback)
+    stop = stepper.run(h, count, allowed, callback)
     return Run(Trajectory(centres, variance, averagings, force.updates, h), stepper.labels(), gaussians.means.T, stop)
 
 
@@ -134,7 +131,7 @@ class _Annealing:
     def __call__(self, stepper: PlanarStepper) -> Update:
         a = self._gaussians.log_likelihood(stepper.sums, stepper.w[:, stepper.lattice.sample])
         if not self.updates:
-            coupling = estimate_coupling(stepper.lattice, stepper.x, stepper.w, a, self._schedule.trust)
+            coupling = estimate_coupling(stepper.lattice, stepper.x, stepper.w, a, self._schedule.stiffness)
             self._coupling = self._schedule.scale * coupling
         remaining = 1 - (len(self.updates) + 1) / self._count
         temperature = max(self._coupling / _ORDERING, 1) ** remaining

@@ -34,6 +34,7 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
     unit = model.scaling.unit(dtype)
     return {
         "options": asdict(model.options),
+        "method": model.plan.method.name,
         "choice": model.choice,
         "trust": model.trust,
         "clusters": len(model.prototypes),

@@ -35,7 +35,7 @@ class Pictures:
         model, shown = self._model, self._display(self._prototypes)
         if shown.ndim > 2:
             return palette_sheet(list(shown), self._key)
-        by_look = model.options.features == "texture" or model.trust
+        by_look = model.plan.extractors  # such classes may all have one mean colour
         swatches = typical_pieces(self._image, self._labels, shown) if by_look else list(shown[:, None, None])
         return palette_sheet(swatches, self._key, self._prototypes)
 

@@ -11,7 +11,7 @@ from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
 from saf_cli.jobs.tiling.light import read_overview
 from saf_cli.picture import Box
-from saf_cli.render.colours import Display, overview_steps
+from saf_cli.render.colours import Display, display_steps
 
 _MOST_PIXELS = 2_500_000
 
@@ -47,4 +47,4 @@ def scene_display(scene: Scene) -> Display:
     frame = scene.frames[0]
     if frame.dtype == np.uint8 and frame.channels <= 3:  # spares a pass over the pixels
         return Display(0, 255)
-    return Display.of(read_overview(scene, 0, overview_steps(frame.shape)), frame.colour)
+    return Display.of(read_overview(scene, 0, display_steps(frame.shape)), frame.colour)

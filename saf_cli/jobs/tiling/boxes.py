@@ -52,10 +52,15 @@ def cut(shape: Sequence[int], size: Sequence[int]) -> Iterator[Box]:
         yield tuple(slice(at, min(at + side, end)) for at, side, end in zip(corner, size, shape, strict=True))
 
 
-def tiles(index: int, shape: Sequence[int], size: Sequence[int], halo: Sequence[int]) -> Iterator[Tile]:
+def tiles(
+    index: int, shape: Sequence[int], size: Sequence[int], halo: Sequence[int], stride: int = 1
+) -> Iterator[Tile]:
+    """Along Y and X a context begins at a multiple of `stride`, so that its coarse cells are those of the whole."""
+    strides = (1,) * (len(shape) - 2) + (stride, stride)
     for box in cut(shape, size):
-        around = zip(box, halo, shape, strict=True)
-        yield Tile(index, box, tuple(slice(max(p.start - h, 0), min(p.stop + h, end)) for p, h, end in around))
+        around = zip(box, halo, shape, strides, strict=True)
+        context = (slice(-(-max(part.start - h, 0) // n) * n, min(part.stop + h, end)) for part, h, end, n in around)
+        yield Tile(index, box, tuple(context))
 
 
 def tile_size(shape: Sequence[int], halo: Sequence[int], work: int, bytes_per_pixel: int) -> tuple[int, ...]:

@@ -9,9 +9,7 @@ from saf_cli.container import memory_limit
 from saf_cli.errors import OptionError, SafError
 from saf_cli.jobs.scene import Scene
 from saf_cli.memory import BASE_BYTES, available_bytes
-from saf_cli.models.contract import Model
-from saf_cli.models.dispatch import fitting_bytes_per_pixel
-from saf_cli.options import Options
+from saf_cli.models.pixels.plan import Plan
 
 DEFAULT_BYTES = 1_500_000_000
 _CONTAINER_SHARE = 0.8  # the rest is for its other processes, since passing its limit kills without a word
@@ -43,16 +41,9 @@ def check_limit(limit: int | None) -> None:
         raise OptionError(f"--max-memory must be at least {describe_bytes(BASE_BYTES)}, most of which saf itself takes")
 
 
-def fitting_bytes(options: Options, scene: Scene) -> int:
-    """Per pixel, the pixel itself included."""
-    return fitting_bytes_per_pixel(options, scene.source.channels, scene.ndim, bool(scene.strokes)) + scene.pixel_bytes
-
-
-def plan_memory(
-    scene: Scene, options: Options, limit: int | None, model: Model | None = None, regions: bool = False
-) -> Budget:
+def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, regions: bool) -> Budget:
     """Without a `limit`, the default one is passed where that is the only way and the machine has the memory."""
-    per_pixel = model.bytes_per_pixel + scene.pixel_bytes if model else fitting_bytes(options, scene)
+    options = plan.options
     decoded, piece = _held_bytes(scene)
     limit, allowed = _within_container(limit)
     fixed = BASE_BYTES + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2
@@ -67,7 +58,7 @@ def plan_memory(
     ):
         _require(needed, limit, f"--regions {subject}", "leave out --regions")
     # The default's flow gains nothing from fitting to more pixels, and tiles keep the memory low.
-    if whole <= allowed and not (options.planar and options.features != "patches" and scene.pixels > _MOST_WHOLE):
+    if whole <= allowed and not (plan.method.samples_large and scene.pixels > _MOST_WHOLE):
         return Budget(True, allowed - fixed)
     if options.quadratic:
         flag = "--sketch-power" if options.sketch_power > 1 else f"--kernel {options.kernel}"

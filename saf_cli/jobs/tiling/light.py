@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from saf_cli.features.channels import channel_indices
-from saf_cli.features.illumination import estimate_illumination, overview_steps
+from saf_cli.features.illumination import estimate_illumination, light_steps
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.options import Options
@@ -30,7 +30,7 @@ def frame_illumination(scene: Scene, index: int, options: Options) -> Illuminati
     """What `with_illumination` gives for the whole frame. The scene remembers it."""
     if index not in scene.illuminations:
         frame = scene.frames[index]
-        overview = read_overview(scene, index, overview_steps(frame.shape))
+        overview = read_overview(scene, index, light_steps(frame.shape))
         channels = channel_indices(options.channels, frame.channels)
         scene.illuminations[index] = estimate_illumination(overview, frame.shape, channels)
     return scene.illuminations[index]

@@ -12,7 +12,7 @@ import numpy as np
 
 from saf_cli.compiled.threads import parallel_stream, thread_count
 from saf_cli.flow.callbacks import Progress, part_of
-from saf_cli.flow.driver import Stop
+from saf_cli.flow.driver import Stop, least_settled
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
@@ -29,6 +29,7 @@ from saf_cli.picture import Box
 _NOTABLE_OVERHEAD = 4
 _MOST_HELD_BYTES = 2**26  # of results; larger ones wait on disk
 
+Shape = tuple[int, ...]
 Mapper = Callable[[Model, Scene, Iterable[Tile]], Iterator[tuple[Tile, Prediction]]]
 """Labels tiles elsewhere, and yields them in any order."""
 
@@ -90,7 +91,7 @@ class Mosaic:
         self.residuals += prediction.residuals
         self.tiles += 1
         self.steps = max(self.steps, prediction.steps)
-        self.stop = prediction.stop if self.stop == "converged" else self.stop
+        self.stop = least_settled((self.stop, prediction.stop))
 
 
 def from_predictions(scene: Scene, model: Model, predictions: Sequence[Prediction], confidence: bool) -> Mosaic:
@@ -101,7 +102,7 @@ def from_predictions(scene: Scene, model: Model, predictions: Sequence[Predictio
     return mosaic
 
 
-def _cut(frame: Frame, model: Model, work: int | None, per_pixel: int) -> tuple[tuple[int, ...], ...]:
+def _cut(frame: Frame, model: Model, work: int | None, per_pixel: int) -> tuple[Shape, Shape, Shape]:
     """The frame's shape, the size of tiles that take `work` bytes, and their halo. None gives a single tile."""
     halo = model.halo(len(frame.shape), frame.spacing)
     return frame.shape, frame.shape if work is None else tile_size(frame.shape, halo, work, per_pixel), halo
@@ -118,7 +119,7 @@ def predict_scene(
 ) -> Mosaic:
     held = scene.pixels * (2 + confidence + scene.pixel_bytes * (model.options.features == "patches"))
     in_memory = budget.whole or held <= min(_MOST_HELD_BYTES, budget.work // 8)
-    work, per_pixel = budget.work - held * in_memory, model.bytes_per_pixel + scene.pixel_bytes
+    work, per_pixel = budget.work - held * in_memory, model.cost(scene.ndim).bytes + scene.pixel_bytes
     cuts = [_cut(frame, model, None if budget.whole else work, per_pixel) for frame in scene.frames]
     count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
@@ -131,7 +132,9 @@ def predict_scene(
             tile, illumination=light, strokes=strokes and strokes.within(tile.context), confidence=confidence
         )
 
-    pending: Iterator[Tile] = itertools.chain.from_iterable(tiles(index, *cut) for index, cut in enumerate(cuts))
+    pending: Iterator[Tile] = itertools.chain.from_iterable(
+        tiles(index, *cut, stride=model.plan.stride) for index, cut in enumerate(cuts)
+    )
     pending = map(furnished, pending)
 
     def here() -> Iterator[tuple[Tile, Prediction]]:

@@ -12,14 +12,14 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.jobs.tiling.survey import Survey, survey
-from saf_cli.options import MOST_CLASSES, Options
+from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Box, Picture, gather_all
 
 SAMPLE_PIXELS = 1_000_000
 LEAST_CROP_PIXELS = 256
 _CROPS = 1024  # many small crops see more of a photo than a few large ones
 _CLASS_CROPS = {2: 128, 3: 32}  # the choice of smoothing needs crops that are wider than its windows
-_TEXTURE_CROPS = 16  # a texture shows only in a large crop
+_WIDE_CROPS = 16  # a pixel's surroundings, such as a texture, show only in a large crop
 _LEAST_WINDOWS = 2  # the width of a crop, where the sample is large enough
 _RARE_SHARE = 16  # at most one crop in this many lies around a rare value
 _COMMON_VALUES = 32
@@ -27,25 +27,24 @@ _COMMON_SAMPLE = 4000
 _DISTINCT = 4.0  # times the squared distance within which nearly all sampled pixels have a common value
 
 
-def crop_pixels(total: int, options: Options, ndim: int) -> int:
+def crop_pixels(total: int, plan: Plan, ndim: int) -> int:
     """The size of each crop in a sample of `total` pixels."""
-    window = max(options.neigh, options.patch * (options.features == "patches"))
-    classes = options.preset == "auto" and options.features == "pixels" and options.c <= MOST_CLASSES
-    count = _TEXTURE_CROPS if options.features == "texture" else _CLASS_CROPS[ndim] if classes else _CROPS
-    return max(total // count, min((_LEAST_WINDOWS * window) ** ndim, total // _TEXTURE_CROPS), LEAST_CROP_PIXELS)
+    window = max(plan.options.neigh, plan.options.patch * (plan.method.name == "patches"))
+    count = _WIDE_CROPS if plan.extractors else _CLASS_CROPS[ndim] if plan.finds_classes else _CROPS
+    return max(total // count, min((_LEAST_WINDOWS * window) ** ndim, total // _WIDE_CROPS), LEAST_CROP_PIXELS)
 
 
-def take_sample(scene: Scene, options: Options, pixels: int, crop: int, phase: int = 0) -> list[Picture]:
+def take_sample(scene: Scene, plan: Plan, pixels: int, crop: int, phase: int = 0) -> list[Picture]:
     """Crops of about `crop` pixels and together at most `pixels`: an even spread, and some around rare values."""
     cell = _cell(np.max([frame.shape for frame in scene.frames], axis=0).tolist(), min(crop, pixels))
     count = max(pixels // math.prod(cell), 1)
     found = survey(scene, cell, count, phase)
-    even = [_crop(scene, options, place, cell) for place in found.cells]
+    even = [_crop(scene, plan, place, cell) for place in found.cells]
     if count == 1 or not even:
         return even
     rare = _rare_places(found, even, -(-count // _RARE_SHARE))
     corners = rare - (0, *(side // 2 for side in cell))
-    return even[: count - len(rare)] + [_crop(scene, options, corner, cell) for corner in corners]
+    return even[: count - len(rare)] + [_crop(scene, plan, corner, cell) for corner in corners]
 
 
 def _cell(shape: Sequence[int], pixels: int) -> tuple[int, ...]:
@@ -57,19 +56,19 @@ def _cell(shape: Sequence[int], pixels: int) -> tuple[int, ...]:
     return tuple(sides)
 
 
-def _crop(scene: Scene, options: Options, place: np.ndarray, cell: Sequence[int]) -> Picture:
+def _crop(scene: Scene, plan: Plan, place: np.ndarray, cell: Sequence[int]) -> Picture:
     """A whole cell, moved inside the frame if need be."""
     index, *corner = place.tolist()
     spans = zip(corner, cell, scene.frames[index].shape, strict=True)
     starts = [max(min(start, length - side), 0) for start, side, length in spans]
     box = tuple(slice(start, start + side) for start, side in zip(starts, cell, strict=True))
-    return copied_crop(scene, options, index, box)
+    return copied_crop(scene, plan, index, box)
 
 
-def copied_crop(scene: Scene, options: Options, index: int, box: Box) -> Picture:
+def copied_crop(scene: Scene, plan: Plan, index: int, box: Box) -> Picture:
     """With its light, if that may be needed. It is a copy, so as not to keep a decoded file alive."""
     picture = scene.read(index, box)
-    light = frame_illumination(scene, index, options).within(box) if options.may_flatten else None
+    light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light else None
     return Picture(
         picture.values.copy(), None if picture.valid is None else picture.valid.copy(), picture.spacing, light
     )

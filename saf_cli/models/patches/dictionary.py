@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saf_cli.compiled.layout import round_up
-from saf_cli.errors import OptionError
 from saf_cli.features.patches.alignment import align
 from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.invariant_distances import asymmetric_distances
@@ -21,9 +19,12 @@ from saf_cli.flow.forces import Supervised
 from saf_cli.flow.initialisation import barycentre
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.goodness import Baseline, Residuals
-from saf_cli.models.patches.fitting import fit_patches
+from saf_cli.models.patches.method import PatchFlow
+from saf_cli.models.pixels.contracts import Cost
+from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.prototypes import as_type
 from saf_cli.models.quality import SquaredError, squared_error
+from saf_cli.models.versions import restore
 from saf_cli.neighborhoods.build import weighted
 from saf_cli.neighborhoods.grid import Grid, window_radii
 from saf_cli.options import Options
@@ -58,34 +59,17 @@ class Dictionary(Model):
         """ĉ × p × p × C in the source's units, darkest first; label k is `patches[k − 1]`."""
         return self.prototypes
 
-    @staticmethod
-    def check_options(options: Options) -> None:
-        if options.kernel != "nystrom":
-            raise OptionError(
-                f"--kernel {options.kernel} compares all pairs of pixels, and one pair of patches takes "
-                f"{16 * options.patch**2} alignments; use --kernel nystrom, with more --landmarks for a closer sketch"
-            )
-        if options.sketch_power > 1:
-            raise OptionError(
-                "--sketch-power above 1 needs the affinities of all pairs of patches, which would take too long; "
-                "leave it out, and raise --landmarks for a closer sketch"
-            )
-
-    @staticmethod
-    def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
-        columns, flow = 4 * options.landmarks, (16 if options.s else 8) * round_up(options.c)
-        return columns + max(columns, flow + _window_bytes(options)) + 4 * options.c + 16 * channels + 192
-
-    @staticmethod
-    def fit(
-        pictures: Sequence[Picture], options: Options, palette: np.ndarray | None, progress: Progress | None
-    ) -> tuple[Model, list[Prediction]]:
-        return Dictionary(**fit_patches(pictures, options, progress)), []
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Dictionary":
+        """The inverse of `to_arrays`. Raises SafError for arrays that are damaged, newer or of another kind."""
+        return restore(arrays, cls.kind, READERS)
 
     @property
-    def bytes_per_pixel(self) -> int:
-        c, channels = len(self), self.patches.shape[-1]
-        return 4 * (c + 2 * round_up(c)) + 48 * channels + 128 + _window_bytes(self.options)
+    def plan(self) -> Plan:
+        return Plan(self.options, PatchFlow)
+
+    def cost(self, ndim: int) -> Cost:
+        return self.plan.cost(self.patches.shape[-1], ndim, PatchFlow(len(self)))
 
     def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
         # A label looks two patch radii ahead, and its patch is pasted up to two away. Only windows cross slices.
@@ -170,6 +154,4 @@ def read_format_2(arrays: Mapping[str, np.ndarray]) -> Dictionary:
     return replace(read_format_1(arrays), baseline=Baseline.from_array(arrays["baseline"]))
 
 
-def _window_bytes(options: Options) -> int:
-    """What a pixel's neighbourhood weights take."""
-    return 0 if options.weights == "uniform" else 4 * options.neigh**2
+READERS = {1: read_format_1, 2: read_format_2}

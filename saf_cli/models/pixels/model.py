@@ -1,89 +1,74 @@
-"""A pixel model is a tuple of fitted stages. Fitting and predicting are each one loop over them."""
+"""A pixel model: the extractors and the segmenter of a plan, once they are fitted."""
 
-import copy
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from saf_cli.affinity.keops import require_compiler
-from saf_cli.compiled.tables import label_means
+from saf_cli.compiled.tables import look_up
 from saf_cli.errors import SafError
+from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import median_difference, spread_indices
-from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
+from saf_cli.flow.driver import Stop
 from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.goodness import Baseline, Residuals
-from saf_cli.models.pixels import footprint, sequences
-from saf_cli.models.pixels.selection import Choice
-from saf_cli.models.pixels.stage import Stage, Stored, WorkingState
-from saf_cli.models.pixels.stages.evidence import Evidence
+from saf_cli.models.goodness import Residuals
+from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Features, Segmenter
+from saf_cli.models.pixels.extractors.values import Values
+from saf_cli.models.pixels.plan import Plan
+from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.prototypes import label_type
 from saf_cli.neighborhoods.grid import window_radii
-from saf_cli.options import Options
-from saf_cli.picture import Box, Picture, scatter_all
+from saf_cli.picture import Box, Picture
 
 _RESIDUAL_SAMPLE = 8000
 
 
+def describe(picture: Picture, maps: Iterable[FeatureMap]) -> Described:
+    """The picture with these maps as its values."""
+    parts = [one.at_pixels(picture.shape) for one in maps]
+    return Described.of(picture, parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1, dtype=np.float32))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PixelModel(Model):
-    """`centres` are the prototypes as features, if they are known. `chosen` is None for format 1."""
+    """`extractors` are those after the `values`, by name. `numbering` maps the segmenter's labels to ids from 1.
+    `centres` are the prototypes as features, if they are known. A model from a file of an earlier format keeps the
+    `original` arrays, and is saved again as those."""
 
     kind = "model"
     ndim: int
-    stages: tuple[Stage, ...]
+    values: Values
+    extractors: Mapping[str, Extractor]
+    segmenter: Segmenter
+    numbering: np.ndarray
     centres: np.ndarray | None
-    chosen: Choice | None = None
-
-    @staticmethod
-    def check_options(options: Options) -> None:
-        if options.kernel == "keops":
-            require_compiler()
-
-    @staticmethod
-    def fitting_bytes_per_pixel(options: Options, channels: int, ndim: int) -> int:
-        if options.planar:
-            return footprint.planar_bytes_per_pixel(options, channels, fitting=True)
-        return footprint.bytes_per_pixel(options, channels, ndim)
-
-    @staticmethod
-    def fit(
-        pictures: Sequence[Picture], options: Options, palette: np.ndarray | None, progress: Progress | None
-    ) -> tuple[Model, list[Prediction]]:
-        if len({len(picture.shape) for picture in pictures}) > 1:
-            raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
-        sequence = sequences.sequence_for(
-            options, palette=palette is not None, strokes=any(picture.strokes for picture in pictures)
-        )
-        return to_model(fit_stages(WorkingState(pictures, options, palette), sequence, progress))
+    original: Mapping[str, np.ndarray] | None = None
 
     @property
-    def bytes_per_pixel(self) -> int:
-        if self.trust:
-            return footprint.guided_bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim, fitting=False)
-        if not (rank := max(stage.rank for stage in self.stages)):
-            return footprint.planar_bytes_per_pixel(self.options, self.prototypes.shape[1], fitting=False)
-        return footprint.bytes_per_pixel(self.options, self.prototypes.shape[1], self.ndim, rank)
+    def plan(self) -> Plan:
+        return Plan(self.options, type(self.segmenter), Values, tuple(self.extractors))
+
+    def cost(self, ndim: int) -> Cost:
+        return self.plan.cost(self.prototypes.shape[1], ndim, self.segmenter)
 
     def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
         radii = window_radii(self.options.neigh, ndim, spacing)
-        return tuple(map(sum, zip(*(stage.halo(radii) for stage in self.stages), strict=True)))
+        return tuple(np.sum([self.values.halo(radii), self.plan.reach(radii), self.segmenter.halo(radii)], 0).tolist())
 
     @property
     def choice(self) -> dict[str, object] | None:
-        return asdict(self.chosen) if self.chosen and self.options.preset == "auto" and not self.trust else None
+        return asdict(self.values.choice) if self.segmenter.follows_choice else None
 
     @property
     def trust(self) -> dict[str, float] | None:
-        return next((stage.trust for stage in self.stages if isinstance(stage, Evidence)), None)
+        return self.segmenter.evidence.trust if isinstance(self.segmenter, GuidedFlow) else None
 
     @property
     def flattens(self) -> bool:
-        return bool(self.chosen and self.chosen.flattened)
+        return self.values.choice.flattened
 
     def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
         self._require_sketch()
@@ -97,121 +82,59 @@ class PixelModel(Model):
         self.check(picture.channels, len(picture.shape), picture.values.dtype)
         if not picture.mask.any():
             return Prediction(np.zeros(picture.shape, label_type(len(self.prototypes)))[core], self.steps, self.stop)
-        state = WorkingState([picture], self.options)
-        for done, stage in enumerate(self.stages, 1):
-            stage.apply(state)
-            if progress:
-                progress(done / len(self.stages))
-        prediction = self.prediction(picture.scatter(state.labels)[core], picture.scatter(state.features)[core])
+        features = self._features(picture)
+        found = self.segmenter.predict(features, self.options)
+        labels = look_up(self.numbering, found.labels)
+        stop = self.stop if self.stop == "max_steps" else found.stop
+        prediction = self.prediction(picture.scatter(labels)[core], picture.scatter(features.rows)[core], stop)
+        if progress:
+            progress(1)
         if not confidence:
             return prediction
-        return replace(prediction, confidence=confidence_map(picture, state.labels, self._leads(state))[core])
+        return replace(prediction, confidence=self._confidence(features, labels, found.evidence)[core])
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
         if not picture.mask.any():
             return np.zeros(picture.shape, np.float32)
-        state = WorkingState([picture], self.options)
-        for stage in self.stages[: 2 if self.trust else 1]:  # the features, and the strokes' evidence
-            stage.apply(state)
-        state.labels = picture.gather(labels)
-        return confidence_map(picture, state.labels, self._leads(state))
+        features, segmenter = self._features(picture), self.segmenter
+        evidence = segmenter.evidence.weigh(features) if isinstance(segmenter, GuidedFlow) else np.empty(0)
+        return self._confidence(features, picture.gather(labels), evidence)
 
-    def _leads(self, state: WorkingState) -> np.ndarray | None:
-        if self.trust:
-            return lead_by_evidence(state.logits, state.labels)
-        return None if self.centres is None else lead_by_distance(state.features, self.centres, state.labels)
+    def _features(self, picture: Picture) -> Features:
+        described, others = describe(picture, self.values.transform(picture)), list(self.extractors.values())
+        if others and not self.plan.guided:
+            described, others = describe(picture, [m for one in others for m in one.transform(described)]), []
+        return Features([picture], np.ascontiguousarray(picture.gather(described.values)), others)
 
-    def prediction(self, labels: np.ndarray, features: np.ndarray) -> Prediction:
+    def _confidence(self, features: Features, labels: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+        if len(evidence):
+            leads: np.ndarray | None = lead_by_evidence(evidence, labels)
+        else:
+            leads = None if self.centres is None else lead_by_distance(features.rows, self.centres, labels)
+        return confidence_map(features.pictures[0], labels, leads)
+
+    def prediction(self, labels: np.ndarray, features: np.ndarray, stop: Stop) -> Prediction:
         """For labels and features in the picture's shape. The residuals are those of a sample."""
         if self.centres is None:
-            return Prediction(labels, self.steps, self.stop)
+            return Prediction(labels, self.steps, stop)
         sampled = np.unravel_index(spread_indices(labels.size, _RESIDUAL_SAMPLE), labels.shape)
         ids = labels[sampled]
         points = features[sampled][ids > 0]
         errors = np.square(points - self.centres[ids[ids > 0] - 1]).sum(axis=1)
-        residuals = Residuals.of(
-            points, errors, median_difference([Picture(features, labels > 0)]), labels.size / len(ids)
+        noise = median_difference([Picture(features, labels > 0)])
+        return Prediction(
+            labels, self.steps, stop, residuals=Residuals.of(points, errors, noise, labels.size / len(ids))
         )
-        return Prediction(labels, self.steps, self.stop, residuals=residuals)
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         self._require_sketch()
-        arrays = {name: value for stage in self.stages for name, value in stage.to_arrays().items()}
-        arrays |= {"prototypes": self.prototypes, "ndim": self.ndim}
-        if self.chosen is None:
-            return 1, arrays
-        names = {stages: name for name, stages in sequences.FORMAT_2.items()}
-        if not (name := names.get(tuple(map(type, self.stages)))):
-            raise SafError("no file format holds this sequence of stages; fit the model with a preset to save it")
-        return 2, arrays | {"sequence": name, "choice": json.dumps(asdict(self.chosen)), "centres": self.centres}
+        if self.original:
+            return int(self.original["format_version"]), {k: v for k, v in self.original.items() if k != "legend"}
+        parts: list[Extractor | Segmenter] = [self.values, *self.extractors.values(), self.segmenter]
+        arrays = {name: value for part in parts for name, value in part.to_arrays().items()}
+        arrays |= {"method": self.segmenter.name, "extractors": json.dumps(list(self.extractors)), "ndim": self.ndim}
+        return 3, arrays | {"prototypes": self.prototypes, "ids": self.numbering, "centres": self.centres}
 
     def _require_sketch(self) -> None:
         if self.options.quadratic:
             raise SafError("a quadratic run cannot predict or be saved; fit it without `kernel` and `sketch_power`")
-
-
-def fit_stages(
-    state: WorkingState, sequence: Iterable[sequences.Fitter], progress: Progress | None = None, **changes: Any
-) -> WorkingState:
-    """The state after these further stages, under the options with `changes`. The given one can be used again."""
-    state = copy.copy(state)
-    state.options, state.progress = replace(state.options, **changes), progress
-    for fit in sequence:
-        state.stages += (fit(state),)
-    return state
-
-
-def to_model(state: WorkingState) -> tuple[PixelModel, list[Prediction]]:
-    """The model of a state that has passed all stages, and the predictions for its pictures."""
-    fields = {name: getattr(state, name) for name in ("options", "scaling", "prototypes", "stages")}
-    if state.palette is None:
-        centres = label_means([state.features], state.labels, len(state.prototypes) + 1)[1:]
-    else:
-        centres = state.scaling.to_features(state.prototypes)
-    ndim = len(state.pictures[0].shape)
-    model = PixelModel(ndim=ndim, centres=centres, chosen=state.choice, **fields, **state.report)
-    predictions = list(
-        map(model.prediction, *(scatter_all(state.pictures, rows) for rows in (state.labels, state.features)))
-    )
-    return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions
-
-
-def _read(stored: Stored, stages: Sequence[type[Stage]]) -> PixelModel:
-    arrays, options = stored.arrays, stored.options
-    prototypes = stored.real("prototypes", "prototypes", "channels")
-    ndim = stored.sizes["ndim"] = int(stored.integer("ndim", 2, 3))
-    read = tuple(stage.from_arrays(stored) for stage in stages)
-    steps = len(arrays["step_sizes"]) if "step_sizes" in arrays else len(arrays["averagings"]) + len(arrays["update_a"])
-    return PixelModel(
-        options=options,
-        scaling=Scaling.from_arrays(arrays),
-        prototypes=prototypes,
-        ndim=ndim,
-        stages=read,
-        centres=None,
-        steps=steps,
-        stop="max_steps" if steps >= options.max_steps else "converged",
-    )
-
-
-def read_format_1(arrays: Mapping[str, np.ndarray]) -> PixelModel:
-    options = replace(Options(**json.loads(str(arrays["options"]))), space="raw", flatten="off")
-    model = _read(Stored(arrays, options), sequences.FORMAT_1 if "landmarks" in arrays else sequences.FORMAT_1_PALETTE)
-    if options.features == "texture":
-        return model
-    centres = model.scaling.to_features(model.prototypes)
-    if "projection" in arrays:
-        centres = (centres - arrays["projection_mean"]) @ arrays["projection"]
-    return replace(model, centres=centres)
-
-
-def read_format_2(arrays: Mapping[str, np.ndarray]) -> PixelModel:
-    stored = Stored(arrays, Options(**json.loads(str(arrays["options"]))))
-    model, chosen = (
-        _read(stored, sequences.FORMAT_2[str(arrays["sequence"])]),
-        Choice(**json.loads(str(arrays["choice"]))),
-    )
-    if chosen.flattened != ("flattening" in arrays) or (chosen.whitened and "projection" not in arrays):
-        raise ValueError("its arrays do not match its choice")
-    centres, baseline = stored.real("centres", "prototypes", "features"), Baseline.from_array(arrays["baseline"])
-    return replace(model, chosen=chosen, centres=centres, baseline=baseline)

@@ -26,7 +26,7 @@ from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import CHOICES, MOST_CLASSES, Options
 from saf_cli.picture import Picture, gather_all
 
-# For each level of smoothing: the dilations of the averaging steps, the updates, and the trust in the coupling.
+# For each level of smoothing: the dilations of the averaging steps, the updates, and the stiffness.
 SMOOTHING = {
     "light": ((1, 1, 2), 12, 0.45),
     "medium": ((1, 1, 2, 4), 8, 1.3),
@@ -64,7 +64,7 @@ class Choice:
 def given_choice(options: Options, channels: int) -> Choice:
     """What the options say, where nothing is chosen. Grey and colour keep the distances that people see."""
     choice = Choice("raw" if options.space == "auto" else options.space, flattened=options.flatten == "on")
-    if options.features == "texture":
+    if not options.by_value:
         choice = replace(choice, smoothing="strong")
     elif options.c > MOST_CLASSES:
         choice = replace(choice, smoothing="palette", covariance="round")

@@ -1,0 +1,169 @@
+"""The parts of a pixel model: an extractor describes a picture by feature maps, and a segmenter labels these.
+
+Both are learned by `fit`. What they learn is all that they need later, so any image or tile can be labelled alike.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from saf_cli.features.maps import FeatureMap
+from saf_cli.flow.callbacks import Progress, Trace
+from saf_cli.flow.driver import Stop
+from saf_cli.models.pixels.selection import Choice
+from saf_cli.models.pixels.stored import Stored
+from saf_cli.options import Options
+from saf_cli.picture import Picture, scatter_all
+
+
+class Cost(NamedTuple):
+    """Upper estimates for each pixel: the memory, the time on one core, and the features that it gets."""
+
+    bytes: int
+    seconds: float
+    width: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Described(Picture):
+    """A picture whose `values` are features. `source` is the same picture in its file's units."""
+
+    source: Picture
+
+    @classmethod
+    def of(cls, source: Picture, values: np.ndarray) -> Self:
+        return cls(values, source.valid, source.spacing, strokes=source.strokes, source=source)
+
+
+class Extractor(ABC):
+    """The first extractor of a model, `Values`, gets pictures in their files' units. All others get what it makes of
+    them, as `Described` pictures. `stride` is that of the coarsest map; tiles begin at multiples of it."""
+
+    stride: ClassVar[int] = 1
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self: ...
+
+    @abstractmethod
+    def transform(self, picture: Picture) -> Iterable[FeatureMap]:
+        """A generator spares the work on the maps that are not asked for."""
+
+    @classmethod
+    def fit_transform(
+        cls, pictures: Sequence[Picture], options: Options
+    ) -> tuple[Self, Iterable[Iterable[FeatureMap]], np.ndarray]:
+        """The extractor, each picture's maps, and the centres of any classes that fitting has found on its way."""
+        fitted = cls.fit(pictures, options)
+        return fitted, map(fitted.transform, pictures), np.empty(0)
+
+    @abstractmethod
+    def widths(self, channels: int, ndim: int) -> dict[str, int]:
+        """The name of each map and its number of features, for a picture with this many channels."""
+
+    @classmethod
+    @abstractmethod
+    def halo(cls, radii: Sequence[int]) -> Sequence[int]:
+        """How far along each axis a pixel can change the features of others, for a window with these radii."""
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost: ...
+
+    @abstractmethod
+    def to_arrays(self) -> dict[str, object]:
+        """Numbers and text, under names that no other part uses."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, stored: Stored) -> Self:
+        """Raises KeyError, TypeError or ValueError where the arrays are damaged."""
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a segmenter gets. `rows` holds the maps that a flow compares, with a row for each valid pixel of the
+    `pictures`. The maps of the `cues` are for strokes to weigh. They are large, and so are made on demand."""
+
+    pictures: Sequence[Picture]
+    rows: np.ndarray
+    cues: Sequence[Extractor] = ()
+
+    def described(self) -> list[Described]:
+        """The pictures, with their rows as values."""
+        return list(map(Described.of, self.pictures, scatter_all(self.pictures, self.rows)))
+
+    def cue_maps(self, picture: Described) -> Iterator[FeatureMap]:
+        for cue in self.cues:
+            yield from cue.transform(picture)
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a segmenter is to find: at most `options.c` classes, near the `centres` if there are any, or exactly these
+    if they are `fixed`, as a palette's colours are."""
+
+    options: Options
+    choice: Choice
+    centres: np.ndarray
+    fixed: bool
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """A label from 0 for each row, and why the flow ended. `evidence` has a score for each row and class, or is empty
+    where the distance to the classes' centres says it all. Fitting adds the `centres` and the flow's `trace`."""
+
+    labels: np.ndarray
+    stop: Stop = "converged"
+    evidence: np.ndarray = field(default_factory=lambda: np.empty(0))
+    centres: np.ndarray = field(default_factory=lambda: np.empty(0))
+    trace: Trace | None = None
+
+
+class Method(ABC):
+    """What is known of a way of labelling before it runs. `name` is the summary's `method`."""
+
+    name: ClassVar[str]
+    # Whether an image above a few megapixels is fitted on a sample even if the memory would hold it.
+    samples_large: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, options: Options, channels: int, width: int, ndim: int, fitted: Self | None) -> Cost:
+        """Of fitting to `width` features, or of predicting with the `fitted` one."""
+
+
+class Segmenter(Method):
+    follows_choice: ClassVar[bool] = False  # whether the smoothing and the classes' spread are those of the `Choice`
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Labelling]: ...
+
+    @abstractmethod
+    def predict(self, features: Features, options: Options) -> Labelling:
+        """For the features of one picture."""
+
+    @property
+    @abstractmethod
+    def steps(self) -> int: ...
+
+    def resolve(self, options: Options) -> Options:
+        """The options, with what `auto` came to where that would repeat the run."""
+        return options
+
+    @abstractmethod
+    def halo(self, radii: Sequence[int]) -> Sequence[int]:
+        """How far along each axis the flow carries a pixel's influence, for a window with these radii."""
+
+    @abstractmethod
+    def to_arrays(self) -> dict[str, object]: ...
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
+        """`cues` are the names and widths of the cues' maps. Raises as an extractor's does."""

@@ -1,0 +1,1 @@
+"""The extractors, which turn a picture into feature maps."""

@@ -1,0 +1,151 @@
+"""A pixel's own values: scaled, perhaps evened out and as logarithms, and in the metric that suits them."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from saf_cli.errors import SafError
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.illumination import Flattening
+from saf_cli.features.maps import FeatureMap
+from saf_cli.features.sampling import sample_rows
+from saf_cli.features.scaling import Scaling
+from saf_cli.features.spaces import Logarithms
+from saf_cli.features.transform import FeatureTransform
+from saf_cli.models.pixels import selection
+from saf_cli.models.pixels.contracts import Cost, Extractor
+from saf_cli.models.pixels.selection import MOST_DIRECTIONS, Choice, fit_transform, sample_crops
+from saf_cli.models.pixels.stored import Stored
+from saf_cli.options import MOST_CLASSES, Options
+from saf_cli.picture import Picture
+from saf_cli.scribbles.classifier import held_out_error
+
+_GUIDED_DIRECTIONS = 8  # of many bands; what tells the user's classes apart need not be among the first few
+
+
+@dataclass(frozen=True)
+class Values(Extractor):
+    """As the options say, with nothing tried out. Pictures bring their light where it may be taken out."""
+
+    mapping: FeatureTransform
+    choice: Choice
+
+    @classmethod
+    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+        mapping, choice = _as_given(pictures, options)
+        if choice.space != "raw":
+            scaled = [mapping.describe(crop) for crop in sample_crops(pictures)]
+            logarithms = Logarithms.fit(scaled, mapping.scaling, chroma=choice.space == "chroma")
+            mapping = replace(mapping, logarithms=logarithms)
+        return cls(mapping, replace(choice, whitened=False))
+
+    def transform(self, picture: Picture) -> Iterable[FeatureMap]:
+        return [FeatureMap("values", np.moveaxis(self.mapping(picture).values, -1, 0))]
+
+    def widths(self, channels: int, ndim: int) -> dict[str, int]:
+        matrix, picked = self.mapping.matrix, self.mapping.channels or range(channels)
+        return {"values": len(picked) if matrix is None else matrix.shape[1]}
+
+    @classmethod
+    def halo(cls, radii: Sequence[int]) -> Sequence[int]:
+        return [1] * len(radii)  # whether a pixel is hot depends on its neighbours
+
+    @classmethod
+    def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost:
+        width = min(channels, MOST_DIRECTIONS) if options.preset == "auto" else channels
+        return Cost(12 * channels + 4 * width, 2e-7 + 3e-8 * channels, width)
+
+    def to_arrays(self) -> dict[str, object]:
+        mapping, arrays = self.mapping, dict[str, object](choice=json.dumps(asdict(self.choice)))
+        if flattening := mapping.flattening:
+            arrays["flattening"] = [flattening.black, *(() if flattening.levels is None else flattening.levels)]
+        if logarithms := mapping.logarithms:
+            arrays |= {"log_zero": logarithms.zero, "log_pedestals": logarithms.pedestals}
+        if mapping.matrix is not None:
+            arrays |= {"projection_mean": mapping.mean, "projection": mapping.matrix}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, stored: Stored) -> Self:
+        arrays, count = stored.arrays, stored.sizes["channels"]
+        mapping = FeatureTransform(Scaling.from_arrays(arrays), channel_indices(stored.options.channels, count))
+        choice, width = Choice(**json.loads(str(arrays["choice"]))), len(mapping.channels or range(count))
+        if choice.flattened:
+            black, *levels = stored.real("flattening", "levels").tolist()
+            if np.abs(levels).max(initial=0) > 1000:
+                raise ValueError("'flattening' is out of range")
+            mapping = replace(mapping, flattening=Flattening(black, np.array(levels) if levels else None))
+        if choice.space != "raw":
+            zero, pedestals = float(stored.real("log_zero")), stored.real("log_pedestals", width)
+            if pedestals.min() <= 0:
+                raise ValueError("'log_pedestals' is out of range")
+            mapping = replace(mapping, logarithms=Logarithms(zero, pedestals, choice.space == "chroma"))
+        if choice.whitened or {"projection", "projection_mean"} & arrays.keys():
+            mean, matrix = stored.real("projection_mean", width), stored.real("projection", width, "values")
+            mapping = replace(mapping, mean=mean, matrix=matrix)
+        return cls(mapping, choice)
+
+
+class SelectedValues(Values):
+    """Tries out the candidates of selection.py, unless the image has no more values than labels."""
+
+    choose = staticmethod(selection.choose)
+
+    @classmethod
+    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+        (plain, choice), crops = _as_given(pictures, options), sample_crops(pictures)
+        if len({row.tobytes() for row in sample_rows(crops)}) <= options.c:
+            choice = replace(choice, whitened=False)
+        elif 1 < options.c <= MOST_CLASSES:
+            choice = cls.choose(plain, crops, options)
+        mapping, features = fit_transform(plain, crops, choice, options.c)
+        if options.sigma != "auto" or options.weights == "nonlocal":  # these go by distances between scaled values
+            mapping = _with_variance_of(sample_rows([plain(crop) for crop in crops]), mapping, sample_rows(features))
+        return cls(mapping, choice)
+
+
+class GuidedValues(Values):
+    """Takes logarithms, which turn the ratios of channels into differences. The strokes decide about the light."""
+
+    @classmethod
+    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+        plain, given = _as_given(pictures, options)
+        several = len(plain.channels or range(pictures[0].channels)) > 1
+        choice = Choice("log" if several and options.space == "auto" else given.space, given.whitened, given.flattened)
+        choices = [choice]
+        if options.flatten == "auto" and selection.unevenly_lit(pictures):
+            choices.insert(0, replace(choice, flattened=True))
+        crops, directions = sample_crops(pictures), max(options.c, _GUIDED_DIRECTIONS)
+        rivals = [cls(fit_transform(plain, crops, choice, directions)[0], choice) for choice in choices]
+        return min(rivals, key=lambda rival: _stroke_error(rival.mapping, pictures)) if rivals[1:] else rivals[0]
+
+
+def _as_given(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTransform, Choice]:
+    """The part of the mapping that no choice affects, and what the options say about the rest."""
+    channels = channel_indices(options.channels, pictures[0].channels)
+    picked = [picture.pick(channels) for picture in pictures]
+    if options.space == "chroma" and picked[0].channels == 1:
+        raise SafError("--space chroma compares the ratios of channels, and there is only one; use log or raw")
+    scaling = Scaling.fit(picked, robust=options.preset == "auto")
+    lit = next(picture for picture in pictures if picture.mask.any())
+    flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None
+    return FeatureTransform(scaling, channels, flattening), selection.given_choice(options, picked[0].channels)
+
+
+def _stroke_error(mapping: FeatureTransform, pictures: Sequence[Picture]) -> float:
+    drawn = [(mapping(one).values[*one.strokes.places.T], one.strokes) for one in pictures if one.strokes]
+    parts = zip(*((values, strokes.classes, strokes.folds) for values, strokes in drawn), strict=True)
+    return held_out_error(*map(np.concatenate, parts))
+
+
+def _with_variance_of(plain: np.ndarray, chosen: FeatureTransform, features: np.ndarray) -> FeatureTransform:
+    """`chosen`, with its `features` scaled to the total variance of `plain`. Many bands keep their projection."""
+    width, variance = plain.shape[1], features.var(axis=0).sum()
+    if width > 3 or not variance or (chosen.matrix is None and not chosen.logarithms):
+        return chosen
+    mean, matrix = (np.zeros(width), np.eye(width)) if chosen.matrix is None else (chosen.mean, chosen.matrix)
+    scale = np.sqrt(plain.var(axis=0).sum() / variance)
+    return replace(chosen, mean=np.asarray(mean, np.float32), matrix=(scale * matrix).astype(np.float32))

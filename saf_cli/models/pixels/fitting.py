@@ -1,0 +1,89 @@
+"""Carry out a plan: fit its extractors, and then its segmenter."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from saf_cli.compiled.tables import label_means, look_up
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.illumination import with_illumination
+from saf_cli.flow.callbacks import Progress
+from saf_cli.models.contract import Prediction
+from saf_cli.models.goodness import Baseline
+from saf_cli.models.pixels.contracts import Extractor, Features, Segmenter, Task
+from saf_cli.models.pixels.extractors.values import Values
+from saf_cli.models.pixels.model import PixelModel, describe
+from saf_cli.models.pixels.numbering import number_labels
+from saf_cli.models.pixels.plan import Plan
+from saf_cli.picture import Picture, gather_all, scatter_all
+
+
+@dataclass(frozen=True)
+class Extracted:
+    """The fitted extractors, the features that they give, and the centres of any classes that they have found.
+
+    Plans that differ only in s or the window can share these.
+    """
+
+    values: Values
+    extractors: Mapping[str, Extractor]
+    features: Features
+    centres: np.ndarray
+
+
+def fit_extractors(pictures: Sequence[Picture], plan: Plan) -> Extracted:
+    options, extractors, centres = plan.options, dict[str, Extractor](), np.empty(0)
+    if plan.needs_light:
+        channels = channel_indices(options.channels, pictures[0].channels)
+        pictures = [with_illumination(picture, channels) for picture in pictures]
+    values = plan.values.fit(pictures, options)
+    described = [describe(picture, values.transform(picture)) for picture in pictures]
+    for name, kind in zip(plan.extractors, plan.kinds, strict=True):
+        if plan.guided:
+            extractors[name] = kind.fit(described, options)
+        else:
+            extractors[name], maps, centres = kind.fit_transform(described, options)
+            described = list(map(describe, pictures, maps))
+    features = Features(pictures, gather_all(described), list(extractors.values()) * plan.guided)
+    return Extracted(values, extractors, features, centres)
+
+
+def fit_segmenter(
+    extracted: Extracted, plan: Plan, palette: np.ndarray | None = None, progress: Progress | None = None
+) -> tuple[PixelModel, list[Prediction]]:
+    """The model, and the predictions for the pictures that it was fitted to."""
+    assert issubclass(plan.method, Segmenter)
+    values, features, scaling = extracted.values, extracted.features, extracted.values.mapping.scaling
+    options = replace(
+        plan.options, space=values.choice.space, flatten=plan.options.flatten if plan.needs_light else "off"
+    )
+    centres = extracted.centres
+    if palette is not None:  # its colours are meant by plain distance
+        values, centres = (
+            replace(values, choice=replace(values.choice, covariance="round")),
+            scaling.to_features(palette),
+        )
+    segmenter, found = plan.method.fit(features, Task(options, values.choice, centres, palette is not None), progress)
+    numbering, prototypes = number_labels(features.pictures, scaling, found, plan, palette)
+    labels, stop, trace = look_up(numbering, found.labels), found.stop, found.trace
+    del found  # the evidence is large
+    if palette is None:
+        centres = label_means([features.rows], labels, len(prototypes) + 1)[1:]
+    model = PixelModel(
+        options=segmenter.resolve(options),
+        scaling=scaling,
+        prototypes=prototypes,
+        steps=segmenter.steps,
+        stop=stop,
+        trace=trace,
+        ndim=len(features.pictures[0].shape),
+        values=values,
+        extractors=extracted.extractors,
+        segmenter=segmenter,
+        numbering=numbering,
+        centres=centres if palette is None else scaling.to_features(prototypes),
+    )
+    pairs = zip(*(scatter_all(features.pictures, rows) for rows in (labels, features.rows)), strict=True)
+    predictions = [model.prediction(ids, rows, stop) for ids, rows in pairs]
+    return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions

@@ -1,0 +1,106 @@
+"""Which method runs, and why. Nothing else chooses between extractors or segmenters."""
+
+import logging
+import math
+import pkgutil
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from saf_cli.affinity.keops import require_compiler
+from saf_cli.errors import OptionError
+from saf_cli.models.patches.method import PatchFlow
+from saf_cli.models.pixels.contracts import Cost, Extractor, Method
+from saf_cli.models.pixels.extractors.cues import Cues
+from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values
+from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
+from saf_cli.models.pixels.segmenters.guided import GuidedFlow
+from saf_cli.models.pixels.segmenters.paper import PaperFlow
+from saf_cli.models.pixels.segmenters.planar import PlanarFlow
+from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
+
+# Any of these options, away from its default, asks for the paper's Gaussian kernel.
+_KERNEL_OPTIONS = ("preset", "s", "sigma", "weights", "kernel", "landmarks", "sketch_power")
+_BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`extractors` are the names of those that follow the `values`. `cause` is the flag, if any, that has brought in a
+    much slower method than the default."""
+
+    options: Options
+    method: type[Method]
+    values: type[Values] = Values
+    extractors: tuple[str, ...] = ()
+    cause: str = ""
+
+    @property
+    def guided(self) -> bool:
+        """Whether the extractors' maps are cues for strokes. Otherwise the flow compares them, or else the values."""
+        return self.method is GuidedFlow
+
+    @property
+    def kinds(self) -> list[type[Extractor]]:
+        return [Cues if name == "cues" else pkgutil.resolve_name(EXTRACTORS[name]) for name in self.extractors]
+
+    @property
+    def finds_classes(self) -> bool:
+        """Whether the labels are a few classes of values. More labels than that should just rebuild the image."""
+        options = self.options
+        return options.preset == "auto" and (self.guided or options.features == "pixels") and options.c <= MOST_CLASSES
+
+    @property
+    def needs_light(self) -> bool:
+        """Whether fitting needs an estimate of each image's light."""
+        flatten = self.options.flatten
+        return flatten == "on" or (flatten == "auto" and self.finds_classes and self.options.c > 1)
+
+    @property
+    def stride(self) -> int:
+        return math.lcm(*(kind.stride for kind in self.kinds))
+
+    def reach(self, radii: Sequence[int]) -> list[int]:
+        """The context along each axis that the extractors after the values need."""
+        halo = np.max([[0] * len(radii), *(kind.halo(radii) for kind in self.kinds)], axis=0)
+        halo[-2:] += 3 * (self.stride - 1)  # a tile begins on a cell's edge, and interpolation takes in the next cell
+        return halo.tolist()
+
+    def cost(self, channels: int, ndim: int, fitted: Method | None = None) -> Cost:
+        """Of fitting, or of predicting with the `fitted` method. Each step frees its memory before the next begins."""
+        values = self.values.cost(self.options, channels, ndim, not fitted)
+        maps = [kind.cost(self.options, values.width, ndim, not fitted) for kind in self.kinds]
+        width = sum(one.width for one in maps) if maps and not self.guided else values.width
+        flow = self.method.cost(self.options, channels, width, ndim, fitted)
+        memory = max(values.bytes, sum(one.bytes for one in maps), flow.bytes)
+        return Cost(_BOOKKEEPING + memory, sum(one.seconds for one in (values, *maps, flow)), width)
+
+    def announce(self) -> None:
+        if self.cause:
+            message = "%s brings in the paper's flow, which is several times slower than the default."
+            logging.getLogger("saf_cli").info(message, self.cause)
+
+
+def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> Plan:
+    """Raises OptionError for options that do not go together."""
+    changed = [name for name in _KERNEL_OPTIONS if getattr(options, name) != getattr(Options, name)]
+    cause = f"{flag(changed[0])} {getattr(options, changed[0])}".removesuffix(".0") if changed else ""
+    named = (options.features,) if options.features in EXTRACTORS else ()
+    if strokes:
+        if palette:
+            raise OptionError("--scribbles and --palette both say what the classes are; leave one of them out")
+        if cause := "--features patches" if options.features == "patches" else cause:
+            raise OptionError(f"--scribbles steers the default's flow; leave out {cause}")
+        if options.features in Cues.names:  # the strokes decide how much that counts
+            options, named = replace(options, features="pixels"), ()
+        return Plan(options, GuidedFlow, GuidedValues, ("cues", *named))
+    if options.features == "patches":
+        PatchFlow.check(options)
+        return Plan(options, PatchFlow)
+    if options.kernel == "keops":
+        require_compiler()
+    if options.preset == "paper":
+        return Plan(options, PaperFlow, Values, named, cause)
+    values = Values if named or palette else SelectedValues
+    return Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause)

@@ -1,0 +1,1 @@
+"""The segmenters, which turn feature maps into labels."""

@@ -1,0 +1,146 @@
+"""The log-likelihoods of the classes that the user has drawn: each cue's, weighed by how far it is trusted."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from saf_cli.compiled.threads import BLOCK_ROWS, parallel_map, row_blocks
+from saf_cli.features.maps import FeatureMap
+from saf_cli.features.sampling import spread_indices
+from saf_cli.flow.callbacks import Progress
+from saf_cli.models.pixels.contracts import Features
+from saf_cli.models.pixels.stored import Stored
+from saf_cli.picture import Picture, Strokes
+from saf_cli.scribbles.classifier import MARKED_PER_CLASS, UNMARKED, Sample, Stacking, fit_classes
+from saf_cli.scribbles.folds import FOLDS
+from saf_cli.scribbles.mixture import Mixture
+from saf_cli.scribbles.nearness import near_evidence
+
+_HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
+
+Cued = Iterable[tuple[Picture, Iterable[FeatureMap]]]
+"""Pictures, each with the maps of its cues."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A mixture for each cue. They are combined by `near` for a picture that brings its nearness, else by `plain`."""
+
+    mixtures: Mapping[str, Mixture]
+    plain: Stacking
+    near: Stacking
+
+    @classmethod
+    def fit(cls, features: Features, progress: Progress | None) -> tuple[Self, np.ndarray]:
+        """The evidence, and what `weigh` gives for these features."""
+        cued = _cued(features)
+        if alone := len(features.pictures) == 1:  # its cues are kept, and not computed twice
+            cued = [(picture, list(maps)) for picture, maps in cued]
+        names, sample = _sample(features, cued)
+        mixtures, plain, near = fit_classes(sample)
+        fitted = cls(dict(zip(names, mixtures, strict=True)), plain, near)
+        if progress:
+            progress(0.5)
+        return fitted, fitted.weigh(features, cued if alone else None)
+
+    def weigh(self, features: Features, cued: Cued | None = None) -> np.ndarray:
+        """The logits of the classes, with a row for each valid pixel."""
+        parts = [self._logits(*one) for one in cued or _cued(features)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _logits(self, picture: Picture, maps: Iterable[FeatureMap]) -> np.ndarray:
+        nearness = picture.strokes and picture.strokes.nearness
+        stacking = self.near if nearness else self.plain
+        c, maps = len(stacking.prior), iter(maps)
+        logits = np.zeros((c, *picture.shape), np.float32)
+        # The cues come in the order of their cost, and those after the last trusted one are never computed.
+        for trust, mixture in zip(
+            np.trim_zeros(stacking.trust[:-1], "b").tolist(), self.mixtures.values(), strict=False
+        ):
+            cue = next(maps)
+            if trust:
+                logits += np.moveaxis(_evidence_map(cue, mixture, trust, c).at_pixels(picture.shape), -1, 0)
+            del cue
+        rows = np.stack([picture.gather(plane) for plane in logits], axis=1) + stacking.prior.astype(np.float32)
+        if nearness and stacking.trust[-1]:
+            rows += float(stacking.trust[-1]) * near_evidence(nearness, picture)
+        if strokes := picture.strokes:
+            rows[picture.scatter(np.arange(len(rows), dtype=np.int32))[*strokes.places.T], strokes.classes] = _HELD
+        return rows
+
+    @property
+    def trust(self) -> dict[str, float]:
+        return dict(zip((*self.mixtures, "nearness"), self.near.trust.round(2).tolist(), strict=True))
+
+    def to_arrays(self) -> dict[str, object]:
+        arrays = {f"{name}_{part}": array for name, one in self.mixtures.items() for part, array in vars(one).items()}
+        return arrays | {"trust": [self.plain.trust, self.near.trust], "priors": [self.plain.prior, self.near.prior]}
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
+        mixtures = {
+            name: Mixture(
+                stored.single(f"{name}_means", f"{name} components", width),
+                stored.integer(f"{name}_owners", 0, stored.sizes["prototypes"] - 1, f"{name} components"),
+                stored.single(f"{name}_shares", f"{name} components").clip(1e-6, 1),
+                stored.single(f"{name}_metric", width, width),
+            )
+            for name, width in cues.items()
+        }
+        stored.real("ids", "prototypes")  # each label is a class of the strokes
+        trust, priors = stored.single("trust", 2, len(cues) + 1), stored.single("priors", 2, "prototypes")
+        return cls(mixtures, *map(Stacking, trust, priors))
+
+
+def _cued(features: Features) -> Cued:
+    """One picture at a time, since the cues of all would take much memory."""
+    return ((picture, features.cue_maps(picture)) for picture in features.described() if picture.mask.any())
+
+
+def _evidence_map(cue: FeatureMap, mixture: Mixture, trust: float, c: int) -> FeatureMap:
+    """On the cue's own grid, so that a coarse cue's few logits are enlarged, and not its many features."""
+    shape = cue.values[0].shape
+    evidence = np.empty((c, *shape), np.float32)
+
+    def fill(lines: slice) -> None:
+        block = np.stack([plane[lines] for plane in cue.values])
+        evidence[:, lines] = trust * mixture.evidence(block.reshape(len(block), -1), c).reshape(c, *block.shape[1:])
+
+    parallel_map(fill, row_blocks(shape[0], BLOCK_ROWS // math.prod(shape[1:]) + 1))
+    return replace(cue, values=evidence)
+
+
+def _sample(features: Features, cued: Cued) -> tuple[list[str], Sample]:
+    """The cues' names, and their values at some stroke pixels and at an even spread of all pixels."""
+    drawn = np.concatenate([one.strokes.classes for one in features.pictures if one.strokes])
+    marked, unmarked, kept, nearness = [], [], list[Strokes](), []
+    for picture, maps in cued:
+        valid = np.flatnonzero(picture.mask)
+        spread = spread_indices(len(valid), UNMARKED * len(valid) // len(features.rows) + 1)
+        places = np.column_stack(np.unravel_index(valid[spread], picture.shape))
+        if picture.strokes:
+            kept.append(_thinned(picture.strokes, MARKED_PER_CLASS / np.bincount(drawn)))
+            places = np.vstack([places, kept[-1].places])
+            if picture.strokes.nearness:
+                nearness.append(near_evidence(picture.strokes.nearness, picture)[spread])
+        rows = {cue.name: cue.at(places) for cue in maps}
+        unmarked.append([cue[: len(spread)] for cue in rows.values()])
+        marked.append([cue[len(spread) :] for cue in rows.values()])
+    return list(rows), Sample(
+        [np.vstack(parts) for parts in zip(*marked, strict=True)],
+        np.concatenate([strokes.classes for strokes in kept]),
+        np.concatenate([strokes.folds for strokes in kept]),
+        [np.vstack(parts) for parts in zip(*unmarked, strict=True)],
+        np.vstack(nearness).T if nearness else None,
+    )
+
+
+def _thinned(strokes: Strokes, shares: np.ndarray) -> Strokes:
+    """This share of each class's pixels, and at least one of each of its folds."""
+    groups = strokes.classes.astype(int) * FOLDS + strokes.folds
+    members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    kept = [rows[spread_indices(len(rows), int(len(rows) * shares[strokes.classes[rows[0]]]) + 1)] for rows in members]
+    return strokes.take(np.concatenate([np.empty(0, int), *kept]))

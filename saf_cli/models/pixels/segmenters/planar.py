@@ -1,0 +1,126 @@
+"""The default's flow: geometric averaging, then mean-field updates, with class means that follow W."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from saf_cli.compiled.tables import label_means
+from saf_cli.features.sampling import spread_indices
+from saf_cli.flow.callbacks import Monitor, Progress
+from saf_cli.flow.planar.averaging import Averaging
+from saf_cli.flow.planar.stepper import Update
+from saf_cli.flow.planar.trajectory import Schedule, Trajectory, fit_trajectory
+from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
+from saf_cli.models.pixels.stored import Stored
+from saf_cli.models.variances import exact_values
+from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
+from saf_cli.neighborhoods.lattice import Lattice, dilations
+from saf_cli.options import CALIBRATION_RHO, MAX_NEIGH, Options
+
+SECONDS_PER_LABEL = 4e-8
+_UPDATE_REACH = {2: 12, 3: 6}  # pixels; the updates seldom carry a change farther, and a volume's halo costs more
+
+
+def update_size(options: Options) -> float:
+    return 1.0 if options.step == "auto" else min(options.step, 1.0)
+
+
+@dataclass(frozen=True)
+class PlanarFlow(Segmenter):
+    """The `trajectory` is that of the features less `origin`. The flow may begin at the `labels` of another."""
+
+    name, samples_large, follows_choice = "planar", True, True
+    origin: np.ndarray
+    trajectory: Trajectory
+
+    @classmethod
+    def schedule(cls, task: Task) -> Schedule:
+        options, chosen = task.options, task.choice.schedule
+        return replace(
+            chosen,
+            dilations=chosen.dilations * (options.neigh > 1),
+            scale=options.neigh / CALIBRATION_NEIGH,
+            gain=CALIBRATION_RHO / options.rho,
+            h=update_size(options),
+            max_steps=options.max_steps,
+        )
+
+    @classmethod
+    def fit(
+        cls, features: Features, task: Task, progress: Progress | None, labels: np.ndarray | None = None
+    ) -> tuple[Self, Labelling]:
+        options, rows, schedule = task.options, features.rows, cls.schedule(task)
+        if labels is not None:  # the other flow has done the averaging, and a weak coupling would undo it
+            schedule = replace(schedule, dilations=(), stiffness=max(schedule.stiffness, 1))
+        centres, origin = task.centres, rows[spread_indices(len(rows), 1000)].mean(axis=0)
+        if not task.fixed and options.weights == "adaptive" and len(values := exact_values(rows, options.c)):
+            centres, origin = values if labels is None else centres, 0 * origin
+            schedule = replace(schedule, dilations=(), updates=0)
+        elif not task.fixed and labels is not None:
+            centres = label_means([rows], labels, len(centres))
+        monitor = Monitor(progress, min(schedule.count, options.max_steps) or 1)
+        lattice = Lattice(features.pictures, options.neigh, max(schedule.dilations, default=1))
+        run = fit_trajectory(
+            lattice,
+            lattice.planes(rows, origin, squares=schedule.covariance == "unequal"),
+            centres - origin if len(centres) else options.c,
+            schedule,
+            fixed=task.fixed,
+            labels=labels,
+            callback=monitor,
+        )
+        found = Labelling(lattice.gather(run.labels), run.stop, centres=run.means + origin, trace=monitor.trace())
+        return cls(origin, run.trajectory), found
+
+    def predict(self, features: Features, options: Options, labels: np.ndarray | None = None) -> Labelling:
+        trajectory = self.trajectory
+        widest = max((one.dilation for one in trajectory.averagings), default=1)
+        lattice = Lattice(features.pictures, options.neigh, widest)
+        squares = any(len(update.a) > 1 + len(self.origin) for update in trajectory.updates)
+        plane, stop = trajectory.replay(lattice, lattice.planes(features.rows, self.origin, squares=squares), labels)
+        return Labelling(lattice.gather(plane), stop)
+
+    @property
+    def steps(self) -> int:
+        return len(self.trajectory.averagings) + len(self.trajectory.updates)
+
+    def halo(self, radii: Sequence[int]) -> Sequence[int]:
+        averaged = np.sum(
+            [[0] * len(radii), *(dilations(radii, one.dilation) for one in self.trajectory.averagings)], 0
+        )
+        updated = min(len(self.trajectory.updates), _UPDATE_REACH[len(radii)])
+        return [(int(reach) + updated) * bool(radius) for reach, radius in zip(averaged, radii, strict=True)]
+
+    @classmethod
+    def cost(cls, options: Options, channels: int, width: int, ndim: int, fitted: Self | None) -> Cost:
+        # The features in rows and in planes; then two copies of them for averaging, or one and two of W.
+        held = 12 * (width + 1) + max(4 * (width + 1), 8 * options.c)
+        return Cost(held if fitted else held * 3 // 2, SECONDS_PER_LABEL * options.c)  # a sample has gaps too
+
+    def to_arrays(self) -> dict[str, object]:
+        trajectory, updates = self.trajectory, self.trajectory.updates
+        shape = (len(updates), len(updates[0].a) if updates else 1 + len(self.origin), len(trajectory.centres))
+        return {
+            "planar_origin": self.origin,
+            "planar_centres": trajectory.centres,
+            "planar_constants": [trajectory.variance, trajectory.h],
+            "averagings": np.reshape([(one.dilation, one.bandwidth) for one in trajectory.averagings], (-1, 2)),
+            "update_constants": np.reshape([(one.coupling, one.cap) for one in updates], (-1, 2)),
+            "update_a": np.reshape([one.a for one in updates], shape),
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
+        origin, a = stored.real("planar_origin", "features"), stored.arrays["update_a"]
+        centres = stored.real("planar_centres", "survivors", "features")
+        averagings = stored.real("averagings", len(stored.arrays["averagings"]), 2)
+        a = stored.real("update_a", len(a), 1 + len(origin) + (a.shape[1:2] == (2 + len(origin),)), "survivors")
+        constants = stored.real("update_constants", len(a), 2)
+        (variance, h), dilated = stored.real("planar_constants", 2).tolist(), averagings[:, 0]
+        if not (variance > 0 and 0 < h <= 1 and (averagings > 0).all() and np.isin(dilated, range(MAX_NEIGH)).all()):
+            raise ValueError("the flow's constants are out of range")
+        steps = [Averaging(int(dilation), float(bandwidth)) for dilation, bandwidth in averagings]
+        updates = list(map(Update, a, *constants.astype(float).T.tolist()))
+        return cls(origin, Trajectory(centres, variance, steps, updates, h))
