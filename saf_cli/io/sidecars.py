@@ -8,8 +8,9 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.extras import MissingExtraError, needing
+from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.frames import masked, upright
-from saf_cli.io.images.source import Source, describe_shape
+from saf_cli.io.images.source import Source
 from saf_cli.io.registry import TIFF, detect_format, is_present
 
 # Most such files hold only the statistics that a viewer has cached.

@@ -16,7 +16,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
-from saf_cli.io.images.source import box_shape, describe_shape
+from saf_cli.io.images.axes import box_shape, describe_shape
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import find_input
 from saf_cli.jobs.outcome import Outcome

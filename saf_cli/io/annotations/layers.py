@@ -9,9 +9,10 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
+from saf_cli.io.images.axes import box_shape, complete_box, describe_shape
 from saf_cli.io.images.frames import reordered, slice_of, stack
 from saf_cli.io.images.missing import probes
-from saf_cli.io.images.source import Frame, Source, box_shape, complete_box, describe_shape
+from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.sizes.units import ratio
 from saf_cli.picture import Box, Picture
 

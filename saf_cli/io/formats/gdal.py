@@ -25,9 +25,9 @@ from saf_cli.io.images.colour import Encoding, View, is_measured
 from saf_cli.io.images.frames import apply_axes, array_frames, as_stored, chunked, restricted
 from saf_cli.io.images.missing import nodata_for, probes
 from saf_cli.io.images.raw import RawArray
-from saf_cli.io.images.source import Source, Tag
+from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.sizes.calibration import Calibration
+from saf_cli.io.sizes.calibration import Calibration, Tag
 from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 
@@ -155,11 +155,3 @@ def _as_tags(place: dict[str, Any]) -> tuple[Tag, ...]:
         memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
         with tifffile.TiffFile(io.BytesIO(memory.read())) as file:
             return geo_tags(file.pages.first)
-
-
-def crs_of(tags: tuple[Tag, ...]) -> Any:
-    """The CRS that GDAL reads from these tags, or None."""
-    stream = io.BytesIO()
-    tifffile.imwrite(stream, np.zeros((1, 1), np.uint8), extratags=[(*tag, True) for tag in tags])
-    with rasterio.Env(), rasterio.MemoryFile(stream.getvalue()) as memory, memory.open(driver="GTiff") as dataset:
-        return dataset.crs or dataset.gcps[1]

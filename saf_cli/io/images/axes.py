@@ -1,4 +1,4 @@
-"""Which stored axis is time, depth, height, width or channel."""
+"""The axes of a stored array: which is time, depth, height, width or channel, and boxes along them."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.io.images.source import box_shape, describe_shape
 from saf_cli.picture import Box
 
 # An unnamed axis up to this long may well hold channels.
@@ -91,3 +90,21 @@ class Layout:
     def arrange(self, block: np.ndarray, box: Box) -> np.ndarray:
         order = sorted(range(len(self.axes)), key=lambda position: "TZYXC".index(self.axes[position]))
         return block.transpose(order).reshape(*box_shape(box), self.length("C"))
+
+
+def complete_box(box: Box | None, shape: tuple[int, ...]) -> tuple[Box, Box]:
+    """A box with a start and a stop inside `shape` on every axis, and the slices that then apply its steps."""
+    parts = (*(box or ()), *[slice(None)] * (len(shape) - len(box or ())))
+    ranges = [part.indices(length) for part, length in zip(parts, shape, strict=True)]
+    return (
+        tuple(slice(start, max(start, stop)) for start, stop, _ in ranges),
+        tuple(slice(None, None, step) for _, _, step in ranges),
+    )
+
+
+def box_shape(box: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in box)
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))

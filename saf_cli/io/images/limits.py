@@ -3,7 +3,8 @@
 import math
 
 from saf_cli.errors import SafError
-from saf_cli.io.images.source import Frame, describe_shape
+from saf_cli.io.images.axes import describe_shape
+from saf_cli.io.images.source import Frame
 
 MAX_CHANNELS = 4096
 MAX_FRAMES = 100_000

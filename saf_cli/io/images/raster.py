@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from saf_cli.io.images.axes import Layout
-from saf_cli.io.images.source import Source, box_shape
+from saf_cli.io.images.axes import Layout, box_shape
+from saf_cli.io.images.source import Source
 from saf_cli.picture import Box
 
 # Marks a file as saf's own: a PNG text chunk, TIFF's Software tag, NIfTI's description or a Zarr attribute.

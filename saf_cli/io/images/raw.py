@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.files.guard import damaged
-from saf_cli.io.images.source import box_shape
+from saf_cli.io.images.axes import box_shape
 from saf_cli.picture import Box
 
 # Reading this much and throwing it away is cheaper than seeking past it.

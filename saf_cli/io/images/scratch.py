@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.files.atomic import writing
+from saf_cli.io.images.axes import complete_box
 from saf_cli.io.images.raw import RawArray
-from saf_cli.io.images.source import complete_box
 from saf_cli.picture import Box
 
 

@@ -10,16 +10,13 @@ import numpy as np
 
 from saf_cli.files.guard import decoding
 from saf_cli.io.extras import needing
-from saf_cli.io.sizes.calibration import Calibration, PixelSize
+from saf_cli.io.images.axes import Layout, complete_box
+from saf_cli.io.sizes.calibration import Calibration, PixelSize, Tag
 from saf_cli.io.sizes.units import ratio
 from saf_cli.picture import Box, Picture
 
 if TYPE_CHECKING:
     from saf_cli.io.formats.zarr.conventions import Conventions
-    from saf_cli.io.images.axes import Layout
-
-# A TIFF tag: its code, type, count and value.
-Tag = tuple[int, int, int, Any]
 
 
 @dataclass(frozen=True)
@@ -122,7 +119,7 @@ class Source:
     # Whether each channel is a page of its own, as in OME-TIFF and ImageJ's hyperstacks.
     channel_pages: bool = False
     # The stored axes, where the outputs repeat them.
-    layout: "Layout | None" = None
+    layout: Layout | None = None
     zarr: "Conventions | None" = None
     nifti_header: Any = None
     # The files of a volume of numbered slices, in order.
@@ -163,7 +160,7 @@ class Source:
         if not self.geo_tags:
             return self.zarr.dataset.crs if self.zarr and self.zarr.dataset else None
         with needing("geo", "reading its coordinate reference system"):
-            from saf_cli.io.formats.gdal import crs_of
+            from saf_cli.io.sizes.crs import crs_of
         with decoding():
             crs = crs_of(self.geo_tags)
         return crs.to_wkt() if crs else None
@@ -190,21 +187,3 @@ class Source:
 
 def dead_in_any(frames: list[Frame]) -> tuple[int, ...]:
     return tuple(sorted({band for frame in frames for band in frame.dead_bands()}))
-
-
-def complete_box(box: Box | None, shape: tuple[int, ...]) -> tuple[Box, Box]:
-    """A box with a start and a stop inside `shape` on every axis, and the slices that then apply its steps."""
-    parts = (*(box or ()), *[slice(None)] * (len(shape) - len(box or ())))
-    ranges = [part.indices(length) for part, length in zip(parts, shape, strict=True)]
-    return (
-        tuple(slice(start, max(start, stop)) for start, stop, _ in ranges),
-        tuple(slice(None, None, step) for _, _, step in ranges),
-    )
-
-
-def box_shape(box: Box) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in box)
-
-
-def describe_shape(shape: tuple[int, ...]) -> str:
-    return " × ".join(map(str, shape))

@@ -15,6 +15,8 @@ _DEFAULT_DPI = (1, 72, 96)
 _LENGTH = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*)")
 
 Matrix = tuple[tuple[float, ...], ...]
+# A TIFF tag: its code, type, count and value.
+Tag = tuple[int, int, int, Any]
 
 
 class PixelSize(NamedTuple):

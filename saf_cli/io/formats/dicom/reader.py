@@ -11,12 +11,12 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.formats.dicom.planes import Plane, decode_plane, read_planes, rescaled_type
-from saf_cli.io.images.axes import Layout
+from saf_cli.io.images.axes import Layout, describe_shape
 from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import apply_axes, cached, chunked, stack
-from saf_cli.io.images.source import Frame, Source, describe_shape
+from saf_cli.io.images.slice_order import evenly_spaced, in_numeric_order, require_alike
+from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
-from saf_cli.io.slices import evenly_spaced, in_numeric_order, require_alike
 from saf_cli.picture import Box, Picture
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

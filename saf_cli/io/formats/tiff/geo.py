@@ -9,8 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from saf_cli.io.images.source import Tag
-from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
+from saf_cli.io.sizes.calibration import Calibration, Tag, calibration_from_affine
 from saf_cli.io.sizes.units import DEGREE, length_symbol
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
@@ -68,7 +67,7 @@ def _map_unit(keys: dict[int, int], tags: tuple[Tag, ...]) -> str | None:
         return "m"
     if _PROJECTED_KEY in keys:
         with contextlib.suppress(ImportError):
-            from saf_cli.io.formats.gdal import crs_of
+            from saf_cli.io.sizes.crs import crs_of
 
             return length_symbol(crs.linear_units) if (crs := crs_of(tags)) else None
     return None

@@ -13,8 +13,8 @@ from tifffile import COMPRESSION
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.io.formats.tiff.tags import page_nodata
+from saf_cli.io.images.axes import box_shape
 from saf_cli.io.images.raw import RawArray
-from saf_cli.io.images.source import box_shape
 from saf_cli.picture import Box
 
 

@@ -11,7 +11,6 @@ import zarr
 
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.images.missing import nodata_for
-from saf_cli.io.images.raster import SOFTWARE
 from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
 from saf_cli.io.sizes.units import DEGREE, length_symbol, ratio
 
@@ -118,7 +117,7 @@ class Dataset:
         bounds = {array.attrs.get("bounds") for array in kept.values()}
         further = " ".join(name for name in kept if name not in (*self.dimensions, *bounds))
         mapping = {key: value for key, value in self.array.attrs.items() if key == "grid_mapping" and value in kept}
-        return {"software": SOFTWARE, **mapping, **({"coordinates": further} if further else {})}
+        return {**mapping, **({"coordinates": further} if further else {})}
 
     def value_attributes(self, nodata: float | None) -> dict[str, Any]:
         """For an array of the image's own values."""

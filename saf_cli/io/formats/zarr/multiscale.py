@@ -1,4 +1,4 @@
-"""OME-Zarr's description of an image, both ways."""
+"""What an OME-Zarr image says about itself: its axes, its channels, and its levels of falling resolution."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -7,9 +7,8 @@ import numpy as np
 import zarr
 
 from saf_cli.io.images.axes import Layout
-from saf_cli.io.images.raster import Raster
 from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
-from saf_cli.io.sizes.units import ratio, time_symbol, unit_name
+from saf_cli.io.sizes.units import time_symbol
 
 _RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
 _TYPES = {"t": "time", "c": "channel"}
@@ -95,42 +94,3 @@ class Multiscale:
             )
             for level in self.levels
         ]
-
-    def attributes(self, raster: Raster, layout: Layout, zarr_format: int) -> dict[str, Any]:
-        """Of an output's group: version 0.5 for Zarr format 3, and 0.4 for format 2."""
-        axes, factors, shifts = self._changes(raster, layout)
-        datasets = []
-        for index, (_, scale, start) in enumerate(self.levels):
-            steps = {"scale": scale * factors, "translation": start * factors + shifts}
-            listed = [{"type": kind, kind: values.tolist()} for kind, values in steps.items()]
-            datasets.append({"path": str(index), "coordinateTransformations": listed})
-        version = {"version": "0.4"} if zarr_format == 2 else {}
-        ome: dict[str, Any] = {"multiscales": [{"name": "", "axes": axes, "datasets": datasets, **version}]}
-        if raster.shows_channels and len(self.omero.get("channels", ())) == raster.channels:
-            ome["omero"] = {"channels": [_channel_defaults(raster) | channel for channel in self.omero["channels"]]}
-        if raster.holds_ids and not raster.graded:
-            ome["image-label"] = dict(version)
-        if raster.palette is not None:
-            rows = enumerate(raster.palette.tolist())
-            ome["image-label"]["colors"] = [{"label-value": i, "rgba": [*row, 255]} for i, row in rows if i]
-        return ome if zarr_format == 2 else {"ome": {"version": "0.5", **ome}}
-
-    def _changes(self, raster: Raster, layout: Layout) -> tuple[list[dict[str, Any]], np.ndarray, np.ndarray]:
-        """The axes, and what --pixel-size multiplies and --frame adds along each."""
-        source = raster.source
-        axes, factors, shifts = [dict(axis) for axis in self.axes], np.ones(len(self.axes)), np.zeros(len(self.axes))
-        (_, scale, start), given, own = self.levels[0], source.frames[0].calibration, self.calibration(layout.axes)
-        for place, letter in enumerate(layout.axes):
-            if letter in given.sizes and given != own:
-                factors[place] = given.sizes[letter] / (scale[place] or 1)
-                shifts[place] = own.origin.get(letter, 0) * ratio(own.unit, given.unit) - start[place] * factors[place]
-                axes[place]["unit"] = unit_name(str(given.unit))
-            elif letter == "T" and source.picked_frame and layout.axes.count("T") == 1:
-                shifts[place] = scale[place] * (source.picked_frame - 1)
-        return axes, factors, shifts
-
-
-def _channel_defaults(raster: Raster) -> dict[str, Any]:
-    """What the specification requires of a channel."""
-    peak = raster.source.frames[0].peak or 1
-    return {"color": "FFFFFF", "window": {"min": 0, "max": peak, "start": 0, "end": peak}}

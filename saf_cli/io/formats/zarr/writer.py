@@ -14,6 +14,7 @@ from saf_cli.io.formats.zarr.dataset import Dataset, naming_options
 from saf_cli.io.formats.zarr.multiscale import Multiscale
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.images.raster import SOFTWARE, Raster
+from saf_cli.io.sizes.units import ratio, unit_name
 from saf_cli.picture import Box
 
 _CHUNK_BYTES = 16 * 2**20
@@ -45,13 +46,57 @@ def _with_all_axes(raster: Raster, stored: Layout) -> Layout:
 
 def _save_multiscale(store: Any, raster: Raster, multiscale: Multiscale, layout: Layout, zarr_format: Any) -> None:
     """With the image's axes and levels, as labels need to be valid in its labels/ folder."""
-    attributes = {"software": SOFTWARE, **multiscale.attributes(raster, layout, zarr_format)}
+    attributes = {"software": SOFTWARE, **_ome_attributes(multiscale, raster, layout, zarr_format)}
     group = zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
     names, finer = [axis["name"] for axis in multiscale.axes], None
     for index, shape in enumerate(multiscale.level_shapes(layout)):
         array = group.create_array(str(index), **_array_options(raster, Layout(layout.axes, shape), names, zarr_format))
         _fill(array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape))
         finer = array
+
+
+def _ome_attributes(multiscale: Multiscale, raster: Raster, layout: Layout, zarr_format: int) -> dict[str, Any]:
+    """The OME-Zarr description of an output: version 0.5 for Zarr format 3, and 0.4 for format 2."""
+    axes, factors, shifts = _changes(multiscale, raster, layout)
+    datasets = []
+    for index, (_, scale, start) in enumerate(multiscale.levels):
+        steps = {"scale": scale * factors, "translation": start * factors + shifts}
+        listed = [{"type": kind, kind: values.tolist()} for kind, values in steps.items()]
+        datasets.append({"path": str(index), "coordinateTransformations": listed})
+    version = {"version": "0.4"} if zarr_format == 2 else {}
+    ome: dict[str, Any] = {"multiscales": [{"name": "", "axes": axes, "datasets": datasets, **version}]}
+    if raster.shows_channels and len(multiscale.omero.get("channels", ())) == raster.channels:
+        ome["omero"] = {"channels": [_channel_defaults(raster) | channel for channel in multiscale.omero["channels"]]}
+    if raster.holds_ids and not raster.graded:
+        ome["image-label"] = dict(version)
+    if raster.palette is not None:
+        rows = enumerate(raster.palette.tolist())
+        ome["image-label"]["colors"] = [{"label-value": i, "rgba": [*row, 255]} for i, row in rows if i]
+    return ome if zarr_format == 2 else {"ome": {"version": "0.5", **ome}}
+
+
+def _changes(
+    multiscale: Multiscale, raster: Raster, layout: Layout
+) -> tuple[list[dict[str, Any]], np.ndarray, np.ndarray]:
+    """The output's axes, and the factor and the shift by which --pixel-size and --frame change each."""
+    source, axes = raster.source, [dict(axis) for axis in multiscale.axes]
+    factors, shifts = np.ones(len(axes)), np.zeros(len(axes))
+    _, scale, start = multiscale.levels[0]
+    given, own = source.frames[0].calibration, multiscale.calibration(layout.axes)
+    for place, letter in enumerate(layout.axes):
+        if letter in given.sizes and given != own:
+            factors[place] = given.sizes[letter] / (scale[place] or 1)
+            shifts[place] = own.origin.get(letter, 0) * ratio(own.unit, given.unit) - start[place] * factors[place]
+            axes[place]["unit"] = unit_name(str(given.unit))
+        elif letter == "T" and source.picked_frame and layout.axes.count("T") == 1:
+            shifts[place] = scale[place] * (source.picked_frame - 1)
+    return axes, factors, shifts
+
+
+def _channel_defaults(raster: Raster) -> dict[str, Any]:
+    """What the specification requires of a channel."""
+    peak = raster.source.frames[0].peak or 1
+    return {"color": "FFFFFF", "window": {"min": 0, "max": peak, "start": 0, "end": peak}}
 
 
 def _nearest(finer: Any, shape: tuple[int, ...], key: Box) -> np.ndarray:
