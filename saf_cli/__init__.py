@@ -9,8 +9,8 @@ from saf_cli.errors import SafError
 if TYPE_CHECKING:
     from saf_cli.api.communities import Communities, cluster_graph
     from saf_cli.api.dictionaries import Assignment, apply_patches, learn_patches
-    from saf_cli.api.fit_predict import Model, fit, load
-    from saf_cli.api.segmentation import Segmentation, segment
+    from saf_cli.api.fit_predict import fit, load, segment
+    from saf_cli.api.segmentation import Model, Segmentation
     from saf_cli.models.patches.dictionary import Dictionary
 
 __all__ = [
@@ -31,8 +31,8 @@ __all__ = [
 
 # Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
 _HOMES = {
-    **dict.fromkeys(("fit", "load", "Model"), "api.fit_predict"),
-    **dict.fromkeys(("segment", "Segmentation"), "api.segmentation"),
+    **dict.fromkeys(("segment", "fit", "load"), "api.fit_predict"),
+    **dict.fromkeys(("Segmentation", "Model"), "api.segmentation"),
     **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "api.dictionaries"),
     **dict.fromkeys(("cluster_graph", "Communities"), "api.communities"),
 }

@@ -1,4 +1,4 @@
-"""Fit a model to some arrays, label others with it, and keep it in a file."""
+"""Segment an array, or fit a model to some arrays so that it can label others."""
 
 import os
 from collections.abc import Sequence
@@ -8,59 +8,55 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api.arrays import as_picture, as_pictures, read_only
+from saf_cli.api.arrays import as_picture, as_pictures
 from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
-from saf_cli.api.segmentation import Segmentation, as_segmentation
+from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
-from saf_cli.models import contract, store
-from saf_cli.options import OptionKeywords, Options
+from saf_cli.models import store
+from saf_cli.options import OptionKeywords
 
 
-class Model:
-    """The result of `fit` and `load`. A label means the same in every image that it predicts."""
+def segment(
+    image: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    palette: ArrayLike | None = None,
+    scribbles: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    regions: bool = False,
+    channels_last: bool | None = None,
+    spacing: Sequence[float] | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[OptionKeywords],
+) -> Segmentation:
+    """Label the pixels of an image or volume by a self-assignment flow.
 
-    def __init__(self, fitted: contract.Model) -> None:
-        self._fitted = fitted
+    image: Y × X, Y × X × C, Z × Y × X or Z × Y × X × C, of any real type. NaN and infinity are excluded.
+    mask: the image's spatial shape; zero excludes a pixel.
+    palette: colours to assign instead of learning them, one row each, in the image's units.
+    scribbles: strokes that say what the classes are: ids in the image's spatial shape, with 0 where nothing is drawn;
+        or an RGBA layer, or a painted copy of the image.
+    names: one for each label, in the order of their ids.
+    regions: also find connected regions.
+    channels_last: whether the last axis holds channels. Needed only for three axes: a last one of up to 4 is taken
+        for channels, and a longer one is ambiguous.
+    spacing: a pixel's size along each spatial axis.
+    progress: called with the share of the work that is done.
+    options: the flags of `saf segment` that decide the labels: s, neigh, c, preset, sigma, rho, step, weights, kernel,
+        landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
 
-    def __repr__(self) -> str:
-        return f"<saf_cli.Model of {self.options.features} with {len(self.prototypes)} labels>"
-
-    @property
-    def prototypes(self) -> np.ndarray:
-        """A row, or a patch, for each label: darkest first, and in the units of the first image that was fitted to."""
-        return read_only(self._fitted.prototypes)
-
-    @property
-    def names(self) -> list[str] | None:
-        """The labels' names, in the order of `prototypes`."""
-        return list(self._fitted.legend.names) or None
-
-    @property
-    def options(self) -> Options:
-        """The options as resolved."""
-        return self._fitted.options
-
-    def predict(
-        self,
-        image: ArrayLike,
-        *,
-        mask: ArrayLike | None = None,
-        regions: bool = False,
-        channels_last: bool | None = None,
-        spacing: Sequence[float] | None = None,
-        threads: int | None = None,
-        progress: Progress | None = None,
-    ) -> Segmentation:
-        """Label an image of the kind that the model was fitted to. The arguments are those of `segment`."""
-        picture = as_picture(image, mask, channels_last, spacing)
-        with using_threads(threads):
-            prediction = guarded_predict(self._fitted, picture, progress)
-            return as_segmentation(self._fitted, prediction, picture, np.shape(image), regions)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file that `load` and `saf segment --model` take. It replaces a model, but no other file."""
-        store.save(self._fitted, Path(path))
+    Raises SafError, a ValueError, for an input or an option that cannot be used.
+    """
+    with using_threads(threads):
+        plain = as_picture(image, mask, channels_last, spacing)
+        (picture,), resolved, legend = prepare(
+            [plain], options, palette, None if scribbles is None else [scribbles], names
+        )
+        model, found = guarded_fit([picture], resolved, palette, progress, legend)
+        prediction = found[0] if found else guarded_predict(model, picture, None)
+        return as_segmentation(model, prediction, picture, np.shape(image), regions)
 
 
 def fit(

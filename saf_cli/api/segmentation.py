@@ -1,30 +1,39 @@
-"""Segment an array."""
+"""What `segment`, `fit` and `load` return: a Segmentation and a Model, each of which can give the other."""
 
 import functools
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Unpack
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api import measurements
 from saf_cli.api.arrays import as_picture, read_only
-from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
+from saf_cli.api.guarded import guarded_predict
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
-from saf_cli.measure.tables import Table, label_table
-from saf_cli.models.contract import Model, Prediction
+from saf_cli.measure import tables
+from saf_cli.measure.geometry import Geometry
+from saf_cli.models import contract, store
 from saf_cli.models.prototypes import colour_table
-from saf_cli.options import OptionKeywords, Options
+from saf_cli.options import Options, require_integer
 from saf_cli.picture import Picture
+from saf_cli.render.colours import Display, overview_steps
 from saf_cli.render.key import Key
 
-if TYPE_CHECKING:
-    from saf_cli.api.fit_predict import Model as PublicModel
+
+@dataclass(frozen=True)
+class Objects:
+    """The result of `Segmentation.objects`. `ids` count from 1, and are 0 at excluded and dropped pixels. `table` has
+    the columns of `NAME.objects.csv`, but for the input. `dropped` is the number of objects below `min_size`."""
+
+    ids: np.ndarray
+    table: tables.Table
+    dropped: int
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ class Segmentation:
     choice: dict[str, object] | None = None
     trust: dict[str, float] | None = None
     # What the results that are computed on first use need.
-    _model: Model | None = field(default=None, repr=False, compare=False)
+    _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -84,34 +93,48 @@ class Segmentation:
         with using_threads(None):
             return read_only(model.confidence(picture, self._positions))
 
-    def table(self, unit: str | None = None) -> Table:
+    def table(self, unit: str | None = None) -> tables.Table:
         """A column for each heading of `--table`, as `pandas.DataFrame` takes them. `unit` is that of `spacing`."""
-        geometry = measurements.geometry(self._origin[1], unit)
+        geometry = _geometry(self._origin[1], unit)
         areas = self.sizes * geometry.pixel_areas(np.zeros((1, self.labels.ndim)))
-        return label_table(
-            self.ids, self._legend.all_names(self.clusters), self.sizes.tolist(), areas.tolist(), geometry.area_unit
-        )
+        names = self._legend.all_names(self.clusters)
+        return tables.label_table(self.ids, names, self.sizes.tolist(), areas.tolist(), geometry.area_unit)
 
-    def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> measurements.Objects:
+    def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> Objects:
         """The connected parts of each label, as `--objects` finds them."""
-        return measurements.objects(*self._origin, self._positions, min_size, split, unit)
+        from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
 
-    def region_table(self) -> Table:
+        require_integer("min_size", min_size, 1)
+        picture, shape = self._origin[1], self.labels.shape
+        geometry, whole = _geometry(picture, unit), tuple(slice(0, length) for length in shape)
+        image = Labelled(shape, [whole], self._positions.__getitem__, picture.values.__getitem__, picture.spacing)
+        found = find_objects(image, np.empty(shape, np.uint32), min_size, split)
+        named = tables.label_columns(found.parts.labels, self._legend, self.clusters)
+        table = tables.object_table(found.parts, named, geometry, shape, _means(picture))
+        return Objects(read_only(found.numbers[found.ids]), table, found.dropped)
+
+    def region_table(self) -> tables.Table:
         """The columns of `NAME.regions.csv`."""
         if self.regions is None:
             raise SafError("this result has no regions; ask for them with regions=True")
-        return measurements.regions(*self._origin, self._positions, self.regions)
+        picture = self._origin[1]
+        parts = tables.measure_regions(picture, self._positions, self.regions)
+        return tables.region_table(parts, self._legend, self.clusters, _means(picture))
 
     def overlay(self) -> np.ndarray:
         """The picture `NAME.overlay.png`, as 8-bit RGB or RGBA. Of a volume it shows the middle slice."""
-        return measurements.overlay(self._origin[1], self._positions, Key.of(self._legend, self.sizes))
+        from saf_cli.render.overlay import overlay  # imports Pillow, which is slow to start
+
+        picture, labels = self._origin[1], self._positions
+        overview = picture.crop(tuple(slice(0, None, step) for step in overview_steps(picture.shape)))
+        plane = (len(labels) // 2,) if labels.ndim == 3 else ()
+        shown = Display.of(overview, picture.channels == 3)(picture.values[plane])
+        return overlay(shown, labels[plane], Key.of(self._legend, self.sizes))
 
     @property
-    def model(self) -> "PublicModel":
+    def model(self) -> "Model":
         """What labels other images alike, and can be saved."""
-        from saf_cli.api.fit_predict import Model as PublicModel
-
-        return PublicModel(self._origin[0])
+        return Model(self._origin[0])
 
     @property
     def _positions(self) -> np.ndarray:
@@ -123,56 +146,60 @@ class Segmentation:
         return self._model.legend if self._model else Legend()
 
     @property
-    def _origin(self) -> tuple[Model, Picture]:
+    def _origin(self) -> tuple[contract.Model, Picture]:
         if self._model is None or self._picture is None:
             raise SafError("this result was made by hand, and does not know its image; take one from `segment`")
         return self._model, self._picture
 
 
-def segment(
-    image: ArrayLike,
-    *,
-    mask: ArrayLike | None = None,
-    palette: ArrayLike | None = None,
-    scribbles: ArrayLike | None = None,
-    names: Sequence[str] | None = None,
-    regions: bool = False,
-    channels_last: bool | None = None,
-    spacing: Sequence[float] | None = None,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    **options: Unpack[OptionKeywords],
-) -> Segmentation:
-    """Label the pixels of an image or volume by a self-assignment flow.
+class Model:
+    """The result of `fit` and `load`. A label means the same in every image that it predicts."""
 
-    image: Y × X, Y × X × C, Z × Y × X or Z × Y × X × C, of any real type. NaN and infinity are excluded.
-    mask: the image's spatial shape; zero excludes a pixel.
-    palette: colours to assign instead of learning them, one row each, in the image's units.
-    scribbles: strokes that say what the classes are: ids in the image's spatial shape, with 0 where nothing is drawn;
-        or an RGBA layer, or a painted copy of the image.
-    names: one for each label, in the order of their ids.
-    regions: also find connected regions.
-    channels_last: whether the last axis holds channels. Needed only for three axes: a last one of up to 4 is taken
-        for channels, and a longer one is ambiguous.
-    spacing: a pixel's size along each spatial axis.
-    progress: called with the share of the work that is done.
-    options: the flags of `saf segment` that decide the labels: s, neigh, c, preset, sigma, rho, step, weights, kernel,
-        landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
+    def __init__(self, fitted: contract.Model) -> None:
+        self._fitted = fitted
 
-    Raises SafError, a ValueError, for an input or an option that cannot be used.
-    """
-    with using_threads(threads):
-        plain = as_picture(image, mask, channels_last, spacing)
-        (picture,), resolved, legend = prepare(
-            [plain], options, palette, None if scribbles is None else [scribbles], names
-        )
-        model, found = guarded_fit([picture], resolved, palette, progress, legend)
-        prediction = found[0] if found else guarded_predict(model, picture, None)
-        return as_segmentation(model, prediction, picture, np.shape(image), regions)
+    def __repr__(self) -> str:
+        return f"<saf_cli.Model of {self.options.features} with {len(self.prototypes)} labels>"
+
+    @property
+    def prototypes(self) -> np.ndarray:
+        """A row, or a patch, for each label: darkest first, and in the units of the first image that was fitted to."""
+        return read_only(self._fitted.prototypes)
+
+    @property
+    def names(self) -> list[str] | None:
+        """The labels' names, in the order of `prototypes`."""
+        return list(self._fitted.legend.names) or None
+
+    @property
+    def options(self) -> Options:
+        """The options as resolved."""
+        return self._fitted.options
+
+    def predict(
+        self,
+        image: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        regions: bool = False,
+        channels_last: bool | None = None,
+        spacing: Sequence[float] | None = None,
+        threads: int | None = None,
+        progress: Progress | None = None,
+    ) -> Segmentation:
+        """Label an image of the kind that the model was fitted to. The arguments are those of `segment`."""
+        picture = as_picture(image, mask, channels_last, spacing)
+        with using_threads(threads):
+            prediction = guarded_predict(self._fitted, picture, progress)
+            return as_segmentation(self._fitted, prediction, picture, np.shape(image), regions)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the file that `load` and `saf segment --model` take. It replaces a model, but no other file."""
+        store.save(self._fitted, Path(path))
 
 
 def as_segmentation(
-    model: Model, prediction: Prediction, picture: Picture, shape: tuple[int, ...], regions: bool
+    model: contract.Model, prediction: contract.Prediction, picture: Picture, shape: tuple[int, ...], regions: bool
 ) -> Segmentation:
     """`shape` is that of the caller's array."""
     labels, rebuilt, dtype, ids = prediction.labels, prediction.reconstruction, picture.values.dtype, None
@@ -201,3 +228,16 @@ def as_segmentation(
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )
+
+
+def _geometry(picture: Picture, unit: str | None) -> Geometry:
+    if unit and not picture.spacing:
+        raise SafError("a unit needs a pixel's size; give `spacing` when you segment")
+    if not picture.spacing:
+        return Geometry(len(picture.shape))
+    affine = np.diag([*picture.spacing[::-1], 1, 1][:4])[:3]
+    return Geometry(len(picture.shape), picture.spacing, unit or "unit", affine, unit or "unit")
+
+
+def _means(picture: Picture) -> list[str]:
+    return tables.mean_headings(picture.channels, colour=picture.channels == 3)

@@ -75,9 +75,7 @@ def _ome_attributes(multiscale: Multiscale, raster: Raster, layout: Layout, zarr
     return ome if zarr_format == 2 else {"ome": {"version": "0.5", **ome}}
 
 
-def _changes(
-    multiscale: Multiscale, raster: Raster, layout: Layout
-) -> tuple[list[dict[str, Any]], np.ndarray, np.ndarray]:
+def _changes(multiscale: Multiscale, raster: Raster, layout: Layout) -> tuple[list[dict], np.ndarray, np.ndarray]:
     """The output's axes, and the factor and the shift by which --pixel-size and --frame change each."""
     source, axes = raster.source, [dict(axis) for axis in multiscale.axes]
     factors, shifts = np.ones(len(axes)), np.zeros(len(axes))
