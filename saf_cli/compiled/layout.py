@@ -21,8 +21,8 @@ def zeros(rows: int, columns: int, dtype: DTypeLike = np.float32) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(rows, columns)
 
 
-def padded(matrix: np.ndarray, dtype: DTypeLike = np.float32, multiple: int = LANES) -> np.ndarray:
-    """A copy with zero columns appended, up to a multiple of `multiple`."""
-    copy = zeros(len(matrix), round_up(matrix.shape[1], multiple), dtype)
+def padded(matrix: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """A copy with zero columns appended, so that each row fills whole vectors."""
+    copy = zeros(len(matrix), round_up(matrix.shape[1]), dtype)
     copy[:, : matrix.shape[1]] = matrix
     return copy

@@ -42,10 +42,11 @@ def writing(path: Path) -> Iterator[None]:
         raise SafError(f"cannot write {shown} ({cause}); {remedy}") from error
 
 
-def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text atomically, with its line ends as they are."""
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
+def write_text(path: Path, text: str | Iterator[str]) -> None:
+    """Write UTF-8 text atomically, with its line ends as they are. A long text may come in parts."""
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        for part in [text] if isinstance(text, str) else text:
+            file.write(part.encode("utf-8", "backslashreplace"))
 
 
 def replace_if_changed(new: Path, final: Path) -> None:

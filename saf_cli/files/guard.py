@@ -18,6 +18,12 @@ def damaged(detail: str) -> SafError:
     return SafError(f"the file is damaged or cut short ({detail}); copy or export it again")
 
 
+def require_bytes(needed: int, size: int, deflation: int = 1) -> None:
+    """Refuse a file that is too short for its header's claim. Unpacked, it may be `deflation` times its `size`."""
+    if needed > size * deflation:
+        raise damaged(f"its header needs {needed:,} bytes but it has {size:,}")
+
+
 @contextmanager
 def decoding() -> Iterator[None]:
     """Guards a call into a decoder, which may raise nearly any exception on bad bytes."""

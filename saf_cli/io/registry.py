@@ -103,7 +103,7 @@ def looks_like_image(path: Path) -> bool:
     if (header := header_file(path)) and data_file(header) == path:
         return True
     try:
-        return path.is_file() and _matches(DICOM, _head(path))
+        return path.is_file() and _matches(DICOM, read_head(path))
     except OSError:
         return False
 
@@ -116,14 +116,14 @@ def detect_format(path: Path) -> Format:
         raise SafError("it is a folder but not a Zarr store; give an image file, or add --stack")
     if path.exists() and not path.is_file():
         raise SafError("it is a pipe or a device; save the image to a file first")
-    head = _head(path)
+    head = read_head(path)
     if not head:
         raise SafError("the file is empty; copy or export it again")
     if re.match(_RAW_PHOTO, head, re.DOTALL):
         raise SafError(RAW_PHOTO)
     # Bare pixels may begin like anything.
     if path.suffix.lower() in _DATA_SUFFIXES and (header := header_file(path)):
-        head = _head(header)
+        head = read_head(header)
     if head.startswith(b"\x1f\x8b") and _matches(NIFTI, _unzipped_head(path)):
         return NIFTI
     # The name decides only for a file that is both TIFF and DICOM, and for TGA, whose signature is too weak.
@@ -144,7 +144,7 @@ def header_file(path: Path) -> Path | None:
     """The ENVI or NIfTI header beside a file of bare pixels."""
     names = (stem + suffix for stem in (path.name, path.stem) for suffix in (".hdr", ".HDR"))
     found = (header for header in map(path.with_name, names) if header != path and is_present(header))
-    return next((header for header in found if _matches(ENVI, head := _head(header)) or _matches(NIFTI, head)), None)
+    return next((file for file in found if _matches(ENVI, head := read_head(file)) or _matches(NIFTI, head)), None)
 
 
 def data_file(path: Path) -> Path:
@@ -167,13 +167,14 @@ def _matches(row: Format, head: bytes) -> bool:
     return bool(row.signature and re.match(row.signature, head, re.DOTALL))
 
 
-def _head(path: Path, size: int = _HEAD_BYTES) -> bytes:
+def read_head(path: Path, size: int = _HEAD_BYTES) -> bytes:
+    """The first bytes of a file."""
     with path.open("rb") as file:
         return file.read(size)
 
 
 def _unzipped_head(path: Path) -> bytes:
     try:
-        return zlib.decompressobj(wbits=31).decompress(_head(path, 2**14), _HEAD_BYTES)
+        return zlib.decompressobj(wbits=31).decompress(read_head(path, 2**14), _HEAD_BYTES)
     except zlib.error:
         return b""

@@ -3,6 +3,7 @@
 import gzip
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -110,27 +111,21 @@ def write_png(path: Path, pixels: np.ndarray) -> None:
 
 def made_by_saf(path: Path) -> bool:
     """Whether `path` is a PNG, TIFF, NIfTI or Zarr that saf wrote. Reads only headers and never raises."""
-    try:
-        with decoding():
-            return _has_marker(Path(path))
-    except SafError:
-        return False
+    path = Path(path)
+    with suppress(SafError), decoding():
+        match detect_format(path).name:
+            case "PNG":
+                return has_png_marker(path)
+            case "TIFF":
+                import tifffile
 
-
-def _has_marker(path: Path) -> bool:
-    match detect_format(path).name:
-        case "PNG":
-            return has_png_marker(path)
-        case "TIFF":
-            import tifffile
-
-            with tifffile.TiffFile(path) as file:
-                return file.pages.first.software == SOFTWARE
-        case "NIfTI":
-            with gzip.open(path) as stream:
-                return SOFTWARE.encode() + b"\0" in stream.read(_NIFTI_HEADER_BYTES)
-        case "Zarr" if (path / "zarr.json").exists():
-            return json.loads((path / "zarr.json").read_bytes())["attributes"].get("software") == SOFTWARE
-        case "Zarr":
-            return json.loads((path / ".zattrs").read_bytes()).get("software") == SOFTWARE
+                with tifffile.TiffFile(path) as file:
+                    return file.pages.first.software == SOFTWARE
+            case "NIfTI":
+                with gzip.open(path) as stream:
+                    return SOFTWARE.encode() + b"\0" in stream.read(_NIFTI_HEADER_BYTES)
+            case "Zarr" if (path / "zarr.json").exists():
+                return json.loads((path / "zarr.json").read_bytes())["attributes"].get("software") == SOFTWARE
+            case "Zarr":
+                return json.loads((path / ".zattrs").read_bytes()).get("software") == SOFTWARE
     return False

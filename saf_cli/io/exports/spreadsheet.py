@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.files.atomic import atomic_path
+from saf_cli.files.atomic import write_text
 
 # What a spreadsheet would evaluate; a signed number is harmless. Texts that already have apostrophes before such a
 # start get one more, so that the escape can be undone.
@@ -44,8 +44,4 @@ def csv_lines(tables: Sequence[Mapping[str, Any]], digits: int = 12) -> Iterator
 
 
 def write_csv(path: Path, tables: Sequence[Mapping[str, Any]], digits: int = 12) -> None:
-    with (
-        atomic_path(path) as temporary,
-        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
-    ):
-        file.writelines(csv_lines(tables, digits))
+    write_text(path, csv_lines(tables, digits))

@@ -27,7 +27,7 @@ from saf_cli.io.images.missing import nodata_for, probes
 from saf_cli.io.images.raw import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.sizes.calibration import Calibration, Tag
+from saf_cli.io.sizes.calibration import Tag
 from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 
@@ -65,7 +65,7 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
         stored = dtype.newbyteorder(">" if header.get("byte_order", "0") == "1" else "<")
         encoding = Encoding(nodata=nodata_for(dataset.nodata, dtype))
         layout = Layout(fit_axes(axes, shape) if axes else letters, shape)
-        frames = array_frames(layout, dtype, lambda key: array.read(key), encoding, Calibration())
+        frames = array_frames(layout, dtype, lambda key: array.read(key), encoding)
         array = RawArray(data, int(header.get("header_offset", 0)), shape, stored)
         source = Source(data, frames, "tiff", encoding.nodata)
         _describe(source, dataset)
@@ -97,7 +97,7 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
             view = "bands"
             source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
     encoding = encoding.under(view)
-    (frame,) = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding, Calibration())
+    (frame,) = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding)
     block = dataset.block_shapes[0]
     source.frames = apply_axes([chunked(frame, block, block[0] * block[1] * count * dtype.itemsize, resources)], axes)
     source.has_alpha = encoding.alpha is not None

@@ -26,12 +26,7 @@ def open_heif(path: Path, axes: str | None, resources: ExitStack, view: View = "
     frames = []
     for index, image in enumerate(open_file()):
         bands, _, depth = image.mode.partition(";")
-        encoding = Encoding(
-            "rgb" if bands.startswith("RGB") else "plain",
-            alpha=len(bands) - 1 if image.has_alpha else None,
-            premultiplied=image.premultiplied_alpha,
-            profile=image.info.get("icc_profile"),
-        ).under(view)
+        encoding = Encoding.of_mode(bands, image.info.get("icc_profile")).under(view)
         dtype = np.dtype(np.uint16 if depth else np.uint8)
         frames.append(whole_frame(image.size[::-1], len(bands), dtype, partial(load, index), encoding, resources))
     return Source(path, apply_axes(frames, axes), lossy=True)

@@ -34,11 +34,7 @@ def open_with_imageio(path: Path, axes: str | None, resources: ExitStack, view: 
         with _opened(path) as file:
             return file.read(index=0, mode=mode)
 
-    encoding = Encoding(
-        "cmyk" if mode == "CMYK" else "rgb" if mode.startswith("RGB") else "plain",
-        alpha=len(mode) - 1 if mode.endswith("A") else None,
-        profile=header.get("icc_profile"),
-    )
+    encoding = Encoding.of_mode(mode, header.get("icc_profile"))
     frame = whole_frame(header["shape"][::-1], len(mode), np.dtype(np.uint8), load, encoding.under(view), resources)
     return Source(path, apply_axes([frame], axes))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.files.guard import damaged
+from saf_cli.files.guard import damaged, require_bytes
 from saf_cli.io.images.colour import Encoding, View
 from saf_cli.io.images.frames import apply_axes, upright, whole_frame
 from saf_cli.io.images.limits import check_frame_count
@@ -47,8 +47,7 @@ def _frame(path: Path, header: re.Match[bytes], offset: int, resources: ExitStac
         raise damaged(f"its largest value is given as {scale:g}")
     count, size = math.prod(shape) * samples, path.stat().st_size
     end = size if is_text else offset + count * dtype.itemsize
-    if (needed := max(end, offset + count)) > size:
-        raise damaged(f"its header needs {needed:,} bytes but it has {size:,}")
+    require_bytes(max(end, offset + count), size)
     if end + 1 == size and header.string.startswith(b"\r\n", header.end() - 1):  # a header with Windows' line ends
         offset, end = offset + 1, size
 

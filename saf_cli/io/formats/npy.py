@@ -11,7 +11,6 @@ from saf_cli.io.images.colour import Encoding
 from saf_cli.io.images.frames import array_frames
 from saf_cli.io.images.raw import RawArray
 from saf_cli.io.images.source import Source
-from saf_cli.io.sizes.calibration import Calibration
 from saf_cli.picture import Box
 
 
@@ -30,8 +29,6 @@ def open_npy(path: Path, axes: str | None, resources: ExitStack) -> Source:
         return array.read(key[::-1]).T if fortran else array.read(key)
 
     # The frames come first because they refuse pickled objects, whose size the header does not give.
-    frames = array_frames(
-        layout, dtype, read_block, Encoding("rgb" if is_rgb_array(layout) else "plain"), Calibration()
-    )
+    frames = array_frames(layout, dtype, read_block, Encoding("rgb" if is_rgb_array(layout) else "plain"))
     array = RawArray(path, offset, shape[::-1] if fortran else shape, dtype)
     return Source(path, frames)

@@ -18,11 +18,11 @@ from saf_cli.files.guard import damaged
 from saf_cli.host import overriding
 from saf_cli.io.formats.jpeg_check import check_jpeg
 from saf_cli.io.images.axes import describe_shape
-from saf_cli.io.images.colour import Encoding, Model, View, dropped_band_warning, is_measured, stretch
+from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_measured, stretch
 from saf_cli.io.images.frames import apply_axes, upright, whole_frame
 from saf_cli.io.images.limits import MAX_WHOLE_PIXELS, TOO_MANY_PIXELS, check_frame_count, check_limits
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.registry import detect_format
+from saf_cli.io.registry import detect_format, read_head
 
 # Pillow's own limit warns at 89 megapixels, which panoramas pass.
 own_pixel_limit = overriding(
@@ -33,6 +33,7 @@ _PLUGINS = {"png": "Png", "jpeg": "Jpeg", "gif": "Gif", "webp": "WebP", "bmp": "
 _MOST_PIXELS_PER_BYTE = {"png": 8 * 1032, "jpeg": 1024}
 _LARGE_JPEG_PIXELS = 8 * 10**6
 _BAND_PIXELS = 2**18
+_HEAD_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: V
     check_frame_count(count)
     decoder = _special_decoder(path, name, image, count) or _pillow_decoder(path, name, image, count, view)
     warnings: list[str] = []
-    head = _head(path)
+    head = read_head(path, _HEAD_BYTES)
     # Pillow spreads grey of fewer than 8 bits.
     spread = 255 // (2 ** head[24] - 1) if view == "stored" and name == "png" and head[24] < 8 and not head[25] else 1
 
@@ -78,12 +79,7 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: V
             warnings.append(dropped_band_warning(4))
         return samples
 
-    models: dict[str, Model] = {"RGB": "rgb", "RGBA": "rgb", "CMYK": "cmyk"}
-    encoding = Encoding(
-        models.get(decoder.mode, "plain"),
-        alpha=len(decoder.mode) - 1 if decoder.mode.endswith("A") else None,
-        profile=image.info.get("icc_profile"),
-    ).under(view)
+    encoding = Encoding.of_mode(decoder.mode, image.info.get("icc_profile")).under(view)
     shape, dtype = (image.height, image.width), np.dtype(decoder.dtype)
     frames = [
         whole_frame(shape, len(decoder.mode), dtype, partial(load, index), encoding, resources)
@@ -97,11 +93,6 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: V
     frames = apply_axes([upright(frame, orientation) for frame in frames], axes)
     lossy = name in ("jpeg", "avif") or (name == "webp" and b"VP8L" not in head)
     return Source(path, frames, warnings=warnings, lossy=lossy, orientation=orientation)
-
-
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(4096)
 
 
 def _orientation(image: Image.Image) -> object:
@@ -151,7 +142,7 @@ def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: in
 
 
 def _special_decoder(path: Path, name: str, image: Image.Image, count: int) -> _Decoder | None:
-    head = _head(path)
+    head = read_head(path, _HEAD_BYTES)
     if name == "png":
         depth, colour_type, keyed = head[24], head[25], "transparency" in image.info
         # Pillow cuts 16-bit colour to 8 bits, and misses the transparent grey of other depths than 8.
@@ -198,8 +189,7 @@ def _bitfield_bmp(path: Path, resources: ExitStack) -> Frame:
     """A BMP with channel masks that Pillow does not know."""
     import imagecodecs
 
-    with path.open("rb") as file:
-        header_size, width, height, alpha_mask = struct.unpack("<14xIii40xI", file.read(70))
+    header_size, width, height, alpha_mask = struct.unpack("<14xIii40xI", read_head(path, 70))
     samples = 4 if header_size >= 56 and alpha_mask else 3
     encoding = Encoding("rgb", alpha=3 if samples == 4 else None)
 

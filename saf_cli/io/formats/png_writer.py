@@ -11,6 +11,7 @@ import numpy as np
 
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Frame
+from saf_cli.io.registry import read_head
 from saf_cli.io.sizes.units import metres
 
 _LEVEL = 1
@@ -82,6 +83,4 @@ def _deflated(bands: Iterator[np.ndarray]) -> Iterator[bytes]:
 
 
 def has_png_marker(path: Path) -> bool:
-    with path.open("rb") as file:
-        file.seek(_HEADER_BYTES)
-        return file.read(len(_MARKER)) == _MARKER
+    return read_head(path, _HEADER_BYTES + len(_MARKER))[_HEADER_BYTES:] == _MARKER

@@ -40,6 +40,12 @@ class Encoding:
     nodata: float | None = None
     dead: tuple[int, ...] = ()
 
+    @classmethod
+    def of_mode(cls, mode: str, profile: bytes | None) -> "Encoding":
+        """For Pillow's name of a kind of pixel, such as L, RGBA or CMYK. A small a is premultiplied alpha."""
+        model: Model = "cmyk" if mode == "CMYK" else "rgb" if mode.startswith("RGB") else "plain"
+        return cls(model, len(mode) - 1 if mode[-1] in "Aa" else None, mode.endswith("a"), profile=profile)
+
     def under(self, view: View) -> "Encoding":
         if view == "stored":
             model = "plain" if self.model in ("inverted", "palette") else self.model
@@ -99,9 +105,6 @@ class Encoding:
         keep = self._counts(stored.reshape(-1, stored.shape[-1]))
         return np.ones(stored.shape[:-1], bool) if keep is None else keep.reshape(stored.shape[:-1])
 
-    def _without_alpha(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.alpha is None else np.delete(rows, self.alpha, axis=1)
-
     def _counts(self, rows: np.ndarray) -> np.ndarray | None:
         tests: list[Any] = []
         if self.alpha is not None:
@@ -123,7 +126,7 @@ class Encoding:
         peak = self.peak or (np.iinfo(rows.dtype).max if rows.dtype.kind in "ui" else 1)
         if peak < 255 and rows.dtype.kind in "bu":
             rows, peak = stretch(rows, peak, 255, np.dtype(np.uint8)), 255
-        values = self._without_alpha(rows)
+        values = rows if self.alpha is None else np.delete(rows, self.alpha, axis=1)
         if self.premultiplied and self.alpha is not None:
             opacity = rows[:, [self.alpha]] / peak
             values = _quantise(values / np.where(opacity > 0, opacity, 1), peak, rows.dtype)

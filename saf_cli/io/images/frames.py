@@ -35,13 +35,14 @@ def array_frames(
     dtype: np.dtype,
     read_block: Callable[[Box], np.ndarray],
     encoding: Encoding,
-    calibration: Calibration,
+    calibration: Calibration | None = None,
 ) -> list[Frame]:
     """The frames of a stored array, of which `read_block` reads any part."""
     check_frame_count(layout.length("T"))
     check_channels(layout.length("C"))
     if 0 in layout.shape:
         raise SafError(f"it has no pixels (its size is {describe_shape(layout.shape)}); export it again")
+    shape, count = layout.spatial(layout.shape), layout.length("C")
 
     def samples(index: int, box: Box) -> np.ndarray:
         return layout.arrange(read_block(layout.key(index, box)), box)
@@ -49,29 +50,23 @@ def array_frames(
     @cache
     def dead_bands() -> tuple[int, ...]:
         # Where nodata is 0, one band that has it spoils no pixel.
-        nodata, count = encoding.nodata or None, layout.length("C")
+        nodata = encoding.nodata or None
         if encoding.colour or encoding.alpha is not None or count == 1 or (dtype.kind != "f" and nodata is None):
             return ()
-        shape = (layout.length("T"), *layout.spatial(layout.shape))
-        return find_dead_bands(lambda box: samples(box[0].start, box[1:]), shape, count, nodata)
+        return find_dead_bands(lambda box: samples(box[0].start, box[1:]), (layout.length("T"), *shape), count, nodata)
 
     def decode(index: int, box: Box) -> Picture:
         return replace(encoding, dead=dead_bands()).decode(samples(index, box))
 
-    return [
-        Frame(
-            layout.spatial(layout.shape),
-            encoding.channels(layout.length("C")),
-            encoding.dtype(dtype),
-            encoding.colour,
-            partial(decode, index),
-            encoding.decoded_peak(dtype),
-            piecewise=True,
-            calibration=calibration,
-            dead_bands=dead_bands,
-        )
-        for index in range(layout.length("T"))
-    ]
+    calibration = calibration or Calibration()
+    frames = (_frame(shape, count, dtype, encoding, partial(decode, index)) for index in range(layout.length("T")))
+    return [replace(frame, piecewise=True, calibration=calibration, dead_bands=dead_bands) for frame in frames]
+
+
+def _frame(shape: tuple[int, ...], samples: int, dtype: np.dtype, encoding: Encoding, decode: Callable) -> Frame:
+    """The frame of a file that stores `samples` values of `dtype` for each pixel."""
+    channels, peak = encoding.channels(samples), encoding.decoded_peak(dtype)
+    return Frame(shape, channels, encoding.dtype(dtype), encoding.colour, decode, peak)
 
 
 def chunked(frame: Frame, chunks: tuple[int, ...], chunk_bytes: int, resources: ExitStack) -> Frame:
@@ -95,10 +90,7 @@ def whole_frame(
             raise damaged(f"its header says {describe_shape(shape)} but it holds {describe_shape(stored.shape[:2])}")
         return encoding.decode(stored.reshape(*shape, samples)).crop(box)
 
-    frame = Frame(
-        shape, encoding.channels(samples), encoding.dtype(dtype), encoding.colour, decode, encoding.decoded_peak(dtype)
-    )
-    return cached(frame, resources)
+    return cached(_frame(shape, samples, dtype, encoding, decode), resources)
 
 
 def cached(frame: Frame, resources: ExitStack) -> Frame:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.files.guard import damaged
+from saf_cli.files.guard import damaged, require_bytes
 from saf_cli.io.images.axes import box_shape
 from saf_cli.picture import Box
 
@@ -24,9 +24,7 @@ class RawArray:
     dtype: np.dtype
 
     def __post_init__(self) -> None:
-        needed, size = self.offset + math.prod(self.shape) * self.dtype.itemsize, self.path.stat().st_size
-        if needed > size:
-            raise damaged(f"its header needs {needed:,} bytes but it has {size:,}")
+        require_bytes(self.offset + math.prod(self.shape) * self.dtype.itemsize, self.path.stat().st_size)
 
     def read(self, key: Box) -> np.ndarray:
         block = np.empty(box_shape(key), self.dtype)

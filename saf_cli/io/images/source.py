@@ -16,7 +16,8 @@ from saf_cli.io.sizes.units import ratio
 from saf_cli.picture import Box, Picture
 
 if TYPE_CHECKING:
-    from saf_cli.io.formats.zarr.conventions import Conventions
+    from saf_cli.io.formats.zarr.dataset import Dataset
+    from saf_cli.io.formats.zarr.multiscale import Multiscale
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,10 @@ class Source:
     channel_pages: bool = False
     # The stored axes, where the outputs repeat them.
     layout: Layout | None = None
-    zarr: "Conventions | None" = None
+    # Zarr's version, and what the store says about the image, as OME-Zarr or as xarray does. A bare array has neither.
+    zarr_format: Literal[2, 3] = 3
+    multiscale: "Multiscale | None" = None
+    dataset: "Dataset | None" = None
     nifti_header: Any = None
     # The files of a volume of numbered slices, in order.
     slice_files: tuple[Path, ...] = ()
@@ -158,7 +162,7 @@ class Source:
     def crs(self) -> str | None:
         """The map's coordinate reference system as WKT, or None. It needs the extra geo."""
         if not self.geo_tags:
-            return self.zarr.dataset.crs if self.zarr and self.zarr.dataset else None
+            return self.dataset.crs if self.dataset else None
         with needing("geo", "reading its coordinate reference system"):
             from saf_cli.io.sizes.crs import crs_of
         with decoding():

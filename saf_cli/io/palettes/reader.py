@@ -1,7 +1,6 @@
 """Palette files: hex codes or rows of numbers in a text file, or the JSON summary of an earlier run."""
 
 import json
-import logging
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from saf_cli.files.guard import naming
 from saf_cli.io.palettes.names import folded
 from saf_cli.io.palettes.table import HEX, hex_to_rgb, read_table
 from saf_cli.io.text import read_text, read_western_text
+from saf_cli.notices import warn
 
 _COMMENT_LINE = re.compile(r"(?m)^[ \t]*(#|//).*")
 
@@ -45,15 +45,12 @@ def read_palette(path: Path) -> Palette:
     if not any(names):
         return palette
     if len(names) != len(palette.colours):
-        _warn(path, f"left out its {len(names)} name(s), as it has {len(palette.colours)} colour(s)")
+        warn(f"palette {path}: left out its {len(names)} name(s), as it has {len(palette.colours)} colour(s)")
         return palette
     if written != lenient and not "".join(names).isascii():
-        _warn(path, "it is not UTF-8, so its names were read as Windows-1252; if they look wrong, save it as UTF-8")
+        remedy = "if they look wrong, save it as UTF-8"
+        warn(f"palette {path}: it is not UTF-8, so its names were read as Windows-1252; {remedy}")
     return replace(palette, names=tuple(names))
-
-
-def _warn(path: Path, message: str) -> None:
-    logging.getLogger("saf_cli").warning("palette %s: %s", path, message)
 
 
 def _from_json(text: str) -> Palette:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.io.sizes.units import length_symbol, ratio, reported_unit
+from saf_cli.io.sizes.units import length_symbol, ratio, reported_unit, time_symbol
 
 # Programs write these where they know no size.
 _DEFAULT_DPI = (1, 72, 96)
@@ -114,3 +114,9 @@ def parse_pixel_size(text: str) -> PixelSize:
             f"or Z,Y,X as in 2,0.5,0.5um; got {text!r}"
         )
     return PixelSize(tuple(size * ratio(unit, lengths[-1][1]) for size, unit in lengths), lengths[-1][1])
+
+
+def parse_time_step(size: Any, unit: Any) -> tuple[float, str] | None:
+    """The time between frames and the symbol of its unit, if a file gives both."""
+    step, symbol = positive(size), time_symbol(unit)
+    return (step, symbol) if step and symbol else None

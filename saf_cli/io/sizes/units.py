@@ -48,7 +48,7 @@ def time_symbol(name: object) -> str | None:
 
 
 def unit_name(symbol: str) -> str:
-    return _TIMES[symbol][0] if symbol in _TIMES else _LENGTHS[symbol][1][0]
+    return _LENGTHS[symbol][1][0]
 
 
 def metres(symbol: str | None) -> float | None:

@@ -12,12 +12,12 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 
 from saf_cli.errors import SafError
-from saf_cli.files.guard import damaged
+from saf_cli.files.guard import damaged, require_bytes
 from saf_cli.io.images.axes import Layout, fit_axes
 from saf_cli.io.images.colour import Encoding
 from saf_cli.io.images.frames import array_frames, cached
 from saf_cli.io.images.source import Source
-from saf_cli.io.registry import data_file, header_file
+from saf_cli.io.registry import data_file, header_file, read_head
 from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine, positive
 from saf_cli.picture import Box
 
@@ -35,9 +35,8 @@ def open_nifti(path: Path, axes: str | None, resources: ExitStack) -> Source:
     shape, stored, is_zipped = proxy.shape, proxy.dtype, isinstance(stream, gzip.GzipFile)
     if len(shape) < 2 or min(shape) < 0:
         raise damaged(f"its size is given as {shape}")
-    needed, size = proxy.offset + math.prod(shape) * stored.itemsize, data.stat().st_size
-    if needed > size * (_MOST_DEFLATION if is_zipped else 1):
-        raise damaged(f"its header needs {needed:,} bytes but it has {size:,}")
+    needed = proxy.offset + math.prod(shape) * stored.itemsize
+    require_bytes(needed, data.stat().st_size, _MOST_DEFLATION if is_zipped else 1)
     letters = fit_axes(axes, shape) if axes else "XYZTCCC"[: len(shape)]
     samples = len(stored.names or ())  # of RGB and RGBA
     is_scaled = not samples and (proxy.slope, proxy.inter) != (1, 0) and stored.kind != "c"
@@ -62,8 +61,7 @@ def open_nifti(path: Path, axes: str | None, resources: ExitStack) -> Source:
 
 
 def _stream(path: Path) -> Any:
-    with path.open("rb") as file:
-        is_zipped = file.read(3) == b"\x1f\x8b\x08"
+    is_zipped = read_head(path, 3) == b"\x1f\x8b\x08"
     return gzip.open(path) if is_zipped else path.open("rb")
 
 

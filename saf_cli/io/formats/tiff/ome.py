@@ -6,8 +6,7 @@ from xml.etree import ElementTree
 import tifffile
 
 from saf_cli.io.registry import is_present
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
-from saf_cli.io.sizes.units import time_symbol
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, parse_time_step
 
 
 def calibrations(xml: str) -> list[Calibration]:
@@ -26,11 +25,8 @@ def channel_names(xml: str) -> tuple[str, ...]:
 
 
 def time_step(xml: str) -> tuple[float, str] | None:
-    for pixels in ElementTree.fromstring(xml).iterfind("{*}Image[1]/{*}Pixels"):
-        step, unit = positive(pixels.get("TimeIncrement")), time_symbol(pixels.get("TimeIncrementUnit", "s"))
-        if step and unit:
-            return step, unit
-    return None
+    node = ElementTree.fromstring(xml).find("{*}Image[1]/{*}Pixels")
+    return None if node is None else parse_time_step(node.get("TimeIncrement"), node.get("TimeIncrementUnit", "s"))
 
 
 def _own_xml(path: Path) -> str | None:

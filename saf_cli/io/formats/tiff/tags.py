@@ -9,8 +9,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 from saf_cli.io.formats.tiff.geo import GDAL_NODATA
 from saf_cli.io.images.colour import Encoding, Model, View
 from saf_cli.io.images.missing import nodata_for
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
-from saf_cli.io.sizes.units import time_symbol
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, parse_time_step
 
 _MODELS: dict[int, tuple[Model, int]] = {
     PHOTOMETRIC.RGB: ("rgb", 3),
@@ -114,8 +113,7 @@ def imagej_channel_names(metadata: dict[str, Any]) -> tuple[str, ...]:
 
 
 def imagej_time_step(metadata: dict[str, Any]) -> tuple[float, str] | None:
-    step, unit = positive(metadata.get("finterval")), time_symbol(metadata.get("tunit", "s"))
-    return (step, unit) if step and unit else None
+    return parse_time_step(metadata.get("finterval"), metadata.get("tunit", "s"))
 
 
 def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:

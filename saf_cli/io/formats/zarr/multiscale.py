@@ -7,8 +7,7 @@ import numpy as np
 import zarr
 
 from saf_cli.io.images.axes import Layout
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
-from saf_cli.io.sizes.units import time_symbol
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, parse_time_step
 
 _RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
 _TYPES = {"t": "time", "c": "channel"}
@@ -83,8 +82,7 @@ class Multiscale:
 
     def time_step(self, letters: str) -> tuple[float, str] | None:
         place = letters.find("T")
-        step, unit = positive(self.levels[0].scale[place]), time_symbol(self.axes[place].get("unit"))
-        return (step, unit) if place >= 0 and step and unit else None
+        return parse_time_step(self.levels[0].scale[place], self.axes[place].get("unit")) if place >= 0 else None
 
     def level_shapes(self, layout: Layout) -> list[tuple[int, ...]]:
         """Of an output: the image's along the spatial axes."""

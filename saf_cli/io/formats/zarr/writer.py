@@ -21,18 +21,16 @@ _CHUNK_BYTES = 16 * 2**20
 
 
 def save_zarr(path: Path, raster: Raster) -> None:
-    conventions, stored = raster.source.zarr, raster.source.layout
-    assert conventions and stored
-    store, zarr_format = zarr.storage.LocalStore(path), conventions.zarr_format
-    if conventions.multiscale:
-        _save_multiscale(store, raster, conventions.multiscale, _with_all_axes(raster, stored), zarr_format)
-    elif conventions.dataset:
-        _save_dataset(store, raster, conventions.dataset, stored, zarr_format)
+    source, stored = raster.source, raster.source.layout
+    assert stored
+    store, zarr_format = zarr.storage.LocalStore(path), source.zarr_format
+    if source.multiscale:
+        _save_multiscale(store, raster, source.multiscale, _with_all_axes(raster, stored), zarr_format)
+    elif source.dataset:
+        _save_dataset(store, raster, source.dataset, stored, zarr_format)
     else:
         axes = "T" * (len(raster.frames) > 1) + raster.axes + "C" * (raster.channels > 1)
-        lengths = {"T": len(raster.frames), "C": raster.channels} | dict(
-            zip(raster.axes, raster.shapes[0], strict=True)
-        )
+        lengths = dict(zip(raster.axes, raster.shapes[0], strict=True), T=len(raster.frames), C=raster.channels)
         layout = Layout(axes, tuple(lengths[axis] for axis in axes))
         options = _array_options(raster, layout, list(axes.lower()), zarr_format)
         _fill(zarr.create_array(store, zarr_format=zarr_format, **options), partial(raster.block, layout))
@@ -125,10 +123,8 @@ def _save_dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, 
     options = _array_options(raster, layout, names, zarr_format, attributes)
     if zarr_format == 2:
         options |= {"fill_value": fill, "config": {"write_empty_chunks": True}}
-    _fill(
-        group.create_array("labels" if raster.holds_ids and not raster.graded else "values", **options),
-        partial(raster.block, layout),
-    )
+    name = "labels" if raster.holds_ids and not raster.graded else "values"
+    _fill(group.create_array(name, **options), partial(raster.block, layout))
     zarr.consolidate_metadata(store)
 
 
