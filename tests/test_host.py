@@ -103,14 +103,20 @@ def test_a_warm_run_compiles_nothing(tmp_path):
     [
         ("pass", "KernelCache"),
         ("del caching.IndexDataCacheFile; caching.Cache.__init__ = as_before(caching.Cache.__init__)", "FunctionCache"),
+        ("import numba.core.ccallback; del caching.FunctionCache", "FunctionCache"),
         ("old = caching.Cache._load_overload; caching.Cache._load_overload = renewed", "FunctionCache"),
     ],
 )
 def test_kernels_are_cached_even_if_numbas_internals_change(tmp_path, change, cache):
-    (tmp_path / "doubling.py").write_text("def double(x):\n    return 2 * x\n")
+    """The first process compiles a kernel with vectors in it, and the second loads it from the cache."""
+    (tmp_path / "doubling.py").write_text(
+        "from saf_cli.compiled.lanes import load, store\n"
+        "def double(rows):\n"
+        "    store(rows, 0, 0, 2 * load(rows, 0, 0))\n"
+    )
     code = f"""
         import types
-        import numba
+        import numba, numpy
         from numba.core import caching
 
         def as_before(function, names=dict(vars(caching))):
@@ -126,6 +132,7 @@ def test_kernels_are_cached_even_if_numbas_internals_change(tmp_path, change, ca
         from saf_cli.compiled.jit import kernel
 
         double = kernel(doubling.double)
-        print(double(21), type(double._cache).__name__, sum(double.stats.cache_hits.values()))
+        double(rows := numpy.full((1, 16), 21, numpy.float32))
+        print(int(rows.min()), type(double._cache).__name__, sum(double.stats.cache_hits.values()))
     """
     assert [python(code, tmp_path) for _ in range(2)] == [f"42 {cache} 0", f"42 {cache} 1"]
