@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, diags_array
 
 from saf_cli.affinity.sparse import Matrix, as_symmetric
 from saf_cli.api.arrays import read_only
+from saf_cli.api.boundary import public_call
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Monitor, Progress, Trace
@@ -48,6 +49,7 @@ class Communities:
         return np.bincount(self.labels)[1:]
 
 
+@public_call()
 def cluster_graph(
     adjacency: Matrix,
     c: int,
@@ -101,6 +103,10 @@ def cluster_graph(
     labels = np.zeros(len(linked), label_type(min(options.c, nodes)))
     labels[linked] = _largest_first(found[linked])
     return Communities(read_only(labels), outcome.steps, outcome.stop, options, monitor.trace())
+
+
+cluster_graph_for_command = cluster_graph.__wrapped__  # type: ignore[attr-defined]
+"""The same function, whose messages name flags."""
 
 
 def _without_diagonal(matrix: csr_array) -> csr_array:

@@ -8,12 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures, read_only
+from saf_cli.api.boundary import public_call
 from saf_cli.api.guarded import guarded_fit, guarded_predict
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.options import PATCH_DEFAULTS, OptionKeywords, Options
+
+# The class lies below the API, but this method of it is public, and the command never calls it.
+Dictionary.from_arrays = public_call()(Dictionary.from_arrays)  # type: ignore[method-assign]
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Assignment:
     fit: float | None = None
 
 
+@public_call()
 def learn_patches(
     images: Sequence[ArrayLike] | np.ndarray,
     *,
@@ -53,6 +58,7 @@ def learn_patches(
     return dictionary
 
 
+@public_call()
 def apply_patches(
     dictionary: Dictionary,
     image: ArrayLike,

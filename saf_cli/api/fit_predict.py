@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures
+from saf_cli.api.boundary import public_call
 from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
 from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
@@ -17,6 +18,7 @@ from saf_cli.models import store
 from saf_cli.options import OptionKeywords
 
 
+@public_call()
 def segment(
     image: ArrayLike,
     *,
@@ -59,6 +61,7 @@ def segment(
         return as_segmentation(model, prediction, picture, np.shape(image), regions)
 
 
+@public_call()
 def fit(
     images: Sequence[ArrayLike] | np.ndarray,
     *,
@@ -89,4 +92,5 @@ def fit(
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a file from `Model.save`, `saf segment --save-model` or `saf patches learn`."""
-    return Model(store.load(Path(path)))
+    with public_call(Path(path)):
+        return Model(store.load(Path(path)))

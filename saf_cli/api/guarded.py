@@ -1,6 +1,5 @@
 """Fit and predict on whole arrays, behind the memory guard."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from saf_cli.api import boundary as warnings
 from saf_cli.api.arrays import as_palette
 from saf_cli.features.channels import channel_numbers
 from saf_cli.flow.callbacks import Progress

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, read_only
+from saf_cli.api.boundary import public_call
 from saf_cli.api.guarded import guarded_predict
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
@@ -87,12 +88,14 @@ class Segmentation:
         return self._legend.all_colours(self.clusters)
 
     @functools.cached_property
+    @public_call()
     def confidence(self) -> np.ndarray:
         """From 0 to 1, in the shape of `labels`. Where it is low, a stroke helps most. Computed on first use."""
         model, picture = self._origin
         with using_threads(None):
             return read_only(model.confidence(picture, self._positions))
 
+    @public_call()
     def table(self, unit: str | None = None) -> tables.Table:
         """A column for each heading of `--table`, as `pandas.DataFrame` takes them. `unit` is that of `spacing`."""
         geometry = _geometry(self._origin[1], unit)
@@ -100,6 +103,7 @@ class Segmentation:
         names = self._legend.all_names(self.clusters)
         return tables.label_table(self.ids, names, self.sizes.tolist(), areas.tolist(), geometry.area_unit)
 
+    @public_call()
     def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> Objects:
         """The connected parts of each label, as `--objects` finds them."""
         from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
@@ -113,6 +117,7 @@ class Segmentation:
         table = tables.object_table(found.parts, named, geometry, shape, _means(picture))
         return Objects(read_only(found.numbers[found.ids]), table, found.dropped)
 
+    @public_call()
     def region_table(self) -> tables.Table:
         """The columns of `NAME.regions.csv`."""
         if self.regions is None:
@@ -121,6 +126,7 @@ class Segmentation:
         parts = tables.measure_regions(picture, self._positions, self.regions)
         return tables.region_table(parts, self._legend, self.clusters, _means(picture))
 
+    @public_call()
     def overlay(self) -> np.ndarray:
         """The picture `NAME.overlay.png`, as 8-bit RGB or RGBA. Of a volume it shows the middle slice."""
         from saf_cli.render.overlay import overlay  # imports Pillow, which is slow to start
@@ -176,6 +182,7 @@ class Model:
         """The options as resolved."""
         return self._fitted.options
 
+    @public_call()
     def predict(
         self,
         image: ArrayLike,
@@ -195,7 +202,8 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file that `load` and `saf segment --model` take. It replaces a model, but no other file."""
-        store.save(self._fitted, Path(path))
+        with public_call(Path(path)):
+            store.save(self._fitted, Path(path))
 
 
 def as_segmentation(

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.api.communities import GRAPH_OPTIONS, Communities, cluster_graph
+from saf_cli.api.communities import GRAPH_OPTIONS, Communities
+from saf_cli.api.communities import cluster_graph_for_command as cluster_graph
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
 from saf_cli.files.work_folder import remove_abandoned

@@ -71,7 +71,7 @@ def test_keops_reaches_the_labels_of_the_exact_kernel_on_one_thread(tmp_path):
 
 def test_a_missing_compiler_is_named(monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    with pytest.raises(saf_cli.SafError, match=r"C\+\+ compiler.*no-such-compiler.*--kernel nystrom"):
+    with pytest.raises(saf_cli.SafError, match=r"C\+\+ compiler.*no-such-compiler.*kernel='nystrom'"):
         saf_cli.segment(np.eye(4), kernel="keops")
 
 
