@@ -2,7 +2,17 @@
 
 
 class SafError(ValueError):
-    """An input that saf cannot process."""
+    """An input or an option that saf cannot use. It is a ValueError, whose message gives the cause and a remedy.
+
+    Examples
+    --------
+    >>> import saf_cli
+    >>> try:
+    ...     saf_cli.segment([[0, 1], [1, 0]], neigh=4)
+    ... except saf_cli.SafError as error:
+    ...     print(error)
+    neigh must be an odd number from 1 to 101, not 4
+    """
 
 
 class OptionError(SafError):

@@ -29,8 +29,27 @@ _BYTES_PER_NODE_AND_LABEL = 130  # the eigensolver's blocks
 class Communities:
     """The result of `cluster_graph`.
 
-    `labels` is read-only and runs from 1 to `clusters`, largest community first. It is 0 at isolated nodes. `stop` is
-    "converged", or "max_steps" if the step limit ended the flow.
+    Attributes
+    ----------
+    labels : ndarray
+        Each node's community, from 1 for the largest to `clusters`, and 0 for a node without edges. It is read-only.
+    steps : int
+        The number of steps that the flow took.
+    stop : str
+        Why the flow ended: "converged", or "max_steps" if it reached the step limit.
+    options : Options
+        All options of the run, with the defaults filled in.
+    trace : Trace
+        How the labels' shares and their uncertainty changed at each step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> triangles = np.kron(np.eye(2), np.ones((3, 3)))
+    >>> found = saf_cli.cluster_graph(triangles, 2)
+    >>> found.clusters, found.sizes.tolist()
+    (2, [3, 3])
     """
 
     labels: np.ndarray
@@ -41,6 +60,7 @@ class Communities:
 
     @property
     def clusters(self) -> int:
+        """The number of communities."""
         return int(self.labels.max())
 
     @property
@@ -64,15 +84,41 @@ def cluster_graph(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Communities:
-    """Divide the nodes of a graph into at most c communities by a self-assignment flow.
+    """Divide the nodes of a graph into communities, which are groups of closely linked nodes.
 
-    adjacency: n × n edge weights, dense or sparse and not negative. They say whose labels are averaged. The diagonal
-        is ignored, and a matrix that is not symmetric is averaged with its transpose.
-    affinity: n × n similarities that say which nodes are alike, such as a precomputed kernel. Without it, the
-        edges say that too.
-    progress: called with the share of the work that is done.
+    Parameters
+    ----------
+    adjacency : array_like or sparse matrix
+        The n × n weights of the edges, none of them negative. Nodes that an edge joins tend to get the same label. The
+        diagonal is ignored, and a matrix that is not symmetric is averaged with its transpose.
+    c : int
+        The most communities to find.
+    affinity : array_like or sparse matrix, optional
+        n × n similarities that say which nodes are alike, such as a precomputed kernel. By default the edges say that.
+    s, preset, rho, step, seed, max_steps
+        The flags of `saf graph` with these names.
+    threads : int, optional
+        The number of threads; by default, one for each core. The result does not depend on it.
+    progress : callable, optional
+        Is called with the share of the work that is done, from 0 to 1.
 
-    The other options are the flags of `saf graph`. Raises SafError, a ValueError, for what cannot be used.
+    Returns
+    -------
+    Communities
+        A label for each node.
+
+    Raises
+    ------
+    SafError
+        If a matrix or an option cannot be used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> triangles = np.kron(np.eye(2), np.ones((3, 3)))
+    >>> saf_cli.cluster_graph(triangles, 2).labels.tolist()
+    [1, 1, 1, 2, 2, 2]
     """
     given = {"c": c, "s": s, "preset": preset, "rho": rho, "step": step, "seed": seed, "max_steps": max_steps}
     options = Options.resolve(**given)

@@ -24,8 +24,26 @@ Dictionary.from_arrays = public_call()(Dictionary.from_arrays)  # type: ignore[m
 class Assignment:
     """The result of `apply_patches`. Its arrays are read-only.
 
-    Label k is the dictionary's `patches[k − 1]`, and 0 marks excluded pixels. `reconstruction` has the image's shape
-    and type, and `psnr` is its quality in dB: infinite where it is exact. `fit` is as for a `Segmentation`.
+    Attributes
+    ----------
+    labels : ndarray
+        Each pixel's patch: label k is the dictionary's `patches[k - 1]`. It is 0 at excluded pixels.
+    reconstruction : ndarray
+        The image rebuilt from the patches, in its own shape and type.
+    psnr : float
+        The reconstruction's peak signal-to-noise ratio in dB. Higher is closer, and it is infinite for an exact one.
+    fit : float or None
+        The share of the image's variance that the patches explain.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> dictionary = saf_cli.learn_patches(image, c=2, patch=3)
+    >>> saf_cli.apply_patches(dictionary, image).reconstruction.shape
+    (8, 8)
     """
 
     labels: np.ndarray
@@ -44,10 +62,32 @@ def learn_patches(
     progress: Progress | None = None,
     **options: Unpack[OptionKeywords],
 ) -> Dictionary:
-    """Learn locally invariant patches by one flow over all the images.
+    """Learn a few small patches that are typical of the images. Turned and mirrored copies count as the same patch.
 
-    images: a list of arrays of any sizes, or a single array. `masks` has an entry for each.
-    options: as for `segment`, with the defaults c=20, patch=7, s=0 and neigh=3.
+    Parameters
+    ----------
+    images : sequence of array_like, or ndarray
+        Images of one kind and of any sizes, or a single image.
+    masks : sequence, optional
+        An entry for each image: an array that is zero at the pixels to exclude, or None.
+    channels_last, threads, progress
+        As for `segment`.
+    **options
+        As for `segment`, but the defaults are c=20 patches of the width patch=7, with s=0 and neigh=3.
+
+    Returns
+    -------
+    Dictionary
+        The patches, for `apply_patches`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> saf_cli.learn_patches(image, c=2, patch=3).patches.shape
+    (2, 3, 3, 1)
     """
     resolved = Options.resolve(**{**PATCH_DEFAULTS, **options, "features": "patches"})
     with using_threads(threads):
@@ -68,7 +108,32 @@ def apply_patches(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Assignment:
-    """Label each pixel with one of the dictionary's patches by the supervised flow, and rebuild the image from them."""
+    """Label each pixel with one of a dictionary's patches, and rebuild the image from them.
+
+    Parameters
+    ----------
+    dictionary : Dictionary
+        From `learn_patches` or `Dictionary.from_arrays`.
+    image : array_like
+        With the same channels as the images that the dictionary was learned from.
+    mask, channels_last, threads, progress
+        As for `segment`.
+
+    Returns
+    -------
+    Assignment
+        The labels and the rebuilt image.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> dictionary = saf_cli.learn_patches(image, c=2, patch=3)
+    >>> saf_cli.apply_patches(dictionary, image).labels[0].tolist()
+    [1, 1, 1, 1, 2, 2, 2, 2]
+    """
     if not isinstance(dictionary, Dictionary):
         raise SafError(f"dictionary must be a Dictionary, not a {type(dictionary).__name__}; a Model has `predict`")
     # The step limit of learning does not apply, since an Assignment could not report that it was hit.

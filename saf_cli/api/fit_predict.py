@@ -33,23 +33,55 @@ def segment(
     progress: Progress | None = None,
     **options: Unpack[OptionKeywords],
 ) -> Segmentation:
-    """Label the pixels of an image or volume by a self-assignment flow.
+    """Divide an image or a volume into classes of similar pixels.
 
-    image: Y × X, Y × X × C, Z × Y × X or Z × Y × X × C, of any real type. NaN and infinity are excluded.
-    mask: the image's spatial shape; zero excludes a pixel.
-    palette: colours to assign instead of learning them, one row each, in the image's units.
-    scribbles: strokes that say what the classes are: ids in the image's spatial shape, with 0 where nothing is drawn;
-        or an RGBA layer, or a painted copy of the image.
-    names: one for each label, in the order of their ids.
-    regions: also find connected regions.
-    channels_last: whether the last axis holds channels. Needed only for three axes: a last one of up to 4 is taken
-        for channels, and a longer one is ambiguous.
-    spacing: a pixel's size along each spatial axis.
-    progress: called with the share of the work that is done.
-    options: the flags of `saf segment` that decide the labels: s, neigh, c, preset, sigma, rho, step, weights, kernel,
-        landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
+    Parameters
+    ----------
+    image : array_like
+        Y × X, Y × X × C, Z × Y × X or Z × Y × X × C, of any real type. Pixels that are NaN or infinite are excluded.
+    mask : array_like, optional
+        In the image's spatial shape. Pixels at which it is zero are excluded.
+    palette : array_like, optional
+        Colours to assign instead of learning them: a row for each, in the image's units.
+    scribbles : array_like, optional
+        Strokes that mark examples of each class. Give ids in the image's spatial shape, with 0 where nothing is drawn;
+        or an RGBA layer; or a painted copy of the image.
+    names : sequence of str, optional
+        A name for each label, in the order of their ids.
+    regions : bool, default False
+        Also find the connected regions.
+    channels_last : bool, optional
+        Whether the last axis holds channels. It matters only for three axes. A last axis of up to 4 is taken for
+        channels; for a longer one, say True for bands or False for a volume.
+    spacing : sequence of float, optional
+        A pixel's size along each spatial axis.
+    threads : int, optional
+        The number of threads; by default, one for each core. The result does not depend on it.
+    progress : callable, optional
+        Is called with the share of the work that is done, from 0 to 1.
+    **options
+        The flags of `saf segment` that decide the labels. The commonest are `c`, the most labels to find, and `neigh`,
+        the width of the window within which labels are smoothed. The others are s, preset, sigma, rho, step, weights,
+        kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
 
-    Raises SafError, a ValueError, for an input or an option that cannot be used.
+    Returns
+    -------
+    Segmentation
+        The labels, and what can be measured from them.
+
+    Raises
+    ------
+    SafError
+        If an input or an option cannot be used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> saf_cli.segment(image, c=2).labels[0].tolist()
+    [1, 1, 1, 1, 2, 2, 2, 2]
     """
     with using_threads(threads):
         plain = as_picture(image, mask, channels_last, spacing)
@@ -77,10 +109,29 @@ def fit(
 ) -> Model:
     """Learn one set of labels from all the images together.
 
-    images: a list of arrays of one kind and any sizes, or a single array. `masks` has an entry for each.
-    scribbles: an entry for each image, None for one without strokes; or a single array for a single image.
+    Parameters
+    ----------
+    images : sequence of array_like, or ndarray
+        Images of one kind and of any sizes, or a single image.
+    masks, scribbles : sequence, optional
+        An entry for each image, as for `segment`, or None for an image that has none. The scribbles of a single image
+        may also be a single array.
+    palette, names, channels_last, spacing, threads, progress, **options
+        As for `segment`.
 
-    The other arguments and their defaults are those of `segment`.
+    Returns
+    -------
+    Model
+        Labels these images and others of their kind.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> saf_cli.fit([image, image.T], c=2).prototypes.round().tolist()
+    [[40.0], [200.0]]
     """
     with using_threads(threads):
         drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
@@ -91,6 +142,29 @@ def fit(
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a file from `Model.save`, `saf segment --save-model` or `saf patches learn`."""
+    """Read a model from a file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file from `Model.save`, `saf segment --save-model` or `saf patches learn`.
+
+    Returns
+    -------
+    Model
+        Gives the same labels as the model that was saved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     saf_cli.fit(image, c=2).save(f"{folder}/model.npz")
+    ...     saf_cli.load(f"{folder}/model.npz")
+    <saf_cli.Model of pixels with 2 labels>
+    """
     with public_call(Path(path)):
         return Model(store.load(Path(path)))

@@ -29,8 +29,27 @@ from saf_cli.render.key import Key
 
 @dataclass(frozen=True)
 class Objects:
-    """The result of `Segmentation.objects`. `ids` count from 1, and are 0 at excluded and dropped pixels. `table` has
-    the columns of `NAME.objects.csv`, but for the input. `dropped` is the number of objects below `min_size`."""
+    """The objects that `Segmentation.objects` has found: the connected parts of each label.
+
+    Attributes
+    ----------
+    ids : ndarray
+        Each pixel's object, counted from 1. It is 0 at excluded pixels and in dropped objects.
+    table : dict of ndarray
+        A row for each object, with the columns of `NAME.objects.csv` except for the input's name.
+    dropped : int
+        The number of objects that were smaller than `min_size`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> objects = saf_cli.segment(image, c=2).objects()
+    >>> objects.ids[0].tolist(), objects.dropped
+    ([1, 1, 1, 1, 2, 2, 2, 2], 0)
+    """
 
     ids: np.ndarray
     table: tables.Table
@@ -39,15 +58,45 @@ class Objects:
 
 @dataclass(frozen=True)
 class Segmentation:
-    """The result of `segment` and `Model.predict`. Its arrays are read-only.
+    """The result of `segment` and of `Model.predict`. Its arrays are read-only.
 
-    `labels` run from 1 to `clusters`, darkest prototype first, and are 0 at excluded pixels. `prototypes` has a row,
-    or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is
-    None unless it was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow. `trace`
-    is that of fitting, and None for a loaded model. `fit` is the share of the variance that the prototypes explain.
-    `choice` says what the preset auto has chosen, and `trust` how much each cue counts under scribbles.
+    `ids`, `names`, `colours`, `sizes` and `prototypes` all list the labels in the same order.
 
-    Scribbles keep their own ids. `ids`, `names`, `colours`, `sizes` and `prototypes` list the labels in one order.
+    Attributes
+    ----------
+    labels : ndarray
+        Each pixel's label, from 1 for the darkest class to `clusters`, and 0 at excluded pixels. Classes from scribbles
+        keep the ids that they were drawn with.
+    prototypes : ndarray
+        The typical colour or patch of each label, in the image's units.
+    reconstruction : ndarray
+        The image redrawn from the prototypes, in its own shape and type.
+    regions : ndarray or None
+        An id for each connected region, if they were asked for.
+    steps : int
+        The number of steps that the flow took.
+    stop : str
+        Why the flow ended: "converged", or "max_steps" if it reached the step limit.
+    options : Options
+        All options of the run, with the defaults filled in.
+    trace : Trace or None
+        How the labels' shares and their uncertainty changed at each step of fitting. None for a loaded model.
+    fit : float or None
+        The share of the image's variance that the prototypes explain.
+    choice : dict or None
+        What the preset auto has chosen for this image.
+    trust : dict or None
+        With scribbles, how much each cue, such as colour or texture, counts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> result = saf_cli.segment(image, c=2, names=["pore", "grain"])
+    >>> result.ids, result.names, result.sizes.tolist()
+    ([1, 2], ['pore', 'grain'], [32, 32])
     """
 
     labels: np.ndarray
@@ -67,6 +116,7 @@ class Segmentation:
 
     @property
     def clusters(self) -> int:
+        """The number of labels."""
         return len(self.prototypes)
 
     @property
@@ -76,28 +126,50 @@ class Segmentation:
 
     @property
     def ids(self) -> list[int]:
+        """The value that each label has in `labels`."""
         return self._legend.all_ids(self.clusters)
 
     @property
     def names(self) -> list[str] | None:
+        """The name of each label, or None if they have no names."""
         return list(self._legend.names) or None
 
     @property
     def colours(self) -> np.ndarray:
-        """Rows of 8-bit RGB."""
+        """The colour in which pictures show each label, as rows of 8-bit RGB."""
         return self._legend.all_colours(self.clusters)
 
     @functools.cached_property
     @public_call()
     def confidence(self) -> np.ndarray:
-        """From 0 to 1, in the shape of `labels`. Where it is low, a stroke helps most. Computed on first use."""
+        """How sure each pixel's label is, from 0 to 1, computed on first use. A stroke helps most where it is low."""
         model, picture = self._origin
         with using_threads(None):
             return read_only(model.confidence(picture, self._positions))
 
     @public_call()
     def table(self, unit: str | None = None) -> tables.Table:
-        """A column for each heading of `--table`, as `pandas.DataFrame` takes them. `unit` is that of `spacing`."""
+        """Measure the area of each label.
+
+        Parameters
+        ----------
+        unit : str, optional
+            The name of the unit in which `spacing` was given, such as "µm".
+
+        Returns
+        -------
+        dict of ndarray
+            A row for each label, with the columns that `--table` writes. `pandas.DataFrame` takes it as it is.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2, spacing=(0.5, 0.5)).table("µm")["area"].tolist()
+        [8.0, 8.0]
+        """
         geometry = _geometry(self._origin[1], unit)
         areas = self.sizes * geometry.pixel_areas(np.zeros((1, self.labels.ndim)))
         names = self._legend.all_names(self.clusters)
@@ -105,7 +177,31 @@ class Segmentation:
 
     @public_call()
     def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> Objects:
-        """The connected parts of each label, as `--objects` finds them."""
+        """Find and measure the connected parts of each label, as `--objects` does.
+
+        Parameters
+        ----------
+        min_size : int, default 1
+            Objects of fewer pixels are dropped.
+        split : bool, default False
+            Separate round objects that touch.
+        unit : str, optional
+            The name of the unit in which `spacing` was given, such as "µm".
+
+        Returns
+        -------
+        Objects
+            Each pixel's object, and a table of measurements.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2).objects(min_size=5).table["pixels"].tolist()
+        [32, 32]
+        """
         from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
 
         require_integer("min_size", min_size, 1)
@@ -119,7 +215,22 @@ class Segmentation:
 
     @public_call()
     def region_table(self) -> tables.Table:
-        """The columns of `NAME.regions.csv`."""
+        """Measure the connected regions, which must have been asked for with `regions=True`.
+
+        Returns
+        -------
+        dict of ndarray
+            A row for each region, with the columns of `NAME.regions.csv`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2, regions=True).region_table()["area"].tolist()
+        [32, 32]
+        """
         if self.regions is None:
             raise SafError("this result has no regions; ask for them with regions=True")
         picture = self._origin[1]
@@ -128,7 +239,22 @@ class Segmentation:
 
     @public_call()
     def overlay(self) -> np.ndarray:
-        """The picture `NAME.overlay.png`, as 8-bit RGB or RGBA. Of a volume it shows the middle slice."""
+        """Draw the labels over the image, as in `NAME.overlay.png`. Of a volume it shows the middle slice.
+
+        Returns
+        -------
+        ndarray
+            A picture in 8-bit RGB or RGBA.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2).overlay().dtype
+        dtype('uint8')
+        """
         from saf_cli.render.overlay import overlay  # imports Pillow, which is slow to start
 
         picture, labels = self._origin[1], self._positions
@@ -139,7 +265,7 @@ class Segmentation:
 
     @property
     def model(self) -> "Model":
-        """What labels other images alike, and can be saved."""
+        """The model behind this result. It can be saved, and can label other images in the same way."""
         return Model(self._origin[0])
 
     @property
@@ -159,7 +285,17 @@ class Segmentation:
 
 
 class Model:
-    """The result of `fit` and `load`. A label means the same in every image that it predicts."""
+    """What `fit` has learned, or `load` has read. A label means the same in every image that the model labels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> saf_cli.fit(image, c=2)
+    <saf_cli.Model of pixels with 2 labels>
+    """
 
     def __init__(self, fitted: contract.Model) -> None:
         self._fitted = fitted
@@ -169,17 +305,17 @@ class Model:
 
     @property
     def prototypes(self) -> np.ndarray:
-        """A row, or a patch, for each label: darkest first, and in the units of the first image that was fitted to."""
+        """The typical colour or patch of each label, darkest first, in the units of the first image of `fit`."""
         return read_only(self._fitted.prototypes)
 
     @property
     def names(self) -> list[str] | None:
-        """The labels' names, in the order of `prototypes`."""
+        """The name of each label, in the order of `prototypes`, or None if they have no names."""
         return list(self._fitted.legend.names) or None
 
     @property
     def options(self) -> Options:
-        """The options as resolved."""
+        """All options that the model was fitted with, with the defaults filled in."""
         return self._fitted.options
 
     @public_call()
@@ -194,14 +330,59 @@ class Model:
         threads: int | None = None,
         progress: Progress | None = None,
     ) -> Segmentation:
-        """Label an image of the kind that the model was fitted to. The arguments are those of `segment`."""
+        """Label an image with the classes that the model has learned.
+
+        Parameters
+        ----------
+        image : array_like
+            With the same channels as the images that the model was fitted to.
+        mask, regions, channels_last, spacing, threads, progress
+            As for `segment`.
+
+        Returns
+        -------
+        Segmentation
+            It lists all of the model's labels, even those that no pixel has.
+
+        Warns
+        -----
+        UserWarning
+            If the model fits this image much worse than those that it was fitted to.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.fit(image, c=2).predict(image[:, ::-1]).labels[0].tolist()
+        [2, 2, 2, 2, 1, 1, 1, 1]
+        """
         picture = as_picture(image, mask, channels_last, spacing)
         with using_threads(threads):
             prediction = guarded_predict(self._fitted, picture, progress)
             return as_segmentation(self._fitted, prediction, picture, np.shape(image), regions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file that `load` and `saf segment --model` take. It replaces a model, but no other file."""
+        """Write the model to a file that `load` and `saf segment --model` can read.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write. An older model there is replaced, but any other file is an error.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     saf_cli.fit(image, c=2).save(f"{folder}/model.npz")
+        ...     saf_cli.load(f"{folder}/model.npz")
+        <saf_cli.Model of pixels with 2 labels>
+        """
         with public_call(Path(path)):
             store.save(self._fitted, Path(path))
 
@@ -209,7 +390,7 @@ class Model:
 def as_segmentation(
     model: contract.Model, prediction: contract.Prediction, picture: Picture, shape: tuple[int, ...], regions: bool
 ) -> Segmentation:
-    """`shape` is that of the caller's array."""
+    """The public form of a prediction. `shape` is that of the caller's array."""
     labels, rebuilt, dtype, ids = prediction.labels, prediction.reconstruction, picture.values.dtype, None
     prototypes = model.prototypes_as(dtype)
     if rebuilt is None:
@@ -239,6 +420,7 @@ def as_segmentation(
 
 
 def _geometry(picture: Picture, unit: str | None) -> Geometry:
+    """How pixels turn into lengths and areas, by the picture's spacing."""
     if unit and not picture.spacing:
         raise SafError("a unit needs a pixel's size; give `spacing` when you segment")
     if not picture.spacing:
@@ -248,4 +430,5 @@ def _geometry(picture: Picture, unit: str | None) -> Geometry:
 
 
 def _means(picture: Picture) -> list[str]:
+    """The headings of the columns that hold each channel's mean."""
     return tables.mean_headings(picture.channels, colour=picture.channels == 3)

@@ -39,10 +39,29 @@ _REACH_IN_WINDOWS = 8  # how far the supervised flow carries a label in practice
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dictionary(Model):
-    """Prototypical patches, and all that is needed to assign them to new images.
+    """The typical patches that `learn_patches` has found, with all that is needed to assign them to new images.
 
-    `shares` are the parts of the learned pixels that each patch took. When a patch is aligned, each squared pixel of
-    shift adds `shift_cost` to its squared distance. `bandwidth` is that of adaptive weights, and 0 for others.
+    Only `patches`, `shares`, `to_arrays` and `from_arrays` are public. `to_arrays` gives the content of a dictionary's
+    file, as `numpy.savez` takes it, and `from_arrays` turns that back into a dictionary.
+
+    Attributes
+    ----------
+    shares : ndarray
+        For each patch, the share of the pixels that took it during learning.
+    shift_cost : float
+        What each squared pixel of shift adds to a patch's squared distance, when the patch is aligned with the image.
+    bandwidth : float
+        With adaptive weights, the scale of the differences at which a neighbour counts less. Otherwise 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> dictionary = saf_cli.learn_patches(image, c=2, patch=3)
+    >>> saf_cli.Dictionary.from_arrays(dictionary.to_arrays()).shares.round(1).tolist()
+    [0.5, 0.5]
     """
 
     kind = "dictionary"
@@ -55,7 +74,7 @@ class Dictionary(Model):
 
     @property
     def patches(self) -> np.ndarray:
-        """ĉ × p × p × C in the source's units, darkest first; label k is `patches[k − 1]`."""
+        """Labels × p × p × channels, in the images' units and darkest first. Label k is `patches[k - 1]`."""
         return self.prototypes
 
     @staticmethod
