@@ -1,4 +1,4 @@
-"""Checking the arrays that callers of the Python API hand in, and converting them to the one layout."""
+"""Checks the arrays that callers of the Python API hand in, and converts them to Pictures."""
 
 from collections.abc import Iterable, Sequence
 
@@ -15,6 +15,7 @@ def as_picture(
     channels_last: bool | None = None,
     spacing: Sequence[float] | None = None,
 ) -> Picture:
+    """The image with its channels last, and with the pixels that are masked, NaN or infinite marked as excluded."""
     values = as_numbers(image, "image")
     if channels_last is None:
         if values.ndim == 3 and values.shape[-1] > 4:
@@ -56,6 +57,7 @@ def as_pictures(
 
 
 def as_palette(colours: ArrayLike, channels: int) -> np.ndarray:
+    """A row of floats for each colour."""
     palette = as_numbers(colours, "palette").astype(np.float64)
     palette = palette[:, None] if palette.ndim == 1 and channels == 1 else palette
     if palette.ndim != 2 or palette.shape[1] != channels or not len(palette) or not np.isfinite(palette).all():
@@ -71,6 +73,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def as_numbers(given: ArrayLike, name: str) -> np.ndarray:
+    """An array of real numbers in the machine's byte order. Errors call it by `name`."""
     try:
         array = np.asarray(given)
     except ValueError as error:

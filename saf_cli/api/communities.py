@@ -22,7 +22,7 @@ from saf_cli.options import Options
 GRAPH_OPTIONS = ("s", "c", "preset", "rho", "step", "seed", "max_steps")
 """The fields of `Options` that bear on a graph."""
 
-_BYTES_PER_NODE_AND_LABEL = 130  # the eigensolver's blocks
+_BYTES_PER_NODE_AND_LABEL = 130  # mostly the working arrays of the eigensolver
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""What the tuned kernels stand on: compilation and its cache, vector lanes, and threads."""
+"""Tools for kernels, the inner loops that Numba compiles to machine code: their cache, vectors and threads."""

@@ -1,4 +1,7 @@
-"""A cache of kernels that is safe for many processes and quick for one. It builds on Numba's internals."""
+"""Keeps compiled kernels on disk, so that later runs need not compile them again.
+
+Unlike Numba's own cache, on whose internals it builds, it loads quickly and lets several processes write at once.
+"""
 
 import contextlib
 import functools
@@ -18,13 +21,16 @@ def _announce_compilation() -> None:
 
 @functools.cache
 def _shared_source_digest() -> str:
-    """Numba watches only a kernel's own file, but the code of this package is inlined into it."""
+    """A hash of this folder's source.
+
+    This code is compiled into every kernel, but Numba only notices changes to the kernel's own file.
+    """
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 class KernelCache(FunctionCache):
-    """Numba's cache, with one index per signature.
+    """Numba's cache, with an index file for each signature, which is a combination of argument types.
 
     With a shared index, two processes that save different signatures at once can pair one's key with the other's code.
     """
@@ -38,6 +44,7 @@ class KernelCache(FunctionCache):
         self._select((), dispatcher.targetctx.codegen())
 
     def _select(self, signature: Any, codegen: Any) -> None:
+        """Switch to the index file for this signature and this kind of processor."""
         key = hashlib.sha256(f"{signature}{codegen.magic_tuple()}".encode()).hexdigest()[:12]
         stamp = (self._impl.locator.get_source_stamp(), _shared_source_digest())
         self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}.{key}", stamp)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numba
 
-# Kernels allocate nothing, so they need no reference counts.
+# `_nrt` is Numba's memory management. Kernels allocate nothing, and are faster without it.
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile an entry point that releases the GIL. It cannot allocate arrays."""
+    """Compile a function that Python calls. It cannot allocate arrays, and other threads may run while it does."""
     compiled = numba.njit(**_OPTIONS)(function)
     try:
         from saf_cli.compiled.cache import KernelCache

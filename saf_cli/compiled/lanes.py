@@ -1,7 +1,8 @@
-"""A vector of 16 floats as a Numba type, so that kernels state their SIMD instead of hoping for it.
+"""A Numba type for a vector of 16 floats, which the processor handles at once (SIMD). Each place in it is a lane.
 
-LLVM maps a vector to one AVX-512 register, two of AVX2 or four of NEON. Vectors add, subtract, multiply and divide with
-each other and with scalars. Nothing here checks bounds.
+Kernels that use it do not depend on the compiler to vectorise their loops. LLVM maps a vector to one AVX-512 register,
+two of AVX2 or four of NEON. Vectors add, subtract, multiply and divide with each other and with scalars. Nothing here
+checks bounds.
 """
 
 import math
@@ -191,7 +192,7 @@ def _smaller(builder: Any, left: Any, right: Any) -> Any:
 
 
 def _across_lanes(combine: Callable[[Any, Any, Any], Any]) -> Any:
-    """A butterfly that leaves the combination of all lanes in every lane."""
+    """An operation that combines all 16 lanes, pair by pair in four rounds, and leaves the result in every lane."""
 
     def instructions(builder: Any, vector: Any) -> Any:
         for distance in (8, 4, 2, 1):

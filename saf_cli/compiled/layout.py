@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-LANES = 16
+LANES = 16  # numbers in a vector, which the processor handles at once
 CHUNK = 2 * LANES  # pixels that a planar kernel takes at once
 UNROLL = 8  # rows or columns that a matrix kernel holds in registers at once
 _CACHE_LINE = 64
@@ -14,7 +14,7 @@ def round_up(count: int, multiple: int = LANES) -> int:
 
 
 def zeros(rows: int, columns: int, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Like np.zeros, whose large arrays start off a cache line, so that every vector would straddle two."""
+    """Like np.zeros, but the array starts at the start of a cache line, so that no vector lies across two lines."""
     size = rows * columns * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -memory.__array_interface__["data"][0] % _CACHE_LINE

@@ -1,4 +1,4 @@
-"""Lookups and sums by label. NumPy's own would first widen every index to 64 bits."""
+"""Table lookups and means by label. NumPy's own functions would first copy every index to 64 bits."""
 
 import numpy as np
 

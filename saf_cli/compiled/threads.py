@@ -37,11 +37,13 @@ def available_cores() -> int:
 
 @functools.cache
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """Keyed by process, since a forked child inherits a pool without its threads."""
+    """The worker threads. Each process has its own, since a forked child inherits a pool without its threads."""
     return ThreadPoolExecutor(workers, thread_name_prefix="saf")
 
 
 def _one_thread(blas: Any) -> contextlib.AbstractContextManager[None]:
+    """Limits a BLAS, which is NumPy's or SciPy's library for matrix products, to one thread."""
+
     def write(count: int) -> None:
         blas.set_num_threads(count)
         # threadpoolctl lets only the first thread that set a limit change it, but another may have to restore it.
@@ -53,7 +55,10 @@ def _one_thread(blas: Any) -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
-    """Use `count` threads, or all cores. BLAS gets one: its own threads would fight ours and reorder its sums."""
+    """Use `count` threads within the block, or all cores.
+
+    The library for matrix products (BLAS) gets one thread. More would compete with saf's and change how its sums round.
+    """
     if count is not None:
         require_integer("threads", count, 1, _MOST_THREADS)
     with contextlib.ExitStack() as stack:

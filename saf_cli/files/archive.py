@@ -1,4 +1,4 @@
-"""Named arrays in .npz files, free of pickle."""
+"""Named arrays in .npz files. Pickled objects are never written or read, since loading one can run code."""
 
 import math
 import zipfile

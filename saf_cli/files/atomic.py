@@ -1,4 +1,4 @@
-"""Writing so that a final name never holds a half-written file."""
+"""Atomic writing: a file is written under a hidden name and then renamed, so that no one sees it half-written."""
 
 import errno
 import os
@@ -50,7 +50,7 @@ def write_text(path: Path, text: str | Iterator[str]) -> None:
 
 
 def replace_if_changed(new: Path, final: Path) -> None:
-    """A file that would stay the same keeps its date, so that tools like make see no change."""
+    """Move `new` to `final`, unless both hold the same. `final` then keeps its date, and make sees no change."""
     with writing(final):
         if not (final.is_file() and final.read_bytes() == new.read_bytes()):
             new.replace(final)

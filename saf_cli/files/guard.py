@@ -11,7 +11,8 @@ _LIBRARIES += ("nibabel", "pydicom", "rasterio")
 
 
 def silence_libraries() -> AbstractContextManager[None]:
-    return silencing(*_LIBRARIES, module="|".join((*_LIBRARIES, r"saf_cli\.io\.")))  # some blame their caller
+    """Hides the warnings and the logs of the libraries that read and write files."""
+    return silencing(*_LIBRARIES, module="|".join((*_LIBRARIES, r"saf_cli\.io\.")))  # some warn in saf's name
 
 
 def damaged(detail: str) -> SafError:
@@ -26,7 +27,7 @@ def require_bytes(needed: int, size: int, deflation: int = 1) -> None:
 
 @contextmanager
 def decoding() -> Iterator[None]:
-    """Guards a call into a decoder, which may raise nearly any exception on bad bytes."""
+    """Turns any exception within the block into a SafError. Decoders raise nearly any kind on a damaged file."""
     try:
         with silence_libraries():
             yield
@@ -48,7 +49,7 @@ def _brief(error: Exception) -> str:
 
 @contextmanager
 def naming(subject: str) -> Iterator[None]:
-    """Prefixes errors with the file they concern, for files other than the input itself."""
+    """Puts `subject`, such as a mask's path, before the message of each SafError within the block."""
     try:
         yield
     except SafError as error:

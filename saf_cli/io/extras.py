@@ -12,7 +12,7 @@ class MissingExtraError(SafError):
 
 @contextmanager
 def needing(extra: str, purpose: str) -> Iterator[None]:
-    """Guards the import of a module that needs this extra."""
+    """Turns a failed import within the block into an error that says how to install this extra."""
     try:
         yield
     except ImportError as missing:

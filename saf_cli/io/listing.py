@@ -11,11 +11,12 @@ from saf_cli.io.write import made_by_saf
 
 
 def is_folder(path: Path) -> bool:
+    """Whether `path` is a folder of files. A Zarr store is a directory too, but counts as one image."""
     return path.is_dir() and not is_zarr(path)
 
 
 def is_input(path: Path) -> bool:
-    """Whether a scan takes `path`."""
+    """Whether the search of a folder takes `path`: it is an image, and no result of saf."""
     # Every result is called NAME.kind.suffix, which spares opening most files.
     return looks_like_image(path) and not ("." in path.stem and made_by_saf(path))
 
@@ -35,7 +36,7 @@ def files_of(path: Path) -> list[Path]:
 
 
 def files_of_all(paths: Iterable[Path]) -> list[Path]:
-    """Likewise for images, and for folders of slices."""
+    """All files that these images, or folders of slices, are read from."""
     images = (image for path in paths for image in (slices_in(path) if is_folder(path) else [path]))
     return [file for image in one_of_each_set(images) for file in files_of(image)]
 
@@ -54,7 +55,7 @@ def ome_set(path: Path) -> list[Path]:
 
 
 def one_of_each_set(paths: Iterable[Path]) -> Iterator[Path]:
-    """Of files that are one image, only the first."""
+    """`paths`, with only the first file of each image that is spread over several."""
     covered: set[Path] = set()
     for path in paths:
         if not covered or path.resolve() not in covered:

@@ -1,4 +1,4 @@
-"""The one reader: `open_image`, and for files that lie over an image `open_layers` and `open_mask`."""
+"""Opens files: `open_image` for images, and `open_layers` and `open_mask` for files that lie over an image."""
 
 import pkgutil
 from collections.abc import Sequence

@@ -39,7 +39,10 @@ def sidecar_files(path: Path) -> list[Path]:
 
 
 def apply_sidecars(source: Source, driver: str | None, resources: ExitStack) -> None:
-    """`driver` is None where GDAL has opened the image itself, and so has seen all but the mask."""
+    """Add to `source` what the files beside it say.
+
+    `driver` is GDAL's name for the format. It is None if GDAL has opened the image, and has read all but the mask.
+    """
     path = source.path
     for mask in _present(path, path.name, [".msk"]):
         with naming(f"its mask {mask.name}"), decoding():

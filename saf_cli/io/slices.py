@@ -22,7 +22,7 @@ Opener = Callable[[Path, ExitStack], Source]
 
 
 def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resources: ExitStack) -> Source:
-    """No file stays open, since there may be thousands."""
+    """Open the files as one volume. Each is opened again when it is read, since there may be thousands."""
     paths = list(one_of_each_set(paths))
     if not paths:
         raise SafError("the folder holds no images; check it")
@@ -61,6 +61,7 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
 
 
 def _header(path: Path, open_file: Opener, warnings: list[str]) -> Source:
+    """Open a slice, and keep only its description."""
     with naming(path.name), decoding(), ExitStack() as resources:
         source = open_file(path, resources)
         if len(source.frames) > 1 or len(source.frames[0].shape) > 2:
@@ -80,6 +81,7 @@ def _kind(frame: Frame) -> str:
 
 
 def _as_piece(frame: Frame) -> Frame:
+    """The slice as a chunk of its volume, which can be read without the other slices."""
     return frame if frame.piecewise else replace(frame, piecewise=True, chunks=frame.shape)
 
 
@@ -93,5 +95,6 @@ def _read_slice(path: Path, open_file: Opener, warnings: list[str], box: Box) ->
 
 
 def _is_among(text: str, warnings: list[str]) -> bool:
+    """Whether there is a warning of this kind already, which is one with the same remedy."""
     remedy = text.rpartition("; ")[2]
     return any(warning.endswith(remedy) for warning in warnings)

@@ -1,4 +1,4 @@
-"""The one writer: `raster_suffix`, `write_raster`, `write_png` and `made_by_saf`."""
+"""Writes results in a format that suits their input, and recognises the files that saf has written."""
 
 import gzip
 import json
@@ -24,7 +24,7 @@ OutputFormat = Literal["auto", "png", "tif"]
 
 
 def check_format(source: Source, chosen: OutputFormat) -> None:
-    """Refuses a --format that cannot hold the labels, and warns of one that loses their place."""
+    """Refuses a --format that cannot hold the labels. Warns if it would drop their position on a map or in a scan."""
     if chosen == "png" and not _is_one_image(source):
         raise SafError("PNG cannot hold a volume or several frames; give --format tif, or leave --format out")
     has_place = source.geo_tags or (source.frames[0].calibration.affine and source.container != "other")

@@ -56,7 +56,10 @@ class Mask(Layer):
 
 
 def without_ringing(frame: Frame) -> Frame:
-    """A lossy file's frame, with zeros where it is below half of the lowest level that was drawn."""
+    """A mask from a lossy file such as a JPEG, without the faint ripples that compression leaves around edges.
+
+    Values below half of the lowest level that was drawn become zero.
+    """
 
     @functools.cache
     def threshold() -> float:
@@ -74,6 +77,7 @@ def without_ringing(frame: Frame) -> Frame:
 
 
 def _flat_levels(plane: np.ndarray, tolerance: float) -> np.ndarray:
+    """The mean of each of JPEG's blocks that is nearly uniform."""
     rows, columns = (length // _BLOCK for length in plane.shape)
     blocks = plane[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK).astype(float)
     return blocks.mean(axis=(1, 3))[np.ptp(blocks, axis=(1, 3)) <= tolerance]
@@ -119,7 +123,10 @@ def _on_grid(layer: Frame, image: Frame) -> Frame | None:
 
 
 def _one_each(layers: list[Frame], source: Source) -> list[Frame]:
-    """Such files rarely say whether their pages are depth or time."""
+    """One layer for each frame of `source`.
+
+    A mask's file rarely says whether its pages are slices or times, so they are taken as whichever fits the image.
+    """
     count, is_volume = len(source.frames), len(source.frames[0].shape) == 3
     shapes = {layer.shape for layer in layers}
     if len(layers) == 1 and len(layers[0].shape) == 3 and not is_volume and (count > 1 or source.picked_frame):

@@ -16,7 +16,7 @@ _DECIMALS = 10  # of a degree: a hundredth of a millimetre
 
 
 def to_wgs84(source: Source) -> Callable[[np.ndarray], np.ndarray] | None:
-    """From rows of (x, y) at the pixels' corners; None for an image that has no place on the globe."""
+    """A function from (x, y) at pixel corners to longitude and latitude; None for an image that is on no map."""
     frame = source.frames[0]
     if not source.geo_tags:
         return None

@@ -17,7 +17,11 @@ BOM = "\ufeff"
 
 
 def text_cell(text: str) -> str:
-    """A would-be formula gets a leading apostrophe, which marks it as text. Other programs also split at ; and tabs."""
+    """`text` as a cell of a CSV file.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. Text with a semicolon or a tab is quoted
+    too, since some programs split cells at those.
+    """
     text = "'" + text if _FORMULA.match(text) else text
     return '"' + text.replace('"', '""') + '"' if re.search(r'[\r\n\t;,"]', text) else text
 

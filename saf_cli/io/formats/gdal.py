@@ -37,7 +37,7 @@ _CACHE_MEGABYTES = 64  # by default GDAL takes a twentieth of the machine's memo
 
 
 def _name(path: Path) -> str:
-    """Absolute, so that it cannot pass for an address."""
+    """The path for GDAL. It is absolute, so that GDAL cannot take it for a URL."""
     name = str(path.absolute())
     if name != name.encode(errors="replace").decode():
         raise SafError("GDAL cannot open a path that is not UTF-8; rename it")
@@ -51,7 +51,10 @@ def _opened(path: Path, driver: str) -> Iterator[Any]:
 
 
 def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    """`path` is the header or the pixels. GDAL would read the missing end of a short file as zeros."""
+    """Open an ENVI image by its header or its pixels.
+
+    GDAL reads only the header, since it would take the missing end of a short file for zeros.
+    """
     data = data_file(path)
     if not (header_path := header_file(data)):
         raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")

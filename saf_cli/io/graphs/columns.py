@@ -51,7 +51,10 @@ def find_columns(table: Table, header: bool | None, weight: str | None) -> Colum
 
 
 def _refuse_relations(sample: list[Row]) -> None:
-    """The second column holds no nodes if the third has those of the first, or many words beside its single one."""
+    """Refuses rows that are a node, a relation and a node, as in SIF.
+
+    The signs are that the third column repeats names of the first, or that it varies while the second has one word.
+    """
     sources, middles, thirds = ({cells[i] for _, cells in sample if len(cells) > 2} for i in range(3))
     words = {cell for cell in thirds if cell and not NUMBER.fullmatch(cell) and not cell.startswith("{")}
     if not sources & middles and (len(sources & words) > 1 or len(middles) == 1 < len(words)):
@@ -62,6 +65,7 @@ def _refuse_relations(sample: list[Row]) -> None:
 
 
 def named_ends(cells: list[str]) -> tuple[int, int] | None:
+    """The columns of the source and the target, if both have familiar headings."""
     source, target = (
         next((i for i, cell in enumerate(cells) if names.fullmatch(plain(cell))), None) for names in (_SOURCE, _TARGET)
     )

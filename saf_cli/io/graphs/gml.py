@@ -1,4 +1,4 @@
-"""GML. networkx's reader refuses repeated edges and UTF-8, turns names into numbers, and keeps no line numbers."""
+"""Reads GML. networkx's reader refuses repeated edges and UTF-8, makes numbers of names, and gives no line numbers."""
 
 import html
 import re

@@ -61,7 +61,10 @@ def guess_axes(shape: tuple[int, ...]) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """Maps a box of a frame to a key into the stored array, and the stored block to channel-last order."""
+    """How a file stores its array: a letter and a length for each axis.
+
+    T counts frames, Z, Y and X are spatial, and C holds channels. T and C may each occur more than once.
+    """
 
     axes: str
     shape: tuple[int, ...]
@@ -78,6 +81,7 @@ class Layout:
         return tuple(lengths[self.axes.index(axis)] for axis in self.spatial_axes)
 
     def key(self, frame: int, box: Box) -> Box:
+        """The slices of the stored array that hold this box of this frame."""
         key = [slice(0, length) for length in self.shape]
         for axis, part in zip(self.spatial_axes, box, strict=True):
             key[self.axes.index(axis)] = part
@@ -88,6 +92,7 @@ class Layout:
         return tuple(key)
 
     def arrange(self, block: np.ndarray, box: Box) -> np.ndarray:
+        """The stored values of a box, with their axes in the order of a frame: spatial axes, then channels."""
         order = sorted(range(len(self.axes)), key=lambda position: "TZYXC".index(self.axes[position]))
         return block.transpose(order).reshape(*box_shape(box), self.length("C"))
 

@@ -1,4 +1,4 @@
-"""From stored samples to the values that a viewer shows, and to the pixels that count."""
+"""Turns the numbers that a file stores (samples) into the values that a viewer shows, and finds the valid pixels."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -47,6 +47,7 @@ class Encoding:
         return cls(model, len(mode) - 1 if mode[-1] in "Aa" else None, mode.endswith("a"), profile=profile)
 
     def under(self, view: View) -> "Encoding":
+        """The encoding that applies when the file is read with this `view`."""
         if view == "stored":
             model = "plain" if self.model in ("inverted", "palette") else self.model
             # A peak of 255 keeps values of fewer bits from being spread.
@@ -158,6 +159,7 @@ def is_measured(alpha: np.ndarray) -> bool:
 
 
 def dropped_band_warning(samples: int) -> str:
+    """For a file whose alpha channel looks like data."""
     kept = ",".join(map(str, range(1, samples + 1)))
     return f"its alpha varies like a measured band, and is left out; if it is one, keep it with --channels {kept}"
 

@@ -153,7 +153,7 @@ def reordered(frame: Frame, order: tuple[int, ...], reversed_axes: tuple[int, ..
 
 
 def restricted(frame: Frame, keep: Callable[[Box, np.ndarray], np.ndarray]) -> Frame:
-    """`frame` with only those pixels valid that `keep` gives for a box and its values."""
+    """`frame` with more pixels excluded. `keep` takes a box and its values, and says which pixels stay valid."""
 
     def decode(box: Box) -> Picture:
         picture = frame.decode(box)
@@ -163,7 +163,7 @@ def restricted(frame: Frame, keep: Callable[[Box, np.ndarray], np.ndarray]) -> F
 
 
 def masked(frame: Frame, mask: Frame) -> Frame:
-    """Under a 2-D mask of GDAL's, which may have a band for each of the image's."""
+    """`frame` without the pixels at which a 2-D mask of GDAL's is zero in any band."""
     return restricted(frame, lambda box, _: mask.decode(box[-2:]).values.min(axis=-1) > 0)
 
 
@@ -192,7 +192,7 @@ def slice_of(volume: Frame, z: int) -> Frame:
 
 
 def apply_axes(frames: list[Frame], axes: str | None) -> list[Frame]:
-    """--axes for formats that fix Y, X and C, and leave open only whether their frames are time or depth."""
+    """Apply --axes to a format that fixes Y, X and C. It can only say whether the frames are times or slices."""
     spatial = (axes or "YX").removesuffix("C")
     if spatial in ("YX", "TYX"):
         return frames

@@ -1,4 +1,4 @@
-"""ICC profiles, through Little CMS."""
+"""Converts colours to sRGB by the ICC profile that a file holds, through Little CMS."""
 
 import io
 from functools import lru_cache

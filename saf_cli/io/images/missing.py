@@ -1,4 +1,4 @@
-"""Values that stand for no measurement, and bands that hold nothing else."""
+"""Missing data: values that stand for no measurement (nodata), and dead bands, which hold only such values."""
 
 import itertools
 import math
@@ -46,8 +46,11 @@ def is_missing(values: np.ndarray, nodata: float | None) -> np.ndarray:
 
 
 def probes(shape: Sequence[int], channels: int, patience: int = 1) -> list[Box]:
-    """Boxes that cover a small array and sample a large one, in an order that spreads. Only the last two axes of a
-    box are longer than 1."""
+    """Boxes in which to inspect an array: they cover a small one, and are a sample of a large one.
+
+    Successive boxes lie far apart. Only the last two axes of a box are longer than 1. `patience` multiplies the size
+    of the sample.
+    """
     side = max(min(_PROBE_SIDE, math.isqrt(_PROBE_VALUES // channels)), 1)
     size = [*[1] * (len(shape) - 2), *(min(side, length) for length in shape[-2:])]
     grid = [-(-length // step) for length, step in zip(shape, size, strict=True)]

@@ -1,4 +1,4 @@
-"""What the format writers are handed: frames that yield their stored samples box by box."""
+"""A result on its way into a file. The writer of each format asks it for the values to store, box by box."""
 
 import itertools
 from collections.abc import Sequence
@@ -63,6 +63,7 @@ class Raster:
 
     @property
     def holds_ids(self) -> bool:
+        """Whether the frames hold labels or other ids, which have no channel axis, and not pixel values."""
         return len(self.frames[0].shape) == len(self.axes)
 
     @property

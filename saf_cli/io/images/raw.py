@@ -1,4 +1,7 @@
-"""Parts of uncompressed arrays, by plain reads: the touched pages of a memory map would count as resident."""
+"""Reads parts of an uncompressed array from a file.
+
+It uses no memory map, because every page of one that was touched would count as memory in use.
+"""
 
 import math
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from saf_cli.picture import Box
 
 
 class ScratchArray:
-    """Read and written by boxes over its first axes. It is not memory-mapped, since touched pages count as resident."""
+    """An array in a file, read and written by boxes over its first axes. Like RawArray, it uses no memory map."""
 
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape, self.dtype = shape, dtype

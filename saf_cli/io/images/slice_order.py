@@ -10,7 +10,7 @@ from saf_cli.errors import SafError
 
 
 def require_alike(paths: Sequence[Path], traits: Sequence[Hashable], verb: str) -> None:
-    """Names the first file whose trait is not the commonest."""
+    """Refuses files that differ in a trait, such as their size, and names the first that differs from most others."""
     ((usual, _),) = Counter(traits).most_common(1)
     for path, trait in zip(paths, traits, strict=True):
         if trait != usual:
@@ -33,7 +33,10 @@ def in_numeric_order(paths: Sequence[Path]) -> list[Path]:
 
 
 def evenly_spaced(paths: Sequence[Path], places: Sequence[float], noun: str, tolerance: float = 0) -> list[int]:
-    """The order of the slices. Refuses doubles and gaps; `tolerance` is a share of the step."""
+    """The indices that sort the slices by their `places`. Refuses two slices in one place, and a missing slice.
+
+    A gap may exceed the smallest one by the share `tolerance`. Errors call a place by the `noun`.
+    """
     order = sorted(range(len(paths)), key=places.__getitem__)
     pairs = [(places[b] - places[a], paths[a].name, paths[b].name) for a, b in itertools.pairwise(order)]
     step, first, second = min(pairs)

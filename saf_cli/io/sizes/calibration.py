@@ -31,7 +31,8 @@ class Calibration:
     """A voxel's size and the first voxel's position, by axis letter, as far as the file states them.
 
     `affine` is 3 × 4, and takes the indices (x, y, z, 1) of a voxel's centre to a map or a scanner, in `affine_unit`.
-    Sizes from a map, from resolution tags or from a maker's tags are only reported; others also `shape_windows`.
+    `shape_windows` says whether the sizes also set the proportions of the window in which labels are smoothed. Those
+    from a map, from resolution tags or from a maker's tags do not: they are only reported.
     """
 
     sizes: dict[str, float] = field(default_factory=dict)
@@ -55,7 +56,7 @@ class Calibration:
         )
 
     def with_pixel_size(self, given: PixelSize, axes: str) -> "Calibration":
-        """The affine stays: it is for the caller to say whether that follows."""
+        """With the given sizes in place of the file's. `with_rescaled_affine` then makes the affine agree with them."""
         if len(given.sizes) not in (1, len(axes)):
             raise SafError(
                 f"--pixel-size gives {len(given.sizes)} sizes, but it has the axes {','.join(axes)}; "
@@ -94,6 +95,7 @@ def calibration_from_affine(affine: np.ndarray, unit: str | None, axes: str = "X
 
 
 def positive(text: Any) -> float | None:
+    """The magnitude of a number in a file's header; None if it is zero, not finite or no number."""
     try:
         size = abs(float(text))
     except (TypeError, ValueError):

@@ -49,7 +49,7 @@ class Plane:
 
 
 def read_planes(path: Path, *, indices: bool = False) -> list[Plane]:
-    """Empty for a report, a plan or the like. With `indices`, a palette does not apply."""
+    """The headers of a file's planes; none for a report, a plan or the like. With `indices`, no palette applies."""
     dataset = _read(path)
     if not any(keyword in dataset for keyword in _PIXEL_KEYWORDS):
         if "Rows" in dataset or "Image Storage" in uid.UID(dataset.get("SOPClassUID", "")).name:
@@ -124,7 +124,7 @@ def rescaled_type(planes: list[Plane]) -> np.dtype:
 
 
 def decode_plane(plane: Plane, dtype: np.dtype) -> Picture:
-    """Padding, as outside a CT's circle, is not valid."""
+    """The plane's pixels. Padding, such as the corners outside a CT's circle, is excluded."""
     dataset = _read(plane.path)
     stored = _stored_values(plane, dataset)
     if plane.colour:

@@ -34,7 +34,7 @@ def check_complete(file: Any) -> None:
 
 
 def refuse_raw_photo(file: Any) -> None:
-    """Its first page is usually a thumbnail, and the sensor's data lies below that."""
+    """Refuses a camera's raw file. Its first page is usually a thumbnail, with the sensor's data in a sub-page."""
     first = file.pages.first
     below = [page.aspage().photometric for page in first.pages or ()]
     is_sensor_data = any(kind in _SENSOR_DATA for kind in below) or (first.is_dng and first.photometric in _SENSOR_DATA)

@@ -107,7 +107,7 @@ def _has_colour_palette(page: Any) -> bool:
 
 
 def _is_in_one_piece(page: Any) -> bool:
-    """Sparse files leave out strips, and tifffile may still call them contiguous."""
+    """Whether the pixels lie in one run of bytes. tifffile may say so even of a sparse file, which omits strips."""
     return page.is_final and all(page.databytecounts)
 
 

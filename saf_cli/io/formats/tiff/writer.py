@@ -116,7 +116,7 @@ def _segments(planes: Iterator[Plane], shape: tuple[int, ...], pixel_bytes: int,
 
 
 def _write_mask(writer: tifffile.TiffWriter, raster: Raster) -> None:
-    """GDAL's internal mask."""
+    """Adds the page in which GDAL looks for the mask of valid pixels."""
     assert raster.valid is not None
     valid, shape = raster.valid[0], raster.shapes[0]
     planes: list[Plane] = [lambda area: np.asarray(valid[area])[..., None] != 0]
@@ -162,7 +162,7 @@ def _as_xml_text(text: str) -> str:
 
 
 def _resolution(raster: Raster, frame: Frame, in_centimetres: bool) -> dict[str, Any]:
-    """ImageJ takes a pixel's size from these tags."""
+    """The resolution tags, from which ImageJ takes a pixel's size."""
     calibration, source, own = frame.calibration, raster.source, raster.source.resolution
     sizes = [calibration.sizes.get(axis, 0) for axis in "XY"]
     if all(sizes) and calibration.shape_windows and not in_centimetres:

@@ -35,7 +35,10 @@ def referenced(node: Any) -> list[str]:
 
 
 def declared_nodata(array: Any, in_dataset: bool) -> float | None:
-    """Zarr's own fill value only says what unwritten chunks hold, except where xarray keeps `_FillValue` in it."""
+    """The value that marks missing data, if the array declares one.
+
+    Zarr's own fill value only says what unwritten chunks hold, except where xarray keeps `_FillValue` in it.
+    """
     values = [array.attrs.get(key) for key in ("nodata", "_FillValue", "missing_value")]
     if in_dataset and array.metadata.zarr_format == 2:
         values.append(array.metadata.fill_value)
@@ -81,7 +84,7 @@ class Dataset:
         return tuple(map(str, names[:])) if names is not None and np.dtype(names.dtype).kind in "OUT" else ()
 
     def calibration(self, layout: Layout) -> Calibration:
-        """From coordinates that are evenly spaced."""
+        """The pixel's size and position, if the coordinates are evenly spaced."""
         affine, units = np.eye(3, 4), []
         for column, letter in enumerate(layout.spatial_axes[::-1]):
             coordinate = self.coordinates.get(self.dimensions[layout.axes.index(letter)])
@@ -120,7 +123,7 @@ class Dataset:
         return {**mapping, **({"coordinates": further} if further else {})}
 
     def value_attributes(self, nodata: float | None) -> dict[str, Any]:
-        """For an array of the image's own values."""
+        """The attributes that say what the values mean, for an output in the image's own units."""
         attributes = {key: value for key, value in self.array.attrs.items() if key in _MEANINGS}
         if nodata is not None and self.array.metadata.zarr_format == 3:
             as_text = base64.b64encode(np.array(nodata, "<f8").tobytes()).decode()

@@ -85,7 +85,7 @@ class Multiscale:
         return parse_time_step(self.levels[0].scale[place], self.axes[place].get("unit")) if place >= 0 else None
 
     def level_shapes(self, layout: Layout) -> list[tuple[int, ...]]:
-        """Of an output: the image's along the spatial axes."""
+        """The shape of each level of an output. Along the spatial axes it is that of the image's level."""
         return [
             tuple(
                 own if axis in "ZYX" else n for axis, own, n in zip(layout.axes, level.shape, layout.shape, strict=True)

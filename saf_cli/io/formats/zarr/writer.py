@@ -43,7 +43,7 @@ def _with_all_axes(raster: Raster, stored: Layout) -> Layout:
 
 
 def _save_multiscale(store: Any, raster: Raster, multiscale: Multiscale, layout: Layout, zarr_format: Any) -> None:
-    """With the image's axes and levels, as labels need to be valid in its labels/ folder."""
+    """Write OME-Zarr with the image's axes and levels. Labels need those to be valid in the image's labels/ folder."""
     attributes = {"software": SOFTWARE, **_ome_attributes(multiscale, raster, layout, zarr_format)}
     group = zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
     names, finer = [axis["name"] for axis in multiscale.axes], None
@@ -96,7 +96,7 @@ def _channel_defaults(raster: Raster) -> dict[str, Any]:
 
 
 def _nearest(finer: Any, shape: tuple[int, ...], key: Box) -> np.ndarray:
-    """A part of a coarser level. Averaging would invent labels."""
+    """A part of a coarser level, from the nearest pixels of the finer one. Averaging would invent labels."""
     spans = zip(key, finer.shape, shape, strict=True)
     indices = [(2 * np.arange(part.start, part.stop) + 1) * fine // (2 * coarse) for part, fine, coarse in spans]
     block = finer[tuple(slice(int(own[0]), int(own[-1]) + 1) for own in indices)]
