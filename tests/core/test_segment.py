@@ -160,10 +160,10 @@ def test_every_public_name_resolves():
 @pytest.mark.parametrize(
     ("image", "options", "message"),
     [
-        (Q, {"neigh": 4}, "--neigh must be an odd number"),
-        (Q, {"s": 1.5}, "--s must be a number from 0 to 1, not 1.5"),
-        (Q, {"s": float("nan")}, "--s must be"),
-        (Q, {"c": 0}, "--c must be"),
+        (Q, {"neigh": 4}, "^neigh must be an odd number"),
+        (Q, {"s": 1.5}, "^s must be a number from 0 to 1, not 1.5"),
+        (Q, {"s": float("nan")}, "^s must be"),
+        (Q, {"c": 0}, "^c must be"),
         (Q, {"colours": 3}, "no option 'colours'"),
         (Q, {"mask": np.ones((3, 3))}, r"\(40, 60\), not \(3, 3\)"),
         (Q, {"mask": np.zeros((40, 60))}, "no pixel is valid"),

@@ -123,11 +123,11 @@ def test_the_steps_do_the_work():
         (TRUTH, {"space": "chroma"}, "only one"),
         (TRUTH, {"space": "lab"}, "one of auto, raw, log, chroma"),
         (TRUTH, {"space": "log", "features": "texture"}, "leave it out"),
-        (TRUTH, {"flatten": "on", "features": "patches"}, "leave out --flatten"),
+        (TRUTH, {"flatten": "on", "features": "patches"}, "leave out flatten"),
         (COLOURS[QUADRANTS], {"channels": [4]}, "from 1 to 3"),
         (COLOURS[QUADRANTS], {"channels": [0]}, "at least 1"),
         (COLOURS[QUADRANTS], {"channels": "1,,2"}, "such as 1,2,4"),
-        (COLOURS[QUADRANTS], {"channels": [1], "palette": COLOURS}, "leave out --space and --channels"),
+        (COLOURS[QUADRANTS], {"channels": [1], "palette": COLOURS}, "leave out space and channels"),
     ],
 )
 def test_a_wrong_override_is_named(image, options, message):

@@ -202,7 +202,7 @@ def test_a_separate_affinity_is_smoothed_along_the_graph(preset):
         ([[0, np.nan], [1, 0]], {}, "finite"),
         (np.eye(3), {}, "joins no two nodes"),
         (cliques(3), {"affinity": cliques(4)}, "shape"),
-        (cliques(3), {"s": 2}, "--s"),
+        (cliques(3), {"s": 2}, "^s must"),
         (cliques(3) * 1e30, {"preset": "paper"}, "too large"),
     ],
 )

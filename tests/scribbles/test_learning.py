@@ -127,7 +127,7 @@ def test_confidence_is_low_where_the_image_is_ambiguous(options):
         (lambda strokes: strokes - 1.0, {}, "whole numbers"),
         (lambda strokes: strokes, {"c": 4}, "contradicts"),
         (lambda strokes: strokes, {"names": ["a"]}, "1 name"),
-        (lambda strokes: strokes, {"preset": "paper"}, "leave out --preset"),
+        (lambda strokes: strokes, {"preset": "paper"}, "leave out preset='paper'"),
         (lambda strokes: strokes, {"palette": [0, 9]}, "leave one of them out"),
     ],
 )
