@@ -1,4 +1,4 @@
-"""Fit a model to some arrays, label others with it, and keep it in a file."""
+"""Segment an array, or fit a model to some arrays so that it can label others."""
 
 import os
 from collections.abc import Sequence
@@ -8,61 +8,92 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api.arrays import as_picture, as_pictures, read_only
+from saf_cli.api.arrays import as_picture, as_pictures
+from saf_cli.api.boundary import public_call
 from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
-from saf_cli.api.segmentation import Segmentation, as_segmentation
+from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
-from saf_cli.models import contract, store
-from saf_cli.options import OptionKeywords, Options
+from saf_cli.models import store
+from saf_cli.options import OptionKeywords
 
 
-class Model:
-    """The result of `fit` and `load`. A label means the same in every image that it predicts."""
+@public_call()
+def segment(
+    image: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    palette: ArrayLike | None = None,
+    scribbles: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    regions: bool = False,
+    channels_last: bool | None = None,
+    spacing: Sequence[float] | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[OptionKeywords],
+) -> Segmentation:
+    """Divide an image or a volume into classes of similar pixels.
 
-    def __init__(self, fitted: contract.Model) -> None:
-        self._fitted = fitted
+    Parameters
+    ----------
+    image : array_like
+        Y × X, Y × X × C, Z × Y × X or Z × Y × X × C, of any real type. Pixels that are NaN or infinite are excluded.
+    mask : array_like, optional
+        In the image's spatial shape. Pixels at which it is zero are excluded.
+    palette : array_like, optional
+        Colours to assign instead of learning them: a row for each, in the image's units.
+    scribbles : array_like, optional
+        Strokes that mark examples of each class. Give ids in the image's spatial shape, with 0 where nothing is drawn;
+        or an RGBA layer; or a painted copy of the image.
+    names : sequence of str, optional
+        A name for each label, in the order of their ids.
+    regions : bool, default False
+        Also find the connected regions.
+    channels_last : bool, optional
+        Whether the last axis holds channels. It matters only for three axes. A last axis of up to 4 is taken for
+        channels; for a longer one, say True for bands or False for a volume.
+    spacing : sequence of float, optional
+        A pixel's size along each spatial axis.
+    threads : int, optional
+        The number of threads; by default, one for each core. The result does not depend on it.
+    progress : callable, optional
+        Is called with the share of the work that is done, from 0 to 1.
+    **options
+        The flags of `saf segment` that decide the labels. The commonest are `c`, the most labels to find, and `neigh`,
+        the width of the window within which labels are smoothed. The others are s, preset, sigma, rho, step, weights,
+        kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
 
-    def __repr__(self) -> str:
-        return f"<saf_cli.Model of {self.options.features} with {len(self.prototypes)} labels>"
+    Returns
+    -------
+    Segmentation
+        The labels, and what can be measured from them.
 
-    @property
-    def prototypes(self) -> np.ndarray:
-        """A row, or a patch, for each label: darkest first, and in the units of the first image that was fitted to."""
-        return read_only(self._fitted.prototypes)
+    Raises
+    ------
+    SafError
+        If an input or an option cannot be used.
 
-    @property
-    def names(self) -> list[str] | None:
-        """The labels' names, in the order of `prototypes`."""
-        return list(self._fitted.legend.names) or None
-
-    @property
-    def options(self) -> Options:
-        """The options as resolved."""
-        return self._fitted.options
-
-    def predict(
-        self,
-        image: ArrayLike,
-        *,
-        mask: ArrayLike | None = None,
-        regions: bool = False,
-        channels_last: bool | None = None,
-        spacing: Sequence[float] | None = None,
-        threads: int | None = None,
-        progress: Progress | None = None,
-    ) -> Segmentation:
-        """Label an image of the kind that the model was fitted to. The arguments are those of `segment`."""
-        picture = as_picture(image, mask, channels_last, spacing)
-        with using_threads(threads):
-            prediction = guarded_predict(self._fitted, picture, progress)
-            return as_segmentation(self._fitted, prediction, picture, np.shape(image), regions)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file that `load` and `saf segment --model` take. It replaces a model, but no other file."""
-        store.save(self._fitted, Path(path))
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> saf_cli.segment(image, c=2).labels[0].tolist()
+    [1, 1, 1, 1, 2, 2, 2, 2]
+    """
+    with using_threads(threads):
+        plain = as_picture(image, mask, channels_last, spacing)
+        (picture,), resolved, legend = prepare(
+            [plain], options, palette, None if scribbles is None else [scribbles], names
+        )
+        model, found = guarded_fit([picture], resolved, palette, progress, legend)
+        prediction = found[0] if found else guarded_predict(model, picture, None)
+        return as_segmentation(model, prediction, picture, np.shape(image), regions)
 
 
+@public_call()
 def fit(
     images: Sequence[ArrayLike] | np.ndarray,
     *,
@@ -78,10 +109,29 @@ def fit(
 ) -> Model:
     """Learn one set of labels from all the images together.
 
-    images: a list of arrays of one kind and any sizes, or a single array. `masks` has an entry for each.
-    scribbles: an entry for each image, None for one without strokes; or a single array for a single image.
+    Parameters
+    ----------
+    images : sequence of array_like, or ndarray
+        Images of one kind and of any sizes, or a single image.
+    masks, scribbles : sequence, optional
+        An entry for each image, as for `segment`, or None for an image that has none. The scribbles of a single image
+        may also be a single array.
+    palette, names, channels_last, spacing, threads, progress, **options
+        As for `segment`.
 
-    The other arguments and their defaults are those of `segment`.
+    Returns
+    -------
+    Model
+        Labels these images and others of their kind.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> saf_cli.fit([image, image.T], c=2).prototypes.round().tolist()
+    [[40.0], [200.0]]
     """
     with using_threads(threads):
         drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
@@ -92,5 +142,29 @@ def fit(
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a file from `Model.save`, `saf segment --save-model` or `saf patches learn`."""
-    return Model(store.load(Path(path)))
+    """Read a model from a file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file from `Model.save`, `saf segment --save-model` or `saf patches learn`.
+
+    Returns
+    -------
+    Model
+        Gives the same labels as the model that was saved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     saf_cli.fit(image, c=2).save(f"{folder}/model.npz")
+    ...     saf_cli.load(f"{folder}/model.npz")
+    <saf_cli.Model of pixels with 2 labels>
+    """
+    with public_call(Path(path)):
+        return Model(store.load(Path(path)))

@@ -1,43 +1,102 @@
-"""Segment an array."""
+"""What `segment`, `fit` and `load` return: a Segmentation and a Model, each of which can give the other."""
 
 import functools
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Unpack
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api import measurements
 from saf_cli.api.arrays import as_picture, read_only
-from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
+from saf_cli.api.boundary import public_call
+from saf_cli.api.guarded import guarded_predict
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
-from saf_cli.measure.tables import Table, label_table
-from saf_cli.models.contract import Model, Prediction
+from saf_cli.measure import tables
+from saf_cli.measure.geometry import Geometry
+from saf_cli.models import contract, store
 from saf_cli.models.prototypes import colour_table
-from saf_cli.options import OptionKeywords, Options
+from saf_cli.options import Options, require_integer
 from saf_cli.picture import Picture
+from saf_cli.render.colours import Display, display_steps
 from saf_cli.render.key import Key
 
-if TYPE_CHECKING:
-    from saf_cli.api.fit_predict import Model as PublicModel
+
+@dataclass(frozen=True)
+class Objects:
+    """The objects that `Segmentation.objects` has found: the connected parts of each label.
+
+    Attributes
+    ----------
+    ids : ndarray
+        Each pixel's object, counted from 1. It is 0 at excluded pixels and in dropped objects.
+    table : dict of ndarray
+        A row for each object, with the columns of `NAME.objects.csv` except for the input's name.
+    dropped : int
+        The number of objects that were smaller than `min_size`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> objects = saf_cli.segment(image, c=2).objects()
+    >>> objects.ids[0].tolist(), objects.dropped
+    ([1, 1, 1, 1, 2, 2, 2, 2], 0)
+    """
+
+    ids: np.ndarray
+    table: tables.Table
+    dropped: int
 
 
 @dataclass(frozen=True)
 class Segmentation:
-    """The result of `segment` and `Model.predict`. Its arrays are read-only.
+    """The result of `segment` and of `Model.predict`. Its arrays are read-only.
 
-    `labels` run from 1 to `clusters`, darkest prototype first, and are 0 at excluded pixels. `prototypes` has a row,
-    or a patch, for each label, in the image's units. `reconstruction` has the image's shape and type. `regions` is
-    None unless it was asked for. `stop` is "converged", or "max_steps" if the step limit ended the flow. `trace`
-    is that of fitting, and None for a loaded model. `fit` is the share of the variance that the prototypes explain.
-    `choice` says what the preset auto has chosen, and `trust` how much each cue counts under scribbles.
+    `ids`, `names`, `colours`, `sizes` and `prototypes` all list the labels in the same order.
 
-    Scribbles keep their own ids. `ids`, `names`, `colours`, `sizes` and `prototypes` list the labels in one order.
+    Attributes
+    ----------
+    labels : ndarray
+        Each pixel's label, from 1 for the darkest class to `clusters`, and 0 at excluded pixels. Classes from scribbles
+        keep the ids that they were drawn with.
+    prototypes : ndarray
+        The typical colour or patch of each label, in the image's units.
+    reconstruction : ndarray
+        The image redrawn from the prototypes, in its own shape and type.
+    regions : ndarray or None
+        An id for each connected region, if they were asked for.
+    steps : int
+        The number of steps that the flow took.
+    stop : str
+        Why the flow ended: "converged", or "max_steps" if it reached the step limit.
+    options : Options
+        All options of the run, with the defaults filled in.
+    trace : Trace or None
+        How the labels' shares and their uncertainty changed at each step of fitting. None for a loaded model.
+    fit : float or None
+        The share of the image's variance that the prototypes explain.
+    choice : dict or None
+        What the preset auto has chosen for this image.
+    trust : dict or None
+        With scribbles, how much each cue, such as colour or texture, counts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> result = saf_cli.segment(image, c=2, names=["pore", "grain"])
+    >>> result.ids, result.names, result.sizes.tolist()
+    ([1, 2], ['pore', 'grain'], [32, 32])
     """
 
     labels: np.ndarray
@@ -53,11 +112,12 @@ class Segmentation:
     trust: dict[str, float] | None = None
     method: str | None = None
     # What the results that are computed on first use need.
-    _model: Model | None = field(default=None, repr=False, compare=False)
+    _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
 
     @property
     def clusters(self) -> int:
+        """The number of labels."""
         return len(self.prototypes)
 
     @property
@@ -67,52 +127,147 @@ class Segmentation:
 
     @property
     def ids(self) -> list[int]:
+        """The value that each label has in `labels`."""
         return self._legend.all_ids(self.clusters)
 
     @property
     def names(self) -> list[str] | None:
+        """The name of each label, or None if they have no names."""
         return list(self._legend.names) or None
 
     @property
     def colours(self) -> np.ndarray:
-        """Rows of 8-bit RGB."""
+        """The colour in which pictures show each label, as rows of 8-bit RGB."""
         return self._legend.all_colours(self.clusters)
 
     @functools.cached_property
+    @public_call()
     def confidence(self) -> np.ndarray:
-        """From 0 to 1, in the shape of `labels`. Where it is low, a stroke helps most. Computed on first use."""
+        """How sure each pixel's label is, from 0 to 1, computed on first use. A stroke helps most where it is low."""
         model, picture = self._origin
         with using_threads(None):
             return read_only(model.confidence(picture, self._positions))
 
-    def table(self, unit: str | None = None) -> Table:
-        """A column for each heading of `--table`, as `pandas.DataFrame` takes them. `unit` is that of `spacing`."""
-        geometry = measurements.geometry(self._origin[1], unit)
+    @public_call()
+    def table(self, unit: str | None = None) -> tables.Table:
+        """Measure the area of each label.
+
+        Parameters
+        ----------
+        unit : str, optional
+            The name of the unit in which `spacing` was given, such as "µm".
+
+        Returns
+        -------
+        dict of ndarray
+            A row for each label, with the columns that `--table` writes. `pandas.DataFrame` takes it as it is.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2, spacing=(0.5, 0.5)).table("µm")["area"].tolist()
+        [8.0, 8.0]
+        """
+        geometry = _geometry(self._origin[1], unit)
         areas = self.sizes * geometry.pixel_areas(np.zeros((1, self.labels.ndim)))
-        return label_table(
-            self.ids, self._legend.all_names(self.clusters), self.sizes.tolist(), areas.tolist(), geometry.area_unit
-        )
+        names = self._legend.all_names(self.clusters)
+        return tables.label_table(self.ids, names, self.sizes.tolist(), areas.tolist(), geometry.area_unit)
 
-    def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> measurements.Objects:
-        """The connected parts of each label, as `--objects` finds them."""
-        return measurements.objects(*self._origin, self._positions, min_size, split, unit)
+    @public_call()
+    def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> Objects:
+        """Find and measure the connected parts of each label, as `--objects` does.
 
-    def region_table(self) -> Table:
-        """The columns of `NAME.regions.csv`."""
+        Parameters
+        ----------
+        min_size : int, default 1
+            Objects of fewer pixels are dropped.
+        split : bool, default False
+            Separate round objects that touch.
+        unit : str, optional
+            The name of the unit in which `spacing` was given, such as "µm".
+
+        Returns
+        -------
+        Objects
+            Each pixel's object, and a table of measurements.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2).objects(min_size=5).table["pixels"].tolist()
+        [32, 32]
+        """
+        from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
+
+        require_integer("min_size", min_size, 1)
+        picture, shape = self._origin[1], self.labels.shape
+        geometry, whole = _geometry(picture, unit), tuple(slice(0, length) for length in shape)
+        image = Labelled(shape, [whole], self._positions.__getitem__, picture.values.__getitem__, picture.spacing)
+        found = find_objects(image, np.empty(shape, np.uint32), min_size, split)
+        named = tables.label_columns(found.parts.labels, self._legend, self.clusters)
+        table = tables.object_table(found.parts, named, geometry, shape, _means(picture))
+        return Objects(read_only(found.numbers[found.ids]), table, found.dropped)
+
+    @public_call()
+    def region_table(self) -> tables.Table:
+        """Measure the connected regions, which must have been asked for with `regions=True`.
+
+        Returns
+        -------
+        dict of ndarray
+            A row for each region, with the columns of `NAME.regions.csv`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2, regions=True).region_table()["area"].tolist()
+        [32, 32]
+        """
         if self.regions is None:
             raise SafError("this result has no regions; ask for them with regions=True")
-        return measurements.regions(*self._origin, self._positions, self.regions)
+        picture = self._origin[1]
+        parts = tables.measure_regions(picture, self._positions, self.regions)
+        return tables.region_table(parts, self._legend, self.clusters, _means(picture))
 
+    @public_call()
     def overlay(self) -> np.ndarray:
-        """The picture `NAME.overlay.png`, as 8-bit RGB or RGBA. Of a volume it shows the middle slice."""
-        return measurements.overlay(self._origin[1], self._positions, Key.of(self._legend, self.sizes))
+        """Draw the labels over the image, as in `NAME.overlay.png`. Of a volume it shows the middle slice.
+
+        Returns
+        -------
+        ndarray
+            A picture in 8-bit RGB or RGBA.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.segment(image, c=2).overlay().dtype
+        dtype('uint8')
+        """
+        from saf_cli.render.overlay import overlay  # imports Pillow, which is slow to start
+
+        picture, labels = self._origin[1], self._positions
+        overview = picture.crop(tuple(slice(0, None, step) for step in display_steps(picture.shape)))
+        plane = (len(labels) // 2,) if labels.ndim == 3 else ()
+        shown = Display.of(overview, picture.channels == 3)(picture.values[plane])
+        return overlay(shown, labels[plane], Key.of(self._legend, self.sizes))
 
     @property
-    def model(self) -> "PublicModel":
-        """What labels other images alike, and can be saved."""
-        from saf_cli.api.fit_predict import Model as PublicModel
-
-        return PublicModel(self._origin[0])
+    def model(self) -> "Model":
+        """The model behind this result. It can be saved, and can label other images in the same way."""
+        return Model(self._origin[0])
 
     @property
     def _positions(self) -> np.ndarray:
@@ -124,58 +279,119 @@ class Segmentation:
         return self._model.legend if self._model else Legend()
 
     @property
-    def _origin(self) -> tuple[Model, Picture]:
+    def _origin(self) -> tuple[contract.Model, Picture]:
         if self._model is None or self._picture is None:
             raise SafError("this result was made by hand, and does not know its image; take one from `segment`")
         return self._model, self._picture
 
 
-def segment(
-    image: ArrayLike,
-    *,
-    mask: ArrayLike | None = None,
-    palette: ArrayLike | None = None,
-    scribbles: ArrayLike | None = None,
-    names: Sequence[str] | None = None,
-    regions: bool = False,
-    channels_last: bool | None = None,
-    spacing: Sequence[float] | None = None,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    **options: Unpack[OptionKeywords],
-) -> Segmentation:
-    """Label the pixels of an image or volume by a self-assignment flow.
+class Model:
+    """What `fit` has learned, or `load` has read. A label means the same in every image that the model labels.
 
-    image: Y × X, Y × X × C, Z × Y × X or Z × Y × X × C, of any real type. NaN and infinity are excluded.
-    mask: the image's spatial shape; zero excludes a pixel.
-    palette: colours to assign instead of learning them, one row each, in the image's units.
-    scribbles: strokes that say what the classes are: ids in the image's spatial shape, with 0 where nothing is drawn;
-        or an RGBA layer, or a painted copy of the image.
-    names: one for each label, in the order of their ids.
-    regions: also find connected regions.
-    channels_last: whether the last axis holds channels. Needed only for three axes: a last one of up to 4 is taken
-        for channels, and a longer one is ambiguous.
-    spacing: a pixel's size along each spatial axis.
-    progress: called with the share of the work that is done.
-    options: the flags of `saf segment` that decide the labels: s, neigh, c, preset, sigma, rho, step, weights, kernel,
-        landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
-
-    Raises SafError, a ValueError, for an input or an option that cannot be used.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> saf_cli.fit(image, c=2)
+    <saf_cli.Model of pixels with 2 labels>
     """
-    with using_threads(threads):
-        plain = as_picture(image, mask, channels_last, spacing)
-        (picture,), resolved, legend = prepare(
-            [plain], options, palette, None if scribbles is None else [scribbles], names
-        )
-        model, found = guarded_fit([picture], resolved, palette, progress, legend)
-        prediction = found[0] if found else guarded_predict(model, picture, None)
-        return as_segmentation(model, prediction, picture, np.shape(image), regions)
+
+    def __init__(self, fitted: contract.Model) -> None:
+        self._fitted = fitted
+
+    def __repr__(self) -> str:
+        return f"<saf_cli.Model of {self.options.features} with {len(self.prototypes)} labels>"
+
+    @property
+    def prototypes(self) -> np.ndarray:
+        """The typical colour or patch of each label, darkest first, in the units of the first image of `fit`."""
+        return read_only(self._fitted.prototypes)
+
+    @property
+    def names(self) -> list[str] | None:
+        """The name of each label, in the order of `prototypes`, or None if they have no names."""
+        return list(self._fitted.legend.names) or None
+
+    @property
+    def options(self) -> Options:
+        """All options that the model was fitted with, with the defaults filled in."""
+        return self._fitted.options
+
+    @public_call()
+    def predict(
+        self,
+        image: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        regions: bool = False,
+        channels_last: bool | None = None,
+        spacing: Sequence[float] | None = None,
+        threads: int | None = None,
+        progress: Progress | None = None,
+    ) -> Segmentation:
+        """Label an image with the classes that the model has learned.
+
+        Parameters
+        ----------
+        image : array_like
+            With the same channels as the images that the model was fitted to.
+        mask, regions, channels_last, spacing, threads, progress
+            As for `segment`.
+
+        Returns
+        -------
+        Segmentation
+            It lists all of the model's labels, even those that no pixel has.
+
+        Warns
+        -----
+        UserWarning
+            If the model fits this image much worse than those that it was fitted to.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> saf_cli.fit(image, c=2).predict(image[:, ::-1]).labels[0].tolist()
+        [2, 2, 2, 2, 1, 1, 1, 1]
+        """
+        picture = as_picture(image, mask, channels_last, spacing)
+        with using_threads(threads):
+            prediction = guarded_predict(self._fitted, picture, progress)
+            return as_segmentation(self._fitted, prediction, picture, np.shape(image), regions)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a file that `load` and `saf segment --model` can read.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write. An older model there is replaced, but any other file is an error.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import saf_cli
+        >>> image = np.full((8, 8), 40, np.uint8)
+        >>> image[:, 4:] = 200
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     saf_cli.fit(image, c=2).save(f"{folder}/model.npz")
+        ...     saf_cli.load(f"{folder}/model.npz")
+        <saf_cli.Model of pixels with 2 labels>
+        """
+        with public_call(Path(path)):
+            store.save(self._fitted, Path(path))
 
 
 def as_segmentation(
-    model: Model, prediction: Prediction, picture: Picture, shape: tuple[int, ...], regions: bool
+    model: contract.Model, prediction: contract.Prediction, picture: Picture, shape: tuple[int, ...], regions: bool
 ) -> Segmentation:
-    """`shape` is that of the caller's array."""
+    """The public form of a prediction. `shape` is that of the caller's array."""
     labels, rebuilt, dtype, ids = prediction.labels, prediction.reconstruction, picture.values.dtype, None
     prototypes = model.prototypes_as(dtype)
     if rebuilt is None:
@@ -203,3 +419,18 @@ def as_segmentation(
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )
+
+
+def _geometry(picture: Picture, unit: str | None) -> Geometry:
+    """How pixels turn into lengths and areas, by the picture's spacing."""
+    if unit and not picture.spacing:
+        raise SafError("a unit needs a pixel's size; give `spacing` when you segment")
+    if not picture.spacing:
+        return Geometry(len(picture.shape))
+    affine = np.diag([*picture.spacing[::-1], 1, 1][:4])[:3]
+    return Geometry(len(picture.shape), picture.spacing, unit or "unit", affine, unit or "unit")
+
+
+def _means(picture: Picture) -> list[str]:
+    """The headings of the columns that hold each channel's mean."""
+    return tables.mean_headings(picture.channels, colour=picture.channels == 3)

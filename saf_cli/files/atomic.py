@@ -1,4 +1,4 @@
-"""Writing so that a final name never holds a half-written file."""
+"""Atomic writing: a file is written under a hidden name and then renamed, so that no one sees it half-written."""
 
 import errno
 import os
@@ -42,14 +42,15 @@ def writing(path: Path) -> Iterator[None]:
         raise SafError(f"cannot write {shown} ({cause}); {remedy}") from error
 
 
-def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text atomically, with its line ends as they are."""
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(text.encode("utf-8", "backslashreplace"))
+def write_text(path: Path, text: str | Iterator[str]) -> None:
+    """Write UTF-8 text atomically, with its line ends as they are. A long text may come in parts."""
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        for part in [text] if isinstance(text, str) else text:
+            file.write(part.encode("utf-8", "backslashreplace"))
 
 
 def replace_if_changed(new: Path, final: Path) -> None:
-    """A file that would stay the same keeps its date, so that tools like make see no change."""
+    """Move `new` to `final`, unless both hold the same. `final` then keeps its date, and make sees no change."""
     with writing(final):
         if not (final.is_file() and final.read_bytes() == new.read_bytes()):
             new.replace(final)

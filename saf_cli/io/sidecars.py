@@ -8,8 +8,9 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.extras import MissingExtraError, needing
+from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.frames import masked, upright
-from saf_cli.io.images.source import Source, describe_shape
+from saf_cli.io.images.source import Source
 from saf_cli.io.registry import TIFF, detect_format, is_present
 
 # Most such files hold only the statistics that a viewer has cached.
@@ -38,7 +39,10 @@ def sidecar_files(path: Path) -> list[Path]:
 
 
 def apply_sidecars(source: Source, driver: str | None, resources: ExitStack) -> None:
-    """`driver` is None where GDAL has opened the image itself, and so has seen all but the mask."""
+    """Add to `source` what the files beside it say.
+
+    `driver` is GDAL's name for the format. It is None if GDAL has opened the image, and has read all but the mask.
+    """
     path = source.path
     for mask in _present(path, path.name, [".msk"]):
         with naming(f"its mask {mask.name}"), decoding():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.files.atomic import atomic_path
+from saf_cli.files.atomic import write_text
 
 # What a spreadsheet would evaluate; a signed number is harmless. Texts that already have apostrophes before such a
 # start get one more, so that the escape can be undone.
@@ -17,7 +17,11 @@ BOM = "\ufeff"
 
 
 def text_cell(text: str) -> str:
-    """A would-be formula gets a leading apostrophe, which marks it as text. Other programs also split at ; and tabs."""
+    """`text` as a cell of a CSV file.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. Text with a semicolon or a tab is quoted
+    too, since some programs split cells at those.
+    """
     text = "'" + text if _FORMULA.match(text) else text
     return '"' + text.replace('"', '""') + '"' if re.search(r'[\r\n\t;,"]', text) else text
 
@@ -44,8 +48,4 @@ def csv_lines(tables: Sequence[Mapping[str, Any]], digits: int = 12) -> Iterator
 
 
 def write_csv(path: Path, tables: Sequence[Mapping[str, Any]], digits: int = 12) -> None:
-    with (
-        atomic_path(path) as temporary,
-        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
-    ):
-        file.writelines(csv_lines(tables, digits))
+    write_text(path, csv_lines(tables, digits))

@@ -25,9 +25,9 @@ from saf_cli.io.images.colour import Encoding, View, is_measured
 from saf_cli.io.images.frames import apply_axes, array_frames, as_stored, chunked, restricted
 from saf_cli.io.images.missing import nodata_for, probes
 from saf_cli.io.images.raw import RawArray
-from saf_cli.io.images.source import Source, Tag
+from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.sizes.calibration import Calibration
+from saf_cli.io.sizes.calibration import Tag
 from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 
@@ -37,7 +37,7 @@ _CACHE_MEGABYTES = 64  # by default GDAL takes a twentieth of the machine's memo
 
 
 def _name(path: Path) -> str:
-    """Absolute, so that it cannot pass for an address."""
+    """The path for GDAL. It is absolute, so that GDAL cannot take it for a URL."""
     name = str(path.absolute())
     if name != name.encode(errors="replace").decode():
         raise SafError("GDAL cannot open a path that is not UTF-8; rename it")
@@ -51,7 +51,10 @@ def _opened(path: Path, driver: str) -> Iterator[Any]:
 
 
 def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    """`path` is the header or the pixels. GDAL would read the missing end of a short file as zeros."""
+    """Open an ENVI image by its header or its pixels.
+
+    GDAL reads only the header, since it would take the missing end of a short file for zeros.
+    """
     data = data_file(path)
     if not (header_path := header_file(data)):
         raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")
@@ -65,7 +68,7 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
         stored = dtype.newbyteorder(">" if header.get("byte_order", "0") == "1" else "<")
         encoding = Encoding(nodata=nodata_for(dataset.nodata, dtype))
         layout = Layout(fit_axes(axes, shape) if axes else letters, shape)
-        frames = array_frames(layout, dtype, lambda key: array.read(key), encoding, Calibration())
+        frames = array_frames(layout, dtype, lambda key: array.read(key), encoding)
         array = RawArray(data, int(header.get("header_offset", 0)), shape, stored)
         source = Source(data, frames, "tiff", encoding.nodata)
         _describe(source, dataset)
@@ -97,7 +100,7 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
             view = "bands"
             source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
     encoding = encoding.under(view)
-    (frame,) = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding, Calibration())
+    (frame,) = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding)
     block = dataset.block_shapes[0]
     source.frames = apply_axes([chunked(frame, block, block[0] * block[1] * count * dtype.itemsize, resources)], axes)
     source.has_alpha = encoding.alpha is not None
@@ -155,11 +158,3 @@ def _as_tags(place: dict[str, Any]) -> tuple[Tag, ...]:
         memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
         with tifffile.TiffFile(io.BytesIO(memory.read())) as file:
             return geo_tags(file.pages.first)
-
-
-def crs_of(tags: tuple[Tag, ...]) -> Any:
-    """The CRS that GDAL reads from these tags, or None."""
-    stream = io.BytesIO()
-    tifffile.imwrite(stream, np.zeros((1, 1), np.uint8), extratags=[(*tag, True) for tag in tags])
-    with rasterio.Env(), rasterio.MemoryFile(stream.getvalue()) as memory, memory.open(driver="GTiff") as dataset:
-        return dataset.crs or dataset.gcps[1]

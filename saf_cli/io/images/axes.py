@@ -1,4 +1,4 @@
-"""Which stored axis is time, depth, height, width or channel."""
+"""The axes of a stored array: which is time, depth, height, width or channel, and boxes along them."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.io.images.source import box_shape, describe_shape
 from saf_cli.picture import Box
 
 # An unnamed axis up to this long may well hold channels.
@@ -62,7 +61,10 @@ def guess_axes(shape: tuple[int, ...]) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """Maps a box of a frame to a key into the stored array, and the stored block to channel-last order."""
+    """How a file stores its array: a letter and a length for each axis.
+
+    T counts frames, Z, Y and X are spatial, and C holds channels. T and C may each occur more than once.
+    """
 
     axes: str
     shape: tuple[int, ...]
@@ -79,6 +81,7 @@ class Layout:
         return tuple(lengths[self.axes.index(axis)] for axis in self.spatial_axes)
 
     def key(self, frame: int, box: Box) -> Box:
+        """The slices of the stored array that hold this box of this frame."""
         key = [slice(0, length) for length in self.shape]
         for axis, part in zip(self.spatial_axes, box, strict=True):
             key[self.axes.index(axis)] = part
@@ -89,5 +92,24 @@ class Layout:
         return tuple(key)
 
     def arrange(self, block: np.ndarray, box: Box) -> np.ndarray:
+        """The stored values of a box, with their axes in the order of a frame: spatial axes, then channels."""
         order = sorted(range(len(self.axes)), key=lambda position: "TZYXC".index(self.axes[position]))
         return block.transpose(order).reshape(*box_shape(box), self.length("C"))
+
+
+def complete_box(box: Box | None, shape: tuple[int, ...]) -> tuple[Box, Box]:
+    """A box with a start and a stop inside `shape` on every axis, and the slices that then apply its steps."""
+    parts = (*(box or ()), *[slice(None)] * (len(shape) - len(box or ())))
+    ranges = [part.indices(length) for part, length in zip(parts, shape, strict=True)]
+    return (
+        tuple(slice(start, max(start, stop)) for start, stop, _ in ranges),
+        tuple(slice(None, None, step) for _, _, step in ranges),
+    )
+
+
+def box_shape(box: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in box)
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))

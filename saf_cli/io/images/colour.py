@@ -1,4 +1,4 @@
-"""From stored samples to the values that a viewer shows, and to the pixels that count."""
+"""Turns the numbers that a file stores (samples) into the values that a viewer shows, and finds the valid pixels."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -40,7 +40,14 @@ class Encoding:
     nodata: float | None = None
     dead: tuple[int, ...] = ()
 
+    @classmethod
+    def of_mode(cls, mode: str, profile: bytes | None) -> "Encoding":
+        """For Pillow's name of a kind of pixel, such as L, RGBA or CMYK. A small a is premultiplied alpha."""
+        model: Model = "cmyk" if mode == "CMYK" else "rgb" if mode.startswith("RGB") else "plain"
+        return cls(model, len(mode) - 1 if mode[-1] in "Aa" else None, mode.endswith("a"), profile=profile)
+
     def under(self, view: View) -> "Encoding":
+        """The encoding that applies when the file is read with this `view`."""
         if view == "stored":
             model = "plain" if self.model in ("inverted", "palette") else self.model
             # A peak of 255 keeps values of fewer bits from being spread.
@@ -99,9 +106,6 @@ class Encoding:
         keep = self._counts(stored.reshape(-1, stored.shape[-1]))
         return np.ones(stored.shape[:-1], bool) if keep is None else keep.reshape(stored.shape[:-1])
 
-    def _without_alpha(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.alpha is None else np.delete(rows, self.alpha, axis=1)
-
     def _counts(self, rows: np.ndarray) -> np.ndarray | None:
         tests: list[Any] = []
         if self.alpha is not None:
@@ -123,7 +127,7 @@ class Encoding:
         peak = self.peak or (np.iinfo(rows.dtype).max if rows.dtype.kind in "ui" else 1)
         if peak < 255 and rows.dtype.kind in "bu":
             rows, peak = stretch(rows, peak, 255, np.dtype(np.uint8)), 255
-        values = self._without_alpha(rows)
+        values = rows if self.alpha is None else np.delete(rows, self.alpha, axis=1)
         if self.premultiplied and self.alpha is not None:
             opacity = rows[:, [self.alpha]] / peak
             values = _quantise(values / np.where(opacity > 0, opacity, 1), peak, rows.dtype)
@@ -155,6 +159,7 @@ def is_measured(alpha: np.ndarray) -> bool:
 
 
 def dropped_band_warning(samples: int) -> str:
+    """For a file whose alpha channel looks like data."""
     kept = ",".join(map(str, range(1, samples + 1)))
     return f"its alpha varies like a measured band, and is left out; if it is one, keep it with --channels {kept}"
 

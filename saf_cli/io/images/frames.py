@@ -10,11 +10,11 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
-from saf_cli.io.images.axes import Layout
+from saf_cli.io.images.axes import Layout, box_shape, complete_box, describe_shape
 from saf_cli.io.images.colour import Encoding, stretch
 from saf_cli.io.images.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
 from saf_cli.io.images.missing import find_dead_bands
-from saf_cli.io.images.source import Frame, box_shape, complete_box, dead_in_any, describe_shape
+from saf_cli.io.images.source import Frame, dead_in_any
 from saf_cli.io.sizes.calibration import Calibration
 from saf_cli.picture import Box, Picture
 
@@ -35,13 +35,14 @@ def array_frames(
     dtype: np.dtype,
     read_block: Callable[[Box], np.ndarray],
     encoding: Encoding,
-    calibration: Calibration,
+    calibration: Calibration | None = None,
 ) -> list[Frame]:
     """The frames of a stored array, of which `read_block` reads any part."""
     check_frame_count(layout.length("T"))
     check_channels(layout.length("C"))
     if 0 in layout.shape:
         raise SafError(f"it has no pixels (its size is {describe_shape(layout.shape)}); export it again")
+    shape, count = layout.spatial(layout.shape), layout.length("C")
 
     def samples(index: int, box: Box) -> np.ndarray:
         return layout.arrange(read_block(layout.key(index, box)), box)
@@ -49,29 +50,23 @@ def array_frames(
     @cache
     def dead_bands() -> tuple[int, ...]:
         # Where nodata is 0, one band that has it spoils no pixel.
-        nodata, count = encoding.nodata or None, layout.length("C")
+        nodata = encoding.nodata or None
         if encoding.colour or encoding.alpha is not None or count == 1 or (dtype.kind != "f" and nodata is None):
             return ()
-        shape = (layout.length("T"), *layout.spatial(layout.shape))
-        return find_dead_bands(lambda box: samples(box[0].start, box[1:]), shape, count, nodata)
+        return find_dead_bands(lambda box: samples(box[0].start, box[1:]), (layout.length("T"), *shape), count, nodata)
 
     def decode(index: int, box: Box) -> Picture:
         return replace(encoding, dead=dead_bands()).decode(samples(index, box))
 
-    return [
-        Frame(
-            layout.spatial(layout.shape),
-            encoding.channels(layout.length("C")),
-            encoding.dtype(dtype),
-            encoding.colour,
-            partial(decode, index),
-            encoding.decoded_peak(dtype),
-            piecewise=True,
-            calibration=calibration,
-            dead_bands=dead_bands,
-        )
-        for index in range(layout.length("T"))
-    ]
+    calibration = calibration or Calibration()
+    frames = (_frame(shape, count, dtype, encoding, partial(decode, index)) for index in range(layout.length("T")))
+    return [replace(frame, piecewise=True, calibration=calibration, dead_bands=dead_bands) for frame in frames]
+
+
+def _frame(shape: tuple[int, ...], samples: int, dtype: np.dtype, encoding: Encoding, decode: Callable) -> Frame:
+    """The frame of a file that stores `samples` values of `dtype` for each pixel."""
+    channels, peak = encoding.channels(samples), encoding.decoded_peak(dtype)
+    return Frame(shape, channels, encoding.dtype(dtype), encoding.colour, decode, peak)
 
 
 def chunked(frame: Frame, chunks: tuple[int, ...], chunk_bytes: int, resources: ExitStack) -> Frame:
@@ -95,10 +90,7 @@ def whole_frame(
             raise damaged(f"its header says {describe_shape(shape)} but it holds {describe_shape(stored.shape[:2])}")
         return encoding.decode(stored.reshape(*shape, samples)).crop(box)
 
-    frame = Frame(
-        shape, encoding.channels(samples), encoding.dtype(dtype), encoding.colour, decode, encoding.decoded_peak(dtype)
-    )
-    return cached(frame, resources)
+    return cached(_frame(shape, samples, dtype, encoding, decode), resources)
 
 
 def cached(frame: Frame, resources: ExitStack) -> Frame:
@@ -161,7 +153,7 @@ def reordered(frame: Frame, order: tuple[int, ...], reversed_axes: tuple[int, ..
 
 
 def restricted(frame: Frame, keep: Callable[[Box, np.ndarray], np.ndarray]) -> Frame:
-    """`frame` with only those pixels valid that `keep` gives for a box and its values."""
+    """`frame` with more pixels excluded. `keep` takes a box and its values, and says which pixels stay valid."""
 
     def decode(box: Box) -> Picture:
         picture = frame.decode(box)
@@ -171,7 +163,7 @@ def restricted(frame: Frame, keep: Callable[[Box, np.ndarray], np.ndarray]) -> F
 
 
 def masked(frame: Frame, mask: Frame) -> Frame:
-    """Under a 2-D mask of GDAL's, which may have a band for each of the image's."""
+    """`frame` without the pixels at which a 2-D mask of GDAL's is zero in any band."""
     return restricted(frame, lambda box, _: mask.decode(box[-2:]).values.min(axis=-1) > 0)
 
 
@@ -200,7 +192,7 @@ def slice_of(volume: Frame, z: int) -> Frame:
 
 
 def apply_axes(frames: list[Frame], axes: str | None) -> list[Frame]:
-    """--axes for formats that fix Y, X and C, and leave open only whether their frames are time or depth."""
+    """Apply --axes to a format that fixes Y, X and C. It can only say whether the frames are times or slices."""
     spatial = (axes or "YX").removesuffix("C")
     if spatial in ("YX", "TYX"):
         return frames

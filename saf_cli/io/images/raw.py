@@ -1,4 +1,7 @@
-"""Parts of uncompressed arrays, by plain reads: the touched pages of a memory map would count as resident."""
+"""Reads parts of an uncompressed array from a file.
+
+It uses no memory map, because every page of one that was touched would count as memory in use.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.files.guard import damaged
-from saf_cli.io.images.source import box_shape
+from saf_cli.files.guard import damaged, require_bytes
+from saf_cli.io.images.axes import box_shape
 from saf_cli.picture import Box
 
 # Reading this much and throwing it away is cheaper than seeking past it.
@@ -24,9 +27,7 @@ class RawArray:
     dtype: np.dtype
 
     def __post_init__(self) -> None:
-        needed, size = self.offset + math.prod(self.shape) * self.dtype.itemsize, self.path.stat().st_size
-        if needed > size:
-            raise damaged(f"its header needs {needed:,} bytes but it has {size:,}")
+        require_bytes(self.offset + math.prod(self.shape) * self.dtype.itemsize, self.path.stat().st_size)
 
     def read(self, key: Box) -> np.ndarray:
         block = np.empty(box_shape(key), self.dtype)

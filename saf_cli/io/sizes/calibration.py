@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.io.sizes.units import length_symbol, ratio, reported_unit
+from saf_cli.io.sizes.units import length_symbol, ratio, reported_unit, time_symbol
 
 # Programs write these where they know no size.
 _DEFAULT_DPI = (1, 72, 96)
 _LENGTH = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*)")
 
 Matrix = tuple[tuple[float, ...], ...]
+# A TIFF tag: its code, type, count and value.
+Tag = tuple[int, int, int, Any]
 
 
 class PixelSize(NamedTuple):
@@ -29,7 +31,8 @@ class Calibration:
     """A voxel's size and the first voxel's position, by axis letter, as far as the file states them.
 
     `affine` is 3 × 4, and takes the indices (x, y, z, 1) of a voxel's centre to a map or a scanner, in `affine_unit`.
-    Sizes from a map, from resolution tags or from a maker's tags are only reported; others also `shape_windows`.
+    `shape_windows` says whether the sizes also set the proportions of the window in which labels are smoothed. Those
+    from a map, from resolution tags or from a maker's tags do not: they are only reported.
     """
 
     sizes: dict[str, float] = field(default_factory=dict)
@@ -53,7 +56,7 @@ class Calibration:
         )
 
     def with_pixel_size(self, given: PixelSize, axes: str) -> "Calibration":
-        """The affine stays: it is for the caller to say whether that follows."""
+        """With the given sizes in place of the file's. `with_rescaled_affine` then makes the affine agree with them."""
         if len(given.sizes) not in (1, len(axes)):
             raise SafError(
                 f"--pixel-size gives {len(given.sizes)} sizes, but it has the axes {','.join(axes)}; "
@@ -92,6 +95,7 @@ def calibration_from_affine(affine: np.ndarray, unit: str | None, axes: str = "X
 
 
 def positive(text: Any) -> float | None:
+    """The magnitude of a number in a file's header; None if it is zero, not finite or no number."""
     try:
         size = abs(float(text))
     except (TypeError, ValueError):
@@ -112,3 +116,9 @@ def parse_pixel_size(text: str) -> PixelSize:
             f"or Z,Y,X as in 2,0.5,0.5um; got {text!r}"
         )
     return PixelSize(tuple(size * ratio(unit, lengths[-1][1]) for size, unit in lengths), lengths[-1][1])
+
+
+def parse_time_step(size: Any, unit: Any) -> tuple[float, str] | None:
+    """The time between frames and the symbol of its unit, if a file gives both."""
+    step, symbol = positive(size), time_symbol(unit)
+    return (step, symbol) if step and symbol else None

@@ -11,7 +11,6 @@ import zarr
 
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.images.missing import nodata_for
-from saf_cli.io.images.raster import SOFTWARE
 from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
 from saf_cli.io.sizes.units import DEGREE, length_symbol, ratio
 
@@ -36,7 +35,10 @@ def referenced(node: Any) -> list[str]:
 
 
 def declared_nodata(array: Any, in_dataset: bool) -> float | None:
-    """Zarr's own fill value only says what unwritten chunks hold, except where xarray keeps `_FillValue` in it."""
+    """The value that marks missing data, if the array declares one.
+
+    Zarr's own fill value only says what unwritten chunks hold, except where xarray keeps `_FillValue` in it.
+    """
     values = [array.attrs.get(key) for key in ("nodata", "_FillValue", "missing_value")]
     if in_dataset and array.metadata.zarr_format == 2:
         values.append(array.metadata.fill_value)
@@ -82,7 +84,7 @@ class Dataset:
         return tuple(map(str, names[:])) if names is not None and np.dtype(names.dtype).kind in "OUT" else ()
 
     def calibration(self, layout: Layout) -> Calibration:
-        """From coordinates that are evenly spaced."""
+        """The pixel's size and position, if the coordinates are evenly spaced."""
         affine, units = np.eye(3, 4), []
         for column, letter in enumerate(layout.spatial_axes[::-1]):
             coordinate = self.coordinates.get(self.dimensions[layout.axes.index(letter)])
@@ -118,10 +120,10 @@ class Dataset:
         bounds = {array.attrs.get("bounds") for array in kept.values()}
         further = " ".join(name for name in kept if name not in (*self.dimensions, *bounds))
         mapping = {key: value for key, value in self.array.attrs.items() if key == "grid_mapping" and value in kept}
-        return {"software": SOFTWARE, **mapping, **({"coordinates": further} if further else {})}
+        return {**mapping, **({"coordinates": further} if further else {})}
 
     def value_attributes(self, nodata: float | None) -> dict[str, Any]:
-        """For an array of the image's own values."""
+        """The attributes that say what the values mean, for an output in the image's own units."""
         attributes = {key: value for key, value in self.array.attrs.items() if key in _MEANINGS}
         if nodata is not None and self.array.metadata.zarr_format == 3:
             as_text = base64.b64encode(np.array(nodata, "<f8").tobytes()).decode()
