@@ -25,7 +25,10 @@ FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="saf")
 def saf() -> None:
-    """Segment images, volumes and graphs without training data, by self-assignment flows."""
+    """Divide images, volumes and graphs into classes, and measure them. No training data is needed.
+
+    Begin with `saf segment IMAGE -c 3`, and look at the overlay that it writes to saf-out/.
+    """
 
 
 saf.add_command(segment)

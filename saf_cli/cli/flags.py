@@ -31,24 +31,48 @@ def size(text: str) -> int:
 
 # The fields of Options: their type, placeholder and help.
 _METHOD: dict[str, tuple[Any, str | None, str]] = {
-    "c": (int, "N", "The most labels to find."),
-    "neigh": (int, "N", "The window's width, odd. Larger gives smoother regions."),
-    "s": (float, "X", "From 0, which merges classes readily, to 1, which keeps them."),
-    "features": (None, None, "What is compared."),
-    "space": (None, None, "Where values are compared: as they are, as logarithms, or without their brightness."),
-    "flatten": (None, None, "Take out uneven light; with on, also each frame's own brightness."),
-    "channels": (str, "LIST", "The channels that count, by number from 1 or by name, as in 1,2,4."),
-    "patch": (int, "N", "A patch's width, odd."),
-    "preset": (None, None, "The defaults of --sigma, --rho, --step and --weights. paper is the published scheme."),
-    "sigma": (number_or_auto, "X|auto", "The width of the affinity kernel."),
-    "rho": (float, "X", "Smaller trusts the data more, larger the window."),
-    "step": (number_or_auto, "H|auto", "The step size."),
-    "weights": (None, None, "The weights within a window."),
-    "kernel": (None, None, "How affinities are computed. keops and exact compare all pairs of pixels."),
-    "landmarks": (int, "N", "The most landmarks of the Nyström sketch."),
-    "sketch_power": (int, "N", "1 to 3. Above 1 the sketch is closer, at quadratic cost."),
-    "seed": (int, "N", "Seeds all that is random."),
-    "max_steps": (int, "N", "The step limit."),
+    "c": (int, "N", "How many labels to look for. Fewer may be found."),
+    "neigh": (int, "N", "The width in pixels of the smoothing window; an odd number. Raise it to remove specks."),
+    "s": (float, "X", "How firmly similar classes are kept apart, from 0 to 1. Below 1 they may merge."),
+    "features": (None, None, "What tells classes apart: a pixel's own values, the patch around it, or the texture."),
+    "space": (
+        None,
+        None,
+        "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma ignores "
+        "brightness, and so shadows.",
+    ),
+    "flatten": (
+        None,
+        None,
+        "Correct uneven illumination. auto does so where it helps. on always does, and also gives all images and "
+        "frames the same overall brightness.",
+    ),
+    "channels": (str, "LIST", "Use only these channels. Give their names, or their numbers from 1, as in 1,2,4."),
+    "patch": (int, "N", "The width in pixels of a patch, a small square of the image; an odd number."),
+    "preset": (None, None, "auto picks settings that suit the image. paper follows the publication, and is slow."),
+    "sigma": (
+        number_or_auto,
+        "X|auto",
+        "How far apart two values may be and still count as alike: the width of the Gaussian kernel.",
+    ),
+    "rho": (float, "X", "How strongly neighbours pull a label their way. Higher values give smoother results."),
+    "step": (number_or_auto, "H|auto", "How far each step of the method moves. Small steps are careful, but slow."),
+    "weights": (
+        None,
+        None,
+        "Which neighbours count in smoothing. uniform: all alike. nonlocal: those with similar surroundings. "
+        "adaptive: those with similar values.",
+    ),
+    "kernel": (
+        None,
+        None,
+        "How the Gaussian kernel is computed. nystrom estimates it from a few pixels. keops and exact compare all "
+        "pairs of pixels, so they suit only small images.",
+    ),
+    "landmarks": (int, "N", "The most sample pixels from which the Gaussian kernel is estimated. More is slower."),
+    "sketch_power": (int, "N", "2 or 3 estimates the Gaussian kernel more closely, but suits only small images."),
+    "seed": (int, "N", "The seed for any random choices. The same seed gives the same result."),
+    "max_steps": (int, "N", "Stop after this many steps, even if the labels are still changing."),
 }
 
 
@@ -76,7 +100,7 @@ pixel_features = click.option(
     "--features",
     type=click.Choice(CHOICES["features"]),
     metavar="[pixels|texture]",
-    help="What is compared.  [default: pixels]",
+    help="What tells classes apart: a pixel's own values, or the texture around it.  [default: pixels]",
 )
 
 
@@ -103,35 +127,58 @@ def inputs(placeholder: str) -> Decorator:
 
 
 output_folder = click.option(
-    "-o", "--output", "folder", type=PATH, default="saf-out", metavar="DIR", show_default=True, help="Where to write."
+    "-o",
+    "--output",
+    "folder",
+    type=PATH,
+    default="saf-out",
+    metavar="DIR",
+    show_default=True,
+    help="The folder for the results.",
 )
 recursive = click.option("-r", "--recursive", is_flag=True, help="Also take the images in subfolders.")
-skip_existing = click.option("--skip-existing", is_flag=True, help="Skip inputs whose results are up to date.")
+skip_existing = click.option(
+    "--skip-existing", is_flag=True, help="Skip inputs that were already done with the same settings."
+)
 reading = together(
-    file("--mask", "Exclude the pixels where this image is zero."),
-    click.option("--axes", metavar="LETTERS", help="The stored axes, from T, Z, Y, X and C, as in ZYX."),
-    click.option("--frame", type=click.IntRange(1), metavar="N", help="Take only this frame, counting from 1."),
+    file("--mask", "An image of the same size. Pixels where it is zero are left out."),
+    click.option(
+        "--axes",
+        metavar="LETTERS",
+        help="The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
+    ),
+    click.option(
+        "--frame", type=click.IntRange(1), metavar="N", help="Take only this time point or page, counting from 1."
+    ),
     click.option("--stack", is_flag=True, help="Take a folder of slices, or a DICOM series, as one volume."),
-    click.option("--pixel-size", metavar="SIZE", help="In place of the file's, as in 0.25um; Z,Y,X for a volume."),
+    click.option(
+        "--pixel-size",
+        metavar="SIZE",
+        help="The size of a pixel, as in 0.25um, or 2,0.5,0.5um for Z, Y and X. It replaces the size in the file.",
+    ),
 )
 output_format = click.option(
     "--format",
     "output_format",
     type=click.Choice(("auto", "png", "tif")),
     default="auto",
-    help="Of labels, objects and reconstructions. auto follows the input; tif holds plain ids.  [default: auto]",
+    help="The file type of the label images and reconstructions. auto suits it to the input. With tif, other "
+    "programs read the labels as numbers, not colours.  [default: auto]",
 )
 max_memory = click.option(
     "--max-memory",
     type=size,
     metavar="SIZE",
-    help="Work in tiles to stay below this.  [default: 1.5GB, or less in a container]",
+    help="The memory to stay below, as in 800MB. An image that needs more is processed in tiles.  "
+    "[default: 1.5GB, or less in a container]",
 )
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Send files and tiles to this Dask cluster.")
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Share the work among the machines of a Dask cluster, as in tcp://head:8786."
+)
 threads = click.option(
-    "--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads to use; all cores by default."
+    "--threads", type=click.IntRange(1, 1024), metavar="N", help="How many cores to use.  [default: all cores]"
 )
 printing = together(
-    click.option("--json", "as_json", is_flag=True, help="Print each summary as one line on stdout."),
-    click.option("-q", "--quiet", is_flag=True, help="Print only errors and warnings on stderr."),
+    click.option("--json", "as_json", is_flag=True, help="Print each JSON summary as one line on stdout, for scripts."),
+    click.option("-q", "--quiet", is_flag=True, help="Show no messages but errors and warnings."),
 )

@@ -20,26 +20,35 @@ from saf_cli.options import CHOICES, Options
     ),
 )
 @click.argument("file", type=flags.PATH)
-@click.option("-c", "--c", type=int, required=True, metavar="N", help="The most communities to find.")
+@click.option(
+    "-c", "--c", type=int, required=True, metavar="N", help="How many communities to look for. Fewer may be found."
+)
 @flags.output_folder
 @flags.method("s")
 @click.option(
-    "--header/--no-header", default=None, help="Whether an edge list begins with headings.  [default: find out]"
+    "--header/--no-header",
+    default=None,
+    help="Whether the first row of an edge list holds column names.  [default: detected]",
 )
-@click.option("--weight", metavar="NAME|none", help="The column or attribute that holds the weights.")
+@click.option(
+    "--weight",
+    metavar="NAME|none",
+    help="The column or attribute that holds the strength of each edge. With none, all edges count alike.",
+)
 @flags.printing
 @flags.threads
 @click.option(
     "--preset",
     type=click.Choice(CHOICES["preset"]),
-    help="The start, the scale of the weights and --step. paper is the published scheme.  [default: auto]",
+    help="auto allows for nodes with very unequal numbers of edges. paper follows the publication.  [default: auto]",
 )
 @flags.method("rho", "step", "seed", "max_steps")
-@click.option("--trace", is_flag=True, help="Also write the course of the flow, as a table and a plot.")
+@click.option("--trace", is_flag=True, help="Also write a table and a plot of how the labels formed, step by step.")
 def graph(file: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
-    """Find the communities of a graph. FILE is an edge list, an adjacency matrix, SIF, GML, GraphML or Matrix Market.
+    """Find the communities of a graph: groups of nodes with more edges among themselves than to the rest.
 
-    It writes each node's label as CSV, a JSON summary and, for a small graph, a drawing.
+    FILE is an edge list, an adjacency matrix, SIF, GML, GraphML or Matrix Market. saf writes a CSV table with each
+    node's label, a JSON summary and, for a small graph, a drawing.
     """
     given = flags.take_method(rest)
     Options.resolve(**given)

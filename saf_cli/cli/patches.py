@@ -15,7 +15,11 @@ _LEARNED = "the dictionary's"
 
 @click.group(short_help="Learn a dictionary of patches, and apply it.")
 def patches() -> None:
-    """Learn a dictionary of patches that may turn, mirror and shift, and apply it to other images."""
+    """Learn a dictionary of patches, and apply it to other images.
+
+    A patch is a small square of an image. A dictionary is a set of typical patches, from which similar images can be
+    rebuilt. Each patch also stands for its rotated, mirrored and shifted copies.
+    """
 
 
 @patches.command(
@@ -27,7 +31,9 @@ def patches() -> None:
     ),
 )
 @flags.inputs("IMAGE...")
-@click.option("-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The file to write.")
+@click.option(
+    "-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The dictionary file to write."
+)
 @flags.method("c", "patch", "neigh", "s", **PATCH_DEFAULTS)
 @flags.recursive
 @flags.reading
@@ -38,9 +44,10 @@ def patches() -> None:
 @click.option("--kernel", type=click.Choice(CHOICES["kernel"]), hidden=True)  # patches take only the default
 @flags.method("seed", "max_steps")
 def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
-    """Learn one dictionary from all images together. Each IMAGE is a file or a folder.
+    """Learn a dictionary: a set of small, typical patches of the images. Each IMAGE is a file or a folder.
 
-    Beside the dictionary it writes a sheet of the patches, a map of their likeness and a JSON summary.
+    Each label is one patch, so -c sets the size of the dictionary. Beside it, saf writes a picture of the patches, a
+    map on which similar ones lie together, and a JSON summary.
     """
     options = Options.resolve(**PATCH_DEFAULTS | flags.take_method(rest), features="patches")
 
@@ -57,7 +64,7 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
     short_help="Label images with a dictionary's patches.",
     examples=(
         ("Rebuild one image", "saf patches apply wall.npz other.png"),
-        ("Go on with a folder", "saf patches apply wall.npz walls/ --skip-existing"),
+        ("Resume a folder that was interrupted", "saf patches apply wall.npz walls/ --skip-existing"),
     ),
 )
 @click.argument("dictionary", type=flags.PATH, metavar="DICT.npz")
@@ -73,7 +80,10 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
 @flags.threads
 @flags.scheduler
 def apply(dictionary: Path, inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
-    """Label images with a dictionary's patches, and rebuild them from these. Each INPUT is a file or a folder."""
+    """Label each pixel with the patch that suits it best, and rebuild the image from those patches.
+
+    DICT.npz comes from `saf patches learn`. Each INPUT is a file or a folder.
+    """
     changes = flags.take_method(rest)
     Options.resolve(**changes)
 

@@ -21,7 +21,7 @@ from saf_cli.options import Options
             "saf segment scans/ --names pore,matrix,grain --save-model phases.npz --table phases.csv",
         ),
         (
-            "Count what you have marked with a few strokes",
+            "Count cells, after painting a few strokes on cells and background",
             "saf segment cells.tif --scribbles strokes.png --objects --split",
         ),
     ),
@@ -33,19 +33,44 @@ from saf_cli.options import Options
     "--scribbles",
     type=flags.PATH,
     metavar="PATH",
-    help="Strokes that say what the classes are: a file, or a folder of files named like the images.",
+    help="An image in which you have painted a few strokes on each class, one colour for each. For several inputs, "
+    "a folder of such drawings, named like their images.",
 )
-@click.option("--names", metavar="LIST", help="A name for each label, as in pore,matrix,grain.")
-@click.option("--table", type=flags.PATH, metavar="FILE.csv", help="Write each input's shares and areas to one table.")
-@click.option("--objects", is_flag=True, help="Also write the connected parts of each label, and their table.")
-@click.option("--min-size", type=click.IntRange(1), metavar="N", help="Drop the objects of fewer pixels.")
-@click.option("--split", is_flag=True, help="Separate round objects that touch.")
-@click.option("--regions", is_flag=True, help="Also write regions, in which specks and weak boundaries are merged.")
+@click.option(
+    "--names",
+    metavar="LIST",
+    help="A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' ids. Their "
+    "number is the default of -c.",
+)
+@click.option(
+    "--table",
+    type=flags.PATH,
+    metavar="FILE.csv",
+    help="Write one table with the area and area fraction of each label in each input.",
+)
+@click.option(
+    "--objects", is_flag=True, help="Number and measure each object: a connected piece of one label, such as a cell."
+)
+@click.option(
+    "--min-size",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Leave out objects of fewer than N pixels. Implies --objects.",
+)
+@click.option("--split", is_flag=True, help="Separate round objects that touch. Implies --objects.")
+@click.option(
+    "--regions",
+    is_flag=True,
+    help="Also divide a photo into larger regions, by merging specks and areas with no clear edge between them.",
+)
 @click.option("--polygons", is_flag=True, help="Also write the outlines of the objects, or of --regions, as GeoJSON.")
-@click.option("--confidence", is_flag=True, help="Also write a map that is dark where the labels are unsure.")
-@flags.file("--palette", "Assign these colours instead of learning them.")
-@flags.file("--save-model", "Learn one set of labels for all inputs, and save it.")
-@flags.file("--model", "Assign the labels of a saved model.")
+@click.option("--confidence", is_flag=True, help="Also write an image that is dark where the labels are uncertain.")
+@flags.file("--palette", "Use the colours in this text file as the classes, one on each line.")
+@flags.file(
+    "--save-model",
+    "Learn the classes from all inputs together, so that a label means the same in each, and save them to this file.",
+)
+@flags.file("--model", "Use the classes that --save-model saved earlier.")
 @flags.recursive
 @flags.skip_existing
 @flags.reading
@@ -56,13 +81,17 @@ from saf_cli.options import Options
 @flags.scheduler
 @flags.method("preset", "sigma", "rho", "step", "weights", "kernel", "landmarks", "sketch_power")
 @flags.method("patch", "seed", "max_steps")
-@click.option("--trace", is_flag=True, help="Also write the course of the flow, as a table and a plot.")
+@click.option("--trace", is_flag=True, help="Also write a table and a plot of how the labels formed, step by step.")
 def segment(
     inputs: tuple[Path, ...], palette: Path | None, model: Path | None, as_json: bool, quiet: bool, **rest: Any
 ) -> int:
-    """Label the pixels of images and volumes. Each INPUT is a file or a folder.
+    """Sort the pixels of images and volumes into classes. Each INPUT is a file or a folder.
 
-    For each it writes the labels, a reconstruction, a palette, an overlay and a JSON summary.
+    Each class gets a number, its label. For each input, saf writes the label image, an overlay for checking it, a
+    reconstruction in the mean colour of each class, a picture of those colours, and a JSON summary.
+
+    Most runs need none of the flags under Method. These bring in a method that is several times slower: --s below 1,
+    --sigma, --weights uniform or nonlocal, --kernel, --landmarks and --sketch-power.
     """
     given = flags.take_method(rest)
     learning = {"--palette": palette, "--save-model": rest["save_model"], "--scribbles": rest["scribbles"]}

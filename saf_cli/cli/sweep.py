@@ -31,32 +31,38 @@ def _values(name: str, kind: Callable[[str], object], example: str, text: str) -
 
 @click.command(
     cls=GroupedCommand,
-    short_help="Compare values of --s, --neigh, --c and --space on one sheet.",
+    short_help="Try several settings on one image, and compare the results.",
     examples=(
         ("Find the number of classes", "saf sweep scan.tif -c 2,3,4,6"),
         ("Choose how much to smooth", "saf sweep photo.png --s 1 --neigh 3,7,15"),
     ),
 )
 @click.argument("image", type=flags.PATH)
-@_values("s", float, "0,0.5,1", "The values of s, from 0 to 1.  [default: 0,0.5,1]")
-@_values("neigh", int, "3,7,11", "The window widths, odd.  [default: 3,7,11]")
-@_values("c", int, "2,3,4,6", f"The numbers of labels.  [default: {Options.c}]")
-@_values("space", str, "raw,log,chroma", "Any of auto, raw, log and chroma.  [default: auto]")
+@_values("s", float, "0,0.5,1", "Values of --s to try, from 0 to 1. Lower ones let classes merge.  [default: 0,0.5,1]")
+@_values("neigh", int, "3,7,11", "Widths of the smoothing window to try, in pixels; odd numbers.  [default: 3,7,11]")
+@_values("c", int, "2,3,4,6", f"Numbers of labels to try.  [default: {Options.c}]")
+@_values(
+    "space", str, "raw,log,chroma", "Ways of comparing pixel values to try: auto, raw, log or chroma.  [default: auto]"
+)
 @flags.output_folder
 @flags.pixel_features
 @flags.method("flatten", "channels", channels="all")
 @flags.reading
 @flags.printing
 @click.option(
-    "--max-memory", type=flags.size, metavar="SIZE", help="Take only the centre to stay below this.  [default: 1.5GB]"
+    "--max-memory",
+    type=flags.size,
+    metavar="SIZE",
+    help="The memory to stay below. Of an image that needs more, only the centre is used.  [default: 1.5GB]",
 )
 @flags.threads
 @flags.method("preset", "sigma", "rho", "step", "weights", "kernel", "landmarks", "sketch_power", "seed", "max_steps")
 def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
-    """Segment IMAGE with every combination of the listed values, and show the results on one sheet.
+    """Segment IMAGE with every combination of the listed values, and show the results side by side.
 
-    Where --c or --space lists several, --s and --neigh default to 1 and 7. Below each result stand its prototypes,
-    like colours in like places. A cross is a label that died out.
+    Below each result are the mean colours of its classes, with similar colours in the same place in every panel. A
+    cross marks a label that ended with no pixels. If --c or --space lists several values, --s and --neigh default to
+    1 and 7.
     """
     grid = {name: rest.pop(f"{name}_values") for name in ("space", "c", "neigh", "s")}
     several = any(len(grid[name] or ()) > 1 for name in ("space", "c"))
