@@ -46,7 +46,7 @@ def patches() -> None:
 def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Learn a dictionary: a set of small, typical patches of the images. Each IMAGE is a file or a folder.
 
-    Each label is one patch, so -c sets the size of the dictionary. Beside it, saf writes a picture of the patches, a
+    Each label is one patch, so -c sets the size of the dictionary. saf also writes a picture of the patches, a
     map on which similar ones lie together, and a JSON summary.
     """
     options = Options.resolve(**PATCH_DEFAULTS | flags.take_method(rest), features="patches")
