@@ -1,4 +1,8 @@
-"""K @ W, for affinity matrices K that are sketched, computed on the fly, dense or sparse."""
+"""Affinities: the n × n matrix K of how alike two pixels or nodes are.
+
+The flow needs only the product K @ W, so K may be approximated, computed on the fly, dense or sparse. The symbols are
+explained in flow/__init__.py.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -14,11 +18,11 @@ class Affinity(Protocol):
         """Z where K = Z Zᵀ, in float32 and padded to a multiple of UNROLL columns; else a matrix with no columns."""
 
     def product(self, w: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """X and T with K W = X T, and WᵀKW, given W and cross = ZᵀW."""
+        """K W as two factors X and T, and then WᵀKW. `cross` is ZᵀW, which the driver has already summed."""
 
 
 class LowRank:
-    """K = Z Zᵀ. The product is never formed."""
+    """K = Z Zᵀ, of which only the thin matrix Z is stored."""
 
     def __init__(self, factor: np.ndarray) -> None:
         self.factor = factor

@@ -16,7 +16,7 @@ from saf_cli.options import Options
 _PIVOT_SAMPLE = 8000
 _PIVOT_TOLERANCE = 0.03  # landmarks are added until no sampled pixel's affinity to itself is off by more
 _BLOCK_ENTRIES = 2**20
-# Seconds per entry of K and product with W on two cores, for the estimate that precedes a quadratic run.
+# Seconds per entry of K in one product with W, on two cores. A run over all pairs first prints an estimate from these.
 _SECONDS_PER_ENTRY = {"exact": 1.5e-9, "keops": 6e-9, "nystrom": 8e-9}
 _AUTOMATIC_STEPS = 50
 _FLOW_TIME = 80  # about how long the paper's flow runs, as a sum of step sizes
@@ -52,7 +52,7 @@ def _announce_cost(n: int, options: Options) -> None:
 
 
 def _dense_product(features: np.ndarray, sigma: float, *, stored: bool) -> Callable[[np.ndarray], np.ndarray]:
-    """W ↦ K @ W, with the blocks of K kept in memory or computed anew each time."""
+    """A function that computes K @ W. The blocks of K are kept in memory, or computed anew each time."""
     blocks = row_blocks(len(features), max(_BLOCK_ENTRIES // len(features), 16))
 
     def rows_of_k(rows: slice) -> np.ndarray:
@@ -72,7 +72,7 @@ def _landmarks(features: np.ndarray, sigma: float, options: Options) -> np.ndarr
 
 
 def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> tuple[Affinity, Sketch | None]:
-    """The affinity, and the sketch that carries it over to other pixels if there is one."""
+    """The affinity of these pixels, and a sketch for applying it to others. Not every kernel has a sketch."""
     n = len(features)
     if options.quadratic:
         _announce_cost(n, options)

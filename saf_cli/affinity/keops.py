@@ -18,7 +18,7 @@ from saf_cli.host import overriding
 
 @contextlib.contextmanager
 def _reporting_failure() -> Iterator[None]:
-    """KeOps prints its troubles, and raises whatever a compiler or loader gave it."""
+    """Turn a failure of KeOps into one clear error. It prints its own messages, and may raise any exception."""
     try:
         with contextlib.redirect_stdout(io.StringIO()):
             yield
@@ -38,7 +38,7 @@ def _quiet(variable: str) -> contextlib.AbstractContextManager[None]:
 
 @functools.cache
 def _load_openmp() -> None:
-    """KeOps loads it in the course of its first product, which is too late to limit its threads."""
+    """Load OpenMP now, so that its threads can be limited. KeOps would load it only during its first product."""
     if name := ctypes.util.find_library("gomp") or ctypes.util.find_library("omp"):
         with contextlib.suppress(OSError):
             ctypes.CDLL(name)
@@ -55,7 +55,7 @@ def require_compiler() -> None:
 
 
 def gaussian_product(features: np.ndarray, sigma: float) -> Callable[[np.ndarray], np.ndarray]:
-    """W ↦ K @ W, in float64."""
+    """A function that computes K @ W, in float64."""
     require_compiler()
     with _reporting_failure(), _quiet("KEOPS_VERBOSE"), _quiet("PYKEOPS_VERBOSE"):  # read at import
         from pykeops.numpy import Genred

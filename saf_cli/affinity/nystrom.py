@@ -1,4 +1,7 @@
-"""The Nyström sketch K ≈ Z Zᵀ, from the affinities to a few landmarks."""
+"""The Nyström sketch: an approximation K ≈ Z Zᵀ from the affinities to a few sample pixels, the landmarks.
+
+C holds the affinities of all pixels to the landmarks, and the core those among the landmarks themselves.
+"""
 
 from collections.abc import Callable
 
@@ -13,7 +16,7 @@ _BLOCK_ROWS = 1024  # a block of affinities to 100 landmarks stays in the level-
 
 
 def whitening(core: np.ndarray) -> np.ndarray:
-    """T with T Tᵀ = core⁺, so that Z = C T.
+    """The matrix T with Z = C T. T Tᵀ is the pseudo-inverse of the core.
 
     If `core` is indefinite, eigenvalues up to a quarter of the most negative one's size are as meaningless as the
     negative ones, and inverting them would blow the sketch up.
@@ -24,7 +27,7 @@ def whitening(core: np.ndarray) -> np.ndarray:
 
 
 def factor(columns: Callable[[slice], np.ndarray], n: int, transform: np.ndarray) -> np.ndarray:
-    """Z = C T, padded for the driver; `columns` gives a range of the rows of C."""
+    """Z = C T, padded for the driver; `columns(rows)` returns those rows of C."""
     rank = transform.shape[1]
     z = zeros(n, round_up(rank, UNROLL))
 
@@ -38,6 +41,7 @@ def factor(columns: Callable[[slice], np.ndarray], n: int, transform: np.ndarray
 def powered_factor(columns: np.ndarray, multiply: Callable[[np.ndarray], np.ndarray], power: int) -> np.ndarray:
     """Z for the sketch C = K^q S, A = Sᵀ K^(2q−1) S with q ≥ 2, from columns = K S and the product with K.
 
+    S selects the landmarks' columns, and q is `power`.
     The sketch depends only on the span of K^(q−1) S, so an orthonormal basis stands in for it and keeps A well scaled.
     """
     basis = columns

@@ -33,7 +33,7 @@ def as_symmetric(given: Matrix, name: str, *, signed: bool) -> csr_array:
 
 
 def unit_peak(matrix: csr_array) -> csr_array:
-    """The matrix over its largest magnitude, so that no unit of the weights can overflow a sum."""
+    """The matrix divided by its largest magnitude, so that sums cannot overflow, whatever the weights' unit."""
     data = matrix.data / np.abs(matrix.data).max(initial=np.finfo(np.float64).tiny)
     return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 

@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, ward
 from scipy.spatial.distance import cdist
 
-# A group's covariance is raised by this share of the superpixels' pooled one, so that it is never singular.
+# This share of the superpixels' mean covariance is added to each group's, so that it is never singular.
 PRIOR_SPREAD = 0.3
-# Ward's method without a neighbourhood is quadratic in the number of cells, so it sees about this many.
+# Ward's method without a neighbourhood is quadratic in the number of cells, so it runs on a sample of this many.
 LINKED_CELLS = 1000
 
 
@@ -17,7 +17,7 @@ def class_means(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def group_anywhere(rows: np.ndarray, c: int) -> np.ndarray:
-    """Labels of at most c classes by Ward's criterion, wherever the cells lie."""
+    """Labels of at most c classes, by Ward's clustering of the rows. The cells' positions are ignored."""
     if len(rows) <= c:
         return np.arange(len(rows))
     sample = rows[np.linspace(0, len(rows) - 1, min(len(rows), LINKED_CELLS)).astype(int)]
@@ -38,7 +38,7 @@ def grow_superpixels(rows: np.ndarray, adjacency: sparse.csr_array, count: int) 
             order = np.argsort(means[:, 0], kind="stable")
             first, second = order[:-1], order[1:]
         costs = np.square(means[first] - means[second]).sum(1) / (1 / sizes[first] + 1 / sizes[second])
-        # The cheapest tenth are merged in one round, each at most once, which is nearly the sequential order.
+        # Merge the cheapest tenth at once, each group at most once. That is close to merging them one by one.
         cheapest = np.argsort(costs, kind="stable")[: min(excess, len(costs) // 10 + 1)]
         target, taken = np.arange(len(sizes)), set[int]()
         for kept, gone in zip(first[cheapest].tolist(), second[cheapest].tolist(), strict=True):

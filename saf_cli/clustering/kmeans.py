@@ -10,15 +10,16 @@ from saf_cli.compiled.layout import LANES, padded, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
 
-_FAR = 1e18  # where a centre goes that has lost all its points
+_FAR = 1e18  # a centre that has lost all its points is moved this far away, so that it gets none again
 
 
 def farthest_first(
     distances_to: Callable[[int], np.ndarray], nearest: np.ndarray, count: int, least: float = 0.0
 ) -> list[int]:
-    """Gonzalez's greedy k-center: up to `count` points, each the farthest from those before, while beyond `least`.
+    """The indices of up to `count` points, each the farthest from those before it (Gonzalez's greedy k-center).
 
-    `nearest` has each point's distance to what is chosen already.
+    `nearest` has each point's distance to what is chosen already. The search ends early when no point is farther away
+    than `least`.
     """
     chosen: list[int] = []
     while len(chosen) < count and len(nearest) and nearest[farthest := int(nearest.argmax())] > least:
@@ -28,7 +29,7 @@ def farthest_first(
 
 
 def distances_among(points: np.ndarray) -> Callable[[int], np.ndarray]:
-    """The squared distances from all points to one of them, in their own precision."""
+    """A function that takes a point's index, and returns the squared distances of all points to it in their dtype."""
     columns = np.ascontiguousarray(points.T)
     return np.errstate(over="ignore")(lambda point: np.square(columns - columns[:, point, None]).sum(axis=0))
 
@@ -49,7 +50,7 @@ def k_center(points: np.ndarray, c: int) -> np.ndarray:
 
 @subroutine
 def _find_nearest(found: np.ndarray, x: np.ndarray, centres: np.ndarray, p: int) -> None:
-    # For a vector of points: found ← the nearest centre, and the weight times the squared distance to it
+    # For the LANES points from p: found[0] ← the nearest centre, found[1] ← the weight times the squared distance to it
     least, label = splat(x, np.inf), splat(x, 0)
     for k in range(len(centres)):
         total = splat(x, 0)
@@ -108,7 +109,7 @@ def _lloyd(sums: np.ndarray, x: np.ndarray, centres: np.ndarray, steps: int, fou
 
 
 def weighted_lloyd(x: np.ndarray, centres: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """k-means steps: the centres that keep a point, their sizes, and the mean squared error in the last step.
+    """Run k-means (Lloyd's algorithm). Returns the non-empty centres, their sizes, and the last mean squared error.
 
     `x` has a row of weights and then a row for each feature, in float32 and padded to whole vectors.
     """
@@ -119,7 +120,7 @@ def weighted_lloyd(x: np.ndarray, centres: np.ndarray, steps: int) -> tuple[np.n
 
 
 def as_planes(points: np.ndarray) -> np.ndarray:
-    """Points in rows, as `weighted_lloyd` takes them, each with the weight 1."""
+    """Convert one row for each point to the layout that `weighted_lloyd` takes, with all weights 1."""
     return padded(np.vstack([np.ones(len(points), points.dtype), points.T]))
 
 
@@ -128,7 +129,10 @@ def lloyd(points: np.ndarray, centres: np.ndarray, steps: int) -> tuple[np.ndarr
 
 
 def merge_centres(centres: np.ndarray, sizes: np.ndarray, c: int, size_power: float) -> np.ndarray:
-    """Merge the cheapest pair until c are left. Power 1 is Ward's cost; power 0 looks at distance alone."""
+    """Merge the closest pair of centres until c are left.
+
+    `size_power` says how much their sizes count: 1 gives Ward's cost, and 0 the plain distance.
+    """
     centres, sizes, alive = centres.copy(), sizes.copy(), np.ones(len(centres), bool)
     weights = sizes**-size_power
     costs = squared_distances(centres, centres) / (weights[:, None] + weights)

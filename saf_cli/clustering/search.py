@@ -1,4 +1,7 @@
-"""The search for a flow's initial centres: k-means from several starts, judged as Gaussians with free shares."""
+"""The search for a flow's first class centres.
+
+k-means runs from several starts. The winner is the result that is likeliest as a mixture of Gaussians of any sizes.
+"""
 
 import itertools
 import math
@@ -13,19 +16,21 @@ from saf_cli.features.sampling import LEAST_SQUARE, spread_indices
 
 _SAMPLE_PER_LABEL = 1000
 _MOST_SAMPLE = 12_000
-_SMALL_CLUSTERS = 24  # more than there are labels
+_SMALL_CLUSTERS = 24  # the search begins with at least this many more clusters than labels
 _SIZE_POWERS = (1.0, 0.5, 0.0)
 _LLOYD_STEPS = 8
-_EXCHANGES = 3  # rounds, and the classes that may be dropped or split in each
+_EXCHANGES = 3  # the rounds of dropping one class and splitting another; also how many of each a round tries
 _FEW = 5  # with more labels than this, the shares count less and the error more, as in a palette
 
 
 def search_centres(x: np.ndarray, c: int) -> tuple[np.ndarray, float]:
     """At most c centres, and the mean squared distance to them. Nothing depends on chance.
 
-    `x` has a plane that is 1 at the points that count, and a plane for each feature. The first starts merge many small
-    clusters, weighing their sizes to different degrees. The later ones take the best so far, drop one class and split
-    another. Halving a dominant class has to pay for the extra label, so a small distinct class beats it.
+    `x` has a column for each point. Row 0 is 1 at the points that count, and the other rows are the features.
+
+    The first starts come from merging many small clusters, with their sizes counting to different degrees. Later starts
+    take the best result so far, drop one class and split another. The cost includes the entropy of the class sizes, so
+    finding a small distinct class is preferred to cutting a large one in half.
     """
     sample = _weighted_sample(x, c)
     points = sample[1:, sample[0] > 0].T
@@ -48,7 +53,7 @@ def search_centres(x: np.ndarray, c: int) -> tuple[np.ndarray, float]:
 
 
 def _weighted_sample(x: np.ndarray, c: int) -> np.ndarray:
-    """An even sample, and the points that lie far from all of it, as planes. Plane 0 says how many each stands for."""
+    """An evenly spread sample, plus the points far from all of it. Row 0 says how many points each one stands for."""
     places = np.flatnonzero(x[0] > 0)
     count = max(min(_SAMPLE_PER_LABEL * c, _MOST_SAMPLE), 20 * c)
     even = places[spread_indices(len(places), count)]
@@ -62,7 +67,7 @@ def _weighted_sample(x: np.ndarray, c: int) -> np.ndarray:
 
 
 def _exchanges(centres: np.ndarray, small: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
-    """The centres with one of them replaced by a small cluster: the exchanges that promise the least error."""
+    """New starts, each with one centre replaced by a small cluster. Only the most promising swaps are returned."""
     if len(centres) < 2:
         return []
     distances, between = squared_distances(small, centres), squared_distances(small, small)
@@ -70,6 +75,8 @@ def _exchanges(centres: np.ndarray, small: np.ndarray, sizes: np.ndarray) -> lis
     losses = np.bincount(owner, sizes * (second - nearest), len(centres))
     gains = sizes @ np.maximum(nearest[:, None] - between, 0)
     ranked = np.argsort(-gains, kind="stable")
-    leaders = np.sort(np.unique(owner[ranked], return_index=True)[1])  # the best newcomer within each class
+    leaders = np.sort(
+        np.unique(owner[ranked], return_index=True)[1]
+    )  # the small cluster that gains most, in each class
     pairs = itertools.product(np.argsort(losses, kind="stable")[:_EXCHANGES], ranked[leaders[:_EXCHANGES]])
     return [np.vstack([np.delete(centres, dropped, axis=0), small[added]]) for dropped, added in pairs]

@@ -1,4 +1,8 @@
-"""Spatially constrained clustering on a coarse grid, and the directions that separate its classes."""
+"""Finds the textures of an image, and the features that best tell them apart.
+
+Texture descriptors are sampled on a coarse grid, whose points are called cells. The cells are clustered so that
+neighbours tend to share a class, and Fisher's discriminant of those classes gives the features.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ from scipy.special import softmax
 
 from saf_cli.clustering.agglomeration import class_means, group_anywhere, grow_superpixels, merge_superpixels
 
-# Descriptors closer together than their window is wide repeat each other, but a small image needs all that it has.
+# Pixels between cells. Closer descriptors overlap and add little, but a small image gets a shorter stride.
 STRIDE = 8
 MIN_CELLS = 1024
 MAX_CELLS = 32_768
@@ -20,24 +24,24 @@ MAX_SUPERPIXELS = 256
 
 SLOW_DIMENSIONS = 12
 MAX_DIMENSIONS = 16
-# A covariance is raised by this share of its mean variance, since few of the cells are independent.
+# This share of a covariance's mean variance is added to its diagonal, since few of the cells are independent.
 SHRINKAGE = 0.01
 # Variance below this is float32 rounding. It keeps the covariance of a flat image invertible.
 ROUNDING = 1e-8
 
 ROUNDS = 2
 MEAN_FIELD_PASSES = 4
-# Log-odds. Textures have heavy tails, so a cell's own evidence is capped below what its surroundings can muster.
+# In log-odds. Textures have many outliers, so a cell's own evidence is capped, and its neighbours can outvote it.
 MAX_EVIDENCE = 5
 AGREEMENT = 20
 # Passes of neighbour averaging, which spread over about 1.5 cells.
 SURROUNDINGS = 6
 # The price of two adjacent cells in different classes. It is high because overlapping windows repeat their evidence.
 BORDER_COST = 30
-# The weight of the log variance that classes explain, against their energy. Without it, a faint drift wins.
+# How much a grouping gains by the log variance that it explains. Without this, a faint gradient wins over textures.
 EXPLAINED_WEIGHT = 2
-# Spatially constrained classes must explain this share of the variance that plain clusters do. Most of a
-# texture descriptor's variance lies within the textures.
+# Classes found with the spatial constraint must explain this share of the variance that plain clusters do, or the plain
+# ones are used. It is low because most of a descriptor's variance lies within the textures.
 TEXTURES_EXPLAIN = 0.2
 
 Images = Sequence[tuple[np.ndarray, np.ndarray | None]]
@@ -142,14 +146,18 @@ def _spread(residuals: np.ndarray) -> np.ndarray:
 
 
 def _merged_starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Iterator[np.ndarray]:
-    """Two groupings: one that trusts borders, for irregular textures, and one that hardly does, for recurring ones."""
+    """Two groupings to try.
+
+    The first merges mostly neighbours, which suits irregular textures. The second also merges distant groups, which
+    suits a texture that occurs in several places.
+    """
     most = min(len(slow) // SUPERPIXEL_CELLS, MAX_SUPERPIXELS)
     for count, reach in ((most, 0.2), (most // 4, 5)):
         yield merge_superpixels(slow, adjacency, grow_superpixels(slow, adjacency, max(2 * c, count)), c, reach)
 
 
 def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -> float:
-    """The Potts energy per cell, for Gaussian classes that share a covariance."""
+    """The Potts energy per cell: the spread within the classes plus a price for their borders. Lower is better."""
     residuals = slow - class_means(slow, labels)[labels]
     first, second = adjacency.nonzero()
     border = np.count_nonzero(labels[first] != labels[second]) / 2
@@ -162,7 +170,10 @@ def _explained(rows: np.ndarray, labels: np.ndarray) -> float:
 
 
 def _refine(cells: Cells, labels: np.ndarray) -> np.ndarray:
-    """Alternate Fisher's discriminant with mean-field passes of a Potts model on the distances that it gives."""
+    """Improve the labels, by turns finding the directions that separate the classes and relabelling the cells.
+
+    The relabelling is smoothed over neighbouring cells, by mean-field passes of a Potts model.
+    """
     for _ in range(ROUNDS):
         matrix, centres = discriminant(cells.rows, labels)
         evidence = cells.rows @ matrix @ centres.T - np.square(centres).sum(1) / 2

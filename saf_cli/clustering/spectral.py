@@ -13,15 +13,15 @@ from scipy.sparse.linalg import lobpcg
 
 _DENSE_NODES = 600
 _DENSE_NODES_PER_VECTOR = 12  # with fewer nodes than this, the iteration costs more than the dense solver
-_RESIDUAL = 1e-3  # of the eigenvalues' scale; the vectors are only a start
+_RESIDUAL = 1e-3  # the tolerance, relative to the eigenvalues; it is loose, since the vectors only start the flow
 _MOST_ITERATIONS = 200
 _MOST_FILTERS = 12
 _FILTER_DEGREE = 8  # a higher one would spread the vectors' lengths beyond what float32 resolves
-_WARNING_FILTERS = threading.Lock()  # they are global, and two threads would restore each other's
+_WARNING_FILTERS = threading.Lock()  # warning filters are global, so only one thread may change them at a time
 
 _Eigenpairs = tuple[np.ndarray, np.ndarray]
 _Solver = Callable[[csr_array, np.ndarray, int], _Eigenpairs]
-"""(a component's matrix, its nodes, a count) ↦ that many of the largest eigenvalues, and their vectors."""
+"""Takes a component's matrix, its nodes and a count. Returns that many largest eigenvalues, and their vectors."""
 
 
 def dominant_eigenvectors(matrix: csr_array, c: int, seed: int) -> np.ndarray:
@@ -43,9 +43,10 @@ def regularised_eigenvectors(matrix: csr_array, c: int, taus: Sequence[float], s
 
 
 def _by_component(matrix: csr_array, components: int, count: int, solve: _Solver) -> np.ndarray:
-    """Up to `count` dominant eigenvectors of the heaviest components, by falling eigenvalue.
+    """Up to `count` dominant eigenvectors of the connected components with the most weight, largest eigenvalue first.
 
-    Each is zero outside one component: solving them one by one keeps the vectors of equal ones from mixing.
+    Each vector is zero outside one component. Solving the whole matrix at once would mix the vectors of components
+    that have equal eigenvalues.
     """
     _, component = connected_components(matrix, directed=False)
     volumes = np.bincount(component, abs(matrix).sum(axis=1))

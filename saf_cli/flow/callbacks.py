@@ -15,13 +15,17 @@ Progress = Callable[[float], None]
 
 
 def part_of(progress: Progress | None, begin: float, end: float) -> Progress:
-    """For one stage of the work."""
+    """A callback for one stage of the work, which maps that stage's 0 to 1 onto `begin` to `end` of the whole."""
     return lambda done: progress(min(begin + done * (end - begin), end)) if progress else None
 
 
 @dataclass(frozen=True)
 class Trace:
-    """One row per state of the flow: the soft label shares Wᵀ1 / n, the mean entropy over log c, and tr B(W)."""
+    """How the labels formed, with a row for the start and for each step.
+
+    `shares` are the labels' mean assignments, `entropy` falls from 1 to 0 as the pixels decide, and `confusion_trace`
+    is about the number of labels in use.
+    """
 
     shares: np.ndarray
     entropy: np.ndarray
@@ -29,7 +33,7 @@ class Trace:
 
 
 class Monitor:
-    """Pass this to the driver as `callback`."""
+    """Records the trace and reports progress. Pass it to the driver as `callback`."""
 
     def __init__(self, progress: Progress | None, max_steps: int) -> None:
         self._progress, self._max_steps, self._done = progress, max_steps, 0.0
@@ -39,7 +43,7 @@ class Monitor:
         mass = state.gram.sum(axis=1)
         self._rows.append((mass / mass.sum(), state.entropy, confusion_trace(state.gram)))
         if self._progress:
-            # The entropy falls about exponentially, so its logarithm is the better clock.
+            # The entropy falls about exponentially, so its logarithm tells how far the run has come.
             settled = math.log(min(max(state.entropy, SETTLED), 1)) / math.log(SETTLED)
             self._done = 1.0 if state.h is None else max(self._done, settled, state.step / self._max_steps)
             self._progress(self._done)

@@ -1,4 +1,7 @@
-"""The one driver: geometric Euler steps of an assignment flow, whatever its force and wherever its rows lie."""
+"""The loop that every flow runs in: it takes geometric Euler steps until a rule says to stop.
+
+`drive` knows nothing of the force or of how W is stored. `integrate` runs it on a W with one row for each pixel.
+"""
 
 import math
 import threading
@@ -33,7 +36,7 @@ class State:
 
 
 class Stepper(Protocol):
-    """W in some layout, with its force and its neighbourhoods."""
+    """Holds W, stored in any way, and takes one step at a time. `gram` is WᵀW."""
 
     gram: np.ndarray
 
@@ -62,8 +65,11 @@ def drive(
 
 @dataclass(frozen=True)
 class Outcome:
-    """`assignments` is W, padded to whole vectors. Each step has a size, and each state a gradient, if they were
-    recorded. The first `double_steps` states were in float64."""
+    """The end of a flow, and what is needed to replay it.
+
+    `assignments` is the final W, with its padding columns. `sizes` has the size of each step, and `gradients` the
+    gradient at each state if they were recorded. The first `double_steps` states were in float64.
+    """
 
     assignments: np.ndarray
     steps: int
@@ -74,12 +80,12 @@ class Outcome:
 
 
 def arg_max(w: np.ndarray) -> np.ndarray:
-    """Round assignments to labels. The padding lanes hold zeros and never win."""
+    """Each pixel's label: the one with its largest share. The padding columns hold zeros and never win."""
     return np.concatenate(parallel_map(lambda rows: w[rows].argmax(axis=1).astype(np.uint16), row_blocks(len(w))))
 
 
 class Scratch(threading.local):
-    """A block's worth of rows for each thread, allocated once."""
+    """Working memory for one block of rows. Each thread allocates its own, once."""
 
     def __init__(self, blocks: list[slice], like: np.ndarray) -> None:
         self._rows = zeros(max(rows.stop - rows.start for rows in blocks), like.shape[1], like.dtype)
@@ -89,7 +95,11 @@ class Scratch(threading.local):
 
 
 class _RowStepper:
-    """The two passes of a step over the rows of W, and the sums ZᵀW and WᵀW that the second one leaves."""
+    """A stepper for a W with one row for each pixel.
+
+    A step is two passes over the rows: `evaluate` and `update`. The second also sums ZᵀW (`cross`) and WᵀW (`gram`),
+    from which the force computes the next gradient.
+    """
 
     def __init__(
         self, c: int, force: Force, neighborhood: Neighborhood, double_steps: int | None, record: bool
@@ -117,7 +127,7 @@ class _RowStepper:
         self.gradients += [gradient] * self._record
         self.doubles += w.dtype == np.float64
         a, q, r = (padded(matrix, w.dtype) for matrix in (gradient.a, gradient.q, gradient.r[None]))
-        blocks = self.neighborhood.blocks[::-1]  # each pass begins with the rows that the other has left in the cache
+        blocks = self.neighborhood.blocks[::-1]  # in reverse, since the rows that `update` wrote last are still cached
         entropies = parallel_map(lambda rows: kernels.log_likelihood(v[rows], w[rows], x[rows], a, q, r), blocks)
         self._entropy = sum(entropies) / (len(w) * math.log(self.c)) if self.c > 1 else 0.0
         return self._entropy
@@ -166,7 +176,7 @@ def integrate(
     """
     stepper = _RowStepper(c, force, neighborhood, double_steps, record)
     stepper.hold(start)
-    del start  # so that the change of precision frees it
-    stepper.update(0.0)  # a step of length zero only takes the sums
+    del start  # so that its memory is freed when W changes to float32
+    stepper.update(0.0)  # a step of size zero only computes `cross` and `gram`
     steps, stop = drive(stepper, step_rule, max_steps, callback)
     return Outcome(stepper.w, steps, stop, stepper.sizes, stepper.gradients, stepper.doubles)

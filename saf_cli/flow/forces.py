@@ -1,4 +1,7 @@
-"""What drives the assignments: the data's own affinities, fixed distances, or a recording of either."""
+"""Forces: what draws a pixel to a label. It is the pixel's affinity to others, or its distance to given prototypes.
+
+`Replay` repeats a recorded force on other pixels.
+"""
 
 from collections.abc import Iterable
 from typing import Protocol
@@ -19,11 +22,11 @@ class Force(Protocol):
         """The tall matrix Z for which the driver sums ZᵀW as it writes W. It may have no columns."""
 
     def gradient(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
-        """X and the small matrices of G / ρ, given W, cross = ZᵀW and gram = WᵀW."""
+        """G / ρ in factored form, as X and a `Gradient`, given W, cross = ZᵀW and gram = WᵀW."""
 
 
 class SelfAssignment:
-    """G = ∂E_s(W)."""
+    """Draws each pixel to the labels of the pixels that are like it: G = ∂E_s(W)."""
 
     needs_gram = True
 
@@ -38,7 +41,7 @@ class SelfAssignment:
 
 
 class Supervised:
-    """G = −D, for the n × c distances D to given prototypes."""
+    """Draws each pixel to the nearest of some given prototypes: G = −D, for the n × c distances D to them."""
 
     needs_gram = True
 

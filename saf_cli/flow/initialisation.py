@@ -8,11 +8,11 @@ from numpy.typing import DTypeLike
 from saf_cli.compiled.layout import round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 
-PAPER_PERTURBATION = 0.01  # fixed by format 1
+PAPER_PERTURBATION = 0.01  # how far the paper's start is from equal shares; saved models rely on this value
 
 
 def softmin_start(costs: Callable[[slice], np.ndarray], n: int, c: int, dtype: DTypeLike) -> np.ndarray:
-    """W = softmax(−costs), padded for the driver; `costs` gives a range of the n × c matrix's rows."""
+    """W = softmax(−costs), padded for the driver. `costs(rows)` returns those rows of the n × c matrix of costs."""
     w = zeros(n, round_up(c), dtype)
 
     def fill(rows: slice) -> None:

@@ -1,7 +1,8 @@
-"""The tuned row-by-row parts of a step.
+"""The compiled inner loops of a step.
 
-Arrays hold one pixel per row and one label per lane (see compiled/layout.py). `live` is 1 in the lanes of real labels
-and 0 in the padding, where W stays 0.
+Arrays have a row for each pixel and a column for each label. Rows are padded with zeros to a multiple of LANES, the
+number of values in one SIMD vector (see compiled/layout.py). `live` is 1 in the columns of real labels and 0 in the
+padding, where W stays 0.
 """
 
 import numpy as np
@@ -10,9 +11,9 @@ from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
 from saf_cli.compiled.layout import LANES, UNROLL
 
-FLOOR = 1e-10  # the paper's lower bound on assignments; fixed by format 1
+FLOOR = 1e-10  # the paper's lower bound on assignments; saved models rely on this value
 _CHUNK = 64  # rows that pass through all stages of a kernel while they are in the level-1 cache
-_NEVER = 1e30  # subtracted from the scores of the padding lanes
+_NEVER = 1e30  # subtracted from the scores of the padding columns, so that they never win
 
 
 @subroutine
@@ -26,7 +27,7 @@ def _add_product(out: np.ndarray, x: np.ndarray, a: np.ndarray, start: int, stop
             x0, x1, x2, x3 = x[i], x[i + 1], x[i + 2], x[i + 3]
             x4, x5, x6, x7 = x[i + 4], x[i + 5], x[i + 6], x[i + 7]
             for k in range(len(a)):
-                prefetch(x, i + _CHUNK, k * UNROLL)  # the next chunk arrives at the pace that this one is used
+                prefetch(x, i + _CHUNK, k * UNROLL)  # fetch the next chunk bit by bit while this one is used
                 v = load(a, k, j)
                 s0, s1, s2, s3 = s0 + v * x0[k], s1 + v * x1[k], s2 + v * x2[k], s3 + v * x3[k]
                 s4, s5, s6, s7 = s4 + v * x4[k], s5 + v * x5[k], s6 + v * x6[k], s7 + v * x7[k]
@@ -69,7 +70,7 @@ def _subtract_row_maxima(u: np.ndarray, live: np.ndarray, start: int, stop: int)
 
 @subroutine
 def _exponentiate(u: np.ndarray, factor: np.ndarray, start: int, stop: int, stride: int) -> None:
-    # u ← exp(u) ∘ factor; with stride 0, the factor's one row serves all
+    # u ← exp(u) ∘ factor; with stride 0, the first row of `factor` is used for every row
     for j in range(0, u.shape[1], LANES):
         for i in range(start, stop):
             store(u, i, j, exp(load(u, i, j)) * load(factor, i * stride, j))

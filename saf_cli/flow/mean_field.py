@@ -1,4 +1,7 @@
-"""The recorded mean-field iterations of a model of format 1, on rows of W. Ω holds the adjacent pixels."""
+"""Replays the last smoothing steps that a model file of format 1 holds.
+
+They are mean-field iterations: each pixel weighs its own evidence against the assignments of the adjacent pixels.
+"""
 
 from dataclasses import dataclass
 

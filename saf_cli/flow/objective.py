@@ -1,16 +1,20 @@
-"""The objective E_s(W) = tr(K A_s(W)) and its gradient, from c × c matrices alone."""
+"""The gradient of the paper's objective E_s(W) = tr(K W γ_s(W)⁻¹ Wᵀ), computed from c × c matrices alone."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 _PSEUDO_INVERSE_CUTOFF = 1e-13  # relative to the largest eigenvalue; float64 resolves no less
-_COINCIDENT = 1e-7  # closer eigenvalues would cancel in a difference quotient
+_COINCIDENT = 1e-7  # eigenvalues this close count as equal, since dividing by their difference would be inexact
 
 
 @dataclass(frozen=True)
 class Gradient:
-    """G = X A + W Q + 1 rᵀ, for a tall matrix X that the pixels supply. Q has no rows where it vanishes."""
+    """The small matrices A, Q and r of a gradient G = X A + W Q + 1 rᵀ, where X has a row for each pixel.
+
+    They do not grow with the image, so a model can store them and replay the flow on other pixels. A Q that is zero is
+    stored with no rows.
+    """
 
     a: np.ndarray
     q: np.ndarray
@@ -18,7 +22,7 @@ class Gradient:
 
 
 def confusion_trace(gram: np.ndarray) -> float:
-    """tr B(W), a lower bound on the rank of W, from gram = WᵀW."""
+    """About how many labels are in use, from gram = WᵀW: the paper's tr B(W), a lower bound on the rank of W."""
     return float(np.sum(np.diag(gram) / gram.sum(axis=1)))
 
 

@@ -1,10 +1,10 @@
-"""Step control: how long the next step is, and in which precision."""
+"""Step rules: how long the next step is, and when the flow is done."""
 
 from collections.abc import Callable
 from typing import Literal
 
 StepRule = Callable[[int, float], float | None]
-"""(steps so far, normalised entropy) ↦ h, or None once the flow is done."""
+"""Takes the number of steps so far and the entropy. Returns the next step size, or None once the flow is done."""
 
 SETTLED = 1e-3  # the paper stops below this entropy
 PAPER_STEP = 0.1
@@ -32,11 +32,11 @@ def automatic(s: float) -> StepRule:
         if entropy < SETTLED or step - record_step >= _PATIENCE:
             return None
         h = next(h for above, h in _SCHEDULE if entropy > above)
-        return h if s > 0 else max(h, _SCHEDULE[1][1])  # at s = 0 the gradient is tame near the barycentre
+        return h if s > 0 else max(h, _SCHEDULE[1][1])  # at s = 0 longer steps are safe from the start
 
     return rule
 
 
 def step_rule(h: float | Literal["auto"], s: float) -> StepRule:
-    """A new rule for one run."""
+    """The rule for this step size. It may keep state, so make a new one for each run."""
     return automatic(s) if h == "auto" else fixed(h)

@@ -1,4 +1,7 @@
-"""Ω @ V, for row-stochastic weights Ω over a box, a weighted window or the edges of a graph."""
+"""Neighbourhoods: averaging each row of V over its neighbours, which is the product Ω @ V.
+
+The neighbours lie in a box, in a weighted window, or along the edges of a graph. Each row of the weights Ω sums to 1.
+"""
 
 from typing import Protocol
 

@@ -23,7 +23,7 @@ def _sparse_average(
 
 
 class GraphNeighborhood:
-    """Ω ∝ A + Diag(A1): a node weighs as much as all its edges together. One without edges keeps to itself."""
+    """Ω ∝ A + Diag(A1): a node counts as much as all its neighbours together. One without edges keeps its value."""
 
     def __init__(self, adjacency: csr_array) -> None:
         degrees = adjacency.sum(axis=1)

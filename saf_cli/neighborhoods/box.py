@@ -29,7 +29,7 @@ def _box_average(
     weight: np.ndarray,
     columns: np.ndarray,
 ) -> None:
-    # columns[x] = Σ v over the window's z and y, kept up from line to line; a running sum over x completes the box.
+    # columns[x] = Σ v over the window's z and y, updated from line to line; a running sum over x completes the box.
     depth, height, width = radii
     length = index.shape[2]
     done = 0

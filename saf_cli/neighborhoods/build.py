@@ -19,7 +19,7 @@ def weighted(grid: Grid, features: np.ndarray, options: Options, bandwidth: floa
 
 
 def smooth(features: np.ndarray, neighborhood: Neighborhood, passes: int) -> np.ndarray:
-    """Ω^passes @ features, a vector's worth of channels at a time."""
+    """Average the features over the neighbourhood, `passes` times. LANES channels are done at a time."""
     smoothed = np.empty_like(features)
     for start in range(0, features.shape[1], LANES):
         channels = slice(start, start + LANES)

@@ -1,4 +1,4 @@
-"""Where the rows of W lie in space."""
+"""Which pixel of which image each row of W belongs to."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from saf_cli.compiled.threads import BLOCK_ROWS, row_blocks
 from saf_cli.picture import Picture
 
 EXCLUDED = -1
-CALIBRATION_NEIGH = 7  # the window at which the constants that scale with it were tuned, whatever the default is
+CALIBRATION_NEIGH = 7  # constants that scale with the window were tuned at this width; it need not be the default
 
 
 def window_radii(neigh: int, ndim: int, spacing: Sequence[float] | None) -> tuple[int, ...]:
@@ -39,7 +39,7 @@ class Grid:
         self.index[valid] = np.arange(self.size, dtype=np.int32)
 
         first_rows = np.concatenate([[0], np.cumsum(valid.sum(axis=2).ravel())])
-        # A box filter starts afresh in each block, so a block should not be much lower than the window.
+        # A box filter starts afresh in each block, so a block should have about as many lines as the window, or more.
         targets = [rows.start for rows in row_blocks(self.size, max(BLOCK_ROWS, valid.shape[2] * height))]
         edges = sorted({*np.searchsorted(first_rows, targets).tolist(), len(first_rows) - 1})
         self.lines = list(itertools.pairwise(edges))

@@ -1,4 +1,8 @@
-"""Pixels as flat planes, one for each feature or label, in which a neighbour lies at a fixed step."""
+"""The memory layout of the default flow: one flat array, called a plane, for each feature or label.
+
+A pixel's neighbour is always the same number of entries away, so the kernels need no table of neighbours. A stencil is
+the set of those steps, and its dilation is how many pixels away the neighbours are.
+"""
 
 import functools
 import math
@@ -20,15 +24,16 @@ _LEAST_GAP = 2  # edges are measured two pixels to either side
 
 
 def dilations(radii: Sequence[int], dilation: int) -> list[int]:
-    """A dilation at the default window, as pixels along each axis. Fixed by format 2."""
+    """A dilation in pixels along each axis, scaled to these window radii. Saved models rely on this formula."""
     return [1 if dilation == 1 else max(round(dilation * radius / (CALIBRATION_NEIGH // 2)), 1) for radius in radii]
 
 
 class Lattice:
     """The pictures, stacked along their first axis, with gaps of zeros that no stencil up to `dilation` crosses.
 
-    A *place* is an index into a plane. A *row* counts the valid pixels, as in `gather_all`. `valid` is 1 at their
-    places and 0 elsewhere. The kernels work on the `blocks`, which are ranges of chunks.
+    A *place* is an index into a plane, gaps included. A *row* is an index among the valid pixels only, as in
+    `gather_all`. `valid` is true at the places of valid pixels. `blocks` are the units of parallel work: ranges of
+    chunks, each of CHUNK places.
     """
 
     def __init__(self, pictures: Sequence[Picture], neigh: int, dilation: int) -> None:
@@ -58,7 +63,7 @@ class Lattice:
         ]
 
     def paste(self, plane: np.ndarray, column: np.ndarray) -> None:
-        """Write a value for each row into a plane."""
+        """Write `column`, which has a value for each valid pixel, into a plane."""
         if any(picture.valid is not None for picture in self.pictures):
             plane[self.valid] = column
             return
@@ -71,7 +76,10 @@ class Lattice:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def planes(self, features: np.ndarray, origin: np.ndarray, *, squares: bool = False) -> np.ndarray:
-        """X = (1, f − origin), and with `squares` also |f − origin|², for features in rows. It is 0 in the gaps."""
+        """The planes X = (1, f − origin) for features f with a row for each pixel. All are 0 in the gaps.
+
+        With `squares`, a last plane holds |f − origin|².
+        """
         x = zeros(1 + len(origin) + squares, self.size)
         x[0] = self.valid
         parallel_map(lambda k: self.paste(x[1 + k], features[:, k] - origin[k]), range(len(origin)))

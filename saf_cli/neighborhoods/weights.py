@@ -1,6 +1,6 @@
 """The weights of a window: the paper's non-local ones, adaptive ones, and those of mean-field iterations.
 
-Fixed by formats 1 and 2: a stored model holds none of these offsets and constants, and is replayed with them. Other
+Do not change these offsets and constants. Saved models do not store them, and would label differently. Other
 values belong in new functions, under a new format version. tests/test_formats.py pins them.
 """
 
@@ -17,8 +17,8 @@ from saf_cli.neighborhoods.window import Taps, Window
 NONLOCAL_PATCH_RADIUS = 2  # the paper compares 5 × 5 patches
 _FAR = np.float32(1e30)
 _NEGLIGIBLE = np.float32(-30)  # the exponent at which a weight becomes exactly zero, and not a slow subnormal
-_SELF = 0.5  # without it, simultaneous updates flip between two chequerboards
-_DIAGONAL = 0.2  # enough to round off the staircases that the four nearest neighbours leave
+_SELF = 0.5  # a pixel's own weight; without it, updating all pixels at once flips between two chequerboards
+_DIAGONAL = 0.2  # the diagonal neighbours' weight; it rounds off the staircases that the nearest four leave
 
 
 @kernel
@@ -71,7 +71,10 @@ def _exponentiate_and_normalise(exponents: np.ndarray) -> None:
 
 
 def adaptive(grid: Grid, features: np.ndarray, bandwidth: float) -> Window:
-    """w ∝ exp(−max(d − d̃, 0) / d̃), for the squared difference d of two pixels and the range bandwidth d̃."""
+    """Weights that keep edges: a neighbour counts less the more its features differ.
+
+    w ∝ exp(−max(d − d̃, 0) / d̃), for the squared difference d of two pixels and the bandwidth d̃.
+    """
     taps = Taps(grid, star_offsets(grid.radii))
     weights = np.empty((grid.size, len(taps.steps)), np.float32)
 
@@ -88,7 +91,10 @@ def adaptive(grid: Grid, features: np.ndarray, bandwidth: float) -> Window:
 
 
 def nonlocal_means(grid: Grid, features: np.ndarray, rho: float) -> Window:
-    """w ∝ exp(−|P_i − P_k|² / ρ). Where a patch is cut, the mean of the pixel pairs that exist stands for the rest."""
+    """The paper's non-local weights: w ∝ exp(−|P_i − P_k|² / ρ), for the patches P around two pixels.
+
+    Where a border or a mask cuts a patch, the missing pixel pairs count as the mean of the others.
+    """
     # Stacked volumes lie only one window radius apart, so a patch reaches no farther than that along z.
     reach = (grid.radii[0], grid.extents[1] - 1, grid.extents[2] - 1)
     patch = _offsets(tuple(min(NONLOCAL_PATCH_RADIUS, most) for most in reach))
@@ -126,7 +132,7 @@ def adjacent_stencil(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def adjacent(grid: Grid) -> Window:
-    """That stencil as a window. Its weights sum to less than 1 at a border."""
+    """`adjacent_stencil` as a neighbourhood. Its weights sum to less than 1 at a border."""
     offsets, shares = adjacent_stencil(grid.radii)
     taps = Taps(grid, offsets)
     weights = np.zeros((grid.size, len(taps.steps)), np.float32)

@@ -29,7 +29,9 @@ def _weighted_average(
 
 
 class Taps:
-    """Finds the row at each offset from each pixel, as rows[places[i] + steps[k]], with no test for the border.
+    """A lookup of each pixel's neighbours that needs no test for the border. A tap is one offset of the window.
+
+    Neighbour k of pixel i is in row rows[places[i] + steps[k]].
 
     `rows` is the grid's index with a margin; `present` says which of its entries are pixels. The others point at row 0.
     """
