@@ -11,8 +11,11 @@ _SEMI_MAJOR, _ECCENTRICITY_SQUARED = 6378137.0, 0.00669437999014  # of WGS 84
 
 @dataclass(frozen=True)
 class Geometry:
-    """`sizes` are a pixel's sides in `unit`. `affine` is 3 × 4, and takes the indices (x, y, z, 1) of a pixel's centre
-    to `world_unit`. What is not known is None; areas then count pixels."""
+    """The size and position of an image's pixels.
+
+    `sizes` are a pixel's sides in `unit`. `affine` is a 3 × 4 matrix that maps the indices (x, y, z, 1) of a pixel's
+    centre to world coordinates in `world_unit`. What is not known is None; areas then count pixels.
+    """
 
     ndim: int
     sizes: tuple[float, ...] | None = None
@@ -31,7 +34,7 @@ class Geometry:
 
     @property
     def area_unit(self) -> str:
-        """Of an area, or of a volume."""
+        """The unit of an area, or of a volume if the image is one."""
         return PIXELS if self.length_unit == PIXELS else self.length_unit + "²³"[self.ndim - 2]
 
     def pixel_areas(self, places: np.ndarray) -> np.ndarray:
@@ -47,13 +50,13 @@ class Geometry:
 
     @property
     def _squareness(self) -> float:
-        """A sheared pixel, as from a tilted gantry, is smaller than the product of its sides."""
+        """A pixel's size divided by the product of its sides: below 1 if it is sheared, as by a tilted CT gantry."""
         if self.affine is None or not (lengths := np.linalg.norm(self.affine[:, : self.ndim], axis=0)).all():
             return 1.0
         steps = self.affine[:, : self.ndim] / lengths
         return round(math.sqrt(abs(np.linalg.det(steps.T @ steps))), 9)
 
     def to_world(self, places: np.ndarray) -> np.ndarray:
-        """Rows of (y, x) or (z, y, x) as rows of x, y and z."""
+        """Convert rows of pixel indices, (y, x) or (z, y, x), to rows of world coordinates (x, y, z)."""
         affine = np.eye(3, 4) if self.affine is None else self.affine
         return places[:, ::-1] @ affine[:, : self.ndim].T + affine[:, 3]

@@ -13,7 +13,7 @@ from skimage.measure import label
 from saf_cli.measure.parts import Parts
 from saf_cli.picture import Box
 
-MOST_SPLIT_PIXELS = 2**21  # of an object's box
+MOST_SPLIT_PIXELS = 2**21  # an object with a larger bounding box is not split
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,10 @@ class Labelled:
 
 @dataclass(frozen=True)
 class Objects:
-    """`numbers[ids]` is each pixel's object: from 1 in row-major order, or 0. Object k has row k − 1 of `parts`.
+    """The objects of an image.
+
+    `ids` has a provisional number at each pixel, and `numbers[ids]` the final one: from 1 in row-major order, or 0 for
+    no object. Object k is measured in row k − 1 of `parts`.
 
     `dropped` objects were too small, and `unsplit` ones too large to be split.
     """
@@ -42,7 +45,7 @@ class Objects:
 
 
 def find_objects(image: Labelled, ids: Any, min_size: int = 1, split: bool = False) -> Objects:
-    """`ids` is an array of uint32 in the image's shape to work in, which may lie on disk."""
+    """Find and measure the objects. `ids` is working memory of uint32 in the image's shape, and may be on disk."""
     parts, owners = _connect(image, ids)
     unsplit = 0
     if split:
@@ -60,7 +63,10 @@ def _corner(box: Box) -> list[int]:
 
 
 def _connect(image: Labelled, ids: Any) -> tuple[Parts, np.ndarray]:
-    """Number the parts of each block in `ids`. Returns the objects, and the one that each part belongs to."""
+    """Number the connected parts of each block in `ids`, and join those that touch across blocks.
+
+    Returns the joined objects, and for each part the object that it belongs to.
+    """
     blocks, pairs, count = list[Parts](), [np.empty((2, 0), np.uint32)], 0
     for box in image.boxes:
         labels = image.labels(box)
@@ -81,7 +87,10 @@ def _connect(image: Labelled, ids: Any) -> tuple[Parts, np.ndarray]:
 
 
 def _split_all(image: Labelled, ids: Any, parts: Parts, owners: np.ndarray) -> tuple[Parts, np.ndarray, int]:
-    """The pieces become new parts in `ids`, and new objects. Those that they came from are left without pixels."""
+    """Split each clump. Its pieces are added as new parts and objects, and the clump is left with no pixels.
+
+    Returns the objects, the object of each part, and how many were too large to split.
+    """
     from saf_cli.measure.splitting import LEAST_PIXELS, split_round
 
     # What reaches every side of the image is its background.

@@ -1,4 +1,4 @@
-"""Sums over parts of an image, from which those of larger parts follow."""
+"""Measurements of parts of an image, kept as sums so that parts from different blocks can be joined."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -23,7 +23,7 @@ class Parts:
     def of(
         cls, ids: np.ndarray, labels: np.ndarray, values: np.ndarray, corner: Sequence[int], shape: Sequence[int]
     ) -> "Parts":
-        """For a block at this `corner` of an image of this `shape`. Its `ids` count from 1, and are 0 outside."""
+        """Measure the parts in a block at `corner` of an image of `shape`. `ids` count from 1; 0 is no part."""
         inside = ids > 0
         members, count = ids[inside].astype(np.intp) - 1, int(ids.max(initial=0))
         places = [along + start for along, start in zip(np.nonzero(inside), corner, strict=True)]
@@ -48,7 +48,7 @@ class Parts:
         return Parts(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def merged(self, owners: np.ndarray) -> "Parts":
-        """With part i joined to part owners[i]."""
+        """The parts after joining: part i becomes a piece of the new part owners[i]."""
         ways = (np.maximum, np.add, np.minimum, np.minimum, np.maximum, np.add, np.add)
         count, columns = int(owners.max(initial=-1)) + 1, (getattr(self, field.name) for field in fields(self))
         return Parts(*(_reduced(way, owners, count, column) for way, column in zip(ways, columns, strict=True)))

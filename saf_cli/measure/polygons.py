@@ -30,7 +30,7 @@ def polygons(
 
 
 def _edges(read: Callable[[Box], np.ndarray], shape: Sequence[int], box: Box, short: bool) -> Iterator[np.ndarray]:
-    """Rows of an id and the x and y of both ends, for each straight run between the same two ids.
+    """The straight pieces of outline between two ids. Each row holds an id, and the x and y of both ends.
 
     A box has the edges above and to the left of its pixels, and those at the image's far ends.
     """

@@ -24,13 +24,13 @@ from saf_cli.picture import Picture
 _LIMIT = 0.04
 _AREA = 3000  # pixels, at a window of CALIBRATION_NEIGH
 _BLUR = 1.5
-_DIRECTIONS = 12  # of many bands
+_DIRECTIONS = 12  # an image with many bands is reduced to this many combinations of them
 _CHROMA = 2.0  # a change of hue marks an object's edge more reliably than one of brightness does
 _SHADING_LAG = 3
-# The limit rises from nothing to its full value over these ranges.
+# The limit rises from 0 to _LIMIT as the amount of shading, and the number of labels, pass through these ranges.
 _SHADED = (1.15, 1.35)
 _MANY_LABELS = (3, 12)
-_ROUND_SHARE = 0.3  # the cheapest boundaries that one round may remove, which is nearly the sequential order
+_ROUND_SHARE = 0.3  # the share of the boundaries that one round may remove; close to removing them one by one
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _channels(picture: Picture) -> Picture:
 
 
 def _gradient(channels: Picture) -> np.ndarray:
-    """The smoothed gradient, in ranges of the image per blur width. Excluded pixels take no part."""
+    """The smoothed gradient: the change over _BLUR pixels, relative to the image's range. It skips excluded pixels."""
     mask = channels.mask.astype(np.float32)
     weights = ndimage.gaussian_filter(mask, _BLUR).clip(min=1e-6)
     squares = np.zeros(channels.shape, np.float32)
@@ -89,7 +89,7 @@ def _gradient(channels: Picture) -> np.ndarray:
 
 
 def _graph(components: np.ndarray, labels: np.ndarray, gradient: np.ndarray) -> _Graph:
-    """`components` are numbered from 0, and are −1 at excluded pixels."""
+    """The graph of which components touch. `components` are numbered from 0, and are −1 at excluded pixels."""
     boundaries = []
     for axis in range(labels.ndim):
         ids, strength = np.moveaxis(components, axis, 0), np.moveaxis(gradient, axis, 0)
@@ -115,7 +115,7 @@ def _round(graph: _Graph, limit: float, speck: float, area: float) -> np.ndarray
     best = np.full(len(sizes), len(cheapest))
     np.minimum.at(best, smaller, rank)
     np.minimum.at(best, larger, rank)
-    # A region joins a larger one across its cheapest boundary, unless that one is on the move itself.
+    # A region joins a larger one across its cheapest boundary, unless that one joins another in this round.
     moves = best[smaller] == rank
     moves &= ~np.isin(larger, smaller[moves])
     target = np.arange(len(sizes))
@@ -124,7 +124,11 @@ def _round(graph: _Graph, limit: float, speck: float, area: float) -> np.ndarray
 
 
 def _limit(channels: Picture, options: Options) -> float:
-    """Merging undoes the slicing of shaded objects by many labels. Few labels or flat regions need none."""
+    """The cost below which regions merge.
+
+    Merging rejoins shaded objects that many labels have cut into bands. With few labels or flat regions there are no
+    such bands, and the limit is 0.
+    """
     if options.features == "texture":
         return 0.0
     # Noise differs as much between adjacent pixels as between distant ones; shading does not.

@@ -10,8 +10,8 @@ from skimage.segmentation import watershed
 
 LEAST_PIXELS = 20
 _NECK = 0.06  # how much narrower than both its sides a neck must be, as a logarithm
-_ROUGHNESS = 2.0  # pixels, added to each width, since a pixel more or less is chance
-_MOST_CUT = 0.6  # of the outline; the ground between objects has necks too, but wide ones
+_ROUGHNESS = 2.0  # pixels added to each width, so that a ragged outline does not look like a neck
+_MOST_CUT = 0.6  # the cuts' length over the outline's; more suggests background, whose necks are wide
 
 
 def split_round(inside: np.ndarray, spacing: Sequence[float] | None) -> np.ndarray | None:
@@ -22,7 +22,7 @@ def split_round(inside: np.ndarray, spacing: Sequence[float] | None) -> np.ndarr
     peaks = label(local_maxima(reconstruction(relief - _NECK, relief)) & inside)
     if peaks.max() < 2:
         return None
-    # A peak's plateau may hang together only by corners.
+    # Number the pieces again, since the pixels of a flat peak may touch only at their corners.
     pieces = label(watershed(-depth, peaks, mask=inside, connectivity=1), connectivity=1)
     cuts = outline = 0
     for axis in range(pieces.ndim):

@@ -28,7 +28,7 @@ def label_columns(labels: np.ndarray, legend: Legend, count: int) -> Table:
 def label_table(
     ids: Sequence[int], names: Sequence[str], pixels: Sequence[int], areas: Sequence[float], unit: str
 ) -> Table:
-    """Shares are of the pixels that have a label."""
+    """A row for each label, with its pixels, share and area. Excluded pixels do not count towards the shares."""
     shares = np.divide(pixels, max(sum(pixels), 1))
     columns = {"label": ids, "name": names, "pixels": pixels, "share": shares, "area": areas, "unit": [unit] * len(ids)}
     return {
@@ -42,7 +42,7 @@ def areas_of(parts: Parts, geometry: Geometry) -> np.ndarray:
 
 
 def object_table(parts: Parts, named: Table, geometry: Geometry, shape: Sequence[int], means: Sequence[str]) -> Table:
-    """`named` are the parts' label columns, and `means` the headings of their channels."""
+    """A row for each object. `named` are the objects' label columns, and `means` the headings for the channel means."""
     areas, centroids, ndim = areas_of(parts, geometry), parts.centroids, len(shape)
     world = geometry.to_world(centroids)[:, :ndim]
 
@@ -66,7 +66,7 @@ def object_table(parts: Parts, named: Table, geometry: Geometry, shape: Sequence
 
 
 def measure_regions(picture: Picture, labels: np.ndarray, regions: np.ndarray) -> Parts:
-    """Each has its commonest label."""
+    """Measure each region, and give it the label that most of its pixels have."""
     parts, inside = Parts.of(regions, labels, picture.values, [0] * labels.ndim, labels.shape), regions > 0
     base = int(labels.max()) + 1
     pairs, counts = np.unique(regions[inside].astype(np.int64) * base + labels[inside], return_counts=True)
@@ -76,7 +76,7 @@ def measure_regions(picture: Picture, labels: np.ndarray, regions: np.ndarray) -
 
 
 def region_table(parts: Parts, legend: Legend, count: int, means: Sequence[str]) -> Table:
-    """Areas and centroids are in pixels. Only named labels get the column `name`."""
+    """A row for each region, with area and centroid in pixels. It has a column `name` only if the labels have names."""
     axes, named = "zyx"[-parts.places.shape[1] :], label_columns(parts.labels, legend, count)
     return {
         "region": np.arange(1, len(parts) + 1),

@@ -17,7 +17,7 @@ _ALARM = (215, 25, 28)
 
 @dataclass(frozen=True)
 class Card:
-    """An input that failed has no `picture` and no `key`. `alarm` says what is wrong with it, if anything."""
+    """One input on the sheet. `alarm` says what is wrong with it, if anything. A failed one has no picture or key."""
 
     name: str
     caption: str

@@ -13,7 +13,7 @@ _OVERVIEW_SIDE = {2: 400, 3: 48}
 
 
 def label_colours(count: int) -> np.ndarray:
-    """Row i colours label i, whatever the count, and stands out from the rows near it. Row 0 is black."""
+    """A table with label i's colour in row i, and black in row 0. Close ids differ clearly, whatever the count."""
     return np.array([(0, 0, 0), *map(label_colour, range(1, count + 1))], np.uint8)
 
 
@@ -29,14 +29,17 @@ def overview_steps(shape: Sequence[int]) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Display:
-    """Shows values from `black` to `white`. Of other than one or three channels, it shows three, spread evenly."""
+    """How to show an image's values in 8-bit RGB, with the range from `black` to `white`.
+
+    Of an image with other than one or three channels, three are shown, evenly spaced among them.
+    """
 
     black: float | np.ndarray
     white: float | np.ndarray
 
     @classmethod
     def of(cls, overview: Picture, colour: bool) -> "Display":
-        """From every `overview_steps`-th pixel of a scene and nothing else, so that all its pictures agree.
+        """Choose the range from a fixed sample of the image's pixels, so that all pictures of the image look alike.
 
         8-bit values are shown as they are. Others are stretched, but colours keep their zero and so their hue.
         """

@@ -19,7 +19,7 @@ _INK, _CROSS, _EXCLUDED = (30, 30, 30), (150, 150, 150), 255
 
 @dataclass(frozen=True)
 class Panel:
-    """`colours` are the prototypes, ĉ × 3 uint8, of the `c` that were allowed."""
+    """The result of one run. `colours` has a row of RGB for each label that was found, of the `c` asked for."""
 
     caption: str
     picture: Image.Image
@@ -37,7 +37,7 @@ def thumbnail(rgb: np.ndarray, valid: np.ndarray) -> Image.Image:
 
 
 def align_palettes(palettes: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """A slot for each colour of each palette, matched one to one to the colours of the largest palette."""
+    """Give each colour of each palette a slot, so that it lines up with a similar one in the largest palette."""
     from scipy.optimize import linear_sum_assignment
 
     reference = max(palettes, key=len)

@@ -1,4 +1,4 @@
-"""What pictures say about each label."""
+"""The entries of a picture's legend."""
 
 from dataclasses import dataclass
 

@@ -14,7 +14,7 @@ MOST_EDGES = 20_000
 _MOST_NAMES = 150
 _LONGEST_NAME = 24
 _SIDE = 1100
-_BETWEEN = 0.15  # the pull of an edge between communities, beside one within
+_BETWEEN = 0.15  # how hard an edge between communities pulls, relative to one within a community
 
 
 def draw_graph(names: Sequence[str], adjacency: csr_array, labels: np.ndarray, seed: int) -> np.ndarray:
@@ -51,7 +51,7 @@ def _shortened(name: str) -> str:
 
 
 def _layout(labels: np.ndarray, sources: np.ndarray, targets: np.ndarray, inside: np.ndarray, seed: int) -> np.ndarray:
-    """Springs, begun with the communities around a circle so that they do not have to pass through each other."""
+    """A spring layout. The communities start around a circle, so that they need not pass through each other."""
     import networkx as nx
 
     linked, isolated = np.flatnonzero(labels), np.flatnonzero(labels == 0)

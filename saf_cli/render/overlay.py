@@ -8,8 +8,8 @@ from saf_cli.render.key import Key
 from saf_cli.render.text import INK, font, percent, shortened
 
 _GAIN = 3
-_TINT, _FEW = 0.3, 4  # the opacity for a few labels; more get less
-_OUTLINE, _SPARSE = 0.9, 0.08  # the opacity while at most this share of the pixels is outline; a mesh gets less
+_TINT, _FEW = 0.3, 4  # the tint's opacity for up to _FEW labels; with more it is fainter
+_OUTLINE, _SPARSE = 0.9, 0.08  # the outlines' opacity; it fades once they cover over _SPARSE of the pixels
 _OBJECT_TINT, _OBJECT_COLOURS = 0.45, 255
 _MOST_ENTRIES, _LEAST_WIDTH = 24, 160
 
@@ -22,7 +22,7 @@ def _outlines(ids: np.ndarray) -> np.ndarray:
 
 
 def _blend(image: np.ndarray, paint: np.ndarray, opacity: np.ndarray, valid: np.ndarray) -> Image.Image:
-    """`opacity` is in 8 bits. Excluded pixels are transparent."""
+    """`paint` over `image`, with an `opacity` from 0 to 255. Excluded pixels are transparent."""
     under = Image.fromarray(image).convert("RGB")
     drawn = Image.composite(Image.fromarray(paint), under, Image.fromarray(opacity))
     if not valid.all():
@@ -50,7 +50,7 @@ def overlay(image: np.ndarray, labels: np.ndarray, key: Key) -> np.ndarray:
 
 
 def _legend(key: Key, width: int) -> Image.Image:
-    """Of many labels, it lists the largest."""
+    """The legend below an overlay. If there are many labels, it lists only the largest."""
     size = max(12, width // 70)
     shown = np.sort(np.argsort(-key.shares, kind="stable")[:_MOST_ENTRIES]).tolist()
     texts = [
@@ -71,7 +71,7 @@ def _legend(key: Key, width: int) -> Image.Image:
 
 
 def parts_overlay(image: np.ndarray, ids: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """Objects or regions, each in a colour of its own and outlined. One that fills the image's edge stays clear."""
+    """Objects or regions, each in a colour of its own and outlined. The background is not tinted."""
     colours = np.array(list(map(label_colour, range(1, _OBJECT_COLOURS + 1))), np.uint8)
     rim = np.concatenate([ids[0], ids[-1], ids[:, 0], ids[:, -1]])
     ground = np.median(rim) if np.mean(rim == np.median(rim)) > 0.5 else 0

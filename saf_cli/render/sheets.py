@@ -15,7 +15,7 @@ _KEY = 6  # the height of the strip in the label's colour
 _LINE, _CAPTION, _WIDEST = 15, 18, 150
 _LEAST_COLUMNS = 8
 _MAP_SIDE = 42
-_MAP_PATCHES = 3.2  # the map's width in patches, over the root of their number
+_MAP_PATCHES = 3.2  # a map of n patches is this many times √n patches wide
 
 
 def _enlarged(patch: np.ndarray, side: int) -> Image.Image:
@@ -53,7 +53,7 @@ def palette_sheet(swatches: Sequence[np.ndarray], key: Key, prototypes: np.ndarr
 
 
 def _draw_spectrum(picture: Image.Image, spectrum: np.ndarray, spectra: np.ndarray) -> None:
-    """On the scale of all `spectra`."""
+    """Draw one label's spectrum, on a scale that is common to all `spectra`."""
     heights = (spectra.max() - spectrum) / (np.ptp(spectra) or 1)
     points = 3 + (picture.width - 7) * np.column_stack([np.linspace(0, 1, len(spectrum)), heights])
     for colour, width in (("black", 3), ("white", 1)):

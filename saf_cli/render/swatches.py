@@ -6,8 +6,11 @@ SIDE = 70  # pixels
 
 
 def typical_pieces(image: np.ndarray, labels: np.ndarray, colours: np.ndarray, side: int = SIDE) -> list[np.ndarray]:
-    """For each label from 1, the square of the image that holds most of it, and of those the nearest to its colour.
-    A label that is not in this plane gets that colour."""
+    """For each label, a square of the image that shows it well.
+
+    That is the square with the most pixels of the label; among equals, the one nearest to the label's colour. A label
+    that is not in this plane gets a square of that colour.
+    """
     side = min(side, *labels.shape)
     step = max(side // 8, 1)
     span, pieces = side // step, []
@@ -28,7 +31,7 @@ def typical_pieces(image: np.ndarray, labels: np.ndarray, colours: np.ndarray, s
 
 
 def value_lines(prototype: np.ndarray) -> list[str]:
-    """Its values as a few short lines. Of many bands, only their range."""
+    """A prototype's values as a few short lines of text. With many bands, only their range is given."""
 
     def number(value: float) -> str:
         return f"{value:.0f}" if 30 <= np.abs(prototype).max() < 1e6 else f"{value:.3g}"

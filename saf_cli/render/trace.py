@@ -1,4 +1,4 @@
-"""The course of a flow, as a table and as a plot."""
+"""How the labels formed during a flow, as a table and as a plot."""
 
 import numpy as np
 

@@ -30,7 +30,7 @@ Item = TypeVar("Item")
 
 CONNECT_SECONDS = 4.0
 _TASKS_PER_THREAD = 2  # one runs and one waits
-_BACKLOG = 64  # files in flight on a managed cluster, which grows only for the work that it can see
+_BACKLOG = 64  # files to submit at once to a managed cluster, which adds workers only if it sees waiting tasks
 
 
 class Cluster:
@@ -38,7 +38,7 @@ class Cluster:
         self._client, self._monitor = client, Monitor(client, address)
 
     def run(self, targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
-        """A worker takes a small input from start to end. A large one is learned and written here."""
+        """A small input goes whole to one worker. Of a large one, only the labelling of its tiles goes to workers."""
         large, done = [], 0
         least = _BACKLOG if self._monitor.managed else 1
         for target, future in self._completed(targets, lambda it: partial(worker.run_file, it, request), least):
@@ -91,7 +91,7 @@ class Cluster:
     def _completed(
         self, items: Iterable[Item], task: Callable[[Item], Callable[[], Any]], least: int = 1
     ) -> Iterator[tuple[Item, Any]]:
-        """Each item with its finished future. Only a few are in flight, so that results cannot pile up."""
+        """Yield each item with its finished future. Only a few are submitted at a time, so results cannot pile up."""
         waiting, flying = iter(items), dict[Any, Item]()
 
         def submit(item: Item) -> None:
@@ -129,7 +129,7 @@ class Cluster:
 
 @contextlib.contextmanager
 def _quiet_dask() -> Iterator[None]:
-    """Dask reports its troubles over many lines, and those that matter come back as errors."""
+    """Silence Dask's long log messages. The failures that matter are also raised as errors."""
     with contextlib.ExitStack() as stack:
         for name in list(logging.root.manager.loggerDict):
             if name.startswith(("distributed", "tornado", "asyncio")):

@@ -1,4 +1,4 @@
-"""Whether a cluster can work: Dask itself waits for ever on workers that are absent or paused."""
+"""Detects a cluster that cannot do any work. Dask itself would wait for ever on absent or paused workers."""
 
 import logging
 import time
@@ -33,7 +33,7 @@ class Monitor:
         self._queued = self.managed and not manager.get("type", "").endswith(".LocalCluster")
 
     def threads(self) -> int:
-        """Those of the workers that take tasks, which may be none just now."""
+        """The number of threads on the workers that accept tasks. It may be 0 for a while."""
         self._poll()
         return sum(worker["nthreads"] for worker in self._workers.values() if worker["status"] == "running")
 
@@ -87,10 +87,10 @@ class Monitor:
     def _check_versions(self, addresses: list[str]) -> None:
         if not addresses:
             return
-        # Sent by value, so that it also runs where saf is missing.
+        # A lambda is pickled with its code, so it also runs on a worker that lacks saf.
         probe = lambda: __import__("saf_cli").__version__  # noqa: E731
         for version in self._ask(self._client.run, probe, workers=addresses, on_error="return").values():
-            if version != __version__ and not isinstance(version, OSError):  # which says that the worker has left
+            if version != __version__ and not isinstance(version, OSError):  # an OSError means that the worker left
                 raise ClusterError(f"a worker at {self._address} lacks saf {__version__}; install it on every worker")
 
     def _ask(self, call: Any, *arguments: Any, **keywords: Any) -> Any:

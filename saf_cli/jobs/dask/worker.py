@@ -23,7 +23,7 @@ def _spare_threads(threads: int | None) -> contextlib.AbstractContextManager[Non
 
 
 def run_file(target: Target, request: Request) -> Outcome | None:
-    """None for an input that needs tiles."""
+    """Process one input from reading to writing. Returns None if it needs tiles, which the client then arranges."""
     try:
         with _spare_threads(request.threads), Job(target, request) as job:
             if not job.budget.whole:

@@ -15,7 +15,9 @@ _ENTROPY_WEIGHT = 0.75
 
 
 class BlockModel:
-    """The force of the model's mean-field free energy: G / ρ = log-likelihood + log shares − α log W.
+    """A force that draws each node to the community that best explains its edges.
+
+    It comes from the model's mean-field free energy: G / ρ = log-likelihood + log shares − α log W.
 
     The model is fitted anew at each step, to the self-assigned memberships U = W γ_s(W)⁻¹ Diag(Wᵀd), in which nodes
     count by their degree. At s = 0, U is W; at s = 1, the overlap of the labels is undone by least squares.
@@ -27,7 +29,7 @@ class BlockModel:
         self.adjacency, self.s = adjacency / adjacency.data.mean(), s
         self.inverse_temperature = Options.rho / rho  # the default ρ gives the posterior itself
         self.degrees = self.adjacency.sum(axis=1)
-        # Quasi-Poisson: a node's weights are counts in units of its own typical weight.
+        # Weights are treated as counts, in units of each node's typical weight (a quasi-Poisson model).
         squares = self.adjacency.power(2).sum(axis=1)
         self.dispersion = np.divide(squares, self.degrees, out=np.ones_like(squares), where=squares > 0)
         self.factor = zeros(len(self.degrees), 0)
@@ -48,7 +50,7 @@ class BlockModel:
         return x, Gradient(np.eye(c), np.empty((0, c)), self.inverse_temperature * np.log(gram.sum(axis=1)))
 
     def log_likelihood(self, labels: np.ndarray) -> float:
-        """Of the edges under this partition, above that of a single community."""
+        """The log-likelihood of the edges under these labels, minus that under a single community."""
         same = np.repeat(labels, np.diff(self.adjacency.indptr)) == labels[self.adjacency.indices]
         volumes = np.bincount(labels, self.degrees)
         inner = np.bincount(labels[self.adjacency.indices[same]], self.adjacency.data[same], len(volumes))

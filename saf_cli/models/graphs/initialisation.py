@@ -10,7 +10,8 @@ from saf_cli.clustering.spectral import dominant_eigenvectors, regularised_eigen
 from saf_cli.features.distances import squared_distances
 from saf_cli.flow.initialisation import PAPER_PERTURBATION
 
-# Shares of the mean degree. A large τ keeps twigs from claiming eigenvectors; a small one keeps sparse communities.
+# Regularisations to try, as shares of the mean degree. A large τ keeps dangling chains of nodes from taking up
+# eigenvectors. A small one preserves sparse communities.
 _TAUS = (1.0, 0.1, 0.01)
 _RESTARTS = 5
 _LLOYD_STEPS = 20
@@ -24,12 +25,15 @@ def paper_costs(kernel: csr_array, c: int, seed: int) -> np.ndarray:
 
 
 def kernel_costs(kernel: csr_array, c: int, seed: int) -> np.ndarray:
-    """For affinities that are no edge weights, and so have no likelihood: the first of the spectral starts."""
+    """The first spectral start. Affinities that are not edge weights have no likelihood by which to pick another."""
     return next(spectral_costs(kernel, c, seed))
 
 
 def spectral_costs(kernel: csr_array, c: int, seed: int) -> Iterator[np.ndarray]:
-    """Regularised spectral clustering for each τ, on c eigenvectors and on 2c, since some may be spent on twigs."""
+    """The starts to try: regularised spectral clustering for each τ, on c eigenvectors and on 2c.
+
+    2c helps when some eigenvectors describe dangling chains of nodes, and not communities.
+    """
     rng = np.random.default_rng(seed)
     for vectors in regularised_eigenvectors(kernel, c, _TAUS, seed):
         yield _kmeans_costs(vectors[:, :c], c, rng)
@@ -38,7 +42,7 @@ def spectral_costs(kernel: csr_array, c: int, seed: int) -> Iterator[np.ndarray]
 
 
 def _kmeans_costs(vectors: np.ndarray, c: int, rng: np.random.Generator) -> np.ndarray:
-    """From the squared distances to k-means' centres, for rows scaled to length 1."""
+    """Each label's cost at each node: the squared distance to its k-means centre, with rows scaled to length 1."""
     lengths = np.linalg.norm(vectors, axis=1)
     stray = lengths == 0  # in a component that got no eigenvector
     points = vectors / np.where(stray, 1, lengths)[:, None]

@@ -19,10 +19,10 @@ from saf_cli.neighborhoods import Neighborhood
 from saf_cli.neighborhoods.adjacency import GraphNeighborhood
 from saf_cli.options import Options
 
-# The gradient goes with the mean affinity inside a community. A sparse kernel's would vanish as the graph grows, so the
-# preset auto scales K to make it about this. From 0.3 up, nodes between two communities begin to swing.
+# The gradient is proportional to the mean affinity inside a community, which for a sparse K tends to 0 as the graph
+# grows. So the preset auto scales K to bring that mean to about this. From 0.3 up, nodes between communities oscillate.
 _INNER_AFFINITY = 0.2
-_LARGEST_GRADIENT = 1e20  # K / ρ, with room to spare in float32
+_LARGEST_GRADIENT = 1e20  # the limit on K / ρ, well below where float32 overflows
 _TRIAL_STEPS = 3
 _AGREEMENT = 1e-4  # log-likelihoods this close, in proportion, count as the same optimum
 
@@ -38,7 +38,10 @@ def partition(edges: csr_array, affinity: csr_array | None, options: Options, mo
 
 
 def _block_model_flow(edges: csr_array, options: Options, monitor: Monitor) -> Outcome:
-    """From the start whose partition is the likeliest after a few steps. The search ends once two reach the best."""
+    """Try each start for a few steps, and run the flow from the one whose labels are then the likeliest.
+
+    The search ends early when a start reaches the same likelihood as the best so far.
+    """
     model = BlockModel(edges, options.s, options.rho)
     identity = GraphNeighborhood(csr_array(edges.shape))  # the force already sums over each node's edges
     best, highest = np.empty(0), -math.inf
@@ -66,7 +69,7 @@ def _follow(
 
 
 def _scaled(kernel: csr_array, c: int, options: Options) -> csr_array:
-    """K as the flow sees it."""
+    """K, rescaled under the preset auto. The preset paper takes it as it is, unless it would overflow."""
     if options.preset == "auto":
         kernel = unit_peak(kernel)
         return kernel * (_INNER_AFFINITY * kernel.shape[0] ** 2 / (c * abs(kernel).sum()))
