@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api import boundary as warnings
 from saf_cli.api.arrays import as_palette
+from saf_cli.api.boundary import warn
 from saf_cli.features.channels import channel_numbers
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
@@ -66,7 +66,7 @@ def guarded_fit(
     require_memory(needed, f"{pixels:,} pixels", "use kernel='nystrom'" if dense else _USE_TILES)
     model, predictions = fit_model(pictures, plan, colours, progress, legend)
     if legend and not model.legend:
-        warnings.warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
+        warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
     return model, predictions
 
 
@@ -76,5 +76,5 @@ def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -
     require_memory(pixels * model.cost(len(picture.shape)).bytes, f"{pixels:,} pixels", _USE_TILES)
     prediction = model.predict(picture, progress=progress)
     if prediction.residuals.is_poor(model.baseline):
-        warnings.warn(poor_fit_message(model.kind), stacklevel=3)
+        warn(poor_fit_message(model.kind), stacklevel=3)
     return prediction

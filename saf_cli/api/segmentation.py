@@ -76,9 +76,10 @@ class Segmentation:
     steps : int
         The number of steps that the flow took.
     stop : str
-        Why the flow ended: "converged", or "max_steps" if it reached the step limit.
+        Why the flow ended: "converged" if the labels had settled, "schedule" if its set number of steps ended before
+        that, which is no fault, or "max_steps" if it reached the step limit.
     options : Options
-        All options of the run, with the defaults filled in.
+        All options of the run, with the defaults filled in. `segment(image, **options)` repeats it.
     trace : Trace or None
         How the labels' shares and their uncertainty changed at each step of fitting. None for a loaded model.
     fit : float or None
@@ -87,6 +88,8 @@ class Segmentation:
         What the preset auto has chosen for this image.
     trust : dict or None
         With scribbles, how much each cue, such as colour or texture, counts.
+    method : str
+        Which method ran: "planar", "guided", "gaussian", "paper" or "patches".
 
     Examples
     --------
