@@ -22,19 +22,16 @@ from saf_cli.errors import OptionError, explain
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[segment, patches, graph, sweep],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="saf")
 def saf() -> None:
     """Divide images, volumes and graphs into classes, and measure them. No training data is needed.
 
     Begin with `saf segment IMAGE -c 3`, and look at the overlay that it writes to saf-out/.
     """
-
-
-saf.add_command(segment)
-saf.add_command(patches)
-saf.add_command(graph)
-saf.add_command(sweep)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-"""The flags that commands share. Each means the same wherever it appears."""
+"""The table of flags from which the commands pick. Each means the same wherever it appears."""
 
 import re
 from collections.abc import Callable
@@ -29,156 +29,123 @@ def size(text: str) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
-# The fields of Options: their type, placeholder and help.
-_METHOD: dict[str, tuple[Any, str | None, str]] = {
-    "c": (int, "N", "How many labels to look for. Fewer may be found."),
-    "neigh": (int, "N", "The width in pixels of the smoothing window; an odd number. Raise it to remove specks."),
-    "s": (float, "X", "How firmly similar classes are kept apart, from 0 to 1. Below 1 they may merge."),
-    "features": (None, None, "What tells classes apart: a pixel's own values, the patch around it, or the texture."),
-    "space": (
-        None,
-        None,
-        "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma ignores "
-        "brightness, and so shadows.",
-    ),
-    "flatten": (
-        None,
-        None,
-        "Correct uneven illumination. auto does so where it helps. on always does, and also gives all images and "
-        "frames the same overall brightness.",
-    ),
-    "channels": (str, "LIST", "Use only these channels. Give their names, or their numbers from 1, as in 1,2,4."),
-    "patch": (int, "N", "The width in pixels of a patch, a small square of the image; an odd number."),
-    "preset": (None, None, "auto picks settings that suit the image. paper follows the publication, and is slow."),
-    "sigma": (
-        number_or_auto,
-        "X|auto",
-        "How far apart two values may be and still count as alike: the width of the Gaussian kernel.",
-    ),
-    "rho": (float, "X", "How strongly neighbours pull a label their way. Higher values give smoother results."),
-    "step": (number_or_auto, "H|auto", "How far each step of the method moves. Small steps are careful, but slow."),
-    "weights": (
-        None,
-        None,
-        "Which neighbours count in smoothing. uniform: all alike. nonlocal: those with similar surroundings. "
-        "adaptive: those with similar values.",
-    ),
-    "kernel": (
-        None,
-        None,
-        "How the Gaussian kernel is computed. nystrom estimates it from a few pixels. keops and exact compare all "
-        "pairs of pixels, so they suit only small images.",
-    ),
-    "landmarks": (int, "N", "The most sample pixels from which the Gaussian kernel is estimated. More is slower."),
-    "sketch_power": (int, "N", "2 or 3 estimates the Gaussian kernel more closely, but suits only small images."),
-    "seed": (int, "N", "The seed for any random choices. The same seed gives the same result."),
-    "max_steps": (int, "N", "Stop after this many steps, even if the labels are still changing."),
+# Each flag as the help shows it: its spellings, then the placeholder of its value. One without a placeholder is a
+# switch, unless it has CHOICES. The fields of Options come first; `pick` adds their defaults to the help.
+_HELP = {
+    "-c --c N": "How many labels to look for. Fewer may be found.",
+    "--neigh N": "The width in pixels of the smoothing window; an odd number. Raise it to remove specks.",
+    "--s X": "How firmly similar classes are kept apart, from 0 to 1. Below 1 they may merge.",
+    "--features": "What tells classes apart: a pixel's own values, the patch around it, or the texture.",
+    "--space": "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma "
+    "ignores brightness, and so shadows.",
+    "--flatten": "Correct uneven illumination. auto does so where it helps. on always does, and also gives all images "
+    "and frames the same overall brightness.",
+    "--channels LIST": "Use only these channels. Give their names, or their numbers from 1, as in 1,2,4.",
+    "--patch N": "The width in pixels of a patch, a small square of the image; an odd number.",
+    "--preset": "auto picks settings that suit the image. paper follows the publication, and is slow.",
+    "--sigma X|auto": "How far apart two values may be and still count as alike: the width of the Gaussian kernel.",
+    "--rho X": "How strongly neighbours pull a label their way. Higher values give smoother results.",
+    "--step H|auto": "How far each step of the method moves. Small steps are careful, but slow.",
+    "--weights": "Which neighbours count in smoothing. uniform: all alike. nonlocal: those with similar surroundings. "
+    "adaptive: those with similar values.",
+    "--kernel": "How the Gaussian kernel is computed. nystrom estimates it from a few pixels. keops and exact compare "
+    "all pairs of pixels, so they suit only small images.",
+    "--landmarks N": "The most sample pixels from which the Gaussian kernel is estimated. More is slower.",
+    "--sketch-power N": "2 or 3 estimates the Gaussian kernel more closely, but suits only small images.",
+    "--seed N": "The seed for any random choices. The same seed gives the same result.",
+    "--max-steps N": "Stop after this many steps, even if the labels are still changing.",
+    # Classes
+    "--scribbles PATH": "An image in which you have painted a few strokes on each class, one colour for each. For "
+    "several inputs, a folder of such drawings, named like their images.",
+    "--names LIST": "A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' "
+    "ids. Their number is the default of -c.",
+    "--palette FILE": "Use the colours in this text file as the classes, one on each line.",
+    "--save-model FILE": "Learn the classes from all inputs together, so that a label means the same in each, and "
+    "save them to this file.",
+    "--model FILE": "Use the classes that --save-model saved earlier.",
+    # Results
+    "-o --output DIR": "The folder for the results.",
+    "--table FILE.csv": "Write one table with the area and area fraction of each label in each input.",
+    "--objects": "Number and measure each object: a connected piece of one label, such as a cell.",
+    "--min-size N": "Leave out objects of fewer than N pixels. Implies --objects.",
+    "--split": "Separate round objects that touch. Implies --objects.",
+    "--regions": "Also divide a photo into larger regions, by merging specks and areas with no clear edge between "
+    "them.",
+    "--polygons": "Also write the outlines of the objects, or of --regions, as GeoJSON.",
+    "--confidence": "Also write an image that is dark where the labels are uncertain.",
+    "--trace": "Also write a table and a plot of how the labels formed, step by step.",
+    "--format": "The file type of the label images and reconstructions. auto suits it to the input. With tif, other "
+    "programs read the labels as numbers, not colours.  [default: auto]",
+    # Inputs
+    "-r --recursive": "Also take the images in subfolders.",
+    "--mask FILE": "An image of the same size. Pixels where it is zero are left out.",
+    "--axes LETTERS": "The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
+    "--frame N": "Take only this time point or page, counting from 1.",
+    "--stack": "Take a folder of slices, or a DICOM series, as one volume.",
+    "--pixel-size SIZE": "The size of a pixel, as in 0.25um, or 2,0.5,0.5um for Z, Y and X. It replaces the size in "
+    "the file.",
+    "--header/--no-header": "Whether the first row of an edge list holds column names.  [default: detected]",
+    "--weight NAME|none": "The column or attribute that holds the strength of each edge. With none, all edges count "
+    "alike.",
+    # Running
+    "--skip-existing": "Skip inputs that were already done with the same settings.",
+    "--max-memory SIZE": "The memory to stay below, as in 800MB. An image that needs more is processed in tiles.  "
+    "[default: 1.5GB, or less in a container]",
+    "--threads N": "How many cores to use.  [default: all cores]",
+    "--scheduler ADDRESS": "Share the work among the machines of a Dask cluster, as in tcp://head:8786.",
+    "--json": "Print each JSON summary as one line on stdout, for scripts.",
+    "-q --quiet": "Show no messages but errors and warnings.",
 }
+# The type of each placeholder. Any other stands for text.
+_TYPES: dict[str, Any] = {"N": int, "X": float, "X|auto": number_or_auto, "H|auto": number_or_auto}
+_TYPES |= dict.fromkeys(("PATH", "DIR", "FILE", "FILE.csv"), PATH)
+# Click's settings for the flags of which the placeholder does not say it all.
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "output": {"default": "saf-out", "show_default": True},
+    "format": {"type": click.Choice(("auto", "png", "tif")), "default": "auto"},
+    "min_size": {"type": click.IntRange(1)},
+    "frame": {"type": click.IntRange(1)},
+    "header": {"default": None},
+    "max_memory": {"type": size},
+    "threads": {"type": click.IntRange(1, 1024)},
+}
+_PARAMETERS = {"output": "folder", "format": "output_format", "json": "as_json"}  # where a command gets another name
+
+READING = "mask axes frame stack pixel_size"
 
 
-def spellings(name: str) -> list[str]:
-    return [*["-c"] * (name == "c"), "--" + name.replace("_", "-")]
+def _name(usage: str) -> str:
+    return re.findall(r"--([a-z-]+)", usage)[0].replace("-", "_")
 
 
-def method(*names: str, **shown: object) -> Decorator:
-    """Flags for these fields of Options. They are None unless given; `shown` replaces the default in the help."""
-
-    def flag(name: str) -> Decorator:
-        kind, placeholder, text = _METHOD[name]
-        return click.option(
-            *spellings(name),
-            type=kind or click.Choice(CHOICES[name]),
-            metavar=placeholder,
-            help=f"{text}  [default: {shown.get(name, getattr(Options, name))}]",
-        )
-
-    return together(*map(flag, names))
+_USAGES = {_name(usage): usage for usage in _HELP}
 
 
-# --features without patches. The value is taken all the same, so that its refusal can say what to do.
-pixel_features = click.option(
-    "--features",
-    type=click.Choice(CHOICES["features"]),
-    metavar="[pixels|texture]",
-    help="What tells classes apart: a pixel's own values, or the texture around it.  [default: pixels]",
-)
+def option(usage: str, text: str | None, **own: Any) -> Decorator:
+    """A flag, written as in `_HELP`. `own` are further settings for Click."""
+    name, words = _name(usage), usage.split()
+    placeholder = "" if words[-1].startswith("-") else words.pop()
+    kind = _TYPES.get(placeholder, click.Choice(CHOICES[name]) if name in CHOICES else None)
+    settings = dict[str, Any](type=kind, metavar=placeholder or None, help=text) | _SETTINGS.get(name, {}) | own
+    return click.option(*words, _PARAMETERS.get(name, name), is_flag=not (placeholder or settings["type"]), **settings)
 
 
-def take_method(flags: dict[str, Any]) -> dict[str, Any]:
-    """Remove the fields of Options from `flags`, and return those that were given."""
-    return {name: value for name in _METHOD if (value := flags.pop(name, None)) is not None}
+def pick(names: str, **shown: object) -> Decorator:
+    """These flags of `_HELP`. The fields of Options are None unless given; `shown` replaces the default in the help."""
 
-
-def together(*decorators: Decorator) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for decorator in reversed(decorators):
-            command = decorator(command)
+        for name in reversed(names.split()):
+            default = f"  [default: {shown.get(name, getattr(Options, name))}]" if hasattr(Options, name) else ""
+            command = option(_USAGES[name], _HELP[_USAGES[name]] + default)(command)
         return command
 
     return decorate
 
 
-def file(name: str, text: str) -> Decorator:
-    return click.option(name, type=PATH, metavar="FILE", help=text)
+def take_method(flags: dict[str, Any]) -> dict[str, Any]:
+    """Remove the fields of Options from `flags`, and return those that were given."""
+    return {name: value for name in _USAGES if hasattr(Options, name) and (value := flags.pop(name, None)) is not None}
 
 
 def inputs(placeholder: str) -> Decorator:
     return click.argument("inputs", nargs=-1, required=True, type=PATH, metavar=placeholder)
-
-
-output_folder = click.option(
-    "-o",
-    "--output",
-    "folder",
-    type=PATH,
-    default="saf-out",
-    metavar="DIR",
-    show_default=True,
-    help="The folder for the results.",
-)
-recursive = click.option("-r", "--recursive", is_flag=True, help="Also take the images in subfolders.")
-skip_existing = click.option(
-    "--skip-existing", is_flag=True, help="Skip inputs that were already done with the same settings."
-)
-reading = together(
-    file("--mask", "An image of the same size. Pixels where it is zero are left out."),
-    click.option(
-        "--axes",
-        metavar="LETTERS",
-        help="The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
-    ),
-    click.option(
-        "--frame", type=click.IntRange(1), metavar="N", help="Take only this time point or page, counting from 1."
-    ),
-    click.option("--stack", is_flag=True, help="Take a folder of slices, or a DICOM series, as one volume."),
-    click.option(
-        "--pixel-size",
-        metavar="SIZE",
-        help="The size of a pixel, as in 0.25um, or 2,0.5,0.5um for Z, Y and X. It replaces the size in the file.",
-    ),
-)
-output_format = click.option(
-    "--format",
-    "output_format",
-    type=click.Choice(("auto", "png", "tif")),
-    default="auto",
-    help="The file type of the label images and reconstructions. auto suits it to the input. With tif, other "
-    "programs read the labels as numbers, not colours.  [default: auto]",
-)
-max_memory = click.option(
-    "--max-memory",
-    type=size,
-    metavar="SIZE",
-    help="The memory to stay below, as in 800MB. An image that needs more is processed in tiles.  "
-    "[default: 1.5GB, or less in a container]",
-)
-scheduler = click.option(
-    "--scheduler", metavar="ADDRESS", help="Share the work among the machines of a Dask cluster, as in tcp://head:8786."
-)
-threads = click.option(
-    "--threads", type=click.IntRange(1, 1024), metavar="N", help="How many cores to use.  [default: all cores]"
-)
-printing = together(
-    click.option("--json", "as_json", is_flag=True, help="Print each JSON summary as one line on stdout, for scripts."),
-    click.option("-q", "--quiet", is_flag=True, help="Show no messages but errors and warnings."),
-)

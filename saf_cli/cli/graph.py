@@ -8,7 +8,7 @@ import click
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
 from saf_cli.cli.help import GroupedCommand
-from saf_cli.options import CHOICES, Options
+from saf_cli.options import Options
 
 
 @click.command(
@@ -20,30 +20,13 @@ from saf_cli.options import CHOICES, Options
     ),
 )
 @click.argument("file", type=flags.PATH)
-@click.option(
-    "-c", "--c", type=int, required=True, metavar="N", help="How many communities to look for. Fewer may be found."
-)
-@flags.output_folder
-@flags.method("s")
-@click.option(
-    "--header/--no-header",
-    default=None,
-    help="Whether the first row of an edge list holds column names.  [default: detected]",
-)
-@click.option(
-    "--weight",
-    metavar="NAME|none",
-    help="The column or attribute that holds the strength of each edge. With none, all edges count alike.",
-)
-@flags.printing
-@flags.threads
-@click.option(
+@flags.option("-c --c N", "How many communities to look for. Fewer may be found.", required=True)
+@flags.pick("output s header weight json quiet threads")
+@flags.option(
     "--preset",
-    type=click.Choice(CHOICES["preset"]),
-    help="auto allows for nodes with very unequal numbers of edges. paper follows the publication.  [default: auto]",
+    "auto allows for nodes with very unequal numbers of edges. paper follows the publication.  [default: auto]",
 )
-@flags.method("rho", "step", "seed", "max_steps")
-@click.option("--trace", is_flag=True, help="Also write a table and a plot of how the labels formed, step by step.")
+@flags.pick("rho step seed max_steps trace")
 def graph(file: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Find the communities of a graph: groups of nodes with more edges among themselves than to the rest.
 

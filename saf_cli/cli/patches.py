@@ -8,7 +8,7 @@ import click
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
 from saf_cli.cli.help import GroupedCommand
-from saf_cli.options import CHOICES, PATCH_DEFAULTS, Options
+from saf_cli.options import PATCH_DEFAULTS, Options
 
 _LEARNED = "the dictionary's"
 
@@ -34,15 +34,9 @@ def patches() -> None:
 @click.option(
     "-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The dictionary file to write."
 )
-@flags.method("c", "patch", "neigh", "s", **PATCH_DEFAULTS)
-@flags.recursive
-@flags.reading
-@flags.printing
-@flags.max_memory
-@flags.threads
-@flags.method("preset", "sigma", "rho", "step", "weights", "landmarks", weights="uniform")
-@click.option("--kernel", type=click.Choice(CHOICES["kernel"]), hidden=True)  # patches take only the default
-@flags.method("seed", "max_steps")
+@flags.pick(f"c patch neigh s recursive {flags.READING} json quiet max_memory threads", **PATCH_DEFAULTS)
+@flags.pick("preset sigma rho step weights landmarks seed max_steps", weights="uniform")
+@flags.option("--kernel", None, hidden=True)  # patches take only the default
 def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Learn a dictionary: a set of small, typical patches of the images. Each IMAGE is a file or a folder.
 
@@ -69,16 +63,8 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
 )
 @click.argument("dictionary", type=flags.PATH, metavar="DICT.npz")
 @flags.inputs("INPUT...")
-@flags.output_folder
-@flags.method("neigh", "rho", "max_steps", neigh=_LEARNED, rho=_LEARNED, max_steps=_LEARNED)
-@flags.recursive
-@flags.skip_existing
-@flags.reading
-@flags.output_format
-@flags.printing
-@flags.max_memory
-@flags.threads
-@flags.scheduler
+@flags.pick("output neigh rho max_steps", neigh=_LEARNED, rho=_LEARNED, max_steps=_LEARNED)
+@flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")
 def apply(dictionary: Path, inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
     """Label each pixel with the patch that suits it best, and rebuild the image from those patches.
 

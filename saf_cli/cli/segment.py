@@ -27,61 +27,10 @@ from saf_cli.options import Options
     ),
 )
 @flags.inputs("INPUT...")
-@flags.output_folder
-@flags.method("c", "neigh", "s", "features", "space", "flatten", "channels", channels="all")
-@click.option(
-    "--scribbles",
-    type=flags.PATH,
-    metavar="PATH",
-    help="An image in which you have painted a few strokes on each class, one colour for each. For several inputs, "
-    "a folder of such drawings, named like their images.",
-)
-@click.option(
-    "--names",
-    metavar="LIST",
-    help="A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' ids. Their "
-    "number is the default of -c.",
-)
-@click.option(
-    "--table",
-    type=flags.PATH,
-    metavar="FILE.csv",
-    help="Write one table with the area and area fraction of each label in each input.",
-)
-@click.option(
-    "--objects", is_flag=True, help="Number and measure each object: a connected piece of one label, such as a cell."
-)
-@click.option(
-    "--min-size",
-    type=click.IntRange(1),
-    metavar="N",
-    help="Leave out objects of fewer than N pixels. Implies --objects.",
-)
-@click.option("--split", is_flag=True, help="Separate round objects that touch. Implies --objects.")
-@click.option(
-    "--regions",
-    is_flag=True,
-    help="Also divide a photo into larger regions, by merging specks and areas with no clear edge between them.",
-)
-@click.option("--polygons", is_flag=True, help="Also write the outlines of the objects, or of --regions, as GeoJSON.")
-@click.option("--confidence", is_flag=True, help="Also write an image that is dark where the labels are uncertain.")
-@flags.file("--palette", "Use the colours in this text file as the classes, one on each line.")
-@flags.file(
-    "--save-model",
-    "Learn the classes from all inputs together, so that a label means the same in each, and save them to this file.",
-)
-@flags.file("--model", "Use the classes that --save-model saved earlier.")
-@flags.recursive
-@flags.skip_existing
-@flags.reading
-@flags.output_format
-@flags.printing
-@flags.max_memory
-@flags.threads
-@flags.scheduler
-@flags.method("preset", "sigma", "rho", "step", "weights", "kernel", "landmarks", "sketch_power")
-@flags.method("patch", "seed", "max_steps")
-@click.option("--trace", is_flag=True, help="Also write a table and a plot of how the labels formed, step by step.")
+@flags.pick("output c neigh s features space flatten channels scribbles names", channels="all")
+@flags.pick("table objects min_size split regions polygons confidence palette save_model model")
+@flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")
+@flags.pick("preset sigma rho step weights kernel landmarks sketch_power patch seed max_steps trace")
 def segment(
     inputs: tuple[Path, ...], palette: Path | None, model: Path | None, as_json: bool, quiet: bool, **rest: Any
 ) -> int:

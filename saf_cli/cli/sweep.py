@@ -16,7 +16,7 @@ from saf_cli.options import Options
 _MOST_VALUES = 8
 
 
-def _values(name: str, kind: Callable[[str], object], example: str, text: str) -> flags.Decorator:
+def _values(spellings: str, kind: Callable[[str], object], example: str, text: str) -> flags.Decorator:
     def values(given: str) -> list[object]:
         try:
             parsed = list(dict.fromkeys(map(kind, given.replace(",", " ").split())))
@@ -26,7 +26,7 @@ def _values(name: str, kind: Callable[[str], object], example: str, text: str) -
             raise click.BadParameter(f"{given!r} is not a list of 1 to {_MOST_VALUES} values, such as {example}")
         return parsed
 
-    return click.option(*flags.spellings(name), f"{name}_values", type=values, metavar="LIST", help=text)
+    return flags.option(f"{spellings} LIST", text, type=values)
 
 
 @click.command(
@@ -38,25 +38,29 @@ def _values(name: str, kind: Callable[[str], object], example: str, text: str) -
     ),
 )
 @click.argument("image", type=flags.PATH)
-@_values("s", float, "0,0.5,1", "Values of --s to try, from 0 to 1. Lower ones let classes merge.  [default: 0,0.5,1]")
-@_values("neigh", int, "3,7,11", "Widths of the smoothing window to try, in pixels; odd numbers.  [default: 3,7,11]")
-@_values("c", int, "2,3,4,6", f"Numbers of labels to try.  [default: {Options.c}]")
 @_values(
-    "space", str, "raw,log,chroma", "Ways of comparing pixel values to try: auto, raw, log or chroma.  [default: auto]"
+    "--s", float, "0,0.5,1", "Values of --s to try, from 0 to 1. Lower ones let classes merge.  [default: 0,0.5,1]"
 )
-@flags.output_folder
-@flags.pixel_features
-@flags.method("flatten", "channels", channels="all")
-@flags.reading
-@flags.printing
-@click.option(
-    "--max-memory",
-    type=flags.size,
-    metavar="SIZE",
-    help="The memory to stay below. Of an image that needs more, only the centre is used.  [default: 1.5GB]",
+@_values("--neigh", int, "3,7,11", "Widths of the smoothing window to try, in pixels; odd numbers.  [default: 3,7,11]")
+@_values("-c --c", int, "2,3,4,6", f"Numbers of labels to try.  [default: {Options.c}]")
+@_values(
+    "--space",
+    str,
+    "raw,log,chroma",
+    "Ways of comparing pixel values to try: auto, raw, log or chroma.  [default: auto]",
 )
-@flags.threads
-@flags.method("preset", "sigma", "rho", "step", "weights", "kernel", "landmarks", "sketch_power", "seed", "max_steps")
+@flags.pick("output")
+# --features patches is taken all the same, so that its refusal can say what to do.
+@flags.option(
+    "--features [pixels|texture]",
+    "What tells classes apart: a pixel's own values, or the texture around it.  [default: pixels]",
+)
+@flags.pick(f"flatten channels {flags.READING} json quiet", channels="all")
+@flags.option(
+    "--max-memory SIZE",
+    "The memory to stay below. Of an image that needs more, only the centre is used.  [default: 1.5GB]",
+)
+@flags.pick("threads preset sigma rho step weights kernel landmarks sketch_power seed max_steps")
 def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Segment IMAGE with every combination of the listed values, and show the results side by side.
 
@@ -64,7 +68,7 @@ def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     cross marks a label that ended with no pixels. If --c or --space lists several values, --s and --neigh default to
     1 and 7.
     """
-    grid = {name: rest.pop(f"{name}_values") for name in ("space", "c", "neigh", "s")}
+    grid = {name: rest.pop(name) for name in ("space", "c", "neigh", "s")}
     several = any(len(grid[name] or ()) > 1 for name in ("space", "c"))
     defaults = {} if several else {"s": [0.0, 0.5, 1.0], "neigh": [3, 7, 11]}
     grid = {name: values or defaults.get(name, [getattr(Options, name)]) for name, values in grid.items()}
