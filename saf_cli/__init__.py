@@ -13,21 +13,9 @@ if TYPE_CHECKING:
     from saf_cli.api.segmentation import Model, Segmentation
     from saf_cli.models.patches.dictionary import Dictionary
 
-__all__ = [
-    "Assignment",
-    "Communities",
-    "Dictionary",
-    "Model",
-    "SafError",
-    "Segmentation",
-    "__version__",
-    "apply_patches",
-    "cluster_graph",
-    "fit",
-    "learn_patches",
-    "load",
-    "segment",
-]
+__all__ = ["Model", "SafError", "Segmentation", "__version__", "fit", "load", "segment"]
+__all__ += ["Assignment", "Dictionary", "apply_patches", "learn_patches"]
+__all__ += ["Communities", "cluster_graph"]
 
 # Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
 _HOMES = {
@@ -45,4 +33,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return sorted(__all__)

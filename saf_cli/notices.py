@@ -11,9 +11,7 @@ def warn(message: str) -> None:
 
 
 def describe_duration(seconds: float) -> str:
-    size, unit = next(
-        (size, unit) for size, unit in ((3600, "h"), (60, "min"), (1, "s")) if seconds >= 2 * size or size == 1
-    )
+    size, unit = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 120 else (1, "s")
     return f"{max(seconds / size, 1):.0f} {unit}"
 
 

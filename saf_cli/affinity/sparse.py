@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse, sparray, spmatrix
 
-from saf_cli.affinity import Operator
 from saf_cli.errors import SafError
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
@@ -36,7 +35,3 @@ def unit_peak(matrix: csr_array) -> csr_array:
     """The matrix divided by its largest magnitude, so that sums cannot overflow, whatever the weights' unit."""
     data = matrix.data / np.abs(matrix.data).max(initial=np.finfo(np.float64).tiny)
     return csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def sparse_affinity(matrix: csr_array) -> Operator:
-    return Operator(matrix.shape[0], matrix.dot)

@@ -84,10 +84,8 @@ def segment(
     [1, 1, 1, 1, 2, 2, 2, 2]
     """
     with using_threads(threads):
-        plain = as_picture(image, mask, channels_last, spacing)
-        (picture,), resolved, legend = prepare(
-            [plain], options, palette, None if scribbles is None else [scribbles], names
-        )
+        plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
+        (picture,), resolved, legend = prepare([plain], options, palette, drawn, names)
         model, found = guarded_fit([picture], resolved, palette, progress, legend)
         prediction = found[0] if found else guarded_predict(model, picture, None)
         return as_segmentation(model, prediction, picture, np.shape(image), regions)
@@ -135,9 +133,8 @@ def fit(
     """
     with using_threads(threads):
         drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
-        pictures, resolved, legend = prepare(
-            as_pictures(images, masks, channels_last, spacing), options, palette, drawn, names
-        )
+        plain = as_pictures(images, masks, channels_last, spacing)
+        pictures, resolved, legend = prepare(plain, options, palette, drawn, names)
         return Model(guarded_fit(pictures, resolved, palette, progress, legend)[0])
 
 

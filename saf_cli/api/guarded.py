@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_palette
 from saf_cli.api.boundary import warn
+from saf_cli.api.strokes import with_strokes
 from saf_cli.features.channels import channel_numbers
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
@@ -19,6 +20,7 @@ from saf_cli.models.pixels.plan import plan_for
 from saf_cli.notices import poor_fit_message, unnamed_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
+from saf_cli.scribbles.classes import options_for
 
 _USE_TILES = "use the `saf` command, which works in tiles"
 
@@ -33,9 +35,6 @@ def prepare(
     """The pictures with their strokes, the options as resolved, and what the labels are called."""
     options, legend, listed = Options.resolve(**given), Legend(), parse_names(names)
     if scribbles is not None:
-        from saf_cli.api.strokes import with_strokes
-        from saf_cli.scribbles.classes import options_for
-
         options = plan_for(options, palette is not None, strokes=True).options
         legend, pictures = with_strokes(pictures, scribbles)
         options = options_for(options, legend, given.get("c"))

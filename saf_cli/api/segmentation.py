@@ -403,13 +403,10 @@ def as_segmentation(
         from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
 
         ids = read_only(find_regions(picture, labels, model.options))
-    arrays = (
+    return Segmentation(
         read_only(model.ids[labels] if model.legend.ids else labels),
         read_only(prototypes),
         read_only(rebuilt.reshape(shape)),
-    )
-    return Segmentation(
-        *arrays,
         ids,
         prediction.steps,
         prediction.stop,

@@ -37,12 +37,5 @@ def _marks(picture: Picture, scribbles: ArrayLike | None) -> Marks:
         raise SafError(f"it must have the image's spatial shape {picture.shape}, not {np.shape(scribbles)}")
     white = 65535 if array.dtype == np.uint16 else 1 if array.dtype.kind == "f" and np.nanmax(array) <= 1 else 255
     boxes = [tuple(slice(0, length) for length in picture.shape)]
-    return find_marks(
-        Drawing(
-            picture.shape,
-            boxes,
-            Picture(array, np.isfinite(array).all(axis=-1) if array.dtype.kind == "f" else None).crop,
-            lambda box: as_rgba(array[box], white),
-            picture.crop,
-        )
-    )
+    drawn = Picture(array, np.isfinite(array).all(axis=-1) if array.dtype.kind == "f" else None)
+    return find_marks(Drawing(picture.shape, boxes, drawn.crop, lambda box: as_rgba(array[box], white), picture.crop))

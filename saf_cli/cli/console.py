@@ -8,7 +8,6 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import click
@@ -127,7 +126,8 @@ class Console(logging.Handler):
         found = f"{_counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
         found += f"{_counted(summary['objects'], 'object')}, " if "objects" in summary else ""
         found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
-        self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {_pattern(outcome.written)}")
+        stem = str(outcome.written).removesuffix(".json").removesuffix(".summary")
+        self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {stem}.*")
         for note in summary.get("notes", ()):
             self.say(f"{outcome.path}: {note}")
         for warning in summary.get("warnings", ()):
@@ -149,7 +149,3 @@ class Console(logging.Handler):
     def _above_bar(self) -> Iterator[None]:
         with contextlib.nullcontext() if self._bar is None else self._bar.external_write_mode(sys.stderr):
             yield
-
-
-def _pattern(summary_file: Path | None) -> str:
-    return f"{str(summary_file).removesuffix('.json').removesuffix('.summary')}.*"

@@ -75,8 +75,7 @@ def _exchanges(centres: np.ndarray, small: np.ndarray, sizes: np.ndarray) -> lis
     losses = np.bincount(owner, sizes * (second - nearest), len(centres))
     gains = sizes @ np.maximum(nearest[:, None] - between, 0)
     ranked = np.argsort(-gains, kind="stable")
-    leaders = np.sort(
-        np.unique(owner[ranked], return_index=True)[1]
-    )  # the small cluster that gains most, in each class
+    # The small cluster that gains most, in each class.
+    leaders = np.sort(np.unique(owner[ranked], return_index=True)[1])
     pairs = itertools.product(np.argsort(losses, kind="stable")[:_EXCHANGES], ranked[leaders[:_EXCHANGES]])
     return [np.vstack([np.delete(centres, dropped, axis=0), small[added]]) for dropped, added in pairs]

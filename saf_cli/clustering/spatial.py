@@ -97,15 +97,13 @@ def find_textures(images: Images, c: int, explained_weight: float = EXPLAINED_WE
     """The projection that best separates c textures, given their descriptors."""
     cells = Cells.sample(images)
     if cells.rows.var(0).max() < ROUNDING:  # a flat image, whose rounding errors are no texture
-        return Projection(
-            *(np.zeros(shape, np.float32) for shape in (cells.rows.shape[1], (cells.rows.shape[1], 1), (1, 1)))
-        )
+        width = cells.rows.shape[1]
+        return Projection(*(np.zeros(shape, np.float32) for shape in (width, (width, 1), (1, 1))))
     slow = _slow_features(cells)
 
     def cost(labels: np.ndarray) -> float:
-        return _energy(slow, cells.adjacency, labels) - explained_weight * np.log(
-            _explained(cells.rows, labels) + ROUNDING
-        )
+        energy = _energy(slow, cells.adjacency, labels)
+        return energy - explained_weight * np.log(_explained(cells.rows, labels) + ROUNDING)
 
     constrained = min((_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)), key=cost)
     plain = group_anywhere(cells.rows, c)

@@ -175,10 +175,6 @@ def _add(builder: Any, left: Any, right: Any) -> Any:
     return builder.fadd(left, right, flags=_FUSABLE)
 
 
-def _subtract(builder: Any, left: Any, right: Any) -> Any:
-    return builder.fsub(left, right, flags=_FUSABLE)
-
-
 def _multiply(builder: Any, left: Any, right: Any) -> Any:
     return builder.fmul(left, right, flags=_FUSABLE)
 
@@ -252,7 +248,7 @@ def minimum(left: Any, right: Any) -> Any:
 
 
 _binary(operator.add, _add)
-_binary(operator.sub, _subtract)
+_binary(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=_FUSABLE))
 _binary(operator.mul, _multiply)
 _binary(operator.truediv, lambda builder, left, right: builder.fdiv(left, right))
 _binary(maximum, _larger)

@@ -109,13 +109,8 @@ class _RowStepper:
     def __init__(
         self, c: int, force: Force, neighborhood: Neighborhood, double_steps: int | None, record: bool
     ) -> None:
-        self.c, self.force, self.neighborhood, self._double_steps, self._record = (
-            c,
-            force,
-            neighborhood,
-            double_steps,
-            record,
-        )
+        self.c, self.force, self.neighborhood = c, force, neighborhood
+        self._double_steps, self._record = double_steps, record
         self.gram_rows = round_up(c, UNROLL) if force.needs_gram else 0
         self.sizes, self.gradients, self.doubles = list[float](), list[Gradient](), 0
 
@@ -141,9 +136,8 @@ class _RowStepper:
         self.update(h)
         self.sizes.append(h)
         last = self._double_steps
-        if self.w.dtype == np.float64 and (
-            self._entropy < SINGLE_PRECISION_ENTROPY if last is None else len(self.sizes) >= last
-        ):
+        due = self._entropy < SINGLE_PRECISION_ENTROPY if last is None else len(self.sizes) >= last
+        if self.w.dtype == np.float64 and due:
             del self.v
             self.hold(padded(self.w))
 

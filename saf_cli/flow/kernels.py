@@ -127,13 +127,7 @@ def euler_step(
 
 @kernel
 def mean_field_step(
-    w: np.ndarray,
-    u: np.ndarray,
-    coupling: float,
-    least: float,
-    live: np.ndarray,
-    x: np.ndarray,
-    a: np.ndarray,
+    w: np.ndarray, u: np.ndarray, coupling: float, least: float, live: np.ndarray, x: np.ndarray, a: np.ndarray
 ) -> None:
     """W ← softmax(coupling U + max(X A, least)), floored. U is overwritten."""
     for chunk in range((len(w) + _CHUNK - 1) // _CHUNK):

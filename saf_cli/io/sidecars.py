@@ -25,17 +25,13 @@ def _present(path: Path, stem: str, endings: Iterable[str]) -> list[Path]:
 def _placing_files(path: Path) -> list[Path]:
     """World files, as .tfw and .tifw for .tif, and MapInfo's."""
     suffix = path.suffix.lower()
-    return _present(
-        path, path.stem, (".wld", ".tab", *([suffix[:2] + suffix[-1] + "w", suffix + "w"] if suffix else ()))
-    )
+    derived = [suffix[:2] + suffix[-1] + "w", suffix + "w"] if suffix else []
+    return _present(path, path.stem, (".wld", ".tab", *derived))
 
 
 def sidecar_files(path: Path) -> list[Path]:
-    return [
-        *_placing_files(path),
-        *_present(path, path.stem, [".prj"]),
-        *_present(path, path.name, (".aux.xml", ".msk")),
-    ]
+    others = [*_present(path, path.stem, [".prj"]), *_present(path, path.name, (".aux.xml", ".msk"))]
+    return [*_placing_files(path), *others]
 
 
 def apply_sidecars(source: Source, driver: str | None, resources: ExitStack) -> None:

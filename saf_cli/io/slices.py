@@ -39,24 +39,19 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
         with needing("medical", "reading DICOM"):
             from saf_cli.io.formats.dicom.reader import open_series
         return open_series(folder, paths, resources)
-    paths = in_numeric_order(paths)
+    paths = tuple(in_numeric_order(paths))
     warnings: list[str] = []
     sources = [_header(path, open_file, warnings) for path in paths]
-    require_alike(paths, [_kind(source.frames[0]) for source in sources], "is")
-    first = sources[0]
-    volume = stack([_as_piece(source.frames[0]) for source in sources])
+    first, frames = sources[0], [source.frames[0] for source in sources]
+    kinds = [f"{describe_shape(frame.shape)} pixels of {frame.channels} × {frame.dtype}" for frame in frames]
+    require_alike(paths, kinds, "is")
+    volume = stack([_as_piece(frame) for frame in frames])
     # A slice says nothing about the distance to the next.
     sizes = {axis: size for axis, size in volume.calibration.sizes.items() if axis != "Z"}
     volume = replace(volume, calibration=replace(volume.calibration, sizes=sizes))
     container = "tiff" if first.container == "nifti" else first.container
     return replace(
-        first,
-        path=folder,
-        frames=[volume],
-        container=container,
-        warnings=warnings,
-        layout=None,
-        slice_files=tuple(paths),
+        first, path=folder, frames=[volume], container=container, warnings=warnings, layout=None, slice_files=paths
     )
 
 
@@ -70,14 +65,9 @@ def _header(path: Path, open_file: Opener, warnings: list[str]) -> Source:
         # Only what describes the slice is kept: its decoder would keep the whole parsed file alive.
         (frame,) = source.frames
         dead = frame.dead_bands()
-        source.frames = [
-            replace(frame, decode=partial(_read_slice, path, open_file, warnings), dead_bands=lambda: dead)
-        ]
+        decode = partial(_read_slice, path, open_file, warnings)
+        source.frames = [replace(frame, decode=decode, dead_bands=lambda: dead)]
         return source
-
-
-def _kind(frame: Frame) -> str:
-    return f"{describe_shape(frame.shape)} pixels of {frame.channels} × {frame.dtype}"
 
 
 def _as_piece(frame: Frame) -> Frame:

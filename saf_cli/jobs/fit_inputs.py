@@ -11,6 +11,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.images.source import Frame
+from saf_cli.jobs.guided.sample import add_nearness, guided_sample
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
@@ -31,8 +32,6 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
         options = without_bands(request.options, scene.source.dead_bands, scene.source.channels)
         request = replace(request, options=options)
     if scene.strokes:
-        from saf_cli.jobs.guided.sample import add_nearness
-
         add_nearness(scene)
     if budget.whole:
         return _fit(scene.read_all(), scene.frames[0], request, progress)
@@ -79,8 +78,6 @@ def fit_together(
 def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: int = 0) -> list[Picture]:
     """The frames, or crops of about this many pixels in all. The memory has `room` for so many at once."""
     if scene.strokes:
-        from saf_cli.jobs.guided.sample import guided_sample
-
         return guided_sample(scene, plan, pixels, room)
     return scene.read_all() if pixels >= scene.pixels else take_sample(scene, plan, pixels, crop, phase)
 

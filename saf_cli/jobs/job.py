@@ -74,9 +74,8 @@ class Job:
         if self.request.legend and not model.legend:
             self.scene.source.warnings.append(unnamed_message(len(model.prototypes), len(self.request.legend.names)))
         measured, polygons = self._measure(model, mosaic)
-        self._outputs = Outputs(
-            self.scene, model, mosaic, not self.budget.whole, measured, polygons, trace, self.request.output_format
-        )
+        tiled = not self.budget.whole
+        self._outputs = Outputs(self.scene, model, mosaic, tiled, measured, polygons, trace, self.request.output_format)
 
     def write(self) -> Outcome:
         request = self.request
@@ -89,9 +88,8 @@ class Job:
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
         summary |= self.scene.remarks()
         drawn_on = any(self.scene.strokes)
-        summary["poor_fit"] = bool(
-            request.model and not drawn_on and self._outputs.mosaic.residuals.is_poor(request.model.baseline)
-        )
+        residuals = self._outputs.mosaic.residuals
+        summary["poor_fit"] = bool(request.model and not drawn_on and residuals.is_poor(request.model.baseline))
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 
     def close(self) -> None:
@@ -125,9 +123,6 @@ class Job:
         if request.objects:
             announce_stage(self.target.path.name, "finding objects")
             name, scratch = str(self.target.path), None if self.budget.whole else self._stage.folder
-            measured.append(
-                measure_objects(
-                    scene, model, mosaic, name, scratch, min_size=request.min_size or 1, split=request.split
-                )
-            )
+            least = request.min_size or 1
+            measured.append(measure_objects(scene, model, mosaic, name, scratch, min_size=least, split=request.split))
         return measured, measured[-1].features(scene, model, self._to_wgs84) if request.polygons else None

@@ -78,9 +78,8 @@ def _write(
 ) -> dict[str, Any]:
     patches = display(dictionary.patches)
     with work_folder(output.parent) as folder, writing(output):
-        write_png(
-            folder / beside["sheet"].name, palette_sheet(list(patches), Key.of(dictionary.legend, dictionary.shares))
-        )
+        key = Key.of(dictionary.legend, dictionary.shares)
+        write_png(folder / beside["sheet"].name, palette_sheet(list(patches), key))
         write_png(folder / beside["map"].name, patch_map(patches, multidimensional_scaling(dictionary)))
         summary = summary | {
             "shares": dictionary.shares.tolist(),

@@ -121,10 +121,8 @@ def _compare(
         shown = colours[labels[plane].clip(min=1) - 1]
         if model.plan.extractors:  # such classes may all have one mean colour, so they are tinted instead
             key = Key.of(model.legend, np.ones(len(colours)))
-            colours, shown = (
-                key.colours,
-                np.asarray(tinted(display(picture.values[plane]), labels[plane], key))[..., :3],
-            )
+            colours = key.colours
+            shown = np.asarray(tinted(display(picture.values[plane]), labels[plane], key))[..., :3]
         panels.append(Panel(caption, thumbnail(shown, valid), colours, options.c))
         run |= {"clusters": len(colours), "sizes": np.bincount(labels.ravel())[1:].tolist()}
         run |= {"prototypes": model.prototypes.tolist(), "steps": model.steps, "stop": model.stop}
@@ -134,12 +132,8 @@ def _compare(
     columns = 1 if varied in ([], ["neigh"]) else len(grid[varied[0]])
     sheet = contact_sheet(title, thumbnail(display(picture.values[plane]), valid), panels, columns)
     listed = {name: values if name in ("s", "neigh", *varied) else values[0] for name, values in grid.items()}
-    return sheet, {
-        "options": asdict(options) | listed,
-        "slice": depth,
-        "runs": runs,
-        "stop": least_settled(run["stop"] for run in runs),
-    }
+    stop = least_settled(run["stop"] for run in runs)
+    return sheet, {"options": asdict(options) | listed, "slice": depth, "runs": runs, "stop": stop}
 
 
 def _middle_slice(picture: Picture) -> int | None:

@@ -27,10 +27,9 @@ def fit_model(
     if len(counts := sorted({picture.channels for picture in pictures})) > 1:
         raise SafError(f"some images have {counts[0]} channel(s) and some {counts[-1]}; convert them to one kind")
     if plan.method is PatchFlow:
-        from saf_cli.models.patches.dictionary import Dictionary  # has kernels of its own to load
-        from saf_cli.models.patches.fitting import fit_patches
+        from saf_cli.models.patches.fitting import fit_patches  # has kernels of its own to load
 
-        model: Model = Dictionary(**fit_patches(pictures, plan.options, progress))
+        model: Model = fit_patches(pictures, plan.options, progress)
         predictions: list[Prediction] = []
     elif len({len(picture.shape) for picture in pictures}) > 1:
         raise SafError("some images are 2-D and some 3-D; learn from images of one kind")

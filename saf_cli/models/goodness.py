@@ -47,13 +47,8 @@ class Residuals:
         """For a sample in which each row stands for `weight` pixels."""
         features = features.astype(np.float64)
         error, squares = float(errors.sum(dtype=np.float64)), float(np.vdot(features, features))
-        return cls(
-            weight * len(errors),
-            weight * error,
-            weight * features.sum(axis=0),
-            weight * squares,
-            weight * len(errors) * noise,
-        )
+        count = weight * len(errors)
+        return cls(count, weight * error, weight * features.sum(axis=0), weight * squares, count * noise)
 
     def __add__(self, other: "Residuals") -> "Residuals":
         return Residuals(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))

@@ -31,8 +31,6 @@ def smooth(features: np.ndarray, neighborhood: Neighborhood, passes: int) -> np.
 
 
 def _average(v: np.ndarray, neighborhood: Neighborhood) -> np.ndarray:
-    out = zeros(*v.shape)
-    parallel_map(
-        lambda block: neighborhood.average(v, block, out[neighborhood.blocks[block]]), range(len(neighborhood.blocks))
-    )
+    out, blocks = zeros(*v.shape), neighborhood.blocks
+    parallel_map(lambda block: neighborhood.average(v, block, out[blocks[block]]), range(len(blocks)))
     return out

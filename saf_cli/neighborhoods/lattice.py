@@ -57,10 +57,8 @@ class Lattice:
     def views(self, plane: np.ndarray) -> list[np.ndarray]:
         """Each picture's part of a plane, in its own shape."""
         stack = plane[self._margin : self._margin + math.prod(self._shape)].reshape(self._shape)
-        return [
-            stack[top:][tuple(map(slice, picture.shape))]
-            for picture, top in zip(self.pictures, self._tops, strict=False)
-        ]
+        placed = zip(self.pictures, self._tops, strict=False)
+        return [stack[top:][tuple(map(slice, picture.shape))] for picture, top in placed]
 
     def paste(self, plane: np.ndarray, column: np.ndarray) -> None:
         """Write `column`, which has a value for each valid pixel, into a plane."""

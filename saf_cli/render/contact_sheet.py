@@ -59,10 +59,8 @@ def contact_sheet(title: str, original: Image.Image, panels: Sequence[Panel], co
         return top + _CAPTION + picture.height + 4
 
     draw.multiline_text((_GAP, place("Input", original, _GAP, _GAP)), title, _INK, font)
-    slots = {
-        size: iter(align_palettes([one.colours for one in panels if one.c == size]))
-        for size in {one.c for one in panels}
-    }
+    counts = {one.c for one in panels}
+    slots = {c: iter(align_palettes([one.colours for one in panels if one.c == c])) for c in counts}
     for index, panel in enumerate(panels):
         left, top = _GAP + (1 + index % columns) * (width + _GAP), _GAP + index // columns * height
         below = place(panel.caption, panel.picture, left, top)

@@ -18,6 +18,5 @@ class Key:
     @classmethod
     def of(cls, legend: Legend, sizes: np.ndarray) -> "Key":
         pairs = zip(legend.all_ids(len(sizes)), legend.all_names(len(sizes)), strict=True)
-        return cls(
-            [f"{id_} {name}".strip() for id_, name in pairs], legend.all_colours(len(sizes)), sizes / sizes.sum()
-        )
+        titles = [f"{id_} {name}".strip() for id_, name in pairs]
+        return cls(titles, legend.all_colours(len(sizes)), sizes / sizes.sum())

@@ -53,10 +53,8 @@ def _legend(key: Key, width: int) -> Image.Image:
     """The legend below an overlay. If there are many labels, it lists only the largest."""
     size = max(12, width // 70)
     shown = np.sort(np.argsort(-key.shares, kind="stable")[:_MOST_ENTRIES]).tolist()
-    texts = [
-        f"{shortened(key.titles[row], min(width - 7 * size, 20 * size), size)}: {percent(key.shares[row])}"
-        for row in shown
-    ]
+    room = min(width - 7 * size, 20 * size)
+    texts = [f"{shortened(key.titles[row], room, size)}: {percent(key.shares[row])}" for row in shown]
     texts += [f"and {len(key.titles) - len(shown)} more"] * (len(shown) < len(key.titles))
     pitch, line = int(max(map(font(size).getlength, texts))) + 2 * size, size * 3 // 2
     columns = max((width - size // 2) // pitch, 1)

@@ -32,10 +32,8 @@ def palette_sheet(swatches: Sequence[np.ndarray], key: Key, prototypes: np.ndarr
     """Each label's RGB swatch or patch above its colour, its id and name, its share and its prototype's values."""
     pictures = [_enlarged(swatch, SIDE).convert("RGB") for swatch in swatches]
     values = [[] if prototypes is None else value_lines(prototypes[row]) for row in range(len(pictures))]
-    captions = [
-        [shortened(line, _WIDEST) for line in (title, percent(share), *lines)]
-        for title, share, lines in zip(key.titles, key.shares, values, strict=True)
-    ]
+    entries = zip(key.titles, map(percent, key.shares), values, strict=True)
+    captions = [[shortened(line, _WIDEST) for line in (title, share, *lines)] for title, share, lines in entries]
     side, columns = pictures[0].width, min(len(pictures), max(_LEAST_COLUMNS, math.ceil(math.sqrt(len(pictures)))))
     width = math.ceil(max(side, *(font().getlength(line) for lines in captions for line in lines))) + _GAP
     height = side + _KEY + _LINE * max(map(len, captions)) + _GAP + 4

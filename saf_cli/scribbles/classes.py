@@ -38,9 +38,8 @@ def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
     parts = np.split(labels, np.cumsum([len(marks.places) for marks in drawn])[:-1])
     places = [marks.places[part >= 0] for marks, part in zip(drawn, parts, strict=True)]
     classes = [part[part >= 0].astype(np.uint8) for part in parts]
-    return legend, [
-        one if len(one.places) else None for one in map(Strokes, places, classes, deal_folds(places, classes))
-    ]
+    strokes = map(Strokes, places, classes, deal_folds(places, classes))
+    return legend, [one if len(one.places) else None for one in strokes]
 
 
 def _by_id(marks: Marks) -> tuple[Legend, np.ndarray]:

@@ -123,10 +123,5 @@ class _Cue:
     def refit(self, labels: np.ndarray, weights: np.ndarray) -> None:
         """Each unmarked pixel joins the nearest component of its label."""
         distances = np.where(self._owners[:, None] == labels, self.mixture.distances(self.unmarked.T), np.inf)
-        self.mixture = Mixture.fit(
-            np.vstack([self.marked, self.unmarked]),
-            np.append(self._members, distances.argmin(axis=0)),
-            self._owners,
-            np.append(self._weights, weights),
-            self._spread,
-        )
+        points, members = np.vstack([self.marked, self.unmarked]), np.append(self._members, distances.argmin(axis=0))
+        self.mixture = Mixture.fit(points, members, self._owners, np.append(self._weights, weights), self._spread)

@@ -111,9 +111,8 @@ def _as_label_image(drawing: Drawing) -> Marks:
             places.append(_places(box, marked, places))
             ids.append(stored.values[marked][:, 0].astype(np.uint16))
             found, first = np.unique(ids[-1], return_index=True)
-            colours |= dict(
-                zip(found.tolist(), map(tuple, drawing.shown(box)[marked][first, :3].tolist()), strict=True)
-            )
+            rgb = drawing.shown(box)[marked][first, :3].tolist()
+            colours |= dict(zip(found.tolist(), map(tuple, rgb), strict=True))
     return Marks(np.concatenate(places), np.concatenate(ids), colours)
 
 
@@ -178,9 +177,8 @@ def _is_solid(colours: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Where a neighbour has the same colour over another ground. Such paint is opaque, however weak its contrast."""
     solid = np.zeros(colours.shape[:-1], bool)
     for axis in (-3, -2):
-        hidden = np.all(np.diff(colours, axis=axis) == 0, axis=-1) & (
-            np.abs(np.diff(change, axis=axis)).max(axis=-1) > 4
-        )
+        one_colour = np.all(np.diff(colours, axis=axis) == 0, axis=-1)
+        hidden = one_colour & (np.abs(np.diff(change, axis=axis)).max(axis=-1) > 4)
         found, hidden = np.moveaxis(solid, axis + 1, 0), np.moveaxis(hidden, axis + 1, 0)
         found[1:] |= hidden
         found[:-1] |= hidden

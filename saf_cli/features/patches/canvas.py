@@ -39,11 +39,8 @@ class Canvas:
 
     def __init__(self, pictures: Sequence[Picture], size: int) -> None:
         self.size, self.radius, self.channels = size, size // 2, pictures[0].channels
-        images = [
-            (picture.values[index], mask[index])
-            for picture, mask in ((picture, picture.mask) for picture in pictures)
-            for index in np.ndindex(picture.shape[:-2])
-        ]
+        pairs = ((picture.values, picture.mask) for picture in pictures)
+        images = [(values[index], mask[index]) for values, mask in pairs for index in np.ndindex(mask.shape[:-2])]
         # A surround is placed up to one radius outside an image, and reaches two more.
         radius, margin = self.radius, 3 * self.radius
         height = sum(len(valid) + 2 * radius for _, valid in images) + 4 * radius
@@ -54,9 +51,8 @@ class Canvas:
         top = margin
         for image, valid in images:
             bottom, right = top + valid.shape[0], margin + valid.shape[1]
-            self.image[top - radius : bottom + radius, margin - radius : right + radius] = _extended(
-                image, valid, radius
-            )
+            extended = _extended(image, valid, radius)
+            self.image[top - radius : bottom + radius, margin - radius : right + radius] = extended
             self.barred[top:bottom, margin:right][valid] = 0
             top = bottom + 2 * radius
         self.ys, self.xs = (axis.astype(np.int32) for axis in np.nonzero(self.barred == 0))

@@ -86,9 +86,8 @@ class PlanarStepper:
     def labels(self) -> np.ndarray:
         """A plane of labels from 0."""
         labels = np.zeros(self.lattice.size, np.uint16)
-        parallel_map(
-            lambda block: largest_plane(labels, self.w, self._sets, block, self._scratch()), self.lattice.blocks
-        )
+        blocks = self.lattice.blocks
+        parallel_map(lambda block: largest_plane(labels, self.w, self._sets, block, self._scratch()), blocks)
         return labels
 
     def _scratch(self) -> tuple[np.ndarray, np.ndarray]:

@@ -106,9 +106,8 @@ def fit_trajectory(
             callback(State(step, *observe(odds / odds.sum(axis=0)), h if step < len(seen) else None))
     if not allowed:
         plane = _nearest(lattice, averaged, centres, labels)
-        return Run(
-            Trajectory(centres, variance, averagings, (), h), plane, centres, "max_steps" if count else "converged"
-        )
+        trajectory = Trajectory(centres, variance, averagings, (), h)
+        return Run(trajectory, plane, centres, "max_steps" if count else "converged")
 
     force = _Annealing(gaussians, schedule, count)
     stepper = PlanarStepper(lattice, x, len(centres), force, summed=linear, observed=callback is not None)

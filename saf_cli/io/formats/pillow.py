@@ -81,10 +81,8 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: V
 
     encoding = Encoding.of_mode(decoder.mode, image.info.get("icc_profile")).under(view)
     shape, dtype = (image.height, image.width), np.dtype(decoder.dtype)
-    frames = [
-        whole_frame(shape, len(decoder.mode), dtype, partial(load, index), encoding, resources)
-        for index in range(count)
-    ]
+    loaders = (partial(load, index) for index in range(count))
+    frames = [whole_frame(shape, len(decoder.mode), dtype, loader, encoding, resources) for loader in loaders]
     check_limits(frames[:1])
     size = path.stat().st_size
     if image.height * image.width > size * _MOST_PIXELS_PER_BYTE.get(name, np.inf):

@@ -101,10 +101,8 @@ def complete_box(box: Box | None, shape: tuple[int, ...]) -> tuple[Box, Box]:
     """A box with a start and a stop inside `shape` on every axis, and the slices that then apply its steps."""
     parts = (*(box or ()), *[slice(None)] * (len(shape) - len(box or ())))
     ranges = [part.indices(length) for part, length in zip(parts, shape, strict=True)]
-    return (
-        tuple(slice(start, max(start, stop)) for start, stop, _ in ranges),
-        tuple(slice(None, None, step) for _, _, step in ranges),
-    )
+    whole = tuple(slice(start, max(start, stop)) for start, stop, _ in ranges)
+    return whole, tuple(slice(None, None, step) for _, _, step in ranges)
 
 
 def box_shape(box: Box) -> tuple[int, ...]:

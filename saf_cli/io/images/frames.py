@@ -143,13 +143,8 @@ def reordered(frame: Frame, order: tuple[int, ...], reversed_axes: tuple[int, ..
 
     letters = dict(zip(permute(tuple(frame.axes)), frame.axes, strict=True))
     sizes = {letters.get(axis, axis): size for axis, size in frame.calibration.sizes.items()}
-    return replace(
-        frame,
-        shape=shape,
-        decode=decode,
-        chunks=frame.chunks and permute(frame.chunks),
-        calibration=replace(frame.calibration, sizes=sizes),
-    )
+    chunks, calibration = frame.chunks and permute(frame.chunks), replace(frame.calibration, sizes=sizes)
+    return replace(frame, shape=shape, decode=decode, chunks=chunks, calibration=calibration)
 
 
 def restricted(frame: Frame, keep: Callable[[Box, np.ndarray], np.ndarray]) -> Frame:
@@ -208,12 +203,9 @@ def unify(frames: list[Frame]) -> list[Frame]:
         return frames
     dimensions, _, dtypes, _ = (set(column) for column in zip(*kinds, strict=True))
     deepest = max(dtypes, key=lambda dtype: dtype.itemsize)
-    if (
-        len(dimensions) == 1
-        and (len(dtypes) == 1 or dtypes == {np.dtype(np.uint8), np.dtype(np.uint16)})
-        and any(frame.colour and frame.dtype == deepest for frame in frames)
-        and all(frame.colour or frame.channels == 1 for frame in frames)
-    ):
+    alike = len(dimensions) == 1 and (len(dtypes) == 1 or dtypes == {np.dtype(np.uint8), np.dtype(np.uint16)})
+    deepest_is_colour = any(frame.colour and frame.dtype == deepest for frame in frames)
+    if alike and deepest_is_colour and all(frame.colour or frame.channels == 1 for frame in frames):
         return [_as_colour(frame, deepest) for frame in frames]
     found = ", ".join(f"{ndim}-D with {channels} × {dtype}" for ndim, channels, dtype, _ in list(kinds)[:3])
     raise SafError(f"its {len(frames)} frames differ in kind ({found}); pick one with --frame N")

@@ -20,11 +20,7 @@ def to_srgb(rows: np.ndarray, profile: bytes) -> np.ndarray | None:
     import imagecodecs
 
     return imagecodecs.cms_transform(
-        np.ascontiguousarray(rows[None]),
-        profile,
-        _SRGB.tobytes(),
-        colorspace=mode.lower(),
-        outcolorspace="rgb",
+        np.ascontiguousarray(rows[None]), profile, _SRGB.tobytes(), colorspace=mode.lower(), outcolorspace="rgb"
     )[0]
 
 

@@ -137,9 +137,8 @@ class Raster:
         if self.holds_ids:
             return values[..., None]
         if self.dead_bands:
-            values = np.where(
-                np.isin(range(self.channels)[channels], self.dead_bands), self.dtype.type(self.nodata or 0), values
-            )
+            dead = np.isin(range(self.channels)[channels], self.dead_bands)
+            values = np.where(dead, self.dtype.type(self.nodata or 0), values)
         if self.valid is None:
             return values
         keep = np.asarray(self.valid[index][box])[..., None] != 0

@@ -174,9 +174,8 @@ class Source:
         self.stated_frame = self.frames[0]
         for index, frame in enumerate(self.frames):
             calibration = frame.calibration.with_pixel_size(size, frame.axes)
-            self.frames[index] = replace(
-                frame, calibration=calibration if self.is_map else calibration.with_rescaled_affine()
-            )
+            calibration = calibration if self.is_map else calibration.with_rescaled_affine()
+            self.frames[index] = replace(frame, calibration=calibration)
 
     def close(self) -> None:
         """Close the file and its masks, and drop the decoded pixels."""

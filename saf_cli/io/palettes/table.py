@@ -93,7 +93,8 @@ def _row_colours(
     if codes:
         fields = [field for field in fields if field.startswith("#")]
     for field in fields:
-        if field not in codes and _VALUE_LIKE.fullmatch(field) and not _is_finite_number(field):
+        is_number = _NUMBER.fullmatch(field) and math.isfinite(float(field))
+        if field not in codes and _VALUE_LIKE.fullmatch(field) and not is_number:
             raise SafError(f"line {line}: {field[:40]!r} is not a colour or a plain number; {_REMEDY}")
     if codes:
         return [hex_to_rgb(code) for code in codes], codes
@@ -106,21 +107,14 @@ def _row_colours(
     return [list(numbers.values())] if numbers else [], []
 
 
-def _is_finite_number(field: str) -> bool:
-    return bool(_NUMBER.fullmatch(field)) and math.isfinite(float(field))
-
-
 def _uncommented(line: str) -> str:
     return line if line.startswith(("#,", "#;", "#\t")) else _COMMENT.sub("", line)
 
 
 def _split(text: str) -> tuple[list[tuple[int, list[str]]], str | None]:
     """The number and the fields of each line that has any, and the delimiter unless it is white space."""
-    lines = [
-        (number, _uncommented(line))
-        for number, line in enumerate(text.split("\n"), 1)
-        if not line.startswith(("sep=", '"sep='))
-    ]
+    numbered = enumerate(text.split("\n"), 1)
+    lines = [(number, _uncommented(line)) for number, line in numbered if not line.startswith(("sep=", '"sep='))]
     # The last line with a digit is surely data, unlike a title.
     sample = re.sub(r'"[^"]*"', "", next((line for _, line in reversed(lines) if re.search(r"\d", line)), "")).strip()
     delimiter = next((mark for mark in ";\t|," if mark in sample.rstrip(";")), None)

@@ -76,9 +76,8 @@ def _read_input(image: Path, drawings: dict[Path, Path], request: Request) -> li
         for drawing, file in drawings.items():
             z = order.index(located(file))
             masks = [replace(mask, shape=mask.shape[1:], frame=_plane(mask, z)) for mask in scene.masks]
-            (marks,) = _read_drawing(
-                drawing, Scene(replace(scene.source, frames=[slice_of(scene.frames[0], z)]), masks)
-            )
+            source = replace(scene.source, frames=[slice_of(scene.frames[0], z)])
+            (marks,) = _read_drawing(drawing, Scene(source, masks))
             parts.append(replace(marks, places=np.insert(marks.places, 0, z, axis=1)))
         return [Marks.joined(parts)]
 

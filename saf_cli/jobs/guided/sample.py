@@ -51,9 +51,8 @@ def guided_sample(scene: Scene, plan: Plan, pixels: int, most_at_once: int) -> l
 def _drawn_cells(strokes: Strokes, side: int, count: int) -> np.ndarray:
     """The largest cell of each stroke, then the second largest of each, and so on until there are `count`."""
     numbers = number_strokes(strokes.places, strokes.classes)
-    rows, sizes = np.unique(
-        np.column_stack([numbers, strokes.classes, strokes.places // side]), axis=0, return_counts=True
-    )
+    squares = np.column_stack([numbers, strokes.classes, strokes.places // side])
+    rows, sizes = np.unique(squares, axis=0, return_counts=True)
     rows = rows[np.lexsort((-sizes, rows[:, 1], rows[:, 0]))]
     _, starts, members = np.unique(rows[:, :2], axis=0, return_index=True, return_inverse=True)
     ranks = np.arange(len(rows)) - starts[members.ravel()]

@@ -99,14 +99,8 @@ def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
         regions = find_regions(picture, labels, model.options)
         parts = tables.measure_regions(picture, labels, regions)
         merged += label(labels, connectivity=1, return_num=True)[1] - len(parts)
-        frames.append(
-            (
-                regions,
-                np.arange(len(parts) + 1),
-                parts,
-                tables.region_table(parts, model.legend, len(model.prototypes), means),
-            )
-        )
+        table = tables.region_table(parts, model.legend, len(model.prototypes), means)
+        frames.append((regions, np.arange(len(parts) + 1), parts, table))
     return _number_through("region", frames, {"regions_merged": merged}, "area")
 
 
@@ -119,15 +113,11 @@ def measure_objects(
     source, frames, dropped, unsplit = scene.source, [], 0, 0
     means, dtype = tables.mean_headings(source.channels, source.colour), np.dtype(np.uint32)
     for index, (frame, labels) in enumerate(zip(scene.frames, mosaic.labels, strict=True)):
-        sizes = frame.pixel_size and frame.pixel_size.sizes
-        image = Labelled(
-            frame.shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame), sizes
-        )
-        ids = (
-            ScratchArray(scratch / f"objects-{index}", frame.shape, dtype) if scratch else np.empty(frame.shape, dtype)
-        )
+        shape, sizes = frame.shape, frame.pixel_size and frame.pixel_size.sizes
+        image = Labelled(shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame), sizes)
+        ids = ScratchArray(scratch / f"objects-{index}", shape, dtype) if scratch else np.empty(shape, dtype)
         found = find_objects(image, ids, **choices)
-        table = tables.object_table(found.parts, _named(found.parts, model), geometry_of(frame), frame.shape, means)
+        table = tables.object_table(found.parts, _named(found.parts, model), geometry_of(frame), shape, means)
         frames.append((ids, found.numbers, found.parts, {"input": np.full(len(found.parts), name, object), **table}))
         dropped, unsplit = dropped + found.dropped, unsplit + found.unsplit
     if dropped:

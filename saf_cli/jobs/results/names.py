@@ -62,9 +62,8 @@ class Target:
 
     def files(self, name: str, endings: Iterable[str] = ()) -> list[Path]:
         """The files that exist under this name, and that a new result would replace or leave stale."""
-        paths = [
-            self.folder / f"{name}.{ending}" for ending in dict.fromkeys((*endings, *self._listed(name), *ENDINGS))
-        ]
+        all_endings = dict.fromkeys((*endings, *self._listed(name), *ENDINGS))
+        paths = [self.folder / f"{name}.{ending}" for ending in all_endings]
         return [path for path in paths if os.path.lexists(path)]
 
     def choose(self, endings: Collection[str] = (), taken: Collection[str] = ()) -> str:
@@ -109,9 +108,8 @@ def plan_names(inputs: Sequence[Input], folder: Path, read: Iterable[Path | None
     for item in inputs:
         source, shown = located(item.path), folder / item.branch
         place = Path(os.path.realpath(shown))
-        target = Target(
-            item.path, source, shown, place, _names(source, item.name, tag), protected.get(place, frozenset())
-        )
+        spared = protected.get(place, frozenset())
+        target = Target(item.path, source, shown, place, _names(source, item.name, tag), spared)
         name = target.choose(taken=taken[place])
         taken[place].add(_folded(name))
         targets.append(replace(target, names=tuple(dict.fromkeys((name, *target.names)))))

@@ -25,6 +25,7 @@ from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.legend import hex_code
 from saf_cli.models.contract import Model
 from saf_cli.render.colours import label_colours
+from saf_cli.render.trace import trace_csv, trace_plot
 
 Task = Callable[[], None]
 
@@ -69,6 +70,10 @@ class Outputs:
     def summary(self) -> dict[str, Any]:
         source, mosaic, preview = self.scene.source, self.mosaic, Preview(self.scene.frames[0])
         first = source.frames[0]
+        areas = [
+            {"pixels": counts[1:].tolist(), "area": label_areas(one, ids, counts), "unit": geometry_of(one).area_unit}
+            for one, ids, counts in zip(source.frames, mosaic.labels, mosaic.frame_counts, strict=True)
+        ]
         summary = {
             "shape": list(first.shape),
             "axes": first.axes,
@@ -82,14 +87,7 @@ class Outputs:
             "stop": mosaic.stop,
             "fit": mosaic.residuals.fit,
             "sizes": mosaic.counts[1:].tolist(),
-            "areas": [
-                {
-                    "pixels": counts[1:].tolist(),
-                    "area": label_areas(frame, labels, counts),
-                    "unit": geometry_of(frame).area_unit,
-                }
-                for frame, labels, counts in zip(source.frames, mosaic.labels, mosaic.frame_counts, strict=True)
-            ],
+            "areas": areas,
             "excluded": int(mosaic.counts[0]),
             "tiled": self.tiled,
             "tiles": mosaic.tiles,
@@ -133,9 +131,8 @@ class Outputs:
         ]
 
     def _extras(self, stage: StagedResults) -> list[Task]:
-        tasks = (
-            [self._raster(stage, "confidence", self.mosaic.confidence, graded=True)] if self.mosaic.confidence else []
-        )
+        sure = self.mosaic.confidence
+        tasks = [self._raster(stage, "confidence", sure, graded=True)] if sure else []
         for measured in self.measured:
             kind, digits = f"{measured.kind}s", 8 if measured.kind == "region" else 12
             tasks.append(self._raster(stage, kind, measured.ids))
@@ -143,8 +140,6 @@ class Outputs:
         if self.polygons:
             tasks.append(partial(write_geojson, stage.path("polygons", "polygons.geojson"), self.polygons))
         if self.trace:
-            from saf_cli.render.trace import trace_csv, trace_plot
-
             tasks.append(partial(write_text, stage.path("trace", "trace.csv"), trace_csv(self.trace)))
             tasks.append(partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, self.trace)))
         return tasks

@@ -26,7 +26,8 @@ class Pictures:
 
     def drawings(self, measured: Sequence[Measured]) -> dict[str, Callable[[], np.ndarray]]:
         """What draws each kind of picture."""
-        drawings: dict[str, Callable[[], np.ndarray]] = {"palette": self._palette, "overlay": self._overlay}
+        drawings: dict[str, Callable[[], np.ndarray]] = {"palette": self._palette}
+        drawings["overlay"] = partial(overlay, self._image, self._labels, self._key)
         if self._model.options.features == "patches":
             drawings["difference"] = self._difference
         return drawings | {f"{one.kind}s-overlay": partial(self._parts, one) for one in measured}
@@ -38,9 +39,6 @@ class Pictures:
         by_look = model.plan.extractors  # such classes may all have one mean colour
         swatches = typical_pieces(self._image, self._labels, shown) if by_look else list(shown[:, None, None])
         return palette_sheet(swatches, self._key, self._prototypes)
-
-    def _overlay(self) -> np.ndarray:
-        return overlay(self._image, self._labels, self._key)
 
     def _parts(self, measured: Measured) -> np.ndarray:
         return parts_overlay(self._image, self._gather(measured.ids[0].__getitem__), self._labels > 0)

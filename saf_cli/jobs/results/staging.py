@@ -16,9 +16,8 @@ from saf_cli.jobs.results.names import Target
 
 def stored_bytes(path: Path) -> int:
     """The size of a file, or of all files in a Zarr store."""
-    return (
-        sum(file.stat().st_size for file in path.rglob("*") if file.is_file()) if path.is_dir() else path.stat().st_size
-    )
+    files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
+    return sum(file.stat().st_size for file in files)
 
 
 def write_summary(path: Path, summary: dict[str, Any]) -> None:

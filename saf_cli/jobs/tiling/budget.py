@@ -52,10 +52,8 @@ def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, reg
         whole += 8 * _valid_pixels(scene, countable=whole <= allowed) ** 2
     subject = f"cannot work in tiles, and its {scene.pixels:,} pixels need"
     # Regions are found after the flow has freed its memory, and from labels that may well come from tiles.
-    if (
-        regions
-        and (needed := fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)) > allowed
-    ):
+    needed = fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)
+    if regions and needed > allowed:
         _require(needed, limit, f"--regions {subject}", "leave out --regions")
     # The default's flow gains nothing from fitting to more pixels, and tiles keep the memory low.
     if whole <= allowed and not (plan.method.samples_large and scene.pixels > _MOST_WHOLE):

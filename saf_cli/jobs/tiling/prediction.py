@@ -56,9 +56,8 @@ class Mosaic:
         numbers = itertools.count()
 
         def array(shape: tuple[int, ...], dtype: np.dtype) -> Any:
-            return (
-                ScratchArray(scratch / f"scratch-{next(numbers)}", shape, dtype) if scratch else np.empty(shape, dtype)
-            )
+            name = f"scratch-{next(numbers)}"
+            return ScratchArray(scratch / name, shape, dtype) if scratch else np.empty(shape, dtype)
 
         count, dtype = len(model.prototypes), scene.source.dtype
         labels = [array(frame.shape, label_type(count)) for frame in scene.frames]
@@ -128,20 +127,16 @@ def predict_scene(
     def furnished(tile: Tile) -> Tile:
         light = frame_illumination(scene, tile.frame, model.options).within(tile.context) if model.flattens else None
         strokes = scene.strokes[tile.frame] if scene.strokes else None
-        return replace(
-            tile, illumination=light, strokes=strokes and strokes.within(tile.context), confidence=confidence
-        )
+        strokes = strokes and strokes.within(tile.context)
+        return replace(tile, illumination=light, strokes=strokes, confidence=confidence)
 
-    pending: Iterator[Tile] = itertools.chain.from_iterable(
-        tiles(index, *cut, stride=model.plan.stride) for index, cut in enumerate(cuts)
-    )
-    pending = map(furnished, pending)
+    stride = model.plan.stride
+    pending = (furnished(tile) for index, cut in enumerate(cuts) for tile in tiles(index, *cut, stride=stride))
 
     def here() -> Iterator[tuple[Tile, Prediction]]:
         # A tile for each thread keeps all of them busy. Where fewer fit, the threads share one tile instead.
-        largest = max(
-            math.prod(np.minimum(np.add(size, np.multiply(halo, 2)), shape).tolist()) for shape, size, halo in cuts
-        )
+        padded = (np.minimum(np.add(size, np.multiply(halo, 2)), shape) for shape, size, halo in cuts)
+        largest = max(math.prod(shape.tolist()) for shape in padded)
         if 1 < thread_count() <= min(count, work // (largest * per_pixel)):
             yield from parallel_stream(lambda tile: (tile, tile.predict(model, tile.read(scene))), pending)
             return

@@ -69,9 +69,8 @@ def copied_crop(scene: Scene, plan: Plan, index: int, box: Box) -> Picture:
     """With its light, if that may be needed. It is a copy, so as not to keep a decoded file alive."""
     picture = scene.read(index, box)
     light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light else None
-    return Picture(
-        picture.values.copy(), None if picture.valid is None else picture.valid.copy(), picture.spacing, light
-    )
+    valid = None if picture.valid is None else picture.valid.copy()
+    return Picture(picture.values.copy(), valid, picture.spacing, light)
 
 
 def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:

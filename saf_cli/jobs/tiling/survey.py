@@ -49,11 +49,8 @@ def _extremes(picture: Picture) -> tuple[np.ndarray, np.ndarray]:
     places, exact = np.flatnonzero(valid), np.float32 if a.itemsize == 1 else np.float64
     medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).take(places, axis=1)
     places, values = _spanning(places, medians.astype(exact).T, _EXTREMES_PER_BLOCK)
-    return np.column_stack(np.unravel_index(places, valid.shape)) * (
-        *[1] * len(depth),
-        _PROBE_STRIDE,
-        _PROBE_STRIDE,
-    ), values
+    strides = (*[1] * len(depth), _PROBE_STRIDE, _PROBE_STRIDE)
+    return np.column_stack(np.unravel_index(places, valid.shape)) * (strides), values
 
 
 def _occupied_cells(picture: Picture, cell: Sequence[int]) -> np.ndarray:

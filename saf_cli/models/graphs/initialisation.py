@@ -24,11 +24,6 @@ def paper_costs(kernel: csr_array, c: int, seed: int) -> np.ndarray:
     return PAPER_PERTURBATION * np.sqrt(squared_distances(points, k_center(points, points.shape[1])))
 
 
-def kernel_costs(kernel: csr_array, c: int, seed: int) -> np.ndarray:
-    """The first spectral start. Affinities that are not edge weights have no likelihood by which to pick another."""
-    return next(spectral_costs(kernel, c, seed))
-
-
 def spectral_costs(kernel: csr_array, c: int, seed: int) -> Iterator[np.ndarray]:
     """The starts to try: regularised spectral clustering for each τ, on c eigenvectors and on 2c.
 

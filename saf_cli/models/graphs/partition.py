@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from saf_cli.affinity.sparse import sparse_affinity, unit_peak
+from saf_cli.affinity import Operator
+from saf_cli.affinity.sparse import unit_peak
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Monitor
 from saf_cli.flow.driver import Outcome, State, integrate
@@ -14,7 +15,7 @@ from saf_cli.flow.forces import Force, SelfAssignment
 from saf_cli.flow.initialisation import softmin_start
 from saf_cli.flow.steps import step_rule
 from saf_cli.models.graphs.block_model import BlockModel
-from saf_cli.models.graphs.initialisation import kernel_costs, paper_costs, spectral_costs
+from saf_cli.models.graphs.initialisation import paper_costs, spectral_costs
 from saf_cli.neighborhoods import Neighborhood
 from saf_cli.neighborhoods.adjacency import GraphNeighborhood
 from saf_cli.options import Options
@@ -32,8 +33,12 @@ def partition(edges: csr_array, affinity: csr_array | None, options: Options, mo
     if affinity is None and options.preset == "auto":
         return _block_model_flow(unit_peak(edges), options, monitor)
     kernel = edges if affinity is None else affinity
-    costs = (paper_costs if options.preset == "paper" else kernel_costs)(unit_peak(kernel), options.c, options.seed)
-    force = SelfAssignment(sparse_affinity(_scaled(kernel, costs.shape[1], options)), options.s, options.rho)
+    if options.preset == "paper":
+        costs = paper_costs(unit_peak(kernel), options.c, options.seed)
+    else:  # affinities that are not edge weights have no likelihood by which to pick another start than the first
+        costs = next(spectral_costs(unit_peak(kernel), options.c, options.seed))
+    scaled = _scaled(kernel, costs.shape[1], options)
+    force = SelfAssignment(Operator(scaled.shape[0], scaled.dot), options.s, options.rho)
     return _follow(costs, force, GraphNeighborhood(unit_peak(edges)), options, options.max_steps, monitor)
 
 

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from saf_cli.flow.initialisation import PAPER_PERTURBATION, softmin_start
 from saf_cli.flow.steps import step_rule
 from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.patches.affinity import sketch
+from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.models.patches.initialisation import k_center_start, k_means_start
 from saf_cli.models.prototypes import darkest_first
 from saf_cli.models.variances import Variances
@@ -33,8 +33,8 @@ _PERTURBATION = 10.0
 _ALIGNMENT_ROUNDS = 6
 
 
-def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progress | None) -> dict[str, Any]:
-    """The fields of a `Dictionary`. A volume's patches lie within its slices, while the flow's windows span them."""
+def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progress | None) -> Dictionary:
+    """A volume's patches lie within its slices, while the flow's windows span them."""
     scaling = Scaling.fit(pictures)
     scaled = [scaling.apply(picture) for picture in pictures]
     canvas, paper = Canvas(scaled, options.patch), options.preset == "paper"
@@ -45,20 +45,15 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     features = canvas.features()
     bandwidth = Variances.measure(scaled, features, c).bandwidth if options.weights == "adaptive" else 0.0
     monitor = Monitor(part_of(progress, 0.7, 1), options.max_steps)
-    outcome = integrate(
-        softmin_start(
-            lambda rows: perturbation * np.sqrt(start.distances[:, rows].T, dtype=np.float64),
-            len(canvas),
-            c,
-            np.float64 if options.s else np.float32,
-        ),
-        c,
-        SelfAssignment(LowRank(z), options.s, options.rho),
-        weighted(Grid.of(scaled, options.neigh), features, options, bandwidth),
-        step_rule(options.step, options.s),
-        options.max_steps,
-        monitor,
-    )
+    force, rule = SelfAssignment(LowRank(z), options.s, options.rho), step_rule(options.step, options.s)
+    windows = weighted(Grid.of(scaled, options.neigh), features, options, bandwidth)
+    n, dtype = len(canvas), np.float64 if options.s else np.float32
+
+    def costs(rows: slice) -> np.ndarray:
+        return perturbation * np.sqrt(start.distances[:, rows].T, dtype=np.float64)
+
+    outcome = integrate(softmin_start(costs, n, c, dtype), c, force, windows, rule, options.max_steps, monitor)
+    del windows  # adaptive weights are large
 
     kept, labels, sizes = np.unique(outcome.assignments.argmax(axis=1), return_inverse=True, return_counts=True)
     # The k-center patches are outliers, which need not resemble the classes that grew from them.
@@ -66,15 +61,15 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _ALIGNMENT_ROUNDS)
     order = darkest_first(prototypes.mean(axis=(1, 2)))
     nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
-    return {
-        "baseline": Baseline.of([Residuals.of(features, nearest, median_difference(scaled))]),
-        "options": replace(options, sigma=sigma, space="raw", flatten="off"),
-        "scaling": scaling,
-        "prototypes": scaling.to_values(prototypes[order]),
-        "shares": sizes[order] / len(canvas),
-        "shift_cost": start.shift_cost,
-        "bandwidth": bandwidth,
-        "steps": outcome.steps,
-        "stop": outcome.stop,
-        "trace": monitor.trace(),
-    }
+    return Dictionary(
+        baseline=Baseline.of([Residuals.of(features, nearest, median_difference(scaled))]),
+        options=replace(options, sigma=sigma, space="raw", flatten="off"),
+        scaling=scaling,
+        prototypes=scaling.to_values(prototypes[order]),
+        shares=sizes[order] / n,
+        shift_cost=start.shift_cost,
+        bandwidth=bandwidth,
+        steps=outcome.steps,
+        stop=outcome.stop,
+        trace=monitor.trace(),
+    )

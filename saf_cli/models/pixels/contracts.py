@@ -18,6 +18,8 @@ from saf_cli.models.pixels.stored import Stored
 from saf_cli.options import Options
 from saf_cli.picture import Picture, scatter_all
 
+Maps = Iterable[FeatureMap]  # of one picture
+
 
 class Cost(NamedTuple):
     """Upper estimates for each pixel: the memory, the time on one core, and the features that it gets."""
@@ -49,13 +51,11 @@ class Extractor(ABC):
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self: ...
 
     @abstractmethod
-    def transform(self, picture: Picture) -> Iterable[FeatureMap]:
+    def transform(self, picture: Picture) -> Maps:
         """A generator spares the work on the maps that are not asked for."""
 
     @classmethod
-    def fit_transform(
-        cls, pictures: Sequence[Picture], options: Options
-    ) -> tuple[Self, Iterable[Iterable[FeatureMap]], np.ndarray]:
+    def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:
         """The extractor, each picture's maps, and the centres of any classes that fitting has found on its way."""
         fitted = cls.fit(pictures, options)
         return fitted, map(fitted.transform, pictures), np.empty(0)

@@ -48,10 +48,8 @@ def measure_terms(lattice: Lattice, x: np.ndarray, labels: np.ndarray) -> Terms:
         cuts = np.flatnonzero(paired & (labels[:-along] != labels[along:]))
         if len(cuts):
             sampled = cuts[spread_indices(len(cuts), len(lattice.sample))]
-            on_boundaries, length = (
-                on_boundaries + len(cuts) * _gradient(x, sampled, along, across).mean(),
-                length + len(cuts),
-            )
+            on_boundaries += len(cuts) * _gradient(x, sampled, along, across).mean()
+            length += len(cuts)
         anywhere.append(_gradient(x, lattice.sample[paired[lattice.sample]], along, across))
     gradients = np.concatenate(anywhere)
     if not length or not len(gradients) or not gradients.std():
@@ -78,9 +76,8 @@ def _information(points: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
     """The information, and the entropy of the labels."""
     _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     means = np.array([np.bincount(labels, row) for row in points]) / sizes
-    total, within = (
-        part @ part.T / len(labels) for part in (points - points.mean(axis=1)[:, None], points - means[:, labels])
-    )
+    deviations = (points - points.mean(axis=1)[:, None], points - means[:, labels])
+    total, within = (part @ part.T / len(labels) for part in deviations)
     ridge, shares = (_RIDGE * total.diagonal().mean() or 1.0) * np.eye(len(total)), sizes / len(labels)
     information = (np.linalg.slogdet(total + ridge)[1] - np.linalg.slogdet(within + ridge)[1]) / 2
     return float(information), float(-shares @ np.log(shares))

@@ -55,15 +55,12 @@ def fit_segmenter(
     """The model, and the predictions for the pictures that it was fitted to."""
     assert issubclass(plan.method, Segmenter)
     values, features, scaling = extracted.values, extracted.features, extracted.values.mapping.scaling
-    options = replace(
-        plan.options, space=values.choice.space, flatten=plan.options.flatten if plan.needs_light else "off"
-    )
+    flatten = plan.options.flatten if plan.needs_light else "off"
+    options = replace(plan.options, space=values.choice.space, flatten=flatten)
     centres = extracted.centres
     if palette is not None:  # its colours are meant by plain distance
-        values, centres = (
-            replace(values, choice=replace(values.choice, covariance="round")),
-            scaling.to_features(palette),
-        )
+        values = replace(values, choice=replace(values.choice, covariance="round"))
+        centres = scaling.to_features(palette)
     segmenter, found = plan.method.fit(features, Task(options, values.choice, centres, palette is not None), progress)
     numbering, prototypes = number_labels(features.pictures, scaling, found, plan, palette)
     labels, stop, trace = look_up(numbering, found.labels), found.stop, found.trace

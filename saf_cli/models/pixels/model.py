@@ -122,9 +122,8 @@ class PixelModel(Model):
         points = features[sampled][ids > 0]
         errors = np.square(points - self.centres[ids[ids > 0] - 1]).sum(axis=1)
         noise = median_difference([Picture(features, labels > 0)])
-        return Prediction(
-            labels, self.steps, stop, residuals=Residuals.of(points, errors, noise, labels.size / len(ids))
-        )
+        residuals = Residuals.of(points, errors, noise, labels.size / len(ids))
+        return Prediction(labels, self.steps, stop, residuals=residuals)
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         self._require_sketch()

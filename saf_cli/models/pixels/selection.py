@@ -100,9 +100,8 @@ class Trials:
     def __call__(self, choice: Choice) -> Terms:
         if choice not in self._terms:
             x = self._planes(Choice(choice.space, choice.whitened, choice.flattened))
-            run = fit_trajectory(
-                self._lattice, x if choice.covariance == "unequal" else x[:-1], self._c, choice.schedule
-            )
+            planes = x if choice.covariance == "unequal" else x[:-1]
+            run = fit_trajectory(self._lattice, planes, self._c, choice.schedule)
             self._terms[choice] = measure_terms(self._lattice, x[:-1], run.labels)
         return self._terms[choice]
 

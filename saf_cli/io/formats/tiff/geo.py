@@ -57,9 +57,8 @@ def map_calibration(tags: tuple[Tag, ...], own: Calibration) -> Calibration:
 
 
 def _map_unit(keys: dict[int, int], tags: tuple[Tag, ...]) -> str | None:
-    if keys.get(_MODEL_KEY) == _GEOGRAPHIC or (
-        _GEOGRAPHIC_KEY in keys and not {_MODEL_KEY, _PROJECTED_KEY} & set(keys)
-    ):
+    implied = _GEOGRAPHIC_KEY in keys and not {_MODEL_KEY, _PROJECTED_KEY} & set(keys)
+    if keys.get(_MODEL_KEY) == _GEOGRAPHIC or implied:
         return _UNITS.get(keys.get(_ANGLE_KEY, 9102))
     if _LENGTH_KEY in keys:
         return _UNITS.get(keys[_LENGTH_KEY])

@@ -95,10 +95,8 @@ class PageStack:
             for cell in itertools.product(*touched):
                 index = int(np.ravel_multi_index(cell, self._grid))
                 corner = [place * step for place, step in zip(cell, self._segment, strict=True)]
-                overlap = tuple(
-                    slice(max(part.start, start), min(part.stop, start + step))
-                    for part, start, step in zip(key, corner, self._segment, strict=True)
-                )
+                spans = zip(key, corner, self._segment, strict=True)
+                overlap = tuple(slice(max(part.start, at), min(part.stop, at + step)) for part, at, step in spans)
                 target = _shifted(overlap, [part.start for part in key])
                 offset, count = page.dataoffsets[index], page.databytecounts[index]
                 if not (offset and count):

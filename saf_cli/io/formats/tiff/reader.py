@@ -21,7 +21,7 @@ from saf_cli.io.images.frames import array_frames, chunked, masked, restricted, 
 from saf_cli.io.images.limits import MAX_PIECE_BYTES
 from saf_cli.io.images.missing import probes
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.sizes.calibration import Calibration
+from saf_cli.io.sizes.calibration import Calibration, parse_time_step
 
 _ALPHA_PROBES = 4
 
@@ -64,14 +64,15 @@ def _described(path: Path, file: Any, series: Series) -> Source:
     source.band_items = bands = band_items(page)
     source.channel_names = tuple(band.pop("description", "") for band in bands)
     if file.is_ome and file.series[0].kind == "ome":
-        names, source.time_step = ome.channel_names(file.ome_metadata), ome.time_step(file.ome_metadata)
+        names = tags.imagej_channel_names(imagej)
+        source.time_step = parse_time_step(imagej.get("finterval"), imagej.get("tunit", "s"))
     else:
-        names, source.time_step = tags.imagej_channel_names(imagej), tags.imagej_time_step(imagej)
+        names = tags.imagej_channel_names(imagej)
+        source.time_step = parse_time_step(imagej.get("finterval"), imagej.get("tunit", "s"))
     if any(names):
         source.channel_names = names
-    source.channel_pages = (
-        bool(file.is_ome or imagej) and page.samplesperpixel == 1 and ("C" in series.axes or any(names))
-    )
+    has_channels = "C" in series.axes or any(names)
+    source.channel_pages = bool(file.is_ome or imagej) and page.samplesperpixel == 1 and has_channels
     return source
 
 

@@ -63,13 +63,8 @@ def _described_series(file: Any) -> list[Series]:
             calibration = description_calibration(page, shaped[index] if shaped else file.imagej_metadata or {})
         letters = series.axes
         # Unless told otherwise, tifffile stores any four planes as RGBA, where the fourth would be lost as alpha.
-        if (
-            shaped
-            and "axes" not in shaped[index]
-            and letters == "SYX"
-            and page.photometric == PHOTOMETRIC.RGB
-            and any(page.extrasamples)
-        ):
+        unnamed = shaped and "axes" not in shaped[index]
+        if unnamed and letters == "SYX" and page.photometric == PHOTOMETRIC.RGB and any(page.extrasamples):
             letters = "QQQ"
         lengths, page_lengths = ([n for n in shape if n != 1] for shape in (series.shape, page.shape))
         if lengths[len(lengths) - len(page_lengths) :] == page_lengths:
@@ -96,10 +91,6 @@ def _plain_series(file: Any) -> list[Series]:
 
 def _is_main(page: Any) -> bool:
     return not page.subfiletype & (FILETYPE.REDUCEDIMAGE | FILETYPE.MASK)
-
-
-def _is_grey(page: Any) -> bool:
-    return page.samplesperpixel == 1 and not _has_colour_palette(page)
 
 
 def _has_colour_palette(page: Any) -> bool:
@@ -131,6 +122,6 @@ def series_axes(series: Series) -> str:
     narrow = letters[unnamed[0]] == "Q" and shape[letters.index("X")] <= 4 * FEW_CHANNELS < min(shape[:-1])
     if len(unnamed) > 1 or (narrow and letters[-1] == "X"):
         raise ambiguous(shape)
-    if _is_grey(series.keyframe) and "Z" not in axes:
+    if series.keyframe.samplesperpixel == 1 and not _has_colour_palette(series.keyframe) and "Z" not in axes:
         axes[unnamed[0]] = "Z"
     return "".join(axes)

@@ -9,7 +9,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 from saf_cli.io.formats.tiff.geo import GDAL_NODATA
 from saf_cli.io.images.colour import Encoding, Model, View
 from saf_cli.io.images.missing import nodata_for
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, parse_time_step
+from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit
 
 _MODELS: dict[int, tuple[Model, int]] = {
     PHOTOMETRIC.RGB: ("rgb", 3),
@@ -112,10 +112,6 @@ def imagej_channel_names(metadata: dict[str, Any]) -> tuple[str, ...]:
     return tuple(map(str, labels[:count])) if isinstance(labels, list) and isinstance(count, int) else ()
 
 
-def imagej_time_step(metadata: dict[str, Any]) -> tuple[float, str] | None:
-    return parse_time_step(metadata.get("finterval"), metadata.get("tunit", "s"))
-
-
 def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
     """ImageJ's convention: X and Y in the resolution tags, and `spacing` and `unit` in the description."""
     if "unit" not in metadata and "spacing" not in metadata:
@@ -124,11 +120,6 @@ def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
     if (x, y) == (1, 1) and metadata.get("unit") in ("pixel", "pixels") and metadata.get("spacing", 1) == 1:
         return Calibration()
     unit = metadata.get("unit")
-    return calibration_in_one_unit(
-        {
-            "X": (x and 1 / x, unit),
-            "Y": (y and 1 / y, metadata.get("yunit", unit)),
-            # ImageJ leaves out a spacing of 1.
-            "Z": (metadata.get("spacing", 1), metadata.get("zunit", unit)),
-        }
-    )
+    sizes = {"X": (x and 1 / x, unit), "Y": (y and 1 / y, metadata.get("yunit", unit))}
+    sizes["Z"] = (metadata.get("spacing", 1), metadata.get("zunit", unit))  # ImageJ leaves out a spacing of 1
+    return calibration_in_one_unit(sizes)

@@ -101,9 +101,8 @@ def _segments(planes: Iterator[Plane], shape: tuple[int, ...], pixel_bytes: int,
     span = columns * max(1, _BAND_BYTES // (rows * columns * pixel_bytes))
 
     def deflated() -> Iterator[bytes]:
-        for plane, top, left in (
-            (p, y, x) for p in planes for y in range(0, height, rows) for x in range(0, width, span)
-        ):
+        corners = ((p, y, x) for p in planes for y in range(0, height, rows) for x in range(0, width, span))
+        for plane, top, left in corners:
             band = plane((slice(top, min(top + rows, height)), slice(left, min(left + span, width))))
             for start in range(0, band.shape[1], columns):
                 part = band[:, start : start + columns]
@@ -168,12 +167,8 @@ def _resolution(raster: Raster, frame: Frame, in_centimetres: bool) -> dict[str,
     if all(sizes) and calibration.shape_windows and not in_centimetres:
         return {"resolution": (1 / sizes[0], 1 / sizes[1]), "resolutionunit": "none"}
     is_from_tags = not calibration.shape_windows and calibration.unit in ("in", "cm")
-    if (
-        all(sizes)
-        and metres(calibration.unit)
-        and not is_from_tags
-        and (calibration.shape_windows or not source.geo_tags)
-    ):
+    is_measured = all(sizes) and metres(calibration.unit)
+    if is_measured and not is_from_tags and (calibration.shape_windows or not source.geo_tags):
         densities = tuple(1 / (size * ratio(calibration.unit, "cm")) for size in sizes)
         if all(2**-16 < density < 2**32 for density in densities):
             return {"resolution": densities, "resolutionunit": "centimeter"}

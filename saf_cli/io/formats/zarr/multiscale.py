@@ -86,9 +86,5 @@ class Multiscale:
 
     def level_shapes(self, layout: Layout) -> list[tuple[int, ...]]:
         """The shape of each level of an output. Along the spatial axes it is that of the image's level."""
-        return [
-            tuple(
-                own if axis in "ZYX" else n for axis, own, n in zip(layout.axes, level.shape, layout.shape, strict=True)
-            )
-            for level in self.levels
-        ]
+        levels = (zip(layout.axes, level.shape, layout.shape, strict=True) for level in self.levels)
+        return [tuple(own if axis in "ZYX" else n for axis, own, n in axes) for axes in levels]

@@ -17,17 +17,14 @@ from saf_cli.io.images.frames import array_frames, chunked
 from saf_cli.io.images.source import Source
 from saf_cli.io.sizes.calibration import Calibration
 
-_LETTERS = {
-    name: letter
-    for letter, names in {
-        "T": ("t", "time", "frame"),
-        "C": ("c", "s", "channel", "channels", "band", "bands", "rgb", "wavelength"),
-        "Z": ("z", "depth"),
-        "Y": ("y", "row", "height", "lat", "latitude"),
-        "X": ("x", "col", "column", "width", "lon", "longitude"),
-    }.items()
-    for name in names
+_AXIS_NAMES = {
+    "T": ("t", "time", "frame"),
+    "C": ("c", "s", "channel", "channels", "band", "bands", "rgb", "wavelength"),
+    "Z": ("z", "depth"),
+    "Y": ("y", "row", "height", "lat", "latitude"),
+    "X": ("x", "col", "column", "width", "lon", "longitude"),
 }
+_LETTERS = {name: letter for letter, names in _AXIS_NAMES.items() for name in names}
 
 
 def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
@@ -53,10 +50,8 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
         calibration, source.channel_names = dataset.calibration(layout), dataset.channel_names(letters)
     encoding = Encoding("rgb" if colour else "plain", nodata=source.nodata)
     size = math.prod(array.chunks) * array.dtype.itemsize
-    source.frames = [
-        chunked(frame, layout.spatial(array.chunks), size, resources)
-        for frame in array_frames(layout, array.dtype, array.__getitem__, encoding, calibration)
-    ]
+    frames = array_frames(layout, array.dtype, array.__getitem__, encoding, calibration)
+    source.frames = [chunked(frame, layout.spatial(array.chunks), size, resources) for frame in frames]
     return source
 
 

@@ -10,7 +10,7 @@ from saf_cli.clustering.spatial import EXPLAINED_WEIGHT, MAX_DIMENSIONS, find_te
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.spaces import project
 from saf_cli.features.texture import REACH, describe
-from saf_cli.models.pixels.contracts import Cost, Extractor
+from saf_cli.models.pixels.contracts import Cost, Extractor, Maps
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.options import Options
 from saf_cli.picture import Picture
@@ -26,16 +26,14 @@ class Texture(Extractor):
         return cls.fit_transform(pictures, options)[0]
 
     @classmethod
-    def fit_transform(
-        cls, pictures: Sequence[Picture], options: Options
-    ) -> tuple[Self, Iterable[Iterable[FeatureMap]], np.ndarray]:
+    def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:
         weight = EXPLAINED_WEIGHT if options.preset == "auto" else 0  # the labels of `paper` never change
         images = [(describe(picture.values, picture.valid), picture.valid) for picture in pictures]
         mean, matrix, centres = find_textures(images, options.c, weight)
         fitted = cls(mean, matrix)
         return fitted, [fitted._project(images.pop(0)[0]) for _ in pictures], centres  # frees each descriptor
 
-    def transform(self, picture: Picture) -> Iterable[FeatureMap]:
+    def transform(self, picture: Picture) -> Maps:
         return self._project(describe(picture.values, picture.valid))
 
     def _project(self, descriptor: np.ndarray) -> list[FeatureMap]:

@@ -23,10 +23,8 @@ from saf_cli.options import Options
 
 def read(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     options = replace(Options(**json.loads(str(arrays["options"]))), space="raw", flatten="off")
-    stored, texture = (
-        Stored(version_2.renamed(arrays) | {"choice": np.array("{}")}, options),
-        options.features == "texture",
-    )
+    stored = Stored(version_2.renamed(arrays) | {"choice": np.array("{}")}, options)
+    texture = options.features == "texture"
     model = version_3.read_parts(stored, _RefinedFlow if len(arrays["pass_a"]) else PaperFlow, ("texture",) * texture)
     centres = None if texture else model.scaling.to_features(model.prototypes)
     if centres is not None and "projection" in arrays:
@@ -44,11 +42,8 @@ class _RefinedFlow(PaperFlow):
     iterations: Sequence[tuple[float, float, np.ndarray]]
 
     def predict(self, features: Features, options: Options) -> Labelling:
-        labels, (n, width), c = (
-            super().predict(features, options).labels,
-            features.rows.shape,
-            self.iterations[0][2].shape[1],
-        )
+        labels = super().predict(features, options).labels
+        (n, width), c = features.rows.shape, self.iterations[0][2].shape[1]
         x, (w, spare) = zeros(n, round_up(width + 2, UNROLL)), (zeros(n, round_up(c)) for _ in range(2))
         x[:, :width] = centred = features.rows - self.origin
         x[:, width], x[:, width + 1], w[np.arange(n), labels] = np.einsum("ij,ij->i", centred, centred), 1, 1

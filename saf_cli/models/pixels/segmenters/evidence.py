@@ -57,9 +57,8 @@ class Evidence:
         c, maps = len(stacking.prior), iter(maps)
         logits = np.zeros((c, *picture.shape), np.float32)
         # The cues come in the order of their cost, and those after the last trusted one are never computed.
-        for trust, mixture in zip(
-            np.trim_zeros(stacking.trust[:-1], "b").tolist(), self.mixtures.values(), strict=False
-        ):
+        trusts = np.trim_zeros(stacking.trust[:-1], "b").tolist()
+        for trust, mixture in zip(trusts, self.mixtures.values(), strict=False):
             cue = next(maps)
             if trust:
                 logits += np.moveaxis(_evidence_map(cue, mixture, trust, c).at_pixels(picture.shape), -1, 0)

@@ -98,9 +98,8 @@ class PaperFlow(Segmenter):
         windows, smoothed = _windows(features, options, self.bandwidth)
         held = [self.start.assignments(smoothed, self.double_steps > 0) if self.sketch else barycentre(len(rows), c)]
         del smoothed
-        force = Replay(
-            self.sketch.factor(rows) if self.sketch else _distances(rows, self.start.centres), self.gradients
-        )
+        factor = self.sketch.factor(rows) if self.sketch else _distances(rows, self.start.centres)
+        force = Replay(factor, self.gradients)
         end = integrate(held.pop(), c, force, windows, lambda step, _: sizes[step], len(sizes), None, self.double_steps)
         return Labelling(self.survivors[arg_max(end.assignments)])
 
@@ -172,9 +171,8 @@ def _windows(
     def smoothed(passes: int) -> np.ndarray:
         if not passes:
             return rows
-        return smooth(
-            rows, windows if options.weights == "adaptive" else weights.adaptive(grid, rows, bandwidth), passes
-        )
+        adaptive = windows if options.weights == "adaptive" else weights.adaptive(grid, rows, bandwidth)
+        return smooth(rows, adaptive, passes)
 
     return windows, smoothed
 

@@ -87,9 +87,8 @@ class PlanarFlow(Segmenter):
         return len(self.trajectory.averagings) + len(self.trajectory.updates)
 
     def halo(self, radii: Sequence[int]) -> Sequence[int]:
-        averaged = np.sum(
-            [[0] * len(radii), *(dilations(radii, one.dilation) for one in self.trajectory.averagings)], 0
-        )
+        steps = [dilations(radii, one.dilation) for one in self.trajectory.averagings]
+        averaged = np.sum([[0] * len(radii), *steps], 0)
         updated = min(len(self.trajectory.updates), _UPDATE_REACH[len(radii)])
         return [(int(reach) + updated) * bool(radius) for reach, radius in zip(averaged, radii, strict=True)]
 
