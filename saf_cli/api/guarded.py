@@ -59,7 +59,6 @@ def guarded_fit(
     if options.channels:
         options = replace(options, channels=channel_numbers(options.channels, channels))
     plan = plan_for(options, palette is not None, any(picture.strokes for picture in pictures))
-    plan.announce()
     dense = 8 * pixels**2 if options.kernel == "exact" else 0
     needed = pixels * plan.cost(channels, ndim).bytes + dense
     require_memory(needed, f"{pixels:,} pixels", "use kernel='nystrom'" if dense else _USE_TILES)

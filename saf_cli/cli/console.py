@@ -49,6 +49,7 @@ class Console(logging.Handler):
         self._bar: Any = None
         self._stage, self._warned_long = "", False
         self._closing: list[str] = []
+        self._said: set[str] = set()  # of the messages that a batch gives only once
         self._counts: Counter[str] = Counter()
         self._began = time.perf_counter()
 
@@ -68,6 +69,10 @@ class Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._warned_long |= hasattr(record, "long")
+        if hasattr(record, "once"):
+            if record.getMessage() in self._said:
+                return
+            self._said.add(record.getMessage())
         if hasattr(record, "closing"):
             self._closing.append(record.getMessage())
             return

@@ -69,7 +69,6 @@ def _run_inputs(
         from saf_cli.jobs.guided.reading import with_strokes
 
         inputs, request = with_strokes(inputs, request)
-    request.plan.announce()
     tag = f"-frame{reading.frame}" if reading.frame else ""
     targets = plan_names(inputs, request.folder, (*reading.layers, request.origin, request.save_model), tag)
     order.update((target.path, index) for index, target in enumerate(targets))
@@ -78,6 +77,7 @@ def _run_inputs(
         if request.scheduler:
             from saf_cli.jobs.dask.cluster import connect
 
+            request.plan.announce()  # what the workers log does not reach the user
             run = stack.enter_context(connect(request.scheduler)).run
         stack.enter_context(using_threads(request.threads))
         for folder in {target.folder for target in targets}:

@@ -34,6 +34,7 @@ def fit_model(
     elif len({len(picture.shape) for picture in pictures}) > 1:
         raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
     else:
+        plan.announce()
         model, predictions = fit_segmenter(fit_extractors(pictures, plan), plan, palette, progress)
     if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing
         model = replace(model, legend=legend)

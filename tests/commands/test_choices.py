@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import saf_cli
-from saf_cli.jobs import duration
+from saf_cli.jobs.request import Request
+from saf_cli.models.pixels.contracts import Cost
 from tests.commands.running import TIGHT, Result, same_partition, sample, save, strict_json
 from tests.pictures import QUADRANTS, agreement, blobs, noisy, vignette
 
@@ -117,8 +118,14 @@ def test_a_sweep_takes_lists_of_c_and_space(saf):
 
 def test_a_long_run_says_so_before_it_starts(saf, monkeypatch):
     assert "will take" not in saf("segment", save("a.png", phases())).err
-    monkeypatch.setattr(duration, "seconds_per_pixel", lambda *_: 1.0)
+    monkeypatch.setattr(Request, "cost", lambda *_: Cost(bytes=100, seconds=1.0))
     assert saf("segment", "a.png", "--threads", 1).err.startswith("This run will take about 5 h")
+
+
+def test_a_batch_says_once_that_its_method_is_slow(saf):
+    command = ["segment", save("a.png", phases()), save("b.png", phases()), "--s", 0.5, "--c", 3, "--skip-existing"]
+    assert saf(*command).err.count("--s 0.5 brings in the paper's flow") == 1
+    assert "brings in" not in saf(*command).err  # nothing is left to do
 
 
 def test_the_bar_names_the_file_and_the_stage(saf, monkeypatch):

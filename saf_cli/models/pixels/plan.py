@@ -79,7 +79,7 @@ class Plan:
     def announce(self) -> None:
         if self.cause:
             message = "%s brings in the paper's flow, which is several times slower than the default."
-            logging.getLogger("saf_cli").info(message, self.cause)
+            logging.getLogger("saf_cli").info(message, self.cause, extra={"once": True})
 
 
 def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> Plan:
