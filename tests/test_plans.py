@@ -54,8 +54,8 @@ def test_a_default_model_of_format_2_is_known_to_be_fast():
 
 def test_converged_is_measured():
     clear = saf_cli.segment(noisy(COLOURS[QUADRANTS], 5), c=4)
-    noise = saf_cli.segment(noisy(np.full((64, 64, 3), 128), 40))
-    assert (clear.stop, noise.stop) == ("converged", "schedule")
+    crowded = saf_cli.segment(CAT, c=128)  # so many labels on so few pixels still move at the last step
+    assert (clear.stop, crowded.stop) == ("converged", "schedule")
 
 
 def test_a_coarse_map_is_interpolated_between_the_centres_of_its_cells():

@@ -29,7 +29,7 @@ def test_outputs_and_summary(saf):
     assert result["prototypes"] == [[0, 0, 255], [255, 0, 0], [0, 255, 0], [255, 255, 0]]
     assert (result["stop"], result["sampled"], result["tiled"]) == ("converged", False, False)
     assert (result["scaling"], result["version"]) == ({"offset": 0, "scale": 255}, saf_cli.__version__)
-    assert isinstance(result["options"]["sigma"], float)
+    assert (result["method"], result["options"]["sigma"]) == ("planar", "auto")
     with Image.open(result.path("labels")) as labels:
         assert labels.mode == "P"
         assert len(labels.convert("RGB").getcolors()) == 4

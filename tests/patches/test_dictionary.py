@@ -198,7 +198,7 @@ def test_channels_must_match(dictionary):
 @pytest.mark.parametrize("given", [{"kernel": "keops"}, {"kernel": "exact"}, {"sketch_power": 2}])
 def test_products_over_all_pairs_are_refused(given):
     with pytest.raises(OptionError, match="all pairs"):
-        Dictionary.check_options(options(**given))
+        plan_for(options(**given))
 
 
 @pytest.mark.parametrize("step", ["auto", 0.25])
@@ -276,8 +276,8 @@ def test_the_memory_estimates_hold(dictionary):
     picture, chosen = Picture(waves(300, 300)), options(patch=3, c=20, max_steps=5)
     dictionary.predict(Picture(waves()))  # loading the kernels takes memory too
     for estimate, run in (
-        (dictionary.bytes_per_pixel, lambda: dictionary.predict(picture)),
-        (Dictionary.fitting_bytes_per_pixel(chosen, 3, 2), lambda: learn([picture], chosen)),
+        (dictionary.cost(2).bytes, lambda: dictionary.predict(picture)),
+        (plan_for(chosen).cost(3, 2).bytes, lambda: learn([picture], chosen)),
     ):
         assert estimate / 3 < peak_bytes(run) / 300**2 < estimate
 
