@@ -1,0 +1,173 @@
+"""Scores of objects. A found and a true one match if their intersection is over half of their union."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from saf_cli.errors import SafError
+from saf_cli.measure.scoring.classes import NOTHING_SCORED, UNKNOWN_255, stands_apart
+from saf_cli.measure.scoring.overlaps import Overlaps, totals
+from saf_cli.measure.scoring.pieces import Kind, Pieces
+from saf_cli.measure.scoring.result import Score, score_of, with_objects
+from saf_cli.measure.scoring.values import EXCLUDED, Ignore, shown
+
+# Values are classes if they are few, and on average have this part of their pixels outside their largest piece, or
+# have this many pieces that are more than specks.
+_MOST_CLASSES, _SCATTERED, _MANY_PIECES, _SPECK_PIXELS = 32, 0.3, 3, 10
+
+
+@dataclass(frozen=True)
+class Cut:
+    """One image. `overlaps` holds the numbers of the pieces on each side, 0, or EXCLUDED."""
+
+    overlaps: Overlaps
+    found: Pieces
+    truth: Pieces
+
+
+@dataclass(frozen=True)
+class _Side:
+    """One side of one image. For each row of the overlaps: its object, and that one's class or 0 if unknown."""
+
+    objects: np.ndarray
+    classes: np.ndarray
+
+    def without(self, ground: np.ndarray) -> np.ndarray:
+        return np.where(ground & (self.objects > 0), 0, self.objects)
+
+
+def score_objects(cuts: Sequence[Cut], kinds: tuple[Kind, Kind], ignore: Ignore) -> tuple[Score, list[Score | None]]:
+    """The score of all images together, and that of each. An image in which nothing is scored has None."""
+    pixels = [cut.overlaps.pixels for cut in cuts]
+    found, found_reading = _sides([(cut.found, cut.overlaps.found) for cut in cuts], kinds[0])
+    truth, true_reading = _sides([(cut.truth, cut.overlaps.truth) for cut in cuts], kinds[1])
+    true_objects, true_ground = (
+        ([side.objects for side in truth], "there is no ground") if ignore == 0 else _true_objects(truth, pixels)
+    )
+    found_objects, found_ground, doubts = _found_objects(found, true_objects, pixels, from_saf=bool(kinds[0]))
+    images = list(map(Overlaps.summed, found_objects, true_objects, pixels))
+    if (total := _score(images)) is None:
+        raise SafError(NOTHING_SCORED)
+    if ignore is None and stands_apart(np.unique(np.concatenate([cut.truth.values for cut in cuts])).tolist()):
+        doubts += (UNKNOWN_255,)
+    notes = [f"Found objects are {found_reading}, and {found_ground}"]
+    notes += [f"True objects are {true_reading}, and {true_ground}"]
+    notes += [f"{shown(ignore)} in the truth is not scored"] if isinstance(ignore, int) else []
+    return replace(total, notes=tuple(notes), warnings=doubts), [_score([image]) for image in images]
+
+
+def _sides(images: Sequence[tuple[Pieces, np.ndarray]], kind: Kind) -> tuple[list[_Side], str]:
+    by_pieces = kind == "labels" or (kind is None and _are_classes([pieces for pieces, _ in images]))
+    sides = []
+    for pieces, numbers in images:
+        rows = np.maximum(numbers, 0)
+        objects = rows if by_pieces else np.append(0, pieces.owners + 1)[rows]
+        classes = np.append(0, pieces.values if by_pieces else pieces.labels)[rows]
+        sides.append(_Side(np.where(numbers == EXCLUDED, EXCLUDED, objects), classes))
+    return sides, "the connected parts of each value" if by_pieces else "told apart by their ids"
+
+
+def _are_classes(images: Sequence[Pieces]) -> bool:
+    """Whether the values are those of a mask or of classes. An object's own id lies in one piece, or nearly."""
+    if not 1 < (most := max(len(np.unique(pieces.values)) for pieces in images)) <= _MOST_CLASSES:
+        return most <= 1
+    scattered, counts = [], []
+    for pieces in images:
+        sizes = np.bincount(owners := pieces.owners, pieces.pixels)
+        largest = np.zeros(len(sizes))
+        np.maximum.at(largest, owners, pieces.pixels)
+        # One value may be the ground, which is in one piece either way.
+        scattered += np.sort(1 - largest / sizes)[1:].tolist()
+        counts += np.bincount(owners, pieces.pixels >= _SPECK_PIXELS).tolist()
+    return bool(np.mean(scattered) > _SCATTERED or np.mean(counts) >= _MANY_PIECES)
+
+
+def _true_objects(sides: Sequence[_Side], pixels: Sequence[np.ndarray]) -> tuple[list[np.ndarray], str]:
+    """A map of classes without 0 has its commonest class as the ground."""
+    objects, classes = np.concatenate([side.objects for side in sides]), np.concatenate([s.classes for s in sides])
+    ids, sizes = totals(classes[classes > 0], np.concatenate(pixels)[classes > 0])
+    if len(ids) < 2 or (objects == 0).any():
+        return [side.objects for side in sides], "0 is the ground"
+    ground = int(ids[sizes.argmax()])
+    words = f"its commonest class, {shown(ground)}, is the ground"
+    return [side.without(side.classes == ground) for side in sides], words
+
+
+def _found_objects(
+    sides: Sequence[_Side], truth: Sequence[np.ndarray], pixels: Sequence[np.ndarray], from_saf: bool
+) -> tuple[list[np.ndarray], str, tuple[str, ...]]:
+    """The objects less the ground, which saf numbers like them; which that was; and any warning."""
+    found, true = np.concatenate([side.objects for side in sides]), np.concatenate(truth)
+    classes = np.concatenate([side.classes for side in sides])
+    scored = np.concatenate(pixels) * ((found != EXCLUDED) & (true != EXCLUDED))
+    on_ground, as_given = scored * (true == 0), [side.objects for side in sides]
+    if 2 * on_ground[found == 0].sum() >= on_ground.sum():
+        return as_given, "0 is the ground", ()
+    if not classes.any():
+        grounds = list(map(_ground_object, as_given, truth, pixels))
+        if not any(ground.any() for ground in grounds):
+            return as_given, "0 is the ground", ()
+        objects = list(map(_Side.without, sides, grounds))
+        strays = any(set(one[one > 0]) - set(one[other != 0]) for one, other in zip(objects, truth, strict=True))
+        doubt = "only the largest part of the ground is known as such, and others count as objects; set them to 0"
+        return objects, "the one that covers the true ground is left out", (doubt,) * strays
+    rows = (classes > 0) & (scored > 0)
+    ids, sizes = totals(classes[rows], scored[rows])
+    if len(ids) == 1 and not from_saf and (found == 0).any():
+        inverted = 2 * scored[(found == 0) & (true > 0)].sum() > scored[true > 0].sum()
+        return as_given, "0 is the ground", ("the found mask seems to mark the ground; invert it",) * bool(inverted)
+    ground = _ground_classes(ids, sizes, totals(classes[rows], on_ground[rows])[1])
+    words = f"label {' and '.join(str(shown(id_)) for id_ in ground) or 0} is the ground"
+    return [side.without(np.isin(side.classes, ground)) for side in sides], words, ()
+
+
+def _ground_classes(ids: np.ndarray, sizes: np.ndarray, on_ground: np.ndarray) -> list[int]:
+    """Those that lie mostly on the true ground. Of several, the likeliest is ground and the least likely is not."""
+    shares = on_ground / sizes
+    ground, order = shares > 0.5, np.lexsort((sizes, shares))
+    if (shares == 1).all():  # a blank control does not say which classes are objects, so all but one count
+        ground[:] = False
+    if len(ids) > 1 or shares[0] == 1:
+        ground[order[0]], ground[order[-1]] = False, True
+    return ids[ground].tolist()
+
+
+def _ground_object(found: np.ndarray, truth: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The rows of the object that matches the true ground, if one does."""
+    merged = Overlaps.summed(found, np.minimum(truth, 1), pixels)
+    merged = merged.where((merged.found != EXCLUDED) & (merged.truth != EXCLUDED))
+    return np.isin(found, merged.found[_matches(merged) & (merged.truth == 0) & (merged.found > 0)])
+
+
+def _matches(overlaps: Overlaps) -> np.ndarray:
+    """The rows with an IoU above one half. No object can be in two of them."""
+    sizes = np.zeros_like(overlaps.pixels)
+    for side in (overlaps.found, overlaps.truth):
+        ids, pixels = totals(side, overlaps.pixels)
+        sizes += pixels[np.searchsorted(ids, side)]
+    return 3 * overlaps.pixels > sizes
+
+
+def _counts(overlaps: Overlaps) -> tuple[int, int, int]:
+    """The true, the found and the matched objects. One that is mostly unscored counts only if it has a match."""
+    inside = (overlaps.found != EXCLUDED) & (overlaps.truth != EXCLUDED)
+    scored = overlaps.where(inside)
+    matched = scored.where(_matches(scored) & (scored.found > 0) & (scored.truth > 0))
+
+    def count(side: np.ndarray, paired: np.ndarray) -> int:
+        ids, balance = totals(side, np.where(inside, overlaps.pixels, -overlaps.pixels))
+        return len(np.union1d(ids[(ids > 0) & (balance >= 0)], paired))
+
+    return count(overlaps.truth, matched.truth), count(overlaps.found, matched.found), len(matched.pixels)
+
+
+def _score(images: Sequence[Overlaps]) -> Score | None:
+    """Its measures of pixels are those of two classes, ground and object."""
+    both = Overlaps.joined(Overlaps(np.minimum(one.found, 1), np.minimum(one.truth, 1), one.pixels) for one in images)
+    scored, unscored = both.where((both.found >= 0) & (both.truth >= 0)), both.where(both.truth < 0).total
+    if not scored.total:
+        return None
+    score = score_of(scored.dense([0, 1], [0, 1]), [(0, 0), (1, 1)], {0: "ground", 1: "object"})
+    score = replace(score, unscored=unscored, excluded=both.total - unscored - scored.total)
+    return with_objects(score, *np.sum([_counts(image) for image in images], axis=0).tolist())
