@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saf_cli.measure.scoring import metrics
+
 NOT_SCORED = 255
 
 
@@ -17,10 +19,7 @@ class RegionScores(NamedTuple):
 def adjusted_rand_index(labels: np.ndarray, truth: np.ndarray) -> float:
     """Hubert and Arabie's index, over the pixels that the truth scores."""
     scored = truth != NOT_SCORED
-    both, in_labels, in_truth, total = _pair_counts(_overlaps(labels[scored], truth[scored]))
-    expected = in_labels * in_truth / total
-    best = (in_labels + in_truth) / 2
-    return 1.0 if best == expected else (both - expected) / (best - expected)
+    return metrics.adjusted_rand_index(_overlaps(labels[scored], truth[scored]))
 
 
 def region_scores(photos: Iterable[tuple[np.ndarray, Sequence[np.ndarray]]]) -> RegionScores:
@@ -66,8 +65,7 @@ def _rand_index(table: np.ndarray) -> float:
 
 def _covered_area(table: np.ndarray) -> float:
     """The true regions' areas, each weighted by its best intersection over union."""
-    union = table.sum(1, keepdims=True) + table.sum(0) - table
-    return float(table.sum(0) @ (table / union).max(0))
+    return float(table.sum(0) @ metrics.ious(table).max(0))
 
 
 def _variation_of_information(table: np.ndarray) -> float:
