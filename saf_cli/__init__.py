@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from saf_cli.api.dictionaries import Assignment, apply_patches, learn_patches
     from saf_cli.api.fit_predict import Model, fit, load
     from saf_cli.api.segmentation import Segmentation, segment
+    from saf_cli.jobs.scoring.public import Score, score
     from saf_cli.models.patches.dictionary import Dictionary
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Dictionary",
     "Model",
     "SafError",
+    "Score",
     "Segmentation",
     "__version__",
     "apply_patches",
@@ -26,6 +28,7 @@ __all__ = [
     "fit",
     "learn_patches",
     "load",
+    "score",
     "segment",
 ]
 
@@ -35,6 +38,7 @@ _HOMES = {
     **dict.fromkeys(("segment", "Segmentation"), "api.segmentation"),
     **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "api.dictionaries"),
     **dict.fromkeys(("cluster_graph", "Communities"), "api.communities"),
+    **dict.fromkeys(("score", "Score"), "jobs.scoring.public"),
 }
 
 

@@ -15,6 +15,7 @@ from saf_cli._version import __version__
 from saf_cli.cli.console import complain
 from saf_cli.cli.graph import graph
 from saf_cli.cli.patches import patches
+from saf_cli.cli.score import score
 from saf_cli.cli.segment import segment
 from saf_cli.cli.sweep import sweep
 from saf_cli.errors import OptionError, explain
@@ -32,6 +33,7 @@ saf.add_command(segment)
 saf.add_command(patches)
 saf.add_command(graph)
 saf.add_command(sweep)
+saf.add_command(score)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -10,11 +10,15 @@ from saf_cli.errors import SafError
 from saf_cli.io.listing import is_folder
 from saf_cli.io.registry import looks_like_image
 
-_ADDED_WORD = re.compile(r"[-_. ]+[^\W\d_]+$")  # as in cells_Labels and cells.strokes
+ADDED_WORD = re.compile(r"[-_. ]+[^\W\d_]+$")  # as in cells_Labels and cells.strokes
 
 
-def _stem(path: Path) -> str:
-    name = unicodedata.normalize("NFC", path.name).casefold()
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def stem_of(path: Path) -> str:
+    name = folded(path.name)
     return name if is_folder(path) else re.sub(r"(\.ome)?\.\w+(\.gz)?$", "", name)
 
 
@@ -28,13 +32,13 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
     """The image for each drawing that has one: it has the same name, but for its suffix and perhaps one added word."""
     by_stem = defaultdict(list)
     for image in images:
-        by_stem[_stem(image)].append(image)
+        by_stem[stem_of(image)].append(image)
     pairs: dict[Path, Path] = {}
     for drawing in drawings:
         # Among the images themselves, only the added word marks a drawing.
-        stem = _stem(drawing)
+        stem = stem_of(drawing)
         found = by_stem[stem] * (drawing not in images)
-        if not found and (shorter := _ADDED_WORD.sub("", stem)) != stem:
+        if not found and (shorter := ADDED_WORD.sub("", stem)) != stem:
             found = by_stem[shorter]
         if len(found) > 1:  # the same folder's name tells them apart, or else the same suffix
             ranks = [(one.parent.name == drawing.parent.name, one.suffix == drawing.suffix) for one in found]

@@ -1,0 +1,58 @@
+"""saf score"""
+
+from pathlib import Path
+
+import click
+
+from saf_cli.cli import flags
+from saf_cli.cli.console import complain
+from saf_cli.cli.help import GroupedCommand
+
+
+@click.command(
+    cls=GroupedCommand,
+    short_help="Compare labels with true ones.",
+    examples=(
+        ("Check one result against a mask", "saf score saf-out/a.labels.png a_mask.png"),
+        ("Check a folder whose ids differ from the truth's", "saf score saf-out truth --match --table scores.csv"),
+        ("Check a count", "saf score saf-out outlines --objects"),
+    ),
+)
+@click.argument("found", type=flags.PATH)
+@click.argument("truth", type=flags.PATH)
+@click.option("--match", is_flag=True, help="First pair labels with classes so that the most pixels agree.")
+@click.option(
+    "--ignore",
+    metavar="VALUE|none",
+    help="The value or #colour of the truth that is not scored.  [default: 0, unless the truth is a mask]",
+)
+@click.option("--objects", is_flag=True, help="Score objects: precision, recall, F1 and the error of the count.")
+@click.option("--table", type=flags.PATH, metavar="FILE.csv", help="Also write a row for each image and class.")
+@flags.printing
+def score(
+    found: Path, truth: Path, match: bool, ignore: str | None, objects: bool, table: Path | None, **printing: bool
+) -> int:
+    """Compare the labels in FOUND with the true ones in TRUTH: two label images or volumes, or two folders whose
+    files are paired by name.
+
+    The truth may be sparse, as strokes are: 0 is then not scored. A mask of 0 and one other value has two classes.
+    """
+    from saf_cli.cli.score_report import ScoreConsole
+    from saf_cli.jobs.scoring.run import Scoring, score_paths
+    from saf_cli.jobs.scoring.table import check_destination, write_table
+    from saf_cli.measure.scoring.values import parse_ignore
+
+    unscored, failures = parse_ignore(ignore), []
+    if table:
+        check_destination(table)
+
+    def failed(message: str) -> None:
+        failures.append(message)
+        complain(message)
+
+    with ScoreConsole(**printing) as console:
+        total = score_paths(found, truth, Scoring(objects, match, unscored, failed, console.progress))
+        if table:
+            write_table(table, total)
+        console.show(total, len(failures))
+    return 1 if failures else 0

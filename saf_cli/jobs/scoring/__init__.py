@@ -1,0 +1,1 @@
+"""Scoring files, folders and arrays against their truth."""

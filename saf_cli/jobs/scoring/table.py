@@ -1,0 +1,64 @@
+"""Scores as data: the rows of --table, and the lines of --json."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from saf_cli.errors import OptionError
+from saf_cli.files.work_folder import work_folder
+from saf_cli.io.exports.spreadsheet import BOM, write_csv
+from saf_cli.measure.scoring.result import ClassScore, Score
+
+_OF_CLASS = [field.name for field in fields(ClassScore)]
+_OF_IMAGE = ["pixels", "unscored", "excluded", "accuracy", "kappa", "ari", "mean_iou"]
+_OF_OBJECTS = [field.name for field in fields(Score) if "object" in field.name] + ["count_error"]
+_HEADINGS = ",".join(["scope", "found", "truth", *_OF_CLASS, *_OF_IMAGE])
+
+
+def check_destination(path: Path) -> None:
+    """Refuse a place that cannot be written to, or that holds anything but such a table."""
+    if os.path.lexists(path) and not (path.is_file() and _is_table(path)):
+        raise OptionError(f"{path} exists and is not a table from saf score; give --table the name of a new file")
+    with work_folder(path.parent):
+        pass
+
+
+def _is_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        first = file.readline(1000).decode(errors="replace").removeprefix(BOM).strip()
+    return not path.stat().st_size or first in (_HEADINGS, ",".join([_HEADINGS, *_OF_OBJECTS]))
+
+
+def write_table(path: Path, total: Score) -> None:
+    """A row for each image and class; after several images, also for each class of all together."""
+    scopes = [("image", image) for image in total.images] + [("all", total)] * (len(total.images) > 1)
+    measures = _OF_IMAGE + _OF_OBJECTS * (total.true_objects is not None)
+    rows = [
+        {"scope": scope, "found": score.found, "truth": score.truth, **asdict(one)}
+        | {key: getattr(score, key) for key in measures}
+        for scope, score in scopes
+        for one in score.classes
+    ]
+    check_destination(path)  # the name may have been taken meanwhile
+    write_csv(path, [{key: np.array([_cell(row[key]) for row in rows], object) for key in rows[0]}])
+
+
+def _cell(value: object) -> object:
+    return "" if value is None else float(f"{value:.12g}") if isinstance(value, float) else value
+
+
+def json_lines(total: Score) -> Iterator[dict[str, Any]]:
+    """One for each image and no other, so that a script can count or average them. Each holds the `total`."""
+    of_all = {"images": len(total.images), **_entries(total)}
+    for image in total.images:
+        yield _entries(replace(image, warnings=total.warnings + image.warnings)) | {"total": of_all}
+
+
+def _entries(score: Score) -> dict[str, Any]:
+    left_out = ["images", *_OF_OBJECTS * (score.true_objects is None)]
+    entries = {field.name: getattr(score, field.name) for field in fields(score) if field.name not in left_out}
+    return {"found": score.found, "truth": score.truth} | entries | {"classes": list(map(asdict, score.classes))}
