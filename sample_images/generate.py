@@ -38,14 +38,13 @@ def texture_mosaic() -> np.ndarray:
     return np.choose(cells, [texture - texture.mean() + 128 for texture in textures]).clip(0, 255).astype(np.uint8)
 
 
-def section(seed: int, porosity: float, noise: float = 14) -> np.ndarray:
-    """A polished section with dark pores and bright grains in a grey matrix."""
+def section(seed: int, porosity: float, noise: float = 14) -> tuple[np.ndarray, np.ndarray]:
+    """A polished section with dark pores and bright grains in a grey matrix, and its true labels, darkest first."""
     rng = np.random.default_rng(seed)
     pores, grains = (gaussian_filter(rng.normal(size=(160, 200)), sigma) for sigma in (3, 6))
-    levels = np.where(
-        pores < np.quantile(pores, porosity), 35.0, np.where(grains > np.quantile(grains, 0.72), 190, 115)
-    )
-    return (gaussian_filter(levels, 0.6) + rng.normal(0, noise, levels.shape)).clip(0, 255).astype(np.uint8)
+    truth = np.where(pores < np.quantile(pores, porosity), 1, np.where(grains > np.quantile(grains, 0.72), 3, 2))
+    image = gaussian_filter(np.array([35.0, 115, 190])[truth - 1], 0.6) + rng.normal(0, noise, truth.shape)
+    return image.clip(0, 255).astype(np.uint8), truth.astype(np.uint8)
 
 
 def strokes(lines: dict[str, list[list[tuple[int, int]]]]) -> np.ndarray:
@@ -77,7 +76,8 @@ if __name__ == "__main__":
         images[f"tissue/{name}"] = data.immunohistochemistry()[256 * top :, 256 * left :][:256, :256]
     (HERE / "sections").mkdir(exist_ok=True)
     for seed, (name, porosity) in enumerate(zip("abcd", (0.05, 0.1, 0.15, 0.2), strict=True)):
-        image, size = section(seed, porosity, 45 if name == "c" else 14), {"unit": "um"}
+        (image, truth), size = section(seed, porosity, 45 if name == "c" else 14), {"unit": "um"}
+        images[f"sections-truth/{name}"] = truth
         tifffile.imwrite(HERE / f"sections/{name}.tif", image, imagej=True, resolution=(2, 2), metadata=size)
     for name, image in images.items():
         (HERE / name).parent.mkdir(exist_ok=True)
