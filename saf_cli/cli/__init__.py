@@ -15,6 +15,7 @@ from saf_cli._version import __version__
 from saf_cli.cli.console import complain
 from saf_cli.cli.graph import graph
 from saf_cli.cli.patches import patches
+from saf_cli.cli.score import score
 from saf_cli.cli.segment import segment
 from saf_cli.cli.sweep import sweep
 from saf_cli.errors import OptionError, explain
@@ -23,7 +24,7 @@ FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
-    commands=[segment, patches, graph, sweep],
+    commands=[segment, score, patches, graph, sweep],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="saf")
