@@ -10,7 +10,8 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
 from saf_cli.io.annotations.layers import matching_frames
-from saf_cli.io.images.source import Frame, Source, describe_shape
+from saf_cli.io.images.axes import describe_shape
+from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.read import open_stored
 from saf_cli.jobs.scoring.results import Result, as_result
 from saf_cli.measure.scoring.values import CLEAR, EXCLUDED, as_values
