@@ -25,7 +25,7 @@ CAT = sample("cat")[::3, ::3]
         ({"palette": COLOURS}, "planar", None),
         ({"scribbles": (CAT[..., 0] < 60) + 2 * (CAT[..., 0] > 190)}, "guided", None),
         ({"features": "patches", "c": 2, "patch": 3}, "patches", None),
-        ({"s": 0}, "gaussian", "s"),
+        ({"s": 0}, "planar", None),
         ({"sigma": 0.3}, "gaussian", "sigma"),
         ({"weights": "uniform"}, "gaussian", "weights"),
         ({"landmarks": 20}, "gaussian", "landmarks"),
@@ -54,7 +54,9 @@ def test_a_default_model_of_format_2_is_known_to_be_fast():
 
 def test_converged_is_measured():
     clear = saf_cli.segment(noisy(COLOURS[QUADRANTS], 5), c=4)
-    crowded = saf_cli.segment(CAT, c=128)  # so many labels on so few pixels still move at the last step
+    crowded = saf_cli.segment(
+        noisy(0 * CAT + 128, 20), c=16
+    )  # labels that follow mere noise still move at the last step
     assert (clear.stop, crowded.stop) == ("converged", "schedule")
 
 

@@ -36,11 +36,16 @@ def matrix_power(symmetric, power):
     return (vectors * values**power) @ vectors.T
 
 
-def self_assignment(w, s):
-    """A_s(W), through the geodesic from C(W) to WᵀW."""
+def normaliser(w, s):
+    """γ_s(W)⁻¹, through the geodesic from C(W) to WᵀW."""
     root = np.diag(np.sqrt(w.sum(axis=0)))
     inverse_root = np.linalg.inv(root)
-    return w @ np.linalg.inv(root @ matrix_power(inverse_root @ w.T @ w @ inverse_root, s) @ root) @ w.T
+    return np.linalg.inv(root @ matrix_power(inverse_root @ w.T @ w @ inverse_root, s) @ root)
+
+
+def self_assignment(w, s):
+    """A_s(W)."""
+    return w @ normaliser(w, s) @ w.T
 
 
 def window_matrix(mask, offsets, weight=lambda here, there: 1.0):

@@ -39,8 +39,8 @@ def segment(
     Each class gets a number, its label. For each input, saf writes the label image, an overlay for checking it, a
     reconstruction in the mean colour of each class, a picture of those colours, and a JSON summary.
 
-    Most runs need none of the flags under Method. These bring in a method that is several times slower: --s below 1,
-    --sigma, --weights uniform or nonlocal, --kernel, --landmarks and --sketch-power.
+    Most runs need none of the flags under Method. These bring in a method that is several times slower: --sigma,
+    --weights uniform or nonlocal, --kernel, --landmarks and --sketch-power.
     """
     given = flags.take_method(rest)
     learning = {"--palette": palette, "--save-model": rest["save_model"], "--scribbles": rest["scribbles"]}

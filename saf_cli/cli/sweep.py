@@ -83,6 +83,6 @@ def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     from saf_cli.jobs.request import Request
 
     with Console(quiet, as_json) as console:
-        hungriest = max(runs, key=lambda run: (run.c, run.neigh, -run.s))
+        hungriest = max(runs, key=lambda run: (run.c, run.neigh))
         request = Request.for_fitting(hungriest, None, **rest)
         return console.report([run_sweep(image, grid, request, console.progress)])

@@ -23,7 +23,8 @@ class Gradient:
 
 def confusion_trace(gram: np.ndarray) -> float:
     """About how many labels are in use, from gram = WᵀW: the paper's tr B(W), a lower bound on the rank of W."""
-    return float(np.sum(np.diag(gram) / gram.sum(axis=1)))
+    used = gram.any(axis=1)
+    return float(np.sum(np.diag(gram)[used] / gram.sum(axis=1)[used]))
 
 
 def _power_and_quotients(eigenvalues: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
@@ -49,3 +50,15 @@ def gradient_factors(s: float, gram: np.ndarray, affinity: np.ndarray) -> tuple[
     q = u @ (quotients * (u.T @ (affinity * scale) @ u)) @ u.T * scale
     r = -((affinity * p).sum(axis=1) + (gram * q).sum(axis=1)) / mass
     return p, q, r
+
+
+def label_gains(s: float, gram: np.ndarray, cross: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """A such that (1, f) A is what E_s gains if a pixel with features f takes each label, up to a constant.
+
+    The kernel is linear, K = ½ F · precision · Fᵀ, and cross = FᵀW. The gain is ∂E_s halfway between the pixel's row of
+    W and the label's corner of the simplex. There the term 2 W Q is diag Q, plus a part that all labels share. Taken at
+    the row itself, that term would make steps of a useful size swing back and forth.
+    """
+    directions = precision @ cross
+    p, q, r = gradient_factors(s, gram, cross.T @ directions / 2)
+    return np.vstack([r + (q.diagonal() if len(q) else 0), directions @ p])

@@ -123,8 +123,8 @@ def test_a_long_run_says_so_before_it_starts(saf, monkeypatch):
 
 
 def test_a_batch_says_once_that_its_method_is_slow(saf):
-    command = ["segment", save("a.png", phases()), save("b.png", phases()), "--s", 0.5, "--c", 3, "--skip-existing"]
-    assert saf(*command).err.count("--s 0.5 brings in the paper's flow") == 1
+    command = ["segment", save("a.png", phases()), save("b.png", phases()), "--sigma", 1, "--c", 3, "--skip-existing"]
+    assert saf(*command).err.count("--sigma 1 brings in the paper's flow") == 1
     assert "brings in" not in saf(*command).err  # nothing is left to do
 
 

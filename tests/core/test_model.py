@@ -61,7 +61,7 @@ def test_an_image_of_another_kind_is_refused():
             model.predict(Picture(values))
 
 
-@pytest.mark.parametrize("options", [{}, {"s": 0.5}, {"c": 3, "space": "log", "flatten": "on"}])
+@pytest.mark.parametrize("options", [{}, {"s": 0.5}, {"sigma": 0.5}, {"c": 3, "space": "log", "flatten": "on"}])
 def test_a_missing_or_misshapen_array_is_caught(options):
     arrays = fit(CAT, **options)[0].to_arrays()
     for name, array in arrays.items():

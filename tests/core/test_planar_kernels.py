@@ -70,6 +70,8 @@ def test_updates_match_their_twin(shape, c, h, cap):
         np.testing.assert_allclose(rows(lattice, flow.w), expected, atol=1e-5 if h < 1 else 5 * NEGLIGIBLE)
     w = rows(lattice, flow.w)
     np.testing.assert_allclose(flow.sums, extended.T @ w, rtol=1e-4, atol=1e-5)
+    dropped = np.diag(w.T @ (1 - w.sum(axis=1)))  # negligible shares count as the label's own
+    np.testing.assert_allclose(flow.products, w.T @ w + dropped, rtol=1e-4, atol=1e-4)
     np.testing.assert_array_equal(lattice.gather(flow.labels()), w.argmax(axis=1))
     assert not flow.w[:, ~lattice.valid].any()
 

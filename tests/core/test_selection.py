@@ -101,7 +101,7 @@ def test_only_the_given_channels_count_but_all_are_rebuilt():
     assert result.options.channels == (2, 3)
 
 
-@pytest.mark.parametrize("options", [{"preset": "paper", "step": "auto"}, {"s": 0.5}, {"c": 12}])
+@pytest.mark.parametrize("options", [{"preset": "paper", "step": "auto"}, {"landmarks": 50}, {"c": 12}])
 def test_an_override_holds_under_any_flow(options):
     shade = np.where(np.indices(TRUTH.shape)[0] < 64, 1, 0.5)[..., None]
     image = noisy(np.array([[200, 60, 60], [60, 200, 60]])[TRUTH] * shade, 1)

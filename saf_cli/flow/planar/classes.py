@@ -1,12 +1,14 @@
-"""The force of the planar flow: the log-likelihoods of Gaussian classes whose means follow W.
+"""The force of the planar flow: ∂E_s for the linear kernel K = ½ F Σ⁻¹ Fᵀ, where Σ is the spread within the classes.
 
-Up to a term that is the same for all labels, this is ∂E₀ for the linear kernel K = X Σ⁻¹ Xᵀ.
+Where W is decided, it gives the log-likelihoods of Gaussian classes. Where W is not, the class means draw together at
+s = 0, and s = 1 undoes that.
 """
 
 from typing import Literal
 
 import numpy as np
 
+from saf_cli.flow.objective import label_gains
 from saf_cli.neighborhoods.lattice import Lattice
 
 Covariance = Literal["round", "shared", "unequal"]
@@ -15,6 +17,7 @@ Covariance = Literal["round", "shared", "unequal"]
 _LEAST_VARIANCE = 1e-6  # of the total; float32 cannot resolve the evidence of a tighter class
 _RIDGE = 0.01  # of the mean variance
 _OWN_VARIANCE = 0.7  # its weight against the common one
+_EMPTY = 1e-6  # pixels that each class keeps at its last mean, so that an empty one stays there
 _PER_CONTRADICTION = 20.0
 _COUPLINGS = np.geomspace(1, 24, 24, dtype=np.float32)
 
@@ -27,30 +30,52 @@ def round_classes(means: np.ndarray, variances: np.ndarray | float) -> np.ndarra
 
 
 class GaussianClasses:
-    """`means` has a column for each class, and stays as it is if `fixed`. `points` are the features of a sample."""
+    """`means` has a column for each class, and stays as it is if `fixed`. `points` are the features of a sample.
 
-    def __init__(self, means: np.ndarray, points: np.ndarray, covariance: Covariance, *, fixed: bool = False) -> None:
-        self.means, self.covariance, self._fixed = means.astype(np.float64), covariance, fixed
-        self._points = points.astype(np.float64)
+    `blur` is added to each variance.
+    """
+
+    def __init__(
+        self,
+        means: np.ndarray,
+        points: np.ndarray,
+        covariance: Covariance,
+        s: float,
+        blur: float,
+        *,
+        fixed: bool = False,
+    ) -> None:
+        self.means, self.covariance, self._s, self._fixed = means.astype(np.float64), covariance, s, fixed
+        self._points, self._blur = points.astype(np.float64), blur
         total = max(np.square(self._points).mean(), np.square(means).mean())
         self.least_variance = _LEAST_VARIANCE * (total or 1.0)
 
-    def log_likelihood(self, sums: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """A with X A = the log-likelihoods, from sums = XᵀW and the sample's assignments, one row for each label."""
-        if not self._fixed:
-            self.means = (sums[1:] + 1e-6 * self.means) / (sums[0] + 1e-6)  # an empty class stays where it was
+    def evidence(self, sums: np.ndarray, gram: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """A with X A = each label's evidence, from sums = XᵀW, gram = WᵀW and the sample's W, a row for each label."""
+        cross, gram = (self.means, np.eye(len(w))) if self._fixed else self._follow(sums, gram)
         means, points, w = self.means, self._points, w.astype(np.float64)
         sizes, totals, identity = w.sum(axis=1), points @ w.T, np.eye(len(means))
         pooled = (points @ points.T - totals @ means.T - means @ totals.T + means * sizes @ means.T) / sizes.sum()
+        pooled += self._blur * identity
         variance = max(pooled.trace() / len(means), self.least_variance)
         if self.covariance == "round":
-            return round_classes(means, variance)[:-1]
+            return label_gains(self._s, gram, cross, identity / variance)
         if self.covariance == "shared":
-            directions = np.linalg.solve(pooled + (_RIDGE * variance + self.least_variance) * identity, means)
-            return np.vstack([-(means * directions).sum(axis=0) / 2, directions])
+            precision = np.linalg.inv(pooled + (_RIDGE * variance + self.least_variance) * identity)
+            return label_gains(self._s, gram, cross, precision)
         squares = w @ np.square(points).sum(axis=0) + ((sizes * means - 2 * totals) * means).sum(axis=0)
-        own = (squares / len(means) + variance) / (sizes + 1)  # a class that the sample missed gets the common one
-        return round_classes(means, _OWN_VARIANCE * own + (1 - _OWN_VARIANCE) * variance)
+        # A class that the sample missed gets the common variance.
+        own = (squares / len(means) + sizes * self._blur + variance) / (sizes + 1)
+        variances = _OWN_VARIANCE * own + (1 - _OWN_VARIANCE) * variance
+        a = round_classes(0 * means, variances)
+        a[:-1] += label_gains(self._s, gram, cross, identity) / variances
+        return a
+
+    def _follow(self, sums: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Moves the means, and returns FᵀW and WᵀW."""
+        cross = sums[1:] + _EMPTY * self.means
+        self.means = cross / (sums[0] + _EMPTY)
+        return cross, gram + _EMPTY * np.eye(len(gram))
 
 
 def estimate_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndarray, stiffness: float) -> float:

@@ -7,7 +7,19 @@ all others. A kernel works on a range of chunks, each as two vectors, whose sums
 import numpy as np
 
 from saf_cli.compiled.jit import kernel, subroutine
-from saf_cli.compiled.lanes import any_less, exp, load, log, maximum, prefetch, splat, store, where_less
+from saf_cli.compiled.lanes import (
+    any_less,
+    exp,
+    first,
+    lane_sum,
+    load,
+    log,
+    maximum,
+    prefetch,
+    splat,
+    store,
+    where_less,
+)
 from saf_cli.compiled.layout import CHUNK, LANES
 
 Steps = tuple[int, ...]  # tuples, so that the loops over a stencil are unrolled
@@ -142,11 +154,11 @@ def _write_chunk(
     p, q, floor, change = chunk * CHUNK, chunk * CHUNK + LANES, splat(w, least), splat(w, 0)
     row = 0
     for word in range(1, len(sets)):
-        kept, first = 0, (word - 1) * WORD
-        while row < len(labels) and labels[row] < first + WORD:
+        kept, label = 0, (word - 1) * WORD
+        while row < len(labels) and labels[row] < label + WORD:
             k, new_p, new_q = labels[row], load(new, row, 0), load(new, row, LANES)
             if any_less(floor, maximum(new_p, new_q)):
-                kept |= 1 << (k - first)
+                kept |= 1 << (k - label)
                 change = maximum(change, maximum(new_p - load(w, k, p), new_q - load(w, k, q)))
                 store(out, k, p, new_p)
                 store(out, k, q, new_q)
@@ -156,9 +168,9 @@ def _write_chunk(
         stale, sets[word, chunk] = sets[word, chunk] & ~kept, kept
         while stale:
             if stale & 1:
-                store(out, first, p, 0)
-                store(out, first, q, 0)
-            first, stale = first + 1, stale >> 1
+                store(out, label, p, 0)
+                store(out, label, q, 0)
+            label, stale = label + 1, stale >> 1
     sets[0, chunk] = any_less(floor, change)
 
 
@@ -177,6 +189,7 @@ def mean_field_update(
     block: tuple[int, int],
     scratch: tuple[np.ndarray, np.ndarray],
     sums: np.ndarray,
+    overlaps: np.ndarray,
 ) -> None:
     """out ∝ W^(1−h) exp(h (G + Σ couplings · W at the steps)), where G is X Aᵀ, but at most `cap` below its maximum.
 
@@ -184,7 +197,8 @@ def mean_field_update(
     each label that exceeds `least` there; W is 0 for the rest. With `sweep` 0, a chunk is skipped unless one around it
     has moved; with 0 or 1, only the labels around it are tried; with 2, all are.
 
-    The lanes of sums[k, j] receive the products of plane k of the result with plane j of X.
+    The lanes of sums[k, j] receive the products of plane k of the result with plane j of X, and overlaps[k, l]
+    those with plane l < k of the result. Without planes to sum, neither is written.
     """
     (cap, h, least), (logits, listed) = constants, scratch
     for chunk in range(block[0], block[1]):
@@ -201,8 +215,11 @@ def mean_field_update(
             count = 0
             for word in range(len(sets) - 1):
                 count = _list_labels(listed, count, word, out_sets[word + 1, chunk])
-            for k in listed[:count]:
+            for row, k in enumerate(listed[:count]):
                 w_p, w_q, own = load(out, k, p), load(out, k, p + LANES), sums[k]
+                for other in listed[:row]:
+                    products = w_p * load(out, other, p) + w_q * load(out, other, p + LANES)
+                    overlaps[k, other] += first(lane_sum(products))
                 for j in range(len(own)):
                     store(own, j, 0, load(own, j, 0) + w_p * load(x, j, p) + w_q * load(x, j, p + LANES))
 

@@ -40,9 +40,10 @@ def observe(w: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 class PlanarStepper:
-    """`force` gives each step's update. `sums` is XᵀW for the first `summed` planes of X.
+    """`force` gives each step's update. After a step, `sums` is XᵀW for the first `summed` planes of X, and if
+    there are any, `products` is WᵀW.
 
-    Unless it is `observed`, the entropy and WᵀW are not computed. If it is, they are those of the lattice's sample.
+    `gram` and the entropy are for a trace. They are those of the lattice's sample, and computed only if `observed`.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class PlanarStepper:
         self.lattice, self.x, self._force, self._observed = lattice, x, force, observed
         self.w, self._next, self.sums = zeros(c, lattice.size), zeros(c, lattice.size), np.zeros((summed, c))
         self._sets, self._next_sets = np.zeros((2, 1 + -(-c // WORD), lattice.size // CHUNK), np.uint32)
-        self.gram, self._steps = np.empty((0, 0)), 0
+        self.gram, self.products, self._steps = np.empty((0, 0)), np.zeros((c, c)), 0
 
     def start(self, x: np.ndarray, a: np.ndarray) -> None:
         """W ← softmax(X A), for another X than the flow's own if need be. The sums are left at zero."""
@@ -81,7 +82,8 @@ class PlanarStepper:
         update = self._force(self)
         # A cap unsettles pixels whose neighbours have not moved, and short steps are too small to tell.
         sweep = _ALL_LABELS if not self._steps or h < 1 else _ALL_CHUNKS if update.cap < UNCAPPED else _MOVED
-        self.sums, self._steps = self._update(self.x, update, h, sweep, len(self.sums)), self._steps + 1
+        self._update(self.x, update, h, sweep, len(self.sums))
+        self._steps += 1
 
     def labels(self) -> np.ndarray:
         """A plane of labels from 0."""
@@ -93,17 +95,20 @@ class PlanarStepper:
     def _scratch(self) -> tuple[np.ndarray, np.ndarray]:
         return zeros(len(self.w), CHUNK), np.empty(len(self.w) + 1, np.uint32)
 
-    def _update(self, x: np.ndarray, update: Update, h: float, sweep: int, summed: int) -> np.ndarray:
+    def _update(self, x: np.ndarray, update: Update, h: float, sweep: int, summed: int) -> None:
         (offsets, weights), c = self.lattice.stencil(), len(self.w)
         stencil = tuple(offsets.tolist()), np.float32(update.coupling) * weights
         arrays = self._next, self._next_sets, self.w, self._sets, x, np.ascontiguousarray(update.a.T, np.float32)
         constants = float(update.cap), float(h), min(NEGLIGIBLE, 0.1 / c) * (h == 1)
 
-        def update_block(block: tuple[int, int]) -> np.ndarray:
-            sums = np.zeros((c, summed, LANES), np.float32)
-            mean_field_update(*arrays, *stencil, constants, sweep, block, self._scratch(), sums)
-            return sums
+        def update_block(block: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            totals = np.zeros((c, summed, LANES), np.float32), np.zeros((c, c if summed else 0))
+            mean_field_update(*arrays, *stencil, constants, sweep, block, self._scratch(), *totals)
+            return totals
 
-        sums = np.sum(parallel_map(update_block, self.lattice.blocks), axis=0, dtype=np.float64).sum(axis=2)
+        sums, overlaps = zip(*parallel_map(update_block, self.lattice.blocks), strict=True)
         self.w, self._next, self._sets, self._next_sets = self._next, self.w, self._next_sets, self._sets
-        return sums.T
+        if summed:
+            self.sums, lower = np.sum(sums, axis=0, dtype=np.float64).sum(axis=2).T, sum(overlaps)
+            self.products = lower + lower.T
+            np.fill_diagonal(self.products, self.sums[0] - self.products.sum(axis=1))  # the rows of W sum to 1

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from saf_cli.clustering.kmeans import nearest_centres
 from saf_cli.clustering.search import search_centres
 from saf_cli.flow.driver import State, Stop
+from saf_cli.flow.planar.absorption import absorb, softmax
 from saf_cli.flow.planar.averaging import Averaging, average
 from saf_cli.flow.planar.classes import Covariance, GaussianClasses, estimate_coupling, round_classes
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe
@@ -23,7 +24,7 @@ class Schedule:
     """What is decided before a run.
 
     The flow averages at each of the `dilations`, and then makes `updates` steps. Their coupling is estimated with this
-    `stiffness` and counts `scale` times; their log-likelihoods count `gain` times.
+    `stiffness` and counts `scale` times; their evidence, from ∂E_s, counts `gain` times.
     A step size `h` below 1 multiplies the updates.
     """
 
@@ -31,6 +32,7 @@ class Schedule:
     updates: int
     stiffness: float
     covariance: Covariance
+    s: float = 1.0
     scale: float = 1.0
     gain: float = 1.0
     h: float = 1.0
@@ -95,15 +97,28 @@ def fit_trajectory(
         centres, error = search_centres(averaged, classes)
     else:
         centres, error = classes, nearest_centres(averaged, classes)[1][lattice.sample].mean()
-    gaussians = GaussianClasses(centres.T, x[1:linear, lattice.sample], schedule.covariance, fixed=fixed)
-    variance = max(float(error) / (linear - 1), gaussians.least_variance)
+    first, kept, blur = centres, np.arange(len(centres)), 0.0
+    if schedule.s < 1 and schedule.updates and not fixed and labels is None:
+        kept, centres, error, blur = absorb(averaged, centres, float(error), schedule.s, schedule.scale)
+    gaussians = GaussianClasses(
+        centres.T, x[1:linear, lattice.sample], schedule.covariance, schedule.s, blur / (linear - 1), fixed=fixed
+    )
+    variance = max(float(error + blur) / (linear - 1), gaussians.least_variance)
     count = schedule.count * (len(centres) > 1)
     allowed = min(count, schedule.max_steps - len(averagings))
+
+    def report(state: State) -> None:
+        """Absorbed labels keep their place in the trace."""
+        gram = np.zeros((len(first), len(first)))
+        gram[np.ix_(kept, kept)] = state.gram
+        if callback:
+            callback(replace(state, gram=gram))
+
     if callback:
-        for step, points in enumerate(seen + [averaged[:, lattice.sample]] * (not allowed)):
-            logits = round_classes(centres.T, variance)[:-1].T @ points
-            odds = np.exp(logits - logits.max(axis=0))
-            callback(State(step, *observe(odds / odds.sum(axis=0)), h if step < len(seen) else None))
+        for step, points in enumerate(seen):
+            callback(State(step, *observe(_posterior(points, first, variance)), h))
+        if not allowed:
+            report(State(len(seen), *observe(_posterior(averaged[:, lattice.sample], centres, variance)), None))
     if not allowed:
         plane = _nearest(lattice, averaged, centres, labels)
         trajectory = Trajectory(centres, variance, averagings, (), h)
@@ -113,7 +128,7 @@ def fit_trajectory(
     stepper = PlanarStepper(lattice, x, len(centres), force, summed=linear, observed=callback is not None)
     _start(stepper, averaged, centres, variance, labels)
     del averaged
-    stop = stepper.run(h, count, allowed, callback)
+    stop = stepper.run(h, count, allowed, report if callback else None)
     return Run(Trajectory(centres, variance, averagings, force.updates, h), stepper.labels(), gaussians.means.T, stop)
 
 
@@ -128,7 +143,7 @@ class _Annealing:
         self.updates: list[Update] = []
 
     def __call__(self, stepper: PlanarStepper) -> Update:
-        a = self._gaussians.log_likelihood(stepper.sums, stepper.w[:, stepper.lattice.sample])
+        a = self._gaussians.evidence(stepper.sums, stepper.products, stepper.w[:, stepper.lattice.sample])
         if not self.updates:
             coupling = estimate_coupling(stepper.lattice, stepper.x, stepper.w, a, self._schedule.stiffness)
             self._coupling = self._schedule.scale * coupling
@@ -138,6 +153,10 @@ class _Annealing:
         a = (a * self._schedule.gain / temperature).astype(np.float32)
         self.updates.append(Update(a, self._coupling / temperature, cap))
         return self.updates[-1]
+
+
+def _posterior(x: np.ndarray, centres: np.ndarray, variance: float) -> np.ndarray:
+    return softmax(x.T @ round_classes(centres.T, variance)[:-1]).T
 
 
 def _start(

@@ -21,7 +21,7 @@ from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
 
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
-_KERNEL_OPTIONS = ("preset", "s", "sigma", "weights", "kernel", "landmarks", "sketch_power")
+_KERNEL_OPTIONS = ("preset", "sigma", "weights", "kernel", "landmarks", "sketch_power")
 _BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
 
 
@@ -90,6 +90,8 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
     if strokes:
         if palette:
             raise OptionError("--scribbles and --palette both say what the classes are; leave one of them out")
+        if options.s < 1:
+            raise OptionError(f"--scribbles says what the classes are, so none may merge; leave out --s {options.s:g}")
         if cause := "--features patches" if options.features == "patches" else cause:
             raise OptionError(f"--scribbles steers the default's flow; leave out {cause}")
         if options.features in Cues.names:  # the strokes decide how much that counts

@@ -1,4 +1,4 @@
-"""The default's flow: geometric averaging, then mean-field updates, with class means that follow W."""
+"""The default's flow: geometric averaging, then mean-field updates under ∂E_s of a linear kernel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -41,6 +41,7 @@ class PlanarFlow(Segmenter):
         return replace(
             chosen,
             dilations=chosen.dilations * (options.neigh > 1),
+            s=options.s,
             scale=options.neigh / CALIBRATION_NEIGH,
             gain=CALIBRATION_RHO / options.rho,
             h=update_size(options),
