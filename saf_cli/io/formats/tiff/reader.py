@@ -64,8 +64,7 @@ def _described(path: Path, file: Any, series: Series) -> Source:
     source.band_items = bands = band_items(page)
     source.channel_names = tuple(band.pop("description", "") for band in bands)
     if file.is_ome and file.series[0].kind == "ome":
-        names = tags.imagej_channel_names(imagej)
-        source.time_step = parse_time_step(imagej.get("finterval"), imagej.get("tunit", "s"))
+        names, source.time_step = ome.channel_names(file.ome_metadata), ome.time_step(file.ome_metadata)
     else:
         names = tags.imagej_channel_names(imagej)
         source.time_step = parse_time_step(imagej.get("finterval"), imagej.get("tunit", "s"))
