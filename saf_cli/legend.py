@@ -3,6 +3,7 @@
 import colorsys
 import csv
 import json
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -83,6 +84,8 @@ def parse_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
     if given is None:
         return ()
     if isinstance(given, str):
+        if not set(given) & set(',"') and (mark := re.search(r"[;|\t，；、]", given.strip())):
+            raise OptionError(f"--names has {mark[0]!r} between its names; use commas, as in pore,grain")
         given = next(csv.reader([" ".join(given.split())], skipinitialspace=True), [])
     names = tuple(given) if isinstance(given, Iterable) else ()
     if not names or not all(isinstance(name, str) and name.strip() for name in names):

@@ -47,7 +47,7 @@ def segment(
         Strokes that mark examples of each class. Give ids in the image's spatial shape, with 0 where nothing is drawn;
         or an RGBA layer; or a painted copy of the image.
     names : sequence of str, optional
-        A name for each label, in the order of their ids.
+        A name for each label, in the order of their ids, or of the rows of `palette`.
     regions : bool, default False
         Also find the connected regions.
     channels_last : bool, optional

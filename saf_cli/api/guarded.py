@@ -17,6 +17,7 @@ from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.pixels.plan import plan_for
+from saf_cli.models.prototypes import in_label_order
 from saf_cli.notices import poor_fit_message, unnamed_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
@@ -55,7 +56,7 @@ def guarded_fit(
     if palette is not None:
         colours = as_palette(palette, channels)
         options = options.for_palette(len(colours))
-        legend = legend and Legend().named(legend.names, len(colours))
+        legend = legend and Legend().named(in_label_order(legend.names, colours), len(colours))
     if options.channels:
         options = replace(options, channels=channel_numbers(options.channels, channels))
     plan = plan_for(options, palette is not None, any(picture.strokes for picture in pictures))

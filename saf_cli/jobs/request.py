@@ -20,7 +20,7 @@ from saf_cli.models import store
 from saf_cli.models.contract import Model
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan, plan_for
-from saf_cli.models.prototypes import darkest_first
+from saf_cli.models.prototypes import in_label_order
 from saf_cli.options import Options
 from saf_cli.picture import Strokes
 
@@ -90,7 +90,7 @@ class Request:
 
             colours = read_palette(palette)
             options = options.for_palette(len(colours.colours))
-            names = names or tuple(colours.names[row] for row in darkest_first(colours.colours) if colours.names)
+            names = in_label_order(names or colours.names, colours.colours)
         elif names and flags.get("given_c") is None:
             options = replace(options, c=len(names))
         flags["legend"] = Legend(names=names) if scribbles else Legend().named(names, options.c)

@@ -41,6 +41,11 @@ def darkest_first(prototypes: np.ndarray) -> np.ndarray:
     return np.argsort(brightness, kind="stable")
 
 
+def in_label_order(names: Sequence[str], palette: np.ndarray) -> tuple[str, ...]:
+    """The names of a palette's colours, in the order of the labels that these get."""
+    return tuple(names[row] for row in darkest_first(palette)) if len(names) == len(palette) else tuple(names)
+
+
 def as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Clipped to the type's range, and rounded if it holds integers."""
     if dtype.kind == "f":
