@@ -30,11 +30,15 @@ def hex_code(colour: Sequence[int]) -> str:
 
 @dataclass(frozen=True)
 class Legend:
-    """Each field has an entry for each label, or is empty: then the ids count from 1, and saf picks the colours."""
+    """Each field has an entry for each label, or is empty: then the ids count from 1, and saf picks the colours.
+
+    `merge` asks fitting to make one class of the labels that share a name.
+    """
 
     ids: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
     colours: tuple[tuple[int, ...], ...] = ()
+    merge: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.ids or self.names or self.colours)
@@ -56,7 +60,7 @@ class Legend:
         return replace(self, names=tuple(names)) if names else self
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps({key: value for key, value in asdict(self).items() if value is not False})
 
     @classmethod
     def from_json(cls, text: str, count: int) -> "Legend":

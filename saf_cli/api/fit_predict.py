@@ -26,6 +26,7 @@ def segment(
     palette: ArrayLike | None = None,
     scribbles: ArrayLike | None = None,
     names: Sequence[str] | None = None,
+    merge_names: bool = False,
     regions: bool = False,
     channels_last: bool | None = None,
     spacing: Sequence[float] | None = None,
@@ -48,6 +49,8 @@ def segment(
         or an RGBA layer; or a painted copy of the image.
     names : sequence of str, optional
         A name for each label, in the order of their ids, or of the rows of `palette`.
+    merge_names : bool, default False
+        Make one class of the labels that share a name.
     regions : bool, default False
         Also find the connected regions.
     channels_last : bool, optional
@@ -85,7 +88,7 @@ def segment(
     """
     with using_threads(threads):
         plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
-        (picture,), resolved, legend = prepare([plain], options, palette, drawn, names)
+        (picture,), resolved, legend = prepare([plain], options, palette, drawn, names, merge_names)
         model, found = guarded_fit([picture], resolved, palette, progress, legend)
         prediction = found[0] if found else guarded_predict(model, picture, None)
         return as_segmentation(model, prediction, picture, np.shape(image), regions)
@@ -99,6 +102,7 @@ def fit(
     palette: ArrayLike | None = None,
     scribbles: Sequence[ArrayLike | None] | np.ndarray | None = None,
     names: Sequence[str] | None = None,
+    merge_names: bool = False,
     channels_last: bool | None = None,
     spacing: Sequence[float] | None = None,
     threads: int | None = None,
@@ -114,7 +118,7 @@ def fit(
     masks, scribbles : sequence, optional
         An entry for each image, as for `segment`, or None for an image that has none. The scribbles of a single image
         may also be a single array.
-    palette, names, channels_last, spacing, threads, progress, **options
+    palette, names, merge_names, channels_last, spacing, threads, progress, **options
         As for `segment`.
 
     Returns
@@ -134,7 +138,7 @@ def fit(
     with using_threads(threads):
         drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
         plain = as_pictures(images, masks, channels_last, spacing)
-        pictures, resolved, legend = prepare(plain, options, palette, drawn, names)
+        pictures, resolved, legend = prepare(plain, options, palette, drawn, names, merge_names)
         return Model(guarded_fit(pictures, resolved, palette, progress, legend)[0])
 
 

@@ -16,6 +16,7 @@ from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
+from saf_cli.models.merging import check_merging
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
 from saf_cli.notices import poor_fit_message, unnamed_message
@@ -32,16 +33,19 @@ def prepare(
     palette: ArrayLike | None,
     scribbles: Sequence[ArrayLike | None] | None,
     names: Sequence[str] | None,
+    merge_names: bool,
 ) -> tuple[Sequence[Picture], Options, Legend]:
     """The pictures with their strokes, the options as resolved, and what the labels are called."""
     options, legend, listed = Options.resolve(**given), Legend(), parse_names(names)
+    if merge_names:
+        check_merging(bool(listed), options.features)
     if scribbles is not None:
         options = plan_for(options, palette is not None, strokes=True).options
         legend, pictures = with_strokes(pictures, scribbles)
         options = options_for(options, legend, given.get("c"))
     elif listed and (given.get("c") is None or palette is not None):
         options = replace(options, c=len(listed))
-    return pictures, options, legend.named(listed, options.c)
+    return pictures, options, replace(legend, merge=bool(merge_names)).named(listed, options.c)
 
 
 def guarded_fit(
@@ -56,7 +60,7 @@ def guarded_fit(
     if palette is not None:
         colours = as_palette(palette, channels)
         options = options.for_palette(len(colours))
-        legend = legend and Legend().named(in_label_order(legend.names, colours), len(colours))
+        legend = legend and legend.named(in_label_order(legend.names, colours), len(colours))
     if options.channels:
         options = replace(options, channels=channel_numbers(options.channels, channels))
     plan = plan_for(options, palette is not None, any(picture.strokes for picture in pictures))

@@ -59,6 +59,7 @@ _HELP = {
     "several inputs, a folder of such drawings, named like their images.",
     "--names LIST": "A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' "
     "ids or of the palette's colours. Their number is the default of -c.",
+    "--merge-names": "Make one class of the labels that share a name, as in --names pore,grain,grain.",
     "--palette FILE": "Use the colours in this text file as the classes, one on each line.",
     "--save-model FILE": "Learn the classes from all inputs together, so that a label means the same in each, and "
     "save them to this file.",

@@ -18,6 +18,7 @@ from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
 from saf_cli.legend import Legend, parse_names
 from saf_cli.models import store
 from saf_cli.models.contract import Model
+from saf_cli.models.merging import check_merging, renamed
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan, plan_for
 from saf_cli.models.prototypes import in_label_order
@@ -93,7 +94,9 @@ class Request:
             names = in_label_order(names or colours.names, colours.colours)
         elif names and flags.get("given_c") is None:
             options = replace(options, c=len(names))
-        flags["legend"] = Legend(names=names) if scribbles else Legend().named(names, options.c)
+        if merge := flags.pop("merge_names", False):
+            check_merging(bool(names), options.features)
+        flags["legend"] = Legend(names=names, merge=merge) if scribbles else Legend(merge=merge).named(names, options.c)
         plan_for(options, palette is not None)  # refuses options that do not go together
         if flags.get("save_model") and options.quadratic:
             raise OptionError("--save-model needs the plain Nyström sketch; leave out --kernel and --sketch-power")
@@ -110,8 +113,8 @@ class Request:
                 own = ",".join(map(str, own or ["all"])) if name == "channels" else own
                 flag = "--" + name.replace("_", "-")
                 raise OptionError(f"{flag} {value} contradicts {path}, learned with {flag} {own}; leave it out")
-        legend = model.legend.named(parse_names(flags.pop("names", None)), len(model.prototypes))
-        return cls._checked(model.options, model=replace(model, legend=legend), origin=path, **flags)
+        model = renamed(model, parse_names(flags.pop("names", None)), flags.pop("merge_names", False))
+        return cls._checked(model.options, model=model, origin=path, **flags)
 
     @classmethod
     def for_dictionary(cls, path: Path, changes: dict[str, Any], **flags: Any) -> "Request":

@@ -13,25 +13,28 @@ _WINDOW = (1, 2)  # dilations
 _CLEAR_LEAD = 3.0  # nats, at which a lead counts about two thirds
 
 
-def lead_by_evidence(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """From −1 to 1 for each row: how far its label, which counts from 1, is ahead of the best other."""
-    own, other = _own_and_best_other(logits, labels)
+def lead_by_evidence(logits: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """From −1 to 1 for each row: how far its label, which counts from 1, is ahead of the best other.
+
+    `classes` has the label that each column counts for. Merged labels are no rivals.
+    """
+    own, other = _own_and_best_other(logits, labels, classes)
     return -np.sign(own - other) * np.expm1(-np.abs(own - other) / _CLEAR_LEAD)
 
 
-def lead_by_distance(features: np.ndarray, centres: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def lead_by_distance(features: np.ndarray, centres: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """The same from the squared distances to the labels' centres, as in the silhouette (Rousseeuw 1987)."""
 
     def lead(rows: slice) -> np.ndarray:
-        own, other = _own_and_best_other(-squared_distances(features[rows], centres), labels[rows])
+        own, other = _own_and_best_other(-squared_distances(features[rows], centres), labels[rows], classes)
         return (other - own) / (other + own - 1e-30)
 
-    return np.concatenate(parallel_map(lead, row_blocks(len(labels)))) if len(centres) > 1 else np.ones(len(labels))
+    return np.concatenate(parallel_map(lead, row_blocks(len(labels)))) if classes.max() > 1 else np.ones(len(labels))
 
 
-def _own_and_best_other(scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    own = np.arange(1, scores.shape[1] + 1) == labels[:, None]
-    return scores[own], np.where(own, -np.inf, scores).max(axis=1)
+def _own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    own = classes == labels[:, None]
+    return scores.max(axis=1, where=own, initial=-np.inf), np.where(own, -np.inf, scores).max(axis=1)
 
 
 def confidence_map(picture: Picture, labels: np.ndarray, leads: np.ndarray | None) -> np.ndarray:

@@ -6,7 +6,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,13 @@ class Prediction:
     confidence: np.ndarray | None = None
 
 
+class Merged(NamedTuple):
+    """Entry k of `classes` is the class of label k, and 0 stays 0. `prototypes` are those of the labels."""
+
+    classes: np.ndarray
+    prototypes: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(ABC):
     """Labels any picture, or any tile of one, so that a label means the same in all of them.
@@ -59,6 +66,9 @@ class Model(ABC):
     sample: int | None = None
     baseline: Baseline | None = None
     legend: Legend = field(default_factory=Legend)
+    # The pixels that each label had in fitting. Once labels are merged, `prototypes` and `legend` are the classes'.
+    sizes: np.ndarray | None = None
+    merged: Merged | None = None
 
     @property
     @abstractmethod
@@ -104,6 +114,10 @@ class Model(ABC):
         """Whether a tile must bring the illumination of its image."""
         return False
 
+    def classes_of(self, labels: np.ndarray) -> np.ndarray:
+        """What predictions hold for these labels of the method."""
+        return self.merged.classes[labels] if self.merged else labels
+
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
         """What `predict` gives for the labels that fitting has found. Without more to go by, boundaries lower it."""
         return confidence_map(picture, picture.gather(labels), None)
@@ -123,6 +137,8 @@ class Model(ABC):
         shared = {"kind": self.kind, "format_version": version, "options": json.dumps(asdict(self.options))}
         shared |= {} if self.baseline is None else {"baseline": self.baseline}
         shared |= {"legend": self.legend.to_json()} if self.legend else {}
+        shared |= {} if self.sizes is None else {"sizes": self.sizes}
+        own |= self.merged._asdict() if self.merged else {}
         return {name: np.array(value) for name, value in {**shared, **self.scaling.to_arrays(), **own}.items()}
 
     def prototypes_as(self, dtype: np.dtype) -> np.ndarray:

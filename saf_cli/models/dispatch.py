@@ -9,6 +9,7 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend
 from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.merging import merge_names
 from saf_cli.models.patches.method import PatchFlow
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.plan import Plan
@@ -36,6 +37,11 @@ def fit_model(
     else:
         plan.announce()
         model, predictions = fit_segmenter(fit_extractors(pictures, plan), plan, palette, progress)
+        sizes = [np.bincount(one.labels.ravel(), minlength=len(model.prototypes) + 1)[1:] for one in predictions]
+        model = replace(model, sizes=np.sum(sizes, axis=0))
     if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing
-        model = replace(model, legend=legend)
+        model = replace(model, legend=replace(legend, merge=False))
+        if legend.merge:
+            model = merge_names(model)
+            predictions = [replace(one, labels=model.classes_of(one.labels)) for one in predictions]
     return model, predictions

@@ -9,6 +9,7 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.legend import Legend
 from saf_cli.models.contract import Model
+from saf_cli.models.merging import with_classes
 
 Read = TypeVar("Read", bound=Model)
 Readers = Mapping[int, Callable[[Mapping[str, np.ndarray]], Read]]
@@ -43,6 +44,13 @@ def restore(arrays: Mapping[str, np.ndarray], kind: str, readers: Readers[Read])
     reader = readers[version_of(arrays, kind, readers)]
     try:
         model = reader(arrays)
+        if "sizes" in arrays:
+            sizes = arrays["sizes"].astype(np.int64, casting="same_kind")
+            if sizes.shape != (len(model.prototypes),) or sizes.min() < 0:
+                raise ValueError("'sizes' does not match the labels")
+            model = replace(model, sizes=sizes)
+        if "classes" in arrays:
+            model = with_classes(model, arrays["classes"])
         if "legend" in arrays:
             model = replace(model, legend=Legend.from_json(str(arrays["legend"]), len(model.prototypes)))
         return model

@@ -38,7 +38,7 @@ def with_strokes(inputs: Sequence[Input], request: Request) -> tuple[list[Input]
     with naming(f"scribbles {path}"):
         legend, strokes = find_classes([frame for frames in marks.values() for frame in frames])
     options, found = options_for(request.options, legend, request.given_c), iter(strokes)
-    legend = legend.named(request.legend.names, options.c)
+    legend = replace(legend, merge=request.legend.merge).named(request.legend.names, options.c)
     _announce(legend, strokes, options.c)
     by_input = {image: tuple(next(found) for _ in frames) for image, frames in marks.items()}
     drawn = {drawing for drawings in pairs.values() for drawing in drawings}

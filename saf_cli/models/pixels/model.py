@@ -91,7 +91,7 @@ class PixelModel(Model):
             progress(1)
         if not confidence:
             return prediction
-        return replace(prediction, confidence=self._confidence(features, labels, found.evidence)[core])
+        return replace(prediction, confidence=self._confidence(features, self.classes_of(labels), found.evidence)[core])
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
         if not picture.mask.any():
@@ -107,23 +107,24 @@ class PixelModel(Model):
         return Features([picture], np.ascontiguousarray(picture.gather(described.values)), others)
 
     def _confidence(self, features: Features, labels: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+        classes = self.merged.classes[1:] if self.merged else np.arange(len(self.prototypes)) + 1
         if len(evidence):
-            leads: np.ndarray | None = lead_by_evidence(evidence, labels)
+            leads: np.ndarray | None = lead_by_evidence(evidence, labels, classes)
         else:
-            leads = None if self.centres is None else lead_by_distance(features.rows, self.centres, labels)
+            leads = None if self.centres is None else lead_by_distance(features.rows, self.centres, labels, classes)
         return confidence_map(features.pictures[0], labels, leads)
 
     def prediction(self, labels: np.ndarray, features: np.ndarray, stop: Stop) -> Prediction:
         """For labels and features in the picture's shape. The residuals are those of a sample."""
         if self.centres is None:
-            return Prediction(labels, self.steps, stop)
+            return Prediction(self.classes_of(labels), self.steps, stop)
         sampled = np.unravel_index(spread_indices(labels.size, _RESIDUAL_SAMPLE), labels.shape)
         ids = labels[sampled]
         points = features[sampled][ids > 0]
         errors = np.square(points - self.centres[ids[ids > 0] - 1]).sum(axis=1)
         noise = median_difference([Picture(features, labels > 0)])
         residuals = Residuals.of(points, errors, noise, labels.size / len(ids))
-        return Prediction(labels, self.steps, stop, residuals=residuals)
+        return Prediction(self.classes_of(labels), self.steps, stop, residuals=residuals)
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         self._require_sketch()
