@@ -79,7 +79,8 @@ _HELP = {
     "programs read the labels as numbers, not colours.  [default: auto]",
     # Inputs
     "-r --recursive": "Also take the images in subfolders.",
-    "--mask FILE": "An image of the same size. Pixels where it is zero are left out.",
+    "--mask PATH": "An image of the same size. Pixels where it is zero are left out. For a mask of each input, a "
+    "folder of them, named like their images.",
     "--axes LETTERS": "The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
     "--frame N": "Take only this time point or page, counting from 1.",
     "--stack": "Take a folder of slices, or a DICOM series, as one volume.",

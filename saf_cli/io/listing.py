@@ -1,5 +1,6 @@
 """Which files are images, and which of them belong together."""
 
+import os
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
@@ -8,6 +9,12 @@ from saf_cli.files.guard import decoding
 from saf_cli.io.registry import TIFF, data_file, header_file, is_zarr, looks_like_image
 from saf_cli.io.sidecars import sidecar_files
 from saf_cli.io.write import made_by_saf
+
+
+def located(path: Path) -> Path:
+    """An absolute path that is the same however the folder was spelled. A link keeps its own name."""
+    path = path.absolute()
+    return Path(os.path.realpath(path)) if path.name == ".." else Path(os.path.realpath(path.parent), path.name)
 
 
 def is_folder(path: Path) -> bool:

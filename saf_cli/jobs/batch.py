@@ -9,9 +9,10 @@ from pathlib import Path
 from saf_cli.compiled.threads import using_threads
 from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.io.listing import located
 from saf_cli.jobs.duration import announce_duration, announce_stage
 from saf_cli.jobs.fit_inputs import fit_together
-from saf_cli.jobs.inputs import find_inputs, located
+from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request

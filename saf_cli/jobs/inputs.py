@@ -11,8 +11,9 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding
-from saf_cli.io.listing import files_of, is_folder, is_input, one_of_each_set
+from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set
 from saf_cli.io.registry import data_file, is_zarr, looks_like_image
+from saf_cli.jobs.masks import with_masks
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.scene import Reading
 
@@ -33,16 +34,16 @@ class Input:
     name: str | None = None
 
 
-def located(path: Path) -> Path:
-    """An absolute path that is the same however the folder was spelled. A link keeps its own name."""
-    path = path.absolute()
-    return Path(os.path.realpath(path)) if path.name == ".." else Path(os.path.realpath(path.parent), path.name)
-
-
 def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tuple[list[Input], list[Outcome], Reading]:
     """Each image once, in the order given and sorted within folders; the paths that failed; and `reading` with the
-    slices that were named one by one."""
-    search = _Search(recursive, reading)
+    slices that were named one by one, and with each input's mask."""
+    # A scan passes over a folder of masks, unless that is the images' own.
+    own = (
+        reading.mask
+        and is_folder(reading.mask)
+        and located(reading.mask) in {folder for path in map(located, paths) for folder in (path, path.parent)}
+    )
+    search = _Search(recursive, replace(reading, mask=None) if own else reading)
     found: dict[Path, Input] = {}
     for path in paths:
         try:
@@ -57,13 +58,16 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     if reading.stack:
         inputs, slices = _stacked(inputs)
         reading = replace(reading, slices=slices)
-    return [image for item in inputs for image in _images_of(item)], search.failures, reading
+    inputs = [image for item in inputs for image in _images_of(item)]
+    reading = with_masks([item.path for item in inputs], recursive, reading)
+    masks = set(reading.masks.values())
+    return [item for item in inputs if located(data_file(item.path)) not in masks], search.failures, reading
 
 
 def find_input(path: Path, reading: Reading) -> tuple[Input, Reading]:
     """For a command that takes one image. A pattern must match just one, or the slices of one."""
     if not _is_pattern(path):
-        return Input(path), reading
+        return Input(path), with_masks([path], False, reading)
     inputs, failures, reading = find_inputs([path], False, reading)
     if len(inputs) != 1:
         raise SafError(failures[0].error if failures else f"{len(inputs)} images match this pattern; give one")

@@ -83,7 +83,8 @@ class Job:
             announce_stage(self.target.path.name, "writing")
         self._outputs.write(self._stage, request.threads or available_cores())
         model = request.save_model or (request.model and request.origin)
-        files = {"mask": request.reading.mask, "palette": request.palette and request.origin, "model": model}
+        mask = request.reading.mask_of(self.target.source)
+        files = {"mask": mask, "palette": request.palette and request.origin, "model": model}
         files["scribbles"] = request.reading.scribbles
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
         summary |= self.scene.remarks()

@@ -15,9 +15,10 @@ from saf_cli.errors import OptionError
 from saf_cli.files.atomic import writing
 from saf_cli.files.work_folder import work_folder
 from saf_cli.flow.callbacks import Progress
+from saf_cli.io.listing import located
 from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.fit_inputs import fit_together
-from saf_cli.jobs.inputs import find_inputs, located
+from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import read_summary

@@ -50,7 +50,7 @@ def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress
             request = replace(request, options=without_bands(options, scene.source.dead_bands, scene.source.channels))
             (picture, box), display = _read(path, scene, request), scene_display(scene)
             remarks = scene.remarks()
-        (target,) = plan_names([item], request.folder, [reading.mask], tag)
+        (target,) = plan_names([item], request.folder, reading.layers, tag)
         remove_abandoned(target.folder)
         with staging(target) as stage, using_threads(request.threads):
             sheet, summary = _compare(picture, display, grid, request, progress)

@@ -10,6 +10,7 @@ from saf_cli.errors import OptionError
 from saf_cli.files.guard import naming
 from saf_cli.io.images.axes import parse_axes
 from saf_cli.io.images.limits import MAX_CHANNELS
+from saf_cli.io.listing import is_folder
 from saf_cli.io.read import open_stored
 from saf_cli.io.sizes.calibration import parse_pixel_size
 from saf_cli.io.write import OutputFormat
@@ -139,7 +140,7 @@ class Request:
         if request.min_size or request.split or (request.polygons and not request.regions):
             request = replace(request, objects=True)
         check_limit(request.max_memory)
-        if mask:  # a broken one gives one error, not one for each input
+        if mask and not is_folder(mask):  # a broken one gives one error, not one for each input
             with naming(f"mask {mask}"):
                 open_stored(mask).close()
         if request.save_model:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -13,12 +13,15 @@ from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.layers import Mask
 from saf_cli.io.images.limits import MAX_CHANNELS
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.listing import files_of_all, is_folder, slices_in
+from saf_cli.io.listing import files_of_all, is_folder, located, slices_in
 from saf_cli.io.read import open_image, open_mask
+from saf_cli.io.registry import data_file
 from saf_cli.io.sizes.calibration import PixelSize
 from saf_cli.models.contract import Model
 from saf_cli.options import Options
 from saf_cli.picture import Box, Illumination, Picture, Strokes
+
+NAME_THE_MASKS = "give each mask its image's name, as in masks/a.png or a_mask.png"
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Reading:
     """How to read each input: --mask, --scribbles, --axes, --frame, --stack and --pixel-size.
 
     `slices` are those that were named one by one. `channels` are the numbers of channels that would serve the run.
+    `masks` has the mask of each input, if `mask` is a folder of such.
     """
 
     mask: Path | None = None
@@ -36,11 +40,18 @@ class Reading:
     slices: frozenset[Path] = frozenset()
     channels: range = range(1, MAX_CHANNELS + 1)
     scribbles: Path | None = None
+    masks: Mapping[Path, Path] = field(default_factory=dict)
 
     @property
     def layers(self) -> list[Path]:
         """The files that lie over the inputs, and are no inputs themselves."""
-        return [path for path in (self.mask, self.scribbles) if path]
+        return [path for path in (self.mask, self.scribbles, *self.masks.values()) if path]
+
+    def mask_of(self, path: Path) -> Path | None:
+        mask = self.masks.get(located(data_file(path))) if self.masks else self.mask
+        if self.masks and not mask:
+            raise SafError(f"it has no mask in {self.mask}; {NAME_THE_MASKS}, or run this image without --mask")
+        return mask
 
     def slices_of(self, path: Path) -> list[Path] | None:
         """None unless `path` is a folder that is one volume."""
@@ -144,7 +155,16 @@ def open_scene(path: Path, reading: Reading) -> Iterator[Scene]:
     with _open_source(path, reading) as source:
         if reading.pixel_size:
             source.set_pixel_size(reading.pixel_size)
-        yield Scene(source, open_mask(reading.mask, source) if reading.mask else [])
+        yield Scene(source, _open_masks(reading.mask_of(path), source))
+
+
+def _open_masks(path: Path | None, source: Source) -> list[Mask]:
+    try:
+        return open_mask(path, source) if path else []
+    except SafError as error:
+        if path and is_folder(path):
+            raise SafError(f"{error}; or, if these are not the slices of one mask, {NAME_THE_MASKS}") from error
+        raise
 
 
 def _open_source(path: Path, reading: Reading) -> Source:

@@ -1,4 +1,4 @@
-"""Which image a file of strokes was drawn on, by their names."""
+"""Which image a file of strokes, or a mask, was drawn on, by their names."""
 
 import re
 import unicodedata
@@ -31,9 +31,9 @@ def drawings_in(folder: Path, recursive: bool) -> list[Path]:
 def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Path]:
     """The image for each drawing that has one: it has the same name, but for its suffix and perhaps one added word."""
     by_stem = defaultdict(list)
-    for image in images:
+    for image in sorted(images):
         by_stem[stem_of(image)].append(image)
-    pairs: dict[Path, Path] = {}
+    owners: dict[Path, Path] = {}
     for drawing in drawings:
         # Among the images themselves, only the added word marks a drawing.
         stem = stem_of(drawing)
@@ -45,8 +45,8 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
             found = [one for one, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
         if len(found) > 1:
             raise SafError(f"{drawing.name} could be drawn on {found[0]} or on {found[1]}; rename one of these images")
-        if rival := next((other for other, image in pairs.items() if image in found), None):
+        if rival := found and owners.get(found[0]):
             raise SafError(f"{rival.name} and {drawing.name} are both for {found[0].name}; keep one of them")
         if found:
-            pairs[drawing] = found[0]
-    return pairs
+            owners[found[0]] = drawing
+    return {drawing: image for image, drawing in owners.items()}

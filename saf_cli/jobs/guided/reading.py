@@ -14,10 +14,10 @@ from saf_cli.files.guard import decoding, naming
 from saf_cli.io.annotations.layers import Layer
 from saf_cli.io.images.frames import slice_of
 from saf_cli.io.images.source import Frame
-from saf_cli.io.listing import is_folder
+from saf_cli.io.listing import is_folder, located
 from saf_cli.io.read import open_layers
 from saf_cli.jobs.guided.pairing import drawings_in, pair_up
-from saf_cli.jobs.inputs import Input, located
+from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
 from saf_cli.jobs.tiling.boxes import blocks
@@ -52,6 +52,8 @@ def _pairs(path: Path, images: list[Path], request: Request) -> dict[Path, dict[
         slice_ = pair_up([path], request.reading.slices_of(images[0]) or ())
         return {images[0]: slice_ or {path: images[0]}}
     drawings = drawings_in(path, request.recursive) if is_folder(path) else [path]
+    masks = set(request.reading.masks.values())
+    drawings = [drawing for drawing in drawings if drawing not in masks]
     owners = {part: image for image in images for part in (image, *(request.reading.slices_of(image) or ()))}
     pairs: dict[Path, dict[Path, Path]] = {}
     for drawing, part in (paired := pair_up(drawings, owners)).items():

@@ -13,8 +13,9 @@ from typing import Any
 from saf_cli.errors import SafError
 from saf_cli.io.exports.geojson import HEAD
 from saf_cli.io.exports.spreadsheet import BOM
+from saf_cli.io.listing import located
 from saf_cli.io.write import made_by_saf
-from saf_cli.jobs.inputs import Input, located
+from saf_cli.jobs.inputs import Input
 
 _SUFFIXES = ("png", "tif", "zarr", "nii.gz")
 _KINDS = ("labels", "reconstruction", "regions", "objects", "confidence")

@@ -31,7 +31,7 @@ def _digest(strokes: Strokes | None) -> str | None:
 
 def provenance(target: Target, request: Request) -> dict[str, Any]:
     """A digest of all that decides the results, and the memory limit, which decides the size of a sample."""
-    reading, palette = request.reading, request.palette
+    reading, palette, mask = request.reading, request.palette, request.reading.mask_of(target.source)
     recipe = [
         (
             __version__,
@@ -40,7 +40,7 @@ def provenance(target: Target, request: Request) -> dict[str, Any]:
             request.regions,
             request.trace,
         ),
-        (reading.axes, reading.frame, reading.mask and (reading.mask.name, _stamps(files_of_all([reading.mask])))),
+        (reading.axes, reading.frame, mask and (mask.name, _stamps(files_of_all([mask])))),
         (reading.stack, reading.pixel_size, request.output_format),
         (request.confidence, request.legend.to_json(), list(map(_digest, request.strokes.get(target.source, ())))),
         (request.objects, request.min_size, request.split, request.polygons),
