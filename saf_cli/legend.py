@@ -3,6 +3,7 @@
 import colorsys
 import csv
 import json
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -29,11 +30,15 @@ def hex_code(colour: Sequence[int]) -> str:
 
 @dataclass(frozen=True)
 class Legend:
-    """Each field has an entry for each label, or is empty: then the ids count from 1, and saf picks the colours."""
+    """Each field has an entry for each label, or is empty: then the ids count from 1, and saf picks the colours.
+
+    `merge` asks fitting to make one class of the labels that share a name.
+    """
 
     ids: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
     colours: tuple[tuple[int, ...], ...] = ()
+    merge: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.ids or self.names or self.colours)
@@ -55,7 +60,7 @@ class Legend:
         return replace(self, names=tuple(names)) if names else self
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps({key: value for key, value in asdict(self).items() if value is not False})
 
     @classmethod
     def from_json(cls, text: str, count: int) -> "Legend":
@@ -83,6 +88,8 @@ def parse_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
     if given is None:
         return ()
     if isinstance(given, str):
+        if not set(given) & set(',"') and (mark := re.search(r"[;|\t，；、]", given.strip())):
+            raise OptionError(f"--names has {mark[0]!r} between its names; use commas, as in pore,grain")
         given = next(csv.reader([" ".join(given.split())], skipinitialspace=True), [])
     names = tuple(given) if isinstance(given, Iterable) else ()
     if not names or not all(isinstance(name, str) and name.strip() for name in names):

@@ -58,7 +58,8 @@ _HELP = {
     "--scribbles PATH": "An image in which you have painted a few strokes on each class, one colour for each. For "
     "several inputs, a folder of such drawings, named like their images.",
     "--names LIST": "A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' "
-    "ids. Their number is the default of -c.",
+    "ids or of the palette's colours. Their number is the default of -c.",
+    "--merge-names": "Make one class of the labels that share a name, as in --names pore,grain,grain.",
     "--palette FILE": "Use the colours in this text file as the classes, one on each line.",
     "--save-model FILE": "Learn the classes from all inputs together, so that a label means the same in each, and "
     "save them to this file.",
@@ -78,7 +79,8 @@ _HELP = {
     "programs read the labels as numbers, not colours.  [default: auto]",
     # Inputs
     "-r --recursive": "Also take the images in subfolders.",
-    "--mask FILE": "An image of the same size. Pixels where it is zero are left out.",
+    "--mask PATH": "An image of the same size. Pixels where it is zero are left out. For a mask of each input, a "
+    "folder of them, named like their images.",
     "--axes LETTERS": "The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
     "--frame N": "Take only this time point or page, counting from 1.",
     "--stack": "Take a folder of slices, or a DICOM series, as one volume.",

@@ -14,10 +14,10 @@ from saf_cli.files.guard import decoding, naming
 from saf_cli.io.annotations.layers import Layer
 from saf_cli.io.images.frames import slice_of
 from saf_cli.io.images.source import Frame
-from saf_cli.io.listing import is_folder
+from saf_cli.io.listing import is_folder, located
 from saf_cli.io.read import open_layers
 from saf_cli.jobs.guided.pairing import drawings_in, pair_up
-from saf_cli.jobs.inputs import Input, located
+from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
 from saf_cli.jobs.tiling.boxes import blocks
@@ -38,7 +38,7 @@ def with_strokes(inputs: Sequence[Input], request: Request) -> tuple[list[Input]
     with naming(f"scribbles {path}"):
         legend, strokes = find_classes([frame for frames in marks.values() for frame in frames])
     options, found = options_for(request.options, legend, request.given_c), iter(strokes)
-    legend = legend.named(request.legend.names, options.c)
+    legend = replace(legend, merge=request.legend.merge).named(request.legend.names, options.c)
     _announce(legend, strokes, options.c)
     by_input = {image: tuple(next(found) for _ in frames) for image, frames in marks.items()}
     drawn = {drawing for drawings in pairs.values() for drawing in drawings}
@@ -52,6 +52,8 @@ def _pairs(path: Path, images: list[Path], request: Request) -> dict[Path, dict[
         slice_ = pair_up([path], request.reading.slices_of(images[0]) or ())
         return {images[0]: slice_ or {path: images[0]}}
     drawings = drawings_in(path, request.recursive) if is_folder(path) else [path]
+    masks = set(request.reading.masks.values())
+    drawings = [drawing for drawing in drawings if drawing not in masks]
     owners = {part: image for image in images for part in (image, *(request.reading.slices_of(image) or ()))}
     pairs: dict[Path, dict[Path, Path]] = {}
     for drawing, part in (paired := pair_up(drawings, owners)).items():
