@@ -24,5 +24,12 @@ def poor_fit_message(kind: str) -> str:
     return f"the {kind} fits this image much worse than those that it was learned on; check the result, and {remedy}"
 
 
+def outliers_message(count: int, pixels: int) -> str:
+    return (
+        f"outliers such as a scale bar, a frame or dust: {count:,} pixel{'s' * (count != 1)} ({100 * count / pixels:.2g}%)"
+        ", counted with the nearest label; leave them out with --mask, or raise --c if they are a class"
+    )
+
+
 def unnamed_message(found: int, named: int) -> str:
     return f"only {found} of the {named} named classes were found, so the labels are left unnamed"

@@ -19,7 +19,8 @@ from saf_cli.models.dispatch import fit_model
 from saf_cli.models.merging import check_merging
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
-from saf_cli.notices import poor_fit_message, unnamed_message
+from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
+from saf_cli.notices import outliers_message, poor_fit_message, unnamed_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
 from saf_cli.scribbles.classes import options_for
@@ -80,4 +81,6 @@ def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -
     prediction = model.predict(picture, progress=progress)
     if prediction.residuals.is_poor(model.baseline):
         warn(poor_fit_message(model.kind), stacklevel=3)
+    if prediction.outliers > MOST_OUTLIERS * pixels:
+        warn(outliers_message(prediction.outliers, pixels), stacklevel=3)
     return prediction

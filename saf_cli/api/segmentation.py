@@ -22,7 +22,7 @@ from saf_cli.measure.geometry import Geometry
 from saf_cli.models import contract, store
 from saf_cli.models.prototypes import colour_table
 from saf_cli.options import Options, require_integer
-from saf_cli.picture import Picture
+from saf_cli.picture import Picture, count_valid
 from saf_cli.render.colours import Display, display_steps
 from saf_cli.render.key import Key
 
@@ -90,6 +90,9 @@ class Segmentation:
         With scribbles, how much each cue, such as colour or texture, counts.
     method : str
         Which method ran: "planar", "guided", "gaussian", "paper" or "patches".
+    outliers : float
+        The share of the pixels that belong to no class, such as those of a scale bar. They have the nearest label, and
+        a confidence of 0.
 
     Examples
     --------
@@ -114,6 +117,7 @@ class Segmentation:
     choice: dict[str, object] | None = None
     trust: dict[str, float] | None = None
     method: str | None = None
+    outliers: float = 0.0
     # What the results that are computed on first use need.
     _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
@@ -416,6 +420,7 @@ def as_segmentation(
         model.choice,
         model.trust,
         model.plan.method.name,
+        prediction.outliers / count_valid([picture]),
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )

@@ -9,7 +9,7 @@ import operator
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import k_center, merge_centres, nearest_centres, weighted_lloyd
+from saf_cli.clustering.kmeans import as_planes, k_center, merge_centres, nearest_centres, weighted_lloyd
 from saf_cli.compiled.layout import padded
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import LEAST_SQUARE, spread_indices
@@ -54,6 +54,8 @@ def search_centres(x: np.ndarray, c: int) -> tuple[np.ndarray, float]:
 
 def _weighted_sample(x: np.ndarray, c: int) -> np.ndarray:
     """An evenly spread sample, plus the points far from all of it. Row 0 says how many points each one stands for."""
+    if len(x) == 2:  # in the order of their values, the sample is their quantiles, however the image is turned
+        x = as_planes(np.sort(x[1, x[0] > 0])[:, None])
     places = np.flatnonzero(x[0] > 0)
     count = max(min(_SAMPLE_PER_LABEL * c, _MOST_SAMPLE), 20 * c)
     even = places[spread_indices(len(places), count)]

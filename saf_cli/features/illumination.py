@@ -17,7 +17,7 @@ from numpy.polynomial.legendre import legvander
 
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
-from saf_cli.picture import Illumination, Picture
+from saf_cli.picture import Illumination, Picture, scatter_all
 
 _OVERVIEW_PIXELS = 2**16
 _PEDESTAL = 0.1  # of the mean value; added before the logarithm
@@ -70,6 +70,28 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     levels = np.sort(even)[spread_indices(len(light), _LEVELS)]
     sharpening = _entropy(logarithms[mask]) - _entropy(even)
     return Illumination(shape, (0,) * len(shape), surface, float(zero - pedestal), levels, sharpening)
+
+
+def light_response(pictures: Sequence[Picture], labels: np.ndarray) -> float:
+    """The mean power of the light with which the classes' brightness rises. `labels` has a row for each valid pixel."""
+    sums = np.zeros((2, int(labels.max()) + 1))
+    for picture, classes in zip(pictures, scatter_all(pictures, labels), strict=True):
+        light = picture.illumination
+        assert light
+        gains = _log_gain(light, picture.shape)
+        for label in range(sums.shape[1]):
+            if (own := picture.mask & (classes == label)).any():
+                brightness = picture.values[own].mean(axis=1, dtype=np.float64) - light.black
+                gain = gains[own] - gains[own].mean()
+                sums[:, label] += gain @ np.log(brightness.clip(min=1e-3 * np.abs(brightness).mean())), gain @ gain
+    products, squares = sums[:, sums[1] > 0]
+    return float(np.mean(products / squares)) if len(squares) else 1.0
+
+
+def _log_gain(light: Illumination, shape: Sequence[int]) -> np.ndarray:
+    spans = zip(light.origin, shape, light.shape, strict=False)
+    bases = [_basis(np.arange(start, start + size), length) for start, size, length in spans]
+    return _evaluate(light.surface.astype(np.float32), bases)
 
 
 def _entropy(values: np.ndarray) -> float:
@@ -129,11 +151,12 @@ def _pairs(mask: np.ndarray, lag: float) -> tuple[np.ndarray, np.ndarray]:
 class Flattening:
     """Divides out each picture's light. With `levels`, it also brings each to the brightness that these describe.
 
-    `black` and `levels` are those of an `Illumination`, in the units of the scaling.
+    `black` and `levels` are those of an `Illumination`, in the units of the scaling. The light is raised to `power`.
     """
 
     black: float = 0.0
     levels: np.ndarray | None = None
+    power: float = 1.0
 
     @classmethod
     def to_match(cls, picture: Picture, scaling: Scaling) -> "Flattening":
@@ -143,9 +166,7 @@ class Flattening:
 
     def apply(self, scaled: np.ndarray, light: Illumination, scaling: Scaling, unit: float) -> np.ndarray:
         """Features of a picture with this light and `unit`, as they would be under even light."""
-        spans = zip(light.origin, scaled.shape, light.shape, strict=False)
-        bases = [_basis(np.arange(start, start + size), length) for start, size, length in spans]
-        logarithm = -_evaluate(light.surface.astype(np.float32), bases)
+        logarithm = -self.power * _log_gain(light, scaled.shape)
         own_black = black = light.black / unit
         if self.levels is not None and len(self.levels) and len(light.levels):
             black, logarithm = self.black, logarithm + _best_shift(light.levels - math.log(unit), self.levels)

@@ -25,7 +25,8 @@ from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, pre
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
 from saf_cli.models.contract import Model
-from saf_cli.notices import unnamed_message
+from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
+from saf_cli.notices import outliers_message, unnamed_message
 from saf_cli.picture import NOTHING_VALID
 
 _LIGHT_BYTES = 20_000_000
@@ -73,6 +74,10 @@ class Job:
         trace = model.trace if self.request.trace else None
         if self.request.legend and not model.legend:
             self.scene.source.warnings.append(unnamed_message(len(model.prototypes), len(self.request.legend.names)))
+        if mosaic.outliers:
+            source, pixels = self.scene.source, int(mosaic.counts[1:].sum())
+            remarks = source.warnings if mosaic.outliers > MOST_OUTLIERS * pixels else source.notes
+            remarks.append(outliers_message(mosaic.outliers, pixels))
         measured, polygons = self._measure(model, mosaic)
         tiled = not self.budget.whole
         self._outputs = Outputs(self.scene, model, mosaic, tiled, measured, polygons, trace, self.request.output_format)

@@ -38,6 +38,7 @@ class Prediction:
     error: SquaredError | None = None
     residuals: Residuals = field(default_factory=Residuals)
     confidence: np.ndarray | None = None
+    outliers: int = 0  # pixels
 
 
 class Merged(NamedTuple):

@@ -89,6 +89,7 @@ class Outputs:
             "sizes": mosaic.counts[1:].tolist(),
             "areas": areas,
             "excluded": int(mosaic.counts[0]),
+            "outliers": mosaic.outliers / int(mosaic.counts[1:].sum()),
             "tiled": self.tiled,
             "tiles": mosaic.tiles,
             "preview": {"step": preview.step, "slice": preview.depth},

@@ -46,6 +46,7 @@ class Mosaic:
     confidence: list[Any]
     frame_counts: np.ndarray
     tiles: int = 0
+    outliers: int = 0
     steps: int = 0
     stop: Stop = "converged"
     error: SquaredError | None = None
@@ -88,6 +89,7 @@ class Mosaic:
             self.confidence[frame][box] = np.rint(255 * sure).clip(min=prediction.labels > 0)  # 0 means excluded
         self.frame_counts[frame] += np.bincount(prediction.labels.ravel(), minlength=self.frame_counts.shape[1])
         self.residuals += prediction.residuals
+        self.outliers += prediction.outliers
         self.tiles += 1
         self.steps = max(self.steps, prediction.steps)
         self.stop = least_settled((self.stop, prediction.stop))

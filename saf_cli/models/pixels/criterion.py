@@ -17,6 +17,8 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.neighborhoods.lattice import Lattice
 
 _LEAST_CONTRAST = 1e-3
+_SAMPLE = 16_000  # pixels; with fewer, the scores' noise is as large as the margins
+_BOUNDARY_SAMPLE = 3000
 _RIDGE = 1e-4  # of the mean variance
 
 
@@ -40,24 +42,32 @@ RULE = Rule(Terms(1.0, 0.55, 0.7, -1 / 3), 0.06, 0.15)
 NO_BOUNDARY = Terms(-1e9, 0.0, 0.0, 0.0)
 
 
-def measure_terms(lattice: Lattice, x: np.ndarray, labels: np.ndarray) -> Terms:
-    """For the planes (1, f) and a plane of labels. Of a volume, the edges within its slices count."""
-    on_boundaries, anywhere, length = 0.0, [], 0
-    for along, across in (lattice.strides[-2:], lattice.strides[:-3:-1]):
-        paired = lattice.valid[:-along] & lattice.valid[along:]
-        cuts = np.flatnonzero(paired & (labels[:-along] != labels[along:]))
-        if len(cuts):
-            sampled = cuts[spread_indices(len(cuts), len(lattice.sample))]
-            on_boundaries += len(cuts) * _gradient(x, sampled, along, across).mean()
-            length += len(cuts)
-        anywhere.append(_gradient(x, lattice.sample[paired[lattice.sample]], along, across))
-    gradients = np.concatenate(anywhere)
-    if not length or not len(gradients) or not gradients.std():
-        return NO_BOUNDARY
-    contrast = max((on_boundaries / length - gradients.mean()) / gradients.std(), _LEAST_CONTRAST)
-    # The local mean, so that labels which merely follow each pixel's noise gain little.
-    around = _means(x, lattice.sample, lattice.stencil()[0]).astype(np.float64)
-    return Terms(math.log(contrast), math.log(length / lattice.count), *_information(around, labels[lattice.sample]))
+class Judge:
+    """Measures the terms of any labels on the planes (1, f). Of a volume, the edges within its slices count."""
+
+    def __init__(self, lattice: Lattice, x: np.ndarray) -> None:
+        self._lattice, self._x = lattice, x
+        self._places = places = np.flatnonzero(lattice.valid)[spread_indices(lattice.count, _SAMPLE)]
+        self._axes = lattice.strides[-2:], lattice.strides[:-3:-1]
+        cracks = (_gradient(x, places[lattice.valid[places + along]], along, across) for along, across in self._axes)
+        self._gradients = np.concatenate(list(cracks))
+        # The local mean, so that labels which merely follow each pixel's noise gain little.
+        self._around = _means(x, places, lattice.stencil()[0]).astype(np.float64)
+
+    def __call__(self, labels: np.ndarray) -> Terms:
+        """For a plane of labels."""
+        valid, gradients, on_boundaries, length = self._lattice.valid, self._gradients, 0.0, 0
+        for along, across in self._axes:
+            cuts = np.flatnonzero(valid[:-along] & valid[along:] & (labels[:-along] != labels[along:]))
+            if len(cuts):
+                sampled = cuts[spread_indices(len(cuts), _BOUNDARY_SAMPLE)]
+                on_boundaries += len(cuts) * _gradient(self._x, sampled, along, across).mean()
+                length += len(cuts)
+        if not length or not len(gradients) or not gradients.std():
+            return NO_BOUNDARY
+        contrast = max((on_boundaries / length - gradients.mean()) / gradients.std(), _LEAST_CONTRAST)
+        share = length / self._lattice.count
+        return Terms(math.log(contrast), math.log(share), *_information(self._around, labels[self._places]))
 
 
 def _means(x: np.ndarray, places: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -74,7 +84,8 @@ def _gradient(x: np.ndarray, places: np.ndarray, along: int, across: int) -> np.
 
 def _information(points: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
     """The information, and the entropy of the labels."""
-    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    sizes = np.bincount(labels)
+    labels, sizes = (np.cumsum(sizes > 0) - 1)[labels], sizes[sizes > 0]
     means = np.array([np.bincount(labels, row) for row in points]) / sizes
     deviations = (points - points.mean(axis=1)[:, None], points - means[:, labels])
     total, within = (part @ part.T / len(labels) for part in deviations)

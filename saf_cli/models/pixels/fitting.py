@@ -15,6 +15,8 @@ from saf_cli.models.pixels.contracts import Extractor, Features, Segmenter, Task
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel, describe
 from saf_cli.models.pixels.numbering import number_labels
+from saf_cli.models.pixels.outliers.rule import Outliers
+from saf_cli.models.pixels.outliers.search import find_outliers
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, gather_all, scatter_all
 
@@ -30,14 +32,17 @@ class Extracted:
     extractors: Mapping[str, Extractor]
     features: Features
     centres: np.ndarray
+    pictures: Sequence[Picture]  # with their outliers
 
 
 def fit_extractors(pictures: Sequence[Picture], plan: Plan) -> Extracted:
     options, extractors, centres = plan.options, dict[str, Extractor](), np.empty(0)
-    if plan.needs_light:
+    whole, outliers = pictures, find_outliers(pictures, options) if plan.robust else Outliers()
+    pictures = outliers.clear_of(whole)
+    if plan.needs_light and (plan.guided or options.flatten == "on"):  # else the choice of values estimates it
         channels = channel_indices(options.channels, pictures[0].channels)
         pictures = [with_illumination(picture, channels) for picture in pictures]
-    values = plan.values.fit(pictures, options)
+    values = replace(plan.values.fit(pictures, options), outliers=outliers)
     described = [describe(picture, values.transform(picture)) for picture in pictures]
     for name, kind in zip(plan.extractors, plan.kinds, strict=True):
         if plan.guided:
@@ -46,7 +51,7 @@ def fit_extractors(pictures: Sequence[Picture], plan: Plan) -> Extracted:
             extractors[name], maps, centres = kind.fit_transform(described, options)
             described = list(map(describe, pictures, maps))
     features = Features(pictures, gather_all(described), list(extractors.values()) * plan.guided)
-    return Extracted(values, extractors, features, centres)
+    return Extracted(values, extractors, features, centres, whole)
 
 
 def fit_segmenter(
@@ -83,4 +88,6 @@ def fit_segmenter(
     )
     pairs = zip(*(scatter_all(features.pictures, rows) for rows in (labels, features.rows)), strict=True)
     predictions = [model.prediction(ids, rows, stop) for ids, rows in pairs]
+    if values.outliers:  # fitting has left them out
+        predictions = list(map(model.predict, extracted.pictures))
     return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions

@@ -80,6 +80,18 @@ class PixelModel(Model):
         self, picture: Picture, core: Box = (), progress: Progress | None = None, *, confidence: bool = False
     ) -> Prediction:
         self.check(picture.channels, len(picture.shape), picture.values.dtype)
+        inliers = self._predict(self.values.outliers.exclude(picture), core, progress, confidence)
+        return self._with_outliers(inliers, picture.crop(core))
+
+    def _with_outliers(self, prediction: Prediction, picture: Picture) -> Prediction:
+        """Gives the nearest label to the picture's valid pixels that have none yet."""
+        if not self.values.outliers or not (left := picture.mask & (prediction.labels == 0)).any():
+            return prediction
+        labels, prototypes = prediction.labels.copy(), (self.merged or self).prototypes
+        labels[left] = self.classes_of(self.values.outliers.nearest(picture.values[left], prototypes))
+        return replace(prediction, labels=labels, outliers=int(np.count_nonzero(left)))
+
+    def _predict(self, picture: Picture, core: Box, progress: Progress | None, confidence: bool) -> Prediction:
         if not picture.mask.any():
             return Prediction(np.zeros(picture.shape, label_type(len(self.prototypes)))[core], self.steps, self.stop)
         features = self._features(picture)
@@ -94,6 +106,7 @@ class PixelModel(Model):
         return replace(prediction, confidence=self._confidence(features, self.classes_of(labels), found.evidence)[core])
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
+        picture = self.values.outliers.exclude(picture)
         if not picture.mask.any():
             return np.zeros(picture.shape, np.float32)
         features, segmenter = self._features(picture), self.segmenter

@@ -28,13 +28,14 @@ _BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
 @dataclass(frozen=True)
 class Plan:
     """`extractors` are the names of those that follow the `values`. `cause` is the flag, if any, that has brought in a
-    much slower method than the default."""
+    much slower method than the default. A `robust` plan looks for outliers first."""
 
     options: Options
     method: type[Method]
     values: type[Values] = Values
     extractors: tuple[str, ...] = ()
     cause: str = ""
+    robust: bool = False
 
     @property
     def guided(self) -> bool:
@@ -105,4 +106,5 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
     if options.preset == "paper":
         return Plan(options, PaperFlow, Values, named, cause)
     values = Values if named or palette else SelectedValues
-    return Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause)
+    robust = not (palette or options.quadratic) and 1 < options.c <= MOST_CLASSES
+    return Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, robust)

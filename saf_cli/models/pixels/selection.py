@@ -1,7 +1,7 @@
 """The preset auto's choice of how to compare values and how much to smooth.
 
 Each candidate runs the flow on the same crops and gets a score from criterion.py. The features are chosen first, at
-the middle level of smoothing; then the classes' spread; then the smoothing.
+the light smoothing; then the classes' spread; then the smoothing.
 """
 
 import functools
@@ -14,13 +14,13 @@ from typing import get_args
 import numpy as np
 
 from saf_cli.compiled.threads import parallel_stream
-from saf_cli.features.illumination import Flattening
+from saf_cli.features.illumination import Flattening, light_response
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.spaces import Logarithms, fit_projection
 from saf_cli.features.transform import FeatureTransform
 from saf_cli.flow.planar.classes import Covariance
 from saf_cli.flow.planar.trajectory import Schedule, fit_trajectory
-from saf_cli.models.pixels.criterion import RULE, Rule, Terms, measure_terms
+from saf_cli.models.pixels.criterion import RULE, Judge, Rule, Terms
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import CHOICES, MOST_CLASSES, Options
@@ -35,6 +35,9 @@ SMOOTHING = {
 }
 MOST_DIRECTIONS = 12
 _UNEVEN = 0.15  # nats
+_RAGGED = 0.25  # of the boundaries' logarithmic length; if smoothing takes away less, its level hardly matters
+_NO_LOSS = 0.01  # nats of information
+_HALF_LIT = 0.75  # the classes' mean response to the light, below which only half of it is divided out
 _CROPS = {2: 16, 3: 4}
 _SAMPLE_PIXELS = 2**18  # fewer above MOST_DIRECTIONS channels
 _TRIALS_AT_ONCE = 2  # more would need a place in the memory budget
@@ -42,17 +45,21 @@ _TRIALS_AT_ONCE = 2  # more would need a place in the memory budget
 
 @dataclass(frozen=True)
 class Choice:
-    """`whitened` says that the metric is fitted to the noise. `smoothing` is a key of SMOOTHING."""
+    """`whitened` says that the metric is fitted to the noise. `smoothing` is a key of SMOOTHING.
+
+    `light` is the power of the light that is divided out if the image is `flattened`.
+    """
 
     space: str = "raw"
     whitened: bool = False
     flattened: bool = False
     smoothing: str = "medium"
     covariance: Covariance = "shared"
+    light: float = 1.0
 
     def __post_init__(self) -> None:
         """It may come from a file."""
-        known = self.space in CHOICES["space"] and self.smoothing in SMOOTHING
+        known = self.space in CHOICES["space"] and self.smoothing in SMOOTHING and 0 < self.light <= 1
         if not (known and self.covariance in get_args(Covariance) and {self.whitened, self.flattened} <= {True, False}):
             raise ValueError("its choice is unknown")
 
@@ -71,18 +78,27 @@ def given_choice(options: Options, channels: int) -> Choice:
     return replace(choice, whitened=options.preset == "auto" and channels not in (1, 3))
 
 
+def is_grey(base: FeatureTransform, crops: Sequence[Picture]) -> bool:
+    """Whether there is one channel, or only copies of one."""
+    picked = (crop.gather(crop.pick(base.channels).values) for crop in crops)
+    return all(np.array_equal(rows[:, 0], column) for rows in picked for column in rows.T[1:])
+
+
 def fit_transform(
     base: FeatureTransform, crops: Sequence[Picture], choice: Choice, c: int
 ) -> tuple[FeatureTransform, list[Picture]]:
     """`base`, completed as chosen, and the crops' features."""
     if choice.flattened and not base.flattening:
-        base = replace(base, flattening=Flattening())
+        base = replace(base, flattening=Flattening(power=choice.light))
     described = [base.describe(crop) for crop in crops]
     if choice.space != "raw":
         logarithms = Logarithms.fit(described, base.scaling, chroma=choice.space == "chroma")
         base = replace(base, logarithms=logarithms)
         described = [replace(one, values=logarithms(one.values)) for one in described]
-    if choice.whitened or described[0].channels > 3:
+    if described[0].channels > 1 and is_grey(base, crops):
+        count = described[0].channels
+        base = replace(base, mean=np.zeros(count, np.float32), matrix=np.full((count, 1), 1 / count, np.float32))
+    elif choice.whitened or described[0].channels > 3:
         mean, matrix = fit_projection(described, min(max(c, 3), MOST_DIRECTIONS), whiten=choice.whitened)
         base = replace(base, mean=mean, matrix=matrix)
     return base, [base.project(one) for one in described]
@@ -95,24 +111,34 @@ class Trials:
         self._base, self._crops, self._c = base, crops, c
         self._lattice = Lattice(crops, CALIBRATION_NEIGH, max(SMOOTHING["strong"][0]))
         self._terms: dict[Choice, Terms] = {}
+        self.labels: dict[Choice, np.ndarray] = {}  # a row for each pixel, for the candidates that are flattened
         self._planes = functools.lru_cache(1)(self._make_planes)
 
     def __call__(self, choice: Choice) -> Terms:
         if choice not in self._terms:
-            x = self._planes(Choice(choice.space, choice.whitened, choice.flattened))
+            x, judge = self._planes(Choice(choice.space, choice.whitened, choice.flattened))
             planes = x if choice.covariance == "unequal" else x[:-1]
             run = fit_trajectory(self._lattice, planes, self._c, choice.schedule)
-            self._terms[choice] = measure_terms(self._lattice, x[:-1], run.labels)
+            self._terms[choice] = judge(run.labels)
+            if choice.flattened:
+                self.labels[choice] = self._lattice.gather(run.labels).astype(np.uint8)
         return self._terms[choice]
 
-    def _make_planes(self, choice: Choice) -> np.ndarray:
+    def _make_planes(self, choice: Choice) -> tuple[np.ndarray, Judge]:
         rows = gather_all(fit_transform(self._base, self._crops, choice, self._c)[1])
-        return self._lattice.planes(rows, rows[spread_indices(len(rows), 1000)].mean(axis=0), squares=True)
+        x = self._lattice.planes(rows, rows[spread_indices(len(rows), 1000)].mean(axis=0), squares=True)
+        return x, Judge(self._lattice, x[:-1])
 
 
 def choose(base: FeatureTransform, crops: Sequence[Picture], options: Options) -> Choice:
     """The best candidate that the options allow."""
-    return best_candidate(feature_candidates(base, crops, options), Trials(base, crops, options.c))
+    trials = Trials(base, crops, options.c)
+    best = best_candidate(feature_candidates(base, crops, options), trials)
+    # Glare or a sheen brightens the ground, but not what lies on it. The boundary between them then moves half as far.
+    if best.flattened and options.flatten == "auto":
+        picked = [crop.pick(base.channels) for crop in crops]
+        return replace(best, light=0.5) if light_response(picked, trials.labels[best]) < _HALF_LIT else best
+    return best
 
 
 def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
@@ -128,24 +154,34 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
     try_all(features)
     for rival in features[1:]:
         best = rival if lead(rival, features[0]) > rule.margin and lead(rival, best) > rule.margin / 3 else best
-    light = best = replace(best, smoothing="light")
-    try_all([light, replace(light, covariance="unequal"), replace(light, smoothing="strong")])
-    for change in ({"covariance": "unequal"}, {"smoothing": "medium"}, {"smoothing": "strong"}):
-        rival = replace(best, **change)  # type: ignore[arg-type]
+    light, unequal = best, replace(best, covariance="unequal")
+    try_all([unequal, replace(light, smoothing="strong")])
+
+    def gain(rival: Choice, holder: Choice) -> Terms:
+        return Terms(*np.subtract(trial(rival), trial(holder)))
+
+    def wins(rival: Choice, holder: Choice) -> bool:
         # Boundaries that follow the noise lie on edges too, and hide a large gain in information from the score.
-        informs = trial(rival).information - trial(best).information > rule.smoothing_margin
-        margin = rule.smoothing_margin if best.smoothing == "light" else rule.margin
-        best = rival if informs or lead(rival, best) > margin else best
-    return best
+        margin = rule.smoothing_margin if holder.smoothing == "light" else rule.margin
+        return gain(rival, holder).information > rule.smoothing_margin or lead(rival, holder) > margin
+
+    best = unequal if wins(unequal, light) else light
+    strong = replace(best, smoothing="strong")
+    if gain(strong, best).log_share < -_RAGGED:
+        if gain(strong, best).information > -_NO_LOSS:  # it has taken away nothing but ragged edges and specks
+            return strong
+        medium = replace(best, smoothing="medium")
+        best = medium if wins(medium, best) else best
+    return strong if wins(strong, best) else best
 
 
 def feature_candidates(base: FeatureTransform, crops: Sequence[Picture], options: Options) -> list[Choice]:
     """The simplest first."""
-    several = crops[0].pick(base.channels).channels > 1
+    several = not is_grey(base, crops)
     metrics = [("raw", False), *[("raw", True)] * several, ("log", several), *[("chroma", True)] * several]
     flattened = {"auto": (False, True)[: 1 + unevenly_lit(crops)], "on": (True,), "off": (False,)}[options.flatten]
     return [
-        Choice(space, whitened, flat)
+        Choice(space, whitened, flat, "light")
         for flat, (space, whitened) in itertools.product(flattened, metrics)
         if options.space in ("auto", space) and not (flat and space == "chroma" and len(flattened) > 1)
     ]

@@ -2,21 +2,23 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.features.channels import channel_indices
-from saf_cli.features.illumination import Flattening
+from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.maps import FeatureMap
+from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import sample_rows
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.spaces import Logarithms
 from saf_cli.features.transform import FeatureTransform
 from saf_cli.models.pixels import selection
 from saf_cli.models.pixels.contracts import Cost, Extractor
+from saf_cli.models.pixels.outliers.rule import Outliers
 from saf_cli.models.pixels.selection import MOST_DIRECTIONS, Choice, fit_transform, sample_crops
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.options import MOST_CLASSES, Options
@@ -28,10 +30,14 @@ _GUIDED_DIRECTIONS = 8  # of many bands; what tells the user's classes apart nee
 
 @dataclass(frozen=True)
 class Values(Extractor):
-    """As the options say, with nothing tried out. Pictures bring their light where it may be taken out."""
+    """As the options say, with nothing tried out. Pictures bring their light where it may be taken out.
+
+    The model keeps its `outliers` from this and all later parts.
+    """
 
     mapping: FeatureTransform
     choice: Choice
+    outliers: Outliers = field(default_factory=Outliers)
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
@@ -66,7 +72,7 @@ class Values(Extractor):
             arrays |= {"log_zero": logarithms.zero, "log_pedestals": logarithms.pedestals}
         if mapping.matrix is not None:
             arrays |= {"projection_mean": mapping.mean, "projection": mapping.matrix}
-        return arrays
+        return arrays | self.outliers.to_arrays()
 
     @classmethod
     def from_arrays(cls, stored: Stored) -> Self:
@@ -77,7 +83,7 @@ class Values(Extractor):
             black, *levels = stored.real("flattening", "levels").tolist()
             if np.abs(levels).max(initial=0) > 1000:
                 raise ValueError("'flattening' is out of range")
-            mapping = replace(mapping, flattening=Flattening(black, np.array(levels) if levels else None))
+            mapping = replace(mapping, flattening=Flattening(black, np.array(levels) if levels else None, choice.light))
         if choice.space != "raw":
             zero, pedestals = float(stored.real("log_zero")), stored.real("log_pedestals", width)
             if pedestals.min() <= 0:
@@ -86,7 +92,7 @@ class Values(Extractor):
         if choice.whitened or {"projection", "projection_mean"} & arrays.keys():
             mean, matrix = stored.real("projection_mean", width), stored.real("projection", width, "values")
             mapping = replace(mapping, mean=mean, matrix=matrix)
-        return cls(mapping, choice)
+        return cls(mapping, choice, Outliers.from_arrays(stored, mapping.scaling.dtype, mapping.channels))
 
 
 class SelectedValues(Values):
@@ -96,6 +102,8 @@ class SelectedValues(Values):
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+        if 1 < options.c <= MOST_CLASSES:
+            pictures = [_upright(picture, options) for picture in pictures]
         (plain, choice), crops = _as_given(pictures, options), sample_crops(pictures)
         if len({row.tobytes() for row in sample_rows(crops)}) <= options.c:
             choice = replace(choice, whitened=False)
@@ -133,6 +141,13 @@ def _as_given(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTra
     lit = next(picture for picture in pictures if picture.mask.any())
     flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None
     return FeatureTransform(scaling, channels, flattening), selection.given_choice(options, picked[0].channels)
+
+
+def _upright(picture: Picture, options: Options) -> Picture:
+    """Candidates can be so close that the luck of a sample decides. A flipped image should have the same luck."""
+    turned = upright(picture)
+    channels = channel_indices(options.channels, picture.channels)
+    return with_illumination(turned, channels) if options.flatten != "off" else turned
 
 
 def _stroke_error(mapping: FeatureTransform, pictures: Sequence[Picture]) -> float:

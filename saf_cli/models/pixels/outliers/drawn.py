@@ -1,0 +1,72 @@
+"""The colours of what was drawn over an image: scale bars, captions, frames and padding.
+
+Such things have no noise and no blur. A real region that is clipped to one value has no noise either, but the pixels
+beside it lead up to that value.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from saf_cli.features.sampling import adjacent_differences, spread_indices
+from saf_cli.models.pixels.outliers.places import share_and_aside
+from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS, Outliers
+from saf_cli.picture import Picture
+
+_REACH = 3  # pixels, within which a blurred edge has made its whole step
+_CRISP = 0.7  # of that step, taken at the first pixel
+_ABOVE_NOISE = 3.0  # median differences of adjacent pixels
+_VISIBLE = 0.25  # standard deviations of the image; the flat blocks of a JPEG have fainter edges
+_SHORTEST = 12  # pixels of crisp edge
+_MOST_COLOURS = 4
+_MOST_EDGES = 2000  # that are looked at along one side of a picture
+_FLAT = 0.9  # if so many adjacent pixels are equal, all of the image is drawn
+
+
+def with_drawn(none: Outliers, pictures: Sequence[Picture]) -> Outliers:
+    """`none`, with the colours that fill crisp shapes at the rim of an image that is otherwise noisy."""
+    edges = Counter(colour.tobytes() for picture in pictures for colour in _crisp_edges(none, picture))
+    colours = [np.frombuffer(colour) for colour, length in edges.most_common(_MOST_COLOURS) if length >= _SHORTEST]
+    colours = [colour for colour in colours if share_and_aside(replace(none, colours=(colour,)), pictures)[1]]
+    found = replace(none, colours=tuple(colours))
+    if not found or share_and_aside(found, pictures)[0] > MOST_OUTLIERS:
+        return none
+    with np.errstate(all="ignore"):
+        differing = adjacent_differences([found.exclude(one).pick(none.channels) for one in pictures]).any(axis=1)
+    return found if differing.sum() > (1 - _FLAT) * len(differing) else none
+
+
+@np.errstate(all="ignore")
+def _crisp_edges(none: Outliers, picture: Picture) -> list[np.ndarray]:
+    """The colour at each pixel of a straight edge, if most such edges of that colour are crisp."""
+    grey = np.einsum("...i->...", picture.pick(none.channels).values, dtype=np.float32, casting="unsafe")
+    grey = np.where(picture.mask, grey, np.float32(np.nan))
+    differences = np.abs(np.diff(lines := grey[..., :: 1 + grey.shape[-2] // 64, :]))
+    if not len(differences := differences[np.isfinite(differences)]):
+        return []
+    least, colours, crisp = max(_ABOVE_NOISE * np.median(differences), _VISIBLE * np.nanstd(lines)), [], []
+    for values, plane in zip(_sides(picture.values, -3, -2), _sides(grey, -2, -1), strict=True):
+        if plane.shape[-2] <= _REACH or plane.shape[-1] < 3:
+            continue
+        # Three equal pixels in a row, with another value below them.
+        own, below = plane[..., :-_REACH, 1:-1], plane[..., 1 : 1 - _REACH, 1:-1]
+        level = (own == plane[..., :-_REACH, :-2]) & (own == plane[..., :-_REACH, 2:])
+        places = np.flatnonzero(level & (np.abs(below - own) > least))
+        at = np.unravel_index(places[spread_indices(len(places), _MOST_EDGES)], own.shape)
+        first, whole = (np.abs(other[at] - own[at]) for other in (below, plane[..., _REACH:, 1:-1]))
+        colours.append(none.in_units(values[..., :-_REACH, 1:-1, :][at]))
+        crisp.append(first >= _CRISP * whole)
+    if not sum(map(len, crisp)):
+        return []
+    rows, sharp = np.concatenate(colours), np.concatenate(crisp)
+    kinds = np.unique(rows.sum(axis=1), return_inverse=True)[1]
+    return list(rows[sharp & (np.bincount(kinds, sharp) > np.bincount(kinds) / 2)[kinds]])
+
+
+def _sides(array: np.ndarray, y: int, x: int) -> Iterator[np.ndarray]:
+    """Views in which each of the four sides is at the bottom."""
+    for view, flipped in itertools.product((array, array.swapaxes(y, x)), (False, True)):
+        yield np.flip(view, y) if flipped else view

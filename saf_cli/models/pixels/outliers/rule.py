@@ -1,0 +1,91 @@
+"""Which pixels are outliers. The rule goes by a pixel's own values alone, so it holds for any image or tile."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from saf_cli.compiled.threads import row_blocks
+from saf_cli.features.scaling import Scaling
+from saf_cli.models.pixels.stored import Stored
+from saf_cli.picture import Picture, count_valid
+
+MOST_OUTLIERS = 0.35  # of the pixels; more than that are a class
+_SOFT_EDGE = 2  # pixels
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """An outlier has one of the `colours`, or values v with (v, 1) · cut > 0 for one of the `cuts`.
+
+    Both have a row for each, over the `channels` that count, and are in the units of images of the type `dtype`.
+    """
+
+    dtype: str = "uint8"
+    channels: tuple[int, ...] | None = None
+    colours: tuple[np.ndarray, ...] = ()
+    cuts: tuple[np.ndarray, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.colours or self.cuts)
+
+    def find(self, picture: Picture) -> np.ndarray:
+        """True at the valid pixels that are outliers."""
+        found = np.zeros(picture.mask.size, bool)
+        rows = picture.values.reshape(len(found), -1)
+        for block in row_blocks(len(found)) if self else ():
+            values = self.in_units(rows[block])
+            with np.errstate(all="ignore"):  # excluded pixels may hold anything
+                for colour in self.colours:
+                    found[block] |= (values == colour).all(axis=1)
+                for cut in self.cuts:
+                    found[block] |= np.einsum("ij,j->i", values, cut[:-1]) > -cut[-1]
+        return found.reshape(picture.shape) & picture.mask
+
+    def exclude(self, picture: Picture) -> Picture:
+        if not self or not (found := self.find(picture)).any():
+            return picture
+        return replace(picture, valid=picture.mask & ~found)
+
+    def clear_of(self, pictures: Sequence[Picture]) -> Sequence[Picture]:
+        """For learning: without the outliers, and without their soft edges unless too little would be left."""
+        if not self:
+            return pictures
+        cleared = [replace(picture, valid=picture.mask & ~_widened(self.find(picture))) for picture in pictures]
+        return cleared if 2 * count_valid(cleared) > count_valid(pictures) else list(map(self.exclude, pictures))
+
+    def nearest(self, rows: np.ndarray, prototypes: np.ndarray) -> np.ndarray:
+        """For each row of a picture's values, the nearest prototype, counted from 1."""
+        centres = prototypes[:, self.channels or slice(None)]
+        centres, origin = centres - centres[0], centres[0]
+        # Unlike the distances themselves, their differences are not lost in rounding when a value is huge.
+        leads = (
+            (self.in_units(rows[block]) - origin) @ centres.T - np.square(centres).sum(axis=1) / 2
+            for block in row_blocks(len(rows))
+        )
+        with np.errstate(all="ignore"):
+            return np.concatenate([lead.argmax(axis=1) + 1 for lead in leads])
+
+    def in_units(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of a picture's values, as the rule sees them."""
+        unit = Scaling(0.0, 1.0, self.dtype).unit(rows.dtype)
+        return rows[:, self.channels or slice(None)].astype(np.float64) / unit
+
+    def to_arrays(self) -> dict[str, object]:
+        return {f"outlier_{name}": rows for name in ("colours", "cuts") if (rows := getattr(self, name))}
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, dtype: str, channels: tuple[int, ...] | None) -> Self:
+        def rows(name: str, width: int) -> tuple[np.ndarray, ...]:
+            return tuple(stored.real(name, name, width)) if name in stored.arrays else ()
+
+        width = len(channels or range(stored.sizes["channels"]))
+        return cls(dtype, channels, rows("outlier_colours", width), rows("outlier_cuts", width + 1))
+
+
+def _widened(found: np.ndarray) -> np.ndarray:
+    for view in (found, found.swapaxes(-1, -2)) * _SOFT_EDGE:
+        view[..., 1:] |= view[..., :-1].copy()
+        view[..., :-1] |= view[..., 1:].copy()
+    return found

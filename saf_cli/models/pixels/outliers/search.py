@@ -1,0 +1,138 @@
+"""Finds the outliers of some pictures. Pixels count as such only if the classes have a better use for their label.
+
+A few far pixels may be dust, or the very pores that the user is after. So they are judged by what the rest holds: if
+that falls into c clear classes without them, they are outliers. What was drawn over the image needs less proof.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from saf_cli.clustering.kmeans import nearest_centres
+from saf_cli.clustering.search import search_centres
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.sampling import LEAST_SQUARE, adjacent_differences, spread_indices
+from saf_cli.features.scaling import Scaling
+from saf_cli.features.transform import FeatureTransform
+from saf_cli.flow.planar.averaging import average
+from saf_cli.models.pixels.outliers.drawn import with_drawn
+from saf_cli.models.pixels.outliers.places import FEW, share_and_aside
+from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS, Outliers
+from saf_cli.models.pixels.selection import SMOOTHING, Choice, fit_transform, sample_crops
+from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
+from saf_cli.neighborhoods.lattice import Lattice
+from saf_cli.options import Options
+from saf_cli.picture import Picture, gather_all
+
+_ROUNDS = 4  # each takes away one class of suspects
+_APART = 4.0  # standard deviations of the nearest class, beyond which a pixel may be an outlier
+# Ashman's D. The halves of a Gaussian have 2.65, and those of an even ramp of light 3.46.
+_TWO_MODES, _ONE_MODE = 3.6, 3.0
+# The class that gets the suspects' label must be so many times larger than they are, or have this share of the pixels.
+# Otherwise it may be just the dimmer ones of the same objects, or their halo.
+_LARGER, _LARGE = 10.0, 0.15
+_WIDER = (4, 8)  # further dilations of averaging, which bring out the modes of a grainy image
+_SAMPLE = 3000
+
+
+def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
+    """Other features than the values have classes that these cannot show, so only what is drawn counts there."""
+    none = no_outliers(pictures, options)
+    rule = drawn = with_drawn(none, pictures)
+    if not options.by_value:
+        return drawn
+    found, far = none, 0.0
+    for _ in range(_ROUNDS):
+        rest = rule.clear_of(pictures)
+        classes = _Classes(none, rest, options.c)
+        if rule and (classes.are_clear(min(_LARGER * far, _LARGE)) if far else not classes.split_noise()):
+            found = rule
+        for cut in classes.cuts():
+            share, aside = share_and_aside(replace(none, cuts=(cut,)), rest)
+            if aside or 0 < share < FEW:
+                rule, far = replace(rule, cuts=(*rule.cuts, cut)), far + share
+                break
+        else:
+            break
+        if share_and_aside(rule, pictures)[0] > MOST_OUTLIERS:
+            break
+    return found
+
+
+def no_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
+    return Outliers(pictures[0].values.dtype.name, channel_indices(options.channels, pictures[0].channels))
+
+
+class _Pair(NamedTuple):
+    """Two classes: Ashman's D (Ashman et al. 1994), the smaller one's share, and the step between their centres."""
+
+    separation: float
+    share: float
+    step: np.ndarray
+
+
+class _Classes:
+    """The classes with which the flow would start, on the raw values of some crops."""
+
+    def __init__(self, none: Outliers, pictures: Sequence[Picture], c: int) -> None:
+        self._none, self._crops, self._c = none, sample_crops(pictures), c
+        scaling = Scaling.fit([crop.pick(none.channels) for crop in self._crops], robust=True)
+        _, self._features = fit_transform(FeatureTransform(scaling, none.channels), self._crops, Choice(), c)
+        self._lattice = lattice = Lattice(self._crops, CALIBRATION_NEIGH, max(_WIDER))
+        rows = gather_all(self._features)
+        self._x = average(lattice, lattice.planes(rows, rows[0]), SMOOTHING["light"][0])[0]
+        self._centres = search_centres(self._x, c)[0]
+
+    def cuts(self) -> list[np.ndarray]:
+        """For each class that lies far outside the larger ones, a cut that parts it from them. The smallest first."""
+        labels = self._lattice.gather(nearest_centres(self._x, self._centres)[0])
+        rows, cuts = gather_all(self._crops), []
+        members = sorted(filter(len, (np.flatnonzero(labels == label) for label in range(self._c))), key=len)
+        samples = [self._none.in_units(rows[one[spread_indices(len(one), _SAMPLE)]]) for one in members]
+        for rank, sample in enumerate(samples[:-1]):
+            if len(members[rank]) <= MOST_OUTLIERS * len(rows) and len(cut := _cut(sample, samples[rank + 1 :])):
+                cuts.append(cut)
+        return cuts
+
+    def are_clear(self, least_share: float) -> bool:
+        """Whether there are c classes, any two of which are two modes, and the most alike have this share each."""
+        wide = average(self._lattice, self._x, _WIDER)[0]
+        views = (self._x, self._centres), (wide, search_centres(wide, self._c)[0])
+        closest = [
+            min(self._pairs(*view), key=lambda pair: pair.separation) for view in views if len(view[1]) == self._c
+        ]
+        return any(pair.separation > _TWO_MODES and pair.share > least_share for pair in closest)
+
+    def split_noise(self) -> bool:
+        """Whether there are fewer than c classes, or two of them are one mode and differ by less than the noise."""
+        differences = adjacent_differences(self._features)
+        return len(self._centres) < self._c or any(
+            separation < _ONE_MODE and 2 * (step @ step) ** 2 < np.square(differences @ step).sum() / len(differences)
+            for separation, _, step in self._pairs(self._x, self._centres)
+        )
+
+    def _pairs(self, x: np.ndarray, centres: np.ndarray) -> list[_Pair]:
+        labels, pairs = nearest_centres(x, centres)[0][self._lattice.sample], []
+        points = x[1:, self._lattice.sample].T.astype(np.float64)
+        for first, second in itertools.combinations(range(len(centres)), 2):
+            step = centres[first] - centres[second]
+            along = [(points[labels == label] - centres[label]) @ step for label in (first, second)]
+            variance = sum(np.square(one).sum() / max(len(one), 1) for one in along) / 2
+            separation = float(step @ step / np.sqrt(variance + LEAST_SQUARE**2))
+            pairs.append(_Pair(separation, min(map(len, along)) / len(points), step))
+        return pairs
+
+
+@np.errstate(all="ignore")
+def _cut(suspects: np.ndarray, classes: Sequence[np.ndarray]) -> np.ndarray:
+    """A plane between the suspects and the nearest class that leaves all classes well behind; empty if there is none."""
+    mean = suspects.mean(axis=0)
+    step = min((mean - one.mean(axis=0) for one in classes), key=lambda step: step @ step)
+    along = [one @ step for one in classes]
+    edge = max(one.mean() + _APART * one.std() for one in along)
+    halfway = (max(one.mean() for one in along) + mean @ step) / 2
+    cut = np.append(step, -max(edge, halfway))
+    return cut if edge < mean @ step and np.isfinite(cut).all() else np.empty(0)
