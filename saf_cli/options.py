@@ -26,6 +26,7 @@ CHOICES: dict[str, Collection[str]] = {
     "features": ChainMap[str, Any](EXTRACTORS, dict.fromkeys(("pixels", "patches"))),
     "space": ("auto", "raw", "log", "chroma"),
     "flatten": ("auto", "on", "off"),
+    "adapt": ("auto", "on", "off"),
 }
 PATCH_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0.0, "neigh": 3}
 _PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
@@ -84,6 +85,7 @@ class OptionKeywords(TypedDict, total=False):
     space: str
     flatten: str
     channels: Sequence[int | str] | None
+    adapt: str
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ class Options:
     space: str = "auto"
     flatten: str = "auto"
     channels: Sequence[int | str] | None = None
+    adapt: str = "auto"
 
     @classmethod
     def resolve(cls, **given: Any) -> "Options":

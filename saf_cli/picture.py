@@ -69,14 +69,54 @@ class Strokes:
         return replace(inside, places=inside.places - starts, nearness=self.nearness and self.nearness.within(box))
 
 
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Some valid pixels of a whole image of this many `pixels` and this `dtype`, by which its exposure is judged.
+
+    For each of the `places` and each band, `stats` has the level, the slope and the noise of the 3 × 3 pixels there.
+    `pixel_size` is a pixel's width with its unit. `calibrated` values are physical quantities, as those of CT are.
+    """
+
+    places: np.ndarray
+    stats: np.ndarray
+    dtype: np.dtype
+    pixels: int
+    light: Illumination | None = None
+    pixel_size: tuple[float, str] | None = None
+    calibrated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptation:
+    """What makes an image look like those that a model was learned from.
+
+    Each channel becomes `gain` · value + `offset`, unless `gain` is None. `zoom` of its pixels are as wide as one of
+    theirs. The picture begins at `origin` along Y and X within the image.
+    """
+
+    gain: np.ndarray | None
+    offset: np.ndarray
+    zoom: float = 1.0
+    origin: tuple[int, ...] = (0, 0)
+
+    @property
+    def changes(self) -> bool:
+        """Whether any value changes."""
+        return self.gain is not None and bool((self.gain != 1).any() or self.offset.any())
+
+    def within(self, box: Box) -> "Adaptation":
+        """`box` has a start on every axis."""
+        return replace(self, origin=tuple(at + part.start for at, part in zip(self.origin, box[-2:], strict=True)))
+
+
 @dataclass(frozen=True)
 class Picture:
     """An image or a volume in its source's units.
 
     `values` is Y × X × C or Z × Y × X × C; grey has C = 1. `valid` has the spatial shape and is False at excluded
     pixels, whose values may be anything; None means that all count. `spacing` is a pixel's size along each spatial
-    axis, in any one unit; None means equal. A part of a larger image may bring that one's `illumination`.
-    A crop has no `strokes`.
+    axis, in any one unit; None means equal. A part of a larger image may bring that one's `illumination`, its
+    `probe` to be learned from, and its `adaptation` to be labelled with. A crop keeps only the first.
     """
 
     values: np.ndarray
@@ -84,6 +124,8 @@ class Picture:
     spacing: tuple[float, ...] | None = None
     illumination: Illumination | None = None
     strokes: Strokes | None = None
+    probe: Probe | None = None
+    adaptation: Adaptation | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -139,7 +139,7 @@ def apply_patches(
     # The step limit of learning does not apply, since an Assignment could not report that it was hit.
     dictionary = replace(dictionary, options=replace(dictionary.options, max_steps=Options.max_steps))
     with using_threads(threads):
-        found = guarded_predict(dictionary, as_picture(image, mask, channels_last), progress)
+        found = guarded_predict(dictionary, as_picture(image, mask, channels_last), progress).prediction
     assert found.reconstruction is not None and found.error
     rebuilt = found.reconstruction.reshape(np.shape(image))
     return Assignment(read_only(found.labels), read_only(rebuilt), found.error.psnr, found.residuals.fit)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures
 from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import guarded_fit, guarded_predict, prepare
+from saf_cli.api.guarded import Predicted, guarded_fit, guarded_predict, prepare
 from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
@@ -90,8 +90,8 @@ def segment(
         plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
         (picture,), resolved, legend = prepare([plain], options, palette, drawn, names, merge_names)
         model, found = guarded_fit([picture], resolved, palette, progress, legend)
-        prediction = found[0] if found else guarded_predict(model, picture, None)
-        return as_segmentation(model, prediction, picture, np.shape(image), regions)
+        result = Predicted(picture, found[0], None, model.doubt) if found else guarded_predict(model, picture, None)
+        return as_segmentation(model, result, np.shape(image), regions)
 
 
 @public_call()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,16 +10,19 @@ from numpy.typing import ArrayLike
 from saf_cli.api.arrays import as_palette
 from saf_cli.api.boundary import warn
 from saf_cli.api.strokes import with_strokes
-from saf_cli.features.channels import channel_numbers
+from saf_cli.features.channels import channel_indices, channel_numbers
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
+from saf_cli.models.doubt import find_doubt
+from saf_cli.models.findings import describe_adaptation, examine
 from saf_cli.models.merging import check_merging
+from saf_cli.models.pixels.adaptation.probe import with_probe
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
-from saf_cli.notices import poor_fit_message, unnamed_message
+from saf_cli.notices import unnamed_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
 from saf_cli.scribbles.classes import options_for
@@ -67,17 +70,34 @@ def guarded_fit(
     dense = 8 * pixels**2 if options.kernel == "exact" else 0
     needed = pixels * plan.cost(channels, ndim).bytes + dense
     require_memory(needed, f"{pixels:,} pixels", "use kernel='nystrom'" if dense else _USE_TILES)
+    if plan.needs_reference:
+        indices = channel_indices(options.channels, channels)
+        pictures = [with_probe(picture, indices, plan.needs_light) for picture in pictures]
     model, predictions = fit_model(pictures, plan, colours, progress, legend)
     if legend and not model.legend:
         warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
+    if model.doubt:
+        warn(model.doubt, stacklevel=3)
     return model, predictions
 
 
-def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -> Prediction:
+class Predicted(NamedTuple):
+    """The picture as it was labelled, and the result. `adaptation` and `doubt` are as in a summary."""
+
+    picture: Picture
+    prediction: Prediction
+    adaptation: dict[str, Any] | None = None
+    doubt: str | None = None
+
+
+def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -> Predicted:
     require_valid([picture])
-    pixels = count_valid([picture])
-    require_memory(pixels * model.cost(len(picture.shape)).bytes, f"{pixels:,} pixels", _USE_TILES)
-    prediction = model.predict(picture, progress=progress)
-    if prediction.residuals.is_poor(model.baseline):
-        warn(poor_fit_message(model.kind), stacklevel=3)
-    return prediction
+    model.check(picture.channels, len(picture.shape), picture.values.dtype)
+    if model.reference:
+        picture = with_probe(picture, model.reference.lens.channels, model.flattens)
+    finding, pixels = examine(model, picture.probe), count_valid([picture])
+    require_memory(pixels * model.cost(len(picture.shape), finding.zoom).bytes, f"{pixels:,} pixels", _USE_TILES)
+    prediction = model.predict(picture := replace(picture, adaptation=finding.adaptation), progress=progress)
+    if doubt := find_doubt(model, finding, prediction.residuals):
+        warn(doubt.message, stacklevel=3)
+    return Predicted(picture, prediction, describe_adaptation([finding]), doubt and doubt.reason)

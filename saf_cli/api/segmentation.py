@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, read_only
 from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import guarded_predict
+from saf_cli.api.guarded import Predicted, guarded_predict
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
@@ -20,6 +20,7 @@ from saf_cli.legend import Legend
 from saf_cli.measure import tables
 from saf_cli.measure.geometry import Geometry
 from saf_cli.models import contract, store
+from saf_cli.models.findings import with_adapt
 from saf_cli.models.prototypes import colour_table
 from saf_cli.options import Options, require_integer
 from saf_cli.picture import Picture
@@ -90,6 +91,10 @@ class Segmentation:
         With scribbles, how much each cue, such as colour or texture, counts.
     method : str
         Which method ran: "planar", "guided", "gaussian", "paper" or "patches".
+    adaptation : dict or None
+        From `Model.predict`, the `gain` and `offset` of each channel that the classes have followed.
+    doubt : str or None
+        Why the labels may be wrong, if there is a sign of that.
 
     Examples
     --------
@@ -114,6 +119,8 @@ class Segmentation:
     choice: dict[str, object] | None = None
     trust: dict[str, float] | None = None
     method: str | None = None
+    adaptation: dict[str, object] | None = None
+    doubt: str | None = None
     # What the results that are computed on first use need.
     _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
@@ -328,6 +335,7 @@ class Model:
         image: ArrayLike,
         *,
         mask: ArrayLike | None = None,
+        adapt: str | None = None,
         regions: bool = False,
         channels_last: bool | None = None,
         spacing: Sequence[float] | None = None,
@@ -340,6 +348,8 @@ class Model:
         ----------
         image : array_like
             With the same channels as the images that the model was fitted to.
+        adapt : {"auto", "on", "off"}, optional
+            Whether the classes follow this image's exposure. By default, as the model was fitted.
         mask, regions, channels_last, spacing, threads, progress
             As for `segment`.
 
@@ -351,7 +361,7 @@ class Model:
         Warns
         -----
         UserWarning
-            If the model fits this image much worse than those that it was fitted to.
+            If the result is in doubt. The reason is also in its `doubt`.
 
         Examples
         --------
@@ -364,8 +374,8 @@ class Model:
         """
         picture = as_picture(image, mask, channels_last, spacing)
         with using_threads(threads):
-            prediction = guarded_predict(self._fitted, picture, progress)
-            return as_segmentation(self._fitted, prediction, picture, np.shape(image), regions)
+            model = with_adapt(self._fitted, adapt)
+            return as_segmentation(model, guarded_predict(model, picture, progress), np.shape(image), regions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `load` and `saf segment --model` can read.
@@ -391,10 +401,9 @@ class Model:
             store.save(self._fitted, Path(path))
 
 
-def as_segmentation(
-    model: contract.Model, prediction: contract.Prediction, picture: Picture, shape: tuple[int, ...], regions: bool
-) -> Segmentation:
+def as_segmentation(model: contract.Model, result: Predicted, shape: tuple[int, ...], regions: bool) -> Segmentation:
     """The public form of a prediction. `shape` is that of the caller's array."""
+    picture, prediction = result.picture, result.prediction
     labels, rebuilt, dtype, ids = prediction.labels, prediction.reconstruction, picture.values.dtype, None
     prototypes = model.prototypes_as(dtype)
     if rebuilt is None:
@@ -416,6 +425,8 @@ def as_segmentation(
         model.choice,
         model.trust,
         model.plan.method.name,
+        result.adaptation,
+        result.doubt,
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )

@@ -6,7 +6,7 @@ import click
 
 # A flag that is not listed goes under the last heading.
 _GROUPS = {
-    "Classes": "c scribbles names merge-names palette save-model model features patch neigh match ignore",
+    "Classes": "c scribbles names merge-names palette save-model model adapt features patch neigh match ignore",
     "Results": "output table objects min-size split regions polygons confidence format",
     "Inputs": "recursive stack mask channels pixel-size axes frame header weight",
     "Method": "s space flatten preset sigma rho step weights kernel landmarks sketch-power seed max-steps trace",

@@ -28,7 +28,7 @@ from saf_cli.options import Options
 )
 @flags.inputs("INPUT...")
 @flags.pick("output c neigh s features space flatten channels scribbles names merge_names", channels="all")
-@flags.pick("table objects min_size split regions polygons confidence palette save_model model")
+@flags.pick("table objects min_size split regions polygons confidence palette save_model model adapt")
 @flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")
 @flags.pick("preset sigma rho step weights kernel landmarks sketch_power patch seed max_steps trace")
 def segment(

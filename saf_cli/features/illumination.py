@@ -72,6 +72,15 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     return Illumination(shape, (0,) * len(shape), surface, float(zero - pedestal), levels, sharpening)
 
 
+def gain_at(light: Illumination, places: np.ndarray) -> np.ndarray:
+    """By how much the light is brighter than even light at these positions in the picture, a row each."""
+    bases = list(map(_basis, (places + light.origin).T, light.shape))
+    logarithms = np.tensordot(bases[0], light.surface, 1)
+    for basis in bases[1:]:
+        logarithms = np.einsum("nk,nk...->n...", basis, logarithms)
+    return np.exp(logarithms.clip(-20, 20))
+
+
 def _entropy(values: np.ndarray) -> float:
     """That of their histogram, which is smoothed so that the gaps between quantised values do not count."""
     counts = np.bincount(((values - values.min()) * (4 / _BIN)).astype(np.intp))

@@ -9,17 +9,17 @@ import numpy as np
 @dataclass(frozen=True)
 class FeatureMap:
     """`values` has a plane for each feature. A cell of a plane covers `stride` pixels along Y and along X, and the
-    centre of the first cell lies at the pixel position `origin`. A volume keeps all its slices."""
+    centre of the first cell lies at the pixel position `origin` along both, or each. A volume keeps all its slices."""
 
     name: str
     values: np.ndarray | Sequence[np.ndarray]
-    stride: int = 1
-    origin: float = 0
+    stride: float = 1
+    origin: float | tuple[float, ...] = 0
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """The features of the cells nearest to these pixel positions, a row for each."""
         *slices, y, x = places.T
-        cells = np.rint((np.array([y, x]) - self.origin) / self.stride).astype(int)
+        cells = np.rint((np.array([y, x]) - np.reshape(self.origin, (-1, 1))) / self.stride).astype(int)
         cells = cells.clip(0, np.array(self.values[0].shape[-2:])[:, None] - 1)
         return np.stack([plane[*slices, *cells] for plane in self.values], axis=1)
 
@@ -29,12 +29,14 @@ class FeatureMap:
         if self.stride == 1:
             return values
         depth = len(shape) - 2
-        return enlarge(values, shape, [1] * depth + [self.stride] * 2, [0] * depth + [self.origin] * 2)
+        return enlarge(values, shape, [1] * depth + [self.stride] * 2, [0] * depth + np.resize(self.origin, 2).tolist())
 
 
-def enlarge(cells: np.ndarray, shape: Sequence[int], strides: Sequence[int], origins: Sequence[float]) -> np.ndarray:
+def enlarge(cells: np.ndarray, shape: Sequence[int], strides: Sequence[float], origins: Sequence[float]) -> np.ndarray:
     """Interpolate linearly between cells that lie at the pixel positions origin + k · stride along each axis."""
     for axis, (length, stride, origin) in enumerate(zip(shape, strides, origins, strict=True)):
+        if (stride, origin, length) == (1, 0, cells.shape[axis]):
+            continue
         below, rest = np.divmod(np.arange(length) - origin, stride)
         low, high = (cells.take(below.astype(int) + step, axis, mode="clip") for step in (0, 1))
         cells = low + (high - low) * (rest / stride).astype(np.float32).reshape(-1, *[1] * (cells.ndim - 1 - axis))

@@ -16,25 +16,27 @@ from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget
-from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
+from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample, whole_frames
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, count_valid, require_valid
 
+_MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
 _GUIDED_OTHERS = 8  # inputs without strokes that take part in learning
 
 
 def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
     """The model, and a prediction for each frame if fitting has found them."""
+    scene = replace(scene, shared=bool(request.save_model) or len(scene.frames) > 1)
     if not request.palette:
         options = without_bands(request.options, scene.source.dead_bands, scene.source.channels)
         request = replace(request, options=options)
     if scene.strokes:
         add_nearness(scene)
     if budget.whole:
-        return _fit(scene.read_all(), scene.frames[0], request, progress)
+        return _fit(whole_frames(scene, request.plan), scene.frames[0], request, progress)
     room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
     crops = _take(scene, request.plan, pixels, room, crop_pixels(pixels, request.plan, scene.ndim))
@@ -56,13 +58,14 @@ def fit_together(
     pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
     crop = crop_pixels(pixels, request.plan, len(first.shape))
     inputs: list[list[Picture]] = []
-    shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels)
+    most = _MOST_PROBED if request.plan.needs_reference else len(sizes)
+    shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels, most)
     for phase, (path, share) in enumerate(shares.items()):
         try:
             with request.open(path) as scene:
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
-                taken = _take(scene, request.plan, share, room, size, phase)
+                taken = _take(replace(scene, shared=True), request.plan, share, room, size, phase)
                 if remarks is not None:
                     for kind, texts in scene.remarks().items():
                         remarks[kind] += [f"{path}: {text}" for text in texts]
@@ -79,7 +82,7 @@ def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: in
     """The frames, or crops of about this many pixels in all. The memory has `room` for so many at once."""
     if scene.strokes:
         return guided_sample(scene, plan, pixels, room)
-    return scene.read_all() if pixels >= scene.pixels else take_sample(scene, plan, pixels, crop, phase)
+    return whole_frames(scene, plan) if pixels >= scene.pixels else take_sample(scene, plan, pixels, crop, phase)
 
 
 def _measure(
@@ -115,12 +118,12 @@ def _require_alike(frame: Frame, first: Frame) -> None:
     Scaling(0.0, 1.0, first.dtype.name).unit(frame.dtype)
 
 
-def _shares(sizes: dict[Path, int], pixels: int) -> dict[Path, int]:
-    """The pixels to take from each input: equally many, unless it has fewer. Of thousands, only some are seen."""
+def _shares(sizes: dict[Path, int], pixels: int, most: int) -> dict[Path, int]:
+    """The pixels to take from each of at `most` inputs: equally many, unless it has fewer."""
     if pixels >= sum(sizes.values()):
         return sizes
     paths = list(sizes)
-    paths = [paths[index] for index in spread_indices(len(paths), pixels // LEAST_CROP_PIXELS)]
+    paths = [paths[index] for index in spread_indices(len(paths), min(most, pixels // LEAST_CROP_PIXELS))]
     shares = dict.fromkeys(paths, 0)
     for done, path in enumerate(sorted(paths, key=sizes.__getitem__)):
         shares[path] = min(sizes[path], pixels // (len(paths) - done))

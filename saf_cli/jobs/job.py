@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 from saf_cli.compiled.threads import available_cores
 from saf_cli.errors import SafError
@@ -22,9 +22,12 @@ from saf_cli.jobs.results.outputs import Outputs
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, predict_scene
+from saf_cli.jobs.tiling.probes import frame_probe
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
-from saf_cli.models.contract import Model
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.doubt import find_doubt
+from saf_cli.models.findings import Finding, describe_adaptation, examine
 from saf_cli.notices import unnamed_message
 from saf_cli.picture import NOTHING_VALID
 
@@ -88,9 +91,8 @@ class Job:
         files["scribbles"] = request.reading.scribbles
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
         summary |= self.scene.remarks()
-        drawn_on = any(self.scene.strokes)
-        residuals = self._outputs.mosaic.residuals
-        summary["poor_fit"] = bool(request.model and not drawn_on and residuals.is_poor(request.model.baseline))
+        summary["adaptation"] = describe_adaptation(self._findings)
+        summary |= self._doubt()
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 
     def close(self) -> None:
@@ -98,17 +100,47 @@ class Job:
 
     def _fit_and_predict(self, progress: Progress, elsewhere: Mapper | None) -> tuple[Model, Mosaic]:
         scene, request, model, fitting = self.scene, self.request, self.request.model, 0.0
+        predictions: list[Prediction] = []
         if model is None:
             fitting = self._share_of_fitting()
             announce_stage(self.target.path.name, "learning")
             model, predictions = fit_scene(scene, request, self.budget, part_of(progress, 0, fitting))
             if request.save_model:
                 store.save(model, request.save_model)
-            if predictions:
-                return model, from_predictions(scene, model, predictions, request.confidence)
         announce_stage(self.target.path.name, "labelling")
-        rest = part_of(progress, fitting, 1)
-        return model, predict_scene(scene, model, self.budget, self._stage.folder, rest, elsewhere, request.confidence)
+        self._findings = findings = [Finding()] * len(scene.frames)
+        if self._shares_classes and model.reference:
+            probes = (frame_probe(scene, index, model.options, model.flattens) for index in range(len(scene.frames)))
+            self._findings = findings = [examine(model, probe) for probe in probes]
+        if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):
+            return model, from_predictions(scene, model, predictions, request.confidence)
+        folder, rest = self._stage.folder, part_of(progress, fitting, 1)
+        return model, predict_scene(scene, model, findings, self.budget, folder, rest, elsewhere, request.confidence)
+
+    @property
+    def _shares_classes(self) -> bool:
+        """Whether other images or frames have a say in what the classes are."""
+        return bool(self.request.model) or len(self.scene.frames) > 1
+
+    def _doubt(self) -> dict[str, Any]:
+        """The summary's keys for the gravest doubt about any frame that was not drawn on."""
+        model, residuals, count = self._outputs.model, self._outputs.mosaic.frame_residuals, len(self._findings)
+        judged = self.request.model or model.reference
+        doubts = {
+            index + 1: doubt
+            for index, (finding, strokes) in enumerate(
+                zip(self._findings, self.scene.strokes or [None] * count, strict=True)
+            )
+            if judged
+            and self._shares_classes
+            and not strokes
+            and (doubt := find_doubt(model, finding, residuals[index]))
+        }
+        if not doubts:
+            return {"poor_fit": False, "doubt": model.doubt, "doubt_score": None}
+        worst = max(doubts, key=lambda number: doubts[number].score)
+        where = f"in {len(doubts)} of {count} frames, most of all frame {worst}, " * (count > 1)
+        return {"poor_fit": True, "doubt": where + doubts[worst].reason, "doubt_score": round(doubts[worst].score, 2)}
 
     def _share_of_fitting(self) -> float:
         if not self.budget.whole:

@@ -16,9 +16,11 @@ from saf_cli.io.sizes.calibration import parse_pixel_size
 from saf_cli.io.write import OutputFormat
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
+from saf_cli.jobs.tiling.probes import pixel_width
 from saf_cli.legend import Legend, parse_names
 from saf_cli.models import store
 from saf_cli.models.contract import Model
+from saf_cli.models.findings import with_adapt, zoom_of
 from saf_cli.models.merging import check_merging, renamed
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan, plan_for
@@ -69,7 +71,9 @@ class Request:
 
     def cost(self, scene: Scene) -> Cost:
         """Of labelling a pixel of this scene with the model, or else of learning from it. The pixel itself counts."""
-        cost = self.model.cost(scene.ndim) if self.model else self.plan.cost(scene.source.channels, scene.ndim)
+        cost = self.plan.cost(scene.source.channels, scene.ndim)
+        if self.model:
+            cost = self.model.cost(scene.ndim, zoom_of(self.model, pixel_width(scene.frames[0])))
         return cost._replace(bytes=cost.bytes + scene.pixel_bytes)
 
     @contextlib.contextmanager
@@ -106,7 +110,7 @@ class Request:
     @classmethod
     def for_model(cls, path: Path, given: dict[str, Any], **flags: Any) -> "Request":
         """The options that were `given` beside the model must be its own."""
-        model = store.load(path)
+        model = with_adapt(store.load(path), given.pop("adapt", None))
         for name, value in given.items():
             undecided = name in ("sigma", "space", "flatten") and value == "auto"  # a model holds what auto came to
             asked = Options(channels=value).channels if name == "channels" else value

@@ -19,7 +19,7 @@ from saf_cli.io.registry import data_file
 from saf_cli.io.sizes.calibration import PixelSize
 from saf_cli.models.contract import Model
 from saf_cli.options import Options
-from saf_cli.picture import Box, Illumination, Picture, Strokes
+from saf_cli.picture import Box, Illumination, Picture, Probe, Strokes
 
 NAME_THE_MASKS = "give each mask its image's name, as in masks/a.png or a_mask.png"
 
@@ -68,12 +68,15 @@ class Reading:
 
 @dataclass(frozen=True)
 class Scene:
-    """`strokes` has an entry for each frame, if the run is guided."""
+    """`strokes` has an entry for each frame, if the run is guided. `shared` says that the classes learned from it
+    will also label other images or frames."""
 
     source: Source
     masks: list[Mask]
     illuminations: dict[int, Illumination] = field(default_factory=dict)
     strokes: list[Strokes | None] = field(default_factory=list)
+    probes: dict[int, Probe | None] = field(default_factory=dict)
+    shared: bool = False
 
     @property
     def frames(self) -> list[Frame]:

@@ -17,6 +17,7 @@ from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
 from saf_cli.models.confidence import confidence_map
 from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.models.pixels.adaptation.reference import Reference
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.quality import SquaredError
@@ -53,7 +54,8 @@ class Model(ABC):
 
     Label k is `prototypes[k − 1]`, in the units of `scaling`. `steps`, `stop` and `trace` say how fitting went; a file
     holds no trace. `sample` is the number of pixels that were fitted to, if these were not all. Files of
-    format 1 have no `baseline`. The `legend` may give label k another id in what users get.
+    format 1 have no `baseline`. The `reference` is what other images are adapted to.
+    The `legend` may give label k another id in what users get.
     """
 
     kind: ClassVar[str]
@@ -65,6 +67,8 @@ class Model(ABC):
     trace: Trace | None = None
     sample: int | None = None
     baseline: Baseline | None = None
+    reference: Reference | None = None
+    doubt: str | None = None  # about the classes themselves, from fitting
     legend: Legend = field(default_factory=Legend)
     # The pixels that each label had in fitting. Once labels are merged, `prototypes` and `legend` are the classes'.
     sizes: np.ndarray | None = None
@@ -76,11 +80,11 @@ class Model(ABC):
         """The method and the extractors that it labels with."""
 
     @abstractmethod
-    def cost(self, ndim: int) -> Cost:
+    def cost(self, ndim: int, zoom: float = 1.0) -> Cost:
         """Of `predict`."""
 
     @abstractmethod
-    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         """The context along each axis with which a tile gets the labels that it has within the whole image."""
 
     @abstractmethod
@@ -136,6 +140,7 @@ class Model(ABC):
         version, own = self._own_arrays()
         shared = {"kind": self.kind, "format_version": version, "options": json.dumps(asdict(self.options))}
         shared |= {} if self.baseline is None else {"baseline": self.baseline}
+        shared |= self.reference.to_arrays() if self.reference else {}
         shared |= {"legend": self.legend.to_json()} if self.legend else {}
         shared |= {} if self.sizes is None else {"sizes": self.sizes}
         own |= self.merged._asdict() if self.merged else {}

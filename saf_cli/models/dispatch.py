@@ -11,8 +11,8 @@ from saf_cli.legend import Legend
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.merging import merge_names
 from saf_cli.models.patches.method import PatchFlow
-from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.plan import Plan
+from saf_cli.models.pixels.sharing import fit_shared
 from saf_cli.picture import Picture, require_valid
 
 
@@ -36,9 +36,7 @@ def fit_model(
         raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
     else:
         plan.announce()
-        model, predictions = fit_segmenter(fit_extractors(pictures, plan), plan, palette, progress)
-        sizes = [np.bincount(one.labels.ravel(), minlength=len(model.prototypes) + 1)[1:] for one in predictions]
-        model = replace(model, sizes=np.sum(sizes, axis=0))
+        model, predictions = fit_shared(pictures, plan, palette, progress)
     if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing
         model = replace(model, legend=replace(legend, merge=False))
         if legend.merge:

@@ -8,7 +8,7 @@ import numpy as np
 from saf_cli.features.sampling import spread_indices
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.light import read_overview
-from saf_cli.jobs.tiling.sample import copied_crop
+from saf_cli.jobs.tiling.sample import copied_crop, whole_frames
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.neighborhoods.grid import window_radii
 from saf_cli.picture import Box, Picture, Strokes
@@ -29,7 +29,7 @@ def add_nearness(scene: Scene) -> None:
 def guided_sample(scene: Scene, plan: Plan, pixels: int, most_at_once: int) -> list[Picture]:
     """About `pixels`, and more where the strokes need them. No picture is larger than `most_at_once`."""
     if scene.pixels <= pixels and scene.pixels <= most_at_once * len(scene.frames):
-        return scene.read_all()
+        return whole_frames(scene, plan)
     halo = plan.reach(window_radii(plan.options.neigh, scene.ndim, scene.frames[0].spacing))
     side = _CELL[scene.ndim]
     count = max(pixels // math.prod(side + 2 * reach for reach in halo), 1)

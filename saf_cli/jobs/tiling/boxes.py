@@ -11,7 +11,7 @@ from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.picture import Box, Illumination, Picture, Strokes
+from saf_cli.picture import Adaptation, Box, Illumination, Picture, Strokes
 
 _TILE_PIXELS = 2**19  # so that the peak memory does not depend on the size of the input
 _TILE_HALOS = 14  # more pixels only where a tile would be fewer halos wide than this
@@ -22,8 +22,8 @@ _BLOCK_BYTES = 2**23
 
 @dataclass(frozen=True)
 class Tile:
-    """`box` of the frame with this index is labelled from the pixels of `context`, which have this light and these
-    strokes. `confidence` says whether that is wanted."""
+    """`box` of the frame with this index is labelled from the pixels of `context`, which have this light, these
+    strokes and this adaptation. `confidence` says whether that is wanted."""
 
     frame: int
     box: Box
@@ -31,9 +31,11 @@ class Tile:
     illumination: Illumination | None = None
     strokes: Strokes | None = None
     confidence: bool = False
+    adaptation: Adaptation | None = None
 
     def read(self, scene: Scene) -> Picture:
-        return replace(scene.read(self.frame, self.context), illumination=self.illumination, strokes=self.strokes)
+        picture = scene.read(self.frame, self.context)
+        return replace(picture, illumination=self.illumination, strokes=self.strokes, adaptation=self.adaptation)
 
     def predict(self, model: Model, picture: Picture, progress: Progress | None = None) -> Prediction:
         return model.predict(picture, self.core, progress, confidence=self.confidence)

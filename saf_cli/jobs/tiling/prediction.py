@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, ti
 from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.findings import Finding
 from saf_cli.models.goodness import Residuals
 from saf_cli.models.prototypes import colour_table, label_type
 from saf_cli.models.quality import SquaredError
@@ -49,7 +51,7 @@ class Mosaic:
     steps: int = 0
     stop: Stop = "converged"
     error: SquaredError | None = None
-    residuals: Residuals = field(default_factory=Residuals)
+    frame_residuals: defaultdict[int, Residuals] = field(default_factory=lambda: defaultdict(Residuals))
 
     @classmethod
     def empty(cls, scene: Scene, model: Model, confidence: bool, scratch: Path | None = None) -> "Mosaic":
@@ -74,6 +76,10 @@ class Mosaic:
         return self.frame_counts.sum(axis=0)
 
     @property
+    def residuals(self) -> Residuals:
+        return sum(self.frame_residuals.values(), Residuals())
+
+    @property
     def on_disk(self) -> bool:
         return isinstance(self.labels[0], ScratchArray)
 
@@ -87,7 +93,7 @@ class Mosaic:
             sure = np.zeros(prediction.labels.shape) if prediction.confidence is None else prediction.confidence
             self.confidence[frame][box] = np.rint(255 * sure).clip(min=prediction.labels > 0)  # 0 means excluded
         self.frame_counts[frame] += np.bincount(prediction.labels.ravel(), minlength=self.frame_counts.shape[1])
-        self.residuals += prediction.residuals
+        self.frame_residuals[frame] += prediction.residuals
         self.tiles += 1
         self.steps = max(self.steps, prediction.steps)
         self.stop = least_settled((self.stop, prediction.stop))
@@ -101,15 +107,16 @@ def from_predictions(scene: Scene, model: Model, predictions: Sequence[Predictio
     return mosaic
 
 
-def _cut(frame: Frame, model: Model, work: int | None, per_pixel: int) -> tuple[Shape, Shape, Shape]:
+def _cut(frame: Frame, model: Model, zoom: float, work: int | None, per_pixel: int) -> tuple[Shape, Shape, Shape]:
     """The frame's shape, the size of tiles that take `work` bytes, and their halo. None gives a single tile."""
-    halo = model.halo(len(frame.shape), frame.spacing)
+    halo = model.halo(len(frame.shape), frame.spacing, zoom)
     return frame.shape, frame.shape if work is None else tile_size(frame.shape, halo, work, per_pixel), halo
 
 
 def predict_scene(
     scene: Scene,
     model: Model,
+    findings: Sequence[Finding],
     budget: Budget,
     scratch: Path,
     progress: Progress,
@@ -118,17 +125,18 @@ def predict_scene(
 ) -> Mosaic:
     held = scene.pixels * (2 + confidence + scene.pixel_bytes * (model.options.features == "patches"))
     in_memory = budget.whole or held <= min(_MOST_HELD_BYTES, budget.work // 8)
-    work, per_pixel = budget.work - held * in_memory, model.cost(scene.ndim).bytes + scene.pixel_bytes
-    cuts = [_cut(frame, model, None if budget.whole else work, per_pixel) for frame in scene.frames]
+    zoom = max(finding.zoom for finding in findings)
+    work, per_pixel = budget.work - held * in_memory, model.cost(scene.ndim, zoom).bytes + scene.pixel_bytes
+    cuts = [_cut(frame, model, zoom, None if budget.whole else work, per_pixel) for frame in scene.frames]
     count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
         logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
 
     def furnished(tile: Tile) -> Tile:
         light = frame_illumination(scene, tile.frame, model.options).within(tile.context) if model.flattens else None
-        strokes = scene.strokes[tile.frame] if scene.strokes else None
-        strokes = strokes and strokes.within(tile.context)
-        return replace(tile, illumination=light, strokes=strokes, confidence=confidence)
+        strokes, adaptation = scene.strokes[tile.frame] if scene.strokes else None, findings[tile.frame].adaptation
+        tile = replace(tile, illumination=light, strokes=strokes and strokes.within(tile.context))
+        return replace(tile, confidence=confidence, adaptation=adaptation and adaptation.within(tile.context))
 
     stride = model.plan.stride
     pending = (furnished(tile) for index, cut in enumerate(cuts) for tile in tiles(index, *cut, stride=stride))

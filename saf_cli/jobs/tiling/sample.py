@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.light import frame_illumination
+from saf_cli.jobs.tiling.probes import frame_probe
 from saf_cli.jobs.tiling.survey import Survey, survey
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Box, Picture, gather_all
@@ -66,11 +68,21 @@ def _crop(scene: Scene, plan: Plan, place: np.ndarray, cell: Sequence[int]) -> P
 
 
 def copied_crop(scene: Scene, plan: Plan, index: int, box: Box) -> Picture:
-    """With its light, if that may be needed. It is a copy, so as not to keep a decoded file alive."""
+    """It is a copy, so as not to keep a decoded file alive."""
     picture = scene.read(index, box)
-    light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light else None
     valid = None if picture.valid is None else picture.valid.copy()
-    return Picture(picture.values.copy(), valid, picture.spacing, light)
+    return _furnished(scene, plan, index, box, Picture(picture.values.copy(), valid, picture.spacing))
+
+
+def whole_frames(scene: Scene, plan: Plan) -> list[Picture]:
+    return [_furnished(scene, plan, index, (), picture) for index, picture in enumerate(scene.read_all())]
+
+
+def _furnished(scene: Scene, plan: Plan, index: int, box: Box, picture: Picture) -> Picture:
+    """With the light and the probe of its frame, where learning needs them."""
+    light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light else None
+    probe = frame_probe(scene, index, plan.options, plan.needs_light) if scene.shared and plan.needs_reference else None
+    return replace(picture, illumination=light, probe=probe)
 
 
 def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:

@@ -87,10 +87,10 @@ class Dictionary(Model):
     def plan(self) -> Plan:
         return Plan(self.options, PatchFlow)
 
-    def cost(self, ndim: int) -> Cost:
+    def cost(self, ndim: int, zoom: float = 1.0) -> Cost:
         return self.plan.cost(self.patches.shape[-1], ndim, PatchFlow(len(self)))
 
-    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         # A label looks two patch radii ahead, and its patch is pasted up to two away. Only windows cross slices.
         within = 4 * (self.options.patch // 2) + _REACH_IN_WINDOWS * (self.options.neigh // 2)
         across = window_radii(self.options.neigh, ndim, spacing)[:-2]

@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from saf_cli.features.maps import FeatureMap
+from saf_cli.features.resampling import at_learned_size
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.models.pixels.selection import Choice
@@ -37,7 +38,9 @@ class Described(Picture):
 
     @classmethod
     def of(cls, source: Picture, values: np.ndarray) -> Self:
-        return cls(values, source.valid, source.spacing, strokes=source.strokes, source=source)
+        return cls(
+            values, source.valid, source.spacing, strokes=source.strokes, adaptation=source.adaptation, source=source
+        )
 
 
 class Extractor(ABC):
@@ -53,6 +56,11 @@ class Extractor(ABC):
     @abstractmethod
     def transform(self, picture: Picture) -> Maps:
         """A generator spares the work on the maps that are not asked for."""
+
+    def maps(self, picture: Picture) -> Iterable[FeatureMap]:
+        """Those of `transform`, made at the pixel size that was learned from."""
+        resampled, place = at_learned_size(picture, self.stride)
+        return map(place, self.transform(resampled))
 
     @classmethod
     def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:
@@ -98,7 +106,7 @@ class Features:
 
     def cue_maps(self, picture: Described) -> Iterator[FeatureMap]:
         for cue in self.cues:
-            yield from cue.transform(picture)
+            yield from cue.maps(picture)
 
 
 @dataclass(frozen=True)

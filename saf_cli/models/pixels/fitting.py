@@ -8,6 +8,7 @@ import numpy as np
 from saf_cli.compiled.tables import label_means, look_up
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import with_illumination
+from saf_cli.features.resampling import at_learned_size
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Prediction
 from saf_cli.models.goodness import Baseline
@@ -43,8 +44,9 @@ def fit_extractors(pictures: Sequence[Picture], plan: Plan) -> Extracted:
         if plan.guided:
             extractors[name] = kind.fit(described, options)
         else:
-            extractors[name], maps, centres = kind.fit_transform(described, options)
-            described = list(map(describe, pictures, maps))
+            resampled, places = zip(*(at_learned_size(picture, kind.stride) for picture in described), strict=True)
+            extractors[name], maps, centres = kind.fit_transform(resampled, options)
+            described = list(map(describe, pictures, map(map, places, maps)))
     features = Features(pictures, gather_all(described), list(extractors.values()) * plan.guided)
     return Extracted(values, extractors, features, centres)
 
@@ -79,6 +81,7 @@ def fit_segmenter(
         extractors=extracted.extractors,
         segmenter=segmenter,
         numbering=numbering,
+        sizes=np.bincount(labels, minlength=len(prototypes) + 1)[1:],
         centres=centres if palette is None else scaling.to_features(prototypes),
     )
     pairs = zip(*(scatter_all(features.pictures, rows) for rows in (labels, features.rows)), strict=True)

@@ -15,6 +15,7 @@ from saf_cli.flow.driver import Stop
 from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.goodness import Residuals
+from saf_cli.models.pixels.adaptation.exposure import expose
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Features, Segmenter
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.plan import Plan
@@ -51,12 +52,14 @@ class PixelModel(Model):
     def plan(self) -> Plan:
         return Plan(self.options, type(self.segmenter), Values, tuple(self.extractors))
 
-    def cost(self, ndim: int) -> Cost:
-        return self.plan.cost(self.prototypes.shape[1], ndim, self.segmenter)
+    def cost(self, ndim: int, zoom: float = 1.0) -> Cost:
+        return self.plan.cost(self.prototypes.shape[1], ndim, self.segmenter, zoom)
 
-    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         radii = window_radii(self.options.neigh, ndim, spacing)
-        return tuple(np.sum([self.values.halo(radii), self.plan.reach(radii), self.segmenter.halo(radii)], 0).tolist())
+        return tuple(
+            np.sum([self.values.halo(radii), self.plan.reach(radii, zoom), self.segmenter.halo(radii)], 0).tolist()
+        )
 
     @property
     def choice(self) -> dict[str, object] | None:
@@ -101,9 +104,10 @@ class PixelModel(Model):
         return self._confidence(features, picture.gather(labels), evidence)
 
     def _features(self, picture: Picture) -> Features:
+        picture = expose(picture)
         described, others = describe(picture, self.values.transform(picture)), list(self.extractors.values())
         if others and not self.plan.guided:
-            described, others = describe(picture, [m for one in others for m in one.transform(described)]), []
+            described, others = describe(picture, [m for one in others for m in one.maps(described)]), []
         return Features([picture], np.ascontiguousarray(picture.gather(described.values)), others)
 
     def _confidence(self, features: Features, labels: np.ndarray, evidence: np.ndarray) -> np.ndarray:

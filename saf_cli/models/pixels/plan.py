@@ -22,6 +22,7 @@ from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
 
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
 _KERNEL_OPTIONS = ("preset", "s", "sigma", "weights", "kernel", "landmarks", "sketch_power")
+_MOST_FOLLOWED = 64  # labels
 _BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
 
 
@@ -35,6 +36,7 @@ class Plan:
     values: type[Values] = Values
     extractors: tuple[str, ...] = ()
     cause: str = ""
+    palette: bool = False
 
     @property
     def guided(self) -> bool:
@@ -58,22 +60,40 @@ class Plan:
         return flatten == "on" or (flatten == "auto" and self.finds_classes and self.options.c > 1)
 
     @property
+    def adapts(self) -> bool:
+        """Whether shared classes follow each image's exposure. A palette's colours and patches mean themselves."""
+        return self.options.adapt == "on" or (self.options.adapt == "auto" and self._has_classes)
+
+    @property
+    def needs_reference(self) -> bool:
+        """Whether a model keeps what its images looked like, to follow the exposure or the pixel size of others."""
+        wanted = self.adapts or self._has_classes or (bool(self.extractors) and self.options.preset == "auto")
+        return wanted and self.options.c <= _MOST_FOLLOWED
+
+    @property
+    def _has_classes(self) -> bool:
+        learned = self.options.preset == "auto" and self.method is not PatchFlow and not self.palette
+        return self.guided or (learned and self.options.c <= MOST_CLASSES)
+
+    @property
     def stride(self) -> int:
         return math.lcm(*(kind.stride for kind in self.kinds))
 
-    def reach(self, radii: Sequence[int]) -> list[int]:
+    def reach(self, radii: Sequence[int], zoom: float = 1.0) -> list[int]:
         """The context along each axis that the extractors after the values need."""
         halo = np.max([[0] * len(radii), *(kind.halo(radii) for kind in self.kinds)], axis=0)
         halo[-2:] += 3 * (self.stride - 1)  # a tile begins on a cell's edge, and interpolation takes in the next cell
+        if zoom != 1 and self.extractors:
+            halo[-2:] = np.ceil((halo[-2:] + 2) * zoom)
         return halo.tolist()
 
-    def cost(self, channels: int, ndim: int, fitted: Method | None = None) -> Cost:
+    def cost(self, channels: int, ndim: int, fitted: Method | None = None, zoom: float = 1.0) -> Cost:
         """Of fitting, or of predicting with the `fitted` method. Each step frees its memory before the next begins."""
         values = self.values.cost(self.options, channels, ndim, not fitted)
         maps = [kind.cost(self.options, values.width, ndim, not fitted) for kind in self.kinds]
         width = sum(one.width for one in maps) if maps and not self.guided else values.width
         flow = self.method.cost(self.options, channels, width, ndim, fitted)
-        memory = max(values.bytes, sum(one.bytes for one in maps), flow.bytes)
+        memory = max(values.bytes, int(sum(one.bytes for one in maps) / min(zoom, 1) ** 2), flow.bytes)
         return Cost(_BOOKKEEPING + memory, sum(one.seconds for one in (values, *maps, flow)), width)
 
     def announce(self) -> None:
@@ -87,6 +107,10 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
     changed = [name for name in _KERNEL_OPTIONS if getattr(options, name) != getattr(Options, name)]
     cause = f"{flag(changed[0])} {getattr(options, changed[0])}".removesuffix(".0") if changed else ""
     named = (options.features,) if options.features in EXTRACTORS else ()
+    if options.adapt == "on" and (palette or options.features == "patches" or options.c > _MOST_FOLLOWED):
+        raise OptionError(
+            f"a given palette, patches and over {_MOST_FOLLOWED} labels cannot follow an image; leave out --adapt on"
+        )
     if strokes:
         if palette:
             raise OptionError("--scribbles and --palette both say what the classes are; leave one of them out")
@@ -101,6 +125,6 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
     if options.kernel == "keops":
         require_compiler()
     if options.preset == "paper":
-        return Plan(options, PaperFlow, Values, named, cause)
+        return Plan(options, PaperFlow, Values, named, cause, palette)
     values = Values if named or palette else SelectedValues
-    return Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause)
+    return Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, palette)

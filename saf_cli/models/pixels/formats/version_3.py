@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from saf_cli.models.goodness import Baseline
+from saf_cli.models.pixels.adaptation.reference import Lens, Reference
 from saf_cli.models.pixels.contracts import Segmenter
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel
@@ -27,7 +28,9 @@ def read(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     stored = Stored(arrays, Options(**json.loads(str(arrays["options"]))))
     model = read_parts(stored, method, tuple(json.loads(str(arrays["extractors"]))))
     centres, baseline = stored.real("centres", "prototypes", "features"), Baseline.from_array(arrays["baseline"])
-    return replace(model, centres=centres, baseline=baseline)
+    lens = Lens.of(model.values, stored.sizes["channels"])
+    reference = Reference.from_arrays(stored, lens) if {"exposures", "imaging"} & arrays.keys() else None
+    return replace(model, centres=centres, baseline=baseline, reference=reference)
 
 
 def read_parts(stored: Stored, method: type[Segmenter], names: tuple[str, ...]) -> PixelModel:

@@ -1,0 +1,35 @@
+"""The probes of an input's frames, by which shared classes follow their exposure. They are read in bounded memory."""
+
+from dataclasses import replace
+
+from saf_cli.features.channels import channel_indices
+from saf_cli.io.images.source import Frame
+from saf_cli.io.sizes.units import metres
+from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.light import frame_illumination
+from saf_cli.models.pixels.adaptation.probe import take_probe
+from saf_cli.options import Options
+from saf_cli.picture import Probe
+
+
+def pixel_width(frame: Frame) -> tuple[float, str] | None:
+    """In metres, if the file gives a length."""
+    if not ((size := frame.pixel_size) and (length := metres(size.unit))):
+        return None
+    return min(size.sizes[-2:]) * length, "m"
+
+
+def frame_probe(scene: Scene, index: int, options: Options, lit: bool) -> Probe | None:
+    """With the frame's light if `lit`; None if no valid pixel is found. The scene remembers it."""
+    if index not in scene.probes:
+        frame = scene.frames[index]
+        channels = channel_indices(options.channels, frame.channels)
+        probe = take_probe(lambda box: scene.read(index, box).pick(channels), frame.shape, blocks(frame))
+        scene.probes[index] = probe and replace(
+            probe,
+            light=frame_illumination(scene, index, options) if lit else None,
+            pixel_size=pixel_width(frame),
+            calibrated=probe.calibrated or getattr(scene.source, "calibrated", False),
+        )
+    return scene.probes[index]

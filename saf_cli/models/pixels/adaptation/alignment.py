@@ -1,0 +1,92 @@
+"""The exposures of the images that a model is about to be learned from, so that its classes are not their exposures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from saf_cli.clustering.kmeans import as_planes, nearest_centres
+from saf_cli.clustering.search import search_centres
+from saf_cli.features.sampling import spread_indices
+from saf_cli.models.pixels.adaptation.probe import PROBED
+from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments, Profile, without_extremes
+from saf_cli.models.pixels.adaptation.search import find_exposure, match_classes
+
+_MOST_COMPARED = 12  # images, by which it is decided whether to align any
+_CLEARLY_LIKELIER = 0.05  # nats per pixel
+_CHANCE = 0.5  # of a class's spread, by which strokes in two places may differ at one exposure
+
+
+def unchanged(bands: int) -> np.ndarray:
+    """An exposure is a row of gains and a row of offsets."""
+    return np.array([np.ones(bands), np.zeros(bands)])
+
+
+def exposed(stats: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    return stats * exposure[0] + np.array([1, 0, 0])[:, None] * exposure[1]
+
+
+def pooled(images: Sequence[np.ndarray]) -> np.ndarray:
+    """About as many rows as one probe has, equally many from each image."""
+    return np.concatenate([stats[spread_indices(len(stats), PROBED // len(images) + 1)] for stats in images])
+
+
+def align(images: Sequence[np.ndarray], c: int) -> list[np.ndarray]:
+    """From the statistics of each image's probe.
+
+    The image with the clearest classes leads at first, since a blank one has none to go by. Then all lead together.
+    Nothing is changed unless c classes then explain the images clearly better.
+    """
+    same = unchanged(images[0].shape[-1])
+    few = [images[index] for index in spread_indices(len(images), _MOST_COMPARED)]
+    histograms = list(map(Histogram.of, few))
+    clearest = np.argmax([one.whole.variance.sum() / np.square(one.whole.noise).sum() for one in histograms])
+    leader = _cluster(few[clearest], c)
+    exposures = np.array([find_exposure(leader, one, same[None])[:2] for one in histograms])
+    # The model gets the exposure of a typical image, from which no other is far.
+    gain, offset = exposures[np.argsort(np.log(exposures[:, 0]).mean(axis=1), kind="stable")[(len(few) - 1) // 2]]
+    exposures = (exposures - [0 * offset, offset]) / gain
+    aligned, plain = _cluster(pooled(list(map(exposed, few, exposures))), c), _cluster(pooled(few), c)
+    guesses = [find_exposure(aligned, one, same[None]) for one in histograms]
+    lead = np.mean([guess.likelihood - _likelihood(plain, one) for guess, one in zip(guesses, histograms, strict=True)])
+    if lead < _CLEARLY_LIKELIER:
+        return [same] * len(images)
+    if len(few) < len(images):
+        guesses = [find_exposure(aligned, Histogram.of(stats), same[None]) for stats in images]
+    return [np.array(guess[:2]) for guess in guesses]
+
+
+def _cluster(stats: np.ndarray, c: int) -> Profile:
+    levels = without_extremes(stats[:, 0])
+    planes = as_planes(((levels - levels.mean(axis=0)) / (levels.std() or 1)).astype(np.float32))
+    labels = nearest_centres(planes, search_centres(planes, c)[0])[0][: len(levels)]
+    return Profile.fit(levels, labels, Histogram.of(stats))
+
+
+def _likelihood(profile: Profile, histogram: Histogram) -> float:
+    (gains, offsets), shares = unchanged(histogram.levels.shape[1])[:, None], profile.shares[None]
+    for _ in range(ROUNDS):
+        _, shares, likelihoods = profile.assign(histogram, gains, offsets, shares)
+    return float(likelihoods[0])
+
+
+def align_by_strokes(images: Sequence[np.ndarray], classes: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """From the statistics at each image's stroke pixels, and their classes. The images with most classes go first,
+    and each is matched with those before it by the classes that both have."""
+    exposures, c = [unchanged(images[0].shape[-1])] * len(images), 1 + max(int(own.max()) for own in classes)
+    order = np.argsort([-len(np.unique(own)) for own in classes], kind="stable")
+    for done, index in enumerate(order[1:], 1):
+        before = [(exposed(images[one], exposures[one]), classes[one]) for one in order[:done]]
+        stats, labels = map(np.concatenate, zip(*before, strict=True))
+        learned = _moments(stats, labels, c)
+        seen = _moments(images[index], classes[index], c)
+        common = (learned.pixels >= 1) & (seen.pixels >= 1)
+        learned, seen = (Moments(*(part[common] for part in one)) for one in (learned, seen))
+        if common.any() and np.mean(np.square(learned.level - seen.level) / learned.variance) > _CHANCE**2:
+            exposures[index] = np.array(match_classes(learned, seen))
+    return exposures
+
+
+def _moments(stats: np.ndarray, classes: np.ndarray, c: int) -> Moments:
+    """Each class counts alike, since strokes say nothing about the shares."""
+    wholes = [Histogram.of(stats[classes == label] if label in classes else stats).whole for label in range(c)]
+    return Moments(*map(np.array, zip(*wholes, strict=True)))._replace(pixels=PROBED * np.isin(range(c), classes))

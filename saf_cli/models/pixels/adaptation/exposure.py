@@ -1,0 +1,33 @@
+"""A picture as it would look at the exposure that a model was learned at."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.models.prototypes import as_type
+from saf_cli.picture import Picture
+
+_BLOCK_VALUES = 2**16
+
+
+def expose(picture: Picture) -> Picture:
+    """Its `adaptation` is applied to its values, which keep their type, and to its light."""
+    adaptation, light, values = picture.adaptation, picture.illumination, picture.values
+    if not adaptation or adaptation.gain is None:
+        return picture
+    gain, offset = adaptation.gain, adaptation.offset
+    if light:  # without levels, --flatten on leaves the brightness to the gain
+        light = replace(light, black=float(np.mean(gain * light.black + offset)), levels=np.empty(0))
+    if adaptation.changes and values.dtype == np.uint8:
+        tables = as_type(gain[:, None] * np.arange(256) + offset[:, None], values.dtype)
+        values = np.stack([table.take(values[..., channel]) for channel, table in enumerate(tables)], axis=-1)
+    elif adaptation.changes:
+        values = np.empty_like(values)
+
+        def fill(lines: slice) -> None:
+            with np.errstate(over="ignore"):
+                values[lines] = as_type(gain * picture.values[lines] + offset, values.dtype)
+
+        parallel_map(fill, row_blocks(len(values), _BLOCK_VALUES // values[0].size + 1))
+    return replace(picture, values=values, illumination=light, adaptation=replace(adaptation, gain=None))

@@ -1,0 +1,90 @@
+"""A few thousand pixels that stand for an image. They depend on its shape and mask alone, not on how it is read."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from saf_cli.features.illumination import gain_at, with_illumination
+from saf_cli.features.sampling import spread_indices
+from saf_cli.picture import Box, Picture, Probe
+
+PROBED = 4000  # pixels
+_MOST_TRIED = 2**18  # places, where a mask leaves few of them
+_MOST_BANDS = 8  # more channels are averaged in this many groups, each with one gain
+_SOBEL = np.outer([1, 2, 1], [-1, 0, 1]) / 8
+_FILTERS = np.stack([np.full((3, 3), 1 / 9), _SOBEL, _SOBEL.T, np.outer([1, -2, 1], [1, -2, 1]) / 6]).reshape(4, 9)
+
+
+def bands_of(channels: int) -> np.ndarray:
+    """The band that each channel belongs to."""
+    return np.arange(channels) * min(channels, _MOST_BANDS) // channels
+
+
+def take_probe(read: Callable[[Box], Picture], shape: tuple[int, ...], blocks: Iterable[Box]) -> Probe | None:
+    """`read` gives any box of the image, and is asked for no more than one of the `blocks` at a time.
+
+    None if no valid pixel is found.
+    """
+    blocks, tried, pixels = list(blocks), PROBED, math.prod(shape)
+    while True:
+        places = np.column_stack(np.unravel_index(spread_indices(pixels, tried), shape))
+        parts = [part for box in blocks if (part := _probe_block(read, shape, box, places))]
+        found = sum(len(part.places) for part in parts)
+        if found > PROBED // 2 or tried >= min(pixels, _MOST_TRIED):
+            break
+        tried = min(tried * PROBED // (found + 1), _MOST_TRIED)
+    if not found:
+        return None
+    places, stats = (np.concatenate([getattr(part, name) for part in parts]) for name in ("places", "stats"))
+    order = np.lexsort(places.T[::-1])
+    return Probe(places[order], stats[order], parts[0].dtype, pixels, calibrated=_has_air(stats[:, 0]))
+
+
+def _has_air(levels: np.ndarray) -> bool:
+    """Whether the levels look like Hounsfield units: many are at −1000, as air is in CT, and hardly any just below."""
+    below, air, _ = np.histogram(levels, [-1400, -1070, -930, np.inf])[0]
+    return bool(levels.shape[1] == 1 and air > 0.01 * len(levels) + 5 * below)
+
+
+def _probe_block(read: Callable[[Box], Picture], shape: Sequence[int], box: Box, places: np.ndarray) -> Probe | None:
+    starts, stops = np.array([(part.start, part.stop) for part in box]).T
+    if not len(places := places[((starts <= places) & (places < stops)).all(axis=1)]):
+        return None
+    margin = np.arange(len(shape)) >= len(shape) - 2
+    corner, end = (places.min(axis=0) - margin).clip(min=0), np.minimum(places.max(axis=0) + margin + 1, shape)
+    probe = probe_at(read(tuple(map(slice, corner.tolist(), end.tolist()))), places - corner)
+    return replace(probe, places=probe.places + corner)
+
+
+def with_probe(picture: Picture, channels: Sequence[int] | None, lit: bool) -> Picture:
+    """A whole array with its probe, and with its light if `lit`. Its spacing has no unit."""
+    picture = with_illumination(picture, channels) if lit else picture
+    probe = take_probe(picture.pick(channels).crop, picture.shape, [tuple(slice(0, end) for end in picture.shape)])
+    size = (min(picture.spacing[-2:]), "") if picture.spacing else None
+    return replace(picture, probe=probe and replace(probe, light=picture.illumination, pixel_size=size))
+
+
+def probe_at(picture: Picture, places: np.ndarray) -> Probe:
+    """Of those `places` that are valid. An excluded or missing neighbour counts as the pixel itself."""
+    places = places if picture.valid is None else places[picture.valid[*places.T]]
+    around = places[:, None].repeat(9, axis=1)
+    around[..., -2:] += np.array(list(np.ndindex(3, 3))) - 1
+    around = tuple(np.moveaxis(around.clip(0, np.array(picture.shape) - 1), -1, 0))
+    windows, bands = picture.values[around], bands_of(picture.channels)
+    if picture.valid is not None:
+        windows = np.where(picture.valid[around][..., None], windows, windows[:, 4:5])
+    sizes = np.bincount(bands)
+    windows = np.add.reduceat(windows, np.cumsum(sizes) - sizes, axis=-1, dtype=np.float64) / sizes
+    level, along, across, noise = np.moveaxis(_FILTERS @ windows.clip(-1e30, 1e30), 1, 0)
+    stats = np.stack([level, np.hypot(along, across), np.abs(noise)], axis=1)
+    return Probe(places, stats, picture.values.dtype, math.prod(picture.shape))
+
+
+def evened(probe: Probe) -> np.ndarray:
+    """The probe's statistics as they would be under even light."""
+    if not (light := probe.light):
+        return probe.stats
+    black = np.array([light.black, 0, 0])[:, None]
+    return (probe.stats - black) / gain_at(light, probe.places)[:, None, None] + black

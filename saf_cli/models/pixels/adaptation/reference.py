@@ -1,0 +1,134 @@
+"""What a model keeps so that it can follow other images, and how it learns that."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from saf_cli.features.sampling import spread_indices
+from saf_cli.features.scaling import Scaling
+from saf_cli.models.pixels.adaptation.alignment import align, align_by_strokes, exposed, pooled, unchanged
+from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, evened, probe_at
+from saf_cli.models.pixels.adaptation.profile import Histogram, Profile
+from saf_cli.models.pixels.adaptation.search import Guess, find_exposure
+from saf_cli.models.pixels.extractors.values import Values
+from saf_cli.models.pixels.stored import Stored
+from saf_cli.picture import Adaptation, Picture, Probe, count_valid
+
+_SAME_SIZE = 1.1  # pixel sizes within this factor count as equal
+_ZOOMS = (0.49, 8.2)  # a coarser image has lost too much of what the cues look at
+_MOST_KNOWN = 16
+
+
+@dataclass(frozen=True)
+class Lens:
+    """How a model looks at probes: in the units of its `scaling`, at these of its `count` `channels`, and under even
+    light if it `evens` that out."""
+
+    scaling: Scaling
+    count: int
+    channels: tuple[int, ...] | None
+    evens: bool
+
+    @classmethod
+    def of(cls, values: Values, count: int) -> Self:
+        return cls(values.mapping.scaling, count, values.mapping.channels, values.choice.flattened)
+
+    def stats(self, probe: Probe) -> np.ndarray:
+        return (evened(probe) if self.evens else probe.stats) / self.scaling.unit(probe.dtype)
+
+    def adaptation(self, exposure: np.ndarray, probe: Probe, zoom: float) -> Adaptation:
+        """An exposure as it applies to all channels of a picture, in that one's units."""
+        gain, offset = unchanged(self.count)
+        picked = list(self.channels or range(self.count))
+        gain[picked], offset[picked] = exposure[:, bands_of(len(picked))]
+        return Adaptation(gain, offset * self.scaling.unit(probe.dtype), zoom)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`known` has the exposures of the images that were drawn on, or else the one that changes nothing. `marks` has the
+    mean level and slope of these images, by which one is recognised. `pixels` is the size of a typical learned image.
+    `pixel_size` and `calibrated` are as in a probe."""
+
+    lens: Lens
+    profile: Profile
+    known: np.ndarray
+    marks: np.ndarray
+    pixels: int
+    pixel_size: tuple[float, str] | None
+    calibrated: bool
+
+    @classmethod
+    def fit(
+        cls, lens: Lens, pictures: Sequence[Picture], labels: Sequence[np.ndarray], exposures: dict[Probe, np.ndarray]
+    ) -> Self:
+        """From the pictures as they were learned from, their labels, and the exposures that their images were given."""
+        levels, classes, total = [], [], count_valid(pictures)
+        for picture, own in zip(pictures, labels, strict=True):
+            valid = np.flatnonzero(own)
+            places = valid[spread_indices(len(valid), PROBED * len(valid) // total + 1)]
+            probe = probe_at(picture.pick(lens.channels), np.column_stack(np.unravel_index(places, own.shape)))
+            levels.append(lens.stats(replace(probe, light=picture.illumination))[:, 0])
+            classes.append(own.ravel()[places])
+        images, first = list(map(lens.stats, exposures)), next(iter(exposures))
+        seen = Histogram.of(pooled(list(map(exposed, images, exposures.values()))))
+        known = np.array(
+            [*exposures.values()] if any(one.strokes for one in pictures) else [unchanged(images[0].shape[-1])]
+        )
+        marks = np.array([_mark(stats) for stats in images[: len(known)]]) * (len(known) == len(images))
+        pixels, calibrated = int(np.median([one.pixels for one in exposures])), any(one.calibrated for one in exposures)
+        profile = Profile.fit(np.concatenate(levels), np.concatenate(classes), seen)
+        return cls(lens, profile, known[:_MOST_KNOWN], marks[:_MOST_KNOWN], pixels, first.pixel_size, calibrated)
+
+    def guess(self, probe: Probe) -> Guess:
+        stats = self.lens.stats(probe)
+        same = np.isclose(self.marks, _mark(stats), rtol=1e-6, atol=0).all(axis=(1, 2))
+        known, part = (self.known[same], 1e-12) if same.any() else (self.known, probe.pixels / self.pixels)
+        return find_exposure(self.profile, Histogram.of(stats), known, part)
+
+    def to_arrays(self) -> dict[str, object]:
+        rest = json.dumps([self.pixels, self.pixel_size, self.calibrated])
+        return self.profile.to_arrays() | {"exposures": self.known, "exposure_marks": self.marks, "imaging": rest}
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, lens: Lens) -> Self:
+        stored.sizes["bands"] = int(bands_of(len(lens.channels or range(lens.count)))[-1]) + 1
+        known, marks = (stored.real(name, "known", 2, "bands") for name in ("exposures", "exposure_marks"))
+        pixels, size, calibrated = json.loads(str(stored.arrays["imaging"]))
+        if known[:, 0].min() <= 0 or not 0 < pixels < np.inf or (size and not 0 < size[0] < np.inf):
+            raise ValueError("its exposures or sizes are out of range")
+        size = (float(size[0]), str(size[1])) if size else None
+        return cls(lens, Profile.from_arrays(stored), known.astype(float), marks, int(pixels), size, bool(calibrated))
+
+
+def _mark(stats: np.ndarray) -> np.ndarray:
+    return stats[:, :2].mean(axis=0)
+
+
+def size_ratio(learned: tuple[float, str] | None, own: tuple[float, str] | None) -> float:
+    """How many of an image's pixels are as wide as a learned one; 1 unless both sizes are known, and differ."""
+    ratio = learned[0] / own[0] if learned and own and learned[1] == own[1] else 1.0
+    return 1.0 if 1 / _SAME_SIZE <= ratio <= _SAME_SIZE else ratio
+
+
+def zoom_for(learned: tuple[float, str] | None, own: tuple[float, str] | None) -> float:
+    """That ratio, if the cues can follow it."""
+    return ratio if _ZOOMS[0] <= (ratio := size_ratio(learned, own)) <= _ZOOMS[1] else 1.0
+
+
+def find_exposures(lens: Lens, pictures: Sequence[Picture], c: int) -> dict[Probe, np.ndarray]:
+    """For the probe of each image that these pictures are parts of. If some have strokes, only those images count."""
+    drawn: dict[Probe, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for picture in pictures:
+        if picture.probe and picture.strokes and len(picture.strokes.places):
+            kept = picture.strokes.take(spread_indices(len(picture.strokes.places), PROBED))
+            probe = replace(probe_at(picture.pick(lens.channels), kept.places), light=picture.illumination)
+            drawn.setdefault(picture.probe, []).append((lens.stats(probe), kept.classes))
+    if drawn:
+        stats, classes = zip(*(map(np.concatenate, zip(*parts, strict=True)) for parts in drawn.values()), strict=True)
+        return dict(zip(drawn, align_by_strokes(stats, classes), strict=True))
+    probes = list(dict.fromkeys(picture.probe for picture in pictures if picture.probe))
+    return dict(zip(probes, align(list(map(lens.stats, probes)), c), strict=True))

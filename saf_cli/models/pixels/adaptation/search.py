@@ -1,0 +1,192 @@
+"""The exposure under which an image looks like the learned ones, whatever the shares of its classes.
+
+Matching an image's mean and spread would even out the shares, which are what users measure. So many guesses are
+settled by self-assignment with free shares, each class being matched with itself, and the least surprising one wins.
+A guess maps the image's levels to the profile's by gain · level + offset, with both for each band.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments, Profile, student
+
+# How a guess is settled: not at all; by matching all classes; or as one class, whose noise or level gives the gain.
+_KNOWN, _MATCHED, _BY_NOISE, _BY_LEVEL, _SAME_SHARES = range(5)
+_MOST_ANCHORS, _LEAST_ANCHOR = 6, 0.03  # the largest classes, each of which the image's ground may be
+_PRESENT = 8  # pixels, at which a class counts half
+_MOST_GAIN = 100.0
+
+# Standard deviations, of logarithms where the quantity is a ratio.
+_GAIN, _BAND_GAIN = 0.7, 0.15  # of all bands together, and of one against the others
+_SPREAD_ERROR, _OVERLAP_ERROR, _SLOPE_ERROR = 0.03, 0.35, 0.25  # of the gain, as the spread and the slopes give it
+_OFFSET, _LEVEL = 0.1, 0.3  # in units of the profile's level and span
+_NOISE, _SAME_NOISE, _WIDTH, _MISPLACED = 0.7, 0.1, 0.7, 0.08  # of a class; the last in spans
+# Weights, in nats. Pixels are far from independent, so a mean log-likelihood counts only a few times.
+_OWN_FIT, _PROFILE_FIT, _FREE_SHARES, _FIXED_SHARES = 6.0, 2.0, 0.7, 10.0
+_ANY_OFFSET, _UNCHANGED, _PART = 0.5, 1.0, 2.0
+
+
+class Guess(NamedTuple):
+    """The winner. `known` says that it is one of the given exposures. `shares` are those of the profile's classes.
+
+    `surprise` is how unlike the learned ones the classes still look, and `lead` by how much the best guess with quite
+    other shares has lost, both in nats.
+    """
+
+    gain: np.ndarray
+    offset: np.ndarray
+    known: bool
+    shares: np.ndarray
+    likelihood: float
+    surprise: float
+    lead: float
+
+
+def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, part: float = 1.0) -> Guess:
+    """`known` has the gains and offsets of the learned images, which win unless another guess is clearly better.
+
+    `part` is the image's size over theirs. A small one may be a crop, which differs from the whole by chance.
+    """
+    starts = [*((_KNOWN, *one) for one in known), *_starts(profile, histogram)]
+    kinds, gains, offsets = map(np.array, zip(*starts, strict=True))
+    shares, moves = np.tile(profile.shares, (len(kinds), 1)), np.isin(kinds, (_MATCHED, _BY_NOISE, _BY_LEVEL))
+    for _ in range(ROUNDS):
+        assignments, shares, _ = profile.assign(histogram, gains, offsets, shares)
+        moments = Moments(*(part[moves] for part in histogram.moments(assignments)))
+        gains[moves], offsets[moves] = match(profile.learned, moments, kinds[moves])
+        shares[kinds == _SAME_SHARES] = profile.shares
+    assignments, _, likelihoods = profile.assign(histogram, gains, offsets, shares)
+    seen = histogram.moments(assignments)
+    shares, learned = _shares(seen), _shares(profile.learned)
+    surprises = _surprise(profile, seen, gains, offsets)
+    change = np.sum((shares - learned) * np.log((shares + 0.003) / (learned + 0.003)), axis=1)  # Jeffreys' divergence
+    free = kinds != _KNOWN
+    scale, mean = profile.span + np.abs(learned @ profile.learned.level).mean(), histogram.whole.level
+    logarithms = np.log(gains) * free[:, None]
+    common = logarithms.mean(axis=1)
+    # Either the exposure is mostly a gain and the shares may be any, or the shares are alike and the offset may be any.
+    by_gain = free * _heavy(offsets / gains / scale / _OFFSET).mean(axis=1)
+    by_gain += _FREE_SHARES * np.sum(shares * np.log(shares / learned), axis=1)
+    by_offset = _ANY_OFFSET + free * _heavy(((gains - 1) * mean + offsets) / scale / _LEVEL).mean(axis=1)
+    costs = np.minimum(by_gain, by_offset + _FIXED_SHARES * change) + surprises
+    costs += (common / _GAIN) ** 2 / 2 + _heavy((logarithms - common[:, None]) / _BAND_GAIN).mean(axis=1)
+    costs -= _PROFILE_FIT * likelihoods + _OWN_FIT * _own_likelihood(histogram, assignments, seen)
+    costs -= ~free * (_UNCHANGED + _PART * np.sqrt(max(1 / part - 1, 0)))
+    costs -= (kinds == _SAME_SHARES) * _UNCHANGED * np.exp(-_FIXED_SHARES * change)
+    best = int(costs.argmin())
+    rivals = costs[np.abs(shares - shares[best]).sum(axis=1) > 1]
+    lead = float(rivals.min(initial=np.inf) - costs[best])
+    return Guess(gains[best], offsets[best], not free[best], shares[best], likelihoods[best], surprises[best], lead)
+
+
+def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Guesses that put one or two landmarks of the image's histogram on classes."""
+    levels, whole, unit = profile.learned.level, histogram.whole, np.ones(histogram.levels.shape[1])
+    order = np.argsort(histogram.levels.mean(axis=1))
+    points = histogram.levels[order].repeat(histogram.counts[order], axis=0)
+    count, median = len(points), np.median(points, axis=0)
+    tail = slice(count // 400, count // 50 + 1)
+    darkest, brightest = points[tail].mean(axis=0), points[::-1][tail].mean(axis=0)
+
+    def through(first: np.ndarray, second: np.ndarray, one: int, other: int) -> tuple[int, np.ndarray, np.ndarray]:
+        apart = max(abs(float(np.mean(second - first))), 1e-6 * profile.span)
+        gain = np.clip(abs(np.mean(levels[other] - levels[one])) / apart, 0.1, 10) * unit
+        return _MATCHED, gain, levels[one] - gain * first
+
+    gain = np.sqrt(profile.seen.whole.variance / whole.variance).clip(1 / _MOST_GAIN, _MOST_GAIN)
+    for kind in (_SAME_SHARES, _MATCHED):
+        yield kind, gain, profile.seen.whole.level - gain * whole.level
+    yield _MATCHED, unit, 0 * unit
+    yield _MATCHED, unit, profile.seen.whole.level - whole.level
+    large = [label for label in np.argsort(-profile.shares)[:_MOST_ANCHORS] if profile.shares[label] >= _LEAST_ANCHOR]
+    by_level = np.argsort(levels.mean(axis=1)).tolist()
+    for label in large:
+        yield from ((kind, unit, levels[label] - median) for kind in (_MATCHED, _BY_NOISE, _BY_LEVEL))
+        ends = ((darkest, by_level[0]), (brightest, by_level[-1]))
+        yield from (through(median, end, label, other) for end, other in ends if other != label)
+    if count > 1 and len(by_level) > 1:  # the two sides of Otsu's threshold
+        below = np.arange(1, count)
+        cut = 1 + np.argmax(np.cumsum(points.mean(axis=1) - points.mean())[:-1] ** 2 / (below * (count - below)))
+        for pair in dict.fromkeys([*itertools.pairwise(by_level), (by_level[0], by_level[-1])]):
+            yield through(points[:cut].mean(axis=0), points[cut:].mean(axis=0), *pair)
+
+
+def match(learned: Moments, seen: Moments, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each guess, the gain and offset that give the classes as `seen` the mean and spread of the `learned` ones,
+    with both at the same shares. Where classes overlap or only one is there, the slopes say more than the spread."""
+    lone = (kinds != _MATCHED)[:, None]
+    weights = _common_shares(learned, seen) * (~lone | (seen.pixels == seen.pixels.max(axis=1, keepdims=True)))
+    weights = (weights / weights.sum(axis=1, keepdims=True))[..., None]
+
+    def pooled(one: Moments) -> tuple[np.ndarray, ...]:
+        level = np.sum(weights * one.level, axis=1)
+        between = np.sum(weights * (one.level - level[:, None]) ** 2, axis=1)
+        return level, between, *(np.sum(weights * part, axis=1) for part in (one.variance, one.slope, one.noise))
+
+    level, between, within, slope, noise = np.array([pooled(learned), pooled(seen)]).swapaxes(0, 1)
+    spread = between + within
+    apart = np.min(between / spread, axis=0)
+    by_spread = np.minimum(2 * apart, 1) / (_SPREAD_ERROR**2 + (_OVERLAP_ERROR * (1 - apart)) ** 2)
+    precision = by_spread + _SLOPE_ERROR**-2
+    own = (by_spread * np.log(spread[0] / spread[1]) / 2 + np.log(slope[0] / slope[1]) / _SLOPE_ERROR**2) / precision
+    # Each band's gain leans towards that of all, the more so the less certain it is.
+    say = 1 / (1 / precision + _BAND_GAIN**2)
+    common = np.sum(say * own, axis=1, keepdims=True) / (say.sum(axis=1, keepdims=True) + 1)
+    logarithms = (precision * own + common / _BAND_GAIN**2) / (precision + _BAND_GAIN**-2)
+    brightness = np.abs(level).mean(axis=-1, keepdims=True) + np.sqrt(within.mean(axis=-1, keepdims=True))
+    for kind, ratios in ((_BY_NOISE, noise[0] / noise[1]), (_BY_LEVEL, brightness[0] / brightness[1])):
+        logarithms[kinds == kind] = np.log(ratios[kinds == kind]).mean(axis=1, keepdims=True)
+    gains = np.exp(logarithms).clip(1 / _MOST_GAIN, _MOST_GAIN)
+    return gains, level[0] - gains * level[1]
+
+
+def match_classes(learned: Moments, seen: Moments) -> tuple[np.ndarray, np.ndarray]:
+    """`match` for a single image whose classes are known."""
+    gains, offsets = match(learned, Moments(*(part[None] for part in seen)), np.array([_MATCHED]))
+    return gains[0], offsets[0]
+
+
+def _shares(moments: Moments) -> np.ndarray:
+    return moments.pixels / moments.pixels.sum(axis=-1, keepdims=True)
+
+
+def _common_shares(learned: Moments, seen: Moments) -> np.ndarray:
+    weights = np.sqrt(_shares(learned) * _shares(seen)) * seen.pixels / (seen.pixels + _PRESENT)
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _heavy(deviations: np.ndarray) -> np.ndarray:
+    """The cost of so many standard deviations, by Student's distribution with 4 degrees of freedom."""
+    return 2.5 * np.log1p(deviations**2 / 4)
+
+
+def _surprise(profile: Profile, seen: Moments, gains: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The cost of classes that are, after each guess, elsewhere, wider or noisier than the learned ones.
+
+    That keeps the noise of a blank image from being stretched into classes.
+    """
+    learned, weights, gains = profile.learned, _common_shares(profile.learned, seen), gains[:, None]
+    misplaced = np.sqrt(np.square(gains * seen.level + offsets[:, None] - learned.level).mean(axis=-1)) / profile.span
+    widths = np.log(np.sum(gains**2 * seen.variance, axis=-1) / learned.variance.sum(axis=-1)) / 2
+    # Noise may follow the gain, as a detector's does, or stay as it was.
+    noise = np.log([np.sum(factor * seen.noise, axis=-1) / learned.noise.sum(axis=-1) for factor in (gains, 1)])
+    noise = np.abs(np.sum(weights * noise, axis=-1)).min(axis=0).clip(max=3)
+    classes = np.sum(weights * (_heavy(misplaced / _MISPLACED) + _heavy(widths.clip(-3, 3) / _WIDTH)), axis=1)
+    return classes + _heavy(noise / _NOISE) + 1 - np.exp(-((noise / _SAME_NOISE) ** 2) / 2)
+
+
+def _own_likelihood(histogram: Histogram, assignments: np.ndarray, seen: Moments) -> np.ndarray:
+    """The mean log-likelihood if each guess's classes are fitted to the image alone: whether they are its modes."""
+    deviations, bands = histogram.levels - seen.level[:, :, None], histogram.levels.shape[1]
+    weights = assignments * histogram.counts / seen.pixels[..., None]
+    covariances = (deviations * weights[..., None]).swapaxes(-1, -2) @ deviations
+    covariances += (1e-3 * histogram.whole.variance.mean() + np.square(0.2 * histogram.whole.noise).mean()) * np.eye(
+        bands
+    )
+    metrics = np.linalg.inv(np.linalg.cholesky(covariances)).swapaxes(-1, -2)
+    heights = _shares(seen) * np.einsum("...ii->...i", metrics).prod(axis=-1)
+    densities = np.sum(heights[..., None] * student(np.square(deviations @ metrics).sum(axis=-1), bands), axis=1)
+    return np.log(densities + 1e-300) @ histogram.counts / histogram.counts.sum()
