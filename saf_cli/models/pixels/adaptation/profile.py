@@ -12,7 +12,7 @@ from saf_cli.models.pixels.stored import Stored
 
 DEGREES = 6.0  # of freedom of a class's Student distribution, whose heavy tails bear stray pixels
 _EVEN_BINS, _FAR_BINS = 96, 32
-_FLAT = 2.0  # times the typical slope; a pixel on a steeper one probably mixes two classes, and counts less
+_FLAT = 4.0  # times the typical slope; a pixel on a steeper one probably mixes two classes, and counts less
 _LEAST_CONTRAST = 1e-3  # of the range of the levels
 _MOST_COMPONENTS, _COMPONENT_PIXELS = 3, 60
 _CLASS_SPREAD, _IMAGE_SPREAD = 0.15, 0.002  # the shares of these covariances that each component gains

@@ -18,15 +18,16 @@ _KNOWN, _MATCHED, _BY_NOISE, _BY_LEVEL, _SAME_SHARES = range(5)
 _MOST_ANCHORS, _LEAST_ANCHOR = 6, 0.03  # the largest classes, each of which the image's ground may be
 _PRESENT = 8  # pixels, at which a class counts half
 _MOST_GAIN = 100.0
+_BY_SPREAD = 0.75  # of a change in an image's spread, on a log scale; the rest is put down to its content
 
 # Standard deviations, of logarithms where the quantity is a ratio.
 _GAIN, _BAND_GAIN = 0.7, 0.15  # of all bands together, and of one against the others
-_SPREAD_ERROR, _OVERLAP_ERROR, _SLOPE_ERROR = 0.03, 0.35, 0.25  # of the gain, as the spread and the slopes give it
-_OFFSET, _LEVEL = 0.1, 0.3  # in units of the profile's level and span
+_SPREAD_ERROR, _OVERLAP_ERROR, _SLOPE_ERROR = 0.03, 0.35, 0.5  # of the gain, as the spread and the slopes give it
+_OFFSET, _LEVEL = 0.1, 0.5  # in units of the profile's level and span
 _NOISE, _SAME_NOISE, _WIDTH, _MISPLACED = 0.7, 0.1, 0.7, 0.08  # of a class; the last in spans
 # Weights, in nats. Pixels are far from independent, so a mean log-likelihood counts only a few times.
-_OWN_FIT, _PROFILE_FIT, _FREE_SHARES, _FIXED_SHARES = 6.0, 2.0, 0.7, 10.0
-_ANY_OFFSET, _UNCHANGED, _PART = 0.5, 1.0, 2.0
+_OWN_FIT, _PROFILE_FIT, _FREE_SHARES, _FIXED_SHARES = 4.0, 1.5, 0.7, 7.0
+_ANY_OFFSET, _UNCHANGED, _ALIKE, _PART, _NOT_ALONE = 0.5, 0.5, 1.0, 2.0, 40.0
 
 
 class Guess(NamedTuple):
@@ -75,7 +76,8 @@ def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, par
     costs += (common / _GAIN) ** 2 / 2 + _heavy((logarithms - common[:, None]) / _BAND_GAIN).mean(axis=1)
     costs -= _PROFILE_FIT * likelihoods + _OWN_FIT * _own_likelihood(histogram, assignments, seen)
     costs -= ~free * (_UNCHANGED + _PART * np.sqrt(max(1 / part - 1, 0)))
-    costs -= (kinds == _SAME_SHARES) * _UNCHANGED * np.exp(-_FIXED_SHARES * change)
+    costs -= (kinds == _SAME_SHARES) * _ALIKE * np.exp(-_FIXED_SHARES * change)
+    costs += np.isin(kinds, (_BY_NOISE, _BY_LEVEL)) * _NOT_ALONE * (1 - shares.max(axis=1))
     best = int(costs.argmin())
     rivals = costs[np.abs(shares - shares[best]).sum(axis=1) > 1]
     lead = float(rivals.min(initial=np.inf) - costs[best])
@@ -96,7 +98,7 @@ def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.nd
         gain = np.clip(abs(np.mean(levels[other] - levels[one])) / apart, 0.1, 10) * unit
         return _MATCHED, gain, levels[one] - gain * first
 
-    gain = np.sqrt(profile.seen.whole.variance / whole.variance).clip(1 / _MOST_GAIN, _MOST_GAIN)
+    gain = np.sqrt(profile.seen.whole.variance / whole.variance).clip(1 / _MOST_GAIN, _MOST_GAIN) ** _BY_SPREAD
     for kind in (_SAME_SHARES, _MATCHED):
         yield kind, gain, profile.seen.whole.level - gain * whole.level
     yield _MATCHED, unit, 0 * unit
