@@ -21,7 +21,7 @@ def counts(result):
 
 
 def test_the_docstring_example():
-    assert doctest.testmod(public) == (0, 2)
+    assert doctest.testmod(public) == (0, 3)
 
 
 def test_the_measures():

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_numbers, as_picture
+from saf_cli.api.boundary import public_call
 from saf_cli.api.segmentation import Segmentation
 from saf_cli.errors import SafError
 from saf_cli.io.listing import is_folder
@@ -32,6 +33,7 @@ _ARGUMENTS = {
 }
 
 
+@public_call()
 def score(
     found: Labels, truth: Labels, *, objects: bool = False, match: bool = False, ignore: int | str | None = None
 ) -> Score:
@@ -61,7 +63,8 @@ def score(
 
     Examples
     --------
-    >>> result = score([[1, 1, 2, 2, 2]], [[1, 1, 1, 2, 0]])
+    >>> import saf_cli
+    >>> result = saf_cli.score([[1, 1, 2, 2, 2]], [[1, 1, 1, 2, 0]])
     >>> result.pixels, result.accuracy, result.confusion
     (4, 0.75, ((2, 1), (0, 1)))
     """

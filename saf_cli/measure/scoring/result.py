@@ -36,6 +36,12 @@ class Score:
     has a row for each true class and a column for each found one, both in the order of `classes`. `notes` say how
     the values were read, and `warnings` why the numbers may mislead. For folders the measures are those of all
     pixels together, and `images` has a score for each pair of files.
+
+    Examples
+    --------
+    >>> import saf_cli
+    >>> saf_cli.score([[1, 1, 2, 2]], [[1, 1, 1, 2]]).accuracy
+    0.75
     """
 
     accuracy: float
