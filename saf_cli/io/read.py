@@ -2,7 +2,7 @@
 
 import pkgutil
 from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
@@ -58,7 +58,15 @@ def _open_file(axes: str | None, view: View, path: Path, resources: ExitStack) -
     source: Source = reader(path, axes, resources, view) if row.views else reader(path, axes, resources)
     if row.driver or row.extra == "geo":
         apply_sidecars(source, row.driver, resources)
+    source.calibrated |= any(map(_is_physical, source.band_items))
     return source
+
+
+def _is_physical(band: dict[str, str]) -> bool:
+    """Some writers state a scale of 1 and an offset of 0 for any band."""
+    with suppress(ValueError):
+        return bool(band.get("unittype")) or (float(band.get("scale", 1)), float(band.get("offset", 0))) != (1, 0)
+    return False
 
 
 def open_stored(path: Path, view: View = "stored") -> Source:

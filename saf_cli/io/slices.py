@@ -49,6 +49,7 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
     # A slice says nothing about the distance to the next.
     sizes = {axis: size for axis, size in volume.calibration.sizes.items() if axis != "Z"}
     volume = replace(volume, calibration=replace(volume.calibration, sizes=sizes))
+    first.calibrated = all(source.calibrated for source in sources)
     container = "tiff" if first.container == "nifti" else first.container
     return replace(
         first, path=folder, frames=[volume], container=container, warnings=warnings, layout=None, slice_files=paths

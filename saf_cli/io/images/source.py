@@ -103,6 +103,10 @@ class Source:
     channel_names: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # Whether the file says that its values are physical quantities, which do not depend on exposure.
+    calibrated: bool = False
+    # For NIfTI and DICOM, whether a slope or an intercept changes the stored values. None for other formats.
+    rescaled: bool | None = None
     has_alpha: bool = False
     # Whether GDAL's mask, inside the file or beside it, excludes pixels.
     has_mask: bool = False

@@ -18,6 +18,7 @@ from saf_cli.picture import Picture
 
 _DEFERRED_BYTES = 4096
 _PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+_PHYSICAL_TYPES = ("HU", "HU_MOD", "BQML", "MGML", "Z_EFF", "ED", "EDW")
 # pydicom would need further plug-ins for these, and imagecodecs is there already.
 _CODECS = {
     uid.JPEGLossless: "jpeg_decode",
@@ -40,6 +41,7 @@ class Plane:
     stored: tuple[int, int] | None
     slope: float
     intercept: float
+    calibrated: bool
     series: str
     number: int | None
     position: tuple[float, ...] | None
@@ -96,6 +98,7 @@ def _plane(path: Path, dataset: Any, index: int, indices: bool) -> Plane:
         stored=_stored_range(dataset, has_palette),
         slope=float(find(rescaling, "RescaleSlope") or dataset.get("DoseGridScaling") or 1),
         intercept=float(find(rescaling, "RescaleIntercept") or 0),
+        calibrated=_is_calibrated(dataset, str(find(rescaling, "RescaleType"))),
         series=str(dataset.get("SeriesInstanceUID", "")),
         number=None if dataset.get("InstanceNumber") in (None, "") else int(dataset.InstanceNumber),
         position=numbers("PlanePositionSequence", "ImagePositionPatient", 3),
@@ -103,6 +106,13 @@ def _plane(path: Path, dataset: Any, index: int, indices: bool) -> Plane:
         spacing=spacing if spacing and min(spacing) > 0 else None,
         thickness=positive(find(measures, "SpacingBetweenSlices")) or positive(find(measures, "SliceThickness")),
     )
+
+
+def _is_calibrated(dataset: Any, rescale_type: str) -> bool:
+    """CT and PET are. A scout view is a radiograph, and a picture in colour shows no measured values."""
+    is_grey = str(dataset.get("PhotometricInterpretation")).startswith("MONOCHROME")
+    is_physical = dataset.get("Modality") in ("CT", "PT") or rescale_type.upper() in _PHYSICAL_TYPES
+    return is_physical and is_grey and "LOCALIZER" not in str(dataset.get("ImageType"))
 
 
 def _stored_range(dataset: Any, has_palette: bool) -> tuple[int, int] | None:

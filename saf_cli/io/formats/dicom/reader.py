@@ -39,7 +39,7 @@ def open_dicom(path: Path, axes: str | None, resources: ExitStack, view: View = 
         calibration = calibration_from_affine(_affine(planes[:1]), "mm", "XY")
         calibration = calibration if planes[0].position else Calibration(dict(zip("YX", spacing, strict=True)), "mm")
         frames = [replace(frame, calibration=calibration) for frame in frames]
-    return Source(path, apply_axes(frames, axes))
+    return _with_units(Source(path, apply_axes(frames, axes)), planes)
 
 
 def open_series(folder: Path, paths: Sequence[Path], resources: ExitStack) -> Source:
@@ -111,7 +111,14 @@ def _volume(path: Path, planes: list[Plane], resources: ExitStack) -> Source:
     # A quaternion cannot hold a shear.
     header.set_qform(affine, _SCANNER_SPACE if np.allclose(steps.T @ steps, np.eye(3), atol=1e-3) else 0)
     volume = replace(stack(frames) if len(frames) > 1 else frames[0], calibration=calibration)
-    return Source(path, [volume], "nifti", layout=Layout("XYZ", (*first.shape[::-1], len(planes))), nifti_header=header)
+    layout = Layout("XYZ", (*first.shape[::-1], len(planes)))
+    return _with_units(Source(path, [volume], "nifti", layout=layout, nifti_header=header), planes)
+
+
+def _with_units(source: Source, planes: list[Plane]) -> Source:
+    source.calibrated = all(plane.calibrated for plane in planes)
+    source.rescaled = any((plane.slope, plane.intercept) != (1, 0) for plane in planes)
+    return source
 
 
 def _frame(plane: Plane, dtype: np.dtype, input_path: Path) -> Frame:

@@ -55,6 +55,7 @@ def open_nifti(path: Path, axes: str | None, resources: ExitStack) -> Source:
     frames = array_frames(layout, dtype, read, encoding, _calibration(header, letters))
     source = Source(path, [cached(frame, resources) for frame in frames] if is_zipped else frames, "nifti")
     source.layout, source.nifti_header = Layout(letters, shape), header
+    source.calibrated = source.rescaled = bool(is_scaled)
     step, unit = positive(header["pixdim"][4]), _TIMES.get(int(header["xyzt_units"]) & 0o70)
     source.time_step = (float(f"{step:.7g}"), unit) if step and unit else None
     return source
