@@ -114,7 +114,7 @@ def fit(
     Parameters
     ----------
     images : sequence of array_like, or ndarray
-        Images of one kind and of any sizes, or a single image.
+        Images of one kind and of any sizes, or a single image. Grey and colour ones may be mixed.
     masks, scribbles : sequence, optional
         An entry for each image, as for `segment`, or None for an image that has none. The scribbles of a single image
         may also be a single array.

@@ -1,5 +1,6 @@
 """Fit and predict on whole arrays, behind the memory guard."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api.arrays import as_palette
+from saf_cli.api.arrays import as_numbers, as_palette
 from saf_cli.api.boundary import warn
 from saf_cli.api.strokes import with_strokes
-from saf_cli.features.channels import channel_numbers
+from saf_cli.features.layouts import ChannelLayout, Conversion, conversion, shared_layout
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory
@@ -55,22 +56,41 @@ def guarded_fit(
     progress: Progress | None,
     legend: Legend | None = None,
 ) -> tuple[Model, list[Prediction]]:
-    channels, ndim, pixels = pictures[0].channels, len(pictures[0].shape), count_valid(pictures)
+    layouts = [ChannelLayout.of(one) for one in sorted(pictures, key=lambda picture: not picture.strokes)]
+    rows = None if palette is None else np.atleast_1d(as_numbers(palette, "palette"))
+    drawn = sum(bool(picture.strokes) for picture in pictures)
+    layout = shared_layout(layouts, options, drawn, rows)
+    found = [(one, _noted(conversion(ChannelLayout.of(one), layout, options))) for one in pictures]
+    pictures = [way.to_model(one) for one, way in found if layout.learns_from(ChannelLayout.of(one), drawn > 0)]
+    channels, ndim, pixels = layout.count, len(pictures[0].shape), count_valid(pictures)
     colours: np.ndarray | None = None
     if palette is not None:
         colours = as_palette(palette, channels)
         options = options.for_palette(len(colours))
         legend = legend and legend.named(in_label_order(legend.names, colours), len(colours))
-    if options.channels:
-        options = replace(options, channels=channel_numbers(options.channels, channels))
+    options = layout.resolve(options)
     plan = plan_for(options, palette is not None, any(picture.strokes for picture in pictures))
     dense = 8 * pixels**2 if options.kernel == "exact" else 0
     needed = pixels * plan.cost(channels, ndim).bytes + dense
     require_memory(needed, f"{pixels:,} pixels", "use kernel='nystrom'" if dense else _USE_TILES)
-    model, predictions = fit_model(pictures, plan, colours, progress, legend)
+    model, predictions = fit_model(pictures, plan, colours, progress, legend, layout)
     if legend and not model.legend:
         warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
     return model, predictions
+
+
+def suited(model: Model, picture: Picture) -> Model:
+    """The model for this picture's channels."""
+    model = model.for_channels(ChannelLayout.of(picture))
+    if model.conversion.order:  # that an array has no names is not worth a note
+        _noted(model.conversion)
+    return model
+
+
+def _noted(converted: Conversion) -> Conversion:
+    for note in converted.notes:
+        logging.getLogger("saf_cli").info("An image: %s.", note)
+    return converted
 
 
 def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -> Prediction:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, read_only
 from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import guarded_predict
+from saf_cli.api.guarded import guarded_predict, suited
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
@@ -339,7 +339,8 @@ class Model:
         Parameters
         ----------
         image : array_like
-            With the same channels as the images that the model was fitted to.
+            With the same channels as the images that the model was fitted to. A model of pixels that was fitted to
+            grey or to colour also takes the other.
         mask, regions, channels_last, spacing, threads, progress
             As for `segment`.
 
@@ -364,8 +365,8 @@ class Model:
         """
         picture = as_picture(image, mask, channels_last, spacing)
         with using_threads(threads):
-            prediction = guarded_predict(self._fitted, picture, progress)
-            return as_segmentation(self._fitted, prediction, picture, np.shape(image), regions)
+            model = suited(self._fitted, picture)
+            return as_segmentation(model, guarded_predict(model, picture, progress), picture, np.shape(image), regions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `load` and `saf segment --model` can read.
@@ -410,7 +411,7 @@ def as_segmentation(
         ids,
         prediction.steps,
         prediction.stop,
-        model.options,
+        model.file_options,
         model.trace,
         prediction.residuals.fit,
         model.choice,

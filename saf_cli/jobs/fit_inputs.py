@@ -8,9 +8,9 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
-from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.images.source import Frame
+from saf_cli.jobs.common_layout import Header, agree, as_read, in_common
 from saf_cli.jobs.guided.sample import add_nearness, guided_sample
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
@@ -62,7 +62,7 @@ def fit_together(
             with request.open(path) as scene:
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
-                taken = _take(scene, request.plan, share, room, size, phase)
+                taken = in_common(_take(scene, as_read(scene, request).plan, share, room, size, phase), scene, request)
                 if remarks is not None:
                     for kind, texts in scene.remarks().items():
                         remarks[kind] += [f"{path}: {text}" for text in texts]
@@ -86,33 +86,22 @@ def _measure(
     paths: Sequence[Path], request: Request, failures: dict[Path, Exception]
 ) -> tuple[dict[Path, int], Frame | None, int, Request]:
     """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
-    request with its channels as numbers."""
-    sizes: dict[Path, int] = {}
-    first, rooms, chosen, dead = None, [], None, set[int]()
+    request with their common layout."""
+    headers, sizes, rooms = dict[Path, Header](), dict[Path, int](), dict[Path, int]()
     for path in sorted(paths, key=lambda path: path not in request.strokes):  # those with strokes say what kind counts
         try:
             with request.open(path) as scene:
-                _require_alike(scene.frames[0], first or scene.frames[0])
-                options = scene.resolve_channels(request.options)
-                if options != (chosen := chosen or options):
-                    raise SafError(
-                        "its channels are in another order than the first input's; learn from images of one kind"
-                    )
-                rooms.append(replace(request, regions=False).budget(scene).work // request.cost(scene).bytes)
-                dead.update(scene.source.dead_bands)
-                sizes[path], first = scene.pixels, first or scene.frames[0]
+                rooms[path] = replace(request, regions=False).budget(scene).work // request.cost(scene).bytes
+                headers[path], sizes[path] = Header.of(scene, request), scene.pixels
         except SafError as error:
             failures[path] = error
-    if chosen and first and not request.palette:
-        chosen = without_bands(chosen, sorted(dead), first.channels)
-    return sizes, first, min(rooms, default=0), replace(request, options=chosen or request.options)
-
-
-def _require_alike(frame: Frame, first: Frame) -> None:
-    if (len(frame.shape), frame.channels) != (len(first.shape), first.channels):
-        this, that = (f"{len(one.shape)}-D with {one.channels} channel(s)" for one in (frame, first))
-        raise SafError(f"it is {this}, but the first input is {that}; learn from images of one kind")
-    Scaling(0.0, 1.0, first.dtype.name).unit(frame.dtype)
+    request, first = agree(headers, request, failures) if headers else (request, None)
+    for path, header in headers.items():
+        if path in failures or (
+            request.layout and not request.layout.learns_from(header.layout, bool(request.strokes))
+        ):
+            del sizes[path]
+    return sizes, first if sizes else None, min((rooms[path] for path in sizes), default=0), request
 
 
 def _shares(sizes: dict[Path, int], pixels: int) -> dict[Path, int]:
@@ -154,4 +143,4 @@ def _fit_inputs(
 def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
     require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return fit_model(pictures, request.plan, palette, progress, request.legend)
+    return fit_model(pictures, request.plan, palette, progress, request.legend, request.layout)

@@ -45,9 +45,11 @@ class Job:
             self._to_wgs84 = to_wgs84(scene.source) if request.polygons else None
             self._provenance = provenance(target, request)
             if request.model:
-                request.model.check(scene.source.channels, scene.ndim, scene.source.dtype)
-                scene.require_data_for(request.model)
-            self.request = request = replace(request, options=scene.resolve_channels(request.options))
+                model = scene.suited(request.model)
+                request = replace(request, model=model, options=model.file_options)
+            self.request = request = replace(
+                request, options=scene.resolve_channels(request.options), layout=scene.layout
+            )
             if request.palette:
                 fit_channels(request.palette, scene.frames[0])
             self.budget = request.budget(scene)

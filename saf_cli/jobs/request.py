@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from saf_cli.errors import OptionError
+from saf_cli.errors import OptionError, SafError
+from saf_cli.features.layouts import ChannelLayout
 from saf_cli.files.guard import naming
 from saf_cli.io.images.axes import parse_axes
 from saf_cli.io.images.limits import MAX_CHANNELS
@@ -35,7 +36,8 @@ class Request:
     """The fields are the flags of the same names. With a `model`, nothing is learned. `origin` is the file that
     the palette or the model came from. Paths that a cluster's workers need are absolute.
 
-    `strokes` are those of each frame of the inputs that have any. `given_c` is --c, if it was given.
+    `strokes` are those of each frame of the inputs that have any. `given_c` is --c, if it was given. `layout`
+    is that in which to learn, once the inputs' headers are read.
     """
 
     options: Options
@@ -62,6 +64,7 @@ class Request:
     legend: Legend = field(default_factory=Legend)
     strokes: Mapping[Path, tuple[Strokes | None, ...]] = field(default_factory=dict)
     given_c: int | None = None
+    layout: ChannelLayout | None = None
 
     @property
     def plan(self) -> Plan:
@@ -110,6 +113,9 @@ class Request:
         for name, value in given.items():
             undecided = name in ("sigma", "space", "flatten") and value == "auto"  # a model holds what auto came to
             asked = Options(channels=value).channels if name == "channels" else value
+            if name == "channels" and model.layout:
+                with contextlib.suppress(SafError):  # names that the model lacks contradict it
+                    asked = model.layout.resolve(Options(channels=value)).channels
             if asked != (own := getattr(model.options, name)) and not undecided:
                 own = ",".join(map(str, own or ["all"])) if name == "channels" else own
                 flag = "--" + name.replace("_", "-")

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.features.channels import channel_numbers
+from saf_cli.features.layouts import ChannelLayout, Conversion
 from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.layers import Mask
 from saf_cli.io.images.limits import MAX_CHANNELS
@@ -91,12 +91,26 @@ class Scene:
     def pixel_bytes(self) -> int:
         return self.source.channels * self.source.dtype.itemsize
 
+    @property
+    def layout(self) -> ChannelLayout:
+        source = self.source
+        return ChannelLayout.stated(source.channels, source.dtype, source.channel_names, source.colour, source.rescaled)
+
+    def suited(self, model: Model) -> Model:
+        """The model for this scene's channels and type. Refuses one that cannot label it."""
+        model = model.for_channels(self.layout)
+        model.check(self.source.channels, self.ndim, self.source.dtype)
+        self._require_data_for(model)
+        self.remark(model.conversion)
+        return model
+
+    def remark(self, conversion: Conversion) -> None:
+        self.source.notes += conversion.notes
+        self.source.warnings += conversion.warnings
+
     def resolve_channels(self, options: Options) -> Options:
         """The options, with the channels as numbers."""
-        if options.channels is None:
-            return options
-        count, names = self.source.channels, self.source.channel_names
-        return replace(options, channels=channel_numbers(options.channels, count, names if len(names) == count else ()))
+        return self.layout.resolve(options)
 
     def read(self, index: int, box: Box | None = None) -> Picture:
         """A box of one frame, with the masked pixels excluded."""
@@ -106,10 +120,11 @@ class Scene:
         valid = self.masks[index].read(box) & picture.mask
         return Picture(picture.values, None if valid.all() else valid, picture.spacing)
 
-    def require_data_for(self, model: Model) -> None:
+    def _require_data_for(self, model: Model) -> None:
         """A band without data reads as zeros, which would mislead a model that has seen data there."""
-        used = model.options.channels or range(1, self.source.channels + 1)
-        if lost := [band for band in self.source.dead_bands if band + 1 in used and model.prototypes[..., band].any()]:
+        used = model.file_options.channels or range(1, self.source.channels + 1)
+        prototypes = model.conversion.to_file(model.prototypes)
+        if lost := [band for band in self.source.dead_bands if band + 1 in used and prototypes[..., band].any()]:
             raise SafError(
                 f"it has no data in {describe_bands(lost)}, which the {model.kind} uses; "
                 "include this image when you learn it"

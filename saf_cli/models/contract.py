@@ -5,12 +5,13 @@ import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
-from typing import ClassVar, NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.features.layouts import ChannelLayout, Conversion, conversion
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
@@ -69,6 +70,9 @@ class Model(ABC):
     # The pixels that each label had in fitting. Once labels are merged, `prototypes` and `legend` are the classes'.
     sizes: np.ndarray | None = None
     merged: Merged | None = None
+    # The channels that were learned on; formats 1 and 2 do not say. `for_channels` sets the `conversion` to them.
+    layout: ChannelLayout | None = None
+    conversion: Conversion = field(default_factory=Conversion)
 
     @property
     @abstractmethod
@@ -122,9 +126,24 @@ class Model(ABC):
         """What `predict` gives for the labels that fitting has found. Without more to go by, boundaries lower it."""
         return confidence_map(picture, picture.gather(labels), None)
 
+    def for_channels(self, file: ChannelLayout) -> Self:
+        """The model for pictures of this layout. `prototypes_as`, `file_options` and predictions then follow it."""
+        if self.layout is None:
+            return self
+        model = replace(self, conversion=conversion(file, self.layout, self.options))
+        return model._with_scaling(replace(self.scaling, dtype=file.dtype)) if file.shares_units(self.layout) else model
+
+    def _with_scaling(self, scaling: Scaling) -> Self:
+        return replace(self, scaling=scaling)
+
+    @property
+    def file_options(self) -> Options:
+        """The options, with the channels numbered as in the pictures that it is given."""
+        return self.conversion.file_options(self.options)
+
     def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
         """Refuse an image of another kind than those that the model was fitted to."""
-        if channels != self.prototypes.shape[-1]:
+        if channels != (self.conversion.count or self.prototypes.shape[-1]):
             raise SafError(
                 f"it has {channels} channel(s), but the {self.kind} was learned on {self.prototypes.shape[-1]}; "
                 f"use a {self.kind} learned on images of this kind"
@@ -138,12 +157,13 @@ class Model(ABC):
         shared |= {} if self.baseline is None else {"baseline": self.baseline}
         shared |= {"legend": self.legend.to_json()} if self.legend else {}
         shared |= {} if self.sizes is None else {"sizes": self.sizes}
+        shared |= {"channels": self.layout.to_json()} if self.layout else {}
         own |= self.merged._asdict() if self.merged else {}
         return {name: np.array(value) for name, value in {**shared, **self.scaling.to_arrays(), **own}.items()}
 
     def prototypes_as(self, dtype: np.dtype) -> np.ndarray:
-        """The prototypes in the units of an image of this type."""
-        return self.prototypes * self.scaling.unit(dtype)
+        """The prototypes in the units of an image of this type, and in its channels."""
+        return self.conversion.to_file(self.prototypes) * self.scaling.unit(dtype)
 
     @functools.cached_property
     def digest(self) -> str:

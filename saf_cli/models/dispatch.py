@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.features.layouts import ChannelLayout
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend
 from saf_cli.models.contract import Model, Prediction
@@ -22,6 +23,7 @@ def fit_model(
     palette: np.ndarray | None = None,
     progress: Progress | None = None,
     legend: Legend | None = None,
+    layout: ChannelLayout | None = None,
 ) -> tuple[Model, list[Prediction]]:
     """One model for all pictures, and their predictions if fitting found them. `palette` is in the first's units."""
     require_valid(pictures)
@@ -44,4 +46,4 @@ def fit_model(
         if legend.merge:
             model = merge_names(model)
             predictions = [replace(one, labels=model.classes_of(one.labels)) for one in predictions]
-    return model, predictions
+    return replace(model, layout=layout), predictions

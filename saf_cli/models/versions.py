@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.features.layouts import ChannelLayout
 from saf_cli.legend import Legend
 from saf_cli.models.contract import Model
 from saf_cli.models.merging import with_classes
@@ -41,9 +42,12 @@ def version_of(arrays: Mapping[str, np.ndarray], kind: str, readers: Readers) ->
 
 
 def restore(arrays: Mapping[str, np.ndarray], kind: str, readers: Readers[Read]) -> Read:
-    reader = readers[version_of(arrays, kind, readers)]
+    version = version_of(arrays, kind, readers)
     try:
-        model = reader(arrays)
+        model = readers[version](arrays)
+        if "channels" in arrays and version >= 3:
+            count, dtype = model.prototypes.shape[-1], model.scaling.dtype
+            model = replace(model, layout=ChannelLayout.from_json(str(arrays["channels"]), count, dtype))
         if "sizes" in arrays:
             sizes = arrays["sizes"].astype(np.int64, casting="same_kind")
             if sizes.shape != (len(model.prototypes),) or sizes.min() < 0:

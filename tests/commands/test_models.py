@@ -27,7 +27,7 @@ def test_a_crop_keeps_its_ids(segmented):
 
 def test_several_inputs_share_their_labels(saf):
     save("in/a.png", Q[:20]), save("in/b.tif", Q[20:].astype(np.uint16) * 257, photometric="rgb")
-    save("in/grey.png", G), Path("in/torn.png").write_text("torn")
+    save("in/float.tif", G / 255), Path("in/torn.png").write_text("torn")
     done = saf("segment", "in", "--save-model", "m.npz")
     assert (done.status, len(done.errors)) == (1, 2)
     assert (Result("a")["sizes"], Result("b")["sizes"]) == ([0, 600, 600, 0], [600, 0, 0, 600])
@@ -46,7 +46,7 @@ def test_a_shared_sample_sees_every_input(saf):
 def test_a_model_refuses_what_contradicts_it(saf):
     saf("segment", save("q.png", Q), "--save-model", "m.npz")
     assert saf("segment", "q.png", "--model", "m.npz", "--neigh", 3).refused(2, "--neigh 3", "--neigh 7")
-    assert saf("segment", save("g.tif", G), "--model", "m.npz").refused(1, "g.tif", "channel")
+    assert saf("segment", save("g.npy", Q[..., :2]), "--model", "m.npz").refused(1, "g.npy", "channel")
     assert saf("patches", "apply", "m.npz", "q.png").refused(1, "m.npz", "dictionary")
     with np.load("m.npz") as file:
         arrays = dict(file)

@@ -34,7 +34,7 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
     """The part of a summary that does not depend on the labels. Numbers are in the units of `dtype`."""
     unit = model.scaling.unit(dtype)
     return {
-        "options": asdict(model.options),
+        "options": asdict(model.file_options),
         "method": model.plan.method.name,
         "choice": model.choice,
         "trust": model.trust,

@@ -125,7 +125,8 @@ def predict_scene(
         logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
 
     def furnished(tile: Tile) -> Tile:
-        light = frame_illumination(scene, tile.frame, model.options).within(tile.context) if model.flattens else None
+        options = model.file_options
+        light = frame_illumination(scene, tile.frame, options).within(tile.context) if model.flattens else None
         strokes = scene.strokes[tile.frame] if scene.strokes else None
         strokes = strokes and strokes.within(tile.context)
         return replace(tile, illumination=light, strokes=strokes, confidence=confidence)

@@ -30,7 +30,7 @@ from saf_cli.neighborhoods.grid import Grid, window_radii
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
 
-# Fixed by formats 1 and 2: stored dictionaries are assigned with these, so other values need a new format version.
+# Fixed by formats 1 to 3: stored dictionaries are assigned with these, so other values need a new format version.
 _GAIN = 10.0  # D over distance / σ: for 7 × 7 patches of a photo, about the paper's sum over the patch
 _SCHEDULE = (0.5,) * 4 + (1.0,) * 4 + (2.0,) * 4 + (4.0,) * 8  # step sizes that bring the entropy to about SETTLED
 
@@ -104,7 +104,7 @@ class Dictionary(Model):
         if not picture.mask.any():
             nothing = np.zeros(inner.shape, np.uint16)
             return Prediction(nothing, self.steps, self.stop, np.zeros_like(inner.values), SquaredError())
-        scaled, patches = scaling.apply(picture), scaling.to_features(self.patches)
+        scaled, patches = scaling.apply(self.conversion.to_model(picture)), scaling.to_features(self.patches)
         canvas = Canvas([scaled], self.options.patch)
         distances = np.empty((len(canvas), len(self)), np.float32)
         for label, patch in enumerate(patches):
@@ -115,6 +115,7 @@ class Dictionary(Model):
         del distances
         placements = align(canvas, patches, slice(None), labels, self.shift_cost)
         values = scaling.to_values(overlap_means(canvas, patches, placements)) * scaling.unit(dtype)
+        values = self.conversion.to_file(values)
         ids, rebuilt = (picture.scatter(rows)[core] for rows in (labels.astype(np.uint16) + 1, as_type(values, dtype)))
         stop = stop if self.stop == "converged" else self.stop
         error = squared_error(inner, rebuilt, scaling)
@@ -143,7 +144,7 @@ class Dictionary(Model):
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         own: dict[str, object] = {"patches": self.patches, "shares": self.shares, "shift_cost": self.shift_cost}
         own |= {"tolerance": self.bandwidth} | {name: getattr(self.options, name) for name in _STORED_OPTIONS}
-        return (1 if self.baseline is None else 2), own
+        return (3 if self.layout else 1 if self.baseline is None else 2), own
 
 
 def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
@@ -173,4 +174,11 @@ def read_format_2(arrays: Mapping[str, np.ndarray]) -> Dictionary:
     return replace(read_format_1(arrays), baseline=Baseline.from_array(arrays["baseline"]))
 
 
-READERS = {1: read_format_1, 2: read_format_2}
+def read_format_3(arrays: Mapping[str, np.ndarray]) -> Dictionary:
+    """Format 2, and the channels, which `restore` reads."""
+    if "channels" not in arrays:
+        raise KeyError("channels")
+    return read_format_2(arrays)
+
+
+READERS = {1: read_format_1, 2: read_format_2, 3: read_format_3}

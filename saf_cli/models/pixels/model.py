@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from saf_cli.compiled.tables import look_up
 from saf_cli.errors import SafError
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import median_difference, spread_indices
+from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.flow.driver import Stop
 from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence
@@ -100,7 +102,12 @@ class PixelModel(Model):
         evidence = segmenter.evidence.weigh(features) if isinstance(segmenter, GuidedFlow) else np.empty(0)
         return self._confidence(features, picture.gather(labels), evidence)
 
+    def _with_scaling(self, scaling: Scaling) -> Self:
+        values = replace(self.values, mapping=replace(self.values.mapping, scaling=scaling))
+        return replace(self, scaling=scaling, values=values)
+
     def _features(self, picture: Picture) -> Features:
+        picture = self.conversion.to_model(picture)
         described, others = describe(picture, self.values.transform(picture)), list(self.extractors.values())
         if others and not self.plan.guided:
             described, others = describe(picture, [m for one in others for m in one.transform(described)]), []
