@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, read_only
 from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import Predicted, guarded_predict
+from saf_cli.api.guarded import Predicted, guarded_predict, suited
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
@@ -347,7 +347,8 @@ class Model:
         Parameters
         ----------
         image : array_like
-            With the same channels as the images that the model was fitted to.
+            With the same channels as the images that the model was fitted to. A model of pixels that was fitted to
+            grey or to colour also takes the other.
         adapt : {"auto", "on", "off"}, optional
             Whether the classes follow this image's exposure. By default, as the model was fitted.
         mask, regions, channels_last, spacing, threads, progress
@@ -374,7 +375,7 @@ class Model:
         """
         picture = as_picture(image, mask, channels_last, spacing)
         with using_threads(threads):
-            model = with_adapt(self._fitted, adapt)
+            model = suited(with_adapt(self._fitted, adapt), picture)
             return as_segmentation(model, guarded_predict(model, picture, progress), np.shape(image), regions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -419,7 +420,7 @@ def as_segmentation(model: contract.Model, result: Predicted, shape: tuple[int, 
         ids,
         prediction.steps,
         prediction.stop,
-        model.options,
+        model.file_options,
         model.trace,
         prediction.residuals.fit,
         model.choice,

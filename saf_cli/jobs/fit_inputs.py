@@ -8,9 +8,9 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
-from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.images.source import Frame
+from saf_cli.jobs.common_layout import Header, agree, as_read, in_common, probed_in_common
 from saf_cli.jobs.guided.sample import add_nearness, guided_sample
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
@@ -29,10 +29,11 @@ _GUIDED_OTHERS = 8  # inputs without strokes that take part in learning
 
 def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
     """The model, and a prediction for each frame if fitting has found them."""
-    scene = replace(scene, shared=bool(request.save_model) or len(scene.frames) > 1)
     if not request.palette:
         options = without_bands(request.options, scene.source.dead_bands, scene.source.channels)
         request = replace(request, options=options)
+    if request.save_model or len(scene.frames) > 1:
+        scene = probed_in_common(scene, request)
     if scene.strokes:
         add_nearness(scene)
     if budget.whole:
@@ -65,7 +66,8 @@ def fit_together(
             with request.open(path) as scene:
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
-                taken = _take(replace(scene, shared=True), request.plan, share, room, size, phase)
+                taken = _take(probed_in_common(scene, request), as_read(scene, request).plan, share, room, size, phase)
+                taken = in_common(taken, scene, request)
                 if remarks is not None:
                     for kind, texts in scene.remarks().items():
                         remarks[kind] += [f"{path}: {text}" for text in texts]
@@ -89,33 +91,22 @@ def _measure(
     paths: Sequence[Path], request: Request, failures: dict[Path, Exception]
 ) -> tuple[dict[Path, int], Frame | None, int, Request]:
     """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
-    request with its channels as numbers."""
-    sizes: dict[Path, int] = {}
-    first, rooms, chosen, dead = None, [], None, set[int]()
+    request with their common layout."""
+    headers, sizes, rooms = dict[Path, Header](), dict[Path, int](), dict[Path, int]()
     for path in sorted(paths, key=lambda path: path not in request.strokes):  # those with strokes say what kind counts
         try:
             with request.open(path) as scene:
-                _require_alike(scene.frames[0], first or scene.frames[0])
-                options = scene.resolve_channels(request.options)
-                if options != (chosen := chosen or options):
-                    raise SafError(
-                        "its channels are in another order than the first input's; learn from images of one kind"
-                    )
-                rooms.append(replace(request, regions=False).budget(scene).work // request.cost(scene).bytes)
-                dead.update(scene.source.dead_bands)
-                sizes[path], first = scene.pixels, first or scene.frames[0]
+                rooms[path] = replace(request, regions=False).budget(scene).work // request.cost(scene).bytes
+                headers[path], sizes[path] = Header.of(scene, request), scene.pixels
         except SafError as error:
             failures[path] = error
-    if chosen and first and not request.palette:
-        chosen = without_bands(chosen, sorted(dead), first.channels)
-    return sizes, first, min(rooms, default=0), replace(request, options=chosen or request.options)
-
-
-def _require_alike(frame: Frame, first: Frame) -> None:
-    if (len(frame.shape), frame.channels) != (len(first.shape), first.channels):
-        this, that = (f"{len(one.shape)}-D with {one.channels} channel(s)" for one in (frame, first))
-        raise SafError(f"it is {this}, but the first input is {that}; learn from images of one kind")
-    Scaling(0.0, 1.0, first.dtype.name).unit(frame.dtype)
+    request, first = agree(headers, request, failures) if headers else (request, None)
+    for path, header in headers.items():
+        if path in failures or (
+            request.layout and not request.layout.learns_from(header.layout, bool(request.strokes))
+        ):
+            del sizes[path]
+    return sizes, first if sizes else None, min((rooms[path] for path in sizes), default=0), request
 
 
 def _shares(sizes: dict[Path, int], pixels: int, most: int) -> dict[Path, int]:
@@ -157,4 +148,4 @@ def _fit_inputs(
 def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
     require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return fit_model(pictures, request.plan, palette, progress, request.legend)
+    return fit_model(pictures, request.plan, palette, progress, request.legend, request.layout)

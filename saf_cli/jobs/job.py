@@ -48,9 +48,11 @@ class Job:
             self._to_wgs84 = to_wgs84(scene.source) if request.polygons else None
             self._provenance = provenance(target, request)
             if request.model:
-                request.model.check(scene.source.channels, scene.ndim, scene.source.dtype)
-                scene.require_data_for(request.model)
-            self.request = request = replace(request, options=scene.resolve_channels(request.options))
+                model = scene.suited(request.model)
+                request = replace(request, model=model, options=model.file_options)
+            self.request = request = replace(
+                request, options=scene.resolve_channels(request.options), layout=scene.layout
+            )
             if request.palette:
                 fit_channels(request.palette, scene.frames[0])
             self.budget = request.budget(scene)
@@ -110,7 +112,9 @@ class Job:
         announce_stage(self.target.path.name, "labelling")
         self._findings = findings = [Finding()] * len(scene.frames)
         if self._shares_classes and model.reference:
-            probes = (frame_probe(scene, index, model.options, model.flattens) for index in range(len(scene.frames)))
+            channels, options = model.reference.lens.channels, model.file_options
+            seen = replace(scene, as_probed=lambda picture: model.conversion.to_model(picture).pick(channels))
+            probes = (frame_probe(seen, index, options, model.flattens) for index in range(len(scene.frames)))
             self._findings = findings = [examine(model, probe) for probe in probes]
         if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):
             return model, from_predictions(scene, model, predictions, request.confidence)

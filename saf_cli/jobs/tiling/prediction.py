@@ -133,7 +133,8 @@ def predict_scene(
         logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
 
     def furnished(tile: Tile) -> Tile:
-        light = frame_illumination(scene, tile.frame, model.options).within(tile.context) if model.flattens else None
+        options = model.file_options
+        light = frame_illumination(scene, tile.frame, options).within(tile.context) if model.flattens else None
         strokes, adaptation = scene.strokes[tile.frame] if scene.strokes else None, findings[tile.frame].adaptation
         tile = replace(tile, illumination=light, strokes=strokes and strokes.within(tile.context))
         return replace(tile, confidence=confidence, adaptation=adaptation and adaptation.within(tile.context))
