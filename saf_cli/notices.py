@@ -19,9 +19,8 @@ def long_run_notice(seconds: float) -> str:
     return f"This run will take about {describe_duration(seconds)}."
 
 
-def poor_fit_message(kind: str) -> str:
-    remedy = "include such images when you learn it" + ", or learn it with --flatten on" * (kind == "model")
-    return f"the {kind} fits this image much worse than those that it was learned on; check the result, and {remedy}"
+def doubt_message(reason: str) -> str:
+    return f"{reason}; check the result"
 
 
 def unnamed_message(found: int, named: int) -> str:

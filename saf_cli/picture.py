@@ -80,7 +80,7 @@ class Probe:
     places: np.ndarray
     stats: np.ndarray
     dtype: np.dtype
-    pixels: int
+    pixels: float
     light: Illumination | None = None
     pixel_size: tuple[float, str] | None = None
     calibrated: bool = False

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_numbers, as_palette
-from saf_cli.api.boundary import warn
+from saf_cli.api.boundary import reworded, warn
 from saf_cli.api.strokes import with_strokes
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.layouts import ChannelLayout, Conversion, conversion, shared_layout
@@ -19,12 +19,12 @@ from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.doubt import find_doubt
-from saf_cli.models.findings import describe_adaptation, examine
+from saf_cli.models.findings import describe_adaptation, examine, zoom_of
 from saf_cli.models.merging import check_merging
-from saf_cli.models.pixels.adaptation.probe import with_probe
+from saf_cli.models.pixels.adaptation.probe import array_pixel_size, with_probe
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
-from saf_cli.notices import unnamed_message
+from saf_cli.notices import doubt_message, unnamed_message
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid, require_valid
 from saf_cli.scribbles.classes import options_for
@@ -84,7 +84,7 @@ def guarded_fit(
     if legend and not model.legend:
         warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
     if model.doubt:
-        warn(model.doubt, stacklevel=3)
+        warn(doubt_message(model.doubt), stacklevel=3)
     return model, predictions
 
 
@@ -114,12 +114,14 @@ class Predicted(NamedTuple):
 def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -> Predicted:
     require_valid([picture])
     model.check(picture.channels, len(picture.shape), picture.values.dtype)
+    zoom = zoom_of(model, array_pixel_size(picture))
     if model.reference:
-        probed = with_probe(model.conversion.to_model(picture), model.reference.lens.channels, model.flattens)
+        probed = with_probe(model.conversion.to_model(picture), model.reference.lens.channels, model.flattens, zoom)
         picture = replace(probed, values=picture.values)
     finding, pixels = examine(model, picture.probe), count_valid([picture])
-    require_memory(pixels * model.cost(len(picture.shape), finding.zoom).bytes, f"{pixels:,} pixels", _USE_TILES)
+    require_memory(pixels * model.cost(len(picture.shape), zoom).bytes, f"{pixels:,} pixels", _USE_TILES)
     prediction = model.predict(picture := replace(picture, adaptation=finding.adaptation), progress=progress)
-    if doubt := find_doubt(model, finding, prediction.residuals):
-        warn(doubt.message, stacklevel=3)
-    return Predicted(picture, prediction, describe_adaptation([finding]), doubt and doubt.reason)
+    doubt = find_doubt(model, finding, prediction.residuals, np.bincount(prediction.labels.ravel())[1:])
+    if doubt:
+        warn(doubt_message(doubt.reason), stacklevel=3)
+    return Predicted(picture, prediction, describe_adaptation([finding]), reworded(doubt.reason) if doubt else None)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
-from saf_cli.notices import LONG_SECONDS, long_run_notice, poor_fit_message
+from saf_cli.notices import LONG_SECONDS, doubt_message, long_run_notice
 
 if TYPE_CHECKING:
     from saf_cli.jobs.outcome import Outcome
@@ -137,9 +137,8 @@ class Console(logging.Handler):
             self.say(f"{outcome.path}: {note}")
         for warning in summary.get("warnings", ()):
             _print(f"saf: warning: {outcome.path}: {warning}")
-        if summary.get("poor_fit"):
-            kind = "dictionary" if summary["options"]["features"] == "patches" else "model"
-            _print(f"saf: warning: {outcome.path}: {poor_fit_message(kind)}")
+        if summary.get("doubt"):
+            _print(f"saf: warning: {outcome.path}: {doubt_message(summary['doubt'])}")
         if summary.get("stop") == "max_steps":
             remedy = "raise --max-steps" + ("" if summary["options"]["step"] == "auto" else ", or use --step auto")
             _print(f"saf: warning: {outcome.path}: the flow hit the step limit before it settled; {remedy}")

@@ -12,19 +12,21 @@ from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.listing import located
 from saf_cli.jobs.duration import announce_duration, announce_stage
 from saf_cli.jobs.fit_inputs import fit_together
+from saf_cli.jobs.guided.held_out import announce_held_out
 from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.batch_table import check_destination, write_table
-from saf_cli.jobs.results.contact_sheets import write_contact_sheets
+from saf_cli.jobs.results.contact_sheets import gravest_first, write_contact_sheets
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
 from saf_cli.models import store
 from saf_cli.notices import warn
 
 # What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
-_KEPT = "frames clusters ids names colours sizes areas fit poor_fit shape preview outputs"
+_KEPT = "frames clusters ids names colours sizes areas fit doubt doubt_score shape preview outputs"
+_MOST_NAMED = 3  # one or two more drawings often mend the rest
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
@@ -51,6 +53,14 @@ def _report(outcomes: Sequence[Outcome], request: Request) -> None:
                 f"each input found its own labels, so in {request.table} a label may mean another class from one to "
                 "the next; add --save-model FILE to learn one set for all"
             )
+    if len(outcomes) > 1 and (doubted := [one for one in gravest_first(done) if one.summary["doubt_score"]]):
+        # Strokes cannot steer a palette or patches.
+        steered = (
+            request.model.reference if request.model else request.plan.needs_reference or request.reading.scribbles
+        )
+        names = ", ".join(str(one.path) for one in doubted[:_MOST_NAMED])
+        message = f"{len(doubted):,} in doubt: {'draw next on' if steered else 'check first'} {names}"
+        logging.getLogger("saf_cli").info("%s", message, extra={"closing": True})
     if len(outcomes) > 1 and done and (sheets := write_contact_sheets(request.folder, outcomes)):
         logging.getLogger("saf_cli").info("look at %s", sheets[0], extra={"closing": True})
 
@@ -107,9 +117,10 @@ def _share_model(
 ) -> tuple[Request, list[Target], list[Outcome]]:
     """The request to label with one model that is learned from all, the targets that remain, and the failures."""
     announce_stage(f"{len(targets):,} inputs", "learning")
-    model, errors = fit_together([target.source for target in targets], request, progress)
+    model, errors, held_out = fit_together([target.source for target in targets], request, progress)
+    announce_held_out(held_out)
     if model and request.save_model:
         store.save(model, request.save_model)
-    request = replace(request, model=model, palette=None, origin=request.save_model, save_model=None)
+    request = replace(request, model=model, palette=None, origin=request.save_model, save_model=None, held_out=held_out)
     failures = [Outcome.failure(target.path, errors[target.source]) for target in targets if target.source in errors]
     return request, [target for target in targets if target.source not in errors], failures

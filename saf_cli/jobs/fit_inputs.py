@@ -5,12 +5,14 @@ import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
-from saf_cli.flow.callbacks import Progress
+from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.common_layout import Header, agree, as_read, in_common, probed_in_common
+from saf_cli.jobs.guided.held_out import held_out_accuracy
 from saf_cli.jobs.guided.sample import add_nearness, guided_sample
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
@@ -25,6 +27,14 @@ from saf_cli.picture import Picture, count_valid, require_valid
 
 _MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
 _GUIDED_OTHERS = 8  # inputs without strokes that take part in learning
+
+
+class Shared(NamedTuple):
+    """The model, unless all inputs failed; why some did; and how well the others predict each one's strokes."""
+
+    model: Model | None
+    failures: dict[Path, Exception]
+    held_out: dict[Path, float | None]
 
 
 def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
@@ -46,19 +56,19 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
 
 def fit_together(
     paths: Sequence[Path], request: Request, progress: Progress, remarks: dict[str, list[str]] | None = None
-) -> tuple[Model | None, dict[Path, Exception]]:
-    """One model from all inputs that are of the first one's kind, if there are any; and why the others failed.
+) -> Shared:
+    """One model from all inputs that are of the first one's kind.
 
     `remarks` gains the inputs' notes and warnings.
     """
     failures: dict[Path, Exception] = {}
     sizes, first, room, request = _measure(paths, request, failures)
     if first is None:
-        return None, failures
+        return Shared(None, failures, {})
     total = sum(sizes.values())
     pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
     crop = crop_pixels(pixels, request.plan, len(first.shape))
-    inputs: list[list[Picture]] = []
+    inputs: dict[Path, list[Picture]] = {}
     most = _MOST_PROBED if request.plan.needs_reference else len(sizes)
     shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels, most)
     for phase, (path, share) in enumerate(shares.items()):
@@ -72,12 +82,20 @@ def fit_together(
                     for kind, texts in scene.remarks().items():
                         remarks[kind] += [f"{path}: {text}" for text in texts]
             require_valid(taken)
-            inputs.append(taken)
+            inputs[path] = taken
         except SafError as error:
             failures[path] = error
     if lost := [path for path in request.strokes if path in failures]:
         raise SafError(f"{lost[0]} has strokes, but {failures[lost[0]]}")
-    return _fit_inputs(inputs, first, request, progress, sampled=pixels < total) if inputs else None, failures
+    if not inputs:
+        return Shared(None, failures, {})
+    checked = 0.25 if len(request.strokes) > 1 else 1.0
+    model = _fit_inputs([*inputs.values()], first, request, part_of(progress, 0, checked), sampled=pixels < total)
+    if checked == 1:
+        return Shared(model, failures, {})
+    return Shared(
+        model, failures, held_out_accuracy(inputs, request.plan, request.legend, part_of(progress, checked, 1))
+    )
 
 
 def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: int = 0) -> list[Picture]:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 from saf_cli.compiled.threads import available_cores
 from saf_cli.errors import SafError
@@ -13,6 +13,7 @@ from saf_cli.io.exports.geojson import to_wgs84
 from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
+from saf_cli.jobs.judging import examine_scene, judge_scene
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
 from saf_cli.jobs.request import Request
@@ -22,12 +23,10 @@ from saf_cli.jobs.results.outputs import Outputs
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, predict_scene
-from saf_cli.jobs.tiling.probes import frame_probe
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.doubt import find_doubt
-from saf_cli.models.findings import Finding, describe_adaptation, examine
+from saf_cli.models.findings import Finding
 from saf_cli.notices import unnamed_message
 from saf_cli.picture import NOTHING_VALID
 
@@ -93,8 +92,10 @@ class Job:
         files["scribbles"] = request.reading.scribbles
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
         summary |= self.scene.remarks()
-        summary["adaptation"] = describe_adaptation(self._findings)
-        summary |= self._doubt()
+        summary |= judge_scene(
+            self.scene, self._outputs.model, self._findings, self._outputs.mosaic, bool(request.model)
+        )
+        summary["held_out_accuracy"] = request.held_out.get(self.target.source)
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 
     def close(self) -> None:
@@ -111,40 +112,12 @@ class Job:
                 store.save(model, request.save_model)
         announce_stage(self.target.path.name, "labelling")
         self._findings = findings = [Finding()] * len(scene.frames)
-        if self._shares_classes and model.reference:
-            channels, options = model.reference.lens.channels, model.file_options
-            seen = replace(scene, as_probed=lambda picture: model.conversion.to_model(picture).pick(channels))
-            probes = (frame_probe(seen, index, options, model.flattens) for index in range(len(scene.frames)))
-            self._findings = findings = [examine(model, probe) for probe in probes]
+        if request.model or len(scene.frames) > 1:
+            self._findings = findings = examine_scene(scene, model)
         if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):
             return model, from_predictions(scene, model, predictions, request.confidence)
         folder, rest = self._stage.folder, part_of(progress, fitting, 1)
         return model, predict_scene(scene, model, findings, self.budget, folder, rest, elsewhere, request.confidence)
-
-    @property
-    def _shares_classes(self) -> bool:
-        """Whether other images or frames have a say in what the classes are."""
-        return bool(self.request.model) or len(self.scene.frames) > 1
-
-    def _doubt(self) -> dict[str, Any]:
-        """The summary's keys for the gravest doubt about any frame that was not drawn on."""
-        model, residuals, count = self._outputs.model, self._outputs.mosaic.frame_residuals, len(self._findings)
-        judged = self.request.model or model.reference
-        doubts = {
-            index + 1: doubt
-            for index, (finding, strokes) in enumerate(
-                zip(self._findings, self.scene.strokes or [None] * count, strict=True)
-            )
-            if judged
-            and self._shares_classes
-            and not strokes
-            and (doubt := find_doubt(model, finding, residuals[index]))
-        }
-        if not doubts:
-            return {"poor_fit": False, "doubt": model.doubt, "doubt_score": None}
-        worst = max(doubts, key=lambda number: doubts[number].score)
-        where = f"in {len(doubts)} of {count} frames, most of all frame {worst}, " * (count > 1)
-        return {"poor_fit": True, "doubt": where + doubts[worst].reason, "doubt_score": round(doubts[worst].score, 2)}
 
     def _share_of_fitting(self) -> float:
         if not self.budget.whole:

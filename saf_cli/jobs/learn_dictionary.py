@@ -44,7 +44,7 @@ def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, prog
     yield from failures
     remarks: dict[str, list[str]] = {"notes": [], "warnings": []}
     with using_threads(request.threads):
-        dictionary, errors = fit_together(images, request, progress, remarks)
+        dictionary, errors, _ = fit_together(images, request, progress, remarks)
         yield from (Outcome.failure(path, error) for path, error in errors.items())
         if dictionary is None:
             return

@@ -38,7 +38,8 @@ class Request:
     """The fields are the flags of the same names. With a `model`, nothing is learned. `origin` is the file that
     the palette or the model came from. Paths that a cluster's workers need are absolute.
 
-    `strokes` are those of each frame of the inputs that have any. `given_c` is --c, if it was given. `layout`
+    `strokes` are those of each frame of the inputs that have any. `given_c` is --c, if it was given.
+    `held_out` is how well the other inputs predict the strokes of each. `layout`
     is that in which to learn, once the inputs' headers are read.
     """
 
@@ -66,6 +67,7 @@ class Request:
     legend: Legend = field(default_factory=Legend)
     strokes: Mapping[Path, tuple[Strokes | None, ...]] = field(default_factory=dict)
     given_c: int | None = None
+    held_out: Mapping[Path, float | None] = field(default_factory=dict)
     layout: ChannelLayout | None = None
 
     @property

@@ -10,6 +10,7 @@ from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Picture
 
 _WINDOW = (1, 2)  # dilations
+_NARROW_LEAD = 2.0  # nats
 _CLEAR_LEAD = 3.0  # nats, at which a lead counts about two thirds
 
 
@@ -20,6 +21,12 @@ def lead_by_evidence(logits: np.ndarray, labels: np.ndarray, classes: np.ndarray
     """
     own, other = _own_and_best_other(logits, labels, classes)
     return -np.sign(own - other) * np.expm1(-np.abs(own - other) / _CLEAR_LEAD)
+
+
+def narrow_wins(logits: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> float:
+    """The share of the rows whose label is hardly ahead of the best other, or behind it."""
+    own, other = _own_and_best_other(logits, labels, classes)
+    return float((1 - (own - other) / _NARROW_LEAD).clip(0, 1).sum() / max(len(labels), 1))
 
 
 def lead_by_distance(features: np.ndarray, centres: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> np.ndarray:

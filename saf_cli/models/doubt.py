@@ -1,17 +1,71 @@
-"""Doubt."""
+"""Whether the labels that shared classes gave an image are likely to be wrong, and why.
 
+benchmarks/folders.py measures how many real failures these signs find, and how many good results they flag.
+"""
+
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from saf_cli.models.contract import Model
 from saf_cli.models.findings import Finding
 from saf_cli.models.goodness import Residuals
+from saf_cli.models.pixels.adaptation.reference import size_ratio
+
+# The value of each sign at which it becomes a doubt.
+_UNSURE = 0.35
+_SURPRISE, _LEAST_LEAD = 4.5, 1.0  # nats
+_MOVED = 0.05  # of the pixels
+_LEAST_MIXING = 0.02  # added to the chance that two pixels differ in class, which is 0 in a blank image
+_MIXED, _UNEXPLAINED = 0.1, 0.25
+_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 
 
 class Doubt(NamedTuple):
-    reason: str
-    message: str
+    """`score` is 1 where a sign becomes a doubt, and grows with it."""
+
     score: float
+    reason: str
 
 
-def find_doubt(model: Model, finding: Finding, residuals: Residuals) -> Doubt | None:
-    return None
+def find_doubt(model: Model, finding: Finding, residuals: Residuals, sizes: np.ndarray) -> Doubt | None:
+    """The gravest doubt about one image or frame, whose labels have these `sizes`."""
+    if not sizes.any():
+        return None
+    mixing = 1 - float(np.square(sizes / sizes.sum()).sum())
+    worst = max(_signs(model, finding, residuals, mixing), default=None)
+    return worst if worst and worst.score >= 1 else None
+
+
+def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) -> Iterator[Doubt]:
+    unexplained, poor = (
+        1 - (residuals.fit or 0),
+        f"the {model.kind} fits it much worse than the images that it learned from",
+    )
+    if not (model.reference and finding.probe and (guess := finding.guess)):
+        yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
+        return
+    learned, own = model.reference.pixel_size, finding.probe.pixel_size
+    if learned and own and model.plan.extractors and size_ratio(learned, own) != finding.zoom:
+        sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
+        yield Doubt(10, f"{sizes}, which is too far apart to follow")
+    if finding.follows:
+        yield Doubt(guess.surprise / _SURPRISE, "at any exposure, its classes look unlike those that were learned")
+        yield Doubt(2 - guess.lead / _LEAST_LEAD, "it could as well show other classes at another exposure")
+    elif model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
+        yield Doubt(min(guess.moved / _MOVED, 5), "it seems to have another exposure, and --adapt is off")
+    if model.plan.guided:
+        # A close call matters most where there are few boundaries to explain it, and the labels say little.
+        unsure = residuals.unsure / (residuals.count or 1) / (mixing + _LEAST_MIXING)
+        yield Doubt(math.sqrt(unsure * unexplained) / _UNSURE, "the strokes do not tell its classes clearly apart")
+    elif not finding.follows or (mixing > _MIXED and unexplained > _UNEXPLAINED):
+        yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
+
+
+def _length(size: float, unit: str) -> str:
+    if unit != "m":
+        return f"{size:.3g}"
+    factor, symbol = next((one for one in _UNITS if size >= 0.1 * one[0]), _UNITS[-1])
+    return f"{size / factor:.3g} {symbol}"

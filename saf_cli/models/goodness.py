@@ -34,13 +34,15 @@ class Baseline(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Residuals:
     """Sums over pixels, so that those of tiles add up: their number, their squared distances to their prototypes, their
-    features, the squares of these, and their picture's noise: the median squared difference of adjacent pixels."""
+    features, the squares of these, and their picture's noise: the median squared difference of adjacent pixels.
+    Under strokes, `unsure` counts the pixels whose class won narrowly."""
 
     count: float = 0.0
     error: float = 0.0
     total: np.ndarray | float = 0.0
     squares: float = 0.0
     noise: float = 0.0
+    unsure: float = 0.0
 
     @classmethod
     def of(cls, features: np.ndarray, errors: np.ndarray, noise: float, weight: float = 1.0) -> "Residuals":

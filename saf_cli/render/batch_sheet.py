@@ -1,6 +1,7 @@
 """The contact sheet of a batch: each input's overlay with its fit and its labels' shares."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from saf_cli.render.text import INK, font, shortened
 
 SIDE = 220
 _GAP, _LINE, _BAR, _MOST_COLUMNS = 12, 16, 10, 8
+_LETTERS = 34  # of an alarm, on each line
 _ALARM = (215, 25, 28)
 
 
@@ -29,7 +31,8 @@ class Card:
 def batch_sheet(title: str, cards: Sequence[Card]) -> np.ndarray:
     columns = min(len(cards), _MOST_COLUMNS, math.ceil(1.3 * math.sqrt(len(cards))))
     side = max((card.picture.height for card in cards if card.picture), default=_LINE)
-    width, height = SIDE + _GAP, side + _BAR + 2 * _LINE + _GAP + 6
+    texts = [[card.name, *filter(None, [card.caption]), *textwrap.wrap(card.alarm, _LETTERS)] for card in cards]
+    width, height = SIDE + _GAP, side + _BAR + max(map(len, texts)) * _LINE + _GAP + 6
     size = columns * width + _GAP, math.ceil(len(cards) / columns) * height + 2 * _GAP + _LINE
     draw = ImageDraw.Draw(sheet := Image.new("RGB", size, "white"))
     draw.text((_GAP, _GAP - 4), title, INK, font(14))
@@ -42,8 +45,7 @@ def batch_sheet(title: str, cards: Sequence[Card]) -> np.ndarray:
             for start, stop, colour in zip(edges, edges[1:], card.key.colours.tolist(), strict=False):
                 if stop > start:
                     draw.rectangle((start, top + side + 3, stop - 1, top + side + 2 + _BAR), tuple(colour))
-        lines = card.name, ": ".join(filter(None, (card.caption, card.alarm)))
-        for row, text in enumerate(lines):
+        for row, text in enumerate(texts[index]):
             place = left, top + side + _BAR + 4 + row * _LINE
             draw.text(place, shortened(text, SIDE), _ALARM if card.alarm else INK, font())
         if card.alarm:

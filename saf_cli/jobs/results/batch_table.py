@@ -29,7 +29,7 @@ def check_destination(path: Path, taken: Collection[Path | None]) -> None:
 def _is_table(path: Path) -> bool:
     with path.open("rb") as file:
         first = file.readline(200).decode(errors="replace").removeprefix(BOM).strip()
-    return not path.stat().st_size or first.removesuffix(",frame") == _HEADINGS
+    return not path.stat().st_size or first.removesuffix(",doubt").removesuffix(",frame") == _HEADINGS
 
 
 def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
@@ -41,6 +41,7 @@ def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
             table = label_table(summary["ids"], names, frame["pixels"], frame["area"], frame["unit"])
             tables.append({"input": np.full(count, str(outcome.path), object), **table})
             tables[-1] |= {"frame": np.full(count, number)} if several else {}
+            tables[-1]["doubt"] = np.full(count, summary["doubt"] or "", object)
     with work_folder(path.parent) as folder:
         write_csv(folder / path.name, tables)
         replace_if_changed(folder / path.name, path)

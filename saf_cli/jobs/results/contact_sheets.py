@@ -1,7 +1,7 @@
 """The contact sheets of a batch, worst result first. They are made from the overlays and summaries on disk."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +17,17 @@ from saf_cli.render.batch_sheet import SIDE, Card, batch_sheet
 from saf_cli.render.key import Key
 
 _PER_SHEET, _MOST_SHEETS = 48, 4
-_ODD = 2.0  # times the share of the variance that the batch's median input leaves unexplained
-_NOTICEABLE = 0.05
+
+
+def gravest_first(done: Iterable[Outcome]) -> list[Outcome]:
+    """Those in doubt, and then the others by their fit."""
+    return sorted(done, key=lambda one: (-(one.summary["doubt_score"] or 0), one.summary["fit"] or 0))
 
 
 def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path]:
     """Failed inputs come first. Of a large batch, only the worst are shown."""
-    done = sorted((outcome for outcome in outcomes if not outcome.error), key=lambda one: one.summary["fit"] or 0)
+    done = gravest_first(outcome for outcome in outcomes if not outcome.error)
     shown = [*(outcome for outcome in outcomes if outcome.error)][: _PER_SHEET // 2] + done
-    typical = float(np.median([outcome.summary["fit"] or 0 for outcome in done]))
     written = []
     with work_folder(folder) as staging:
         for number in range(_MOST_SHEETS):
@@ -35,23 +37,21 @@ def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path
             if not (part := shown[number * _PER_SHEET :][:_PER_SHEET]):
                 path.unlink(missing_ok=True)
                 continue
-            title = f"{number * _PER_SHEET + 1}–{number * _PER_SHEET + len(part)} of {len(outcomes):,}, worst fit first"
-            write_png(staging / path.name, batch_sheet(title, [_card(outcome, typical) for outcome in part]))
+            title = f"{number * _PER_SHEET + 1}–{number * _PER_SHEET + len(part)} of {len(outcomes):,}, worst first"
+            write_png(staging / path.name, batch_sheet(title, list(map(_card, part))))
             replace_if_changed(staging / path.name, path)
             written.append(path)
     return written
 
 
-def _card(outcome: Outcome, typical: float) -> Card:
+def _card(outcome: Outcome) -> Card:
     if outcome.error or not outcome.written:
         return Card(str(outcome.path), "", alarm="failed")
     summary, fit = outcome.summary, outcome.summary["fit"]
-    odd = fit is not None and 1 - fit > max(_ODD * (1 - typical), 1 - typical + _NOTICEABLE)
-    alarm = "unlike the model" if summary["poor_fit"] else "far below the others" * odd
     colours = tuple(tuple(bytes.fromhex(code[1:])) for code in summary["colours"])
     key = Key.of(Legend(colours=colours), np.array(summary["sizes"]))
     picture = _thumbnail(outcome.written.with_name(summary["outputs"]["overlay"]), summary)
-    return Card(str(outcome.path), "" if fit is None else f"fit {fit:.2f}", picture, key, alarm)
+    return Card(str(outcome.path), "" if fit is None else f"fit {fit:.2f}", picture, key, summary["doubt"] or "")
 
 
 def _thumbnail(path: Path, summary: dict[str, Any]) -> Image.Image | None:

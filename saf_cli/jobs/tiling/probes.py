@@ -19,14 +19,14 @@ def pixel_width(frame: Frame) -> tuple[float, str] | None:
     return min(size.sizes[-2:]) * length, "m"
 
 
-def frame_probe(scene: Scene, index: int, options: Options, lit: bool) -> Probe | None:
+def frame_probe(scene: Scene, index: int, options: Options, lit: bool, zoom: float = 1.0) -> Probe | None:
     """With the frame's light if `lit`; None if the scene is not probed, or has no valid pixel.
 
     The scene remembers it.
     """
     if (view := scene.as_probed) and index not in scene.probes:
         frame = scene.frames[index]
-        probe = take_probe(lambda box: view(scene.read(index, box)), frame.shape, blocks(frame))
+        probe = take_probe(lambda box: view(scene.read(index, box)), frame.shape, blocks(frame), zoom)
         scene.probes[index] = probe and replace(
             probe,
             light=frame_illumination(scene, index, options) if lit else None,

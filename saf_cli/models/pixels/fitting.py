@@ -12,6 +12,7 @@ from saf_cli.features.resampling import at_learned_size
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Prediction
 from saf_cli.models.goodness import Baseline
+from saf_cli.models.pixels.blank import BLANK, is_blank
 from saf_cli.models.pixels.contracts import Extractor, Features, Segmenter, Task
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel, describe
@@ -84,6 +85,8 @@ def fit_segmenter(
         sizes=np.bincount(labels, minlength=len(prototypes) + 1)[1:],
         centres=centres if palette is None else scaling.to_features(prototypes),
     )
-    pairs = zip(*(scatter_all(features.pictures, rows) for rows in (labels, features.rows)), strict=True)
-    predictions = [model.prediction(ids, rows, stop) for ids, rows in pairs]
+    maps, pictures = scatter_all(features.pictures, labels), features.described()
+    predictions = [model.prediction(ids, one.values, stop) for ids, one in zip(maps, pictures, strict=True)]
+    if plan.finds_classes and not plan.guided and palette is None and len(prototypes) > 1 and is_blank(pictures, maps):
+        model = replace(model, doubt=BLANK)
     return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions

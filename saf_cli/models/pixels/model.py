@@ -14,7 +14,7 @@ from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.flow.driver import Stop
-from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence
+from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence, narrow_wins
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.goodness import Residuals
 from saf_cli.models.pixels.adaptation.exposure import expose
@@ -92,6 +92,12 @@ class PixelModel(Model):
         labels = look_up(self.numbering, found.labels)
         stop = self.stop if self.stop == "max_steps" else found.stop
         prediction = self.prediction(picture.scatter(labels)[core], picture.scatter(features.rows)[core], stop)
+        if len(found.evidence):
+            rows = picture.scatter(np.arange(len(labels), dtype=np.int32))[core][prediction.labels > 0]
+            rows = rows[spread_indices(len(rows), _RESIDUAL_SAMPLE)]
+            unsure = narrow_wins(found.evidence[rows], self.classes_of(labels[rows]), self._classes)
+            residuals = replace(prediction.residuals, unsure=unsure * prediction.residuals.count)
+            prediction = replace(prediction, residuals=residuals)
         if progress:
             progress(1)
         if not confidence:
@@ -117,8 +123,13 @@ class PixelModel(Model):
             described, others = describe(picture, [m for one in others for m in one.maps(described)]), []
         return Features([picture], np.ascontiguousarray(picture.gather(described.values)), others)
 
+    @property
+    def _classes(self) -> np.ndarray:
+        """What each of the segmenter's labels counts for."""
+        return self.merged.classes[1:] if self.merged else np.arange(len(self.prototypes)) + 1
+
     def _confidence(self, features: Features, labels: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-        classes = self.merged.classes[1:] if self.merged else np.arange(len(self.prototypes)) + 1
+        classes = self._classes
         if len(evidence):
             leads: np.ndarray | None = lead_by_evidence(evidence, labels, classes)
         else:

@@ -62,16 +62,17 @@ class Plan:
     @property
     def adapts(self) -> bool:
         """Whether shared classes follow each image's exposure. A palette's colours and patches mean themselves."""
-        return self.options.adapt == "on" or (self.options.adapt == "auto" and self._has_classes)
+        return self.options.adapt == "on" or (self.options.adapt == "auto" and self.has_classes)
 
     @property
     def needs_reference(self) -> bool:
         """Whether a model keeps what its images looked like, to follow the exposure or the pixel size of others."""
-        wanted = self.adapts or self._has_classes or (bool(self.extractors) and self.options.preset == "auto")
+        wanted = self.adapts or self.has_classes or (bool(self.extractors) and self.options.preset == "auto")
         return wanted and self.options.c <= _MOST_FOLLOWED
 
     @property
-    def _has_classes(self) -> bool:
+    def has_classes(self) -> bool:
+        """Whether the labels are a few classes that were learned or drawn, of any features."""
         learned = self.options.preset == "auto" and self.method is not PatchFlow and not self.palette
         return self.guided or (learned and self.options.c <= MOST_CLASSES)
 

@@ -1,5 +1,6 @@
 """Fit one model to several images, which are brought to one exposure and pixel size first."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,13 +10,14 @@ from saf_cli.features.channels import channel_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Prediction
+from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.pixels.adaptation.alignment import unchanged
 from saf_cli.models.pixels.adaptation.exposure import expose
 from saf_cli.models.pixels.adaptation.reference import Lens, Reference, find_exposures, zoom_for
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.model import PixelModel
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.picture import Picture
+from saf_cli.picture import Picture, Probe
 
 
 def fit_shared(
@@ -49,4 +51,8 @@ def fit_shared(
     model, predictions = fit_segmenter(fit_extractors(kept, plan), plan, palette, progress)
     labels = [prediction.labels for prediction in predictions]
     reference = Reference.fit(Lens.of(model.values, first.channels), kept, labels, exposures)
-    return replace(model, reference=reference), [] if changed or len(kept) < len(pictures) else predictions
+    totals: dict[Probe | None, Residuals] = defaultdict(Residuals)  # those of an image, and not of each crop
+    for picture, prediction in zip(kept, predictions, strict=True):
+        totals[picture.probe] += prediction.residuals
+    model = replace(model, reference=reference, baseline=Baseline.of(totals.values()))
+    return model, [] if changed or len(kept) < len(pictures) else predictions

@@ -22,15 +22,18 @@ def bands_of(channels: int) -> np.ndarray:
     return np.arange(channels) * min(channels, _MOST_BANDS) // channels
 
 
-def take_probe(read: Callable[[Box], Picture], shape: tuple[int, ...], blocks: Iterable[Box]) -> Probe | None:
+def take_probe(
+    read: Callable[[Box], Picture], shape: tuple[int, ...], blocks: Iterable[Box], zoom: float = 1.0
+) -> Probe | None:
     """`read` gives any box of the image, and is asked for no more than one of the `blocks` at a time.
 
-    None if no valid pixel is found.
+    With a `zoom`, neighbours lie about as far apart as they did in the learned images. None if no valid pixel is found.
     """
     blocks, tried, pixels = list(blocks), PROBED, math.prod(shape)
+    lag = max(round(zoom), 1)
     while True:
         places = np.column_stack(np.unravel_index(spread_indices(pixels, tried), shape))
-        parts = [part for box in blocks if (part := _probe_block(read, shape, box, places))]
+        parts = [part for box in blocks if (part := _probe_block(read, shape, box, places, lag))]
         found = sum(len(part.places) for part in parts)
         if found > PROBED // 2 or tried >= min(pixels, _MOST_TRIED):
             break
@@ -39,7 +42,7 @@ def take_probe(read: Callable[[Box], Picture], shape: tuple[int, ...], blocks: I
         return None
     places, stats = (np.concatenate([getattr(part, name) for part in parts]) for name in ("places", "stats"))
     order = np.lexsort(places.T[::-1])
-    return Probe(places[order], stats[order], parts[0].dtype, pixels, calibrated=_has_air(stats[:, 0]))
+    return Probe(places[order], stats[order], parts[0].dtype, pixels / zoom**2, calibrated=_has_air(stats[:, 0]))
 
 
 def _has_air(levels: np.ndarray) -> bool:
@@ -48,29 +51,39 @@ def _has_air(levels: np.ndarray) -> bool:
     return bool(levels.shape[1] == 1 and air > 0.01 * len(levels) + 5 * below)
 
 
-def _probe_block(read: Callable[[Box], Picture], shape: Sequence[int], box: Box, places: np.ndarray) -> Probe | None:
+def _probe_block(
+    read: Callable[[Box], Picture], shape: Sequence[int], box: Box, places: np.ndarray, lag: int
+) -> Probe | None:
     starts, stops = np.array([(part.start, part.stop) for part in box]).T
     if not len(places := places[((starts <= places) & (places < stops)).all(axis=1)]):
         return None
-    margin = np.arange(len(shape)) >= len(shape) - 2
+    margin = lag * (np.arange(len(shape)) >= len(shape) - 2)
     corner, end = (places.min(axis=0) - margin).clip(min=0), np.minimum(places.max(axis=0) + margin + 1, shape)
-    probe = probe_at(read(tuple(map(slice, corner.tolist(), end.tolist()))), places - corner)
+    probe = probe_at(read(tuple(map(slice, corner.tolist(), end.tolist()))), places - corner, lag)
     return replace(probe, places=probe.places + corner)
 
 
-def with_probe(picture: Picture, channels: Sequence[int] | None, lit: bool) -> Picture:
-    """A whole array with its probe, and with its light if `lit`. Its spacing has no unit."""
+def array_pixel_size(picture: Picture) -> tuple[float, str] | None:
+    """The spacing of an array has no unit."""
+    return (min(picture.spacing[-2:]), "") if picture.spacing else None
+
+
+def with_probe(picture: Picture, channels: Sequence[int] | None, lit: bool, zoom: float = 1.0) -> Picture:
+    """A whole array with its probe, and with its light if `lit`."""
     picture = with_illumination(picture, channels) if lit else picture
-    probe = take_probe(picture.pick(channels).crop, picture.shape, [tuple(slice(0, end) for end in picture.shape)])
-    size = (min(picture.spacing[-2:]), "") if picture.spacing else None
-    return replace(picture, probe=probe and replace(probe, light=picture.illumination, pixel_size=size))
+    probe = take_probe(
+        picture.pick(channels).crop, picture.shape, [tuple(slice(0, end) for end in picture.shape)], zoom
+    )
+    return replace(
+        picture, probe=probe and replace(probe, light=picture.illumination, pixel_size=array_pixel_size(picture))
+    )
 
 
-def probe_at(picture: Picture, places: np.ndarray) -> Probe:
+def probe_at(picture: Picture, places: np.ndarray, lag: int = 1) -> Probe:
     """Of those `places` that are valid. An excluded or missing neighbour counts as the pixel itself."""
     places = places if picture.valid is None else places[picture.valid[*places.T]]
     around = places[:, None].repeat(9, axis=1)
-    around[..., -2:] += np.array(list(np.ndindex(3, 3))) - 1
+    around[..., -2:] += lag * (np.array(list(np.ndindex(3, 3))) - 1)
     around = tuple(np.moveaxis(around.clip(0, np.array(picture.shape) - 1), -1, 0))
     windows, bands = picture.values[around], bands_of(picture.channels)
     if picture.valid is not None:

@@ -34,7 +34,8 @@ class Guess(NamedTuple):
     """The winner. `known` says that it is one of the given exposures. `shares` are those of the profile's classes.
 
     `surprise` is how unlike the learned ones the classes still look, and `lead` by how much the best guess with quite
-    other shares has lost, both in nats.
+    other shares has lost, both in nats. `moved` is the share of the pixels that a known exposure puts in another
+    class.
     """
 
     gain: np.ndarray
@@ -44,6 +45,7 @@ class Guess(NamedTuple):
     likelihood: float
     surprise: float
     lead: float
+    moved: float
 
 
 def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, part: float = 1.0) -> Guess:
@@ -81,7 +83,11 @@ def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, par
     best = int(costs.argmin())
     rivals = costs[np.abs(shares - shares[best]).sum(axis=1) > 1]
     lead = float(rivals.min(initial=np.inf) - costs[best])
-    return Guess(gains[best], offsets[best], not free[best], shares[best], likelihoods[best], surprises[best], lead)
+    unadapted = assignments[np.where(free, np.inf, costs).argmin()]
+    moved = np.abs(assignments[best] - unadapted).sum(axis=0) @ histogram.counts / histogram.counts.sum() / 2
+    return Guess(
+        gains[best], offsets[best], not free[best], shares[best], likelihoods[best], surprises[best], lead, moved
+    )
 
 
 def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
