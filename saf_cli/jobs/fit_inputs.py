@@ -5,25 +5,36 @@ import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
-from saf_cli.features.scaling import Scaling
-from saf_cli.flow.callbacks import Progress
+from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.images.source import Frame
+from saf_cli.jobs.common_layout import Header, agree, as_read, in_common, probed_in_common
+from saf_cli.jobs.guided.held_out import held_out_accuracy
 from saf_cli.jobs.guided.sample import add_nearness, guided_sample
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget
-from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample
+from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample, whole_frames
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
 from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, count_valid, require_valid
 
+_MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
 _GUIDED_OTHERS = 8  # inputs without strokes that take part in learning
+
+
+class Shared(NamedTuple):
+    """The model, unless all inputs failed; why some did; and how well the others predict each one's strokes."""
+
+    model: Model | None
+    failures: dict[Path, Exception]
+    held_out: dict[Path, float | None]
 
 
 def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
@@ -31,10 +42,12 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     if not request.palette:
         options = without_bands(request.options, scene.source.dead_bands, scene.source.channels)
         request = replace(request, options=options)
+    if request.save_model or len(scene.frames) > 1:
+        scene = probed_in_common(scene, request)
     if scene.strokes:
         add_nearness(scene)
     if budget.whole:
-        return _fit(scene.read_all(), scene.frames[0], request, progress)
+        return _fit(whole_frames(scene, request.plan), scene.frames[0], request, progress)
     room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
     crops = _take(scene, request.plan, pixels, room, crop_pixels(pixels, request.plan, scene.ndim))
@@ -43,84 +56,83 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
 
 def fit_together(
     paths: Sequence[Path], request: Request, progress: Progress, remarks: dict[str, list[str]] | None = None
-) -> tuple[Model | None, dict[Path, Exception]]:
-    """One model from all inputs that are of the first one's kind, if there are any; and why the others failed.
+) -> Shared:
+    """One model from all inputs that are of the first one's kind.
 
     `remarks` gains the inputs' notes and warnings.
     """
     failures: dict[Path, Exception] = {}
     sizes, first, room, request = _measure(paths, request, failures)
     if first is None:
-        return None, failures
+        return Shared(None, failures, {})
     total = sum(sizes.values())
     pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
     crop = crop_pixels(pixels, request.plan, len(first.shape))
-    inputs: list[list[Picture]] = []
-    shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels)
+    inputs: dict[Path, list[Picture]] = {}
+    most = _MOST_PROBED if request.plan.needs_reference else len(sizes)
+    shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels, most)
     for phase, (path, share) in enumerate(shares.items()):
         try:
             with request.open(path) as scene:
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
-                taken = _take(scene, request.plan, share, room, size, phase)
+                taken = _take(probed_in_common(scene, request), as_read(scene, request).plan, share, room, size, phase)
+                taken = in_common(taken, scene, request)
                 if remarks is not None:
                     for kind, texts in scene.remarks().items():
                         remarks[kind] += [f"{path}: {text}" for text in texts]
             require_valid(taken)
-            inputs.append(taken)
+            inputs[path] = taken
         except SafError as error:
             failures[path] = error
     if lost := [path for path in request.strokes if path in failures]:
         raise SafError(f"{lost[0]} has strokes, but {failures[lost[0]]}")
-    return _fit_inputs(inputs, first, request, progress, sampled=pixels < total) if inputs else None, failures
+    if not inputs:
+        return Shared(None, failures, {})
+    checked = 0.25 if len(request.strokes) > 1 else 1.0
+    model = _fit_inputs([*inputs.values()], first, request, part_of(progress, 0, checked), sampled=pixels < total)
+    if checked == 1:
+        return Shared(model, failures, {})
+    return Shared(
+        model, failures, held_out_accuracy(inputs, request.plan, request.legend, part_of(progress, checked, 1))
+    )
 
 
 def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: int = 0) -> list[Picture]:
     """The frames, or crops of about this many pixels in all. The memory has `room` for so many at once."""
     if scene.strokes:
         return guided_sample(scene, plan, pixels, room)
-    return scene.read_all() if pixels >= scene.pixels else take_sample(scene, plan, pixels, crop, phase)
+    return whole_frames(scene, plan) if pixels >= scene.pixels else take_sample(scene, plan, pixels, crop, phase)
 
 
 def _measure(
     paths: Sequence[Path], request: Request, failures: dict[Path, Exception]
 ) -> tuple[dict[Path, int], Frame | None, int, Request]:
     """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
-    request with its channels as numbers."""
-    sizes: dict[Path, int] = {}
-    first, rooms, chosen, dead = None, [], None, set[int]()
+    request with their common layout."""
+    headers, sizes, rooms = dict[Path, Header](), dict[Path, int](), dict[Path, int]()
     for path in sorted(paths, key=lambda path: path not in request.strokes):  # those with strokes say what kind counts
         try:
             with request.open(path) as scene:
-                _require_alike(scene.frames[0], first or scene.frames[0])
-                options = scene.resolve_channels(request.options)
-                if options != (chosen := chosen or options):
-                    raise SafError(
-                        "its channels are in another order than the first input's; learn from images of one kind"
-                    )
-                rooms.append(replace(request, regions=False).budget(scene).work // request.cost(scene).bytes)
-                dead.update(scene.source.dead_bands)
-                sizes[path], first = scene.pixels, first or scene.frames[0]
+                rooms[path] = replace(request, regions=False).budget(scene).work // request.cost(scene).bytes
+                headers[path], sizes[path] = Header.of(scene, request), scene.pixels
         except SafError as error:
             failures[path] = error
-    if chosen and first and not request.palette:
-        chosen = without_bands(chosen, sorted(dead), first.channels)
-    return sizes, first, min(rooms, default=0), replace(request, options=chosen or request.options)
+    request, first = agree(headers, request, failures) if headers else (request, None)
+    for path, header in headers.items():
+        if path in failures or (
+            request.layout and not request.layout.learns_from(header.layout, bool(request.strokes))
+        ):
+            del sizes[path]
+    return sizes, first if sizes else None, min((rooms[path] for path in sizes), default=0), request
 
 
-def _require_alike(frame: Frame, first: Frame) -> None:
-    if (len(frame.shape), frame.channels) != (len(first.shape), first.channels):
-        this, that = (f"{len(one.shape)}-D with {one.channels} channel(s)" for one in (frame, first))
-        raise SafError(f"it is {this}, but the first input is {that}; learn from images of one kind")
-    Scaling(0.0, 1.0, first.dtype.name).unit(frame.dtype)
-
-
-def _shares(sizes: dict[Path, int], pixels: int) -> dict[Path, int]:
-    """The pixels to take from each input: equally many, unless it has fewer. Of thousands, only some are seen."""
+def _shares(sizes: dict[Path, int], pixels: int, most: int) -> dict[Path, int]:
+    """The pixels to take from each of at `most` inputs: equally many, unless it has fewer."""
     if pixels >= sum(sizes.values()):
         return sizes
     paths = list(sizes)
-    paths = [paths[index] for index in spread_indices(len(paths), pixels // LEAST_CROP_PIXELS)]
+    paths = [paths[index] for index in spread_indices(len(paths), min(most, pixels // LEAST_CROP_PIXELS))]
     shares = dict.fromkeys(paths, 0)
     for done, path in enumerate(sorted(paths, key=sizes.__getitem__)):
         shares[path] = min(sizes[path], pixels // (len(paths) - done))
@@ -154,4 +166,4 @@ def _fit_inputs(
 def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
     require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return fit_model(pictures, request.plan, palette, progress, request.legend)
+    return fit_model(pictures, request.plan, palette, progress, request.legend, request.layout)

@@ -13,6 +13,7 @@ from saf_cli.io.exports.geojson import to_wgs84
 from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
+from saf_cli.jobs.judging import examine_scene, judge_scene
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
 from saf_cli.jobs.request import Request
@@ -24,7 +25,8 @@ from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
-from saf_cli.models.contract import Model
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.findings import Finding
 from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
 from saf_cli.notices import outliers_message, unnamed_message
 from saf_cli.picture import NOTHING_VALID
@@ -46,9 +48,11 @@ class Job:
             self._to_wgs84 = to_wgs84(scene.source) if request.polygons else None
             self._provenance = provenance(target, request)
             if request.model:
-                request.model.check(scene.source.channels, scene.ndim, scene.source.dtype)
-                scene.require_data_for(request.model)
-            self.request = request = replace(request, options=scene.resolve_channels(request.options))
+                model = scene.suited(request.model)
+                request = replace(request, model=model, options=model.file_options)
+            self.request = request = replace(
+                request, options=scene.resolve_channels(request.options), layout=scene.layout
+            )
             if request.palette:
                 fit_channels(request.palette, scene.frames[0])
             self.budget = request.budget(scene)
@@ -93,9 +97,10 @@ class Job:
         files["scribbles"] = request.reading.scribbles
         summary = self._outputs.summary() | {key: str(path) if path else None for key, path in files.items()}
         summary |= self.scene.remarks()
-        drawn_on = any(self.scene.strokes)
-        residuals = self._outputs.mosaic.residuals
-        summary["poor_fit"] = bool(request.model and not drawn_on and residuals.is_poor(request.model.baseline))
+        summary |= judge_scene(
+            self.scene, self._outputs.model, self._findings, self._outputs.mosaic, bool(request.model)
+        )
+        summary["held_out_accuracy"] = request.held_out.get(self.target.source)
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 
     def close(self) -> None:
@@ -103,17 +108,21 @@ class Job:
 
     def _fit_and_predict(self, progress: Progress, elsewhere: Mapper | None) -> tuple[Model, Mosaic]:
         scene, request, model, fitting = self.scene, self.request, self.request.model, 0.0
+        predictions: list[Prediction] = []
         if model is None:
             fitting = self._share_of_fitting()
             announce_stage(self.target.path.name, "learning")
             model, predictions = fit_scene(scene, request, self.budget, part_of(progress, 0, fitting))
             if request.save_model:
                 store.save(model, request.save_model)
-            if predictions:
-                return model, from_predictions(scene, model, predictions, request.confidence)
         announce_stage(self.target.path.name, "labelling")
-        rest = part_of(progress, fitting, 1)
-        return model, predict_scene(scene, model, self.budget, self._stage.folder, rest, elsewhere, request.confidence)
+        self._findings = findings = [Finding()] * len(scene.frames)
+        if request.model or len(scene.frames) > 1:
+            self._findings = findings = examine_scene(scene, model)
+        if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):
+            return model, from_predictions(scene, model, predictions, request.confidence)
+        folder, rest = self._stage.folder, part_of(progress, fitting, 1)
+        return model, predict_scene(scene, model, findings, self.budget, folder, rest, elsewhere, request.confidence)
 
     def _share_of_fitting(self) -> float:
         if not self.budget.whole:

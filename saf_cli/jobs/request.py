@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from saf_cli.errors import OptionError
+from saf_cli.errors import OptionError, SafError
+from saf_cli.features.layouts import ChannelLayout
 from saf_cli.files.guard import naming
 from saf_cli.io.images.axes import parse_axes
 from saf_cli.io.images.limits import MAX_CHANNELS
@@ -16,9 +17,11 @@ from saf_cli.io.sizes.calibration import parse_pixel_size
 from saf_cli.io.write import OutputFormat
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
+from saf_cli.jobs.tiling.probes import pixel_width
 from saf_cli.legend import Legend, parse_names
 from saf_cli.models import store
 from saf_cli.models.contract import Model
+from saf_cli.models.findings import with_adapt, zoom_of
 from saf_cli.models.merging import check_merging, renamed
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan, plan_for
@@ -36,6 +39,8 @@ class Request:
     the palette or the model came from. Paths that a cluster's workers need are absolute.
 
     `strokes` are those of each frame of the inputs that have any. `given_c` is --c, if it was given.
+    `held_out` is how well the other inputs predict the strokes of each. `layout`
+    is that in which to learn, once the inputs' headers are read.
     """
 
     options: Options
@@ -62,6 +67,8 @@ class Request:
     legend: Legend = field(default_factory=Legend)
     strokes: Mapping[Path, tuple[Strokes | None, ...]] = field(default_factory=dict)
     given_c: int | None = None
+    held_out: Mapping[Path, float | None] = field(default_factory=dict)
+    layout: ChannelLayout | None = None
 
     @property
     def plan(self) -> Plan:
@@ -69,7 +76,9 @@ class Request:
 
     def cost(self, scene: Scene) -> Cost:
         """Of labelling a pixel of this scene with the model, or else of learning from it. The pixel itself counts."""
-        cost = self.model.cost(scene.ndim) if self.model else self.plan.cost(scene.source.channels, scene.ndim)
+        cost = self.plan.cost(scene.source.channels, scene.ndim)
+        if self.model:
+            cost = self.model.cost(scene.ndim, zoom_of(self.model, pixel_width(scene.frames[0])))
         return cost._replace(bytes=cost.bytes + scene.pixel_bytes)
 
     @contextlib.contextmanager
@@ -106,10 +115,13 @@ class Request:
     @classmethod
     def for_model(cls, path: Path, given: dict[str, Any], **flags: Any) -> "Request":
         """The options that were `given` beside the model must be its own."""
-        model = store.load(path)
+        model = with_adapt(store.load(path), given.pop("adapt", None))
         for name, value in given.items():
             undecided = name in ("sigma", "space", "flatten") and value == "auto"  # a model holds what auto came to
             asked = Options(channels=value).channels if name == "channels" else value
+            if name == "channels" and model.layout:
+                with contextlib.suppress(SafError):  # names that the model lacks contradict it
+                    asked = model.layout.resolve(Options(channels=value)).channels
             if asked != (own := getattr(model.options, name)) and not undecided:
                 own = ",".join(map(str, own or ["all"])) if name == "channels" else own
                 flag = "--" + name.replace("_", "-")

@@ -5,18 +5,20 @@ import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
-from typing import ClassVar, NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.features.layouts import ChannelLayout, Conversion, conversion
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
 from saf_cli.models.confidence import confidence_map
 from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.models.pixels.adaptation.reference import Reference
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.quality import SquaredError
@@ -54,7 +56,8 @@ class Model(ABC):
 
     Label k is `prototypes[k − 1]`, in the units of `scaling`. `steps`, `stop` and `trace` say how fitting went; a file
     holds no trace. `sample` is the number of pixels that were fitted to, if these were not all. Files of
-    format 1 have no `baseline`. The `legend` may give label k another id in what users get.
+    format 1 have no `baseline`. The `reference` is what other images are adapted to.
+    The `legend` may give label k another id in what users get.
     """
 
     kind: ClassVar[str]
@@ -66,10 +69,15 @@ class Model(ABC):
     trace: Trace | None = None
     sample: int | None = None
     baseline: Baseline | None = None
+    reference: Reference | None = None
+    doubt: str | None = None  # about the classes themselves, from fitting
     legend: Legend = field(default_factory=Legend)
     # The pixels that each label had in fitting. Once labels are merged, `prototypes` and `legend` are the classes'.
     sizes: np.ndarray | None = None
     merged: Merged | None = None
+    # The channels that were learned on; formats 1 and 2 do not say. `for_channels` sets the `conversion` to them.
+    layout: ChannelLayout | None = None
+    conversion: Conversion = field(default_factory=Conversion)
 
     @property
     @abstractmethod
@@ -77,11 +85,11 @@ class Model(ABC):
         """The method and the extractors that it labels with."""
 
     @abstractmethod
-    def cost(self, ndim: int) -> Cost:
+    def cost(self, ndim: int, zoom: float = 1.0) -> Cost:
         """Of `predict`."""
 
     @abstractmethod
-    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         """The context along each axis with which a tile gets the labels that it has within the whole image."""
 
     @abstractmethod
@@ -123,9 +131,24 @@ class Model(ABC):
         """What `predict` gives for the labels that fitting has found. Without more to go by, boundaries lower it."""
         return confidence_map(picture, picture.gather(labels), None)
 
+    def for_channels(self, file: ChannelLayout) -> Self:
+        """The model for pictures of this layout. `prototypes_as`, `file_options` and predictions then follow it."""
+        if self.layout is None:
+            return self
+        model = replace(self, conversion=conversion(file, self.layout, self.options))
+        return model._with_scaling(replace(self.scaling, dtype=file.dtype)) if file.shares_units(self.layout) else model
+
+    def _with_scaling(self, scaling: Scaling) -> Self:
+        return replace(self, scaling=scaling)
+
+    @property
+    def file_options(self) -> Options:
+        """The options, with the channels numbered as in the pictures that it is given."""
+        return self.conversion.file_options(self.options)
+
     def check(self, channels: int, ndim: int, dtype: np.dtype) -> None:
         """Refuse an image of another kind than those that the model was fitted to."""
-        if channels != self.prototypes.shape[-1]:
+        if channels != (self.conversion.count or self.prototypes.shape[-1]):
             raise SafError(
                 f"it has {channels} channel(s), but the {self.kind} was learned on {self.prototypes.shape[-1]}; "
                 f"use a {self.kind} learned on images of this kind"
@@ -137,14 +160,16 @@ class Model(ABC):
         version, own = self._own_arrays()
         shared = {"kind": self.kind, "format_version": version, "options": json.dumps(asdict(self.options))}
         shared |= {} if self.baseline is None else {"baseline": self.baseline}
+        shared |= self.reference.to_arrays() if self.reference else {}
         shared |= {"legend": self.legend.to_json()} if self.legend else {}
         shared |= {} if self.sizes is None else {"sizes": self.sizes}
+        shared |= {"channels": self.layout.to_json()} if self.layout else {}
         own |= self.merged._asdict() if self.merged else {}
         return {name: np.array(value) for name, value in {**shared, **self.scaling.to_arrays(), **own}.items()}
 
     def prototypes_as(self, dtype: np.dtype) -> np.ndarray:
-        """The prototypes in the units of an image of this type."""
-        return self.prototypes * self.scaling.unit(dtype)
+        """The prototypes in the units of an image of this type, and in its channels."""
+        return self.conversion.to_file(self.prototypes) * self.scaling.unit(dtype)
 
     @functools.cached_property
     def digest(self) -> str:

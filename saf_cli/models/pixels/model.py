@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from saf_cli.compiled.tables import look_up
 from saf_cli.errors import SafError
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import median_difference, spread_indices
+from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.flow.driver import Stop
-from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence
+from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence, narrow_wins
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.goodness import Residuals
+from saf_cli.models.pixels.adaptation.exposure import expose
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Features, Segmenter
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.plan import Plan
@@ -51,12 +54,14 @@ class PixelModel(Model):
     def plan(self) -> Plan:
         return Plan(self.options, type(self.segmenter), Values, tuple(self.extractors))
 
-    def cost(self, ndim: int) -> Cost:
-        return self.plan.cost(self.prototypes.shape[1], ndim, self.segmenter)
+    def cost(self, ndim: int, zoom: float = 1.0) -> Cost:
+        return self.plan.cost(self.prototypes.shape[1], ndim, self.segmenter, zoom)
 
-    def halo(self, ndim: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
+    def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         radii = window_radii(self.options.neigh, ndim, spacing)
-        return tuple(np.sum([self.values.halo(radii), self.plan.reach(radii), self.segmenter.halo(radii)], 0).tolist())
+        return tuple(
+            np.sum([self.values.halo(radii), self.plan.reach(radii, zoom), self.segmenter.halo(radii)], 0).tolist()
+        )
 
     @property
     def choice(self) -> dict[str, object] | None:
@@ -80,6 +85,7 @@ class PixelModel(Model):
         self, picture: Picture, core: Box = (), progress: Progress | None = None, *, confidence: bool = False
     ) -> Prediction:
         self.check(picture.channels, len(picture.shape), picture.values.dtype)
+        picture = expose(self.conversion.to_model(picture))
         inliers = self._predict(self.values.outliers.exclude(picture), core, progress, confidence)
         return self._with_outliers(inliers, picture.crop(core))
 
@@ -99,6 +105,12 @@ class PixelModel(Model):
         labels = look_up(self.numbering, found.labels)
         stop = self.stop if self.stop == "max_steps" else found.stop
         prediction = self.prediction(picture.scatter(labels)[core], picture.scatter(features.rows)[core], stop)
+        if len(found.evidence):
+            rows = picture.scatter(np.arange(len(labels), dtype=np.int32))[core][prediction.labels > 0]
+            rows = rows[spread_indices(len(rows), _RESIDUAL_SAMPLE)]
+            unsure = narrow_wins(found.evidence[rows], self.classes_of(labels[rows]), self._classes)
+            residuals = replace(prediction.residuals, unsure=unsure * prediction.residuals.count)
+            prediction = replace(prediction, residuals=residuals)
         if progress:
             progress(1)
         if not confidence:
@@ -106,21 +118,32 @@ class PixelModel(Model):
         return replace(prediction, confidence=self._confidence(features, self.classes_of(labels), found.evidence)[core])
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
-        picture = self.values.outliers.exclude(picture)
+        picture = self.values.outliers.exclude(expose(self.conversion.to_model(picture)))
         if not picture.mask.any():
             return np.zeros(picture.shape, np.float32)
         features, segmenter = self._features(picture), self.segmenter
         evidence = segmenter.evidence.weigh(features) if isinstance(segmenter, GuidedFlow) else np.empty(0)
         return self._confidence(features, picture.gather(labels), evidence)
 
+    def _with_scaling(self, scaling: Scaling) -> Self:
+        values = replace(self.values, mapping=replace(self.values.mapping, scaling=scaling))
+        values = replace(values, outliers=replace(values.outliers, dtype=scaling.dtype))
+        reference = self.reference and replace(self.reference, lens=replace(self.reference.lens, scaling=scaling))
+        return replace(self, scaling=scaling, values=values, reference=reference)
+
     def _features(self, picture: Picture) -> Features:
         described, others = describe(picture, self.values.transform(picture)), list(self.extractors.values())
         if others and not self.plan.guided:
-            described, others = describe(picture, [m for one in others for m in one.transform(described)]), []
+            described, others = describe(picture, [m for one in others for m in one.maps(described)]), []
         return Features([picture], np.ascontiguousarray(picture.gather(described.values)), others)
 
+    @property
+    def _classes(self) -> np.ndarray:
+        """What each of the segmenter's labels counts for."""
+        return self.merged.classes[1:] if self.merged else np.arange(len(self.prototypes)) + 1
+
     def _confidence(self, features: Features, labels: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-        classes = self.merged.classes[1:] if self.merged else np.arange(len(self.prototypes)) + 1
+        classes = self._classes
         if len(evidence):
             leads: np.ndarray | None = lead_by_evidence(evidence, labels, classes)
         else:

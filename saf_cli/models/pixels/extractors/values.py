@@ -102,7 +102,7 @@ class SelectedValues(Values):
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
-        if 1 < options.c <= MOST_CLASSES:
+        if 1 < options.c <= MOST_CLASSES and options.flatten != "on":  # that needs the light as it was given
             pictures = [_upright(picture, options) for picture in pictures]
         (plain, choice), crops = _as_given(pictures, options), sample_crops(pictures)
         if len({row.tobytes() for row in sample_rows(crops)}) <= options.c:
@@ -147,7 +147,7 @@ def _upright(picture: Picture, options: Options) -> Picture:
     """Candidates can be so close that the luck of a sample decides. A flipped image should have the same luck."""
     turned = upright(picture)
     channels = channel_indices(options.channels, picture.channels)
-    return with_illumination(turned, channels) if options.flatten != "off" else turned
+    return with_illumination(turned, channels) if options.flatten == "auto" else turned
 
 
 def _stroke_error(mapping: FeatureTransform, pictures: Sequence[Picture]) -> float:
