@@ -40,6 +40,7 @@ accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.guided
 	$(BIN)/python -m benchmarks.counting
+	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.patch_quality

@@ -24,10 +24,9 @@ def doubt_message(reason: str) -> str:
 
 
 def outliers_message(count: int, pixels: int) -> str:
-    return (
-        f"outliers such as a scale bar, a frame or dust: {count:,} pixel{'s' * (count != 1)} ({100 * count / pixels:.2g}%)"
-        ", counted with the nearest label; leave them out with --mask, or raise --c if they are a class"
-    )
+    found = f"{count:,} pixel{'s' * (count != 1)} ({100 * count / pixels:.3g}%)"
+    remedy = "leave them out with --mask, or raise --c if they are a class"
+    return f"outliers, such as a scale bar, a frame or dust, got the nearest label: {found}; {remedy}"
 
 
 def unnamed_message(found: int, named: int) -> str:

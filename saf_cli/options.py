@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 from collections import ChainMap
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypedDict
 
@@ -64,12 +64,24 @@ def _channels(given: Any) -> tuple[int | str, ...]:
     return tuple(part if isinstance(part, str) else int(part) for part in parts)
 
 
+def split_count(given: Mapping[str, Any], said: bool) -> tuple[dict[str, Any], bool]:
+    """The given options with `--c auto` replaced by its upper bound, and whether the classes are to be counted.
+
+    They are not if their number is `said` by strokes, a palette or names.
+    """
+    if not (isinstance(given.get("c"), str) and given["c"] == "auto"):
+        return dict(given), False
+    if given.get("features") == "patches":
+        raise OptionError("patches are no classes that could be counted; give --c a number")
+    return {**given, "c": None if said else MOST_CLASSES}, not said
+
+
 class OptionKeywords(TypedDict, total=False):
     """The fields of `Options`, as the keywords that editors and type checkers see."""
 
     s: float
     neigh: int
-    c: int
+    c: int | Literal["auto"]
     preset: str
     sigma: float | Literal["auto"]
     rho: float

@@ -88,8 +88,8 @@ def segment(
     """
     with using_threads(threads):
         plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
-        (picture,), resolved, legend = prepare([plain], options, palette, drawn, names, merge_names)
-        model, found = guarded_fit([picture], resolved, palette, progress, legend)
+        (picture,), resolved, legend, counts = prepare([plain], options, palette, drawn, names, merge_names)
+        model, found = guarded_fit([picture], resolved, palette, progress, legend, counts)
         result = Predicted(picture, found[0], None, model.doubt) if found else guarded_predict(model, picture, None)
         return as_segmentation(model, result, np.shape(image), regions)
 
@@ -138,8 +138,8 @@ def fit(
     with using_threads(threads):
         drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
         plain = as_pictures(images, masks, channels_last, spacing)
-        pictures, resolved, legend = prepare(plain, options, palette, drawn, names, merge_names)
-        return Model(guarded_fit(pictures, resolved, palette, progress, legend)[0])
+        pictures, resolved, legend, counts = prepare(plain, options, palette, drawn, names, merge_names)
+        return Model(guarded_fit(pictures, resolved, palette, progress, legend, counts)[0])
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -26,7 +26,7 @@ from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
 from saf_cli.notices import doubt_message, outliers_message, unnamed_message
-from saf_cli.options import Options
+from saf_cli.options import Options, split_count
 from saf_cli.picture import Picture, count_valid, require_valid
 from saf_cli.scribbles.classes import options_for
 
@@ -40,9 +40,11 @@ def prepare(
     scribbles: Sequence[ArrayLike | None] | None,
     names: Sequence[str] | None,
     merge_names: bool,
-) -> tuple[Sequence[Picture], Options, Legend]:
-    """The pictures with their strokes, the options as resolved, and what the labels are called."""
-    options, legend, listed = Options.resolve(**given), Legend(), parse_names(names)
+) -> tuple[Sequence[Picture], Options, Legend, bool]:
+    """The pictures with their strokes, the resolved options, the labels' legend, and whether to count the classes."""
+    legend, listed = Legend(), parse_names(names)
+    given, counts = split_count(given, bool(listed) or palette is not None or scribbles is not None)
+    options = Options.resolve(**given)
     if merge_names:
         check_merging(bool(listed), options.features)
     if scribbles is not None:
@@ -51,7 +53,7 @@ def prepare(
         options = options_for(options, legend, given.get("c"))
     elif listed and (given.get("c") is None or palette is not None):
         options = replace(options, c=len(listed))
-    return pictures, options, replace(legend, merge=bool(merge_names)).named(listed, options.c)
+    return pictures, options, replace(legend, merge=bool(merge_names)).named(listed, options.c), counts
 
 
 def guarded_fit(
@@ -60,6 +62,7 @@ def guarded_fit(
     palette: ArrayLike | None,
     progress: Progress | None,
     legend: Legend | None = None,
+    counts: bool = False,
 ) -> tuple[Model, list[Prediction]]:
     layouts = [ChannelLayout.of(one) for one in sorted(pictures, key=lambda picture: not picture.strokes)]
     rows = None if palette is None else np.atleast_1d(as_numbers(palette, "palette"))
@@ -81,7 +84,7 @@ def guarded_fit(
     if plan.needs_reference:
         indices = channel_indices(options.channels, channels)
         pictures = [with_probe(picture, indices, plan.needs_light) for picture in pictures]
-    model, predictions = fit_model(pictures, plan, colours, progress, legend, layout)
+    model, predictions = fit_model(pictures, plan, colours, progress, legend, layout, counts=counts)
     if legend and not model.legend:
         warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
     if model.doubt:

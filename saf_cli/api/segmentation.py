@@ -98,6 +98,8 @@ class Segmentation:
     outliers : float
         The share of the pixels that belong to no class, such as those of a scale bar. They have the nearest label, and
         a confidence of 0.
+    runner_up : int or None
+        With `c="auto"`, the next best number of classes. The chosen one is `options.c`.
 
     Examples
     --------
@@ -125,6 +127,7 @@ class Segmentation:
     adaptation: dict[str, object] | None = None
     doubt: str | None = None
     outliers: float = 0.0
+    runner_up: int | None = None
     # What the results that are computed on first use need.
     _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
@@ -433,6 +436,7 @@ def as_segmentation(model: contract.Model, result: Predicted, shape: tuple[int, 
         result.adaptation,
         result.doubt,
         prediction.outliers / count_valid([picture]),
+        model.runner_up,
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )

@@ -22,6 +22,13 @@ def number_or_auto(text: str) -> float | str:
         raise click.BadParameter(f"{text!r} is neither a number nor auto") from None
 
 
+def count_or_auto(text: str) -> int | str:
+    try:
+        return "auto" if text.lower() == "auto" else int(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a whole number nor auto") from None
+
+
 def size(text: str) -> int:
     match = re.fullmatch(r"(\d+\.?\d*(?:e\d{1,2})?|\.\d+) *(?:([kmgt])(i?))?b?", text.strip().lower())
     if not match or not float(match[1]):
@@ -102,6 +109,7 @@ _HELP = {
 }
 # The type of each placeholder. Any other stands for text.
 _TYPES: dict[str, Any] = {"N": int, "X": float, "X|auto": number_or_auto, "H|auto": number_or_auto}
+_TYPES["N|auto"] = count_or_auto
 _TYPES |= dict.fromkeys(("PATH", "DIR", "FILE", "FILE.csv"), PATH)
 # Click's settings for the flags of which the placeholder does not say it all.
 _SETTINGS: dict[str, dict[str, Any]] = {

@@ -9,7 +9,7 @@ from saf_cli.cli import flags
 from saf_cli.cli.console import Console
 from saf_cli.cli.help import GroupedCommand
 from saf_cli.errors import OptionError
-from saf_cli.options import Options
+from saf_cli.options import Options, split_count
 
 
 @click.command(
@@ -27,7 +27,12 @@ from saf_cli.options import Options
     ),
 )
 @flags.inputs("INPUT...")
-@flags.pick("output c neigh s features space flatten channels scribbles names merge_names", channels="all")
+@flags.pick("output")
+@flags.option(
+    "-c --c N|auto",
+    f"How many labels to look for. Fewer may be found. auto chooses from 2 to 8.  [default: {Options.c}]",
+)
+@flags.pick("neigh s features space flatten channels scribbles names merge_names", channels="all")
 @flags.pick("table objects min_size split regions polygons confidence palette save_model model adapt")
 @flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")
 @flags.pick("preset sigma rho step weights kernel landmarks sketch_power patch seed max_steps trace")
@@ -47,7 +52,8 @@ def segment(
     for flag, value in (learning | {"--trace": rest["trace"]}).items():
         if model and value:
             raise OptionError(f"{flag} belongs to learning, and --model learns nothing; leave one of them out")
-    options = Options.resolve(**given)
+    bounded, counts = split_count(given, bool(palette or rest["scribbles"] or rest["names"]))
+    options = Options.resolve(**bounded)
 
     from saf_cli.jobs.batch import run_batch
     from saf_cli.jobs.request import Request
@@ -56,6 +62,6 @@ def segment(
         request = (
             Request.for_model(model, given, **rest)
             if model
-            else Request.for_fitting(options, palette, given_c=given.get("c"), **rest)
+            else Request.for_fitting(options, palette, given_c=bounded.get("c"), counts=counts, **rest)
         )
         return console.report(run_batch(inputs, request, console.progress))

@@ -40,6 +40,8 @@ SURROUNDINGS = 6
 BORDER_COST = 30
 # How much a grouping gains by the log variance that it explains. Without this, a faint gradient wins over textures.
 EXPLAINED_WEIGHT = 2
+# What a further class must gain, where their number is chosen.
+CLASS_COST = 0.7
 # Classes found with the spatial constraint must explain this share of the variance that plain clusters do, or the plain
 # ones are used. It is low because most of a descriptor's variance lies within the textures.
 TEXTURES_EXPLAIN = 0.2
@@ -100,17 +102,32 @@ def find_textures(images: Images, c: int, explained_weight: float = EXPLAINED_WE
         width = cells.rows.shape[1]
         return Projection(*(np.zeros(shape, np.float32) for shape in (width, (width, 1), (1, 1))))
     slow = _slow_features(cells)
-
-    def cost(labels: np.ndarray) -> float:
-        energy = _energy(slow, cells.adjacency, labels)
-        return energy - explained_weight * np.log(_explained(cells.rows, labels) + ROUNDING)
-
-    constrained = min((_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c)), key=cost)
+    constrained = _best_grouping(cells, slow, c, explained_weight)[1]
     plain = group_anywhere(cells.rows, c)
     # Where regions are only a few windows wide, nothing varies slowly, and the constraint gives classes that are alike.
     if _explained(cells.rows, constrained) < TEXTURES_EXPLAIN * _explained(cells.rows, plain):
         return _projection(cells, _refine(cells, plain))
     return _projection(cells, constrained)
+
+
+def score_counts(images: Images, counts: Sequence[int]) -> list[float]:
+    """How well each number of textures describes these descriptors. Higher is better."""
+    cells = Cells.sample(images)
+    if cells.rows.var(0).max() < ROUNDING:
+        return [-c for c in counts]
+    slow = _slow_features(cells)
+    return [-_best_grouping(cells, slow, c, EXPLAINED_WEIGHT)[0] - CLASS_COST * c for c in counts]
+
+
+def _best_grouping(cells: Cells, slow: np.ndarray, c: int, explained_weight: float) -> tuple[float, np.ndarray]:
+    """Its cost, and its labels."""
+
+    def cost(labels: np.ndarray) -> float:
+        energy = _energy(slow, cells.adjacency, labels)
+        return energy - explained_weight * np.log(_explained(cells.rows, labels) + ROUNDING)
+
+    groupings = (_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c))
+    return min(((cost(labels), labels) for labels in groupings), key=lambda pair: pair[0])
 
 
 def _projection(cells: Cells, labels: np.ndarray) -> Projection:

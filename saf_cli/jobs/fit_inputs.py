@@ -166,4 +166,4 @@ def _fit_inputs(
 def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
     require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return fit_model(pictures, request.plan, palette, progress, request.legend, request.layout)
+    return fit_model(pictures, request.plan, palette, progress, request.legend, request.layout, counts=request.counts)

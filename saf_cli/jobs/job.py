@@ -78,6 +78,8 @@ class Job:
         trace = model.trace if self.request.trace else None
         if self.request.legend and not model.legend:
             self.scene.source.warnings.append(unnamed_message(len(model.prototypes), len(self.request.legend.names)))
+        if model.runner_up:
+            self.scene.source.notes.append(f"chose --c {model.options.c}; the runner-up is --c {model.runner_up}")
         if mosaic.outliers:
             source, pixels = self.scene.source, int(mosaic.counts[1:].sum())
             remarks = source.warnings if mosaic.outliers > MOST_OUTLIERS * pixels else source.notes

@@ -67,6 +67,7 @@ class Request:
     legend: Legend = field(default_factory=Legend)
     strokes: Mapping[Path, tuple[Strokes | None, ...]] = field(default_factory=dict)
     given_c: int | None = None
+    counts: bool = False  # --c auto
     held_out: Mapping[Path, float | None] = field(default_factory=dict)
     layout: ChannelLayout | None = None
 
@@ -117,7 +118,9 @@ class Request:
         """The options that were `given` beside the model must be its own."""
         model = with_adapt(store.load(path), given.pop("adapt", None))
         for name, value in given.items():
-            undecided = name in ("sigma", "space", "flatten") and value == "auto"  # a model holds what auto came to
+            undecided = (
+                name in ("c", "sigma", "space", "flatten") and value == "auto"
+            )  # a model holds what auto came to
             asked = Options(channels=value).channels if name == "channels" else value
             if name == "channels" and model.layout:
                 with contextlib.suppress(SafError):  # names that the model lacks contradict it

@@ -68,6 +68,7 @@ class Model(ABC):
     stop: Stop = "converged"
     trace: Trace | None = None
     sample: int | None = None
+    runner_up: int | None = None  # the next best number of classes, if fitting has chosen that
     baseline: Baseline | None = None
     reference: Reference | None = None
     doubt: str | None = None  # about the classes themselves, from fitting

@@ -12,8 +12,9 @@ from saf_cli.legend import Legend
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.merging import merge_names
 from saf_cli.models.patches.method import PatchFlow
+from saf_cli.models.pixels.counting import choose_count
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.pixels.sharing import fit_shared
+from saf_cli.models.pixels.sharing import at_one_exposure, fit_shared
 from saf_cli.picture import Picture, require_valid
 
 
@@ -24,11 +25,16 @@ def fit_model(
     progress: Progress | None = None,
     legend: Legend | None = None,
     layout: ChannelLayout | None = None,
+    *,
+    counts: bool = False,
 ) -> tuple[Model, list[Prediction]]:
-    """One model for all pictures, and their predictions if fitting found them. `palette` is in the first's units."""
+    """One model for all pictures, and their predictions if fitting found them. `palette` is in the first's units.
+
+    If it `counts`, the number of classes is chosen first, and the plan's is only an upper bound.
+    """
     require_valid(pictures)
-    if len(counts := sorted({picture.channels for picture in pictures})) > 1:
-        raise SafError(f"some images have {counts[0]} channel(s) and some {counts[-1]}; convert them to one kind")
+    if len(widths := sorted({picture.channels for picture in pictures})) > 1:
+        raise SafError(f"some images have {widths[0]} channel(s) and some {widths[-1]}; convert them to one kind")
     if plan.method is PatchFlow:
         from saf_cli.models.patches.fitting import fit_patches  # has kernels of its own to load
 
@@ -38,7 +44,10 @@ def fit_model(
         raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
     else:
         plan.announce()
+        count = choose_count(at_one_exposure(pictures, plan)[0], plan.options) if counts else None
+        plan = replace(plan, options=replace(plan.options, c=count.chosen)) if count else plan
         model, predictions = fit_shared(pictures, plan, palette, progress)
+        model = replace(model, runner_up=count.runner_up if count else None)
     if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing
         model = replace(model, legend=replace(legend, merge=False))
         if legend.merge:

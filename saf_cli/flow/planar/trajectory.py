@@ -16,8 +16,8 @@ from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe
 from saf_cli.neighborhoods.lattice import Lattice
 
 _ORDERING = 5.0  # a coupling that holds regions together, yet lets their boundaries move
-# Of the coupling: less than what the neighbours muster against a pixel that touches its class at one corner at most, and
-# more than what a thin line costs.
+# Of the coupling: less than what the neighbours muster against a pixel that touches its class at one corner at most,
+# and more than what a thin line costs.
 _LONE_PIXEL = 0.7
 
 

@@ -38,6 +38,7 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
         "method": model.plan.method.name,
         "choice": model.choice,
         "trust": model.trust,
+        "runner_up": model.runner_up,
         "clusters": len(model.prototypes),
         "ids": model.ids[1:].tolist(),
         "names": list(model.legend.names) or None,

@@ -36,7 +36,7 @@ def provenance(target: Target, request: Request) -> dict[str, Any]:
         (
             __version__,
             _stamps(reading.files_of(target.source)),
-            asdict(request.options),
+            asdict(request.options) | ({"c": "auto"} if request.counts else {}),
             request.regions,
             request.trace,
         ),

@@ -116,13 +116,17 @@ class Trials:
 
     def __call__(self, choice: Choice) -> Terms:
         if choice not in self._terms:
-            x, judge = self._planes(Choice(choice.space, choice.whitened, choice.flattened))
-            planes = x if choice.covariance == "unequal" else x[:-1]
-            run = fit_trajectory(self._lattice, planes, self._c, choice.schedule)
-            self._terms[choice] = judge(run.labels)
-            if choice.flattened:
-                self.labels[choice] = self._lattice.gather(run.labels).astype(np.uint8)
+            self._terms[choice] = self.run(choice, self._c)
         return self._terms[choice]
+
+    def run(self, choice: Choice, c: int) -> Terms:
+        x, judge = self._planes(Choice(choice.space, choice.whitened, choice.flattened))
+        labels = fit_trajectory(
+            self._lattice, x if choice.covariance == "unequal" else x[:-1], c, choice.schedule
+        ).labels
+        if choice.flattened:
+            self.labels[choice] = self._lattice.gather(labels).astype(np.uint8)
+        return judge(labels)
 
     def _make_planes(self, choice: Choice) -> tuple[np.ndarray, Judge]:
         rows = gather_all(fit_transform(self._base, self._crops, choice, self._c)[1])
@@ -141,21 +145,20 @@ def choose(base: FeatureTransform, crops: Sequence[Picture], options: Options) -
     return best
 
 
-def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
+def best_features(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
     """A candidate must beat the best so far by a margin, so the simpler one wins a tie. The plain one counts most."""
+    scores, best = [np.dot(trial(choice), rule.weights) for choice in features], 0
+    for rival, score in enumerate(scores):
+        best = rival if score > max(scores[0] + rule.margin, scores[best] + rule.margin / 3) else best
+    return features[best]
 
-    def try_all(choices: Sequence[Choice]) -> None:
-        list(parallel_stream(trial, choices, _TRIALS_AT_ONCE))
 
-    def lead(rival: Choice, holder: Choice) -> float:
-        return float(np.subtract(trial(rival), trial(holder)) @ rule.weights)
-
-    best = features[0]
-    try_all(features)
-    for rival in features[1:]:
-        best = rival if lead(rival, features[0]) > rule.margin and lead(rival, best) > rule.margin / 3 else best
-    light, unequal = best, replace(best, covariance="unequal")
-    try_all([unequal, replace(light, smoothing="strong")])
+def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
+    """The best of these features, with the classes' spread and the smoothing that suit them."""
+    list(parallel_stream(trial, features, _TRIALS_AT_ONCE))
+    light = best_features(features, trial, rule)
+    unequal = replace(light, covariance="unequal")
+    list(parallel_stream(trial, [unequal, replace(light, smoothing="strong")], _TRIALS_AT_ONCE))
 
     def gain(rival: Choice, holder: Choice) -> Terms:
         return Terms(*np.subtract(trial(rival), trial(holder)))
@@ -163,7 +166,8 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
     def wins(rival: Choice, holder: Choice) -> bool:
         # Boundaries that follow the noise lie on edges too, and hide a large gain in information from the score.
         margin = rule.smoothing_margin if holder.smoothing == "light" else rule.margin
-        return gain(rival, holder).information > rule.smoothing_margin or lead(rival, holder) > margin
+        gained = gain(rival, holder)
+        return gained.information > rule.smoothing_margin or np.dot(gained, rule.weights) > margin
 
     best = unequal if wins(unequal, light) else light
     strong = replace(best, smoothing="strong")

@@ -27,9 +27,24 @@ def fit_shared(
 
     If the pictures bring their images' probes, the model gets a reference, by which it can follow other images.
     """
+    kept, exposures, changed = at_one_exposure(pictures, plan)
+    model, predictions = fit_segmenter(fit_extractors(kept, plan), plan, palette, progress)
+    if not exposures:
+        return model, predictions
+    labels = [prediction.labels for prediction in predictions]
+    reference = Reference.fit(Lens.of(model.values, kept[0].channels), kept, labels, exposures)
+    totals: dict[Probe | None, Residuals] = defaultdict(Residuals)  # those of an image, and not of each crop
+    for picture, prediction in zip(kept, predictions, strict=True):
+        totals[picture.probe] += prediction.residuals
+    model = replace(model, reference=reference, baseline=Baseline.of(totals.values()))
+    return model, [] if changed or len(kept) < len(pictures) else predictions
+
+
+def at_one_exposure(pictures: Sequence[Picture], plan: Plan) -> tuple[Sequence[Picture], dict[Probe, np.ndarray], bool]:
+    """The pictures to learn from, the exposures that their images were given, and whether these change any."""
     probes = list(dict.fromkeys(one.probe for one in pictures if one.probe and one.mask.any()))
     if not probes:
-        return fit_segmenter(fit_extractors(pictures, plan), plan, palette, progress)
+        return pictures, {}, False
     options, drawn = plan.options, [one for one in pictures if one.strokes and len(one.strokes.places)]
     first = next(iter(drawn or (one for one in pictures if one.mask.any())))
     channels = channel_indices(options.channels, first.channels)
@@ -48,11 +63,4 @@ def fit_shared(
         elif follows and drawn:
             continue
         kept.append(picture)
-    model, predictions = fit_segmenter(fit_extractors(kept, plan), plan, palette, progress)
-    labels = [prediction.labels for prediction in predictions]
-    reference = Reference.fit(Lens.of(model.values, first.channels), kept, labels, exposures)
-    totals: dict[Probe | None, Residuals] = defaultdict(Residuals)  # those of an image, and not of each crop
-    for picture, prediction in zip(kept, predictions, strict=True):
-        totals[picture.probe] += prediction.residuals
-    model = replace(model, reference=reference, baseline=Baseline.of(totals.values()))
-    return model, [] if changed or len(kept) < len(pictures) else predictions
+    return kept, exposures, changed

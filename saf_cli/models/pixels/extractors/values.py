@@ -100,11 +100,16 @@ class SelectedValues(Values):
 
     choose = staticmethod(selection.choose)
 
-    @classmethod
-    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+    @staticmethod
+    def sample(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTransform, Choice, list[Picture]]:
+        """What the options say, and the crops on which candidates are tried."""
         if 1 < options.c <= MOST_CLASSES and options.flatten != "on":  # that needs the light as it was given
             pictures = [_upright(picture, options) for picture in pictures]
-        (plain, choice), crops = _as_given(pictures, options), sample_crops(pictures)
+        return *_as_given(pictures, options), sample_crops(pictures)
+
+    @classmethod
+    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+        plain, choice, crops = cls.sample(pictures, options)
         if len({row.tobytes() for row in sample_rows(crops)}) <= options.c:
             choice = replace(choice, whitened=False)
         elif 1 < options.c <= MOST_CLASSES:

@@ -23,13 +23,17 @@ _VISIBLE = 0.25  # standard deviations of the image; the flat blocks of a JPEG h
 _SHORTEST = 12  # pixels of crisp edge
 _MOST_COLOURS = 4
 _MOST_EDGES = 2000  # that are looked at along one side of a picture
+_SAMPLE = 4000
+_TAIL = 0.005
 _FLAT = 0.9  # if so many adjacent pixels are equal, all of the image is drawn
 
 
 def with_drawn(none: Outliers, pictures: Sequence[Picture]) -> Outliers:
-    """`none`, with the colours that fill crisp shapes at the rim of an image that is otherwise noisy."""
+    """`none`, with the extreme colours that fill crisp shapes at the rim of an image that is otherwise noisy."""
     edges = Counter(colour.tobytes() for picture in pictures for colour in _crisp_edges(none, picture))
     colours = [np.frombuffer(colour) for colour, length in edges.most_common(_MOST_COLOURS) if length >= _SHORTEST]
+    sample = np.concatenate([none.in_units(_sample(picture, _SAMPLE // len(pictures) + 1)) for picture in pictures])
+    colours = [colour for colour in colours if _is_extreme(colour, sample)]
     colours = [colour for colour in colours if share_and_aside(replace(none, colours=(colour,)), pictures)[1]]
     found = replace(none, colours=tuple(colours))
     if not found or share_and_aside(found, pictures)[0] > MOST_OUTLIERS:
@@ -37,6 +41,16 @@ def with_drawn(none: Outliers, pictures: Sequence[Picture]) -> Outliers:
     with np.errstate(all="ignore"):
         differing = adjacent_differences([found.exclude(one).pick(none.channels) for one in pictures]).any(axis=1)
     return found if differing.sum() > (1 - _FLAT) * len(differing) else none
+
+
+def _sample(picture: Picture, count: int) -> np.ndarray:
+    rows = picture.gather(picture.values)
+    return rows[spread_indices(len(rows), count)]
+
+
+def _is_extreme(colour: np.ndarray, sample: np.ndarray) -> bool:
+    """Whether in some channel hardly a pixel lies beyond it. A colour amid the others could take no class."""
+    return bool(np.min([(sample > colour).mean(axis=0), (sample < colour).mean(axis=0)]) < _TAIL)
 
 
 @np.errstate(all="ignore")

@@ -30,7 +30,7 @@ from saf_cli.picture import Picture, gather_all
 _ROUNDS = 4  # each takes away one class of suspects
 _APART = 4.0  # standard deviations of the nearest class, beyond which a pixel may be an outlier
 # Ashman's D. The halves of a Gaussian have 2.65, and those of an even ramp of light 3.46.
-_TWO_MODES, _ONE_MODE = 3.6, 3.0
+_ONE_MODE, _TWO_MODES, _SEAM = 3.0, 3.6, 4.0
 # The class that gets the suspects' label must be so many times larger than they are, or have this share of the pixels.
 # Otherwise it may be just the dimmer ones of the same objects, or their halo.
 _LARGER, _LARGE = 10.0, 0.15
@@ -48,7 +48,7 @@ def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
     for _ in range(_ROUNDS):
         rest = rule.clear_of(pictures)
         classes = _Classes(none, rest, options.c)
-        if rule and (classes.are_clear(min(_LARGER * far, _LARGE)) if far else not classes.split_noise()):
+        if rule and (classes.are_clear(min(_LARGER * far, _LARGE)) if far else not classes.spare_a_label()):
             found = rule
         for cut in classes.cuts():
             share, aside = share_and_aside(replace(none, cuts=(cut,)), rest)
@@ -106,13 +106,17 @@ class _Classes:
         ]
         return any(pair.separation > _TWO_MODES and pair.share > least_share for pair in closest)
 
-    def split_noise(self) -> bool:
-        """Whether there are fewer than c classes, or two of them are one mode and differ by less than the noise."""
-        differences = adjacent_differences(self._features)
-        return len(self._centres) < self._c or any(
-            separation < _ONE_MODE and 2 * (step @ step) ** 2 < np.square(differences @ step).sum() / len(differences)
-            for separation, _, step in self._pairs(self._x, self._centres)
-        )
+    def spare_a_label(self) -> bool:
+        """Whether there are fewer than c classes, or one is just the seam between two others, or half of the noise."""
+        differences, pairs = adjacent_differences(self._features), self._pairs(self._x, self._centres)
+        seams = [pair for pair in pairs if pair.share < FEW and pair.separation < _SEAM]
+        halves = [
+            pair
+            for pair in pairs
+            if pair.separation < _ONE_MODE
+            and 2 * (pair.step @ pair.step) ** 2 * len(differences) < np.square(differences @ pair.step).sum()
+        ]
+        return len(self._centres) < self._c or len(seams) > 1 or bool(halves)
 
     def _pairs(self, x: np.ndarray, centres: np.ndarray) -> list[_Pair]:
         labels, pairs = nearest_centres(x, centres)[0][self._lattice.sample], []
@@ -120,7 +124,7 @@ class _Classes:
         for first, second in itertools.combinations(range(len(centres)), 2):
             step = centres[first] - centres[second]
             along = [(points[labels == label] - centres[label]) @ step for label in (first, second)]
-            variance = sum(np.square(one).sum() / max(len(one), 1) for one in along) / 2
+            variance = sum(np.square(one).clip(max=(step @ step) ** 2).sum() / max(len(one), 1) for one in along) / 2
             separation = float(step @ step / np.sqrt(variance + LEAST_SQUARE**2))
             pairs.append(_Pair(separation, min(map(len, along)) / len(points), step))
         return pairs
@@ -128,11 +132,11 @@ class _Classes:
 
 @np.errstate(all="ignore")
 def _cut(suspects: np.ndarray, classes: Sequence[np.ndarray]) -> np.ndarray:
-    """A plane between the suspects and the nearest class that leaves all classes well behind; empty if there is none."""
-    mean = suspects.mean(axis=0)
-    step = min((mean - one.mean(axis=0) for one in classes), key=lambda step: step @ step)
-    along = [one @ step for one in classes]
-    edge = max(one.mean() + _APART * one.std() for one in along)
-    halfway = (max(one.mean() for one in along) + mean @ step) / 2
-    cut = np.append(step, -max(edge, halfway))
-    return cut if edge < mean @ step and np.isfinite(cut).all() else np.empty(0)
+    """A plane between the suspects and the nearest class that is well clear of all classes; empty if there is none."""
+    middle = np.median(suspects, axis=0)
+    step = min((middle - np.median(one, axis=0) for one in classes), key=lambda step: step @ step)
+    # The quantiles at 0 and 2 standard deviations, since the classes may still hold other outliers.
+    centres, upper = np.array([np.sort(one @ step)[[len(one) // 2, int(0.977 * len(one))]] for one in classes]).T
+    edge = np.max(centres + _APART * (upper - centres) / 2)
+    cut = np.append(step, -max(edge, (centres.max() + middle @ step) / 2))
+    return cut if edge < middle @ step and np.isfinite(cut).all() else np.empty(0)

@@ -1,0 +1,70 @@
+"""--c auto: how many classes some pictures hold.
+
+Each count is tried with the features that the default would choose for it, and is scored by terms of criterion.py:
+
+    information − 0.25 log(boundary share) − 0.6 log(count)
+
+A class that is really there explains much and adds little boundary. One that slices a slope or the noise does not.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from saf_cli.clustering.spatial import score_counts
+from saf_cli.features import texture
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.illumination import with_illumination
+from saf_cli.features.sampling import sample_rows
+from saf_cli.models.pixels.criterion import NO_BOUNDARY
+from saf_cli.models.pixels.extractors.values import SelectedValues, Values
+from saf_cli.models.pixels.fitting import fit_extractors
+from saf_cli.models.pixels.outliers.drawn import with_drawn
+from saf_cli.models.pixels.outliers.search import no_outliers
+from saf_cli.models.pixels.plan import plan_for
+from saf_cli.models.pixels.selection import Trials, best_features, feature_candidates
+from saf_cli.options import MOST_CLASSES, Options
+from saf_cli.picture import Picture
+
+COUNTS = range(2, MOST_CLASSES + 1)
+_BOUNDARY_COST, _COUNT_COST = 0.25, 0.6
+
+
+class Count(NamedTuple):
+    chosen: int
+    runner_up: int
+
+
+def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
+    """Of the options, only those count that say which features are compared. Of equals, the smaller count wins."""
+    kept = {name: options[name] for name in ("features", "space", "flatten", "channels")}
+    options = Options(c=MOST_CLASSES, **kept)
+    pictures = with_drawn(no_outliers(pictures, options), pictures).clear_of(pictures)
+    if options.flatten == "on":
+        pictures = [with_illumination(one, channel_indices(options.channels, one.channels)) for one in pictures]
+    if options.features == "texture":
+        mapping = Values.fit(pictures, options).mapping
+        scores = score_counts(
+            [(texture.describe(mapping(one).values, one.valid), one.valid) for one in pictures], COUNTS
+        )
+    elif options.by_value:
+        scores = _score_values(pictures, options)
+    else:
+        described = fit_extractors(pictures, plan_for(options)).features.described()
+        scores = _score_values(described, Options(c=MOST_CLASSES, space="raw", flatten="off"))
+    return Count(*sorted(COUNTS, key=lambda c: -scores[c - COUNTS.start])[:2])
+
+
+def _score_values(pictures: Sequence[Picture], options: Options) -> list[float]:
+    base, _, crops = SelectedValues.sample(pictures, options)
+    distinct = len({row.tobytes() for row in sample_rows([crop.pick(base.channels) for crop in crops])})
+    if distinct <= MOST_CLASSES:
+        return [-abs(c - distinct) for c in COUNTS]
+    candidates, scores = feature_candidates(base, crops, options), []
+    trials = Trials(base, crops, MOST_CLASSES)
+    terms = {(choice, c): trials.run(choice, c) for choice in candidates for c in COUNTS}
+    for c in COUNTS:
+        best = terms[best_features(candidates, lambda choice: terms[choice, c]), c]  # noqa: B023
+        score = best.information - _BOUNDARY_COST * best.log_share - _COUNT_COST * math.log(c)
+        scores.append(-math.inf if best == NO_BOUNDARY else score)
+    return scores

@@ -1,0 +1,101 @@
+"""Scale bars, frames and dust take no class, but a rare class does."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter, label
+from skimage import data
+
+from benchmarks.spoiling import SPOILERS, dust, scale_bar
+from saf_cli import fit, load, segment
+from tests.pictures import agreement, blobs, noisy, sample
+
+TRUTH = blobs(0.45, 6, (160, 200))
+PHASES = noisy(np.array([110, 135])[TRUTH], 6)[..., None]
+
+
+@pytest.mark.parametrize("name", SPOILERS)
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_what_lies_on_an_image_takes_no_class(name, dtype):
+    image, spoilt = SPOILERS[name](PHASES)
+    result = segment(image.astype(dtype), c=2)
+    assert agreement(result.labels[~spoilt], TRUTH[~spoilt]) > 0.98
+    assert 0.5 * spoilt.mean() < result.outliers <= spoilt.mean()
+    extreme = np.isin(image[..., 0], (0, 255))
+    assert (result.labels[extreme] == 1 + (image[extreme, 0] == 255)).all() and not result.confidence[extreme].any()
+
+
+def test_noisy_corners_and_hot_spots_take_no_class():
+    y, x = np.indices(TRUTH.shape)
+    corners = np.hypot(y / 80 - 1, x / 100 - 1) > 1.1
+    image = np.where(corners, noisy(0 * TRUTH + 12, 4), PHASES[..., 0]).astype("u2")
+    image[70:73, 90:93] = 4000
+    result = segment(image, c=2)
+    assert agreement(result.labels[~corners], TRUTH[~corners]) > 0.98 and result.outliers > corners.mean()
+
+
+def test_a_label_to_spare_goes_to_the_bar():
+    image = PHASES.copy()
+    image[148:152, 150:190] = 255
+    result = segment(image, c=3)
+    assert not result.outliers and result.sizes[2] == 160
+
+
+@pytest.mark.parametrize("ground", ["even", "grainy", "sloping"])
+def test_a_few_pores_in_a_uniform_solid_are_a_class(ground):
+    grain = gaussian_filter(np.random.default_rng(2).normal(size=TRUTH.shape), 2)
+    solid = {"even": 0 * grain, "grainy": 40 * grain, "sloping": 0 * grain + np.linspace(-15, 15, 200)}[ground]
+    image, pores = dust(noisy(170 + solid, 4)[..., None])
+    result = segment(image, c=2)
+    assert not result.outliers and np.mean((result.labels == 1) == pores) > 0.999
+
+
+def test_objects_of_unequal_brightness_are_one_class():
+    objects, count = label(truth := blobs(0.2, 3))
+    result = segment(noisy(np.array([20, *np.linspace(90, 240, count)])[objects], 5), c=2)
+    assert agreement(result.labels, truth) > 0.99 and not result.outliers
+
+
+@pytest.mark.parametrize("name", ["coffee", "camera", "nuclei", "page", "cells"])
+def test_a_plain_image_has_no_outliers(name):
+    assert segment(sample(name), c=2).outliers == 0
+
+
+def test_a_saved_model_knows_its_outliers_at_any_depth(tmp_path):
+    image = scale_bar(PHASES)[0]
+    result = segment(image, c=2)
+    result.model.save(tmp_path / "model.npz")
+    for copy in (image, image.astype("u2") * 257):
+        again = load(tmp_path / "model.npz").predict(copy)
+        assert again.outliers == result.outliers and np.mean(again.labels == result.labels) > 0.9999
+
+
+def test_a_model_warns_of_an_image_that_is_mostly_outliers():
+    image = PHASES.copy()
+    image[:100] = 255
+    with pytest.warns(UserWarning) as caught:
+        fit(scale_bar(PHASES)[0], c=2, adapt="off").predict(image)
+    assert any("outliers" in str(one.message) for one in caught)
+
+
+@pytest.mark.parametrize("turn", [np.fliplr, np.flipud, np.rot90, lambda image: image[3:]])
+def test_turning_or_trimming_changes_little(turn):
+    first, second = segment(sample("nuclei"), c=3), segment(turn(sample("nuclei")), c=3)
+    assert first.choice == second.choice and np.mean(turn(first.labels) == second.labels) > 0.98
+
+
+def test_grey_saved_as_rgb_gets_the_labels_of_grey():
+    grey = noisy(np.array([110, 130])[TRUTH], 25)
+    first, second = segment(grey, c=2), segment(np.dstack([grey] * 3), c=2)
+    assert first.choice == second.choice and np.mean(first.labels == second.labels) > 0.999
+
+
+def test_coins_are_told_from_a_ground_with_a_sheen():
+    sizes = np.bincount(label(segment(data.coins(), c=2).labels == 2)[0].ravel())[1:]
+    assert np.count_nonzero(sizes > 20) == np.count_nonzero((sizes > 1000) & (sizes < 3500)) == 24
+
+
+def test_the_soft_edges_of_noisy_objects_shed_no_specks():
+    y, x = np.indices((128, 192))
+    light = 3 + 25 * gaussian_filter((np.hypot(y % 64 - 32, x % 64 - 32) < 16).astype(float), 3)
+    image = (4 * np.random.default_rng(0).poisson(light)).astype("u1")
+    assert label(segment(image, c=2).labels == 2)[1] == 6
