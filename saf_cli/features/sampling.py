@@ -29,6 +29,16 @@ def sample_rows(pictures: Sequence[Picture], count: int = 6000) -> np.ndarray:
     return np.concatenate([rows[spread_indices(len(rows), int(share * len(rows)) + 1)] for rows in parts], dtype=float)
 
 
+def count_values(pictures: Sequence[Picture], most: int) -> int:
+    """How many different values a sample has, counted no further than `most`."""
+    seen = set()
+    for row in sample_rows(pictures):
+        seen.add(row.tobytes())
+        if len(seen) == most:
+            break
+    return len(seen)
+
+
 def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int = 12000) -> np.ndarray:
     """The differences of about `count` pairs of valid pixels that lie `lag` apart, one row each."""
     differences = []

@@ -142,3 +142,27 @@ def test_nonlocal_weights_settle_and_replay_in_any_space(tmp_path, space):
     assert result.stop == "converged"
     saf_cli.fit([image], **options).save(tmp_path / "m.npz")
     assert agreement(saf_cli.load(tmp_path / "m.npz").predict(image).labels, result.labels) > 0.999
+
+
+def test_outliers_are_counted_and_noted_alike_in_tiles(segmented, request):
+    image = noisy(np.array([110, 135])[blobs(0.45, 6)], 6)
+    image[-8:-4, -50:-10] = 255
+    whole = segmented("a.png", image, "--c", 2, "--save-model", "m.npz", "--confidence")
+    labels, sure = whole.labels, whole.read("confidence")
+    assert whole["outliers"] == 160 / image.size and "160 pixels" in whole["notes"][0] and not whole["warnings"]
+    assert (labels[image == 255] == 2).all() and (sure[image == 255] == 1).all()
+    request.getfixturevalue("in_tiles")
+    tiled = segmented("a.png", None, "--model", "m.npz")
+    assert tiled["tiles"] > 1 and tiled["outliers"] == 160 / image.size and np.mean(tiled.labels == labels) > 0.999
+
+
+def test_c_auto_says_what_it_chose_for_an_image_and_for_a_folder(saf, segmented):
+    result = segmented("in/a.png", phases(10), "--c", "auto")
+    assert result["options"]["c"] == 3 and result["notes"] == [
+        f"chose --c 3; the runner-up is --c {result['runner_up']}"
+    ]
+    save("in/b.png", phases(10, seed=1))
+    done = saf("segment", "in", "--c", "auto", "--save-model", "m.npz")
+    assert done.status == 0 and "chose --c 3" in done.err and saf_cli.load("m.npz").options.c == 3
+    assert saf("segment", "in", "--c", "auto", "--model", "m.npz").status == 0
+    assert saf("segment", "in", "--c", "many").status == saf("graph", "in/a.png", "--c", "auto").status == 2

@@ -15,7 +15,7 @@ from saf_cli.clustering.spatial import score_counts
 from saf_cli.features import texture
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import with_illumination
-from saf_cli.features.sampling import sample_rows
+from saf_cli.features.sampling import count_values
 from saf_cli.models.pixels.criterion import NO_BOUNDARY
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.fitting import fit_extractors
@@ -57,7 +57,7 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
 
 def _score_values(pictures: Sequence[Picture], options: Options) -> list[float]:
     base, _, crops = SelectedValues.sample(pictures, options)
-    distinct = len({row.tobytes() for row in sample_rows([crop.pick(base.channels) for crop in crops])})
+    distinct = count_values([crop.pick(base.channels) for crop in crops], MOST_CLASSES + 1)
     if distinct <= MOST_CLASSES:
         return [-abs(c - distinct) for c in COUNTS]
     candidates, scores = feature_candidates(base, crops, options), []

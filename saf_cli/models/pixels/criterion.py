@@ -38,7 +38,7 @@ class Rule(NamedTuple):
     smoothing_margin: float
 
 
-RULE = Rule(Terms(1.0, 0.55, 0.7, -1 / 3), 0.06, 0.15)
+RULE = Rule(Terms(1.0, 0.55, 0.7, -1 / 3), 0.08, 0.15)
 NO_BOUNDARY = Terms(-1e9, 0.0, 0.0, 0.0)
 
 

@@ -40,6 +40,7 @@ _NO_LOSS = 0.01  # nats of information
 _HALF_LIT = 0.75  # the classes' mean response to the light, below which only half of it is divided out
 _CROPS = {2: 16, 3: 4}
 _SAMPLE_PIXELS = 2**18  # fewer above MOST_DIRECTIONS channels
+_TRIAL_UPDATES = 4  # later updates move few boundaries, and so hardly change a score
 _TRIALS_AT_ONCE = 2  # more would need a place in the memory budget
 
 
@@ -121,9 +122,11 @@ class Trials:
 
     def run(self, choice: Choice, c: int) -> Terms:
         x, judge = self._planes(Choice(choice.space, choice.whitened, choice.flattened))
-        labels = fit_trajectory(
-            self._lattice, x if choice.covariance == "unequal" else x[:-1], c, choice.schedule
-        ).labels
+        planes, brief = (
+            x if choice.covariance == "unequal" else x[:-1],
+            replace(choice.schedule, updates=_TRIAL_UPDATES),
+        )
+        labels = fit_trajectory(self._lattice, planes, c, brief).labels
         if choice.flattened:
             self.labels[choice] = self._lattice.gather(labels).astype(np.uint8)
         return judge(labels)

@@ -12,7 +12,7 @@ from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.orientation import upright
-from saf_cli.features.sampling import sample_rows
+from saf_cli.features.sampling import count_values, sample_rows
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.spaces import Logarithms
 from saf_cli.features.transform import FeatureTransform
@@ -110,7 +110,7 @@ class SelectedValues(Values):
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
         plain, choice, crops = cls.sample(pictures, options)
-        if len({row.tobytes() for row in sample_rows(crops)}) <= options.c:
+        if count_values(crops, options.c + 1) <= options.c:
             choice = replace(choice, whitened=False)
         elif 1 < options.c <= MOST_CLASSES:
             choice = cls.choose(plain, crops, options)
