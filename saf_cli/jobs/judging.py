@@ -8,7 +8,7 @@ from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.jobs.tiling.probes import frame_probe, pixel_width
 from saf_cli.models.contract import Model
-from saf_cli.models.doubt import find_doubt
+from saf_cli.models.doubt import MOVED, find_doubt
 from saf_cli.models.findings import Finding, describe_adaptation, examine, zoom_of
 
 
@@ -19,7 +19,7 @@ def examine_scene(scene: Scene, model: Model) -> list[Finding]:
     seen = replace(scene, as_probed=lambda picture: model.conversion.to_model(picture).pick(channels))
     probes = (frame_probe(seen, index, model.file_options, model.flattens, zoom) for index in range(len(scene.frames)))
     findings = [examine(model, probe) for probe in probes]
-    if model.plan.adapts and any(one.guess and not one.guess.known and not one.follows for one in findings):
+    if model.plan.adapts and any(one.guess and one.guess.moved > MOVED and not one.follows for one in findings):
         scene.source.notes.append(
             "its values are in calibrated units, so the classes stay fixed; --adapt on lets them follow"
         )

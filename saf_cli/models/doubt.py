@@ -17,7 +17,7 @@ from saf_cli.models.pixels.adaptation.reference import size_ratio
 # The value of each sign at which it becomes a doubt.
 _UNSURE = 0.35
 _SURPRISE, _LEAST_LEAD = 4.5, 1.0  # nats
-_MOVED = 0.05  # of the pixels
+MOVED = 0.05  # of the pixels
 _LEAST_MIXING = 0.02  # added to the chance that two pixels differ in class, which is 0 in a blank image
 _MIXED, _UNEXPLAINED = 0.1, 0.25
 _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
@@ -55,7 +55,7 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
         yield Doubt(guess.surprise / _SURPRISE, "at any exposure, its classes look unlike those that were learned")
         yield Doubt(2 - guess.lead / _LEAST_LEAD, "it could as well show other classes at another exposure")
     elif model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
-        yield Doubt(min(guess.moved / _MOVED, 5), "it seems to have another exposure, and --adapt is off")
+        yield Doubt(min(guess.moved / MOVED, 5), "it seems to have another exposure, and --adapt is off")
     if model.plan.guided:
         # A close call matters most where there are few boundaries to explain it, and the labels say little.
         unsure = residuals.unsure / (residuals.count or 1) / (mixing + _LEAST_MIXING)

@@ -18,6 +18,7 @@ from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel, describe
 from saf_cli.models.pixels.numbering import number_labels
 from saf_cli.models.pixels.plan import Plan
+from saf_cli.models.pixels.selection import sample_crops
 from saf_cli.picture import Picture, gather_all, scatter_all
 
 
@@ -87,6 +88,7 @@ def fit_segmenter(
     )
     maps, pictures = scatter_all(features.pictures, labels), features.described()
     predictions = [model.prediction(ids, one.values, stop) for ids, one in zip(maps, pictures, strict=True)]
-    if plan.finds_classes and not plan.guided and palette is None and len(prototypes) > 1 and is_blank(pictures, maps):
+    learned = plan.finds_classes and not plan.guided and palette is None and len(prototypes) > 1
+    if learned and is_blank(sample_crops(pictures)):
         model = replace(model, doubt=BLANK)
     return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions

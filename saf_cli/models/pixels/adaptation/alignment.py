@@ -13,7 +13,7 @@ from saf_cli.models.pixels.adaptation.search import find_exposure, match_classes
 
 _MOST_COMPARED = 12  # images, by which it is decided whether to align any
 _CLEARLY_LIKELIER = 0.05  # nats per pixel
-_CHANCE = 0.5  # of a class's spread, by which strokes in two places may differ at one exposure
+_CONTRADICTION = 0.15  # the share of the stroke pixels that an exposure must lose to another
 
 
 def unchanged(bands: int) -> np.ndarray:
@@ -69,24 +69,39 @@ def _likelihood(profile: Profile, histogram: Histogram) -> float:
     return float(likelihoods[0])
 
 
-def align_by_strokes(images: Sequence[np.ndarray], classes: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """From the statistics at each image's stroke pixels, and their classes. The images with most classes go first,
-    and each is matched with those before it by the classes that both have."""
-    exposures, c = [unchanged(images[0].shape[-1])] * len(images), 1 + max(int(own.max()) for own in classes)
-    order = np.argsort([-len(np.unique(own)) for own in classes], kind="stable")
+def align_by_strokes(
+    images: Sequence[np.ndarray], strokes: Sequence[np.ndarray], classes: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """From the statistics of each image's probe and of its stroke pixels, and the classes of those.
+
+    The image with most classes leads, and each other is matched with those before it. A few strokes say little about an
+    exposure, so they decide only where they contradict what the whole image suggests.
+    """
+    same, c = unchanged(images[0].shape[-1]), 1 + max(int(own.max()) for own in classes)
+    exposures, order = [same] * len(images), np.argsort([-len(np.unique(own)) for own in classes], kind="stable")
     for done, index in enumerate(order[1:], 1):
-        before = [(exposed(images[one], exposures[one]), classes[one]) for one in order[:done]]
-        stats, labels = map(np.concatenate, zip(*before, strict=True))
-        learned = _moments(stats, labels, c)
-        seen = _moments(images[index], classes[index], c)
-        common = (learned.pixels >= 1) & (seen.pixels >= 1)
-        learned, seen = (Moments(*(part[common] for part in one)) for one in (learned, seen))
-        if common.any() and np.mean(np.square(learned.level - seen.level) / learned.variance) > _CHANCE**2:
-            exposures[index] = np.array(match_classes(learned, seen))
+        before = order[:done][:_MOST_COMPARED]
+        marked = np.concatenate([exposed(strokes[one], exposures[one]) for one in before])
+        labels = np.concatenate([classes[one] for one in before])
+        if not (shared := np.isin(classes[index], labels)).any():
+            continue
+        whole = pooled([exposed(images[one], exposures[one]) for one in before])
+        drawn = Profile.fit(marked[:, 0], labels, seen := Histogram.of(whole))
+        profile = Profile.fit(whole[:, 0], drawn.classify(whole[:, 0]), seen)
+        suggested = np.array(find_exposure(profile, Histogram.of(images[index]), same[None])[:2])
+        own, truth = strokes[index][shared], classes[index][shared]
+        both = (
+            Moments(*(part[np.unique(truth)] for part in _moments(stats, ids, c)))
+            for stats, ids in ((marked, labels), (own, truth))
+        )
+        rivals = [suggested, same, np.array(match_classes(*both))]
+        right = [np.unique(labels)[drawn.classify(exposed(own, one)[:, 0])] == truth for one in rivals]
+        scores = np.array([np.mean([hits[truth == label].mean() for label in np.unique(truth)]) for hits in right])
+        exposures[index] = rivals[np.argmax(scores >= scores.max() - _CONTRADICTION)]
     return exposures
 
 
 def _moments(stats: np.ndarray, classes: np.ndarray, c: int) -> Moments:
     """Each class counts alike, since strokes say nothing about the shares."""
     wholes = [Histogram.of(stats[classes == label] if label in classes else stats).whole for label in range(c)]
-    return Moments(*map(np.array, zip(*wholes, strict=True)))._replace(pixels=PROBED * np.isin(range(c), classes))
+    return Moments(*map(np.array, zip(*wholes, strict=True)))._replace(pixels=np.full(c, PROBED))

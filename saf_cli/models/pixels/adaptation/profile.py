@@ -114,6 +114,17 @@ class Profile:
         means, metrics, owners, weights = map(np.array, zip(*parts, strict=True))
         return cls(means, metrics, owners, weights, sizes / len(levels), seen)
 
+    def _densities(self, levels: np.ndarray) -> tuple[np.ndarray, float]:
+        """Of each class at each row of `levels`, which may have a further axis in front; and their unit's logarithm."""
+        squares = np.square((levels[..., None, :, :] - self.means[:, None]) @ self.metrics).sum(axis=-1)
+        heights = np.log(self.weights) + np.log(np.einsum("jii->ji", self.metrics)).sum(axis=1)
+        mixing = (self.owners == np.arange(len(self.shares))[:, None]) * np.exp(heights - heights.max())
+        return mixing @ student(squares, levels.shape[-1]) + 1e-100, heights.max()
+
+    def classify(self, levels: np.ndarray) -> np.ndarray:
+        """The likeliest class of each row, at equal shares."""
+        return self._densities(levels)[0].argmax(axis=0)
+
     def assign(
         self, histogram: Histogram, gains: np.ndarray, offsets: np.ndarray, shares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -121,16 +132,13 @@ class Profile:
 
         Returns for each guess the assignments (classes × bins), the classes' new shares and the mean log-likelihood.
         """
-        mapped = gains[:, None] * histogram.levels + offsets[:, None]
-        squares = np.square((mapped[:, None] - self.means[:, None]) @ self.metrics).sum(axis=-1)
-        heights = np.log(self.weights) + np.log(np.einsum("jii->ji", self.metrics)).sum(axis=1)
-        mixing = (self.owners == np.arange(len(self.shares))[:, None]) * np.exp(heights - heights.max())
-        densities, parts = mixing @ student(squares, gains.shape[1]) + 1e-100, histogram.counts / histogram.counts.sum()
+        densities, scale = self._densities(gains[:, None] * histogram.levels + offsets[:, None])
+        parts = histogram.counts / histogram.counts.sum()
         for _ in range(2):
             joint = densities * shares[..., None]
             assignments = joint / (total := joint.sum(axis=1))[:, None]
             shares = (assignments @ parts + _SHARE_PRIOR * self.shares) / (1 + _SHARE_PRIOR)
-        return assignments, shares, np.log(total + 1e-7) @ parts + heights.max() + np.log(gains).sum(axis=1)
+        return assignments, shares, np.log(total + 1e-7) @ parts + scale + np.log(gains).sum(axis=1)
 
     @functools.cached_property
     def learned(self) -> Moments:

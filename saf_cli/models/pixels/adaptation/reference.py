@@ -129,6 +129,6 @@ def find_exposures(lens: Lens, pictures: Sequence[Picture], c: int) -> dict[Prob
             drawn.setdefault(picture.probe, []).append((lens.stats(probe), kept.classes))
     if drawn:
         stats, classes = zip(*(map(np.concatenate, zip(*parts, strict=True)) for parts in drawn.values()), strict=True)
-        return dict(zip(drawn, align_by_strokes(stats, classes), strict=True))
+        return dict(zip(drawn, align_by_strokes(list(map(lens.stats, drawn)), stats, classes), strict=True))
     probes = list(dict.fromkeys(picture.probe for picture in pictures if picture.probe))
     return dict(zip(probes, align(list(map(lens.stats, probes)), c), strict=True))

@@ -18,6 +18,7 @@ _KNOWN, _MATCHED, _BY_NOISE, _BY_LEVEL, _SAME_SHARES = range(5)
 _MOST_ANCHORS, _LEAST_ANCHOR = 6, 0.03  # the largest classes, each of which the image's ground may be
 _PRESENT = 8  # pixels, at which a class counts half
 _MOST_GAIN = 100.0
+_NEGLIGIBLE = 0.005  # the share of the pixels that an exposure must move to another class to be worth following
 _BY_SPREAD = 0.75  # of a change in an image's spread, on a log scale; the rest is put down to its content
 
 # Standard deviations, of logarithms where the quantity is a ratio.
@@ -80,11 +81,13 @@ def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, par
     costs -= ~free * (_UNCHANGED + _PART * np.sqrt(max(1 / part - 1, 0)))
     costs -= (kinds == _SAME_SHARES) * _ALIKE * np.exp(-_FIXED_SHARES * change)
     costs += np.isin(kinds, (_BY_NOISE, _BY_LEVEL)) * _NOT_ALONE * (1 - shares.max(axis=1))
-    best = int(costs.argmin())
-    rivals = costs[np.abs(shares - shares[best]).sum(axis=1) > 1]
-    lead = float(rivals.min(initial=np.inf) - costs[best])
-    unadapted = assignments[np.where(free, np.inf, costs).argmin()]
-    moved = np.abs(assignments[best] - unadapted).sum(axis=0) @ histogram.counts / histogram.counts.sum() / 2
+    best, unadapted = int(costs.argmin()), int(np.where(free, np.inf, costs).argmin())
+    lead = float(costs[np.abs(shares - shares[best]).sum(axis=1) > 1].min(initial=np.inf) - costs[best])
+    moved = (
+        np.abs(assignments[best] - assignments[unadapted]).sum(axis=0) @ histogram.counts / histogram.counts.sum() / 2
+    )
+    if moved < _NEGLIGIBLE and surprises[unadapted] < surprises[best] + _UNCHANGED:
+        best = unadapted
     return Guess(
         gains[best], offsets[best], not free[best], shares[best], likelihoods[best], surprises[best], lead, moved
     )
