@@ -83,6 +83,26 @@ def scribbles(folder: Path) -> Iterator[Row]:
     yield "`--scribbles`: time over a random forest", f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}"
 
 
+def adapt(folder: Path) -> Iterator[Row]:
+    """On eight micrographs of 512 × 512 pixels, with strokes on one or with none, and learning included."""
+    cases = [case for case in load_cases(guided=True) if case.set == "superalloy"]
+    for name in ("images", "strokes"):
+        (folder / name).mkdir()
+    for case in cases:
+        Image.fromarray(case.image[..., 0]).save(folder / "images" / f"{case.name}.png")
+    Image.fromarray(cases[0].scribbles).save(folder / "strokes" / f"{cases[0].name}.png")
+    command = [SAF, "segment", folder / "images", "--quiet", "-o", folder]
+    for title, flags in (
+        ("with strokes", ["--scribbles", folder / "strokes"]),
+        ("without strokes", ["-c", 2, "--save-model", folder / "model.npz"]),
+        ("under a saved model", ["--model", folder / "model.npz"]),
+    ):
+        commands = [[*command, *flags, "--adapt", value] for value in ("off", "auto")]
+        alternate([commands])  # fills the cache
+        fixed, ours = alternate([commands] * 3)
+        yield f"A folder {title}: time over `--adapt off`", f"{ours}; {fixed}", f"{ours.seconds / fixed.seconds:.2f}"
+
+
 def startup(folder: Path) -> Iterator[Row]:
     ours, python = alternate([[[SAF, "--help"], [sys.executable, "-c", "pass"]]] * 9)
     yield "`saf --help`, beside an empty Python", f"{ours}; {python}", f"{ours.seconds:.2f} s"
@@ -92,4 +112,4 @@ def startup(folder: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_rows(__doc__, [default, paper, patches, scribbles, startup])
+    run_rows(__doc__, [default, paper, patches, scribbles, adapt, startup])

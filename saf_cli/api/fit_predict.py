@@ -65,7 +65,7 @@ def segment(
     **options
         The flags of `saf segment` that decide the labels. The commonest are `c`, the most labels to find, and `neigh`,
         the width of the window within which labels are smoothed. The others are s, preset, sigma, rho, step, weights,
-        kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten and channels.
+        kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten, channels and adapt.
 
     Returns
     -------

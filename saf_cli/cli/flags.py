@@ -38,8 +38,7 @@ _HELP = {
     "--features": "What tells classes apart: a pixel's own values, the patch around it, or the texture.",
     "--space": "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma "
     "ignores brightness, and so shadows.",
-    "--flatten": "Correct uneven illumination. auto does so where it helps. on always does, and also gives all images "
-    "and frames the same overall brightness.",
+    "--flatten": "Correct uneven illumination. auto does so where it helps. on always does.",
     "--channels LIST": "Use only these channels. Give their names, or their numbers from 1, as in 1,2,4.",
     "--adapt": "Let shared or saved classes follow each image's exposure and stain. auto does not for CT, palettes "
     "and patches. Give off if the brightness itself is what you compare.",
@@ -131,7 +130,9 @@ def option(usage: str, text: str | None, **own: Any) -> Decorator:
     placeholder = "" if words[-1].startswith("-") else words.pop()
     kind = _TYPES.get(placeholder, click.Choice(CHOICES[name]) if name in CHOICES else None)
     settings = dict[str, Any](type=kind, metavar=placeholder or None, help=text) | _SETTINGS.get(name, {}) | own
-    return click.option(*words, _PARAMETERS.get(name, name), is_flag=not (placeholder or settings["type"]), **settings)
+    if not (placeholder or settings["type"]):  # Click would take is_flag=False to make the value optional
+        settings["is_flag"] = True
+    return click.option(*words, _PARAMETERS.get(name, name), **settings)
 
 
 def pick(names: str, **shown: object) -> Decorator:

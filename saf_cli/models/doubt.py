@@ -11,12 +11,13 @@ import numpy as np
 
 from saf_cli.models.contract import Model
 from saf_cli.models.findings import Finding
-from saf_cli.models.goodness import Residuals
+from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.pixels.adaptation.reference import size_ratio
 
 # The value of each sign at which it becomes a doubt.
 _UNSURE = 0.35
 _SURPRISE, _LEAST_LEAD = 4.5, 1.0  # nats
+_ERROR, _BEYOND_NOISE = 3.0, 2.0  # times the learned images' error
 MOVED = 0.05  # of the pixels
 _LEAST_MIXING = 0.02  # added to the chance that two pixels differ in class, which is 0 in a blank image
 _MIXED, _UNEXPLAINED = 0.1, 0.25
@@ -52,16 +53,27 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
         sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
         yield Doubt(10, f"{sizes}, which is too far apart to follow")
     if finding.follows:
-        yield Doubt(guess.surprise / _SURPRISE, "at any exposure, its classes look unlike those that were learned")
+        unlike = max(guess.surprise / _SURPRISE, _structure_left(residuals, model.baseline))
+        yield Doubt(unlike, "at any exposure, its classes look unlike those that were learned")
         yield Doubt(2 - guess.lead / _LEAST_LEAD, "it could as well show other classes at another exposure")
     elif model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
-        yield Doubt(min(guess.moved / MOVED, 5), "it seems to have another exposure, and --adapt is off")
+        yield Doubt(guess.moved / MOVED, "it seems to have another exposure, and --adapt is off")
     if model.plan.guided:
         # A close call matters most where there are few boundaries to explain it, and the labels say little.
         unsure = residuals.unsure / (residuals.count or 1) / (mixing + _LEAST_MIXING)
         yield Doubt(math.sqrt(unsure * unexplained) / _UNSURE, "the strokes do not tell its classes clearly apart")
     elif not finding.follows or (mixing > _MIXED and unexplained > _UNEXPLAINED):
         yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
+
+
+def _structure_left(residuals: Residuals, baseline: Baseline | None) -> float:
+    """At least 1 if the pixels lie much farther from their classes than the learned ones did, and not due to noise."""
+    error, _, noise = residuals.means
+    if not baseline:
+        return 0.0
+    return min(
+        error / baseline.error / _ERROR, error / baseline.error / max(noise / baseline.noise, 1) / _BEYOND_NOISE, 3
+    )
 
 
 def _length(size: float, unit: str) -> str:

@@ -28,21 +28,25 @@ def test_the_summary_records_the_choice_and_the_fit(segmented):
 def test_fading_frames_are_matched_by_flatten_on(segmented):
     frames = np.stack([noisy(np.array([30, 220])[TRUTH] * gain, 2, 1) for gain in (1, 0.6, 0.35, 0.2)])
     save("t.tif", frames, photometric="minisblack", metadata={"axes": "TYX"})
-    labels = segmented("t.tif", None, "--c", 2, "--flatten", "on").labels
-    assert (labels == TRUTH + 1).mean() > 0.999 > (segmented("t.tif", None, "--c", 2).labels == TRUTH + 1).mean()
+    labels = segmented("t.tif", None, "--c", 2, "--flatten", "on", "--adapt", "off").labels
+    assert (
+        (labels == TRUTH + 1).mean()
+        > 0.999
+        > (segmented("t.tif", None, "--c", 2, "--adapt", "off").labels == TRUTH + 1).mean()
+    )
 
 
-def test_a_darker_image_gets_a_warning_or_with_flatten_on_the_same_shares(saf):
+def test_a_darker_image_keeps_its_shares_or_under_fixed_classes_gets_a_warning(saf):
     for index, gain in enumerate((1, 0.72, 1, 1)):
         save(f"in/{index}.png", phases(gain=gain, seed=index))
-    done = saf("segment", "in", "--c", 3, "--save-model", "m.npz", "--quiet")
-    assert done.status == 0 and done.err.count("warning") == 1 and "1.png: the model fits" in done.err
+    done = saf("segment", "in", "--c", 3, "--save-model", "m.npz", "--adapt", "off", "--quiet")
+    assert done.status == 0 and done.err.count("warning") == 1 and "1.png: it seems to have another" in done.err
     assert Result(1)["poor_fit"] and Result(1)["fit"] < Result(0)["fit"]
-    assert not saf("segment", "in", "--c", 3, "--save-model", "m.npz", "--flatten", "on", "--quiet").err
+    assert not saf("segment", "in", "--c", 3, "--save-model", "m.npz", "--quiet").err
     assert np.abs(np.subtract(Result(1)["sizes"], Result(0)["sizes"])).max() < 20
 
 
-@pytest.mark.parametrize("flags", [[], ["--features", "patches"], ["--preset", "paper", "--step", "auto"]])
+@pytest.mark.parametrize("flags", [["--c", 9], ["--features", "patches"], ["--preset", "paper", "--step", "auto"]])
 def test_a_12_bit_image_gets_a_warning_and_a_like_one_none(saf, flags):
     saf("segment", save("a.png", phases()), "--c", 3, "--save-model", "m.npz", *flags)
     save("deep.tif", phases().astype(np.uint16) * 16), save("like.png", phases(pores=8, seed=1))
@@ -52,8 +56,8 @@ def test_a_12_bit_image_gets_a_warning_and_a_like_one_none(saf, flags):
 
 def test_python_warns_too_but_not_of_an_empty_field():
     model = saf_cli.fit(phases(), c=3)
-    with pytest.warns(UserWarning, match="much worse"):
-        model.predict(phases(gain=0.6))
+    with pytest.warns(UserWarning, match="another exposure"):
+        model.predict(phases(gain=0.6), adapt="off")
     with np.errstate(all="raise"), np.testing.assert_no_warnings():
         model.predict(noisy(np.full((50, 50), 130), 8))
 

@@ -37,7 +37,8 @@ def test_the_table_has_a_row_for_each_input_and_label(saf):
     assert done.status == 1 and "--save-model" in done.err
     table, first = rows("t.csv"), Path("t.csv").read_bytes()
     assert (
-        list(table[0]) == ["input", "label", "name", "pixels", "share", "area", "unit"] and first[:3] == b"\xef\xbb\xbf"
+        list(table[0]) == ["input", "label", "name", "pixels", "share", "area", "unit", "doubt"]
+        and first[:3] == b"\xef\xbb\xbf"
     )
     assert [row["input"] for row in table[::2]] == ["in/=a;b.png", "in/b.tif", "in/c.png"]
     bright = int((SCENE[:, :50] > 100).sum())
@@ -178,7 +179,7 @@ def test_the_contact_sheet_marks_the_worst_input_and_puts_it_first(saf):
     assert "batch.contact-sheet.png" in saf("segment", "in", "-c", 2).err and "batch.contact-sheet.png" in listing()
     sheet = np.array(Image.open("saf-out/batch.contact-sheet.png"))
     alarm = np.argwhere((sheet == (215, 25, 28)).all(axis=-1))
-    assert len(alarm) > SIDE and alarm.max() < 1.3 * SIDE
+    assert len(alarm) > SIDE and alarm[:, 1].max() < 1.3 * SIDE and alarm[:, 0].min() < SIDE
 
 
 @pytest.mark.parametrize("command", ["segment", "sweep", "graph", "patches learn", "patches apply"])

@@ -12,7 +12,7 @@ from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments,
 from saf_cli.models.pixels.adaptation.search import find_exposure, match_classes
 
 _MOST_COMPARED = 12  # images, by which it is decided whether to align any
-_CLEARLY_LIKELIER = 0.05  # nats per pixel
+_CLEARLY_LIKELIER, _FLAT_SHARE = 0.15, 0.7  # nats per pixel, among this share of the pixels
 _CONTRADICTION = 0.15  # the share of the stroke pixels that an exposure must lose to another
 
 
@@ -45,14 +45,13 @@ def align(images: Sequence[np.ndarray], c: int) -> list[np.ndarray]:
     # The model gets the exposure of a typical image, from which no other is far.
     gain, offset = exposures[np.argsort(np.log(exposures[:, 0]).mean(axis=1), kind="stable")[(len(few) - 1) // 2]]
     exposures = (exposures - [0 * offset, offset]) / gain
-    aligned, plain = _cluster(pooled(list(map(exposed, few, exposures))), c), _cluster(pooled(few), c)
-    guesses = [find_exposure(aligned, one, same[None]) for one in histograms]
-    lead = np.mean([guess.likelihood - _likelihood(plain, one) for guess, one in zip(guesses, histograms, strict=True)])
-    if lead < _CLEARLY_LIKELIER:
+    aligned = _cluster(pooled(list(map(exposed, few, exposures))), c)
+    found = [np.array(find_exposure(aligned, one, same[None])[:2]) for one in histograms]
+    if _likelihood(few, found, c) < _likelihood(few, [same] * len(few), c) + _CLEARLY_LIKELIER:
         return [same] * len(images)
     if len(few) < len(images):
-        guesses = [find_exposure(aligned, Histogram.of(stats), same[None]) for stats in images]
-    return [np.array(guess[:2]) for guess in guesses]
+        found = [np.array(find_exposure(aligned, Histogram.of(stats), same[None])[:2]) for stats in images]
+    return found
 
 
 def _cluster(stats: np.ndarray, c: int) -> Profile:
@@ -62,11 +61,17 @@ def _cluster(stats: np.ndarray, c: int) -> Profile:
     return Profile.fit(levels, labels, Histogram.of(stats))
 
 
-def _likelihood(profile: Profile, histogram: Histogram) -> float:
-    (gains, offsets), shares = unchanged(histogram.levels.shape[1])[:, None], profile.shares[None]
-    for _ in range(ROUNDS):
-        _, shares, likelihoods = profile.assign(histogram, gains, offsets, shares)
-    return float(likelihoods[0])
+def _likelihood(images: Sequence[np.ndarray], exposures: Sequence[np.ndarray], c: int) -> float:
+    """The mean under c classes, each image with shares of its own. Pixels on edges are left out, since a class for
+    those would make up for one that is missing."""
+    flat = [stats[np.argsort(stats[:, 1].sum(axis=1))[: int(_FLAT_SHARE * len(stats)) + 1]] for stats in images]
+    profile, total = _cluster(pooled(list(map(exposed, flat, exposures))), c), 0.0
+    for histogram, (gain, offset) in zip(map(Histogram.of, flat), exposures, strict=True):
+        shares = profile.shares[None]
+        for _ in range(ROUNDS):
+            _, shares, likelihoods = profile.assign(histogram, gain[None], offset[None], shares)
+        total += float(likelihoods[0])
+    return total / len(images)
 
 
 def align_by_strokes(

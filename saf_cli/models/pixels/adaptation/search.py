@@ -19,7 +19,9 @@ _MOST_ANCHORS, _LEAST_ANCHOR = 6, 0.03  # the largest classes, each of which the
 _PRESENT = 8  # pixels, at which a class counts half
 _MOST_GAIN = 100.0
 _NEGLIGIBLE = 0.005  # the share of the pixels that an exposure must move to another class to be worth following
-_BY_SPREAD = 0.75  # of a change in an image's spread, on a log scale; the rest is put down to its content
+_BY_SPREAD = (
+    0.6  # the power of a change in the spread that one guess takes for gain; the rest may be due to the content
+)
 
 # Standard deviations, of logarithms where the quantity is a ratio.
 _GAIN, _BAND_GAIN = 0.7, 0.15  # of all bands together, and of one against the others
@@ -43,7 +45,6 @@ class Guess(NamedTuple):
     offset: np.ndarray
     known: bool
     shares: np.ndarray
-    likelihood: float
     surprise: float
     lead: float
     moved: float
@@ -88,9 +89,7 @@ def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, par
     )
     if moved < _NEGLIGIBLE and surprises[unadapted] < surprises[best] + _UNCHANGED:
         best = unadapted
-    return Guess(
-        gains[best], offsets[best], not free[best], shares[best], likelihoods[best], surprises[best], lead, moved
-    )
+    return Guess(gains[best], offsets[best], not free[best], shares[best], surprises[best], lead, moved)
 
 
 def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -107,8 +106,8 @@ def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.nd
         gain = np.clip(abs(np.mean(levels[other] - levels[one])) / apart, 0.1, 10) * unit
         return _MATCHED, gain, levels[one] - gain * first
 
-    gain = np.sqrt(profile.seen.whole.variance / whole.variance).clip(1 / _MOST_GAIN, _MOST_GAIN) ** _BY_SPREAD
-    for kind in (_SAME_SHARES, _MATCHED):
+    spread = np.sqrt(profile.seen.whole.variance / whole.variance).clip(1 / _MOST_GAIN, _MOST_GAIN)
+    for kind, gain in ((_SAME_SHARES, spread), (_SAME_SHARES, spread**_BY_SPREAD), (_MATCHED, spread)):
         yield kind, gain, profile.seen.whole.level - gain * whole.level
     yield _MATCHED, unit, 0 * unit
     yield _MATCHED, unit, profile.seen.whole.level - whole.level
