@@ -20,6 +20,7 @@ from saf_cli.models.pixels.numbering import number_labels
 from saf_cli.models.pixels.outliers.rule import Outliers
 from saf_cli.models.pixels.outliers.search import find_outliers
 from saf_cli.models.pixels.plan import Plan
+from saf_cli.models.pixels.selection import sample_crops
 from saf_cli.picture import Picture, gather_all, scatter_all
 
 
@@ -92,7 +93,8 @@ def fit_segmenter(
     )
     maps, pictures = scatter_all(features.pictures, labels), features.described()
     predictions = [model.prediction(ids, one.values, stop) for ids, one in zip(maps, pictures, strict=True)]
-    if plan.finds_classes and not plan.guided and palette is None and len(prototypes) > 1 and is_blank(pictures, maps):
+    learned = plan.finds_classes and not plan.guided and palette is None and len(prototypes) > 1
+    if learned and is_blank(sample_crops(pictures)):
         model = replace(model, doubt=BLANK)
     if values.outliers:  # fitting has left them out
         predictions = list(map(model.predict, extracted.pictures))

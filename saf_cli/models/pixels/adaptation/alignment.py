@@ -12,8 +12,8 @@ from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments,
 from saf_cli.models.pixels.adaptation.search import find_exposure, match_classes
 
 _MOST_COMPARED = 12  # images, by which it is decided whether to align any
-_CLEARLY_LIKELIER = 0.05  # nats per pixel
-_CHANCE = 0.5  # of a class's spread, by which strokes in two places may differ at one exposure
+_CLEARLY_LIKELIER, _FLAT_SHARE = 0.15, 0.7  # nats per pixel, among this share of the pixels
+_CONTRADICTION = 0.15  # the share of the stroke pixels that an exposure must lose to another
 
 
 def unchanged(bands: int) -> np.ndarray:
@@ -45,14 +45,13 @@ def align(images: Sequence[np.ndarray], c: int) -> list[np.ndarray]:
     # The model gets the exposure of a typical image, from which no other is far.
     gain, offset = exposures[np.argsort(np.log(exposures[:, 0]).mean(axis=1), kind="stable")[(len(few) - 1) // 2]]
     exposures = (exposures - [0 * offset, offset]) / gain
-    aligned, plain = _cluster(pooled(list(map(exposed, few, exposures))), c), _cluster(pooled(few), c)
-    guesses = [find_exposure(aligned, one, same[None]) for one in histograms]
-    lead = np.mean([guess.likelihood - _likelihood(plain, one) for guess, one in zip(guesses, histograms, strict=True)])
-    if lead < _CLEARLY_LIKELIER:
+    aligned = _cluster(pooled(list(map(exposed, few, exposures))), c)
+    found = [np.array(find_exposure(aligned, one, same[None])[:2]) for one in histograms]
+    if _likelihood(few, found, c) < _likelihood(few, [same] * len(few), c) + _CLEARLY_LIKELIER:
         return [same] * len(images)
     if len(few) < len(images):
-        guesses = [find_exposure(aligned, Histogram.of(stats), same[None]) for stats in images]
-    return [np.array(guess[:2]) for guess in guesses]
+        found = [np.array(find_exposure(aligned, Histogram.of(stats), same[None])[:2]) for stats in images]
+    return found
 
 
 def _cluster(stats: np.ndarray, c: int) -> Profile:
@@ -62,31 +61,52 @@ def _cluster(stats: np.ndarray, c: int) -> Profile:
     return Profile.fit(levels, labels, Histogram.of(stats))
 
 
-def _likelihood(profile: Profile, histogram: Histogram) -> float:
-    (gains, offsets), shares = unchanged(histogram.levels.shape[1])[:, None], profile.shares[None]
-    for _ in range(ROUNDS):
-        _, shares, likelihoods = profile.assign(histogram, gains, offsets, shares)
-    return float(likelihoods[0])
+def _likelihood(images: Sequence[np.ndarray], exposures: Sequence[np.ndarray], c: int) -> float:
+    """The mean under c classes, each image with shares of its own. Pixels on edges are left out, since a class for
+    those would make up for one that is missing."""
+    flat = [stats[np.argsort(stats[:, 1].sum(axis=1))[: int(_FLAT_SHARE * len(stats)) + 1]] for stats in images]
+    profile, total = _cluster(pooled(list(map(exposed, flat, exposures))), c), 0.0
+    for histogram, (gain, offset) in zip(map(Histogram.of, flat), exposures, strict=True):
+        shares = profile.shares[None]
+        for _ in range(ROUNDS):
+            _, shares, likelihoods = profile.assign(histogram, gain[None], offset[None], shares)
+        total += float(likelihoods[0])
+    return total / len(images)
 
 
-def align_by_strokes(images: Sequence[np.ndarray], classes: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """From the statistics at each image's stroke pixels, and their classes. The images with most classes go first,
-    and each is matched with those before it by the classes that both have."""
-    exposures, c = [unchanged(images[0].shape[-1])] * len(images), 1 + max(int(own.max()) for own in classes)
-    order = np.argsort([-len(np.unique(own)) for own in classes], kind="stable")
+def align_by_strokes(
+    images: Sequence[np.ndarray], strokes: Sequence[np.ndarray], classes: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """From the statistics of each image's probe and of its stroke pixels, and the classes of those.
+
+    The image with most classes leads, and each other is matched with those before it. A few strokes say little about an
+    exposure, so they decide only where they contradict what the whole image suggests.
+    """
+    same, c = unchanged(images[0].shape[-1]), 1 + max(int(own.max()) for own in classes)
+    exposures, order = [same] * len(images), np.argsort([-len(np.unique(own)) for own in classes], kind="stable")
     for done, index in enumerate(order[1:], 1):
-        before = [(exposed(images[one], exposures[one]), classes[one]) for one in order[:done]]
-        stats, labels = map(np.concatenate, zip(*before, strict=True))
-        learned = _moments(stats, labels, c)
-        seen = _moments(images[index], classes[index], c)
-        common = (learned.pixels >= 1) & (seen.pixels >= 1)
-        learned, seen = (Moments(*(part[common] for part in one)) for one in (learned, seen))
-        if common.any() and np.mean(np.square(learned.level - seen.level) / learned.variance) > _CHANCE**2:
-            exposures[index] = np.array(match_classes(learned, seen))
+        before = order[:done][:_MOST_COMPARED]
+        marked = np.concatenate([exposed(strokes[one], exposures[one]) for one in before])
+        labels = np.concatenate([classes[one] for one in before])
+        if not (shared := np.isin(classes[index], labels)).any():
+            continue
+        whole = pooled([exposed(images[one], exposures[one]) for one in before])
+        drawn = Profile.fit(marked[:, 0], labels, seen := Histogram.of(whole))
+        profile = Profile.fit(whole[:, 0], drawn.classify(whole[:, 0]), seen)
+        suggested = np.array(find_exposure(profile, Histogram.of(images[index]), same[None])[:2])
+        own, truth = strokes[index][shared], classes[index][shared]
+        both = (
+            Moments(*(part[np.unique(truth)] for part in _moments(stats, ids, c)))
+            for stats, ids in ((marked, labels), (own, truth))
+        )
+        rivals = [suggested, same, np.array(match_classes(*both))]
+        right = [np.unique(labels)[drawn.classify(exposed(own, one)[:, 0])] == truth for one in rivals]
+        scores = np.array([np.mean([hits[truth == label].mean() for label in np.unique(truth)]) for hits in right])
+        exposures[index] = rivals[np.argmax(scores >= scores.max() - _CONTRADICTION)]
     return exposures
 
 
 def _moments(stats: np.ndarray, classes: np.ndarray, c: int) -> Moments:
     """Each class counts alike, since strokes say nothing about the shares."""
     wholes = [Histogram.of(stats[classes == label] if label in classes else stats).whole for label in range(c)]
-    return Moments(*map(np.array, zip(*wholes, strict=True)))._replace(pixels=PROBED * np.isin(range(c), classes))
+    return Moments(*map(np.array, zip(*wholes, strict=True)))._replace(pixels=np.full(c, PROBED))
