@@ -109,6 +109,6 @@ class PlanarStepper:
         sums, overlaps = zip(*parallel_map(update_block, self.lattice.blocks), strict=True)
         self.w, self._next, self._sets, self._next_sets = self._next, self.w, self._next_sets, self._sets
         if summed:
-            self.sums, lower = np.sum(sums, axis=0, dtype=np.float64).sum(axis=2).T, sum(overlaps)
+            self.sums, lower = np.sum(sums, axis=0, dtype=np.float64).sum(axis=2).T, np.sum(overlaps, axis=0)
             self.products = lower + lower.T
             np.fill_diagonal(self.products, self.sums[0] - self.products.sum(axis=1))  # the rows of W sum to 1

@@ -174,9 +174,10 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
 
     best = unequal if wins(unequal, light) else light
     strong = replace(best, smoothing="strong")
-    if gain(strong, best).log_share < -_RAGGED:
-        if gain(strong, best).information > -_NO_LOSS:  # it has taken away nothing but ragged edges and specks
-            return strong
+    ragged = gain(strong, best).log_share < -_RAGGED
+    if gain(strong, best).information > (-_NO_LOSS if ragged else _NO_LOSS / 2):  # it took only ragged edges and specks
+        return strong
+    if ragged:
         medium = replace(best, smoothing="medium")
         best = medium if wins(medium, best) else best
     return strong if wins(strong, best) else best

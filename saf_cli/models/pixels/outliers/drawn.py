@@ -40,7 +40,7 @@ def with_drawn(none: Outliers, pictures: Sequence[Picture]) -> Outliers:
         return none
     with np.errstate(all="ignore"):
         differing = adjacent_differences([found.exclude(one).pick(none.channels) for one in pictures]).any(axis=1)
-    return found if differing.sum() > (1 - _FLAT) * len(differing) else none
+    return found if differing.sum() > (1 - _FLAT) * differing.size else none
 
 
 def _sample(picture: Picture, count: int) -> np.ndarray:

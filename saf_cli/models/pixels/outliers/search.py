@@ -30,10 +30,11 @@ from saf_cli.picture import Picture, gather_all
 _ROUNDS = 4  # each takes away one class of suspects
 _APART = 4.0  # standard deviations of the nearest class, beyond which a pixel may be an outlier
 # Ashman's D. The halves of a Gaussian have 2.65, and those of an even ramp of light 3.46.
-_ONE_MODE, _TWO_MODES, _SEAM = 3.0, 3.6, 4.0
-# The class that gets the suspects' label must be so many times larger than they are, or have this share of the pixels.
-# Otherwise it may be just the dimmer ones of the same objects, or their halo.
-_LARGER, _LARGE = 10.0, 0.15
+_ONE_MODE, _TWO_MODES = 3.0, 3.6
+_DISTINCT = 3.0  # times the D that is left with one more class
+# The class that gets the suspects' label must be so many times larger than they are, within these shares of the pixels.
+# Otherwise it may be just the dimmer ones of the same objects, their halo, or the tail of the noise.
+_LARGER, _SHARES = 10.0, (0.05, 0.15)
 _WIDER = (4, 8)  # further dilations of averaging, which bring out the modes of a grainy image
 _SAMPLE = 3000
 
@@ -48,7 +49,7 @@ def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
     for _ in range(_ROUNDS):
         rest = rule.clear_of(pictures)
         classes = _Classes(none, rest, options.c)
-        if rule and (classes.are_clear(min(_LARGER * far, _LARGE)) if far else not classes.spare_a_label()):
+        if rule and (classes.are_clear(np.clip(_LARGER * far, *_SHARES)) if far else not classes.spare_a_label()):
             found = rule
         for cut in classes.cuts():
             share, aside = share_and_aside(replace(none, cuts=(cut,)), rest)
@@ -101,22 +102,22 @@ class _Classes:
         """Whether there are c classes, any two of which are two modes, and the most alike have this share each."""
         wide = average(self._lattice, self._x, _WIDER)[0]
         views = (self._x, self._centres), (wide, search_centres(wide, self._c)[0])
-        closest = [
-            min(self._pairs(*view), key=lambda pair: pair.separation) for view in views if len(view[1]) == self._c
-        ]
+        closest = [self._closest(*view) for view in views if len(view[1]) == self._c]
         return any(pair.separation > _TWO_MODES and pair.share > least_share for pair in closest)
 
     def spare_a_label(self) -> bool:
-        """Whether there are fewer than c classes, or one is just the seam between two others, or half of the noise."""
-        differences, pairs = adjacent_differences(self._features), self._pairs(self._x, self._centres)
-        seams = [pair for pair in pairs if pair.share < FEW and pair.separation < _SEAM]
-        halves = [
-            pair
-            for pair in pairs
-            if pair.separation < _ONE_MODE
-            and 2 * (pair.step @ pair.step) ** 2 * len(differences) < np.square(differences @ pair.step).sum()
-        ]
-        return len(self._centres) < self._c or len(seams) > 1 or bool(halves)
+        """Whether the last class is needless: it is missing, splits the noise, or divides distinct classes further."""
+        if len(self._centres) < self._c:
+            return True
+        separation, _, step = self._closest(self._x, self._centres)
+        noise = np.square(adjacent_differences(self._features) @ step)
+        if separation < _ONE_MODE and 2 * (step @ step) ** 2 * len(noise) < noise.sum():
+            return True
+        fewer = search_centres(self._x, self._c - 1)[0] if self._c > 2 else np.empty(0)
+        return len(fewer) > 1 and self._closest(self._x, fewer).separation > _DISTINCT * max(separation, _ONE_MODE)
+
+    def _closest(self, x: np.ndarray, centres: np.ndarray) -> _Pair:
+        return min(self._pairs(x, centres), key=lambda pair: pair.separation)
 
     def _pairs(self, x: np.ndarray, centres: np.ndarray) -> list[_Pair]:
         labels, pairs = nearest_centres(x, centres)[0][self._lattice.sample], []
