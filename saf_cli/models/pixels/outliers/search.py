@@ -35,6 +35,7 @@ _DISTINCT = 3.0  # times the D that is left with one more class
 # The class that gets the suspects' label must be so many times larger than they are, within these shares of the pixels.
 # Otherwise it may be just the dimmer ones of the same objects, their halo, or the tail of the noise.
 _LARGER, _SHARES = 10.0, (0.05, 0.15)
+_LETTERS = 0.003  # of the pixels
 _WIDER = (4, 8)  # further dilations of averaging, which bring out the modes of a grainy image
 _SAMPLE = 3000
 
@@ -54,7 +55,9 @@ def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
         for cut in classes.cuts():
             share, aside = share_and_aside(replace(none, cuts=(cut,)), rest)
             if aside or 0 < share < FEW:
-                rule, far = replace(rule, cuts=(*rule.cuts, cut)), far + share
+                # Thin letters have no pixel of their full colour, but lie on its side of the cut.
+                letters = aside and share < _LETTERS and any(np.append(one, 1) @ cut > 0 for one in drawn.colours)
+                rule, far = replace(rule, cuts=(*rule.cuts, cut)), far + share * (not letters)
                 break
         else:
             break
