@@ -63,9 +63,10 @@ def segment(
     progress : callable, optional
         Is called with the share of the work that is done, from 0 to 1.
     **options
-        The flags of `saf segment` that decide the labels. The commonest are `c`, the most labels to find, and `neigh`,
-        the width of the window within which labels are smoothed. The others are s, preset, sigma, rho, step, weights,
-        kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten, channels and adapt.
+        The flags of `saf segment` that decide the labels. The commonest are `c`, the most labels to find or "auto",
+        and `neigh`, the width of the window within which labels are smoothed. The others are s, preset, sigma, rho,
+        step, weights, kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten, channels and
+        adapt.
 
     Returns
     -------
