@@ -18,7 +18,10 @@ MOST_CLASSES = 8  # more labels than this are a palette: they should rebuild the
 CALIBRATION_RHO = 0.1  # at which the default's flow takes log-likelihoods as they are
 
 # The further values of --features, and the extractor that each one names. It is imported when it is first needed.
-EXTRACTORS = {"texture": "saf_cli.models.pixels.extractors.texture:Texture"}
+EXTRACTORS = {
+    "texture": "saf_cli.models.pixels.extractors.texture:Texture",
+    "lines": "saf_cli.models.pixels.extractors.lines:Lines",
+}
 CHOICES: dict[str, Collection[str]] = {
     "preset": ("auto", "paper"),
     "weights": ("uniform", "nonlocal", "adaptive"),

@@ -36,3 +36,17 @@ def blobs(share, width=6, shape=(128, 128), seed=0):
 def vignette(shape):
     """A gain that falls from 1 in the middle to 0.4 in the corners."""
     return 1 - 0.6 * np.mean(np.square(np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")), 0)
+
+
+def threads(width=3, contrast=-40, shape=(160, 192), noise=4, swell=50):
+    """Wavy lines on a ground that rises and falls by `swell`, and where they are. In a volume they are tubes."""
+    *z, y, x = np.indices(shape)
+    across = (y + 6 * np.sin(x / 17) + x / 5) % 40 - 20
+    truth = np.hypot(across, z[0] % 12 - 6 if z else 0) < width / 2
+    ground = 125 + swell * np.sin(x / 23) * np.cos(y / 29)
+    return noisy(ground + contrast * truth, noise), truth
+
+
+def overlap(found, truth):
+    """The intersection over the union."""
+    return np.sum(found & truth) / np.sum(found | truth)

@@ -88,3 +88,23 @@ def paper_states(image, c, neigh, s, steps):
         rises = [np.vdot(k, self_assignment(w + nudge, s) - self_assignment(w - nudge, s)) for nudge in nudges]
         w = euler_step(w, omega @ (np.log(w) + np.reshape(rises, w.shape) / 2e-6 / 0.1), 0.1)
         yield w
+
+
+def closing(plane, valid, radii):
+    """The least, over the boxes that hold a pixel, of the greatest valid value in the box."""
+    width = [2 * radius + 1 for radius in radii]
+    padded = np.pad(np.where(valid, plane, -np.inf), [(2 * r, 2 * r) for r in radii], constant_values=-np.inf)
+    axes = tuple(range(-plane.ndim, 0))
+    greatest = np.lib.stride_tricks.sliding_window_view(padded, width).max(axis=axes)
+    return np.lib.stride_tricks.sliding_window_view(greatest, width).min(axis=axes)
+
+
+def mean_at(plane, valid, offsets):
+    """The mean of the valid pixels at these offsets from each pixel; 0 where there are none."""
+    means = np.zeros(plane.shape)
+    for place in np.ndindex(plane.shape):
+        others = place + offsets
+        others = others[((others >= 0) & (others < plane.shape)).all(axis=1)]
+        values = plane[*others.T][valid[*others.T]]
+        means[place] = values.mean() if len(values) else 0
+    return means

@@ -35,7 +35,8 @@ _HELP = {
     "-c --c N": "How many labels to look for. Fewer may be found.",
     "--neigh N": "The width in pixels of the smoothing window; an odd number. Raise it to remove specks.",
     "--s X": "How firmly similar classes are kept apart, from 0 to 1. Below 1 they may merge.",
-    "--features": "What tells classes apart: a pixel's own values, the patch around it, or the texture.",
+    "--features": "What tells classes apart: a pixel's own values, the patch around it, or the texture. lines finds "
+    "cracks, vessels, fibres and other things that are darker or brighter than the ground around them.",
     "--space": "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma "
     "ignores brightness, and so shadows.",
     "--flatten": "Correct uneven illumination. auto does so where it helps. on always does, and also gives all images "

@@ -52,8 +52,8 @@ def _values(spellings: str, kind: Callable[[str], object], example: str, text: s
 @flags.pick("output")
 # --features patches is taken all the same, so that its refusal can say what to do.
 @flags.option(
-    "--features [pixels|texture]",
-    "What tells classes apart: a pixel's own values, or the texture around it.  [default: pixels]",
+    "--features [pixels|texture|lines]",
+    "What tells classes apart: a pixel's own values, the texture around it, or thin lines.  [default: pixels]",
 )
 @flags.pick(f"flatten channels {flags.READING} json quiet", channels="all")
 @flags.option(

@@ -25,4 +25,4 @@ def shaded():
 
 
 def image_for(name):
-    return volume() if "volume" in name else shaded() if "shaded" in name else cat()
+    return volume() if "volume" in name else shaded() if "shaded" in name or "lines" in name else cat()

@@ -65,7 +65,7 @@ def given_choice(options: Options, channels: int) -> Choice:
     """What the options say, where nothing is chosen. Grey and colour keep the distances that people see."""
     choice = Choice("raw" if options.space == "auto" else options.space, flattened=options.flatten == "on")
     if not options.by_value:
-        choice = replace(choice, smoothing="strong")
+        choice = replace(choice, smoothing="light" if options.features == "lines" else "strong")
     elif options.c > MOST_CLASSES:
         choice = replace(choice, smoothing="palette", covariance="round")
     return replace(choice, whitened=options.preset == "auto" and channels not in (1, 3))
