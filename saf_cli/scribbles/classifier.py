@@ -12,7 +12,7 @@ from saf_cli.scribbles.trust import fit_trust, softmax
 
 MARKED_PER_CLASS = 800  # stroke pixels in the sample
 UNMARKED = 5000  # other pixels in it
-# Strokes avoid boundaries, where the wider cues go wrong. So these must earn their trust, and the value need not.
+# Strokes avoid boundaries, where the wider cues go wrong. So these must earn their trust; the others need not.
 _WIDE_COST = 0.01
 _MOST_NEARNESS, _FULL_DOUBT = 4.5, 0.2
 _ROUNDS = 3
@@ -27,6 +27,7 @@ class Sample:
     """Each cue at some stroke pixels and at an even spread of all pixels, with a row for a pixel.
 
     The former have `classes` and `folds`. The latter may have evidence from `nearness`, with a row for a class.
+    `wide` says of each cue whether it averages over an area.
     """
 
     marked: Sequence[np.ndarray]
@@ -34,6 +35,7 @@ class Sample:
     folds: np.ndarray
     unmarked: Sequence[np.ndarray]
     nearness: np.ndarray | None
+    wide: Sequence[bool]
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def fit_classes(sample: Sample) -> tuple[list[Mixture], Stacking, Stacking]:
     weights = _balanced(classes, c)  # strokes say nothing about the classes' shares
     cues = [_Cue(*pair, classes, weights) for pair in zip(sample.marked, sample.unmarked, strict=True)]
     held_out = [cue.held_out(sample.folds, c) for cue in cues]
-    trust = fit_trust(np.array(held_out), classes, weights, np.array([0, *[_WIDE_COST] * (len(cues) - 1)]))
+    trust = fit_trust(np.array(held_out), classes, weights, _WIDE_COST * np.array(sample.wide))
     trust[0] += not trust.any()  # nothing tells the strokes apart, yet each pixel should get the likeliest class
     plain = near = Stacking(np.append(trust, 0), np.zeros(c))
     nearness = [] if sample.nearness is None else [sample.nearness]

@@ -13,6 +13,7 @@ from saf_cli.errors import OptionError
 from saf_cli.models.patches.method import PatchFlow
 from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues
+from saf_cli.models.pixels.extractors.ridges import Ridges
 from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values
 from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
@@ -23,6 +24,7 @@ from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
 _KERNEL_OPTIONS = ("preset", "s", "sigma", "weights", "kernel", "landmarks", "sketch_power")
 _MOST_FOLLOWED = 64  # labels
+_CUES: dict[str, type[Extractor]] = {"cues": Cues, "ridges": Ridges}  # what strokes always weigh
 _BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
 
 
@@ -45,7 +47,7 @@ class Plan:
 
     @property
     def kinds(self) -> list[type[Extractor]]:
-        return [Cues if name == "cues" else pkgutil.resolve_name(EXTRACTORS[name]) for name in self.extractors]
+        return [_CUES.get(name) or pkgutil.resolve_name(EXTRACTORS[name]) for name in self.extractors]
 
     @property
     def finds_classes(self) -> bool:
@@ -116,9 +118,9 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
             raise OptionError("--scribbles and --palette both say what the classes are; leave one of them out")
         if cause := "--features patches" if options.features == "patches" else cause:
             raise OptionError(f"--scribbles steers the default's flow; leave out {cause}")
-        if options.features in Cues.names:  # the strokes decide how much that counts
+        if options.features in (*Cues.names, "lines"):  # the strokes decide how much that counts
             options, named = replace(options, features="pixels"), ()
-        return Plan(options, GuidedFlow, GuidedValues, ("cues", *named))
+        return Plan(options, GuidedFlow, GuidedValues, (*_CUES, *named))
     if options.features == "patches":
         PatchFlow.check(options)
         return Plan(options, PatchFlow)

@@ -20,6 +20,7 @@ from saf_cli.scribbles.mixture import Mixture
 from saf_cli.scribbles.nearness import near_evidence
 
 _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
+_SHARP = ("value", "lines")  # the cues that keep a line as thin as it is
 
 Cued = Iterable[tuple[Picture, Iterable[FeatureMap]]]
 """Pictures, each with the maps of its cues."""
@@ -73,6 +74,11 @@ class Evidence:
     @property
     def trust(self) -> dict[str, float]:
         return dict(zip((*self.mixtures, "nearness"), self.near.trust.round(2).tolist(), strict=True))
+
+    @property
+    def wide_trust(self) -> float:
+        """The trust in the cues that average over an area."""
+        return float(self.plain.trust[:-1] @ [name not in _SHARP for name in self.mixtures])
 
     def to_arrays(self) -> dict[str, object]:
         arrays = {f"{name}_{part}": array for name, one in self.mixtures.items() for part, array in vars(one).items()}
@@ -134,6 +140,7 @@ def _sample(features: Features, cued: Cued) -> tuple[list[str], Sample]:
         np.concatenate([strokes.folds for strokes in kept]),
         [np.vstack(parts) for parts in zip(*unmarked, strict=True)],
         np.vstack(nearness).T if nearness else None,
+        [name not in _SHARP for name in rows],
     )
 
 

@@ -36,7 +36,7 @@ class GuidedFlow(Segmenter):
     @classmethod
     def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Labelling]:
         options, h, (evidence, logits) = task.options, update_size(task.options), Evidence.fit(features, progress)
-        coupling = min(_LEAST_COUPLING + float(evidence.plain.trust[1:].sum()), _MOST_COUPLING)
+        coupling = min(_LEAST_COUPLING + evidence.wide_trust, _MOST_COUPLING)
         updates = min(wanted := math.ceil(_UPDATES / h), options.max_steps)
         fitted = cls(evidence, CALIBRATION_RHO / options.rho, coupling * options.neigh / CALIBRATION_NEIGH, h, updates)
         found = fitted._flow(features, logits, options.neigh, monitor := Monitor(part_of(progress, 0.9, 1), updates))
