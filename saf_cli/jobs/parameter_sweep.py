@@ -97,7 +97,8 @@ def _runs(
     """The result of each combination. Those that differ only in s or the window share their features."""
     count, done = math.prod(map(len, grid.values())), 0
     for space, c in itertools.product(grid["space"], grid["c"]):
-        extracted = fit_extractors([picture], plan_for(given := replace(options, space=space, c=c)))
+        plan = plan_for(replace(options, space=space, c=c)).suited_to([picture])
+        extracted, given = fit_extractors([picture], plan), plan.options
         for neigh, s in itertools.product(grid["neigh"], grid["s"]):
             within, done = part_of(progress, done / count, (done + 1) / count), done + 1
             yield fit_segmenter(extracted, plan_for(replace(given, s=s, neigh=neigh)), None, within)

@@ -35,6 +35,7 @@ def fit_model(
     elif len({len(picture.shape) for picture in pictures}) > 1:
         raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
     else:
+        plan = plan.suited_to(pictures)
         plan.announce()
         model, predictions = fit_shared(pictures, plan, palette, progress)
     if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing

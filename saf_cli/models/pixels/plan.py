@@ -19,7 +19,9 @@ from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.pixels.segmenters.paper import PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
+from saf_cli.models.pixels.standing_out import calls_for_lines
 from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
+from saf_cli.picture import Picture
 
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
 _KERNEL_OPTIONS = ("preset", "s", "sigma", "weights", "kernel", "landmarks", "sketch_power")
@@ -31,7 +33,7 @@ _BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
 @dataclass(frozen=True)
 class Plan:
     """`extractors` are the names of those that follow the `values`. `cause` is the flag, if any, that has brought in a
-    much slower method than the default."""
+    much slower method than the default. `for_lines` takes this plan's place on images that call for it."""
 
     options: Options
     method: type[Method]
@@ -39,6 +41,7 @@ class Plan:
     extractors: tuple[str, ...] = ()
     cause: str = ""
     palette: bool = False
+    for_lines: "Plan | None" = None
 
     @property
     def guided(self) -> bool:
@@ -98,6 +101,13 @@ class Plan:
         memory = max(values.bytes, int(sum(one.bytes for one in maps) / min(zoom, 1) ** 2), flow.bytes)
         return Cost(_BOOKKEEPING + memory, sum(one.seconds for one in (values, *maps, flow)), width)
 
+    def suited_to(self, pictures: Sequence[Picture]) -> "Plan":
+        if not (self.for_lines and calls_for_lines(pictures, self.options)):
+            return self
+        message = "Things stand out from an uneven ground, so saf takes --features lines; --space raw keeps the values."
+        logging.getLogger("saf_cli").info(message, extra={"once": True})
+        return self.for_lines
+
     def announce(self) -> None:
         if self.cause:
             message = "%s brings in the paper's flow, which is several times slower than the default."
@@ -129,4 +139,8 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
     if options.preset == "paper":
         return Plan(options, PaperFlow, Values, named, cause, palette)
     values = Values if named or palette else SelectedValues
-    return Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, palette)
+    plan = Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, palette)
+    free = not (palette or cause) and options.space == "auto" and options.flatten != "on"
+    if free and plan.finds_classes and options.c > 1:
+        return replace(plan, for_lines=plan_for(replace(options, features="lines")))
+    return plan

@@ -1,0 +1,95 @@
+"""The default's test for --features lines: do things stand out from a ground on which no threshold would find them?
+
+It looks at a sample at half the resolution, and takes the cheapest steps first. In doubt it says no.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.contrast import (
+    RADII,
+    Relief,
+    edge_shares,
+    find_ground,
+    halved,
+    mean_grey,
+    skewness,
+    threshold_for,
+)
+from saf_cli.features.lines import soften
+from saf_cli.features.sampling import sample_rows, spread_indices
+from saf_cli.features.scaling import Scaling
+from saf_cli.models.pixels.selection import sample_crops
+from saf_cli.options import Options
+from saf_cli.picture import Picture, count_valid
+
+_LEAST_PIXELS = 4096
+_ONE_SIDED = 0.35  # skewness
+_SHARES = (0.005, 0.3)  # of the pixels; fewer are specks, and more leave no ground
+_TWO_MODES = 0.85  # the share of the variance that a split explains; it is 0.64 for a Gaussian, 0.75 for a ramp
+_GROUND_EDGES = 0.4  # of the image's edges
+_RIM = 4  # pixels along a mask, which seldom follows the edge of the field exactly
+# The F1 score of the best threshold at which the values will do. More than two classes can share the work.
+_FOUND_BY_TWO, _FOUND_BY_MORE = 0.8, 0.35
+_SAMPLE = 10_000
+
+
+def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
+    channels = channel_indices(options.channels, pictures[0].channels)
+    crops = [crop.pick(channels) for crop in sample_crops(pictures)]
+    if count_valid(crops) < _LEAST_PIXELS:
+        return False
+    scaling = Scaling.fit(crops, robust=True)
+    if not (small := halved([scaling.apply(crop) for crop in crops])):
+        return False
+    unit = mean_grey(small)
+    if abs(skew := skewness(small, unit)) < _ONE_SIDED or _split(_hues(small, unit)) > _TWO_MODES:
+        return False
+    reliefs = [Relief.of(one, unit, bright=skew > 0) for one in small]
+    grounds = find_ground(reliefs, RADII[len(small[0].shape)][:-1])[1]
+    greys, inner = [one.soft for one in reliefs], list(map(_without_rim, reliefs))
+    if _split(_rows(reliefs, grounds)) > _TWO_MODES or edge_shares(greys, [grounds], inner)[0] > _GROUND_EDGES:
+        return False  # the ground has classes of its own
+    strengths = list(map(Relief.strength, reliefs, grounds))
+    trimmed = list(map(Relief.trimmed, reliefs, strengths, grounds))
+    things = _rows(reliefs, trimmed) > threshold_for(_rows(reliefs, strengths))
+    # The better a threshold does, the clearer the things must be.
+    enough = min(abs(skew), _FOUND_BY_TWO if options.c == 2 else _FOUND_BY_MORE)
+    return bool(_SHARES[0] < things.mean() < _SHARES[1]) and _best_f1(_rows(reliefs, greys), things) < enough
+
+
+def _rows(reliefs: Sequence[Relief], planes: Sequence[np.ndarray]) -> np.ndarray:
+    """A plane for each relief, at a sample of the valid pixels."""
+    rows = np.concatenate([one.picture.gather(plane) for one, plane in zip(reliefs, planes, strict=True)])
+    return rows[spread_indices(len(rows), _SAMPLE)]
+
+
+def _hues(pictures: Sequence[Picture], unit: float) -> np.ndarray:
+    """The main way in which the ratios of the channels vary. The grey cannot see classes that differ in these."""
+    logarithms = np.log(sample_rows(pictures, 2000).clip(min=0) + 0.1 * unit)
+    ratios = logarithms - logarithms.mean(axis=1, keepdims=True)
+    ratios = ratios[:, spread_indices(ratios.shape[1], 16)]
+    ratios -= ratios.mean(axis=0)
+    return ratios @ np.linalg.eigh(ratios.T @ ratios)[1][:, -1]
+
+
+def _split(values: np.ndarray) -> float:
+    """The share of their variance that Otsu's threshold explains; 0 if they hardly vary."""
+    ordered, below = np.sort(values - values.mean(dtype=float)), np.arange(1, len(values))
+    between = np.cumsum(ordered)[:-1] ** 2 / (below * (len(values) - below))
+    return float(between.max(initial=0) / (ordered.var() + 1e-6))
+
+
+def _without_rim(relief: Relief) -> np.ndarray:
+    if relief.valid.all():
+        return relief.valid
+    near = soften((~relief.valid).astype(np.float32), np.ones_like(relief.valid), relief.in_pixels(_RIM))
+    return near == 0
+
+
+def _best_f1(values: np.ndarray, things: np.ndarray) -> float:
+    """How well the values below some threshold match the things."""
+    hits = np.cumsum(things[np.argsort(values)])
+    return float((2 * hits / (np.arange(1, len(hits) + 1) + hits[-1])).max())
