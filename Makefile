@@ -39,6 +39,7 @@ bench: $(VENV)/.installed-bench
 accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.guided
+	$(BIN)/python -m benchmarks.thin
 	$(BIN)/python -m benchmarks.counting
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.tuning

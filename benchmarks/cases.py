@@ -40,11 +40,11 @@ def data_folder() -> Path:
     return folder
 
 
-def load_cases(guided: bool = False) -> list[Case]:
-    """The cases that make sense without scribbles, or those that have some."""
+def load_cases(guided: bool = False, listing: str = "cases.json") -> list[Case]:
+    """The cases of a listing that make sense without scribbles, or those that have some."""
     folder = data_folder()
     cases = []
-    for entry in json.loads((folder / "cases.json").read_text()):
+    for entry in json.loads((folder / listing).read_text()):
         if "scribbles" not in entry if guided else entry.get("only_guided"):
             continue
         truth = iio.imread(folder / entry["truth"])
