@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from saf_cli.features.channels import channel_indices
 from saf_cli.io.images.source import Frame
 from saf_cli.io.sizes.units import metres
 from saf_cli.jobs.scene import Scene
@@ -21,15 +20,17 @@ def pixel_width(frame: Frame) -> tuple[float, str] | None:
 
 
 def frame_probe(scene: Scene, index: int, options: Options, lit: bool) -> Probe | None:
-    """With the frame's light if `lit`; None if no valid pixel is found. The scene remembers it."""
-    if index not in scene.probes:
+    """With the frame's light if `lit`; None if the scene is not probed, or has no valid pixel.
+
+    The scene remembers it.
+    """
+    if (view := scene.as_probed) and index not in scene.probes:
         frame = scene.frames[index]
-        channels = channel_indices(options.channels, frame.channels)
-        probe = take_probe(lambda box: scene.read(index, box).pick(channels), frame.shape, blocks(frame))
+        probe = take_probe(lambda box: view(scene.read(index, box)), frame.shape, blocks(frame))
         scene.probes[index] = probe and replace(
             probe,
             light=frame_illumination(scene, index, options) if lit else None,
             pixel_size=pixel_width(frame),
-            calibrated=probe.calibrated or getattr(scene.source, "calibrated", False),
+            calibrated=probe.calibrated or scene.source.calibrated,
         )
-    return scene.probes[index]
+    return scene.probes.get(index)

@@ -81,7 +81,7 @@ def whole_frames(scene: Scene, plan: Plan) -> list[Picture]:
 def _furnished(scene: Scene, plan: Plan, index: int, box: Box, picture: Picture) -> Picture:
     """With the light and the probe of its frame, where learning needs them."""
     light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light else None
-    probe = frame_probe(scene, index, plan.options, plan.needs_light) if scene.shared and plan.needs_reference else None
+    probe = frame_probe(scene, index, plan.options, plan.needs_light) if plan.needs_reference else None
     return replace(picture, illumination=light, probe=probe)
 
 
