@@ -8,7 +8,7 @@ from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.pixels.standing_out import calls_for_lines
 from saf_cli.options import Options
 from saf_cli.picture import Picture
-from tests.pictures import blobs, noisy, overlap, threads
+from tests.pictures import blobs, noisy, overlap, threads, vignette
 
 
 def called(image, c=2):
@@ -39,8 +39,9 @@ def test_the_values_stay_where_they_will_do():
     assert not called(np.zeros(phases.shape, np.uint8))
     assert not called(noisy(100 + 60 * phases - 40 * lines, 4))  # scratches on two phases
     assert not called(noisy(tinted, 4))
+    assert not called(noisy((200 - 50 * blobs(0.1)) * vignette((128, 128)), 5))  # only the light is uneven
 
 
-@pytest.mark.parametrize("given", [{"c": 9}, {"c": 1}, {"space": "raw"}, {"flatten": "on"}, {"preset": "paper"}])
+@pytest.mark.parametrize("given", [{"c": 9}, {"c": 1}, {"space": "raw"}, {"flatten": "off"}, {"preset": "paper"}])
 def test_options_that_say_how_to_compare_values_are_obeyed(given):
     assert plan_for(Options.resolve(**{"c": 2} | given)).for_lines is None

@@ -77,6 +77,10 @@ class Extractor(ABC):
     def halo(cls, radii: Sequence[int]) -> Sequence[int]:
         """How far along each axis a pixel can change the features of others, for a window with these radii."""
 
+    def fitted_halo(self, radii: Sequence[int]) -> Sequence[int]:
+        """The same once it is fitted, which may be less."""
+        return self.halo(radii)
+
     @classmethod
     @abstractmethod
     def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost: ...

@@ -59,9 +59,8 @@ class PixelModel(Model):
 
     def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         radii = window_radii(self.options.neigh, ndim, spacing)
-        return tuple(
-            np.sum([self.values.halo(radii), self.plan.reach(radii, zoom), self.segmenter.halo(radii)], 0).tolist()
-        )
+        reach = self.plan.reach(radii, zoom, self.extractors.values())
+        return tuple(np.sum([self.values.halo(radii), reach, self.segmenter.halo(radii)], 0).tolist())
 
     @property
     def choice(self) -> dict[str, object] | None:

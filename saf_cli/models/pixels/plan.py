@@ -3,7 +3,7 @@
 import logging
 import math
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -85,9 +85,10 @@ class Plan:
     def stride(self) -> int:
         return math.lcm(*(kind.stride for kind in self.kinds))
 
-    def reach(self, radii: Sequence[int], zoom: float = 1.0) -> list[int]:
+    def reach(self, radii: Sequence[int], zoom: float = 1.0, fitted: Iterable[Extractor] = ()) -> list[int]:
         """The context along each axis that the extractors after the values need."""
-        halo = np.max([[0] * len(radii), *(kind.halo(radii) for kind in self.kinds)], axis=0)
+        halos = [one.fitted_halo(radii) for one in fitted] or [kind.halo(radii) for kind in self.kinds]
+        halo = np.max([[0] * len(radii), *halos], axis=0)
         halo[-2:] += 3 * (self.stride - 1)  # a tile begins on a cell's edge, and interpolation takes in the next cell
         if zoom != 1 and self.extractors:
             halo[-2:] = np.ceil((halo[-2:] + 2) * zoom)
@@ -141,7 +142,7 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
         return Plan(options, PaperFlow, Values, named, cause, palette)
     values = Values if named or palette else SelectedValues
     plan = Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, palette)
-    free = not (palette or cause) and options.space == "auto" and options.flatten != "on"
+    free = not (palette or cause) and options.space == options.flatten == "auto"
     if free and plan.finds_classes and options.c > 1:
         return replace(plan, for_lines=plan_for(replace(options, features="lines")))
     return plan

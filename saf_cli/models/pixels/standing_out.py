@@ -18,9 +18,11 @@ from saf_cli.features.contrast import (
     skewness,
     threshold_for,
 )
+from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.lines import soften
 from saf_cli.features.sampling import sample_rows, spread_indices
 from saf_cli.features.scaling import Scaling
+from saf_cli.features.transform import FeatureTransform
 from saf_cli.models.pixels.selection import sample_crops
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid
@@ -33,6 +35,7 @@ _GROUND_EDGES = 0.4  # of the image's edges
 _RIM = 4  # pixels along a mask, which seldom follows the edge of the field exactly
 # The F1 score of the best threshold at which the values will do. More than two classes can share the work.
 _FOUND_BY_TWO, _FOUND_BY_MORE = 0.8, 0.35
+_GAP = 0.25  # of the rarer mode's pixels
 _SAMPLE = 10_000
 
 
@@ -57,7 +60,12 @@ def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
     things = _rows(reliefs, trimmed) > threshold_for(_rows(reliefs, strengths))
     # The better a threshold does, the clearer the things must be.
     enough = min(abs(skew), _FOUND_BY_TWO if options.c == 2 else _FOUND_BY_MORE)
-    return bool(_SHARES[0] < things.mean() < _SHARES[1]) and _best_f1(_rows(reliefs, greys), things) < enough
+    if not _SHARES[0] < things.mean() < _SHARES[1] or _best_f1(_rows(reliefs, greys), things) >= enough:
+        return False
+    # Where it is the light that varies, the values will do once that is corrected.
+    evened = FeatureTransform(scaling, channels, Flattening())
+    lit = sample_crops([with_illumination(picture, channels) for picture in pictures])
+    return not _has_gap(sample_rows(list(map(evened, lit))).mean(axis=1))
 
 
 def _rows(reliefs: Sequence[Relief], planes: Sequence[np.ndarray]) -> np.ndarray:
@@ -75,11 +83,24 @@ def _hues(pictures: Sequence[Picture], unit: float) -> np.ndarray:
     return ratios @ np.linalg.eigh(ratios.T @ ratios)[1][:, -1]
 
 
-def _split(values: np.ndarray) -> float:
-    """The share of their variance that Otsu's threshold explains; 0 if they hardly vary."""
+def _otsu(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values, centred and sorted, and the variance that a cut after each one explains."""
     ordered, below = np.sort(values - values.mean(dtype=float)), np.arange(1, len(values))
-    between = np.cumsum(ordered)[:-1] ** 2 / (below * (len(values) - below))
-    return float(between.max(initial=0) / (ordered.var() + 1e-6))
+    return ordered, np.cumsum(ordered)[:-1] ** 2 / (below * (len(values) - below))
+
+
+def _split(values: np.ndarray) -> float:
+    """The share of their variance that the best cut explains; 0 if they hardly vary."""
+    ordered, explained = _otsu(values)
+    return float(explained.max(initial=0) / (ordered.var() + 1e-6))
+
+
+def _has_gap(values: np.ndarray) -> bool:
+    """Whether few values lie in the middle third between the means of the two sides of the best cut."""
+    ordered, explained = _otsu(values)
+    low, high = np.split(ordered, [explained.argmax() + 1])
+    first, last = np.searchsorted(ordered, np.linspace(low.mean(), high.mean(), 4)[1:3])
+    return bool(last - first < _GAP * min(len(low), len(high)))
 
 
 def _without_rim(relief: Relief) -> np.ndarray:

@@ -58,6 +58,9 @@ class Lines(Extractor):
     def halo(cls, radii: Sequence[int]) -> Sequence[int]:
         return [reach(RADII[len(radii)][-1], len(radii))] * len(radii)
 
+    def fitted_halo(self, radii: Sequence[int]) -> Sequence[int]:
+        return [reach(self.radius, len(radii))] * len(radii)
+
     @classmethod
     def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost:
         return Cost(4 * channels + 48, 3e-7, 1)
