@@ -117,8 +117,8 @@ def test_cues_follow_the_pixel_size_or_both_sizes_are_named(saf):
     labels = Result("x2").labels
     assert Result("x2")["adaptation"]["zoom"] == 2 and np.mean(labels == 1 + (np.arange(384) >= 192)) > 0.93
     assert "4 µm wide and those that were learned from 1 µm" in done.err
-    save("wide.tif", np.tile(tifffile.imread("x2.tif"), 3))
-    for folder, limit in (("whole", "1GB"), ("tiled", "330MB")):
+    save("wide.tif", np.tile(tifffile.imread("x2.tif"), (1, 6)))
+    for folder, limit in (("whole", "1GB"), ("tiled", "300MB")):
         saf("segment", "wide.tif", "--model", "m.npz", "--pixel-size", "0.6um", "--max-memory", limit, "-o", folder)
     whole, tiled = Result("wide", "whole"), Result("wide", "tiled")
     assert tiled["tiles"] > 1 and np.mean(tiled.labels == whole.labels) > 0.9995

@@ -42,7 +42,7 @@ def test_the_table_has_a_row_for_each_input_and_label(saf):
     )
     assert [row["input"] for row in table[::2]] == ["in/=a;b.png", "in/b.tif", "in/c.png"]
     bright = int((SCENE[:, :50] > 100).sum())
-    assert list(table[3].values())[1:] == ["2", "'=Körner", str(bright), str(bright / 4000), str(bright / 8), "µm²"]
+    assert list(table[3].values())[1:] == ["2", "'=Körner", str(bright), str(bright / 4000), str(bright / 8), "µm²", ""]
     assert table[4]["unit"] == "px"
     Path("t.csv").unlink()
     assert "3 skipped" in saf(*command).err and Path("t.csv").read_bytes() == first
