@@ -13,20 +13,16 @@ from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import NOT_SCORED, adjusted_rand_index
 from benchmarks.scripts import forest_features, forest_model
 
-# The sets whose images show the same classes.
-TRANSFER_SETS = ("sandstone", "brain", "nuclei", "blood", "superalloy", "steel", "documents", "plants", "polsar")
 COLUMNS = ["Set", "saf", "saf without strokes", "Forest", "AUROC, saf", "AUROC, forest"]
 LEAST_REGION = 0.05  # of a photo
 
 
-def forest(image: np.ndarray, strokes: np.ndarray, other: np.ndarray | None) -> np.ndarray:
-    """The labels of the `other` image, or else of the drawn one, and the winner's lead in votes per thousand."""
+def forest(image: np.ndarray, strokes: np.ndarray) -> np.ndarray:
+    """The labels, and the winner's lead in votes per thousand."""
     features = forest_features(image)
-    votes = forest_model(features, strokes).predict_proba(
-        (features if other is None else forest_features(other)).reshape(-1, features.shape[-1])
-    )
+    votes = forest_model(features, strokes).predict_proba(features.reshape(-1, features.shape[-1]))
     lead = np.diff(np.sort(votes)[:, -2:])[:, 0]
-    return np.stack([votes.argmax(axis=1), 1000 * lead]).reshape(2, *(image if other is None else other).shape[:-1])
+    return np.stack([votes.argmax(axis=1), 1000 * lead]).reshape(2, *image.shape[:-1])
 
 
 def error_auroc(labels: np.ndarray, confidence: np.ndarray, truth: np.ndarray) -> float:
@@ -42,7 +38,7 @@ def _scores(case: Case) -> list[float]:
     truth, given = np.where(case.scribbles > 0, NOT_SCORED, case.truth), {"mask": case.mask, "channels_last": True}
     ours = saf_cli.segment(case.image, scribbles=case.scribbles, **given)
     unguided = saf_cli.segment(case.image, c=case.c, features=case.features, **given)
-    labels, lead = cached(forest, case.image, case.scribbles, None)
+    labels, lead = cached(forest, case.image, case.scribbles)
     indices = [adjusted_rand_index(found, truth) for found in (ours.labels, unguided.labels, labels)]
     drawn = np.array(ours.ids) - 1
     return [*indices, error_auroc(ours.labels - 1, ours.confidence, truth), error_auroc(drawn[labels], lead, truth)]
@@ -57,23 +53,6 @@ def strokes_table(sets: dict[str, list[Case]]) -> None:
         rows.append([*np.mean(list(map(_scores, cases)), axis=0), max(published[name].values())])
         print_row([name, *rows[-1]])
     print_row(["Mean", *np.mean(rows, axis=0)])
-
-
-def transfer_table(sets: dict[str, list[Case]]) -> None:
-    print_head("Strokes on a set's first image, and labels for its others", ["Set", "saf", "Forest"])
-    rows = []
-    for name in (name for name in TRANSFER_SETS if name in sets):
-        first, *others = sets[name]
-        model = saf_cli.fit(first.image, masks=[first.mask], scribbles=first.scribbles, channels_last=True)
-        scores = []
-        for case in (case for case in others if case.image.shape[-1] == first.image.shape[-1]):
-            ours = model.predict(case.image, mask=case.mask, channels_last=True).labels
-            theirs = cached(forest, first.image, first.scribbles, case.image)[0]
-            scores.append([adjusted_rand_index(labels, case.truth) for labels in (ours, theirs)])
-        rows.append(np.mean(scores, axis=0))
-        print_row([name, *rows[-1]])
-    if rows:
-        print_row(["Mean", *np.mean(rows, axis=0)])
 
 
 def photos_table(_sets: dict[str, list[Case]]) -> None:
@@ -91,7 +70,7 @@ def photos_table(_sets: dict[str, list[Case]]) -> None:
 
 
 def main() -> None:
-    tables = {"strokes": strokes_table, "transfer": transfer_table, "photos": photos_table}
+    tables = {"strokes": strokes_table, "photos": photos_table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--sets", nargs="+", help="default: all")

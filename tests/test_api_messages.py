@@ -82,9 +82,9 @@ def test_messages_that_no_layer_gives_yet(for_the_command, for_python):
 
 
 def test_a_warning_names_arguments_and_the_callers_line():
-    model = saf_cli.fit(IMAGE, c=2)
-    with pytest.warns(UserWarning, match="with flatten='on'") as caught:
-        model.predict(np.full_like(IMAGE, 120) + np.eye(12, dtype=np.uint8))
+    model = saf_cli.fit(np.tile(IMAGE, (4, 4)), c=2, adapt="off")
+    with pytest.warns(UserWarning, match="another exposure, and adapt is off") as caught:
+        model.predict(np.tile(IMAGE, (4, 4)) // 2)
     assert [warning.filename for warning in caught] == [__file__]
 
 

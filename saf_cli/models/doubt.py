@@ -11,13 +11,14 @@ import numpy as np
 
 from saf_cli.models.contract import Model
 from saf_cli.models.findings import Finding
-from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.models.goodness import Residuals
 from saf_cli.models.pixels.adaptation.reference import size_ratio
 
 # The value of each sign at which it becomes a doubt.
 _UNSURE = 0.35
 _SURPRISE, _LEAST_LEAD = 4.5, 1.0  # nats
 _ERROR, _BEYOND_NOISE = 3.0, 2.0  # times the learned images' error
+_EVEN = 10.0  # the most error, over the noise, of classes that count as even
 MOVED = 0.05  # of the pixels
 _LEAST_MIXING = 0.02  # added to the chance that two pixels differ in class, which is 0 in a blank image
 _MIXED, _UNEXPLAINED = 0.1, 0.25
@@ -41,10 +42,8 @@ def find_doubt(model: Model, finding: Finding, residuals: Residuals, sizes: np.n
 
 
 def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) -> Iterator[Doubt]:
-    unexplained, poor = (
-        1 - (residuals.fit or 0),
-        f"the {model.kind} fits it much worse than the images that it learned from",
-    )
+    unexplained = 1 - (residuals.fit or 0)
+    poor = f"the {model.kind} fits it much worse than the images that it learned from"
     if not (model.reference and finding.probe and (guess := finding.guess)):
         yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
         return
@@ -53,7 +52,7 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
         sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
         yield Doubt(10, f"{sizes}, which is too far apart to follow")
     if finding.follows:
-        unlike = max(guess.surprise / _SURPRISE, _structure_left(residuals, model.baseline))
+        unlike = max(guess.surprise / _SURPRISE, _structure_left(residuals, model))
         yield Doubt(unlike, "at any exposure, its classes look unlike those that were learned")
         yield Doubt(2 - guess.lead / _LEAST_LEAD, "it could as well show other classes at another exposure")
     elif model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
@@ -66,14 +65,16 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
         yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
 
 
-def _structure_left(residuals: Residuals, baseline: Baseline | None) -> float:
-    """At least 1 if the pixels lie much farther from their classes than the learned ones did, and not due to noise."""
-    error, _, noise = residuals.means
-    if not baseline:
+def _structure_left(residuals: Residuals, model: Model) -> float:
+    """At least 1 if the pixels lie much farther from their classes than the learned ones did, and not due to noise.
+
+    Drawn classes that are far from even, such as cells, may vary without harm.
+    """
+    (error, _, noise), baseline = residuals.means, model.baseline
+    if not baseline or (model.plan.guided and baseline.error > _EVEN * baseline.noise):
         return 0.0
-    return min(
-        error / baseline.error / _ERROR, error / baseline.error / max(noise / baseline.noise, 1) / _BEYOND_NOISE, 3
-    )
+    ratio = error / baseline.error
+    return min(ratio / _ERROR, ratio / max(noise / baseline.noise, 1) / _BEYOND_NOISE, 3)
 
 
 def _length(size: float, unit: str) -> str:

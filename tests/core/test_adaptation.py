@@ -110,6 +110,13 @@ def test_another_kind_of_image_is_doubted():
         assert model.predict(sample("camera")).doubt
 
 
+def test_a_phase_that_was_not_drawn_is_doubted():
+    image, truth = section(0, 0.2, 1, 0, 2)
+    model = saf_cli.fit(image, scribbles=draw_strokes(truth))
+    with pytest.warns(UserWarning, match="unlike those that were learned"):
+        model.predict(np.vstack([image, np.full((10, image.shape[1]), 250, image.dtype)]))
+
+
 def test_noise_alone_has_no_two_classes():
     with pytest.warns(UserWarning, match="no two classes"):
         assert saf_cli.segment(noisy(np.full((128, 128), 100), 10), c=2).doubt
