@@ -13,7 +13,7 @@ from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.merging import merge_names
 from saf_cli.models.patches.method import PatchFlow
 from saf_cli.models.pixels.counting import choose_count
-from saf_cli.models.pixels.plan import Plan
+from saf_cli.models.pixels.plan import Plan, plan_for
 from saf_cli.models.pixels.sharing import at_one_exposure, fit_shared
 from saf_cli.picture import Picture, require_valid
 
@@ -43,9 +43,9 @@ def fit_model(
     elif len({len(picture.shape) for picture in pictures}) > 1:
         raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
     else:
-        plan.announce()
         count = choose_count(at_one_exposure(pictures, plan)[0], plan.options) if counts else None
-        plan = replace(plan, options=replace(plan.options, c=count.chosen)) if count else plan
+        plan = (plan_for(replace(plan.options, c=count.chosen)) if count else plan).suited_to(pictures)
+        plan.announce()
         model, predictions = fit_shared(pictures, plan, palette, progress)
         model = replace(model, runner_up=count.runner_up if count else None)
     if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing

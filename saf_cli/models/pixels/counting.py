@@ -5,11 +5,13 @@ Each count is tried with the features that the default would choose for it, and 
     information − 0.25 log(boundary share) − 0.6 log(count)
 
 A class that is really there explains much and adds little boundary. One that slices a slope or the noise does not.
+Where the information levels off early and for good, that count wins, however fine its classes are.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from saf_cli.clustering.spatial import score_counts
 from saf_cli.features import texture
@@ -28,6 +30,8 @@ from saf_cli.picture import Picture
 
 COUNTS = range(2, MOST_CLASSES + 1)
 _BOUNDARY_COST, _COUNT_COST = 0.25, 0.6
+_LEVEL = 0.4  # nats for each unit of log(count), below which the information has levelled off
+_LITTLE = 0.2  # nats
 
 
 class Count(NamedTuple):
@@ -60,11 +64,13 @@ def _score_values(pictures: Sequence[Picture], options: Options) -> list[float]:
     distinct = count_values([crop.pick(base.channels) for crop in crops], MOST_CLASSES + 1)
     if distinct <= MOST_CLASSES:
         return [-abs(c - distinct) for c in COUNTS]
-    candidates, scores = feature_candidates(base, crops, options), []
-    trials = Trials(base, crops, MOST_CLASSES)
-    terms = {(choice, c): trials.run(choice, c) for choice in candidates for c in COUNTS}
-    for c in COUNTS:
-        best = terms[best_features(candidates, lambda choice: terms[choice, c]), c]  # noqa: B023
-        score = best.information - _BOUNDARY_COST * best.log_share - _COUNT_COST * math.log(c)
-        scores.append(-math.inf if best == NO_BOUNDARY else score)
-    return scores
+    candidates, trials = feature_candidates(base, crops, options), Trials(base, crops, MOST_CLASSES)
+    tried = {choice: [trials.run(choice, c) for c in COUNTS] for choice in candidates}
+    each = [dict(zip(candidates, terms, strict=True)) for terms in zip(*tried.values(), strict=True)]
+    best = [terms[best_features(candidates, terms.__getitem__)] for terms in each]
+    _, log_shares, information, _ = np.transpose(best)
+    scores = information - _BOUNDARY_COST * log_shares - _COUNT_COST * np.log(COUNTS)
+    enough = int(np.argmax(information - _LEVEL * np.log(COUNTS)))
+    if COUNTS[enough] <= MOST_CLASSES // 2 and information.max() - information[enough] < _LITTLE:
+        scores[enough] = np.inf
+    return np.where([terms == NO_BOUNDARY for terms in best], -np.inf, scores).tolist()

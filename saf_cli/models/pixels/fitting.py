@@ -40,11 +40,12 @@ class Extracted:
 
 def fit_extractors(pictures: Sequence[Picture], plan: Plan) -> Extracted:
     options, extractors, centres = plan.options, dict[str, Extractor](), np.empty(0)
-    whole, outliers = pictures, find_outliers(pictures, options) if plan.robust else Outliers()
-    pictures = outliers.clear_of(whole)
-    if plan.needs_light and (plan.guided or options.flatten == "on"):  # else the choice of values estimates it
+    outliers = find_outliers(pictures, options) if plan.robust else Outliers()
+    # Otherwise the light is estimated where it is used. Like that of tiles, it is that of all valid pixels.
+    if plan.needs_light and (plan.guided or options.flatten == "on" or outliers):
         channels = channel_indices(options.channels, pictures[0].channels)
         pictures = [with_illumination(picture, channels) for picture in pictures]
+    whole, pictures = pictures, outliers.clear_of(pictures)
     values = replace(plan.values.fit(pictures, options), outliers=outliers)
     described = [describe(picture, values.transform(picture)) for picture in pictures]
     for name, kind in zip(plan.extractors, plan.kinds, strict=True):

@@ -59,9 +59,8 @@ class PixelModel(Model):
 
     def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         radii = window_radii(self.options.neigh, ndim, spacing)
-        return tuple(
-            np.sum([self.values.halo(radii), self.plan.reach(radii, zoom), self.segmenter.halo(radii)], 0).tolist()
-        )
+        reach = self.plan.reach(radii, zoom, self.extractors.values())
+        return tuple(np.sum([self.values.halo(radii), reach, self.segmenter.halo(radii)], 0).tolist())
 
     @property
     def choice(self) -> dict[str, object] | None:
@@ -86,7 +85,7 @@ class PixelModel(Model):
     ) -> Prediction:
         self.check(picture.channels, len(picture.shape), picture.values.dtype)
         picture = expose(self.conversion.to_model(picture))
-        inliers = self._predict(self.values.outliers.exclude(picture), core, progress, confidence)
+        inliers = self._predict(self.values.without_outliers(picture), core, progress, confidence)
         return self._with_outliers(inliers, picture.crop(core))
 
     def _with_outliers(self, prediction: Prediction, picture: Picture) -> Prediction:
@@ -118,7 +117,7 @@ class PixelModel(Model):
         return replace(prediction, confidence=self._confidence(features, self.classes_of(labels), found.evidence)[core])
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
-        picture = self.values.outliers.exclude(expose(self.conversion.to_model(picture)))
+        picture = self.values.without_outliers(expose(self.conversion.to_model(picture)))
         if not picture.mask.any():
             return np.zeros(picture.shape, np.float32)
         features, segmenter = self._features(picture), self.segmenter

@@ -3,7 +3,7 @@
 import logging
 import math
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,23 +13,27 @@ from saf_cli.errors import OptionError
 from saf_cli.models.patches.method import PatchFlow
 from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues
+from saf_cli.models.pixels.extractors.ridges import Ridges
 from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values
 from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.pixels.segmenters.paper import PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
+from saf_cli.models.pixels.standing_out import calls_for_lines
 from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
+from saf_cli.picture import Picture
 
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
 _KERNEL_OPTIONS = ("preset", "sigma", "weights", "kernel", "landmarks", "sketch_power")
 _MOST_FOLLOWED = 64  # labels
+_CUES: dict[str, type[Extractor]] = {"cues": Cues, "ridges": Ridges}  # what strokes always weigh
 _BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
 
 
 @dataclass(frozen=True)
 class Plan:
     """`extractors` are the names of those that follow the `values`. `cause` is the flag, if any, that has brought in a
-    much slower method than the default."""
+    much slower method than the default. `for_lines` takes this plan's place on images that call for it."""
 
     options: Options
     method: type[Method]
@@ -37,6 +41,7 @@ class Plan:
     extractors: tuple[str, ...] = ()
     cause: str = ""
     palette: bool = False
+    for_lines: "Plan | None" = None
 
     @property
     def guided(self) -> bool:
@@ -45,7 +50,7 @@ class Plan:
 
     @property
     def kinds(self) -> list[type[Extractor]]:
-        return [Cues if name == "cues" else pkgutil.resolve_name(EXTRACTORS[name]) for name in self.extractors]
+        return [_CUES.get(name) or pkgutil.resolve_name(EXTRACTORS[name]) for name in self.extractors]
 
     @property
     def finds_classes(self) -> bool:
@@ -87,9 +92,10 @@ class Plan:
     def stride(self) -> int:
         return math.lcm(*(kind.stride for kind in self.kinds))
 
-    def reach(self, radii: Sequence[int], zoom: float = 1.0) -> list[int]:
+    def reach(self, radii: Sequence[int], zoom: float = 1.0, fitted: Iterable[Extractor] = ()) -> list[int]:
         """The context along each axis that the extractors after the values need."""
-        halo = np.max([[0] * len(radii), *(kind.halo(radii) for kind in self.kinds)], axis=0)
+        halos = [one.fitted_halo(radii) for one in fitted] or [kind.halo(radii) for kind in self.kinds]
+        halo = np.max([[0] * len(radii), *halos], axis=0)
         halo[-2:] += 3 * (self.stride - 1)  # a tile begins on a cell's edge, and interpolation takes in the next cell
         if zoom != 1 and self.extractors:
             halo[-2:] = np.ceil((halo[-2:] + 2) * zoom)
@@ -103,6 +109,13 @@ class Plan:
         flow = self.method.cost(self.options, channels, width, ndim, fitted)
         memory = max(values.bytes, int(sum(one.bytes for one in maps) / min(zoom, 1) ** 2), flow.bytes)
         return Cost(_BOOKKEEPING + memory, sum(one.seconds for one in (values, *maps, flow)), width)
+
+    def suited_to(self, pictures: Sequence[Picture]) -> "Plan":
+        if not (self.for_lines and calls_for_lines(pictures, self.options)):
+            return self
+        message = "Things stand out from an uneven ground, so saf takes --features lines; --space raw keeps the values."
+        logging.getLogger("saf_cli").info(message, extra={"once": True})
+        return self.for_lines
 
     def announce(self) -> None:
         if self.cause:
@@ -126,9 +139,9 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
             raise OptionError(f"--scribbles says what the classes are, so none may merge; leave out --s {options.s:g}")
         if cause := "--features patches" if options.features == "patches" else cause:
             raise OptionError(f"--scribbles steers the default's flow; leave out {cause}")
-        if options.features in Cues.names:  # the strokes decide how much that counts
+        if options.features in (*Cues.names, "lines"):  # the strokes decide how much that counts
             options, named = replace(options, features="pixels"), ()
-        return Plan(options, GuidedFlow, GuidedValues, ("cues", *named))
+        return Plan(options, GuidedFlow, GuidedValues, (*_CUES, *named))
     if options.features == "patches":
         PatchFlow.check(options)
         return Plan(options, PatchFlow)
@@ -137,4 +150,8 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
     if options.preset == "paper":
         return Plan(options, PaperFlow, Values, named, cause, palette)
     values = Values if named or palette else SelectedValues
-    return Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, palette)
+    plan = Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, palette)
+    free = not (palette or cause) and options.space == options.flatten == "auto"
+    if free and plan.finds_classes and options.c > 1:
+        return replace(plan, for_lines=plan_for(replace(options, features="lines")))
+    return plan

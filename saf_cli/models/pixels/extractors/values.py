@@ -51,6 +51,11 @@ class Values(Extractor):
     def transform(self, picture: Picture) -> Iterable[FeatureMap]:
         return [FeatureMap("values", np.moveaxis(self.mapping(picture).values, -1, 0))]
 
+    def without_outliers(self, picture: Picture) -> Picture:
+        """It keeps the light of all its valid pixels, which is the one that its tiles would bring."""
+        lit = self.outliers and self.mapping.flattening
+        return self.outliers.exclude(with_illumination(picture, self.mapping.channels) if lit else picture)
+
     def widths(self, channels: int, ndim: int) -> dict[str, int]:
         matrix, picked = self.mapping.matrix, self.mapping.channels or range(channels)
         return {"values": len(picked) if matrix is None else matrix.shape[1]}
