@@ -21,8 +21,7 @@ from saf_cli.features.sampling import count_values
 from saf_cli.models.pixels.criterion import NO_BOUNDARY
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.fitting import fit_extractors
-from saf_cli.models.pixels.outliers.drawn import with_drawn
-from saf_cli.models.pixels.outliers.search import no_outliers
+from saf_cli.models.pixels.outliers.search import without_drawn
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.pixels.selection import Trials, best_features, feature_candidates
 from saf_cli.options import MOST_CLASSES, Options
@@ -30,8 +29,8 @@ from saf_cli.picture import Picture
 
 COUNTS = range(2, MOST_CLASSES + 1)
 _BOUNDARY_COST, _COUNT_COST = 0.25, 0.6
-_LEVEL = 0.4  # nats for each unit of log(count), below which the information has levelled off
-_LITTLE = 0.2  # nats
+_LEVEL = 0.5  # nats for each unit of log(count), below which the information has levelled off
+_LITTLE = 0.3  # nats
 
 
 class Count(NamedTuple):
@@ -43,7 +42,7 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
     """Of the options, only those count that say which features are compared. Of equals, the smaller count wins."""
     kept = {name: options[name] for name in ("features", "space", "flatten", "channels")}
     options = Options(c=MOST_CLASSES, **kept)
-    pictures = with_drawn(no_outliers(pictures, options), pictures).clear_of(pictures)
+    pictures = without_drawn(pictures, options)
     if options.flatten == "on":
         pictures = [with_illumination(one, channel_indices(options.channels, one.channels)) for one in pictures]
     if options.features == "texture":

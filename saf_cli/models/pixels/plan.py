@@ -15,6 +15,7 @@ from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues
 from saf_cli.models.pixels.extractors.ridges import Ridges
 from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values
+from saf_cli.models.pixels.outliers.search import without_drawn
 from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.pixels.segmenters.paper import PaperFlow
@@ -111,7 +112,7 @@ class Plan:
         return Cost(_BOOKKEEPING + memory, sum(one.seconds for one in (values, *maps, flow)), width)
 
     def suited_to(self, pictures: Sequence[Picture]) -> "Plan":
-        if not (self.for_lines and calls_for_lines(pictures, self.options)):
+        if not (self.for_lines and calls_for_lines(without_drawn(pictures, self.options), self.options)):
             return self
         message = "Things stand out from an uneven ground, so saf takes --features lines; --space raw keeps the values."
         logging.getLogger("saf_cli").info(message, extra={"once": True})

@@ -42,7 +42,7 @@ _SAMPLE = 3000
 
 def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
     """Other features than the values have classes that these cannot show, so only what is drawn counts there."""
-    none = no_outliers(pictures, options)
+    none = _no_outliers(pictures, options)
     rule = drawn = with_drawn(none, pictures)
     if not options.by_value:
         return drawn
@@ -66,7 +66,12 @@ def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
     return found
 
 
-def no_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
+def without_drawn(pictures: Sequence[Picture], options: Options) -> Sequence[Picture]:
+    """For what is decided before the classes are looked for."""
+    return with_drawn(_no_outliers(pictures, options), pictures).clear_of(pictures)
+
+
+def _no_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
     return Outliers(pictures[0].values.dtype.name, channel_indices(options.channels, pictures[0].channels))
 
 
