@@ -57,6 +57,8 @@ def test_the_examples_run(page, tmp_path, preloaded):
     """The README's use the installed command itself."""
     samples = shutil.copytree(ROOT / "sample_images", tmp_path / "sample_images")
     for path in samples.rglob("*.png") if page.name in HALF_SIZE else ():
+        if path.parent.name == "sections-truth":  # as large as its images, which are TIFFs
+            continue
         with Image.open(path) as image:
             image.resize((image.width // 2, image.height // 2), Image.Resampling.NEAREST).save(path)
     for language, code in examples(page):

@@ -113,7 +113,8 @@ def test_every_function_is_guarded_by_its_own_estimate(monkeypatch):
 
 
 def test_type_checkers_see_every_option():
-    assert typing.get_type_hints(OptionKeywords) == {field.name: field.type for field in dataclasses.fields(Options)}
+    types = {field.name: field.type for field in dataclasses.fields(Options)}
+    assert typing.get_type_hints(OptionKeywords) == types | {"c": int | typing.Literal["auto"]}
     for function in (saf_cli.fit, saf_cli.segment, saf_cli.learn_patches):
         assert typing.get_type_hints(function)["options"] == typing.Unpack[OptionKeywords]
     assert Path(saf_cli.__file__).with_name("py.typed").exists()

@@ -46,7 +46,14 @@ def test_a_few_pores_in_a_uniform_solid_are_a_class(ground):
     solid = {"even": 0 * grain, "grainy": 40 * grain, "sloping": 0 * grain + np.linspace(-15, 15, 200)}[ground]
     image, pores = dust(noisy(170 + solid, 4)[..., None])
     result = segment(image, c=2)
-    assert not result.outliers and np.mean((result.labels == 1) == pores) > 0.999
+    assert not result.outliers and not result.doubt and np.mean((result.labels == 1) == pores) > 0.999
+
+
+def test_specks_that_take_a_class_from_a_picture_with_structure_are_doubted():
+    levels = 150 + 12 * (blobs(0.5, 6, (200, 240)) + blobs(0.5, 4, (200, 240), 1) + blobs(0.5, 8, (200, 240), 2))
+    with pytest.warns(UserWarning, match="only a few specks"):
+        result = segment(dust(noisy(levels, 5)[..., None])[0], c=2)
+    assert result.sizes[0] < 0.01 * levels.size
 
 
 def test_objects_of_unequal_brightness_are_one_class():

@@ -13,8 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.clustering.spatial import score_counts
-from saf_cli.features import texture
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import with_illumination
 from saf_cli.features.sampling import count_values
@@ -46,6 +44,9 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
     if options.flatten == "on":
         pictures = [with_illumination(one, channel_indices(options.channels, one.channels)) for one in pictures]
     if options.features == "texture":
+        from saf_cli.clustering.spatial import score_counts  # these two load SciPy, which is slow
+        from saf_cli.features import texture
+
         mapping = Values.fit(pictures, options).mapping
         scores = score_counts(
             [(texture.describe(mapping(one).values, one.valid), one.valid) for one in pictures], COUNTS

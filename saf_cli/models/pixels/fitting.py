@@ -12,7 +12,6 @@ from saf_cli.features.resampling import at_learned_size
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Prediction
 from saf_cli.models.goodness import Baseline
-from saf_cli.models.pixels.blank import BLANK, is_blank
 from saf_cli.models.pixels.contracts import Extractor, Features, Segmenter, Task
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel, describe
@@ -20,7 +19,7 @@ from saf_cli.models.pixels.numbering import number_labels
 from saf_cli.models.pixels.outliers.rule import Outliers
 from saf_cli.models.pixels.outliers.search import find_outliers
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.pixels.selection import sample_crops
+from saf_cli.models.pixels.spurious import doubt_about
 from saf_cli.picture import Picture, gather_all, scatter_all
 
 
@@ -95,8 +94,8 @@ def fit_segmenter(
     maps, pictures = scatter_all(features.pictures, labels), features.described()
     predictions = [model.prediction(ids, one.values, stop) for ids, one in zip(maps, pictures, strict=True)]
     learned = plan.finds_classes and not plan.guided and palette is None and len(prototypes) > 1
-    if learned and is_blank(sample_crops(pictures)):
-        model = replace(model, doubt=BLANK)
+    if learned:
+        model = replace(model, doubt=doubt_about(pictures, maps, np.bincount(labels)[1:]))
     if values.outliers:  # fitting has left them out
         predictions = list(map(model.predict, extracted.pictures))
     return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions

@@ -52,7 +52,7 @@ class Outliers:
         """For learning: without the outliers, and without their soft edges unless too little would be left."""
         if not self:
             return pictures
-        cleared = [replace(picture, valid=picture.mask & ~_widened(self.find(picture))) for picture in pictures]
+        cleared = [replace(picture, valid=picture.mask & ~widened(self.find(picture))) for picture in pictures]
         return cleared if 2 * count_valid(cleared) > count_valid(pictures) else list(map(self.exclude, pictures))
 
     def nearest(self, rows: np.ndarray, prototypes: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class Outliers:
         return cls(dtype, channels, rows("outlier_colours", width), rows("outlier_cuts", width + 1))
 
 
-def _widened(found: np.ndarray) -> np.ndarray:
+def widened(found: np.ndarray) -> np.ndarray:
     for view in (found, found.swapaxes(-1, -2)) * _SOFT_EDGE:
         view[..., 1:] |= view[..., :-1].copy()
         view[..., :-1] |= view[..., 1:].copy()
