@@ -11,6 +11,7 @@ FEW = 0.02  # of the pixels
 _RIM = 0.7  # of the way from the centre to the inscribed ellipse
 _RIM_OF_FEW = 0.5
 _MOSTLY = 0.9
+_CELLS = 8  # along each side
 
 
 def share_and_aside(suspects: Outliers, pictures: Sequence[Picture]) -> tuple[float, bool]:
@@ -25,7 +26,16 @@ def share_and_aside(suspects: Outliers, pictures: Sequence[Picture]) -> tuple[fl
         return share, False
     radius = _RIM_OF_FEW if share < FEW else _RIM
     outside = sum(np.count_nonzero(one & _beyond(one.shape, radius)) for one in found)
-    return share, bool(outside >= _MOSTLY * counts.sum() or np.mean(counts > 0) < 0.5)
+    at_rim = outside >= _MOSTLY * counts.sum() and not all(map(_is_scattered, found))
+    return share, bool(at_rim or np.mean(counts > 0) < 0.5)
+
+
+def _is_scattered(found: np.ndarray) -> bool:
+    """Whether most inner cells of a coarse grid hold some, as with the saturated edges of a real phase."""
+    held = np.zeros((_CELLS, _CELLS), bool)
+    y, x = np.nonzero(found)[-2:]
+    held[y * _CELLS // found.shape[-2], x * _CELLS // found.shape[-1]] = True
+    return bool(held[1:-1, 1:-1].mean() > 0.5)
 
 
 def _beyond(shape: tuple[int, ...], radius: float) -> np.ndarray:
