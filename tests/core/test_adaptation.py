@@ -1,9 +1,11 @@
 """Shared classes follow each image's exposure, and leave alone what is being measured."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from scipy.ndimage import gaussian_filter
 
 import saf_cli
@@ -34,6 +36,13 @@ def test_sections_keep_their_shares_at_any_exposure(phases, guided):
     with pytest.warns(UserWarning, match="another exposure, and adapt is off"):
         image, truth = section(9, 0.3, 0.5, 0, phases)
         assert share_error(model.predict(image, adapt="off"), truth) > 0.05
+
+
+def test_one_noisy_section_does_not_cost_the_others_their_pores():
+    images = [tifffile.imread(path) for path in sorted(Path(__file__).parents[2].glob("sample_images/sections/*.tif"))]
+    model = saf_cli.fit(images, c=3)
+    shares = [model.predict(images[index]).sizes[0] / images[index].size for index in (0, 1, 3)]
+    assert shares == pytest.approx([0.05, 0.1, 0.2], abs=0.006)
 
 
 def test_the_gain_and_the_offset_are_reported_in_the_images_units():
