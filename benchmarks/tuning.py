@@ -41,7 +41,9 @@ def indices(case: Case, rules: list[Rule]) -> list[float]:
         choices.extend(best_candidate(candidates, trials, rule) for rule in rules)
         return choices[0]
 
-    _run(case, choose_under_all)
+    index = _run(case, choose_under_all)
+    if not choices:  # the default has taken lines
+        return [index] * len(rules)
     scores = {choice: _run(case, lambda *_, choice=choice: choice) for choice in set(choices)}
     return [scores[choice] for choice in choices]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from saf_cli.models.contract import Model
 from saf_cli.models.findings import Finding
-from saf_cli.models.goodness import Residuals
+from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.pixels.adaptation.reference import size_ratio
 
 # The value of each sign at which it becomes a doubt.
@@ -22,6 +22,7 @@ _EVEN = 10.0  # the most error, over the noise, of classes that count as even
 MOVED = 0.05  # of the pixels
 _LEAST_MIXING = 0.02  # added to the chance that two pixels differ in class, which is 0 in a blank image
 _MIXED, _UNEXPLAINED = 0.1, 0.25
+_ONE_CLASS = "it is nearly all one class, though it has as much contrast as the learned images"
 _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 
 
@@ -55,6 +56,7 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
         unlike = max(guess.surprise / _SURPRISE, _structure_left(residuals, model))
         yield Doubt(unlike, "at any exposure, its classes look unlike those that were learned")
         yield Doubt(2 - guess.lead / _LEAST_LEAD, "it could as well show other classes at another exposure")
+        yield Doubt(_missed_contrast(residuals, model.baseline) * (mixing < _LEAST_MIXING), _ONE_CLASS)
     elif model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
         yield Doubt(guess.moved / MOVED, "it seems to have another exposure, and --adapt is off")
     if model.plan.guided:
@@ -75,6 +77,12 @@ def _structure_left(residuals: Residuals, model: Model) -> float:
         return 0.0
     ratio = error / baseline.error
     return min(ratio / _ERROR, ratio / max(noise / baseline.noise, 1) / _BEYOND_NOISE, 3)
+
+
+def _missed_contrast(residuals: Residuals, baseline: Baseline | None) -> float:
+    """At least 1 if what the labels leave varies half as much as a whole learned image, and far more than noise."""
+    error, _, noise = residuals.means
+    return min(2 * error / baseline.variance, error / noise / _EVEN, 3) if baseline else 0.0
 
 
 def _length(size: float, unit: str) -> str:

@@ -126,6 +126,13 @@ def test_a_phase_that_was_not_drawn_is_doubted():
         model.predict(np.vstack([image, np.full((10, image.shape[1]), 250, image.dtype)]))
 
 
+def test_an_image_with_contrast_that_comes_out_as_one_class_is_doubted():
+    stains = blobs(0.5, 5, seed=1)[..., None] * (0, 0, 60)
+    model = saf_cli.fit(noisy(np.array([(170, 90, 90), (90, 170, 90)])[blobs(0.4)] + stains, 3), c=2, space="raw")
+    with pytest.warns(UserWarning, match="nearly all one class"):
+        model.predict(noisy((170, 90, 70) + 1.7 * stains, 3))
+
+
 def test_noise_alone_has_no_two_classes():
     with pytest.warns(UserWarning, match="no two classes"):
         assert saf_cli.segment(noisy(np.full((128, 128), 100), 10), c=2).doubt

@@ -35,7 +35,7 @@ def test_noisy_corners_and_hot_spots_take_no_class():
 
 def test_saturated_specks_all_over_an_image_are_not_taken_for_a_drawing():
     image = PHASES.copy()
-    image[4:6, 10:190], image[150:152, 10:190] = 255, 255
+    image[4:6, 10:190] = 255
     assert segment(image, c=2, features="texture").outliers
     image[30:140:20, 30:180:25] = 255
     assert not segment(image, c=2, features="texture").outliers

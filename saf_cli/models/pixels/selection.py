@@ -187,7 +187,8 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
 def feature_candidates(base: FeatureTransform, crops: Sequence[Picture], options: Options) -> list[Choice]:
     """The simplest first."""
     several = not is_grey(base, crops)
-    metrics = [("raw", False), *[("raw", True)] * several, ("log", several), *[("chroma", True)] * several]
+    metrics = [("raw", False), *[("raw", True)] * several, ("log", several)]
+    metrics += [("chroma", True)] * (several or options.space == "chroma")
     flattened = {"auto": (False, True)[: 1 + unevenly_lit(crops)], "on": (True,), "off": (False,)}[options.flatten]
     return [
         Choice(space, whitened, flat, "light")

@@ -26,7 +26,7 @@ def share_and_aside(suspects: Outliers, pictures: Sequence[Picture]) -> tuple[fl
         return share, False
     radius = _RIM_OF_FEW if share < FEW else _RIM
     outside = sum(np.count_nonzero(one & _beyond(one.shape, radius)) for one in found)
-    at_rim = outside >= _MOSTLY * counts.sum() and not all(map(_is_scattered, found))
+    at_rim = outside >= _MOSTLY * counts.sum() and not (share < FEW and all(map(_is_scattered, found)))
     return share, bool(at_rim or np.mean(counts > 0) < 0.5)
 
 
