@@ -34,6 +34,7 @@ def test_every_format_version_is_kept(kind):
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:the strokes do not tell")
 def test_a_stored_file_can_be_saved_again(path, tmp_path):
     image, model = image_for(path.stem), saf_cli.load(path)
     model.save(tmp_path / "again.npz")
