@@ -139,6 +139,10 @@ class Picture:
     def mask(self) -> np.ndarray:
         return np.ones(self.shape, bool) if self.valid is None else self.valid
 
+    @property
+    def is_drawn_on(self) -> bool:
+        return bool(self.strokes and len(self.strokes.places))
+
     def gather(self, array: np.ndarray) -> np.ndarray:
         """The entries of a spatial array at the valid pixels, one row each, in row-major order."""
         return array.reshape(-1, *array.shape[len(self.shape) :]) if self.valid is None else array[self.valid]

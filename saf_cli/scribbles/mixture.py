@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saf_cli.clustering.otsu import explained_by_cuts
+
 _MOST_COMPONENTS = 6  # of a class
 _BIMODAL = 0.8  # the share of the variance that a split must explain; it is 0.64 for a Gaussian, 0.75 for a ramp
 _LEAST_PIXELS = 10
@@ -86,6 +88,6 @@ def _upper_mode(points: np.ndarray) -> np.ndarray | None:
     centred = points - points.mean(axis=0)
     along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
     ordered, below = np.sort(along), np.arange(_LEAST_PIXELS, count - _LEAST_PIXELS + 1)
-    between = np.cumsum(ordered)[below - 1] ** 2 * count / (below * (count - below))
+    between = count * explained_by_cuts(ordered)[below - 1]
     upper = along > ordered[below[between.argmax()] - 1]
     return upper if between.max() > _BIMODAL * (along @ along) + 1e-6 and upper.any() else None

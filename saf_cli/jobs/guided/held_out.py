@@ -26,7 +26,7 @@ def held_out_accuracy(
 
     A class that is drawn on no other image does not count, and without two such classes there is no figure.
     """
-    drawn = [path for path, pictures in inputs.items() if any(map(_is_drawn, pictures))]
+    drawn = [path for path, pictures in inputs.items() if any(one.is_drawn_on for one in pictures)]
     found: dict[Path, float | None] = dict.fromkeys(drawn)
     names = np.array(legend.names if legend.merge else range(plan.options.c))  # merged classes count as one
     folds = [drawn[first::_MOST_FOLDS] for first in range(min(len(drawn), _MOST_FOLDS))]
@@ -36,7 +36,9 @@ def held_out_accuracy(
         if len(known) > 1:
             fewer = replace(plan, options=replace(plan.options, c=len(known)))
             model = fit_model([_renumbered(one, known) for one in others], fewer)[0]
-            found |= {path: _accuracy(model, list(filter(_is_drawn, inputs[path])), known, names) for path in fold}
+            found |= {
+                path: _accuracy(model, [one for one in inputs[path] if one.is_drawn_on], known, names) for path in fold
+            }
         progress(done / len(folds))
     return found
 
@@ -60,10 +62,6 @@ def announce_held_out(found: Mapping[Path, float | None]) -> None:
         listed = ", ".join(f"{name} {share:.0%}" for share, name in scored[:_MOST_LISTED])
         listed += f", and {len(scored) - _MOST_LISTED} more" * (len(scored) > _MOST_LISTED)
         logging.getLogger("saf_cli").info("Strokes that the other images' strokes predict: %s.", listed)
-
-
-def _is_drawn(picture: Picture) -> bool:
-    return bool(picture.strokes and len(picture.strokes.places))
 
 
 def _renumbered(picture: Picture, known: np.ndarray) -> Picture:

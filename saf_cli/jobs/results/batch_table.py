@@ -1,6 +1,5 @@
 """--table: a row for each input, frame and label of a batch. It is made from the summaries, however they came about."""
 
-import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -9,8 +8,9 @@ import numpy as np
 from saf_cli.errors import OptionError
 from saf_cli.files.atomic import replace_if_changed
 from saf_cli.files.work_folder import work_folder
-from saf_cli.io.exports.spreadsheet import BOM, write_csv
+from saf_cli.io.exports.spreadsheet import write_csv
 from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.results.table_place import check_table_place
 from saf_cli.measure.tables import label_table
 
 _HEADINGS = "input,label,name,pixels,share,area,unit"
@@ -20,16 +20,7 @@ def check_destination(path: Path, taken: Collection[Path | None]) -> None:
     """Refuse, before any work is done, a place that cannot be written to or that holds anything but such a table."""
     if path.resolve() in {other.resolve() for other in taken if other}:
         raise OptionError(f"{path} is given to another flag too; give --table the name of a new file")
-    if os.path.lexists(path) and not (path.is_file() and _is_table(path)):
-        raise OptionError(f"{path} exists and is not a table from saf; give --table the name of a new file")
-    with work_folder(path.parent):
-        pass
-
-
-def _is_table(path: Path) -> bool:
-    with path.open("rb") as file:
-        first = file.readline(200).decode(errors="replace").removeprefix(BOM).strip()
-    return not path.stat().st_size or first.removesuffix(",doubt").removesuffix(",frame") == _HEADINGS
+    check_table_place(path, "saf", lambda line: line.removesuffix(",doubt").removesuffix(",frame") == _HEADINGS)
 
 
 def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:

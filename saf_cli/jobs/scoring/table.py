@@ -1,6 +1,5 @@
 """Scores as data: the rows of --table, and the lines of --json."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import asdict, fields, replace
 from pathlib import Path
@@ -8,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.errors import OptionError
-from saf_cli.files.work_folder import work_folder
-from saf_cli.io.exports.spreadsheet import BOM, write_csv
+from saf_cli.io.exports.spreadsheet import write_csv
+from saf_cli.jobs.results.table_place import check_table_place
 from saf_cli.measure.scoring.result import ClassScore, Score
 
 _OF_CLASS = [field.name for field in fields(ClassScore)]
@@ -20,17 +18,7 @@ _HEADINGS = ",".join(["scope", "found", "truth", *_OF_CLASS, *_OF_IMAGE])
 
 
 def check_destination(path: Path) -> None:
-    """Refuse a place that cannot be written to, or that holds anything but such a table."""
-    if os.path.lexists(path) and not (path.is_file() and _is_table(path)):
-        raise OptionError(f"{path} exists and is not a table from saf score; give --table the name of a new file")
-    with work_folder(path.parent):
-        pass
-
-
-def _is_table(path: Path) -> bool:
-    with path.open("rb") as file:
-        first = file.readline(1000).decode(errors="replace").removeprefix(BOM).strip()
-    return not path.stat().st_size or first in (_HEADINGS, ",".join([_HEADINGS, *_OF_OBJECTS]))
+    check_table_place(path, "saf score", lambda line: line in (_HEADINGS, ",".join([_HEADINGS, *_OF_OBJECTS])))
 
 
 def write_table(path: Path, total: Score) -> None:

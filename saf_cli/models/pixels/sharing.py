@@ -45,7 +45,7 @@ def at_one_exposure(pictures: Sequence[Picture], plan: Plan) -> tuple[Sequence[P
     probes = list(dict.fromkeys(one.probe for one in pictures if one.probe and one.mask.any()))
     if not probes:
         return pictures, {}, False
-    options, drawn = plan.options, [one for one in pictures if one.strokes and len(one.strokes.places)]
+    options, drawn = plan.options, [one for one in pictures if one.is_drawn_on]
     first = next(iter(drawn or (one for one in pictures if one.mask.any())))
     channels = channel_indices(options.channels, first.channels)
     lens = Lens(Scaling(0.0, 1.0, pictures[0].values.dtype.name), first.channels, channels, options.flatten == "on")

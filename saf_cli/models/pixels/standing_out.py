@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from saf_cli.clustering.otsu import explained_by_cuts
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.contrast import (
     RADII,
@@ -85,8 +86,8 @@ def _hues(pictures: Sequence[Picture], unit: float) -> np.ndarray:
 
 def _otsu(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values, centred and sorted, and the variance that a cut after each one explains."""
-    ordered, below = np.sort(values - values.mean(dtype=float)), np.arange(1, len(values))
-    return ordered, np.cumsum(ordered)[:-1] ** 2 / (below * (len(values) - below))
+    ordered = np.sort(values - values.mean(dtype=float))
+    return ordered, explained_by_cuts(ordered)
 
 
 def _split(values: np.ndarray) -> float:

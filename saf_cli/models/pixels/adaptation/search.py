@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saf_cli.clustering.otsu import explained_by_cuts
 from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments, Profile, student
 
 # How a guess is settled: not at all; by matching all classes; or as one class, whose noise or level gives the gain.
@@ -118,8 +119,7 @@ def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.nd
         ends = ((darkest, by_level[0]), (brightest, by_level[-1]))
         yield from (through(median, end, label, other) for end, other in ends if other != label)
     if count > 1 and len(by_level) > 1:  # the two sides of Otsu's threshold
-        below = np.arange(1, count)
-        cut = 1 + np.argmax(np.cumsum(points.mean(axis=1) - points.mean())[:-1] ** 2 / (below * (count - below)))
+        cut = 1 + explained_by_cuts(points.mean(axis=1) - points.mean()).argmax()
         for pair in dict.fromkeys([*itertools.pairwise(by_level), (by_level[0], by_level[-1])]):
             yield through(points[:cut].mean(axis=0), points[cut:].mean(axis=0), *pair)
 
