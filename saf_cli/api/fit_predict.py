@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures
-from saf_cli.api.boundary import public_call
+from saf_cli.api.boundary import public_call, reworded
 from saf_cli.api.guarded import Predicted, guarded_fit, guarded_predict, prepare
 from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
@@ -91,7 +91,8 @@ def segment(
         plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
         (picture,), resolved, legend, counts = prepare([plain], options, palette, drawn, names, merge_names)
         model, found = guarded_fit([picture], resolved, palette, progress, legend, counts)
-        result = Predicted(picture, found[0], None, model.doubt) if found else guarded_predict(model, picture, None)
+        doubt = model.doubt and reworded(model.doubt)
+        result = Predicted(picture, found[0], None, doubt) if found else guarded_predict(model, picture, None)
         return as_segmentation(model, result, np.shape(image), regions)
 
 

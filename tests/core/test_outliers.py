@@ -61,7 +61,7 @@ def test_specks_that_take_a_class_from_a_picture_with_structure_are_doubted():
     levels = 150 + 12 * (blobs(0.5, 6, (200, 240)) + blobs(0.5, 4, (200, 240), 1) + blobs(0.5, 8, (200, 240), 2))
     with pytest.warns(UserWarning, match="only a few specks"):
         result = segment(dust(noisy(levels, 5)[..., None])[0], c=2)
-    assert result.sizes[0] < 0.01 * levels.size
+    assert result.sizes[0] < 0.01 * levels.size and result.doubt.endswith("or raise c")
 
 
 def test_objects_of_unequal_brightness_are_one_class():
