@@ -1,0 +1,77 @@
+"""The objects of each frame of a labelled input."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from saf_cli.io.images.scratch import ScratchArray
+from saf_cli.io.images.source import Frame
+from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.prediction import Mosaic
+from saf_cli.measure.naming import labels_named
+from saf_cli.models.contract import Model
+from saf_cli.picture import Box
+
+if TYPE_CHECKING:
+    from saf_cli.measure.objects import Objects
+
+_BLOCK_PIXELS = 2**18  # at once; each takes about a hundred bytes
+
+
+@dataclass(frozen=True)
+class ObjectChoices:
+    """--objects-of as it was typed, --min-size, --split and --diagonal."""
+
+    of: str | None = None
+    min_size: int = 1
+    split: bool = False
+    diagonal: bool = False
+
+
+def objects_of_frames(
+    scene: Scene, model: Model, mosaic: Mosaic, scratch: Path | None, choices: ObjectChoices
+) -> list["Objects"]:
+    """With a `scratch` folder the ids wait on disk. What the user should know goes into the source's notes."""
+    from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
+
+    of = None if choices.of is None else _wanted_labels(choices.of, scene, model)
+    found, dtype = [], np.dtype(np.uint32)
+    for index, (frame, labels) in enumerate(zip(scene.frames, mosaic.labels, strict=True)):
+        shape, sizes = frame.shape, frame.pixel_size and frame.pixel_size.sizes
+        image = Labelled(shape, blocks(frame, _BLOCK_PIXELS), labels.__getitem__, partial(_values, frame), sizes)
+        ids = ScratchArray(scratch / f"objects-{index}", shape, dtype) if scratch else np.empty(shape, dtype)
+        found.append(find_objects(image, ids, choices.min_size, choices.split, of, choices.diagonal))
+    scene.source.notes += _notes(found, model, choices)
+    return found
+
+
+def _wanted_labels(text: str, scene: Scene, model: Model) -> tuple[int, ...]:
+    """An image may yield fewer labels than --c asked for. The missing ones have no objects."""
+    count = len(model.prototypes)
+    labels = labels_named(text, model.legend, count if model.legend else max(count, model.options.c))
+    if missing := [str(label) for label in labels if label > count]:
+        scene.source.warnings.append(f"it has only {count} label(s), so no objects of label {', '.join(missing)}")
+    return tuple(label for label in labels if label <= count)
+
+
+def _values(frame: Frame, box: Box) -> np.ndarray:
+    return frame.read(box).values
+
+
+def _notes(found: Sequence["Objects"], model: Model, choices: ObjectChoices) -> list[str]:
+    notes = []
+    if dropped := sum(objects.dropped for objects in found):
+        notes.append(f"dropped {dropped:,} object{'s' * (dropped != 1)} below {choices.min_size:,} pixels")
+    if unsplit := sum(objects.unsplit for objects in found):
+        notes.append(f"did not try to split {unsplit:,} object(s) that are too large")
+    if ground := next((objects.ground for objects in found if objects.ground), 0):
+        notes.append(
+            f"label {model.ids[ground]} looks like the ground, and is counted among the objects; "
+            "name the labels that have objects with --objects-of"
+        )
+    return notes
