@@ -12,7 +12,8 @@ from saf_cli.files.guard import decoding
 from saf_cli.io.extras import needing
 from saf_cli.io.images.axes import Layout, complete_box
 from saf_cli.io.sizes.calibration import Calibration, PixelSize, Tag
-from saf_cli.io.sizes.units import ratio
+from saf_cli.io.sizes.units import metres, ratio
+from saf_cli.measure.geometry import Geometry
 from saf_cli.picture import Box, Picture
 
 if TYPE_CHECKING:
@@ -57,6 +58,11 @@ class Frame:
         return self.calibration.pixel_size(self.axes)
 
     @property
+    def size_source(self) -> str | None:
+        """Where `pixel_size` comes from, in words for the user."""
+        return self.calibration.source if self.pixel_size else None
+
+    @property
     def affine(self) -> np.ndarray | None:
         """3 × 4: from the indices (x, y, z, 1) of a voxel's centre to the map, to the scanner's RAS space, or else to
         the distance along the image's own axes. None where nothing is known."""
@@ -73,11 +79,13 @@ class Frame:
         size = self.pixel_size
         return self.calibration.affine_unit if self.calibration.affine or not size else size.unit
 
-    def to_world(self, indices: np.ndarray) -> np.ndarray:
-        """Rows of (y, x) or (z, y, x), whole at a voxel's centre, as rows of world x, y and z. Without an `affine`
-        these stay indices."""
-        affine = np.eye(3, 4) if self.affine is None else self.affine
-        return np.asarray(indices, float)[..., ::-1] @ affine[:, : len(self.shape)].T + affine[:, 3]
+    @property
+    def geometry(self) -> Geometry:
+        (sizes, unit), own = self.pixel_size or (None, None), self.calibration
+        return Geometry(len(self.shape), sizes, unit, self.affine, self.world_unit, own.globe, own.in_scanner)
+
+    def to_world(self, places: np.ndarray) -> np.ndarray:
+        return self.geometry.to_world(places)
 
     def read(self, box: Box | None = None) -> Picture:
         """The pixels in `box`, C-contiguous. Safe across threads. They may be shared with a cache: do not modify."""
@@ -173,6 +181,15 @@ class Source:
             crs = crs_of(self.geo_tags)
         return crs.to_wkt() if crs else None
 
+    @property
+    def size_notes(self) -> list[str]:
+        notes = (frame.calibration.note or _missing_step(frame) for frame in self.frames)
+        return list(dict.fromkeys(filter(None, notes)))
+
+    @property
+    def size_warnings(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (frame.calibration.warning for frame in self.frames))))
+
     def set_pixel_size(self, size: PixelSize) -> None:
         """In place of the file's. A map stays as it is, whereas a scanner's grid stretches."""
         self.stated_frame = self.frames[0]
@@ -190,6 +207,18 @@ class Source:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _missing_step(frame: Frame) -> str | None:
+    """The note for a volume of which only the slices have a size."""
+    size = frame.calibration.pixel_size("YX")
+    if frame.pixel_size or not size or not metres(size.unit):
+        return None
+    height, width = size.sizes
+    return (
+        "it does not state the step between its slices, so sizes are in pixels; "
+        f"give --pixel-size STEP,{height:g},{width:g}{str(size.unit).replace('µ', 'u')}"
+    )
 
 
 def dead_in_any(frames: list[Frame]) -> tuple[int, ...]:

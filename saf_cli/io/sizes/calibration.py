@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,9 +10,8 @@ import numpy as np
 
 from saf_cli.errors import OptionError, SafError
 from saf_cli.io.sizes.units import length_symbol, ratio, reported_unit, time_symbol
+from saf_cli.measure.geometry import EARTH, Globe
 
-# Programs write these where they know no size.
-_DEFAULT_DPI = (1, 72, 96)
 _LENGTH = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*)")
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -30,30 +30,31 @@ class PixelSize(NamedTuple):
 class Calibration:
     """A voxel's size and the first voxel's position, by axis letter, as far as the file states them.
 
+    `source` tells the user where the sizes come from, as in "OME-XML". `note` and `warning` say what is in doubt.
     `affine` is 3 × 4, and takes the indices (x, y, z, 1) of a voxel's centre to a map or a scanner, in `affine_unit`.
     `shape_windows` says whether the sizes also set the proportions of the window in which labels are smoothed. Those
-    from a map, from resolution tags or from a maker's tags do not: they are only reported.
+    from a map, from resolution tags or from a maker's tags do not: they are only reported. `globe` and `in_scanner` are
+    as in `Geometry`.
     """
 
     sizes: dict[str, float] = field(default_factory=dict)
     unit: str | None = None
+    source: str | None = None
     origin: dict[str, float] = field(default_factory=dict)
     affine: Matrix | None = None
     affine_unit: str | None = None
     shape_windows: bool = True
+    globe: Globe = EARTH
+    in_scanner: bool = False
+    note: str | None = None
+    warning: str | None = None
 
     def pixel_size(self, axes: str) -> PixelSize | None:
-        if not self.sizes.keys() >= set(axes) or self._is_default_dpi():
+        if not self.sizes.keys() >= set(axes):
             return None
         unit = reported_unit(min(self.sizes[axis] for axis in axes), self.unit)
         # Files hold sizes in single precision or as fractions, so that further digits are noise.
         return PixelSize(tuple(float(f"{self.sizes[axis] * ratio(self.unit, unit):.7g}") for axis in axes), unit)
-
-    def _is_default_dpi(self) -> bool:
-        dpi = ratio("in", self.unit) / self.sizes["X"]
-        return self.unit in ("in", "cm") and any(
-            math.isclose(dpi, default, rel_tol=0.015 * (self.unit == "cm") + 1e-4) for default in _DEFAULT_DPI
-        )
 
     def with_pixel_size(self, given: PixelSize, axes: str) -> "Calibration":
         """With the given sizes in place of the file's. `with_rescaled_affine` then makes the affine agree with them."""
@@ -64,7 +65,9 @@ class Calibration:
             )
         sizes = dict(zip(axes, given.sizes * (len(axes) // len(given.sizes)), strict=True))
         origin = {axis: start * ratio(self.unit, given.unit) for axis, start in self.origin.items()}
-        return replace(self, sizes=sizes, unit=given.unit, origin=origin, shape_windows=True)
+        return Calibration(
+            sizes, given.unit, "--pixel-size", origin, self.affine, self.affine_unit, in_scanner=self.in_scanner
+        )
 
     def with_rescaled_affine(self) -> "Calibration":
         """The affine keeps its directions and its origin, and takes the length of its steps from the sizes."""
@@ -81,17 +84,22 @@ def as_matrix(affine: np.ndarray) -> Matrix:
     return tuple(map(tuple, affine[:3].tolist()))
 
 
-def calibration_in_one_unit(lengths: dict[str, tuple[Any, Any]]) -> Calibration:
-    """From a size and a unit by axis, to sizes in the unit of X. Sizes that are no positive numbers are left out."""
-    unit = length_symbol(lengths["X"][1])
-    sizes = {axis: (positive(text), length_symbol(own_unit)) for axis, (text, own_unit) in lengths.items()}
-    return Calibration({axis: size * ratio(own, unit) for axis, (size, own) in sizes.items() if size}, unit)
+def stated_sizes(source: str, lengths: Mapping[str, tuple[Any, Any]]) -> Calibration:
+    """From a size and a unit by axis letter, as `source` spells them, to sizes in the unit of X.
+
+    Sizes that are no positive numbers are left out, as are those whose unit cannot be converted to that of X.
+    """
+    unit = length_symbol(lengths["X"][1]) if "X" in lengths else None
+    stated = {axis: (positive(text), length_symbol(own_unit)) for axis, (text, own_unit) in lengths.items()}
+    sizes = {axis: size * ratio(own, unit) for axis, (size, own) in stated.items() if size and (own or not unit)}
+    return Calibration(sizes, unit, source)
 
 
-def calibration_from_affine(affine: np.ndarray, unit: str | None, axes: str = "XYZ") -> Calibration:
+def calibration_from_affine(source: str, affine: np.ndarray, unit: str | None, axes: str = "XYZ") -> Calibration:
+    """The sizes along `axes` are the lengths of the affine's steps."""
     steps = {axis: positive(np.linalg.norm(affine[:3, "XYZ".index(axis)])) for axis in axes}
     sizes = {axis: step for axis, step in steps.items() if step}
-    return Calibration(sizes, unit, affine=as_matrix(affine), affine_unit=unit)
+    return Calibration(sizes, unit, source, affine=as_matrix(affine), affine_unit=unit)
 
 
 def positive(text: Any) -> float | None:

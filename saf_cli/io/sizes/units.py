@@ -33,7 +33,6 @@ _TIMES = {
     "h": ["hour", "hr"],
     "d": ["day"],
 }
-DEGREE = "degree"
 
 
 def length_symbol(name: object) -> str | None:

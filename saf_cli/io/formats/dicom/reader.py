@@ -36,7 +36,7 @@ def open_dicom(path: Path, axes: str | None, resources: ExitStack, view: View = 
     dtype = rescaled_type(planes)
     frames = [cached(_frame(plane, dtype, path), resources) for plane in planes]
     if spacing := planes[0].spacing:
-        calibration = calibration_from_affine(_affine(planes[:1]), "mm", "XY")
+        calibration = calibration_from_affine("DICOM", _affine(planes[:1]), "mm", "XY")
         calibration = calibration if planes[0].position else Calibration(dict(zip("YX", spacing, strict=True)), "mm")
         frames = [replace(frame, calibration=calibration) for frame in frames]
     return _with_units(Source(path, apply_axes(frames, axes)), planes)
@@ -101,10 +101,8 @@ def _volume(path: Path, planes: list[Plane], resources: ExitStack) -> Source:
     size = frames[0].channels * dtype.itemsize * first.shape[0] * first.shape[1]
     frames = [chunked(frame, frame.shape, size, resources) for frame in frames]
     known = "XY" * bool(first.spacing) + "Z" * bool(first.position or first.thickness)
-    calibration = calibration_from_affine(affine, "mm", known)
+    calibration = calibration_from_affine("DICOM", affine, "mm", known)
     steps = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    if "Z" in known:  # the distance between the planes, whatever the shear
-        calibration.sizes["Z"] *= abs(float(np.linalg.det(steps)))
     header = nibabel.Nifti1Header()
     header.set_xyzt_units("mm")
     header.set_sform(affine, _SCANNER_SPACE)

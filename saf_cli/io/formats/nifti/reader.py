@@ -4,6 +4,7 @@ import gzip
 import math
 import threading
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -87,4 +88,4 @@ def _calibration(header: Any, letters: str) -> Calibration:
         return Calibration()
     columns = [letters.index(letter) for letter in spatial]
     columns += [column for column in range(4) if column not in columns]
-    return calibration_from_affine(affine[:, columns], unit, "".join(spatial))
+    return replace(calibration_from_affine("NIfTI", affine[:, columns], unit, "".join(spatial)), in_scanner=True)

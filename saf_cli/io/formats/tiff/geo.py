@@ -10,7 +10,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from saf_cli.io.sizes.calibration import Calibration, Tag, calibration_from_affine
-from saf_cli.io.sizes.units import DEGREE, length_symbol
+from saf_cli.io.sizes.units import length_symbol
+from saf_cli.measure.geometry import DEGREE
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
 _SCALE, _TIE_POINTS, _TRANSFORMATION, _KEYS = 33550, 33922, 34264, 34735
@@ -50,7 +51,7 @@ def map_calibration(tags: tuple[Tag, ...], own: Calibration) -> Calibration:
         affine[:, 3] += affine[:, :2].sum(axis=1) / 2
     if not np.isfinite(affine).all():
         return own
-    placed = calibration_from_affine(affine, _map_unit(keys, tags), "XY")
+    placed = calibration_from_affine("map", affine, _map_unit(keys, tags), "XY")
     if own.sizes and own.shape_windows:
         return replace(own, affine=placed.affine, affine_unit=placed.unit)
     return replace(placed, shape_windows=False)

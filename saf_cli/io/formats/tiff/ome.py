@@ -6,14 +6,15 @@ from xml.etree import ElementTree
 import tifffile
 
 from saf_cli.io.registry import is_present
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, parse_time_step
+from saf_cli.io.sizes.calibration import Calibration, parse_time_step, stated_sizes
 
 
 def calibrations(xml: str) -> list[Calibration]:
     """One for each image."""
     return [
-        calibration_in_one_unit(
-            {axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in "XYZ"}
+        stated_sizes(
+            "OME-XML",
+            {axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in "XYZ"},
         )
         for pixels in ElementTree.fromstring(xml).iterfind(".//{*}Pixels")
     ]

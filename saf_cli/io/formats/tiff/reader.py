@@ -22,6 +22,7 @@ from saf_cli.io.images.limits import MAX_PIECE_BYTES
 from saf_cli.io.images.missing import probes
 from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.sizes.calibration import Calibration, parse_time_step
+from saf_cli.io.sizes.precedence import best_calibration
 
 _ALPHA_PROBES = 4
 
@@ -79,8 +80,7 @@ def _calibration(series: Series, source: Source) -> Calibration:
     page = series.keyframe
     if source.geo_tags:
         return map_calibration(source.geo_tags, series.calibration)
-    stated = (series.calibration, sem_calibration(page), tags.resolution_calibration(page))
-    return next((calibration for calibration in stated if calibration.sizes), series.calibration)
+    return best_calibration(series.calibration, sem_calibration(page), tags.resolution_calibration(page))
 
 
 def _frames(

@@ -1,10 +1,9 @@
 """What electron microscopes declare in their makers' tags: a data bar below the image, and the pixel's size."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, positive
+from saf_cli.io.sizes.calibration import Calibration, positive, stated_sizes
 
 _FEI, _TESCAN, _ZEISS = (34680, 34682), 50431, 34118
 
@@ -38,4 +37,4 @@ def sem_calibration(page: Any) -> Calibration:
     lengths = {"X": (x, "m"), "Y": (y, "m")}
     if len(entry) == 3:  # a label, the size and its unit
         lengths = dict.fromkeys("XY", (entry[1], entry[2]))
-    return replace(calibration_in_one_unit(lengths), shape_windows=False)
+    return stated_sizes("maker's tag", lengths)

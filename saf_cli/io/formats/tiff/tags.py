@@ -9,7 +9,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 from saf_cli.io.formats.tiff.geo import GDAL_NODATA
 from saf_cli.io.images.colour import Encoding, Model, View
 from saf_cli.io.images.missing import nodata_for
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit
+from saf_cli.io.sizes.calibration import Calibration, stated_sizes
 
 _MODELS: dict[int, tuple[Model, int]] = {
     PHOTOMETRIC.RGB: ("rgb", 3),
@@ -104,7 +104,7 @@ def resolution_calibration(page: Any) -> Calibration:
     unit = {2: "in", 3: "cm", 4: "mm", 5: "µm"}.get(page.resolutionunit if code == 1 else code)
     if not unit or x == y == 1:
         return Calibration()
-    return replace(calibration_in_one_unit({"X": (1 / x, unit), "Y": (1 / y, unit)}), shape_windows=False)
+    return stated_sizes("resolution tags", {"X": (1 / x, unit), "Y": (1 / y, unit)})
 
 
 def imagej_channel_names(metadata: dict[str, Any]) -> tuple[str, ...]:
@@ -122,4 +122,4 @@ def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
     unit = metadata.get("unit")
     sizes = {"X": (x and 1 / x, unit), "Y": (y and 1 / y, metadata.get("yunit", unit))}
     sizes["Z"] = (metadata.get("spacing", 1), metadata.get("zunit", unit))  # ImageJ leaves out a spacing of 1
-    return calibration_in_one_unit(sizes)
+    return stated_sizes("ImageJ", sizes)

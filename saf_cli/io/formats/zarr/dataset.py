@@ -12,7 +12,8 @@ import zarr
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.images.missing import nodata_for
 from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
-from saf_cli.io.sizes.units import DEGREE, length_symbol, ratio
+from saf_cli.io.sizes.units import length_symbol, ratio
+from saf_cli.measure.geometry import DEGREE
 
 # Attributes that name other arrays of the group, and those that say what the values mean.
 _REFERENCES = ("coordinates", "grid_mapping", "bounds")
@@ -99,7 +100,8 @@ class Dataset:
             affine[column, column], affine[column, 3] = step, values[0]
         if len({unit in (None, DEGREE) and str(unit) for unit in units}) > 1:  # such as degrees and a depth in metres
             return Calibration()
-        return replace(calibration_from_affine(affine, units[0], layout.spatial_axes), shape_windows=False)
+        placed = calibration_from_affine("coordinates", affine, units[0], layout.spatial_axes)
+        return replace(placed, shape_windows=False)
 
     def copy_coordinates(self, group: Any, path: Path, dropped: set[str], picked: dict[str, int]) -> dict[str, Any]:
         """Into the group at `path`, less the `dropped` dimensions and with one index along the `picked` ones.

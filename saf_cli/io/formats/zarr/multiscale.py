@@ -7,7 +7,7 @@ import numpy as np
 import zarr
 
 from saf_cli.io.images.axes import Layout
-from saf_cli.io.sizes.calibration import Calibration, calibration_in_one_unit, parse_time_step
+from saf_cli.io.sizes.calibration import Calibration, parse_time_step, stated_sizes
 
 _RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
 _TYPES = {"t": "time", "c": "channel"}
@@ -76,7 +76,7 @@ class Multiscale:
             return Calibration()
         _, scale, start = self.levels[0]
         places = {axis: place for place, axis in enumerate(letters) if axis in "ZYX"}
-        found = calibration_in_one_unit({axis: (scale[i], self.axes[i].get("unit")) for axis, i in places.items()})
+        found = stated_sizes("OME-Zarr", {axis: (scale[i], self.axes[i].get("unit")) for axis, i in places.items()})
         origin = {axis: float(start[places[axis]] * size / scale[places[axis]]) for axis, size in found.sizes.items()}
         return replace(found, origin=origin)
 
