@@ -77,11 +77,19 @@ _HELP = {
     "-o --output DIR": "The folder for the results.",
     "--table FILE.csv": "Write one table with the area and area fraction of each label in each input.",
     "--objects": "Number and measure each object: a connected piece of one label, such as a cell.",
+    "--objects-of LIST": "Only these labels have objects, so that the ground is not counted. Give their ids or names, "
+    "as in 2,pore. Implies --objects.",
+    "--diagonal": "Pixels that share only a corner are connected too, as in thin fibres. Implies --objects.",
+    "--object-table FILE.csv": "Write one table with the objects of all inputs. Implies --objects.",
     "--min-size N": "Leave out objects of fewer than N pixels. Implies --objects.",
     "--split": "Separate round objects that touch. Implies --objects.",
     "--regions": "Also divide a photo into larger regions, by merging specks and areas with no clear edge between "
     "them.",
     "--polygons": "Also write the outlines of the objects, or of --regions, as GeoJSON.",
+    "--export LIST": "Also write results for other programs: any of rois (ImageJ), qupath, gpkg (GIS), masks and "
+    "cutouts, as in rois,masks.",
+    "--display LIST": "The channels that pictures show as red, green and blue, by name or number, as in 4,3,2. A "
+    "single one is shown in grey.",
     "--confidence": "Also write an image that is dark where the labels are uncertain.",
     "--trace": "Also write a table and a plot of how the labels formed, step by step.",
     "--format": "The file type of the label images and reconstructions. auto suits it to the input. With tif, other "

@@ -7,7 +7,8 @@ import click
 # A flag that is not listed goes under the last heading.
 _GROUPS = {
     "Classes": "c scribbles names merge-names palette save-model model adapt features patch neigh match ignore",
-    "Results": "output table objects min-size split regions polygons confidence format",
+    "Results": "output table objects objects-of split diagonal min-size object-table regions polygons export "
+    "confidence display format",
     "Inputs": "recursive stack mask channels pixel-size axes frame header weight",
     "Method": "s space flatten preset sigma rho step weights kernel landmarks sketch-power seed max-steps trace",
     "Running": "skip-existing max-memory threads scheduler json quiet help",

@@ -33,7 +33,8 @@ from saf_cli.options import Options, split_count
     f"How many labels to look for. Fewer may be found. auto chooses from 2 to 8.  [default: {Options.c}]",
 )
 @flags.pick("neigh s features space flatten channels scribbles names merge_names", channels="all")
-@flags.pick("table objects min_size split regions polygons confidence palette save_model model adapt")
+@flags.pick("table objects objects_of split diagonal min_size object_table regions polygons export display")
+@flags.pick("confidence palette save_model model adapt")
 @flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")
 @flags.pick("preset sigma rho step weights kernel landmarks sketch_power patch seed max_steps trace")
 def segment(

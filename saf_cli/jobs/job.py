@@ -20,6 +20,7 @@ from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.measurements import Measured, measure_objects, measure_regions
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.outputs import Outputs
+from saf_cli.jobs.results.preview import displayed_channels
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, predict_scene
@@ -46,6 +47,7 @@ class Job:
             if request.polygons and scene.ndim > 2:
                 raise SafError("a volume has no polygons; leave out --polygons, and use --objects")
             self._to_wgs84 = to_wgs84(scene.source) if request.polygons else None
+            self._displayed = displayed_channels(scene, request.display)
             self._provenance = provenance(target, request)
             if request.model:
                 model = scene.suited(request.model)
@@ -86,7 +88,9 @@ class Job:
             remarks.append(outliers_message(mosaic.outliers, pixels))
         measured, polygons = self._measure(model, mosaic)
         tiled = not self.budget.whole
-        self._outputs = Outputs(self.scene, model, mosaic, tiled, measured, polygons, trace, self.request.output_format)
+        self._outputs = Outputs(
+            self.scene, model, mosaic, tiled, measured, polygons, trace, self.request.output_format, self._displayed
+        )
 
     def write(self) -> Outcome:
         request = self.request

@@ -1,6 +1,7 @@
 """All that a command asks for, checked before any input is opened."""
 
 import contextlib
+import csv
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -31,6 +32,9 @@ from saf_cli.picture import Strokes
 
 if TYPE_CHECKING:
     from saf_cli.io.palettes.reader import Palette
+
+EXPORTS = ("rois", "qupath", "gpkg", "masks", "cutouts")
+_OUTLINES = {"rois", "qupath", "gpkg"}  # the exports that need objects or regions
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,12 @@ class Request:
     objects: bool = False
     min_size: int | None = None
     split: bool = False
+    objects_of: tuple[int | str, ...] = ()
+    diagonal: bool = False
+    object_table: Path | None = None
     polygons: bool = False
+    export: tuple[str, ...] = ()
+    display: tuple[int | str, ...] = ()
     legend: Legend = field(default_factory=Legend)
     strokes: Mapping[Path, tuple[Strokes | None, ...]] = field(default_factory=dict)
     given_c: int | None = None
@@ -74,6 +83,12 @@ class Request:
     @property
     def plan(self) -> Plan:
         return self.model.plan if self.model else plan_for(self.options, bool(self.palette), bool(self.strokes))
+
+    @property
+    def _implies_objects(self) -> bool:
+        outlined = self.polygons or _OUTLINES.intersection(self.export)
+        chosen = self.objects_of or self.split or self.diagonal or self.min_size
+        return bool(chosen or self.object_table or (outlined and not self.regions))
 
     def cost(self, scene: Scene) -> Cost:
         """Of labelling a pixel of this scene with the model, or else of learning from it. The pixel itself counts."""
@@ -151,8 +166,11 @@ class Request:
             channels=_serving_channels(options, fields.get("model"), fields.get("palette")),
             scribbles=scribbles and scribbles.absolute(),
         )
+        fields["objects_of"] = _listed("--objects-of", fields.get("objects_of"), "labels", "2,pore")
+        fields["display"] = _displayed(fields.get("display"))
+        fields["export"] = _exports(fields.get("export"))
         request = cls(options, reading=reading, **fields)
-        if request.min_size or request.split or (request.polygons and not request.regions):
+        if request._implies_objects:
             request = replace(request, objects=True)
         check_limit(request.max_memory)
         if mask and not is_folder(mask):  # a broken one gives one error, not one for each input
@@ -162,6 +180,32 @@ class Request:
             store.check_destination(request.save_model)
             return replace(request, save_model=request.save_model.absolute())
         return request
+
+
+def _listed(flag: str, text: str | None, what: str, example: str) -> tuple[int | str, ...]:
+    """The numbers and names in text with commas. Quotes protect a comma, as in --names."""
+    if text is None:
+        return ()
+    words = [word.strip() for word in next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])]
+    items = tuple(int(word) if word.isdecimal() and len(word) < 10 else word for word in words)
+    if not items or not all(items):
+        raise OptionError(f"{flag} must list {what} by name or by number from 1, such as {example}, not {text!r}")
+    return items
+
+
+def _displayed(text: str | None) -> tuple[int | str, ...]:
+    channels = _listed("--display", text, "channels", "4,3,2")
+    if len(channels) > 3:
+        raise OptionError(f"--display lists {len(channels)} channels; give up to three, for red, green and blue")
+    return channels
+
+
+def _exports(text: str | None) -> tuple[str, ...]:
+    wanted = [] if text is None else [word.strip().lower() for word in text.split(",")]
+    for word in wanted:
+        if word not in EXPORTS:
+            raise OptionError(f"--export has no kind {word!r}; give any of {','.join(EXPORTS)}")
+    return tuple(kind for kind in EXPORTS if kind in wanted)
 
 
 def _serving_channels(options: Options, model: Model | None, palette: "Palette | None") -> range:

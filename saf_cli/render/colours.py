@@ -17,7 +17,8 @@ def label_colours(count: int) -> np.ndarray:
     return np.array([(0, 0, 0), *map(label_colour, range(1, count + 1))], np.uint8)
 
 
-def _three(values: np.ndarray) -> np.ndarray:
+def _three(values: np.ndarray, picked: Sequence[int] = ()) -> np.ndarray:
+    values = values[..., list(picked)] if picked else values
     if (channels := values.shape[-1]) == 3:
         return values
     return values[..., [0, 1, 0] if channels == 2 else [channels * sixth // 6 for sixth in (5, 3, 1)]]
@@ -31,31 +32,33 @@ def display_steps(shape: Sequence[int]) -> tuple[int, ...]:
 class Display:
     """How to show an image's values in 8-bit RGB, with the range from `black` to `white`.
 
-    Of an image with other than one or three channels, three are shown, evenly spaced among them.
+    `picked` are the channels to show, from 0. Without them, three of many are shown, evenly spaced.
     """
 
     black: float | np.ndarray
     white: float | np.ndarray
+    picked: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, overview: Picture, colour: bool) -> "Display":
+    def of(cls, overview: Picture, colour: bool, picked: tuple[int, ...] = ()) -> "Display":
         """Choose the range from a fixed sample of the image's pixels, so that all pictures of the image look alike.
 
         8-bit values are shown as they are. Others are stretched, but colours keep their zero and so their hue.
         """
         if (overview.values.dtype == np.uint8 and overview.channels <= 3) or not overview.mask.any():
-            return cls(0, 255)
+            return cls(0, 255, picked)
         if overview.channels in (1, 3) and (colour or overview.channels == 1):
             scaling = Scaling.fit([overview], robust=True)
-            return cls(min(scaling.offset, 0) if colour else scaling.offset, scaling.offset + scaling.scale)
+            black = min(scaling.offset, 0) if colour else scaling.offset
+            return cls(black, scaling.offset + scaling.scale, picked)
         # Bands differ widely in brightness, so each is stretched by itself.
-        bands = _three(overview.gather(overview.values)).astype(np.float64)
+        bands = _three(overview.gather(overview.values), picked).astype(np.float64)
         scalings = [Scaling.fit([Picture(band[None, :, None])], robust=True) for band in bands.T]
-        black, scale = np.array([(one.offset, one.scale) for one in scalings]).T
-        return cls(black, black + scale)
+        offsets, scales = np.array([(one.offset, one.scale) for one in scalings]).T
+        return cls(offsets, offsets + scales, picked)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        values = _three(values)
+        values = _three(values, self.picked)
         if values.dtype == np.uint8 and np.all(self.black == 0) and np.all(self.white == 255):
             return values
         with np.errstate(all="ignore"):  # excluded pixels may hold anything

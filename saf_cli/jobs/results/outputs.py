@@ -57,6 +57,7 @@ class Outputs:
     """Whole and tiled results are written alike, from arrays that are asked for a box at a time.
 
     `measured` are the regions and objects to write. `polygons` are the features of the GeoJSON file.
+    `displayed` are the channels that pictures show.
     """
 
     scene: Scene
@@ -67,6 +68,7 @@ class Outputs:
     polygons: Iterator[tuple[dict[str, Any], str]] | None
     trace: Trace | None
     output_format: OutputFormat = "auto"
+    displayed: tuple[int, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         source, mosaic, preview = self.scene.source, self.mosaic, Preview(self.scene.frames[0])
@@ -102,7 +104,7 @@ class Outputs:
         return summary
 
     def write(self, stage: StagedResults, threads: int) -> None:
-        pictures = Pictures(self.scene, self.model, self.mosaic).drawings(self.measured)
+        pictures = Pictures(self.scene, self.model, self.mosaic, self.displayed).drawings(self.measured)
         drawings = [
             partial(_draw, stage.path(kind.replace("-", "_"), f"{kind}.png"), draw) for kind, draw in pictures.items()
         ]

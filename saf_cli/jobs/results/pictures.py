@@ -17,8 +17,8 @@ from saf_cli.render.swatches import typical_pieces
 
 
 class Pictures:
-    def __init__(self, scene: Scene, model: Model, mosaic: Mosaic) -> None:
-        frame, display = scene.frames[0], scene_display(scene)
+    def __init__(self, scene: Scene, model: Model, mosaic: Mosaic, picked: tuple[int, ...]) -> None:
+        frame, display = scene.frames[0], scene_display(scene, picked)
         self._model, self._mosaic, self._display, self._gather = model, mosaic, display, Preview(frame).gather
         self._prototypes, self._key = model.prototypes_as(frame.dtype), Key.of(model.legend, mosaic.counts[1:])
         self._image = self._gather(lambda box: display(frame.read(box).values))

@@ -1,11 +1,13 @@
 """The one plane of an input that its overlay shows, thinned out if it is large."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from saf_cli.errors import SafError
+from saf_cli.features.channels import channel_numbers
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
@@ -42,9 +44,18 @@ class Preview:
         return np.concatenate([np.concatenate(band, axis=1) for band in bands.values()])
 
 
-def scene_display(scene: Scene) -> Display:
-    """How all pictures of this scene show its values."""
+def displayed_channels(scene: Scene, given: Sequence[int | str]) -> tuple[int, ...]:
+    """The channels of --display, from 0 and in its order."""
+    layout = scene.layout
+    try:
+        return tuple(channel_numbers([channel], layout.count, layout.names)[0] - 1 for channel in given)
+    except SafError as error:
+        raise SafError(str(error).replace("give --channels", "give --display")) from None
+
+
+def scene_display(scene: Scene, picked: tuple[int, ...] = ()) -> Display:
+    """How all pictures of this scene show its values. `picked` are the channels to show, from 0."""
     frame = scene.frames[0]
     if frame.dtype == np.uint8 and frame.channels <= 3:  # spares a pass over the pixels
-        return Display(0, 255)
-    return Display.of(read_overview(scene, 0, display_steps(frame.shape)), frame.colour)
+        return Display(0, 255, picked)
+    return Display.of(read_overview(scene, 0, display_steps(frame.shape)), frame.colour, picked)

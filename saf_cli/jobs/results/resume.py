@@ -44,6 +44,7 @@ def provenance(target: Target, request: Request) -> dict[str, Any]:
         (reading.stack, reading.pixel_size, request.output_format),
         (request.confidence, request.legend.to_json(), list(map(_digest, request.strokes.get(target.source, ())))),
         (request.objects, request.min_size, request.split, request.polygons),
+        (request.objects_of, request.diagonal, request.export, request.display),
         palette and (palette.colours.tolist(), palette.display),
         request.model and request.model.digest,
     ]
