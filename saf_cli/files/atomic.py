@@ -3,13 +3,19 @@
 import errno
 import os
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from saf_cli.errors import SafError
 
 HIDDEN_PREFIX = ".saf-"
+_SHARING_VIOLATION = 32  # Windows can neither rename nor remove a file while any program has it open
+_PAUSES = (0.02, 0.1, 0.4)  # seconds
+
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -34,12 +40,27 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "free some space or choose another folder" if full else "choose a place that you can write to"
-        cause = "a file is in the way" if error.errno == errno.EEXIST else (error.strerror or str(error)).lower()
+        cause, remedy = (error.strerror or str(error)).lower(), "choose a place that you can write to"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "free some space or choose another folder"
+        elif error.errno == errno.EEXIST:
+            cause = "a file is in the way"
+        elif getattr(error, "winerror", None) == _SHARING_VIOLATION:
+            cause, remedy = "it is open in another program", "close it there, and run saf again"
+        elif isinstance(error, PermissionError) and error.filename2:  # as for a Zarr store in which a file is open
+            remedy = f"close it if another program has it open, or {remedy}"
         # The name of a staging folder would mean nothing to the user.
         shown = path.parent.parent / path.name if path.parent.name.startswith(HIDDEN_PREFIX) else path
         raise SafError(f"cannot write {shown} ({cause}); {remedy}") from error
+
+
+def patiently(action: Callable[[], Result]) -> Result:
+    """Try an action on a file a few times. On Windows, virus scanners and indexers hold each new file for a moment."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
 
 
 def write_text(path: Path, text: str | Iterator[str]) -> None:
@@ -62,7 +83,7 @@ def _hidden_sibling(path: Path) -> Path:
 
 def _replace(temporary: Path, final: Path) -> None:
     if not (temporary.is_dir() and final.is_dir()):
-        temporary.replace(final)
+        patiently(lambda: temporary.replace(final))
         return
     # A rename cannot replace a directory that has content.
     previous = final.replace(_hidden_sibling(final))

@@ -6,6 +6,9 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
+
+from saf_cli.files.atomic import patiently
 
 _RETRY_SECONDS = 0.01
 
@@ -32,16 +35,25 @@ def try_lock(descriptor: int) -> bool:
 def locked(path: Path) -> Iterator[None]:
     """Wait for the lock at `path`, which exists only while it is in use."""
     while True:
-        with path.open("ab") as file:
+        with patiently(lambda: path.open("ab")) as file:
             # The last holder may have removed the file since it was opened.
             if try_lock(file.fileno()) and _is_at(file.fileno(), path):
                 try:
                     yield
                 finally:
-                    with contextlib.suppress(OSError):
-                        path.unlink()
+                    _release(file, path)
                 return
         time.sleep(_RETRY_SECONDS)
+
+
+def _release(file: IO[bytes], path: Path) -> None:
+    with contextlib.suppress(OSError):
+        try:
+            path.unlink()  # while it is locked, so that it cannot be the next holder's
+        except PermissionError:
+            # Windows removes only a file that no one has open, which protects the next holder as well.
+            file.close()
+            path.unlink()
 
 
 def _is_at(descriptor: int, path: Path) -> bool:

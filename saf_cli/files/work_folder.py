@@ -5,8 +5,10 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from saf_cli.errors import SafError
 from saf_cli.files.atomic import HIDDEN_PREFIX, remove, writing
 from saf_cli.files.lock import locked, try_lock
+from saf_cli.files.replacement import put_back
 
 FOLDER_LOCK = f"{HIDDEN_PREFIX}lock"
 _WORK_PREFIX = f"{HIDDEN_PREFIX}work-"
@@ -18,7 +20,7 @@ def work_folder(parent: Path) -> Iterator[Path]:
     """A hidden folder that is removed afterwards, or by `remove_abandoned` if this process is killed."""
     folder = parent / f"{_WORK_PREFIX}{os.urandom(8).hex()}"
     with contextlib.ExitStack() as stack:
-        stack.callback(remove, folder)
+        stack.callback(_discard, folder)
         with writing(parent):
             parent.mkdir(parents=True, exist_ok=True)
             with locked(parent / FOLDER_LOCK):  # so that no other run sees it before it is locked
@@ -28,13 +30,20 @@ def work_folder(parent: Path) -> Iterator[Path]:
 
 
 def remove_abandoned(parent: Path) -> None:
-    """Remove what killed runs have left in an output folder."""
+    """Remove what killed runs have left in an output folder, and put back the results that they were replacing."""
     if not any(parent.glob(f"{HIDDEN_PREFIX}*")):
         return
     with contextlib.suppress(OSError), locked(parent / FOLDER_LOCK):
         for folder in parent.glob(f"{_WORK_PREFIX}*"):
             if _is_abandoned(folder):
-                remove(folder)
+                _discard(folder)
+
+
+def _discard(folder: Path) -> None:
+    """A folder that holds the only copy of earlier results stays until they can be put back."""
+    with contextlib.suppress(OSError, SafError):
+        put_back(folder)
+        remove(folder)
 
 
 def _is_abandoned(folder: Path) -> bool:

@@ -13,6 +13,7 @@ from saf_cli._version import __version__
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError
 from saf_cli.files.atomic import writing
+from saf_cli.files.replacement import replace_together
 from saf_cli.files.work_folder import work_folder
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.listing import located
@@ -90,8 +91,7 @@ def _write(
             "provenance": {},
         }
         write_summary(folder / beside["summary"].name, summary)
-        beside["summary"].unlink(missing_ok=True)
-        store.save(dictionary, output)
-        for path in beside.values():
-            (folder / path.name).replace(path)
+        store.save(dictionary, folder / output.name)
+        store.check_destination(output)  # another file may have taken its name meanwhile
+        replace_together({folder / path.name: path for path in (output, *beside.values())})
     return summary

@@ -1,4 +1,4 @@
-"""Results are made in a hidden folder and then moved into place together, the summary last."""
+"""Results are made in a hidden folder and then moved into place, all or none, the summary last."""
 
 import contextlib
 import json
@@ -9,6 +9,7 @@ from typing import Any
 from saf_cli._version import __version__
 from saf_cli.files.atomic import write_text, writing
 from saf_cli.files.lock import locked
+from saf_cli.files.replacement import replace_together
 from saf_cli.files.work_folder import FOLDER_LOCK, work_folder
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.results.names import Target
@@ -50,13 +51,8 @@ class StagedResults:
             summary["provenance"] = target.identity | (provenance or {}) | {"bytes": sizes}
             final, pending = target.folder / f"{name}.json", self.folder / f"{name}.json"
             write_summary(pending, summary)
-            stale = target.files(name)
-            final.unlink(missing_ok=True)
-            for path in stale:
-                path.replace(self.folder / f"old-{path.name.removeprefix(name)}")
-            for key, path in staged.items():
-                path.replace(target.folder / outputs[key])
-            pending.replace(final)
+            moves = {path: target.folder / outputs[key] for key, path in staged.items()}
+            replace_together(moves | {pending: final}, stale=target.files(name))
         return Outcome(target.path, summary, target.shown_folder / final.name)
 
 
