@@ -64,8 +64,8 @@ _HELP = {
     "--seed N": "The seed for any random choices. The same seed gives the same result.",
     "--max-steps N": "Stop after this many steps, even if the labels are still changing.",
     # Classes
-    "--scribbles PATH": "An image in which you have painted a few strokes on each class, one colour for each. For "
-    "several inputs, a folder of such drawings, named like their images.",
+    "--scribbles PATH": "A few strokes on each class: an image painted with one colour for each, or shapes from "
+    "QuPath, QGIS, ImageJ or Labkit. For several inputs, a folder of such drawings, named like their images.",
     "--names LIST": "A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' "
     "ids or of the palette's colours. Their number is the default of -c.",
     "--merge-names": "Make one class of the labels that share a name, as in --names pore,grain,grain.",
@@ -96,8 +96,8 @@ _HELP = {
     "programs read the labels as numbers, not colours.  [default: auto]",
     # Inputs
     "-r --recursive": "Also take the images in subfolders.",
-    "--mask PATH": "An image of the same size. Pixels where it is zero are left out. For a mask of each input, a "
-    "folder of them, named like their images.",
+    "--mask PATH": "What to label: an image of the same size that is zero elsewhere, or shapes from QuPath, QGIS, "
+    "ImageJ or Labkit. For a mask of each input, a folder of them, named like their images.",
     "--axes LETTERS": "The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
     "--frame N": "Take only this time point or page, counting from 1.",
     "--stack": "Take a folder of slices, or a DICOM series, as one volume.",

@@ -14,6 +14,7 @@ from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
 from saf_cli.jobs.judging import examine_scene, judge_scene
+from saf_cli.jobs.objects import ObjectChoices
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
 from saf_cli.jobs.request import Request
@@ -144,6 +145,6 @@ class Job:
         if request.objects:
             announce_stage(self.target.path.name, "finding objects")
             name, scratch = str(self.target.path), None if self.budget.whole else self._stage.folder
-            least = request.min_size or 1
-            measured.append(measure_objects(scene, model, mosaic, name, scratch, min_size=least, split=request.split))
+            choices = ObjectChoices(request.objects_of, request.min_size or 1, request.split, request.diagonal)
+            measured.append(measure_objects(scene, model, mosaic, name, scratch, choices))
         return measured, measured[-1].features(scene, model, self._to_wgs84) if request.polygons else None

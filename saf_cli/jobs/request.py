@@ -1,7 +1,6 @@
 """All that a command asks for, checked before any input is opened."""
 
 import contextlib
-import csv
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,6 +19,7 @@ from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
 from saf_cli.jobs.tiling.probes import pixel_width
 from saf_cli.legend import Legend, parse_names
+from saf_cli.measure.naming import labels_named
 from saf_cli.models import store
 from saf_cli.models.contract import Model
 from saf_cli.models.findings import with_adapt, zoom_of
@@ -67,7 +67,7 @@ class Request:
     objects: bool = False
     min_size: int | None = None
     split: bool = False
-    objects_of: tuple[int | str, ...] = ()
+    objects_of: str | None = None
     diagonal: bool = False
     object_table: Path | None = None
     polygons: bool = False
@@ -87,7 +87,7 @@ class Request:
     @property
     def _implies_objects(self) -> bool:
         outlined = self.polygons or _OUTLINES.intersection(self.export)
-        chosen = self.objects_of or self.split or self.diagonal or self.min_size
+        chosen = self.objects_of is not None or self.split or self.diagonal or self.min_size
         return bool(chosen or self.object_table or (outlined and not self.regions))
 
     def cost(self, scene: Scene) -> Cost:
@@ -166,12 +166,14 @@ class Request:
             channels=_serving_channels(options, fields.get("model"), fields.get("palette")),
             scribbles=scribbles and scribbles.absolute(),
         )
-        fields["objects_of"] = _listed("--objects-of", fields.get("objects_of"), "labels", "2,pore")
         fields["display"] = _displayed(fields.get("display"))
         fields["export"] = _exports(fields.get("export"))
         request = cls(options, reading=reading, **fields)
         if request._implies_objects:
             request = replace(request, objects=True)
+        if request.objects_of is not None and not request.reading.scribbles:  # refuses a typo before any work
+            legend = request.model.legend if request.model else request.legend
+            labels_named(request.objects_of, legend, len(legend.ids or legend.names) or options.c)
         check_limit(request.max_memory)
         if mask and not is_folder(mask):  # a broken one gives one error, not one for each input
             with naming(f"mask {mask}"):
@@ -182,21 +184,11 @@ class Request:
         return request
 
 
-def _listed(flag: str, text: str | None, what: str, example: str) -> tuple[int | str, ...]:
-    """The numbers and names in text with commas. Quotes protect a comma, as in --names."""
-    if text is None:
-        return ()
-    words = [word.strip() for word in next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])]
-    items = tuple(int(word) if word.isdecimal() and len(word) < 10 else word for word in words)
-    if not items or not all(items):
-        raise OptionError(f"{flag} must list {what} by name or by number from 1, such as {example}, not {text!r}")
-    return items
-
-
 def _displayed(text: str | None) -> tuple[int | str, ...]:
-    channels = _listed("--display", text, "channels", "4,3,2")
-    if len(channels) > 3:
-        raise OptionError(f"--display lists {len(channels)} channels; give up to three, for red, green and blue")
+    words = [] if text is None else [word.strip() for word in text.split(",")]
+    channels = tuple(int(word) if word.isdecimal() and len(word) < 10 else word for word in words)
+    if len(channels) > 3 or not all(channels):
+        raise OptionError(f"--display takes up to three channels, by name or from 1, as in 4,3,2, not {text!r}")
     return channels
 
 

@@ -2,41 +2,33 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from saf_cli.io.images.raster import LookedUp
-from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
+from saf_cli.jobs.objects import ObjectChoices, objects_of_frames
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.measure import tables
-from saf_cli.measure.geometry import Geometry
 from saf_cli.measure.parts import Parts
 from saf_cli.measure.tables import Table
 from saf_cli.models.contract import Model
-from saf_cli.picture import Box
 
 _MEASURED_PIXELS = 2**18  # at once; each takes about a hundred bytes
 
 
-def geometry_of(frame: Frame) -> Geometry:
-    sizes, unit = frame.pixel_size or (None, None)
-    return Geometry(len(frame.shape), sizes, unit, frame.affine, frame.world_unit)
-
-
 def label_areas(frame: Frame, labels: Any, counts: np.ndarray) -> list[float]:
     """The area or volume of each label of one frame. `counts` starts with label 0."""
-    geometry = geometry_of(frame)
+    geometry = frame.geometry
     areas = counts * geometry.pixel_areas(np.zeros((1, len(frame.shape))))
     if geometry.on_globe:
         areas = np.zeros(len(counts))
         for box in blocks(frame, _MEASURED_PIXELS):
-            areas += np.bincount(labels[box].ravel(), geometry.pixel_areas(np.mgrid[box].reshape(2, -1).T), len(counts))
+            areas += np.bincount(labels[box].ravel(), geometry.areas_in(box).ravel(), len(counts))
     return [float(f"{area:.12g}") for area in areas[1:]]
 
 
@@ -59,7 +51,7 @@ class Measured:
 
         before = 0
         for number, (frame, ids, parts) in enumerate(zip(scene.frames, self.ids, self.parts, strict=True), 1):
-            geometry, named = geometry_of(frame), _named(parts, model)
+            geometry, named = frame.geometry, _named(parts, model)
             columns = {**named, "pixels": parts.pixels, "area": tables.areas_of(parts, geometry)}
             listed = {heading: column.tolist() for heading, column in columns.items()}
             common = {"unit": geometry.area_unit} | ({"frame": number} if len(scene.frames) > 1 else {})
@@ -105,29 +97,13 @@ def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
 
 
 def measure_objects(
-    scene: Scene, model: Model, mosaic: Mosaic, name: str, scratch: Path | None, **choices: Any
+    scene: Scene, model: Model, mosaic: Mosaic, name: str, scratch: Path | None, choices: ObjectChoices
 ) -> Measured:
-    """`name` is the input's. With a `scratch` folder the ids wait on disk. `choices` are those of `find_objects`."""
-    from saf_cli.measure.objects import MOST_SPLIT_PIXELS, Labelled, find_objects
-
-    source, frames, dropped, unsplit = scene.source, [], 0, 0
-    means, dtype = tables.mean_headings(source.channels, source.colour), np.dtype(np.uint32)
-    for index, (frame, labels) in enumerate(zip(scene.frames, mosaic.labels, strict=True)):
-        shape, sizes = frame.shape, frame.pixel_size and frame.pixel_size.sizes
-        image = Labelled(shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame), sizes)
-        ids = ScratchArray(scratch / f"objects-{index}", shape, dtype) if scratch else np.empty(shape, dtype)
-        found = find_objects(image, ids, **choices)
-        table = tables.object_table(found.parts, _named(found.parts, model), geometry_of(frame), shape, means)
-        frames.append((ids, found.numbers, found.parts, {"input": np.full(len(found.parts), name, object), **table}))
-        dropped, unsplit = dropped + found.dropped, unsplit + found.unsplit
-    if dropped:
-        source.notes.append(f"dropped {dropped:,} object{'s' * (dropped != 1)} below {choices['min_size']:,} pixels")
-    if unsplit:
-        source.notes.append(
-            f"did not try to split {unsplit:,} object(s) whose box has over {MOST_SPLIT_PIXELS:,} pixels"
-        )
-    return _number_through("object", frames, {"objects_dropped": dropped}, "input")
-
-
-def _values(frame: Frame, box: Box) -> np.ndarray:
-    return frame.read(box).values
+    """`name` is the input's. With a `scratch` folder the ids wait on disk."""
+    frames, means = [], tables.mean_headings(scene.source.channels, scene.source.colour)
+    everything = objects_of_frames(scene, model, mosaic, scratch, choices)
+    for frame, found in zip(scene.frames, everything, strict=True):
+        table = tables.object_table(found.parts, _named(found.parts, model), frame.geometry, frame.shape, means)
+        table = {"input": np.full(len(found.parts), name, object), **table}
+        frames.append((found.ids, found.numbers, found.parts, table))
+    return _number_through("object", frames, {"objects_dropped": sum(one.dropped for one in everything)}, "input")

@@ -16,7 +16,7 @@ from saf_cli.io.exports.geojson import write_geojson
 from saf_cli.io.exports.spreadsheet import write_csv
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
-from saf_cli.jobs.results.measurements import Measured, geometry_of, label_areas
+from saf_cli.jobs.results.measurements import Measured, label_areas
 from saf_cli.jobs.results.pictures import Pictures
 from saf_cli.jobs.results.preview import Preview
 from saf_cli.jobs.results.staging import StagedResults
@@ -74,7 +74,7 @@ class Outputs:
         source, mosaic, preview = self.scene.source, self.mosaic, Preview(self.scene.frames[0])
         first = source.frames[0]
         areas = [
-            {"pixels": counts[1:].tolist(), "area": label_areas(one, ids, counts), "unit": geometry_of(one).area_unit}
+            {"pixels": counts[1:].tolist(), "area": label_areas(one, ids, counts), "unit": one.geometry.area_unit}
             for one, ids, counts in zip(source.frames, mosaic.labels, mosaic.frame_counts, strict=True)
         ]
         summary = {
@@ -85,6 +85,7 @@ class Outputs:
             "dtype": source.dtype.name,
             "spacing": first.pixel_size and list(first.pixel_size.sizes),
             "spacing_unit": first.pixel_size and first.pixel_size.unit,
+            "spacing_source": first.size_source,
             **describe_model(self.model, source.dtype),
             "steps": mosaic.steps,
             "stop": mosaic.stop,
