@@ -91,6 +91,12 @@ def open_layers(path: Path, source: Source, role: str, view: View = "stored") ->
     return [Layer(frame.shape, stored, own, role) for frame, own in zip(source.frames, frames, strict=True)]
 
 
+def check_mask(path: Path) -> None:
+    """Refuse a file that could be no image's mask."""
+    with naming(f"mask {path}"):
+        open_stored(path).close()
+
+
 def open_mask(path: Path, source: Source) -> list[Mask]:
     """One mask for each frame of `source`. They are closed with it, and their errors name the mask file."""
     layers = open_layers(path, source, "mask")

@@ -136,7 +136,7 @@ class Scene:
     def remarks(self) -> dict[str, list[str]]:
         """The notes and warnings of a summary. Some arise only as the pixels are read."""
         source = self.source
-        notes, warnings = [*source.notes], [*source.warnings]
+        notes, warnings = [*source.notes, *source.size_notes], [*source.warnings, *source.size_warnings]
         if dead := source.dead_bands:
             notes.append(f"left out for holding no data: {describe_bands(dead)}")
         if self.masks:
