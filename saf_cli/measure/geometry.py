@@ -39,7 +39,8 @@ class Geometry:
     `sizes` are a pixel's sides in `unit`. `affine` is a 3 × 4 matrix that maps the indices (x, y, z, 1) of a pixel's
     centre to world coordinates in `world_unit`. What is not known is None; areas then count pixels. On a map in
     degrees or in Web Mercator, lengths and areas are those on the `globe`, and depend on the place. `in_scanner` says
-    that even a single slice lies in three dimensions.
+    that even a single slice lies in three dimensions. `in_template` says that the affine distorts the image to fit
+    an atlas, so that only `sizes` tell its shape.
 
     A place is a row of pixel indices, (y, x) or (z, y, x), which are whole at a pixel's centre.
     """
@@ -51,6 +52,7 @@ class Geometry:
     world_unit: str | None = None
     globe: Globe = EARTH
     in_scanner: bool = False
+    in_template: bool = False
 
     @property
     def on_globe(self) -> bool:
@@ -116,7 +118,9 @@ class Geometry:
             return _along_rows(self.affine[:2, :2])
         if self.length_unit == PIXELS or self.sizes is None:
             return np.eye(self.ndim)
-        if self.affine is None or not (lengths := np.linalg.norm(self.affine[:, : self.ndim], axis=0)).all():
+        if self.affine is None or self.in_template:
+            return np.diag(self.sizes)
+        if not (lengths := np.linalg.norm(self.affine[:, : self.ndim], axis=0)).all():
             return np.diag(self.sizes)
         # Files round their directions, which leaves a right angle a little off.
         return _along_rows(self.affine[:, : self.ndim] / lengths).round(9) * self.sizes

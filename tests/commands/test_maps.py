@@ -1,12 +1,16 @@
 """Georeferenced images, made and checked with rasterio."""
 
 import http.server
+import sys
 import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 import rasterio
+import rasterio.warp
+import shapely
+import xarray
 from rasterio import Affine
 
 from saf_cli.errors import SafError
@@ -204,3 +208,103 @@ def test_gdal_reads_local_files_only(saf):
         done = saf("segment", "v.jp2", "j.jp2", "g.tif", "--c", 1)
         server.shutdown()
     assert "1 written, 0 skipped, 2 failed" in done.err and not asked
+
+
+ENVI_LINES = ["ENVI", "samples = 60", "lines = 40", "bands = 5", "data type = 12", "interleave = bip", "byte order = 0"]
+
+
+def envi(cube, *lines, encoding="ascii"):
+    Path("h.img").write_bytes(cube.astype("<u2").tobytes())
+    Path("h.hdr").write_text("\n".join([*ENVI_LINES, *lines, ""]), encoding)
+    return "h.hdr"
+
+
+@pytest.mark.parametrize("nodata", [[], ["data ignore value = 9"]])
+def test_envi_s_bad_bands_are_left_out(segmented, nodata):
+    cube = CUBE.copy()
+    cube[..., 1:3] = np.where(INSIDE, 60_000, 9)[..., None]
+    result = segmented(envi(cube, "bbl = {1, 0,\n 0.0, 1.0, 1}", *nodata), None, "--c", 4)
+    assert same_partition(result.labels, FOUR) and not result["excluded"] and "bands 2, 3" in result["notes"][-1]
+
+
+def ground_area(crs, transform, shape):
+    """That of the outline, in an equal-area projection."""
+    outline = shapely.segmentize(shapely.box(0, 0, *shape[::-1]), 0.1)
+    x, y = transform * np.transpose(outline.exterior.coords)
+    return shapely.Polygon(np.transpose(rasterio.warp.transform(crs, "EPSG:6933", x, y))).area
+
+
+@pytest.mark.parametrize(
+    ("crs", "transform"),
+    [
+        ("EPSG:4326", Affine(0.5, 0, 10, 0, -0.5, 70)),
+        ("EPSG:4326", Affine(0.2, 0.1, 10, 0.1, -0.3, -40)),
+        ("EPSG:7844", Affine(0.01, 0, 140, 0, -0.01, -30)),
+        ("EPSG:3857", Affine(10, 0, 1.2e6, 0, -10, 8.4e6)),
+        ("EPSG:3857", Affine(5e4, 0, 0, 1e4, -5e4, -6e6)),
+        ("+proj=merc +a=6378137 +b=6378137 +nadgrids=@null +wktext", Affine(10, 0, 1.2e6, 0, -10, 8.4e6)),
+        ("EPSG:3035", Affine(100, 30, 4e6, 0, -100, 3e6)),
+    ],
+)
+def test_labels_have_their_area_on_the_ground(segmented, crs, transform):
+    result = segmented(write("g.tif", G, crs=crs, transform=transform), None, "--c", 4)
+    (areas,) = result["areas"]
+    assert sum(areas["area"]) == pytest.approx(ground_area(crs, transform, G.shape), rel=2e-5)
+    assert areas["unit"] == "m²" and not result["warnings"]
+
+
+def test_degrees_on_mars_have_its_size_and_pixel_size_replaces_any_globe(segmented):
+    write("g.tif", G, crs="+proj=longlat +R=3396190", transform=Affine(0.01, 0, 0, 0, -0.01, 0.2))
+    side = np.radians(0.01) * 3396190
+    assert sum(segmented("g.tif", None, "--c", 1)["areas"][0]["area"]) == pytest.approx(G.size * side**2, rel=1e-5)
+    write("g.tif", G, crs="EPSG:3857")
+    assert segmented("g.tif", None, "--c", 1, "--pixel-size", "2m")["areas"][0]["area"] == [4 * G.size]
+
+
+@pytest.mark.parametrize(
+    ("crs", "corner", "stretch"),
+    [
+        ("EPSG:3395", (0, 8.36e6), "298%"),
+        ("EPSG:3413", (-300, 200), "6%"),
+        ("+proj=eqc +R=3396190", (0, 3396190 * np.pi / 3), "100%"),
+        ("EPSG:2263", (1e6, 2e5), None),
+        ("+proj=moll", (9e7, 0), None),
+    ],
+)
+def test_a_projection_that_stretches_areas_is_named(crs, corner, stretch):
+    with open_image(write("g.tif", G, crs=crs, transform=Affine(10, 0, corner[0], 0, -10, corner[1]))) as source:
+        assert [f"up to {stretch}" in warning for warning in source.size_warnings] == [True] * bool(stretch)
+
+
+def test_without_the_extra_an_unknown_globe_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "saf_cli.io.sizes.crs", None)
+    for crs, count in (("+proj=longlat +R=3396190", 1), ("EPSG:4326", 0)):
+        with open_image(write("g.tif", G, crs=crs, transform=Affine(0.01, 0, 0, 0, -0.01, 0))) as source:
+            assert len(source.size_warnings) == count
+
+
+def test_a_negative_scale_lies_where_gdal_puts_it():
+    path = save("g.tif", G, extratags=[(33550, "d", 3, (10, -10, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0))])
+    with open_image(path) as source:
+        assert tuple(source.frames[0].geometry.to_world([[3, 7]])[0, :2]) == place_of(path)["transform"] * (7.5, 3.5)
+
+
+def test_a_world_file_s_size_beats_the_resolution_tags():
+    Path("o.tfw").write_text("10\n0\n0\n-10\n500005\n3999995\n")
+    with open_image(save("o.tif", G, resolution=(4e4, 4e4), resolutionunit="centimeter")) as source:
+        assert (source.frames[0].pixel_size.sizes, source.frames[0].size_source) == ((10, 10), "map")
+
+
+@pytest.mark.parametrize(
+    ("epsg", "step", "units"), [(32633, 10, {}), (32633, 10, {"units": "km"}), (3857, 10, {}), (4326, 0.001, {})]
+)
+def test_a_zarr_with_a_crs_measures_like_its_geotiff(epsg, step, units):
+    crs, transform = rasterio.CRS.from_epsg(epsg), Affine.scale(step, -step) * Affine.translation(4e4, -5e4)
+    x, y = (transform * (np.arange(60) + 0.5, 0.5))[0], (transform * (0.5, np.arange(40) + 0.5))[1]
+    places = {name: (name, values / (1000 if units else 1), units) for name, values in (("x", x), ("y", y))}
+    places["spatial_ref"] = ((), 0, {"spatial_ref": crs.to_wkt()})
+    xarray.Dataset({"image": (("y", "x"), G)}, places).to_zarr("g.zarr", consolidated=False)
+    with open_image("g.zarr") as stored, open_image(write("g.tif", G, crs=crs, transform=transform)) as tiff:
+        one, other, box = stored.frames[0].geometry, tiff.frames[0].geometry, np.s_[0:40, 0:60]
+        assert one.area_unit == "m²" and one.areas_in(box) == pytest.approx(other.areas_in(box))
+        assert one.affine[:2] == pytest.approx(other.affine[:2]) and rasterio.CRS.from_wkt(stored.crs) == crs

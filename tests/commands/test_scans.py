@@ -1,6 +1,7 @@
 """NIfTI and DICOM, made and checked with nibabel and pydicom."""
 
 import gzip
+from functools import partial
 from pathlib import Path
 
 import imagecodecs
@@ -14,7 +15,7 @@ from saf_cli.errors import SafError
 from saf_cli.io.read import open_image, open_mask
 from saf_cli.io.sizes.calibration import PixelSize
 from tests.commands.running import listing
-from tests.io.samples import FOUR, G, Q, noise, read_one
+from tests.io.samples import FOUR, G, Q, distance, noise, read_one
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 AFFINE = np.array([[0, -0.5, 0, 10], [0.5, 0, 0, -20], [0, 0, 2, 30], [0, 0, 0, 1]])
@@ -190,3 +191,166 @@ def test_a_missing_extra_gives_its_command(saf, without):
     without("nibabel", "nifti.reader", "dicom.reader")
     for name in ("v.nii", "a.dcm"):
         assert saf("segment", name).refused(1, "pip install '.[medical]'")
+
+
+def item(**elements):
+    dataset = pydicom.Dataset()
+    dataset.update(elements)
+    return dataset
+
+
+def enhanced(values, depths, times=None, spacings=None):
+    groups = [
+        item(
+            PlanePositionSequence=[item(ImagePositionPatient=[0, 0, z])],
+            FrameContentSequence=[item(TemporalPositionIndex=times[index])] if times else [],
+            PixelMeasuresSequence=[item(PixelSpacing=[spacings[index]] * 2)] if spacings else [],
+        )
+        for index, z in enumerate(depths)
+    ]
+    dicom("a.dcm", values, PerFrameFunctionalGroupsSequence=groups)
+    return "a.dcm"
+
+
+def total(result):
+    return [pytest.approx(sum(frame["area"]), rel=1e-5) for frame in result["areas"]]
+
+
+def test_a_tilted_gantry_shears_the_volume_once(segmented):
+    for z in range(3):
+        dicom(f"ct/{z}.dcm", G, 2 * z, ImageOrientationPatient=[1, 0, 0, 0, 0.8, -0.6])
+    result = segmented("ct", None, "--stack", "--c", 4)
+    assert total(result) == [3 * G.size * 0.5 * 0.25 * 2 * 0.8]
+    assert total(segmented(result.path("labels").rename("again.nii.gz"), None, "--c", 1)) == total(result)
+
+
+@pytest.mark.parametrize("axes", [[], ["--axes", "TZYX"]])
+@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4, 5], [5, 2, 1, 4, 3, 0]])
+def test_repeated_positions_are_a_series_of_volumes(segmented, order, axes):
+    values = np.stack([np.roll(G, 5 * index, axis=1) for index in range(6)])
+    path = enhanced(values[order], [2 * (index % 3) for index in order], [1 + index // 3 for index in order])
+    result = segmented(path, None, "--c", 4, "--neigh", 1, *axes)
+    assert total(result) == [3 * G.size * 0.25] * 2
+    assert np.array_equal(loaded(result, "reconstruction")[1].T, values.reshape(2, 3, 40, 60))
+
+
+def test_axes_keep_a_volume_s_place_or_take_it_apart():
+    path = enhanced(noise((3, 8, 9)), [4, 2, 0])
+    with open_image(path) as plain, open_image(path, "ZYX") as named, open_image(path, "TYX") as apart:
+        assert named.frames[0].calibration == plain.frames[0].calibration and not apart.warnings
+        assert [frame.geometry.to_world([[0, 0]])[0, 2] for frame in apart.frames] == [4, 2, 0]
+
+
+def test_frames_off_one_grid_keep_their_own_sizes(segmented):
+    result = segmented(enhanced(np.stack([G, G]), [0, 10], spacings=[1, 2]), None, "--c", 4)
+    assert total(result) == [G.size, 4 * G.size] and "no even grid" in result["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "elements",
+    [
+        {"GridFrameOffsetVector": [0, -3, -6], "z": 10},
+        {"GridFrameOffsetVector": [10, 7, 4], "z": 10},
+        {
+            "SliceVector": [1, 2, 3],
+            "SpacingBetweenSlices": -3,
+            "ImagePositionPatient": None,
+            "DetectorInformationSequence": [item(ImagePositionPatient=[-5, 7, 10])],
+        },
+    ],
+    ids=["dose", "absolute dose", "SPECT"],
+)
+def test_a_dose_grid_and_spect_are_volumes(elements):
+    dicom("a.dcm", noise((3, 8, 9)), **elements)
+    with open_image("a.dcm") as source:
+        (frame,) = source.frames
+        assert frame.pixel_size == ((3, 0.5, 0.25), "mm") and frame.affine[:, 3].tolist() == [5, -7, 4]
+        assert np.array_equal(frame.read().values[..., 0], noise((3, 8, 9))[::-1])
+
+
+def region(size, units=3):
+    return item(PhysicalUnitsXDirection=units, PhysicalUnitsYDirection=3, PhysicalDeltaX=size, PhysicalDeltaY=size)
+
+
+DETECTOR = {"ImagerPixelSpacing": [0.9, 0.9], "EstimatedRadiographicMagnificationFactor": 1.8}
+
+
+@pytest.mark.parametrize(
+    ("elements", "size", "note"),
+    [
+        (DETECTOR, 0.5, None),
+        (DETECTOR | {"PixelSpacing": [0.9, 0.9]}, 0.5, None),
+        (DETECTOR | {"PixelSpacing": [0.6, 0.6]}, 0.6, None),
+        ({"ImagerPixelSpacing": [0.9, 0.9]}, 0.9, "at the detector"),
+        ({"SequenceOfUltrasoundRegions": [region(0.02), region(0.02), region(0.5, units=4)]}, 0.2, None),
+        ({"SequenceOfUltrasoundRegions": [region(0.02), region(0.04)]}, None, "differ in scale"),
+    ],
+)
+def test_radiographs_and_ultrasound_have_the_body_s_sizes(elements, size, note):
+    dicom("a.dcm", G, **{"PixelSpacing": None, "ImagePositionPatient": None} | elements)
+    with open_image("a.dcm") as source:
+        assert source.frames[0].pixel_size == (size and ((size, size), "mm"))
+        assert [note in text for text in source.size_notes] == [True] * bool(note)
+
+
+def test_a_mosaic_is_refused_by_name(saf):
+    dicom("a.dcm", G, ImageType=["ORIGINAL", "PRIMARY", "M", "MOSAIC"])
+    assert saf("segment", "a.dcm").refused(1, "mosaic", "NIfTI")
+
+
+@pytest.mark.parametrize(("prefix", "dtype"), [("Float", "<f4"), ("DoubleFloat", "<f8")])
+def test_float_padding_is_excluded(prefix, dtype):
+    dataset, values = dicom("a.dcm", G), (G - 2000.1).astype(dtype)
+    del dataset.PixelData, dataset.BitsStored, dataset.HighBit, dataset.PixelRepresentation
+    padding = {f"{prefix}PixelPaddingValue": float(values.min()), f"{prefix}PixelPaddingRangeLimit": -500.0}
+    dataset.update({f"{prefix}PixelData": values.tobytes(), "BitsAllocated": 8 * values.itemsize, **padding})
+    dataset.save_as("a.dcm", enforce_file_format=True)
+    assert np.array_equal(read_one("a.dcm").valid, FOUR > 2)
+
+
+YBR, DEEP = pydicom.pixels.convert_color_space(Q, "RGB", "YBR_FULL"), Q * np.uint16(257)
+
+
+def jpeg2000(values):
+    return imagecodecs.jpeg2k_encode(values, level=0, codecformat="j2k", mct=values is not YBR)
+
+
+@pytest.mark.parametrize(
+    ("syntax", "model", "stored", "encode"),
+    [
+        (uid.JPEGLSLossless, "YBR_FULL", YBR, imagecodecs.jpegls_encode),
+        (uid.JPEGLosslessSV1, "YBR_FULL", YBR, partial(imagecodecs.jpeg8_encode, lossless=True)),
+        (uid.JPEGLosslessSV1, "RGB", Q, partial(imagecodecs.jpeg8_encode, lossless=True)),
+        (uid.JPEG2000Lossless, "YBR_FULL", YBR, jpeg2000),
+        (uid.JPEG2000Lossless, "YBR_RCT", Q, jpeg2000),
+        (uid.JPEG2000Lossless, "YBR_RCT", DEEP, jpeg2000),
+        (uid.HTJ2KLossless, "YBR_RCT", Q, partial(imagecodecs.htj2k_encode, reversible=True)),
+    ],
+)
+def test_compressed_colours_become_rgb(syntax, model, stored, encode):
+    dataset = dicom("a.dcm", stored, PhotometricInterpretation=model)
+    dataset.PixelData, dataset.file_meta.TransferSyntaxUID = pydicom.encaps.encapsulate([bytes(encode(stored))]), syntax
+    dataset.save_as("a.dcm", enforce_file_format=True)
+    assert distance(read_one("a.dcm").values, DEEP if stored is DEEP else Q).max() <= (stored is YBR)
+
+
+@pytest.mark.parametrize(("qform", "sform", "remark"), [(1, 4, "notes"), (0, 4, "warnings"), (1, 2, "warnings")])
+def test_a_template_does_not_change_a_volume(segmented, qform, sform, remark):
+    image, warp = nibabel.Nifti1Image(VOLUME, None), AFFINE.copy()
+    warp[:3, :3] = warp[:3, :3] @ [[1.1, 0.2, 0], [0, 1.1, 0], [0, 0, 1.1]]
+    image.set_qform(AFFINE, qform), image.set_sform(warp, sform)
+    nibabel.save(image, "v.nii")
+    result = segmented("v.nii", None, "--c", 4)
+    assert total(result) == [VOLUME.size * 0.5 * (1 if remark == "notes" else 1.1**3)] and "sform" in result[remark][0]
+    labels = loaded(result, "labels")[0]
+    assert np.allclose(labels.affine, warp) and np.allclose(labels.header.get_zooms(), (0.5, 0.5, 2))
+
+
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
+@pytest.mark.parametrize("offset", [0, 348])
+def test_nifti_s_pixels_never_begin_within_its_header(kind, offset):
+    data = nifti("v.nii", VOLUME, kind=kind).read_bytes()
+    header = kind.header_class(data[: kind.header_class.sizeof_hdr])
+    header["vox_offset"] = offset
+    Path("v.nii").write_bytes(header.binaryblock + data[header.sizeof_hdr :])
+    assert np.array_equal(read_one("v.nii").values[..., 0], VOLUME.T)

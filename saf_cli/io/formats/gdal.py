@@ -6,6 +6,7 @@ GDAL reads pixels only where it sees no sidecars: it would open masks and overvi
 
 import io
 import threading
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -27,7 +28,7 @@ from saf_cli.io.images.missing import nodata_for, probes
 from saf_cli.io.images.raw import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.sizes.calibration import Tag
+from saf_cli.io.sizes.calibration import Tag, positive
 from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 
@@ -58,7 +59,7 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
     data = data_file(path)
     if not (header_path := header_file(data)):
         raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")
-    with _opened(data, "ENVI") as dataset:
+    with _opened_envi(data, header_path) as dataset:
         header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
         if header.get("file_compression", "0") != "0" or "major_frame_offsets" in header:
             raise NotImplementedError("ENVI with compression or frame offsets")
@@ -68,13 +69,38 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
         stored = dtype.newbyteorder(">" if header.get("byte_order", "0") == "1" else "<")
         encoding = Encoding(nodata=nodata_for(dataset.nodata, dtype))
         layout = Layout(fit_axes(axes, shape) if axes else letters, shape)
+        if layout.length("C") == dataset.count:
+            encoding = replace(encoding, dead=_bad_bands(header, dataset.count))
         frames = array_frames(layout, dtype, lambda key: array.read(key), encoding)
         array = RawArray(data, int(header.get("header_offset", 0)), shape, stored)
         source = Source(data, frames, "tiff", encoding.nodata)
         _describe(source, dataset)
+        if encoding.dead:
+            source.notes.append(f"the bands that {header_path.name} lists as bad (bbl) count as holding no data")
         if b"map info" in header_path.read_bytes() and not source.geo_tags:
             source.warnings.append(f"GDAL cannot read the map info in {header_path.name}, so it has no place; check it")
     return source
+
+
+@contextmanager
+def _opened_envi(data: Path, header: Path) -> Iterator[Any]:
+    """GDAL refuses a header with a byte order mark. It then gets a copy without, beside a stand-in for the pixels."""
+    with ExitStack() as stack:
+        if header.read_bytes().startswith(b"ENVI"):
+            yield stack.enter_context(_opened(data, "ENVI"))
+            return
+        stack.enter_context(rasterio.Env(RAW_CHECK_FILE_SIZE="NO"))
+        folder, text = uuid.uuid4().hex, read_text(header, lenient=True)
+        stack.enter_context(rasterio.MemoryFile(text.encode(), folder, "image.hdr"))
+        pixels = stack.enter_context(rasterio.MemoryFile(bytes(2), folder, "image.img"))
+        yield stack.enter_context(pixels.open(driver="ENVI"))
+
+
+def _bad_bands(header: dict[str, str], count: int) -> tuple[int, ...]:
+    """Those with a 0 in the bad band list. A list of nothing but zeros was never filled in."""
+    flags = header.get("bbl", "").strip("{} ").replace(",", " ").split()
+    bad = tuple(band for band, flag in enumerate(flags) if not positive(flag))
+    return bad if len(bad) < len(flags) == count else ()
 
 
 def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
@@ -148,7 +174,7 @@ def _describe(source: Source, dataset: Any, default_crs: Any = None) -> None:
     # A map refers to the pixels as they are stored.
     frames, source.orientation = [as_stored(frame, source.orientation) for frame in source.frames], None
     source.frames = [
-        replace(frame, calibration=map_calibration(source.geo_tags, frame.calibration)) for frame in frames
+        replace(frame, calibration=map_calibration(source.geo_tags, frame.calibration, frame.shape)) for frame in frames
     ]
 
 

@@ -29,7 +29,7 @@ _XYZ_TO_SRGB = np.array(
 @dataclass(frozen=True)
 class Encoding:
     """What a file's samples mean. `alpha` is the index of that sample; `peak` is white, if below the type's largest.
-    `dead` samples hold no data anywhere."""
+    `dead` samples hold no data anywhere, or are marked as bad."""
 
     model: Model = "plain"
     alpha: int | None = None

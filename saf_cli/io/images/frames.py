@@ -52,8 +52,9 @@ def array_frames(
         # Where nodata is 0, one band that has it spoils no pixel.
         nodata = encoding.nodata or None
         if encoding.colour or encoding.alpha is not None or count == 1 or (dtype.kind != "f" and nodata is None):
-            return ()
-        return find_dead_bands(lambda box: samples(box[0].start, box[1:]), (layout.length("T"), *shape), count, nodata)
+            return encoding.dead
+        found = find_dead_bands(lambda box: samples(box[0].start, box[1:]), (layout.length("T"), *shape), count, nodata)
+        return tuple(sorted({*encoding.dead, *found}))
 
     def decode(index: int, box: Box) -> Picture:
         return replace(encoding, dead=dead_bands()).decode(samples(index, box))

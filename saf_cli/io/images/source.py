@@ -1,6 +1,6 @@
 """An opened image file: its frames, and what the outputs must carry over from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -82,7 +82,8 @@ class Frame:
     @property
     def geometry(self) -> Geometry:
         (sizes, unit), own = self.pixel_size or (None, None), self.calibration
-        return Geometry(len(self.shape), sizes, unit, self.affine, self.world_unit, own.globe, own.in_scanner)
+        place = (self.affine, self.world_unit, own.globe, own.in_scanner, own.in_template)
+        return Geometry(len(self.shape), sizes, unit, *place)
 
     def to_world(self, places: np.ndarray) -> np.ndarray:
         return self.geometry.to_world(places)
@@ -142,6 +143,8 @@ class Source:
     slice_files: tuple[Path, ...] = ()
     # The first frame as the file states it, once --pixel-size has replaced that.
     stated_frame: Frame | None = None
+    # The 1-based number of the frame to take without --frame, if the others are only copies of it.
+    main_frame: int | None = None
     # The 1-based number of the frame that was picked from several.
     picked_frame: int | None = None
     resources: ExitStack = field(default_factory=ExitStack, repr=False)
@@ -183,8 +186,7 @@ class Source:
 
     @property
     def size_notes(self) -> list[str]:
-        notes = (frame.calibration.note or _missing_step(frame) for frame in self.frames)
-        return list(dict.fromkeys(filter(None, notes)))
+        return list(dict.fromkeys(note for frame in self.frames for note in _size_notes(frame)))
 
     @property
     def size_warnings(self) -> list[str]:
@@ -209,16 +211,14 @@ class Source:
         self.close()
 
 
-def _missing_step(frame: Frame) -> str | None:
-    """The note for a volume of which only the slices have a size."""
-    size = frame.calibration.pixel_size("YX")
-    if frame.pixel_size or not size or not metres(size.unit):
-        return None
-    height, width = size.sizes
-    return (
-        "it does not state the step between its slices, so sizes are in pixels; "
-        f"give --pixel-size STEP,{height:g},{width:g}{str(size.unit).replace('µ', 'u')}"
-    )
+def _size_notes(frame: Frame) -> Iterator[str]:
+    calibration = frame.calibration
+    if calibration.note:
+        yield calibration.note
+    if not frame.pixel_size and (size := calibration.pixel_size("YX")) and metres(size.unit):
+        yield f"it states no step between its slices, so sizes are in pixels; give --pixel-size STEP,{size.flag}"
+    if calibration.globe.web_mercator and frame.geometry.on_globe:
+        yield "its areas and lengths are those on the ground, and so smaller than in Web Mercator's own metres"
 
 
 def dead_in_any(frames: list[Frame]) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from saf_cli.errors import OptionError, SafError
 from saf_cli.io.sizes.units import length_symbol, ratio, reported_unit, time_symbol
 from saf_cli.measure.geometry import EARTH, Globe
 
+UNREAD_CRS = "its CRS is not read, so its areas may not be the ground's; install saf's extra geo"
 _LENGTH = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*)")
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -25,6 +26,11 @@ class PixelSize(NamedTuple):
     sizes: tuple[float, ...]
     unit: str | None
 
+    @property
+    def flag(self) -> str:
+        """As one gives it to --pixel-size."""
+        return ",".join(f"{size:g}" for size in self.sizes) + (self.unit or "").replace("µ", "u")
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -33,8 +39,8 @@ class Calibration:
     `source` tells the user where the sizes come from, as in "OME-XML". `note` and `warning` say what is in doubt.
     `affine` is 3 × 4, and takes the indices (x, y, z, 1) of a voxel's centre to a map or a scanner, in `affine_unit`.
     `shape_windows` says whether the sizes also set the proportions of the window in which labels are smoothed. Those
-    from a map, from resolution tags or from a maker's tags do not: they are only reported. `globe` and `in_scanner` are
-    as in `Geometry`.
+    from a map, from resolution tags or from a maker's tags do not: they are only reported. `globe`, `in_scanner` and
+    `in_template` are as in `Geometry`.
     """
 
     sizes: dict[str, float] = field(default_factory=dict)
@@ -46,6 +52,7 @@ class Calibration:
     shape_windows: bool = True
     globe: Globe = EARTH
     in_scanner: bool = False
+    in_template: bool = False
     note: str | None = None
     warning: str | None = None
 
@@ -65,9 +72,8 @@ class Calibration:
             )
         sizes = dict(zip(axes, given.sizes * (len(axes) // len(given.sizes)), strict=True))
         origin = {axis: start * ratio(self.unit, given.unit) for axis, start in self.origin.items()}
-        return Calibration(
-            sizes, given.unit, "--pixel-size", origin, self.affine, self.affine_unit, in_scanner=self.in_scanner
-        )
+        place = replace(self, origin=origin, shape_windows=True, globe=EARTH, note=None, warning=None)
+        return replace(place, sizes=sizes, unit=given.unit, source="--pixel-size")
 
     def with_rescaled_affine(self) -> "Calibration":
         """The affine keeps its directions and its origin, and takes the length of its steps from the sizes."""

@@ -1,5 +1,6 @@
 """Which size counts where a file states several. --pixel-size replaces whichever does."""
 
+import math
 from dataclasses import replace
 
 from saf_cli.io.sizes.calibration import Calibration
@@ -38,6 +39,13 @@ def best_calibration(metadata: Calibration, maker: Calibration, resolution: Cali
     return stated
 
 
+def on_map(own: Calibration, placed: Calibration) -> Calibration:
+    """The place is the map's. So are the sizes, unless the format's own metadata states them, as for --pixel-size."""
+    if own.sizes and own.shape_windows:
+        return replace(own, affine=placed.affine, affine_unit=placed.unit)
+    return replace(placed, shape_windows=False)
+
+
 def _dpi(calibration: Calibration) -> float | None:
     is_length = "X" in calibration.sizes and metres(calibration.unit)
     return ratio("in", calibration.unit) / calibration.sizes["X"] if is_length else None
@@ -51,9 +59,9 @@ def _print_dpi(calibration: Calibration) -> int | None:
         # By way of PNG's whole pixels per metre, 96 dpi become 95.99.
         return round(dpi) if abs(dpi - round(dpi)) < 0.02 else None
     for usual in _USUAL_DPI:
+        dots, exact = dpi / 2.54, usual / 2.54
         # Dots per centimetre are often rounded or cut.
-        exact = usual / 2.54
-        spellings = (exact, round(exact, 2), round(exact, 1), round(exact), int(exact))
-        if any(abs(dpi / 2.54 - dots) < 1e-5 * dots for dots in spellings[: None if calibration.unit == "cm" else 1]):
+        is_rounded = abs(dots - exact) < 0.02 or round(dots, 4) in (round(exact, 1), round(exact), int(exact))
+        if is_rounded if calibration.unit == "cm" else math.isclose(dpi, usual, rel_tol=1e-5):
             return usual
     return None

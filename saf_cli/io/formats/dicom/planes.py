@@ -1,5 +1,6 @@
 """One plane of a DICOM file: what its header says, and its pixels in rescaled units."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from pydicom.encaps import get_frame
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
+from saf_cli.io.formats.dicom import places
 from saf_cli.io.images.colour import Encoding
 from saf_cli.io.images.limits import check_frame_count
 from saf_cli.io.sizes.calibration import positive
@@ -26,13 +28,16 @@ _CODECS = {
     uid.JPEGExtended12Bit: "jpeg_decode",
     uid.JPEGLSLossless: "jpegls_decode",
     uid.JPEGLSNearLossless: "jpegls_decode",
+    **dict.fromkeys((uid.HTJ2K, uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL), "jpeg2k_decode"),
 }
+# Pillow, which pydicom takes for these, has no colour of more than 8 bits.
+_COLOUR_CODECS = dict.fromkeys((uid.JPEG2000, uid.JPEG2000Lossless), "jpeg2k_decode")
 
 
 @dataclass(frozen=True)
 class Plane:
-    """`position` and `orientation` are in the patient's LPS space. `spacing` is between rows, then columns, and
-    `thickness` to the next slice, in millimetres. `stored` is the least and the greatest value that can be stored."""
+    """`position` and `orientation` are in the patient's LPS space. `thickness` is the distance to the next slice, in
+    millimetres. `stored` is the least and the greatest value that can be stored."""
 
     path: Path
     index: int
@@ -44,9 +49,10 @@ class Plane:
     calibrated: bool
     series: str
     number: int | None
+    time: int
     position: tuple[float, ...] | None
     orientation: tuple[float, ...] | None
-    spacing: tuple[float, ...] | None
+    spacing: places.Spacing
     thickness: float | None
 
 
@@ -60,6 +66,8 @@ def read_planes(path: Path, *, indices: bool = False) -> list[Plane]:
     count = int(dataset.get("NumberOfFrames") or 1)
     if count > 1 and "TotalPixelMatrixColumns" in dataset:
         raise SafError("its frames are the tiles of a whole slide; convert it to a tiled TIFF or OME-Zarr")
+    if "MOSAIC" in (dataset.get("ImageType") or ()):
+        raise SafError("it is a mosaic, with a volume's slices side by side; convert it to NIfTI, as with dcm2niix")
     check_frame_count(count)
     return [_plane(path, dataset, index, indices) for index in range(count)]
 
@@ -73,23 +81,12 @@ def _read(path: Path) -> Any:
 
 
 def _plane(path: Path, dataset: Any, index: int, indices: bool) -> Plane:
-    # An enhanced file keeps these in groups, for each frame or for all.
-    groups = [*dataset.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1]]
-    groups += dataset.get("SharedFunctionalGroupsSequence", [])
-
-    def find(sequence: str, keyword: str) -> Any:
-        holders = [*(item for group in groups for item in group.get(sequence, [])), dataset]
-        return next((value for holder in holders if (value := holder.get(keyword)) not in (None, "")), None)
-
-    def numbers(sequence: str, keyword: str, count: int) -> tuple[float, ...] | None:
-        values = np.ravel(np.array(find(sequence, keyword) or (), float))
-        return tuple(values.tolist()) if len(values) == count and np.isfinite(values).all() else None
-
+    header = places.Header(dataset, index)
+    find = header.find
     measures, rescaling = "PixelMeasuresSequence", "PixelValueTransformationSequence"
     has_palette = dataset.get("PhotometricInterpretation") == "PALETTE COLOR" and not indices
     if dataset.get("SamplesPerPixel", 1) not in (1, 3):
         raise SafError("its pixels have neither one sample nor three; convert it to NIfTI or TIFF")
-    spacing = numbers(measures, "PixelSpacing", 2) or numbers(measures, "ImagerPixelSpacing", 2)
     return Plane(
         path,
         index,
@@ -101,9 +98,10 @@ def _plane(path: Path, dataset: Any, index: int, indices: bool) -> Plane:
         calibrated=_is_calibrated(dataset, str(find(rescaling, "RescaleType"))),
         series=str(dataset.get("SeriesInstanceUID", "")),
         number=None if dataset.get("InstanceNumber") in (None, "") else int(dataset.InstanceNumber),
-        position=numbers("PlanePositionSequence", "ImagePositionPatient", 3),
-        orientation=numbers("PlaneOrientationSequence", "ImageOrientationPatient", 6),
-        spacing=spacing if spacing and min(spacing) > 0 else None,
+        time=int(find("FrameContentSequence", "TemporalPositionIndex") or 0),
+        position=places.position(header),
+        orientation=places.orientation(header),
+        spacing=places.pixel_spacing(header),
         thickness=positive(find(measures, "SpacingBetweenSlices")) or positive(find(measures, "SliceThickness")),
     )
 
@@ -142,16 +140,19 @@ def decode_plane(plane: Plane, dtype: np.dtype) -> Picture:
         return Picture(values.astype(dtype))
     values = pixels.apply_modality_lut(stored, dataset) if "ModalityLUTSequence" in dataset else stored
     picture = Encoding().decode((values * plane.slope + plane.intercept).astype(dtype)[..., None])
-    if not isinstance(first := dataset.get("PixelPaddingValue"), int):
+    prefix = next(keyword for keyword in _PIXEL_KEYWORDS if keyword in dataset).removesuffix("Data")
+    if not isinstance(first := dataset.get(f"{prefix}PaddingValue"), int | float) or math.isnan(first):
         return picture
+    last = first if (limit := dataset.get(f"{prefix}PaddingRangeLimit")) is None else limit
     # Writers often give a signed value the unsigned type.
-    low, high = np.sort(np.array([first, dataset.get("PixelPaddingRangeLimit", first)]).astype(stored.dtype))
+    low, high = np.sort(np.array([first, last]).astype(stored.dtype))
     return Picture(picture.values, picture.mask & ((stored < low) | (stored > high)))
 
 
 def _stored_values(plane: Plane, dataset: Any) -> np.ndarray:
     syntax = dataset.file_meta.TransferSyntaxUID
-    if syntax not in _CODECS:
+    is_colour = dataset.get("SamplesPerPixel") == 3
+    if not (codec := _CODECS.get(syntax) or (is_colour and _COLOUR_CODECS.get(syntax))):
         if syntax.is_compressed and not pixels.get_decoder(syntax).is_available:
             raise NotImplementedError(syntax.name)
         count = int(dataset.get("NumberOfFrames") or 1)
@@ -163,9 +164,14 @@ def _stored_values(plane: Plane, dataset: Any) -> np.ndarray:
     data = get_frame(dataset.PixelData, plane.index, number_of_frames=int(dataset.get("NumberOfFrames") or 1))
     if b"\xff\xd9" not in data[-10:]:  # the decoders would invent the rest
         raise damaged("it ends within the pixels")
-    values = getattr(imagecodecs, _CODECS[syntax])(data)
+    values = getattr(imagecodecs, codec)(data)
+    if is_colour and values.shape == (3, *plane.shape) != (*plane.shape, 3):
+        values = np.moveaxis(values, 0, -1)
     if values.shape[:2] != plane.shape:
         raise damaged("its pixels are not of the size that its header gives")
+    # Only the decoder of lossy JPEG converts these colours itself.
+    if str(dataset.get("PhotometricInterpretation")).startswith("YBR_FULL") and syntax != uid.JPEGExtended12Bit:
+        return Encoding("ycbcr", peak=2**dataset.BitsStored - 1).decode(values).values
     if not dataset.get("PixelRepresentation"):
         return values
     unused = 8 * values.itemsize - dataset.BitsStored

@@ -1,7 +1,8 @@
 """From DICOM planes to frames and volumes. Of their headers, only the geometry is passed on."""
 
+import math
 from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
+from saf_cli.io.formats.dicom.places import AXIAL
 from saf_cli.io.formats.dicom.planes import Plane, decode_plane, read_planes, rescaled_type
 from saf_cli.io.images.axes import Layout, describe_shape
 from saf_cli.io.images.colour import View
@@ -20,26 +22,26 @@ from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
 from saf_cli.picture import Box, Picture
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 _STEP_TOLERANCE = 0.2  # positions are often rounded to a tenth of a millimetre
 _SCANNER_SPACE = 1
 
 
 def open_dicom(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
-    """Several frames are a volume if each has its own, evenly spaced position."""
+    """Several frames are a volume if their positions are evenly spaced, and a series of volumes if these repeat."""
     planes = read_planes(path, indices=view == "stored")
     if not planes:
         raise SafError("this DICOM file holds no image, but a report, a plan or the like; give an image")
-    if len(planes) > 1 and not axes and all(plane.position for plane in planes):
-        with suppress(SafError):
-            return _volume(path, _by_position(planes), resources)
+    spatial, warnings = axes and axes.removesuffix("C"), []
+    if spatial in (None, "ZYX", "TZYX") and all(plane.position for plane in planes) and len(_places(planes)) > 1:
+        if volumes := _volumes_among(planes):
+            return _volumes(path, volumes, resources)
+        warnings.append(
+            "its frames form no even grid, so each is measured by itself; for a volume, resample it as NIfTI"
+        )
     dtype = rescaled_type(planes)
     frames = [cached(_frame(plane, dtype, path), resources) for plane in planes]
-    if spacing := planes[0].spacing:
-        calibration = calibration_from_affine("DICOM", _affine(planes[:1]), "mm", "XY")
-        calibration = calibration if planes[0].position else Calibration(dict(zip("YX", spacing, strict=True)), "mm")
-        frames = [replace(frame, calibration=calibration) for frame in frames]
-    return _with_units(Source(path, apply_axes(frames, axes)), planes)
+    frames = [replace(frame, calibration=_calibration([plane])) for frame, plane in zip(frames, planes, strict=True)]
+    return _with_units(Source(path, apply_axes(frames, axes), warnings=[] if axes else warnings), planes)
 
 
 def open_series(folder: Path, paths: Sequence[Path], resources: ExitStack) -> Source:
@@ -63,20 +65,39 @@ def open_series(folder: Path, paths: Sequence[Path], resources: ExitStack) -> So
         planes = [planes[i] for i in evenly_spaced(paths, [plane.number or 0 for plane in planes], "instance number")]
     elif len(planes) > 1:
         planes = [planes[paths.index(path)] for path in in_numeric_order(paths)]
-    return replace(_volume(folder, planes, resources), notes=notes)
+    return replace(_volumes(folder, [planes], resources), notes=notes)
+
+
+def _places(planes: list[Plane]) -> list[list[Plane]]:
+    """The planes at each position, in the order of time."""
+    places: dict[tuple[float, ...], list[Plane]] = {}
+    for plane in sorted(planes, key=lambda plane: plane.time):
+        places.setdefault(tuple(round(value, 2) for value in plane.position or ()), []).append(plane)
+    return list(places.values())
+
+
+def _volumes_among(planes: list[Plane]) -> list[list[Plane]]:
+    """Empty unless each position has as many planes as the others, and all lie on one even grid."""
+    places = _places(planes)
+    if len(set(map(len, places))) > 1:
+        return []
+    try:
+        return [_by_position(list(volume)) for volume in zip(*places, strict=True)]
+    except SafError:
+        return []
 
 
 def _by_position(planes: list[Plane]) -> list[Plane]:
     """In ascending order along the normal of the slices."""
     paths = [plane.path for plane in planes]
     for noun, values in {
-        "the orientation": [plane.orientation or _AXIAL for plane in planes],
-        "the pixel spacing": [plane.spacing or (1.0, 1.0) for plane in planes],
+        "the orientation": [plane.orientation or AXIAL for plane in planes],
+        "the pixel spacing": [plane.spacing.sizes or (1.0, 1.0) for plane in planes],
     }.items():
         # Values that differ only by rounding count as the first one.
         rounded = (values[0] if np.allclose(value, values[0], atol=1e-3) else value for value in values)
         require_alike(paths, [f"{noun} {', '.join(f'{n:g}' for n in value)}" for value in rounded], "has")
-    normal = np.cross(*np.reshape(planes[0].orientation or _AXIAL, (2, 3)))
+    normal = np.cross(*np.reshape(planes[0].orientation or AXIAL, (2, 3)))
     places = [float(np.dot(plane.position or (), normal)) for plane in planes]
     return [planes[index] for index in evenly_spaced(paths, places, "position", _STEP_TOLERANCE)]
 
@@ -84,8 +105,8 @@ def _by_position(planes: list[Plane]) -> list[Plane]:
 def _affine(planes: list[Plane]) -> np.ndarray:
     """From column, row and slice to RAS. A tilted gantry shears it."""
     first, last = planes[0], planes[-1]
-    along_row, along_column = np.reshape(first.orientation or _AXIAL, (2, 3))
-    between_rows, between_columns = first.spacing or (1.0, 1.0)
+    along_row, along_column = np.reshape(first.orientation or AXIAL, (2, 3))
+    between_rows, between_columns = first.spacing.sizes or (1.0, 1.0)
     step = np.cross(along_row, along_column) * (first.thickness or 1.0)
     if len(planes) > 1 and first.position and last.position:
         step = np.subtract(last.position, first.position) / (len(planes) - 1)
@@ -95,22 +116,35 @@ def _affine(planes: list[Plane]) -> np.ndarray:
     return _LPS_TO_RAS @ affine
 
 
-def _volume(path: Path, planes: list[Plane], resources: ExitStack) -> Source:
-    first, dtype, affine = planes[0], rescaled_type(planes), _affine(planes)
-    frames = [_frame(plane, dtype, path) for plane in planes]
-    size = frames[0].channels * dtype.itemsize * first.shape[0] * first.shape[1]
-    frames = [chunked(frame, frame.shape, size, resources) for frame in frames]
-    known = "XY" * bool(first.spacing) + "Z" * bool(first.position or first.thickness)
-    calibration = calibration_from_affine("DICOM", affine, "mm", known)
-    steps = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+def _calibration(planes: list[Plane]) -> Calibration:
+    first = planes[0]
+    sizes, source, note = first.spacing
+    is_volume = len(planes) > 1
+    if not (is_volume or (sizes and first.position)):
+        return Calibration(dict(zip("YX", sizes or (), strict=False)), "mm", source, note=note)
+    known = "XY" * bool(sizes) + "Z" * bool(is_volume and (first.position or first.thickness))
+    placed = calibration_from_affine(source, _affine(planes), "mm", known)
+    return replace(placed, in_scanner=bool(first.position), note=note)
+
+
+def _volumes(path: Path, volumes: list[list[Plane]], resources: ExitStack) -> Source:
+    """The planes of each volume lie at the same positions."""
+    planes = [plane for volume in volumes for plane in volume]
+    shape, dtype, affine = planes[0].shape, rescaled_type(planes), _affine(volumes[0])
+    frames = []
+    for volume in volumes:
+        slices = [_frame(plane, dtype, path) for plane in volume]
+        slices = [chunked(one, shape, one.channels * dtype.itemsize * math.prod(shape), resources) for one in slices]
+        frames.append(replace(stack(slices) if len(slices) > 1 else slices[0], calibration=_calibration(volume)))
     header = nibabel.Nifti1Header()
     header.set_xyzt_units("mm")
     header.set_sform(affine, _SCANNER_SPACE)
     # A quaternion cannot hold a shear.
+    steps = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     header.set_qform(affine, _SCANNER_SPACE if np.allclose(steps.T @ steps, np.eye(3), atol=1e-3) else 0)
-    volume = replace(stack(frames) if len(frames) > 1 else frames[0], calibration=calibration)
-    layout = Layout("XYZ", (*first.shape[::-1], len(planes)))
-    return _with_units(Source(path, [volume], "nifti", layout=layout, nifti_header=header), planes)
+    times = (len(volumes),) if len(volumes) > 1 else ()
+    layout = Layout("XYZ" + "T" * len(times), (*shape[::-1], len(volumes[0]), *times))
+    return _with_units(Source(path, frames, "nifti", layout=layout, nifti_header=header), planes)
 
 
 def _with_units(source: Source, planes: list[Plane]) -> Source:

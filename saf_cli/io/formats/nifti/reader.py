@@ -19,12 +19,13 @@ from saf_cli.io.images.colour import Encoding
 from saf_cli.io.images.frames import array_frames, cached
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file, read_head
-from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine, positive
+from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine, positive, stated_sizes
 from saf_cli.picture import Box
 
 # By the low and the high bits of xyzt_units. Like the field's programs, saf takes a missing unit as millimetres.
 _LENGTHS, _TIMES = {1: "m", 3: "µm"}, {8: "s", 16: "ms", 24: "µs"}
 _MOST_DEFLATION = 1032
+_TEMPLATE_SPACES = (3, 4, 5)  # codes of the sform: Talairach, MNI and any other
 _CIFTI_INTENTS = range(3000, 3100)
 
 
@@ -53,7 +54,7 @@ def open_nifti(path: Path, axes: str | None, resources: ExitStack) -> Source:
 
     layout = Layout(letters + "C", (*shape, samples)) if samples else Layout(letters, shape)
     encoding = Encoding("rgb", 3 if samples == 4 else None) if samples == layout.length("C") else Encoding()
-    frames = array_frames(layout, dtype, read, encoding, _calibration(header, letters))
+    frames = array_frames(layout, dtype, read, encoding, _calibration(header, Layout(letters, shape)))
     source = Source(path, [cached(frame, resources) for frame in frames] if is_zipped else frames, "nifti")
     source.layout, source.nifti_header = Layout(letters, shape), header
     source.calibrated = source.rescaled = bool(is_scaled)
@@ -73,7 +74,10 @@ def _header(path: Path) -> tuple[Path, Any]:
     with _stream(header_file(data) or data) as stream:
         head = stream.read(nibabel.Nifti2Header.sizeof_hdr)
     kind = nibabel.Nifti2Header if head[4:7] in (b"n+2", b"ni2") else nibabel.Nifti1Header
-    header = kind(head[: kind.sizeof_hdr])  # without its extensions, which may hold the patient's data
+    header = kind(head[: kind.sizeof_hdr], check=False)  # without its extensions, which may hold the patient's data
+    if header["magic"].item().startswith(b"n+"):  # the pixels cannot begin within the header
+        header["vox_offset"] = max(header["vox_offset"], kind.single_vox_offset)
+    header.check_fix()
     if int(header["intent_code"]) in _CIFTI_INTENTS:
         raise SafError("it is CIFTI, which holds surfaces and no grid; give a NIfTI volume")
     if header["magic"].item().startswith(b"ni") and not header_file(data):
@@ -81,11 +85,28 @@ def _header(path: Path) -> tuple[Path, Any]:
     return data, header
 
 
-def _calibration(header: Any, letters: str) -> Calibration:
+def _calibration(header: Any, layout: Layout) -> Calibration:
     affine, unit = header.get_best_affine(), _LENGTHS.get(int(header["xyzt_units"]) & 7, "mm")
-    spatial = [letter for letter in "XYZ" if letter in letters[:3]]
-    if not np.isfinite(affine).all() or len(spatial) < 2:
+    places = {letter: layout.axes.index(letter) for letter in "XYZ" if letter in layout.axes[:3]}
+    if not np.isfinite(affine).all() or len(places) < 2:
         return Calibration()
-    columns = [letters.index(letter) for letter in spatial]
-    columns += [column for column in range(4) if column not in columns]
-    return replace(calibration_from_affine("NIfTI", affine[:, columns], unit, "".join(spatial)), in_scanner=True)
+    columns = [*places.values(), *(column for column in range(4) if column not in places.values())]
+    placed = calibration_from_affine("NIfTI", affine[:, columns], unit, "".join(places))
+    placed = replace(placed, in_scanner=bool(header["sform_code"] or header["qform_code"]))
+    # The sform is a second statement of the voxel's size, beside pixdim.
+    voxel = stated_sizes("NIfTI", {axis: (header["pixdim"][place + 1], unit) for axis, place in places.items()})
+    own, mapped = voxel.pixel_size(layout.spatial_axes), placed.pixel_size(layout.spatial_axes)
+    if not (own and mapped):
+        return placed
+    sides, steps = np.array([[found.sizes[axis] for axis in layout.spatial_axes] for found in (voxel, placed)])
+    if header["qform_code"] and header["sform_code"] in _TEMPLATE_SPACES and not np.allclose(sides, steps, rtol=1e-5):
+        note = "its sizes are those in the scanner, and its positions those in the template that its sform leads to"
+        return replace(placed, sizes=voxel.sizes, in_template=True, note=note)
+    # A sheared volume may give the distance between its planes.
+    if np.allclose(sides, steps, rtol=0.01) or np.isclose(abs(np.linalg.det(affine)), sides.prod(), rtol=0.01, atol=0):
+        return placed
+    return replace(
+        placed,
+        warning=f"its sform gives voxels of {mapped.flag}, which count, but its pixdim says {own.flag}; "
+        "if that is right, give it as --pixel-size",
+    )

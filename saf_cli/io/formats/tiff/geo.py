@@ -1,6 +1,5 @@
 """GeoTIFF's tags, and GDAL's description of the bands."""
 
-import contextlib
 import html
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,9 +8,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from saf_cli.io.sizes.calibration import Calibration, Tag, calibration_from_affine
-from saf_cli.io.sizes.units import length_symbol
-from saf_cli.measure.geometry import DEGREE
+from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, Tag, calibration_from_affine
+from saf_cli.io.sizes.precedence import on_map
+from saf_cli.measure.geometry import DEGREE, Globe
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
 _SCALE, _TIE_POINTS, _TRANSFORMATION, _KEYS = 33550, 33922, 34264, 34735
@@ -20,8 +19,8 @@ GEO_TAGS = (_SCALE, _TIE_POINTS, _TRANSFORMATION, _KEYS, 34736, 34737, 50844)
 _MODEL_KEY, _RASTER_KEY, _GEOGRAPHIC_KEY, _ANGLE_KEY, _PROJECTED_KEY, _LENGTH_KEY = 1024, 1025, 2048, 2054, 3072, 3076
 _GEOGRAPHIC, _PIXEL_IS_POINT = 2, 2
 _UNITS = {9001: "m", 9002: "ft", 9003: "ft", 9036: "km", 9102: DEGREE, 9122: DEGREE}  # by EPSG code
-# Web Mercator, and UTM on WGS 84, ETRS89 and NAD83: their unit is known without the extra geo.
-_IN_METRES = {3857, *range(32601, 32661), *range(32701, 32761), *range(25828, 25839), *range(26901, 26924)}
+_WEB_MERCATOR, _ON_EARTH = 3857, range(4000, 5000)
+_UTM = (*range(32601, 32661), *range(32701, 32761), *range(25828, 25839), *range(26901, 26924))  # WGS 84, ETRS89, NAD83
 _ROLES = ("description", "scale", "offset", "unittype")
 
 
@@ -34,14 +33,15 @@ def geo_tags(page: Any) -> tuple[Tag, ...]:
     )
 
 
-def map_calibration(tags: tuple[Tag, ...], own: Calibration) -> Calibration:
-    """`own` with the place that the tags give. Sizes that the file states apart from the map stay."""
+def map_calibration(tags: tuple[Tag, ...], own: Calibration, shape: tuple[int, ...]) -> Calibration:
+    """`own` with the place that the tags give."""
     values = {code: np.ravel(value) for code, _, _, value in tags}
     if len(values.get(_TRANSFORMATION, ())) == 16:
         affine = values[_TRANSFORMATION].reshape(4, 4)[:3].astype(float)
         affine[2], affine[:, 2] = 0, (0, 0, 1)
     elif len(values.get(_SCALE, ())) >= 2 and len(values.get(_TIE_POINTS, ())) >= 6:
         (width, height), (column, row, _, x, y) = values[_SCALE][:2], values[_TIE_POINTS][:5]
+        height = abs(height)  # as in GDAL: writers who give it a sign still mean that north is up
         affine = np.array([[width, 0, 0, x - column * width], [0, -height, 0, y + row * height], [0, 0, 1, 0]])
     else:
         return own
@@ -51,26 +51,28 @@ def map_calibration(tags: tuple[Tag, ...], own: Calibration) -> Calibration:
         affine[:, 3] += affine[:, :2].sum(axis=1) / 2
     if not np.isfinite(affine).all():
         return own
-    placed = calibration_from_affine("map", affine, _map_unit(keys, tags), "XY")
-    if own.sizes and own.shape_windows:
-        return replace(own, affine=placed.affine, affine_unit=placed.unit)
-    return replace(placed, shape_windows=False)
+    placed = _on_its_globe(affine, keys, tags, shape)
+    return on_map(own, placed)
 
 
-def _map_unit(keys: dict[int, int], tags: tuple[Tag, ...]) -> str | None:
+def _on_its_globe(
+    affine: np.ndarray, keys: dict[int, int], tags: tuple[Tag, ...], shape: tuple[int, ...]
+) -> Calibration:
+    """The commonest maps are known without the extra geo, which is also slow to import."""
     implied = _GEOGRAPHIC_KEY in keys and not {_MODEL_KEY, _PROJECTED_KEY} & set(keys)
-    if keys.get(_MODEL_KEY) == _GEOGRAPHIC or implied:
-        return _UNITS.get(keys.get(_ANGLE_KEY, 9102))
-    if _LENGTH_KEY in keys:
-        return _UNITS.get(keys[_LENGTH_KEY])
-    if keys.get(_PROJECTED_KEY) in _IN_METRES:
-        return "m"
-    if _PROJECTED_KEY in keys:
-        with contextlib.suppress(ImportError):
-            from saf_cli.io.sizes.crs import crs_of
-
-            return length_symbol(crs.linear_units) if (crs := crs_of(tags)) else None
-    return None
+    if is_geographic := keys.get(_MODEL_KEY) == _GEOGRAPHIC or implied:
+        unit, is_known = _UNITS.get(keys.get(_ANGLE_KEY, 9102)), keys.get(_GEOGRAPHIC_KEY) in _ON_EARTH
+    else:
+        is_known = keys.get(_PROJECTED_KEY) in (_WEB_MERCATOR, *_UTM)
+        unit = _UNITS.get(keys[_LENGTH_KEY]) if _LENGTH_KEY in keys else "m" if is_known else None
+    placed = calibration_from_affine("map", affine, unit, "XY")
+    if is_known or not keys:
+        return replace(placed, globe=Globe(web_mercator=keys.get(_PROJECTED_KEY) == _WEB_MERCATOR))
+    try:
+        from saf_cli.io.sizes.crs import crs_of, with_crs
+    except ImportError:
+        return replace(placed, warning=UNREAD_CRS) if is_geographic else replace(placed, note=UNREAD_CRS)
+    return with_crs(placed, crs, shape) if (crs := crs_of(tags)) else placed
 
 
 def band_items(page: Any) -> tuple[dict[str, str], ...]:

@@ -20,13 +20,13 @@ def calibrations(xml: str) -> list[Calibration]:
     ]
 
 
-def channel_names(xml: str) -> tuple[str, ...]:
-    channels = ElementTree.fromstring(xml).iterfind("{*}Image[1]/{*}Pixels/{*}Channel")
+def channel_names(xml: str, index: int) -> tuple[str, ...]:
+    channels = ElementTree.fromstring(xml).iterfind(f"{{*}}Image[{index + 1}]/{{*}}Pixels/{{*}}Channel")
     return tuple(channel.get("Name", "") for channel in channels)
 
 
-def time_step(xml: str) -> tuple[float, str] | None:
-    node = ElementTree.fromstring(xml).find("{*}Image[1]/{*}Pixels")
+def time_step(xml: str, index: int) -> tuple[float, str] | None:
+    node = ElementTree.fromstring(xml).find(f"{{*}}Image[{index + 1}]/{{*}}Pixels")
     return None if node is None else parse_time_step(node.get("TimeIncrement"), node.get("TimeIncrementUnit", "s"))
 
 

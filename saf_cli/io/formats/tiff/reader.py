@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from saf_cli.io.formats.tiff import ome, tags
+from saf_cli.io.formats.tiff import imagej, ome, tags
 from saf_cli.io.formats.tiff.checks import check_complete, refuse_raw_photo
 from saf_cli.io.formats.tiff.geo import band_items, geo_tags, map_calibration
+from saf_cli.io.formats.tiff.makers import data_bar_rows, maker_calibration, page_behind_display_copy
 from saf_cli.io.formats.tiff.pixels import PageStack
-from saf_cli.io.formats.tiff.sem import data_bar_rows, sem_calibration
 from saf_cli.io.formats.tiff.series import Series, image_series, mask_series, series_axes
 from saf_cli.io.images.axes import Layout, fit_axes
 from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_measured
@@ -48,6 +48,9 @@ def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View = "
         # A map refers to the pixels as they are stored.
         orientation = None if source.geo_tags else series.keyframe.tags.valueof("Orientation")
         source.frames += [upright(frame, orientation) for frame in frames]
+    if len(source.frames) == 2 and page_behind_display_copy(first):
+        source.main_frame = 2
+        source.notes.append("its first page is a copy for display; without --frame, the second is taken")
     source.has_alpha = any(first.extrasamples) and source.channels < first.samplesperpixel
     if source.colour and first.photometric == tifffile.PHOTOMETRIC.PALETTE:
         source.nodata = None
@@ -56,7 +59,7 @@ def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View = "
 
 def _described(path: Path, file: Any, series: Series) -> Source:
     """A source with all but its frames."""
-    page, imagej = series.keyframe, file.imagej_metadata or {}
+    page, described = series.keyframe, file.imagej_metadata or {}
     source = Source(path, [], "tiff", tags.page_nodata(page), lossy=tags.is_lossy(page), geo_tags=geo_tags(page))
     source.orientation = None if source.geo_tags else page.tags.valueof("Orientation")
     if resolution := tags.stored_resolution(page):
@@ -65,22 +68,24 @@ def _described(path: Path, file: Any, series: Series) -> Source:
     source.band_items = bands = band_items(page)
     source.channel_names = tuple(band.pop("description", "") for band in bands)
     if file.is_ome and file.series[0].kind == "ome":
-        names, source.time_step = ome.channel_names(file.ome_metadata), ome.time_step(file.ome_metadata)
+        names = ome.channel_names(file.ome_metadata, series.index)
+        source.time_step = ome.time_step(file.ome_metadata, series.index)
     else:
-        names = tags.imagej_channel_names(imagej)
-        source.time_step = parse_time_step(imagej.get("finterval"), imagej.get("tunit", "s"))
+        names = imagej.channel_names(described)
+        source.time_step = parse_time_step(described.get("finterval"), described.get("tunit", "s"))
+    if imagej.has_value_curve(described):
+        source.notes.append("its values are the stored ones, without the calibration curve that ImageJ applies")
     if any(names):
         source.channel_names = names
     has_channels = "C" in series.axes or any(names)
-    source.channel_pages = bool(file.is_ome or imagej) and page.samplesperpixel == 1 and has_channels
+    source.channel_pages = bool(file.is_ome or described) and page.samplesperpixel == 1 and has_channels
     return source
 
 
 def _calibration(series: Series, source: Source) -> Calibration:
     page = series.keyframe
-    if source.geo_tags:
-        return map_calibration(source.geo_tags, series.calibration)
-    return best_calibration(series.calibration, sem_calibration(page), tags.resolution_calibration(page))
+    own = best_calibration(series.calibration, maker_calibration(page), tags.resolution_calibration(page))
+    return map_calibration(source.geo_tags, own, (page.imagelength, page.imagewidth)) if source.geo_tags else own
 
 
 def _frames(
@@ -102,7 +107,11 @@ def _frames(
             source.notes.append("a band is tagged as alpha but holds measurements, and counts as a channel")
         else:
             source.warnings.append(dropped_band_warning(page.samplesperpixel))
-    frames = array_frames(layout, pixels.dtype, pixels.read, encoding, _calibration(series, source))
+    dtype, read = pixels.dtype, pixels.read
+    line = imagej.value_line(page, page.parent.imagej_metadata or {})
+    if line and encoding.model == "plain" and (view != "stored" or line.is_signed):
+        dtype, read = line.dtype, lambda key: line.apply(pixels.read(key))
+    frames = array_frames(layout, dtype, read, encoding, _calibration(series, source))
     if chunks := pixels.chunks:
         return [chunked(frame, layout.spatial(chunks), chunk_bytes, resources) for frame in frames]
     return frames

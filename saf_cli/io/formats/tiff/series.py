@@ -1,17 +1,19 @@
 """Which pages of a TIFF form which arrays, and what their axes are."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from tifffile import FILETYPE, PHOTOMETRIC
 
+from saf_cli.io.formats.tiff import imagej
 from saf_cli.io.formats.tiff.ome import calibrations
-from saf_cli.io.formats.tiff.tags import description_calibration, has_lookup_table
+from saf_cli.io.formats.tiff.tags import has_lookup_table
 from saf_cli.io.images.axes import FEW_CHANNELS, ambiguous
 from saf_cli.io.sizes.calibration import Calibration
 
-_SLIDE_EXTRAS = ("thumbnail", "label", "macro", "overview")
+_SLIDE_EXTRA = "(thumbnail|label|macro|overview)"
 # tifffile's letters for channels (samples, wavelengths, lifetimes) and for axes that it knows nothing about.
 _CHANNEL_AXES = "CSEH"
 _UNNAMED_AXES = "IQ"
@@ -19,7 +21,7 @@ _UNNAMED_AXES = "IQ"
 
 @dataclass(frozen=True)
 class Series:
-    """Pages that form one array. `axes` has tifffile's letters."""
+    """Pages that form one array. `axes` has tifffile's letters. `index` is its place in the file's metadata."""
 
     pages: Sequence[Any]
     keyframe: Any
@@ -27,6 +29,7 @@ class Series:
     shape: tuple[int, ...]
     offset: int | None = None
     calibration: Calibration = field(default_factory=Calibration)
+    index: int = 0
 
 
 def image_series(file: Any) -> list[Series]:
@@ -52,15 +55,16 @@ def _described_series(file: Any) -> list[Series]:
     if shaped and len(listed) > 1 and all(len(s) == 1 and s.shape == s.keyframe.shape for s in listed):
         return []
     ome = calibrations(file.ome_metadata) if listed[0].kind == "ome" else []
+    slide = next((index for index, series in enumerate(listed) if not _is_slide_extra(series)), 0)
     found = []
     for index, series in enumerate(listed):
         page = series.keyframe
-        if index and (not _is_main(page) or (series.kind != "ome" and series.name.lower() in _SLIDE_EXTRAS)):
+        if index != slide and ((index and not _is_main(page)) or _is_slide_extra(series)):
             continue
         if index < len(ome):
             calibration = ome[index]
         else:
-            calibration = description_calibration(page, shaped[index] if shaped else file.imagej_metadata or {})
+            calibration = imagej.calibration(page, shaped[index] if shaped else file.imagej_metadata or {})
         letters = series.axes
         # Unless told otherwise, tifffile stores any four planes as RGBA, where the fourth would be lost as alpha.
         unnamed = shaped and "axes" not in shaped[index]
@@ -69,10 +73,16 @@ def _described_series(file: Any) -> list[Series]:
         lengths, page_lengths = ([n for n in shape if n != 1] for shape in (series.shape, page.shape))
         if lengths[len(lengths) - len(page_lengths) :] == page_lengths:
             offset = series.dataoffset if all(page.databytecounts) else None
-            found.append(Series(series, page, letters, series.shape, offset, calibration))
+            found.append(Series(series, page, letters, series.shape, offset, calibration, index))
         else:
             found.append(_stack(list(series)))
     return found
+
+
+def _is_slide_extra(series: Any) -> bool:
+    """Whether it is a photo of the slide. In OME-TIFF a bare name may be the user's own, for a real image."""
+    name, is_photo = series.name.lower(), series.kind != "ome" or series.keyframe.samplesperpixel == 3
+    return bool(re.search(rf"\b{_SLIDE_EXTRA} image\b", name) or (is_photo and re.fullmatch(_SLIDE_EXTRA, name)))
 
 
 def _plain_series(file: Any) -> list[Series]:

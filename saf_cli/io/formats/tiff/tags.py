@@ -105,21 +105,3 @@ def resolution_calibration(page: Any) -> Calibration:
     if not unit or x == y == 1:
         return Calibration()
     return stated_sizes("resolution tags", {"X": (1 / x, unit), "Y": (1 / y, unit)})
-
-
-def imagej_channel_names(metadata: dict[str, Any]) -> tuple[str, ...]:
-    labels, count = metadata.get("Labels"), metadata.get("channels")
-    return tuple(map(str, labels[:count])) if isinstance(labels, list) and isinstance(count, int) else ()
-
-
-def description_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
-    """ImageJ's convention: X and Y in the resolution tags, and `spacing` and `unit` in the description."""
-    if "unit" not in metadata and "spacing" not in metadata:
-        return Calibration()
-    x, y = page.resolution
-    if (x, y) == (1, 1) and metadata.get("unit") in ("pixel", "pixels") and metadata.get("spacing", 1) == 1:
-        return Calibration()
-    unit = metadata.get("unit")
-    sizes = {"X": (x and 1 / x, unit), "Y": (y and 1 / y, metadata.get("yunit", unit))}
-    sizes["Z"] = (metadata.get("spacing", 1), metadata.get("zunit", unit))  # ImageJ leaves out a spacing of 1
-    return stated_sizes("ImageJ", sizes)

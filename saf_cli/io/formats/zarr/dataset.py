@@ -11,7 +11,7 @@ import zarr
 
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.images.missing import nodata_for
-from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine
+from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, calibration_from_affine
 from saf_cli.io.sizes.units import length_symbol, ratio
 from saf_cli.measure.geometry import DEGREE
 
@@ -78,7 +78,7 @@ class Dataset:
     @property
     def crs(self) -> str | None:
         mapping = self.coordinates.get(self.array.attrs.get("grid_mapping", "spatial_ref"))
-        return None if mapping is None else mapping.attrs.get("crs_wkt")
+        return None if mapping is None else mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")
 
     def channel_names(self, letters: str) -> tuple[str, ...]:
         names = self.coordinates.get(self.dimensions[letters.index("C")]) if letters.count("C") == 1 else None
@@ -91,7 +91,7 @@ class Dataset:
             coordinate = self.coordinates.get(self.dimensions[layout.axes.index(letter)])
             if coordinate is None or np.dtype(coordinate.dtype).kind not in "iuf" or coordinate.size < 2:
                 return Calibration()
-            name = str(coordinate.attrs.get("units"))
+            name = str(coordinate.attrs.get("units", ""))
             units.append(DEGREE if name.startswith(DEGREE) else length_symbol(name))
             values = coordinate[:].astype(float) * ratio(units[-1], units[0])
             step = (values[-1] - values[0]) / (len(values) - 1)
@@ -101,6 +101,13 @@ class Dataset:
         if len({unit in (None, DEGREE) and str(unit) for unit in units}) > 1:  # such as degrees and a depth in metres
             return Calibration()
         placed = calibration_from_affine("coordinates", affine, units[0], layout.spatial_axes)
+        if self.crs and (units[-1] or not name):  # a satellite's scanning angles are not the CRS's metres
+            try:
+                from saf_cli.io.sizes.crs import with_crs
+            except ImportError:
+                placed = replace(placed, note=UNREAD_CRS)
+            else:
+                placed = with_crs(placed, self.crs, layout.spatial(layout.shape))
         return replace(placed, shape_windows=False)
 
     def copy_coordinates(self, group: Any, path: Path, dropped: set[str], picked: dict[str, int]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import zarr
 
+from saf_cli.errors import SafError
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.sizes.calibration import Calibration, parse_time_step, stated_sizes
 
@@ -43,6 +44,11 @@ class Multiscale:
     def of(cls, group: Any) -> Self:
         ome = ome_attributes(group)
         multiscale = ome["multiscales"][0]
+        if "coordinateSystems" in multiscale:
+            raise SafError(
+                f"OME-Zarr {ome.get('version', '0.6')}, with its coordinate systems, is not supported; save it as "
+                f"version 0.5, or give its folder {multiscale['datasets'][0]['path']} with --pixel-size"
+            )
         array = group[multiscale["datasets"][0]["path"]]
         # Before version 0.4 the axes were bare names, and before 0.3 always these five.
         axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
@@ -54,6 +60,8 @@ class Multiscale:
             steps = dataset.get("coordinateTransformations") or [{"scale": np.divide(array.shape, level.shape)}]
             scale, start = np.ones(array.ndim), np.zeros(array.ndim)
             for step in (*steps, *shared):
+                if "path" in step:  # its numbers are an array of the group
+                    step = {step["type"]: group[step["path"]][:]}
                 scale, start = scale * step.get("scale", 1), start * step.get("scale", 1) + step.get("translation", 0)
             levels.append(Level(level.shape, scale, start))
         is_scaled = bool(shared or multiscale["datasets"][0].get("coordinateTransformations"))
