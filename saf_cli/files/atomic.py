@@ -70,13 +70,6 @@ def write_text(path: Path, text: str | Iterator[str]) -> None:
             file.write(part.encode("utf-8", "backslashreplace"))
 
 
-def replace_if_changed(new: Path, final: Path) -> None:
-    """Move `new` to `final`, unless both hold the same. `final` then keeps its date, and make sees no change."""
-    with writing(final):
-        if not (final.is_file() and final.read_bytes() == new.read_bytes()):
-            new.replace(final)
-
-
 def _hidden_sibling(path: Path) -> Path:
     return path.parent / f"{HIDDEN_PREFIX}{os.urandom(8).hex()}{path.suffix}"
 

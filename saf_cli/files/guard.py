@@ -7,7 +7,7 @@ from saf_cli.errors import SafError
 from saf_cli.host import silencing
 
 _LIBRARIES: tuple[str, ...] = ("PIL", "pi_heif", "tifffile", "imagecodecs", "imageio", "zarr", "numcodecs")
-_LIBRARIES += ("nibabel", "pydicom", "rasterio")
+_LIBRARIES += ("nibabel", "pydicom", "rasterio", "pyogrio", "czifile", "liffile", "nd2", "mrcfile", "nrrd", "h5py")
 
 
 def silence_libraries() -> AbstractContextManager[None]:

@@ -13,7 +13,9 @@ from numpy.typing import DTypeLike
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path
 from saf_cli.files.guard import decoding, silence_libraries
-from saf_cli.io.formats.png_writer import has_png_marker, pixels_per_metre, save_png, save_png_raster
+from saf_cli.io.exports.archive import has_zip_marker
+from saf_cli.io.exports.geopackage import has_geopackage_marker
+from saf_cli.io.formats.png_writer import has_png_marker, pixels_per_metre, png_chunks, save_png_raster
 from saf_cli.io.images.raster import SOFTWARE, Raster, Sliceable
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import detect_format
@@ -106,13 +108,15 @@ def write_raster(
 def write_png(path: Path, pixels: np.ndarray) -> None:
     """Write a Y × X × 3 (RGB) or Y × X × 4 (RGBA) uint8 picture atomically."""
     with atomic_path(Path(path)) as temporary:
-        save_png(temporary, len(pixels), iter([pixels]))
+        temporary.write_bytes(b"".join(png_chunks(len(pixels), iter([pixels]))))
 
 
 def made_by_saf(path: Path) -> bool:
-    """Whether `path` is a PNG, TIFF, NIfTI or Zarr that saf wrote. Reads only headers and never raises."""
+    """Whether `path` is an image, a ZIP file or a GeoPackage that saf wrote. Reads only headers and never raises."""
     path = Path(path)
     with suppress(SafError), decoding():
+        if path.suffix in (".zip", ".gpkg") and path.is_file():
+            return has_zip_marker(path) if path.suffix == ".zip" else has_geopackage_marker(path)
         match detect_format(path).name:
             case "PNG":
                 return has_png_marker(path)

@@ -1,7 +1,6 @@
 """One input, from its header to its published results."""
 
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Self
@@ -9,7 +8,6 @@ from typing import Self
 from saf_cli.compiled.threads import available_cores
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
-from saf_cli.io.exports.geojson import to_wgs84
 from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
@@ -18,6 +16,7 @@ from saf_cli.jobs.objects import ObjectChoices
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
 from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.exports import Exports
 from saf_cli.jobs.results.measurements import Measured, measure_objects, measure_regions
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.outputs import Outputs
@@ -45,10 +44,8 @@ class Job:
         with ExitStack() as stack:
             self.scene = scene = stack.enter_context(request.open(target.source))
             check_format(scene.source, request.output_format)
-            if request.polygons and scene.ndim > 2:
-                raise SafError("a volume has no polygons; leave out --polygons, and use --objects")
-            self._to_wgs84 = to_wgs84(scene.source) if request.polygons else None
             self._displayed = displayed_channels(scene, request.display)
+            self._exports = Exports(scene, request.export, request.polygons, request.output_format, self._displayed)
             self._provenance = provenance(target, request)
             if request.model:
                 model = scene.suited(request.model)
@@ -87,10 +84,18 @@ class Job:
             source, pixels = self.scene.source, int(mosaic.counts[1:].sum())
             remarks = source.warnings if mosaic.outliers > MOST_OUTLIERS * pixels else source.notes
             remarks.append(outliers_message(mosaic.outliers, pixels))
-        measured, polygons = self._measure(model, mosaic)
+        measured = self._measure(model, mosaic)
         tiled = not self.budget.whole
         self._outputs = Outputs(
-            self.scene, model, mosaic, tiled, measured, polygons, trace, self.request.output_format, self._displayed
+            self.scene,
+            model,
+            mosaic,
+            tiled,
+            measured,
+            self._exports,
+            trace,
+            self.request.output_format,
+            self._displayed,
         )
 
     def write(self) -> Outcome:
@@ -136,8 +141,7 @@ class Job:
             return min(SAMPLE_PIXELS / self.scene.pixels, 0.5)
         return 0.8 if self.request.options.features == "patches" else 1.0
 
-    def _measure(self, model: Model, mosaic: Mosaic) -> tuple[list[Measured], Iterator | None]:
-        """The regions and objects to write, and the polygons' features: those of regions only if these stand alone."""
+    def _measure(self, model: Model, mosaic: Mosaic) -> list[Measured]:
         request, scene, measured = self.request, self.scene, []
         if request.regions:
             announce_stage(self.target.path.name, "finding regions")
@@ -147,4 +151,4 @@ class Job:
             name, scratch = str(self.target.path), None if self.budget.whole else self._stage.folder
             choices = ObjectChoices(request.objects_of, request.min_size or 1, request.split, request.diagonal)
             measured.append(measure_objects(scene, model, mosaic, name, scratch, choices))
-        return measured, measured[-1].features(scene, model, self._to_wgs84) if request.polygons else None
+        return measured

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from saf_cli.errors import OptionError, SafError
 from saf_cli.features.layouts import ChannelLayout
 from saf_cli.files.guard import naming
+from saf_cli.io.exports.kinds import OUTLINED, parse_exports
 from saf_cli.io.images.axes import parse_axes
 from saf_cli.io.images.limits import MAX_CHANNELS
 from saf_cli.io.listing import is_folder
@@ -32,9 +33,6 @@ from saf_cli.picture import Strokes
 
 if TYPE_CHECKING:
     from saf_cli.io.palettes.reader import Palette
-
-EXPORTS = ("rois", "qupath", "gpkg", "masks", "cutouts")
-_OUTLINES = {"rois", "qupath", "gpkg"}  # the exports that need objects or regions
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ class Request:
 
     @property
     def _implies_objects(self) -> bool:
-        outlined = self.polygons or _OUTLINES.intersection(self.export)
+        outlined = self.polygons or set(OUTLINED).intersection(self.export)
         chosen = self.objects_of is not None or self.split or self.diagonal or self.min_size
         return bool(chosen or self.object_table or (outlined and not self.regions))
 
@@ -167,7 +165,7 @@ class Request:
             scribbles=scribbles and scribbles.absolute(),
         )
         fields["display"] = _displayed(fields.get("display"))
-        fields["export"] = _exports(fields.get("export"))
+        fields["export"] = parse_exports(fields.get("export"))
         request = cls(options, reading=reading, **fields)
         if request._implies_objects:
             request = replace(request, objects=True)
@@ -190,14 +188,6 @@ def _displayed(text: str | None) -> tuple[int | str, ...]:
     if len(channels) > 3 or not all(channels):
         raise OptionError(f"--display takes up to three channels, by name or from 1, as in 4,3,2, not {text!r}")
     return channels
-
-
-def _exports(text: str | None) -> tuple[str, ...]:
-    wanted = [] if text is None else [word.strip().lower() for word in text.split(",")]
-    for word in wanted:
-        if word not in EXPORTS:
-            raise OptionError(f"--export has no kind {word!r}; give any of {','.join(EXPORTS)}")
-    return tuple(kind for kind in EXPORTS if kind in wanted)
 
 
 def _serving_channels(options: Options, model: Model | None, palette: "Palette | None") -> range:

@@ -169,3 +169,11 @@ def test_the_lock_file_goes_where_open_files_cannot_be_removed(windows):
     with windows(is_open_here), locked(Path("lock")):
         assert listing(".") == ["lock"]
     assert listing(".") == []
+
+
+def test_an_open_table_is_refused_before_any_result_is_replaced(saf, windows):
+    saf("segment", save("a.png", Q), "--c", 4, "--table", "t.csv")
+    before = contents(".")
+    with windows(lambda paths: Path("t.csv").absolute() in paths):
+        assert saf("segment", "a.png", "--c", 2, "--table", "t.csv").refused(1, "t.csv", "open in another program")
+    assert contents(".") == before

@@ -17,18 +17,18 @@ BOM = "\ufeff"
 
 
 def text_cell(text: str) -> str:
-    """`text` as a cell of a CSV file.
+    """`text` as a cell of a CSV file. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return quoted("'" + text if _FORMULA.match(text) else text)
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe. Text with a semicolon or a tab is quoted
-    too, since some programs split cells at those.
-    """
-    text = "'" + text if _FORMULA.match(text) else text
+
+def quoted(text: str) -> str:
+    """In quotes if it needs them. Text with a semicolon or a tab does too, since some programs split cells at those."""
     return '"' + text.replace('"', '""') + '"' if re.search(r'[\r\n\t;,"]', text) else text
 
 
 def _cells(column: np.ndarray, digits: int) -> list[str]:
-    if column.dtype.kind == "f":
-        return [f"{value:.{digits}g}" for value in column.tolist()]
+    if column.dtype.kind == "f":  # NaN stands for no value
+        return (f"%.{digits}g\n" * len(column) % tuple(column.tolist())).replace("nan", "").splitlines()
     if column.dtype.kind == "b":
         return np.where(column, "true", "false").tolist()
     cells = {value: text_cell(value) if isinstance(value, str) else str(value) for value in set(column.tolist())}
@@ -39,7 +39,8 @@ def csv_lines(tables: Sequence[Mapping[str, Any]], digits: int = 12) -> Iterator
     """The rows of tables with the same headings. Excel reads UTF-8 only after a byte order mark, and other programs
     trip over that, so it is written only where it is needed."""
     texts = (set(column) for table in tables for column in table.values() if np.asarray(column).dtype.kind in "OU")
-    yield BOM * any(not str(text).isascii() for values in texts for text in values) + ",".join(tables[0]) + "\n"
+    is_ascii = all(str(text).isascii() for values in (tables[0], *texts) for text in values)
+    yield BOM * (not is_ascii) + ",".join(map(text_cell, tables[0])) + "\n"
     for table in tables:
         columns = [np.asarray(column) for column in table.values()]
         for start in range(0, len(columns[0]), _ROWS_AT_ONCE):

@@ -46,28 +46,24 @@ def save_png_raster(path: Path, raster: Raster) -> None:
     alpha = raster.valid is not None and not all(np.asarray(raster.valid[0][box]).all() for box in boxes)
     bands = (raster.samples(0, box, alpha=alpha) for box in boxes)
     palette = raster.palette if raster.dtype == np.uint8 else None
-    save_png(path, height, bands, palette, pixels_per_metre(raster.source.frames[0]))
+    with path.open("wb") as file:
+        file.writelines(png_chunks(height, bands, palette, pixels_per_metre(raster.source.frames[0])))
 
 
-def save_png(
-    path: Path,
-    height: int,
-    bands: Iterator[np.ndarray],
-    palette: np.ndarray | None = None,
-    density: tuple[int, int] | None = None,
-) -> None:
-    """Writes bands of Y × X × (1 to 4) samples of 8 or 16 bits. With a palette they are indices; 0 is transparent."""
+def png_chunks(
+    height: int, bands: Iterator[np.ndarray], palette: np.ndarray | None = None, density: tuple[int, int] | None = None
+) -> Iterator[bytes]:
+    """The file for bands of Y × X × (1 to 4) samples of 8 or 16 bits. With a palette they are indices; 0 is clear."""
     first = next(bands)
     colour_type = _COLOUR_TYPES[first.shape[-1]] if palette is None else _INDEXED
     header = struct.pack(">IIBBxxx", first.shape[1], height, 8 * first.itemsize, colour_type)
-    with path.open("wb") as file:
-        file.writelines([b"\x89PNG\r\n\x1a\n", _chunk(b"IHDR", header), _MARKER])
-        if density:
-            file.write(_chunk(b"pHYs", struct.pack(">IIB", *density, 1)))
-        if palette is not None:
-            file.writelines([_chunk(b"PLTE", palette.astype(np.uint8).tobytes()), _chunk(b"tRNS", b"\0")])
-        file.writelines(_chunk(b"IDAT", data) for data in _deflated(itertools.chain([first], bands)) if data)
-        file.write(_chunk(b"IEND", b""))
+    yield from (b"\x89PNG\r\n\x1a\n", _chunk(b"IHDR", header), _MARKER)
+    if density:
+        yield _chunk(b"pHYs", struct.pack(">IIB", *density, 1))
+    if palette is not None:
+        yield from (_chunk(b"PLTE", palette.astype(np.uint8).tobytes()), _chunk(b"tRNS", b"\0"))
+    yield from (_chunk(b"IDAT", data) for data in _deflated(itertools.chain([first], bands)) if data)
+    yield _chunk(b"IEND", b"")
 
 
 def _deflated(bands: Iterator[np.ndarray]) -> Iterator[bytes]:

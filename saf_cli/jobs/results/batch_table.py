@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.errors import OptionError
-from saf_cli.files.atomic import replace_if_changed
+from saf_cli.files.replacement import replace_changed
 from saf_cli.files.work_folder import work_folder
 from saf_cli.io.exports.spreadsheet import write_csv
 from saf_cli.jobs.outcome import Outcome
@@ -35,4 +35,4 @@ def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
             tables[-1]["doubt"] = np.full(count, summary["doubt"] or "", object)
     with work_folder(path.parent) as folder:
         write_csv(folder / path.name, tables)
-        replace_if_changed(folder / path.name, path)
+        replace_changed({folder / path.name: path})

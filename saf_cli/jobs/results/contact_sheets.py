@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from saf_cli.files.atomic import replace_if_changed
-from saf_cli.files.work_folder import work_folder
+from saf_cli.files.lock import locked
+from saf_cli.files.replacement import replace_changed
+from saf_cli.files.work_folder import FOLDER_LOCK, work_folder
 from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.legend import Legend
@@ -28,20 +29,21 @@ def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path
     """Failed inputs come first. Of a large batch, only the worst are shown."""
     done = gravest_first(outcome for outcome in outcomes if not outcome.error)
     shown = [*(outcome for outcome in outcomes if outcome.error)][: _PER_SHEET // 2] + done
-    written = []
+    moves, stale = {}, []
     with work_folder(folder) as staging:
         for number in range(_MOST_SHEETS):
             path = folder / f"batch.contact-sheet{f'-{number + 1}' * bool(number)}.png"
             if os.path.lexists(path) and not made_by_saf(path):
                 continue
             if not (part := shown[number * _PER_SHEET :][:_PER_SHEET]):
-                path.unlink(missing_ok=True)
+                stale.append(path)
                 continue
             title = f"{number * _PER_SHEET + 1}–{number * _PER_SHEET + len(part)} of {len(outcomes):,}, worst first"
             write_png(staging / path.name, batch_sheet(title, list(map(_card, part))))
-            replace_if_changed(staging / path.name, path)
-            written.append(path)
-    return written
+            moves[staging / path.name] = path
+        with locked(folder / FOLDER_LOCK):  # another batch may be writing its sheets
+            replace_changed(moves, stale)
+    return list(moves.values())
 
 
 def _card(outcome: Outcome) -> Card:

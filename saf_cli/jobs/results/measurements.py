@@ -1,6 +1,6 @@
 """The regions or objects of one input: their ids, their table and their polygons."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -44,21 +44,6 @@ class Measured:
     parts: list[Parts]
     tables: list[Table]
     counts: dict[str, int]
-
-    def features(self, scene: Scene, model: Model, project: Any) -> Iterator[tuple[dict[str, Any], str]]:
-        """The properties and the geometry of each polygon."""
-        from saf_cli.measure.polygons import polygons
-
-        before = 0
-        for number, (frame, ids, parts) in enumerate(zip(scene.frames, self.ids, self.parts, strict=True), 1):
-            geometry, named = frame.geometry, _named(parts, model)
-            columns = {**named, "pixels": parts.pixels, "area": tables.areas_of(parts, geometry)}
-            listed = {heading: column.tolist() for heading, column in columns.items()}
-            common = {"unit": geometry.area_unit} | ({"frame": number} if len(scene.frames) > 1 else {})
-            for id_, outline in polygons(ids.__getitem__, frame.shape, blocks(frame), project):
-                own = {heading: column[id_ - before - 1] for heading, column in listed.items()}
-                yield {self.kind: id_, **own, **common}, outline
-            before += len(parts)
 
 
 def _named(parts: Parts, model: Model) -> Table:

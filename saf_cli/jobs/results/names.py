@@ -1,8 +1,11 @@
 """The NAME under which an input's results are written. NAME.json records whose it is."""
 
+import glob
 import hashlib
 import json
 import os
+import re
+import sys
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
@@ -20,17 +23,20 @@ from saf_cli.jobs.inputs import Input
 _SUFFIXES = ("png", "tif", "zarr", "nii.gz")
 _KINDS = ("labels", "reconstruction", "regions", "objects", "confidence")
 _RASTERS = [f"{kind}.{suffix}" for kind in _KINDS for suffix in _SUFFIXES]
-_PICTURES = [
-    f"{kind}.png" for kind in ("palette", "overlay", "difference", "trace", "regions-overlay", "objects-overlay")
-]
+_DRAWN = ("palette", "overlay", "difference", "trace", "sizes", "regions-overlay", "objects-overlay")
+_PICTURES = [f"{kind}.png" for kind in _DRAWN]
 _TABLE_HEADERS: dict[str, bytes | tuple[bytes, ...]] = {
     "regions.csv": b"region,label,area,",
     "objects.csv": (b"input,object,label,", b"input,frame,object,"),
     "polygons.geojson": HEAD.encode(),
+    "qupath.geojson": HEAD.encode(),
     "trace.csv": b"step,",
 }
-ENDINGS = (*_RASTERS, *_PICTURES, *_TABLE_HEADERS)
-_STEM_BYTES = 200  # leaves room for the endings within a file name's 255
+ENDINGS = (*_RASTERS, *_PICTURES, *_TABLE_HEADERS, "rois.zip", "cutouts.zip", "polygons.gpkg")
+_OF_A_CLASS = re.compile(r"(mask|cutout)-\d+[^.]*\.(png|tif|zarr|nii\.gz)")
+# What GDAL and SQLite keep beside a file. It describes that file, and would mislead them about the next.
+_SIDECARS = {".tif": (".aux.xml", ".ovr"), ".gpkg": ("-wal", "-shm")}
+_STEM_BYTES, _CLASS_BYTES = 200, 24  # these leave room for the rest within a file name's 255
 
 
 @dataclass(frozen=True)
@@ -63,9 +69,14 @@ class Target:
 
     def files(self, name: str, endings: Iterable[str] = ()) -> list[Path]:
         """The files that exist under this name, and that a new result would replace or leave stale."""
-        all_endings = dict.fromkeys((*endings, *self._listed(name), *ENDINGS))
-        paths = [self.folder / f"{name}.{ending}" for ending in all_endings]
-        return [path for path in paths if os.path.lexists(path)]
+        listed = self._listed(name)
+        paths = [self.folder / f"{name}.{ending}" for ending in dict.fromkeys((*endings, *listed, *ENDINGS))]
+        paths = [path for path in paths if os.path.lexists(path)]
+        if paths and not listed:  # the summary is lost, so only a search finds the files that are named after classes
+            others = self.folder.glob(f"{glob.escape(name)}.*")
+            paths += [path for path in others if _OF_A_CLASS.fullmatch(path.name[len(name) + 1 :]) and _is_result(path)]
+        sidecars = (path.with_name(path.name + ending) for path in paths for ending in _SIDECARS.get(path.suffix, ()))
+        return list(dict.fromkeys([*paths, *filter(os.path.lexists, sidecars)]))
 
     def choose(self, endings: Collection[str] = (), taken: Collection[str] = ()) -> str:
         """The name that this input has had before, or else the first that is free."""
@@ -85,6 +96,7 @@ class Target:
         files, listed = self.files(name, endings), {f"{name}.{ending}" for ending in self._listed(name)}
         if self.protected & {_folded(file) for file in (f"{name}.json", *(path.name for path in files))}:
             return False
+        listed |= {path.name + ending for path in files for ending in _SIDECARS.get(path.suffix, ())}
         return all(path.name in listed or _is_result(path) for path in files)
 
 
@@ -125,8 +137,16 @@ def _names(source: Path, own: str | None, tag: str) -> tuple[str, ...]:
     return tuple(name + tag for name in (*map(_cut, names), *(f"{_cut(stem)}-{digest}" for digest in digests)))
 
 
-def _cut(name: str) -> str:
-    while len(os.fsencode(name)) > _STEM_BYTES:
+def in_file_name(class_name: str) -> str:
+    """The letters and digits of a class's name, with `_` for all else, so that it is safe in any file system."""
+    kept = (letter if unicodedata.category(letter)[0] in "LMN" else " " for letter in class_name)
+    # The file system's encoding may lack some letters.
+    safe = "_".join("".join(kept).split()).encode(encoding := sys.getfilesystemencoding(), "ignore").decode(encoding)
+    return _cut(safe, _CLASS_BYTES).strip("_")
+
+
+def _cut(name: str, most: int = _STEM_BYTES) -> str:
+    while len(os.fsencode(name)) > most:
         name = name[:-1]
     return name
 

@@ -1,7 +1,7 @@
 """The files that are written for one labelled input, and its summary."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -12,10 +12,10 @@ import numpy as np
 
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
-from saf_cli.io.exports.geojson import write_geojson
 from saf_cli.io.exports.spreadsheet import write_csv
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
+from saf_cli.jobs.results.exports import Exports, Task
 from saf_cli.jobs.results.measurements import Measured, label_areas
 from saf_cli.jobs.results.pictures import Pictures
 from saf_cli.jobs.results.preview import Preview
@@ -26,8 +26,6 @@ from saf_cli.legend import hex_code
 from saf_cli.models.contract import Model
 from saf_cli.render.colours import label_colours
 from saf_cli.render.trace import trace_csv, trace_plot
-
-Task = Callable[[], None]
 
 
 def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
@@ -56,7 +54,7 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
 class Outputs:
     """Whole and tiled results are written alike, from arrays that are asked for a box at a time.
 
-    `measured` are the regions and objects to write. `polygons` are the features of the GeoJSON file.
+    `measured` are the regions and objects to write.
     `displayed` are the channels that pictures show.
     """
 
@@ -65,7 +63,7 @@ class Outputs:
     mosaic: Mosaic
     tiled: bool
     measured: Sequence[Measured]
-    polygons: Iterator[tuple[dict[str, Any], str]] | None
+    exports: Exports
     trace: Trace | None
     output_format: OutputFormat = "auto"
     displayed: tuple[int, ...] = ()
@@ -142,8 +140,7 @@ class Outputs:
             kind, digits = f"{measured.kind}s", 8 if measured.kind == "region" else 12
             tasks.append(self._raster(stage, kind, measured.ids))
             tasks.append(partial(write_csv, stage.path(f"{kind}_table", f"{kind}.csv"), measured.tables, digits))
-        if self.polygons:
-            tasks.append(partial(write_geojson, stage.path("polygons", "polygons.geojson"), self.polygons))
+        tasks += self.exports.tasks(stage, self.model, self.mosaic.labels, self.measured, self.tiled)
         if self.trace:
             tasks.append(partial(write_text, stage.path("trace", "trace.csv"), trace_csv(self.trace)))
             tasks.append(partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, self.trace)))

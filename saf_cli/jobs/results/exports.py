@@ -1,0 +1,111 @@
+"""--export and --polygons: which files they add to an input's results, and what they refuse."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from saf_cli.errors import SafError
+from saf_cli.io.exports.categories import write_categories
+from saf_cli.io.exports.kinds import FOR_VOLUMES, OUTLINED
+from saf_cli.io.images.raster import LookedUp
+from saf_cli.io.write import OutputFormat, raster_suffix, write_raster
+from saf_cli.jobs.results.cutouts import Cutouts
+from saf_cli.jobs.results.measurements import Measured
+from saf_cli.jobs.results.names import in_file_name
+from saf_cli.jobs.results.preview import scene_display
+from saf_cli.jobs.results.staging import StagedResults
+from saf_cli.jobs.scene import Scene
+from saf_cli.models.contract import Model
+
+Task = Callable[[], None]
+
+
+class Exports:
+    """Making one refuses what cannot be done, from the header alone. `displayed` are the channels of cut-outs."""
+
+    def __init__(
+        self, scene: Scene, kinds: Collection[str], polygons: bool, chosen: OutputFormat, displayed: tuple[int, ...]
+    ) -> None:
+        self._scene, self._kinds, self._polygons = scene, kinds, polygons
+        self._chosen, self._displayed, self._wgs84 = chosen, displayed, None
+        source = scene.source
+        if scene.ndim > 2 and polygons:
+            raise SafError("a volume has no polygons; leave out --polygons, and use --objects")
+        if scene.ndim > 2 and (flat := [kind for kind in kinds if kind not in FOR_VOLUMES]):
+            raise SafError(f"--export {','.join(flat)} cannot hold a volume; give --export {' or '.join(FOR_VOLUMES)}")
+        if polygons:
+            from saf_cli.io.exports.maps import to_wgs84
+
+            self._wgs84 = to_wgs84(source)
+        if "gpkg" in kinds and source.geo_tags and not (source.crs and source.frames[0].calibration.affine):
+            source.warnings.append("its GeoPackage has no CRS, since it lacks a map's CRS or grid; assign one")
+        if source.orientation in range(2, 9) and {"rois", "qupath"} & set(kinds):
+            source.warnings.append(
+                "its outlines fit the upright image, but ImageJ and QuPath may ignore the file's orientation tag; "
+                "turn the image there, or save it upright"
+            )
+
+    def tasks(
+        self, stage: StagedResults, model: Model, labels: Sequence[Any], measured: Sequence[Measured], tiled: bool
+    ) -> list[Task]:
+        """`labels` are those of each frame, from 1. Outlines are those of regions only if there are no objects."""
+        names = dict(zip(model.ids[1:].tolist(), model.legend.all_names(len(model.prototypes)), strict=True))
+        tasks = []
+        if self._polygons or set(OUTLINED) & set(self._kinds):
+            tasks += self._outlines(stage, model, measured[-1], names)
+        if "masks" in self._kinds:
+            tasks += self._masks(stage, labels, names, tiled)
+        if "cutouts" in self._kinds:
+            display = scene_display(self._scene, self._displayed)
+            cutouts = Cutouts(self._scene.frames, labels, display, stage.folder if tiled else None)
+            tasks += self._cutouts(stage, cutouts, measured, names)
+        if self._scene.source.geo_tags and model.legend.names and self._chosen != "png":
+            tasks.append(partial(write_categories, stage.path("class_names", "labels.tif.aux.xml"), names))
+        return tasks
+
+    def _outlines(self, stage: StagedResults, model: Model, measured: Measured, names: dict[int, str]) -> list[Task]:
+        from saf_cli.jobs.results.outlines import Outlines
+
+        colours = dict(zip(names, model.legend.all_colours(len(names)).tolist(), strict=True))
+        outlines = Outlines(self._scene.source, measured, names, colours)
+        files: dict[str, tuple[str, Callable[..., None]]] = {
+            "polygons": ("polygons.geojson", partial(outlines.write_polygons, wgs84=self._wgs84)),
+            "rois": ("rois.zip", outlines.write_rois),
+            "qupath": ("qupath.geojson", outlines.write_qupath),
+            "gpkg": ("polygons.gpkg", outlines.write_geopackage),
+        }
+        wanted = [*self._kinds, *["polygons"] * self._polygons]
+        return [partial(write, stage.path(key, ending)) for key, (ending, write) in files.items() if key in wanted]
+
+    def _masks(self, stage: StagedResults, labels: Sequence[Any], names: dict[int, str], tiled: bool) -> list[Task]:
+        source, tasks = self._scene.source, list[Task]()
+        manner: dict[str, Any] = {"piecewise": tiled and source.frames[0].piecewise, "chosen": self._chosen}
+        suffix = raster_suffix(source, np.uint8, 1, **manner)
+        for label, (id_, name) in enumerate(names.items(), 1):
+            shades = np.where(np.arange(len(names) + 1) == label, 255, 0).astype(np.uint8)
+            path = stage.path(f"mask_{id_}", f"mask-{_tag(id_, name)}{suffix}")
+            frames = [LookedUp(frame, shades) for frame in labels]
+            tasks.append(partial(write_raster, path, frames, source, graded=True, **manner))
+        return tasks
+
+    def _cutouts(
+        self, stage: StagedResults, cutouts: Cutouts, measured: Sequence[Measured], names: dict[int, str]
+    ) -> list[Task]:
+        tasks: list[Task] = []
+        for index in range(count := len(self._scene.frames)):
+            frame = f"frame{index + 1}" if count > 1 else ""
+            paths = [
+                stage.path(f"cutout_{id_}_{frame}".rstrip("_"), f"cutout-{_tag(id_, name, frame)}.png")
+                for id_, name in names.items()
+            ]
+            tasks.append(partial(cutouts.write_classes, index, paths))
+        if measured:
+            tasks.append(partial(cutouts.write_objects, stage.path("cutouts", "cutouts.zip"), measured[-1], names))
+        return tasks
+
+
+def _tag(id_: int, name: str, frame: str = "") -> str:
+    """The id keeps apart the classes whose names are alike."""
+    return "-".join(filter(None, (str(id_), in_file_name(name), frame)))
