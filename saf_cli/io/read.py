@@ -8,7 +8,9 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
-from saf_cli.io.annotations.layers import Layer, Mask, matching_frames, without_ringing
+from saf_cli.io.annotations.formats import holds_shapes, read_shapes
+from saf_cli.io.annotations.layers import Layer, Mask, matching_frames, without_ringing, without_scaling_error
+from saf_cli.io.annotations.stacks import with_axes_of
 from saf_cli.io.extras import needing
 from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.images.colour import View
@@ -74,10 +76,28 @@ def open_stored(path: Path, view: View = "stored") -> Source:
     with decoding():
         slices = slices_in(path) if is_folder(path) else None
     try:
-        return open_image(path, view=view, slices=slices)
+        stored = open_image(path, view=view, slices=slices)
     except AmbiguousAxesError:
         # Ids have no channels, so that three axes can only be a stack.
-        return open_image(path, "ZYX", view=view, slices=slices)
+        stored = open_image(path, "ZYX", view=view, slices=slices)
+    if stored.rescaled and stored.nifti_header is not None:
+        stored.frames = [without_scaling_error(frame, stored.nifti_header["scl_slope"]) for frame in stored.frames]
+    return stored
+
+
+def open_over(path: Path, image: Source, view: View = "stored") -> Source:
+    """As `open_stored`, but with the axes of `image` where they fit, and closed with that."""
+
+    def reopen(axes: str) -> Source:
+        return image.resources.enter_context(open_image(path, axes, view=view))
+
+    try:
+        stored = image.resources.enter_context(open_stored(path, view))
+    except SafError:
+        if found := with_axes_of(image, None, reopen):
+            return found
+        raise
+    return with_axes_of(image, stored, reopen) or stored
 
 
 def open_layers(path: Path, source: Source, role: str, view: View = "stored") -> list[Layer]:
@@ -86,7 +106,7 @@ def open_layers(path: Path, source: Source, role: str, view: View = "stored") ->
     Errors and warnings call the file by its `role`, such as "mask".
     """
     with naming(f"{role} {path}"):
-        stored = source.resources.enter_context(open_stored(Path(path), view))
+        stored = open_over(Path(path), source, view)
         frames = matching_frames(stored, source, role)
     return [Layer(frame.shape, stored, own, role) for frame, own in zip(source.frames, frames, strict=True)]
 
@@ -94,13 +114,28 @@ def open_layers(path: Path, source: Source, role: str, view: View = "stored") ->
 def check_mask(path: Path) -> None:
     """Refuse a file that could be no image's mask."""
     with naming(f"mask {path}"):
-        open_stored(path).close()
+        if holds_shapes(path):
+            read_shapes(path)
+        else:
+            with suppress(AmbiguousAxesError):  # the image may tell
+                open_image(path, view="stored").close()
 
 
 def open_mask(path: Path, source: Source) -> list[Mask]:
     """One mask for each frame of `source`. They are closed with it, and their errors name the mask file."""
+    if holds_shapes(Path(path)):
+        return _open_outlined_mask(Path(path), source)
     layers = open_layers(path, source, "mask")
     frames = {id(layer.frame): layer.frame for layer in layers}
     if layers[0].source.lossy:
         frames = {key: without_ringing(frame) for key, frame in frames.items()}
     return [Mask(layer.shape, layer.source, frames[id(layer.frame)]) for layer in layers]
+
+
+def _open_outlined_mask(path: Path, source: Source) -> list[Mask]:
+    from saf_cli.io.annotations.placing import as_mask  # imports shapely, which is slow to start
+
+    with naming(f"mask {path}"):
+        frames, warnings = as_mask(read_shapes(path), source)
+    own = Source(path, frames, warnings=warnings)
+    return [Mask(frame.shape, own, frame) for frame in frames]

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from saf_cli.errors import OptionError, SafError
 from saf_cli.features.layouts import ChannelLayout
-from saf_cli.files.guard import naming
 from saf_cli.io.exports.kinds import OUTLINED, parse_exports
 from saf_cli.io.images.axes import parse_axes
 from saf_cli.io.images.limits import MAX_CHANNELS
 from saf_cli.io.listing import is_folder
-from saf_cli.io.read import open_stored
+from saf_cli.io.read import check_mask
 from saf_cli.io.sizes.calibration import parse_pixel_size
 from saf_cli.io.write import OutputFormat
 from saf_cli.jobs.scene import Reading, Scene, open_scene
@@ -174,8 +173,7 @@ class Request:
             labels_named(request.objects_of, legend, len(legend.ids or legend.names) or options.c)
         check_limit(request.max_memory)
         if mask and not is_folder(mask):  # a broken one gives one error, not one for each input
-            with naming(f"mask {mask}"):
-                open_stored(mask).close()
+            check_mask(mask)
         if request.save_model:
             store.check_destination(request.save_model)
             return replace(request, save_model=request.save_model.absolute())

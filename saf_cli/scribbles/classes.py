@@ -45,7 +45,7 @@ def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
 def _by_id(marks: Marks) -> tuple[Legend, np.ndarray]:
     assert marks.ids is not None and marks.colours is not None
     ids, labels = np.unique(marks.ids, return_inverse=True)
-    colours = tuple(marks.colours[id_] for id_ in ids.tolist())
+    colours = tuple(marks.colours.get(id_, (0, 0, 0)) for id_ in ids.tolist())
     # The colours of an indexed image are the user's; greys merely show the ids.
     own = len(set(colours)) == len(ids) and any(len(set(colour)) > 1 for colour in colours)
     return Legend(tuple(ids.tolist()), colours=colours * own), labels

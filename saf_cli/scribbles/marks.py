@@ -69,7 +69,9 @@ def as_rgba(values: np.ndarray, white: float) -> np.ndarray:
 
 
 def find_marks(drawing: Drawing) -> Marks:
-    return _as_label_image(drawing) if _holds_ids(drawing) else _as_painting(drawing)
+    if not _holds_ids(drawing):
+        return _as_painting(drawing)
+    return marks_of_ids(len(drawing.shape), drawing.boxes, drawing.stored, drawing.image, drawing.shown)
 
 
 def _places(box: Box, marked: np.ndarray, before: Sequence[np.ndarray]) -> np.ndarray:
@@ -101,18 +103,25 @@ def _holds_ids(drawing: Drawing) -> bool:
     return not (fading or blank > pixels / 2 or copied > max(pixels / 10, counts.sum() / 2))
 
 
-def _as_label_image(drawing: Drawing) -> Marks:
-    places, ids = [np.empty((0, len(drawing.shape)), np.int32)], [np.empty(0, np.uint16)]
+def marks_of_ids(
+    ndim: int,
+    boxes: Sequence[Box],
+    stored: Callable[[Box], Picture],
+    image: Callable[[Box], Picture],
+    shown: Callable[[Box], np.ndarray] | None = None,
+) -> Marks:
+    """Of a label image. The arguments are those of a `Drawing`."""
+    places, ids = [np.empty((0, ndim), np.int32)], [np.empty(0, np.uint16)]
     colours: dict[int, tuple[int, ...]] = {}
-    for box in drawing.boxes:
-        stored = drawing.stored(box)
-        if (marked := stored.mask & (stored.values[..., 0] > 0)).any():
-            marked &= drawing.image(box).mask
+    for box in boxes:
+        own = stored(box)
+        if (marked := own.mask & (own.values[..., 0] > 0)).any():
+            marked &= image(box).mask
             places.append(_places(box, marked, places))
-            ids.append(stored.values[marked][:, 0].astype(np.uint16))
-            found, first = np.unique(ids[-1], return_index=True)
-            rgb = drawing.shown(box)[marked][first, :3].tolist()
-            colours |= dict(zip(found.tolist(), map(tuple, rgb), strict=True))
+            ids.append(own.values[marked][:, 0].astype(np.uint16))
+            if shown:
+                found, first = np.unique(ids[-1], return_index=True)
+                colours |= dict(zip(found.tolist(), map(tuple, shown(box)[marked][first, :3].tolist()), strict=True))
     return Marks(np.concatenate(places), np.concatenate(ids), colours)
 
 

@@ -19,6 +19,7 @@ _CHROMA_SLACK, _HUE_SLACK, _LUMA_SLACK = 5.0, 0.14, 25.0  # the second is about 
 _SIMILAR, _LOOSE = 1.8, 2.5  # times the slack, within which a few pieces, or a single pixel, count as of a paint
 _LEAST_COVER = 0.45
 _LEAST_SHARE = 0.2  # of the pixels of a similar paint, or of a piece
+_LEAST_FILL = 0.7  # of a piece; the rest may be the smoothed edge of a hard brush
 _LEAST_CONTRAST = 40.0  # in RGB, of a piece whose paint is not solid
 _LEAST_LOSSY_PIXELS = 6  # of a piece; compression changes specks at sharp edges as much as paint does
 _PIECE = 16  # pixels
@@ -118,15 +119,18 @@ def _purest(pieces: PaintedPixels, sizes: np.ndarray) -> np.ndarray:
 
 
 def _solid_paints(pixels: PaintedPixels) -> list[np.ndarray]:
-    """Colours that stay the same over a ground that varies. These are no blends, however like another paint."""
+    """Colours that stay the same over a ground that varies, or that fill their strokes on a plain one. These are no
+    blends, however like another paint."""
     pixels = pixels.take(np.flatnonzero(~pixels.lossy & np.isfinite(pixels.grounds[:, 0]))[:200_000])
     codes = pixels.colours @ np.array([1, 256.0, 256**2])
     values, counts = np.unique(codes, return_counts=True)
-    paints = []
+    paints, is_plain = [], (pixels.grounds == pixels.grounds[:1]).all()
     for index in np.argsort(-counts, kind="stable")[: 2 * MOST_PAINTS]:
         own = codes == values[index]
         colour, varied = pixels.colours[own.argmax()], len(np.unique(pixels.grounds[own].sum(axis=1) // 3)) >= 6
-        if varied and 2 * counts[index] > np.count_nonzero(np.linalg.norm(pixels.colours - colour, axis=1) <= _SAME):
+        fills = is_plain and counts[index] > _LEAST_FILL * np.isin(pixels.pieces, pixels.pieces[own]).sum()
+        near = np.count_nonzero(np.linalg.norm(pixels.colours - colour, axis=1) <= _SAME)
+        if (varied or fills) and 2 * counts[index] > near:
             paints.append(colour)
     return paints
 

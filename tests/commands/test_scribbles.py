@@ -189,3 +189,60 @@ def test_names_are_left_off_if_a_class_is_missing(saf):
 def test_a_palette_names_its_colours(segmented):
     Path("p.txt").write_text("Chalk #dcdcdc\nCoal #282828\nSlate #828282\n")
     assert segmented("a.png", IMAGE, "--palette", "p.txt")["names"] == ["Coal", "Slate", "Chalk"]
+
+
+@pytest.mark.parametrize(
+    ("axes", "lengths", "stored", "dtype"),
+    [
+        ("Z", (3,), (3,), np.uint8),
+        ("Z", (4,), (4,), np.uint8),
+        ("T", (4,), (4,), np.uint16),
+        ("C", (2,), (2,), np.int32),
+        ("C", (3,), (3,), np.uint8),
+        ("C", (4,), (4,), np.uint8),
+        ("ZC", (5, 2), (5, 2), np.int32),
+        ("ZC", (3, 2), (2, 3), np.uint8),
+        ("TZ", (2, 3), (2, 3), np.uint8),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # tifffile's, about planes that it stores as RGB
+def test_a_bare_array_of_ids_has_the_axes_of_its_image(saf, axes, lengths, stored, dtype):
+    save("a.tif", np.broadcast_to(IMAGE, (*lengths, *IMAGE.shape)), imagej=True, metadata={"axes": axes + "YX"})
+    strokes = np.zeros((*stored, *IMAGE.shape), dtype)
+    planes = strokes.reshape(-1, *IMAGE.shape)
+    planes[0], planes[-1] = STROKES * (STROKES < 3), STROKES * (STROKES == 3)
+    done = saf("segment", "a.tif", "--scribbles", save("s.tif", strokes))
+    assert done.status == 0 and f"3 ({np.sum(STROKES == 3)} px)" in done.err, done.err
+    assert np.mean(Result("a").labels == TRUTH) > 0.99
+
+
+def test_nifti_ids_may_be_scaled_and_lie_nowhere(saf):
+    nibabel = pytest.importorskip("nibabel")
+    centred = np.c_[np.eye(4, 3), [-59.5, -47.5, -0.5, 1]]
+    nibabel.save(nibabel.Nifti1Image(np.dstack([IMAGE.T] * 2), centred), "a.nii")
+    for name, values in (("s.nii", STROKES + 4.0 * (STROKES > 0)), ("m.nii", 1.0 * (BANDS < 5))):
+        nibabel.save(nibabel.Nifti1Image(np.dstack([values.T] * 2), None, dtype=np.int16), name)
+    done = saf("segment", "a.nii", "--scribbles", "s.nii", "--mask", "m.nii")
+    labels = np.asarray(nibabel.load("saf-out/a.labels.nii.gz").dataobj).T
+    assert "warning" not in done.err and np.mean(labels == (TRUTH + 4) * (BANDS < 5)) > 0.99
+
+
+def test_strokes_that_lie_elsewhere_in_space_get_a_warning(saf):
+    nibabel = pytest.importorskip("nibabel")
+    for name, values, size in (("a.nii", IMAGE, 1), ("s.nii", STROKES, 2)):
+        nibabel.save(nibabel.Nifti1Image(np.dstack([values.T] * 2), np.diag([size, size, size, 1])), name)
+    assert "s.nii lies elsewhere" in saf("segment", "a.nii", "--scribbles", "s.nii").err
+
+
+def test_hard_paints_of_one_hue_stay_apart_on_a_plain_ground(segmented):
+    save("s.png", painted(IMAGE * 0 + 255, STROKES, [(255, 255, 0), (0, 0, 255), (0, 0, 128)]))
+    assert sorted(segmented("a.png", IMAGE, "--scribbles", "s.png")["colours"]) == ["#000080", "#0000ff", "#ffff00"]
+
+
+def test_an_image_that_is_only_named_like_a_drawing_is_labelled(saf):
+    for name, values in {"a": IMAGE, "a_b": IMAGE // 2, "a_c": IMAGE.T, "b": IMAGE, "b_Labels": IMAGE * 0}.items():
+        save(f"in/{name}.png", values)
+    save("in/a_mine.png", STROKES.astype(np.uint8))
+    done = saf("segment", "in", "--scribbles", "in")
+    assert done.status == 0 and "a_mine.png is taken for a drawing on a.png" in done.err
+    assert [name for name in listing() if name.endswith(".json")] == ["a.json", "a_b.json", "a_c.json", "b.json"]

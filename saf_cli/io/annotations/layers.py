@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,10 +50,27 @@ class Mask(Layer):
 
     def keeps_all(self) -> bool:
         own = replace(self, shape=self.frame.shape)
-        *depth, height, width = own.shape
-        rows = max(_BAND_PIXELS // width, 1)
-        corners = itertools.product(*map(range, depth), range(0, height, rows))
-        return all(own.read((*(slice(z, z + 1) for z in zs), slice(top, top + rows))).all() for *zs, top in corners)
+        return all(own.read(box).all() for box in in_bands(own.shape))
+
+
+def in_bands(shape: tuple[int, ...]) -> Iterator[Box]:
+    """Boxes of whole rows that cover a frame."""
+    *depth, height, width = shape
+    rows = max(_BAND_PIXELS // width, 1)
+    for *zs, top in itertools.product(*map(range, depth), range(0, height, rows)):
+        yield (*(slice(z, z + 1) for z in zs), slice(top, top + rows))
+
+
+def without_scaling_error(frame: Frame, slope: float) -> Frame:
+    """Ids that NIfTI stores with a slope, as nibabel makes it of floats, are off by up to half of that."""
+
+    def decode(box: Box) -> Picture:
+        picture = frame.decode(box)
+        whole = np.rint(picture.values)
+        is_close = np.abs(picture.values - whole) < min(0.75 * abs(slope), 0.25)
+        return replace(picture, values=np.where(is_close, whole, picture.values))
+
+    return replace(frame, decode=decode)
 
 
 def without_ringing(frame: Frame) -> Frame:
@@ -86,7 +104,7 @@ def _flat_levels(plane: np.ndarray, tolerance: float) -> np.ndarray:
 def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
     """The frames of `layers`, one for each frame of `source`, and of its size."""
     frames = layers.frames
-    if layers.is_map == source.is_map and frames[0].calibration.affine and source.frames[0].calibration.affine:
+    if layers.is_map == source.is_map and _has_place(layers) and _has_place(source):
         aligned = [_on_grid(frame, source.stated_frame or source.frames[0]) for frame in frames]
         if all(aligned):
             frames = list(filter(None, aligned))
@@ -103,6 +121,13 @@ def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
                 f"({' × '.join(frame.axes)}); give a file of the same size"
             )
     return frames
+
+
+def _has_place(source: Source) -> bool:
+    """Without a code for either of its transforms, a NIfTI file has an affine that only scales."""
+    header = source.nifti_header
+    is_oriented = header is None or header["qform_code"] or header["sform_code"]
+    return bool(source.frames[0].calibration.affine and is_oriented)
 
 
 def _on_grid(layer: Frame, image: Frame) -> Frame | None:

@@ -1,5 +1,6 @@
 """Which image a file of strokes, or a mask, was drawn on, by their names."""
 
+import json
 import re
 import unicodedata
 from collections import defaultdict
@@ -7,8 +8,10 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.io.annotations.formats import holds_shapes, looks_like_shapes
 from saf_cli.io.listing import is_folder
 from saf_cli.io.registry import looks_like_image
+from saf_cli.notices import warn
 
 ADDED_WORD = re.compile(r"[-_. ]+[^\W\d_]+$")  # as in cells_Labels and cells.strokes
 
@@ -25,16 +28,28 @@ def stem_of(path: Path) -> str:
 def drawings_in(folder: Path, recursive: bool) -> list[Path]:
     paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
     deeper = [path for path in paths if recursive and is_folder(path) and not path.is_symlink()]
-    return [*filter(looks_like_image, paths), *(file for path in deeper for file in drawings_in(path, recursive))]
+    images = list(filter(looks_like_image, paths))
+    shapes = [path for path in paths if looks_like_shapes(path) and not is_result(path)]
+    return [*images, *shapes, *(file for path in deeper for file in drawings_in(path, recursive))]
+
+
+def is_result(path: Path) -> bool:
+    """Whether it is saf's NAME.kind.suffix, which the summary NAME.json then lists."""
+    summary = path.with_name(Path(path.name.removesuffix(".gz")).stem.rpartition(".")[0] + ".json")
+    try:
+        return path.name in json.loads(summary.read_bytes())["outputs"].values()
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return False
 
 
 def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Path]:
     """The image for each drawing that has one: it has the same name, but for its suffix and perhaps one added word."""
     by_stem = defaultdict(list)
     for image in sorted(images):
-        by_stem[stem_of(image)].append(image)
+        for name in {stem_of(image), folded(image.name)}:  # Labkit writes a.tif.labeling
+            by_stem[name].append(image)
     owners: dict[Path, Path] = {}
-    for drawing in drawings:
+    for drawing in sorted(drawings, key=holds_shapes):
         # Among the images themselves, only the added word marks a drawing.
         stem = stem_of(drawing)
         found = by_stem[stem] * (drawing not in images)
@@ -46,6 +61,9 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
         if len(found) > 1:
             raise SafError(f"{drawing.name} could be drawn on {found[0]} or on {found[1]}; rename one of these images")
         if rival := found and owners.get(found[0]):
+            if holds_shapes(drawing) and not holds_shapes(rival):  # an image that was made from the shapes
+                warn(f"{drawing.name} is not used, since {rival.name} is for the same image; keep one of them")
+                continue
             raise SafError(f"{rival.name} and {drawing.name} are both for {found[0].name}; keep one of them")
         if found:
             owners[found[0]] = drawing

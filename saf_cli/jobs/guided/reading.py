@@ -1,8 +1,9 @@
 """The strokes of all inputs, read once before anything is learned."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import ExitStack
+import re
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,12 +12,15 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
+from saf_cli.io.annotations.formats import holds_shapes
 from saf_cli.io.annotations.layers import Layer
 from saf_cli.io.images.frames import slice_of
 from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import is_folder, located
 from saf_cli.io.read import open_layers
-from saf_cli.jobs.guided.pairing import drawings_in, pair_up
+from saf_cli.jobs.guided.numbering import Numbering
+from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, is_result, pair_up, stem_of
+from saf_cli.jobs.guided.shapes import classified_shapes, images_beneath, marks_of_shapes
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
@@ -27,21 +31,37 @@ from saf_cli.picture import Box, Strokes
 from saf_cli.scribbles.classes import find_classes, options_for
 from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
 
+_DRAWING_WORD = re.compile(r"[-_. ](labels?|strokes?|scribbles?|drawings?|drawn|painted|annotations?|seeds?|marks?)$")
+
+ReadDrawing = Callable[[Path, Scene], list[Marks]]
+
 
 def with_strokes(inputs: Sequence[Input], request: Request) -> tuple[list[Input], Request]:
     """The inputs less the drawings among them, and the request with their strokes and classes."""
-    path = request.reading.scribbles
+    path, given = request.reading.scribbles, request.legend.names
     assert path
     with naming(f"scribbles {path}"), decoding():
         pairs = _pairs(located(path), [located(item.path) for item in inputs], request)
-    marks = {image: _read_input(image, drawings, request) for image, drawings in pairs.items()}
+    drawn = dict.fromkeys(drawing for drawings in pairs.values() for drawing in drawings)
+    shapes = {drawing: classified_shapes(drawing) for drawing in filter(holds_shapes, drawn)}
+    numbering = Numbering.of((one.class_ for found in shapes.values() for one in found.shapes if one.class_), given)
+    if len(shapes) < len(drawn) and any(one.id != id_ for one, id_ in numbering.ids.items()):
+        raise SafError(f"scribbles {path}: some are images and some are shapes with names; draw them all in one way")
+
+    def read(drawing: Path, scene: Scene) -> list[Marks]:
+        if drawing in shapes:
+            return marks_of_shapes(drawing, shapes[drawing], numbering, scene)
+        return _read_drawing(drawing, scene)
+
+    marks = {image: _read_input(image, drawings, request, read) for image, drawings in pairs.items()}
     with naming(f"scribbles {path}"):
         legend, strokes = find_classes([frame for frames in marks.values() for frame in frames])
     options, found = options_for(request.options, legend, request.given_c), iter(strokes)
-    legend = replace(legend, merge=request.legend.merge).named(request.legend.names, options.c)
+    legend = replace(legend, merge=request.legend.merge)
+    legend = numbering.described(legend, given) if shapes else legend.named(given, options.c)
     _announce(legend, strokes, options.c)
     by_input = {image: tuple(next(found) for _ in frames) for image, frames in marks.items()}
-    drawn = {drawing for drawings in pairs.values() for drawing in drawings}
+    by_input = {image: own for image, own in by_input.items() if any(own)}
     others = [item for item in inputs if located(item.path) not in drawn]
     return others, replace(request, options=options, legend=legend, strokes=by_input)
 
@@ -51,13 +71,17 @@ def _pairs(path: Path, images: list[Path], request: Request) -> dict[Path, dict[
     if len(images) == 1 and not is_folder(path):
         slice_ = pair_up([path], request.reading.slices_of(images[0]) or ())
         return {images[0]: slice_ or {path: images[0]}}
+    owners = {part: image for image in images for part in (image, *(request.reading.slices_of(image) or ()))}
     drawings = drawings_in(path, request.recursive) if is_folder(path) else [path]
     masks = set(request.reading.masks.values())
     drawings = [drawing for drawing in drawings if drawing not in masks]
-    owners = {part: image for image in images for part in (image, *(request.reading.slices_of(image) or ()))}
+    if is_folder(path) and not owners.keys().isdisjoint(drawings):  # the images' own folder
+        drawings = _without_plain_images([one for one in drawings if not is_result(one)], owners, request)
     pairs: dict[Path, dict[Path, Path]] = {}
     for drawing, part in (paired := pair_up(drawings, owners)).items():
         pairs.setdefault(owners[part], {})[drawing] = part
+    if not pairs and holds_shapes(path) and (beneath := images_beneath(path, images, request.reading)):
+        return {image: {path: image} for image in beneath}
     if not pairs and len(images) == 1 and request.reading.slices_of(images[0]):
         return {images[0]: {path: images[0]}}  # a folder with a slice for each of the volume's
     if not pairs:
@@ -67,11 +91,28 @@ def _pairs(path: Path, images: list[Path], request: Request) -> dict[Path, dict[
     return pairs
 
 
-def _read_input(image: Path, drawings: dict[Path, Path], request: Request) -> list[Marks]:
+def _without_plain_images(files: list[Path], owners: dict[Path, Path], request: Request) -> list[Path]:
+    """The input plate_b.png is named like a drawing on plate.png, but is one only if it has strokes."""
+    by_stem = {stem_of(part): part for part in owners}
+
+    def may_be_drawing(file: Path) -> bool:
+        part = by_stem.get(ADDED_WORD.sub("", stem_of(file)))
+        if file not in owners or not part or stem_of(part) == stem_of(file) or _DRAWING_WORD.search(stem_of(file)):
+            return True
+        with suppress(SafError):
+            if any(len(marks.places) for marks in _read_input(owners[part], {file: part}, request, _read_drawing)):
+                warn(f"{file.name} is taken for a drawing on {part.name}, and is not labelled; rename it if it is none")
+                return True
+        return False
+
+    return list(filter(may_be_drawing, files))
+
+
+def _read_input(image: Path, drawings: dict[Path, Path], request: Request, read: ReadDrawing) -> list[Marks]:
     """The marks on each of the input's frames."""
     with naming(image.name), open_scene(image, request.reading) as scene:
         if image in drawings.values():
-            return _read_drawing(next(iter(drawings)), scene)
+            return read(next(iter(drawings)), scene)
         if not (order := [located(file) for file in scene.source.slice_files]):
             raise SafError("its slices cannot be drawn on one by one; give the strokes as one volume")
         parts = []
@@ -79,7 +120,7 @@ def _read_input(image: Path, drawings: dict[Path, Path], request: Request) -> li
             z = order.index(located(file))
             masks = [replace(mask, shape=mask.shape[1:], frame=_plane(mask, z)) for mask in scene.masks]
             source = replace(scene.source, frames=[slice_of(scene.frames[0], z)])
-            (marks,) = _read_drawing(drawing, Scene(source, masks))
+            (marks,) = read(drawing, Scene(source, masks))
             parts.append(replace(marks, places=np.insert(marks.places, 0, z, axis=1)))
         return [Marks.joined(parts)]
 
@@ -89,7 +130,8 @@ def _plane(layer: Layer, z: int) -> Frame:
 
 
 def _read_drawing(path: Path, scene: Scene) -> list[Marks]:
-    with replace(scene.source, resources=ExitStack()) as source:  # frees the drawing's pixels when it is read
+    # The drawing's pixels are freed when it is read.
+    with replace(scene.source, resources=ExitStack(), warnings=[]) as source:
         stored, shown = open_layers(path, source, "scribbles"), open_layers(path, source, "scribbles", "bands")
         if shown[0].frame.channels == 1:  # a lookup table's colours
             shown = open_layers(path, source, "scribbles", "tagged")
@@ -107,6 +149,8 @@ def _read_drawing(path: Path, scene: Scene) -> list[Marks]:
             reads = ids.picture, partial(_rgba, colours), partial(scene.read, index)
             with naming(f"scribbles {path}"):
                 marks.append(find_marks(Drawing(frame.shape, blocks(frame), *reads, ids.source.lossy)))
+        for warning in dict.fromkeys(source.warnings):
+            warn(warning)
         return marks
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.io.annotations.formats import holds_shapes
 from saf_cli.io.listing import is_folder
 from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, folded, stem_of
 from saf_cli.jobs.scoring.results import Result, as_result
@@ -74,7 +75,7 @@ def _results_among(paths: Sequence[Path], objects: bool) -> dict[Path, Result | 
 
 
 def _found_in(folder: Path, objects: bool) -> dict[Path, Result | None]:
-    images = drawings_in(folder, recursive=False)
+    images = [path for path in drawings_in(folder, recursive=False) if not holds_shapes(path)]
     if images and not _results_among(images, objects):
         return {path: as_result(path) for path in images}
     if results := _results_among(drawings_in(folder, recursive=True), objects):
@@ -132,6 +133,7 @@ def _pair(found: dict[Path, Result | None], truths: Sequence[Path], objects: boo
     used = set()
     for name, files in by_name.items():
         fits = [path for path, ending in endings[name].items() if ending not in beaten]
+        fits = [path for path in fits if not holds_shapes(path)] or fits
         if not fits:
             pairing.lone_found += files
         elif len(files) > 1:

@@ -57,7 +57,7 @@ def score_pairs(pairs: Sequence[tuple[Given, Given]], scoring: Scoring) -> Score
         scoring.progress(index / len(pairs))
         warnings: list[str] = []
         try:
-            with open_pair(found, truth, warnings) as frames:
+            with open_pair(found, truth, scoring.objects, warnings) as frames:
                 count = count_objects(frames, scoring.ignore) if scoring.objects else count_classes(frames)
         except (SafError, OSError) as error:
             message = explain(error)
