@@ -42,6 +42,7 @@ def open_image(
             source = open_file(Path(path), resources)
         else:
             source = open_slices(Path(path), slices, open_file, resources)
+        frame = source.main_frame if frame is None else frame
         if frame is not None:
             count = len(source.frames)
             if not 1 <= frame <= count:

@@ -246,7 +246,7 @@ def test_shapes_are_a_truth_by_their_names_or_as_objects(saf):
     )
     score = json.loads(saf("score", "saf-out", "truth", "--json").out.splitlines()[0])
     assert score["confusion"] == [[150, 70], [0, 180]]
-    rois("bands.zip", *(roi(shapely.box(x, 0, x + 10, 48), name="band") for x in range(0, 30, 10)))
+    rois("bands.zip", *(roi(shapely.box(x, 0, x + 10, 48), name="band") for x in (10, 30, 50)))
     score = json.loads(saf("score", "saf-out/a.objects.png", "bands.zip", "--objects", "--json").out)
     assert score["true_objects"] == score["matched_objects"] == 3
     assert saf("score", "saf-out/a.labels.png", "bands.zip").refused(1, "no label is called band")
