@@ -1,6 +1,7 @@
 """Text files, however they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from saf_cli.errors import SafError
@@ -47,6 +48,19 @@ def read_western_text(path: Path) -> str:
         if encoding == "utf-8":
             data, encoding = data.replace(codecs.BOM_UTF8, b""), "cp1252"
         return _cleaned(data.decode(encoding, "replace"))
+
+
+def without_fences(text: str) -> str:
+    """Text that was copied from Markdown, with empty lines in place of the fences around it."""
+    return re.sub(r"(?m)^[ \t]*(```+|~~~+)[ \t]*[\w+-]*[ \t]*$", "", text)
+
+
+def decoded_line(line: bytes) -> str:
+    """A line of a header that binary data may follow. What is not UTF-8 is taken for Windows-1252."""
+    try:
+        return line.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
 
 
 def _cleaned(text: str) -> str:

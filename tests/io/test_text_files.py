@@ -6,6 +6,7 @@ import pytest
 
 from saf_cli.errors import SafError
 from saf_cli.files.archive import read_archive, write_archive
+from saf_cli.io.graphs import read_graph
 from saf_cli.io.palettes.reader import read_palette
 from saf_cli.io.text import read_text
 from saf_cli.models import store
@@ -158,3 +159,29 @@ def test_damaged_archives_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(SafError, match="damaged"):
         read_archive(path)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["{} {},{},{}", "{}: {}, {}, {} // mine", "{}=rgb({},{},{})", "{}\t{},{},{}", "{} {};{};{}", "{1},{2},{3} {0}"],
+)
+def test_a_name_may_stand_beside_numbers_that_commas_part(tmp_path, form):
+    lines = [form.format(name, *colour) for name, colour in zip(("Sky", "Sea 2"), COLOURS, strict=True)]
+    (tmp_path / "p").write_text("\n".join(["```text", *lines, "```"]))
+    palette = read_palette(tmp_path / "p")
+    assert (palette.colours.tolist(), palette.names) == (COLOURS, ("Sky", "Sea 2"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "names"), [("", ("Class 1", "Class 2")), ("", ("Zone 7", "Rest")), ("name,a,b\n", ("Fe 56", "Fe 57"))]
+)
+def test_a_number_in_a_name_is_no_third_channel(tmp_path, heading, names):
+    (tmp_path / "p").write_text(f"{heading}{names[0]},10,20\n{names[1]},30,40\n")
+    palette = read_palette(tmp_path / "p")
+    assert (palette.colours.tolist(), palette.names) == ([[10, 20], [30, 40]], names)
+
+
+@pytest.mark.parametrize("fence", ["```", "```csv", "~~~"])
+def test_a_markdown_fence_is_no_node(tmp_path, fence):
+    (tmp_path / "g").write_text(f"{fence}\na,b\nb,c\nc,a\n{fence[:3]}\n")
+    assert list(read_graph(tmp_path / "g", header=False).names) == ["a", "b", "c"]

@@ -13,7 +13,7 @@ from saf_cli.io.graphs.graphml import read_graphml, xml_source
 from saf_cli.io.graphs.matrix_market import read_matrix_market
 from saf_cli.io.graphs.sif import looks_like_sif, read_sif, split_sif
 from saf_cli.io.graphs.table import SAMPLE_ROWS, Table
-from saf_cli.io.text import read_text
+from saf_cli.io.text import read_text, without_fences
 
 _CONVERT = "export the graph as an edge list, GML, GraphML or Matrix Market"
 _REFUSED = {
@@ -36,7 +36,7 @@ def read_graph(path: Path, *, header: bool | None = None, weight: str | None = N
             raise SafError(reason)
     if suffix in (".graphml", ".xml"):
         return read_graphml(xml_source(path), weight)
-    text = read_text(path)
+    text = without_fences(read_text(path))
     if suffix == ".mtx" or re.match(r"(?i)\s*%+MatrixMarket", text):
         return read_matrix_market(text, weight)
     if re.match(r"\s*<(\?xml|graphml|!--)", text):

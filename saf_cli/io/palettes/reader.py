@@ -11,7 +11,7 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
 from saf_cli.io.palettes.names import folded
 from saf_cli.io.palettes.table import HEX, hex_to_rgb, read_table
-from saf_cli.io.text import read_text, read_western_text
+from saf_cli.io.text import read_text, read_western_text, without_fences
 from saf_cli.notices import warn
 
 _COMMENT_LINE = re.compile(r"(?m)^[ \t]*(#|//).*")
@@ -33,8 +33,8 @@ def read_palette(path: Path) -> Palette:
     """The colours in the order of the file. Errors name the file and the line."""
     with naming(f"palette {path}"):
         # Only the names can be in a legacy code page, so the colours do not depend on a guess at it.
-        lenient = read_text(path, lenient=True)
-        written = read_western_text(path) if "\ufffd" in lenient else lenient
+        lenient = without_fences(read_text(path, lenient=True))
+        written = without_fences(read_western_text(path)) if "\ufffd" in lenient else lenient
         text = folded(lenient)
         if re.search(r'(?m)^[^\S\n]*+(\{|\[\s*+[\["])', bare := _COMMENT_LINE.sub("", text)):
             palette = _from_json(bare)

@@ -19,6 +19,10 @@ _NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d+)(e[-+]?\d+)?")
 _VALUE_LIKE = re.compile(r"#\w+|[-+.,' ]*+\d[-+.,'\d %]*+(e[-+]?\d+)?|[-+]?(nan|inf|infinity)")
 # After "#" comes a space, or, at the start of a line, a word that cannot be a mistyped code.
 _COMMENT = re.compile(r"((^|(?<=\s))(//|#+(\s|$))|^#(?![0-9a-f]+\b|\w*\d|\w{6}\s*$)).*", re.IGNORECASE)
+# A name and three numbers, in either order, where only the numbers are parted by commas or semicolons.
+_RGB = r"(?i:rgb)?[(\[]?(?P<first>[\d.]++) *(?P<mark>[,;]) *(?P<rest>[\d.]++ *(?P=mark) *[\d.]++)[)\]]?"
+_NAME = r"(?P<name>[^,;\"]*[^,;\"\s:=])"
+_NAMED_RGB = (re.compile(rf"{_NAME}[\s:=]++{_RGB}"), re.compile(rf"{_RGB}[\s:=]++{_NAME}"))
 # Columns of numbers that are not channels.
 _OTHER_HEADINGS = ("", "#", "id", "index", "label", "class", "name", "no", "nr")
 _HEX_HEADINGS = ("hex", "colour", "color", "code")
@@ -36,6 +40,7 @@ class _Row:
 
 def read_table(written: str, text: str) -> tuple[np.ndarray, bool, list[str]]:
     """The colours, whether they are hex codes, and their names. `text` is the folded form of what was `written`."""
+    written, text = _with_names_apart(written), _with_names_apart(text)
     table, delimiter = _split(text)
     header, rows = _colour_rows(table)
     _require_one_kind(rows, header)
@@ -43,6 +48,24 @@ def read_table(written: str, text: str) -> tuple[np.ndarray, bool, list[str]]:
     named = [ColourLine(_uncommented(lines[row.line - 1]), row.codes) for row in rows]
     colours = np.array([colour for row in rows for colour in row.colours])
     return colours, bool(rows[0].codes), colour_names(named, header, delimiter)
+
+
+def _with_names_apart(text: str) -> str:
+    """`Sky 135,206,235` as `Sky,135,206,235`. In `class 1,20,30` and `class 2,40,50` the number is the name's."""
+    lines = text.split("\n")
+    bare = [_uncommented(line).strip() for line in lines]
+    found = {i: match for i, line in enumerate(bare) for form in _NAMED_RGB if (match := form.fullmatch(line))}
+    firsts = [match["first"] for match in found.values()]
+    counted = len(firsts) > 1 and any(firsts == [str(i + start) for i in range(len(firsts))] for start in (0, 1))
+    # A heading or another row may show that the name is one of three columns.
+    in_columns = any(
+        re.fullmatch(r"[^\W\d][^,;]*([,;][^,;]+){2}", line) for i, line in enumerate(bare) if i not in found
+    )
+    if counted or in_columns:
+        return text
+    for i, match in found.items():
+        lines[i] = match["mark"].join(match.group("name", "first", "rest"))
+    return "\n".join(lines)
 
 
 def _colour_rows(table: list[tuple[int, list[str]]]) -> tuple[list[str], list[_Row]]:
