@@ -1,12 +1,15 @@
 """Which files are images, and which of them belong together."""
 
+import importlib
 import os
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding
-from saf_cli.io.registry import TIFF, data_file, header_file, is_zarr, looks_like_image
+from saf_cli.io.detached import detached_files
+from saf_cli.io.registry import TIFF, data_file, detect_format, enclosing_file, header_file, is_zarr, looks_like_image
 from saf_cli.io.sidecars import sidecar_files
 from saf_cli.io.write import made_by_saf
 
@@ -38,8 +41,26 @@ def files_of(path: Path) -> list[Path]:
     """All files that the image at `path` is read from."""
     if path.is_dir():
         return [path]
+    path = enclosing_file(path)
     data = data_file(path)
-    return list(dict.fromkeys(filter(None, (path, data, header_file(data), *sidecar_files(data), *ome_set(path)))))
+    others = (header_file(data), *sidecar_files(data), *ome_set(path), *detached_files(path))
+    return list(dict.fromkeys(filter(None, (path, data, *others))))
+
+
+def scenes_in(path: Path) -> list[Path]:
+    """The paths of the scenes in an instrument's file, if it has several. Never raises: opening it meets the error."""
+    with suppress(SafError), decoding(), ExitStack() as resources:
+        if path.is_file() and (row := detect_format(path)).scenes:
+            module = importlib.import_module(f"saf_cli.io.formats.{row.reader.partition(':')[0]}")
+            names = module.scenes_of(path, resources)
+            return [path / name for name in names] if len(names) > 1 else []
+    return []
+
+
+def scene_name(path: Path) -> str | None:
+    """What the results of a scene or an HDF5 dataset are called: a-Series1 for a.lif/Series1. None for a file."""
+    file = enclosing_file(path)
+    return "-".join((file.stem, *path.relative_to(file).parts)) if file != path else None
 
 
 def files_of_all(paths: Iterable[Path]) -> list[Path]:

@@ -1,11 +1,15 @@
 """The image formats, one row each. A reader is imported when a file of its format is opened."""
 
+import itertools
+import os
 import re
 import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from saf_cli.errors import SafError
+from saf_cli.io.unread import refuse_unread
 
 
 class Format(NamedTuple):
@@ -13,7 +17,8 @@ class Format(NamedTuple):
     in io/formats/ that takes the path, --axes and an ExitStack for what stays open, and returns a Source.
 
     With `views`, the reader also takes a `View`. It needs the libraries of `extra`. `driver` is GDAL's name for a
-    format that may have its sidecars.
+    format that may have its sidecars. `hint` is a weaker signature, which is enough in a file with one of the suffixes.
+    With `scenes`, each image in a file is an input, and the reader's module has a function `scenes_of`.
     """
 
     name: str
@@ -23,14 +28,24 @@ class Format(NamedTuple):
     views: bool = False
     extra: str | None = None
     driver: str | None = None
+    hint: bytes | None = None
+    scenes: bool = False
+
+    def has_suffix(self, path: Path) -> bool:
+        return path.name.lower().endswith(tuple(self.suffixes.split()))
 
 
 def _pillow(name: str, signature: bytes, suffixes: str, driver: str | None = None) -> Format:
     return Format(name, signature, suffixes, "pillow:open_with_pillow", views=True, driver=driver)
 
 
-def _imageio(name: str, signature: bytes, suffixes: str) -> Format:
-    return Format(name, signature, suffixes, "imageio:open_with_imageio", views=True)
+def _imageio(name: str, signature: bytes | None, suffixes: str, hint: bytes | None = None) -> Format:
+    return Format(name, signature, suffixes, "imageio:open_with_imageio", views=True, hint=hint)
+
+
+def _instrument(name: str, signature: bytes, suffixes: str, module: str, **more: Any) -> Format:
+    reader = f"instruments.{module}:open_{module}"
+    return Format(name, signature, suffixes, reader, extra="microscopy")._replace(**more)
 
 
 ZARR = Format("Zarr", None, "", "zarr.reader:open_zarr")
@@ -43,12 +58,23 @@ DICOM = Format(
     views=True,
     extra="medical",
 )
+_TIFF = rb"II[*+]\x00|MM\x00[*+]"
+# The hint decides for a file that is both TIFF and DICOM.
 TIFF = Format(
-    "TIFF", rb"II[*+]\x00|MM\x00[*+]", ".tif .tiff .btf .tf2 .tf8 .svs", "tiff.reader:open_tiff", True, driver="GTiff"
+    "TIFF", _TIFF, ".tif .tiff .btf .tf2 .tf8 .svs", "tiff.reader:open_tiff", True, driver="GTiff", hint=_TIFF
 )
 NIFTI = Format("NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti.reader:open_nifti", extra="medical")
-ENVI = Format("ENVI", rb"ENVI\s", ".bsq .bil .bip", "gdal:open_envi", extra="geo")
-TGA = _imageio("TGA", rb".[\x00\x01][\x01-\x03\x09-\x0b].{13}[\x01\x08\x10\x18\x20]", ".tga")
+ENVI = Format(
+    "ENVI", rb"(\xef\xbb\xbf)?ENVI\s|\xff\xfeE\x00N\x00V\x00I\x00", ".bsq .bil .bip", "gdal:open_envi", extra="geo"
+)
+HDF5 = _instrument("HDF5", rb"(.{512})?\x89HDF\r\n", ".h5 .hdf5", "hdf5")
+NRRD = _instrument("NRRD", rb"(\xef\xbb\xbf)?NRRD000", ".nrrd .nhdr", "nrrd", extra="medical")
+METAIMAGE = _instrument("MetaImage", rb"([^\x00]*\n)?\W*NDims\s*=", ".mha .mhd", "metaimage", extra="medical")
+# Old files have no mark, but begin with three lengths and a mode.
+MRC = _instrument(
+    "MRC", rb".{208}MAP[ \x00]", ".mrc .mrcs .mrc.gz .rec .st .ali", "mrc", hint=rb"(...\x00){3}[\x00-\x06]\x00{3}"
+)
+_JPEG_2000 = rb"\x00\x00\x00\x0cjP  "
 FORMATS = (
     DICOM,  # its preamble may be that of any other format
     _pillow("PNG", rb"\x89PNG", ".png .apng", "PNG"),
@@ -67,28 +93,41 @@ FORMATS = (
     ENVI,
     Format(
         "JPEG 2000",
-        rb"\x00\x00\x00\x0cjP  |\xff\x4f\xff\x51",
+        _JPEG_2000 + rb"|\xff\x4f\xff\x51",
         ".jp2 .j2k .j2c .jpx .jpf",
         "jpeg2000:open_jpeg2000",
         views=True,
         driver="JP2OpenJPEG",
     ),
+    _instrument("CZI", rb"ZISRAWFILE", ".czi", "czi", scenes=True),
+    _instrument("LIF", rb"p\x00\x00\x00.{4}\*.{4}<\x00", ".lif", "lif", scenes=True),
+    _instrument("ND2", rb"\xda\xce\xbe\x0a", ".nd2", "nd2", scenes=True, hint=_JPEG_2000),
+    _instrument("DM3, DM4", rb"\x00\x00\x00(\x03.{4}|\x04.{8})\x00\x00\x00\x01", ".dm3 .dm4", "dm", scenes=True),
+    HDF5,
+    NRRD,
+    METAIMAGE,
+    MRC,
     _imageio("QOI", rb"qoif", ".qoi"),
     _imageio("PCX", rb"\x0a[\x00\x02\x03\x05]\x01[\x01\x02\x04\x08]", ".pcx"),
     _imageio("SGI", rb"\x01\xda[\x00\x01]\x01", ".sgi"),
     _imageio("Sun raster", rb"\x59\xa6\x6a\x95", ".ras"),
-    TGA,
+    _imageio("TGA", None, ".tga", rb".[\x00\x01][\x01-\x03\x09-\x0b].{13}[\x01\x08\x10\x18\x20]"),
 )
 # Canon, Olympus, Panasonic, Fujifilm, Minolta and Sigma. The TIFF reader finds the others.
 _RAW_PHOTO = rb"II\*\x00....CR\x02|....ftypcrx |II.{4}HEAPCCDR|IIR[OS]|MMOR|IIU\x00|FUJIFILMCCD-RAW|\x00MRM|FOVb"
 RAW_PHOTO = "it is a raw photo, whose sensor data saf does not develop; export it as TIFF or JPEG from a raw converter"
 # Of the file that holds the pixels, beside an ENVI or NIfTI header.
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".envi", ".hyspex")
-_HEAD_BYTES = 352
+_HEAD_BYTES = 1024
+GZIP = b"\x1f\x8b\x08"
 
 
 def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def is_from_instrument(path: Path) -> bool:
+    return any(row.reader.startswith("instruments.") and row.has_suffix(path) for row in FORMATS)
 
 
 def looks_like_image(path: Path) -> bool:
@@ -98,7 +137,7 @@ def looks_like_image(path: Path) -> bool:
         return False
     if path.is_dir():
         return is_zarr(path)
-    if any(path.name.lower().endswith(tuple(row.suffixes.split())) for row in FORMATS):
+    if any(row.has_suffix(path) for row in FORMATS):
         return True
     if (header := header_file(path)) and data_file(header) == path:
         return True
@@ -109,7 +148,12 @@ def looks_like_image(path: Path) -> bool:
 
 
 def detect_format(path: Path) -> Format:
-    """By the content, whatever the name. The first row that matches wins."""
+    """By the content. The first row that matches wins, but a hint goes first."""
+    if (file := enclosing_file(path)) != path:
+        row = detect_format(file)
+        if not (row.scenes or row is HDF5):
+            raise SafError(f"{file.name} is a {row.name} file, and no folder; check the path")
+        return row
     if path.is_dir():
         if is_zarr(path):
             return ZARR
@@ -121,16 +165,14 @@ def detect_format(path: Path) -> Format:
         raise SafError("the file is empty; copy or export it again")
     if re.match(_RAW_PHOTO, head, re.DOTALL):
         raise SafError(RAW_PHOTO)
+    refuse_unread(path)
     # Bare pixels may begin like anything.
     if path.suffix.lower() in _DATA_SUFFIXES and (header := header_file(path)):
         head = read_head(header)
-    if head.startswith(b"\x1f\x8b") and _matches(NIFTI, _unzipped_head(path)):
-        return NIFTI
-    # The name decides only for a file that is both TIFF and DICOM, and for TGA, whose signature is too weak.
-    rows = (TIFF, *FORMATS) if path.suffix.lower() in TIFF.suffixes.split() else FORMATS
-    for row in rows:
-        if _matches(row, head) and (row is not TGA or path.suffix.lower() == TGA.suffixes):
-            return row
+    zipped = (row for row in (NIFTI, MRC) if head.startswith(GZIP) and _matches(row, _unzipped_head(path)))
+    hinted = (row for row in FORMATS if row.hint and row.has_suffix(path) and re.match(row.hint, head, re.DOTALL))
+    for row in itertools.chain(zipped, hinted, (row for row in FORMATS if _matches(row, head))):
+        return row
     if header := header_file(path):
         return detect_format(header)
     if path.suffix.lower() in _DATA_SUFFIXES and is_present(path.with_suffix(".hdr")):
@@ -140,10 +182,15 @@ def detect_format(path: Path) -> Format:
     raise SafError(f"it is not a known image format; convert it to one of {', '.join(row.name for row in FORMATS)}")
 
 
+def enclosing_file(path: Path) -> Path:
+    """The file that a path such as a.lif/Series1 leads into. Any other path stands for itself."""
+    return path if os.path.lexists(path) else next(filter(is_present, path.parents), path)
+
+
 def header_file(path: Path) -> Path | None:
     """The ENVI or NIfTI header beside a file of bare pixels."""
     names = (stem + suffix for stem in (path.name, path.stem) for suffix in (".hdr", ".HDR"))
-    found = (header for header in map(path.with_name, names) if header != path and is_present(header))
+    found = (header for header in _beside(path, names) if header != path)
     return next((file for file in found if _matches(ENVI, head := read_head(file)) or _matches(NIFTI, head)), None)
 
 
@@ -152,7 +199,17 @@ def data_file(path: Path) -> Path:
     if path.suffix.lower() != ".hdr":
         return path
     names = (path.stem + spelling for suffix in _DATA_SUFFIXES for spelling in (suffix, suffix.upper()))
-    return next((data for data in map(path.with_name, names) if is_present(data) and header_file(data) == path), path)
+    own = list(_beside(path, [path.name]))
+    return next((data for data in _beside(path, names) if header_file(data) in own), path)
+
+
+def _beside(path: Path, names: Iterable[str]) -> Iterator[Path]:
+    """The files of these names in the folder of `path`, spelled as they are there. A file system may ignore case."""
+    for file in filter(is_present, map(path.with_name, names)):
+        if is_present(file.with_name(file.name.swapcase())):
+            alike = [other for other in file.parent.iterdir() if other.name.casefold() == file.name.casefold()]
+            file = alike[0] if len(alike) == 1 else file
+        yield file
 
 
 def is_present(path: Path) -> bool:

@@ -1,15 +1,17 @@
-"""Numbered files as the slices of one volume."""
+"""The files of a folder as one image: its numbered slices, or its channels."""
 
+import re
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
+from saf_cli.io.channel_files import as_channels, in_channel_order
 from saf_cli.io.extras import needing
-from saf_cli.io.images.axes import describe_shape
+from saf_cli.io.images.axes import FEW_CHANNELS, describe_shape
 from saf_cli.io.images.frames import stack
 from saf_cli.io.images.limits import check_frame_count, check_limits
 from saf_cli.io.images.slice_order import in_numeric_order, require_alike
@@ -19,6 +21,41 @@ from saf_cli.io.registry import DICOM, detect_format
 from saf_cli.picture import Box, Picture
 
 Opener = Callable[[Path, ExitStack], Source]
+OpenerWithAxes = Callable[[str | None, Path, ExitStack], Source]
+
+_CHANNEL_NUMBER = re.compile(r"(?i)(?<![a-z])(?:c|ch|channel|w)[-_ ]?(\d+)")
+
+
+def open_folder(
+    folder: Path, paths: Sequence[Path], axes: str | None, open_file: OpenerWithAxes, resources: ExitStack
+) -> Source:
+    """The files are slices, unless `axes` begins with a C that they lack themselves. A Z that they lack is implied."""
+    paths = list(one_of_each_set(paths))
+    if axes and axes[0] in "CZ" and len(paths) > 1 and not _has_first_axis(paths[0], axes, open_file):
+        if axes[0] == "Z":
+            return open_slices(folder, paths, partial(open_file, axes[1:]), resources)
+        paths = in_channel_order(paths)
+        sources = [_channel(path, axes[1:], open_file, resources) for path in paths]
+        return as_channels(folder, paths, sources)
+    return open_slices(folder, paths, partial(open_file, axes), resources)
+
+
+def _has_first_axis(path: Path, axes: str, open_file: OpenerWithAxes) -> bool:
+    with suppress(SafError), decoding(), ExitStack() as resources:
+        frame = open_file(axes, path, resources).frames[0]
+        # The samples of a colour picture would fit too, as a very short X.
+        return frame.shape[-1] > FEW_CHANNELS and (len(frame.shape) == 3 if axes[0] == "Z" else frame.channels > 1)
+    return False
+
+
+def _channel(path: Path, axes: str, open_file: OpenerWithAxes, resources: ExitStack) -> Source:
+    with naming(path.name), decoding():
+        # A file that states its axes knows their order best.
+        with suppress(SafError):
+            source = open_file(None, path, resources)
+            if source.frames[0].axes == axes.replace("T", "") and (len(source.frames) > 1) == ("T" in axes):
+                return source
+        return open_file(axes, path, resources)
 
 
 def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resources: ExitStack) -> Source:
@@ -41,6 +78,8 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
         return open_series(folder, paths, resources)
     paths = tuple(in_numeric_order(paths))
     warnings: list[str] = []
+    if len({tuple(_CHANNEL_NUMBER.findall(path.stem)) for path in paths}) > 1:
+        warnings.append("its files are named like channels, but were read as slices; if they are, add --axes CYX")
     sources = [_header(path, open_file, warnings) for path in paths]
     first, frames = sources[0], [source.frames[0] for source in sources]
     kinds = [f"{describe_shape(frame.shape)} pixels of {frame.channels} × {frame.dtype}" for frame in frames]

@@ -11,8 +11,10 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding
-from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set
-from saf_cli.io.registry import data_file, is_zarr, looks_like_image
+from saf_cli.io.detached import detached_files
+from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
+from saf_cli.io.registry import data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
+from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.masks import with_masks
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.scene import Reading
@@ -51,6 +53,7 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
                 found.setdefault(located(data_file(item.path)), item)
         except (OSError, SafError) as error:
             search.failures.append(Outcome.failure(path, error))
+    search.passed_over -= {located(file) for path in found for file in detached_files(path)}
     if search.passed_over:
         logging.getLogger("saf_cli").info(_describe(search.passed_over), extra={"closing": True})
     leaders = set(one_of_each_set(item.path for item in found.values()))
@@ -58,7 +61,7 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     if reading.stack:
         inputs, slices = _stacked(inputs)
         reading = replace(reading, slices=slices)
-    inputs = [image for item in inputs for image in _images_of(item)]
+    inputs = list({located(image.path): image for item in inputs for image in _images_of(item)}.values())
     reading = with_masks([item.path for item in inputs], recursive, reading)
     masks = set(reading.masks.values())
     return [item for item in inputs if located(data_file(item.path)) not in masks], search.failures, reading
@@ -67,7 +70,7 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
 def find_input(path: Path, reading: Reading) -> tuple[Input, Reading]:
     """For a command that takes one image. A pattern must match just one, or the slices of one."""
     if not _is_pattern(path):
-        return Input(path), with_masks([path], False, reading)
+        return Input(path, name=scene_name(path)), with_masks([path], False, reading)
     inputs, failures, reading = find_inputs([path], False, reading)
     if len(inputs) != 1:
         raise SafError(failures[0].error if failures else f"{len(inputs)} images match this pattern; give one")
@@ -76,7 +79,12 @@ def find_input(path: Path, reading: Reading) -> tuple[Input, Reading]:
 
 def _is_pattern(path: Path) -> bool:
     """Windows' shells, and quotes, leave patterns as they are."""
-    return bool(set("*?[") & set(str(path))) and not os.path.lexists(path)
+    return bool(set("*?[") & set(str(path))) and not os.path.lexists(enclosing_file(path))
+
+
+def _expanded(pattern: Path) -> list[Path]:
+    names = glob.glob(os.path.expanduser(pattern), recursive=True)  # noqa: PTH111, PTH207 (it may be absolute)
+    return sorted(map(Path, names))
 
 
 @dataclass
@@ -92,16 +100,24 @@ class _Search:
         return self._folder(path) if is_folder(path) else [Input(path)]
 
     def _matches(self, pattern: Path) -> list[Input]:
-        names = glob.glob(os.path.expanduser(pattern), recursive=True)  # noqa: PTH111, PTH207 (it may be absolute)
         # `**` also reaches into Zarr stores.
-        paths = [path for path in sorted(map(Path, names)) if not any(map(is_zarr, path.parents))]
+        paths = [path for path in _expanded(pattern) if not any(map(is_zarr, path.parents))]
         images = [path for path in paths if not is_folder(path) and self._takes(path)]
         inputs = [Input(path) for path in images if not self._is_beside(path)]
         if "**" not in str(pattern):
             inputs += [item for path in filter(is_folder, paths) for item in self._folder(path, required=False)]
+        if not inputs and set("*?[").isdisjoint(pattern.name):
+            inputs = self._within_matches(pattern)
         if not inputs:
             raise SafError("no image matches this pattern; check it")
         return inputs
+
+    def _within_matches(self, pattern: Path) -> list[Input]:
+        """The same scene or dataset of several files, as in *.h5/data."""
+        for head in pattern.parents:
+            if files := [path for path in _expanded(head) if path.is_file() and is_input(path)]:
+                return [Input(file / pattern.relative_to(head)) for file in files]
+        return []
 
     def _folder(self, folder: Path, required: bool = True) -> list[Input]:
         before = set(self.passed_over)
@@ -111,6 +127,7 @@ class _Search:
             cause = "the folder holds no images" + (f", and saf {_describe(unread)}" if unread else "")
             raise SafError(f"{cause}; check it" + ", or add --recursive" * (not self.recursive))
         images = [image for image in images if not self._is_beside(image)]
+        images.sort(key=is_from_instrument)  # so that a.tif, exported from a.czi, keeps the name a for its results
         if self.reading.stack:
             images = list(dict.fromkeys(image if image.is_dir() else image.parent for image in images))
         return [Input(image, Path() if image == folder else image.parent.relative_to(folder)) for image in images]
@@ -130,7 +147,7 @@ class _Search:
         if is_input(path):
             return True
         is_unknown = path.suffix and path.suffix.lower() not in _NO_IMAGES.split() and not path.name.startswith(".")
-        if is_unknown and not looks_like_image(data_file(path)):
+        if is_unknown and not looks_like_image(data_file(path)) and not made_by_saf(path):
             self.passed_over.add(located(path))
         return False
 
@@ -159,9 +176,9 @@ def _stacked(inputs: list[Input]) -> tuple[list[Input], frozenset[Path]]:
 
 
 def _images_of(item: Input) -> list[Input]:
-    """A plate or a set of series stands for its images, each named after the store and its place there."""
+    """A plate, a set of series or a file of scenes stands for its images, each named after it and its place there."""
     if not (item.path.is_dir() and is_zarr(item.path)):
-        return [item]
+        return [Input(path, item.branch, scene_name(path)) for path in scenes_in(item.path) or [item.path]]
     from saf_cli.io.formats.zarr.reader import images_of_collection
 
     try:

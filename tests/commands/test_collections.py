@@ -122,11 +122,11 @@ def test_each_image_of_a_store_is_done(saf, attributes, places):
 
 def test_the_last_line_counts_what_a_scan_passed_over(saf):
     save("in/a.png", Q)
-    for name in ("b.czi", "c.CZI", "d.nd2", "notes.txt", "a.png.aux.xml", ".e.czi"):
+    for name in ("b.oib", "c.OIB", "d.vsi", "notes.txt", "a.png.aux.xml", ".e.oib"):
         Path("in", name).touch()
-    assert saf("segment", "in", "--c", 4).err.endswith("passed over 3 files of other formats (2 .czi, 1 .nd2)\n")
+    assert saf("segment", "in", "--c", 4).err.endswith("passed over 3 files of other formats (2 .oib, 1 .vsi)\n")
     Path("in/a.png").unlink()
-    assert saf("segment", "in").refused(1, "no images", "2 .czi")
+    assert saf("segment", "in").refused(1, "no images", "2 .oib")
 
 
 def test_a_pattern_is_expanded_unless_a_file_has_its_name(saf):

@@ -1,6 +1,7 @@
 """The axes of a stored array: which is time, depth, height, width or channel, and boxes along them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,14 @@ from saf_cli.picture import Box
 
 # An unnamed axis up to this long may well hold channels.
 FEW_CHANNELS = 4
+_AXIS_NAMES = {
+    "T": ("t", "time", "frame"),
+    "C": ("c", "s", "channel", "channels", "band", "bands", "rgb", "wavelength"),
+    "Z": ("z", "depth"),
+    "Y": ("y", "row", "height", "lat", "latitude"),
+    "X": ("x", "col", "column", "width", "lon", "longitude"),
+}
+_LETTERS = {name: letter for letter, names in _AXIS_NAMES.items() for name in names}
 
 
 class AmbiguousAxesError(SafError):
@@ -35,6 +44,12 @@ def fit_axes(axes: str, shape: tuple[int, ...]) -> str:
         )
     letters = iter(axes)
     return "".join("T" if length == 1 else next(letters) for length in shape)
+
+
+def named_axes(names: Iterable[object], count: int) -> str | None:
+    """The letters for a file's names of its `count` axes, if it names them all."""
+    axes = "".join(_LETTERS.get(str(name).lower(), "") for name in names)
+    return axes if len(axes) == count and axes.count("Y") == axes.count("X") == 1 and axes.count("Z") <= 1 else None
 
 
 def ambiguous(shape: tuple[int, ...]) -> AmbiguousAxesError:

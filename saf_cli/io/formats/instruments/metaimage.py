@@ -1,0 +1,88 @@
+"""MetaImage, through SimpleITK.
+
+ITK prints its complaints from C++, and takes damaged compressed data for sound. So the pixels are checked first.
+"""
+
+import math
+import zlib
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK
+
+from saf_cli.errors import SafError
+from saf_cli.files.guard import damaged, require_bytes
+from saf_cli.io.detached import detached_pixels, header_field
+from saf_cli.io.formats.instruments.array import Array, read_once
+from saf_cli.io.formats.instruments.placed import LPS_TO_RAS, place
+from saf_cli.io.images.axes import box_shape
+from saf_cli.io.images.source import Source
+from saf_cli.picture import Box
+
+_PIECE_BYTES = 2**16
+
+
+def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source:
+    def value(names: str) -> str:
+        field = header_field(path, names)
+        return field.value.lower() if field else ""
+
+    if missing := [name for name in ("NDims", "DimSize", "ElementType", "ElementDataFile") if not value(name)]:
+        raise damaged(f"its header lacks the field {missing[0]}")
+    data, last = detached_pixels(path), header_field(path, "ElementDataFile")
+    assert last
+    start = max(int(value("HeaderSize") or 0), 0) or (0 if data else last.end)
+    reader = _reader(path)
+    lengths, count = reader.GetSize()[::-1], reader.GetNumberOfComponents()
+    dtype = SimpleITK.GetArrayFromImage(SimpleITK.Image([1, 1], reader.GetPixelID())).dtype
+    shape, letters = (*lengths, count), "TTZYX"[-len(lengths) :] + ("S" if count == 3 and dtype == np.uint8 else "C")
+    size = math.prod(shape) * dtype.itemsize
+
+    def load() -> np.ndarray:
+        if is_packed:
+            _require_unpacking(data or path, start, size)
+        return SimpleITK.GetArrayFromImage(reader.Execute())
+
+    def read_box(key: Box) -> np.ndarray:
+        reader.SetExtractIndex([part.start for part in key[-2::-1]])
+        reader.SetExtractSize(box_shape(key[-2::-1]))
+        return SimpleITK.GetArrayFromImage(reader.Execute()).reshape(*box_shape(key[:-1]), count)[..., key[-1]]
+
+    is_packed, is_text = value("CompressedData")[:1] in ("t", "1"), value("BinaryData")[:1] in ("f", "0")
+    if not (is_packed or is_text):
+        require_bytes(start + size, (data or path).stat().st_size)
+    read = read_once(load, shape, dtype, resources) if is_packed or is_text else read_box
+    # The format has no units, and ITK's are millimetres.
+    sizes = reader.GetSpacing()[:3] if value("ElementSpacing|ElementSize") else ()
+    steps = {len(lengths) - 1 - axis: (size, "mm") for axis, size in enumerate(sizes)}
+    source = Array("MetaImage", letters, shape, dtype, read, steps).source(path, axes, resources)
+    if sizes[2:] and not axes and value("Offset|Origin|Position|TransformMatrix|Rotation|Orientation"):
+        affine = np.eye(4)
+        affine[:3, :3] = np.reshape(reader.GetDirection(), (len(lengths), -1))[:3, :3] * sizes
+        affine[:3, 3] = reader.GetOrigin()[:3]
+        place(source, "MetaImage", LPS_TO_RAS @ affine)
+    return source
+
+
+def _reader(path: Path) -> Any:
+    name = str(path.absolute())
+    if name != name.encode(errors="replace").decode():
+        raise SafError("ITK cannot open a path that is not UTF-8; rename it")
+    reader = SimpleITK.ImageFileReader()
+    reader.SetImageIO("MetaImageIO")
+    reader.SetFileName(name)
+    reader.ReadImageInformation()
+    return reader
+
+
+def _require_unpacking(path: Path, start: int, size: int) -> None:
+    """Refuse compressed data that does not unpack to `size` bytes."""
+    unpacker, found = zlib.decompressobj(wbits=zlib.MAX_WBITS | 32), 0
+    with path.open("rb") as file:
+        file.seek(start)
+        while found <= size and not unpacker.eof and (piece := file.read(_PIECE_BYTES)):
+            found += len(unpacker.decompress(piece))
+    if found != size or not unpacker.eof:
+        raise damaged(f"its pixels do not unpack to the {size:,} bytes that its header needs")
