@@ -224,7 +224,7 @@ def polygons_of(segmented, name):
     result = segmented(name, None, "--c", 2, "--polygons")
     shapes = read_layer(result.path("polygons"))[1]
     assert shapely.is_valid(shapes).all()
-    return shapes, result["warnings"]
+    return shapes, [warning for warning in result["warnings"] if "polygons" in warning]
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "+proj=longlat +R=6371000"])
@@ -248,7 +248,8 @@ def test_a_map_of_the_world_is_cut_at_the_antimeridian(segmented, west):
     [
         ("EPSG:3031", rasterio.Affine(5e4, 0, -16e5, 0, -5e4, 16e5), "a pole"),
         ("EPSG:3413", rasterio.Affine(1e3, 0, 0, 0, -1e3, 0), "a pole"),
-        ("+proj=longlat +R=3396190", rasterio.Affine(0.01, 0, 10, 0, -0.01, 1), "not one of the Earth"),
+        ("+proj=longlat +R=3396190", rasterio.Affine(0.01, 0, 10, 0, -0.01, 1), "another planet"),
+        ("+proj=eqc +R=1737400", UTM @ rasterio.Affine.translation(0, 4e5), "another planet"),
     ],
 )
 def test_a_map_without_sound_degrees_keeps_its_pixels(segmented, crs, transform, cause):

@@ -1,7 +1,5 @@
 """Polygons from an image's pixels to its map, and on to the longitude and latitude that GeoJSON asks for."""
 
-import math
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +10,7 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import silence_libraries
 from saf_cli.io.extras import needing
 from saf_cli.io.images.source import Source
-from saf_cli.measure.geometry import DEGREE, EARTH, Geometry
+from saf_cli.measure.geometry import DEGREE, Geometry
 
 _WGS84 = "EPSG:4326"
 _DECIMALS = 10  # of a degree: a hundredth of a millimetre
@@ -93,13 +91,8 @@ def to_wgs84(source: Source) -> Wgs84 | None:
 
 def _obstacle(wgs84: Wgs84, size: np.ndarray) -> str | None:
     """Why a sound map has no polygons in WGS 84."""
-    with needing("geo", "--polygons on a map"):
-        from rasterio.crs import CRS
-    with silence_libraries():
-        crs = CRS.from_wkt(wgs84.crs)
-    radius = re.search(r'(?:SPHEROID|ELLIPSOID)\["[^"]*",([\d.]+)', crs.to_wkt())
-    if not radius or not math.isclose(float(radius[1]), EARTH.radius, rel_tol=0.01):
-        return "its map is not one of the Earth"
+    if not np.isfinite(_converted(on_map(size[None] / 2, wgs84.geometry), wgs84.crs, _WGS84)).all():
+        return "its CRS cannot be converted to WGS 84, as on another planet"
     for latitude in (-90, 90):
         # Around a pole, where all longitudes meet in one point, a ring would not close.
         pole, again = wgs84.corners(np.array([(0, latitude), (90, latitude)]))
@@ -127,8 +120,8 @@ def _wrapped(shape: shapely.Geometry) -> shapely.Geometry:
 
 def _converted(points: np.ndarray, crs: str, other: str) -> np.ndarray:
     """Points that have no place in the other CRS become NaN."""
-    from rasterio.warp import transform
-
+    with needing("geo", "--polygons on a map"):
+        from rasterio.warp import transform
     try:
         with silence_libraries():
             return np.column_stack(transform(crs, other, *points.T))
