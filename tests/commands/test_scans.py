@@ -188,7 +188,7 @@ def test_the_frames_of_one_file_are_a_volume_where_they_have_positions():
 
 def test_a_missing_extra_gives_its_command(saf, without):
     nifti("v.nii", VOLUME), dicom("a.dcm", G)
-    without("nibabel", "nifti.reader", "dicom.reader")
+    without("nibabel", "nifti.reader", "nifti.writer", "dicom.reader")
     for name in ("v.nii", "a.dcm"):
         assert saf("segment", name).refused(1, "pip install '.[medical]'")
 

@@ -62,6 +62,10 @@ def test_a_maker_s_tag_beats_the_resolution_tags(tags, size, maker):
     assert stated(save("a.tif", G, **PRINTED | tags)) == (size, f"{maker} tag", [])
 
 
+def test_a_maker_s_size_goes_into_the_labels(segmented):
+    assert stated(segmented("a.tif", G, "--c", 4, **PRINTED | jeol("MAG")).path("labels"))[0] == 25.4 / 300
+
+
 @pytest.mark.parametrize("tags", [jeol("DIFF"), gatan("1/nm"), metamorph("off")])
 def test_a_diffraction_pattern_or_an_uncalibrated_image_has_no_size(tags):
     assert stated(save("a.tif", G, **PRINTED | tags))[:2] == (None, None)
@@ -134,6 +138,7 @@ def resolution(density, unit):
         (resolution(100, "centimeter"), 100, "resolution tags", "may be a print resolution"),
         (resolution(40_000, "centimeter"), 0.25, "resolution tags", None),
         (imagej(117.4, "cm"), 1e4 / 117.4, "ImageJ", None),
+        (imagej(4e4, "um") | {"resolutionunit": "centimeter"}, 0.25, "ImageJ", None),
         (ome(84.67), 84.67, "OME-XML", None),
         (ome(0.5) | {"extratags": FEI}, 0.5, "OME-XML", None),
         (imagej(300, "inch") | {"extratags": FEI}, 0.04, "FEI tag", None),

@@ -51,7 +51,7 @@ def with_crs(placed: Calibration, stated_crs: Any, shape: tuple[int, ...]) -> Ca
     affine = np.array(placed.affine) * ratio(placed.unit, unit)
     placed = calibration_from_affine(str(placed.source), affine, unit, "".join(placed.sizes))
     terms = crs.to_dict()
-    if ({"R": terms.get("b"), "lat_ts": 0, "k": 1} | terms).items() >= _WEB_MERCATOR.items():
+    if len(shape) == 2 and ({"R": terms.get("b"), "lat_ts": 0, "k": 1} | terms).items() >= _WEB_MERCATOR.items():
         return replace(placed, globe=Globe(web_mercator=True))
     stretches = _area_stretches(crs, globe, affine, shape, metres(unit) or 1)
     if (worst := max((abs(stretch - 1) for stretch in stretches), default=0)) <= _MOST_STRETCH:

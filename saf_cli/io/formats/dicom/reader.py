@@ -6,13 +6,13 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-import nibabel
 import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.formats.dicom.places import AXIAL
 from saf_cli.io.formats.dicom.planes import Plane, decode_plane, read_planes, rescaled_type
+from saf_cli.io.formats.nifti.writer import scanner_header
 from saf_cli.io.images.axes import Layout, describe_shape
 from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import apply_axes, cached, chunked, stack
@@ -23,7 +23,6 @@ from saf_cli.picture import Box, Picture
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _STEP_TOLERANCE = 0.2  # positions are often rounded to a tenth of a millimetre
-_SCANNER_SPACE = 1
 
 
 def open_dicom(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
@@ -136,15 +135,9 @@ def _volumes(path: Path, volumes: list[list[Plane]], resources: ExitStack) -> So
         slices = [_frame(plane, dtype, path) for plane in volume]
         slices = [chunked(one, shape, one.channels * dtype.itemsize * math.prod(shape), resources) for one in slices]
         frames.append(replace(stack(slices) if len(slices) > 1 else slices[0], calibration=_calibration(volume)))
-    header = nibabel.Nifti1Header()
-    header.set_xyzt_units("mm")
-    header.set_sform(affine, _SCANNER_SPACE)
-    # A quaternion cannot hold a shear.
-    steps = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    header.set_qform(affine, _SCANNER_SPACE if np.allclose(steps.T @ steps, np.eye(3), atol=1e-3) else 0)
     times = (len(volumes),) if len(volumes) > 1 else ()
     layout = Layout("XYZ" + "T" * len(times), (*shape[::-1], len(volumes[0]), *times))
-    return _with_units(Source(path, frames, "nifti", layout=layout, nifti_header=header), planes)
+    return _with_units(Source(path, frames, "nifti", layout=layout, nifti_header=scanner_header(affine)), planes)
 
 
 def _with_units(source: Source, planes: list[Plane]) -> Source:

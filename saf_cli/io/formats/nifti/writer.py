@@ -4,12 +4,14 @@ import gzip
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.images.raster import SOFTWARE, Raster
 
 _LEVEL = 1
+_SCANNER_SPACE = 1
 _BAND_PIXELS = 2**20
 _RGB = np.dtype([("R", "u1"), ("G", "u1"), ("B", "u1")])
 # All that is copied. The other fields hold free text, and so perhaps a patient's name.
@@ -42,6 +44,17 @@ def save_nifti(path: Path, raster: Raster) -> None:
             for top in range(0, shape[1], rows):
                 key = (width, slice(top, min(top + rows, shape[1])), *(slice(i, i + 1) for i in cell[::-1]), *samples)
                 stream.write(raster.block(layout, key).swapaxes(0, 1).tobytes())
+
+
+def scanner_header(affine: np.ndarray) -> Any:
+    """For the results of a scan in another format. `affine` is 4 × 4, and leads to RAS in millimetres."""
+    header = nibabel.Nifti1Header()
+    header.set_xyzt_units("mm")
+    header.set_sform(affine, _SCANNER_SPACE)
+    # A quaternion cannot hold a shear.
+    steps = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    header.set_qform(affine, _SCANNER_SPACE if np.allclose(steps.T @ steps, np.eye(3), atol=1e-3) else 0)
+    return header
 
 
 def _with_channel_axis(layout: Layout, channels: int) -> Layout:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from tifffile import RESUNIT
 
 from saf_cli.io.sizes.calibration import Calibration, stated_sizes
 
@@ -55,6 +56,8 @@ def calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
     if (x, y) == (1, 1) and metadata.get("unit") in ("pixel", "pixels") and metadata.get("spacing", 1) == 1:
         return Calibration()
     unit = metadata.get("unit")
+    if unit == "um" and page.resolutionunit == RESUNIT.CENTIMETER:  # ImageJ then converts the tags
+        x, y = x / 1e4, y / 1e4
     sizes = {"X": (x and 1 / x, unit), "Y": (y and 1 / y, metadata.get("yunit", unit))}
     sizes["Z"] = (metadata.get("spacing", 1), metadata.get("zunit", unit))  # ImageJ leaves out a spacing of 1
     return stated_sizes("ImageJ", sizes)

@@ -5,6 +5,7 @@ from typing import Any
 
 from saf_cli.io.formats.tiff.tags import resolution_calibration
 from saf_cli.io.sizes.calibration import Calibration, positive, stated_sizes
+from saf_cli.io.sizes.units import ratio
 
 _FEI, _TESCAN, _ZEISS_SEM, _ZEISS_LSM, _OLYMPUS = (34680, 34682), 50431, 34118, 34412, 33560
 _GATAN = {"X": (65009, 65003), "Y": (65010, 65004), "Z": (65011, 65005)}  # the size and its unit
@@ -109,7 +110,7 @@ def _jeol(page: Any) -> Lengths:
     if not (magnification and re.search(r"<ModeString>[^<]*MAG", optics)):
         return {}
     camera = resolution_calibration(page)
-    return {axis: (size / magnification, camera.unit) for axis, size in camera.sizes.items()}
+    return {axis: (size * ratio(camera.unit, "m") / magnification, "m") for axis, size in camera.sizes.items()}
 
 
 def _gatan(page: Any) -> Lengths:
