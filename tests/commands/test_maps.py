@@ -308,3 +308,10 @@ def test_a_zarr_with_a_crs_measures_like_its_geotiff(epsg, step, units):
         one, other, box = stored.frames[0].geometry, tiff.frames[0].geometry, np.s_[0:40, 0:60]
         assert one.area_unit == "m²" and one.areas_in(box) == pytest.approx(other.areas_in(box))
         assert one.affine[:2] == pytest.approx(other.affine[:2]) and rasterio.CRS.from_wkt(stored.crs) == crs
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_an_envi_header_may_begin_with_a_byte_order_mark(segmented, encoding):
+    place = "map info = {UTM, 1, 1, 500000, 4000000, 10, 10, 33, North, WGS-84}"
+    result = segmented(envi(CUBE, place, encoding=encoding), None, "--c", 4)
+    assert np.array_equal(result.read("reconstruction"), CUBE) and place_of(result.path("labels")) == PLACE

@@ -98,7 +98,8 @@ def test_olympus_has_its_size_on_either_page(tmp_path):
     assert stated(olympus(tmp_path / "a.tif", 4e-7)) == (0.4, "Olympus SIS tag", [])
     assert stated(olympus(tmp_path / "a.tif", 1.0))[0] is None
     path = olympus(tmp_path / "a.tif", 4e-7, copy_first=True)
-    assert stated(path, frame=1) == stated(path, frame=2) == (0.4, "Olympus SIS tag", [])
+    assert stated(path, frame=1) == stated(path) == (0.4, "Olympus SIS tag", [])
+    assert np.array_equal(read_one(path).values[..., 0], G)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +111,7 @@ def test_olympus_has_its_size_on_either_page(tmp_path):
     ],
 )
 def test_the_tiffs_of_real_instruments(data, name, size):
-    assert stated(data / "instruments" / f"{name}.tif", frame=1)[0] == size
+    assert stated(data / "instruments" / f"{name}.tif")[0] == size
 
 
 def ome(size):
@@ -203,7 +204,7 @@ def test_values_are_those_that_imagej_measures(line, values, dtype, storage):
 
 def test_a_calibration_curve_of_imagej_is_named():
     with open_image(save("a.tif", G, imagej=True, metadata={"cf": 1, "c0": 1, "c1": 2, "c2": 3})) as source:
-        assert np.array_equal(source.frames[0].read().values[..., 0], G) and "curve" in source.notes[0]
+        assert np.array_equal(source.frames[0].read().values[..., 0], G) and "stored ones" in source.notes[0]
 
 
 def ome_zarr(version, **multiscale):

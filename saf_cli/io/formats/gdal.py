@@ -51,7 +51,7 @@ def _opened(path: Path, driver: str) -> Iterator[Any]:
         yield dataset
 
 
-def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
+def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
     """Open an ENVI image by its header or its pixels.
 
     GDAL reads only the header, since it would take the missing end of a short file for zeros.
@@ -69,11 +69,11 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack) -> Source:
         stored = dtype.newbyteorder(">" if header.get("byte_order", "0") == "1" else "<")
         encoding = Encoding(nodata=nodata_for(dataset.nodata, dtype))
         layout = Layout(fit_axes(axes, shape) if axes else letters, shape)
-        if layout.length("C") == dataset.count:
+        if layout.length("C") == dataset.count and view != "bands":
             encoding = replace(encoding, dead=_bad_bands(header, dataset.count))
         frames = array_frames(layout, dtype, lambda key: array.read(key), encoding)
         array = RawArray(data, int(header.get("header_offset", 0)), shape, stored)
-        source = Source(data, frames, "tiff", encoding.nodata)
+        source = Source(data, frames, "tiff", encoding.nodata, corrected=bool(encoding.dead))
         _describe(source, dataset)
         if encoding.dead:
             source.notes.append(f"the bands that {header_path.name} lists as bad (bbl) count as holding no data")

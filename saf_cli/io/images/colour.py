@@ -11,8 +11,9 @@ from saf_cli.picture import Picture
 
 Model = Literal["plain", "inverted", "rgb", "palette", "cmyk", "ycbcr", "cielab", "icclab"]
 # How to take a file's samples. "tagged" is as a viewer shows them. "auto" departs from that for measurements: it
-# leaves out a lookup table, and keeps a map's band that is wrongly tagged as alpha. "bands" takes any alpha as a
-# channel. "stored" is for ids: no palette, inversion or profile applies.
+# leaves out a lookup table, and keeps a map's band that is wrongly tagged as alpha. "bands" takes the numbers as they
+# are: any alpha is a channel, and neither ImageJ's calibration nor ENVI's bad bands apply. "stored" is for ids: no
+# palette, inversion or profile applies.
 View = Literal["auto", "tagged", "bands", "stored"]
 
 # Conversions take this many pixels at a time, so that their temporaries stay small.

@@ -116,6 +116,8 @@ class Source:
     calibrated: bool = False
     # For NIfTI and DICOM, whether a slope or an intercept changes the stored values. None for other formats.
     rescaled: bool | None = None
+    # Whether ImageJ's calibration or ENVI's list of bad bands changes the stored values.
+    corrected: bool = False
     has_alpha: bool = False
     # Whether GDAL's mask, inside the file or beside it, excludes pixels.
     has_mask: bool = False

@@ -73,8 +73,6 @@ def _described(path: Path, file: Any, series: Series) -> Source:
     else:
         names = imagej.channel_names(described)
         source.time_step = parse_time_step(described.get("finterval"), described.get("tunit", "s"))
-    if imagej.has_value_curve(described):
-        source.notes.append("its values are the stored ones, without the calibration curve that ImageJ applies")
     if any(names):
         source.channel_names = names
     has_channels = "C" in series.axes or any(names)
@@ -108,9 +106,12 @@ def _frames(
         else:
             source.warnings.append(dropped_band_warning(page.samplesperpixel))
     dtype, read = pixels.dtype, pixels.read
-    line = imagej.value_line(page, page.parent.imagej_metadata or {})
-    if line and encoding.model == "plain" and (view != "stored" or line.is_signed):
-        dtype, read = line.dtype, lambda key: line.apply(pixels.read(key))
+    described = page.parent.imagej_metadata or {}
+    line = imagej.value_line(page, described)
+    if line and encoding.model == "plain" and view != "bands" and (view != "stored" or line.is_signed):
+        dtype, read, source.corrected = line.dtype, lambda key: line.apply(pixels.read(key)), True
+    elif line or imagej.has_value_curve(described):
+        source.notes.append("its values are the stored ones, without the calibration that ImageJ applies")
     frames = array_frames(layout, dtype, read, encoding, _calibration(series, source))
     if chunks := pixels.chunks:
         return [chunked(frame, layout.spatial(chunks), chunk_bytes, resources) for frame in frames]

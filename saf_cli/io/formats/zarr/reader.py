@@ -11,20 +11,11 @@ from saf_cli.errors import SafError
 from saf_cli.io.formats.npy import is_rgb_array
 from saf_cli.io.formats.zarr.dataset import Dataset, declared_nodata, dimension_names, referenced
 from saf_cli.io.formats.zarr.multiscale import Multiscale, ome_attributes, ome_section
-from saf_cli.io.images.axes import Layout, fit_axes, guess_axes
+from saf_cli.io.images.axes import Layout, fit_axes, guess_axes, named_axes
 from saf_cli.io.images.colour import Encoding
 from saf_cli.io.images.frames import array_frames, chunked
 from saf_cli.io.images.source import Source
 from saf_cli.io.sizes.calibration import Calibration
-
-_AXIS_NAMES = {
-    "T": ("t", "time", "frame"),
-    "C": ("c", "s", "channel", "channels", "band", "bands", "rgb", "wavelength"),
-    "Z": ("z", "depth"),
-    "Y": ("y", "row", "height", "lat", "latitude"),
-    "X": ("x", "col", "column", "width", "lon", "longitude"),
-}
-_LETTERS = {name: letter for letter, names in _AXIS_NAMES.items() for name in names}
 
 
 def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
@@ -38,7 +29,7 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
     array = multiscale.array if multiscale else node
     dataset = None if multiscale else Dataset.around(path / node.path, array)
     names = multiscale.dimensions if multiscale else dimension_names(array)
-    letters = fit_axes(axes, array.shape) if axes else _named_axes(names, array.ndim) or guess_axes(array.shape)
+    letters = fit_axes(axes, array.shape) if axes else named_axes(names, array.ndim) or guess_axes(array.shape)
     layout = Layout(letters, array.shape)
     source = Source(path, [], "zarr", declared_nodata(array, dataset is not None), layout=layout)
     source.zarr_format, source.multiscale, source.dataset = array.metadata.zarr_format, multiscale, dataset
@@ -77,8 +68,3 @@ def _images(node: Any) -> list[Any]:
     # A plate may hold tables beside its images.
     is_collection = {"plate", "well", "bioformats2raw.layout"} & set(ome_section(node))
     return list(filter(ome_attributes, found)) if is_collection else found
-
-
-def _named_axes(names: Any, count: int) -> str | None:
-    axes = "".join(_LETTERS.get(str(name).lower(), "") for name in names)
-    return axes if len(axes) == count and axes.count("Y") == axes.count("X") == 1 and axes.count("Z") <= 1 else None
