@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.errors import SafError
+from saf_cli.measure.geometry import Geometry
 from saf_cli.picture import Picture
 
 
@@ -54,6 +55,16 @@ def as_pictures(
         raise SafError(f"masks must have an entry for each of the {len(arrays)} image(s), not {len(masks)}")
     pairs = zip(arrays, [None] * len(arrays) if masks is None else masks, strict=True)
     return [as_picture(image, mask, channels_last, spacing) for image, mask in pairs]
+
+
+def as_geometry(picture: Picture, unit: str | None) -> Geometry:
+    """How pixels turn into lengths and areas, by the picture's spacing."""
+    if unit and not picture.spacing:
+        raise SafError("a unit needs a pixel's size; give `spacing` with the image")
+    if not picture.spacing:
+        return Geometry(len(picture.shape))
+    affine = np.diag([*picture.spacing[::-1], 1, 1][:4])[:3]
+    return Geometry(len(picture.shape), picture.spacing, unit or "unit", affine, unit or "unit")
 
 
 def as_palette(colours: ArrayLike, channels: int) -> np.ndarray:

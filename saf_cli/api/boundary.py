@@ -17,7 +17,7 @@ from saf_cli.options import CHOICES, OptionKeywords
 
 # The flags that have an argument of the same name.
 _ARGUMENTS = {"mask", "merge_names", "min_size", "names", "palette", "regions", "scribbles", "split", "threads"}
-_ARGUMENTS |= set(OptionKeywords.__annotations__)
+_ARGUMENTS |= {"diagonal", "objects_of"} | set(OptionKeywords.__annotations__)
 _VALUE = "|".join([r"\d+(?:\.\d+)?(?:e[-+]?\d+)?", *(word for words in CHOICES.values() for word in words)])
 _FLAG = rf"(?<![^\s(])--(?P<name>[a-z][a-z-]*)(?: (?P<value>{_VALUE})\b)?"
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""  # as messages show the caller's own values

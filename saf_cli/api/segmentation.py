@@ -9,52 +9,24 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saf_cli.api.arrays import as_picture, read_only
+from saf_cli.api.arrays import as_geometry, as_picture, read_only
 from saf_cli.api.boundary import public_call
 from saf_cli.api.guarded import Predicted, guarded_predict, suited
+from saf_cli.api.objects import Choices, LabelNames, Objects, objects_in
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
 from saf_cli.measure import tables
-from saf_cli.measure.geometry import Geometry
+from saf_cli.measure.channels import Channels
 from saf_cli.models import contract, store
 from saf_cli.models.findings import with_adapt
 from saf_cli.models.prototypes import colour_table
-from saf_cli.options import Options, require_integer
+from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid
 from saf_cli.render.colours import Display, display_steps
 from saf_cli.render.key import Key
-
-
-@dataclass(frozen=True)
-class Objects:
-    """The objects that `Segmentation.objects` has found: the connected parts of each label.
-
-    Attributes
-    ----------
-    ids : ndarray
-        Each pixel's object, counted from 1. It is 0 at excluded pixels and in dropped objects.
-    table : dict of ndarray
-        A row for each object, with the columns of `NAME.objects.csv` except for the input's name.
-    dropped : int
-        The number of objects that were smaller than `min_size`.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> objects = saf_cli.segment(image, c=2).objects()
-    >>> objects.ids[0].tolist(), objects.dropped
-    ([1, 1, 1, 1, 2, 2, 2, 2], 0)
-    """
-
-    ids: np.ndarray
-    table: tables.Table
-    dropped: int
 
 
 @dataclass(frozen=True)
@@ -188,13 +160,21 @@ class Segmentation:
         >>> saf_cli.segment(image, c=2, spacing=(0.5, 0.5)).table("µm")["area"].tolist()
         [8.0, 8.0]
         """
-        geometry = _geometry(self._origin[1], unit)
+        geometry = as_geometry(self._origin[1], unit)
         areas = self.sizes * geometry.pixel_areas(np.zeros((1, self.labels.ndim)))
         names = self._legend.all_names(self.clusters)
         return tables.label_table(self.ids, names, self.sizes.tolist(), areas.tolist(), geometry.area_unit)
 
     @public_call()
-    def objects(self, *, min_size: int = 1, split: bool = False, unit: str | None = None) -> Objects:
+    def objects(
+        self,
+        *,
+        min_size: int = 1,
+        split: bool = False,
+        unit: str | None = None,
+        objects_of: LabelNames | None = None,
+        diagonal: bool = False,
+    ) -> Objects:
         """Find and measure the connected parts of each label, as `--objects` does.
 
         Parameters
@@ -202,9 +182,13 @@ class Segmentation:
         min_size : int, default 1
             Objects of fewer pixels are dropped.
         split : bool, default False
-            Separate round objects that touch.
+            Separate objects that touch.
         unit : str, optional
             The name of the unit in which `spacing` was given, such as "µm".
+        objects_of : int, str or a list of them, optional
+            The ids or names of the labels that have objects. By default all do.
+        diagonal : bool, default False
+            Pixels that share only a corner are connected too.
 
         Returns
         -------
@@ -220,16 +204,8 @@ class Segmentation:
         >>> saf_cli.segment(image, c=2).objects(min_size=5).table["pixels"].tolist()
         [32, 32]
         """
-        from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
-
-        require_integer("min_size", min_size, 1)
-        picture, shape = self._origin[1], self.labels.shape
-        geometry, whole = _geometry(picture, unit), tuple(slice(0, length) for length in shape)
-        image = Labelled(shape, [whole], self._positions.__getitem__, picture.values.__getitem__, picture.spacing)
-        found = find_objects(image, np.empty(shape, np.uint32), min_size, split)
-        named = tables.label_columns(found.parts.labels, self._legend, self.clusters)
-        table = tables.object_table(found.parts, named, geometry, shape, _means(picture))
-        return Objects(read_only(found.numbers[found.ids]), table, found.dropped)
+        choices = Choices(objects_of, split, diagonal, min_size, unit)
+        return objects_in(self._origin[1], self._positions, self._legend, self.clusters, choices)
 
     @public_call()
     def region_table(self) -> tables.Table:
@@ -253,7 +229,9 @@ class Segmentation:
             raise SafError("this result has no regions; ask for them with regions=True")
         picture = self._origin[1]
         parts = tables.measure_regions(picture, self._positions, self.regions)
-        return tables.region_table(parts, self._legend, self.clusters, _means(picture))
+        return tables.region_table(
+            parts, self._legend, self.clusters, Channels(picture.channels, picture.channels == 3)
+        )
 
     @public_call()
     def overlay(self) -> np.ndarray:
@@ -440,18 +418,3 @@ def as_segmentation(model: contract.Model, result: Predicted, shape: tuple[int, 
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
     )
-
-
-def _geometry(picture: Picture, unit: str | None) -> Geometry:
-    """How pixels turn into lengths and areas, by the picture's spacing."""
-    if unit and not picture.spacing:
-        raise SafError("a unit needs a pixel's size; give `spacing` when you segment")
-    if not picture.spacing:
-        return Geometry(len(picture.shape))
-    affine = np.diag([*picture.spacing[::-1], 1, 1][:4])[:3]
-    return Geometry(len(picture.shape), picture.spacing, unit or "unit", affine, unit or "unit")
-
-
-def _means(picture: Picture) -> list[str]:
-    """The headings of the columns that hold each channel's mean."""
-    return tables.mean_headings(picture.channels, colour=picture.channels == 3)

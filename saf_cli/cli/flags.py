@@ -75,7 +75,8 @@ _HELP = {
     "--model FILE": "Use the classes that --save-model saved earlier.",
     # Results
     "-o --output DIR": "The folder for the results.",
-    "--table FILE.csv": "Write one table with the area and area fraction of each label in each input.",
+    "--table FILE.csv": "Write one table with the area and area fraction of each label in each input. With objects, "
+    "also their count, density and diameters.",
     "--objects": "Number and measure each object: a connected piece of one label, such as a cell.",
     "--objects-of LIST": "Only these labels have objects, so that the ground is not counted. Give their ids or names, "
     "as in 2,pore. Implies --objects.",

@@ -22,7 +22,7 @@ from saf_cli.options import Options, split_count
         ),
         (
             "Count cells, after painting a few strokes on cells and background",
-            "saf segment cells.tif --scribbles strokes.png --objects --split",
+            "saf segment cells.tif --scribbles strokes.png --objects-of 2 --split",
         ),
     ),
 )

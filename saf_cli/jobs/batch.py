@@ -2,12 +2,14 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from saf_cli.compiled.threads import using_threads
-from saf_cli.files.work_folder import remove_abandoned
+from saf_cli.errors import OptionError
+from saf_cli.files.replacement import replace_changed
+from saf_cli.files.work_folder import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.listing import located
 from saf_cli.jobs.duration import announce_duration, announce_stage
@@ -17,22 +19,23 @@ from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.batch_table import check_destination, write_table
+from saf_cli.jobs.results.batch_objects import are_object_headings, own_table, write_object_table
+from saf_cli.jobs.results.batch_table import are_label_headings, write_table
 from saf_cli.jobs.results.contact_sheets import gravest_first, write_contact_sheets
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
+from saf_cli.jobs.results.table_place import check_table_place
 from saf_cli.models import store
 from saf_cli.notices import warn
 
 # What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
-_KEPT = "frames clusters ids names colours sizes areas fit doubt doubt_score shape preview outputs"
+_KEPT = "frames clusters ids names colours sizes areas object_statistics fit doubt doubt_score shape preview outputs"
 _MOST_NAMED = 3  # one or two more drawings often mend the rest
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
     """One outcome for each input. An input that fails does not stop the others."""
-    if request.table:
-        check_destination(request.table, (request.save_model, request.origin))
+    _check_tables(request, (request.save_model, request.origin))
     order: dict[Path, int] = {}
     outcomes = []
     for outcome in _run_inputs(paths, request, progress, order):
@@ -42,15 +45,41 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
     _report(sorted(outcomes, key=lambda outcome: order.get(outcome.path, -1)), request)
 
 
+def _check_tables(request: Request, taken: Iterable[Path | None]) -> None:
+    """Refuse a place that cannot be written to, that is `taken`, or that holds anything but such a table."""
+    used = {path.resolve() for path in taken if path}
+    tables = (
+        ("--table", request.table, are_label_headings),
+        ("--object-table", request.object_table, are_object_headings),
+    )
+    for flag, path, are_headings in tables:
+        if path:
+            if path.resolve() in used:
+                raise OptionError(f"{path} is taken by another flag or a result; give {flag} the name of a new file")
+            check_table_place(path, f"saf's {flag}", are_headings, flag)
+            used.add(path.resolve())
+
+
+def _write_tables(request: Request, done: Sequence[Outcome]) -> None:
+    _check_tables(request, map(own_table, done) if request.objects else ())  # a result may have taken a table's name
+    with contextlib.ExitStack() as stack:
+        moves = {}
+        for path, write in ((request.table, write_table), (request.object_table, write_object_table)):
+            if path:
+                new = stack.enter_context(work_folder(path.parent)) / path.name
+                write(new, done)
+                moves[new] = path
+        replace_changed(moves)
+
+
 def _report(outcomes: Sequence[Outcome], request: Request) -> None:
     """Write what covers the whole batch."""
     done = [outcome for outcome in outcomes if not outcome.error]
-    if request.table and done:
-        check_destination(request.table, ())  # a result may have taken its name
-        write_table(request.table, done)
+    if (table := request.table or request.object_table) and done:
+        _write_tables(request, done)
         if len(done) > 1 and not (request.model or request.save_model or request.palette or request.reading.scribbles):
             warn(
-                f"each input found its own labels, so in {request.table} a label may mean another class from one to "
+                f"each input found its own labels, so in {table} a label may mean another class from one to "
                 "the next; add --save-model FILE to learn one set for all"
             )
     if len(outcomes) > 1 and (doubted := [one for one in gravest_first(done) if one.summary["doubt_score"]]):

@@ -1,22 +1,17 @@
-"""The tables of labels, objects and regions, as a column for each heading."""
+"""The tables of labels and regions, as a column for each heading."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from saf_cli.legend import Legend
-from saf_cli.measure.geometry import Geometry
+from saf_cli.measure.channels import Channels
 from saf_cli.measure.parts import Parts
 from saf_cli.picture import Picture
 
 Table = dict[str, Any]
 """Each column is an array or a list."""
-
-
-def mean_headings(channels: int, colour: bool) -> list[str]:
-    return ["mean"] if channels == 1 else [f"mean_{name}" for name in ("rgb" if colour else range(1, channels + 1))]
 
 
 def label_columns(labels: np.ndarray, legend: Legend, count: int) -> Table:
@@ -37,34 +32,6 @@ def label_table(
     }
 
 
-def areas_of(parts: Parts, geometry: Geometry) -> np.ndarray:
-    return parts.pixels * geometry.pixel_areas(parts.centroids)
-
-
-def object_table(parts: Parts, named: Table, geometry: Geometry, shape: Sequence[int], means: Sequence[str]) -> Table:
-    """A row for each object. `named` are the objects' label columns, and `means` the headings for the channel means."""
-    areas, centroids, ndim = areas_of(parts, geometry), parts.centroids, len(shape)
-    world = geometry.to_world(centroids)[:, :ndim]
-
-    def repeated(text: str) -> np.ndarray:
-        return np.full(len(parts), text, object)
-
-    return {
-        "object": np.arange(1, len(parts) + 1),
-        **named,
-        "pixels": parts.pixels,
-        "area": areas,
-        "unit": repeated(geometry.area_unit),
-        "equivalent_diameter": (2 * ndim * areas / math.pi) ** (1 / ndim),
-        "length_unit": repeated(geometry.length_unit),
-        **{f"centroid_{axis}": column for axis, column in zip("zyx"[-ndim:], centroids.T, strict=True)},
-        **{f"world_{axis}": column for axis, column in zip("xyz", world.T, strict=False)},
-        "world_unit": repeated("px" if geometry.affine is None else geometry.world_unit or ""),
-        **dict(zip(means, (parts.values / parts.pixels[:, None]).T, strict=True)),
-        "touches_border": ((parts.starts == 0) | (parts.stops == shape)).any(axis=1),
-    }
-
-
 def measure_regions(picture: Picture, labels: np.ndarray, regions: np.ndarray) -> Parts:
     """Measure each region, and give it the label that most of its pixels have."""
     parts, inside = Parts.of(regions, labels, picture.values, [0] * labels.ndim, labels.shape), regions > 0
@@ -75,7 +42,7 @@ def measure_regions(picture: Picture, labels: np.ndarray, regions: np.ndarray) -
     return parts
 
 
-def region_table(parts: Parts, legend: Legend, count: int, means: Sequence[str]) -> Table:
+def region_table(parts: Parts, legend: Legend, count: int, channels: Channels) -> Table:
     """A row for each region, with area and centroid in pixels. It has a column `name` only if the labels have names."""
     axes, named = "zyx"[-parts.places.shape[1] :], label_columns(parts.labels, legend, count)
     return {
@@ -83,6 +50,6 @@ def region_table(parts: Parts, legend: Legend, count: int, means: Sequence[str])
         "label": named["label"],
         "area": parts.pixels,
         **{f"centroid_{axis}": column for axis, column in zip(axes, parts.centroids.T, strict=True)},
-        **dict(zip(means, (parts.values / parts.pixels[:, None]).T, strict=True)),
+        **channels.columns("mean", channels.by_place, parts.values.T / parts.pixels),
         **({"name": named["name"]} if legend.names else {}),
     }

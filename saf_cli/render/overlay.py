@@ -39,9 +39,12 @@ def tinted(image: np.ndarray, labels: np.ndarray, key: Key) -> Image.Image:
     return _blend(image, np.pad(key.colours, ((1, 0), (0, 0))).take(labels, axis=0), opacity, labels > 0)
 
 
-def overlay(image: np.ndarray, labels: np.ndarray, key: Key) -> np.ndarray:
-    """The tinted image above a legend."""
+def overlay(image: np.ndarray, labels: np.ndarray, key: Key, objects: np.ndarray | None = None) -> np.ndarray:
+    """The tinted image above a legend. The ids of any `objects` are outlined in white."""
     drawn = tinted(image, labels, key)
+    if objects is not None:
+        edge = _outlines(objects.astype(np.int64) + (labels > 0))
+        drawn.paste("white", mask=Image.fromarray(edge * np.uint8(255 * _OUTLINE)))
     legend = _legend(key, max(drawn.width, _LEAST_WIDTH))
     sheet = Image.new(drawn.mode, (legend.width, drawn.height + legend.height), "white")
     sheet.paste(drawn)

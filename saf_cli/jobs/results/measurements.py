@@ -1,22 +1,28 @@
-"""The regions or objects of one input: their ids, their table and their polygons."""
+"""The regions or objects of one input: their ids and their table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from saf_cli.features.layouts import ChannelLayout
 from saf_cli.io.images.raster import LookedUp
-from saf_cli.io.images.source import Frame
+from saf_cli.io.images.source import Frame, Source
 from saf_cli.jobs.objects import ObjectChoices, objects_of_frames
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.measure import tables
+from saf_cli.measure.channels import Channels
+from saf_cli.measure.naming import labels_named
 from saf_cli.measure.parts import Parts
+from saf_cli.measure.populations import Population, populations, statistics
 from saf_cli.measure.tables import Table
 from saf_cli.models.contract import Model
+from saf_cli.picture import Box
 
 _MEASURED_PIXELS = 2**18  # at once; each takes about a hundred bytes
 
@@ -36,22 +42,29 @@ def label_areas(frame: Frame, labels: Any, counts: np.ndarray) -> list[float]:
 class Measured:
     """For each frame: the ids, which go on from the last frame's; the `parts` that they number; and their table.
 
-    `kind` is "region" or "object". `counts` go into the summary.
+    `kind` is "region" or "object". `counts` go into the summary. `populations` are the first frame's objects.
     """
 
     kind: str
     ids: list[LookedUp]
     parts: list[Parts]
     tables: list[Table]
-    counts: dict[str, int]
+    counts: dict[str, Any]
+    populations: dict[int, Population] = field(default_factory=dict)
 
 
 def _named(parts: Parts, model: Model) -> Table:
     return tables.label_columns(parts.labels, model.legend, len(model.prototypes))
 
 
+def _channels(source: Source) -> Channels:
+    names = source.channel_names if len(source.channel_names) == source.channels else ()
+    named = names if ChannelLayout(source.channels, source.dtype.name, names).named else ()
+    return Channels(source.channels, source.colour, named, source.dead_bands)
+
+
 def _number_through(
-    kind: str, frames: Sequence[tuple[Any, np.ndarray, Parts, Table]], counts: dict[str, int], frame_after: str
+    kind: str, frames: Sequence[tuple[Any, np.ndarray, Parts, Table]], counts: dict[str, Any], frame_after: str
 ) -> Measured:
     """Each frame brings an array, the numbers from 1 that its values stand for, and their parts and table."""
     offsets = np.cumsum([0, *(len(parts) for _, _, parts, _ in frames)]).tolist()
@@ -70,13 +83,13 @@ def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
 
     from saf_cli.measure.regions import find_regions
 
-    frames, merged, means = [], 0, tables.mean_headings(scene.source.channels, scene.source.colour)
+    frames, merged, channels = [], 0, _channels(scene.source)
     for index, stored in enumerate(mosaic.labels):
         picture, labels = scene.read(index), stored[()]
         regions = find_regions(picture, labels, model.options)
         parts = tables.measure_regions(picture, labels, regions)
         merged += label(labels, connectivity=1, return_num=True)[1] - len(parts)
-        table = tables.region_table(parts, model.legend, len(model.prototypes), means)
+        table = tables.region_table(parts, model.legend, len(model.prototypes), channels)
         frames.append((regions, np.arange(len(parts) + 1), parts, table))
     return _number_through("region", frames, {"regions_merged": merged}, "area")
 
@@ -85,10 +98,50 @@ def measure_objects(
     scene: Scene, model: Model, mosaic: Mosaic, name: str, scratch: Path | None, choices: ObjectChoices
 ) -> Measured:
     """`name` is the input's. With a `scratch` folder the ids wait on disk."""
-    frames, means = [], tables.mean_headings(scene.source.channels, scene.source.colour)
+    from saf_cli.measure.object_table import object_table  # these import SciPy, which is slow to start
+    from saf_cli.measure.objects import Labelled
+    from saf_cli.measure.survey import Survey
+
     everything = objects_of_frames(scene, model, mosaic, scratch, choices)
-    for frame, found in zip(scene.frames, everything, strict=True):
-        table = tables.object_table(found.parts, _named(found.parts, model), frame.geometry, frame.shape, means)
+    count, channels = len(model.prototypes), _channels(scene.source)
+    of: Sequence[int] = range(1, count + 1)
+    if choices.of is not None:
+        of = [
+            label
+            for label in labels_named(choices.of, model.legend, count if model.legend else model.options.c)
+            if label <= count
+        ]
+    frames, counted, summed = [], [], []
+    for frame, labels, pixels, found in zip(scene.frames, mosaic.labels, mosaic.frame_counts, everything, strict=True):
+        image = Labelled(frame.shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame))
+        survey = Survey(image, found, frame.geometry)
+        table = object_table(survey, _named(found.parts, model), channels)
         table = {"input": np.full(len(found.parts), name, object), **table}
         frames.append((found.ids, found.numbers, found.parts, table))
-    return _number_through("object", frames, {"objects_dropped": sum(one.dropped for one in everything)}, "input")
+        counted.append(populations(survey, table["equivalent_diameter"], of))
+        summed.append(statistics(counted[-1], count, sum(label_areas(frame, labels, pixels)), frame.geometry))
+    scene.source.notes += _cautions(counted, model)
+    counts = {"objects_dropped": sum(one.dropped for one in everything), "object_statistics": summed}
+    return replace(_number_through("object", frames, counts, "input"), populations=counted[0])
+
+
+def _cautions(counted: Sequence[dict[int, Population]], model: Model) -> list[str]:
+    """Why the count or the sizes of a label may mislead, in any frame."""
+
+    def labels_that(are: Callable[[Population], bool]) -> str:
+        labels = {label for frame in counted for label, population in frame.items() if are(population)}
+        return ", ".join(str(model.ids[label]) for label in sorted(labels))
+
+    notes = []
+    if labels := labels_that(lambda one: one.mostly_specks):
+        notes.append(f"most objects of label {labels} are specks, which rule the count and D50; --min-size drops them")
+    if labels := labels_that(lambda one: one.mostly_cut):
+        notes.append(
+            f"most objects of label {labels} are cut by a border or barely fit, so their count and sizes are "
+            "uncertain; take a larger field of view"
+        )
+    return notes
+
+
+def _values(frame: Frame, box: Box) -> np.ndarray:
+    return frame.read(box).values

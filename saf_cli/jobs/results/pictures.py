@@ -13,6 +13,7 @@ from saf_cli.models.contract import Model
 from saf_cli.render.key import Key
 from saf_cli.render.overlay import difference, overlay, parts_overlay
 from saf_cli.render.sheets import palette_sheet
+from saf_cli.render.size_chart import size_chart
 from saf_cli.render.swatches import typical_pieces
 
 
@@ -22,12 +23,16 @@ class Pictures:
         self._model, self._mosaic, self._display, self._gather = model, mosaic, display, Preview(frame).gather
         self._prototypes, self._key = model.prototypes_as(frame.dtype), Key.of(model.legend, mosaic.counts[1:])
         self._image = self._gather(lambda box: display(frame.read(box).values))
+        self._length_unit = frame.geometry.length_unit
         self._labels = self._gather(mosaic.labels[0].__getitem__)
 
     def drawings(self, measured: Sequence[Measured]) -> dict[str, Callable[[], np.ndarray]]:
         """What draws each kind of picture."""
         drawings: dict[str, Callable[[], np.ndarray]] = {"palette": self._palette}
-        drawings["overlay"] = partial(overlay, self._image, self._labels, self._key)
+        objects = next((one for one in measured if one.kind == "object"), None)
+        drawings["overlay"] = partial(self._overlay, objects)
+        if objects:
+            drawings["sizes"] = partial(size_chart, objects.populations, self._key, self._length_unit)
         if self._model.options.features == "patches":
             drawings["difference"] = self._difference
         return drawings | {f"{one.kind}s-overlay": partial(self._parts, one) for one in measured}
@@ -39,6 +44,10 @@ class Pictures:
         by_look = model.plan.extractors  # such classes may all have one mean colour
         swatches = typical_pieces(self._image, self._labels, shown) if by_look else list(shown[:, None, None])
         return palette_sheet(swatches, self._key, self._prototypes)
+
+    def _overlay(self, objects: Measured | None) -> np.ndarray:
+        ids = self._gather(objects.ids[0].__getitem__) if objects else None
+        return overlay(self._image, self._labels, self._key, ids)
 
     def _parts(self, measured: Measured) -> np.ndarray:
         return parts_overlay(self._image, self._gather(measured.ids[0].__getitem__), self._labels > 0)

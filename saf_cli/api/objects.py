@@ -1,0 +1,175 @@
+"""`measure_objects`, and the `Objects` that it and `Segmentation.objects` return."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from saf_cli.api.arrays import as_geometry, as_numbers, as_picture, read_only
+from saf_cli.api.boundary import public_call
+from saf_cli.errors import SafError
+from saf_cli.legend import Legend
+from saf_cli.measure.channels import Channels
+from saf_cli.measure.naming import labels_named
+from saf_cli.measure.populations import populations, statistics, statistics_table
+from saf_cli.measure.tables import Table, label_columns
+from saf_cli.options import require_integer
+from saf_cli.picture import Picture
+
+LabelNames = int | str | Iterable[int | str]
+
+
+@dataclass(frozen=True)
+class Objects:
+    """The objects that `measure_objects` or `Segmentation.objects` has found.
+
+    Attributes
+    ----------
+    ids : ndarray
+        Each pixel's object, counted from 1, or 0.
+    table : dict of ndarray
+        A row for each object, with the columns of `NAME.objects.csv` except for the input's name.
+    dropped : int
+        The number of objects that were smaller than `min_size`.
+    statistics : dict of ndarray
+        A row for each label, with the count, density and diameters that `--table` gains from objects.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.full((8, 8), 40, np.uint8)
+    >>> image[:, 4:] = 200
+    >>> objects = saf_cli.segment(image, c=2).objects()
+    >>> objects.ids[0].tolist(), objects.dropped
+    ([1, 1, 1, 1, 2, 2, 2, 2], 0)
+    """
+
+    ids: np.ndarray
+    table: Table
+    dropped: int
+    statistics: Table = field(default_factory=dict)
+
+
+@public_call()
+def measure_objects(
+    labels: ArrayLike,
+    image: ArrayLike,
+    *,
+    objects_of: LabelNames | None = None,
+    split: bool = False,
+    diagonal: bool = False,
+    min_size: int = 1,
+    mask: ArrayLike | None = None,
+    spacing: Sequence[float] | None = None,
+    unit: str | None = None,
+    names: Mapping[int, str] | None = None,
+    channel_names: Sequence[str] | None = None,
+) -> Objects:
+    """Find, split and measure the objects in labels from any source, as `--objects` does.
+
+    Parameters
+    ----------
+    labels : array_like
+        Y × X or Z × Y × X whole numbers, or booleans. 0 is ground, and has no objects.
+    image : array_like
+        Of the same shape, or with channels as a further, last axis.
+    objects_of : int, str or a list of them, optional
+        The ids or names of the labels that have objects. By default all do.
+    split : bool, default False
+        Separate objects that touch.
+    diagonal : bool, default False
+        Pixels that share only a corner are connected too.
+    min_size : int, default 1
+        Objects of fewer pixels are dropped.
+    mask : array_like, optional
+        Pixels where it is zero are left out, as those are where the image is NaN. Objects beside them count as cut.
+    spacing : sequence of float, optional
+        A pixel's size along each spatial axis.
+    unit : str, optional
+        The name of the unit of `spacing`, such as "µm".
+    names : mapping of int to str, optional
+        The name of each label, by its id.
+    channel_names : sequence of str, optional
+        One for each channel, for the headings of the table.
+
+    Returns
+    -------
+    Objects
+        Each pixel's object, a table of measurements, and each label's count and sizes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import saf_cli
+    >>> image = np.zeros((20, 20))
+    >>> image[5:9, 5:15] = 7
+    >>> objects = saf_cli.measure_objects(image > 0, image, spacing=(0.5, 0.5), unit="µm")
+    >>> objects.table["feret_min"].tolist(), objects.table["sum"].tolist(), objects.statistics["count"].tolist()
+    ([2.0], [280.0], [1.0])
+    """
+    given = as_numbers(labels, "labels")
+    if given.dtype.kind == "f" or given.min(initial=0) < 0:
+        raise SafError("labels must hold integers from 0, or booleans")
+    values = as_numbers(image, "image")
+    if given.shape not in (values.shape, values.shape[:-1]):
+        raise SafError(f"image must have the labels' shape {given.shape}, then any channels, not {values.shape}")
+    picture = as_picture(image, mask, values.ndim > given.ndim, spacing)
+    if channel_names is not None and len(channel_names) != picture.channels:
+        raise SafError(f"channel_names must have a name for each of the {picture.channels} channel(s)")
+    if names is not None and not (isinstance(names, Mapping) and all(isinstance(id_, Integral) for id_ in names)):
+        raise SafError("names must map the labels' ids to text, as in {1: 'pore'}")
+    # A label that is asked for may be missing from this image. It then has no objects.
+    asked = [one for one in _listed(objects_of) if isinstance(one, Integral)]
+    ids = sorted({*np.unique(given).tolist(), *map(int, asked), *(names or ())} - {0}) or [1]
+    legend = Legend(tuple(ids), tuple(names.get(id_, "") for id_ in ids) if names else ())
+    ground = len(ids) + 1  # within the package, 0 means excluded
+    positions = (np.where(given > 0, np.searchsorted(ids, given) + 1, ground) * picture.mask).astype(np.uint32)
+    if objects_of is None and (positions == ground).any():
+        objects_of = ids
+    choices = Choices(objects_of, split, diagonal, min_size, unit, tuple(channel_names or ()))
+    return objects_in(picture, positions, legend, len(ids), choices)
+
+
+def _listed(given: LabelNames | None) -> list[int | str]:
+    return [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The arguments of these names in `measure_objects`."""
+
+    objects_of: LabelNames | None
+    split: bool
+    diagonal: bool
+    min_size: int
+    unit: str | None
+    channel_names: tuple[str, ...] = ()
+
+
+def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int, choices: Choices) -> Objects:
+    """`labels` run from 1, and the first `count` are the legend's."""
+    from saf_cli.measure.object_table import object_table  # these import SciPy, which is slow to start
+    from saf_cli.measure.objects import Labelled, find_objects
+    from saf_cli.measure.survey import Survey
+
+    require_integer("min_size", choices.min_size, 1)
+    given, geometry = choices.objects_of, as_geometry(picture, choices.unit)
+    of = None if given is None else labels_named(given if isinstance(given, str) else _listed(given), legend, count)
+    whole = tuple(slice(0, length) for length in labels.shape)
+    image = Labelled(
+        labels.shape, [whole], labels.__getitem__, picture.values.__getitem__, picture.spacing, picture.strokes
+    )
+    found = find_objects(
+        image, np.empty(labels.shape, np.uint32), choices.min_size, choices.split, of, choices.diagonal
+    )
+    survey = Survey(image, found, geometry)
+    channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)
+    table = object_table(survey, label_columns(found.parts.labels, legend, count), channels)
+    counted = populations(survey, table["equivalent_diameter"], of or range(1, count + 1))
+    area = np.count_nonzero(labels) * float(geometry.pixel_areas(np.zeros((1, labels.ndim)))[0])
+    totals = statistics_table(statistics(counted, count, area, geometry), count)
+    named = label_columns(np.arange(1, count + 1), legend, count)
+    return Objects(read_only(found.numbers[found.ids]), table, found.dropped, named | totals)
