@@ -80,11 +80,13 @@ class Geometry:
 
     def pixel_areas(self, places: np.ndarray) -> np.ndarray:
         """The area or volume of the pixel at each place."""
-        areas = np.full(len(places), math.prod(np.diag(self._flat_metric())))
-        if self.on_globe:
-            east, north = self._metres_per_unit(places)
-            areas *= east * north
-        return areas
+        area = math.prod(np.diag(self._flat_metric()))
+        if not (self.on_globe and self.affine is not None):
+            return np.full(len(places), area)
+        # Gauss's two points, since the scale changes within a pixel.
+        y, spread = self.to_world(places)[:, 1], math.hypot(*self.affine[1, :2]) / math.sqrt(12)
+        south, north = (np.multiply(*self.globe.metres_per_unit(y + shift)) for shift in (-spread, spread))
+        return area * (south + north) / 2
 
     def areas_in(self, box: Box) -> np.ndarray:
         """The area or volume of each pixel of a box, read-only. Their sum is the area of a label or of an object."""
@@ -102,15 +104,13 @@ class Geometry:
         """For each place, the matrix that turns a small offset in pixels into one in `length_unit`.
 
         Both offsets are (y, x) or (z, y, x). The second has axes at right angles, and its x runs along the image's
-        rows, so that on a plain grid the matrix just holds the pixel's sides. Its determinant is the pixel's area.
+        rows, so that on a plain grid the matrix just holds the pixel's sides.
         """
         if not self.on_globe:
             return np.broadcast_to(self._flat_metric(), (len(places), self.ndim, self.ndim))
         assert self.affine is not None
-        return _along_rows(np.column_stack(self._metres_per_unit(places))[:, :, None] * self.affine[:2, :2])
-
-    def _metres_per_unit(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.globe.metres_per_unit(self.to_world(places)[:, 1])
+        scales = np.column_stack(self.globe.metres_per_unit(self.to_world(places)[:, 1]))
+        return _along_rows(scales[:, :, None] * self.affine[:2, :2])
 
     def _flat_metric(self) -> np.ndarray:
         """The metric before a globe stretches it. It is sheared where the grid is, as by a tilted CT gantry."""

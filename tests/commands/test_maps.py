@@ -249,7 +249,7 @@ def ground_area(crs, transform, shape):
 def test_labels_have_their_area_on_the_ground(segmented, crs, transform):
     result = segmented(write("g.tif", G, crs=crs, transform=transform), None, "--c", 4)
     (areas,) = result["areas"]
-    assert sum(areas["area"]) == pytest.approx(ground_area(crs, transform, G.shape), rel=2e-5)
+    assert sum(areas["area"]) == pytest.approx(ground_area(crs, transform, G.shape), rel=1e-6)
     assert areas["unit"] == "m²" and not result["warnings"]
 
 

@@ -13,7 +13,7 @@ def world_map(degrees, globe):
 
 @pytest.mark.parametrize(("globe", "surface"), [(Globe(), 5.10065622e14), (Globe(1000, 0), 4e6 * np.pi)])
 def test_the_pixels_of_a_world_map_add_up_to_its_globe(globe, surface):
-    assert world_map(0.25, globe).areas_in(np.s_[0:720, 0:1440]).sum() == pytest.approx(surface, rel=2e-6)
+    assert world_map(2, globe).areas_in(np.s_[0:90, 0:180]).sum() == pytest.approx(surface, rel=1e-8)
 
 
 def test_a_degree_has_its_tabulated_length():
@@ -38,4 +38,4 @@ def test_areas_and_the_metric_agree_on_a_rotated_map():
     affine = np.array([[0.8, 0.6, 0, 10], [0.6, -0.8, 0, 50], [0, 0, 1, 0]])
     geometry, box = Geometry(2, (1, 1), DEGREE, affine, DEGREE), np.s_[2:6, 3:9]
     places = np.mgrid[box].reshape(2, -1).T
-    assert geometry.areas_in(box).ravel() == pytest.approx(np.linalg.det(geometry.metric(places)))
+    assert geometry.areas_in(box).ravel() == pytest.approx(np.linalg.det(geometry.metric(places)), rel=1e-4)
