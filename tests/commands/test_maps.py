@@ -1,6 +1,8 @@
 """Georeferenced images, made and checked with rasterio."""
 
+import csv
 import http.server
+import json
 import sys
 import threading
 from pathlib import Path
@@ -315,3 +317,14 @@ def test_an_envi_header_may_begin_with_a_byte_order_mark(segmented, encoding):
     place = "map info = {UTM, 1, 1, 500000, 4000000, 10, 10, 33, North, WGS-84}"
     result = segmented(envi(CUBE, place, encoding=encoding), None, "--c", 4)
     assert np.array_equal(result.read("reconstruction"), CUBE) and place_of(result.path("labels")) == PLACE
+
+
+@pytest.mark.parametrize(("crs", "step"), [("EPSG:4326", 1), ("EPSG:3857", 1e5)])
+def test_an_object_and_its_polygon_have_their_label_s_area(segmented, crs, step):
+    write("g.tif", G, crs=crs, transform=Affine.scale(step) * Affine(1, 0.2, 10, 0.1, -1, 70))
+    result = segmented("g.tif", None, "--c", 4, "--objects", "--polygons")
+    features = json.loads(result.path("polygons").read_text())["features"]
+    table = csv.DictReader(result.path("objects_table").read_text("utf-8-sig").splitlines())
+    for rows in (table, [feature["properties"] for feature in features]):
+        areas = {int(row["label"]): float(row["area"]) for row in rows}
+        assert areas == pytest.approx(dict(enumerate(result["areas"][0]["area"], 1)), rel=1e-9)

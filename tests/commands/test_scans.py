@@ -1,5 +1,6 @@
 """NIfTI and DICOM, made and checked with nibabel and pydicom."""
 
+import csv
 import gzip
 from functools import partial
 from pathlib import Path
@@ -354,3 +355,12 @@ def test_nifti_s_pixels_never_begin_within_its_header(kind, offset):
     header["vox_offset"] = offset
     Path("v.nii").write_bytes(header.binaryblock + data[header.sizeof_hdr :])
     assert np.array_equal(read_one("v.nii").values[..., 0], VOLUME.T)
+
+
+def test_a_single_slice_has_all_three_coordinates(segmented):
+    dicom("a.dcm", G, 30, ImageOrientationPatient=[0, 1, 0, 0, 0, -1])
+    nifti("b.nii", G.T[..., None], np.array([[0, 0, 1, 5], [-0.25, 0, 0, -7], [0, -0.5, 0, 30], [0, 0, 0, 1]]))
+    for name in ("a.dcm", "b.nii"):
+        with segmented(name, None, "--c", 4, "--objects").path("objects_table").open(encoding="utf-8-sig") as table:
+            first = next(csv.DictReader(table))
+        assert [float(first[f"world_{axis}"]) for axis in "xyz"] == [5, -7 - 14.5 * 0.25, 30 - 9.5 * 0.5]
