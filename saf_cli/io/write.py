@@ -72,6 +72,7 @@ def write_raster(
     piecewise: bool = False,
     chosen: OutputFormat = "auto",
     graded: bool = False,
+    prototypes: np.ndarray | None = None,
 ) -> None:
     """Write one array for each frame of `source`, atomically, in the format of the suffix from `raster_suffix`.
 
@@ -82,12 +83,13 @@ def write_raster(
 
     Frames with a channel axis, of length 1 for grey, are pixel values. If any pixel is excluded, pass `valid`: one
     spatial array for each frame, non-zero at the pixels that count, for which the labels will do. The others become
-    the source's nodata value, NaN in floats, transparent in PNG and RGB TIFF, and otherwise 0.
+    the source's nodata value, NaN in floats, transparent in PNG and RGB TIFF, and otherwise 0. `prototypes` are the
+    values that the frames are made of, a row for each class; they tell whether TIFF may round doubles.
 
     TIFF and Zarr ask the frames for small boxes, each once. TIFF goes slice by slice and row by row, so that a lazy
     frame should be cheap to index in that order.
     """
-    path, raster = Path(path), Raster(frames, source, palette, valid, piecewise, indexed=chosen != "tif", graded=graded)
+    path, raster = Path(path), Raster(frames, source, palette, valid, piecewise, chosen != "tif", graded, prototypes)
     with silence_libraries(), atomic_path(path) as temporary:
         if path.suffix == ".png":
             save_png_raster(temporary, raster)

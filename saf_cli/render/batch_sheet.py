@@ -47,7 +47,7 @@ def batch_sheet(title: str, cards: Sequence[Card]) -> np.ndarray:
                     draw.rectangle((start, top + side + 3, stop - 1, top + side + 2 + _BAR), tuple(colour))
         for row, text in enumerate(texts[index]):
             place = left, top + side + _BAR + 4 + row * _LINE
-            draw.text(place, shortened(text, SIDE), _ALARM if card.alarm else INK, font())
+            draw.text(place, shortened(text, SIDE), _ALARM if card.alarm else INK, font(text=text))
         if card.alarm:
             draw.rectangle((left - 4, top - 4, left + SIDE + 3, top + height - _GAP + 2), outline=_ALARM, width=3)
     return np.asarray(sheet)

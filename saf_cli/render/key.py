@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.legend import Legend
+from saf_cli.render.text import title
 
 
 @dataclass(frozen=True)
@@ -18,5 +19,5 @@ class Key:
     @classmethod
     def of(cls, legend: Legend, sizes: np.ndarray) -> "Key":
         pairs = zip(legend.all_ids(len(sizes)), legend.all_names(len(sizes)), strict=True)
-        titles = [f"{id_} {name}".strip() for id_, name in pairs]
+        titles = [title(id_, name) for id_, name in pairs]
         return cls(titles, legend.all_colours(len(sizes)), sizes / sizes.sum())

@@ -5,7 +5,7 @@ from PIL import Image, ImageDraw
 
 from saf_cli.legend import label_colour
 from saf_cli.render.key import Key
-from saf_cli.render.text import INK, font, percent, shortened
+from saf_cli.render.text import INK, font, percent, shortened, width_of
 
 _GAIN = 3
 _TINT, _FEW = 0.3, 4  # the tint's opacity for up to _FEW labels; with more it is fainter
@@ -59,7 +59,7 @@ def _legend(key: Key, width: int) -> Image.Image:
     room = min(width - 7 * size, 20 * size)
     texts = [f"{shortened(key.titles[row], room, size)}: {percent(key.shares[row])}" for row in shown]
     texts += [f"and {len(key.titles) - len(shown)} more"] * (len(shown) < len(key.titles))
-    pitch, line = int(max(map(font(size).getlength, texts))) + 2 * size, size * 3 // 2
+    pitch, line = int(max(width_of(text, size) for text in texts)) + 2 * size, size * 3 // 2
     columns = max((width - size // 2) // pitch, 1)
     legend = Image.new("RGB", (width, -(-len(texts) // columns) * line + size // 2), "white")
     draw = ImageDraw.Draw(legend)
@@ -67,7 +67,7 @@ def _legend(key: Key, width: int) -> Image.Image:
         left, top = size // 2 + index % columns * pitch, size // 2 + index // columns * line
         if index < len(shown):
             draw.rectangle((left, top, left + size, top + size), tuple(key.colours[shown[index]].tolist()), INK)
-        draw.text((left + size * 4 // 3, top - 1), text, INK, font(size))
+        draw.text((left + size * 4 // 3, top - 1), text, INK, font(size, text))
     return legend
 
 

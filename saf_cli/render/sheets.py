@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 
 from saf_cli.render.key import Key
 from saf_cli.render.swatches import SIDE, value_lines
-from saf_cli.render.text import FRAME, INK, font, percent, shortened
+from saf_cli.render.text import FRAME, INK, font, percent, shortened, width_of
 
 _GAP = 10
 _KEY = 6  # the height of the strip in the label's colour
@@ -35,7 +35,7 @@ def palette_sheet(swatches: Sequence[np.ndarray], key: Key, prototypes: np.ndarr
     entries = zip(key.titles, map(percent, key.shares), values, strict=True)
     captions = [[shortened(line, _WIDEST) for line in (title, share, *lines)] for title, share, lines in entries]
     side, columns = pictures[0].width, min(len(pictures), max(_LEAST_COLUMNS, math.ceil(math.sqrt(len(pictures)))))
-    width = math.ceil(max(side, *(font().getlength(line) for lines in captions for line in lines))) + _GAP
+    width = math.ceil(max(side, *(width_of(line) for lines in captions for line in lines))) + _GAP
     height = side + _KEY + _LINE * max(map(len, captions)) + _GAP + 4
     sheet = Image.new("RGB", (columns * width + _GAP, math.ceil(len(pictures) / columns) * height + _GAP), "white")
     draw = ImageDraw.Draw(sheet)
@@ -46,7 +46,7 @@ def palette_sheet(swatches: Sequence[np.ndarray], key: Key, prototypes: np.ndarr
         _place(sheet, picture, left, top)
         draw.rectangle((left - 1, top + side + 2, left + side, top + side + 1 + _KEY), tuple(colour))
         for row, line in enumerate(lines):
-            draw.text((left, top + side + _KEY + 4 + row * _LINE), line, INK, font())
+            draw.text((left, top + side + _KEY + 4 + row * _LINE), line, INK, font(text=line))
     return np.asarray(sheet)
 
 

@@ -34,7 +34,7 @@ def _chart(population: Population, title: str, colour: tuple[int, ...], unit: st
     heading = (
         f"{shortened(title, _WIDTH / 2, 13)}: {len(population.diameters):,} whole of {population.objects:,} objects"
     )
-    draw.text((_LEFT, 8), heading, INK, font(13))
+    draw.text((_LEFT, 8), heading, INK, font(13, heading))
     if (largest := population.percentile(_SHOWN_RANK)) is None:
         return chart
     sizes = _ticks(largest, 8)

@@ -80,9 +80,17 @@ def test_rois_lie_in_their_slices_and_frames(segmented, frame):
     assert (result.read("mask_2") == 255 * (result.labels == 2)).all()
 
 
+@pytest.mark.parametrize(("axes", "expected"), [("TYX", (2, 0)), ("TCYX", (0, 2))])
+def test_only_a_hyperstack_s_rois_go_by_time_and_others_by_page(segmented, axes, expected):
+    series = np.broadcast_to(SCENE, (*[2] * (len(axes) - 2), *SCENE.shape))
+    result = segmented("a.tif", series, "--c", 2, "--export", "rois", imagej=True, metadata={"axes": axes})
+    last = roifile.roiread(result.path("rois"))[-1]
+    assert (last.position, last.t_position) == expected
+
+
 def test_a_roi_may_lie_far_out_in_a_slide():
     square = shapely.box(100_000, 70_000, 100_010, 70_010)
-    roi = roifile.ImagejRoi.frombytes(roi_bytes(square, "a", 300, (0, 0, 0), 0, 0))
+    roi = roifile.ImagejRoi.frombytes(roi_bytes(square, "a", 300, (0, 0, 0), {}))
     assert shapely.Polygon(roi.coordinates(multi=True)[0]).equals(square)
 
 

@@ -171,9 +171,11 @@ def test_the_lock_file_goes_where_open_files_cannot_be_removed(windows):
     assert listing(".") == []
 
 
-def test_an_open_table_is_refused_before_any_result_is_replaced(saf, windows):
-    saf("segment", save("a.png", Q), "--c", 4, "--table", "t.csv")
+@pytest.mark.parametrize("name", ["t.csv", "o.csv"])
+def test_an_open_table_is_refused_before_any_result_is_replaced(saf, windows, name):
+    tables = ("--table", "t.csv", "--object-table", "o.csv")
+    saf("segment", save("a.png", Q), "--c", 4, *tables)
     before = contents(".")
-    with windows(lambda paths: Path("t.csv").absolute() in paths):
-        assert saf("segment", "a.png", "--c", 2, "--table", "t.csv").refused(1, "t.csv", "open in another program")
+    with windows(lambda paths: Path(name).absolute() in paths):
+        assert saf("segment", "a.png", "--c", 2, *tables).refused(1, name, "open in another program")
     assert contents(".") == before

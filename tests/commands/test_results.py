@@ -69,6 +69,51 @@ def test_ome_tiff_keeps_channel_names_and_the_time_step(segmented, options):
     assert np.array_equal(result.read("reconstruction"), SERIES)
 
 
+def imagej_pages(path):
+    """ImageJ reads the last description of the first page, and only one value of at most 32 bits in a float pixel."""
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        assert page.samplesperpixel == 1 and page.bitspersample <= 32
+        assert len(file.pages) == 1 or page.tags.getall(270)[-1].value.startswith("ImageJ=")
+        return file.imagej_metadata, page.resolution, np.array([page.asarray() for page in file.pages])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True, "resolution": (4, 2), "metadata": {"spacing": 3, "unit": "um"}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 0.25, "PhysicalSizeY": 0.5, "PhysicalSizeZ": 3}},
+    ],
+)
+def test_imagej_gets_the_times_slices_and_depth_of_a_stack(segmented, options):
+    stack = np.stack([SERIES[..., ::2, ::2]] * 3, axis=1)
+    result = segmented("a.tif", stack, "--c", 4, **options | {"metadata": options["metadata"] | {"axes": "TZCYX"}})
+    for kind, channels in (("labels", 1), ("reconstruction", 2)):
+        items, resolution, pages = imagej_pages(result.path(kind))
+        assert [items[key] for key in ("frames", "slices", "channels", "images")] == [2, 3, channels, len(pages)]
+        assert (items["spacing"], items["unit"], resolution) == (3, "micron", (4, 2))
+    assert np.array_equal(pages, stack.reshape(pages.shape))
+
+
+def test_imagej_s_depth_is_in_the_unit_of_the_resolution_tags(segmented):
+    result = segmented("v.tif", np.stack([G] * 5), "--c", 4, "--pixel-size", "2,.5,.5um", resolution=(9, 9))
+    items, resolution, _ = imagej_pages(result.path("labels"))
+    assert (items["spacing"], items["unit"], resolution) == (2e-4, "cm", (2e4, 2e4))
+
+
+@pytest.mark.parametrize("image", [G / 7, Q / 7, Q[..., :2].astype("f4")], ids=["double", "colour", "bands"])
+def test_imagej_opens_a_float_reconstruction(segmented, image):
+    result = segmented("a.npy", image, "--c", 4, "--axes", "YXC"[: image.ndim])
+    pages = imagej_pages(result.path("reconstruction"))[2]
+    assert np.moveaxis(pages, 0, -1) == pytest.approx(np.atleast_3d(image), abs=1e-4)
+
+
+@pytest.mark.parametrize("image", [G + 1e10, G * 1e100], ids=["close", "large"])
+def test_doubles_stay_where_single_precision_would_spoil_them(segmented, image):
+    rebuilt = segmented("a.npy", image, "--c", 4).read("reconstruction")
+    assert rebuilt.dtype == np.float64 and len(np.unique(rebuilt)) == 4
+
+
 def ome_zarr(zarr_format):
     axes = [{"name": "t", "type": "time", "unit": "minute"}, {"name": "c", "type": "channel"}]
     axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]

@@ -52,6 +52,7 @@ class Raster:
     piecewise: bool = False
     indexed: bool = True
     graded: bool = False
+    prototypes: np.ndarray | None = None
 
     @property
     def axes(self) -> str:

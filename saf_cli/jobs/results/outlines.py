@@ -13,7 +13,7 @@ from saf_cli.io.exports.archive import write_zip
 from saf_cli.io.exports.geojson import Feature, qupath_feature, write_geojson
 from saf_cli.io.exports.geopackage import MOST_COLUMNS, write_geopackage
 from saf_cli.io.exports.maps import Wgs84, is_on_map, on_map
-from saf_cli.io.exports.rois import roi_bytes
+from saf_cli.io.exports.rois import position, roi_bytes
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.source import Source
 from saf_cli.jobs.results.measurements import Measured, label_areas
@@ -96,14 +96,14 @@ class Outlines:
         """The file name and the content of each. An object of a volume has one in each slice that it reaches."""
         source, measured = self.source, self.measured
         for index, (ids, table) in enumerate(zip(measured.ids, measured.tables, strict=True)):
-            time = source.picked_frame or (index + 1 if len(source.frames) > 1 else 0)
             labels = dict(zip(table[measured.kind].tolist(), table["label"].tolist(), strict=True))
             for z, read in _planes(ids):
+                place = position(source, index, z)
                 for batch, shapes in outlines(read, ids.shape[-2:], _bands(ids.shape[-2:])):
                     for id_, shape in zip(batch.tolist(), shapes, strict=True):
                         label, title = labels[id_], self._title(labels[id_])
                         file = f"{in_file_name(title)}-{id_:04}{f'-z{z}' if z else ''}.roi"
-                        yield file, roi_bytes(shape, f"{title}-{id_:04}", label, self.colours[label], z, time)
+                        yield file, roi_bytes(shape, f"{title}-{id_:04}", label, self.colours[label], place)
 
 
 def _bands(shape: tuple[int, ...]) -> list[Box]:

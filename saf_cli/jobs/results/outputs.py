@@ -128,9 +128,10 @@ class Outputs:
         labels = [LookedUp(frame, model.ids) for frame in mosaic.labels] if model.legend.ids else mosaic.labels
         palette = label_colours(int(model.ids[-1]))
         palette[model.ids[1:]] = model.legend.all_colours(len(model.prototypes))
+        values = {"valid": valid, "prototypes": model.prototypes_as(self.scene.source.dtype)}
         return [
             self._raster(stage, "labels", labels, palette=palette),
-            self._raster(stage, "reconstruction", mosaic.reconstruction, self.scene.source.channels, valid=valid),
+            self._raster(stage, "reconstruction", mosaic.reconstruction, self.scene.source.channels, **values),
         ]
 
     def _extras(self, stage: StagedResults) -> list[Task]:

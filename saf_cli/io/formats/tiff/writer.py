@@ -12,6 +12,7 @@ import numpy as np
 import tifffile
 
 from saf_cli.io.formats.tiff.geo import GDAL_METADATA, GDAL_NODATA, band_metadata
+from saf_cli.io.formats.tiff.hyperstack import hyperstack_options
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Frame
 from saf_cli.io.sizes.units import metres, ratio
@@ -25,6 +26,7 @@ _LEVEL = 1
 # Classic TIFF ends at 4 GiB. The margin is for headers, and for data that deflate cannot shrink.
 _CLASSIC_BYTES = 3.8 * 2**30
 _COLORMAP = 320
+_MOST_ROUNDING = 1e-3  # of the range of the classes' values
 
 Plane = Callable[[Box], np.ndarray]
 """Gives the channel-last samples of an area of one page."""
@@ -44,10 +46,14 @@ def save_tiff(path: Path, raster: Raster) -> None:
     # OME-XML names only channels that are pages, and GDAL takes only samples as bands.
     for_ome = source.channel_pages or (bool(raster.channel_names) and source.container == "zarr")
     channel_pages = for_ome and not (raster.holds_ids or raster.colour or alpha or masked or source.geo_tags)
+    # ImageJ opens floats only in single precision, and with a page for each channel.
+    for_imagej = raster.dtype.kind == "f" and not (source.geo_tags or source.band_items)
+    channel_pages |= for_imagej and raster.channels > 1
+    dtype = np.dtype(np.float32) if for_imagej and _fits_single_precision(raster) else raster.dtype
     # OME-XML is what other programs read axes and voxel sizes from. It has no 64-bit integers.
     has_sizes = bool(calibrations[0].sizes) and calibrations[0].shape_windows
     ome = (is_stack or has_sizes or channel_pages) and raster.dtype not in (np.int64, np.uint64) and not masked
-    size = sum(map(math.prod, shapes)) * (raster.channels + alpha) * raster.dtype.itemsize
+    size = sum(map(math.prod, shapes)) * (raster.channels + alpha) * dtype.itemsize
 
     with tifffile.TiffWriter(path, bigtiff=size > _CLASSIC_BYTES, ome=ome) as writer:
         for group in groups:
@@ -56,19 +62,33 @@ def save_tiff(path: Path, raster: Raster) -> None:
             lengths = {"T": len(group), "C": raster.channels, "S": samples} | dict(zip(raster.axes, shape, strict=True))
             axes = "T" * (len(group) > 1) + raster.axes[:-2] + "C" * (channel_pages and raster.channels > 1)
             axes += "YX" + "S" * (samples > 1)
-            planes = _planes(raster, group, alpha, channel_pages)
+            options = {"extratags": _extra_tags(raster, ome), **_resolution(raster, frame, ome or masked)}
+            pages = {axis: lengths[axis] for axis in axes if axis in "TZC"}
+            if ome and alike and pages and not source.geo_tags:
+                options = hyperstack_options(source, frame, pages, options)
+            planes = _planes(raster, group, dtype, alpha, channel_pages)
             writer.write(
-                **_segments(planes, shape[-2:], samples * raster.dtype.itemsize, _takes_tiles(raster, frame)),
+                **_segments(planes, shape[-2:], samples * dtype.itemsize, _takes_tiles(raster, frame)),
                 shape=tuple(lengths[axis] for axis in axes),
-                dtype=raster.dtype,
+                dtype=dtype,
                 software=SOFTWARE,
                 metadata=None if masked else {"axes": axes, **_description(raster, frame, ome, samples)},
-                extratags=_extra_tags(raster, ome),
-                **_resolution(raster, frame, ome or masked),
+                **options,
                 **_colour_options(raster, samples, alpha),
             )
         if masked:
             _write_mask(writer, raster)
+
+
+def _fits_single_precision(raster: Raster) -> bool:
+    """Whether doubles may be rounded: the classes must stay as far apart, and a nodata value exact."""
+    if raster.dtype != np.float64 or (values := raster.prototypes) is None:
+        return False
+    nodata = np.float64(raster.nodata or 0)
+    with np.errstate(over="ignore"):
+        errors, keeps_nodata = np.abs(values.astype(np.float32) - values), np.float32(nodata) == nodata
+    spread = np.where(np.ptp(values, axis=0) > 0, np.ptp(values, axis=0), np.abs(values[0]))
+    return bool((errors <= _MOST_ROUNDING * spread).all() and (keeps_nodata or np.isnan(nodata)))
 
 
 def _takes_tiles(raster: Raster, frame: Frame) -> bool:
@@ -76,10 +96,10 @@ def _takes_tiles(raster: Raster, frame: Frame) -> bool:
     return raster.piecewise and (was_tiled or math.prod(frame.shape[-2:]) > _MOST_STRIPPED_PIXELS)
 
 
-def _planes(raster: Raster, group: range, alpha: bool, channel_pages: bool) -> Iterator[Plane]:
+def _planes(raster: Raster, group: range, dtype: np.dtype, alpha: bool, channel_pages: bool) -> Iterator[Plane]:
     def plane(index: int, depth: Box, channels: slice | None) -> Plane:
         def read(area: Box) -> np.ndarray:
-            samples = raster.samples(index, (*depth, *area), alpha=alpha, channels=channels)
+            samples = raster.samples(index, (*depth, *area), alpha=alpha, channels=channels).astype(dtype, copy=False)
             return samples[0] if depth else samples
 
         return read
@@ -134,8 +154,9 @@ def _colormap(raster: Raster) -> np.ndarray | None:
 def _colour_options(raster: Raster, samples: int, alpha: bool) -> dict[str, Any]:
     if raster.indexed and (colormap := _colormap(raster)) is not None:
         return {"photometric": "palette", "colormap": colormap}
-    extras = ["unspecified"] * (0 if raster.colour else samples - alpha - 1) + ["unassalpha"] * alpha
-    options: dict[str, Any] = {"photometric": "rgb" if raster.colour else "minisblack"}
+    rgb = raster.colour and samples > 1
+    extras = ["unspecified"] * (0 if rgb else samples - alpha - 1) + ["unassalpha"] * alpha
+    options: dict[str, Any] = {"photometric": "rgb" if rgb else "minisblack"}
     return options | {"planarconfig": "contig", "extrasamples": extras} if extras else options
 
 
