@@ -108,6 +108,14 @@ def test_imagej_opens_a_float_reconstruction(segmented, image):
     assert np.moveaxis(pages, 0, -1) == pytest.approx(np.atleast_3d(image), abs=1e-4)
 
 
+def test_float_bands_stay_together_unless_a_plain_tiff_is_chosen(segmented):
+    bands = Q.astype("f4")
+    result = segmented("a.tif", bands, "--c", 4, photometric="minisblack", planarconfig="contig")
+    assert np.array_equal(result.read("reconstruction"), bands)
+    pages = imagej_pages(segmented("a.tif", None, "--c", 4, "--format", "tif").path("reconstruction"))[2]
+    assert np.array_equal(np.moveaxis(pages, 0, -1), bands)
+
+
 @pytest.mark.parametrize("image", [G + 1e10, G * 1e100], ids=["close", "large"])
 def test_doubles_stay_where_single_precision_would_spoil_them(segmented, image):
     rebuilt = segmented("a.npy", image, "--c", 4).read("reconstruction")

@@ -46,8 +46,7 @@ def save_tiff(path: Path, raster: Raster) -> None:
     # OME-XML names only channels that are pages, and GDAL takes only samples as bands.
     for_ome = source.channel_pages or (bool(raster.channel_names) and source.container == "zarr")
     channel_pages = for_ome and not (raster.holds_ids or raster.colour or alpha or masked or source.geo_tags)
-    # ImageJ opens floats only in single precision, and with a page for each channel.
-    for_imagej = raster.dtype.kind == "f" and not (source.geo_tags or source.band_items)
+    for_imagej = _are_floats_for_imagej(raster)
     channel_pages |= for_imagej and raster.channels > 1
     dtype = np.dtype(np.float32) if for_imagej and _fits_single_precision(raster) else raster.dtype
     # OME-XML is what other programs read axes and voxel sizes from. It has no 64-bit integers.
@@ -78,6 +77,14 @@ def save_tiff(path: Path, raster: Raster) -> None:
             )
         if masked:
             _write_mask(writer, raster)
+
+
+def _are_floats_for_imagej(raster: Raster) -> bool:
+    """ImageJ opens floats only in single precision, and with a page for each channel. But GDAL needs the bands of a
+    map together in each pixel. Other bands that came so stay so, unless --format tif asks for a plain file."""
+    source = raster.source
+    has_bands = source.container == "tiff" and raster.channels > 1 and not (raster.colour or source.channel_pages)
+    return raster.dtype.kind == "f" and not source.geo_tags and not (has_bands and raster.indexed)
 
 
 def _fits_single_precision(raster: Raster) -> bool:
