@@ -9,7 +9,7 @@ import operator
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import as_planes, k_center, merge_centres, nearest_centres, weighted_lloyd
+from saf_cli.clustering.kmeans import k_center, merge_centres, nearest_centres, weighted_lloyd
 from saf_cli.compiled.layout import padded
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import LEAST_SQUARE, spread_indices
@@ -19,20 +19,23 @@ _MOST_SAMPLE = 12_000
 _SMALL_CLUSTERS = 24  # the search begins with at least this many more clusters than labels
 _SIZE_POWERS = (1.0, 0.5, 0.0)
 _LLOYD_STEPS = 8
+_LAST_STEPS = 60  # where classes overlap, k-means creeps, and would otherwise end wherever its start has put it
+_SORTED = 8  # times the sample
 _EXCHANGES = 3  # the rounds of dropping one class and splitting another; also how many of each a round tries
 _FEW = 5  # with more labels than this, the shares count less and the error more, as in a palette
 
 
-def search_centres(x: np.ndarray, c: int) -> tuple[np.ndarray, float]:
+def search_centres(x: np.ndarray, c: int, places: np.ndarray | None = None) -> tuple[np.ndarray, float]:
     """At most c centres, and the mean squared distance to them. Nothing depends on chance.
 
     `x` has a column for each point. Row 0 is 1 at the points that count, and the other rows are the features.
+    `places` are the indices of those points, in the order along which a sample is spread.
 
     The first starts come from merging many small clusters, with their sizes counting to different degrees. Later starts
     take the best result so far, drop one class and split another. The cost includes the entropy of the class sizes, so
     finding a small distinct class is preferred to cutting a large one in half.
     """
-    sample = _weighted_sample(x, c)
+    sample = _weighted_sample(x, c, np.flatnonzero(x[0] > 0) if places is None else places)
     points = sample[1:, sample[0] > 0].T
     small, sizes, _ = weighted_lloyd(sample, k_center(points, c + max(_SMALL_CLUSTERS, c // 4)), _LLOYD_STEPS // 2)
 
@@ -49,18 +52,19 @@ def search_centres(x: np.ndarray, c: int) -> tuple[np.ndarray, float]:
         if cost(rival) >= cost(best):
             break
         best = rival
-    return best[1], best[2]
+    centres, _, error = weighted_lloyd(sample, best[1], _LAST_STEPS)
+    return centres, error
 
 
-def _weighted_sample(x: np.ndarray, c: int) -> np.ndarray:
+def _weighted_sample(x: np.ndarray, c: int, places: np.ndarray) -> np.ndarray:
     """An evenly spread sample, plus the points far from all of it. Row 0 says how many points each one stands for."""
-    if len(x) == 2:  # in the order of their values, the sample is their quantiles, however the image is turned
-        x = as_planes(np.sort(x[1, x[0] > 0])[:, None])
-    places = np.flatnonzero(x[0] > 0)
     count = max(min(_SAMPLE_PER_LABEL * c, _MOST_SAMPLE), 20 * c)
-    even = places[spread_indices(len(places), count)]
+    # The quantiles of a larger sample vary less by chance. They are those of the feature that varies most.
+    even = places[spread_indices(len(places), _SORTED * count)]
+    even = even[np.argsort(x[1 + x[1:, even[::_SORTED]].var(axis=1).argmax(), even], kind="stable")]
+    even = even[spread_indices(len(even), count)]
     distances = nearest_centres(x, k_center(x[1:, even].T, _SMALL_CLUSTERS // 2))[1]
-    outliers = np.flatnonzero(distances > distances[even].max())
+    outliers = places[(distances > distances[even].max())[places]]
     rare = outliers[spread_indices(len(outliers), count // 8)]
     sample = padded(x[:, np.concatenate([even, rare])])
     sample[0, : len(even)] *= (len(places) - len(outliers)) / len(even)

@@ -23,8 +23,12 @@ def channel_numbers(given: Sequence[int | str], count: int, names: Sequence[str]
 def _named(wanted: str, count: int, names: Sequence[str]) -> list[int]:
     if not any(names):
         return [_RGB[wanted.casefold()]] if count == 3 and wanted.casefold() in _RGB else []
-    exact = [number for number, name in enumerate(names, 1) if name == wanted]
-    return exact or [number for number, name in enumerate(names, 1) if name.strip().casefold() == wanted.casefold()]
+    loose = [name.strip().casefold() for name in names]
+    # GDAL adds an ENVI band's wavelength to its name, as in "nir (850 Nanometers)".
+    short = [name.partition(" (")[0] for name in loose]
+    spellings = ((wanted, names), (wanted.casefold(), loose), (wanted.casefold(), short))
+    found = ([number for number, name in enumerate(own, 1) if name == text] for text, own in spellings)
+    return next(filter(None, found), [])
 
 
 def channel_indices(given: Sequence[int | str] | None, count: int) -> tuple[int, ...] | None:

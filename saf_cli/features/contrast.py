@@ -22,7 +22,7 @@ _PEDESTAL = 0.3  # of the mean, as for --space log
 
 _SURROUNDINGS = (2, 4, 8, 16, 32)  # blurs, each on top of the one before
 _EDGES_LEFT = 0.08  # of the image's edges; a wider box must clear more than this from the ground
-_OUTLINE = 0.45  # of the things' mean strength
+_OUTLINE = 0.5  # of the things' median strength
 _LEAST_THRESHOLD = 1e-3
 _SAMPLE = 50_000
 
@@ -118,7 +118,7 @@ def _one_sidedness(differences: np.ndarray) -> float:
         return 0.0
     ordered = np.sort(_sample(differences, _SAMPLE // 2))
     ordered -= ordered[len(ordered) // 2]
-    most = np.sort(np.abs(ordered))[int(0.998 * len(ordered))] or np.inf  # a few specks do not decide
+    most = np.sort(np.abs(ordered))[int(0.99 * len(ordered))] or np.inf  # a few specks do not decide
     ordered = ordered.clip(-most, most)
     cubes = ordered * ordered * ordered
     return float(cubes.sum() / (np.abs(cubes).sum() + 1e-30))
@@ -164,10 +164,11 @@ def threshold_for(strengths: np.ndarray) -> float:
     ordered = np.sort(_sample(strengths, _SAMPLE))[::-1]
     median, counts = ordered[len(ordered) // 2], np.arange(1, len(ordered) // 2 + 1)
     spread, excess = median - ordered[int(0.84 * len(ordered))], ordered[: len(counts)] - median
-    clear = (excess > spread * np.log(len(ordered) / counts)) & (excess > _OUTLINE * np.cumsum(excess) / counts)
+    typical = excess[counts // 2]  # the median of the things so far, which a few strong specks do not raise
+    clear = (excess > spread * np.log(len(ordered) / counts)) & (excess > _OUTLINE * typical)
     if clear.any():
         last = np.flatnonzero(clear)[-1]
-        found = max(ordered[last + 1], median + _OUTLINE * excess[: last + 1].mean())
+        found = max(ordered[last + 1], median + _OUTLINE * typical[last])
     else:
         found = 2 * ordered[0]
     return float(np.float32(max(found, _LEAST_THRESHOLD)))

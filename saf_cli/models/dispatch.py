@@ -44,7 +44,7 @@ def fit_model(
         raise SafError("some images are 2-D and some 3-D; learn from images of one kind")
     else:
         count = choose_count(at_one_exposure(pictures, plan)[0], plan.options) if counts else None
-        plan = (plan_for(replace(plan.options, c=count.chosen)) if count else plan).suited_to(pictures)
+        plan = plan_for(replace(plan.options, c=count.chosen)) if count else plan
         plan.announce()
         model, predictions = fit_shared(pictures, plan, palette, progress)
         model = replace(model, runner_up=count.runner_up if count else None)

@@ -12,6 +12,7 @@ import numpy as np
 
 from saf_cli.compiled.layout import CHUNK, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.orientation import Turn
 from saf_cli.features.sampling import spread_indices
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH, window_radii
 from saf_cli.neighborhoods.weights import adjacent_stencil
@@ -95,6 +96,16 @@ class Lattice:
         return np.minimum(dilations(self.radii, dilation), self._gaps)
 
     @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Those of all valid pixels, in an order that a flip or a quarter turn of a picture leaves as it is."""
+        parts = []
+        for picture, view in zip(self.pictures, self.views(np.arange(self.size, dtype=np.uint32)), strict=True):
+            turn = Turn.upright(picture)
+            turned = turn.view(view, view.ndim)
+            parts.append(turned.ravel() if picture.valid is None else turned[turn.view(picture.valid, view.ndim)])
+        return np.concatenate(parts)
+
+    @functools.cached_property
     def sample(self) -> np.ndarray:
         """The places of some valid pixels, evenly spread."""
-        return np.flatnonzero(self.valid)[spread_indices(self.count, _SAMPLE)]
+        return self.places[spread_indices(self.count, _SAMPLE)].astype(np.intp)

@@ -57,13 +57,6 @@ def test_a_few_pores_in_a_uniform_solid_are_a_class(ground):
     assert not result.outliers and not result.doubt and np.mean((result.labels == 1) == pores) > 0.999
 
 
-def test_specks_that_take_a_class_from_a_picture_with_structure_are_doubted():
-    levels = 150 + 12 * (blobs(0.5, 6, (200, 240)) + blobs(0.5, 4, (200, 240), 1) + blobs(0.5, 8, (200, 240), 2))
-    with pytest.warns(UserWarning, match="only a few specks"):
-        result = segment(dust(noisy(levels, 5)[..., None])[0], c=2)
-    assert result.sizes[0] < 0.01 * levels.size and result.doubt.endswith("or raise c")
-
-
 def test_objects_of_unequal_brightness_are_one_class():
     objects, count = label(truth := blobs(0.2, 3))
     result = segment(noisy(np.array([20, *np.linspace(90, 240, count)])[objects], 5), c=2)
@@ -98,6 +91,12 @@ def test_turning_or_trimming_changes_little(turn):
     assert first.choice == second.choice and np.mean(turn(first.labels) == second.labels) > 0.98
 
 
+@pytest.mark.parametrize("turn", [np.fliplr, np.rot90])
+def test_classes_that_cut_a_continuum_turn_with_the_image(turn):
+    first, second = (segment(image, c=6, flatten="off") for image in (sample("cat"), turn(sample("cat"))))
+    assert np.mean(turn(first.labels) == second.labels) > 0.999
+
+
 def test_grey_saved_as_rgb_gets_the_labels_of_grey():
     grey = noisy(np.array([110, 130])[TRUTH], 25)
     first, second = segment(grey, c=2), segment(np.dstack([grey] * 3), c=2)
@@ -114,3 +113,26 @@ def test_the_soft_edges_of_noisy_objects_shed_no_specks():
     light = 3 + 25 * gaussian_filter((np.hypot(y % 64 - 32, x % 64 - 32) < 16).astype(float), 3)
     image = (4 * np.random.default_rng(0).poisson(light)).astype("u1")
     assert label(segment(image, c=2).labels == 2)[1] == 6
+
+
+@pytest.mark.parametrize("spoil", [dust, lambda image: (image, np.zeros(image.shape[:2], bool))])
+def test_phases_whose_values_overlap_keep_their_classes(spoil):
+    truth = blobs(0.5, 14, (300, 300))
+    shading = gaussian_filter(np.random.default_rng(1).normal(size=truth.shape), 3)
+    image, spoilt = spoil(noisy(150 + 12 * truth + 5 * shading / shading.std(), 3)[..., None])
+    assert agreement(segment(image, c=2).labels[~spoilt], truth[~spoilt]) > 0.85
+
+
+def test_a_few_pores_in_a_mottled_solid_are_found_but_may_be_dust():
+    mottle = gaussian_filter(np.random.default_rng(1).normal(size=(300, 300)), 8)
+    image, pores = dust(noisy(150 + 8 * mottle / mottle.std(), 3)[..., None])
+    with pytest.warns(UserWarning, match="only a few specks.*or raise c$"):
+        result = segment(image, c=2)
+    assert np.mean(result.labels[pores] == 1) > 0.9 and np.mean(result.labels[~pores] == 1) < 0.005
+
+
+def test_dust_does_not_hide_faint_lines():
+    y, x = np.indices((300, 300))
+    lines = (y + x // 3) % 40 < 3
+    image, spoilt = dust(noisy(180 - 14 * lines - x / 5, 3)[..., None])
+    assert agreement(segment(image, c=2, features="lines").labels[~spoilt], lines[~spoilt].astype(int)) > 0.97

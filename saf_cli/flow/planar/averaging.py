@@ -29,9 +29,10 @@ class Averaging:
 
 def measure_bandwidth(lattice: Lattice, x: np.ndarray) -> float:
     """It falls with the noise from step to step, so that wide windows respect fainter edges."""
-    here = np.tile(lattice.sample, 2)
-    there = here + np.repeat(lattice.strides[-2:], len(lattice.sample))
-    squares = np.sort(np.square(x[1:].take(there, axis=1) - x[1:].take(here, axis=1)).sum(axis=0)[lattice.valid[there]])
+    steps = np.outer(lattice.strides[-2:], (-1, 1)).ravel()
+    there = np.add.outer(steps, here := lattice.sample[::2])
+    differences = x[1:].take(there, axis=1) - x[1:].take(here, axis=1)[:, None]
+    squares = np.sort(np.square(differences).sum(axis=0)[lattice.valid[there]])
     mean = squares.clip(max=squares[int(_WINSORISED * len(squares))]).mean() if len(squares) else 0.0
     return max(_BANDWIDTH * float(mean), LEAST_SQUARE)
 

@@ -96,7 +96,7 @@ def fit_trajectory(
     dilations = schedule.dilations[: schedule.max_steps]
     averaged, averagings = average(lattice, x[:linear], dilations, lambda x: seen.append(x[:, lattice.sample]))
     if isinstance(classes, int):
-        centres, error = search_centres(averaged, classes)
+        centres, error = search_centres(averaged, classes, lattice.places)
     else:
         centres, error = classes, nearest_centres(averaged, classes)[1][lattice.sample].mean()
     first, kept, blur = centres, np.arange(len(centres)), 0.0

@@ -79,9 +79,9 @@ def whole_frames(scene: Scene, plan: Plan) -> list[Picture]:
 
 
 def _furnished(scene: Scene, plan: Plan, index: int, box: Box, picture: Picture) -> Picture:
-    """With the light and the probe of its frame, where learning needs them."""
-    light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light else None
+    """With the light and the probe of its frame, where learning needs them and cannot find them itself."""
     probe = frame_probe(scene, index, plan.options, plan.needs_light) if plan.needs_reference else None
+    light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light and (box or probe) else None
     return replace(picture, illumination=light, probe=probe)
 
 

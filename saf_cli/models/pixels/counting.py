@@ -19,7 +19,7 @@ from saf_cli.features.sampling import count_values
 from saf_cli.models.pixels.criterion import NO_BOUNDARY
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.fitting import fit_extractors
-from saf_cli.models.pixels.outliers.search import without_drawn
+from saf_cli.models.pixels.outliers.drawn import find_drawn
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.pixels.selection import Trials, best_features, feature_candidates
 from saf_cli.options import MOST_CLASSES, Options
@@ -40,7 +40,7 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
     """Of the options, only those count that say which features are compared. Of equals, the smaller count wins."""
     kept = {name: options[name] for name in ("features", "space", "flatten", "channels")}
     options = Options(c=MOST_CLASSES, **kept)
-    pictures = without_drawn(pictures, options)
+    pictures = find_drawn(pictures, options).clear_of(pictures)
     if options.flatten == "on":
         pictures = [with_illumination(one, channel_indices(options.channels, one.channels)) for one in pictures]
     if options.features == "texture":

@@ -37,9 +37,11 @@ class Extracted:
     pictures: Sequence[Picture]  # with their outliers
 
 
-def fit_extractors(pictures: Sequence[Picture], plan: Plan) -> Extracted:
+def fit_extractors(pictures: Sequence[Picture], plan: Plan, outliers: Outliers | None = None) -> Extracted:
+    """The `outliers` are searched for, unless they are given."""
     options, extractors, centres = plan.options, dict[str, Extractor](), np.empty(0)
-    outliers = find_outliers(pictures, options) if plan.robust else Outliers()
+    if outliers is None:
+        outliers = find_outliers(pictures, options) if plan.robust else Outliers()
     # Otherwise the light is estimated where it is used. Like that of tiles, it is that of all valid pixels.
     if plan.needs_light and (plan.guided or options.flatten == "on" or outliers):
         channels = channel_indices(options.channels, pictures[0].channels)

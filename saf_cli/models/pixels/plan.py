@@ -15,14 +15,11 @@ from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues
 from saf_cli.models.pixels.extractors.ridges import Ridges
 from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values
-from saf_cli.models.pixels.outliers.search import without_drawn
 from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.pixels.segmenters.paper import PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.standing_out import calls_for_lines
 from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
-from saf_cli.picture import Picture
 
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
 _KERNEL_OPTIONS = ("preset", "sigma", "weights", "kernel", "landmarks", "sketch_power")
@@ -110,13 +107,6 @@ class Plan:
         flow = self.method.cost(self.options, channels, width, ndim, fitted)
         memory = max(values.bytes, int(sum(one.bytes for one in maps) / min(zoom, 1) ** 2), flow.bytes)
         return Cost(_BOOKKEEPING + memory, sum(one.seconds for one in (values, *maps, flow)), width)
-
-    def suited_to(self, pictures: Sequence[Picture]) -> "Plan":
-        if not (self.for_lines and calls_for_lines(without_drawn(pictures, self.options), self.options)):
-            return self
-        message = "Things stand out from an uneven ground, so saf takes --features lines; --space raw keeps the values."
-        logging.getLogger("saf_cli").info(message, extra={"once": True})
-        return self.for_lines
 
     def announce(self) -> None:
         if self.cause:

@@ -21,6 +21,7 @@ from saf_cli.features.contrast import (
 )
 from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.lines import soften
+from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import sample_rows, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.transform import FeatureTransform
@@ -36,12 +37,14 @@ _GROUND_EDGES = 0.4  # of the image's edges
 _RIM = 4  # pixels along a mask, which seldom follows the edge of the field exactly
 # The F1 score of the best threshold at which the values will do. More than two classes can share the work.
 _FOUND_BY_TWO, _FOUND_BY_MORE = 0.8, 0.35
+_SLACK = 0.1  # by how much that score may exceed the skewness
 _GAP = 0.25  # of the rarer mode's pixels
 _SAMPLE = 10_000
 
 
 def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
     channels = channel_indices(options.channels, pictures[0].channels)
+    pictures = list(map(upright, pictures))
     crops = [crop.pick(channels) for crop in sample_crops(pictures)]
     if count_valid(crops) < _LEAST_PIXELS:
         return False
@@ -60,7 +63,7 @@ def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
     trimmed = list(map(Relief.trimmed, reliefs, strengths, grounds))
     things = _rows(reliefs, trimmed) > threshold_for(_rows(reliefs, strengths))
     # The better a threshold does, the clearer the things must be.
-    enough = min(abs(skew), _FOUND_BY_TWO if options.c == 2 else _FOUND_BY_MORE)
+    enough = min(abs(skew) + _SLACK, _FOUND_BY_TWO if options.c == 2 else _FOUND_BY_MORE)
     if not _SHARES[0] < things.mean() < _SHARES[1] or _best_f1(_rows(reliefs, greys), things) >= enough:
         return False
     # Where it is the light that varies, the values will do once that is corrected.

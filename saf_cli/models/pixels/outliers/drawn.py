@@ -4,16 +4,18 @@ Such things have no noise and no blur. A real region that is clipped to one valu
 beside it lead up to that value.
 """
 
-import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import adjacent_differences, spread_indices
 from saf_cli.models.pixels.outliers.places import share_and_aside
 from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS, Outliers
+from saf_cli.options import Options
 from saf_cli.picture import Picture
 
 _REACH = 3  # pixels, within which a blurred edge has made its whole step
@@ -28,8 +30,10 @@ _TAIL = 0.005
 _FLAT = 0.9  # if so many adjacent pixels are equal, all of the image is drawn
 
 
-def with_drawn(none: Outliers, pictures: Sequence[Picture]) -> Outliers:
-    """`none`, with the extreme colours that fill crisp shapes at the rim of an image that is otherwise noisy."""
+def find_drawn(pictures: Sequence[Picture], options: Options) -> Outliers:
+    """The extreme colours that fill crisp shapes at the rim of an image that is otherwise noisy."""
+    none = Outliers(pictures[0].values.dtype.name, channel_indices(options.channels, pictures[0].channels))
+    pictures = list(map(upright, pictures))
     edges = Counter(colour.tobytes() for picture in pictures for colour in _crisp_edges(none, picture))
     colours = [np.frombuffer(colour) for colour, length in edges.most_common(_MOST_COLOURS) if length >= _SHORTEST]
     sample = np.concatenate([none.in_units(_sample(picture, _SAMPLE // len(pictures) + 1)) for picture in pictures])
@@ -54,33 +58,27 @@ def _is_extreme(colour: np.ndarray, sample: np.ndarray) -> bool:
 
 
 @np.errstate(all="ignore")
-def _crisp_edges(none: Outliers, picture: Picture) -> list[np.ndarray]:
-    """The colour at each pixel of a straight edge, if most such edges of that colour are crisp."""
-    grey = np.einsum("...i->...", picture.pick(none.channels).values, dtype=np.float32, casting="unsafe")
-    grey = np.where(picture.mask, grey, np.float32(np.nan))
+def _crisp_edges(none: Outliers, picture: Picture) -> np.ndarray:
+    """A row with the colour at each pixel of a straight edge, if most such edges of that colour are crisp."""
+    values = picture.pick(none.channels).values
+    grey = np.einsum("...i->...", values, dtype=np.float32, casting="unsafe")
+    grey = grey if picture.valid is None else np.where(picture.valid, grey, np.float32(np.nan))
     differences = np.abs(np.diff(lines := grey[..., :: 1 + grey.shape[-2] // 64, :]))
+    colours, crisp = [np.empty((0, values.shape[-1]))], [np.empty(0, bool)]
     if not len(differences := differences[np.isfinite(differences)]):
-        return []
-    least, colours, crisp = max(_ABOVE_NOISE * np.median(differences), _VISIBLE * np.nanstd(lines)), [], []
-    for values, plane in zip(_sides(picture.values, -3, -2), _sides(grey, -2, -1), strict=True):
-        if plane.shape[-2] <= _REACH or plane.shape[-1] < 3:
-            continue
-        # Three equal pixels in a row, with another value below them.
-        own, below = plane[..., :-_REACH, 1:-1], plane[..., 1 : 1 - _REACH, 1:-1]
-        level = (own == plane[..., :-_REACH, :-2]) & (own == plane[..., :-_REACH, 2:])
-        places = np.flatnonzero(level & (np.abs(below - own) > least))
-        at = np.unravel_index(places[spread_indices(len(places), _MOST_EDGES)], own.shape)
-        first, whole = (np.abs(other[at] - own[at]) for other in (below, plane[..., _REACH:, 1:-1]))
-        colours.append(none.in_units(values[..., :-_REACH, 1:-1, :][at]))
-        crisp.append(first >= _CRISP * whole)
-    if not sum(map(len, crisp)):
-        return []
+        return colours[0]
+    least = max(_ABOVE_NOISE * np.median(differences), _VISIBLE * np.nanstd(lines))
+    for stored, plane in ((picture.values, grey), (picture.values.swapaxes(-3, -2), grey.swapaxes(-2, -1))):
+        level = (plane[..., 1:-1] == plane[..., :-2]) & (plane[..., 1:-1] == plane[..., 2:])
+        steep = np.abs(np.diff(plane[..., 1:-1], axis=-2)) > least
+        for side in (1, -1) if plane.shape[-2] > _REACH else ():
+            # Three equal pixels in a row, with another value on this side of them.
+            found = level[..., ::side, :][..., :-_REACH, :] & steep[..., ::side, :][..., : 1 - _REACH, :]
+            places = np.flatnonzero(found)
+            *z, y, x = np.unravel_index(places[spread_indices(len(places), _MOST_EDGES)], found.shape)
+            own, first, last = (plane[..., ::side, 1:-1][*z, y + step, x] for step in (0, 1, _REACH))
+            colours.append(none.in_units(stored[..., ::side, 1:-1, :][*z, y, x]))
+            crisp.append(np.abs(first - own) >= _CRISP * np.abs(last - own))
     rows, sharp = np.concatenate(colours), np.concatenate(crisp)
     kinds = np.unique(rows.sum(axis=1), return_inverse=True)[1]
-    return list(rows[sharp & (np.bincount(kinds, sharp) > np.bincount(kinds) / 2)[kinds]])
-
-
-def _sides(array: np.ndarray, y: int, x: int) -> Iterator[np.ndarray]:
-    """Views in which each of the four sides is at the bottom."""
-    for view, flipped in itertools.product((array, array.swapaxes(y, x)), (False, True)):
-        yield np.flip(view, y) if flipped else view
+    return rows[sharp & (np.bincount(kinds, sharp) > np.bincount(kinds) / 2)[kinds]]

@@ -38,7 +38,9 @@ class Outliers:
             values = self.in_units(rows[block])
             with np.errstate(all="ignore"):  # excluded pixels may hold anything
                 for colour in self.colours:
-                    found[block] |= (values == colour).all(axis=1)
+                    found[block] |= np.logical_and.reduce(
+                        [own == one for own, one in zip(values.T, colour, strict=True)]
+                    )
                 for cut in self.cuts:
                     found[block] |= np.einsum("ij,j->i", values, cut[:-1]) > -cut[-1]
         return found.reshape(picture.shape) & picture.mask

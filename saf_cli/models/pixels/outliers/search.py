@@ -1,7 +1,8 @@
 """Finds the outliers of some pictures. Pixels count as such only if the classes have a better use for their label.
 
 A few far pixels may be dust, or the very pores that the user is after. So they are judged by what the rest holds: if
-that falls into c clear classes without them, they are outliers. What was drawn over the image needs less proof.
+that falls into c clear classes without them, they are outliers. Classes are clear if they are modes of the values, or
+large regions that meet at edges. What was drawn over the image needs less proof.
 """
 
 import itertools
@@ -13,15 +14,15 @@ import numpy as np
 
 from saf_cli.clustering.kmeans import nearest_centres
 from saf_cli.clustering.search import search_centres
-from saf_cli.features.channels import channel_indices
+from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import LEAST_SQUARE, adjacent_differences, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.transform import FeatureTransform
 from saf_cli.flow.planar.averaging import average
-from saf_cli.models.pixels.outliers.drawn import with_drawn
+from saf_cli.models.pixels.outliers.drawn import find_drawn
 from saf_cli.models.pixels.outliers.places import FEW, share_and_aside
 from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS, Outliers
-from saf_cli.models.pixels.selection import SMOOTHING, Choice, fit_transform, sample_crops
+from saf_cli.models.pixels.selection import SMOOTHING, Choice, Trials, fit_transform, sample_crops
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import Options
@@ -37,15 +38,18 @@ _DISTINCT = 3.0  # times the D that is left with one more class
 _LARGER, _SHARES = 10.0, (0.05, 0.15)
 _LETTERS = 0.003  # of the pixels
 _WIDER = (4, 8)  # further dilations of averaging, which bring out the modes of a grainy image
+# The edge contrast of criterion.py. The contours of a smooth random field have 0.5 to 1, and those of a texture more.
+_ON_EDGES = 1.6
+_LARGE = 0.5  # of an equal share
 _SAMPLE = 3000
 
 
-def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
-    """Other features than the values have classes that these cannot show, so only what is drawn counts there."""
-    none = _no_outliers(pictures, options)
-    rule = drawn = with_drawn(none, pictures)
+def find_outliers(pictures: Sequence[Picture], options: Options, drawn: Outliers | None = None) -> Outliers:
+    """Other features than the values have classes that these cannot show, so only what is `drawn` counts there."""
+    rule = drawn = find_drawn(pictures, options) if drawn is None else drawn
     if not options.by_value:
         return drawn
+    none, pictures = replace(drawn, colours=()), list(map(upright, pictures))
     found, far = none, 0.0
     for _ in range(_ROUNDS):
         rest = rule.clear_of(pictures)
@@ -66,15 +70,6 @@ def find_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
     return found
 
 
-def without_drawn(pictures: Sequence[Picture], options: Options) -> Sequence[Picture]:
-    """For what is decided before the classes are looked for."""
-    return with_drawn(_no_outliers(pictures, options), pictures).clear_of(pictures)
-
-
-def _no_outliers(pictures: Sequence[Picture], options: Options) -> Outliers:
-    return Outliers(pictures[0].values.dtype.name, channel_indices(options.channels, pictures[0].channels))
-
-
 class _Pair(NamedTuple):
     """Two classes: Ashman's D (Ashman et al. 1994), the smaller one's share, and the step between their centres."""
 
@@ -89,7 +84,8 @@ class _Classes:
     def __init__(self, none: Outliers, pictures: Sequence[Picture], c: int) -> None:
         self._none, self._crops, self._c = none, sample_crops(pictures), c
         scaling = Scaling.fit([crop.pick(none.channels) for crop in self._crops], robust=True)
-        _, self._features = fit_transform(FeatureTransform(scaling, none.channels), self._crops, Choice(), c)
+        self._base = FeatureTransform(scaling, none.channels)
+        _, self._features = fit_transform(self._base, self._crops, Choice(), c)
         self._lattice = lattice = Lattice(self._crops, CALIBRATION_NEIGH, max(_WIDER))
         rows = gather_all(self._features)
         self._x = average(lattice, lattice.planes(rows, rows[0]), SMOOTHING["light"][0])[0]
@@ -107,11 +103,18 @@ class _Classes:
         return cuts
 
     def are_clear(self, least_share: float) -> bool:
-        """Whether there are c classes, any two of which are two modes, and the most alike have this share each."""
+        """Whether there are c classes, any two of which are two modes, and the most alike have this share each.
+
+        Phases whose values overlap have no modes, so large ones may show by their edges instead.
+        """
         wide = average(self._lattice, self._x, _WIDER)[0]
         views = (self._x, self._centres), (wide, search_centres(wide, self._c)[0])
         closest = [self._closest(*view) for view in views if len(view[1]) == self._c]
-        return any(pair.separation > _TWO_MODES and pair.share > least_share for pair in closest)
+        if any(pair.separation > _TWO_MODES and pair.share > least_share for pair in closest):
+            return True
+        if not closest or closest[-1].share < _LARGE / self._c:
+            return False
+        return Trials(self._base, self._crops, self._c)(Choice(smoothing="strong")).log_contrast > np.log(_ON_EDGES)
 
     def spare_a_label(self) -> bool:
         """Whether the last class is needless: it is missing, splits the noise, or divides distinct classes further."""
