@@ -74,7 +74,7 @@ def _block(file: Any, entry: Any) -> _Block:
     def decode() -> np.ndarray:
         require_decodable(np.prod(shape, dtype=float) * dtype.itemsize)
         values = _decode_old(entry, dtype) if is_old else entry.read_segment_data(file).data()
-        return values.reshape(shape)
+        return values.reshape(*shape[:-1], -1)
 
     scene = starts.get("S", 0) if is_old else max(entry.scene_index, 0)
     return _Block(scene, entry.mosaic_index or 0, start, shape, dtype, decode)
