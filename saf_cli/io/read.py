@@ -20,7 +20,7 @@ from saf_cli.io.images.source import Source
 from saf_cli.io.listing import is_folder, slices_in
 from saf_cli.io.registry import detect_format
 from saf_cli.io.sidecars import apply_sidecars
-from saf_cli.io.slices import open_slices
+from saf_cli.io.slices import open_folder
 
 
 def open_image(
@@ -36,12 +36,13 @@ def open_image(
     `axes` names the stored axes with the letters T, Z, Y, X and C. `frame` picks one frame, counting from 1.
     With `slices`, `path` is the folder of these files, and they are one volume.
     """
-    open_file = partial(_open_file, None if axes is None else parse_axes(axes), view)
+    axes = None if axes is None else parse_axes(axes)
+    open_file = partial(_open_file, view)
     with decoding(), ExitStack() as resources:
         if slices is None:
-            source = open_file(Path(path), resources)
+            source = open_file(axes, Path(path), resources)
         else:
-            source = open_slices(Path(path), slices, open_file, resources)
+            source = open_folder(Path(path), slices, axes, open_file, resources)
         frame = source.main_frame if frame is None else frame
         if frame is not None:
             count = len(source.frames)
@@ -54,7 +55,7 @@ def open_image(
     return source
 
 
-def _open_file(axes: str | None, view: View, path: Path, resources: ExitStack) -> Source:
+def _open_file(view: View, axes: str | None, path: Path, resources: ExitStack) -> Source:
     row = detect_format(path)
     with needing(row.extra, f"reading {row.name}") if row.extra else nullcontext():
         reader = pkgutil.resolve_name(f"saf_cli.io.formats.{row.reader}")

@@ -65,7 +65,12 @@ TIFF = Format(
 )
 NIFTI = Format("NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti.reader:open_nifti", extra="medical")
 ENVI = Format(
-    "ENVI", rb"(\xef\xbb\xbf)?ENVI\s|\xff\xfeE\x00N\x00V\x00I\x00", ".bsq .bil .bip", "gdal:open_envi", extra="geo"
+    "ENVI",
+    rb"(\xef\xbb\xbf)?ENVI\s|\xff\xfeE\x00N\x00V\x00I\x00",
+    ".bsq .bil .bip",
+    "gdal:open_envi",
+    views=True,
+    extra="geo",
 )
 HDF5 = _instrument("HDF5", rb"(.{512})?\x89HDF\r\n", ".h5 .hdf5", "hdf5")
 NRRD = _instrument("NRRD", rb"(\xef\xbb\xbf)?NRRD000", ".nrrd .nhdr", "nrrd", extra="medical")

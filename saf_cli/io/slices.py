@@ -24,6 +24,7 @@ Opener = Callable[[Path, ExitStack], Source]
 OpenerWithAxes = Callable[[str | None, Path, ExitStack], Source]
 
 _CHANNEL_NUMBER = re.compile(r"(?i)(?<![a-z])(?:c|ch|channel|w)[-_ ]?(\d+)")
+_MOST_STAINS = 8  # more files than this, numbered like c001, are slices
 
 
 def open_folder(
@@ -33,11 +34,11 @@ def open_folder(
     paths = list(one_of_each_set(paths))
     if axes and axes[0] in "CZ" and len(paths) > 1 and not _has_first_axis(paths[0], axes, open_file):
         if axes[0] == "Z":
-            return open_slices(folder, paths, partial(open_file, axes[1:]), resources)
+            return _open_slices(folder, paths, partial(open_file, axes[1:]), resources)
         paths = in_channel_order(paths)
         sources = [_channel(path, axes[1:], open_file, resources) for path in paths]
         return as_channels(folder, paths, sources)
-    return open_slices(folder, paths, partial(open_file, axes), resources)
+    return _open_slices(folder, paths, partial(open_file, axes), resources)
 
 
 def _has_first_axis(path: Path, axes: str, open_file: OpenerWithAxes) -> bool:
@@ -58,9 +59,8 @@ def _channel(path: Path, axes: str, open_file: OpenerWithAxes, resources: ExitSt
         return open_file(axes, path, resources)
 
 
-def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resources: ExitStack) -> Source:
+def _open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resources: ExitStack) -> Source:
     """Open the files as one volume. Each is opened again when it is read, since there may be thousands."""
-    paths = list(one_of_each_set(paths))
     if not paths:
         raise SafError("the folder holds no images; check it")
     check_frame_count(len(paths))
@@ -78,7 +78,7 @@ def open_slices(folder: Path, paths: Sequence[Path], open_file: Opener, resource
         return open_series(folder, paths, resources)
     paths = tuple(in_numeric_order(paths))
     warnings: list[str] = []
-    if len({tuple(_CHANNEL_NUMBER.findall(path.stem)) for path in paths}) > 1:
+    if len(paths) <= _MOST_STAINS and len({tuple(_CHANNEL_NUMBER.findall(path.stem)) for path in paths}) > 1:
         warnings.append("its files are named like channels, but were read as slices; if they are, add --axes CYX")
     sources = [_header(path, open_file, warnings) for path in paths]
     first, frames = sources[0], [source.frames[0] for source in sources]

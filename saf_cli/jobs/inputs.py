@@ -11,6 +11,7 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding
+from saf_cli.io.annotations.formats import looks_like_shapes
 from saf_cli.io.detached import detached_files
 from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
 from saf_cli.io.registry import data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
@@ -19,10 +20,11 @@ from saf_cli.jobs.masks import with_masks
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.scene import Reading
 
-# What a scan passes over without a word: texts, tables, sidecars and saf's own files.
+# What a scan passes over without a word: texts, tables, sidecars, shapes and saf's own files.
 _NO_IMAGES = (
     ".txt .md .rst .log .json .jsonl .geojson .yaml .yml .toml .ini .csv .tsv .xlsx .docx .html .py .sh .npz .db .lock "
-    ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw"
+    ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw "
+    ".roi .labeling .gpkg .gpkg-wal .gpkg-shm .shp .shx .dbf .cpg .qmd"
 )
 
 
@@ -147,7 +149,7 @@ class _Search:
         if is_input(path):
             return True
         is_unknown = path.suffix and path.suffix.lower() not in _NO_IMAGES.split() and not path.name.startswith(".")
-        if is_unknown and not looks_like_image(data_file(path)) and not made_by_saf(path):
+        if is_unknown and not (looks_like_image(data_file(path)) or looks_like_shapes(path) or made_by_saf(path)):
             self.passed_over.add(located(path))
         return False
 

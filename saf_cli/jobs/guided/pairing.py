@@ -9,7 +9,7 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.io.annotations.formats import holds_shapes, looks_like_shapes
-from saf_cli.io.listing import is_folder
+from saf_cli.io.listing import is_folder, scene_name
 from saf_cli.io.registry import looks_like_image
 from saf_cli.notices import warn
 
@@ -21,6 +21,8 @@ def folded(name: str) -> str:
 
 
 def stem_of(path: Path) -> str:
+    if scene := scene_name(path):
+        return folded(scene)
     name = folded(path.name)
     return name if is_folder(path) else re.sub(r"(\.ome)?\.\w+(\.gz)?$", "", name)
 

@@ -1,9 +1,11 @@
 """MetaImage, through SimpleITK.
 
-ITK prints its complaints from C++, and takes damaged compressed data for sound. So the pixels are checked first.
+ITK prints its complaints from C++, so the header is checked first. It also returns damaged compressed pixels as if
+they were sound, so zlib unpacks those.
 """
 
 import math
+import re
 import zlib
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,9 +21,11 @@ from saf_cli.io.formats.instruments.array import Array, read_once
 from saf_cli.io.formats.instruments.placed import LPS_TO_RAS, place
 from saf_cli.io.images.axes import box_shape
 from saf_cli.io.images.source import Source
+from saf_cli.io.registry import read_head
 from saf_cli.picture import Box
 
 _PIECE_BYTES = 2**16
+_TRUE = ("t", "1")
 
 
 def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source:
@@ -33,6 +37,10 @@ def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source
         raise damaged(f"its header lacks the field {missing[0]}")
     data, last = detached_pixels(path), header_field(path, "ElementDataFile")
     assert last
+    if line := re.search(rb"(?m)^[ \t]*[^\s#=:][^\n=:]*$", read_head(path, last.end)):
+        raise damaged(f"its header's line {line[0][:30].decode('latin-1')!a} has no value")
+    if not (value("BinaryData") or "true").startswith(_TRUE):
+        raise NotImplementedError("MetaImage whose values are text")
     start = max(int(value("HeaderSize") or 0), 0) or (0 if data else last.end)
     reader = _reader(path)
     lengths, count = reader.GetSize()[::-1], reader.GetNumberOfComponents()
@@ -41,19 +49,17 @@ def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source
     size = math.prod(shape) * dtype.itemsize
 
     def load() -> np.ndarray:
-        if is_packed:
-            _require_unpacking(data or path, start, size)
-        return SimpleITK.GetArrayFromImage(reader.Execute())
+        is_big = value("BinaryDataByteOrderMSB|ElementByteOrderMSB").startswith(_TRUE)
+        return np.frombuffer(_inflated(data or path, start, size), dtype.newbyteorder(">" if is_big else "<"))
 
     def read_box(key: Box) -> np.ndarray:
         reader.SetExtractIndex([part.start for part in key[-2::-1]])
         reader.SetExtractSize(box_shape(key[-2::-1]))
         return SimpleITK.GetArrayFromImage(reader.Execute()).reshape(*box_shape(key[:-1]), count)[..., key[-1]]
 
-    is_packed, is_text = value("CompressedData")[:1] in ("t", "1"), value("BinaryData")[:1] in ("f", "0")
-    if not (is_packed or is_text):
+    if not (is_packed := value("CompressedData").startswith(_TRUE)):
         require_bytes(start + size, (data or path).stat().st_size)
-    read = read_once(load, shape, dtype, resources) if is_packed or is_text else read_box
+    read = read_once(load, shape, dtype, resources) if is_packed else read_box
     # The format has no units, and ITK's are millimetres.
     sizes = reader.GetSpacing()[:3] if value("ElementSpacing|ElementSize") else ()
     steps = {len(lengths) - 1 - axis: (size, "mm") for axis, size in enumerate(sizes)}
@@ -77,12 +83,12 @@ def _reader(path: Path) -> Any:
     return reader
 
 
-def _require_unpacking(path: Path, start: int, size: int) -> None:
-    """Refuse compressed data that does not unpack to `size` bytes."""
-    unpacker, found = zlib.decompressobj(wbits=zlib.MAX_WBITS | 32), 0
+def _inflated(path: Path, start: int, size: int) -> bytearray:
+    unpacker, values = zlib.decompressobj(wbits=zlib.MAX_WBITS | 32), bytearray()
     with path.open("rb") as file:
         file.seek(start)
-        while found <= size and not unpacker.eof and (piece := file.read(_PIECE_BYTES)):
-            found += len(unpacker.decompress(piece))
-    if found != size or not unpacker.eof:
+        while len(values) <= size and not unpacker.eof and (piece := file.read(_PIECE_BYTES)):
+            values += unpacker.decompress(piece)
+    if len(values) != size or not unpacker.eof:
         raise damaged(f"its pixels do not unpack to the {size:,} bytes that its header needs")
+    return values
