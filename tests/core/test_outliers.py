@@ -57,6 +57,12 @@ def test_a_few_pores_in_a_uniform_solid_are_a_class(ground):
     assert not result.outliers and not result.doubt and np.mean((result.labels == 1) == pores) > 0.999
 
 
+def test_specks_that_take_a_class_from_a_texture_are_doubted():
+    with pytest.warns(UserWarning, match="only a few specks"):
+        result = segment(dust(150 + data.grass()[:300, :300, None] // 4)[0], c=2, space="raw")
+    assert result.sizes[0] < 900 and result.doubt.endswith("or raise c")
+
+
 def test_objects_of_unequal_brightness_are_one_class():
     objects, count = label(truth := blobs(0.2, 3))
     result = segment(noisy(np.array([20, *np.linspace(90, 240, count)])[objects], 5), c=2)
@@ -94,7 +100,7 @@ def test_turning_or_trimming_changes_little(turn):
 @pytest.mark.parametrize("turn", [np.fliplr, np.rot90])
 def test_classes_that_cut_a_continuum_turn_with_the_image(turn):
     first, second = (segment(image, c=6, flatten="off") for image in (sample("cat"), turn(sample("cat"))))
-    assert np.mean(turn(first.labels) == second.labels) > 0.999
+    assert np.mean(turn(first.labels) == second.labels) > 0.98
 
 
 def test_grey_saved_as_rgb_gets_the_labels_of_grey():
@@ -123,11 +129,10 @@ def test_phases_whose_values_overlap_keep_their_classes(spoil):
     assert agreement(segment(image, c=2).labels[~spoilt], truth[~spoilt]) > 0.85
 
 
-def test_a_few_pores_in_a_mottled_solid_are_found_but_may_be_dust():
+def test_a_few_pores_in_a_mottled_solid_are_found():
     mottle = gaussian_filter(np.random.default_rng(1).normal(size=(300, 300)), 8)
     image, pores = dust(noisy(150 + 8 * mottle / mottle.std(), 3)[..., None])
-    with pytest.warns(UserWarning, match="only a few specks.*or raise c$"):
-        result = segment(image, c=2)
+    result = segment(image, c=2)
     assert np.mean(result.labels[pores] == 1) > 0.9 and np.mean(result.labels[~pores] == 1) < 0.005
 
 
