@@ -197,6 +197,12 @@ def test_exports_are_no_inputs_and_go_when_stale(saf, summary_lost):
     assert len(listing(".")) == 7
 
 
+def test_class_names_that_were_left_behind_do_not_take_the_name(saf):
+    Path("a.labels.tif.aux.xml").write_text("<PAMDataset/>")
+    saf("segment", save_map("EPSG:32633", UTM), "-o", ".", "--names", "ground,grain")
+    assert "grain" in Result("a", ".").path("class_names").read_text()
+
+
 @pytest.mark.parametrize("foreign", ["a.rois.zip", "a.polygons.gpkg", "a.qupath.geojson", "a.mask-1.png"])
 def test_files_of_others_are_kept(saf, foreign):
     zipfile.ZipFile(foreign, "w").close()

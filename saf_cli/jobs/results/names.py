@@ -96,7 +96,8 @@ class Target:
         files, listed = self.files(name, endings), {f"{name}.{ending}" for ending in self._listed(name)}
         if self.protected & {_folded(file) for file in (f"{name}.json", *(path.name for path in files))}:
             return False
-        listed |= {path.name + ending for path in files for ending in _SIDECARS.get(path.suffix, ())}
+        owners = (*files, *(Path(f"{name}.{ending}") for ending in endings))
+        listed |= {path.name + ending for path in owners for ending in _SIDECARS.get(path.suffix, ())}
         return all(path.name in listed or _is_result(path) for path in files)
 
 
