@@ -8,7 +8,7 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.listing import is_folder, is_input, located
 from saf_cli.io.read import open_stored
-from saf_cli.io.registry import data_file
+from saf_cli.io.registry import data_file, enclosing_file
 from saf_cli.jobs.guided.pairing import drawings_in, pair_up, stem_of
 from saf_cli.jobs.scene import NAME_THE_MASKS, Reading, open_scene
 from saf_cli.notices import warn
@@ -21,6 +21,8 @@ def with_masks(paths: Sequence[Path], recursive: bool, reading: Reading) -> Read
     folder, images = located(reading.mask), [located(data_file(path)) for path in paths]
     with naming(f"mask {reading.mask}"), decoding():
         files = list(dict.fromkeys(map(data_file, drawings_in(folder, recursive))))
+        holding_scenes = set(map(enclosing_file, images)) - set(images)
+        files = [file for file in files if file not in holding_scenes]
         volumes = [path for path in sorted(folder.iterdir()) if reading.stack and is_folder(path)]
         shared = reading.scribbles is not None and located(reading.scribbles) == folder
         pairs = _pairs([*files, *(path for path in volumes if path not in images)], images, shared)

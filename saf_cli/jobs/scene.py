@@ -29,7 +29,8 @@ class Reading:
     """How to read each input: --mask, --scribbles, --axes, --frame, --stack and --pixel-size.
 
     `slices` are those that were named one by one. `channels` are the numbers of channels that would serve the run.
-    `masks` has the mask of each input, if `mask` is a folder of such.
+    `masks` has the mask of each input, if `mask` is a folder of such. `uncorrected` is for a model without a layout:
+    it dates from when ImageJ's calibration and ENVI's bad bands were not applied.
     """
 
     mask: Path | None = None
@@ -41,6 +42,7 @@ class Reading:
     channels: range = range(1, MAX_CHANNELS + 1)
     scribbles: Path | None = None
     masks: Mapping[Path, Path] = field(default_factory=dict)
+    uncorrected: bool = False
 
     @property
     def layers(self) -> list[Path]:
@@ -191,7 +193,7 @@ def _open_source(path: Path, reading: Reading) -> Source:
         opened = partial(open_image, path, reading.axes, reading.frame, slices=reading.slices_of(path))
     for view in ("auto", "bands", "tagged"):
         source = opened(view=view)
-        if source.channels in reading.channels:
+        if source.channels in reading.channels and not (reading.uncorrected and source.corrected):
             return source
         source.close()
     return opened()

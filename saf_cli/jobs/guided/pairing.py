@@ -48,7 +48,7 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
     """The image for each drawing that has one: it has the same name, but for its suffix and perhaps one added word."""
     by_stem = defaultdict(list)
     for image in sorted(images):
-        for name in {stem_of(image), folded(image.name)}:  # Labkit writes a.tif.labeling
+        for name in {stem_of(image), folded(scene_name(image) or image.name)}:  # Labkit writes a.tif.labeling
             by_stem[name].append(image)
     owners: dict[Path, Path] = {}
     for drawing in sorted(drawings, key=holds_shapes):

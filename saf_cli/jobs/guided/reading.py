@@ -18,6 +18,7 @@ from saf_cli.io.images.frames import slice_of
 from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import is_folder, located
 from saf_cli.io.read import open_layers
+from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.guided.numbering import Numbering
 from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, is_result, pair_up, stem_of
 from saf_cli.jobs.guided.shapes import classified_shapes, images_beneath, marks_of_shapes
@@ -73,8 +74,9 @@ def _pairs(path: Path, images: list[Path], request: Request) -> dict[Path, dict[
         return {images[0]: slice_ or {path: images[0]}}
     owners = {part: image for image in images for part in (image, *(request.reading.slices_of(image) or ()))}
     drawings = drawings_in(path, request.recursive) if is_folder(path) else [path]
-    masks = set(request.reading.masks.values())
-    drawings = [drawing for drawing in drawings if drawing not in masks]
+    holding_scenes = set(map(enclosing_file, images)) - set(images)
+    others = holding_scenes.union(request.reading.masks.values())
+    drawings = [drawing for drawing in drawings if drawing not in others]
     if is_folder(path) and not owners.keys().isdisjoint(drawings):  # the images' own folder
         drawings = _without_plain_images([one for one in drawings if not is_result(one)], owners, request)
     pairs: dict[Path, dict[Path, Path]] = {}
