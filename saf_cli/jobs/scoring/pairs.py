@@ -10,6 +10,7 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.io.annotations.formats import holds_shapes
 from saf_cli.io.listing import is_folder
+from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, folded, stem_of
 from saf_cli.jobs.scoring.results import Result, as_result
 
@@ -33,7 +34,7 @@ class Pairing:
 def pair_files(found: Path, truth: Path, objects: bool) -> Pairing:
     """Either may be a folder. Subfolders of saf's results go with those of the same name."""
     for path in (found, truth):
-        if not path.exists():
+        if not enclosing_file(path).exists():
             raise SafError(f"{path}: there is no such file or folder; check the path")
     if not (is_folder(found) or is_folder(truth)):
         return Pairing([(found, truth)])
