@@ -22,7 +22,9 @@ def hyperstack_options(
     items: dict[str, object] = {"ImageJ": "1.11a", "images": channels * slices * frames}
     items |= {"channels": channels, "slices": slices, "frames": frames, "hyperstack": "true"}
     options, calibration = dict(others), frame.calibration
-    if (size := calibration.pixel_size("YX")) and (metres(size.unit) or calibration.shape_windows):
+    size = calibration.pixel_size("YX")
+    fits_tags = size and all(2**-31 < length < 2**31 for length in size.sizes)  # they are fractions of 32-bit numbers
+    if size and fits_tags and (metres(size.unit) or calibration.shape_windows):
         keeps_tags = others.get("resolutionunit") == "centimeter" and source.resolution and source.resolution[2] > 1
         unit = "cm" if keeps_tags else size.unit
         if not keeps_tags:
