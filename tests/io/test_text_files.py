@@ -99,6 +99,8 @@ def test_a_palette_may_have_one_channel(tmp_path):
     ("text", "cause"),
     [
         ("1,2,3\n4,5\n", "line 2"),
+        ("name,value\nair,n/a\nfat,-80\nbone,1200\n", "line 2"),
+        ("air,(1000)\nbone,1200\n", "line 1.*negative"),
         ("name,r,g,b\ndark,,21,16\nbrown,176,96,42\n", "line 2 has 2"),
         ("name,r,g,b\na,1,2\nb,1,2x,3\nc,1,2,3\n", "line 2 has 2"),
         ("1,2\n4,5,6\n", "line 1 has 2"),
@@ -163,7 +165,16 @@ def test_damaged_archives_are_refused(tmp_path):
 
 @pytest.mark.parametrize(
     "form",
-    ["{} {},{},{}", "{}: {}, {}, {} // mine", "{}=rgb({},{},{})", "{}\t{},{},{}", "{} {};{};{}", "{1},{2},{3} {0}"],
+    [
+        "{} {},{},{}",
+        "{}: {}, {}, {} // mine",
+        "{}=rgb({},{},{})",
+        "{}\t{},{},{}",
+        "{} {};{};{}",
+        "{1},{2},{3} {0}",
+        '"{} {}","{}","{}",',
+        "{} {}\t{}\t{}",
+    ],
 )
 def test_a_name_may_stand_beside_numbers_that_commas_part(tmp_path, form):
     lines = [form.format(name, *colour) for name, colour in zip(("Sky", "Sea 2"), COLOURS, strict=True)]

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -50,7 +51,7 @@ def read_palette(path: Path) -> Palette:
     if written != lenient and not "".join(names).isascii():
         remedy = "if they look wrong, save it as UTF-8"
         warn(f"palette {path}: it is not UTF-8, so its names were read as Windows-1252; {remedy}")
-    return replace(palette, names=tuple(names))
+    return replace(palette, names=tuple(unicodedata.normalize("NFC", name.strip()) for name in names))
 
 
 def _from_json(text: str) -> Palette:

@@ -19,10 +19,12 @@ _NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d+)(e[-+]?\d+)?")
 _VALUE_LIKE = re.compile(r"#\w+|[-+.,' ]*+\d[-+.,'\d %]*+(e[-+]?\d+)?|[-+]?(nan|inf|infinity)")
 # After "#" comes a space, or, at the start of a line, a word that cannot be a mistyped code.
 _COMMENT = re.compile(r"((^|(?<=\s))(//|#+(\s|$))|^#(?![0-9a-f]+\b|\w*\d|\w{6}\s*$)).*", re.IGNORECASE)
-# A name and three numbers, in either order, where only the numbers are parted by commas or semicolons.
-_RGB = r"(?i:rgb)?[(\[]?(?P<first>[\d.]++) *(?P<mark>[,;]) *(?P<rest>[\d.]++ *(?P=mark) *[\d.]++)[)\]]?"
-_NAME = r"(?P<name>[^,;\"]*[^,;\"\s:=])"
-_NAMED_RGB = (re.compile(rf"{_NAME}[\s:=]++{_RGB}"), re.compile(rf"{_RGB}[\s:=]++{_NAME}"))
+# Three numbers with a delimiter between them, and a name that is joined to them without it.
+_PART = r"[\d.][\d.eE+-]*+"
+_RGB = rf"(?i:rgb)?[(\[]?(?P<first>{_PART}) *(?P<mark>[,;\t]) *(?P<rest>{_PART} *(?P=mark) *{_PART})[)\]]?"
+_NAME = r"(?P<name>(?=[^,;\t]*?[^\W\d])[^,;\t]*[^,;\s:=])"
+_NAMED_RGB = (re.compile(rf"{_NAME}[\s:=]++{_RGB}"), re.compile(rf"{_RGB}(?:(?!(?P=mark))[\s:=])++{_NAME}"))
+_NAME_AND_TWO_COLUMNS = re.compile(r"(?i)(?!(r|red)\b)[^\W\d][^,;\t]*([,;\t][^,;\t]+){2}")
 # Columns of numbers that are not channels.
 _OTHER_HEADINGS = ("", "#", "id", "index", "label", "class", "name", "no", "nr")
 _HEX_HEADINGS = ("hex", "colour", "color", "code")
@@ -42,7 +44,7 @@ def read_table(written: str, text: str) -> tuple[np.ndarray, bool, list[str]]:
     """The colours, whether they are hex codes, and their names. `text` is the folded form of what was `written`."""
     written, text = _with_names_apart(written), _with_names_apart(text)
     table, delimiter = _split(text)
-    header, rows = _colour_rows(table)
+    header, rows = _colour_rows(table, delimiter)
     _require_one_kind(rows, header)
     lines = written.split("\n")
     named = [ColourLine(_uncommented(lines[row.line - 1]), row.codes) for row in rows]
@@ -53,14 +55,12 @@ def read_table(written: str, text: str) -> tuple[np.ndarray, bool, list[str]]:
 def _with_names_apart(text: str) -> str:
     """`Sky 135,206,235` as `Sky,135,206,235`. In `class 1,20,30` and `class 2,40,50` the number is the name's."""
     lines = text.split("\n")
-    bare = [_uncommented(line).strip() for line in lines]
+    bare = [_uncommented(line).replace('"', "").strip().rstrip(",;") for line in lines]
     found = {i: match for i, line in enumerate(bare) for form in _NAMED_RGB if (match := form.fullmatch(line))}
     firsts = [match["first"] for match in found.values()]
     counted = len(firsts) > 1 and any(firsts == [str(i + start) for i in range(len(firsts))] for start in (0, 1))
     # A heading or another row may show that the name is one of three columns.
-    in_columns = any(
-        re.fullmatch(r"[^\W\d][^,;]*([,;][^,;]+){2}", line) for i, line in enumerate(bare) if i not in found
-    )
+    in_columns = any(_NAME_AND_TWO_COLUMNS.fullmatch(line) for i, line in enumerate(bare) if i not in found)
     if counted or in_columns:
         return text
     for i, match in found.items():
@@ -68,7 +68,7 @@ def _with_names_apart(text: str) -> str:
     return "\n".join(lines)
 
 
-def _colour_rows(table: list[tuple[int, list[str]]]) -> tuple[list[str], list[_Row]]:
+def _colour_rows(table: list[tuple[int, list[str]]], delimiter: str | None) -> tuple[list[str], list[_Row]]:
     """The headings, if there are any, and the rows below them."""
     # A column of codes such as ff8800 shows that 008000 in it is one too.
     hex_columns = {
@@ -80,7 +80,11 @@ def _colour_rows(table: list[tuple[int, list[str]]]) -> tuple[list[str], list[_R
         if fields[0] in ("total", "sum"):
             raise SafError(f"line {line} looks like a spreadsheet's total, not a colour; remove or rename it")
         found, codes = _row_colours(line, fields, header, hex_columns)
-        if not rows and (not found or _is_pandas_header(fields)):
+        # Below the headings, a row with a name is a colour whose values are missing.
+        is_named = delimiter and any(
+            name and heading in ("name", "class", "label") for name, heading in zip(fields, header, strict=False)
+        )
+        if not (rows or is_named) and (not found or _is_pandas_header(fields)):
             header = fields
             hex_columns |= {i for i, name in enumerate(header) if name in _HEX_HEADINGS}
         elif found:
@@ -146,6 +150,8 @@ def _split(text: str) -> tuple[list[tuple[int, list[str]]], str | None]:
     for number, line in lines:
         if decimal_commas and (grouped := re.search(r"(?<!\d)\d++\.\d{3}\b", line)):
             raise SafError(f"line {number}: {grouped[0]!r} is ambiguous among decimal commas; drop the thousands mark")
+        if delimiter and (negative := re.search(r"(?<=[,;\t|])[ \"]*(\([\d.]+\))[ \"]*($|[,;\t|])", line)):
+            raise SafError(f"line {number}: {negative[1]!r} may be a spreadsheet's negative number; write it plainly")
         line = re.sub(r"rgb\(|[()\[\]]", " ", line)
         try:
             cells = next(csv.reader([line], delimiter=delimiter or ",", skipinitialspace=True), [])
