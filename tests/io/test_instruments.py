@@ -3,6 +3,7 @@ import gzip
 import json
 import pkgutil
 import re
+import zlib
 from types import SimpleNamespace
 
 import h5py
@@ -206,7 +207,24 @@ def test_what_itk_writes_keeps_its_size_and_place(tmp_path, suffix, compress):
 def test_nrrd_in_each_encoding(tmp_path, encoding):
     header = {"encoding": encoding, "spacings": [0.5, 0.5, 2], "units": ["um"] * 3}
     nrrd.write(str(tmp_path / "a.nrrd"), VOLUME, header, index_order="C")
-    check(tmp_path / "a.nrrd", VOLUME, ((2, 0.5, 0.5), "µm"))
+    assert check(tmp_path / "a.nrrd", VOLUME, ((2, 0.5, 0.5), "µm")).frames[0].piecewise == (encoding == "raw")
+
+
+def test_a_nrrd_list_is_channels_before_the_spatial_axes_and_frames_after(tmp_path):
+    path, steps, none = tmp_path / "a.nrrd", np.diag([1.0, 1, 2]).tolist(), [[np.nan] * 3]
+    nrrd.write(str(path), CHANNELS, {"space": "RAS", "space directions": none + steps}, index_order="C")
+    check(path, CHANNELS, ((2, 1, 1), "mm"))
+    nrrd.write(str(path), np.moveaxis(CHANNELS, 3, 0), {"kinds": ["domain"] * 3 + ["list"]}, index_order="C")
+    check(path, CHANNELS[..., 1], frame=2)
+
+
+def test_packed_metaimage_is_read_in_its_byte_order_and_checked(tmp_path):
+    header = METAIMAGE.format("CompressedData = True\nElementByteOrderMSB = True\nElementDataFile = LOCAL").encode()
+    packed = zlib.compress(VOLUME.astype(">u2").tobytes())
+    (tmp_path / "a.mha").write_bytes(header + packed)
+    check(tmp_path / "a.mha", VOLUME)
+    (tmp_path / "a.mha").write_bytes(header + packed[:500] + bytes(9) + packed[509:])
+    assert "damaged" in refusal(tmp_path / "a.mha")
 
 
 NRRD = "NRRD0004\ntype: uint16\ndimension: 3\nsizes: 14 12 5\nendian: little\nencoding: raw\n{}\n"

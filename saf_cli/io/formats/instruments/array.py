@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,8 @@ class Array:
 
     `axes` has one of T, Z, Y, X and C for each axis, or S for red, green and blue. `steps` has a size and a unit by
     the axis' position, so that they follow it under --axes. `chunks` is the shape of the pieces that must be decoded
-    whole. `recorded` is like `read`, and says which values the instrument has filled.
+    whole, and `is_whole` says that all of it is held in memory. `recorded` is like `read`, and says which values the
+    instrument has filled.
     """
 
     format: str
@@ -43,6 +44,7 @@ class Array:
     channel_names: Sequence[str] = ()
     bits: int | None = None
     chunks: tuple[int, ...] | None = None
+    is_whole: bool = False
     recorded: Read | None = None
     warnings: Sequence[str] = ()
 
@@ -61,7 +63,9 @@ class Array:
         frames = array_frames(layout, self.dtype, read, self._encoding(layout), stated_sizes(self.format, lengths))
         if self.recorded:
             frames = [restricted(frame, partial(_recorded, self.recorded, layout, i)) for i, frame in enumerate(frames)]
-        if self.chunks:
+        if self.is_whole:
+            frames = [replace(frame, piecewise=False) for frame in frames]
+        elif self.chunks:
             size = math.prod(self.chunks) * self.dtype.itemsize
             frames = [chunked(frame, layout.spatial(self.chunks), size, resources) for frame in frames]
         source = Source(path, frames, "tiff", channel_names=self._names(layout), warnings=list(self.warnings))

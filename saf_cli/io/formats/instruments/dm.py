@@ -85,4 +85,4 @@ def _array(image: dict[str, Any], given_axes: str | None) -> Array:
         values, axes = np.frombuffer(data["Data"], np.uint8).reshape(*shape, 4)[..., 2::-1], axes + "S"
     else:
         values = np.frombuffer(data["Data"], _TYPES[kind]).reshape(shape)
-    return Array("DigitalMicrograph", axes, values.shape, values.dtype, values.__getitem__, steps)
+    return Array("DigitalMicrograph", axes, values.shape, values.dtype, values.__getitem__, steps, is_whole=True)

@@ -57,7 +57,8 @@ def _array(path: Path, image: Any) -> Array:
         raise damaged("the pixels of this image are missing") from error
     require_bytes(image.nbytes, block.size)
     pixels = RawArray(path, block.offset, tuple(stored.values()), image.dtype)
-    is_reversed = "S" in sizes and channels[0].get("ChannelTag") == _BLUE
+    is_colour = sizes.get("S") == 3
+    is_reversed = is_colour and channels[0].get("ChannelTag") == _BLUE
 
     def read(key: Box) -> np.ndarray:
         return pixels.read((*key[:-1], slice(0, 3)))[..., ::-1][..., key[-1]] if is_reversed else pixels.read(key)
@@ -71,8 +72,9 @@ def _array(path: Path, image: Any) -> Array:
     sweep = next((label for label in "λΛ" if label in sizes), None)
     names = _wavelengths(image.coords.get(sweep, ())) if sweep else _dyes(image, channels)
     axes = "".join(_LETTERS.get(label[0], "T") for label in sizes)
+    axes = axes if is_colour else axes.replace("S", "C")
     bits = int(channels[0].get("Resolution"))
-    return Array("LIF", axes, tuple(sizes.values()), image.dtype, read, steps, names * ("S" not in sizes), bits)
+    return Array("LIF", axes, tuple(sizes.values()), image.dtype, read, steps, [] if is_colour else names, bits)
 
 
 def _wavelengths(metres: Any) -> list[str]:

@@ -63,7 +63,7 @@ def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source
     # The format has no units, and ITK's are millimetres.
     sizes = reader.GetSpacing()[:3] if value("ElementSpacing|ElementSize") else ()
     steps = {len(lengths) - 1 - axis: (size, "mm") for axis, size in enumerate(sizes)}
-    source = Array("MetaImage", letters, shape, dtype, read, steps).source(path, axes, resources)
+    source = Array("MetaImage", letters, shape, dtype, read, steps, is_whole=is_packed).source(path, axes, resources)
     if sizes[2:] and not axes and value("Offset|Origin|Position|TransformMatrix|Rotation|Orientation"):
         affine = np.eye(4)
         affine[:3, :3] = np.reshape(reader.GetDirection(), (len(lengths), -1))[:3, :3] * sizes

@@ -37,7 +37,7 @@ def open_mrc(path: Path, axes: str | None, resources: ExitStack) -> Source:
     letters = ("TTYX" if is_stack else "TZYX")[-len(shape) :]
     sizes = _sizes(header)
     steps = {len(shape) - 1 - place: (size, "Å") for place, size in enumerate(sizes[: len(shape)])}
-    source = Array("MRC", letters, shape, dtype, read, steps).source(path, axes, resources)
+    source = Array("MRC", letters, shape, dtype, read, steps, is_whole=is_zipped).source(path, axes, resources)
     if is_stack and not axes and len(source.frames) > 1:
         source.notes.append("it is marked as a stack of images; if they are the slices of a volume, add --axes ZYX")
     if set(sizes) == {1}:

@@ -44,7 +44,8 @@ def open_nrrd(path: Path, axes: str | None, resources: ExitStack) -> Source:
     read = _pixels(header, data or path, 0 if data else end, shape, dtype, resources)
     steps, letters = _steps(header), _letters(header)
     by_place = dict(enumerate(steps[::-1]))
-    source = Array("NRRD", letters[::-1], shape, dtype, read, by_place).source(path, axes, resources)
+    is_whole = header["encoding"].lower() != "raw"
+    source = Array("NRRD", letters[::-1], shape, dtype, read, by_place, is_whole=is_whole).source(path, axes, resources)
     signs = _SPACES.get(header.get("space", "").lower())
     unit = length_symbol(steps[letters.index("X")][1])
     if signs and not axes and "Z" in letters and "space directions" in header and unit:
