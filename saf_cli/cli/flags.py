@@ -101,7 +101,8 @@ _HELP = {
     "ImageJ or Labkit. For a mask of each input, a folder of them, named like their images.",
     "--axes LETTERS": "The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
     "--frame N": "Take only this time point or page, counting from 1.",
-    "--stack": "Take a folder of slices, or a DICOM series, as one volume.",
+    "--stack": "Take a folder of slices, or a DICOM series, as one volume. With --axes CYX, the files are the "
+    "channels of one image.",
     "--pixel-size SIZE": "The size of a pixel, as in 0.25um, or 2,0.5,0.5um for Z, Y and X. It replaces the size in "
     "the file.",
     "--header/--no-header": "Whether the first row of an edge list holds column names.  [default: detected]",

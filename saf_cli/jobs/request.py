@@ -161,6 +161,7 @@ class Request:
             stack=fields.pop("stack", False),
             pixel_size=None if size is None else parse_pixel_size(size),
             channels=_serving_channels(options, fields.get("model"), fields.get("palette")),
+            uncorrected="model" in fields and not fields["model"].layout,
             scribbles=scribbles and scribbles.absolute(),
         )
         fields["display"] = _displayed(fields.get("display"))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.optimize import nnls
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
@@ -138,8 +139,23 @@ def test_the_hulls_kernels_match_plain_numpy(shape):
         width = 1 - ConvexHull(np.concatenate(corners[:, None] - corners)).equations[:, -1].max()
         own = [found.table[key][row] for key in ("solidity", "feret_max", "feret_min")]
         assert own[:2] == pytest.approx([region.num_pixels / held, pdist(region.coords).max() + 1])
-        assert own[2] == pytest.approx(width, rel=0.01)
+        assert own[2] == pytest.approx(width)
     assert len(found.table["object"]) >= 3
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_hulls_of_specks_which_are_often_flat(ndim):
+    inside = np.random.default_rng(2).random((60, 60) if ndim == 2 else (20, 20, 20)) < 0.6 / ndim**2
+    found = saf_cli.measure_objects(inside, inside, diagonal=True)
+    for row, region in enumerate(regionprops(found.ids)):
+        points, box = region.coords, np.mgrid[region.slice].reshape(ndim, -1).T
+        # A point is in the hull if it is a mixture of the pixels.
+        mixing = np.vstack([points.T, np.ones(len(points))])
+        held = sum(nnls(mixing, np.append(point, 1))[1] < 1e-9 for point in box)
+        assert found.table["solidity"][row] == pytest.approx(len(points) / held)
+        assert found.table["feret_max"][row] == pytest.approx(pdist(points).max(initial=0) + 1)
+        if np.linalg.matrix_rank(points - points[0]) < ndim:
+            assert found.table["feret_min"][row] == pytest.approx(1)
 
 
 def in_blocks(labels, values, geometry, side):

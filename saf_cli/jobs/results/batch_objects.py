@@ -8,6 +8,8 @@ from saf_cli.files.atomic import write_text
 from saf_cli.io.exports.spreadsheet import BOM, quoted, text_cell
 from saf_cli.jobs.outcome import Outcome
 
+_TEXTS = frozenset({"name", "unit", "length_unit", "world_unit"})
+
 
 def are_object_headings(line: str) -> bool:
     return line.startswith(("input,object,label,", "input,frame,object,label,"))
@@ -37,7 +39,9 @@ def _lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
         rows, name = _rows(own_table(outcome)), text_cell(str(outcome.path))
         own = next(rows)[1:]
         for row in rows:
-            cells = blank | dict(zip(own, map(quoted, row[1:]), strict=True))
+            # Most cells are numbers, and looking for what needs quotes in each would take longest.
+            texts = (quoted(cell) if heading in _TEXTS else cell for heading, cell in zip(own, row[1:], strict=True))
+            cells = blank | dict(zip(own, texts, strict=True))
             yield ",".join([name, *cells.values()]) + "\n"
 
 

@@ -106,11 +106,8 @@ def measure_objects(
     count, channels = len(model.prototypes), _channels(scene.source)
     of: Sequence[int] = range(1, count + 1)
     if choices.of is not None:
-        of = [
-            label
-            for label in labels_named(choices.of, model.legend, count if model.legend else model.options.c)
-            if label <= count
-        ]
+        named = labels_named(choices.of, model.legend, count if model.legend else max(count, model.options.c))
+        of = [label for label in named if label <= count]
     frames, counted, summed = [], [], []
     for frame, labels, pixels, found in zip(scene.frames, mosaic.labels, mosaic.frame_counts, everything, strict=True):
         image = Labelled(frame.shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame))
