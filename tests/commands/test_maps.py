@@ -312,9 +312,9 @@ def test_a_zarr_with_a_crs_measures_like_its_geotiff(epsg, step, units):
         assert one.affine[:2] == pytest.approx(other.affine[:2]) and rasterio.CRS.from_wkt(stored.crs) == crs
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_an_envi_header_may_begin_with_a_byte_order_mark(segmented, encoding):
-    place = "map info = {UTM, 1, 1, 500000, 4000000, 10, 10, 33, North, WGS-84}"
+@pytest.mark.parametrize(("encoding", "space"), [("utf-8-sig", " "), ("utf-16", " "), ("cp1252", "\xa0")])
+def test_an_envi_header_may_have_a_byte_order_mark_or_a_no_break_space(segmented, encoding, space):
+    place = "map info = {UTM, 1, 1, 500000, 4000000, 10, 10, 33, North, WGS-84}".replace(" ", space)
     result = segmented(envi(CUBE, place, encoding=encoding), None, "--c", 4)
     assert np.array_equal(result.read("reconstruction"), CUBE) and place_of(result.path("labels")) == PLACE
 
@@ -328,3 +328,22 @@ def test_an_object_and_its_polygon_have_their_label_s_area(segmented, crs, step)
     for rows in (table, [feature["properties"] for feature in features]):
         areas = {int(row["label"]): float(row["area"]) for row in rows}
         assert areas == pytest.approx(dict(enumerate(result["areas"][0]["area"], 1)), rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["nir", "NIR (850 Nanometers)"])
+def test_an_envi_band_is_found_with_or_without_its_wavelength(segmented, name):
+    names = ["band names = {b, g, r, nir, swir}", "wavelength units = Nanometers", "wavelength = {1, 2, 3, 850, 900}"]
+    assert segmented(envi(CUBE, *names), None, "--c", 4, "--channels", name)["options"]["channels"] == [4]
+
+
+def test_a_model_without_a_layout_still_gets_the_stored_values(segmented):
+    pairs = [
+        (save("plain.tif", G), save("signed.tif", G, imagej=True, metadata={"cf": 0, "c0": -32768, "c1": 1})),
+        (write("cube.tif", CUBE), envi(CUBE, "bbl = {1, 0, 0, 1, 1}")),
+    ]
+    for learned, corrected in pairs:
+        first = segmented(learned, None, "--c", 4, "--save-model", "m.npz")
+        with np.load("m.npz") as stored:
+            np.savez("old.npz", **{key: stored[key] for key in stored if key != "channels"})
+        result = segmented(corrected, None, "--model", "old.npz")
+        assert np.array_equal(result.labels, first.labels) and not result["warnings"]

@@ -29,7 +29,7 @@ from saf_cli.io.images.raw import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
 from saf_cli.io.sizes.calibration import Tag, positive
-from saf_cli.io.text import read_text
+from saf_cli.io.text import read_text, read_western_text
 from saf_cli.picture import Box
 
 _INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
@@ -84,13 +84,14 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View = "
 
 @contextmanager
 def _opened_envi(data: Path, header: Path) -> Iterator[Any]:
-    """GDAL refuses a header with a byte order mark. It then gets a copy without, beside a stand-in for the pixels."""
+    """GDAL cannot read a byte order mark or a no-break space. It then gets a clean copy of the header, beside a
+    stand-in for the pixels."""
     with ExitStack() as stack:
-        if header.read_bytes().startswith(b"ENVI"):
+        if (stored := header.read_bytes()).startswith(b"ENVI") and b"\xa0" not in stored:
             yield stack.enter_context(_opened(data, "ENVI"))
             return
         stack.enter_context(rasterio.Env(RAW_CHECK_FILE_SIZE="NO"))
-        folder, text = uuid.uuid4().hex, read_text(header, lenient=True)
+        folder, text = uuid.uuid4().hex, read_western_text(header).replace("\xa0", " ")
         stack.enter_context(rasterio.MemoryFile(text.encode(), folder, "image.hdr"))
         pixels = stack.enter_context(rasterio.MemoryFile(bytes(2), folder, "image.img"))
         yield stack.enter_context(pixels.open(driver="ENVI"))
