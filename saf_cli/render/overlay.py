@@ -43,7 +43,7 @@ def overlay(image: np.ndarray, labels: np.ndarray, key: Key, objects: np.ndarray
     """The tinted image above a legend. The ids of any `objects` are outlined in white."""
     drawn = tinted(image, labels, key)
     if objects is not None:
-        edge = _outlines(objects.astype(np.int64) + (labels > 0))
+        edge = _outlines(objects.astype(np.int64) + 1) & (labels > 0)
         drawn.paste("white", mask=Image.fromarray(edge * np.uint8(255 * _OUTLINE)))
     legend = _legend(key, max(drawn.width, _LEAST_WIDTH))
     sheet = Image.new(drawn.mode, (legend.width, drawn.height + legend.height), "white")

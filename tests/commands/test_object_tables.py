@@ -74,11 +74,12 @@ def test_the_table_sums_up_each_frame_also_when_skipped(saf):
 
 
 def test_a_mask_cuts_as_the_border_does(segmented):
-    save("m.png", (X < 85).astype(np.uint8) * 255)
+    save("m.png", ((X < 85) & (X >= 5)).astype(np.uint8) * 255)
     result = segmented("a.png", IMAGE, "-c", 2, "--objects-of", 2, "--mask", "m.png")
     assert [row["touches_border"] for row in rows(result.path("objects_table"))] == ["false"] * 3 + ["true"]
+    assert not result.read("overlay")[:90, :5, 3].any()  # outlines leave excluded pixels transparent
     summed = result["object_statistics"][0]
-    assert summed["count"][1] == 3.53 and summed["density"][1] == pytest.approx(3.53 / (85 * 90))
+    assert summed["count"][1] == 3.53 and summed["density"][1] == pytest.approx(3.53 / (80 * 90))
 
 
 def test_a_note_says_when_most_objects_are_cut(segmented):
