@@ -10,7 +10,7 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.annotations.formats import holds_shapes, read_shapes
 from saf_cli.io.annotations.layers import Layer, Mask, matching_frames, without_ringing, without_scaling_error
-from saf_cli.io.annotations.stacks import with_axes_of
+from saf_cli.io.annotations.stacks import merged_if_ids, with_axes_of
 from saf_cli.io.extras import needing
 from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.images.colour import View
@@ -87,7 +87,7 @@ def open_stored(path: Path, view: View = "stored") -> Source:
     return stored
 
 
-def open_over(path: Path, image: Source, view: View = "stored") -> Source:
+def _open_over(path: Path, image: Source, view: View = "stored") -> Source:
     """As `open_stored`, but with the axes of `image` where they fit, and closed with that."""
 
     def reopen(axes: str) -> Source:
@@ -108,7 +108,9 @@ def open_layers(path: Path, source: Source, role: str, view: View = "stored") ->
     Errors and warnings call the file by its `role`, such as "mask".
     """
     with naming(f"{role} {path}"):
-        stored = open_over(Path(path), source, view)
+        stored = _open_over(Path(path), source, view)
+        if role != "mask":  # which counts all its channels anyway
+            stored = merged_if_ids(stored, source)
         frames = matching_frames(stored, source, role)
     return [Layer(frame.shape, stored, own, role) for frame, own in zip(source.frames, frames, strict=True)]
 

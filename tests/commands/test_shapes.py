@@ -252,6 +252,16 @@ def test_shapes_are_a_truth_by_their_names_or_as_objects(saf):
     assert saf("score", "saf-out/a.labels.png", "bands.zip").refused(1, "no label is called band")
 
 
+@pytest.mark.parametrize("export", ["rois.zip", "qupath.geojson", "polygons.geojson"])
+def test_saf_s_own_outlines_come_back_to_the_pixel(saf, export):
+    image = np.where(pixels(shapely.Point(30, 24).buffer(20) - shapely.Point(30, 24).buffer(7) | DARK), 200, 50)
+    flags = "--names", "ground,ring", "--objects-of", "ring", "--export", "rois,qupath", "--polygons"
+    saf("segment", save("a.png", image.astype(np.uint8)), *flags)
+    assert np.array_equal(mask_of(f"saf-out/a.{export}"), Result("a").read("objects") > 0)
+    score = json.loads(saf("score", "saf-out/a.objects.png", f"saf-out/a.{export}", "--objects", "--json").out)
+    assert (score["object_f1"], score["pixels"]) == (1, image.size)
+
+
 class TestMaps:
     @pytest.fixture(autouse=True)
     def _libraries(self, in_an_empty_folder):
@@ -273,7 +283,7 @@ class TestMaps:
             )
 
         outlines, cells = shapely.to_wkb(shapely.transform(geometries, on_map)), map(np.array, columns.values())
-        self.pyogrio.raw.write(name, outlines, [*cells], [*columns], layer=layer, crs=crs, geometry_type="Polygon")
+        self.pyogrio.raw.write(name, outlines, [*cells], [*columns], layer=layer, crs=crs, geometry_type="Unknown")
         return name
 
     @pytest.mark.parametrize("name", ["m.gpkg", "m.shp", "m.geojson"])
@@ -281,6 +291,17 @@ class TestMaps:
     def test_any_crs(self, name, crs):
         ring = shapely.Point(30, 20).buffer(25.2) - DARK
         assert np.array_equal(mask_of(self.layer(name, crs, [ring]), self.scene("a.tif")), pixels(ring))
+
+    def test_lines_and_points_are_converted_too(self, saf):
+        shapes = [shapely.LineString([(4.5, -900), (4.5, 20.5)]), shapely.MultiPoint([(15.5, 5.5), (35.5, 20.5)])]
+        self.layer("s.geojson", "EPSG:4326", shapes, cover=["lake", "snow"])
+        done = saf("segment", self.scene("a.tif"), "--scribbles", "s.geojson", "--objects-of", "snow")
+        assert done.status == 0 and "column cover" in done.err and "1 lake (21 px), 2 snow (2 px)" in done.err
+
+    def test_a_shapefile_that_is_cut_short_is_refused(self, saf):
+        path = Path(self.layer("m.shp", UTM, [DARK, BRIGHT]))
+        path.write_bytes(path.read_bytes()[:-50])
+        assert saf("segment", self.scene("a.tif"), "--mask", path).refused(1, "cut short")
 
     def test_longitudes_beyond_180(self):
         self.grid = self.rasterio.Affine(1, 0, 170, 0, -1, 20)

@@ -41,9 +41,10 @@ def read_geojson(path: Path) -> Shapes:
         except SafError as error:
             found.unclear = str(error)
     planes = [feature["geometry"].get("plane") or {} for feature in features]
+    has_planes = any(planes)
     for feature, class_, plane in zip(features, classes, planes, strict=True):
         # QuPath leaves out the first plane.
-        place = (int(plane.get("z", 0)), int(plane.get("t", 0))) if any(planes) else ()
+        place = (int(plane.get("z", 0)), int(plane.get("t", 0))) if has_planes else ()
         found.shapes.append(Shape(shapely.geometry.shape(feature["geometry"]), class_, *place))
     return found
 

@@ -10,6 +10,7 @@ import pyogrio
 import shapely
 
 from saf_cli.errors import SafError
+from saf_cli.files.guard import require_bytes
 from saf_cli.io.annotations.columns import as_text, classes_in, drawn_class
 from saf_cli.io.annotations.shapes import Shape, Shapes
 from saf_cli.io.registry import read_head
@@ -23,8 +24,9 @@ def read_geopackage(path: Path) -> Shapes:
 
 
 def read_shapefile(path: Path) -> Shapes:
-    if not read_head(path).startswith(b"\0\0\x27\x0a"):
+    if not (head := read_head(path)).startswith(b"\0\0\x27\x0a"):
         raise SafError("it is named like a shapefile, but is none; export it again")
+    require_bytes(2 * int.from_bytes(head[24:28]), path.stat().st_size)  # GDAL would pass over the missing shapes
     if not any(path.with_suffix(suffix).is_file() for suffix in (".shx", ".SHX")):
         raise SafError(f"{path.stem}.shx is missing; copy all files of that name, or export a GeoPackage")
     return _read_layers(path)

@@ -59,7 +59,8 @@ def _rois(path: Path) -> Iterator[ImagejRoi]:
             raise SafError("its ROIs are too large to read; save them as a label image")
         for member, name in members.items():
             roi = ImagejRoi.frombytes(archive.read(member))
-            roi.name = name.stem  # as in the ROI Manager
+            if not (roi.name and name.stem.isdigit()):
+                roi.name = name.stem  # as in the ROI Manager
             yield roi
 
 

@@ -22,13 +22,15 @@ def placings(found: Shapes, source: Source) -> Iterator[tuple[np.ndarray, bool, 
     points = shapely.get_coordinates(drawn)
     if not np.isfinite(points).all():
         raise SafError("some of its coordinates are not numbers; export it again")
+    fits_globe = bool((np.abs(points) <= (360, 90)).all())
     if found.in_pixels:
         yield drawn, False, None
     elif not (source.is_map and source.frames[0].calibration.affine):
         if source.geo_tags and found.crs:
             raise SafError("it lies on a map, but the image has only control points; warp the image to a grid")
         if points[:, 1].mean() < 0:  # QGIS hangs such an image below the origin, whatever the CRS
-            yield shapely.transform(drawn, lambda xy: xy * (1, -1)), False, None
+            guess = "the image is on no map, so its coordinates are taken for pixels; check the result"
+            yield shapely.transform(drawn, lambda xy: xy * (1, -1)), False, guess if fits_globe else None
         elif found.crs:
             raise SafError("it lies on a map, but the image on none; georeference the image, or draw in its pixels")
         else:
@@ -36,7 +38,7 @@ def placings(found: Shapes, source: Source) -> Iterator[tuple[np.ndarray, bool, 
     elif found.crs and source.crs:
         yield _in_pixels(_projected(drawn, found.crs, source), source), True, None
     else:
-        may_be_degrees = found.in_degrees and bool((np.abs(points) <= (360, 90)).all())
+        may_be_degrees = found.in_degrees and fits_globe
         if may_be_degrees and source.crs:
             yield _in_pixels(_projected(drawn, _DEGREES, source), source), True, None
         guess = f"only {'it' if found.crs else 'the image'} has a CRS, which is taken for both; check the result"

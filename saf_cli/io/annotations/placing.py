@@ -147,7 +147,7 @@ def _planes(found: Shapes, source: Source, spread: bool) -> dict[Plane, list[int
 def _place(shape: Shape, source: Source, depth: int, has_time: bool) -> Plane:
     t, z = shape.t, shape.z
     if t is None and z is None and shape.page is not None:
-        return divmod(shape.page // (source.channels if source.channel_pages else 1), depth)
+        return divmod(shape.page // (source.channels if source.channel_pages or not source.colour else 1), depth)
     # Programs disagree on whether the pages of a plain stack are slices or times.
     if (has_time and depth == 1 and z is not None and not t) or (
         depth > 1 and not has_time and t is not None and not z

@@ -21,9 +21,7 @@ def with_axes_of(image: Source, stored: Source | None, reopen: Callable[[str], S
 
     tifffile stores three or four planes as RGB, and napari gives labels the image's axis of channels.
     """
-    if stored and _is_like(stored, image, image.channels):
-        return _one_channel(stored) if stored.channels > 1 and not _is_paint(stored) else None
-    if stored and (_is_like(stored, image, 1) or _is_one_plane(stored)):
+    if stored and (_is_like(stored, image, 1) or _is_like(stored, image, image.channels) or _is_one_plane(stored)):
         return None
     if stored and (stored.slice_files or stored.frames[0].calibration.affine):  # these say what their axes are
         return None
@@ -42,6 +40,12 @@ def with_axes_of(image: Source, stored: Source | None, reopen: Callable[[str], S
         if fitting:
             return _one_channel(*fitting.values())
     return None
+
+
+def merged_if_ids(stored: Source, image: Source) -> Source:
+    """With one channel, if it has ids in each of the image's. This reads its pixels."""
+    has_ids = stored.channels > 1 and _is_like(stored, image, image.channels) and not _is_paint(stored)
+    return _one_channel(stored) if has_ids else stored
 
 
 def _is_one_plane(source: Source) -> bool:

@@ -33,7 +33,8 @@ def classified_shapes(path: Path) -> Shapes:
             )
     if unclassified := len(found.shapes) - len(shapes):
         warn(f"scribbles {path.name}: {unclassified:,} shape(s) have no class, and are not used; give them one")
-    if len({shape.class_ for shape in shapes if not str(shape.class_).isalpha()}) == len(shapes) > _FEW_SHAPES:
+    numbered = {shape.class_ for shape in shapes if any(map(str.isdigit, str(shape.class_)))}
+    if len(numbered) == len(shapes) > _FEW_SHAPES:
         warn(f"scribbles {path.name}: each of its {len(shapes):,} shapes is a class; give those of a class one name")
     for note in dict.fromkeys(found.notes):
         logging.getLogger("saf_cli").info("%s: %s.", path.name, note)

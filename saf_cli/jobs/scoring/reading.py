@@ -30,7 +30,7 @@ class Given:
 
     @classmethod
     def file(cls, path: Path) -> "Given":
-        return cls(str(path), as_result(path))
+        return cls(str(path), None if holds_shapes(path) else as_result(path))
 
     @property
     def path(self) -> str | None:
