@@ -83,7 +83,7 @@ def place(found: Shapes, source: Source, *, spread: bool) -> Placed:
 
 def as_mask(found: Shapes, source: Source) -> tuple[list[Frame], list[str]]:
     """The frames and the warnings. All shapes are inside, but for those of the background."""
-    if not any(shapely.get_dimensions(shape.geometry) == 2 for shape in found.shapes) and found.shapes:
+    if found.shapes and all(shapely.get_dimensions(shape.geometry) < 2 for shape in found.shapes):
         raise SafError("it holds only points and thin lines; outline the area that should be labelled")
     names = [str(shape.class_ or "") for shape in found.shapes]
     inside = [int(not shape.is_background) for shape in found.shapes]
@@ -149,11 +149,9 @@ def _place(shape: Shape, source: Source, depth: int, has_time: bool) -> Plane:
     if t is None and z is None and shape.page is not None:
         return divmod(shape.page // (source.channels if source.channel_pages or not source.colour else 1), depth)
     # Programs disagree on whether the pages of a plain stack are slices or times.
-    if (has_time and depth == 1 and z is not None and not t) or (
-        depth > 1 and not has_time and t is not None and not z
-    ):
-        return z, t
-    return t, z
+    slice_is_time = has_time and depth == 1 and z is not None and not t
+    time_is_slice = not has_time and depth > 1 and t is not None and not z
+    return (z, t) if slice_is_time or time_is_slice else (t, z)
 
 
 def _outside(geometries: np.ndarray, size: tuple[int, ...]) -> str | None:

@@ -1,6 +1,5 @@
 """Label images that were saved as bare arrays, whose axes can only be told from those of their image."""
 
-import itertools
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,12 +25,11 @@ def with_axes_of(image: Source, stored: Source | None, reopen: Callable[[str], S
     if stored and (stored.slice_files or stored.frames[0].calibration.affine):  # these say what their axes are
         return None
     letters = "T" * (len(image.frames) > 1 or bool(image.picked_frame)) + image.frames[0].axes[:-2]
-    for wanted, channels in [(letters, 1)] * bool(letters) + [(letters + "C", image.channels)] * (image.channels > 1):
+    # Every program puts T before Z, whereas C may stand anywhere.
+    with_channels = [f"{letters[:at]}C{letters[at:]}" for at in range(len(letters) + 1) if image.channels > 1]
+    for orders, channels in (([letters] if letters else [], 1), (with_channels, image.channels)):
         fitting = {}
-        # Of T and Z, T comes first everywhere, whereas C may stand anywhere.
-        for order in filter(
-            lambda order: order.replace("C", "") == letters, map("".join, itertools.permutations(wanted))
-        ):
+        for order in orders:
             with suppress(SafError):
                 if _is_like(trial := reopen(order + "YX"), image, channels):
                     fitting[order + "YX"] = trial
