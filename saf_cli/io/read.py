@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.extras import needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.annotations.formats import holds_shapes, read_shapes
 from saf_cli.io.annotations.layers import Layer, Mask, matching_frames, without_ringing, without_scaling_error
 from saf_cli.io.annotations.stacks import merged_if_ids, with_axes_of
-from saf_cli.io.extras import needing
 from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import unify

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.extras import MissingExtraError, needing
 from saf_cli.files.guard import decoding, naming
-from saf_cli.io.extras import MissingExtraError, needing
 from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.frames import masked, upright
 from saf_cli.io.images.source import Source

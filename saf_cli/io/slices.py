@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.extras import needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.channel_files import as_channels, in_channel_order
-from saf_cli.io.extras import needing
 from saf_cli.io.images.axes import FEW_CHANNELS, describe_shape
 from saf_cli.io.images.frames import stack
 from saf_cli.io.images.limits import check_frame_count, check_limits

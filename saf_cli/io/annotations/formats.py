@@ -7,9 +7,9 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.extras import needing
 from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.shapes import Shapes
-from saf_cli.io.extras import needing
 from saf_cli.io.registry import read_head
 
 # By suffix: the reader in this folder, and the extra that it needs.

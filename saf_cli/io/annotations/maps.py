@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 
 from saf_cli.errors import SafError
+from saf_cli.extras import needing
 from saf_cli.io.annotations.shapes import Shapes
-from saf_cli.io.extras import needing
 from saf_cli.io.images.source import Source
 
 _DEGREES = "EPSG:4326"

@@ -1,7 +1,7 @@
 """The kinds that --export may list."""
 
 from saf_cli.errors import OptionError
-from saf_cli.io.extras import needing
+from saf_cli.extras import needing
 
 OUTLINED = ("rois", "qupath", "gpkg")  # these need objects or regions
 EXPORTS = (*OUTLINED, "masks", "cutouts")

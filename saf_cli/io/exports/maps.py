@@ -7,8 +7,8 @@ import shapely
 from shapely.affinity import translate
 
 from saf_cli.errors import SafError
+from saf_cli.extras import needing
 from saf_cli.files.guard import silence_libraries
-from saf_cli.io.extras import needing
 from saf_cli.io.images.source import Source
 from saf_cli.measure.geometry import DEGREE, Geometry
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
+from saf_cli.extras import needing
 from saf_cli.files.guard import decoding
-from saf_cli.io.extras import needing
 from saf_cli.io.images.axes import Layout, complete_box
 from saf_cli.io.sizes.calibration import Calibration, PixelSize, Tag
 from saf_cli.io.sizes.units import metres, ratio
