@@ -1,6 +1,7 @@
 """The time and peak memory of whole processes, and the table in which benchmarks print them."""
 
 import argparse
+import math
 import statistics
 import subprocess
 import sys
@@ -17,8 +18,9 @@ _LAUNCHER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode in (0, 124) or sys.exit(1)  # 124 is from `timeout`
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(time.perf_counter() - began, peak * (1 if sys.platform == "darwin" else 1024))
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - began, peak, used.ru_utime + used.ru_stime)
 """
 
 Row = tuple[str, str, str]
@@ -29,6 +31,7 @@ Row = tuple[str, str, str]
 class Cost:
     seconds: float
     peak: float
+    cpu_seconds: float = math.nan
 
     def __str__(self) -> str:
         return f"{self.seconds:.{2 if self.seconds < 10 else 1}f} s, {self.peak / 1e6:.0f} MB"

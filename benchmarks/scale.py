@@ -8,7 +8,6 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import tifffile
@@ -106,32 +105,38 @@ def cluster(folder: Path) -> Iterator[Row]:
     yield title, f"{seconds[1]:.1f} s; {seconds[0]:.1f} s", f"{seconds[0] / seconds[1]:.2f} times as fast"
 
 
+def cpu_seconds(address: str) -> np.ndarray:
+    """So far: of all workers, and of this process, which runs the scheduler."""
+    from distributed import Client
+
+    with Client(address, set_as_default=False) as connection:
+        return np.array([sum(connection.run(time.process_time).values()), time.process_time()])
+
+
 def client(folder: Path) -> Iterator[Row]:
-    """The parts of a large run that no worker can take over."""
-    from saf_cli.cli import run
-    from saf_cli.jobs import job
-
-    shape, seconds = (5000, 8000), {}
-    tifffile.imwrite(folder / "scene.tif", photo(shape), tile=(256, 256), compression="zlib")
-
-    def timed(title: str, owner: object, name: str) -> contextlib.AbstractContextManager:
-        function = getattr(owner, name)
-
-        def wrapper(*arguments: object) -> object:
-            began = time.perf_counter()
-            result = function(*arguments)
-            seconds[title] = time.perf_counter() - began
-            return result
-
-        return mock.patch.object(owner, name, wrapper)
-
-    with timed("Surveying and learning", job, "fit_scene"), timed("Writing", job.Job, "write"):
-        run(["segment", str(folder / "scene.tif"), "-o", str(folder / "out"), "--quiet"])
-    for title, spent in seconds.items():
+    """Who spends the CPU time. The difference between two sizes leaves out what is spent once, as on learning."""
+    piece, sizes, spent = photo((2048, 4096)), (2, 20), []
+    with workers(2) as address:
+        for index, count in enumerate((1, *sizes)):  # in the first run, the workers load their kernels
+            path, height = folder / f"{index}.zarr", len(piece)
+            scene = zarr.create_array(path, shape=(count * height, 4096, 3), chunks=(512, 512, 3), dtype=piece.dtype)
+            for top in range(0, count * height, height):
+                scene[top : top + height] = piece
+            before = cpu_seconds(address)
+            own = segment(folder, path, "--scheduler", address).cpu_seconds
+            spent.append(np.array([own, *(cpu_seconds(address) - before)]))
+    small, large = (count * piece[..., 0].size / 1e6 for count in sizes)
+    rows = {
+        f"a Zarr store of {small:.0f} megapixels": spent[1],
+        f"one of {large:.0f} megapixels": spent[2],
+        "each further gigapixel": (spent[2] - spent[1]) * 1000 / (large - small),
+    }
+    for title, seconds in rows.items():
+        measured = "; ".join(f"{part:.1f} s" for part in seconds)
         yield (
-            f"{title}, on the client: 40 megapixels",
-            f"{spent:.1f} s",
-            f"{1e6 * spent / np.prod(shape):.2f} µs a pixel",
+            f"CPU time of client, workers and scheduler: {title}",
+            measured,
+            f"{seconds[0] / seconds.sum():.1%} client",
         )
 
 

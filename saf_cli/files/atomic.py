@@ -70,6 +70,18 @@ def write_text(path: Path, text: str | Iterator[str]) -> None:
             file.write(part.encode("utf-8", "backslashreplace"))
 
 
+def write_piece(path: Path, content: bytes | memoryview, folder: Path) -> None:
+    """Write a file that others may be writing too, with the same content.
+
+    It is made in `folder`, where a writer that is killed leaves its remains. A writer that comes after `folder` was
+    removed fails, and does not bring it back.
+    """
+    temporary = _hidden_sibling(folder / path.name)
+    temporary.write_bytes(content)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    patiently(lambda: temporary.replace(path))
+
+
 def _hidden_sibling(path: Path) -> Path:
     return path.parent / f"{HIDDEN_PREFIX}{os.urandom(8).hex()}{path.suffix}"
 

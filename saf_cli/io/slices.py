@@ -120,11 +120,11 @@ def _read_slice(path: Path, open_file: Opener, warnings: list[str], box: Box) ->
         source = open_file(path, resources)
         picture = source.frames[0].decode(box)
     # Each kind of warning is given for one slice only.
-    warnings += [f"{path.name}: {text}" for text in source.warnings if not _is_among(text, warnings)]
+    warnings += [f"{path.name}: {text}" for text in source.warnings if not is_among(text, warnings)]
     return picture
 
 
-def _is_among(text: str, warnings: list[str]) -> bool:
+def is_among(text: str, warnings: list[str]) -> bool:
     """Whether there is a warning of this kind already, which is one with the same remedy."""
     remedy = text.rpartition("; ")[2]
     return any(warning.endswith(remedy) for warning in warnings)

@@ -2,7 +2,7 @@
 
 import gzip
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -73,6 +73,7 @@ def write_raster(
     chosen: OutputFormat = "auto",
     graded: bool = False,
     prototypes: np.ndarray | None = None,
+    mapper: Callable[..., Iterable[None]] = map,
 ) -> None:
     """Write one array for each frame of `source`, atomically, in the format of the suffix from `raster_suffix`.
 
@@ -87,7 +88,8 @@ def write_raster(
     values that the frames are made of, a row for each class; they tell whether TIFF may round doubles.
 
     TIFF and Zarr ask the frames for small boxes, each once. TIFF goes slice by slice and row by row, so that a lazy
-    frame should be cheap to index in that order.
+    frame should be cheap to index in that order. Zarr's chunks are written through `mapper`, which may work on
+    other threads or machines.
     """
     path, raster = Path(path), Raster(frames, source, palette, valid, piecewise, chosen != "tif", graded, prototypes)
     with silence_libraries(), atomic_path(path) as temporary:
@@ -96,7 +98,7 @@ def write_raster(
         elif path.suffix == ".zarr":
             from saf_cli.io.formats.zarr.writer import save_zarr
 
-            save_zarr(temporary, raster)
+            save_zarr(temporary, raster, mapper)
         elif path.suffix == ".gz":
             from saf_cli.io.formats.nifti.writer import save_nifti
 

@@ -118,7 +118,7 @@ def _run_inputs(
             from saf_cli.jobs.dask.cluster import connect
 
             request.plan.announce()  # what the workers log does not reach the user
-            run = stack.enter_context(connect(request.scheduler)).run
+            run = stack.enter_context(connect(request.scheduler, request)).run
         stack.enter_context(using_threads(request.threads))
         for folder in {target.folder for target in targets}:
             remove_abandoned(folder)

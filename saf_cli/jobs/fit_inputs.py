@@ -18,6 +18,7 @@ from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget
+from saf_cli.jobs.tiling.passes import ClusterError
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample, whole_frames
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.dispatch import fit_model
@@ -83,6 +84,8 @@ def fit_together(
                         remarks[kind] += [f"{path}: {text}" for text in texts]
             require_valid(taken)
             inputs[path] = taken
+        except ClusterError:
+            raise
         except SafError as error:
             failures[path] = error
     if lost := [path for path in request.strokes if path in failures]:

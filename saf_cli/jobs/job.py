@@ -23,7 +23,7 @@ from saf_cli.jobs.results.outputs import Outputs
 from saf_cli.jobs.results.preview import displayed_channels
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
-from saf_cli.jobs.tiling.prediction import Mapper, Mosaic, from_predictions, predict_scene
+from saf_cli.jobs.tiling.prediction import Mosaic, from_predictions, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction
@@ -69,10 +69,10 @@ class Job:
         """Whether it can be read or written while another is computed, without a place in that one's budget."""
         return self.budget.whole and self.scene.pixels * (3 * self.scene.pixel_bytes + _WRITING_BYTES) <= _LIGHT_BYTES
 
-    def compute(self, progress: Progress, elsewhere: Mapper | None = None) -> None:
+    def compute(self, progress: Progress) -> None:
         self._began = time.perf_counter()
         self._stage = self._resources.enter_context(staging(self.target))
-        model, mosaic = self._fit_and_predict(progress, elsewhere)
+        model, mosaic = self._fit_and_predict(progress)
         if not mosaic.counts[1:].any():
             raise SafError(NOTHING_VALID)
         trace = model.trace if self.request.trace else None
@@ -118,7 +118,7 @@ class Job:
     def close(self) -> None:
         self._resources.close()
 
-    def _fit_and_predict(self, progress: Progress, elsewhere: Mapper | None) -> tuple[Model, Mosaic]:
+    def _fit_and_predict(self, progress: Progress) -> tuple[Model, Mosaic]:
         scene, request, model, fitting = self.scene, self.request, self.request.model, 0.0
         predictions: list[Prediction] = []
         if model is None:
@@ -134,7 +134,7 @@ class Job:
         if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):
             return model, from_predictions(scene, model, predictions, request.confidence)
         folder, rest = self._stage.folder, part_of(progress, fitting, 1)
-        return model, predict_scene(scene, model, findings, self.budget, folder, rest, elsewhere, request.confidence)
+        return model, predict_scene(scene, model, findings, self.budget, folder, rest, request.confidence)
 
     def _share_of_fitting(self) -> float:
         if not self.budget.whole:

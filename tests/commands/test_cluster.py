@@ -1,17 +1,28 @@
 """A real scheduler and real workers, on 127.0.0.1."""
 
+import contextlib
 import functools
 import json
 import logging
+import os
+import re
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
+import zarr
 
+from saf_cli.compiled.threads import using_threads
+from saf_cli.errors import SafError
+from saf_cli.io.images.scratch import ScratchTiles
+from saf_cli.io.images.source import Frame
 from saf_cli.jobs.dask import worker as tasks
-from tests.commands.running import TIGHT, Result, cells, finish, listing, save, start, wait_until
+from saf_cli.jobs.tiling.boxes import cut
+from tests.commands.running import TIGHT, Result, cells, listing, save, wait_until
 from tests.io.samples import Q
 
 distributed = pytest.importorskip("distributed")
@@ -43,28 +54,45 @@ def address(dask, tmp_path):
     return json.loads(file.read_text())["address"]
 
 
-def test_a_cluster_gives_the_local_labels_also_when_a_worker_is_killed(saf, dask, address):
+def contents(folder):
+    """The bytes of every file, hidden ones too, less the time that a summary states."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path.relative_to(folder): re.sub(rb'"seconds": [\d.]+', b"", path.read_bytes()) for path in files}
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Small inputs are shared out too, in several boxes."""
+    monkeypatch.setattr("saf_cli.jobs.tiling.passes._LEAST_SHARED_BYTES", 0)
+    monkeypatch.setattr("saf_cli.jobs.tiling.boxes._BLOCK_PIXELS", 2**16)
+
+
+def test_a_cluster_gives_the_local_bytes_also_when_a_worker_dies_while_writing(saf, dask, address, small_blocks):
+    def die_with_half_a_chunk(mark):
+        def write_half(path, content, write=Path.write_bytes):
+            if bytes(content[:4]) == b"\x28\xb5\x2f\xfd":  # Zstandard's signature
+                with contextlib.suppress(FileExistsError), mark.open("x"):  # only the first worker to come
+                    write(path, content[: len(content) // 2])
+                    os._exit(9)
+            return write(path, content)
+
+        Path.write_bytes = write_half
+
     options = ("--nthreads", "1", "--no-nanny", "--local-directory", ".")
-    workers = {name: dask("worker", address, "--name", name, *options) for name in ("first", "second")}
+    workers = [dask("worker", address, *options) for _ in range(2)]
     save("in/small.png", Q), Path("in/torn.png").write_text("torn")
-    save("in/whole.png", cells((260, 300), 1)[0])
-    save("in/pieces.tif", cells((1500, 1600))[0], tile=(128, 128))
+    save("in/whole.png", cells((400, 380), 1)[0])
+    save("in/pieces.tif", cells((400, 380), 2)[0], tile=(128, 128))
+    save("in/store.zarr", cells((530, 600))[0], chunks=(200, 200, 3))
     assert saf("segment", "in", "-o", "local", *TIGHT).status == 1
 
     with distributed.Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=120)
-        process = start("segment", "in", "--scheduler", address, "-q", *TIGHT)
-
-        def both_have_tiles():
-            return any(Path("saf-out").glob(".saf-work-*/scratch-*")) and all(client.processing().values())
-
-        wait_until(both_have_tiles)
-        workers["first"].kill()
-        assert finish(process).refused(1, "torn.png")
-
-    assert listing() == listing("local")
-    for name in ("small", "whole", "pieces"):
-        assert (Result(name).labels == Result(name, "local").labels).all()
+        client.run(die_with_half_a_chunk, Path("died").absolute())
+    assert saf("segment", "in", "--scheduler", address, "-q", *TIGHT).refused(1, "torn.png")
+    assert {worker.poll() for worker in workers} == {9, None}
+    assert min(Result(name)["tiles"] for name in ("whole", "pieces", "store")) > 1
+    assert listing() == listing("local") and contents("saf-out") == contents("local")
 
 
 @pytest.fixture
@@ -73,6 +101,83 @@ def local(tmp_path):
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=0, processes=False, local_directory=tmp_path, **options) as cluster:
         yield cluster
+
+
+def pyramid(image):
+    axes = [{"name": "c", "type": "channel"}, *({"name": name, "type": "space"} for name in "yx")]
+    levels = [{"path": str(n), "coordinateTransformations": [{"type": "scale", "scale": [1, n, n]}]} for n in (1, 2)]
+    ome = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": levels}]}
+    group = zarr.create_group("a.zarr", attributes={"ome": ome})
+    for step in (1, 2):
+        group.create_array(str(step), data=np.moveaxis(image[::step, ::step], -1, 0) * np.uint16(9), chunks=(3, 99, 99))
+    mask = save("mask.npy", np.tri(*image.shape[:2], 100, np.uint8))
+    return "--mask", mask, "--flatten", "on", "--save-model", "model.npz", "--confidence", "--export", "masks"
+
+
+def globe(image):
+    xarray, crs = pytest.importorskip("xarray"), pytest.importorskip("rasterio.crs").CRS.from_epsg(4326)
+    places = {"y": 60 - np.arange(len(image)) / 100, "x": np.arange(image.shape[1]) / 100}
+    places["spatial_ref"] = ((), 0, {"crs_wkt": crs.to_wkt()})
+    values = (("y", "x"), image[..., 1], {"grid_mapping": "spatial_ref"})
+    xarray.Dataset({"v": values}, places).to_zarr("a.zarr", zarr_format=2)
+    return ()
+
+
+@pytest.mark.parametrize("store", [pyramid, globe])
+def test_the_client_reads_no_pixel_and_each_task_may_run_again(saf, local, small_blocks, monkeypatch, store):
+    def run_boxes(*arguments):
+        ran.append(arguments)
+        original(*arguments)
+        return original(*arguments)
+
+    def noting(read):
+        @functools.wraps(read)
+        def noted(*arguments):
+            readers.add("worker" if "Dask" in threading.current_thread().name else "client")
+            return read(*arguments)
+
+        return noted
+
+    for name, value in {"budget._MOST_WHOLE": 0, "boxes._TILE_PIXELS": 2**16, "boxes._TILE_HALOS": 1}.items():
+        monkeypatch.setattr(f"saf_cli.jobs.tiling.{name}", value)
+    monkeypatch.setattr("saf_cli.jobs.fit_inputs.SAMPLE_PIXELS", 5000)
+    flags = ("segment", "a.zarr", "--c", 4, *store(cells((530, 300))[0]))
+    assert saf(*flags, "-o", "local").status == 0
+    original, ran, readers = tasks.run_boxes, [], set()
+    monkeypatch.setattr(tasks, "run_boxes", functools.wraps(original)(run_boxes))
+    monkeypatch.setattr("saf_cli.io.annotations.layers.Mask.keeps_all", lambda mask: False)
+    monkeypatch.setattr(Frame, "read", noting(Frame.read))
+    monkeypatch.setattr(ScratchTiles, "__getitem__", noting(ScratchTiles.__getitem__))
+    local.scale(2)
+    assert saf(*flags, "--scheduler", local.scheduler_address).status == 0
+    assert readers == {"worker"} and Result("a")["tiles"] > 1
+
+    monkeypatch.setattr(tasks, "_spare_threads", using_threads)
+    for arguments in ran:  # as on a worker that was given up for dead
+        with contextlib.suppress(OSError, SafError):
+            original(*arguments)
+    assert listing() == listing("local") and contents("saf-out") == contents("local")
+
+
+def test_a_worker_that_does_not_see_the_output_folder_is_refused(saf, local, monkeypatch):
+    original = tasks.sees
+    sees = functools.wraps(original)(lambda folder: original(Path("another machine", *folder.parts[1:])))
+    monkeypatch.setattr(tasks, "sees", sees)
+    local.scale(1)
+    done = saf("segment", save("q.png", Q), "--scheduler", local.scheduler_address, "-q")
+    assert done.refused(1, "does not see", "saf-out", "-o") and not listing()
+
+
+@pytest.mark.parametrize(("shape", "size"), [((23, 17), (5, 17)), ((9, 14, 11, 3), (4, 5, 6))])
+def test_any_box_of_the_tiles_on_disk_can_be_read(tmp_path, shape, size):
+    random = np.random.default_rng(0)
+    expected = random.integers(2**16, size=shape, dtype=np.uint16)
+    stored = ScratchTiles(tmp_path / "scratch", shape, expected.dtype, size)
+    for tile in cut(shape[: len(size)], size):
+        stored[tile] = expected[tile]
+    for axes in [*range(len(shape) + 1)] * 20:
+        box = tuple(slice(*sorted(random.integers(end + 1, size=2)), random.integers(1, 4)) for end in shape[:axes])
+        assert np.array_equal(stored[box], expected[box])
 
 
 def pause(dask_worker):

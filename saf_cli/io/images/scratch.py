@@ -1,12 +1,14 @@
-"""An array on disk, for results that are larger than the memory."""
+"""Arrays on disk, for results that are larger than the memory."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from saf_cli.files.atomic import writing
-from saf_cli.io.images.axes import complete_box
+from saf_cli.files.atomic import write_piece, writing
+from saf_cli.io.images.axes import box_shape, complete_box
 from saf_cli.io.images.raw import RawArray
 from saf_cli.picture import Box
 
@@ -34,3 +36,38 @@ class ScratchArray:
                 rest = block[line].reshape(-1).view(np.uint8).data
                 while rest:  # an unbuffered write may be partial
                     rest = rest[file.write(rest) :]
+
+
+class ScratchTiles:
+    """An array with a file for each tile of `size`, so that several machines can write it at once.
+
+    It is written a whole tile at a time, and read by any box. The files' names begin with `path`.
+    """
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype, size: tuple[int, ...]) -> None:
+        self.shape, self.dtype = shape, dtype
+        self._path, self._size = path, (*size, *shape[len(size) :])
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        complete, steps = complete_box(box, self.shape)
+        block = np.empty(box_shape(complete), self.dtype)
+        for overlaps in itertools.product(*map(_overlaps, complete, self._size, self.shape)):
+            tile, in_tile, in_block = zip(*overlaps, strict=True)
+            block[in_block] = RawArray(self._file(tile), 0, box_shape(tile), self.dtype).read(in_tile)
+        return block[steps]
+
+    def __setitem__(self, tile: Box, block: np.ndarray) -> None:
+        content = np.ascontiguousarray(block, self.dtype).reshape(-1).view(np.uint8).data
+        with writing(self._path):
+            write_piece(self._file(complete_box(tile, self.shape)[0]), content, self._path.parent)
+
+    def _file(self, tile: Box) -> Path:
+        return self._path.with_name("-".join([self._path.name, *(str(part.start) for part in tile)]))
+
+
+def _overlaps(part: slice, side: int, length: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Along one axis: each tile that `part` meets, and where their overlap lies in the tile and in `part`."""
+    for corner in range(part.start - part.start % side, part.stop, side):
+        start, stop = max(corner, part.start), min(corner + side, part.stop)
+        tile = slice(corner, min(corner + side, length))
+        yield tile, slice(start - corner, stop - corner), slice(start - part.start, stop - part.start)

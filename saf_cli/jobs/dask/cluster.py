@@ -1,25 +1,29 @@
-"""Send files and tiles to a dask.distributed cluster that shares this machine's storage."""
+"""Send files and boxes to a dask.distributed cluster that shares this machine's storage."""
 
 import contextlib
 import itertools
 import logging
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from saf_cli.errors import SafError
+from saf_cli.files.work_folder import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.host import overriding, silencing
+from saf_cli.io.slices import is_among
 from saf_cli.jobs.dask import worker
-from saf_cli.jobs.dask.monitor import POLL_SECONDS, ClusterError, Monitor
+from saf_cli.jobs.dask.monitor import POLL_SECONDS, Monitor
+from saf_cli.jobs.dask.parcel import pack
 from saf_cli.jobs.job import Job
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.boxes import Tile
-from saf_cli.models.contract import Model, Prediction
+from saf_cli.jobs.tiling.passes import ClusterError, using_workers
 
 try:
     import distributed
@@ -31,14 +35,17 @@ Item = TypeVar("Item")
 CONNECT_SECONDS = 4.0
 _TASKS_PER_THREAD = 2  # one runs and one waits
 _BACKLOG = 64  # files to submit at once to a managed cluster, which adds workers only if it sees waiting tasks
+_TASK_SECONDS = 3.0  # a task costs the client a few milliseconds, however many boxes it has
+_MOST_BOXES = 64  # of a task; after quick boxes, such as masked ones, slow ones may follow
+_WORK_PER_OPENING = 4  # each task opens the input, which is slow for a volume of many files
 
 
 class Cluster:
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._monitor = client, Monitor(client, address)
+    def __init__(self, client: Any, address: str, request: Request, witness: Path) -> None:
+        self._client, self._monitor, self._request = client, Monitor(client, address, witness), request
 
     def run(self, targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
-        """A small input goes whole to one worker. Of a large one, only the labelling of its tiles goes to workers."""
+        """A small input goes whole to one worker. Of a large one, each pass over its pixels is shared out."""
         large, done = [], 0
         least = _BACKLOG if self._monitor.managed else 1
         for target, future in self._completed(targets, lambda it: partial(worker.run_file, it, request), least):
@@ -65,53 +72,67 @@ class Cluster:
     def _run_large(self, target: Target, request: Request, progress: Progress) -> Outcome:
         try:
             with Job(target, request) as job:
-                job.compute(progress, partial(self._predict_tiles, request))
+                job.compute(progress)
                 return job.write()
         except ClusterError:
             raise
         except Exception as error:
             return Outcome.failure(target.path, error)
 
-    def _predict_tiles(
-        self, request: Request, model: Model, scene: Scene, tiles: Iterable[Tile]
-    ) -> Iterator[tuple[Tile, Prediction]]:
-        # A file that can only be decoded whole is decoded once, here.
-        piecewise = all(frame.piecewise for frame in (*scene.frames, *(mask.frame for mask in scene.masks)))
+    def map_boxes(self, scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The results come in order, so that sums round as they do in a local run."""
+        request, waiting, size, done = self._request, iter(items), 1, 0
+        run = partial(worker.run_boxes, scene.source.path, request.reading, request.threads, pack(function, scene))
+        batches = enumerate(iter(lambda: list(itertools.islice(waiting, size)), []))  # each of the latest size
+        early, due = dict[int, worker.Batch](), 0
+        for (number, _), future in self._completed(batches, lambda numbered: partial(run, numbered[1])):
+            early[number] = batch = self._result(future)
+            done += len(batch.results)
+            size = self._batch_size(batch, done)
+            while batch := early.pop(due, None):
+                for known, found in zip(worker.warnings_of(scene), batch.warnings, strict=True):
+                    known += [warning for warning in found if not is_among(warning, known)]
+                yield from batch.results
+                due += 1
 
-        def task(tile: Tile) -> Callable[[], Prediction]:
-            if piecewise:
-                return partial(
-                    worker.read_and_predict, model, scene.source.path, request.reading, tile, request.threads
-                )
-            return partial(worker.predict, model, tile.read(scene), tile, request.threads)
-
-        for tile, future in self._completed(tiles, task):
-            yield tile, self._result(future)
+    def _batch_size(self, last: worker.Batch, done: int) -> int:
+        """Batches grow with the boxes that are `done`, so that a short pass is still shared among all workers."""
+        per_second = len(last.results) / max(last.working, 1e-6)
+        share = done // (_TASKS_PER_THREAD * max(self._monitor.threads(), 1))
+        least = min(_WORK_PER_OPENING * last.opening * per_second, done)
+        wanted = max(min(_TASK_SECONDS * per_second, share), least)
+        return min(int(wanted) + 1, _MOST_BOXES)
 
     def _completed(
         self, items: Iterable[Item], task: Callable[[Item], Callable[[], Any]], least: int = 1
     ) -> Iterator[tuple[Item, Any]]:
         """Yield each item with its finished future. Only a few are submitted at a time, so results cannot pile up."""
-        waiting, flying = iter(items), dict[Any, Item]()
+        waiting, flying, news = iter(items), dict[Any, Item](), threading.Event()
 
         def submit(item: Item) -> None:
-            flying[self._client.submit(task(item), key=f"saf-{uuid.uuid4().hex}")] = item
+            future = self._client.submit(task(item), key=f"saf-{uuid.uuid4().hex}")
+            future.add_done_callback(lambda _: news.set())  # Dask's `wait` costs more the more workers there are
+            flying[future] = item
 
-        while True:
-            room = max(_TASKS_PER_THREAD * self._monitor.threads(), least) - len(flying)
-            for item in itertools.islice(waiting, max(room, 0)):
-                submit(item)
-            if not flying:
-                return
-            self._monitor.await_workers()
-            stalled = self._monitor.stalled_tasks()
-            for future in [future for future in flying if future.key in stalled]:
-                future.cancel()
-                submit(flying.pop(future))
-            with contextlib.suppress(TimeoutError, distributed.CancelledError):
-                distributed.wait(list(flying), POLL_SECONDS, "FIRST_COMPLETED")
-            for future in [future for future in flying if future.done()]:
-                yield flying.pop(future), future
+        try:
+            while True:
+                room = max(_TASKS_PER_THREAD * self._monitor.threads(), least) - len(flying)
+                for item in itertools.islice(waiting, max(room, 0)):
+                    submit(item)
+                if not flying:
+                    return
+                self._monitor.await_workers()
+                stalled = self._monitor.stalled_tasks()
+                for future in [future for future in flying if future.key in stalled]:
+                    future.cancel()
+                    submit(flying.pop(future))
+                news.wait(POLL_SECONDS)
+                news.clear()
+                for future in [future for future in flying if future.done()]:
+                    yield flying.pop(future), future
+        finally:
+            for future in flying:
+                future.release()
 
     def _result(self, future: Any) -> Any:
         while True:
@@ -150,8 +171,12 @@ def _client(address: str) -> Any:
 
 
 @contextlib.contextmanager
-def connect(address: str) -> Iterator[Cluster]:
+def connect(address: str, request: Request) -> Iterator[Cluster]:
+    """Within the block, passes over an input run on the cluster."""
     with _quiet_dask(), contextlib.closing(_client(address)) as client, client.as_current():
-        cluster = Cluster(client, address)
-        cluster.check_workers()
-        yield cluster
+        remove_abandoned(request.folder)
+        with work_folder(request.folder) as witness:
+            cluster = Cluster(client, address, request, witness.resolve())
+            cluster.check_workers()
+            with using_workers(cluster.map_boxes):
+                yield cluster

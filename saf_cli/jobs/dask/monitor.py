@@ -2,11 +2,13 @@
 
 import logging
 import time
+from pathlib import Path
 from typing import Any
 
 from saf_cli._version import __version__
-from saf_cli.errors import SafError
+from saf_cli.jobs.dask import worker as tasks
 from saf_cli.jobs.tiling.budget import describe_bytes
+from saf_cli.jobs.tiling.passes import ClusterError
 from saf_cli.notices import describe_duration
 
 FIRST_WORKER_SECONDS = 6.0
@@ -16,15 +18,14 @@ PAUSED_SECONDS = 15.0  # how long a paused worker may take to free its memory, o
 POLL_SECONDS = 1.0
 
 
-class ClusterError(SafError):
-    """The cluster as a whole has failed, so that no other input would fare better."""
-
-
 class Monitor:
-    """`managed` says that a cluster manager stands behind the scheduler, which may start workers on demand."""
+    """`managed` says that a cluster manager stands behind the scheduler, which may start workers on demand.
 
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
+    `witness` is a new folder in the output folder. A worker that does not see it would write to some other disk.
+    """
+
+    def __init__(self, client: Any, address: str, witness: Path) -> None:
+        self._client, self._address, self._witness = client, address, witness
         self._workers: dict[str, dict[str, Any]] = {}
         self._paused_since: dict[str, float] = {}
         self._next_poll = 0.0
@@ -75,7 +76,7 @@ class Monitor:
             return
         # Some releases of `Client.scheduler_info` list only five workers, and others hide a lost scheduler.
         workers = self._ask(lambda: self._client.sync(self._client.scheduler.identity))["workers"]
-        self._check_versions([address for address in workers if address not in self._workers])
+        self._check_newcomers([address for address in workers if address not in self._workers])
         now = time.monotonic()
         self._paused_since = {
             address: self._paused_since.get(address, now)
@@ -84,7 +85,7 @@ class Monitor:
         }
         self._workers, self._next_poll = workers, now + POLL_SECONDS
 
-    def _check_versions(self, addresses: list[str]) -> None:
+    def _check_newcomers(self, addresses: list[str]) -> None:
         if not addresses:
             return
         # A lambda is pickled with its code, so it also runs on a worker that lacks saf.
@@ -92,6 +93,13 @@ class Monitor:
         for version in self._ask(self._client.run, probe, workers=addresses, on_error="return").values():
             if version != __version__ and not isinstance(version, OSError):  # an OSError means that the worker left
                 raise ClusterError(f"a worker at {self._address} lacks saf {__version__}; install it on every worker")
+        answers = self._ask(self._client.run, tasks.sees, self._witness, workers=addresses, on_error="return")
+        for address, seen in answers.items():
+            if seen is False:
+                raise ClusterError(
+                    f"the worker at {address} does not see {self._witness.parent}; give -o a folder that all "
+                    "machines share under the same path"
+                )
 
     def _ask(self, call: Any, *arguments: Any, **keywords: Any) -> Any:
         try:

@@ -1,17 +1,34 @@
 """The tasks that a cluster's workers run. They may run side by side in one process, and again after a crash."""
 
 import contextlib
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from saf_cli.compiled.threads import using_threads
+from saf_cli.jobs.dask.parcel import unpack
 from saf_cli.jobs.job import Job
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
-from saf_cli.jobs.scene import Reading, open_scene
-from saf_cli.jobs.tiling.boxes import Tile
-from saf_cli.models.contract import Model, Prediction
-from saf_cli.picture import Picture
+from saf_cli.jobs.scene import Reading, Scene, open_scene
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The results of some boxes, the `warnings_of` the scene afterwards, and the seconds that each stage took."""
+
+    results: list[Any]
+    warnings: list[list[str]]
+    opening: float
+    working: float
+
+
+def warnings_of(scene: Scene) -> list[list[str]]:
+    """The lists that may grow as pixels are read."""
+    return [scene.source.warnings, *(mask.source.warnings for mask in scene.masks[:1])]
 
 
 def _spare_threads(threads: int | None) -> contextlib.AbstractContextManager[None]:
@@ -34,11 +51,14 @@ def run_file(target: Target, request: Request) -> Outcome | None:
         return Outcome.failure(target.path, error)
 
 
-def predict(model: Model, picture: Picture, tile: Tile, threads: int | None) -> Prediction:
-    with _spare_threads(threads):
-        return tile.predict(model, picture)
+def run_boxes(path: Path, reading: Reading, threads: int | None, packed: bytes, items: Sequence[Any]) -> Batch:
+    began = time.perf_counter()
+    with _spare_threads(threads), open_scene(path, reading) as scene:
+        function = unpack(packed, scene)
+        opened = time.perf_counter()
+        results = list(map(function, items))
+        return Batch(results, warnings_of(scene), opened - began, time.perf_counter() - opened)
 
 
-def read_and_predict(model: Model, path: Path, reading: Reading, tile: Tile, threads: int | None) -> Prediction:
-    with open_scene(path, reading) as scene:
-        return predict(model, tile.read(scene), tile, threads)
+def sees(folder: Path) -> bool:
+    return folder.is_dir()

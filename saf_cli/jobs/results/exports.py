@@ -17,6 +17,7 @@ from saf_cli.jobs.results.names import in_file_name
 from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.passes import map_boxes
 from saf_cli.models.contract import Model
 
 Task = Callable[[], None]
@@ -82,12 +83,12 @@ class Exports:
     def _masks(self, stage: StagedResults, labels: Sequence[Any], names: dict[int, str], tiled: bool) -> list[Task]:
         source, tasks = self._scene.source, list[Task]()
         manner: dict[str, Any] = {"piecewise": tiled and source.frames[0].piecewise, "chosen": self._chosen}
-        suffix = raster_suffix(source, np.uint8, 1, **manner)
+        suffix, mapper = raster_suffix(source, np.uint8, 1, **manner), partial(map_boxes, self._scene)
         for label, (id_, name) in enumerate(names.items(), 1):
             shades = np.where(np.arange(len(names) + 1) == label, 255, 0).astype(np.uint8)
             path = stage.path(f"mask_{id_}", f"mask-{_tag(id_, name)}{suffix}")
             frames = [LookedUp(frame, shades) for frame in labels]
-            tasks.append(partial(write_raster, path, frames, source, graded=True, **manner))
+            tasks.append(partial(write_raster, path, frames, source, graded=True, mapper=mapper, **manner))
         return tasks
 
     def _cutouts(

@@ -14,6 +14,7 @@ from saf_cli.io.images.source import Frame, Source
 from saf_cli.jobs.objects import ObjectChoices, objects_of_frames
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.passes import Mapper, map_boxes
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.measure import tables
 from saf_cli.measure.channels import Channels
@@ -27,14 +28,16 @@ from saf_cli.picture import Box
 _MEASURED_PIXELS = 2**18  # at once; each takes about a hundred bytes
 
 
-def label_areas(frame: Frame, labels: Any, counts: np.ndarray) -> list[float]:
+def label_areas(frame: Frame, labels: Any, counts: np.ndarray, mapper: Mapper = map) -> list[float]:
     """The area or volume of each label of one frame. `counts` starts with label 0."""
     geometry = frame.geometry
     areas = counts * geometry.pixel_areas(np.zeros((1, len(frame.shape))))
+
+    def areas_in(box: Box) -> np.ndarray:
+        return np.bincount(labels[box].ravel(), geometry.areas_in(box).ravel(), len(counts))
+
     if geometry.on_globe:
-        areas = np.zeros(len(counts))
-        for box in blocks(frame, _MEASURED_PIXELS):
-            areas += np.bincount(labels[box].ravel(), geometry.areas_in(box).ravel(), len(counts))
+        areas = sum(mapper(areas_in, blocks(frame, _MEASURED_PIXELS)), np.zeros(len(counts)))
     return [float(f"{area:.12g}") for area in areas[1:]]
 
 
@@ -116,7 +119,8 @@ def measure_objects(
         table = {"input": np.full(len(found.parts), name, object), **table}
         frames.append((found.ids, found.numbers, found.parts, table))
         counted.append(populations(survey, table["equivalent_diameter"], of))
-        summed.append(statistics(counted[-1], count, sum(label_areas(frame, labels, pixels)), frame.geometry))
+        area = sum(label_areas(frame, labels, pixels, partial(map_boxes, scene)))
+        summed.append(statistics(counted[-1], count, area, frame.geometry))
     scene.source.notes += _cautions(counted, model)
     counts = {"objects_dropped": sum(one.dropped for one in everything), "object_statistics": summed}
     return replace(_number_through("object", frames, counts, "input"), populations=counted[0])

@@ -21,6 +21,7 @@ from saf_cli.jobs.results.pictures import Pictures
 from saf_cli.jobs.results.preview import Preview
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.passes import Mapper, map_boxes
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.legend import hex_code
 from saf_cli.models.contract import Model
@@ -68,11 +69,16 @@ class Outputs:
     output_format: OutputFormat = "auto"
     displayed: tuple[int, ...] = ()
 
+    @property
+    def _mapper(self) -> Mapper:
+        """For the mosaic's arrays. The ids of regions and objects are too much to send to workers."""
+        return partial(map_boxes, self.scene)
+
     def summary(self) -> dict[str, Any]:
         source, mosaic, preview = self.scene.source, self.mosaic, Preview(self.scene.frames[0])
-        first = source.frames[0]
+        first, measure = source.frames[0], partial(label_areas, mapper=self._mapper)
         areas = [
-            {"pixels": counts[1:].tolist(), "area": label_areas(one, ids, counts), "unit": one.geometry.area_unit}
+            {"pixels": counts[1:].tolist(), "area": measure(one, ids, counts), "unit": one.geometry.area_unit}
             for one, ids, counts in zip(source.frames, mosaic.labels, mosaic.frame_counts, strict=True)
         ]
         summary = {
@@ -128,15 +134,15 @@ class Outputs:
         labels = [LookedUp(frame, model.ids) for frame in mosaic.labels] if model.legend.ids else mosaic.labels
         palette = label_colours(int(model.ids[-1]))
         palette[model.ids[1:]] = model.legend.all_colours(len(model.prototypes))
-        values = {"valid": valid, "prototypes": model.prototypes_as(self.scene.source.dtype)}
+        values = {"valid": valid, "prototypes": model.prototypes_as(self.scene.source.dtype), "mapper": self._mapper}
         return [
-            self._raster(stage, "labels", labels, palette=palette),
+            self._raster(stage, "labels", labels, palette=palette, mapper=self._mapper),
             self._raster(stage, "reconstruction", mosaic.reconstruction, self.scene.source.channels, **values),
         ]
 
     def _extras(self, stage: StagedResults) -> list[Task]:
         sure = self.mosaic.confidence
-        tasks = [self._raster(stage, "confidence", sure, graded=True)] if sure else []
+        tasks = [self._raster(stage, "confidence", sure, graded=True, mapper=self._mapper)] if sure else []
         for measured in self.measured:
             kind, digits = f"{measured.kind}s", 8 if measured.kind == "region" else 12
             tasks.append(self._raster(stage, kind, measured.ids))

@@ -8,6 +8,7 @@ import numpy as np
 from saf_cli.jobs.results.measurements import Measured
 from saf_cli.jobs.results.preview import Preview, scene_display
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.passes import map_boxes
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.models.contract import Model
 from saf_cli.render.key import Key
@@ -22,9 +23,10 @@ class Pictures:
         frame, display = scene.frames[0], scene_display(scene, picked)
         self._model, self._mosaic, self._display, self._gather = model, mosaic, display, Preview(frame).gather
         self._prototypes, self._key = model.prototypes_as(frame.dtype), Key.of(model.legend, mosaic.counts[1:])
-        self._image = self._gather(lambda box: display(frame.read(box).values))
+        self._mapper = partial(map_boxes, scene)
+        self._image = self._gather(lambda box: display(frame.read(box).values), self._mapper)
         self._length_unit = frame.geometry.length_unit
-        self._labels = self._gather(mosaic.labels[0].__getitem__)
+        self._labels = self._gather(mosaic.labels[0].__getitem__, self._mapper)
 
     def drawings(self, measured: Sequence[Measured]) -> dict[str, Callable[[], np.ndarray]]:
         """What draws each kind of picture."""
@@ -53,5 +55,6 @@ class Pictures:
         return parts_overlay(self._image, self._gather(measured.ids[0].__getitem__), self._labels > 0)
 
     def _difference(self) -> np.ndarray:
-        rebuilt = self._gather(lambda box: self._display(self._mosaic.reconstruction[0][box]))
+        display, values = self._display, self._mosaic.reconstruction[0]
+        rebuilt = self._gather(lambda box: display(values[box]), self._mapper)
         return difference(self._image, rebuilt, self._labels > 0)

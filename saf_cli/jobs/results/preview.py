@@ -12,6 +12,7 @@ from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
 from saf_cli.jobs.tiling.light import read_overview
+from saf_cli.jobs.tiling.passes import Mapper
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display, display_steps
 
@@ -32,15 +33,19 @@ class Preview:
     def depth(self) -> int | None:
         return self.frame.shape[0] // 2 if len(self.frame.shape) == 3 else None
 
-    def gather(self, read: Callable[[Box], np.ndarray]) -> np.ndarray:
+    def gather(self, read: Callable[[Box], np.ndarray], mapper: Mapper = map) -> np.ndarray:
         """The plane, from what `read` gives for small boxes of the frame."""
         step, shape = self.step, self.frame.shape[-2:]
         depth = () if self.depth is None else (slice(self.depth, self.depth + 1),)
         size = block_size(self.frame, (*[1] * len(depth), step, step))[-2:]
-        bands: dict[int, list[np.ndarray]] = {}
-        for box in cut(shape, size):
+
+        def thinned(box: Box) -> tuple[int, np.ndarray]:
             block = read((*depth, *(slice(part.start, part.stop, step) for part in box)))
-            bands.setdefault(box[0].start, []).append(np.array(block[0] if depth else block))
+            return box[0].start, np.array(block[0] if depth else block)
+
+        bands: dict[int, list[np.ndarray]] = {}
+        for top, block in mapper(thinned, cut(shape, size)):
+            bands.setdefault(top, []).append(block)
         return np.concatenate([np.concatenate(band, axis=1) for band in bands.values()])
 
 

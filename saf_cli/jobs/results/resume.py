@@ -11,14 +11,13 @@ from saf_cli.io.listing import files_of_all
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
-from saf_cli.jobs.results.staging import stored_bytes
+from saf_cli.jobs.results.staging import statuses, stored_bytes
 from saf_cli.picture import Strokes
 
 
 def _stamp(path: Path) -> tuple[int, int]:
     """The size, and the time of the last change."""
-    files = path.rglob("*") if path.is_dir() else [path]
-    return stored_bytes(path), max(file.stat().st_mtime_ns for file in files)
+    return stored_bytes(path), max(status.st_mtime_ns for status in statuses(path))
 
 
 def _stamps(files: list[Path]) -> list[tuple[int, int]]:

@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import os
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,21 @@ from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.results.names import Target
 
 
+def statuses(path: Path) -> Iterator[os.stat_result]:
+    """Of a file, or of all within a Zarr store, which may be millions."""
+    if not path.is_dir():
+        yield path.stat()
+        return
+    with os.scandir(path) as entries:
+        for entry in entries:
+            yield entry.stat()
+            if entry.is_dir(follow_symlinks=False):
+                yield from statuses(Path(entry))
+
+
 def stored_bytes(path: Path) -> int:
     """The size of a file, or of all files in a Zarr store."""
-    files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
-    return sum(file.stat().st_size for file in files)
+    return sum(status.st_size for status in statuses(path) if stat.S_ISREG(status.st_mode))
 
 
 def write_summary(path: Path, summary: dict[str, Any]) -> None:

@@ -1,13 +1,12 @@
 """Label an input with a model, tile by tile. An input that fits has one tile for each frame."""
 
-import itertools
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,25 +14,36 @@ from saf_cli.compiled.threads import parallel_stream, thread_count
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import Stop, least_settled
 from saf_cli.io.images.raster import LookedUp
-from saf_cli.io.images.scratch import ScratchArray
+from saf_cli.io.images.scratch import ScratchTiles
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, tiles
 from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.light import frame_illumination
+from saf_cli.jobs.tiling.passes import current_workers, is_piecewise
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.findings import Finding
 from saf_cli.models.goodness import Residuals
 from saf_cli.models.prototypes import colour_table, label_type
 from saf_cli.models.quality import SquaredError
-from saf_cli.picture import Box
+from saf_cli.picture import Box, Picture
 
 _NOTABLE_OVERHEAD = 4
 _MOST_HELD_BYTES = 2**26  # of results; larger ones wait on disk
 
 Shape = tuple[int, ...]
-Mapper = Callable[[Model, Scene, Iterable[Tile]], Iterator[tuple[Tile, Prediction]]]
-"""Labels tiles elsewhere, and yields them in any order."""
+
+
+class Tally(NamedTuple):
+    """What a tile adds to the totals. `counts` starts with label 0."""
+
+    frame: int
+    counts: np.ndarray
+    outliers: int
+    steps: int
+    stop: Stop
+    error: SquaredError | None
+    residuals: Residuals
 
 
 @dataclass
@@ -55,21 +65,28 @@ class Mosaic:
     frame_residuals: defaultdict[int, Residuals] = field(default_factory=lambda: defaultdict(Residuals))
 
     @classmethod
-    def empty(cls, scene: Scene, model: Model, confidence: bool, scratch: Path | None = None) -> "Mosaic":
-        numbers = itertools.count()
+    def empty(
+        cls, scene: Scene, model: Model, confidence: bool, scratch: Path | None = None, sizes: Sequence[Shape] = ()
+    ) -> "Mosaic":
+        """With a `scratch` folder the arrays lie there, in tiles of each frame's size."""
 
-        def array(shape: tuple[int, ...], dtype: np.dtype) -> Any:
-            name = f"scratch-{next(numbers)}"
-            return ScratchArray(scratch / name, shape, dtype) if scratch else np.empty(shape, dtype)
+        def arrays(name: str, dtype: np.dtype, *channels: int) -> list[Any]:
+            shapes = [(*frame.shape, *channels) for frame in scene.frames]
+            if not scratch:
+                return [np.empty(shape, dtype) for shape in shapes]
+            return [
+                ScratchTiles(scratch / f"scratch-{name}-{index}", shape, dtype, sizes[index])
+                for index, shape in enumerate(shapes)
+            ]
 
         count, dtype = len(model.prototypes), scene.source.dtype
-        labels = [array(frame.shape, label_type(count)) for frame in scene.frames]
+        labels = arrays("labels", label_type(count))
         if model.options.features == "patches":
-            reconstruction = [array((*frame.shape, frame.channels), dtype) for frame in scene.frames]
+            reconstruction = arrays("reconstruction", dtype, scene.source.channels)
         else:
             colours = colour_table(model.prototypes_as(dtype), dtype)
             reconstruction = [LookedUp(frame, colours) for frame in labels]
-        sure = [array(frame.shape, np.dtype(np.uint8)) for frame in scene.frames if confidence]
+        sure = arrays("confidence", np.dtype(np.uint8)) if confidence else []
         return cls(labels, reconstruction, sure, np.zeros((len(labels), count + 1), np.int64))
 
     @property
@@ -82,30 +99,43 @@ class Mosaic:
 
     @property
     def on_disk(self) -> bool:
-        return isinstance(self.labels[0], ScratchArray)
+        return isinstance(self.labels[0], ScratchTiles)
 
-    def add(self, frame: int, box: Box, prediction: Prediction) -> None:
+    def store(self, frame: int, box: Box, prediction: Prediction) -> Tally:
+        """Any thread may store a tile, and any machine if the arrays are on disk. Only `add` changes the totals."""
         self.labels[frame][box] = prediction.labels
         if prediction.reconstruction is not None:
             self.reconstruction[frame][box] = prediction.reconstruction
-        if prediction.error is not None:
-            self.error = prediction.error if self.error is None else self.error + prediction.error
         if self.confidence:
             sure = np.zeros(prediction.labels.shape) if prediction.confidence is None else prediction.confidence
             self.confidence[frame][box] = np.rint(255 * sure).clip(min=prediction.labels > 0)  # 0 means excluded
-        self.frame_counts[frame] += np.bincount(prediction.labels.ravel(), minlength=self.frame_counts.shape[1])
-        self.frame_residuals[frame] += prediction.residuals
-        self.outliers += prediction.outliers
+        counts = np.bincount(prediction.labels.ravel(), minlength=self.frame_counts.shape[1])
+        return Tally(
+            frame,
+            counts,
+            prediction.outliers,
+            prediction.steps,
+            prediction.stop,
+            prediction.error,
+            prediction.residuals,
+        )
+
+    def add(self, tally: Tally) -> None:
+        if tally.error is not None:
+            self.error = tally.error if self.error is None else self.error + tally.error
+        self.frame_counts[tally.frame] += tally.counts
+        self.frame_residuals[tally.frame] += tally.residuals
+        self.outliers += tally.outliers
         self.tiles += 1
-        self.steps = max(self.steps, prediction.steps)
-        self.stop = least_settled((self.stop, prediction.stop))
+        self.steps = max(self.steps, tally.steps)
+        self.stop = least_settled((self.stop, tally.stop))
 
 
 def from_predictions(scene: Scene, model: Model, predictions: Sequence[Prediction], confidence: bool) -> Mosaic:
     mosaic, pictures = Mosaic.empty(scene, model, confidence), scene.read_all() if confidence else []
     for index, prediction in enumerate(predictions):
         sure = model.confidence(pictures[index], prediction.labels) if confidence else None
-        mosaic.add(index, (), replace(prediction, confidence=sure))
+        mosaic.add(mosaic.store(index, (), replace(prediction, confidence=sure)))
     return mosaic
 
 
@@ -122,7 +152,6 @@ def predict_scene(
     budget: Budget,
     scratch: Path,
     progress: Progress,
-    elsewhere: Mapper | None,
     confidence: bool = False,
 ) -> Mosaic:
     held = scene.pixels * (2 + confidence + scene.pixel_bytes * (model.options.features == "patches"))
@@ -144,19 +173,27 @@ def predict_scene(
     stride = model.plan.stride
     pending = (furnished(tile) for index, cut in enumerate(cuts) for tile in tiles(index, *cut, stride=stride))
 
-    def here() -> Iterator[tuple[Tile, Prediction]]:
-        # A tile for each thread keeps all of them busy. Where fewer fit, the threads share one tile instead.
-        padded = (np.minimum(np.add(size, np.multiply(halo, 2)), shape) for shape, size, halo in cuts)
-        largest = max(math.prod(shape.tolist()) for shape in padded)
-        if 1 < thread_count() <= min(count, work // (largest * per_pixel)):
-            yield from parallel_stream(lambda tile: (tile, tile.predict(model, tile.read(scene))), pending)
-            return
-        for done, tile in enumerate(pending):
-            within = part_of(progress, done / count, (done + 1) / count)
-            yield tile, tile.predict(model, tile.read(scene), within)
+    workers = None if budget.whole else current_workers()
+    folder = scratch if workers or not in_memory else None
+    mosaic = Mosaic.empty(scene, model, confidence, folder, [size for _, size, _ in cuts])
 
-    mosaic = Mosaic.empty(scene, model, confidence, None if in_memory else scratch)
-    for tile, prediction in elsewhere(model, scene, pending) if elsewhere else here():
-        mosaic.add(tile.frame, tile.box, prediction)
+    def label(tile: Tile, picture: Picture | None = None, within: Progress | None = None) -> Tally:
+        return mosaic.store(tile.frame, tile.box, tile.predict(model, picture or tile.read(scene), within))
+
+    # A tile for each thread keeps all of them busy. Where fewer fit, the threads share one tile instead.
+    padded = (np.minimum(np.add(size, np.multiply(halo, 2)), shape) for shape, size, halo in cuts)
+    largest = max(math.prod(shape.tolist()) for shape in padded)
+    tallies: Iterator[Tally]
+    if workers and is_piecewise(scene):
+        tallies = workers(scene, label, pending)
+    elif workers:  # a file that can only be decoded whole is decoded once, here
+        tallies = workers(scene, lambda pair: label(*pair), ((tile, tile.read(scene)) for tile in pending))
+    elif 1 < thread_count() <= min(count, work // (largest * per_pixel)):
+        tallies = parallel_stream(label, pending)
+    else:
+        parts = (part_of(progress, done / count, (done + 1) / count) for done in range(count))
+        tallies = (label(tile, within=part) for tile, part in zip(pending, parts, strict=True))
+    for tally in tallies:
+        mosaic.add(tally)
         progress(mosaic.tiles / count)
     return mosaic

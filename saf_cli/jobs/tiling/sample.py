@@ -12,6 +12,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.light import frame_illumination
+from saf_cli.jobs.tiling.passes import map_boxes
 from saf_cli.jobs.tiling.probes import frame_probe
 from saf_cli.jobs.tiling.survey import Survey, survey
 from saf_cli.models.pixels.plan import Plan
@@ -41,12 +42,12 @@ def take_sample(scene: Scene, plan: Plan, pixels: int, crop: int, phase: int = 0
     cell = _cell(np.max([frame.shape for frame in scene.frames], axis=0).tolist(), min(crop, pixels))
     count = max(pixels // math.prod(cell), 1)
     found = survey(scene, cell, count, phase)
-    even = [_crop(scene, plan, place, cell) for place in found.cells]
+    even = _crops(scene, plan, found.cells, cell)
     if count == 1 or not even:
         return even
     rare = _rare_places(found, even, -(-count // _RARE_SHARE))
     corners = rare - (0, *(side // 2 for side in cell))
-    return even[: count - len(rare)] + [_crop(scene, plan, corner, cell) for corner in corners]
+    return even[: count - len(rare)] + _crops(scene, plan, corners, cell)
 
 
 def _cell(shape: Sequence[int], pixels: int) -> tuple[int, ...]:
@@ -58,20 +59,28 @@ def _cell(shape: Sequence[int], pixels: int) -> tuple[int, ...]:
     return tuple(sides)
 
 
-def _crop(scene: Scene, plan: Plan, place: np.ndarray, cell: Sequence[int]) -> Picture:
-    """A whole cell, moved inside the frame if need be."""
+def _whole_cell(scene: Scene, place: np.ndarray, cell: Sequence[int]) -> tuple[int, Box]:
+    """A frame's index and the box of a cell, moved inside the frame if need be."""
     index, *corner = place.tolist()
     spans = zip(corner, cell, scene.frames[index].shape, strict=True)
     starts = [max(min(start, length - side), 0) for start, side, length in spans]
-    box = tuple(slice(start, start + side) for start, side in zip(starts, cell, strict=True))
-    return copied_crop(scene, plan, index, box)
+    return index, tuple(slice(start, start + side) for start, side in zip(starts, cell, strict=True))
+
+
+def _crops(scene: Scene, plan: Plan, places: np.ndarray, cell: Sequence[int]) -> list[Picture]:
+    cells = [_whole_cell(scene, place, cell) for place in places]
+    pictures = list(map_boxes(scene, lambda where: _copy(scene, *where), cells))
+    return [_furnished(scene, plan, *where, picture) for where, picture in zip(cells, pictures, strict=True)]
 
 
 def copied_crop(scene: Scene, plan: Plan, index: int, box: Box) -> Picture:
-    """It is a copy, so as not to keep a decoded file alive."""
+    return _furnished(scene, plan, index, box, _copy(scene, index, box))
+
+
+def _copy(scene: Scene, index: int, box: Box) -> Picture:
+    """A view would keep a decoded file alive."""
     picture = scene.read(index, box)
-    valid = None if picture.valid is None else picture.valid.copy()
-    return _furnished(scene, plan, index, box, Picture(picture.values.copy(), valid, picture.spacing))
+    return Picture(picture.values.copy(), None if picture.valid is None else picture.valid.copy(), picture.spacing)
 
 
 def whole_frames(scene: Scene, plan: Plan) -> list[Picture]:

@@ -1,15 +1,14 @@
 """One pass over an input, to find where it should be sampled: evenly, and where its values stand out."""
 
-import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from saf_cli.clustering.kmeans import distances_among, farthest_first
-from saf_cli.compiled.threads import parallel_stream
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut
+from saf_cli.jobs.tiling.passes import map_boxes
 from saf_cli.picture import Box, Picture
 
 # Roberts' low-discrepancy steps: the cells with the lowest (index @ steps) mod 1 lie evenly, however many are taken.
@@ -18,7 +17,6 @@ _FRAME_STEP = 0.6180339887
 _PROBE_STRIDE = 3
 _EXTREMES_PER_BLOCK = 16
 _EXTREMES_KEPT = 256
-_BLOCKS_AT_ONCE = 2  # more would need a place in the memory budget
 
 
 @dataclass(frozen=True)
@@ -64,23 +62,30 @@ def _placed(index: int, box: Box, positions: np.ndarray) -> np.ndarray:
     return np.column_stack([np.full(len(positions), index), positions + np.array([part.start for part in box])])
 
 
+def _lowest(ranks: np.ndarray, cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    order = np.lexsort((*cells.T[::-1], ranks))[:count]
+    return ranks[order], cells[order]
+
+
 def survey(scene: Scene, cell: Sequence[int], count: int, phase: int) -> Survey:
     """Up to `count` cells that hold valid pixels. Each `phase` gives other ones. Memory does not grow with the size."""
-    best: list[tuple[float, list[int]]] = []
+    ranks, cells = np.empty(0), np.empty((0, 1 + scene.ndim), int)
     places, values = np.empty((0, 1 + scene.ndim), int), np.empty((0, scene.source.channels))
 
     def inspect(block: tuple[int, Box]) -> tuple[np.ndarray, ...]:
         picture = scene.read(*block)
         positions, found = _extremes(picture)
-        return _placed(*block, _occupied_cells(picture, cell)), _placed(*block, positions), found
+        corners = _placed(*block, _occupied_cells(picture, cell))
+        own = (corners[:, 1:] // cell @ _STEPS[scene.ndim] + (phase + corners[:, 0] + 0.5) * _FRAME_STEP) % 1
+        return own, corners, _placed(*block, positions), found
 
     blocks = (
         (index, box) for index, frame in enumerate(scene.frames) for box in cut(frame.shape, block_size(frame, cell))
     )
-    for cells, positions, found in parallel_stream(inspect, blocks, _BLOCKS_AT_ONCE):
-        ranks = (cells[:, 1:] // cell @ _STEPS[scene.ndim] + (phase + cells[:, 0] + 0.5) * _FRAME_STEP) % 1
-        best = heapq.nsmallest(count, [*best, *zip(ranks.tolist(), cells.tolist(), strict=True)])
+    for own, corners, positions, found in map_boxes(scene, inspect, blocks):
+        if (better := own <= (ranks[-1] if len(ranks) == count else 1)).any():
+            ranks, cells = _lowest(np.append(ranks, own[better]), np.vstack([cells, corners[better]]), count)
         places, values = np.vstack([places, positions]), np.vstack([values, found])
         if len(places) > 4 * _EXTREMES_KEPT:
             places, values = _spanning(places, values, _EXTREMES_KEPT)
-    return Survey(np.array([place for _, place in best], int), places, values)
+    return Survey(cells, places, values)

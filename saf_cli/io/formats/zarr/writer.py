@@ -1,8 +1,9 @@
 """Writing Zarr chunk by chunk, in the source's conventions."""
 
+import asyncio
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from saf_cli.files.atomic import write_piece
 from saf_cli.io.formats.zarr.dataset import Dataset, naming_options
 from saf_cli.io.formats.zarr.multiscale import Multiscale
 from saf_cli.io.images.axes import Layout
@@ -19,21 +21,39 @@ from saf_cli.picture import Box
 
 _CHUNK_BYTES = 16 * 2**20
 
+Content = Iterator[tuple[Any, Callable[[Box], np.ndarray]]]
+"""New arrays, each with what gives any part of its values. Each must be filled before the next is asked for."""
 
-def save_zarr(path: Path, raster: Raster) -> None:
-    source, stored = raster.source, raster.source.layout
-    assert stored
-    store, zarr_format = zarr.storage.LocalStore(path), source.zarr_format
+
+class _SharedStore(zarr.storage.LocalStore):
+    """Holds only whole files, even if a writer is killed or two write the same chunk. Zarr's own would keep remains."""
+
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread(write_piece, self.root / key, value.to_bytes(), self.root.parent)
+
+
+def save_zarr(path: Path, raster: Raster, mapper: Callable[..., Iterable[None]]) -> None:
+    source, store = raster.source, _SharedStore(path)
+    assert source.layout
     if source.multiscale:
-        _save_multiscale(store, raster, source.multiscale, _with_all_axes(raster, stored), zarr_format)
+        content = _multiscale(
+            store, raster, source.multiscale, _with_all_axes(raster, source.layout), source.zarr_format
+        )
     elif source.dataset:
-        _save_dataset(store, raster, source.dataset, stored, zarr_format)
+        content = _dataset(store, raster, source.dataset, source.layout, source.zarr_format)
     else:
-        axes = "T" * (len(raster.frames) > 1) + raster.axes + "C" * (raster.channels > 1)
-        lengths = dict(zip(raster.axes, raster.shapes[0], strict=True), T=len(raster.frames), C=raster.channels)
-        layout = Layout(axes, tuple(lengths[axis] for axis in axes))
-        options = _array_options(raster, layout, list(axes.lower()), zarr_format)
-        _fill(zarr.create_array(store, zarr_format=zarr_format, **options), partial(raster.block, layout))
+        content = _bare_array(store, raster, source.zarr_format)
+    for array, block in content:
+        for _ in mapper(partial(_write_chunk, array, block), _chunks(array)):
+            pass
+
+
+def _bare_array(store: Any, raster: Raster, zarr_format: Any) -> Content:
+    axes = "T" * (len(raster.frames) > 1) + raster.axes + "C" * (raster.channels > 1)
+    lengths = dict(zip(raster.axes, raster.shapes[0], strict=True), T=len(raster.frames), C=raster.channels)
+    layout = Layout(axes, tuple(lengths[axis] for axis in axes))
+    options = _array_options(raster, layout, list(axes.lower()), zarr_format)
+    yield zarr.create_array(store, zarr_format=zarr_format, **options), partial(raster.block, layout)
 
 
 def _with_all_axes(raster: Raster, stored: Layout) -> Layout:
@@ -42,14 +62,14 @@ def _with_all_axes(raster: Raster, stored: Layout) -> Layout:
     return layout
 
 
-def _save_multiscale(store: Any, raster: Raster, multiscale: Multiscale, layout: Layout, zarr_format: Any) -> None:
-    """Write OME-Zarr with the image's axes and levels. Labels need those to be valid in the image's labels/ folder."""
+def _multiscale(store: Any, raster: Raster, multiscale: Multiscale, layout: Layout, zarr_format: Any) -> Content:
+    """OME-Zarr with the image's axes and levels. Labels need those to be valid in the image's labels/ folder."""
     attributes = {"software": SOFTWARE, **_ome_attributes(multiscale, raster, layout, zarr_format)}
     group = zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
     names, finer = [axis["name"] for axis in multiscale.axes], None
     for index, shape in enumerate(multiscale.level_shapes(layout)):
         array = group.create_array(str(index), **_array_options(raster, Layout(layout.axes, shape), names, zarr_format))
-        _fill(array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape))
+        yield array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape)
         finer = array
 
 
@@ -103,7 +123,7 @@ def _nearest(finer: Any, shape: tuple[int, ...], key: Box) -> np.ndarray:
     return block[np.ix_(*(own - own[0] for own in indices))]
 
 
-def _save_dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, zarr_format: Any) -> None:
+def _dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, zarr_format: Any) -> Content:
     """A group with the image's coordinates and one array, "labels" or "values"."""
     full, source = _with_all_axes(raster, stored), raster.source
     kept = [
@@ -124,7 +144,7 @@ def _save_dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, 
     if zarr_format == 2:
         options |= {"fill_value": fill, "config": {"write_empty_chunks": True}}
     name = "labels" if raster.holds_ids and not raster.graded else "values"
-    _fill(group.create_array(name, **options), partial(raster.block, layout))
+    yield group.create_array(name, **options), partial(raster.block, layout)
     zarr.consolidate_metadata(store)
 
 
@@ -149,8 +169,11 @@ def _array_options(
     }
 
 
-def _fill(array: Any, block: Callable[[Box], np.ndarray]) -> None:
+def _chunks(array: Any) -> Iterator[Box]:
     spans = zip(array.shape, array.chunks, strict=True)
     steps = [[slice(start, min(start + side, length)) for start in range(0, length, side)] for length, side in spans]
-    for key in itertools.product(*steps):
-        array[key] = block(key)
+    return itertools.product(*steps)
+
+
+def _write_chunk(array: Any, block: Callable[[Box], np.ndarray], key: Box) -> None:
+    array[key] = block(key)

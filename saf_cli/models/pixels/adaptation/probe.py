@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,9 +24,13 @@ def bands_of(channels: int) -> np.ndarray:
 
 
 def take_probe(
-    read: Callable[[Box], Picture], shape: tuple[int, ...], blocks: Iterable[Box], zoom: float = 1.0
+    read: Callable[[Box], Picture],
+    shape: tuple[int, ...],
+    blocks: Iterable[Box],
+    zoom: float = 1.0,
+    mapper: Callable = map,
 ) -> Probe | None:
-    """`read` gives any box of the image, and is asked for no more than one of the `blocks` at a time.
+    """`read` gives any box of the image, and is asked for no more than one of the `blocks` at a time, via `mapper`.
 
     With a `zoom`, neighbours lie about as far apart as they did in the learned images. None if no valid pixel is found.
     """
@@ -33,7 +38,7 @@ def take_probe(
     lag = max(round(zoom), 1)
     while True:
         places = np.column_stack(np.unravel_index(spread_indices(pixels, tried), shape))
-        parts = [part for box in blocks if (part := _probe_block(read, shape, box, places, lag))]
+        parts = list(filter(None, mapper(partial(_probe_block, read, shape, places, lag), blocks)))
         found = sum(len(part.places) for part in parts)
         if found > PROBED // 2 or tried >= min(pixels, _MOST_TRIED):
             break
@@ -52,7 +57,7 @@ def _has_air(levels: np.ndarray) -> bool:
 
 
 def _probe_block(
-    read: Callable[[Box], Picture], shape: Sequence[int], box: Box, places: np.ndarray, lag: int
+    read: Callable[[Box], Picture], shape: Sequence[int], places: np.ndarray, lag: int, box: Box
 ) -> Probe | None:
     starts, stops = np.array([(part.start, part.stop) for part in box]).T
     if not len(places := places[((starts <= places) & (places < stops)).all(axis=1)]):
