@@ -79,7 +79,7 @@ def measure_objects(
     objects_of : int, str or a list of them, optional
         The ids or names of the labels that have objects. By default all do.
     split : bool, default False
-        Separate objects that touch.
+        Separate objects that touch. They may then reach beyond their label's pixels.
     diagonal : bool, default False
         Pixels that share only a corner are connected too.
     min_size : int, default 1

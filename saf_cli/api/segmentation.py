@@ -182,7 +182,7 @@ class Segmentation:
         min_size : int, default 1
             Objects of fewer pixels are dropped.
         split : bool, default False
-            Separate objects that touch.
+            Separate objects that touch. They may then reach beyond their label's pixels.
         unit : str, optional
             The name of the unit in which `spacing` was given, such as "µm".
         objects_of : int, str or a list of them, optional

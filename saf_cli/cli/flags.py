@@ -83,7 +83,7 @@ _HELP = {
     "--diagonal": "Pixels that share only a corner are connected too, as in thin fibres. Implies --objects.",
     "--object-table FILE.csv": "Write one table with the objects of all inputs. Implies --objects.",
     "--min-size N": "Leave out objects of fewer than N pixels. Implies --objects.",
-    "--split": "Separate round objects that touch. Implies --objects.",
+    "--split": "Separate objects that touch, and find dim ones that the labels missed. Implies --objects.",
     "--regions": "Also divide a photo into larger regions, by merging specks and areas with no clear edge between "
     "them.",
     "--polygons": "Also write the outlines of the objects, or of --regions, as GeoJSON.",

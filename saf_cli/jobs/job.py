@@ -149,6 +149,7 @@ class Job:
         if request.objects:
             announce_stage(self.target.path.name, "finding objects")
             name, scratch = str(self.target.path), None if self.budget.whole else self._stage.folder
-            choices = ObjectChoices(request.objects_of, request.min_size or 1, request.split, request.diagonal)
+            least, work = request.min_size or 1, self.budget.work
+            choices = ObjectChoices(request.objects_of, least, request.split, request.diagonal, work)
             measured.append(measure_objects(scene, model, mosaic, name, scratch, choices))
         return measured

@@ -21,32 +21,47 @@ if TYPE_CHECKING:
     from saf_cli.measure.objects import Objects
 
 _BLOCK_PIXELS = 2**18  # at once; each takes about a hundred bytes
+_ID = np.dtype(np.uint32)
+_HELD_SHARE = 0.2  # of the memory
+_DOUBTFUL_CHANCE = 0.5
 
 
 @dataclass(frozen=True)
 class ObjectChoices:
-    """--objects-of as it was typed, --min-size, --split and --diagonal."""
+    """--objects-of as it was typed, --min-size, --split and --diagonal; and the bytes to work in."""
 
     of: str | None = None
     min_size: int = 1
     split: bool = False
     diagonal: bool = False
+    memory: int | None = None
 
 
 def objects_of_frames(
     scene: Scene, model: Model, mosaic: Mosaic, scratch: Path | None, choices: ObjectChoices
 ) -> list["Objects"]:
-    """With a `scratch` folder the ids wait on disk. What the user should know goes into the source's notes."""
+    """With a `scratch` folder the ids may wait on disk. What the user should know goes into the source's remarks."""
     from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
 
     of = None if choices.of is None else _wanted_labels(choices.of, scene, model)
-    found, dtype = [], np.dtype(np.uint32)
+    # The tiles of --split overlap, and are read and written faster in memory than line by line on disk.
+    held = scene.pixels * (_ID.itemsize + scene.pixel_bytes)
+    holding = bool(scratch and choices.split and choices.memory and held < _HELD_SHARE * choices.memory)
+    memory, found = choices.memory and choices.memory - holding * held, []
+    folder = None if holding else scratch
     for index, (frame, labels) in enumerate(zip(scene.frames, mosaic.labels, strict=True)):
         shape, sizes = frame.shape, frame.pixel_size and frame.pixel_size.sizes
-        image = Labelled(shape, blocks(frame, _BLOCK_PIXELS), labels.__getitem__, partial(_values, frame), sizes)
-        ids = ScratchArray(scratch / f"objects-{index}", shape, dtype) if scratch else np.empty(shape, dtype)
+        values = _held_values(frame).__getitem__ if holding else partial(_values, frame)
+        strokes = scene.strokes[index] if scene.strokes else None
+        image = Labelled(shape, blocks(frame, _BLOCK_PIXELS), labels.__getitem__, values, sizes, strokes, memory)
+        ids = ScratchArray(folder / f"objects-{index}", shape, _ID) if folder else np.empty(shape, _ID)
         found.append(find_objects(image, ids, choices.min_size, choices.split, of, choices.diagonal))
     scene.source.notes += _notes(found, model, choices)
+    if min(objects.chance for objects in found) < _DOUBTFUL_CHANCE:
+        scene.source.warnings.append(
+            "--split found few clear objects, so their count and sizes may be far off; check the overlay, "
+            "and whether --objects-of names the right label"
+        )
     return found
 
 
@@ -63,12 +78,19 @@ def _values(frame: Frame, box: Box) -> np.ndarray:
     return frame.read(box).values
 
 
+def _held_values(frame: Frame) -> np.ndarray:
+    values = np.empty((*frame.shape, frame.channels), frame.dtype)
+    for box in blocks(frame):
+        values[box] = _values(frame, box)
+    return values
+
+
 def _notes(found: Sequence["Objects"], model: Model, choices: ObjectChoices) -> list[str]:
     notes = []
     if dropped := sum(objects.dropped for objects in found):
         notes.append(f"dropped {dropped:,} object{'s' * (dropped != 1)} below {choices.min_size:,} pixels")
-    if unsplit := sum(objects.unsplit for objects in found):
-        notes.append(f"did not try to split {unsplit:,} object(s) that are too large")
+    if specks := sum(objects.passed_over for objects in found):
+        notes.append(f"--split left out {specks:,} small piece(s) that look like noise; without --split they count")
     if ground := next((objects.ground for objects in found if objects.ground), 0):
         notes.append(
             f"label {model.ids[ground]} looks like the ground, and is counted among the objects; "

@@ -24,18 +24,19 @@ class Parts:
         cls, ids: np.ndarray, labels: np.ndarray, values: np.ndarray, corner: Sequence[int], shape: Sequence[int]
     ) -> "Parts":
         """Measure the parts in a block at `corner` of an image of `shape`. `ids` count from 1; 0 is no part."""
-        inside = ids > 0
-        members, count = ids[inside].astype(np.intp) - 1, int(ids.max(initial=0))
-        places = [along + start for along, start in zip(np.nonzero(inside), corner, strict=True)]
-        return cls(
-            _reduced(np.maximum, members, count, labels[inside]),
-            np.bincount(members, minlength=count),
-            _reduced(np.minimum, members, count, np.ravel_multi_index(places, shape)),
-            np.column_stack([_reduced(np.minimum, members, count, along) for along in places]),
-            np.column_stack([_reduced(np.maximum, members, count, along) + 1 for along in places]),
-            np.column_stack([np.bincount(members, along, count) for along in places]),
-            np.column_stack([np.bincount(members, plane[inside], count) for plane in np.moveaxis(values, -1, 0)]),
-        )
+        begins = np.ones(ids.shape, bool)  # where a run of one id begins along X; runs are far fewer than pixels
+        begins[..., 1:] = ids[..., 1:] != ids[..., :-1]
+        firsts = np.flatnonzero(begins)
+        inside = ids.ravel()[firsts] > 0
+        lengths = np.diff(firsts, append=ids.size)[inside]
+        with np.errstate(invalid="ignore", over="ignore"):  # excluded pixels may hold anything
+            sums = np.add.reduceat(values.reshape(ids.size, -1), firsts, dtype=float)[inside]
+        local = np.unravel_index(firsts[inside], ids.shape)
+        members, starts = ids[local].astype(np.intp) - 1, np.column_stack(local) + corner
+        stops = starts + 1
+        stops[:, -1] += lengths - 1
+        first, places = np.ravel_multi_index(tuple(starts.T), shape), lengths[:, None] * (starts + stops - 1) / 2
+        return cls(labels[local], lengths, first, starts, stops, places, sums).merged(members)
 
     @classmethod
     def joined(cls, parts: Sequence["Parts"]) -> "Parts":
@@ -62,5 +63,6 @@ def _reduced(way: np.ufunc, members: np.ndarray, count: int, column: np.ndarray)
     result = np.zeros((count, *column.shape[1:]), column.dtype)
     if way is np.minimum:
         result[members] = column
-    way.at(result, members, column)
+    for into, own in zip(np.atleast_2d(result.T), np.atleast_2d(column.T), strict=True):  # `at` is fast only in 1-D
+        way.at(into, members, own)
     return result

@@ -13,8 +13,8 @@ from saf_cli.measure.objects import Labelled, find_objects
 from saf_cli.measure.polygons import polygons
 
 
-def objects(labels, block=None, spacing=None, **choices):
-    values = np.arange(labels.size, dtype=float).reshape(*labels.shape, 1)
+def objects(labels, block=None, spacing=None, values=None, **choices):
+    values = (labels if values is None else values)[..., None].astype(float)
     boxes = list(cut(labels.shape, block or labels.shape))
     image = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__, spacing)
     found = find_objects(image, np.empty(labels.shape, np.uint32), **choices)
@@ -27,10 +27,11 @@ def balls(shape, centres, radius, spacing=1):
 
 
 @pytest.mark.parametrize(("shape", "block"), [((30, 41), (30, 41)), ((30, 41), (7, 9)), ((9, 10, 11), (2, 4, 5))])
-def test_objects_are_the_connected_parts_whatever_the_blocks(shape, block):
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_objects_are_the_connected_parts_whatever_the_blocks(shape, block, diagonal):
     labels = np.random.default_rng(0).choice(4, shape, p=(0.1, 0.6, 0.2, 0.1)).astype(np.uint8)
-    ids, found, values = objects(labels, block)
-    assert (ids == label(labels, connectivity=1)).all()
+    ids, found, values = objects(labels, block, values=np.arange(labels.size).reshape(shape), diagonal=diagonal)
+    assert (ids == label(labels, connectivity=len(shape) if diagonal else 1)).all()
     for row, region in enumerate(regionprops(ids, values[..., 0])):
         part = found.parts.take(np.array([row]))
         assert (part.pixels[0], part.labels[0]) == (region.area, labels[*region.coords[0]])
@@ -45,6 +46,22 @@ def test_small_objects_are_dropped_and_counted():
     labels[1, 1], labels[3, 3:5], labels[6:8, 6:8] = 2, 2, 2
     ids, found, _ = objects(labels, min_size=4)
     assert (found.dropped, found.parts.pixels.tolist(), ids[1, 1], ids[6, 6]) == (2, [93, 4], 0, 2)
+
+
+@pytest.mark.parametrize("block", [None, (3, 4)])
+def test_only_small_holes_within_one_object_are_filled(block):
+    labels = np.full((12, 30), 2, np.uint8)
+    labels[:, 20:] = 3
+    labels[2, 2:4], labels[2, 4] = 1, 3  # some ground, and a speck beside it
+    labels[6:9, 2:5] = 1  # too large
+    labels[0, 8] = 1  # at the edge
+    labels[5, 10], labels[5, 11] = 1, 0  # beside an excluded pixel
+    labels[5, 19] = 1  # between two objects
+    ids, found, _ = objects(labels, block, of=[2, 3], min_size=5)
+    expected = np.take([0, 0, 1, 2], labels)
+    expected[2, 2:5] = 1
+    assert (ids == expected).all() and found.parts.labels.tolist() == [2, 3]
+    assert found.parts.pixels.tolist() == np.bincount(expected.ravel())[1:].tolist()
 
 
 HEXAGON = [(50, 50), *((50 + 23 * np.sin(turn), 50 + 23 * np.cos(turn)) for turn in np.arange(6) * np.pi / 3)]

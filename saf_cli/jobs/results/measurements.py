@@ -18,7 +18,6 @@ from saf_cli.jobs.tiling.passes import Mapper, map_boxes
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.measure import tables
 from saf_cli.measure.channels import Channels
-from saf_cli.measure.naming import labels_named
 from saf_cli.measure.parts import Parts
 from saf_cli.measure.populations import Population, populations, statistics
 from saf_cli.measure.tables import Table
@@ -107,10 +106,7 @@ def measure_objects(
 
     everything = objects_of_frames(scene, model, mosaic, scratch, choices)
     count, channels = len(model.prototypes), _channels(scene.source)
-    of: Sequence[int] = range(1, count + 1)
-    if choices.of is not None:
-        named = labels_named(choices.of, model.legend, count if model.legend else max(count, model.options.c))
-        of = [label for label in named if label <= count]
+    of = range(1, count + 1) if everything[0].of is None else everything[0].of
     frames, counted, summed = [], [], []
     for frame, labels, pixels, found in zip(scene.frames, mosaic.labels, mosaic.frame_counts, everything, strict=True):
         image = Labelled(frame.shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame))

@@ -1,0 +1,131 @@
+"""What --split makes of scenes whose objects are known."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks.objects_scenes import known_sizes
+from saf_cli.compiled.threads import using_threads
+from saf_cli.jobs.tiling.boxes import cut
+from saf_cli.measure.choosing import tiles
+from saf_cli.measure.objects import Labelled, find_objects
+from saf_cli.picture import Strokes
+
+
+def split(image, labels, of=(2,), block=None, strokes=None, memory=None, **choices):
+    values = image.reshape(*labels.shape, -1)
+    boxes = list(cut(labels.shape, block or labels.shape))
+    labelled = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__, None, strokes, memory)
+    found = find_objects(labelled, np.empty(labels.shape, np.uint32), split=True, of=of, **choices)
+    return found.numbers[found.ids]
+
+
+def discs(shape, centres, radius):
+    """The number of the disc that each pixel lies in."""
+    away = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1)[..., None, :] - np.array(centres), axis=-1) / radius
+    return (away.argmin(axis=-1) + 1) * (away.min(axis=-1) <= 1)
+
+
+def photographed(levels, noise=0.03):
+    return ndimage.gaussian_filter(1.0 * levels, 0.8) + np.random.default_rng(0).normal(0, noise, levels.shape)
+
+
+def above(image, level):
+    return 1 + (ndimage.gaussian_filter(image, 0.7) > level).astype(np.uint8)
+
+
+def matches(ids, truth, least=0.8):
+    """Whether each true object has a found one with this intersection over union, and no others were found."""
+    shared = np.zeros((truth.max() + 1, ids.max() + 1))
+    np.add.at(shared, (truth, ids), 1)
+    overlaps = shared / (shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared + 1e-9)
+    return ids.max() == truth.max() and overlaps[1:, 1:].max(axis=1).min() > least
+
+
+GRID = [(y, x) for y in (25, 65, 105) for x in (25, 65, 105, 145)]
+
+
+@pytest.mark.parametrize(("diameter", "aspect"), [(14, 1), (20, 2), (40, 1)])
+def test_the_count_and_the_median_diameter_are_within_3_percent(diameter, aspect):
+    image, diameters = known_sizes(1, 90, diameter, 0.25, aspect)
+    pixels = np.bincount(split(image, above(image, 115)).ravel())[1:]
+    assert len(pixels) == pytest.approx(len(diameters), rel=0.03)
+    assert 2 * np.sqrt(np.median(pixels) / np.pi) == pytest.approx(np.median(diameters), rel=0.03)
+
+
+def test_dim_objects_are_found_unless_they_are_drawn_as_ground_or_have_a_label():
+    truth = discs((130, 170), GRID, 12)
+    image = photographed(np.where(truth % 2, 1, 0.4) * (truth > 0))
+    labels = above(image, 0.55)
+    assert matches(split(image, labels), truth)
+    places = np.array([(25, x) for x in (*range(18, 32), *range(58, 72))] + [(3, x) for x in range(30)])
+    classes = np.repeat([1, 0, 0], [14, 14, 30])
+    drawn = split(image, labels, strokes=Strokes(places, classes, classes))
+    assert drawn[25, 25] and not drawn[25, 65]
+    three = np.where(truth, 2 + truth % 2, 1).astype(np.uint8)
+    assert split(image, three, of=[3]).max() == split(image, three, of=[2]).max() == 6
+
+
+def test_objects_are_told_by_their_colour_where_the_brightness_is_even():
+    truth = discs((130, 170), [*GRID, (25, 45), (85, 105)], 12)
+    red = photographed(truth > 0)
+    assert matches(split(np.dstack([red, 1 - red, 0 * red]), above(red, 0.5)), truth)
+
+
+def test_noise_holes_are_filled_and_real_ones_stay():
+    truth = discs((130, 170), GRID, 16)
+    hole = discs(truth.shape, GRID[:1], 7) > 0
+    pinholes = discs(truth.shape, np.add(GRID[1:], 3), 2) > 0
+    image = photographed((truth > 0) & ~hole & ~pinholes)
+    ids = split(image, above(image, 0.5))
+    assert matches(ids, truth * ~hole, 0.9) and ids[pinholes].all() and not ids[GRID[0]]
+
+
+def test_cells_that_fill_the_field_are_separated_where_their_walls_have_gaps():
+    centres = [(y, x + y % 40 / 2) for y in range(0, 130, 20) for x in range(0, 165, 22)]
+    truth = discs((121, 165), centres, 99)
+    walls = ndimage.maximum_filter(truth, 2) != ndimage.minimum_filter(truth, 2)
+    image = photographed(1 - walls * ndimage.gaussian_filter(np.random.default_rng(0).random(truth.shape), 1.5))
+    labels = above(image, np.median(image[walls]))
+    assert ndimage.label(labels == 2)[1] < 5 and matches(split(image, labels), truth, 0.5)
+
+
+@pytest.mark.parametrize("diameter", [14, 40])
+def test_tiles_leave_no_seams_and_long_fibres_whole(diameter, monkeypatch):
+    image, diameters = known_sizes(2, 40, diameter, 0.15, 1.5)
+    fibre = np.full((2 * diameter, image.shape[1]), 50, np.uint8)
+    fibre[diameter : diameter + diameter // 3, 5:-5] = 180
+    image = np.vstack([image, fibre])
+    labels = above(image, 115)
+    whole = split(image, labels)
+    monkeypatch.setitem(tiles._TILE_PIXELS, 2, 100**2)
+    with using_threads(1):
+        tiled = split(image, labels)
+    assert whole.max() == len(diameters) + 1 and matches(tiled, whole, 0.9)
+    with using_threads(3):
+        assert (split(image, labels, block=(50, 70)) == tiled).all()
+
+
+def test_small_distinct_objects_count_beside_large_ones():
+    centres = [*(2 * np.array(GRID)), *(2 * np.array(GRID[:6]) + 40)]
+    truth = discs((260, 340), centres, np.repeat([30, 3], [12, 6]))
+    image = photographed(truth > 0)
+    assert matches(split(image, above(image, 0.5)), truth, 0.6)
+
+
+def test_excluded_pixels_join_no_object_whatever_they_hold():
+    truth = discs((130, 170), GRID, 14)
+    image = photographed(truth > 0)
+    labels = above(image, 0.5)
+    labels[:, 150:], labels[24:27, 24:27] = 0, 0
+    image[labels == 0] = np.nan
+    assert matches(split(image, labels), truth * (labels > 0), 0.9)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (2, 3), (1, 9, 9), (4, 5, 6)])
+@pytest.mark.parametrize("highest", [0, 1, 2])
+@pytest.mark.parametrize("of", [None, [2]])
+def test_tiny_and_empty_images_are_no_trouble(shape, highest, of):
+    labels = np.random.default_rng(0).integers(0, highest + 1, shape, np.uint8)
+    ids = split(np.zeros(shape), labels, of, min_size=2)
+    assert not ids[labels == 0].any() and (np.bincount(ids.ravel())[1:] >= 2).all()
