@@ -35,12 +35,12 @@ _ASSEMBLY = """
 import numpy, saf_cli
 from saf_cli.clustering import kmeans
 from saf_cli.flow import kernels
-from saf_cli.flow.planar import stencil_kernels as planar
+from saf_cli.flow.planar import stencil_kernels, update_kernels
 from saf_cli.neighborhoods import box, window
 for weights in ("uniform", "adaptive"):
     saf_cli.segment(numpy.random.default_rng(0).random((20, 20)), weights=weights, s=0.5)
 saf_cli.segment(numpy.random.default_rng(0).random((20, 20)))
-for kernel in (planar.weighted_average, planar.mean_field_update, kmeans._nearest, kmeans._lloyd,
+for kernel in (stencil_kernels.weighted_average, update_kernels.mean_field_update, kmeans._nearest, kmeans._lloyd,
                kernels.log_likelihood, kernels.euler_step, box._box_average, window._weighted_average):
     print("@@", kernel.__name__, kernel.inspect_asm(kernel.signatures[0]))
 """

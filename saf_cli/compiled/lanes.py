@@ -94,6 +94,31 @@ def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store_whole(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """`store`, for a vector of whole numbers that fit into an array of integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        integers = builder.trunc(builder.fptosi(arguments[3], _INDICES), context.get_value_type(Vector(array.dtype)))
+        builder.store(integers, address, align=1)
+
+    return types.void(array, row, column, value), emit
+
+
+@intrinsic
+def store_larger(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """`store`, in the lanes where `value` is larger. With `maximum`, LLVM would choose a slow masked store."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, vector = _address(context, builder, signature, arguments), arguments[3]
+        declared = ir.FunctionType(vector.type, [vector.type] * 2)
+        larger = cgutils.get_or_insert_function(builder.module, declared, f"llvm.maxnum.v{LANES}f{_bits(vector)}")
+        builder.store(builder.call(larger, [builder.load(address, align=4), vector], fastmath=["nnan"]), address, 4)
+
+    return types.void(array, row, column, value), emit
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """Ask for the cache line of array[row, column]. An address past the array's end is harmless."""
 
@@ -146,6 +171,16 @@ def any_less(typing: Any, left: Any, right: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(left, right), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set in a whole number other than 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.cast(builder, builder.cttz(arguments[0], cgutils.true_bit), bits, types.intp)
+
+    return types.intp(bits), emit
 
 
 def _binary(name: Callable[..., Any], instruction: Callable[[Any, Any, Any], Any]) -> None:

@@ -6,12 +6,12 @@ the set of those steps, and its dilation is how many pixels away the neighbours 
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from saf_cli.compiled.layout import CHUNK, round_up, zeros
-from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.compiled.threads import parallel_map, row_blocks, thread_count
 from saf_cli.features.orientation import Turn
 from saf_cli.features.sampling import spread_indices
 from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH, window_radii
@@ -19,14 +19,22 @@ from saf_cli.neighborhoods.weights import adjacent_stencil
 from saf_cli.picture import Picture
 
 _BLOCK_CHUNKS = 2048  # the unit of parallel work
-_PAGE = 1024  # floats; planes that lay whole pages apart would compete for the same sets of the cache
+_PAGE = 1024  # floats
 _SAMPLE = 3000
 _LEAST_GAP = 2  # edges are measured two pixels to either side
+
+Pass = Callable[[tuple[int, int]], None]
+"""Works on a range of chunks."""
 
 
 def dilations(radii: Sequence[int], dilation: int) -> list[int]:
     """A dilation in pixels along each axis, scaled to these window radii. Saved models rely on this formula."""
     return [1 if dilation == 1 else max(round(dilation * radius / (CALIBRATION_NEIGH // 2)), 1) for radius in radii]
+
+
+def _staggered(places: int) -> int:
+    """A plane's length. Planes that lay whole pages apart would compete for the same sets of the cache."""
+    return round_up(places, _PAGE) + 3 * CHUNK
 
 
 class Lattice:
@@ -49,7 +57,7 @@ class Lattice:
         self._margin = round_up(int(self._gaps @ self.strides) + CHUNK, CHUNK)
         chunks, first = -(-math.prod(self._shape) // CHUNK), self._margin // CHUNK
         self.blocks = [(first + part.start, first + part.stop) for part in row_blocks(chunks, _BLOCK_CHUNKS)]
-        self.size = round_up(chunks * CHUNK + 2 * self._margin, _PAGE) + 3 * CHUNK
+        self.size = _staggered(chunks * CHUNK + 2 * self._margin)
         self.valid = np.zeros(self.size, bool)
         for picture, view in zip(pictures, self.views(self.valid), strict=True):
             view[...] = True if picture.valid is None else picture.valid
@@ -94,6 +102,30 @@ class Lattice:
     def lengths(self, dilation: int) -> np.ndarray:
         """A dilation as pixels along each axis."""
         return np.minimum(dilations(self.radii, dilation), self._gaps)
+
+    def reach(self, dilation: int = 1) -> int:
+        """How many chunks away the stencil ends."""
+        return -(-int(self.stencil(dilation)[0].max()) // CHUNK)
+
+    def span(self, passes: int) -> int:
+        """How many places of a plane are in use at once during a sweep of so many passes at dilation 1."""
+        chunks = thread_count() * _BLOCK_CHUNKS + (passes + 1) * self.reach()
+        return min(_staggered(chunks * CHUNK), self.size)
+
+    def sweep(self, passes: Sequence[Pass], dilation: int = 1) -> None:
+        """Runs each pass on all chunks, a range at a time, while that part of the planes is in the processor's cache.
+
+        A pass may read the result of the one before it through a stencil up to `dilation`, and overwrite what that one
+        has read. So each stays that far behind (time skewing), and the result is that of whole passes in turn.
+        """
+        first, end, band = self.blocks[0][0], self.blocks[-1][1], thread_count() * _BLOCK_CHUNKS
+        reach = self.reach(dilation)
+        for front in range(first, end + reach * len(passes), band):
+            for done, run in enumerate(passes):
+                start, stop = max(front - done * reach, first), min(front - done * reach + band, end)
+                if start < stop:
+                    parts = row_blocks(stop - start, _BLOCK_CHUNKS)
+                    parallel_map(run, [(start + part.start, start + part.stop) for part in parts])
 
     @functools.cached_property
     def places(self) -> np.ndarray:

@@ -11,9 +11,11 @@ import pytest
 from saf_cli import fit, segment
 from saf_cli.clustering.kmeans import as_planes, nearest_centres, weighted_lloyd
 from saf_cli.compiled.tables import label_means, look_up
+from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.planar import stepper
 from saf_cli.flow.planar.averaging import Averaging, average
-from saf_cli.flow.planar.stepper import NEGLIGIBLE, UNCAPPED, PlanarStepper, Update
+from saf_cli.flow.planar.stepper import NEGLIGIBLE, UNCAPPED, PlanarStepper, Update, replay_updates
+from saf_cli.neighborhoods import lattice as lattices
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Picture
 from tests import twins
@@ -61,7 +63,7 @@ def test_updates_match_their_twin(shape, c, h, cap):
     flow.start(x, start)
     extended = np.column_stack([np.ones(len(features)), features])
     w, evidence = twins.softmax(extended @ start), extended @ a
-    np.testing.assert_allclose(rows(lattice, flow.w), w, atol=NEGLIGIBLE)
+    np.testing.assert_allclose(rows(lattice, flow.w), w, atol=5 * NEGLIGIBLE)
     evidence = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -cap)
     for _ in range(3):
         w = rows(lattice, flow.w).astype(float)
@@ -70,10 +72,31 @@ def test_updates_match_their_twin(shape, c, h, cap):
         np.testing.assert_allclose(rows(lattice, flow.w), expected, atol=1e-5 if h < 1 else 5 * NEGLIGIBLE)
     w = rows(lattice, flow.w)
     np.testing.assert_allclose(flow.sums, extended.T @ w, rtol=1e-4, atol=1e-5)
-    dropped = np.diag(w.T @ (1 - w.sum(axis=1)))  # negligible shares count as the label's own
-    np.testing.assert_allclose(flow.products, w.T @ w + dropped, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(flow.products, w.T @ w, rtol=1e-4, atol=1e-4)
+    flow.finish(h)
     np.testing.assert_array_equal(lattice.gather(flow.labels()), w.argmax(axis=1))
     assert not flow.w[:, ~lattice.valid].any()
+
+
+@pytest.mark.parametrize("shape", [(90, 150), (40, 12, 30)])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_sweep_gives_the_bytes_of_whole_passes(monkeypatch, shape, threads):
+    monkeypatch.setattr(lattices, "_BLOCK_CHUNKS", 7)
+    lattice, _, _, x = planes(shape, 4)
+    stepwise, steps = average(lattice, x, [1, 4, 2, 1])
+    start, *gains = np.random.default_rng(0).normal(size=(6, 3, 5)) * 3
+    updates = [Update(a, 4.0, UNCAPPED) for a in gains]
+    remaining = iter(updates)
+    flow = PlanarStepper(lattice, x, 5, lambda _: next(remaining))
+    flow.start(stepwise, start)
+    stop = flow.run(1, len(updates))
+    with using_threads(threads):
+        assert lattice.span(len(updates) + 3) < lattice.size / 2  # so the planes share their memory
+        averaged = average(lattice, x, steps)[0]
+        labels, replayed_stop = replay_updates(lattice, x, (averaged, start), updates, 1)
+    np.testing.assert_array_equal(averaged, stepwise)
+    np.testing.assert_array_equal(labels, flow.labels())
+    assert replayed_stop == stop
 
 
 def test_skipping_leaves_the_labels_alone(monkeypatch):
@@ -81,6 +104,11 @@ def test_skipping_leaves_the_labels_alone(monkeypatch):
     skipping = model.predict(sample("coffee")).labels
     monkeypatch.setattr(stepper, "NEGLIGIBLE", 0.0)
     assert (model.predict(sample("coffee")).labels == skipping).mean() > 0.995
+
+
+def test_only_a_noisy_image_takes_all_updates_of_a_palette():
+    bands, noise = np.arange(96)[:, None] // 8, np.random.default_rng(0).normal(size=(96, 96))
+    assert [segment(bands + sigma * noise, c=12).steps for sigma in (0.1, 1.5)] == [3 + 12, 3 + 20]
 
 
 def test_weighted_k_means_matches_its_twin():

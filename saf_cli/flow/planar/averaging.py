@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.compiled.layout import CHUNK, zeros
-from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.sampling import LEAST_SQUARE
 from saf_cli.flow.planar.stencil_kernels import weighted_average
-from saf_cli.neighborhoods.lattice import Lattice
+from saf_cli.neighborhoods.lattice import Lattice, Pass
 
 _BANDWIDTH = 4.5  # mean squared differences of adjacent pixels
 _WINSORISED = 0.99  # larger differences count as this quantile, so that one huge edge does not hide all others
@@ -45,14 +44,18 @@ def average(
 ) -> tuple[np.ndarray, list[Averaging]]:
     """X after these steps, and the steps as taken. Where only a dilation is given, the bandwidth is measured.
 
-    `callback` sees X before each step.
+    `callback` sees each X that is measured. Steps that need no measuring share one sweep.
     """
-    buffers, taken = [zeros(*x.shape) for _ in steps[:2]], []
+    buffers, taken, pending = [zeros(*x.shape) for _ in steps[:2]], list[Averaging](), list[Pass]()
     for done, step in enumerate(steps):
-        callback(x)
-        taken.append(step if isinstance(step, Averaging) else Averaging(step, measure_bandwidth(lattice, x)))
-        _average_once(buffers[done % 2], x, lattice, taken[-1])
+        if not isinstance(step, Averaging):
+            lattice.sweep(pending, max((one.dilation for one in taken), default=1))
+            callback(x)
+            step, pending = Averaging(step, measure_bandwidth(lattice, x)), []
+        taken.append(step)
+        pending.append(_averaging(buffers[done % 2], x, lattice, step))
         x = buffers[done % 2]
+    lattice.sweep(pending, max((one.dilation for one in taken), default=1))
     return x, taken
 
 
@@ -61,10 +64,7 @@ def blur(lattice: Lattice, x: np.ndarray, steps: Sequence[int]) -> np.ndarray:
     return average(lattice, x, [Averaging(dilation, np.inf) for dilation in steps])[0]
 
 
-def _average_once(out: np.ndarray, x: np.ndarray, lattice: Lattice, step: Averaging) -> None:
+def _averaging(out: np.ndarray, x: np.ndarray, lattice: Lattice, step: Averaging) -> Pass:
     offsets, weights = lattice.stencil(step.dilation)
     steps = tuple(offsets.tolist())
-    parallel_map(
-        lambda block: weighted_average(out, x, steps, weights, step.bandwidth, block, zeros(len(steps), CHUNK)),
-        lattice.blocks,
-    )
+    return lambda block: weighted_average(out, x, steps, weights, step.bandwidth, block, zeros(len(steps), CHUNK))

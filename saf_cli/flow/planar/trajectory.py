@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from saf_cli.clustering.kmeans import nearest_centres
 from saf_cli.clustering.search import search_centres
+from saf_cli.features.distances import squared_distances
 from saf_cli.flow.driver import State, Stop
 from saf_cli.flow.planar.absorption import absorb, softmax
 from saf_cli.flow.planar.averaging import Averaging, average
 from saf_cli.flow.planar.classes import Covariance, GaussianClasses, estimate_coupling, round_classes
-from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe
+from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe, replay_updates
 from saf_cli.neighborhoods.lattice import Lattice
 
-_ORDERING = 5.0  # a coupling that holds regions together, yet lets their boundaries move
+_NOISY = 0.5  # the share of pixels whose nearest centre the averaging changes
 # Of the coupling: less than what the neighbours muster against a pixel that touches its class at one corner at most,
 # and more than what a thin line costs.
 _LONE_PIXEL = 0.7
@@ -26,8 +28,9 @@ class Schedule:
     """What is decided before a run.
 
     The flow averages at each of the `dilations`, and then makes `updates` steps. Their coupling is estimated with this
-    `stiffness` and counts `scale` times; their evidence, from ∂E_s, counts `gain` times.
-    A step size `h` below 1 multiplies the updates.
+    `stiffness` and counts `scale` times; their evidence, from ∂E_s, counts `gain` times. The annealing starts at
+    the coupling `ordering`, which holds regions together, yet lets their boundaries move. A step size `h` below 1
+    multiplies the updates. A `hasty` schedule is shortened unless the image is noisy.
     """
 
     dilations: tuple[int, ...]
@@ -39,11 +42,18 @@ class Schedule:
     gain: float = 1.0
     h: float = 1.0
     max_steps: int = 10**9
+    ordering: float = 5.0
+    hasty: bool = False
 
     @property
     def count(self) -> int:
         """The updates at this step size."""
         return math.ceil(self.updates / self.h)
+
+    def shortened(self) -> Self:
+        """Boundaries move faster from a warmer start, so fewer updates reach the same fidelity. Under heavy noise they
+        would stay ragged, and in a still warmer start similar classes would merge."""
+        return replace(self, updates=round(0.6 * self.updates), ordering=0.7 * self.ordering)
 
 
 @dataclass(frozen=True)
@@ -58,14 +68,11 @@ class Trajectory:
 
     def replay(self, lattice: Lattice, x: np.ndarray, labels: np.ndarray | None = None) -> tuple[np.ndarray, Stop]:
         """A plane of labels, and whether they had settled. `labels`, one for each row, take the place of the start."""
-        averaged, updates = [average(lattice, x[: 1 + self.centres.shape[1]], self.averagings)[0]], self.updates
-        if not updates:
-            return _nearest(lattice, averaged[0], self.centres, labels), "converged"
-        remaining = iter(updates)
-        stepper = PlanarStepper(lattice, x, len(self.centres), lambda _: next(remaining))
-        _start(stepper, averaged.pop(), self.centres, self.variance, labels)
-        stop = stepper.run(self.h, len(updates))
-        return stepper.labels(), stop
+        averaged = average(lattice, x[: 1 + self.centres.shape[1]], self.averagings)[0]
+        if not self.updates:
+            return _nearest(lattice, averaged, self.centres, labels), "converged"
+        start = _start(lattice, averaged, self.centres, self.variance, labels)
+        return replay_updates(lattice, x, start, self.updates, self.h)
 
 
 @dataclass(frozen=True)
@@ -106,6 +113,8 @@ def fit_trajectory(
         centres.T, x[1:linear, lattice.sample], schedule.covariance, schedule.s, blur / (linear - 1), fixed=fixed
     )
     variance = max(float(error + blur) / (linear - 1), gaussians.least_variance)
+    if schedule.hasty and labels is None and _changed_share(lattice, x[:linear], averaged, centres) < _NOISY:
+        schedule = schedule.shortened()
     count = schedule.count * (len(centres) > 1)
     allowed = min(count, schedule.max_steps - len(averagings))
 
@@ -128,7 +137,7 @@ def fit_trajectory(
 
     force = _Annealing(gaussians, schedule, count)
     stepper = PlanarStepper(lattice, x, len(centres), force, summed=linear, observed=callback is not None)
-    _start(stepper, averaged, centres, variance, labels)
+    stepper.start(*_start(lattice, averaged, centres, variance, labels))
     del averaged
     stop = stepper.run(h, count, allowed, report if callback else None)
     return Run(Trajectory(centres, variance, averagings, force.updates, h), stepper.labels(), gaussians.means.T, stop)
@@ -150,11 +159,16 @@ class _Annealing:
             coupling = estimate_coupling(stepper.lattice, stepper.x, stepper.w, a, self._schedule.stiffness)
             self._coupling = self._schedule.scale * coupling
         remaining = 1 - (len(self.updates) + 1) / self._count
-        temperature = max(self._coupling / _ORDERING, 1) ** remaining
+        temperature = max(self._coupling / self._schedule.ordering, 1) ** remaining
         cap = UNCAPPED if remaining else _LONE_PIXEL * self._coupling
         a = (a * self._schedule.gain / temperature).astype(np.float32)
         self.updates.append(Update(a, self._coupling / temperature, cap))
         return self.updates[-1]
+
+
+def _changed_share(lattice: Lattice, x: np.ndarray, averaged: np.ndarray, centres: np.ndarray) -> float:
+    before, after = (squared_distances(one[1:, lattice.sample].T, centres).argmin(axis=1) for one in (x, averaged))
+    return float(np.mean(before != after))
 
 
 def _posterior(x: np.ndarray, centres: np.ndarray, variance: float) -> np.ndarray:
@@ -162,12 +176,13 @@ def _posterior(x: np.ndarray, centres: np.ndarray, variance: float) -> np.ndarra
 
 
 def _start(
-    stepper: PlanarStepper, averaged: np.ndarray, centres: np.ndarray, variance: float, labels: np.ndarray | None
-) -> None:
+    lattice: Lattice, averaged: np.ndarray, centres: np.ndarray, variance: float, labels: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """X and A, for W = softmax(X A)."""
     if labels is not None:  # as one feature, with a tight class at each whole number
-        averaged = stepper.lattice.planes(labels[:, None], np.zeros(1, np.float32))
+        averaged = lattice.planes(labels[:, None], np.zeros(1, np.float32))
         centres, variance = np.arange(len(centres))[:, None], 0.02
-    stepper.start(averaged, round_classes(centres.T, variance)[:-1])
+    return averaged, round_classes(centres.T, variance)[:-1]
 
 
 def _nearest(lattice: Lattice, averaged: np.ndarray, centres: np.ndarray, labels: np.ndarray | None) -> np.ndarray:

@@ -46,6 +46,8 @@ class PlanarFlow(Segmenter):
             gain=CALIBRATION_RHO / options.rho,
             h=update_size(options),
             max_steps=options.max_steps,
+            # A wider window has a stronger coupling, and so has farther to cool.
+            hasty=task.choice.smoothing == "palette" and options.neigh <= CALIBRATION_NEIGH,
         )
 
     @classmethod
