@@ -53,7 +53,7 @@ def split(image: Path | np.ndarray, label: int, *flags: object) -> tuple[np.ndar
             image = path
         command = [SAF, "segment", image, "--objects-of", label, "--split", *flags, "-o", Path(folder, "out"), "--json"]
         summary = json.loads(subprocess.run(list(map(str, command)), capture_output=True, check=True).stdout)
-        return iio.imread(summary["outputs"]["objects"]), summary
+        return iio.imread(Path(folder, "out", summary["outputs"]["objects"])), summary
 
 
 def real_sets() -> str:

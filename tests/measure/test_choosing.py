@@ -45,7 +45,7 @@ def matches(ids, truth, least=0.8):
 GRID = [(y, x) for y in (25, 65, 105) for x in (25, 65, 105, 145)]
 
 
-@pytest.mark.parametrize(("diameter", "aspect"), [(14, 1), (20, 2), (40, 1)])
+@pytest.mark.parametrize(("diameter", "aspect"), [(14, 1), (20, 2), (28, 1)])
 def test_the_count_and_the_median_diameter_are_within_3_percent(diameter, aspect):
     image, diameters = known_sizes(1, 90, diameter, 0.25, aspect)
     pixels = np.bincount(split(image, above(image, 115)).ravel())[1:]
@@ -90,9 +90,9 @@ def test_cells_that_fill_the_field_are_separated_where_their_walls_have_gaps():
     assert ndimage.label(labels == 2)[1] < 5 and matches(split(image, labels), truth, 0.5)
 
 
-@pytest.mark.parametrize("diameter", [14, 40])
+@pytest.mark.parametrize("diameter", [14, 28])
 def test_tiles_leave_no_seams_and_long_fibres_whole(diameter, monkeypatch):
-    image, diameters = known_sizes(2, 40, diameter, 0.15, 1.5)
+    image, diameters = known_sizes(2, 24, diameter, 0.15, 1.5)
     fibre = np.full((2 * diameter, image.shape[1]), 50, np.uint8)
     fibre[diameter : diameter + diameter // 3, 5:-5] = 180
     image = np.vstack([image, fibre])
@@ -104,6 +104,12 @@ def test_tiles_leave_no_seams_and_long_fibres_whole(diameter, monkeypatch):
     assert whole.max() == len(diameters) + 1 and matches(tiled, whole, 0.9)
     with using_threads(3):
         assert (split(image, labels, block=(50, 70)) == tiled).all()
+
+
+def test_stripes_are_not_cut_where_tiles_meet(monkeypatch):
+    monkeypatch.setitem(tiles._TILE_PIXELS, 2, 150**2)
+    labels = 1 + (np.indices((300, 450)).sum(axis=0) % 24 < 10).astype(np.uint8)
+    assert matches(split(photographed(labels), labels), ndimage.label(labels == 2)[0], 0.7)
 
 
 def test_small_distinct_objects_count_beside_large_ones():

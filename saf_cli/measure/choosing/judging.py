@@ -40,6 +40,10 @@ class Typical:
         low, median, high = np.quantile(traits, (0.16, 0.5, 0.84), axis=0, weights=weights, method="inverted_cdf")
         return cls(median, (high - low) / 2, float(chances @ weights / weights.sum()))
 
+    def larger(self, candidates: Candidates) -> np.ndarray:
+        """The logarithm of each one's diameter over the typical one."""
+        return candidates.traits["size"] - self.medians[_COMPARED.index("size")]
+
 
 def _compared(candidates: Candidates) -> np.ndarray:
     return np.column_stack([candidates.traits[name] for name in _COMPARED])

@@ -24,7 +24,9 @@ _TILES_AT_ONCE = {2: 4, 3: 1}
 _PIXEL_BYTES, _LEAST_TILE_PIXELS = 200, 2**15
 _LEAST_CHANCE = 0.2
 _HEAD_START = 0.05  # of the label's own outline, so that objects follow it wherever it is as good as any
-_THINNEST = 4  # pixels; the other masks are smoothed, which fattens anything thinner
+_LEAN = 0.7
+_FIBRE = 10  # times as long as wide
+_THINNEST = 4  # pixels; smoothing distorts anything thinner in the other masks, and so does a reduction
 _ANCHOR = 0.25  # of an object's pixels must have its label, where the view is anchored
 _ENOUGH = 0.98  # of the sample's expected objects; the trees beyond those that find so many are not grown elsewhere
 _SURE = 0.75  # a higher chance than this is no reason to grow another tree
@@ -110,10 +112,13 @@ def _expected_objects(candidates: Candidates, typical: Typical) -> np.ndarray:
 def _choose(layout: Layout, core: Box, window: Window, candidates: Candidates, typical: Typical) -> Tile:
     """An object belongs to the tile that holds the middle of its box, unless it reaches beyond the halo."""
     chances, traced = chances_beside(candidates, typical), candidates.runs[:, 0] == 0
-    chances *= traced | (candidates.widths >= _THINNEST)
+    chances *= traced | (candidates.widths >= _THINNEST + 2 * (layout.factors.max() > 1))
     if layout.view.anchored:
         chances *= candidates.traits["own"] >= _ANCHOR
-    owners, rows = candidates.pick(chances + _HEAD_START * traced, _LEAST_CHANCE)
+    merits = chances + _HEAD_START * traced
+    # Taking a clump costs all the objects in it, so in a close contest the smaller candidates go first.
+    leaning = np.exp(-_LEAN * typical.larger(candidates).clip(-0.3, 1))
+    owners, rows = candidates.pick(merits * leaning * (merits > _LEAST_CHANCE), 0)
     _open_real_holes(owners, window)
     owners = owners[(slice(1, -1),) * owners.ndim]
     context, shape = layout.context(core), layout.view.reduced_shape(layout.factors)
@@ -123,6 +128,8 @@ def _choose(layout: Layout, core: Box, window: Window, candidates: Candidates, t
     cut_off = ((starts == corner(context)) & (starts > 0)) | ((stops == ends) & (stops < shape))
     middles = (starts + stops - 1) // 2
     mine = ((middles >= corner(core)) & (middles < [part.stop for part in core]) & ~cut_off).all(axis=1)
+    if core != context:  # the rest of a long fibre may lie beyond the halo, and it is then taken whole from its label
+        mine &= (candidates.traits["length"][rows] < math.log(_FIBRE)) | (candidates.traits["cut"][rows] == 0)
     numbers = np.append(0, np.cumsum(mine) * mine).astype(np.uint32)
     return Tile(context, numbers[owners], traced[rows[mine]], chances[rows[mine]])
 
