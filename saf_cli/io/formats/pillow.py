@@ -32,6 +32,7 @@ _PLUGINS = {"png": "Png", "jpeg": "Jpeg", "gif": "Gif", "webp": "WebP", "bmp": "
 # Beyond these ratios a header is false, and the decoders would invent the missing pixels.
 _MOST_PIXELS_PER_BYTE = {"png": 8 * 1032, "jpeg": 1024}
 _LARGE_JPEG_PIXELS = 8 * 10**6
+_JPEG_END = b"\xff\xd9"
 _BAND_PIXELS = 2**18
 _HEAD_BYTES = 4096
 
@@ -176,11 +177,13 @@ def _decode_large_jpeg(path: Path) -> np.ndarray:
     """Decodes straight into the array, where Pillow would hold four more bytes a pixel beside it."""
     import imagecodecs
 
-    # imagecodecs pads a truncated file with grey. Pillow notices, even at an eighth of the size.
-    with Image.open(path, formats=["JPEG"]) as preview:
-        preview.draft("L", (1, 1))
-        preview.load()
-    return imagecodecs.jpeg8_decode(path.read_bytes(), outcolorspace="RGB")
+    data = path.read_bytes()
+    if not data.endswith(_JPEG_END):
+        # imagecodecs pads a truncated file with grey. Pillow notices, even at an eighth of the size.
+        with Image.open(path, formats=["JPEG"]) as preview:
+            preview.draft("L", (1, 1))
+            preview.load()
+    return imagecodecs.jpeg8_decode(data, outcolorspace="RGB")
 
 
 def _bitfield_bmp(path: Path, resources: ExitStack) -> Frame:
