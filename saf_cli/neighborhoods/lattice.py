@@ -19,6 +19,7 @@ from saf_cli.neighborhoods.weights import adjacent_stencil
 from saf_cli.picture import Picture
 
 _BLOCK_CHUNKS = 2048  # the unit of parallel work
+_BAND_CHUNKS = 1024  # what one thread takes at a time in a sweep
 _PAGE = 1024  # floats
 _SAMPLE = 3000
 _LEAST_GAP = 2  # edges are measured two pixels to either side
@@ -109,7 +110,7 @@ class Lattice:
 
     def span(self, passes: int) -> int:
         """How many places of a plane are in use at once during a sweep of so many passes at dilation 1."""
-        chunks = thread_count() * _BLOCK_CHUNKS + (passes + 1) * self.reach()
+        chunks = thread_count() * _BAND_CHUNKS + (passes + 1) * self.reach()
         return min(_staggered(chunks * CHUNK), self.size)
 
     def sweep(self, passes: Sequence[Pass], dilation: int = 1) -> None:
@@ -118,13 +119,13 @@ class Lattice:
         A pass may read the result of the one before it through a stencil up to `dilation`, and overwrite what that one
         has read. So each stays that far behind (time skewing), and the result is that of whole passes in turn.
         """
-        first, end, band = self.blocks[0][0], self.blocks[-1][1], thread_count() * _BLOCK_CHUNKS
+        first, end, band = self.blocks[0][0], self.blocks[-1][1], thread_count() * _BAND_CHUNKS
         reach = self.reach(dilation)
         for front in range(first, end + reach * len(passes), band):
             for done, run in enumerate(passes):
                 start, stop = max(front - done * reach, first), min(front - done * reach + band, end)
                 if start < stop:
-                    parts = row_blocks(stop - start, _BLOCK_CHUNKS)
+                    parts = row_blocks(stop - start, _BAND_CHUNKS)
                     parallel_map(run, [(start + part.start, start + part.stop) for part in parts])
 
     @functools.cached_property

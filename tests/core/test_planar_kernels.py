@@ -81,7 +81,7 @@ def test_updates_match_their_twin(shape, c, h, cap):
 @pytest.mark.parametrize("shape", [(90, 150), (40, 12, 30)])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_sweep_gives_the_bytes_of_whole_passes(monkeypatch, shape, threads):
-    monkeypatch.setattr(lattices, "_BLOCK_CHUNKS", 7)
+    monkeypatch.setattr(lattices, "_BAND_CHUNKS", 7)
     lattice, _, _, x = planes(shape, 4)
     stepwise, steps = average(lattice, x, [1, 4, 2, 1])
     start, *gains = np.random.default_rng(0).normal(size=(6, 3, 5)) * 3
