@@ -113,9 +113,12 @@ def cpu_seconds(address: str) -> np.ndarray:
         return np.array([sum(connection.run(time.process_time).values()), time.process_time()])
 
 
-def client(folder: Path) -> Iterator[Row]:
-    """Who spends the CPU time. The difference between two sizes leaves out what is spent once, as on learning."""
-    piece, sizes, spent = photo((2048, 4096)), (2, 20), []
+def client(folder: Path, sizes: tuple[int, int] = (2, 64)) -> Iterator[Row]:
+    """Who spends the CPU time. The difference between two sizes leaves out what is spent once, as on learning.
+
+    `sizes` are in pieces of 8.4 megapixels.
+    """
+    piece, spent = photo((2048, 4096)), []
     with workers(2) as address:
         for index, count in enumerate((1, *sizes)):  # in the first run, the workers load their kernels
             path, height = folder / f"{index}.zarr", len(piece)
