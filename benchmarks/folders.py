@@ -29,7 +29,7 @@ PORES = (0.0, 0.02, 0.1, 0.2, 0.35, 0.6)
 Sets = dict[str, list[Case]]
 
 
-def _pairs(cases: list[Case], drawn: list[int]) -> Iterator[tuple[Case, list[Case]]]:
+def pairs(cases: list[Case], drawn: list[int]) -> Iterator[tuple[Case, list[Case]]]:
     """Each case that is drawn on, and up to three that follow it."""
     for first in drawn:
         yield cases[first], [cases[(first + step) % len(cases)] for step in range(1, min(len(cases), 4))]
@@ -62,7 +62,7 @@ def strokes_table(groups: list[Sets]) -> None:
         rows = []
         for name, cases in sets.items():
             scores = []
-            for drawn, others in _pairs(cases, [0, len(cases) // 2]):
+            for drawn, others in pairs(cases, [0, len(cases) // 2]):
                 model = _fit(drawn)
                 for case in others:
                     peers = (cached(forest, drawn.image, drawn.scribbles, case.image, even) for even in (False, True))
@@ -77,7 +77,7 @@ def doubts_table(groups: list[Sets]) -> None:
     """Every image is drawn on in turn, which gives more failures to judge by."""
     results: dict[str, list[tuple[float, bool]]] = {"auto": [], "off": []}
     for cases in itertools.chain(*(sets.values() for sets in groups)):
-        for drawn, others in _pairs(cases, list(range(len(cases)))):
+        for drawn, others in pairs(cases, list(range(len(cases)))):
             model = _fit(drawn)
             for adapt, case in itertools.product(results, others):
                 results[adapt].append(_predict(model, case, adapt))

@@ -4,6 +4,7 @@ from saf_cli.container import free_memory
 from saf_cli.errors import SafError
 
 BASE_BYTES = 250_000_000  # the interpreter, the libraries and the compiled kernels
+NETWORK_BYTES = 650_000_000  # torch, a small network, one pass through it, and the windows that are kept
 
 
 def available_bytes() -> int:

@@ -2,10 +2,12 @@
 
 import math
 import numbers
+import os
 import re
 from collections import ChainMap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, Literal, TypedDict
 
 from saf_cli.errors import OptionError
@@ -21,7 +23,9 @@ CALIBRATION_RHO = 0.1  # at which the default's flow takes log-likelihoods as th
 EXTRACTORS = {
     "texture": "saf_cli.models.pixels.extractors.texture:Texture",
     "lines": "saf_cli.models.pixels.extractors.lines:Lines",
+    "pretrained": "saf_cli.models.pixels.extractors.pretrained:Pretrained",
 }
+DEFAULT_NETWORK = "facebook/dinov2-with-registers-small"
 CHOICES: dict[str, Collection[str]] = {
     "preset": ("auto", "paper"),
     "weights": ("uniform", "nonlocal", "adaptive"),
@@ -67,6 +71,15 @@ def _channels(given: Any) -> tuple[int | str, ...]:
     return tuple(part if isinstance(part, str) else int(part) for part in parts)
 
 
+def _network(given: Any) -> str:
+    """A folder gets its whole path, so that a saved model finds it from anywhere."""
+    if given is None:
+        return DEFAULT_NETWORK
+    if not (isinstance(given, str | os.PathLike) and str(given).strip()):
+        raise OptionError(f"--network must be a name such as {DEFAULT_NETWORK}, or a folder, not {given!r}")
+    return str(Path(given).absolute()) if os.path.isdir(given) else str(given)  # noqa: PTH112 (it never raises)
+
+
 def split_count(given: Mapping[str, Any], said: bool) -> tuple[dict[str, Any], bool]:
     """The given options with `--c auto` replaced by its upper bound, and whether the classes are to be counted.
 
@@ -101,6 +114,7 @@ class OptionKeywords(TypedDict, total=False):
     flatten: str
     channels: Sequence[int | str] | None
     adapt: str
+    network: str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True)
@@ -126,6 +140,7 @@ class Options:
     flatten: str = "auto"
     channels: Sequence[int | str] | None = None
     adapt: str = "auto"
+    network: str | None = None
 
     @classmethod
     def resolve(cls, **given: Any) -> "Options":
@@ -186,12 +201,16 @@ class Options:
         require_integer("max_steps", self.max_steps, 1)
         if self.sketch_power > 1 and self.kernel != "nystrom":
             raise OptionError(f"--sketch-power shapes the Nyström sketch; leave it out with --kernel {self.kernel}")
-        if self.features != "pixels" and self.space not in ("auto", "raw"):
+        if self.features not in ("pixels", "pretrained") and self.space not in ("auto", "raw"):
             raise OptionError(
                 f"--space {self.space} compares single pixels; leave it out with --features {self.features}"
             )
         if self.features == "patches" and (self.flatten == "on" or self.channels is not None):
             raise OptionError("patches are compared as they are, with all channels; leave out --flatten and --channels")
+        if self.features == "pretrained":
+            object.__setattr__(self, "network", _network(self.network))
+        elif self.network is not None:
+            raise OptionError("--network is what --features pretrained runs; add that flag, or leave it out")
         if self.channels is not None:
             object.__setattr__(self, "channels", _channels(self.channels))
         for field in fields(self):  # NumPy's numbers do not go into JSON

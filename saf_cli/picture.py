@@ -1,6 +1,6 @@
 """The one layout in which pixels travel through the package."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -109,6 +109,22 @@ class Adaptation:
         return replace(self, origin=tuple(at + part.start for at, part in zip(self.origin, box[-2:], strict=True)))
 
 
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """What lies around a part of an image, for a network that sees farther than a halo reaches.
+
+    `picture` has the means of blocks of this side along Y and X, from the block with the indices `corner` on. The image
+    has this `shape` along Y and X, and the part begins at `origin`. They were read for cells `cell` pixels wide.
+    """
+
+    picture: "Picture"
+    block: int
+    corner: tuple[int, ...]
+    shape: tuple[int, ...]
+    origin: tuple[int, ...]
+    cell: float
+
+
 @dataclass(frozen=True)
 class Picture:
     """An image or a volume in its source's units.
@@ -116,7 +132,8 @@ class Picture:
     `values` is Y × X × C or Z × Y × X × C; grey has C = 1. `valid` has the spatial shape and is False at excluded
     pixels, whose values may be anything; None means that all count. `spacing` is a pixel's size along each spatial
     axis, in any one unit; None means equal. A part of a larger image may bring that one's `illumination`, its
-    `probe` to be learned from, and its `adaptation` to be labelled with. A crop keeps only the first.
+    `probe` to be learned from, its `adaptation` to be labelled with, and its `surroundings`. A crop keeps only the
+    first.
     """
 
     values: np.ndarray
@@ -126,6 +143,7 @@ class Picture:
     strokes: Strokes | None = None
     probe: Probe | None = None
     adaptation: Adaptation | None = None
+    surroundings: Surroundings | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -161,7 +179,12 @@ class Picture:
 
     def pick(self, channels: Sequence[int] | None) -> "Picture":
         """With only these channels, counted from 0; None means all."""
-        return self if channels is None else replace(self, values=self.values.take(channels, axis=-1))
+        return self if channels is None else self.converted(lambda values: values.take(channels, axis=-1))
+
+    def converted(self, convert: Callable[[np.ndarray], np.ndarray]) -> "Picture":
+        """With each pixel's values converted, and those of its surroundings alike."""
+        around = self.surroundings and replace(self.surroundings, picture=self.surroundings.picture.converted(convert))
+        return replace(self, values=convert(self.values), surroundings=around)
 
 
 def count_valid(pictures: Sequence[Picture]) -> int:

@@ -21,7 +21,7 @@ LAYERS = [
     "clustering affinity neighborhoods",
     "features",
     "compiled files",
-    "options picture legend host memory extras",
+    "options picture legend host memory memo extras",
     "container errors notices _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

@@ -65,8 +65,8 @@ def segment(
     **options
         The flags of `saf segment` that decide the labels. The commonest are `c`, the most labels to find or "auto",
         and `neigh`, the width of the window within which labels are smoothed. The others are s, preset, sigma, rho,
-        step, weights, kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten, channels and
-        adapt.
+        step, weights, kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten, channels,
+        adapt and network.
 
     Returns
     -------
@@ -144,13 +144,15 @@ def fit(
         return Model(guarded_fit(pictures, resolved, palette, progress, legend, counts)[0])
 
 
-def load(path: str | os.PathLike[str]) -> Model:
+def load(path: str | os.PathLike[str], *, network: str | os.PathLike[str] | None = None) -> Model:
     """Read a model from a file.
 
     Parameters
     ----------
     path : str or path-like
         A file from `Model.save`, `saf segment --save-model` or `saf patches learn`.
+    network : str or path-like, optional
+        For a model of pretrained features: another folder or name under which its network's weights are found.
 
     Returns
     -------
@@ -170,4 +172,5 @@ def load(path: str | os.PathLike[str]) -> Model:
     <saf_cli.Model of pixels with 2 labels>
     """
     with public_call(Path(path)):
-        return Model(store.load(Path(path)))
+        model = store.load(Path(path))
+        return Model(model if network is None else model.with_network(os.fspath(network)))

@@ -43,7 +43,9 @@ _HELP = {
     "--neigh N": "The width in pixels of the smoothing window; an odd number. Raise it to remove specks.",
     "--s X": "How firmly similar classes are kept apart, from 0 to 1. Below 1 they may merge.",
     "--features": "What tells classes apart: a pixel's own values, the patch around it, or the texture. lines finds "
-    "cracks, vessels, fibres and other things that are darker or brighter than the ground around them.",
+    "cracks, vessels, fibres and other things that are darker or brighter than the ground around them. pretrained "
+    "asks a neural network what each region is.",
+    "--network NAME|FOLDER": "The network of --features pretrained: its name on the Hugging Face hub, or a folder.",
     "--space": "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma "
     "ignores brightness, and so shadows.",
     "--flatten": "Correct uneven illumination. auto does so where it helps. on always does.",

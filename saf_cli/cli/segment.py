@@ -9,7 +9,7 @@ from saf_cli.cli import flags
 from saf_cli.cli.console import Console
 from saf_cli.cli.help import GroupedCommand
 from saf_cli.errors import OptionError
-from saf_cli.options import Options, split_count
+from saf_cli.options import DEFAULT_NETWORK, Options, split_count
 
 
 @click.command(
@@ -32,7 +32,11 @@ from saf_cli.options import Options, split_count
     "-c --c N|auto",
     f"How many labels to look for. Fewer may be found. auto chooses from 2 to 8.  [default: {Options.c}]",
 )
-@flags.pick("neigh s features space flatten channels scribbles names merge_names", channels="all")
+@flags.pick(
+    "neigh s features network space flatten channels scribbles names merge_names",
+    channels="all",
+    network=DEFAULT_NETWORK,
+)
 @flags.pick("table objects objects_of split diagonal min_size object_table regions polygons export display")
 @flags.pick("confidence palette save_model model adapt")
 @flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")

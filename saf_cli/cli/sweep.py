@@ -11,7 +11,7 @@ from saf_cli.cli import flags
 from saf_cli.cli.console import Console
 from saf_cli.cli.help import GroupedCommand
 from saf_cli.errors import OptionError
-from saf_cli.options import Options
+from saf_cli.options import DEFAULT_NETWORK, Options
 
 _MOST_VALUES = 8
 
@@ -52,10 +52,11 @@ def _values(spellings: str, kind: Callable[[str], object], example: str, text: s
 @flags.pick("output")
 # --features patches is taken all the same, so that its refusal can say what to do.
 @flags.option(
-    "--features [pixels|texture|lines]",
-    "What tells classes apart: a pixel's own values, the texture around it, or thin lines.  [default: pixels]",
+    "--features [pixels|texture|lines|pretrained]",
+    "What tells classes apart: a pixel's own values, the texture around it, thin lines, or what a neural network "
+    "sees there.  [default: pixels]",
 )
-@flags.pick(f"flatten channels {flags.READING} json quiet", channels="all")
+@flags.pick(f"network flatten channels {flags.READING} json quiet", channels="all", network=DEFAULT_NETWORK)
 @flags.option(
     "--max-memory SIZE",
     "The memory to stay below. Of an image that needs more, only the centre is used.  [default: 1.5GB]",

@@ -84,10 +84,7 @@ class Conversion:
         """The picture in the model's layout, and still of its own type."""
         if len(self.order) >= self.count:
             return picture.pick(self.order or None)
-        dtype = picture.values.dtype
-        with np.errstate(invalid="ignore"):  # excluded pixels may be infinite
-            mean = picture.values.mean(axis=-1, keepdims=True, dtype=np.result_type(dtype, np.float32))
-        return replace(picture, values=(mean if dtype.kind == "f" else np.rint(mean, out=mean)).astype(dtype))
+        return picture.converted(_channel_mean)
 
     def to_file(self, values: np.ndarray) -> np.ndarray:
         """Values of the model, with their channels last, in the file's layout."""
@@ -165,3 +162,9 @@ def _folded(names: Sequence[str]) -> list[str]:
 
 def _described(layout: ChannelLayout) -> str:
     return f"{layout.count} channel(s)" + (f" ({', '.join(layout.names)})" if layout.named else "")
+
+
+def _channel_mean(values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # excluded pixels may be infinite
+        mean = values.mean(axis=-1, keepdims=True, dtype=np.result_type(values.dtype, np.float32))
+    return (mean if values.dtype.kind == "f" else np.rint(mean, out=mean)).astype(values.dtype)

@@ -129,6 +129,7 @@ class Request:
     def for_model(cls, path: Path, given: dict[str, Any], **flags: Any) -> "Request":
         """The options that were `given` beside the model must be its own."""
         model = with_adapt(store.load(path), given.pop("adapt", None))
+        model = model.with_network(given.pop("network")) if "network" in given else model
         for name, value in given.items():
             undecided = (
                 name in ("c", "sigma", "space", "flatten") and value == "auto"
@@ -173,6 +174,7 @@ class Request:
             legend = request.model.legend if request.model else request.legend
             labels_named(request.objects_of, legend, len(legend.ids or legend.names) or options.c)
         check_limit(request.max_memory)
+        _load_network(request)
         if mask and not is_folder(mask):  # a broken one gives one error, not one for each input
             check_mask(mask)
         if request.save_model:
@@ -187,6 +189,16 @@ def _displayed(text: str | None) -> tuple[int | str, ...]:
     if len(channels) > 3 or not all(channels):
         raise OptionError(f"--display takes up to three channels, by name or from 1, as in 4,3,2, not {text!r}")
     return channels
+
+
+def _load_network(request: Request) -> None:
+    """Before any input, so that a network that is missing gives one error."""
+    if request.model and request.model.embedding:
+        request.model.embedding.load()
+    elif request.options.network:
+        from saf_cli.features.network.transformer import load_network
+
+        load_network(request.options.network)
 
 
 def _serving_channels(options: Options, model: Model | None, palette: "Palette | None") -> range:

@@ -6,11 +6,11 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from saf_cli.errors import SafError
+from saf_cli.errors import OptionError, SafError
 from saf_cli.features.layouts import ChannelLayout, Conversion, conversion
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
@@ -24,6 +24,9 @@ from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.quality import SquaredError
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
+
+if TYPE_CHECKING:
+    from saf_cli.features.network.embedding import Embedding
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +141,15 @@ class Model(ABC):
             return self
         model = replace(self, conversion=conversion(file, self.layout, self.options))
         return model._with_scaling(replace(self.scaling, dtype=file.dtype)) if file.shares_units(self.layout) else model
+
+    @property
+    def embedding(self) -> "Embedding | None":
+        """How it shows pictures to its network, if it has one."""
+        return None
+
+    def with_network(self, network: str) -> Self:
+        """The model with another place for the same weights."""
+        raise OptionError(f"this {self.kind} was learned without a network; leave out --network")
 
     def _with_scaling(self, scaling: Scaling) -> Self:
         return replace(self, scaling=scaling)

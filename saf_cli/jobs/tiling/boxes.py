@@ -10,6 +10,7 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import describe_bytes
+from saf_cli.jobs.tiling.surroundings import read_surroundings
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.picture import Adaptation, Box, Illumination, Picture, Strokes
 
@@ -23,7 +24,8 @@ _BLOCK_BYTES = 2**23
 @dataclass(frozen=True)
 class Tile:
     """`box` of the frame with this index is labelled from the pixels of `context`, which have this light, these
-    strokes and this adaptation. `confidence` says whether that is wanted."""
+    strokes and this adaptation. `confidence` says whether that is wanted. With a network's `cell`, it also reads its
+    surroundings."""
 
     frame: int
     box: Box
@@ -32,9 +34,12 @@ class Tile:
     strokes: Strokes | None = None
     confidence: bool = False
     adaptation: Adaptation | None = None
+    cell: float | None = None
 
     def read(self, scene: Scene) -> Picture:
         picture = scene.read(self.frame, self.context)
+        if self.cell and picture.shape[-2:] != scene.frames[self.frame].shape[-2:]:
+            picture = replace(picture, surroundings=read_surroundings(scene, self.frame, self.context, self.cell))
         return replace(picture, illumination=self.illumination, strokes=self.strokes, adaptation=self.adaptation)
 
     def predict(self, model: Model, picture: Picture, progress: Progress | None = None) -> Prediction:

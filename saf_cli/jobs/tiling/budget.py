@@ -46,7 +46,7 @@ def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, reg
     options = plan.options
     decoded, piece = _held_bytes(scene)
     limit, allowed = _within_container(limit)
-    fixed = BASE_BYTES + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2
+    fixed = plan.base_bytes + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2
     whole = fixed + scene.pixels * per_pixel
     if options.kernel == "exact":
         whole += 8 * _valid_pixels(scene, countable=whole <= allowed) ** 2
@@ -67,6 +67,7 @@ def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, reg
     if least <= allowed:
         return Budget(False, allowed - fixed)
     remedy = "convert it to a tiled TIFF or Zarr" if decoded + piece > _LEAST_WORK_BYTES else "lower --c"
+    remedy = "leave out --features pretrained" if options.network and plan.base_bytes > allowed else remedy
     _require(least, limit, "even in tiles it needs", remedy)
     return Budget(False, min(least - fixed, max(_ROOMY_WORK_BYTES, _LEAST_SAMPLE_PIXELS * per_pixel)))
 

@@ -168,6 +168,7 @@ def predict_scene(
         light = frame_illumination(scene, tile.frame, options).within(tile.context) if model.flattens else None
         strokes, adaptation = scene.strokes[tile.frame] if scene.strokes else None, findings[tile.frame].adaptation
         tile = replace(tile, illumination=light, strokes=strokes and strokes.within(tile.context))
+        tile = replace(tile, cell=model.embedding.cell * findings[tile.frame].zoom if model.embedding else None)
         return replace(tile, confidence=confidence, adaptation=adaptation and adaptation.within(tile.context))
 
     stride = model.plan.stride

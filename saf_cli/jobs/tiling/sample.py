@@ -14,6 +14,7 @@ from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.jobs.tiling.passes import map_boxes
 from saf_cli.jobs.tiling.probes import frame_probe
+from saf_cli.jobs.tiling.surroundings import cell_to_learn, read_surroundings
 from saf_cli.jobs.tiling.survey import Survey, survey
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Box, Picture, gather_all
@@ -88,10 +89,11 @@ def whole_frames(scene: Scene, plan: Plan) -> list[Picture]:
 
 
 def _furnished(scene: Scene, plan: Plan, index: int, box: Box, picture: Picture) -> Picture:
-    """With the light and the probe of its frame, where learning needs them and cannot find them itself."""
+    """With its surroundings and its frame's light and probe, where learning needs them and cannot find them itself."""
     probe = frame_probe(scene, index, plan.options, plan.needs_light) if plan.needs_reference else None
     light = frame_illumination(scene, index, plan.options).within(box) if plan.needs_light and (box or probe) else None
-    return replace(picture, illumination=light, probe=probe)
+    around = read_surroundings(scene, index, box, cell_to_learn(scene, index)) if box and plan.options.network else None
+    return replace(picture, illumination=light, probe=probe, surroundings=around)
 
 
 def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:

@@ -4,9 +4,9 @@ Both are learned by `fit`. What they learn is all that they need later, so any i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from saf_cli.models.pixels.selection import Choice
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.options import Options
 from saf_cli.picture import Picture, scatter_all
+
+if TYPE_CHECKING:
+    from saf_cli.features.network.embedding import Embedding
 
 Maps = Iterable[FeatureMap]  # of one picture
 
@@ -48,6 +51,7 @@ class Extractor(ABC):
     them, as `Described` pictures. `stride` is that of the coarsest map; tiles begin at multiples of it."""
 
     stride: ClassVar[int] = 1
+    embedding: "Embedding | None" = None  # if it runs a network
 
     @classmethod
     @abstractmethod
@@ -59,8 +63,13 @@ class Extractor(ABC):
 
     def maps(self, picture: Picture) -> Iterable[FeatureMap]:
         """Those of `transform`, made at the pixel size that was learned from."""
-        resampled, place = at_learned_size(picture, self.stride)
+        resampled, place = self.resampled(picture)
         return map(place, self.transform(resampled))
+
+    @classmethod
+    def resampled(cls, picture: Picture) -> tuple[Picture, Callable[[FeatureMap], FeatureMap]]:
+        """The picture at that pixel size, and what places its maps on the original."""
+        return at_learned_size(picture, cls.stride)
 
     @classmethod
     def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:
@@ -107,6 +116,10 @@ class Features:
     def described(self) -> list[Described]:
         """The pictures, with their rows as values."""
         return list(map(Described.of, self.pictures, scatter_all(self.pictures, self.rows)))
+
+    @property
+    def embedding(self) -> "Embedding | None":
+        return next((cue.embedding for cue in self.cues if cue.embedding), None)
 
     def cue_maps(self, picture: Described) -> Iterator[FeatureMap]:
         for cue in self.cues:

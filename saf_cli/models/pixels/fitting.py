@@ -8,7 +8,6 @@ import numpy as np
 from saf_cli.compiled.tables import label_means, look_up
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import with_illumination
-from saf_cli.features.resampling import at_learned_size
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Prediction
 from saf_cli.models.goodness import Baseline
@@ -53,7 +52,7 @@ def fit_extractors(pictures: Sequence[Picture], plan: Plan, outliers: Outliers |
         if plan.guided:
             extractors[name] = kind.fit(described, options)
         else:
-            resampled, places = zip(*(at_learned_size(picture, kind.stride) for picture in described), strict=True)
+            resampled, places = zip(*map(kind.resampled, described), strict=True)
             extractors[name], maps, centres = kind.fit_transform(resampled, options)
             described = list(map(describe, pictures, map(map, places, maps)))
     features = Features(pictures, gather_all(described), list(extractors.values()) * plan.guided)

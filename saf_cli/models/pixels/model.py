@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.prototypes import label_type
 from saf_cli.neighborhoods.grid import window_radii
 from saf_cli.picture import Box, Picture
+
+if TYPE_CHECKING:
+    from saf_cli.features.network.embedding import Embedding
 
 _RESIDUAL_SAMPLE = 8000
 
@@ -128,7 +131,25 @@ class PixelModel(Model):
         values = replace(self.values, mapping=replace(self.values.mapping, scaling=scaling))
         values = replace(values, outliers=replace(values.outliers, dtype=scaling.dtype))
         reference = self.reference and replace(self.reference, lens=replace(self.reference.lens, scaling=scaling))
-        return replace(self, scaling=scaling, values=values, reference=reference)
+        model = replace(self, scaling=scaling, values=values, reference=reference)
+        if not self.embedding:
+            return model
+        return model._with_embedding(scaling=replace(self.embedding.scaling, dtype=scaling.dtype))
+
+    @property
+    def embedding(self) -> "Embedding | None":
+        return self.extractors["pretrained"].embedding if "pretrained" in self.extractors else None
+
+    def with_network(self, network: str) -> Self:
+        if not self.embedding:
+            return super().with_network(network)
+        options = replace(self.options, network=network)
+        return replace(self, options=options)._with_embedding(network=options.network)
+
+    def _with_embedding(self, **changes: Any) -> Self:
+        extractor: Any = self.extractors["pretrained"]
+        extractor = replace(extractor, embedding=replace(extractor.embedding, **changes))
+        return replace(self, extractors={**self.extractors, "pretrained": extractor})
 
     def _features(self, picture: Picture) -> Features:
         described, others = describe(picture, self.values.transform(picture)), list(self.extractors.values())

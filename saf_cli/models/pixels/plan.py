@@ -10,6 +10,7 @@ import numpy as np
 
 from saf_cli.affinity.keops import require_compiler
 from saf_cli.errors import OptionError
+from saf_cli.memory import BASE_BYTES, NETWORK_BYTES
 from saf_cli.models.patches.method import PatchFlow
 from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues
@@ -23,6 +24,7 @@ from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
 
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
 _KERNEL_OPTIONS = ("preset", "sigma", "weights", "kernel", "landmarks", "sketch_power")
+_WITH_VALUES = ("pixels", "pretrained")  # the features that hold the values, for which a choice is made
 _MOST_FOLLOWED = 64  # labels
 _CUES: dict[str, type[Extractor]] = {"cues": Cues, "ridges": Ridges}  # what strokes always weigh
 _BOOKKEEPING = 20  # bytes per pixel: masks, labels and temporaries
@@ -54,7 +56,9 @@ class Plan:
     def finds_classes(self) -> bool:
         """Whether the labels are a few classes of values. More labels than that should just rebuild the image."""
         options = self.options
-        return options.preset == "auto" and (self.guided or options.features == "pixels") and options.c <= MOST_CLASSES
+        return (
+            options.preset == "auto" and (self.guided or options.features in _WITH_VALUES) and options.c <= MOST_CLASSES
+        )
 
     @property
     def robust(self) -> bool:
@@ -85,6 +89,11 @@ class Plan:
         """Whether the labels are a few classes that were learned or drawn, of any features."""
         learned = self.options.preset == "auto" and self.method is not PatchFlow and not self.palette
         return self.guided or (learned and self.options.c <= MOST_CLASSES)
+
+    @property
+    def base_bytes(self) -> int:
+        """The memory that it takes for an image of any size."""
+        return BASE_BYTES + NETWORK_BYTES * bool(self.options.network)
 
     @property
     def stride(self) -> int:
@@ -140,9 +149,9 @@ def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> 
         require_compiler()
     if options.preset == "paper":
         return Plan(options, PaperFlow, Values, named, cause, palette)
-    values = Values if named or palette else SelectedValues
+    values = SelectedValues if options.features in _WITH_VALUES and not palette else Values
     plan = Plan(options, GaussianFlow if cause else PlanarFlow, values, named, cause, palette)
-    free = not (palette or cause) and options.space == options.flatten == "auto"
+    free = not (palette or cause or named) and options.space == options.flatten == "auto"
     if free and plan.finds_classes and options.c > 1:
         return replace(plan, for_lines=plan_for(replace(options, features="lines")))
     return plan

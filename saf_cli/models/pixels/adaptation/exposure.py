@@ -13,21 +13,26 @@ _BLOCK_VALUES = 2**16
 
 def expose(picture: Picture) -> Picture:
     """Its `adaptation` is applied to its values, which keep their type, and to its light."""
-    adaptation, light, values = picture.adaptation, picture.illumination, picture.values
+    adaptation, light = picture.adaptation, picture.illumination
     if not adaptation or adaptation.gain is None:
         return picture
     gain, offset = adaptation.gain, adaptation.offset
     if light:  # without levels, --flatten on leaves the brightness to the gain
         light = replace(light, black=float(np.mean(gain * light.black + offset)), levels=np.empty(0))
-    if adaptation.changes and values.dtype == np.uint8:
+    if adaptation.changes:
+        picture = picture.converted(lambda values: _exposed(values, gain, offset))
+    return replace(picture, illumination=light, adaptation=replace(adaptation, gain=None))
+
+
+def _exposed(values: np.ndarray, gain: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    if values.dtype == np.uint8:
         tables = as_type(gain[:, None] * np.arange(256) + offset[:, None], values.dtype)
-        values = np.stack([table.take(values[..., channel]) for channel, table in enumerate(tables)], axis=-1)
-    elif adaptation.changes:
-        values = np.empty_like(values)
+        return np.stack([table.take(values[..., channel]) for channel, table in enumerate(tables)], axis=-1)
+    exposed = np.empty_like(values)
 
-        def fill(lines: slice) -> None:
-            with np.errstate(over="ignore"):
-                values[lines] = as_type(gain * picture.values[lines] + offset, values.dtype)
+    def fill(lines: slice) -> None:
+        with np.errstate(over="ignore"):
+            exposed[lines] = as_type(gain * values[lines] + offset, values.dtype)
 
-        parallel_map(fill, row_blocks(len(values), _BLOCK_VALUES // values[0].size + 1))
-    return replace(picture, values=values, illumination=light, adaptation=replace(adaptation, gain=None))
+    parallel_map(fill, row_blocks(len(values), _BLOCK_VALUES // values[0].size + 1))
+    return exposed

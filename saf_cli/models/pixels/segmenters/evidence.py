@@ -1,9 +1,9 @@
 """The log-likelihoods of the classes that the user has drawn: each cue's, weighed by how far it is trusted."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from saf_cli.scribbles.folds import FOLDS
 from saf_cli.scribbles.mixture import Mixture
 from saf_cli.scribbles.nearness import near_evidence
 
+if TYPE_CHECKING:
+    from saf_cli.models.pixels.segmenters.network_evidence import NetworkEvidence
+
 _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
 _SHARP = ("value", "lines")  # the cues that keep a line as thin as it is
 
@@ -28,11 +31,15 @@ Cued = Iterable[tuple[Picture, Iterable[FeatureMap]]]
 
 @dataclass(frozen=True)
 class Evidence:
-    """A mixture for each cue. They are combined by `near` for a picture that brings its nearness, else by `plain`."""
+    """A mixture for each cue. They are combined by `near` for a picture that brings its nearness, else by `plain`.
+
+    The evidence of a `network` is added to theirs.
+    """
 
     mixtures: Mapping[str, Mixture]
     plain: Stacking
     near: Stacking
+    network: "NetworkEvidence | None" = None
 
     @classmethod
     def fit(cls, features: Features, progress: Progress | None) -> tuple[Self, np.ndarray]:
@@ -45,11 +52,24 @@ class Evidence:
         fitted = cls(dict(zip(names, mixtures, strict=True)), plain, near)
         if progress:
             progress(0.5)
-        return fitted, fitted.weigh(features, cued if alone else None)
+        parts = [fitted._logits(*one) for one in (cued if alone else _cued(features))]
+        if features.embedding:
+            from saf_cli.models.pixels.segmenters.network_evidence import NetworkEvidence  # it loads SciPy
 
-    def weigh(self, features: Features, cued: Cued | None = None) -> np.ndarray:
+            del cued
+            drawn = [pair for pair in zip(_filled(features), parts, strict=True) if pair[0].is_drawn_on]
+            fitted = replace(fitted, network=NetworkEvidence.fit(features.embedding, *zip(*drawn, strict=True)))
+        return fitted, fitted._joined(features, parts)
+
+    def weigh(self, features: Features) -> np.ndarray:
         """The logits of the classes, with a row for each valid pixel."""
-        parts = [self._logits(*one) for one in cued or _cued(features)]
+        return self._joined(features, [self._logits(*one) for one in _cued(features)])
+
+    def _joined(self, features: Features, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """From the cues' logits for each picture."""
+        if self.network and self.network.trust and features.embedding:
+            for picture, part in zip(_filled(features), parts, strict=True):
+                part += self.network.weigh(features.embedding, picture)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _logits(self, picture: Picture, maps: Iterable[FeatureMap]) -> np.ndarray:
@@ -73,7 +93,8 @@ class Evidence:
 
     @property
     def trust(self) -> dict[str, float]:
-        return dict(zip((*self.mixtures, "nearness"), self.near.trust.round(2).tolist(), strict=True))
+        trust = dict(zip((*self.mixtures, "nearness"), self.near.trust.round(2).tolist(), strict=True))
+        return trust | ({"pretrained": round(self.network.trust, 2)} if self.network else {})
 
     @property
     def wide_trust(self) -> float:
@@ -82,6 +103,7 @@ class Evidence:
 
     def to_arrays(self) -> dict[str, object]:
         arrays = {f"{name}_{part}": array for name, one in self.mixtures.items() for part, array in vars(one).items()}
+        arrays |= self.network.to_arrays() if self.network else {}
         return arrays | {"trust": [self.plain.trust, self.near.trust], "priors": [self.plain.prior, self.near.prior]}
 
     @classmethod
@@ -97,7 +119,16 @@ class Evidence:
         }
         stored.real("ids", "prototypes")  # each label is a class of the strokes
         trust, priors = stored.single("trust", 2, len(cues) + 1), stored.single("priors", 2, "prototypes")
-        return cls(mixtures, *map(Stacking, trust, priors))
+        plain, near = map(Stacking, trust, priors)
+        if not stored.options.network:
+            return cls(mixtures, plain, near)
+        from saf_cli.models.pixels.segmenters.network_evidence import NetworkEvidence
+
+        return cls(mixtures, plain, near, NetworkEvidence.from_arrays(stored))
+
+
+def _filled(features: Features) -> list[Picture]:
+    return [picture for picture in features.pictures if picture.mask.any()]
 
 
 def _cued(features: Features) -> Cued:
