@@ -5,7 +5,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 QT_PACKAGES := xvfb xauth libgl1 libegl1 libgl1-mesa-dri libglx-mesa0 libdbus-1-3 libfontconfig1 libxkbcommon-x11-0 \
 	libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0 libxcb-render-util0 libxcb-shape0 libxcb-xinerama0
 
-.PHONY: demo test test-napari napari-system lint install-with-uv bench accuracy paper pictures
+.PHONY: demo test test-napari napari-system lint install-with-uv install-pretrained bench accuracy paper pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/saf segment sample_images/coffee.png --s 1 --neigh 7 --c 16 -o saf-out
@@ -41,6 +41,7 @@ accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.guided
 	$(BIN)/python -m benchmarks.thin
 	$(BIN)/python -m benchmarks.folders
+	$(BIN)/python -m benchmarks.pretrained
 	$(BIN)/python -m benchmarks.counting
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.ablation
@@ -52,7 +53,7 @@ accuracy: $(VENV)/.installed-bench
 paper: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.paper
 
-pictures: $(VENV)/.installed-all
+pictures: $(VENV)/.installed-all $(VENV)/.installed-pretrained
 	$(BIN)/python -m benchmarks.pictures
 
 # What test and lint need, several times faster. It is not the default, because uv ignores pip's configuration.
@@ -60,6 +61,11 @@ install-with-uv: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[dev]'
 	touch $(VENV)/.installed-dev
+
+# With this, `make test` also runs the tests of --features pretrained, which download the network.
+install-pretrained: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile 'torch==2.13.0'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[pretrained]'
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

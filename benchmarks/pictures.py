@@ -126,6 +126,24 @@ def applied() -> Image.Image:
     return _side_by_side([sample("tissue/c"), *results], 200)
 
 
+def pretrained() -> np.ndarray:
+    """A row for each image: itself, the default's classes, and those with the network."""
+    rows = []
+    for name in ("cat", "tissue/b"):
+        runs = [
+            ["segment", SAMPLES / f"{name}.png", "-c", 2, "--features", kind, "-o", kind]
+            for kind in ("pixels", "pretrained")
+        ]
+        image, overlays = sample(name), _outputs(runs, *(f"{run[-1]}/{Path(name).name}.overlay" for run in runs))
+        rows.append(
+            _side_by_side([image, *(one[: len(image)] for one in overlays)], 300 * len(image) // image.shape[1])
+        )
+    width = min(row.width for row in rows)
+    return np.vstack(
+        [np.pad(np.asarray(row)[:, :width], ((0, 6), (0, 0), (0, 0)), constant_values=255) for row in rows]
+    )
+
+
 def sweep() -> Image.Image:
     command = ["sweep", SAMPLES / "coffee.png", "--preset", "paper", "--s", "0,1", "--neigh", "3,11"]
     return Image.fromarray(*_outputs([command], "saf-out/coffee.sweep"))
@@ -147,7 +165,7 @@ def main() -> None:
         draw().quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3).save(
             FOLDER / f"{draw.__name__}.png", optimize=True
         )
-    pictures = {"applied": np.asarray(applied())}
+    pictures = {"applied": np.asarray(applied()), "pretrained": pretrained()}
     for draw_page in (recipes, loop):
         with tempfile.TemporaryDirectory() as folder:
             pictures |= draw_page(Path(folder))

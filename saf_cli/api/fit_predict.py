@@ -15,6 +15,7 @@ from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models import store
+from saf_cli.models.pixels.kept import keeping_cues
 from saf_cli.options import OptionKeywords
 
 
@@ -90,7 +91,8 @@ def segment(
     with using_threads(threads):
         plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
         (picture,), resolved, legend, counts = prepare([plain], options, palette, drawn, names, merge_names)
-        model, found = guarded_fit([picture], resolved, palette, progress, legend, counts)
+        with keeping_cues():
+            model, found = guarded_fit([picture], resolved, palette, progress, legend, counts)
         doubt = model.doubt and reworded(model.doubt)
         result = Predicted(picture, found[0], None, doubt) if found else guarded_predict(model, picture, None)
         return as_segmentation(model, result, np.shape(image), regions)

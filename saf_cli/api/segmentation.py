@@ -22,6 +22,7 @@ from saf_cli.measure import tables
 from saf_cli.measure.channels import Channels
 from saf_cli.models import contract, store
 from saf_cli.models.findings import with_adapt
+from saf_cli.models.pixels.kept import keeping_cues
 from saf_cli.models.prototypes import colour_table
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid
@@ -134,7 +135,7 @@ class Segmentation:
     def confidence(self) -> np.ndarray:
         """How sure each pixel's label is, from 0 to 1, computed on first use. A stroke helps most where it is low."""
         model, picture = self._origin
-        with using_threads(None):
+        with using_threads(None), keeping_cues():
             return read_only(model.confidence(picture, self._positions))
 
     @public_call()

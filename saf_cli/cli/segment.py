@@ -58,7 +58,7 @@ def segment(
         if model and value:
             raise OptionError(f"{flag} belongs to learning, and --model learns nothing; leave one of them out")
     bounded, counts = split_count(given, bool(palette or rest["scribbles"] or rest["names"]))
-    options = Options.resolve(**bounded)
+    options = Options.resolve(**bounded | ({"network": None} if model else {}))
 
     from saf_cli.jobs.batch import run_batch
     from saf_cli.jobs.request import Request

@@ -40,8 +40,11 @@ def lead_by_distance(features: np.ndarray, centres: np.ndarray, labels: np.ndarr
 
 
 def _own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    own = classes == labels[:, None]
-    return scores.max(axis=1, where=own, initial=-np.inf), np.where(own, -np.inf, scores).max(axis=1)
+    own, other = np.full((2, len(scores)), -np.inf, scores.dtype)
+    for column, label in zip(scores.T, classes, strict=True):  # NumPy is slow to reduce short rows
+        np.maximum(own, np.where(labels == label, column, -np.inf), out=own)
+        np.maximum(other, np.where(labels == label, -np.inf, column), out=other)
+    return own, other
 
 
 def confidence_map(picture: Picture, labels: np.ndarray, leads: np.ndarray | None) -> np.ndarray:

@@ -74,6 +74,9 @@ class SegmentWidget(widgets.Container):
         )
         self.classes = widgets.SpinBox(label="Classes", value=3, min=1, max=1024, tooltip="Strokes give their own.")
         self.names = widgets.LineEdit(label="Names", tooltip="One for each class, as in pore,matrix,grain.")
+        self.pretrained = widgets.CheckBox(
+            text="Use the pretrained network", tooltip="For classes that differ by what they are. It takes longer."
+        )
         self.start = _button("Run", self.run)
         self.load, self.save = _button("Load…", self._ask_and_load), _button("Save…", self._ask_and_save)
         self.apply = _button("Apply", self.apply_model, "Label the image with the model that was loaded or learned.")
@@ -89,9 +92,9 @@ class SegmentWidget(widgets.Container):
         self.status.native.setWordWrap(True)
         self.status.native.setMinimumHeight(5 * self.status.native.fontMetrics().height())
         self.status.native.setTextFormat(Qt.TextFormat.PlainText)
-        segmenting = [self.image, self.channels_first, self.strokes, self.classes, self.names, self.start, model]
+        segmenting = [self.image, self.channels_first, self.strokes, self.classes, self.names, self.pretrained]
         measuring = [self.measured, self.objects_of, self.min_size, self.split, self.measure]
-        super().__init__(widgets=[*segmenting, *measuring, self.progress, self.cancel, self.status])
+        super().__init__(widgets=[*segmenting, self.start, model, *measuring, self.progress, self.cancel, self.status])
         self.native.layout().addStretch()
         self._set_running(False, "")
         self.strokes.changed.connect(lambda layer: setattr(self.classes, "enabled", layer is None))
@@ -111,7 +114,8 @@ class SegmentWidget(widgets.Container):
         strokes = self.strokes.value
 
         def prepare(image: _Image) -> Callable[[], saf_cli.Segmentation]:
-            segment = partial(saf_cli.segment, names=self.names.value.strip() or None)
+            features = "pretrained" if self.pretrained.value else "pixels"
+            segment = partial(saf_cli.segment, names=self.names.value.strip() or None, features=features)
             if strokes is None:
                 return partial(self._segment, image, partial(segment, c=self.classes.value))
             drawn = image.copy_of(strokes, keep_thin=True)

@@ -114,10 +114,11 @@ def test_coins_are_told_from_a_ground_with_a_sheen():
     assert np.count_nonzero(sizes > 20) == np.count_nonzero((sizes > 1000) & (sizes < 3500)) == 24
 
 
-def test_the_soft_edges_of_noisy_objects_shed_no_specks():
+@pytest.mark.parametrize("seed", range(4))
+def test_the_soft_edges_of_noisy_objects_shed_no_specks(seed):
     y, x = np.indices((128, 192))
     light = 3 + 25 * gaussian_filter((np.hypot(y % 64 - 32, x % 64 - 32) < 16).astype(float), 3)
-    image = (4 * np.random.default_rng(0).poisson(light)).astype("u1")
+    image = (4 * np.random.default_rng(seed).poisson(light)).astype("u1")
     assert label(segment(image, c=2).labels == 2)[1] == 6
 
 

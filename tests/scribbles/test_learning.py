@@ -6,9 +6,11 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
 import saf_cli
+from saf_cli.models.pixels.extractors.cues import Cues
 from saf_cli.scribbles.folds import number_strokes
 from saf_cli.scribbles.nearness import sweep
 from tests.commands.running import sample
+from tests.pictures import blobs, noisy
 from tests.scribbles.drawing import stripes, strokes_on
 
 
@@ -153,3 +155,21 @@ def test_strokes_are_the_connected_parts(shape):
     marked = np.random.default_rng(0).random(shape) < 3.0 ** (1 - len(shape))
     expected = ndimage.label(marked, np.ones((3,) * len(shape)))[0][marked] - 1
     assert (number_strokes(np.argwhere(marked), np.zeros(len(expected), int)) == expected).all()
+
+
+def test_a_second_run_keeps_the_cues_and_gives_the_labels_of_a_first(monkeypatch):
+    truth = blobs(0.5, 8, (80, 96))
+    image, strokes = (
+        noisy(np.array([100, 130])[truth], 20),
+        np.where(np.indices(truth.shape)[0] % 30 == 5, truth + 1, 0),
+    )
+    more, made, statistics = np.where(np.indices(truth.shape)[1] == 40, truth + 1, strokes), [], Cues._statistics
+    monkeypatch.setattr(Cues, "_statistics", lambda *arguments: made.append(1) or statistics(*arguments))
+    assert saf_cli.segment(image, scribbles=strokes).confidence.any() and len(made) == 1
+    second = saf_cli.segment(image, scribbles=more)
+    assert second.confidence.any() and len(made) == 1
+    image[:40] = image[:40, ::-1]  # in place
+    assert not np.array_equal(saf_cli.segment(image, scribbles=more).labels, second.labels) and len(made) == 2
+    image[:40] = image[:40, ::-1]
+    again = saf_cli.segment(image, scribbles=more)
+    assert np.array_equal(again.labels, second.labels) and np.array_equal(again.confidence, second.confidence)

@@ -6,6 +6,7 @@ Fixed by format 2: a stored model's mixtures fit only these filters. tests/store
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.planar.averaging import Averaging, average, blur
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor
+from saf_cli.models.pixels.kept import kept
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.neighborhoods.lattice import Lattice, dilations
 from saf_cli.options import Options
@@ -68,8 +70,14 @@ class Cues(Extractor):
         # Beyond three channels the values are principal components, and the first is the most telling.
         grey = np.ones(len(origin)) if first.source.channels <= 3 else np.eye(len(origin))[0]
         grey = np.append(0, grey / max(float((rows @ grey).std()), 1e-6)).astype(np.float32)
-        planes = (_planes(filled[index], origin, options.neigh) for index in spread_indices(len(filled), _MOST_SEEN))
-        bandwidths = np.median([[step.bandwidth for step in average(*one, region)[1]] for one in planes], axis=0)
+
+        def measure(picture: Picture) -> list[float]:
+            return [step.bandwidth for step in average(*_planes(picture, origin, options.neigh), region)[1]]
+
+        seen = (filled[index] for index in spread_indices(len(filled), _MOST_SEEN))
+        bandwidths = np.median(
+            [kept("bandwidths", one, [origin, options.neigh], partial(measure, one)) for one in seen], axis=0
+        )
         bandwidths[0] *= _VALUE_BANDWIDTH
         return cls(origin, grey, list(map(Averaging, region, bandwidths.tolist())), options.neigh)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -11,7 +12,8 @@ from saf_cli.compiled.threads import BLOCK_ROWS, parallel_map, row_blocks
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress
-from saf_cli.models.pixels.contracts import Features
+from saf_cli.models.pixels.contracts import Described, Features
+from saf_cli.models.pixels.kept import kept
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.picture import Picture, Strokes
 from saf_cli.scribbles.classifier import MARKED_PER_CLASS, UNMARKED, Sample, Stacking, fit_classes
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
 _SHARP = ("value", "lines")  # the cues that keep a line as thin as it is
 
-Cued = Iterable[tuple[Picture, Iterable[FeatureMap]]]
+Cued = Iterable[tuple[Described, Iterable[FeatureMap]]]
 """Pictures, each with the maps of its cues."""
 
 
@@ -45,8 +47,11 @@ class Evidence:
     def fit(cls, features: Features, progress: Progress | None) -> tuple[Self, np.ndarray]:
         """The evidence, and what `weigh` gives for these features."""
         cued = _cued(features)
-        if alone := len(features.pictures) == 1:  # its cues are kept, and not computed twice
-            cued = [(picture, list(maps)) for picture, maps in cued]
+        if alone := len(features.pictures) == 1:  # its cues are not computed twice
+            settings = [value for cue in features.cues if not cue.embedding for value in cue.to_arrays().values()]
+            cued = [
+                (one, kept("maps", one, [one.source.channels, *settings], partial(list, maps))) for one, maps in cued
+            ]
         names, sample = _sample(features, cued)
         mixtures, plain, near = fit_classes(sample)
         fitted = cls(dict(zip(names, mixtures, strict=True)), plain, near)
@@ -68,11 +73,19 @@ class Evidence:
     def _joined(self, features: Features, parts: Sequence[np.ndarray]) -> np.ndarray:
         """From the cues' logits for each picture."""
         if self.network and self.network.trust and features.embedding:
-            for picture, part in zip(_filled(features), parts, strict=True):
-                part += self.network.weigh(features.embedding, picture)
+            pairs = zip(_filled(features), parts, strict=True)
+            parts = [part + self.network.weigh(features.embedding, picture) for picture, part in pairs]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _logits(self, picture: Picture, maps: Iterable[FeatureMap]) -> np.ndarray:
+        """Those of fitting are kept for the confidence."""
+        strokes, arrays = picture.strokes, replace(self, network=None).to_arrays()
+        if not (strokes and strokes.nearness):
+            return self._stacked(picture, maps)
+        settings = [strokes.places, strokes.classes, *map(np.asarray, arrays.values())]
+        return kept("logits", picture, settings, partial(self._stacked, picture, maps))
+
+    def _stacked(self, picture: Picture, maps: Iterable[FeatureMap]) -> np.ndarray:
         nearness = picture.strokes and picture.strokes.nearness
         stacking = self.near if nearness else self.plain
         c, maps = len(stacking.prior), iter(maps)
@@ -152,14 +165,14 @@ def _evidence_map(cue: FeatureMap, mixture: Mixture, trust: float, c: int) -> Fe
 def _sample(features: Features, cued: Cued) -> tuple[list[str], Sample]:
     """The cues' names, and their values at some stroke pixels and at an even spread of all pixels."""
     drawn = np.concatenate([one.strokes.classes for one in features.pictures if one.strokes])
-    marked, unmarked, kept, nearness = [], [], list[Strokes](), []
+    marked, unmarked, thinned, nearness = [], [], list[Strokes](), []
     for picture, maps in cued:
         valid = np.flatnonzero(picture.mask)
         spread = spread_indices(len(valid), UNMARKED * len(valid) // len(features.rows) + 1)
         places = np.column_stack(np.unravel_index(valid[spread], picture.shape))
         if picture.strokes:
-            kept.append(_thinned(picture.strokes, MARKED_PER_CLASS / np.bincount(drawn)))
-            places = np.vstack([places, kept[-1].places])
+            thinned.append(_thinned(picture.strokes, MARKED_PER_CLASS / np.bincount(drawn)))
+            places = np.vstack([places, thinned[-1].places])
             if picture.strokes.nearness:
                 nearness.append(near_evidence(picture.strokes.nearness, picture)[spread])
         rows = {cue.name: cue.at(places) for cue in maps}
@@ -167,8 +180,8 @@ def _sample(features: Features, cued: Cued) -> tuple[list[str], Sample]:
         marked.append([cue[len(spread) :] for cue in rows.values()])
     return list(rows), Sample(
         [np.vstack(parts) for parts in zip(*marked, strict=True)],
-        np.concatenate([strokes.classes for strokes in kept]),
-        np.concatenate([strokes.folds for strokes in kept]),
+        np.concatenate([strokes.classes for strokes in thinned]),
+        np.concatenate([strokes.folds for strokes in thinned]),
         [np.vstack(parts) for parts in zip(*unmarked, strict=True)],
         np.vstack(nearness).T if nearness else None,
         [name not in _SHARP for name in rows],
@@ -179,5 +192,5 @@ def _thinned(strokes: Strokes, shares: np.ndarray) -> Strokes:
     """This share of each class's pixels, and at least one of each of its folds."""
     groups = strokes.classes.astype(int) * FOLDS + strokes.folds
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
-    kept = [rows[spread_indices(len(rows), int(len(rows) * shares[strokes.classes[rows[0]]]) + 1)] for rows in members]
-    return strokes.take(np.concatenate([np.empty(0, int), *kept]))
+    taken = [rows[spread_indices(len(rows), int(len(rows) * shares[strokes.classes[rows[0]]]) + 1)] for rows in members]
+    return strokes.take(np.concatenate([np.empty(0, int), *taken]))
