@@ -221,19 +221,9 @@ class TestMechanics:
 @needs_the_extra
 @pytest.mark.usefixtures("real")
 class TestTheRealNetwork:
-    @staticmethod
-    def mosaic(seed, offset):
-        """Brick and grass with the same mean and spread."""
-        truth, parts = (
-            blobs(0.5, 20, (84, 84), seed),
-            (one()[offset:, offset:][:168:2, :168:2] for one in (data.brick, data.grass)),
-        )
-        return np.choose(truth, [128 + 30 * (one - one.mean()) / one.std() for one in parts]).clip(0, 255).astype(
-            np.uint8
-        ), truth
-
     def test_it_finds_regions_that_the_values_do_not(self):
-        image, truth = self.mosaic(1, 0)
+        truth, parts = blobs(0.5, 30, (112, 112), 1), (one()[:224:2, :224:2] for one in (data.brick, data.grass))
+        image = np.choose(truth, [(one - one.mean()) / one.std() for one in parts])
         assert agreement(saf_cli.segment(image, c=2, features="pretrained").labels, truth) > 0.85
         assert agreement(saf_cli.segment(image, c=2).labels, truth) < 0.7
 

@@ -21,7 +21,7 @@ _LEAST_COMPONENTS, _MOST_COMPONENTS = 6, 12
 _SAMPLE = 3000  # cells
 _POWER_STEPS = 4
 _REGION = 2.0  # cells, the blur under which regions remain
-_WEIGHTS = (0.5, 3.0)  # of the values, against the components
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.4, 4.0  # of the values, against the components
 _HELD_BYTES = 260  # for each pixel, of the features on the finest cells
 
 
@@ -142,4 +142,4 @@ def _weight_of_values(cells: Sequence[Cells]) -> float:
     colours = _valid_rows(cells, (one.colours for one in cells)).var(axis=0).sum()
     broad = _valid_rows(cells, (one.blurred(one.colours, _REGION) for one in cells)).var(axis=0).sum()
     regions = _valid_rows(cells, (one.blurred(one.values, _REGION) for one in cells)).var(axis=0).sum()
-    return float(np.clip((colours - broad) / (regions + 1e-6), *_WEIGHTS))
+    return min(_LEAST_WEIGHT * max(float((colours - broad) / (regions + 1e-6)), 1) ** 3, _MOST_WEIGHT)

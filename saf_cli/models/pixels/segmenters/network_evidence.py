@@ -4,7 +4,6 @@ A regression on the strokes' cells first corrects the other cues. A second one t
 pictures that were drawn on, with those labels, which carries over to other images far better.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -18,9 +17,8 @@ from saf_cli.models.pixels.stored import Stored
 from saf_cli.picture import Picture
 from saf_cli.scribbles.regression import Ridge
 
-_MOST_TRUST = float(os.environ.get("MT", 12))
-_FIRST_TRUST = float(os.environ.get("FT", 4))
-_FIRST_PENALTY, _PENALTY = 0.01, float(os.environ.get("PE", 0.01))
+_FIRST_TRUST, _MOST_TRUST = 4.0, 16.0
+_FIRST_PENALTY, _PENALTY = 0.01, 0.003
 _MOST_CELLS = 1500  # in a regression
 _COVERED = 0.3  # of a cell, which must be labelled for it to count
 
