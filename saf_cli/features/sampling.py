@@ -43,18 +43,19 @@ def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int =
     """The differences of about `count` pairs of valid pixels that lie `lag` apart, one row each."""
     differences = []
     for picture in pictures:
-        mask = picture.mask
-        places = np.flatnonzero(mask)
-        sample = np.unravel_index(places[spread_indices(len(places), count // len(pictures) // 2 + 1)], mask.shape)
-        for axis in (-2, -1):  # slices often lie farther apart than pixels, so they would overstate the noise
-            here = np.array(sample)[:, sample[axis] >= lag]
-            before = here.copy()
-            before[axis] -= lag
-            differences.append((picture.values[tuple(here)] - picture.values[tuple(before)])[mask[tuple(before)]])
+        valid, rows = picture.mask.ravel(), picture.values.reshape(-1, picture.channels)
+        places, (height, width) = np.flatnonzero(valid), picture.shape[-2:]
+        sample = places[spread_indices(len(places), count // len(pictures) // 2 + 1)]
+        # Slices often lie farther apart than pixels, so they would overstate the noise.
+        for stride, length in ((width, height), (1, width)):
+            here = sample[sample // stride % length >= lag]
+            here = here[valid[here - lag * stride]]
+            differences.append(rows.take(here, axis=0) - rows.take(here - lag * stride, axis=0))
     return np.concatenate(differences)
 
 
 def median_difference(pictures: Sequence[Picture], lag: int = 1) -> float:
     """The median squared difference of pixels that lie `lag` apart."""
     differences = adjacent_differences(pictures, lag)
-    return max(float(np.median(np.square(differences).sum(axis=1))) if len(differences) else 0.0, LEAST_SQUARE)
+    squares = np.einsum("ij,ij->i", differences, differences)
+    return max(float(np.median(squares)) if len(squares) else 0.0, LEAST_SQUARE)

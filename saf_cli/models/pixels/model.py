@@ -174,10 +174,12 @@ class PixelModel(Model):
         """For labels and features in the picture's shape. The residuals are those of a sample."""
         if self.centres is None:
             return Prediction(self.classes_of(labels), self.steps, stop)
-        sampled = np.unravel_index(spread_indices(labels.size, _RESIDUAL_SAMPLE), labels.shape)
-        ids = labels[sampled]
-        points = features[sampled][ids > 0]
-        errors = np.square(points - self.centres[ids[ids > 0] - 1]).sum(axis=1)
+        features = np.ascontiguousarray(features)
+        sampled = spread_indices(labels.size, _RESIDUAL_SAMPLE)
+        ids = labels.take(sampled)
+        points = features.reshape(labels.size, -1).take(sampled[ids > 0], axis=0)
+        offsets = points - self.centres.take(ids[ids > 0] - 1, axis=0)
+        errors = np.einsum("ij,ij->i", offsets, offsets)
         noise = median_difference([Picture(features, labels > 0)])
         residuals = Residuals.of(points, errors, noise, labels.size / len(ids))
         return Prediction(self.classes_of(labels), self.steps, stop, residuals=residuals)
