@@ -101,7 +101,8 @@ class TestMechanics:
         learning = ("--scribbles", "s.png") if guided else ("-c", 2)
         assert saf("segment", "a.png", *flags, *learning, "--save-model", "m.npz", "-o", "learned").status == 0
         assert saf("segment", "a.png", "--model", "m.npz", "-o", "whole", "--confidence").status == 0
-        request.getfixturevalue("in_tiles"), monkeypatch.setattr("saf_cli.jobs.tiling.boxes._TILE_HALOS", 1.7)
+        request.getfixturevalue("in_tiles"), monkeypatch.setattr("saf_cli.jobs.tiling.boxes._TILE_HALOS", 1)
+        monkeypatch.setattr("saf_cli.jobs.tiling.boxes._TILE_PIXELS", 11_000)
         assert saf("segment", "a.png", "--model", "m.npz", "-o", "tiles", "--confidence").status == 0
         learned, whole, tiles = (Result("a", name) for name in ("learned", "whole", "tiles"))
         assert tiles["tiles"] > 1 and np.mean(tiles.labels == whole.labels) > 0.999

@@ -179,7 +179,8 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
     # Light smoothing may lose as much to noise as strong smoothing does in detail, so the medium one counts too.
     if min(gain(strong, one).information for one in milder) > (-_NO_LOSS if ragged else _NO_LOSS / 2):
         return strong  # it took only ragged edges and specks
-    if ragged and (gain(milder[1], best).information > _NO_LOSS or wins(milder[1], best)):
+    # If even strong smoothing loses nothing against the light one, there is no fine structure to keep.
+    if ragged and (gain(strong, best).information > 0 or wins(milder[1], best)):
         best = milder[1]
     return strong if wins(strong, best) else best
 
