@@ -119,6 +119,10 @@ class Lattice:
         A pass may read the result of the one before it through a stencil up to `dilation`, and overwrite what that one
         has read. So each stays that far behind (time skewing), and the result is that of whole passes in turn.
         """
+        if len(passes) < 2:  # nothing is read again, so the threads need not wait for each other
+            for run in passes:
+                parallel_map(run, self.blocks)
+            return
         first, end, band = self.blocks[0][0], self.blocks[-1][1], thread_count() * _BAND_CHUNKS
         reach = self.reach(dilation)
         for front in range(first, end + reach * len(passes), band):
