@@ -6,7 +6,13 @@ import pytest
 from saf_cli.compiled.threads import using_threads
 from saf_cli.features.patches.alignment import align, aligned_means
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.invariant_distances import asymmetric_distances, reverse_distances, symmetric_distances
+from saf_cli.features.patches.folding import GROUP, folded_distances
+from saf_cli.features.patches.invariant_distances import (
+    ROUNDING,
+    asymmetric_distances,
+    reverse_distances,
+    symmetric_distances,
+)
 from saf_cli.features.patches.reconstruction import overlap_means
 from saf_cli.features.patches.symmetries import transforms, untransformed
 from saf_cli.picture import Picture
@@ -101,6 +107,26 @@ def test_asymmetric_distances(canvas, prototypes):
     np.testing.assert_allclose(asymmetric_distances(canvas, prototypes[0]), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("count", [1, 2, GROUP + 3])
+def test_folded_distances(canvas, count):
+    patches = np.random.default_rng(2).random((count, canvas.size, canvas.size, canvas.channels), np.float32)
+    brute = BruteForce(canvas)
+    np.testing.assert_allclose(folded_distances(canvas, patches), [brute.asymmetric(p) for p in patches], rtol=1e-4)
+
+
+def test_folded_distances_to_a_turned_copy_are_no_difference(canvas):
+    row = len(canvas) // 2
+    distances = folded_distances(canvas, np.array(transforms(canvas.patch(row))))
+    assert 0 <= distances.min() <= distances[:, row].max() < ROUNDING
+
+
+def test_folding_keeps_a_faint_pattern_on_a_bright_ground():
+    canvas = Canvas([Picture(1 + np.random.default_rng(0).random((12, 20, 1), np.float32) / 1000)], 7)
+    patch = canvas.patch(0)
+    expected = BruteForce(canvas).asymmetric(patch)
+    np.testing.assert_allclose(folded_distances(canvas, patch[None])[0], expected, rtol=1e-2, atol=ROUNDING)
+
+
 def test_reverse_and_symmetric_distances(canvas):
     brute = BruteForce(canvas)
     for row in (0, len(canvas) // 2, len(canvas) - 1):
@@ -122,7 +148,7 @@ def test_threads_do_not_change_a_bit():
     results = []
     for threads in (1, 3):
         with using_threads(threads):
-            results.append(symmetric_distances(canvas, 100))
+            results.append([symmetric_distances(canvas, 100), *folded_distances(canvas, canvas.patches([7, 100]))])
     np.testing.assert_array_equal(*results)
 
 

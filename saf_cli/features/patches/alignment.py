@@ -1,5 +1,7 @@
 """Fit prototypes to pixels by a symmetry and a shift, and prototypes to classes by averaging what they fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from saf_cli.compiled.layout import round_up, zeros
@@ -13,8 +15,9 @@ from saf_cli.features.sampling import spread_indices
 _BLOCK_ROWS = 2048
 _TIE_BREAK = 1e-9  # the least shift cost: in flat regions a patch stays put instead of drifting to a corner
 _CANDIDATES = 4
-_MEMBERS = 10_000  # of all classes together; more do not sharpen the means
-_LEAST_MEMBERS = 200  # of each class that has as many
+MEMBERS = 10_000  # of all classes together; more do not sharpen the means
+ROUGH_MEMBERS = 2500  # enough for a mean that a later round replaces
+_MOST_SHARING = 50  # classes among which the members are shared; with more classes, the sample grows
 
 
 def align(
@@ -54,19 +57,22 @@ def typical_members(canvas: Canvas, labels: np.ndarray, c: int) -> np.ndarray:
     patches = []
     for label in range(c):
         members = np.flatnonzero(labels == label)
-        candidates = [canvas.patch(row) for row in members[spread_indices(len(members), _CANDIDATES)]]
+        candidates = canvas.patches(members[spread_indices(len(members), _CANDIDATES)])
         costs = [asymmetric_distances(canvas, patch)[members].sum() for patch in candidates]
         patches.append(candidates[np.argmin(costs)])
     return np.array(patches)
 
 
 def fit_prototypes(
-    canvas: Canvas, prototypes: np.ndarray, labels: np.ndarray, shift_cost: float, rounds: int
+    canvas: Canvas, prototypes: np.ndarray, labels: np.ndarray, shift_cost: float, samples: Sequence[int]
 ) -> np.ndarray:
-    """Alternate between aligning a sample of each class to its prototype and averaging it."""
-    count = max(_MEMBERS // len(prototypes), _LEAST_MEMBERS)
-    classes = (np.flatnonzero(labels == label) for label in range(len(prototypes)))
-    rows = np.concatenate([members[spread_indices(len(members), count)] for members in classes])
-    for _ in range(rounds):
+    """Alternate between aligning a sample of each class to its prototype and averaging it.
+
+    `samples` has the number of members for each round.
+    """
+    classes = [np.flatnonzero(labels == label) for label in range(len(prototypes))]
+    for sample in samples:
+        count = sample // min(len(prototypes), _MOST_SHARING)
+        rows = np.concatenate([members[spread_indices(len(members), count)] for members in classes])
         prototypes = aligned_means(canvas, prototypes, align(canvas, prototypes, rows, labels[rows], shift_cost))
     return prototypes

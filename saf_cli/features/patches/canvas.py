@@ -1,6 +1,6 @@
 """All images on one padded canvas, so that every valid pixel has a whole patch and one kernel serves them all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -82,3 +82,6 @@ class Canvas:
 
     def patch(self, row: int) -> np.ndarray:
         return self.image[self.around(row, self.radius)]
+
+    def patches(self, rows: Iterable[int]) -> np.ndarray:
+        return np.array([self.patch(row) for row in rows])

@@ -32,7 +32,8 @@ def asymmetric_distances(canvas: Canvas, patch: np.ndarray) -> np.ndarray:
     transforms = template(patch)
 
     def errors_in(box: matching.Box, out: np.ndarray) -> np.ndarray:
-        matching.shift_image(out, canvas.planes, canvas.barred, box, transforms, canvas.size)
+        matching.centred_errors(out, canvas.planes, canvas.barred, box, transforms, canvas.size)
+        matching.minimum_filter(out, *box[2:], canvas.size)
         return out
 
     return _by_bands(canvas, errors_in)

@@ -59,19 +59,23 @@ def _store_sums(partial: np.ndarray, target: int, source: int, sums: Any) -> Non
 
 
 @kernel
-def shift_image(
+def centred_errors(
     out: np.ndarray, planes: np.ndarray, barred: np.ndarray, box: Box, template: np.ndarray, size: int
 ) -> None:
-    """out[y, x] ← the least error of the template at any centre within the patch of the box's pixel (y, x)."""
+    """out[y, x] ← the least error over the template's symmetries, at each centre up to one radius around the box."""
     top, left, height, width = box
     radius, channels = size // 2, len(planes) // len(barred)
     for y in range(height + 2 * radius):
         for x in range(0, width + 2 * radius, LANES):
             sums = _patch_errors(planes, top - radius + y, left - radius + x, template, size, channels)
             store(out, y, x, _least(sums) + load(barred, top - radius + y, left - radius + x))
-    # A minimum filter, down and then across. It works in place because it only looks ahead.
+
+
+@kernel
+def minimum_filter(out: np.ndarray, height: int, width: int, size: int) -> None:
+    """out[y, x] ← the least of out[y : y + size, x : x + size]. It works in place because it only looks ahead."""
     for y in range(height):
-        for x in range(0, width + 2 * radius, LANES):
+        for x in range(0, width + size - 1, LANES):
             least = load(out, y, x)
             for k in range(1, size):
                 least = minimum(least, load(out, y + k, x))

@@ -6,6 +6,7 @@ import numpy as np
 
 from saf_cli.affinity import nystrom
 from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.folding import GROUP, folded_distances
 from saf_cli.features.patches.invariant_distances import ROUNDING, symmetric_distances
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress
@@ -29,16 +30,35 @@ def _median_distance(squared: np.ndarray) -> float:
     return float(np.sqrt(np.median(apart))) if apart.size else 1.0
 
 
+def _columns(canvas: Canvas, landmarks: np.ndarray, paper: bool, progress: Progress) -> np.ndarray:
+    """The squared distances of all pixels, a row for each landmark.
+
+    The paper lets either patch shift. To shift only the pixel's is far quicker, and gives as good a dictionary.
+    """
+    columns = np.empty((len(landmarks), len(canvas)), np.float32)
+    for start in range(0, len(landmarks), GROUP):
+        rows, out = landmarks[start : start + GROUP], columns[start : start + GROUP]
+        if paper:
+            for row, column in zip(rows, out, strict=True):
+                column[:] = symmetric_distances(canvas, row)
+        else:
+            folded_distances(canvas, canvas.patches(rows), out)
+        progress((start + len(rows)) / len(landmarks))
+    return columns
+
+
 def sketch(canvas: Canvas, seeds: Sequence[int], options: Options, progress: Progress) -> tuple[np.ndarray, float]:
-    """Z with Z Zᵀ ≈ exp(−d² / σ²) for the symmetric distance d, and σ."""
-    n = len(canvas)
+    """Z with Z Zᵀ ≈ exp(−d² / σ²) for the invariant distance d, and σ."""
+    n, paper = len(canvas), options.preset == "paper"
     landmarks = _landmarks(n, seeds, options)
-    columns = np.empty((len(landmarks), n), np.float32)
-    for done, landmark in enumerate(landmarks):
-        columns[done] = symmetric_distances(canvas, landmark)
-        progress((done + 1) / len(landmarks))
+    columns = _columns(canvas, landmarks, paper, progress)
     sigma = _median_distance(columns[:, spread_indices(n, _SAMPLE)]) if options.sigma == "auto" else options.sigma
-    columns *= -1 / sigma**2
-    np.exp(np.maximum(columns, _LEAST_EXPONENT, out=columns), out=columns)
-    transform = nystrom.whitening(columns[:, landmarks].astype(np.float64))
-    return nystrom.factor(lambda rows: columns[:, rows].T, n, transform), sigma
+
+    def affinities(rows: np.ndarray | slice) -> np.ndarray:
+        exponents = columns[:, rows] * (-1 / sigma**2)
+        return np.exp(np.maximum(exponents, _LEAST_EXPONENT, out=exponents), out=exponents)
+
+    core = affinities(landmarks).astype(np.float64)
+    # Among the landmarks both directions are known, so the core is that of the symmetric distance.
+    transform = nystrom.whitening(core) if paper else nystrom.whitening(np.maximum(core, core.T)).astype(np.float32)
+    return nystrom.factor(lambda rows: affinities(rows).T, n, transform), sigma

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from saf_cli.affinity import LowRank
-from saf_cli.features.patches.alignment import fit_prototypes, typical_members
+from saf_cli.features.patches.alignment import MEMBERS, ROUGH_MEMBERS, fit_prototypes, typical_members
 from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.folding import folded_distances
 from saf_cli.features.patches.invariant_distances import asymmetric_distances
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
@@ -30,7 +31,8 @@ from saf_cli.picture import Picture
 
 # Per σ of distance. From near the barycentre, the flow takes twice the steps or more and gives no better patches.
 _PERTURBATION = 10.0
-_ALIGNMENT_ROUNDS = 6
+_PAPER_ROUNDS = (MEMBERS,) * 6  # of alignment
+_ROUNDS = (ROUGH_MEMBERS,) * 3 + (MEMBERS,)
 
 
 def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progress | None) -> Dictionary:
@@ -58,9 +60,12 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     kept, labels, sizes = np.unique(outcome.assignments.argmax(axis=1), return_inverse=True, return_counts=True)
     # The k-center patches are outliers, which need not resemble the classes that grew from them.
     guesses = typical_members(canvas, labels, len(kept)) if paper else start.patches[kept]
-    prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _ALIGNMENT_ROUNDS)
+    prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _PAPER_ROUNDS if paper else _ROUNDS)
     order = darkest_first(prototypes.mean(axis=(1, 2)))
-    nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
+    if paper:
+        nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
+    else:
+        nearest = folded_distances(canvas, prototypes, start.distances[: len(kept)]).min(axis=0)
     return Dictionary(
         baseline=Baseline.of([Residuals.of(features, nearest, median_difference(scaled))]),
         options=replace(options, sigma=sigma, space="raw", flatten="off"),

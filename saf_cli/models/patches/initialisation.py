@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.clustering.kmeans import farthest_first
-from saf_cli.features.patches.alignment import align, fit_prototypes
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.patches.alignment import ROUGH_MEMBERS, align, fit_prototypes
 from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches.folding import folded_distances
 from saf_cli.features.patches.invariant_distances import ROUNDING, asymmetric_distances, symmetric_distances
 from saf_cli.features.patches.reconstruction import overlap_means
 
 _CANDIDATES = 2  # drawn for each seed; the better one stays
-_LLOYD_ROUNDS = 6
+_LLOYD_ROUNDS = 8
 # With few patches a poor seed matters most and a new try costs least.
 _PATCHES_TRIED = 24
 _MOST_TRIES = 4
@@ -41,40 +43,42 @@ def k_center_start(canvas: Canvas, c: int) -> InitialPatches:
     mean = canvas.features().mean(axis=0, dtype=np.float64)
     first = int(asymmetric_distances(canvas, np.broadcast_to(mean, canvas.patch(0).shape)).argmax())
     rows = [first, *farthest_first(distances_to, distances_to(first), c - 1)]
-    return InitialPatches(np.array([canvas.patch(row) for row in rows]), rows, np.array(distances), 0.0)
+    return InitialPatches(canvas.patches(rows), rows, np.array(distances), 0.0)
 
 
 def _seeds(canvas: Canvas, c: int, rng: np.random.Generator) -> list[int]:
     """Greedy k-means++; fewer than c pixels once every patch coincides with one of theirs."""
     rows = [int(rng.integers(len(canvas)))]
-    nearest = asymmetric_distances(canvas, canvas.patch(rows[0]))
+    nearest = folded_distances(canvas, canvas.patches(rows))[0]
     while len(rows) < c and nearest.max() > ROUNDING:
         cumulative = np.cumsum(nearest, dtype=np.float64)
         candidates = np.searchsorted(cumulative, rng.random(_CANDIDATES) * cumulative[-1], side="right")
-        outcomes = [np.minimum(nearest, asymmetric_distances(canvas, canvas.patch(row))) for row in candidates]
-        best = np.argmin([outcome.sum(dtype=np.float64) for outcome in outcomes])
+        outcomes = np.minimum(nearest, folded_distances(canvas, canvas.patches(candidates)))
+        best = outcomes.sum(axis=1, dtype=np.float64).argmin()
         rows.append(int(candidates[best]))
         nearest = outcomes[best]
     return rows
 
 
+def _nearest_labels(distances: np.ndarray) -> np.ndarray:
+    """In blocks, since NumPy would first copy all the distances."""
+    blocks = row_blocks(distances.shape[1])
+    return np.concatenate(parallel_map(lambda rows: distances[:, rows].argmin(axis=0).astype(np.uint16), blocks))
+
+
 def _k_means(canvas: Canvas, rows: list[int]) -> InitialPatches:
-    patches = np.array([canvas.patch(row) for row in rows])
+    patches = canvas.patches(rows)
     distances = np.empty((len(rows), len(canvas)), np.float32)
     for done in range(_LLOYD_ROUNDS + 1):
-        labels, nearest = np.zeros(len(canvas), np.int32), np.full(len(canvas), np.inf, np.float32)
-        for label, patch in enumerate(patches):
-            distances[label] = asymmetric_distances(canvas, patch)
-            labels[distances[label] < nearest] = label
-            np.minimum(nearest, distances[label], out=nearest)
+        nearest = folded_distances(canvas, patches, distances).min(axis=0)
         shift_cost = _SHIFT_COST * float(nearest.mean(dtype=np.float64)) / max(canvas.radius, 1) ** 2
         if done < _LLOYD_ROUNDS:
-            patches = fit_prototypes(canvas, patches, labels, shift_cost, 1)
+            patches = fit_prototypes(canvas, patches, _nearest_labels(distances), shift_cost, [ROUGH_MEMBERS])
     return InitialPatches(patches, rows, distances, shift_cost)
 
 
 def _restoration_error(canvas: Canvas, start: InitialPatches) -> float:
-    placements = align(canvas, start.patches, slice(None), start.distances.argmin(axis=0), start.shift_cost)
+    placements = align(canvas, start.patches, slice(None), _nearest_labels(start.distances), start.shift_cost)
     errors = overlap_means(canvas, start.patches, placements) - canvas.features()
     return float(np.square(errors).sum(dtype=np.float64))
 
