@@ -63,16 +63,28 @@ def typical_members(canvas: Canvas, labels: np.ndarray, c: int) -> np.ndarray:
     return np.array(patches)
 
 
+def _sample(members: np.ndarray, count: int, rng: np.random.Generator | None) -> np.ndarray:
+    if rng is None or len(members) <= count:
+        return members[spread_indices(len(members), count)]
+    return np.sort(rng.choice(members, count, replace=False))
+
+
 def fit_prototypes(
-    canvas: Canvas, prototypes: np.ndarray, labels: np.ndarray, shift_cost: float, samples: Sequence[int]
+    canvas: Canvas,
+    prototypes: np.ndarray,
+    labels: np.ndarray,
+    shift_cost: float,
+    samples: Sequence[int],
+    rng: np.random.Generator | None,
 ) -> np.ndarray:
     """Alternate between aligning a sample of each class to its prototype and averaging it.
 
-    `samples` has the number of members for each round.
+    `samples` has the number of members for each round. With `rng` each round draws its own, so that the prototypes do
+    not settle on a small sample's accidents.
     """
     classes = [np.flatnonzero(labels == label) for label in range(len(prototypes))]
-    for sample in samples:
-        count = sample // min(len(prototypes), _MOST_SHARING)
-        rows = np.concatenate([members[spread_indices(len(members), count)] for members in classes])
+    for total in samples:
+        count = total // min(len(prototypes), _MOST_SHARING)
+        rows = np.concatenate([_sample(members, count, rng) for members in classes])
         prototypes = aligned_means(canvas, prototypes, align(canvas, prototypes, rows, labels[rows], shift_cost))
     return prototypes

@@ -12,7 +12,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress
 from saf_cli.options import Options
 
-_SAMPLE = 2000  # pixels whose distances to the landmarks give the median
+_SAMPLE = 2000  # pixels whose distances to the landmarks give the median, under the preset `paper`
 _LEAST_EXPONENT = -60  # keeps the affinities clear of the slow subnormal numbers
 
 
@@ -52,13 +52,17 @@ def sketch(canvas: Canvas, seeds: Sequence[int], options: Options, progress: Pro
     n, paper = len(canvas), options.preset == "paper"
     landmarks = _landmarks(n, seeds, options)
     columns = _columns(canvas, landmarks, paper, progress)
-    sigma = _median_distance(columns[:, spread_indices(n, _SAMPLE)]) if options.sigma == "auto" else options.sigma
+    among = columns[:, landmarks]
+    if not paper:  # among the landmarks both directions are known, and so is the symmetric distance
+        among = np.minimum(among, among.T)
+    typical = columns[:, spread_indices(n, _SAMPLE)] if paper else among
+    sigma = _median_distance(typical) if options.sigma == "auto" else options.sigma
 
-    def affinities(rows: np.ndarray | slice) -> np.ndarray:
-        exponents = columns[:, rows] * (-1 / sigma**2)
+    def affinities(squared: np.ndarray) -> np.ndarray:
+        exponents = squared * (-1 / sigma**2)
         return np.exp(np.maximum(exponents, _LEAST_EXPONENT, out=exponents), out=exponents)
 
-    core = affinities(landmarks).astype(np.float64)
-    # Among the landmarks both directions are known, so the core is that of the symmetric distance.
-    transform = nystrom.whitening(core) if paper else nystrom.whitening(np.maximum(core, core.T)).astype(np.float32)
-    return nystrom.factor(lambda rows: affinities(rows).T, n, transform), sigma
+    transform = nystrom.whitening(affinities(among).astype(np.float64))
+    if not paper:
+        transform = transform.astype(np.float32)
+    return nystrom.factor(lambda rows: affinities(columns[:, rows]).T, n, transform), sigma

@@ -30,9 +30,9 @@ from saf_cli.options import Options
 from saf_cli.picture import Picture
 
 # Per σ of distance. From near the barycentre, the flow takes twice the steps or more and gives no better patches.
-_PERTURBATION = 10.0
+_PERTURBATION = 15.0
 _PAPER_ROUNDS = (MEMBERS,) * 6  # of alignment
-_ROUNDS = (ROUGH_MEMBERS,) * 3 + (MEMBERS,)
+_ROUNDS = (ROUGH_MEMBERS,) * 5 + (MEMBERS,)
 
 
 def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progress | None) -> Dictionary:
@@ -40,7 +40,8 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     scaling = Scaling.fit(pictures)
     scaled = [scaling.apply(picture) for picture in pictures]
     canvas, paper = Canvas(scaled, options.patch), options.preset == "paper"
-    start = k_center_start(canvas, options.c) if paper else k_means_start(canvas, options.c, options.seed)
+    rng = np.random.default_rng(options.seed)
+    start = k_center_start(canvas, options.c) if paper else k_means_start(canvas, options.c, rng)
     z, sigma = sketch(canvas, start.rows, options, part_of(progress, 0.2, 0.7))
 
     c, perturbation = len(start.patches), PAPER_PERTURBATION if paper else _PERTURBATION / sigma
@@ -58,14 +59,15 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     del windows  # adaptive weights are large
 
     kept, labels, sizes = np.unique(outcome.assignments.argmax(axis=1), return_inverse=True, return_counts=True)
-    # The k-center patches are outliers, which need not resemble the classes that grew from them.
-    guesses = typical_members(canvas, labels, len(kept)) if paper else start.patches[kept]
-    prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _PAPER_ROUNDS if paper else _ROUNDS)
-    order = darkest_first(prototypes.mean(axis=(1, 2)))
     if paper:
+        # The k-center patches are outliers, which need not resemble the classes that grew from them.
+        guesses = typical_members(canvas, labels, len(kept))
+        prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _PAPER_ROUNDS, None)
         nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
     else:
-        nearest = folded_distances(canvas, prototypes, start.distances[: len(kept)]).min(axis=0)
+        prototypes = fit_prototypes(canvas, start.patches[kept], labels, start.shift_cost, _ROUNDS, rng)
+        nearest = folded_distances(canvas, prototypes).min(axis=0)
+    order = darkest_first(prototypes.mean(axis=(1, 2)))
     return Dictionary(
         baseline=Baseline.of([Residuals.of(features, nearest, median_difference(scaled))]),
         options=replace(options, sigma=sigma, space="raw", flatten="off"),

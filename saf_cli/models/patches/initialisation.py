@@ -14,6 +14,7 @@ from saf_cli.features.patches.reconstruction import overlap_means
 
 _CANDIDATES = 2  # drawn for each seed; the better one stays
 _LLOYD_ROUNDS = 8
+_OVER_RELAXATION = 1.5  # the means creep in one direction, so a longer step saves a third of the rounds
 # With few patches a poor seed matters most and a new try costs least.
 _PATCHES_TRIED = 24
 _MOST_TRIES = 4
@@ -66,14 +67,15 @@ def _nearest_labels(distances: np.ndarray) -> np.ndarray:
     return np.concatenate(parallel_map(lambda rows: distances[:, rows].argmin(axis=0).astype(np.uint16), blocks))
 
 
-def _k_means(canvas: Canvas, rows: list[int]) -> InitialPatches:
+def _k_means(canvas: Canvas, rows: list[int], rng: np.random.Generator) -> InitialPatches:
     patches = canvas.patches(rows)
     distances = np.empty((len(rows), len(canvas)), np.float32)
     for done in range(_LLOYD_ROUNDS + 1):
         nearest = folded_distances(canvas, patches, distances).min(axis=0)
         shift_cost = _SHIFT_COST * float(nearest.mean(dtype=np.float64)) / max(canvas.radius, 1) ** 2
         if done < _LLOYD_ROUNDS:
-            patches = fit_prototypes(canvas, patches, _nearest_labels(distances), shift_cost, [ROUGH_MEMBERS])
+            means = fit_prototypes(canvas, patches, _nearest_labels(distances), shift_cost, [ROUGH_MEMBERS], rng)
+            patches += _OVER_RELAXATION * (means - patches)
     return InitialPatches(patches, rows, distances, shift_cost)
 
 
@@ -83,11 +85,8 @@ def _restoration_error(canvas: Canvas, start: InitialPatches) -> float:
     return float(np.square(errors).sum(dtype=np.float64))
 
 
-def k_means_start(canvas: Canvas, c: int, seed: int) -> InitialPatches:
+def k_means_start(canvas: Canvas, c: int, rng: np.random.Generator) -> InitialPatches:
     """A few rounds of k-means under the asymmetric distance. Unlike k-center, it spends no labels on outliers."""
-    rng = np.random.default_rng(seed)
-    tries = min(_PATCHES_TRIED // c, _MOST_TRIES)
-    if tries < 2:
-        return _k_means(canvas, _seeds(canvas, c, rng))
-    starts = (_k_means(canvas, _seeds(canvas, c, rng)) for _ in range(tries))
-    return min(starts, key=lambda start: _restoration_error(canvas, start))
+    tries = [_seeds(canvas, c, rng) for _ in range(np.clip(_PATCHES_TRIED // c, 1, _MOST_TRIES))]
+    starts = (_k_means(canvas, rows, rng) for rows in tries)
+    return next(starts) if len(tries) == 1 else min(starts, key=lambda start: _restoration_error(canvas, start))
