@@ -40,8 +40,9 @@ def pottslab(image: np.ndarray) -> np.ndarray:
 
 def patches(image: np.ndarray) -> np.ndarray:
     """k-means with 20 clusters on all 7 × 7 patches."""
-    framed = np.pad(image / np.float32(255), ((3, 3), (3, 3), (0, 0)), "reflect")
-    return _clusters(np.lib.stride_tricks.sliding_window_view(framed, (7, 7), (0, 1)).reshape(-1, 147), 20).labels_
+    framed = np.pad(np.atleast_3d(image) / np.float32(255), ((3, 3), (3, 3), (0, 0)), "reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(framed, (7, 7), (0, 1))
+    return _clusters(windows.reshape(-1, 49 * framed.shape[2]), 20).labels_
 
 
 def plain(image: np.ndarray) -> np.ndarray:

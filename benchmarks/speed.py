@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from benchmarks.cases import data_folder, load_cases
@@ -68,6 +69,23 @@ def patches(folder: Path) -> Iterator[Row]:
         yield f"`saf patches {title}`: time over KMeans on the patches", f"{cost}; {peer}", f"{ratio:.2f}"
 
 
+def patch_sizes(folder: Path) -> Iterator[Row]:
+    """Learning from a crop of a photo, and from a mosaic of photos."""
+    photos = [Image.open(photo(name)) for name in PHOTOS]
+    wide = [one if one.width > one.height else one.transpose(Image.Transpose.TRANSPOSE) for one in photos]
+    source = folder / "image.png"
+    commands = [
+        [SAF, "patches", "learn", source, "-o", folder / "dictionary.npz", "--quiet"],
+        [sys.executable, "-m", "benchmarks.scripts", "patches", source, folder / "labels.png"],
+    ]
+    for image in (wide[0].crop((128, 64, 320, 256)), Image.fromarray(np.vstack(wide))):
+        for kind, mode in (("colour", "RGB"), ("grey", "L")):
+            image.convert(mode).save(source)
+            ours, theirs = alternate([commands] * 3)  # the median leaves out a run that compiles
+            title = f"`saf patches learn`, {image.width} × {image.height} in {kind}: time over KMeans on the patches"
+            yield title, f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}"
+
+
 def scribbles(folder: Path) -> Iterator[Row]:
     """On a 512 × 512 colour image, with strokes of two classes."""
     case = next(case for case in load_cases(guided=True) if case.image.shape == (512, 512, 3))
@@ -112,4 +130,4 @@ def startup(folder: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_rows(__doc__, [default, paper, patches, scribbles, adapt, startup])
+    run_rows(__doc__, [default, paper, patches, patch_sizes, scribbles, adapt, startup])
