@@ -32,6 +32,9 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.batches
+	$(BIN)/python -m benchmarks.objects_speed
+	$(BIN)/python -m benchmarks.outlines
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.graphs --tables speed
@@ -42,7 +45,7 @@ accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.thin
 	$(BIN)/python -m benchmarks.folders
 	$(BIN)/python -m benchmarks.pretrained
-	$(BIN)/python -m benchmarks.counting
+	$(BIN)/python -m benchmarks.objects
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.tuning

@@ -129,12 +129,12 @@ def applied() -> Image.Image:
 def pretrained() -> np.ndarray:
     """A row for each image: itself, the default's classes, and those with the network."""
     rows = []
-    for name in ("cat", "tissue/b"):
+    for name in ("cat", "coffee"):
         runs = [
             ["segment", SAMPLES / f"{name}.png", "-c", 2, "--features", kind, "-o", kind]
             for kind in ("pixels", "pretrained")
         ]
-        image, overlays = sample(name), _outputs(runs, *(f"{run[-1]}/{Path(name).name}.overlay" for run in runs))
+        image, overlays = sample(name), _outputs(runs, *(f"{run[-1]}/{name}.overlay" for run in runs))
         rows.append(
             _side_by_side([image, *(one[: len(image)] for one in overlays)], 300 * len(image) // image.shape[1])
         )

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Self
 
-from saf_cli.compiled.threads import available_cores
+from saf_cli.compiled.threads import thread_count
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.write import check_format
@@ -32,8 +32,8 @@ from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
 from saf_cli.notices import outliers_message, unnamed_message
 from saf_cli.picture import NOTHING_VALID
 
-_LIGHT_BYTES = 20_000_000
-_WRITING_BYTES = 16  # per pixel, beside copies of its values
+_SMALL_PIXELS = 2**20
+_WORK_BYTES = 150_000_000  # of a job, for what does not grow with its pixels: trials, pictures, a pass of a network
 
 
 class Job:
@@ -65,9 +65,11 @@ class Job:
         self.close()
 
     @property
-    def is_light(self) -> bool:
-        """Whether it can be read or written while another is computed, without a place in that one's budget."""
-        return self.budget.whole and self.scene.pixels * (3 * self.scene.pixel_bytes + _WRITING_BYTES) <= _LIGHT_BYTES
+    def most_at_once(self) -> int:
+        """How many such jobs may run side by side. A large one keeps all threads busy by itself."""
+        if not self.budget.whole or self.request.options.quadratic or self.scene.pixels > _SMALL_PIXELS:
+            return 1
+        return max(self.budget.work // (_WORK_BYTES + self.scene.pixels * self.request.cost(self.scene).bytes), 1)
 
     def compute(self, progress: Progress) -> None:
         self._began = time.perf_counter()
@@ -100,9 +102,8 @@ class Job:
 
     def write(self) -> Outcome:
         request = self.request
-        if not self.is_light:  # a light one is written while the bar shows the next
-            announce_stage(self.target.path.name, "writing")
-        self._outputs.write(self._stage, request.threads or available_cores())
+        announce_stage(self.target.path.name, "writing")
+        self._outputs.write(self._stage, thread_count())
         model = request.save_model or (request.model and request.origin)
         mask = request.reading.mask_of(self.target.source)
         files = {"mask": mask, "palette": request.palette and request.origin, "model": model}
