@@ -1,4 +1,4 @@
-"""A folder under a saved model, a second run with one more stroke, and the network: python -m benchmarks.batches [ROW ...]"""
+"""A folder under a model, a run with one more stroke, and the network: python -m benchmarks.batches [ROW ...]"""
 
 import functools
 import statistics

@@ -114,7 +114,7 @@ class OptionKeywords(TypedDict, total=False):
     flatten: str
     channels: Sequence[int | str] | None
     adapt: str
-    network: str | os.PathLike[str] | None
+    network: str | None
 
 
 @dataclass(frozen=True)
