@@ -10,11 +10,13 @@ from functools import cached_property
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.extras import MissingExtraError
 from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.formats import looks_like_shapes
 from saf_cli.io.detached import detached_files
 from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
-from saf_cli.io.registry import data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
+from saf_cli.io.read import open_image
+from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.masks import with_masks
 from saf_cli.jobs.outcome import Outcome
@@ -129,6 +131,10 @@ class _Search:
             cause = "the folder holds no images" + (f", and saf {_describe(unread)}" if unread else "")
             raise SafError(f"{cause}; check it" + ", or add --recursive" * (not self.recursive))
         images = [image for image in images if not self._is_beside(image)]
+        if not all(map(is_from_instrument, images)):
+            unusable = set(filter(_is_unusable, images))
+            self.passed_over |= set(map(located, unusable))
+            images = [image for image in images if image not in unusable]
         images.sort(key=is_from_instrument)  # so that a.tif, exported from a.czi, keeps the name a for its results
         if self.reading.stack:
             images = list(dict.fromkeys(image if image.is_dir() else image.parent for image in images))
@@ -160,6 +166,19 @@ class _Search:
     @cached_property
     def _layers(self) -> set[Path]:
         return {located(file) for layer in self.reading.layers for file in files_of(layer)}
+
+
+def _is_unusable(path: Path) -> bool:
+    """Whether it is an instrument's file whose extra is missing, or HDF5 that holds no one image. Such files often lie
+    beside their exports, and must not make those fail."""
+    if not is_from_instrument(path):
+        return False
+    try:
+        with decoding():
+            open_image(path).close()
+    except SafError as error:
+        return isinstance(error, MissingExtraError) or HDF5.has_suffix(path)
+    return False
 
 
 def _describe(passed_over: set[Path]) -> str:

@@ -123,3 +123,11 @@ def test_channels_of_several_images_or_sizes_are_refused_and_as_depth_are_warned
     save("f/b_ch1.tif", G[:9])
     assert saf("segment", "f/*_ch1.tif", "--stack", "--axes", "CYX").refused(1, "b_ch1.tif is 9 × 60")
     assert saf("segment", "f", "--stack", "--axes", "CYX").refused(1, "more than channels")
+
+
+def test_what_cannot_be_read_beside_other_images_is_passed_over(saf, without):
+    slide(), save("in/a.tif", G), without("liffile", "instruments.lif")
+    with h5py.File("in/measurements.h5", "w") as file:
+        file["areas"] = [1, 2, 3]
+    done = saf("segment", "in", *FLAGS)
+    assert done.status == 0 and "passed over 2 files of other formats (1 .h5, 1 .lif)" in done.err

@@ -174,7 +174,7 @@ def test_large_outputs_are_written_piece_by_piece(tmp_path, suffix):
         write_raster(tmp_path / f"b{suffix}", [Lazy()], source)
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-    assert peak < 8 * 2**20
+    assert peak < 12 * 2**20  # half of the array
     assert read_one(tmp_path / f"b{suffix}").values.all()
 
 

@@ -52,11 +52,13 @@ def suited_plan(plan: Plan, pictures: Sequence[Picture]) -> tuple[Plan, Outliers
         return plan, None
     drawn = find_drawn(pictures, plan.options)
     outliers = find_outliers(pictures, plan.options, drawn)
-    if not calls_for_lines((outliers or drawn).clear_of(pictures), plan.options):
+    if not all(
+        calls_for_lines(rule.clear_of(pictures), plan.options) for rule in (drawn, outliers)[: 1 + bool(outliers.cuts)]
+    ):
         return plan, outliers
     message = "Things stand out from an uneven ground, so saf takes --features lines; --space raw keeps the values."
     logging.getLogger("saf_cli").info(message, extra={"once": True})
-    return plan.for_lines, outliers or drawn
+    return plan.for_lines, drawn
 
 
 def at_one_exposure(pictures: Sequence[Picture], plan: Plan) -> tuple[Sequence[Picture], dict[Probe, np.ndarray], bool]:
