@@ -3,8 +3,9 @@
 Both are learned by `fit`. What they learn is all that they need later, so any image or tile can be labelled alike.
 """
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
@@ -121,9 +122,12 @@ class Features:
     def embedding(self) -> "Embedding | None":
         return next((cue.embedding for cue in self.cues if cue.embedding), None)
 
-    def cue_maps(self, picture: Described) -> Iterator[FeatureMap]:
+    def cue_maps(self, picture: Described, wanted: Container[str] | None = None) -> Iterator[FeatureMap]:
+        """An extractor makes its maps in the order of their cost, and stops after the last that is `wanted`."""
         for cue in self.cues:
-            yield from cue.maps(picture)
+            names = enumerate(cue.widths(picture.channels, len(picture.shape)), 1)
+            if count := max((number for number, name in names if wanted is None or name in wanted), default=0):
+                yield from itertools.islice(cue.maps(picture), count)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """The log-likelihoods of the classes that the user has drawn: each cue's, weighed by how far it is trusted."""
 
+import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
@@ -68,7 +69,8 @@ class Evidence:
 
     def weigh(self, features: Features) -> np.ndarray:
         """The logits of the classes, with a row for each valid pixel."""
-        return self._joined(features, [self._logits(*one) for one in _cued(features)])
+        trusted = set(itertools.compress(self.mixtures, self.plain.trust + self.near.trust))
+        return self._joined(features, [self._logits(*one) for one in _cued(features, trusted)])
 
     def _joined(self, features: Features, parts: Sequence[np.ndarray]) -> np.ndarray:
         """From the cues' logits for each picture."""
@@ -88,14 +90,13 @@ class Evidence:
     def _stacked(self, picture: Picture, maps: Iterable[FeatureMap]) -> np.ndarray:
         nearness = picture.strokes and picture.strokes.nearness
         stacking = self.near if nearness else self.plain
-        c, maps = len(stacking.prior), iter(maps)
+        c, trusts = len(stacking.prior), dict(zip(self.mixtures, stacking.trust.tolist(), strict=False))
         logits = np.zeros((c, *picture.shape), np.float32)
-        # The cues come in the order of their cost, and those after the last trusted one are never computed.
-        trusts = np.trim_zeros(stacking.trust[:-1], "b").tolist()
-        for trust, mixture in zip(trusts, self.mixtures.values(), strict=False):
-            cue = next(maps)
-            if trust:
-                logits += np.moveaxis(_evidence_map(cue, mixture, trust, c).at_pixels(picture.shape), -1, 0)
+        for cue in maps:
+            if trust := trusts[cue.name]:
+                logits += np.moveaxis(
+                    _evidence_map(cue, self.mixtures[cue.name], trust, c).at_pixels(picture.shape), -1, 0
+                )
             del cue
         rows = np.stack([picture.gather(plane) for plane in logits], axis=1) + stacking.prior.astype(np.float32)
         if nearness and stacking.trust[-1]:
@@ -106,7 +107,7 @@ class Evidence:
 
     @property
     def trust(self) -> dict[str, float]:
-        trust = dict(zip((*self.mixtures, "nearness"), self.near.trust.round(2).tolist(), strict=True))
+        trust = dict(zip((*self.mixtures, "nearness"), self.near.trust.astype(float).round(2).tolist(), strict=True))
         return trust | ({"pretrained": round(self.network.trust, 2)} if self.network else {})
 
     @property
@@ -144,9 +145,9 @@ def _filled(features: Features) -> list[Picture]:
     return [picture for picture in features.pictures if picture.mask.any()]
 
 
-def _cued(features: Features) -> Cued:
+def _cued(features: Features, wanted: Container[str] | None = None) -> Cued:
     """One picture at a time, since the cues of all would take much memory."""
-    return ((picture, features.cue_maps(picture)) for picture in features.described() if picture.mask.any())
+    return ((picture, features.cue_maps(picture, wanted)) for picture in features.described() if picture.mask.any())
 
 
 def _evidence_map(cue: FeatureMap, mixture: Mixture, trust: float, c: int) -> FeatureMap:
