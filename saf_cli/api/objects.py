@@ -1,7 +1,7 @@
 """`measure_objects`, and the `Objects` that it and `Segmentation.objects` return."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 import numpy as np
@@ -79,7 +79,8 @@ def measure_objects(
     objects_of : int, str or a list of them, optional
         The ids or names of the labels that have objects. By default all do.
     split : bool, default False
-        Separate objects that touch. They may then reach beyond their label's pixels.
+        Separate objects that touch. They may then reach beyond their label's pixels, but none is added where the
+        labels have none.
     diagonal : bool, default False
         Pixels that share only a corner are connected too.
     min_size : int, default 1
@@ -129,7 +130,7 @@ def measure_objects(
     positions = (np.where(given > 0, np.searchsorted(ids, given) + 1, ground) * picture.mask).astype(np.uint32)
     if objects_of is None and (positions == ground).any():
         objects_of = ids
-    choices = Choices(objects_of, split, diagonal, min_size, unit, tuple(channel_names or ()))
+    choices = Choices(objects_of, split, diagonal, min_size, unit, tuple(channel_names or ()), trusted=True)
     return objects_in(picture, positions, legend, len(ids), choices)
 
 
@@ -139,7 +140,7 @@ def _listed(given: LabelNames | None) -> list[int | str]:
 
 @dataclass(frozen=True)
 class Choices:
-    """The arguments of these names in `measure_objects`."""
+    """The arguments of these names in `measure_objects`. Labels that a user hands in are `trusted`."""
 
     objects_of: LabelNames | None
     split: bool
@@ -147,6 +148,7 @@ class Choices:
     min_size: int
     unit: str | None
     channel_names: tuple[str, ...] = ()
+    trusted: bool = False
 
 
 def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int, choices: Choices) -> Objects:
@@ -163,7 +165,12 @@ def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int,
         labels.shape, [whole], labels.__getitem__, picture.values.__getitem__, picture.spacing, picture.strokes
     )
     found = find_objects(
-        image, np.empty(labels.shape, np.uint32), choices.min_size, choices.split, of, choices.diagonal
+        replace(image, trusted=choices.trusted),
+        np.empty(labels.shape, np.uint32),
+        choices.min_size,
+        choices.split,
+        of,
+        choices.diagonal,
     )
     survey = Survey(image, found, geometry)
     channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)

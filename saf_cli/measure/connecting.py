@@ -17,7 +17,8 @@ from saf_cli.picture import Box, Strokes
 class Labelled:
     """An image and its labels, each read a box at a time. `boxes` cover it, in row-major order.
 
-    Label 0 marks excluded pixels. `memory` is how many bytes the work on it may take.
+    Label 0 marks excluded pixels. `memory` is how many bytes the work on it may take. If the labels are
+    `trusted`, no object is found where they have none.
     """
 
     shape: tuple[int, ...]
@@ -27,6 +28,7 @@ class Labelled:
     spacing: tuple[float, ...] | None = None
     strokes: Strokes | None = None
     memory: int | None = None
+    trusted: bool = False
 
 
 def corner(box: Box) -> list[int]:

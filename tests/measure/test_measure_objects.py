@@ -51,3 +51,10 @@ def test_no_objects(shape, objects_of):
 def test_refusals(changes, cause):
     with pytest.raises(saf_cli.SafError, match=cause):
         saf_cli.measure_objects(**{"labels": LABELS, "image": IMAGE} | changes)
+
+
+def test_splitting_adds_no_object_that_was_erased_from_the_labels():
+    y, x = np.indices((80, 120))
+    discs = np.any([np.hypot(y - 40, x - centre) < 12 for centre in (20, 60, 81)], axis=0)
+    image = 40 + 160 * discs + np.random.default_rng(0).normal(0, 5, discs.shape)
+    assert saf_cli.measure_objects(discs & (x > 40), image, split=True).ids.max() == 2

@@ -61,6 +61,14 @@ def test_strokes_give_layers_and_a_model_for_the_command(qtbot, viewer, widget, 
     assert set(np.unique(Image.open(tmp_path / "saf-out" / "other.labels.png"))) == {2, 5, 9}
 
 
+def test_the_network_is_asked_for_by_a_tick(qtbot, viewer, widget):
+    viewer.add_image(stripes()[0])
+    widget.pretrained.value = True
+    with mock.patch.dict(sys.modules, torch=None):
+        run(qtbot, widget)
+    assert "pip install '.[pretrained]'" in widget.status.value
+
+
 @pytest.mark.parametrize("kind", ["rgba", "volume", "channels first"])
 def test_without_strokes(qtbot, viewer, widget, kind, tmp_path):
     image, bands = stripes()

@@ -144,8 +144,8 @@ def views_of(image: Labelled, wanted: Sequence[int]) -> Iterator[View]:
             len(present) > 2
         )
         barred[label] = False
-        offset = float(weights @ ground)
-        yield View(image, label, weights, offset, barred, len(present) > 2, marks, places[labels_there == label])
+        offset, anchored = float(weights @ ground), image.trusted or len(present) > 2
+        yield View(image, label, weights, offset, barred, anchored, marks, places[labels_there == label])
 
 
 def _label_sums(image: Labelled) -> tuple[np.ndarray, ...]:
