@@ -157,6 +157,12 @@ class TestMechanics:
         result = saf_cli.segment(image, features="pretrained", network=tiny, channels_last=True, **given)
         assert agreement(result.labels, truth) > 0.9
 
+    def test_counting_the_classes_loads_no_other_network(self, tiny, monkeypatch):
+        asked, load = set(), embedding.load_network
+        monkeypatch.setattr(embedding, "load_network", lambda name: asked.add(name) or load(name))
+        saf_cli.segment(IMAGE[:, :96], c="auto", features="pretrained", network=tiny)
+        assert asked == {str(tiny)}
+
     def test_excluded_pixels_and_threads_change_nothing(self, tiny):
         mask = np.indices(TRUTH.shape).sum(axis=0) > 50
         first, second = (

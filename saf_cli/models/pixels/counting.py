@@ -38,7 +38,7 @@ class Count(NamedTuple):
 
 def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
     """Of the options, only those count that say which features are compared. Of equals, the smaller count wins."""
-    kept = {name: options[name] for name in ("features", "space", "flatten", "channels")}
+    kept = {name: options[name] for name in ("features", "space", "flatten", "channels", "network")}
     options = Options(c=MOST_CLASSES, **kept)
     pictures = find_drawn(pictures, options).clear_of(pictures)
     if options.flatten == "on":
