@@ -13,6 +13,7 @@ from PIL import Image
 import saf_cli
 from benchmarks.cases import load_cases, load_photos
 from benchmarks.processes import SAF, Row, alternate, measure, run_rows
+from benchmarks.speed import write_micrographs
 
 IMAGES = 200
 
@@ -110,15 +111,10 @@ with torch.inference_mode():
 
 def network(place: Path) -> Iterator[Row]:
     """On eight micrographs of 512 × 512 pixels. The network's own time includes loading it."""
-    cases = [case for case in load_cases(guided=True) if case.set == "superalloy"]
-    for name in ("images", "strokes"):
-        (place / name).mkdir()
-    for case in cases:
-        Image.fromarray(case.image[..., 0]).save(place / "images" / f"{case.name}.png")
-    Image.fromarray(cases[0].scribbles).save(place / "strokes" / f"{cases[0].name}.png")
+    count = write_micrographs(place)
     for title, flags in (("with strokes", ["--scribbles", place / "strokes"]), ("without strokes", ["-c", 2])):
         plain = [SAF, "segment", place / "images", *flags, "-q", "-o", place / "out"]
-        commands = [[*plain, "--features", "pretrained"], plain, [sys.executable, "-c", _PASSES, len(cases)]]
+        commands = [[*plain, "--features", "pretrained"], plain, [sys.executable, "-c", _PASSES, count]]
         ours, default, passes = alternate([commands] * 3)
         ratio = ours.seconds / (default.seconds + passes.seconds)
         yield (

@@ -101,14 +101,20 @@ def scribbles(folder: Path) -> Iterator[Row]:
     yield "`--scribbles`: time over a random forest", f"{ours}; {theirs}", f"{ours.seconds / theirs.seconds:.2f}"
 
 
-def adapt(folder: Path) -> Iterator[Row]:
-    """On eight micrographs of 512 × 512 pixels, with strokes on one or with none, and learning included."""
+def write_micrographs(folder: Path) -> int:
+    """Eight of 512 × 512 pixels into images/, and strokes on the first into strokes/. Returns their number."""
     cases = [case for case in load_cases(guided=True) if case.set == "superalloy"]
     for name in ("images", "strokes"):
         (folder / name).mkdir()
     for case in cases:
         Image.fromarray(case.image[..., 0]).save(folder / "images" / f"{case.name}.png")
     Image.fromarray(cases[0].scribbles).save(folder / "strokes" / f"{cases[0].name}.png")
+    return len(cases)
+
+
+def adapt(folder: Path) -> Iterator[Row]:
+    """On eight micrographs, with strokes on one or with none, and learning included."""
+    write_micrographs(folder)
     command = [SAF, "segment", folder / "images", "--quiet", "-o", folder]
     for title, flags in (
         ("with strokes", ["--scribbles", folder / "strokes"]),

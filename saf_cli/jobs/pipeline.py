@@ -21,10 +21,7 @@ _TICK = 0.2  # seconds between reports of progress
 def run_here(targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
     """The outcomes come in the order of the targets."""
     threads, stopping = thread_count(), threading.Event()
-    started: collections.deque[tuple[Future[Outcome], Fraction]] = (
-        collections.deque()
-    )  # with their shares of the machine
-
+    started = collections.deque[tuple[Future[Outcome], Fraction]]()  # with their shares of the machine
     advanced = [0.0] * len(targets)
 
     def advance(index: int, done: float) -> None:

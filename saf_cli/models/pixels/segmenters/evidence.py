@@ -81,9 +81,9 @@ class Evidence:
 
     def _logits(self, picture: Picture, maps: Iterable[FeatureMap]) -> np.ndarray:
         """Those of fitting are kept for the confidence."""
-        strokes, arrays = picture.strokes, replace(self, network=None).to_arrays()
-        if not (strokes and strokes.nearness):
+        if not ((strokes := picture.strokes) and strokes.nearness):
             return self._stacked(picture, maps)
+        arrays = replace(self, network=None).to_arrays()
         settings = [strokes.places, strokes.classes, *map(np.asarray, arrays.values())]
         return kept("logits", picture, settings, partial(self._stacked, picture, maps))
 
