@@ -26,6 +26,13 @@ def test_every_sequence_of_format_2_is_kept():
     assert sequences == {"default", "paper", "paper palette", "gaussian", "windowed palette", "guided"}
 
 
+def test_every_method_and_optional_array_of_format_3_is_kept():
+    models = [np.load(path) for path in STORED.glob("model-3*.npz")]
+    assert {str(model["method"]) for model in models} == {"planar", "paper", "gaussian", "guided"}
+    optional = {"flattening", "log_zero", "projection", "outlier_cuts", "outlier_colours", "exposures", "legend"}
+    assert optional <= {name for model in models for name in model}
+
+
 @pytest.mark.parametrize("kind", ["model", "dictionary"])
 def test_every_format_version_is_kept(kind):
     for version in range(1, max(readers_of(kind)) + 1):
@@ -34,7 +41,7 @@ def test_every_format_version_is_kept(kind):
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore:the strokes do not tell")
+@pytest.mark.filterwarnings("ignore:.*check the result")
 def test_a_stored_file_can_be_saved_again(path, tmp_path):
     image, model = image_for(path.stem), saf_cli.load(path)
     model.save(tmp_path / "again.npz")

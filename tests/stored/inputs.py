@@ -24,5 +24,28 @@ def shaded():
     return (np.where(discs, 120, 220) * (0.25 + 0.75 * x / 127) + (y * 128 + x) ** 2 % 23).astype(np.uint8)
 
 
+def phases(gain=1.0, offset=0.0, radius=7):
+    """Dark pores of this radius and bright bands in a matrix, in 16 bits. The noise follows the gain."""
+    y, x = np.mgrid[:96, :128]
+    levels = np.where(np.hypot(y % 24 - 12, x % 32 - 16) < radius, 400, np.where((x + y) % 64 < 20, 1500, 1000))
+    return np.rint(gain * (levels + (y * 128 + x) ** 3 % 8191 % 101) + offset).astype(np.uint16)
+
+
+def glaring():
+    """The phases with a few bright specks, which are outliers."""
+    image = phases()
+    image[20:23, 30:33] = image[70:72, 90:93] = 20000
+    return image
+
+
 def image_for(name):
-    return volume() if "volume" in name else shaded() if "shaded" in name or "lines" in name else cat()
+    images = {
+        "volume": volume,
+        "shaded": shaded,
+        "lines": shaded,
+        "exposed": lambda: phases(0.6, 30, radius=9),
+        "outliers": glaring,
+        "floats": lambda: (phases() / 2000).astype(np.float32),
+        "tinted": lambda: (cat() * (0.8, 0.7, 0.6)).astype(np.uint8),
+    }
+    return next((make for word, make in images.items() if word in name), cat)()
