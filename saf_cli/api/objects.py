@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -10,12 +11,13 @@ from numpy.typing import ArrayLike
 from saf_cli.api.arrays import as_geometry, as_numbers, as_picture, read_only
 from saf_cli.api.boundary import public_call
 from saf_cli.errors import SafError
+from saf_cli.features.channels import channel_indices, channel_numbers
 from saf_cli.legend import Legend
 from saf_cli.measure.channels import Channels
 from saf_cli.measure.naming import labels_named
 from saf_cli.measure.populations import populations, statistics, statistics_table
 from saf_cli.measure.tables import Table, label_columns
-from saf_cli.options import require_integer
+from saf_cli.options import Options, require_integer
 from saf_cli.picture import Picture
 
 LabelNames = int | str | Iterable[int | str]
@@ -67,6 +69,7 @@ def measure_objects(
     unit: str | None = None,
     names: Mapping[int, str] | None = None,
     channel_names: Sequence[str] | None = None,
+    channels: Sequence[int | str] | None = None,
 ) -> Objects:
     """Find, split and measure the objects in labels from any source, as `--objects` does.
 
@@ -95,6 +98,8 @@ def measure_objects(
         The name of each label, by its id.
     channel_names : sequence of str, optional
         One for each channel, for the headings of the table.
+    channels : sequence of int or str, optional
+        The channels that `split` looks at, by name or by number from 1. The others are only measured.
 
     Returns
     -------
@@ -130,7 +135,9 @@ def measure_objects(
     positions = (np.where(given > 0, np.searchsorted(ids, given) + 1, ground) * picture.mask).astype(np.uint32)
     if objects_of is None and (positions == ground).any():
         objects_of = ids
-    choices = Choices(objects_of, split, diagonal, min_size, unit, tuple(channel_names or ()), trusted=True)
+    headings, chosen = tuple(channel_names or ()), Options.resolve(channels=channels).channels
+    chosen = chosen and channel_numbers(chosen, picture.channels, headings)
+    choices = Choices(objects_of, split, diagonal, min_size, unit, chosen, headings, trusted=True)
     return objects_in(picture, positions, legend, len(ids), choices)
 
 
@@ -147,6 +154,7 @@ class Choices:
     diagonal: bool
     min_size: int
     unit: str | None
+    channels: Sequence[int | str] | None = None
     channel_names: tuple[str, ...] = ()
     trusted: bool = False
 
@@ -155,6 +163,7 @@ def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int,
     """`labels` run from 1, and the first `count` are the legend's."""
     from saf_cli.measure.object_table import object_table  # these import SciPy, which is slow to start
     from saf_cli.measure.objects import Labelled, find_objects
+    from saf_cli.measure.picked import found_in
     from saf_cli.measure.survey import Survey
 
     require_integer("min_size", choices.min_size, 1)
@@ -164,14 +173,9 @@ def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int,
     image = Labelled(
         labels.shape, [whole], labels.__getitem__, picture.values.__getitem__, picture.spacing, picture.strokes
     )
-    found = find_objects(
-        replace(image, trusted=choices.trusted),
-        np.empty(labels.shape, np.uint32),
-        choices.min_size,
-        choices.split,
-        of,
-        choices.diagonal,
-    )
+    find = partial(find_objects, min_size=choices.min_size, split=choices.split, of=of, diagonal=choices.diagonal)
+    chosen, ids = channel_indices(choices.channels, picture.channels), np.empty(labels.shape, np.uint32)
+    found = found_in(chosen, replace(image, trusted=choices.trusted), partial(find, ids=ids))
     survey = Survey(image, found, geometry)
     channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)
     table = object_table(survey, label_columns(found.parts.labels, legend, count), channels)

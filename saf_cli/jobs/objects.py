@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from saf_cli.features.channels import channel_indices
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
@@ -41,9 +42,12 @@ def objects_of_frames(
     scene: Scene, model: Model, mosaic: Mosaic, scratch: Path | None, choices: ObjectChoices
 ) -> list["Objects"]:
     """With a `scratch` folder the ids may wait on disk. What the user should know goes into the source's remarks."""
-    from saf_cli.measure.objects import Labelled, find_objects  # imports SciPy, which is slow to start
+    from saf_cli.measure.objects import Labelled, find_objects  # these import SciPy, which is slow to start
+    from saf_cli.measure.picked import found_in
 
     of = None if choices.of is None else _wanted_labels(choices.of, scene, model)
+    find = partial(find_objects, min_size=choices.min_size, split=choices.split, of=of, diagonal=choices.diagonal)
+    channels = channel_indices(model.file_options.channels, scene.source.channels) if choices.split else None
     # The tiles of --split overlap, and are read and written faster in memory than line by line on disk.
     held = scene.pixels * (_ID.itemsize + scene.pixel_bytes)
     holding = bool(scratch and choices.split and choices.memory and held < _HELD_SHARE * choices.memory)
@@ -55,7 +59,7 @@ def objects_of_frames(
         strokes = scene.strokes[index] if scene.strokes else None
         image = Labelled(shape, blocks(frame, _BLOCK_PIXELS), labels.__getitem__, values, sizes, strokes, memory)
         ids = ScratchArray(folder / f"objects-{index}", shape, _ID) if folder else np.empty(shape, _ID)
-        found.append(find_objects(image, ids, choices.min_size, choices.split, of, choices.diagonal))
+        found.append(found_in(channels, image, partial(find, ids=ids)))
     scene.source.notes += _notes(found, model, choices)
     if min(objects.chance for objects in found) < _DOUBTFUL_CHANCE:
         scene.source.warnings.append(
