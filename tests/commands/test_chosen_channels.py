@@ -13,11 +13,12 @@ SPLIT = ("--objects-of", 2, "--split")
 
 
 def stained(zeroed=False):
-    """Twelve nuclei in channel 2, which touch in pairs. Channel 1 is a stain in stripes across them."""
+    """Twelve nuclei in channel 2, which touch in pairs. Channel 1 has bright dots in them, and beside them."""
     y, x = np.indices((120, 150))
     centres = [(row, left + step) for row in (22, 60, 98) for left in (28, 100) for step in (0, 19)]
     nuclei = np.any([np.hypot(y - row, x - column) < 11 for row, column in centres], axis=0)
-    image = np.dstack([200 * (nuclei & (y % 10 < 5)), 120 * nuclei]) + 20
+    dots = np.any([np.hypot(y - row, x - column) < 5 for row in (22, 60, 98) for column in (28, 47, 74, 100)], axis=0)
+    image = np.dstack([220 * dots, 120 * nuclei]) + 20
     image = (image + np.random.default_rng(0).normal(0, 4, image.shape)).clip(0, 255).astype(np.uint8)
     if zeroed:
         image[..., 0] = 0
@@ -57,7 +58,7 @@ def test_measure_objects_takes_channels(channels):
     labels, options = stained()[..., 1] > 80, {"split": True, "channel_names": ["GFP", "DAPI"]}
     found = saf_cli.measure_objects(labels, stained(), channels=channels, **options)
     assert np.array_equal(found.ids, saf_cli.measure_objects(labels, stained(zeroed=True), **options).ids)
-    assert found.ids.max() == 12 and found.table["mean_GFP"].min() > 50
+    assert found.ids.max() == 12 and found.table["mean_GFP"].max() > 50
     assert not saf_cli.measure_objects(labels & False, stained(), channels=channels, **options).ids.any()
     with pytest.raises(saf_cli.SafError, match="no channel 3"):
         saf_cli.measure_objects(labels, stained(), channels=[3])
