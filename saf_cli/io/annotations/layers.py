@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -23,7 +22,10 @@ _BLOCK = 8  # the side of JPEG's blocks
 
 @dataclass(frozen=True)
 class Layer:
-    """Stored values over one frame. `shape` is that frame's; a 2-D layer serves every slice of a volume."""
+    """Stored values over one frame. `shape` is that frame's.
+
+    A 2-D layer serves every slice of a volume, and a coarser one is enlarged as it is read.
+    """
 
     shape: tuple[int, ...]
     source: Source
@@ -33,11 +35,23 @@ class Layer:
     def picture(self, box: Box | None = None) -> Picture:
         """Not to be modified. Transparent pixels and those without data are not valid."""
         complete, steps = complete_box(box, self.shape)
+        rows = [self.indices(axis, complete[axis]) for axis in range(-len(self.frame.shape), 0)]
         with naming(f"{self.role} {self.source.path}"):
-            own = self.frame.read(complete[-len(self.frame.shape) :])
-        shape = box_shape(complete)
-        valid = None if own.valid is None else np.broadcast_to(own.valid, shape)
-        return Picture(np.broadcast_to(own.values, (*shape, own.channels)), valid).crop(steps)
+            own = self.frame.read(tuple(slice(row[0], row[-1] + 1) if row else slice(0) for row in rows))
+        shape, is_coarser = box_shape(complete), self.frame.shape != self.shape[-len(rows) :]
+
+        def spread(array: np.ndarray) -> np.ndarray:
+            for axis, row in enumerate(rows if is_coarser else ()):
+                array = array.repeat(np.unique(row, return_counts=True)[1], axis)
+            return np.broadcast_to(array, (*shape, *array.shape[len(rows) :]))
+
+        return Picture(spread(own.values), None if own.valid is None else spread(own.valid)).crop(steps)
+
+    def indices(self, axis: int, part: slice) -> list[int]:
+        """The layer's own index for each of the image's in `part`. `axis` counts from the end."""
+        factors = reduction(self.frame.shape, self.shape)
+        assert factors
+        return np.minimum(np.arange(part.start, part.stop) // factors[axis], self.frame.shape[axis] - 1).tolist()
 
 
 class Mask(Layer):
@@ -51,6 +65,25 @@ class Mask(Layer):
     def keeps_all(self) -> bool:
         own = replace(self, shape=self.frame.shape)
         return all(own.read(box).all() for box in in_bands(own.shape))
+
+
+@functools.lru_cache
+def reduction(small: tuple[int, ...], full: tuple[int, ...]) -> tuple[int, ...] | None:
+    """For each axis of `small`, the whole factor by which a level of a pyramid has shrunk it. None if it is no level.
+
+    Lengths may be rounded either way. Y and X share their factor, and Z may have a smaller one.
+    """
+
+    def factor(lengths: tuple[int, ...], whole: tuple[int, ...], most: int) -> int:
+        factors = np.arange(1, most + 1)
+        fitting = factors[(np.abs(np.divide(whole, factors[:, None]) - lengths) < 1).all(axis=1)].tolist()
+        return int(min(fitting, key=int.bit_count, default=0))  # pyramids mostly halve
+
+    if len(small) > len(full):
+        return None
+    across = factor(small[-2:], full[-2:], max(full[-2:]))
+    factors = (across, across) if len(small) == 2 else (factor(small[:1], full[:1], across), across, across)
+    return factors if all(factors) else None
 
 
 def in_bands(shape: tuple[int, ...]) -> Iterator[Box]:
@@ -102,24 +135,30 @@ def _flat_levels(plane: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
-    """The frames of `layers`, one for each frame of `source`, and of its size."""
-    frames = layers.frames
+    """The frames of `layers`, one for each frame of `source`, and of its size. A mask may be coarser."""
+    frames, elsewhere = layers.frames, False
     if layers.is_map == source.is_map and _has_place(layers) and _has_place(source):
         aligned = [_on_grid(frame, source.stated_frame or source.frames[0]) for frame in frames]
-        if all(aligned):
-            frames = list(filter(None, aligned))
-        else:
+        if elsewhere := not all(aligned):
             source.warnings.append(
                 f"the {role} {layers.path.name} lies elsewhere in space, and is matched pixel by pixel; "
                 "check the result, or resample it to the image's grid"
             )
+        else:
+            frames = list(filter(None, aligned))
     frames = _one_each(frames, source)
     for frame, own in zip(source.frames, frames, strict=True):
-        if own.shape not in (frame.shape, frame.shape[-2:]):
+        if own.shape in (frame.shape, frame.shape[-2:]):
+            continue
+        if role != "mask" or not (factors := reduction(own.shape, frame.shape)):
+            coarser = ", or smaller by a whole factor" if role == "mask" else ""
             raise SafError(
                 f"it is {describe_shape(own.shape)} but the image is {describe_shape(frame.shape)} "
-                f"({' × '.join(frame.axes)}); give a file of the same size"
+                f"({' × '.join(frame.axes)}); give a file of the same size{coarser}"
             )
+        if elsewhere:
+            raise SafError("it is smaller than the image, and lies elsewhere in space; resample it to the image's grid")
+        source.notes.append(f"the mask {layers.path.name} is {factors[-1]} times as coarse, and is enlarged")
     return frames
 
 
@@ -137,12 +176,17 @@ def _on_grid(layer: Frame, image: Frame) -> Frame | None:
         return None
     corners = np.array(list(itertools.product(*((0, length - 1) for length in image.shape))))
     wanted = image.to_world(corners) * ratio(image.world_unit, layer.world_unit)
-    tolerance = np.linalg.norm(np.array(layer.calibration.affine)[:, :ndim], axis=0).min() / 2
+    sides = np.linalg.norm(np.array(layer.calibration.affine)[:, :ndim], axis=0)
     for order in itertools.permutations(range(ndim)):
+        shape = tuple(layer.shape[axis] for axis in order)
+        if not (factors := reduction(shape, image.shape)):
+            continue
+        # Programs differ on where in its block a coarser voxel lies.
+        tolerance = sides.min() / 2 if shape == image.shape else float(np.linalg.norm(sides))
+        places = (corners + 0.5) / factors - 0.5
         for backwards in itertools.product((False, True), repeat=ndim):
-            indices = np.where(backwards, np.subtract(image.shape, 1) - corners, corners)[:, np.argsort(order)]
-            fits = tuple(layer.shape[axis] for axis in order) == image.shape
-            if fits and math.isclose(np.abs(layer.to_world(indices) - wanted).max(), 0, abs_tol=tolerance):
+            indices = np.where(backwards, np.subtract(shape, 1) - places, places)[:, np.argsort(order)]
+            if np.abs(layer.to_world(indices) - wanted).max() <= tolerance:
                 return reordered(layer, order, tuple(np.flatnonzero(backwards).tolist()))
     return None
 
@@ -156,7 +200,7 @@ def _one_each(layers: list[Frame], source: Source) -> list[Frame]:
     shapes = {layer.shape for layer in layers}
     if len(layers) == 1 and len(layers[0].shape) == 3 and not is_volume and (count > 1 or source.picked_frame):
         layers = [slice_of(layers[0], z) for z in range(layers[0].shape[0])]
-    elif is_volume and shapes == {source.frames[0].shape[1:]} and len(layers) == source.frames[0].shape[0]:
+    elif is_volume and [len(shape) for shape in shapes] == [2] and len(layers) == source.frames[0].shape[0]:
         layers = [stack(layers)]
     if len(layers) == 1:
         return layers * count
