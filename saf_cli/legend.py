@@ -5,7 +5,7 @@ import csv
 import json
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -81,6 +81,11 @@ class Legend:
 
 def _whole(numbers: Iterable[Any], least: int, most: int) -> bool:
     return all(type(number) is int and least <= number <= most for number in numbers)
+
+
+def spelled_as(name: str, known: Collection[str]) -> str:
+    """The one of the `known` names that `name` is, whatever its case; or else itself. The same spelling goes first."""
+    return name if name in known else next((one for one in known if one.casefold() == name.casefold()), name)
 
 
 def parse_names(given: str | Iterable[str] | None) -> tuple[str, ...]:

@@ -24,7 +24,7 @@ from saf_cli.cli.help import GroupedCommand
 @click.option(
     "--ignore",
     metavar="VALUE|none",
-    help="The value or #colour of the truth that is not scored.  [default: 0, unless the truth is a mask]",
+    help="The value or #colour of the truth that is not scored.  [default: 0, if the truth is sparse]",
 )
 @click.option("--objects", is_flag=True, help="Score objects: precision, recall, F1 and the error of the count.")
 @click.option("--table", type=flags.PATH, metavar="FILE.csv", help="Also write a row for each image and class.")
@@ -35,7 +35,8 @@ def score(
     """Compare the labels in FOUND with the true ones in TRUTH: two label images or volumes, or two folders whose
     files are paired by name.
 
-    The truth may be sparse, as strokes are: 0 is then not scored. A mask of 0 and one other value has two classes.
+    The truth may be sparse, as strokes are: 0 is then not scored. In a dense truth and in a mask, 0 is a class.
+    With --objects it may also be points, one in each object.
     """
     from saf_cli.cli.score_report import ScoreConsole
     from saf_cli.jobs.scoring.run import Scoring, score_paths

@@ -72,6 +72,29 @@ def test_strokes_of_one_class_are_no_mask_among_others(saf):
     assert "Scored 12 of 96 pixels" in done.out and "0 in the truth is not scored" in done.out and not done.err
 
 
+@pytest.mark.parametrize(("widths", "accuracy"), [((30, 47, 23), 0.7), ((80, 10, 10), 0.2)])
+def test_a_dense_truth_has_a_class_0(saf, widths, accuracy):
+    truth = np.tile(np.repeat(np.uint8([0, 1, 2]), widths), (20, 1))
+    arguments = "score", save("found.png", truth.clip(1)), save("truth.png", truth), "--json"
+    (line,) = lines(saf(*arguments))
+    assert (line["accuracy"], line["unscored"]) == (accuracy, 0) and "add --ignore 0" in line["warnings"][0]
+    assert lines(saf(*arguments, "--ignore", 0))[0]["accuracy"] == 1
+
+
+def test_a_0_that_marks_no_data_or_excluded_pixels_is_no_class(saf):
+    ids, image = spots()
+    keep = np.ones_like(ids)
+    keep[:4] = 0
+    saf("segment", save("a.png", image), "-c", 2, "-o", "whole")
+    saf("segment", "a.png", "-c", 2, "--mask", save("m.png", keep))
+    truth = (1 + (ids > 0)).astype(np.uint8) * keep
+    save("copy.png", truth), save("map.tif", truth, extratags=[(42113, "s", 0, "0")])
+    own, whole = "saf-out/a.labels.png", "whole/a.labels.png"
+    for pair in ((whole, own), (whole, "map.tif"), (own, "copy.png")):
+        (line,) = lines(saf("score", *pair, "--json"))
+        assert line["accuracy"] > 0.99 and (line["pixels"], line["warnings"]) == (44 * 64, [])
+
+
 def test_match_does_not_hide_a_swap(saf):
     for name, found in zip("abc", (3 - HALVES, 3 - HALVES, HALVES), strict=True):
         save(f"found/{name}.png", found), save(f"truth/{name}.png", HALVES)

@@ -1,5 +1,6 @@
-"""Strokes and masks that were drawn as shapes, in QuPath, QGIS, ImageJ or Labkit."""
+"""Strokes and masks that were drawn as shapes, in QuPath, QGIS, ImageJ, Labkit or LabelMe."""
 
+import base64
 import json
 import zipfile
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 import roifile
 import shapely
 import zarr
+from PIL import Image
 from roifile import ROI_TYPE, ImagejRoi
 
 from saf_cli.errors import SafError
@@ -65,6 +67,16 @@ def labeling(name, shape, **labels):
     return name
 
 
+def labelme(name, *shapes, size=IMAGE.shape):
+    """Each shape is a label, a type, its points, and perhaps further entries."""
+    listed = [
+        {"label": label, "shape_type": kind, "points": np.asarray(points).tolist(), "group_id": None} | dict(*more)
+        for label, kind, points, *more in shapes
+    ]
+    Path(name).write_text(json.dumps({"shapes": listed, "imageHeight": size[0], "imageWidth": size[1]}))
+    return name
+
+
 def mask_of(path, image="a.png", **options):
     with open_image(Path(image), **options) as source:
         return np.squeeze([mask.read() for mask in open_mask(Path(path), source)])
@@ -97,6 +109,41 @@ def test_given_names_order_or_rename_the_classes_but_never_swap_them(saf, segmen
     assert result["names"] == ["dark", "bright"] and np.mean(result.labels == 3 - TRUTH) > 0.99
     assert segmented("a.png", None, "--scribbles", drawing, "--names", "grain,dark")["names"] == ["grain", "dark"]
     assert saf("segment", "a.png", "--scribbles", drawing, "--names", "dark,pore").refused(2, "bright,dark")
+
+
+def test_names_match_whatever_their_case(saf, segmented):
+    features = (DARK, qupath("dark")), (BRIGHT, qupath("bright")), (shapely.box(22, 5, 28, 9), qupath("DARK"))
+    drawing = geojson("s.geojson", *features)
+    result = segmented("a.png", IMAGE, "--scribbles", drawing, "--names", "Dark,Bright", "--objects-of", "dARK")
+    assert result["names"] == ["Dark", "Bright"] and np.mean(result.labels == 3 - TRUTH) > 0.99
+    assert json.loads(saf("score", result.path("labels"), drawing, "--json").out)["confusion"] == [[174, 0], [0, 180]]
+    assert segmented("a.png", None, "--scribbles", drawing)["names"] == ["bright", "dark"]
+    assert saf("segment", "a.png", "--scribbles", drawing, "--names", "Dark,pore").refused(2, "bright,Dark")
+    geojson(drawing, (DARK, qupath("Co")), (BRIGHT, qupath("CO")))
+    assert np.mean(segmented("a.png", None, "--scribbles", drawing, "--names", "Co,CO").labels == 3 - TRUTH) > 0.99
+
+
+def test_starred_classes_are_neither_learned_nor_scored(saf):
+    save("in/a.png", IMAGE), save("in/b.png", IMAGE)
+    region, fold = (shapely.box(0, 0, 60, 48), qupath("Region*")), (shapely.box(40, 0, 60, 5), qupath("Artefact*"))
+    geojson("in/a.geojson", (DARK, qupath("dark")), (BRIGHT, qupath("bright")), region, fold)
+    geojson("in/b.geojson", region)
+    assert "Artefact* are ignored" in saf("segment", "in", "--scribbles", "in").err
+    assert Result("a")["names"] == ["bright", "dark"] and np.mean(Result("a").labels == TRUTH) > 0.99
+    assert json.loads(saf("score", "saf-out/a.labels.png", "in/a.geojson", "--json").out)["pixels"] == 330
+    geojson("s.geojson", (DARK, qupath("dark")), (BRIGHT, qupath("Ignore*")), region)
+    assert "1 dark (150 px), 2 Ignore* (180 px)" in saf("segment", "in/a.png", "--scribbles", "s.geojson").err
+
+
+def test_labelme_s_files_are_found_beside_their_images(saf):
+    save("in/a.png", IMAGE), save("in/b.png", IMAGE)
+    labelme("in/a.json", ("dark", "polygon", DARK.exterior.coords), ("bright", "rectangle", [(18, 40), (12, 10)]))
+    done = saf("segment", "in", "--scribbles", "in")
+    assert "1 bright (180 px), 2 dark (150 px)" in done.err and np.mean(Result("b").labels == TRUTH) > 0.99
+    for shape, words in ((("a", "cuboid", [(1, 1)]), "'cuboid'"), (("a", "circle", [(1, 1)]), "s.json")):
+        assert saf("segment", "in/a.png", "--scribbles", labelme("s.json", shape)).refused(1, words)
+    labelme("s.json", ("a", "line", [(1, 1), (5, 5)]), size=(96, 120))
+    assert saf("segment", "in/a.png", "--scribbles", "s.json").refused(1, "drawn on 120 × 96")
 
 
 def test_a_folder_may_mix_programs_and_draw_each_class_on_another_image(saf, in_tiles):
@@ -189,6 +236,27 @@ class TestMasks:
         with pytest.raises(SafError, match="drawn on 61 × 48"):
             mask_of(labeling("m.labeling", (48, 61), cell=pixels(DARK)))
 
+    @pytest.mark.parametrize("ignored", ["Background*", "Artefact*", "Tumor: Fold*"])
+    def test_starred_classes_are_left_out(self, segmented, ignored):
+        tissue, fold, edge = shapely.box(0, 0, 40, 44), (DARK, qupath(ignored)), shapely.box(40, 0, 50, 44)
+        for kept in ("Tumor", "Region*"):
+            geojson("m.geojson", (tissue, qupath(kept)), fold, (edge, qupath(ignored)))
+            labels = segmented("a.png", IMAGE, "-c", 2, "--mask", "m.geojson").labels
+            assert np.array_equal(labels > 0, pixels(tissue - DARK))
+        geojson("m.geojson", (tissue, qupath("Region*")), (BRIGHT, qupath("Tumor")))
+        assert np.array_equal(mask_of("m.geojson"), pixels(BRIGHT))
+
+    def test_labelme_s_circles_and_masks_lie_on_the_upright_photo(self):
+        exif = Image.Exif()
+        exif[274] = 6
+        save("a.jpg", IMAGE.T.copy(), exif=exif)
+        blob = np.random.default_rng(0).random((6, 9)) < 0.6
+        painted = {"mask": base64.b64encode(save("blob.png", blob).read_bytes()).decode()}
+        labelme("m.json", ("a", "circle", [(15, 20), (15, 29)]), ("a", "mask", [(40, 3), (48, 8)], painted))
+        expected = pixels(shapely.Point(15, 20).buffer(9, quad_segs=64))
+        expected[3:9, 40:49] = blob
+        assert np.array_equal(mask_of("m.json", "a.jpg"), expected)
+
     def test_rois_have_the_pixels_that_imagej_gives_them(self):
         save("a.png", IMAGE)
         bounds = {"left": 5, "top": 3, "right": 36, "bottom": 23}
@@ -252,6 +320,72 @@ def test_shapes_are_a_truth_by_their_names_or_as_objects(saf):
     assert saf("score", "saf-out/a.labels.png", "bands.zip").refused(1, "no label is called band")
 
 
+CENTRES = np.array([(x, y) for x in (10, 30, 50) for y in (12, 34)])
+CELLS = shapely.buffer(shapely.points(CENTRES), 6)
+# Two clicks lie in one cell, one lies on the ground, and one cell has none.
+CLICKED = np.vstack([CENTRES[1:], CENTRES[1] + 1, (20, 1)])
+CLICKS = {
+    "imagej": lambda: rois("t.zip", roi(shapely.multipoints(CLICKED), ROI_TYPE.POINT)),
+    "qupath": lambda: geojson("t.geojson", (shapely.multipoints(CLICKED), qupath("cell"))),
+    "geojson": lambda: geojson("t.geojson", *((point, {}) for point in shapely.points(CLICKED))),
+    "labelme": lambda: labelme("t.json", *(("cell", "point", [point]) for point in CLICKED)),
+    "labkit": lambda: labeling("t.labeling", IMAGE.shape, cell=pixels(shapely.multipoints(CLICKED + 0.5))),
+}
+
+
+def counted(saf, truth, found="objects"):
+    score = json.loads(saf("score", f"saf-out/a.{found}.png", truth, "--objects", "--json").out)
+    return score["true_objects"], score["found_objects"], score["matched_objects"]
+
+
+def segment_cells(saf, *flags, radius=6):
+    image = np.where(pixels(shapely.multipoints(CENTRES).buffer(radius)), 200, 50).astype(np.uint8)
+    assert saf("segment", save("a.png", image), "--names", "ground,cell", *flags).status == 0
+
+
+@pytest.mark.parametrize("program", CLICKS)
+@pytest.mark.parametrize("radius", [6, 9.4])  # the larger cells cover most of the image
+def test_a_point_matches_the_object_that_it_lies_in(saf, program, radius):
+    segment_cells(saf, "--objects-of", "cell", radius=radius)
+    assert counted(saf, CLICKS[program]()) == counted(saf, CLICKS[program](), "labels") == (7, 6, 5)
+
+
+def test_points_may_stand_beside_outlines(saf):
+    segment_cells(saf, "--objects-of", "cell")
+    halves = [[(4, 6), (16, 12)], [(4, 12), (16, 18)]]
+    parts = (("cell", "rectangle", half, {"group_id": 1}) for half in halves)
+    knot = ("cell", "polygon", [(20, 0), (24, 4), (24, 0), (20, 4)])
+    labelme("t.json", *parts, knot, ("cell", "circle", [(10, 34), (10, 40)]), ("cell", "point", [CENTRES[2]]))
+    assert counted(saf, "t.json") == (4, 6, 3)
+
+
+@pytest.mark.parametrize("parent", [{"objectType": "annotation"}, qupath("Tumor"), qupath("Region*")])
+def test_a_parent_is_no_object_and_limits_what_is_scored(saf, parent):
+    segment_cells(saf, "--objects-of", "cell")
+    detections = [(cell, {"objectType": "detection"}) for cell in CELLS]
+    for right, count in ((60, 6), (40, 4)):
+        truth = geojson("t.geojson", (shapely.box(1, 1, right, 47), parent), *detections[:count])
+        assert counted(saf, truth) == (count, count, count)
+        assert json.loads(saf("score", "saf-out/a.labels.png", truth, "--json").out)["accuracy"] > 0.99
+    lone, empty = (shapely.box(0, 0, 20, 22), parent), (shapely.box(20, 0, 40, 22), parent)
+    assert counted(saf, geojson("t.geojson", lone, empty, detections[0])) == (1, 2, 1)
+
+
+def test_a_frame_around_rois_or_clicks_is_no_object(saf):
+    segment_cells(saf, "--objects-of", "cell")
+    frame = roi(shapely.box(1, 1, 40, 47))
+    assert counted(saf, rois("t.zip", frame, *map(roi, CELLS[:4]))) == (4, 4, 4)
+    assert counted(saf, rois("t.zip", frame, roi(shapely.multipoints(CENTRES[:4]), ROI_TYPE.POINT))) == (4, 4, 4)
+
+
+def test_whole_outlines_leave_the_rest_to_the_other_label(saf):
+    segment_cells(saf)
+    for count, scored in ((5, IMAGE.size), (1, pixels(CELLS[0]).sum())):
+        truth = geojson("t.geojson", *((cell, qupath("Cell")) for cell in CELLS[:count]))
+        score = json.loads(saf("score", "saf-out/a.labels.png", truth, "--json").out)
+        assert score["pixels"] == scored and (score["accuracy"] < 0.97) == (count == 5)
+
+
 @pytest.mark.parametrize("export", ["rois.zip", "qupath.geojson", "polygons.geojson"])
 def test_saf_s_own_outlines_come_back_to_the_pixel(saf, export):
     image = np.where(pixels(shapely.Point(30, 24).buffer(20) - shapely.Point(30, 24).buffer(7) | DARK), 200, 50)
@@ -302,6 +436,23 @@ class TestMaps:
         path = Path(self.layer("m.shp", UTM, [DARK, BRIGHT]))
         path.write_bytes(path.read_bytes()[:-50])
         assert saf("segment", self.scene("a.tif"), "--mask", path).refused(1, "cut short")
+
+    def test_a_coarser_mask_must_lie_on_the_scene(self, saf):
+        kept = pixels(BRIGHT)
+        for name, north, rows in (("m.tif", 0, -1), ("up.tif", -480, 1), ("far.tif", 200, -1)):
+            grid = self.rasterio.Affine(20, 0, CORNER[0], 0, 20 * rows, CORNER[1] + north)
+            with self.rasterio.open(name, "w", "GTiff", 30, 24, 1, UTM, grid, "uint8") as file:
+                file.write(kept[::2, ::2][::-rows], 1)
+        for name in ("m.tif", "up.tif"):
+            assert "warning" not in saf("segment", self.scene("a.tif"), "-c", 1, "--mask", name).err
+            assert np.array_equal(Result("a").labels > 0, kept)
+        assert saf("segment", "a.tif", "--mask", "far.tif").refused(1, "elsewhere")
+
+    def test_points_on_a_map_are_a_truth(self, saf):
+        saf("segment", self.scene("a.tif"), "-c", 2, "--objects-of", 2)
+        self.layer("t.gpkg", "EPSG:4326", shapely.points([(15.5, 5.5), (35.5, 20.5)]))
+        score = json.loads(saf("score", "saf-out/a.objects.tif", "t.gpkg", "--objects", "--json").out)
+        assert (score["true_objects"], score["found_objects"], score["matched_objects"]) == (2, 3, 2)
 
     def test_longitudes_beyond_180(self):
         self.grid = self.rasterio.Affine(1, 0, 170, 0, -1, 20)

@@ -25,7 +25,7 @@ def test_the_docstring_example():
 
 
 def test_the_measures():
-    result = score([1, 1, 1, 2, 2, 2, 2, 2, 1], [1, 1, 1, 1, 2, 2, 2, 2, 0])
+    result = score([1, 1, 1, 2, 2, 2, 2, 2, 1], [1, 1, 1, 1, 2, 2, 2, 2, 0], ignore=0)
     assert (result.pixels, result.unscored, result.confusion) == (8, 1, ((3, 1), (0, 4)))
     assert (result.accuracy, result.kappa, result.mean_iou) == pytest.approx((7 / 8, 3 / 4, (3 / 4 + 4 / 5) / 2))
     assert result.ari == pytest.approx((9 - 12 * 13 / 28) / (12.5 - 12 * 13 / 28))
@@ -54,7 +54,9 @@ def test_huge_counts_do_not_overflow():
         ([3, 1, 2], [1, 2, 3], {"match": True}, 3),
         ([1, 2, 2], [1.0, 2.0, np.nan], {}, 2),
         ([1, 2, 2], np.ma.array([1, 2, 1], mask=[0, 0, 1]), {}, 2),
-        (np.array([[2, 1, 1]]), np.array([[(255, 0, 0), (0, 0, 255), (0, 0, 0)]]), {}, 2),
+        (np.array([[2, 1] * 4]), np.array([[(255, 0, 0), (0, 0, 255)] + [(0, 0, 0)] * 6]), {}, 2),
+        ([1] * 20 + [2, 3], [0] * 20 + [1, 2], {}, 22),
+        ([0] * 20 + [1, 2], [0] * 20 + [1, 2], {}, 22),
     ],
 )
 def test_a_perfect_result_has_no_warning(found, truth, options, pixels):
@@ -69,8 +71,7 @@ def test_a_perfect_result_has_no_warning(found, truth, options, pixels):
         ([2, 2, 1, 1], [0, 0, 9, 9], "match=True"),
         ([1] * 50 + [3, 2], [1] * 50 + [2, 3], "match=True"),
         ([1, 1, 1], [5, 6, 7], "match=True"),
-        ([1, 1, 1, 2, 3], [0, 0, 0, 1, 2], "ignore='none'"),
-        ([0, 0, 0, 1, 2], [0, 0, 0, 1, 2], "ignore='none'"),
+        ([1, 1, 1, 2, 2], [0, 1, 1, 2, 2], "ignore=0"),
         ([1, 2, 2], [0, 1, 255], "ignore=255"),
         ([1, 2, 0], [1, 2, 2], "label 0"),
         ([1] * 20, range(1, 21), "objects=True"),
@@ -125,6 +126,18 @@ def test_objects_match_above_half_of_their_union():
 def test_a_mask_or_classes_are_taken_by_their_parts(found):
     assert counts(score(found, TRUTH, objects=True)) == (4, 3, 2)
     assert counts(score(found, TRUTH > 0, objects=True)) == (3, 3, 3)
+
+
+@pytest.mark.parametrize("found", [TRUTH, TRUTH + 1])
+def test_dots_match_the_objects_that_they_lie_in(found):
+    dots = grid("1....... .1..1... ......1. 1..1.... ........ ........")
+    assert counts(score(found, dots, objects=True)) == (6, 4, 4)
+
+
+def test_a_speck_among_outlines_is_no_point():
+    truth = TRUTH.copy()
+    truth[3:5, 2:4], truth[3, 3] = 0, 4
+    assert counts(score(TRUTH, truth, objects=True)) == (4, 4, 3)
 
 
 def test_a_numbered_ground_is_no_object():

@@ -3,6 +3,8 @@
 A plane is held as runs of pixels along its rows, so that any box can be filled by itself, and with the same result.
 """
 
+from typing import Any
+
 import numpy as np
 import shapely
 
@@ -58,6 +60,14 @@ def _along(lines: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     points, owners = shapely.get_coordinates(lines, return_index=True)
     x, y = _next_centre(points - 0.5).T
     return np.unique(np.column_stack([y, x, x + 1, owners]), axis=0)
+
+
+def outline_of(pixels: np.ndarray) -> Any:
+    """The way back, from rows of x and y: a rectangle for each run of pixels along X."""
+    x, y = pixels[np.lexsort(pixels.T)].T
+    breaks = (np.diff(x, prepend=-np.inf, append=np.inf) > 1) | (np.diff(y, prepend=-np.inf, append=np.inf) > 0)
+    first, last = breaks[:-1], breaks[1:]
+    return shapely.MultiPolygon(list(shapely.box(x[first], y[first], x[last] + 1, y[last] + 1)))
 
 
 def fill(plane: np.ndarray, box: Box, runs: np.ndarray, values: np.ndarray) -> None:

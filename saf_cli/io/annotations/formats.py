@@ -15,7 +15,7 @@ from saf_cli.io.registry import read_head
 # By suffix: the reader in this folder, and the extra that it needs.
 _READERS = {
     ".geojson": ("geojson:read_geojson", None),
-    ".json": ("geojson:read_geojson", None),
+    ".json": ("labelme:read_labelme_or_geojson", None),
     ".gpkg": ("gis:read_geopackage", "geo"),
     ".shp": ("gis:read_shapefile", "geo"),
     ".roi": ("imagej:read_rois", None),
@@ -33,7 +33,7 @@ def looks_like_shapes(path: Path) -> bool:
     with suppress(OSError, zipfile.BadZipFile):
         match path.suffix.lower() if holds_shapes(path) and path.is_file() else None:
             case ".json":
-                return bool(re.search(rb'"type"\s*:\s*"Feature', read_head(path, 4096)))
+                return bool(re.search(rb'"type"\s*:\s*"Feature|"shapes"\s*:\s*\[|"imageData"', read_head(path, 4096)))
             case ".zip":
                 with zipfile.ZipFile(path) as archive:
                     return any(name.endswith(".roi") for name in archive.namelist())

@@ -23,7 +23,10 @@ def read_json(path: Path) -> Any:
 
 
 def read_geojson(path: Path) -> Shapes:
-    document = read_json(path)
+    return shapes_in(read_json(path))
+
+
+def shapes_in(document: Any) -> Shapes:
     features = [feature for feature in _features(document) if feature.get("geometry")]
     rows = [feature.get("properties") or {} for feature in features]
     classified = any(isinstance(row.get("classification"), dict) for row in rows)
@@ -42,10 +45,11 @@ def read_geojson(path: Path) -> Shapes:
             found.unclear = str(error)
     planes = [feature["geometry"].get("plane") or {} for feature in features]
     has_planes = any(planes)
-    for feature, class_, plane in zip(features, classes, planes, strict=True):
+    for feature, row, class_, plane in zip(features, rows, classes, planes, strict=True):
         # QuPath leaves out the first plane.
-        place = (int(plane.get("z", 0)), int(plane.get("t", 0))) if has_planes else ()
-        found.shapes.append(Shape(shapely.geometry.shape(feature["geometry"]), class_, *place))
+        z, t = (int(plane.get("z", 0)), int(plane.get("t", 0))) if has_planes else (None, None)
+        detected = row.get("objectType", row.get("object_type")) in ("detection", "cell")
+        found.shapes.append(Shape(shapely.geometry.shape(feature["geometry"]), class_, z, t, is_detection=detected))
     return found
 
 
@@ -54,7 +58,7 @@ def _features(item: Any) -> list[dict[str, Any]]:
     if isinstance(item, list):
         return [feature for part in item for feature in _features(part)]
     if not (isinstance(item, dict) and item.keys() & {"features", "geometry", "coordinates", "geometries"}):
-        raise SafError("it is JSON, but not GeoJSON; export the shapes as GeoJSON")
+        raise SafError("it is JSON, but neither GeoJSON nor LabelMe's; export the shapes as GeoJSON")
     if "features" in item:
         return _features(item["features"])
     return [item if "geometry" in item else {"geometry": item}]

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import shapely
 
 from saf_cli.errors import SafError
 from saf_cli.io.annotations.columns import as_text, drawn_class
+from saf_cli.io.annotations.filling import outline_of
 from saf_cli.io.annotations.geojson import read_json
 from saf_cli.io.annotations.shapes import DrawnClass, Shape, Shapes
 
@@ -27,11 +27,6 @@ def read_labeling(path: Path) -> Shapes:
 
 
 def _shapes(pixels: np.ndarray, class_: DrawnClass | None) -> Iterator[Shape]:
-    """From rows of x, y and perhaps z and t: for each plane, a rectangle for each run of pixels along X."""
-    pixels = pixels[np.lexsort(pixels.T)]
-    steps = np.diff(pixels, axis=0)
-    starts = np.flatnonzero(np.r_[True, (steps[:, 0] > 1) | steps[:, 1:].any(axis=1)])
-    first, last = pixels[starts], pixels[np.r_[starts[1:], len(pixels)] - 1]
-    boxes = shapely.box(first[:, 0], first[:, 1], last[:, 0] + 1, last[:, 1] + 1)
-    for plane in np.unique(first[:, 2:], axis=0):
-        yield Shape(shapely.multipolygons(boxes[(first[:, 2:] == plane).all(axis=1)]), class_, *plane.tolist())
+    """From rows of x, y and perhaps z and t: a shape for each plane."""
+    for plane in np.unique(pixels[:, 2:], axis=0):
+        yield Shape(outline_of(pixels[(pixels[:, 2:] == plane).all(axis=1), :2]), class_, *plane.tolist())

@@ -12,7 +12,7 @@ import shapely
 from saf_cli.errors import SafError
 from saf_cli.io.annotations.filling import fill, runs_of
 from saf_cli.io.annotations.maps import placings
-from saf_cli.io.annotations.shapes import Shape, Shapes
+from saf_cli.io.annotations.shapes import NO_SHAPES, Shape, Shapes
 from saf_cli.io.images.axes import box_shape, describe_shape
 from saf_cli.io.images.frames import as_stored, upright
 from saf_cli.io.images.source import Frame, Source
@@ -25,16 +25,20 @@ _MOST_LISTED = 8
 
 @dataclass(frozen=True)
 class Placed:
-    """The runs of pixels that the shapes have on each plane of `source`. `warnings` leave out the file's name."""
+    """The runs of pixels that the shapes have on each plane of `source`, before that gets its EXIF `turn`.
+
+    `warnings` leave out the file's name.
+    """
 
     source: Source
+    turn: object
     runs: dict[Plane, np.ndarray]
     on_map: bool
     warnings: list[str]
 
     def frames(self, values: Sequence[int], ground: int = 0) -> list[Frame]:
         """One for each frame of the image, in which each shape has its value."""
-        table = np.array(values, np.min_scalar_type(max(values)))
+        table = np.array(values, np.min_scalar_type(max(*values, ground)))
 
         def decode(index: int, box: Box) -> Picture:
             block = np.full(box_shape(box), ground, table.dtype)
@@ -45,17 +49,17 @@ class Placed:
                         fill(plane, box[-2:], self.runs[key], table)
             return Picture(block[..., None])
 
-        turn = self.source.orientation
-        shapes = [as_stored(frame, turn).shape for frame in self.source.frames]
+        shapes = [as_stored(frame, self.turn).shape for frame in self.source.frames]
         frames = (Frame(shape, 1, table.dtype, False, partial(decode, index)) for index, shape in enumerate(shapes))
-        return [upright(replace(frame, piecewise=True), turn) for frame in frames]
+        return [upright(replace(frame, piecewise=True), self.turn) for frame in frames]
 
 
 def place(found: Shapes, source: Source, *, spread: bool) -> Placed:
     """With `spread`, a shape that does not say on which slice or frame it lies is on all of them."""
     if not found.shapes:
-        raise SafError("it holds no shapes; draw some, and save it again")
-    sizes = [as_stored(frame, source.orientation).shape[-2:] for frame in source.frames]
+        raise SafError(NO_SHAPES)
+    turn = None if found.upright else source.orientation
+    sizes = [as_stored(frame, turn).shape[-2:] for frame in source.frames]
     size = tuple(np.max(sizes, axis=0).tolist())
     _check_size(found, size, source)
     planes = _planes(found, source, spread)
@@ -67,8 +71,8 @@ def place(found: Shapes, source: Source, *, spread: bool) -> Placed:
             own[:, 3] = np.take(members, own[:, 3])
             runs |= {plane: own} if len(own) else {}
         if runs:
-            warnings = [guess, None if on_map else _outside(geometries, size), _turned(source)]
-            return Placed(source, runs, on_map, list(filter(None, warnings)))
+            warnings = [guess, None if on_map else _outside(geometries, size), _turned(turn)]
+            return Placed(source, turn, runs, on_map, list(filter(None, warnings)))
         missed_map |= on_map
     if missed_map:
         raise SafError("none of its shapes covers a pixel of the image; check that both have the right CRS")
@@ -82,11 +86,16 @@ def place(found: Shapes, source: Source, *, spread: bool) -> Placed:
 
 
 def as_mask(found: Shapes, source: Source) -> tuple[list[Frame], list[str]]:
-    """The frames and the warnings. All shapes are inside, but for those of the background."""
+    """The frames and the warnings. All shapes are inside, but for the background and ignored classes.
+
+    A Region* is inside unless other shapes say more closely what is.
+    """
     if found.shapes and all(shapely.get_dimensions(shape.geometry) < 2 for shape in found.shapes):
         raise SafError("it holds only points and thin lines; outline the area that should be labelled")
     names = [str(shape.class_ or "") for shape in found.shapes]
-    inside = [int(not shape.is_background) for shape in found.shapes]
+    inside = [int(not (shape.is_background or shape.is_ignored)) for shape in found.shapes]
+    if not any(inside):
+        inside = [int(shape.is_region) for shape in found.shapes]
     placed = place(found, source, spread=True)
     kept, left_out = (sorted(set(compress(names, np.equal(inside, side))) - {""}) for side in (1, 0))
     if left_out:
@@ -163,6 +172,6 @@ def _outside(geometries: np.ndarray, size: tuple[int, ...]) -> str | None:
     return f"{message}; check that it was drawn on this one, at its full size" if count else None
 
 
-def _turned(source: Source) -> str | None:
+def _turned(turn: object) -> str | None:
     message = "the image is stored turned, and the shapes are laid on it as stored, which is how ImageJ shows it"
-    return f"{message}; check the result" if source.orientation in range(2, 9) else None
+    return f"{message}; check the result" if turn in range(2, 9) else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from saf_cli.errors import OptionError
 from saf_cli.io.annotations.shapes import DrawnClass
-from saf_cli.legend import Legend
+from saf_cli.legend import Legend, spelled_as
 from saf_cli.notices import warn
 
 
@@ -19,8 +19,15 @@ class Numbering:
 
     @classmethod
     def of(cls, drawn: Iterable[DrawnClass], given: Sequence[str]) -> "Numbering":
-        """The files' own ids if they serve; or else from 1, in the order of the `given` names or of the alphabet."""
-        drawn = list(dict.fromkeys(drawn))
+        """The files' own ids if they serve; or else from 1, in the order of the `given` names or of the alphabet.
+
+        Names that differ only in case are one class, and are spelled as in `given`, unless that lists both.
+        """
+        spellings, spelled = dict.fromkeys(given), dict[DrawnClass, DrawnClass]()
+        for one in dict.fromkeys(drawn):
+            spelled[one] = one._replace(name=spelled_as(one.name, spellings))
+            spellings[spelled[one].name] = None
+        drawn = list(spelled.values())
         names: dict[int | None, str] = {one.id: one.name for one in drawn if one.id and one.name}
         keys = {one: one.name or names.get(one.id) or str(one) for one in drawn}
         order = sorted(set(keys.values()), key=_alphabetical)
@@ -31,7 +38,7 @@ class Numbering:
         if not len(pairs) == len(set(ids.values())) == len(ids) == len(order):
             ids = {key: id_ for id_, key in enumerate(order, 1)}
         best = sorted(drawn, key=lambda one: (bool(one.name), bool(one.colour)))  # the last one stays
-        return cls({one: ids[key] for one, key in keys.items()}, {ids[keys[one]]: one for one in best})
+        return cls({one: ids[keys[own]] for one, own in spelled.items()}, {ids[keys[one]]: one for one in best})
 
     def described(self, legend: Legend, given: Sequence[str]) -> Legend:
         """`legend`, which has the ids that mark any pixel, with the files' names and colours and the `given` names."""

@@ -21,7 +21,7 @@ from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.guided.numbering import Numbering
 from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, is_result, pair_up, stem_of
-from saf_cli.jobs.guided.shapes import classified_shapes, images_beneath, marks_of_shapes
+from saf_cli.jobs.guided.shapes import images_beneath, marks_of_shapes, strokes_in
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
@@ -44,7 +44,7 @@ def with_strokes(inputs: Sequence[Input], request: Request) -> tuple[list[Input]
     with naming(f"scribbles {path}"), decoding():
         pairs = _pairs(located(path), [located(item.path) for item in inputs], request)
     drawn = dict.fromkeys(drawing for drawings in pairs.values() for drawing in drawings)
-    shapes = {drawing: classified_shapes(drawing) for drawing in filter(holds_shapes, drawn)}
+    shapes = strokes_in(filter(holds_shapes, drawn))
     numbering = Numbering.of((one.class_ for found in shapes.values() for one in found.shapes if one.class_), given)
     if len(shapes) < len(drawn) and any(one.id != id_ for one, id_ in numbering.ids.items()):
         raise SafError(f"scribbles {path}: some are images and some are shapes with names; draw them all in one way")
@@ -128,7 +128,9 @@ def _read_input(image: Path, drawings: dict[Path, Path], request: Request, read:
 
 
 def _plane(layer: Layer, z: int) -> Frame:
-    return slice_of(layer.frame, z) if len(layer.frame.shape) == 3 else layer.frame
+    if len(layer.frame.shape) == 2:
+        return layer.frame
+    return slice_of(layer.frame, *layer.indices(-3, slice(z, z + 1)))
 
 
 def _read_drawing(path: Path, scene: Scene) -> list[Marks]:

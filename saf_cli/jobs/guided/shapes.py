@@ -1,6 +1,7 @@
 """Strokes that were drawn as shapes."""
 
 import logging
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
 from saf_cli.io.annotations.formats import read_shapes
-from saf_cli.io.annotations.shapes import Shapes
+from saf_cli.io.annotations.shapes import NO_SHAPES, Shapes
 from saf_cli.jobs.guided.numbering import Numbering
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.boxes import blocks
@@ -19,14 +20,29 @@ from saf_cli.scribbles.marks import Marks, marks_of_ids
 _FEW_SHAPES = 5  # that may well each be a class
 
 
-def classified_shapes(path: Path) -> Shapes:
-    """Those shapes of the file that have a class."""
+def strokes_in(paths: Iterable[Path]) -> dict[Path, Shapes]:
+    """The shapes of each file that teach a class. Ignored ones do so only as the ground for a lone other class."""
+    files = {path: _classified(path) for path in paths}
+    shapes = [shape for found in files.values() for shape in found.shapes]
+    if len({str(shape.class_).casefold() for shape in shapes if not shape.is_ignored}) < 2:
+        return files
+    if ignored := sorted({str(shape.class_) for shape in shapes if shape.is_ignored}):
+        warn(f"the shapes of {', '.join(ignored)} are ignored, as their name asks; to learn such a class, rename it")
+    for found in files.values():
+        found.shapes = [shape for shape in found.shapes if not shape.is_ignored]
+    return files
+
+
+def _classified(path: Path) -> Shapes:
+    """Those shapes of the file that have a class. A Region* is none."""
     with naming(f"scribbles {path}"):
         found = read_shapes(path)
         if found.unclear:
             raise SafError(found.unclear)
         shapes = [shape for shape in found.shapes if shape.class_]
-        if found.shapes and not shapes:
+        if not found.shapes:
+            raise SafError(NO_SHAPES)
+        if not shapes:
             raise SafError(
                 "its shapes have no classes; classify them in QuPath, name or group the ROIs in ImageJ, or add a "
                 "column called class"
@@ -38,13 +54,15 @@ def classified_shapes(path: Path) -> Shapes:
         warn(f"scribbles {path.name}: each of its {len(shapes):,} shapes is a class; give those of a class one name")
     for note in dict.fromkeys(found.notes):
         logging.getLogger("saf_cli").info("%s: %s.", path.name, note)
-    return replace(found, shapes=shapes)
+    return replace(found, shapes=[shape for shape in shapes if not shape.is_region])
 
 
 def marks_of_shapes(path: Path, found: Shapes, numbering: Numbering, scene: Scene) -> list[Marks]:
     """The marks on each of the scene's frames."""
     from saf_cli.io.annotations.placing import place  # imports shapely, which is slow to start
 
+    if not found.shapes:  # all of them are ignored
+        return [marks_of_ids(scene.ndim, [], frame.read, frame.read) for frame in scene.frames]
     with naming(f"scribbles {path}"):
         placed = place(found, scene.source, spread=False)
         for warning in placed.warnings:

@@ -27,6 +27,7 @@ Labels = ArrayLike | Segmentation | str | os.PathLike[str]
 _ARGUMENTS = {
     "--ignore none": "ignore='none'",
     "--ignore 255": "ignore=255",
+    "--ignore 0": "ignore=0",
     "--ignore": "ignore",
     "--match": "match=True",
     "--objects": "objects=True",
@@ -45,10 +46,11 @@ def score(
         The labels of an image or a volume, or a folder of them. In a `Segmentation` and in saf's own files, 0 marks
         excluded pixels, which are not scored. In any other array or file it is a label.
     truth : array, Segmentation or path
-        The true ids in the same shape, or 8-bit colours along one more axis. Folders are paired by name. 0 is not
-        scored, unless the truth is a mask of 0 and one other value. NaN and masked entries are never scored.
+        The true ids in the same shape, or 8-bit colours along one more axis. Folders are paired by name. 0 is a
+        class, unless the truth is as sparse as strokes are. NaN and masked entries are never scored.
     objects : bool
         Also match objects, at an IoU above one half. A mask or a map of classes is taken by its connected parts.
+        A true point matches the object that it lies in.
     match : bool
         First pair labels with classes so that the most pixels agree.
     ignore : int or str, optional
@@ -64,9 +66,9 @@ def score(
     Examples
     --------
     >>> import saf_cli
-    >>> result = saf_cli.score([[1, 1, 2, 2, 2]], [[1, 1, 1, 2, 0]])
+    >>> result = saf_cli.score([[1, 1, 2, 2, 2]], [[1, 1, 1, 2, 2]])
     >>> result.pixels, result.accuracy, result.confusion
-    (4, 0.75, ((2, 1), (0, 1)))
+    (5, 0.8, ((2, 1), (0, 2)))
     """
     failures: list[str] = []
     try:

@@ -9,14 +9,13 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
-from saf_cli.io.annotations.formats import holds_shapes, read_shapes
+from saf_cli.io.annotations.formats import holds_shapes
 from saf_cli.io.annotations.layers import matching_frames
 from saf_cli.io.images.axes import describe_shape
-from saf_cli.io.images.frames import restricted
 from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.read import open_stored
 from saf_cli.jobs.scoring.results import Result, as_result
-from saf_cli.measure.scoring.values import CLEAR, EXCLUDED, as_values
+from saf_cli.measure.scoring.values import CLEAR, EXCLUDED, Blank, as_values
 from saf_cli.picture import Box, Picture
 
 
@@ -44,6 +43,7 @@ class LabelImage:
     given: Given
     frame: Frame
     invalid: int  # the value of a pixel that the reader marks as not valid
+    blank: Blank = None
     labels: "LabelImage | None" = None
 
     def read(self, box: Box) -> np.ndarray:
@@ -71,12 +71,12 @@ def open_pair(
     with ExitStack() as stack:
         first = _open(found, stack)
 
-        def images(given: Given, source: Source) -> list[LabelImage]:
+        def images(given: Given, source: Source, blank: Blank = None) -> list[LabelImage]:
             frames = first.frames if source is first else _aligned(given, source, found, first)
             # Transparency, and a nodata value of 0, are other ways to write 0.
             no_data = given.picture or source.nodata or source.has_mask or source.dtype.kind == "f"
             invalid = 0 if source.nodata == 0 else EXCLUDED if no_data else CLEAR
-            own = [LabelImage(given, frame, invalid) for frame in frames]
+            own = [LabelImage(given, frame, invalid, "nodata" if source.nodata == 0 else blank) for frame in frames]
             if given.result and given.result.kind == "objects" and given.result.labels:
                 labels = Given.file(given.result.labels)
                 beside = images(labels, _open(labels, stack))
@@ -84,11 +84,13 @@ def open_pair(
             return own
 
         if truth.path and holds_shapes(Path(truth.path)):
+            from saf_cli.jobs.scoring.shapes import outlined  # imports shapely, which is slow to start
+
             with naming(truth.name):
-                second = _outlined(Path(truth.path), first, found.result.names if found.result else {}, objects)
+                second, blank = outlined(Path(truth.path), first, found.result.names if found.result else {}, objects)
         else:
-            second = _open(truth, stack)
-        yield list(zip(images(found, first), images(truth, second), strict=True))
+            second, blank = _open(truth, stack), None
+        yield list(zip(images(found, first), images(truth, second, blank), strict=True))
         warnings += dict.fromkeys(first.warnings + second.warnings)
 
 
@@ -105,31 +107,6 @@ def _open(given: Given, stack: ExitStack) -> Source:
         if source.channels != 1 and not (source.channels == 3 and source.dtype in (np.uint8, np.uint16)):
             raise SafError(f"it has {source.channels} channels of {source.dtype}; give one channel of ids, or RGB")
     return source
-
-
-def _outlined(path: Path, over: Source, names: dict[int, str], objects: bool) -> Source:
-    """Each shape is an object; or it has the label with its class's name or id. Without classes they are a mask."""
-    from saf_cli.io.annotations.placing import place  # imports shapely, which is slow to start
-
-    found = read_shapes(path)
-    placed, classes = place(found, over, spread=False), [shape.class_ for shape in found.shapes]
-    warnings = [f"{path.name}: {warning}" for warning in placed.warnings]
-    if objects:
-        numbers = [0 if shape.is_background else number for number, shape in enumerate(found.shapes, 1)]
-        return Source(path, placed.frames(numbers), warnings=warnings)
-    if found.unclear:
-        raise SafError(found.unclear)
-    if not any(classes):
-        return Source(path, placed.frames([1] * len(classes)), warnings=warnings)
-    ids = {name: id_ for id_, name in names.items()}
-    values = [ids.get(str(one), one.id) if one else 0 for one in classes]
-    if None in values:
-        raise SafError(
-            f"no label is called {classes[values.index(None)]}; segment with these --names, or add --objects"
-        )
-    frames = placed.frames([value or 0 for value in values])
-    drawn = [restricted(frame, lambda _, values: values[..., 0] > 0) for frame in frames]
-    return Source(path, drawn, warnings=warnings, has_mask=True)
 
 
 def _aligned(given: Given, source: Source, found: Given, first: Source) -> list[Frame]:

@@ -15,7 +15,7 @@ from saf_cli.measure.scoring.classes import NOTHING_SCORED, Known, score_classes
 from saf_cli.measure.scoring.objects import score_objects
 from saf_cli.measure.scoring.pieces import Kind
 from saf_cli.measure.scoring.result import Score
-from saf_cli.measure.scoring.values import COLOURED, Ignore, colour_value
+from saf_cli.measure.scoring.values import COLOURED, Blank, Ignore, colour_value
 
 _LISTED = 10
 
@@ -53,6 +53,7 @@ def score_paths(found: Path, truth: Path, scoring: Scoring) -> Score:
 def score_pairs(pairs: Sequence[tuple[Given, Given]], scoring: Scoring) -> Score:
     done: list[tuple[Given, Given, list[str]]] = []
     counts: list[Any] = []
+    blanks = set[Blank]()
     for index, (found, truth) in enumerate(pairs):
         scoring.progress(index / len(pairs))
         warnings: list[str] = []
@@ -69,13 +70,15 @@ def score_pairs(pairs: Sequence[tuple[Given, Given]], scoring: Scoring) -> Score
         else:
             done.append((found, truth, warnings))
             counts.append(count)
+            blanks.add(frames[0][1].blank)
     if not done:
         raise SafError("no pair of files could be scored; see the errors above")
     founds, truths = [found for found, _, _ in done], [truth for _, truth, _ in done]
+    zero = blanks.pop() if len(blanks) == 1 else None
     if scoring.objects:
-        total, scores = score_objects(counts, (_kind(founds), _kind(truths)), scoring.ignore)
+        total, scores = score_objects(counts, (_kind(founds), _kind(truths)), scoring.ignore, zero)
     else:
-        total, scores = score_classes(counts, _known(founds), scoring.ignore, scoring.match)
+        total, scores = score_classes(counts, _known(founds), scoring.ignore, scoring.match, zero)
     images, blank = [], []
     for (found, truth, warnings), score in zip(done, scores, strict=True):
         if score:

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.measure.scoring import metrics
 from saf_cli.measure.scoring.correspondence import Correspondence, correspond
 from saf_cli.measure.scoring.overlaps import Overlaps
 from saf_cli.measure.scoring.result import Score, score_of
-from saf_cli.measure.scoring.values import COLOURED, EXCLUDED, Ignore, shown
+from saf_cli.measure.scoring.values import COLOURED, EXCLUDED, Blank, Ignore, shown
 
 MOST_VALUES = 1024  # on either side; the confusion matrix grows with their square
 NOTHING_SCORED = "no pixel has both a label and a truth; check the truth, and the value that --ignore names"
 UNKNOWN_255 = "255 in the truth stands apart from its other values; if it marks what is unknown, add --ignore 255"
 _MANY_CLASSES = 16
+_DENSE = 1 / 3  # strokes cover less than this, both of the image and of their labels
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,16 @@ def check_size(overlaps: Overlaps) -> None:
 
 
 def score_classes(
-    images: Sequence[Overlaps], known: Known | None, ignore: Ignore, match: bool
+    images: Sequence[Overlaps], known: Known | None, ignore: Ignore, match: bool, zero: Blank
 ) -> tuple[Score, list[Score | None]]:
     """The score of all images together, and that of each. An image in which nothing is scored has None."""
-    everything = Overlaps.joined(images)
-    check_size(everything)
-    unscored, reading = _unscored_value(everything, ignore)
+    check_size(everything := Overlaps.joined(images))
+    if zero == "undrawn":
+        rest, reading = _undrawn_value(everything, ignore)
+        images = [Overlaps.summed(one.found, np.where(one.truth, one.truth, rest), one.pixels) for one in images]
+        everything, unscored = Overlaps.joined(images), ignore if isinstance(ignore, int) else None
+    else:
+        unscored, reading = _unscored_value(everything, ignore, zero)
     left_out = [EXCLUDED] if unscored is None else [EXCLUDED, unscored]
 
     def scored(overlaps: Overlaps) -> Overlaps:
@@ -56,7 +60,7 @@ def score_classes(
         without_truth = overlaps.where(np.isin(overlaps.truth, left_out)).total
         return replace(result, unscored=without_truth, excluded=overlaps.total - without_truth - result.pixels)
 
-    doubts = list(_doubts_of_zero(everything, pooled, images) if ignore is None else ())
+    doubts = list(_doubts_of_zero(everything, pooled, images, pairing) if ignore is None else ())
     doubts += _doubts_of_ids(pooled, pairing, match, from_saf=known is not None)
     # Where the pairing is wrong for all, no image is to blame.
     check_each = len(images) > 1 and pairing.better_accuracy(pooled) is None
@@ -68,7 +72,7 @@ def score_classes(
     return replace(score(everything), notes=(reading, how), warnings=tuple(doubts)), scores
 
 
-def _unscored_value(overlaps: Overlaps, ignore: Ignore) -> tuple[int | None, str]:
+def _unscored_value(overlaps: Overlaps, ignore: Ignore, zero: Blank) -> tuple[int | None, str]:
     """The value of the truth that is not scored, and the rule in words."""
     values = set(overlaps.truth.tolist()) - {EXCLUDED}
     if isinstance(ignore, int):
@@ -77,7 +81,28 @@ def _unscored_value(overlaps: Overlaps, ignore: Ignore) -> tuple[int | None, str
         return None, "Every value of the truth is a class" + ", 0 too" * (0 in values)
     if len(values) <= 2:
         return None, "The truth is a mask, so 0 is a class"
+    if zero != "nodata" and _is_dense(overlaps):
+        return None, "The truth is dense, so 0 is a class"
     return 0, "0 in the truth is not scored"
+
+
+def _undrawn_value(overlaps: Overlaps, ignore: Ignore) -> tuple[int, str]:
+    """Whole outlines of all labels but one leave the rest to that one."""
+    spare = set(overlaps.found.tolist()) - set(overlaps.truth[overlaps.truth != 0].tolist()) - {EXCLUDED}
+    if len(spare) == 1 and ignore != 0 and (ignore == "none" or _is_dense(overlaps)):
+        return min(spare), f"The shapes are whole outlines, so the rest is class {shown(min(spare))}"
+    return EXCLUDED, "What no shape covers is not scored"
+
+
+def _is_dense(overlaps: Overlaps) -> bool:
+    """Whether the values other than 0 cover much of the image, or on average much of the labels that they lie on."""
+    valid = overlaps.where((overlaps.found != EXCLUDED) & (overlaps.truth != EXCLUDED))
+    classes, labels = np.unique(valid.truth), np.unique(valid.found)
+    table = valid.dense(classes.tolist(), labels.tolist())
+    if not len(marked := table[classes != 0]):
+        return False
+    covered = marked.max(axis=1) / table.sum(axis=0)[marked.argmax(axis=1)]
+    return bool(max(marked.sum() / valid.total, covered.mean()) > _DENSE)
 
 
 def stands_apart(values: Sequence[int]) -> bool:
@@ -85,23 +110,19 @@ def stands_apart(values: Sequence[int]) -> bool:
     return len(values) > 1 and values[0] == 1 and values[-2] < 128 and values[-1] == 255
 
 
-def _doubts_of_zero(everything: Overlaps, scored: Overlaps, images: Sequence[Overlaps]) -> Iterator[str]:
-    """Signs that another value than 0, or none, marks what is not scored."""
-    valid = everything.where((everything.found != EXCLUDED) & (everything.truth != EXCLUDED))
-    classes, labels = np.unique(valid.truth).tolist(), np.unique(valid.found).tolist()
+def _doubts_of_zero(
+    everything: Overlaps, scored: Overlaps, images: Sequence[Overlaps], pairing: Correspondence
+) -> Iterator[str]:
+    """Signs that some value marks what is unknown, although it was scored."""
+    labels = np.unique(everything.found[(everything.found != EXCLUDED) & (everything.truth != EXCLUDED)]).tolist()
     marked = sorted(set(everything.truth.tolist()) - {EXCLUDED, 0})
     white_ground = len(marked) > max(len(labels), 2) and 2 * scored.where(scored.truth == 255).total > scored.total
     if marked == [1, 255] and all(len(set(image.truth.tolist()) & {1, 255}) < 2 for image in images):
-        yield "some masks seem to mark with 1 and others with 255, so 0 was not scored; use one value in all"
+        yield "some masks seem to mark with 1 and others with 255, which count as two classes; use one value in all"
     elif 255 not in labels and (stands_apart(marked) or white_ground):
         yield UNKNOWN_255
-    elif 0 in classes and 0 not in scored.truth:
-        table, row = valid.dense(classes, labels), classes.index(0)
-        taken = Correspondence.by_overlap(scored).partners.values()
-        fitting = {label for label, iou in zip(labels, metrics.ious(table)[row], strict=True) if iou > 0.5}
-        dense = len(labels) == len(classes) and table[row].sum() < valid.total / 2
-        if dense or fitting - set(taken):
-            yield "0 in the truth was not scored, but it looks like a class; if it is one, add --ignore none"
+    elif len(marked) > 1 and 0 in pairing.classes and pairing.partners.get(0) not in labels:
+        yield "no label stands for the truth's 0, so it counts as missed; if it marks what is unknown, add --ignore 0"
 
 
 def _doubts_of_ids(overlaps: Overlaps, pairing: Correspondence, match: bool, from_saf: bool) -> Iterator[str]:

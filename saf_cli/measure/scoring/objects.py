@@ -1,7 +1,11 @@
-"""Scores of objects. A found and a true one match if their intersection is over half of their union."""
+"""Scores of objects. A found and a true one match if their intersection is over half of their union.
+
+A true point, which is an object of one pixel, matches the object that it lies in.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +14,12 @@ from saf_cli.measure.scoring.classes import NOTHING_SCORED, UNKNOWN_255, stands_
 from saf_cli.measure.scoring.overlaps import Overlaps, totals
 from saf_cli.measure.scoring.pieces import Kind, Pieces
 from saf_cli.measure.scoring.result import Score, score_of, with_objects
-from saf_cli.measure.scoring.values import EXCLUDED, Ignore, shown
+from saf_cli.measure.scoring.values import EXCLUDED, Blank, Ignore, shown
 
 # Values are classes if they are few, and on average have this part of their pixels outside their largest piece, or
 # have this many pieces that are more than specks.
 _MOST_CLASSES, _SCATTERED, _MANY_PIECES, _SPECK_PIXELS = 32, 0.3, 3, 10
+_LEAST_GROUND = 0.1  # of the pixels; among points, a 0 that covers this much is the ground
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,9 @@ class _Side:
         return np.where(ground & (self.objects > 0), 0, self.objects)
 
 
-def score_objects(cuts: Sequence[Cut], kinds: tuple[Kind, Kind], ignore: Ignore) -> tuple[Score, list[Score | None]]:
+def score_objects(
+    cuts: Sequence[Cut], kinds: tuple[Kind, Kind], ignore: Ignore, zero: Blank
+) -> tuple[Score, list[Score | None]]:
     """The score of all images together, and that of each. An image in which nothing is scored has None."""
     pixels = [cut.overlaps.pixels for cut in cuts]
     found, found_reading = _sides([(cut.found, cut.overlaps.found) for cut in cuts], kinds[0])
@@ -45,16 +52,24 @@ def score_objects(cuts: Sequence[Cut], kinds: tuple[Kind, Kind], ignore: Ignore)
     true_objects, true_ground = (
         ([side.objects for side in truth], "there is no ground") if ignore == 0 else _true_objects(truth, pixels)
     )
-    found_objects, found_ground, doubts = _found_objects(found, true_objects, pixels, from_saf=bool(kinds[0]))
+    sizes = np.concatenate(
+        [totals(ids[ids > 0], own[ids > 0])[1] for ids, own in zip(true_objects, pixels, strict=True)]
+    )
+    mostly_points = 2 * np.count_nonzero(sizes == 1) > sizes.sum()
+    found_objects, found_ground, doubts = _found_objects(found, true_objects, pixels, bool(kinds[0]), mostly_points)
     images = list(map(Overlaps.summed, found_objects, true_objects, pixels))
-    if (total := _score(images)) is None:
+    # Among the larger objects of a label image, single pixels are specks and no points.
+    score = partial(_score, points=mostly_points or zero == "undrawn", has_ground=not mostly_points)
+    if (total := score(images)) is None:
         raise SafError(NOTHING_SCORED)
     if ignore is None and stands_apart(np.unique(np.concatenate([cut.truth.values for cut in cuts])).tolist()):
         doubts += (UNKNOWN_255,)
     notes = [f"Found objects are {found_reading}, and {found_ground}"]
     notes += [f"True objects are {true_reading}, and {true_ground}"]
+    if mostly_points:
+        notes.append("A true point matches the object that it lies in")
     notes += [f"{shown(ignore)} in the truth is not scored"] if isinstance(ignore, int) else []
-    return replace(total, notes=tuple(notes), warnings=doubts), [_score([image]) for image in images]
+    return replace(total, notes=tuple(notes), warnings=doubts), [score([image]) for image in images]
 
 
 def _sides(images: Sequence[tuple[Pieces, np.ndarray]], kind: Kind) -> tuple[list[_Side], str]:
@@ -95,14 +110,14 @@ def _true_objects(sides: Sequence[_Side], pixels: Sequence[np.ndarray]) -> tuple
 
 
 def _found_objects(
-    sides: Sequence[_Side], truth: Sequence[np.ndarray], pixels: Sequence[np.ndarray], from_saf: bool
+    sides: Sequence[_Side], truth: Sequence[np.ndarray], pixels: Sequence[np.ndarray], from_saf: bool, points: bool
 ) -> tuple[list[np.ndarray], str, tuple[str, ...]]:
     """The objects less the ground, which saf numbers like them; which that was; and any warning."""
     found, true = np.concatenate([side.objects for side in sides]), np.concatenate(truth)
     classes = np.concatenate([side.classes for side in sides])
     scored = np.concatenate(pixels) * ((found != EXCLUDED) & (true != EXCLUDED))
     on_ground, as_given = scored * (true == 0), [side.objects for side in sides]
-    if 2 * on_ground[found == 0].sum() >= on_ground.sum():
+    if on_ground[found == 0].sum() >= (_LEAST_GROUND if points else 0.5) * on_ground.sum():
         return as_given, "0 is the ground", ()
     if not classes.any():
         grounds = list(map(_ground_object, as_given, truth, pixels))
@@ -117,15 +132,17 @@ def _found_objects(
     if len(ids) == 1 and not from_saf and (found == 0).any():
         inverted = 2 * scored[(found == 0) & (true > 0)].sum() > scored[true > 0].sum()
         return as_given, "0 is the ground", ("the found mask seems to mark the ground; invert it",) * bool(inverted)
-    ground = _ground_classes(ids, sizes, totals(classes[rows], on_ground[rows])[1])
+    # Nearly all lies between points, so there the ground is what has fewer of them than the image as a whole.
+    usual = on_ground.sum() / scored.sum() if points else 0.5
+    ground = _ground_classes(ids, sizes, totals(classes[rows], on_ground[rows])[1], usual)
     words = f"label {' and '.join(str(shown(id_)) for id_ in ground) or 0} is the ground"
     return [side.without(np.isin(side.classes, ground)) for side in sides], words, ()
 
 
-def _ground_classes(ids: np.ndarray, sizes: np.ndarray, on_ground: np.ndarray) -> list[int]:
-    """Those that lie mostly on the true ground. Of several, the likeliest is ground and the least likely is not."""
+def _ground_classes(ids: np.ndarray, sizes: np.ndarray, on_ground: np.ndarray, usual: float) -> list[int]:
+    """Those with over the `usual` share on the true ground. Of several, the likeliest is ground and the last is not."""
     shares = on_ground / sizes
-    ground, order = shares > 0.5, np.lexsort((sizes, shares))
+    ground, order = shares > usual, np.lexsort((sizes, shares))
     if (shares == 1).all():  # a blank control does not say which classes are objects, so all but one count
         ground[:] = False
     if len(ids) > 1 or shares[0] == 1:
@@ -149,25 +166,40 @@ def _matches(overlaps: Overlaps) -> np.ndarray:
     return 3 * overlaps.pixels > sizes
 
 
-def _counts(overlaps: Overlaps) -> tuple[int, int, int]:
+def _on_points(overlaps: Overlaps) -> np.ndarray:
+    """The rows of the true objects of one pixel."""
+    ids, pixels = totals(overlaps.truth, overlaps.pixels)
+    return np.isin(overlaps.truth, ids[(ids > 0) & (pixels == 1)])
+
+
+def _counts(overlaps: Overlaps, points: bool) -> tuple[int, int, int]:
     """The true, the found and the matched objects. One that is mostly unscored counts only if it has a match."""
     inside = (overlaps.found != EXCLUDED) & (overlaps.truth != EXCLUDED)
     scored = overlaps.where(inside)
-    matched = scored.where(_matches(scored) & (scored.found > 0) & (scored.truth > 0))
+    pairs = (_matches(scored) | points & _on_points(overlaps)[inside]) & (scored.found > 0) & (scored.truth > 0)
+    matched = scored.where(pairs)
 
     def count(side: np.ndarray, paired: np.ndarray) -> int:
         ids, balance = totals(side, np.where(inside, overlaps.pixels, -overlaps.pixels))
         return len(np.union1d(ids[(ids > 0) & (balance >= 0)], paired))
 
-    return count(overlaps.truth, matched.truth), count(overlaps.found, matched.found), len(matched.pixels)
+    return count(overlaps.truth, matched.truth), count(overlaps.found, matched.found), len(set(matched.found))
 
 
-def _score(images: Sequence[Overlaps]) -> Score | None:
+def _as_classes(overlaps: Overlaps, has_ground: bool) -> Overlaps:
+    """0 for the ground and 1 for an object. Points do not say where the ground is."""
+    truth = np.minimum(overlaps.truth, 1)
+    if not has_ground and (truth > 0).any():
+        truth[truth == 0] = EXCLUDED
+    return Overlaps(np.minimum(overlaps.found, 1), truth, overlaps.pixels)
+
+
+def _score(images: Sequence[Overlaps], points: bool, has_ground: bool) -> Score | None:
     """Its measures of pixels are those of two classes, ground and object."""
-    both = Overlaps.joined(Overlaps(np.minimum(one.found, 1), np.minimum(one.truth, 1), one.pixels) for one in images)
+    both = Overlaps.joined(_as_classes(image, has_ground) for image in images)
     scored, unscored = both.where((both.found >= 0) & (both.truth >= 0)), both.where(both.truth < 0).total
     if not scored.total:
         return None
     score = score_of(scored.dense([0, 1], [0, 1]), [(0, 0), (1, 1)], {0: "ground", 1: "object"})
     score = replace(score, unscored=unscored, excluded=both.total - unscored - scored.total)
-    return with_objects(score, *np.sum([_counts(image) for image in images], axis=0).tolist())
+    return with_objects(score, *np.sum([_counts(image, points) for image in images], axis=0).tolist())

@@ -1,6 +1,7 @@
 """A pixel of a label image as one integer: an id, a colour, or the mark that it has neither."""
 
 import re
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +13,7 @@ COLOURED = 2**62  # plus 0xRRGGBB. A grey is its level instead, so that ids may 
 _LARGEST = 2**53
 
 Ignore = int | str | None  # a value, "none", or None to let the truth decide
+Blank = Literal["nodata", "undrawn"] | None  # what 0 is, if the file says: its nodata value, or where no shape lies
 
 
 def as_values(samples: np.ndarray) -> np.ndarray:
