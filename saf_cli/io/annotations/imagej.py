@@ -39,7 +39,8 @@ def read_rois(path: Path) -> Shapes:
         colour = next((tuple(argb[1:]) for argb in (roi.stroke_color, roi.fill_color) if argb != ROI_COLOR_NONE), None)
         for geometry, counter, own_page in _parts(roi):
             place = (0, 0, own_page) if own_page else (roi.z_position, roi.t_position, page)
-            shapes.append(Shape(geometry, None, *(number - 1 if number > 0 else None for number in place)))
+            z, t, at = (number - 1 if number > 0 else None for number in place)
+            shapes.append(Shape(geometry, None, z, t, at))
             marks.append(_Marks(str(roi.group or ""), name, counter, colour))
     classes = _classes(marks)
     return Shapes([shape._replace(class_=own) for shape, own in zip(shapes, classes, strict=True)], in_pixels=True)

@@ -28,8 +28,8 @@ def read_labelme_or_geojson(path: Path) -> Shapes:
         group = entry.get("group_id")
         groups[as_text(entry.get("label")), group, index if group is None else None].append(_geometry(entry))
     shapes = [Shape(shapely.GeometryCollection(parts), drawn_class(label)) for (label, _, _), parts in groups.items()]
-    size = document.get("imageWidth"), document.get("imageHeight")
-    return Shapes(shapes, in_pixels=True, upright=True, size=tuple(map(int, size)) if all(size) else None)
+    size = tuple(int(document.get(side) or 0) for side in ("imageWidth", "imageHeight"))
+    return Shapes(shapes, in_pixels=True, upright=True, size=size if all(size) else None)
 
 
 def _geometry(entry: dict[str, Any]) -> Any:
@@ -49,6 +49,6 @@ def _geometry(entry: dict[str, Any]) -> Any:
             with Image.open(io.BytesIO(base64.b64decode(entry["mask"])), formats=["PNG"]) as image:
                 if image.width * image.height > _MOST_MASK_PIXELS:
                     raise SafError("one of its masks is too large to read; save the shapes as a label image")
-                return outline_of(np.argwhere(image.convert("L"))[:, ::-1] + points[0].astype(int))
+                return outline_of(np.argwhere(np.array(image.convert("L")))[:, ::-1] + points[0].astype(int))
         case other:
             raise SafError(f"saf does not know shapes of the type {other!r}; draw them as polygons")
