@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from saf_cli.files.atomic import patiently
+from saf_cli.files.atomic import HIDDEN_PREFIX, patiently
 
+FOLDER_LOCK = f"{HIDDEN_PREFIX}lock"
 _RETRY_SECONDS = 0.01
 
 

@@ -1,52 +1,77 @@
-"""Replacing several files, all or none.
+"""Replacing several files, all or none, and never losing one that somebody has changed.
 
-The earlier files are moved aside into a work folder, and then the new ones are moved out of it. A failure undoes these
-renames. They are listed in the work folder first, so that a later run can undo them after a kill.
+The earlier files are moved into a work folder, and then the new ones are moved out of it. A failure undoes these
+renames. They are listed in the work folder first, so that a later run can undo them after a kill. Either way some
+files end up in the work folder. Only those that hold what saf wrote go with it; the others are moved to `KEPT`.
 """
 
 import contextlib
 import filecmp
+import itertools
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.files.atomic import patiently, remove, write_text, writing
+from saf_cli.files.atomic import patiently, write_text, writing
+from saf_cli.files.lock import FOLDER_LOCK, locked
+from saf_cli.files.record import Record, digest
+from saf_cli.notices import warn
 
-_JOURNAL, _ASIDE = ".replacing", ".earlier"
+KEPT = "saf-kept"
+JOURNAL, _ASIDE = ".replacing", ".earlier"
 
 Rename = tuple[Path, Path]
 
 
-def replace_together(moves: Mapping[Path, Path], stale: Sequence[Path] = ()) -> None:
-    """Move each new file to its final place, and remove the `stale` ones.
+def replace_together(moves: Mapping[Path, Path], stale: Sequence[Path] = (), say: Callable[[str], None] = warn) -> None:
+    """Move each new file to its final place, and remove the `stale` ones. The caller holds their folders' locks.
 
-    A new file lies in a work folder beside its final place; stale files lie beside the last. The last file is the
-    first to go and the last to arrive, so that it only ever stands beside a complete set.
+    A new file lies in a work folder beside its final place, under the same name; stale files lie beside the last. The
+    last file is the first to go and the last to arrive, so that it only ever stands beside a complete set.
     """
     folders = list(dict.fromkeys(new.parent for new in moves))
-    renames = []
+    renames, records = [], []
     for folder in folders:
         incoming = {new.name: final.name for new, final in moves.items() if new.parent == folder}
         names = [*reversed(incoming.values()), *(path.name for path in stale if folder == folders[-1])]
         outgoing = [name for name in dict.fromkeys(names) if os.path.lexists(folder.parent / name)]
+        record = Record(folder.parent / names[0])
+        digests = {final: digest(folder / new) for new, final in incoming.items()}
+        record.announce(digests)
+        records.append((record, digests))
         (folder / _ASIDE).mkdir()
-        write_text(folder / _JOURNAL, json.dumps([outgoing, incoming]))
+        write_text(folder / JOURNAL, json.dumps([outgoing, incoming]))
         renames += _renames(folder, outgoing, incoming)
     try:
         for source, destination in renames:
             _rename(source, destination, shown=destination if source.parent in folders else source)
     except BaseException:
-        with contextlib.suppress(SafError):  # the work folder then stays, for `put_back`
+        with contextlib.suppress(SafError):  # the work folder then stays, for `settle`
             _undo(renames)
         raise
+    for folder, (record, written) in zip(folders, records, strict=True):
+        settle(folder, say)
+        record.confirm(written)
 
 
 def replace_changed(moves: Mapping[Path, Path], stale: Sequence[Path] = ()) -> None:
-    """As `replace_together`, but a file whose content stays keeps its date, so that make sees no change."""
-    changed = {new: final for new, final in moves.items() if not (final.is_file() and filecmp.cmp(new, final, False))}
-    replace_together(changed or (moves if any(map(os.path.lexists, stale)) else {}), stale)
+    """As `replace_together`, but it takes the locks. A work folder that brings nothing new is passed over, so that
+    the files keep their dates and make sees no change."""
+    with contextlib.ExitStack() as stack:
+        for folder in sorted({final.parent.resolve() for final in moves.values()}):
+            stack.enter_context(writing(folder))
+            stack.enter_context(locked(folder / FOLDER_LOCK))
+        if not any(map(os.path.lexists, stale)):
+            records = {new.parent: Record(final) for new, final in moves.items()}  # each by its last file
+            changed = {
+                new.parent
+                for new, final in moves.items()
+                if not (records[new.parent].is_intact(final) and filecmp.cmp(new, final, shallow=False))
+            }
+            moves = {new: final for new, final in moves.items() if new.parent in changed}
+        replace_together(moves, stale)
 
 
 def require_closed(path: Path) -> None:
@@ -55,10 +80,11 @@ def require_closed(path: Path) -> None:
         _rename(path, path, shown=path)
 
 
-def put_back(folder: Path) -> None:
-    """Undo a replacement that was left unfinished in this work folder. If that fails, the folder must be kept."""
+def settle(folder: Path, say: Callable[[str], None] = warn) -> None:
+    """Undo a replacement that is unfinished in this work folder, and save from the folder all that saf cannot vouch
+    for. If this fails, the folder must stay. The caller holds the lock of the folder above."""
     try:
-        outgoing, incoming = json.loads((folder / _JOURNAL).read_bytes())
+        outgoing, incoming = json.loads((folder / JOURNAL).read_bytes())
         renames = _renames(folder, outgoing, incoming)
         last_new, last_final = renames[-1]
     except (FileNotFoundError, ValueError, TypeError, AttributeError, IndexError):  # none had begun
@@ -66,7 +92,27 @@ def put_back(folder: Path) -> None:
     # With the last file in its place, this replacement or a later one is complete.
     if os.path.lexists(last_new) and not os.path.lexists(last_final):
         _undo(renames)
-        remove(folder / _JOURNAL)  # before the files, whose absence it would misread
+    record = Record(last_final)
+    _keep([folder / _ASIDE / name for name in outgoing], record, folder.parent, say)
+    _keep([folder / name for name in incoming], record, folder.parent, say)  # after a kill, these stood in place
+    (folder / JOURNAL).unlink()  # before the files, whose absence it would misread
+
+
+def _keep(paths: Sequence[Path], record: Record, parent: Path, say: Callable[[str], None]) -> None:
+    """Move those that may hold somebody's work to the first folder KEPT/1, KEPT/2, … in which their names are free."""
+    paths = [path for path in paths if path.is_dir() or (path.is_file() and path.stat().st_size)]
+    changed = [path.name for path in paths if not record.is_intact(path)]
+    # A sidecar, such as a GeoPackage's -wal, has its file's name and more. Neither is of use without the other.
+    kept = [path for path in paths if any(name.startswith(path.name) or path.name.startswith(name) for name in changed)]
+    if not kept:
+        return
+    places = (parent / KEPT / str(number) for number in itertools.count(1))
+    place = next(place for place in places if not any(os.path.lexists(place / path.name) for path in kept))
+    with writing(place):
+        place.mkdir(parents=True, exist_ok=True)
+    for path in kept:
+        _rename(path, place / path.name, shown=place / path.name)
+    say(f"moved aside what may hold changes of yours: {', '.join(str(place / path.name) for path in kept)}")
 
 
 def _renames(folder: Path, outgoing: Sequence[str], incoming: Mapping[str, str]) -> list[Rename]:

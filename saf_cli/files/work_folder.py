@@ -7,10 +7,9 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import HIDDEN_PREFIX, remove, writing
-from saf_cli.files.lock import locked, try_lock
-from saf_cli.files.replacement import put_back
+from saf_cli.files.lock import FOLDER_LOCK, locked, try_lock
+from saf_cli.files.replacement import JOURNAL, settle
 
-FOLDER_LOCK = f"{HIDDEN_PREFIX}lock"
 _WORK_PREFIX = f"{HIDDEN_PREFIX}work-"
 _ALIVE = "alive"  # locked for as long as its folder is in use
 
@@ -31,18 +30,20 @@ def work_folder(parent: Path) -> Iterator[Path]:
 
 def remove_abandoned(parent: Path) -> None:
     """Remove what killed runs have left in an output folder, and put back the results that they were replacing."""
-    if not any(parent.glob(f"{HIDDEN_PREFIX}*")):
+    if not any(parent.glob(f"{_WORK_PREFIX}*")) and not (parent / FOLDER_LOCK).exists():
         return
     with contextlib.suppress(OSError), locked(parent / FOLDER_LOCK):
-        for folder in parent.glob(f"{_WORK_PREFIX}*"):
-            if _is_abandoned(folder):
-                _discard(folder)
+        for folder in filter(_is_abandoned, parent.glob(f"{_WORK_PREFIX}*")):
+            with contextlib.suppress(OSError, SafError):  # it then stays, since it may hold the only copy of a file
+                settle(folder)
+                remove(folder)
 
 
 def _discard(folder: Path) -> None:
-    """A folder that holds the only copy of earlier results stays until they can be put back."""
     with contextlib.suppress(OSError, SafError):
-        put_back(folder)
+        if (folder / JOURNAL).exists():
+            with locked(folder.parent / FOLDER_LOCK):
+                settle(folder)
         remove(folder)
 
 

@@ -19,8 +19,8 @@ from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.batch_objects import are_object_headings, own_table, write_object_table
-from saf_cli.jobs.results.batch_table import are_label_headings, write_table
+from saf_cli.jobs.results.batch_objects import OBJECT_HEADINGS, own_table, write_object_table
+from saf_cli.jobs.results.batch_table import LABEL_HEADINGS, write_table
 from saf_cli.jobs.results.contact_sheets import gravest_first, write_contact_sheets
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
@@ -49,19 +49,19 @@ def _check_tables(request: Request, taken: Iterable[Path | None]) -> None:
     """Refuse a place that cannot be written to, that is `taken`, or that holds anything but such a table."""
     used = {path.resolve() for path in taken if path}
     tables = (
-        ("--table", request.table, are_label_headings),
-        ("--object-table", request.object_table, are_object_headings),
+        ("--table", request.table, LABEL_HEADINGS),
+        ("--object-table", request.object_table, OBJECT_HEADINGS),
     )
-    for flag, path, are_headings in tables:
+    for flag, path, headings in tables:
         if path:
             if path.resolve() in used:
                 raise OptionError(f"{path} is taken by another flag or a result; give {flag} the name of a new file")
-            check_table_place(path, f"saf's {flag}", are_headings, flag)
+            check_table_place(path, f"saf's {flag}", headings, flag)
             used.add(path.resolve())
 
 
 def _write_tables(request: Request, done: Sequence[Outcome]) -> None:
-    _check_tables(request, map(own_table, done) if request.objects else ())  # a result may have taken a table's name
+    _check_tables(request, map(own_table, done))  # a result may have taken a table's name
     with contextlib.ExitStack() as stack:
         moves = {}
         for path, write in ((request.table, write_table), (request.object_table, write_object_table)):
@@ -121,7 +121,6 @@ def _run_inputs(
             run = stack.enter_context(connect(request.scheduler, request)).run
         stack.enter_context(using_threads(request.threads))
         for folder in {target.folder for target in targets}:
-            remove_abandoned(folder)
             stack.callback(remove_abandoned, folder)  # a worker may be killed meanwhile
         yield from failures
         if (request.save_model or request.strokes) and len(targets) > 1:

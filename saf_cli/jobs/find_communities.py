@@ -12,7 +12,6 @@ from saf_cli.api.communities import GRAPH_OPTIONS, Communities
 from saf_cli.api.communities import cluster_graph_for_command as cluster_graph
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
-from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.graphs import read_graph
 from saf_cli.io.graphs.edges import Graph, composed
@@ -34,7 +33,6 @@ def run_graph(
     try:
         graph = read_graph(path, header=header, weight=weight)
         (target,) = plan_names([Input(path)], folder)
-        remove_abandoned(target.folder)
         with staging(target) as stage:
             found = _communities(graph, progress, options)
             if isolated := int(np.count_nonzero(found.labels == 0)):

@@ -12,8 +12,10 @@ import numpy as np
 from saf_cli._version import __version__
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError
+from saf_cli.files.archive import write_archive
 from saf_cli.files.atomic import writing
-from saf_cli.files.replacement import replace_together
+from saf_cli.files.record import Record
+from saf_cli.files.replacement import replace_changed
 from saf_cli.files.work_folder import work_folder
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.listing import located
@@ -62,10 +64,10 @@ def _companions(output: Path, images: Sequence[Path]) -> dict[str, Path]:
     stem = output.stem if output.suffix.lower() == ".npz" else output.name
     endings = {"sheet": "sheet.png", "map": "map.png", "summary": "summary.json"}
     beside = {key: output.with_name(f"{stem}.{ending}") for key, ending in endings.items()}
-    read = set(map(located, images))
+    read, record = set(map(located, images)), Record(beside["summary"])
     for path in beside.values():
         is_own = made_by_saf(path) or "dictionary" in (read_summary(path) or {}).get("outputs", ())
-        if located(path) in read or (os.path.lexists(path) and not is_own):
+        if located(path) in read or (os.path.lexists(path) and not (is_own or path.name in record.digests)):
             raise OptionError(f"{path} would be overwritten; give the dictionary another name")
     return beside
 
@@ -91,7 +93,7 @@ def _write(
             "provenance": {},
         }
         write_summary(folder / beside["summary"].name, summary)
-        store.save(dictionary, folder / output.name)
+        write_archive(folder / output.name, dictionary.to_arrays())
         store.check_destination(output)  # another file may have taken its name meanwhile
-        replace_together({folder / path.name: path for path in (output, *beside.values())})
+        replace_changed({folder / path.name: path for path in (output, *beside.values())})
     return summary

@@ -13,7 +13,6 @@ import numpy as np
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
-from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import least_settled
 from saf_cli.io.images.axes import box_shape, describe_shape
@@ -52,7 +51,6 @@ def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress
             (picture, box), display = _read(path, scene, request), scene_display(scene)
             remarks = scene.remarks()
         (target,) = plan_names([item], request.folder, reading.layers, tag)
-        remove_abandoned(target.folder)
         with staging(target) as stage, using_threads(request.threads):
             sheet, summary = _compare(picture, display, grid, request, progress)
             write_png(stage.path("sheet", "png"), sheet)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from saf_cli.errors import OptionError, SafError
 from saf_cli.files.archive import read_archive, write_archive
-from saf_cli.files.atomic import writing
 from saf_cli.files.guard import naming
+from saf_cli.files.replacement import replace_changed
 from saf_cli.files.work_folder import remove_abandoned, work_folder
 from saf_cli.models.contract import Model
 from saf_cli.models.versions import HEADER, Readers, identify, restore, version_of
@@ -34,21 +34,21 @@ def load(path: Path, kind: str | None = None) -> Model:
 
 def check_destination(path: Path) -> None:
     """Refuse a place that cannot be written to, or that holds anything but a model."""
+    remove_abandoned(path.parent)
     try:
         free = not os.path.lexists(path) or (path.is_file() and identify(read_archive(path, HEADER)))
     except SafError:
         free = False
     if not free:
         raise OptionError(f"{path} exists and is not a model or dictionary from saf; give the name of a new file")
-    remove_abandoned(path.parent)
     with work_folder(path.parent):
         pass
 
 
 def save(model: Model, path: Path) -> None:
-    """Write atomically, to exactly `path`."""
+    """Write to exactly `path`, all or nothing. An earlier model that saf did not put there is moved aside."""
     arrays = model.to_arrays()
     check_destination(path)
-    with work_folder(path.parent) as folder, writing(path):
+    with work_folder(path.parent) as folder:
         write_archive(folder / path.name, arrays)
-        (folder / path.name).replace(path)
+        replace_changed({folder / path.name: path})

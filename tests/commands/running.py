@@ -13,6 +13,8 @@ import tifffile
 import zarr
 from PIL import Image
 
+from saf_cli.files.record import RECORDS
+
 SAMPLES = Path(__file__).resolve().parents[2] / "sample_images"
 COMMAND = [sys.executable, "-m", "saf_cli"]
 # The least limit, under which a few tens of thousands of pixels already need tiles.
@@ -103,7 +105,8 @@ def same_partition(first, second):
 
 
 def listing(folder="saf-out"):
-    return sorted(path.name for path in Path(folder).iterdir())
+    """All but saf's record of what it wrote."""
+    return sorted(path.name for path in Path(folder).iterdir() if path.name != RECORDS)
 
 
 def start(*arguments, environment=(), **options):

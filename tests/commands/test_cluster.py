@@ -18,6 +18,7 @@ import zarr
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
+from saf_cli.files.record import RECORDS
 from saf_cli.io.images.scratch import ScratchTiles
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.dask import worker as tasks
@@ -55,8 +56,8 @@ def address(dask, tmp_path):
 
 
 def contents(folder):
-    """The bytes of every file, hidden ones too, less the time that a summary states."""
-    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    """The bytes of every file, hidden ones too, less the time that a summary states and the record that follows it."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file() and path.parent.name != RECORDS)
     return {path.relative_to(folder): re.sub(rb'"seconds": [\d.]+', b"", path.read_bytes()) for path in files}
 
 

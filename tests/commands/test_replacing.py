@@ -14,6 +14,7 @@ import pytest
 from saf_cli.errors import SafError
 from saf_cli.files import atomic
 from saf_cli.files.lock import locked
+from saf_cli.files.record import RECORDS
 from saf_cli.files.replacement import replace_changed, replace_together, require_closed
 from saf_cli.files.work_folder import remove_abandoned, work_folder
 from tests.commands.running import listing, save
@@ -22,7 +23,7 @@ from tests.io.samples import Q
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 EARLIER = {"a.csv": b"old", "a.zarr/0": b"old", "a.stale": b"old", "a.json": b"old"}
 LATER = {"a.csv": b"new", "a.zarr/1": b"new", "a.added": b"new", "a.json": b"new"}
-RENAMES = len(EARLIER) + len(LATER) + 1  # and the journal's
+RENAMES = len(EARLIER) + len(LATER) + 2  # and the record's and the journal's
 
 
 @pytest.fixture
@@ -51,9 +52,8 @@ def windows(monkeypatch):
 
 
 def contents(folder):
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()
-    }
+    files = (path for path in Path(folder).rglob("*") if path.is_file() and path.parent.name != RECORDS)
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def fill(folder, files):
@@ -62,11 +62,15 @@ def fill(folder, files):
         Path(folder, name).write_bytes(content)
 
 
-def replace_earlier():
+def publish(files, stale=()):
     with work_folder(Path("out")) as folder:
-        fill(folder, LATER)
-        names = ("a.csv", "a.zarr", "a.added", "a.json")
-        replace_together({folder / name: Path("out", name) for name in names}, [Path("out/a.stale")])
+        fill(folder, files)
+        names = (name.partition("/")[0] for name in files)
+        replace_together({folder / name: Path("out", name) for name in names}, stale)
+
+
+def replace_earlier():
+    publish(LATER, [Path("out/a.stale")])
 
 
 def test_an_open_result_is_named_and_all_stay(saf, windows):
@@ -91,7 +95,7 @@ def test_an_open_sheet_keeps_the_earlier_dictionary(saf, windows):
 @pytest.mark.parametrize("lasting", [False, True], ids=["one fails", "undoing fails too"])
 @pytest.mark.parametrize("step", range(RENAMES))
 def test_a_failure_at_any_point_loses_nothing(windows, step, lasting):
-    fill("out", EARLIER)
+    publish(EARLIER)
     calls = itertools.count()
     fails = step.__le__ if lasting else step.__eq__
     with windows(lambda _: fails(next(calls)), ["replace"]), pytest.raises(SafError, match="open in another"):
@@ -104,7 +108,7 @@ def test_a_failure_at_any_point_loses_nothing(windows, step, lasting):
 
 
 def test_the_next_run_undoes_what_a_kill_left_half_done(windows):
-    fill("out", EARLIER)
+    publish(EARLIER)
     copies = []
 
     def copy_as_a_kill_would_leave_it(_):
@@ -119,12 +123,13 @@ def test_the_next_run_undoes_what_a_kill_left_half_done(windows):
 
 
 def test_an_unfinished_replacement_is_not_undone_over_a_later_one(windows):
-    fill("out", EARLIER)
+    publish(EARLIER)
     calls = itertools.count()
     with windows(lambda _: next(calls) >= RENAMES - 2, ["replace"]), pytest.raises(SafError):
         replace_earlier()
     replace_earlier()
     remove_abandoned(Path("out"))
+    shutil.rmtree("out/saf-kept")  # the record has since forgotten the earlier files
     assert contents("out") == LATER
 
 
@@ -136,7 +141,7 @@ def test_a_journal_moves_nothing_outside_its_folder():
 
 
 def test_a_file_that_is_held_for_a_moment_is_waited_for(windows, monkeypatch):
-    fill("out", EARLIER)
+    publish(EARLIER)
     monkeypatch.setattr(atomic, "_PAUSES", (0,))
     refusals = itertools.cycle([True, False])
     with windows(lambda _: next(refusals), ["replace"]):

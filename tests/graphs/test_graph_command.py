@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks.scores import adjusted_rand_index
 from saf_cli.cli import run
+from tests.commands.running import listing
 
 # Matplotlib would take these for mathtext, or miss their glyphs.
 LEFT, RIGHT = ["007", "7", r"$\broken{$", "名前"], ["a", "b", "c"]
@@ -34,7 +35,7 @@ def test_it_writes_labels_a_drawing_a_trace_and_a_summary(file, capsys, recwarn)
     assert (printed.err, recwarn.list) == ("", [])
     assert summary == json.loads((folder / "net.json").read_text())
     assert (summary["nodes"], summary["edges"], summary["sizes"], summary["isolated"]) == (8, 10, [4, 3], 1)
-    assert {path.name for path in folder.iterdir()} == {"net.json", *summary["outputs"].values()}
+    assert set(listing(folder)) == {"net.json", *summary["outputs"].values()}
     assert labels_in(folder / "net.labels.csv") == dict.fromkeys(LEFT, 1) | dict.fromkeys(RIGHT, 2) | {"alone": 0}
     assert iio.imread(folder / "net.graph.png").std() > 0
 
@@ -77,7 +78,7 @@ def test_the_order_of_the_edges_and_their_ends_does_not_matter(file, monkeypatch
 def test_a_large_graph_is_not_drawn(file):
     nx.write_edgelist(nx.ring_of_cliques(20, 26), file)
     assert run(["graph", "net.csv", "--c", "20", "-o", "out"]) == 0
-    assert sorted(path.name for path in (file.parent / "out").iterdir()) == ["net.json", "net.labels.csv"]
+    assert listing(file.parent / "out") == ["net.json", "net.labels.csv"]
 
 
 def test_an_input_is_not_overwritten(file):

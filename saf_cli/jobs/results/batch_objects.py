@@ -1,48 +1,63 @@
 """--object-table: the objects of a whole batch. It is joined from the inputs' own tables, a row at a time."""
 
 import csv
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from saf_cli.files.atomic import write_text
-from saf_cli.io.exports.spreadsheet import BOM, quoted, text_cell
+from saf_cli.io.exports.spreadsheet import BOM, cell_text, is_workbook, quoted, text_cell, write_workbook
 from saf_cli.jobs.outcome import Outcome
 
-_TEXTS = frozenset({"name", "unit", "length_unit", "world_unit"})
+OBJECT_HEADINGS = ("input,object,label", "input,frame,object,label")
+_TEXTS = frozenset({"input", "name", "unit", "length_unit", "world_unit"})
+_TRUTHS = {"true": True, "false": False}
 
 
-def are_object_headings(line: str) -> bool:
-    return line.startswith(("input,object,label,", "input,frame,object,label,"))
-
-
-def own_table(outcome: Outcome) -> Path:
-    assert outcome.written
-    return outcome.written.with_name(outcome.summary["outputs"]["objects_table"])
+def own_table(outcome: Outcome) -> Path | None:
+    """None if its objects are not measured."""
+    name = outcome.summary["outputs"].get("objects_table")
+    return outcome.written.with_name(name) if name and outcome.written else None
 
 
 def write_object_table(path: Path, outcomes: Sequence[Outcome]) -> None:
     """It has every column that some input has. A cell is empty where an input lacks that channel or axis."""
-    write_text(path, _lines(outcomes))
+    tables = [(str(outcome.path), table) for outcome in outcomes if (table := own_table(outcome))]
+    headings, marked = ["input", "object", "label"], False
+    for name, table in tables:
+        own = next(_rows(table))
+        marked |= own[0].startswith(BOM) or not name.isascii()
+        _merge(headings, ["input", *own[1:]])
+    if is_workbook(path):
+        rows = _joined(tables, headings, text=str, own_text=cell_text)
+        write_workbook(path, headings, (map(_value, headings, row) for row in rows))
+    else:
+        lines = (",".join(row) + "\n" for row in _joined(tables, headings, text=text_cell, own_text=quoted))
+        write_text(path, itertools.chain([BOM * marked + ",".join(map(quoted, headings)) + "\n"], lines))
 
 
-def _lines(outcomes: Sequence[Outcome]) -> Iterator[str]:
-    headings: list[str] = []
-    marked = False
-    for outcome in outcomes:
-        own = next(_rows(own_table(outcome)))
-        marked |= own[0].startswith(BOM) or not str(outcome.path).isascii()
-        _merge(headings, own[1:])
-    yield BOM * marked + ",".join(["input", *map(quoted, headings)]) + "\n"
+def _joined(
+    tables: Sequence[tuple[str, Path]],
+    headings: Sequence[str],
+    text: Callable[[str], str],
+    own_text: Callable[[str], str],
+) -> Iterator[Iterable[str]]:
+    """`text` makes a cell of an input's name, and `own_text` of a text in its table."""
     blank = dict.fromkeys(headings, "") | ({"frame": "1"} if "frame" in headings else {})
-    for outcome in outcomes:
+    for name, table in tables:
         # A skipped input may have been given by another path when its table was written.
-        rows, name = _rows(own_table(outcome)), text_cell(str(outcome.path))
+        rows, named = _rows(table), blank | {"input": text(name)}
         own = next(rows)[1:]
         for row in rows:
             # Most cells are numbers, and looking for what needs quotes in each would take longest.
-            texts = (quoted(cell) if heading in _TEXTS else cell for heading, cell in zip(own, row[1:], strict=True))
-            cells = blank | dict(zip(own, texts, strict=True))
-            yield ",".join([name, *cells.values()]) + "\n"
+            cells = (own_text(cell) if key in _TEXTS else cell for key, cell in zip(own, row[1:], strict=True))
+            yield (named | dict(zip(own, cells, strict=True))).values()
+
+
+def _value(heading: str, cell: str) -> str | float:
+    if heading in _TEXTS or not cell:
+        return cell
+    return _TRUTHS[cell] if cell in _TRUTHS else float(cell)
 
 
 def _rows(path: Path) -> Iterator[list[str]]:

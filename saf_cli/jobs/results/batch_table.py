@@ -5,15 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.io.exports.spreadsheet import write_csv
+from saf_cli.io.exports.spreadsheet import write_tables
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.measure.populations import statistics_table
 from saf_cli.measure.tables import label_table
 
-
-def are_label_headings(line: str) -> bool:
-    released = line.partition(",doubt,objects,count,density,")[0]
-    return released.removesuffix(",doubt").removesuffix(",frame") == "input,label,name,pixels,share,area,unit"
+LABEL_HEADINGS = ("input,label,name,pixels,share,area,unit",)
 
 
 def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
@@ -22,10 +19,11 @@ def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
         summary, count = outcome.summary, outcome.summary["clusters"]
         for index, frame in enumerate(summary["areas"]):
             names = summary["names"] or [""] * count
-            table = label_table(summary["ids"], names, frame["pixels"], frame["area"], frame["unit"])
+            pixels, areas = (frame[key] or [np.nan] * count for key in ("pixels", "area"))  # labels beyond counting
+            table = label_table(summary["ids"], names, pixels, areas, frame["unit"])
             table |= {"frame": np.full(count, index + 1)} if several else {}
             table["doubt"] = np.full(count, summary["doubt"] or "", object)
             if "object_statistics" in summary:
                 table |= statistics_table(summary["object_statistics"][index], count)
             tables.append({"input": np.full(count, str(outcome.path), object), **table})
-    write_csv(path, tables)
+    write_tables(path, tables)

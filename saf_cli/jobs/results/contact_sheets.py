@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from saf_cli.files.lock import locked
+from saf_cli.files.record import Record
 from saf_cli.files.replacement import replace_changed
-from saf_cli.files.work_folder import FOLDER_LOCK, work_folder
+from saf_cli.files.work_folder import remove_abandoned, work_folder
 from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.legend import Legend
@@ -30,10 +30,12 @@ def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path
     done = gravest_first(outcome for outcome in outcomes if not outcome.error)
     shown = [*(outcome for outcome in outcomes if outcome.error)][: _PER_SHEET // 2] + done
     moves, stale = {}, []
+    remove_abandoned(folder)
+    record = Record(folder / "batch.contact-sheet.png")
     with work_folder(folder) as staging:
         for number in range(_MOST_SHEETS):
             path = folder / f"batch.contact-sheet{f'-{number + 1}' * bool(number)}.png"
-            if os.path.lexists(path) and not made_by_saf(path):
+            if os.path.lexists(path) and not (path.name in record.digests or made_by_saf(path)):
                 continue
             if not (part := shown[number * _PER_SHEET :][:_PER_SHEET]):
                 stale.append(path)
@@ -41,8 +43,7 @@ def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path
             title = f"{number * _PER_SHEET + 1}–{number * _PER_SHEET + len(part)} of {len(outcomes):,}, worst first"
             write_png(staging / path.name, batch_sheet(title, list(map(_card, part))))
             moves[staging / path.name] = path
-        with locked(folder / FOLDER_LOCK):  # another batch may be writing its sheets
-            replace_changed(moves, stale)
+        replace_changed(dict(reversed(moves.items())), stale)  # the record goes by the one that arrives last
     return list(moves.values())
 
 
@@ -51,7 +52,7 @@ def _card(outcome: Outcome) -> Card:
         return Card(str(outcome.path), "", alarm="failed")
     summary, fit = outcome.summary, outcome.summary["fit"]
     colours = tuple(tuple(bytes.fromhex(code[1:])) for code in summary["colours"])
-    key = Key.of(Legend(colours=colours), np.array(summary["sizes"]))
+    key = Key.of(Legend(colours=colours), np.array(summary["sizes"])) if any(summary["sizes"] or ()) else None
     picture = _thumbnail(outcome.written.with_name(summary["outputs"]["overlay"]), summary)
     return Card(str(outcome.path), "" if fit is None else f"fit {fit:.2f}", picture, key, summary["doubt"] or "")
 

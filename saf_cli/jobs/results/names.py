@@ -1,10 +1,8 @@
 """The NAME under which an input's results are written. NAME.json records whose it is."""
 
-import glob
 import hashlib
 import json
 import os
-import re
 import sys
 import unicodedata
 from collections import defaultdict
@@ -14,10 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from saf_cli.errors import SafError
-from saf_cli.io.exports.geojson import HEAD
-from saf_cli.io.exports.spreadsheet import BOM
+from saf_cli.files.record import Record
+from saf_cli.files.work_folder import remove_abandoned
 from saf_cli.io.listing import located
-from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.inputs import Input
 
 _SUFFIXES = ("png", "tif", "zarr", "nii.gz")
@@ -25,15 +22,9 @@ _KINDS = ("labels", "reconstruction", "regions", "objects", "confidence")
 _RASTERS = [f"{kind}.{suffix}" for kind in _KINDS for suffix in _SUFFIXES]
 _DRAWN = ("palette", "overlay", "difference", "trace", "sizes", "regions-overlay", "objects-overlay")
 _PICTURES = [f"{kind}.png" for kind in _DRAWN]
-_TABLE_HEADERS: dict[str, bytes | tuple[bytes, ...]] = {
-    "regions.csv": b"region,label,area,",
-    "objects.csv": (b"input,object,label,", b"input,frame,object,"),
-    "polygons.geojson": HEAD.encode(),
-    "qupath.geojson": HEAD.encode(),
-    "trace.csv": b"step,",
-}
-ENDINGS = (*_RASTERS, *_PICTURES, *_TABLE_HEADERS, "rois.zip", "cutouts.zip", "polygons.gpkg")
-_OF_A_CLASS = re.compile(r"(mask|cutout)-\d+[^.]*\.(png|tif|zarr|nii\.gz)")
+_TABLES = ("regions.csv", "objects.csv", "trace.csv")
+_EXPORTS = ("polygons.geojson", "qupath.geojson", "rois.zip", "cutouts.zip", "polygons.gpkg")
+ENDINGS = (*_RASTERS, *_PICTURES, *_TABLES, *_EXPORTS)
 # What GDAL and SQLite keep beside a file. It describes that file, and would mislead them about the next.
 _SIDECARS = {".tif": (".aux.xml", ".ovr"), ".gpkg": ("-wal", "-shm")}
 _STEM_BYTES, _CLASS_BYTES = 200, 24  # these leave room for the rest within a file name's 255
@@ -67,14 +58,13 @@ class Target:
         is_own = summary and any(summary["provenance"].get(key) == value for key, value in self.identity.items())
         return summary if is_own else None
 
+    def record(self, name: str) -> Record:
+        return Record(self.folder / f"{name}.json")
+
     def files(self, name: str, endings: Iterable[str] = ()) -> list[Path]:
         """The files that exist under this name, and that a new result would replace or leave stale."""
-        listed = self._listed(name)
-        paths = [self.folder / f"{name}.{ending}" for ending in dict.fromkeys((*endings, *listed, *ENDINGS))]
+        paths = [self.folder / f"{name}.{ending}" for ending in (*endings, *self._listed(name), *ENDINGS)]
         paths = [path for path in paths if os.path.lexists(path)]
-        if paths and not listed:  # the summary is lost, so only a search finds the files that are named after classes
-            others = self.folder.glob(f"{glob.escape(name)}.*")
-            paths += [path for path in others if _OF_A_CLASS.fullmatch(path.name[len(name) + 1 :]) and _is_result(path)]
         sidecars = (path.with_name(path.name + ending) for path in paths for ending in _SIDECARS.get(path.suffix, ()))
         return list(dict.fromkeys([*paths, *filter(os.path.lexists, sidecars)]))
 
@@ -88,7 +78,8 @@ class Target:
         raise SafError(f"other files in {self.shown_folder} have all the names for its results; choose another folder")
 
     def _listed(self, name: str) -> list[str]:
-        outputs = (self.earlier(name) or {}).get("outputs", {}).values()
+        """The endings of what saf has written under this name."""
+        outputs = [*(self.earlier(name) or {}).get("outputs", {}).values(), *self.record(name).digests]
         own = (file for file in outputs if isinstance(file, str) and Path(file).name == file)
         return [file.removeprefix(f"{name}.") for file in own if file.startswith(f"{name}.")]
 
@@ -98,7 +89,7 @@ class Target:
             return False
         owners = (*files, *(Path(f"{name}.{ending}") for ending in endings))
         listed |= {path.name + ending for path in owners for ending in _SIDECARS.get(path.suffix, ())}
-        return all(path.name in listed or _is_result(path) for path in files)
+        return all(path.name in listed for path in files)
 
 
 def read_summary(path: Path) -> dict[str, Any] | None:
@@ -122,6 +113,8 @@ def plan_names(inputs: Sequence[Input], folder: Path, read: Iterable[Path | None
     for item in inputs:
         source, shown = located(item.path), folder / item.branch
         place = Path(os.path.realpath(shown))
+        if place not in taken:  # a killed run may have left a summary out of its place
+            remove_abandoned(place)
         spared = protected.get(place, frozenset())
         target = Target(item.path, source, shown, place, _names(source, item.name, tag), spared)
         name = target.choose(taken=taken[place])
@@ -165,11 +158,3 @@ def _protected(paths: Iterable[Path]) -> dict[Path, frozenset[str]]:
             if "." in place.stem or place.suffix.lower() == ".json":
                 names[place.parent].add(_folded(place.name))
     return {folder: frozenset(files) for folder, files in names.items()}
-
-
-def _is_result(path: Path) -> bool:
-    """Whether saf made a file that no summary lists, as after a kill."""
-    if (header := _TABLE_HEADERS.get(".".join(path.name.split(".")[-2:]))) and path.is_file():
-        with path.open("rb") as file:
-            return file.read(200).removeprefix(BOM.encode()).startswith(header)
-    return made_by_saf(path)

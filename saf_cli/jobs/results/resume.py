@@ -1,4 +1,4 @@
-"""Whether an earlier result is what this run would make."""
+"""Whether an earlier result is what this run would make, or has corrections that must stand."""
 
 import hashlib
 import json
@@ -10,6 +10,7 @@ from saf_cli._version import __version__
 from saf_cli.io.listing import files_of_all
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.corrections import as_corrected, counted_again
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.staging import statuses, stored_bytes
 from saf_cli.picture import Strokes
@@ -51,16 +52,32 @@ def provenance(target: Target, request: Request) -> dict[str, Any]:
 
 
 def finished(target: Target, request: Request) -> Outcome | None:
-    """The earlier result, if it is complete and up to date."""
+    """The earlier result, if it is complete and up to date, or if somebody has corrected its labels."""
     name = target.names[0]
     if (summary := target.earlier(name)) is None:
         return None
+    record, written = target.record(name), target.shown_folder / f"{name}.json"
     try:
         then, now = summary["provenance"], provenance(target, request)
-        sizes = {key: stored_bytes(target.folder / file) for key, file in summary["outputs"].items()}
         same_sample = request.model or not summary["sampled"] or then["max_memory"] == now["max_memory"]
-        if then["recipe"] == now["recipe"] and same_sample and then["bytes"] == sizes:
-            return Outcome(target.path, summary, target.shown_folder / f"{name}.json", skipped=True)
-    except (OSError, KeyError, TypeError, ValueError):  # an output is gone, or the summary was edited
+        up_to_date = bool(then["recipe"] == now["recipe"] and same_sample)
+        paths = {key: target.folder / file for key, file in summary["outputs"].items()}
+
+        def is_edited(key: str) -> bool:
+            """Where the record is lost or is yet to be made, the summary still gives the size."""
+            if key not in paths or not paths[key].exists() or record.is_intact(paths[key]):
+                return False
+            return stored_bytes(paths[key]) != then["bytes"][key] or record.is_edited(paths[key])
+
+        if not record.is_intact(paths["labels"]) or is_edited("objects"):
+            counted = counted_again(target, request, summary)
+            if counted["sizes"] != summary["sizes"] or is_edited("labels") or is_edited("objects"):
+                return Outcome(target.path, as_corrected(target, request, counted, up_to_date), written, skipped=True)
+        # The batch's tables are made from these two, and must not take on what was typed into them.
+        if record.is_edited(written) or (request.object_table and is_edited("objects_table")):
+            return None
+        if up_to_date and all(path.exists() for path in paths.values()):
+            return Outcome(target.path, summary, written, skipped=True)
+    except (OSError, KeyError, TypeError, ValueError):  # the labels are gone or damaged, or the summary was edited
         pass
     return None

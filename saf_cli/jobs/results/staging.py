@@ -4,15 +4,15 @@ import contextlib
 import json
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from saf_cli._version import __version__
 from saf_cli.files.atomic import write_text, writing
-from saf_cli.files.lock import locked
+from saf_cli.files.lock import FOLDER_LOCK, locked
 from saf_cli.files.replacement import replace_together
-from saf_cli.files.work_folder import FOLDER_LOCK, work_folder
+from saf_cli.files.work_folder import work_folder
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.results.names import Target
 
@@ -64,9 +64,26 @@ class StagedResults:
             summary["provenance"] = target.identity | (provenance or {}) | {"bytes": sizes}
             final, pending = target.folder / f"{name}.json", self.folder / f"{name}.json"
             write_summary(pending, summary)
-            moves = {path: target.folder / outputs[key] for key, path in staged.items()}
-            replace_together(moves | {pending: final}, stale=target.files(name))
+            # Another process may have taken the first name meanwhile.
+            ready = [path.replace(self.folder / outputs[key]) for key, path in staged.items()]
+            moves = {path: target.folder / path.name for path in (*ready, pending)}
+            stale, edited = _leftovers(target, name, moves.values())
+            kept = [f"kept {path}, since it was changed; it is no result of this run" for path in edited]
+            replace_together(moves, stale, kept.append)
+        if kept:  # this way they also reach the user from a cluster's worker
+            summary["warnings"] = [*summary.get("warnings", ()), *kept]
         return Outcome(target.path, summary, target.shown_folder / final.name)
+
+
+def _leftovers(target: Target, name: str, replaced: Collection[Path]) -> tuple[list[Path], list[Path]]:
+    """Of the earlier files that are not written again: those that go, and the edited ones, which stay in place.
+
+    A sidecar, whose name begins with its file's, goes or stays with that.
+    """
+    record, files = target.record(name), target.files(name)
+    written = tuple(path.name for path in replaced)
+    edited = [path for path in files if not path.name.startswith(written) and record.is_edited(path)]
+    return [path for path in files if not path.name.startswith(tuple(own.name for own in edited))], edited
 
 
 @contextlib.contextmanager

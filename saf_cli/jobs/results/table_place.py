@@ -1,24 +1,32 @@
-"""Where --table and --object-table may write: never over a file that is not such a table."""
+"""Where a table may be written: never in the place of a file that is not such a table."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 from saf_cli.errors import OptionError
+from saf_cli.files.record import Record
 from saf_cli.files.replacement import require_closed
-from saf_cli.files.work_folder import work_folder
-from saf_cli.io.exports.spreadsheet import BOM
+from saf_cli.files.work_folder import remove_abandoned, work_folder
+from saf_cli.io.exports.spreadsheet import BOM, is_workbook
 
 
-def check_table_place(path: Path, maker: str, are_headings: Callable[[str], bool], flag: str = "--table") -> None:
-    """Refuse a place that cannot be written to, or that holds anything but an empty file or a table of this `maker`."""
-    if os.path.lexists(path) and not (path.is_file() and (not path.stat().st_size or are_headings(_first_line(path)))):
+def check_table_place(path: Path, maker: str, starts: tuple[str, ...], flag: str = "--table") -> None:
+    """Refuse a place that cannot be written to, or that holds anything but an empty file or a table of this `maker`.
+
+    `starts` are the ways in which its headings may begin.
+    """
+    remove_abandoned(path.parent)
+    if os.path.lexists(path) and not (path.is_file() and _is_table(path, starts)):
         raise OptionError(f"{path} exists and is not a table from {maker}; give {flag} the name of a new file")
     require_closed(path)
     with work_folder(path.parent):
         pass
 
 
-def _first_line(path: Path) -> str:
+def _is_table(path: Path, starts: tuple[str, ...]) -> bool:
+    record = Record(path)
+    if record.is_edited(path) or (is_workbook(path) and path.name in record.digests):
+        return True
     with path.open("rb") as file:
-        return file.readline(1000).decode(errors="replace").removeprefix(BOM).strip()
+        head = file.read(200).decode(errors="replace")
+    return not head or head.removeprefix(BOM).startswith(starts)

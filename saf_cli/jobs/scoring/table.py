@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.io.exports.spreadsheet import write_csv
+from saf_cli.files.replacement import replace_changed
+from saf_cli.files.work_folder import work_folder
+from saf_cli.io.exports.spreadsheet import write_tables
 from saf_cli.jobs.results.table_place import check_table_place
 from saf_cli.measure.scoring.result import ClassScore, Score
 
 _OF_CLASS = [field.name for field in fields(ClassScore)]
 _OF_IMAGE = ["pixels", "unscored", "excluded", "accuracy", "kappa", "ari", "mean_iou"]
 _OF_OBJECTS = [field.name for field in fields(Score) if "object" in field.name] + ["count_error"]
-_HEADINGS = ",".join(["scope", "found", "truth", *_OF_CLASS, *_OF_IMAGE])
 
 
 def check_destination(path: Path) -> None:
-    check_table_place(path, "saf score", lambda line: line in (_HEADINGS, ",".join([_HEADINGS, *_OF_OBJECTS])))
+    check_table_place(path, "saf score", ("scope,found,truth,",))
 
 
 def write_table(path: Path, total: Score) -> None:
@@ -32,7 +33,10 @@ def write_table(path: Path, total: Score) -> None:
         for one in score.classes
     ]
     check_destination(path)  # the name may have been taken meanwhile
-    write_csv(path, [{key: np.array([_cell(row[key]) for row in rows], object) for key in rows[0]}])
+    table = {key: np.array([_cell(row[key]) for row in rows], object) for key in rows[0]}
+    with work_folder(path.parent) as folder:
+        write_tables(folder / path.name, [table])
+        replace_changed({folder / path.name: path})
 
 
 def _cell(value: object) -> object:
