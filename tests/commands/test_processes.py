@@ -48,7 +48,7 @@ def test_a_stopped_batch_resumes_to_the_same_result(saf, number, status):
     stopped = finish(process)
     assert (stopped.status, "Traceback" in stopped.err) == (status, False)
     if number != signal.SIGKILL:
-        assert not list(Path("saf-out").glob(".*"))
+        assert not [name for name in listing() if name.startswith(".")]
 
     assert "0.png: skipped" in saf("segment", "in", "--skip-existing").err
     assert listing() == listing("steady")

@@ -133,6 +133,6 @@ def test_the_table_replaces_only_its_like(saf):
     found = save("a.png", HALVES)
     for flags in ((), ("--objects",), ()):
         assert saf("score", found, shutil.copy(found, "b.png"), "--table", "t.csv", *flags).status == 0
-    Path("t.csv").write_text("mine")
-    assert saf("score", found, found, "--table", "t.csv").refused(2, "t.csv exists")
-    assert Path("t.csv").read_text() == "mine"
+    Path("u.csv").write_text("mine")
+    assert saf("score", found, found, "--table", "u.csv").refused(2, "u.csv exists")
+    assert Path("u.csv").read_text() == "mine"
