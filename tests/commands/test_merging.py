@@ -78,3 +78,11 @@ def test_names_go_with_the_colours_in_their_places(segmented):
     names, expected = ["bright", "dark", "grey"], ["dark", "grey", "bright"]
     assert segmented("a.png", IMAGE, "--palette", "p.txt", "--names", ",".join(names))["names"] == expected
     assert saf_cli.segment(IMAGE, palette=[220, 40, 120], names=names).names == expected
+
+
+def test_a_palette_name_of_hex_digits_is_a_name(segmented):
+    Path("p.txt").write_text("facade #aa5500\nsky #87ceeb\n")
+    result = segmented(
+        "a.png", np.array([[(170, 85, 0)] * 8 + [(135, 206, 235)] * 8] * 8, np.uint8), "--palette", "p.txt"
+    )
+    assert (result["names"], result["sizes"]) == (["facade", "sky"], [64, 64])

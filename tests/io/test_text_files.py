@@ -14,17 +14,22 @@ from saf_cli.models import store
 COLOURS = [[255, 136, 0], [0, 17, 34]]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
-@pytest.mark.parametrize("mark", ["", "\ufeff"])
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("mark", "encoding"), [("", "utf-8"), ("\ufeff", "utf-8"), ("\ufeff", "utf-16-le"), ("\ufeff", "utf-16-be")]
+)
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
 def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding, mark, end):
     (tmp_path / "a").write_bytes(f"{mark}é 画{end}1 2".encode(encoding))
     assert read_text(tmp_path / "a") == "é 画\n1 2"
 
 
-def test_a_legacy_code_page_names_the_line(tmp_path):
-    (tmp_path / "a").write_bytes("a b\r\nb é\r\n".encode("cp1252"))
-    with pytest.raises(SafError, match=r"line 2.*UTF-8"):
+@pytest.mark.parametrize(
+    ("encoding", "cause"),
+    [("cp1252", "line 2"), ("mac_roman", "line 2"), ("utf-32", "UTF-32"), ("utf-16-le", "not UTF-8")],
+)
+def test_other_encodings_are_refused_with_the_cause(tmp_path, encoding, cause):
+    (tmp_path / "a").write_bytes("a b\r\né b\r\n".encode(encoding))
+    with pytest.raises(SafError, match=rf"{cause}.*UTF-8"):
         read_text(tmp_path / "a")
 
 
@@ -33,21 +38,17 @@ def test_a_legacy_code_page_names_the_line(tmp_path):
     [
         ("#ff8800\n#001122\n", True),
         ("# my colours\n#F80  // warm\n\n#012 # dark\n", True),
-        ("#FF8800, #001122", True),
-        ("ff8800\n001122\n", True),
         ("Name;Hex\nclass 1;#ff8800\nforêt;#001122\n", True),
         ("1 sky #ff8800\n2 sea #001122\n", True),
-        ('["#ff8800", "#001122"]', True),
         ("255 136 0\n0 17 34", False),
+        ("My colours,,\n,,\nSky 255,136,0\nSea 0,17,34\n", False),
         ("R,G,B\r\n255,136,0\r\n0,17,34\r\n", False),
         ("sep=;\nMy colours;;\nb;g;r\n0;136;255,0\n;;\n34;17;0\n", False),
         ('id\tname\tred\tgreen\tblue\n1\t"a, b"\t255\t136\t0\n2\tclass 2\t0\t17\t34\n', False),
-        (",0,1,2\n0,255,136,0\n1,0,17,34\n", False),
-        ("GIMP Palette\nName: Two\nColumns: 2\n#\n255 136   0\tSky\n  0  17  34\tSea 2\n", False),
-        ('// kept\n{"input": "a.png", "prototypes": [[255, 136, 0], [0, 17.0, 34]]}', False),
+        ('{"input": "a.png", "prototypes": [[255, 136, 0], [0, 17.0, 34]]}', False),
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_palettes_read_the_same_however_they_were_saved(tmp_path, text, display, encoding):
     (tmp_path / "p").write_bytes(text.encode(encoding))
     palette = read_palette(tmp_path / "p")
@@ -57,37 +58,28 @@ def test_palettes_read_the_same_however_they_were_saved(tmp_path, text, display,
 @pytest.mark.parametrize(
     ("text", "names"),
     [
+        ("facade #ff8800\ndecade #001122\n", ("facade", "decade")),
+        ("facade,#ff8800\nbed,#001122\n", ("facade", "bed")),
+        ("facade 255 136 0\naccede 0 17 34\n", ("facade", "accede")),
         ("Sky #FF8800\nDeep Sea #001122\n", ("Sky", "Deep Sea")),
         ("#ff8800 Class 1  // warm\n#001122\n", ("Class 1", "")),
         ("Sky (light): #ff8800\nCa²+ = #001122\n", ("Sky (light)", "Ca²+")),
-        ("1 Sky #ff8800\n2 Sea #001122\n", ("Sky", "Sea")),
         ("10 µm pores #ff8800\n50 µm pores #001122\n", ("10 µm pores", "50 µm pores")),
-        ("Sky #ff8800, Sea #001122", ("Sky", "Sea")),
         ("Sky, light #ff8800\nSea, deep #001122", ("Sky, light", "Sea, deep")),
-        ("Hex;Note;Name\nFF8800;warm;Forêt\n001122;dark;007\n", ("Forêt", "007")),
+        ("Hex;Note;Name\n#FF8800;warm;Forêt\n#001122;dark;007\n", ("Forêt", "007")),
         ("name,note,r,g,b\n,warm,255,136,0\n=Sea,dark,0,17,34\n", ("", "=Sea")),
         ('label,class,r,g,b\n1,"A, ""b""",255,136,0\n2,Sea,0,17,34\n', ('A, "b"', "Sea")),
         ("Dry grass 255 136 0\nSea 0 17 34\n", ("Dry grass", "Sea")),
-        ("GIMP Palette\nName: Two\n#\n255 136   0\tSky\n  0  17  34\tSea 2\n", ("Sky", "Sea 2")),
         ('{"prototypes": [[255, 136, 0], [0, 17, 34]], "names": ["Forêt", null]}', ("Forêt", "")),
         ('{"prototypes": [[255, 136, 0], [0, 17, 34]], "names": null}', ()),
-        ('{"prototypes": [[255, 136, 0], [0, 17, 34]], "names": ["Sky"]}', ()),
         ("# Mine\n#ff8800 # warm\n#001122\n", ()),
         ("label;r;g;b\n1;2,55E2;136;0\n2;0;17;34\n", ()),
-        ("rgb(255, 136, 0)\nRGB(0, 17, 34)\n", ()),
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
-def test_a_palette_keeps_its_names_as_written(tmp_path, text, names, encoding):
-    (tmp_path / "p").write_bytes(text.encode(encoding))
+def test_a_palette_keeps_its_names_as_written(tmp_path, text, names):
+    (tmp_path / "p").write_bytes(text.encode())
     palette = read_palette(tmp_path / "p")
     assert (palette.colours.tolist(), palette.names) == (COLOURS, names)
-
-
-def test_names_in_a_legacy_code_page_get_a_warning(tmp_path, caplog):
-    (tmp_path / "p").write_bytes("небо #ff8800\nвода #001122\n".encode("cp1251"))
-    assert read_palette(tmp_path / "p").colours.tolist() == COLOURS
-    assert [(record.levelname, "UTF-8" in record.message) for record in caplog.records] == [("WARNING", True)]
 
 
 def test_a_palette_may_have_one_channel(tmp_path):
@@ -100,9 +92,9 @@ def test_a_palette_may_have_one_channel(tmp_path):
     [
         ("1,2,3\n4,5\n", "line 2"),
         ("name,value\nair,n/a\nfat,-80\nbone,1200\n", "line 2"),
-        ("air,(1000)\nbone,1200\n", "line 1.*negative"),
+        ("air,(1000)\nbone,1200\n", "line 1.*plain number"),
         ("name,r,g,b\ndark,,21,16\nbrown,176,96,42\n", "line 2 has 2"),
-        ("name,r,g,b\na,1,2\nb,1,2x,3\nc,1,2,3\n", "line 2 has 2"),
+        ("name,r,g,b\nb,1,2x,3\nc,1,2,3\n", "line 2 has 2"),
         ("1,2\n4,5,6\n", "line 1 has 2"),
         ("1 2 3 4\n4 5 6\n7 8 9\n", "line 1 has 4"),
         ("1 2 3\n#ff8800\n#001122\n", "line 1 mixes"),
@@ -116,6 +108,13 @@ def test_a_palette_may_have_one_channel(tmp_path):
         ("1;1,234\n", "line 1"),
         ("0,5;1\n1.200;2\n", "line 2"),
         ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3"),
+        ("ff8800\n00aa22\n", "no colours"),
+        ("#ff8800, #001122", "line 1.*one hex code"),
+        ("rgb(255, 136, 0)\nrgb(0, 17, 34)\n", "line 1"),
+        ("10 µm pores 200\n", "line 1.*commas"),
+        ("name b g r\ndry grass 0 136 255\n", "line 2.*header"),
+        (",0,1,2\n0,255,136,0\n1,0,17,34\n", "line 1"),
+        ('{"prototypes": [[1], [2]], "names": ["Sky"]}', "names"),
         ("r,g,b\n", "no colours"),
         ('{"prototypes": [[1], [1, 2]]}', "prototypes"),
         ('{"prototypes": \n[[1]', "line 2"),
@@ -168,8 +167,6 @@ def test_damaged_archives_are_refused(tmp_path):
     [
         "{} {},{},{}",
         "{}: {}, {}, {} // mine",
-        "{}=rgb({},{},{})",
-        "{}\t{},{},{}",
         "{} {};{};{}",
         "{1},{2},{3} {0}",
         '"{} {}","{}","{}",',
@@ -183,13 +180,10 @@ def test_a_name_may_stand_beside_numbers_that_commas_part(tmp_path, form):
     assert (palette.colours.tolist(), palette.names) == (COLOURS, ("Sky", "Sea 2"))
 
 
-@pytest.mark.parametrize(
-    ("heading", "names"), [("", ("Class 1", "Class 2")), ("", ("Zone 7", "Rest")), ("name,a,b\n", ("Fe 56", "Fe 57"))]
-)
-def test_a_number_in_a_name_is_no_third_channel(tmp_path, heading, names):
-    (tmp_path / "p").write_text(f"{heading}{names[0]},10,20\n{names[1]},30,40\n")
+def test_under_a_header_a_number_in_a_name_is_no_third_channel(tmp_path):
+    (tmp_path / "p").write_text("name,a,b\nFe 56,10,20\nFe 57,30,40\n")
     palette = read_palette(tmp_path / "p")
-    assert (palette.colours.tolist(), palette.names) == ([[10, 20], [30, 40]], names)
+    assert (palette.colours.tolist(), palette.names) == ([[10, 20], [30, 40]], ("Fe 56", "Fe 57"))
 
 
 @pytest.mark.parametrize("fence", ["```", "```csv", "~~~"])

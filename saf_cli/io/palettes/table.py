@@ -1,186 +1,146 @@
-"""A palette as lines of hex codes or of numbers, with or without names and headings."""
+"""A palette as lines of text. Each has one colour, as a hex code or as numbers, and perhaps a name."""
 
 import csv
 import math
 import re
 import statistics
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.io.palettes.names import ColourLine, colour_names
 
-HEX = re.compile(r"#([0-9a-f]{3})|(?:#|0x)([0-9a-f]{6})(?:ff)?")
-_BARE_HEX = re.compile(r"[0-9a-f]{6}")
-_NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d+)(e[-+]?\d+)?")
+_CODE = re.compile(r"#\w+")
+_HEX = re.compile(r"(?i)#([0-9a-f]{3}|[0-9a-f]{6})")
+_NUMBER = re.compile(r"(?i)[-+−]?(\d++[.,]?\d*+|[.,]\d+)(e[-+]?\d+)?")
 # Looks meant as a value, so that taking it for a name would hide a mistake.
-_VALUE_LIKE = re.compile(r"#\w+|[-+.,' ]*+\d[-+.,'\d %]*+(e[-+]?\d+)?|[-+]?(nan|inf|infinity)")
-# After "#" comes a space, or, at the start of a line, a word that cannot be a mistyped code.
-_COMMENT = re.compile(r"((^|(?<=\s))(//|#+(\s|$))|^#(?![0-9a-f]+\b|\w*\d|\w{6}\s*$)).*", re.IGNORECASE)
-# Three numbers with a delimiter between them, and a name that is joined to them without it.
-_PART = r"[\d.][\d.eE+-]*+"
-_RGB = rf"(?i:rgb)?[(\[]?(?P<first>{_PART}) *(?P<mark>[,;\t]) *(?P<rest>{_PART} *(?P=mark) *{_PART})[)\]]?"
-_NAME = r"(?P<name>(?=[^,;\t]*?[^\W\d])[^,;\t]*[^,;\s:=])"
-_NAMED_RGB = (re.compile(rf"{_NAME}[\s:=]++{_RGB}"), re.compile(rf"{_RGB}(?:(?!(?P=mark))[\s:=])++{_NAME}"))
-_NAME_AND_TWO_COLUMNS = re.compile(r"(?i)(?!(r|red)\b)[^\W\d][^,;\t]*([,;\t][^,;\t]+){2}")
-# Columns of numbers that are not channels.
-_OTHER_HEADINGS = ("", "#", "id", "index", "label", "class", "name", "no", "nr")
-_HEX_HEADINGS = ("hex", "colour", "color", "code")
+_VALUE_LIKE = re.compile(r"(?i)[-+−.,'(\[\s]*+\d[-+.,'\d\s%)\]]*+(e[-+]?\d+)?|[-+]?(nan|inf|infinity)")
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # a thousand or so in one country, and about one in another
+_COMMENT = re.compile(r'(^"?|(?<=\s))(//|#+( |$)).*|^"?sep=.*')
+_NAME_HEADINGS = ("name", "names", "class name", "label name", "colour name", "color name", "class", "label")
+_NO_CHANNELS = ("", "#", "id", "index", "no", "nr", *_NAME_HEADINGS)
+_RGB_HEADINGS = (("r", "g", "b"), ("red", "green", "blue"))
 _REMEDY = "give one colour a line, as a hex code such as #ff8800 or as one number for each channel"
 
 
 @dataclass(frozen=True)
 class _Row:
-    """The colours on one line, and their hex `codes` if they were given so."""
-
     line: int
-    colours: list[list[float]]
-    codes: list[str]
+    colour: list[float]
+    is_hex: bool
+    name: str
 
 
-def read_table(written: str, text: str) -> tuple[np.ndarray, bool, list[str]]:
-    """The colours, whether they are hex codes, and their names. `text` is the folded form of what was `written`."""
-    written, text = _with_names_apart(written), _with_names_apart(text)
-    table, delimiter = _split(text)
-    header, rows = _colour_rows(table, delimiter)
-    _require_one_kind(rows, header)
-    lines = written.split("\n")
-    named = [ColourLine(_uncommented(lines[row.line - 1]), row.codes) for row in rows]
-    colours = np.array([colour for row in rows for colour in row.colours])
-    return colours, bool(rows[0].codes), colour_names(named, header, delimiter)
-
-
-def _with_names_apart(text: str) -> str:
-    """`Sky 135,206,235` as `Sky,135,206,235`. In `class 1,20,30` and `class 2,40,50` the number is the name's."""
-    lines = text.split("\n")
-    bare = [_uncommented(line).replace('"', "").strip().rstrip(",;") for line in lines]
-    found = {i: match for i, line in enumerate(bare) for form in _NAMED_RGB if (match := form.fullmatch(line))}
-    firsts = [match["first"] for match in found.values()]
-    counted = len(firsts) > 1 and any(firsts == [str(i + start) for i in range(len(firsts))] for start in (0, 1))
-    # A heading or another row may show that the name is one of three columns.
-    in_columns = any(_NAME_AND_TWO_COLUMNS.fullmatch(line) for i, line in enumerate(bare) if i not in found)
-    if counted or in_columns:
-        return text
-    for i, match in found.items():
-        lines[i] = match["mark"].join(match.group("name", "first", "rest"))
-    return "\n".join(lines)
-
-
-def _colour_rows(table: list[tuple[int, list[str]]], delimiter: str | None) -> tuple[list[str], list[_Row]]:
-    """The headings, if there are any, and the rows below them."""
-    # A column of codes such as ff8800 shows that 008000 in it is one too.
-    hex_columns = {
-        i for _, row in table for i, field in enumerate(row) if _BARE_HEX.fullmatch(field) and not field.isdigit()
-    }
+def read_table(text: str) -> tuple[np.ndarray, bool, list[str]]:
+    """The colours, whether they are hex codes, and their names, which are "" where there are none."""
+    lines = [_COMMENT.sub("", line) for line in text.split("\n")]
+    # The last line with a value is surely data, unlike a title.
+    last = next((line for line in reversed(lines) if re.search(r"[\d#]", line)), "")
+    delimiter = next((mark for mark in ";\t," if mark in re.sub(r'"[^"]*"', "", last).strip().rstrip(";")), None)
+    table = [(number, cells) for number, line in enumerate(lines, 1) if any(cells := _cells(number, line, delimiter))]
+    _require_one_decimal_mark(table)
     header: list[str] = []
     rows: list[_Row] = []
-    for line, fields in table:
-        if fields[0] in ("total", "sum"):
-            raise SafError(f"line {line} looks like a spreadsheet's total, not a colour; remove or rename it")
-        found, codes = _row_colours(line, fields, header, hex_columns)
-        # Below the headings, a row with a name is a colour whose values are missing.
-        is_named = delimiter and any(
-            name and heading in ("name", "class", "label") for name, heading in zip(fields, header, strict=False)
-        )
-        if not (rows or is_named) and (not found or _is_pandas_header(fields)):
-            header = fields
-            hex_columns |= {i for i, name in enumerate(header) if name in _HEX_HEADINGS}
-        elif found:
-            rows.append(_Row(line, found, codes))
-        elif fields != header:
-            raise SafError(f"line {line}: {' '.join(fields)[:40]!r} holds no colour; {_REMEDY}")
+    for line, cells in table:
+        if row := _hex_row(line, cells, header, delimiter) or _number_row(line, cells, header, delimiter):
+            rows.append(row)
+        elif rows or (delimiter and header):
+            raise SafError(f"line {line}: {' '.join(cells)[:40]!r} holds no colour; {_REMEDY}")
+        elif any(cells[1:]):  # otherwise it is a title
+            header = [cell.lower().replace("_", " ") for cell in cells]
+    _require_one_kind(rows)
+    return np.array([row.colour for row in rows]), rows[0].is_hex, [row.name for row in rows]
+
+
+def _cells(number: int, line: str, delimiter: str | None) -> list[str]:
+    line = line if delimiter else " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
+    except csv.Error as error:
+        raise SafError(f"line {number} cannot be split into columns; {_REMEDY}") from error
+    return [cell.strip().rstrip(";") for cell in cells]
+
+
+def _hex_row(line: int, cells: list[str], header: list[str], delimiter: str | None) -> _Row | None:
+    """Only what begins with # is a code, since a name such as `facade` may consist of hex digits."""
+    codes = [code for cell in cells for code in _CODE.findall(cell)]
+    if not codes:
+        return None
+    if len(codes) > 1 or not _HEX.fullmatch(codes[0]):
+        raise SafError(f"line {line}: {' '.join(codes)[:40]!r} is not one hex code of 3 or 6 digits; {_REMEDY}")
+    digits = codes[0][1:] if len(codes[0]) == 7 else "".join(2 * digit for digit in codes[0][1:])
+    rest = [_CODE.sub("", cell) for cell in cells]
+    return _Row(line, list(map(float, bytes.fromhex(digits))), True, _name(rest, header, delimiter, is_hex=True))
+
+
+def _number_row(line: int, cells: list[str], header: list[str], delimiter: str | None) -> _Row | None:
+    if delimiter and not header:
+        cells = _name_apart(cells)
+    values = {i: cell for i, cell in enumerate(cells) if _VALUE_LIKE.fullmatch(cell)}
+    if not values:
+        return None
+    if not delimiter and max(values) - min(values) >= len(values):
+        raise SafError(f"line {line} has words among its numbers; part the name and each number by commas")
+    if header and (delimiter or set(header) & {*_NO_CHANNELS, "r", "red"}):
+        if max(values) >= len(header) or (not delimiter and len(cells) != len(header)):
+            raise SafError(
+                f"line {line} does not fit the header's {len(header)} columns; quote a name of several words"
+            )
+        values = {i: cell for i, cell in values.items() if header[i] not in _NO_CHANNELS}
+        for order in _RGB_HEADINGS:
+            if sorted(header[i] for i in values) == sorted(order):
+                values = {header.index(heading): values[header.index(heading)] for heading in order}
+    name = _name(cells, header, delimiter, is_hex=False)
+    if name.lower() in ("total", "sum"):
+        raise SafError(f"line {line} looks like a spreadsheet's total, not a colour; remove or rename it")
+    return _Row(line, [_number(line, cell) for cell in values.values()], False, name) if values else None
+
+
+def _name_apart(cells: list[str]) -> list[str]:
+    """`Sky 135,206,235` has a name and three numbers, and so has `135,206,235 Sky`."""
+    filled = list(filter(None, cells))
+    if len(filled) != 3:
+        return cells
+    for parts in ([*filled[0].rsplit(None, 1), *filled[1:]], [*filled[:2], *filled[2].split(None, 1)]):
+        if len(parts) == 4 and sum(bool(_NUMBER.fullmatch(part)) for part in parts) == 3:
+            return parts
+    return cells
+
+
+def _number(line: int, cell: str) -> float:
+    number = float(cell.replace(",", ".").replace("−", "-")) if _NUMBER.fullmatch(cell) else math.nan
+    if not math.isfinite(number):
+        raise SafError(f"line {line}: {cell[:40]!r} is not a plain number; {_REMEDY}")
+    return number
+
+
+def _name(cells: list[str], header: list[str], delimiter: str | None, *, is_hex: bool) -> str:
+    """What stands under a heading for names, or else the text beside the colour."""
+    under = dict(zip(header, cells, strict=False)) if delimiter or len(cells) == len(header) else {}
+    for heading in filter(under.__contains__, _NAME_HEADINGS):
+        if "name" in heading or not _NUMBER.fullmatch(under[heading]):  # a class or a label may be an id instead
+            return under[heading]
+    if is_hex and not delimiter:  # numbers belong to the name, as in "Class 1"
+        return " ".join(cells).strip(" :=")
+    texts = [cell.strip() for cell in cells if cell and not _VALUE_LIKE.fullmatch(cell)]
+    return (", " if delimiter else " ").join(texts[:1] if under and delimiter else texts).strip(" :=")
+
+
+def _require_one_decimal_mark(table: list[tuple[int, list[str]]]) -> None:
+    numbers = [(line, cell) for line, cells in table for cell in cells if _NUMBER.fullmatch(cell)]
+    has_commas = any("," in cell for _, cell in numbers)
+    for line, cell in numbers:
+        if has_commas and _GROUPED.fullmatch(cell):
+            raise SafError(f"line {line}: the mark in {cell} could part decimals or thousands; use only decimal points")
+
+
+def _require_one_kind(rows: list[_Row]) -> None:
+    """Blames the line that departs from most others, which may well be the first."""
     if not rows:
         raise SafError(f"it holds no colours; {_REMEDY}")
-    return header, rows
-
-
-def _require_one_kind(rows: list[_Row], header: list[str]) -> None:
-    """Blames the line that departs from the header or from most others, which may well be the first."""
-    is_hex = statistics.mode(bool(row.codes) for row in rows)
-    if odd := next((row for row in rows if bool(row.codes) != is_hex), None):
+    is_hex = statistics.mode(row.is_hex for row in rows)
+    if odd := next((row for row in rows if row.is_hex != is_hex), None):
         raise SafError(f"line {odd.line} mixes hex codes and plain numbers; use one kind throughout")
-    counts = Counter(len(row.colours[0]) for row in rows)
-    headed = sum(heading not in _OTHER_HEADINGS for heading in header) if len(header) > 1 else 0
-    # In a tie, three channels are the likeliest, and a number is more often lost than added.
-    usual = max(counts, key=lambda width: (width == headed, counts[width], width == 3, width))
-    if odd := next((row for row in rows if len(row.colours[0]) != usual), None):
-        raise SafError(f"line {odd.line} has {len(odd.colours[0])} number(s), where others have {usual}; {_REMEDY}")
-
-
-def _row_colours(
-    line: int, fields: list[str], header: list[str], hex_columns: set[int]
-) -> tuple[list[list[float]], list[str]]:
-    """The colours in one row, and their hex codes if they were given so."""
-    numbers = {i: float(field) for i, field in enumerate(fields) if _NUMBER.fullmatch(field)}
-    # Next to other numbers, six digits are a number.
-    bare = hex_columns if len(numbers) < 3 else set()
-    codes = [f for i, f in enumerate(fields) if HEX.fullmatch(f) or (i in bare and _BARE_HEX.fullmatch(f))]
-    if codes:
-        fields = [field for field in fields if field.startswith("#")]
-    for field in fields:
-        is_number = _NUMBER.fullmatch(field) and math.isfinite(float(field))
-        if field not in codes and _VALUE_LIKE.fullmatch(field) and not is_number:
-            raise SafError(f"line {line}: {field[:40]!r} is not a colour or a plain number; {_REMEDY}")
-    if codes:
-        return [hex_to_rgb(code) for code in codes], codes
-    if len(fields) == len(header) > 1:
-        numbers = {i: number for i, number in numbers.items() if header[i] not in _OTHER_HEADINGS}
-        named = {header[i]: number for i, number in numbers.items()}
-        for names in (("r", "g", "b"), ("red", "green", "blue")):
-            if named.keys() == set(names):
-                return [[named[name] for name in names]], []
-    return [list(numbers.values())] if numbers else [], []
-
-
-def _uncommented(line: str) -> str:
-    return line if line.startswith(("#,", "#;", "#\t")) else _COMMENT.sub("", line)
-
-
-def _split(text: str) -> tuple[list[tuple[int, list[str]]], str | None]:
-    """The number and the fields of each line that has any, and the delimiter unless it is white space."""
-    numbered = enumerate(text.split("\n"), 1)
-    lines = [(number, _uncommented(line)) for number, line in numbered if not line.startswith(("sep=", '"sep='))]
-    # The last line with a digit is surely data, unlike a title.
-    sample = re.sub(r'"[^"]*"', "", next((line for _, line in reversed(lines) if re.search(r"\d", line)), "")).strip()
-    delimiter = next((mark for mark in ";\t|," if mark in sample.rstrip(";")), None)
-    decimal_commas = delimiter in (";", "\t") and re.search(r"\d,\d", text)
-    rows = []
-    for number, line in lines:
-        if decimal_commas and (grouped := re.search(r"(?<!\d)\d++\.\d{3}\b", line)):
-            raise SafError(f"line {number}: {grouped[0]!r} is ambiguous among decimal commas; drop the thousands mark")
-        if delimiter and (negative := re.search(r"(?<=[,;\t|])[ \"]*(\([\d.]+\))[ \"]*($|[,;\t|])", line)):
-            raise SafError(f"line {number}: {negative[1]!r} may be a spreadsheet's negative number; write it plainly")
-        line = re.sub(r"rgb\(|[()\[\]]", " ", line)
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter or ",", skipinitialspace=True), [])
-        except csv.Error as error:
-            raise SafError(f"line {number} cannot be split into columns; {_REMEDY}") from error
-        fields = [field for cell in cells for field in _fields(cell, delimiter)]
-        while fields and not fields[-1]:
-            fields.pop()
-        if fields:
-            rows.append((number, fields))
-    return rows, delimiter
-
-
-def _fields(cell: str, delimiter: str | None) -> list[str]:
-    cell = cell.strip(" \t'\";")
-    # Spreadsheets that separate by semicolons or tabs write decimal commas. 1,234 could be either, and is refused.
-    if re.fullmatch(r"[-+]?\d*,\d+(e[-+]?\d+)?", cell) and not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
-        return [cell.replace(",", ".")]
-    words = [word.strip(":=") for word in cell.split()]
-    # Between delimiters, "class 1" is a name; but "sky #87ceeb" is a name and a code.
-    several = any(map(HEX.fullmatch, words)) or (len(words) > 2 and all(map(_NUMBER.fullmatch, words)))
-    return words if words and (delimiter is None or several) else [cell]
-
-
-def _is_pandas_header(fields: list[str]) -> bool:
-    """pandas heads its unnamed columns 0, 1, 2 and its index with nothing."""
-    return len(fields) > 2 and fields == ["", *map(str, range(len(fields) - 1))]
-
-
-def hex_to_rgb(code: str) -> list[float]:
-    digits = code.removeprefix("#").removeprefix("0x")
-    return list(map(float, bytes.fromhex("".join(2 * digit for digit in digits) if len(digits) == 3 else digits[:6])))
+    usual = max(statistics.multimode(len(row.colour) for row in rows))  # a number is more often lost than added
+    if odd := next((row for row in rows if len(row.colour) != usual), None):
+        raise SafError(f"line {odd.line} has {len(odd.colour)} number(s), where others have {usual}; {_REMEDY}")
