@@ -169,6 +169,24 @@ def test_a_worker_that_does_not_see_the_output_folder_is_refused(saf, local, mon
     assert done.refused(1, "does not see", "saf-out", "-o") and not listing()
 
 
+@pytest.mark.parametrize("role", ["worker", "scheduler"])
+@pytest.mark.parametrize(
+    ("other", "words"),
+    [
+        ({"python": "3.99.1.final.0"}, ("Python 3.99,", f"Python 3.{sys.version_info.minor};")),
+        ({"saf_cli": None}, ("lacks saf",)),
+    ],
+)
+def test_other_versions_are_refused_before_any_code_is_sent(saf, local, monkeypatch, role, other, words):
+    local.scale(1)
+    local.wait_for_workers(1, timeout=120)
+    node = local.scheduler if role == "scheduler" else local.workers[0]
+    node.handlers["versions"] = lambda packages: {"packages": node.versions(packages)["packages"] | other}
+    monkeypatch.delattr(distributed.Client, "run")
+    done = saf("segment", save("q.png", Q), "--scheduler", local.scheduler_address, "-q")
+    assert done.refused(1, f"the {role} at", *words) and not listing()
+
+
 @pytest.mark.parametrize(("shape", "size"), [((23, 17), (5, 17)), ((9, 14, 11, 3), (4, 5, 6))])
 def test_any_box_of_the_tiles_on_disk_can_be_read(tmp_path, shape, size):
     random = np.random.default_rng(0)

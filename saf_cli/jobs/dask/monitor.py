@@ -5,7 +5,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-from saf_cli._version import __version__
 from saf_cli.jobs.dask import worker as tasks
 from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.jobs.tiling.passes import ClusterError
@@ -88,11 +87,7 @@ class Monitor:
     def _check_newcomers(self, addresses: list[str]) -> None:
         if not addresses:
             return
-        # A lambda is pickled with its code, so it also runs on a worker that lacks saf.
-        probe = lambda: __import__("saf_cli").__version__  # noqa: E731
-        for version in self._ask(self._client.run, probe, workers=addresses, on_error="return").values():
-            if version != __version__ and not isinstance(version, OSError):  # an OSError means that the worker left
-                raise ClusterError(f"a worker at {self._address} lacks saf {__version__}; install it on every worker")
+        self._check_versions()
         answers = self._ask(self._client.run, tasks.sees, self._witness, workers=addresses, on_error="return")
         for address, seen in answers.items():
             if seen is False:
@@ -101,8 +96,27 @@ class Monitor:
                     "machines share under the same path"
                 )
 
+    def _check_versions(self) -> None:
+        """Dask reports them without running any code of ours, which would crash another version of Python."""
+        found = self._ask(self._client.get_versions, packages=["saf_cli"])
+        python, saf = _versions(found["client"])
+        machines = {f"the worker at {address}": report for address, report in found["workers"].items()}
+        for machine, report in (machines | {f"the scheduler at {self._address}": found["scheduler"]}).items():
+            its_python, its_saf = _versions(report)
+            if its_python != python:
+                raise ClusterError(
+                    f"{machine} runs Python {its_python}, and this machine Python {python}; use one version on all"
+                )
+            if its_saf != saf:
+                raise ClusterError(f"{machine} lacks saf {saf}; install it on every machine")
+
     def _ask(self, call: Any, *arguments: Any, **keywords: Any) -> Any:
         try:
             return call(*arguments, **keywords)
         except Exception as error:
             raise self.lost() from error
+
+
+def _versions(report: dict[str, Any]) -> tuple[str, str | None]:
+    """Those of Python, without its patch level, and of saf."""
+    return ".".join(report["packages"]["python"].split(".")[:2]), report["packages"]["saf_cli"]
