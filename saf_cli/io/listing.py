@@ -48,7 +48,7 @@ def files_of(path: Path) -> list[Path]:
 
 
 def scenes_in(path: Path) -> list[Path]:
-    """The paths of the scenes in an instrument's file, if it has several. Never raises: opening it meets the error."""
+    """The paths of the scenes in a file, if it has several. Never raises: opening it meets the error."""
     with suppress(SafError), decoding(), ExitStack() as resources:
         if path.is_file() and (row := detect_format(path)).scenes:
             module = importlib.import_module(f"saf_cli.io.formats.{row.reader.partition(':')[0]}")
@@ -60,7 +60,7 @@ def scenes_in(path: Path) -> list[Path]:
 def scene_name(path: Path) -> str | None:
     """What the results of a scene or an HDF5 dataset are called: a-Series1 for a.lif/Series1. None for a file."""
     file = enclosing_file(path)
-    return "-".join((file.stem, *path.relative_to(file).parts)) if file != path else None
+    return "-".join((file.stem.removesuffix(".ome"), *path.relative_to(file).parts)) if file != path else None
 
 
 def files_of_all(paths: Iterable[Path]) -> list[Path]:

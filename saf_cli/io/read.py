@@ -17,7 +17,7 @@ from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import unify
 from saf_cli.io.images.limits import check_limits
 from saf_cli.io.images.source import Source
-from saf_cli.io.listing import is_folder, slices_in
+from saf_cli.io.listing import is_folder, scenes_in, slices_in
 from saf_cli.io.registry import detect_format
 from saf_cli.io.sidecars import apply_sidecars
 from saf_cli.io.slices import open_folder
@@ -88,7 +88,12 @@ def open_stored(path: Path, view: View = "stored") -> Source:
 
 
 def _open_over(path: Path, image: Source, view: View = "stored") -> Source:
-    """As `open_stored`, but with the axes of `image` where they fit, and closed with that."""
+    """As `open_stored`, but with the axes of `image` where they fit, and closed with that.
+
+    Of a file with several scenes, it takes the one that is named like the image.
+    """
+    if (namesake := path / image.path.name) in scenes_in(path):
+        path = namesake
 
     def reopen(axes: str) -> Source:
         return image.resources.enter_context(open_image(path, axes, view=view))
@@ -122,7 +127,7 @@ def check_mask(path: Path) -> None:
             read_shapes(path)
         else:
             with suppress(AmbiguousAxesError):  # the image may tell
-                open_image(path, view="stored").close()
+                open_image(next(iter(scenes_in(path)), path), view="stored").close()
 
 
 def open_mask(path: Path, source: Source) -> list[Mask]:

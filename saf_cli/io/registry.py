@@ -58,11 +58,9 @@ DICOM = Format(
     views=True,
     extra="medical",
 )
-_TIFF = rb"II[*+]\x00|MM\x00[*+]"
+_TIFF, _TIFF_SUFFIXES = rb"II[*+]\x00|MM\x00[*+]", ".tif .tiff .btf .tf2 .tf8 .svs"
 # The hint decides for a file that is both TIFF and DICOM.
-TIFF = Format(
-    "TIFF", _TIFF, ".tif .tiff .btf .tf2 .tf8 .svs", "tiff.reader:open_tiff", True, driver="GTiff", hint=_TIFF
-)
+TIFF = Format("TIFF", _TIFF, _TIFF_SUFFIXES, "tiff.reader:open_tiff", True, driver="GTiff", hint=_TIFF, scenes=True)
 NIFTI = Format("NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti.reader:open_nifti", extra="medical")
 ENVI = Format(
     "ENVI",

@@ -1,14 +1,17 @@
 """Where a TIFF's or a Zarr's pixel size comes from, and which of several counts."""
 
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 import zarr
 
+from saf_cli.io.listing import scenes_in
 from saf_cli.io.read import open_image
 from tests.commands.running import save
+from tests.io.instrument_files import write_lif
 from tests.io.samples import G, Q, read_one
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
@@ -150,6 +153,28 @@ def test_a_print_resolution_is_no_size_wherever_it_is_stated(tags, size, source,
     assert found == [size, source] and [note in text for text in notes] == [True] * bool(note)
 
 
+@pytest.mark.parametrize(
+    "tags",
+    [
+        resolution(0.01, "centimeter"),
+        resolution(0.0254, "inch"),
+        resolution(25.4, "inch"),  # ITK's spacing of 1
+        imagej(0.01, "cm"),
+        ome(1e6),
+        {"extratags": [(34682, "s", 0, "[Scan]\r\nPixelWidth=1\r\nPixelHeight=1\r\n")]},
+    ],
+)
+def test_a_placeholder_is_no_size(segmented, tags):
+    result = segmented("a.tif", G, "--c", 4, **tags)
+    assert (result["areas"][0]["unit"], sum(result["areas"][0]["area"]), result["notes"]) == ("px", G.size, [])
+
+
+def test_a_pixel_of_one_metre_counts_where_it_was_meant(segmented):
+    labels = segmented("a.tif", G, "--c", 4, "--pixel-size", "1m").path("labels")
+    assert segmented(labels, None, "--c", 4)["spacing_unit"] == "m"
+    assert segmented(write_lif("b.lif", {"b": G}, step=1), None, "--c", 4)["spacing"] is None
+
+
 def test_the_summary_names_the_source_and_the_flag_settles_the_doubt(segmented):
     result = segmented("a.tif", G, "--c", 4, **PRINTED)
     assert (result["spacing_source"], result["areas"][0]["unit"]) == (None, "px") and "300 dpi" in result["notes"][0]
@@ -188,8 +213,7 @@ def test_a_slide_s_label_and_macro_photo_are_left_out(names, taken):
 def test_a_measured_series_may_be_called_overview():
     with tifffile.TiffWriter("a.tif", ome=True) as writer:
         writer.write(G, metadata={"Name": "detail"}), writer.write(G, metadata={"Name": "overview"})
-    with open_image("a.tif") as source:
-        assert len(source.frames) == 2
+    assert [path.name for path in scenes_in(Path("a.tif"))] == ["detail", "overview"]
 
 
 @pytest.mark.parametrize(

@@ -83,8 +83,9 @@ def _lif_image(number, name, pixels, axes, step, dyes, padding):
 
 
 def write_lif(path, images, axes="YX", *, step=5e-7, dyes=(), padding=0, more=""):
-    """`images` has the pixels by name. Slices lie four steps apart."""
-    parts = [_lif_image(i, name, pixels, axes, step, dyes, padding) for i, (name, pixels) in enumerate(images.items())]
+    """`images` has the pixels by name, or pairs of both. Slices lie four steps apart."""
+    pairs = images.items() if isinstance(images, dict) else images
+    parts = [_lif_image(i, name, pixels, axes, step, dyes, padding) for i, (name, pixels) in enumerate(pairs)]
     children = "".join(element for element, _ in parts) + more
     xml = f'<LMSDataContainerHeader Version="2"><Element Name="a"><Children>{children}</Children></Element>'
     text = (xml + "</LMSDataContainerHeader>").encode("utf-16-le")

@@ -7,6 +7,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
+from saf_cli.io.listing import scenes_in
 from saf_cli.io.registry import looks_like_image
 from tests.io.samples import distance, read_all, read_one
 
@@ -137,4 +138,5 @@ def test_microscopy(formats):
                 array = series.asarray()
                 array = np.moveaxis(array, 0, -1) if series.axes == "CYX" else array[..., None]
                 expected.extend(array if series.axes == "TYX" else [array])
-        assert np.array_equal([picture.values for picture in read_all(path)], expected), path.name
+        found = [picture.values for image in scenes_in(path) or [path] for picture in read_all(image)]
+        assert np.array_equal(found, expected), path.name

@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from saf_cli.picture import Box
 
 _SINGLE = np.finfo(np.float32)
+_LEAST_SENTINEL = 9999
 _PROBE_SIDE, _PROBE_VALUES = 256, 2**22
 _SAMPLE_VALUES, _LEAST_PROBES = 2**25, 9
 _PATIENCE = 16  # times as many probes, while they meet no data at all
@@ -28,6 +30,18 @@ def nodata_for(text: object, dtype: np.dtype) -> float | None:
         return None
     whole = int(str(text)) if str(text).strip().removeprefix("-").isdecimal() else int(value)  # exact beyond 2⁵³
     return whole if np.iinfo(dtype).min <= whole <= np.iinfo(dtype).max else None
+
+
+def declared_nodata(attributes: Mapping[str, Any], fill: Any, dtype: np.dtype) -> float | None:
+    """The value that marks missing data in an array of Zarr or HDF5.
+
+    The array's own `fill` value only says what unwritten chunks hold, unless it is a sentinel such as -9999.
+    """
+    stated = [value for key in ("nodata", "_FillValue", "missing_value") for value in np.ravel(attributes.get(key, []))]
+    if dtype.kind in "if" and fill is not None and abs(float(fill)) >= _LEAST_SENTINEL:
+        stated.append(fill)
+    found = (nodata_for(value.decode() if isinstance(value, bytes) else value, dtype) for value in stated)
+    return next((nodata for nodata in found if nodata is not None and math.isfinite(nodata)), None)
 
 
 def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Putting the files of a volume in order, and checking that they belong together and that none is missing."""
+"""Putting the files of a stack in order, and checking that they belong together and that none is missing."""
 
 import itertools
 import re
@@ -10,7 +10,7 @@ from typing import Any
 
 from saf_cli.errors import SafError
 
-_OWN_FOLDER = "keep the slices of each volume in a folder of their own"
+_OWN_FOLDER = "keep the files of each stack in a folder of their own"
 # With its sign and its decimals. A chain such as 1.2.840 has no decimals.
 _NUMBER = re.compile(r"[-+]?(?:(?<!\d[.,])\d++[.,]\d++(?![.,]\d)|\d+)")
 _BEFORE_A_SIGN = ("", " ", "_", "=", "(", "-")
@@ -79,7 +79,7 @@ def evenly_spaced(paths: Sequence[Path], places: Sequence[Any], noun: str, toler
     for gap, first, second in pairs:
         if gap > step * (1 + tolerance):
             raise SafError(
-                f"a slice is missing between {first} and {second}, whose {noun}s are {gap:g} apart and not {step:g}; "
-                "add it, or give only slices that are evenly spaced"
+                f"a file is missing between {first} and {second}, whose {noun}s are {gap:g} apart and not {step:g}; "
+                "add it, or give only files that are evenly spaced"
             )
     return order

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from saf_cli.io.sizes.calibration import Calibration
 from saf_cli.io.sizes.units import metres, ratio
 
@@ -15,8 +17,11 @@ _USUAL_DPI = (*_SCREEN_DPI, 120, 144, 150, 180, 220, 240, 300, 350, 360, 600, 72
 def best_calibration(metadata: Calibration, maker: Calibration, resolution: Calibration) -> Calibration:
     """The format's own `metadata`, which a user may have corrected; then a `maker`'s tag; then the `resolution` tags.
 
-    A print resolution is no size, wherever a program has copied it to.
+    A print resolution or a placeholder is no size, wherever a program has copied it to.
     """
+    if metadata.unit != "m":  # in metres it was meant, as with --pixel-size 1m
+        metadata = without_placeholder(metadata)
+    maker, resolution = without_placeholder(maker), without_placeholder(resolution, ("mm", "cm", "m"))
     if metadata.sizes and metadata.unit and not _print_dpi(metadata):
         return metadata
     if maker.sizes:
@@ -37,6 +42,13 @@ def best_calibration(metadata: Calibration, maker: Calibration, resolution: Cali
         doubt = f"its pixel size is its {dpi:.4g} dpi, which may be a print resolution; if so, give --pixel-size"
         return replace(stated, note=doubt)
     return stated
+
+
+def without_placeholder(stated: Calibration, units: tuple[str, ...] = ("m",)) -> Calibration:
+    """Less the sizes of exactly one of these `units`, which programs write for an axis that was never calibrated."""
+    ones = [ratio(unit, stated.unit) for unit in units if metres(stated.unit)]
+    sizes = {axis: size for axis, size in stated.sizes.items() if not np.isclose(size, ones, 1e-6, 0).any()}
+    return replace(stated, sizes=sizes if "X" in sizes else {})
 
 
 def on_map(own: Calibration, placed: Calibration) -> Calibration:

@@ -19,6 +19,7 @@ from saf_cli.io.images.frames import array_frames, chunked, restricted
 from saf_cli.io.images.limits import MAX_WHOLE_BYTES, WHOLE_REMEDY
 from saf_cli.io.images.source import Source
 from saf_cli.io.sizes.calibration import parse_time_step, stated_sizes
+from saf_cli.io.sizes.precedence import without_placeholder
 from saf_cli.io.sizes.units import length_symbol
 from saf_cli.picture import Box
 
@@ -32,7 +33,7 @@ class Array:
     `axes` has one of T, Z, Y, X and C for each axis, or S for red, green and blue. `steps` has a size and a unit by
     the axis' position, so that they follow it under --axes. `chunks` is the shape of the pieces that must be decoded
     whole, and `is_whole` says that all of it is held in memory. `recorded` is like `read`, and says which values the
-    instrument has filled.
+    instrument has filled. No pixel `from_microscope` is a metre wide.
     """
 
     format: str
@@ -47,6 +48,8 @@ class Array:
     is_whole: bool = False
     recorded: Read | None = None
     warnings: Sequence[str] = ()
+    nodata: float | None = None
+    from_microscope: bool = True
 
     def source(self, path: Path, axes: str | None, resources: ExitStack) -> Source:
         layout = Layout(fit_axes(axes, self.shape) if axes else self.axes.replace("S", "C"), self.shape)
@@ -54,13 +57,14 @@ class Array:
             raise SafError("it holds a spectrum or a line scan, and no image; give a file with the axes Y and X")
         steps = {layout.axes[place]: step for place, step in self.steps.items()}
         lengths = {axis: step for axis, step in steps.items() if axis in "ZYX" and length_symbol(step[1])}
-        lock = threading.Lock()
+        stated, lock = stated_sizes(self.format, lengths), threading.Lock()
 
         def read(key: Box) -> np.ndarray:
             with lock:
                 return self.read(key) if all(box_shape(key)) else np.empty(box_shape(key), self.dtype)
 
-        frames = array_frames(layout, self.dtype, read, self._encoding(layout), stated_sizes(self.format, lengths))
+        calibration = without_placeholder(stated) if self.from_microscope else stated
+        frames = array_frames(layout, self.dtype, read, self._encoding(layout), calibration)
         if self.recorded:
             frames = [restricted(frame, partial(_recorded, self.recorded, layout, i)) for i, frame in enumerate(frames)]
         if self.is_whole:
@@ -68,7 +72,7 @@ class Array:
         elif self.chunks:
             size = math.prod(self.chunks) * self.dtype.itemsize
             frames = [chunked(frame, layout.spatial(self.chunks), size, resources) for frame in frames]
-        source = Source(path, frames, "tiff", channel_names=self._names(layout), warnings=list(self.warnings))
+        source = Source(path, frames, "tiff", self.nodata, self._names(layout), warnings=list(self.warnings))
         source.time_step = parse_time_step(*steps["T"]) if "T" in steps and self._has_one_time(layout) else None
         source.channel_pages = layout.length("C") > 1 and not source.colour
         return source
@@ -78,9 +82,9 @@ class Array:
 
     def _encoding(self, layout: Layout) -> Encoding:
         if not self._samples() == layout.length("C") >= 3:
-            return Encoding()
+            return Encoding(nodata=self.nodata)
         peak = 2**self.bits - 1 if self.bits and 8 < self.bits < 16 else None
-        return Encoding("rgb", 3 if self._samples() == 4 else None, peak=peak)
+        return Encoding("rgb", 3 if self._samples() == 4 else None, peak=peak, nodata=self.nodata)
 
     def _names(self, layout: Layout) -> tuple[str, ...]:
         names = tuple(self.channel_names)

@@ -1,5 +1,6 @@
 """Leica LIF, through liffile. Its pixels are uncompressed, so any box costs only its own size."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged, require_bytes
 from saf_cli.io.formats.instruments.array import Array
-from saf_cli.io.formats.instruments.scenes import Scenes, open_scene, scene_names
+from saf_cli.io.formats.scenes import Scenes, open_scene, scene_names
 from saf_cli.io.images.raw import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.picture import Box
@@ -31,10 +32,18 @@ def scenes_of(path: Path, resources: ExitStack) -> Scenes:
     file = liffile.LifFile(resources.enter_context(path.open("rb")))
     if file.xml_element.find("Element/Children/Reference") is not None:  # liffile would open them, wherever they are
         raise SafError("it refers to other files, which saf does not follow; save it as one LIF file in LAS X")
-    # Photon counts of FLIM are no pixels, and the images that were computed from them are scenes of their own.
-    images = [image for image in file.images if not image.is_flim]
+    images = [image for project in file.xml_element.iterfind("Element") for image in _images(file, project, "")]
     names = scene_names([image.path for image in images])
     return {name: partial(_array, path, image) for name, image in zip(names, images, strict=True)}
+
+
+def _images(file: Any, element: Any, place: str) -> Iterator[Any]:
+    """Those in an element of the file's tree. liffile's own list keeps only the last of several with one name."""
+    # Photon counts of FLIM are no pixels, and the images that were computed from them are scenes of their own.
+    if element.find("Data/Image") is not None and element.find("Data/SingleMoleculeDetection") is None:
+        yield liffile.LifImage(file, element, place.lstrip("/") or element.get("Name"))
+    for child in element.iterfind("Children/Element"):
+        yield from _images(file, child, f"{place}/{child.get('Name', '')}")
 
 
 def _array(path: Path, image: Any) -> Array:

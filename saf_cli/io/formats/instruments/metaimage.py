@@ -60,15 +60,16 @@ def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source
     if not (is_packed := value("CompressedData").startswith(_TRUE)):
         require_bytes(start + size, (data or path).stat().st_size)
     read = read_once(load, shape, dtype, resources) if is_packed else read_box
-    # The format has no units, and ITK's are millimetres.
+    unit = value("DistanceUnits").strip("?.") or "mm"  # ITK's own unit
     sizes = reader.GetSpacing()[:3] if value("ElementSpacing|ElementSize") else ()
-    steps = {len(lengths) - 1 - axis: (size, "mm") for axis, size in enumerate(sizes)}
-    source = Array("MetaImage", letters, shape, dtype, read, steps, is_whole=is_packed).source(path, axes, resources)
+    steps = {len(lengths) - 1 - axis: (size, unit) for axis, size in enumerate(sizes)}
+    array = Array("MetaImage", letters, shape, dtype, read, steps, is_whole=is_packed, from_microscope=False)
+    source = array.source(path, axes, resources)
     if sizes[2:] and not axes and value("Offset|Origin|Position|TransformMatrix|Rotation|Orientation"):
         affine = np.eye(4)
         affine[:3, :3] = np.reshape(reader.GetDirection(), (len(lengths), -1))[:3, :3] * sizes
         affine[:3, 3] = reader.GetOrigin()[:3]
-        place(source, "MetaImage", LPS_TO_RAS @ affine)
+        place(source, "MetaImage", LPS_TO_RAS @ affine, unit)
     return source
 
 

@@ -10,7 +10,7 @@ import nd2
 import numpy as np
 
 from saf_cli.io.formats.instruments.array import Array, require_decodable
-from saf_cli.io.formats.instruments.scenes import Scenes, open_scene, scene_names
+from saf_cli.io.formats.scenes import Scenes, open_scene, scene_names
 from saf_cli.io.images.axes import box_shape
 from saf_cli.io.images.source import Source
 from saf_cli.picture import Box

@@ -18,7 +18,7 @@ from saf_cli.io.formats.instruments.placed import place
 from saf_cli.io.images.axes import FEW_CHANNELS
 from saf_cli.io.images.raw import RawArray
 from saf_cli.io.images.source import Source
-from saf_cli.io.sizes.units import length_symbol, ratio
+from saf_cli.io.sizes.units import length_symbol, ratio, time_symbol
 from saf_cli.io.text import decoded_line
 
 _UNPACKERS: dict[str, Any] = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
@@ -42,18 +42,16 @@ def open_nrrd(path: Path, axes: str | None, resources: ExitStack) -> Source:
     shape, dtype = tuple(map(int, header["sizes"][::-1])), _dtype(header)
     data = detached_pixels(path)
     read = _pixels(header, data or path, 0 if data else end, shape, dtype, resources)
-    steps, letters = _steps(header), _letters(header)
-    by_place = dict(enumerate(steps[::-1]))
+    steps, letters = dict(enumerate(_steps(header)[::-1])), _letters(header)
     is_whole = header["encoding"].lower() != "raw"
-    source = Array("NRRD", letters[::-1], shape, dtype, read, by_place, is_whole=is_whole).source(path, axes, resources)
+    array = Array("NRRD", letters[::-1], shape, dtype, read, steps, is_whole=is_whole, from_microscope=False)
+    source = array.source(path, axes, resources)
     signs = _SPACES.get(header.get("space", "").lower())
-    unit = length_symbol(steps[letters.index("X")][1])
-    if signs and not axes and "Z" in letters and "space directions" in header and unit:
-        columns = [header["space directions"][letters.index(axis)] for axis in "XYZ"]
+    if signs and not axes and "Z" in letters and "space directions" in header:
+        directions, origin, unit = _grid(header)
         affine = np.eye(4)
-        affine[:3] = np.diag(signs) @ np.column_stack([*columns, header.get("space origin", np.zeros(3))])
-        affine[:3] *= ratio(unit, "mm")
-        place(source, "NRRD", affine)
+        affine[:3] = np.diag(signs) @ np.column_stack([*(directions[letters.index(axis)] for axis in "XYZ"), origin])
+        place(source, "NRRD", affine, unit)
     return source
 
 
@@ -92,20 +90,48 @@ def _pixels(header: Any, path: Path, start: int, shape: tuple[int, ...], dtype: 
     return read_once(load, shape, dtype, resources)
 
 
+def _has_step(header: Any) -> list[bool]:
+    steps = header.get("space directions", header.get("spacings", [math.nan] * len(header["sizes"])))
+    return [bool(np.isfinite(step).all()) for step in steps]
+
+
 def _steps(header: Any) -> list[tuple[float, str]]:
-    """For each axis; NaN where it has none. Like the field's programs, saf takes a missing unit as millimetres."""
-    count = len(header["sizes"])
-    sizes, units = header.get("spacings", [math.nan] * count), header.get("units", [""] * count)
+    """For each axis; NaN where it has none."""
     if "space directions" in header:
-        sizes, units = np.linalg.norm(header["space directions"], axis=1), header.get("space units", [""])[:1] * count
-    return [(size, unit or "mm") for size, unit in zip(sizes, units, strict=True)]
+        directions, _, unit = _grid(header)
+        return [(size, unit) for size in np.linalg.norm(directions, axis=1)]
+    sizes = header.get("spacings", [math.nan] * len(header["sizes"]))
+    return list(zip(sizes, _units(header), strict=True))
+
+
+def _units(header: Any) -> list[str]:
+    """For each axis. Like the field's programs, saf takes millimetres if the header names no unit but that of time."""
+    of_space = iter(header.get("space units", ()))
+    units = header.get("units") or [next(of_space, "") if has else "" for has in _has_step(header)]
+    return units if any(unit and not time_symbol(unit) for unit in units) else [unit or "mm" for unit in units]
+
+
+def _grid(header: Any) -> tuple[np.ndarray, np.ndarray, str]:
+    """The step along each axis and the origin, in one unit; and that unit. NaN stands for an unknown length.
+
+    `space units` belong to the coordinates of the space, and `units` to the axes of the array.
+    """
+    directions = np.array(header["space directions"])[:, :3]
+    origin = header.get("space origin", np.zeros(3))[: directions.shape[1]]
+    by_coordinate = any(header.get("space units", ()))
+    units = header["space units"][:3] if by_coordinate else _units(header)
+    unit = units[0 if by_coordinate else _has_step(header).index(True)]
+    factors = np.array([ratio(own, length_symbol(unit)) if own else math.nan for own in map(length_symbol, units)])
+    if by_coordinate:
+        return directions * factors, origin * factors, unit
+    return directions * factors[:, None], origin, unit
 
 
 def _letters(header: Any) -> str:
     """The first three spatial axes are X, Y and Z. Other axes are channels before these, and frames after."""
     lengths = header["sizes"]
     kinds = [kind.lower() for kind in header.get("kinds", ["none"] * len(lengths))]
-    has_step = [math.isfinite(size) for size, _ in _steps(header)]
+    has_step = _has_step(header)
     if "space directions" in header or (sum(has_step) >= 2 and "kinds" not in header):
         is_spatial = has_step
     else:

@@ -8,15 +8,17 @@ from saf_cli.io.formats.nifti.writer import scanner_header
 from saf_cli.io.images.axes import Layout
 from saf_cli.io.images.source import Source
 from saf_cli.io.sizes.calibration import calibration_from_affine
+from saf_cli.io.sizes.units import length_symbol, ratio
 
 LPS_TO_RAS = np.diag([-1, -1, 1, 1])
 
 
-def place(source: Source, name: str, affine: np.ndarray) -> None:
-    """`affine` is 4 × 4, and takes the indices (x, y, z, 1) of a voxel's centre to RAS, in millimetres."""
-    shape = source.frames[0].shape
-    if len(shape) != 3 or not np.isfinite(affine).all() or not np.linalg.det(affine):
+def place(source: Source, name: str, affine: np.ndarray, unit: str) -> None:
+    """`affine` is 4 × 4, and takes the indices (x, y, z, 1) of a voxel's centre to RAS, in this `unit`."""
+    shape, symbol = source.frames[0].shape, length_symbol(unit)
+    if len(shape) != 3 or not symbol or not np.isfinite(affine).all() or not np.linalg.det(affine):
         return
+    affine = np.diag([*[ratio(symbol, "mm")] * 3, 1]) @ affine
     calibration = replace(calibration_from_affine(name, affine, "mm"), in_scanner=True)
     source.frames = [replace(frame, calibration=calibration) for frame in source.frames]
     count = len(source.frames)

@@ -118,9 +118,8 @@ def _gatan(page: Any) -> Lengths:
 
 
 def _olympus(page: Any) -> Lengths:
-    """Without a calibration the tag says 1 m."""
     tag = _table(page_behind_display_copy(page) or page, _OLYMPUS)
-    return {axis: (size, "m") for axis in "XY" if (size := tag.get(f"pixelsize{axis.lower()}", 1)) < 1}
+    return {axis: (tag.get(f"pixelsize{axis.lower()}"), "m") for axis in "XY"}
 
 
 def _aperio(page: Any) -> Lengths:

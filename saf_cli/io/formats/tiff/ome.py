@@ -1,12 +1,52 @@
 """What OME-XML says about an image, and about the files that it is spread over."""
 
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import tifffile
 
+from saf_cli.io.formats.scenes import scene_names
+from saf_cli.io.formats.tiff.tags import is_slide_extra
 from saf_cli.io.registry import is_present
 from saf_cli.io.sizes.calibration import Calibration, parse_time_step, stated_sizes
+
+
+def named_images(path: Path, file: Any) -> dict[str, int]:
+    """The place of each image in the metadata, by its name. Empty unless several have names of their own."""
+    if not file.ome_metadata or file.ome_metadata.count("DimensionOrder") < 2:
+        return {}
+    root = ElementTree.fromstring(file.ome_metadata)
+    images = {place: image for place, image in enumerate(root.iterfind("{*}Image")) if not _is_extra(image)}
+    # tifffile numbers the images that it is given no names for, as in saf's own results.
+    if sum(image.get("Name", "") not in ("", f"Image{place}") for place, image in images.items()) < 2:
+        return {}
+    names = scene_names([image.get("Name") for image in images.values()])
+    scenes = zip(names, images.items(), strict=True)
+    return {name: place for name, (place, image) in scenes if _has_pixels(image, root.get("UUID"), path, file)}
+
+
+def _is_extra(image: ElementTree.Element) -> bool:
+    return is_slide_extra(image.get("Name", ""), image.find(".//{*}Channel[@SamplesPerPixel='3']") is not None)
+
+
+def _has_pixels(image: ElementTree.Element, own_uuid: str | None, path: Path, file: Any) -> bool:
+    """Whether its pixels are at hand, and no reduced copy. Each file of a set may list the images of all."""
+    for planes in image.iterfind("{*}Pixels/{*}TiffData"):
+        uuid, page = planes.find("{*}UUID"), int(planes.get("IFD", 0))
+        if uuid is None or uuid.text == own_uuid:
+            return not (0 < page < len(file.pages) and file.pages.get(page).is_reduced)
+        if is_present(path.parent / uuid.get("FileName", "")):
+            return True
+    return False
+
+
+def only_image(xml: str, place: int) -> str:
+    """The metadata without the other images, whose files tifffile would all open."""
+    root = ElementTree.fromstring(xml)
+    kept = root.findall("{*}Image")[place]
+    root[:] = [node for node in root if node is kept or node.tag != kept.tag]
+    return ElementTree.tostring(root, "unicode")
 
 
 def calibrations(xml: str) -> list[Calibration]:
@@ -44,9 +84,12 @@ def metadata_file(path: Path, xml: str | None) -> Path | None:
     return next((path.parent / name for name in names if is_present(path.parent / name)), None)
 
 
+def is_companion(path: Path) -> bool:
+    return path.suffix.lower() in (".ome", ".xml")
+
+
 def xml_in(path: Path) -> str | None:
-    is_text = path.suffix.lower() in (".ome", ".xml")
-    return path.read_text(encoding="utf-8-sig") if is_text else _own_xml(path)
+    return path.read_text(encoding="utf-8-sig") if is_companion(path) else _own_xml(path)
 
 
 def member_files(path: Path) -> list[Path]:

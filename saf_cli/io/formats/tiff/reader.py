@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from saf_cli.errors import SafError
+from saf_cli.files.guard import damaged
+from saf_cli.io.formats.scenes import chosen_scene
 from saf_cli.io.formats.tiff import imagej, ome, tags
 from saf_cli.io.formats.tiff.checks import check_complete, refuse_raw_photo
 from saf_cli.io.formats.tiff.geo import band_items, geo_tags, map_calibration
@@ -21,6 +24,7 @@ from saf_cli.io.images.frames import array_frames, chunked, masked, restricted, 
 from saf_cli.io.images.limits import MAX_PIECE_BYTES
 from saf_cli.io.images.missing import probes
 from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.registry import enclosing_file
 from saf_cli.io.sizes.calibration import Calibration, parse_time_step
 from saf_cli.io.sizes.precedence import best_calibration
 
@@ -28,12 +32,7 @@ _ALPHA_PROBES = 4
 
 
 def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
-    # tifffile would judge from a few pages that all are alike.
-    file = resources.enter_context(tifffile.TiffFile(path, is_uniform=False))
-    check_complete(file)
-    refuse_raw_photo(file)
-    if master := ome.metadata_file(path, file.ome_metadata):
-        file = resources.enter_context(tifffile.TiffFile(path, is_uniform=False, omexml=ome.xml_in(master)))
+    file = _opened(path, resources)
     all_series, lock = image_series(file), threading.Lock()
     first = all_series[0].keyframe
     source = _described(path, file, all_series[0])
@@ -55,6 +54,38 @@ def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View = "
     if source.colour and first.photometric == tifffile.PHOTOMETRIC.PALETTE:
         source.nodata = None
     return source
+
+
+def scenes_of(path: Path, resources: ExitStack) -> dict[str, int]:
+    return ome.named_images(path, _with_metadata(path, resources))
+
+
+def _with_metadata(path: Path, resources: ExitStack) -> Any:
+    """The file with the OME-XML of its set, or else the set's master file, which holds that itself."""
+    # tifffile would judge from a few pages that all are alike.
+    file = resources.enter_context(tifffile.TiffFile(path, is_uniform=False))
+    if master := ome.metadata_file(path, file.ome_metadata):
+        first = path if ome.is_companion(master) else master
+        return resources.enter_context(tifffile.TiffFile(first, is_uniform=False, omexml=ome.xml_in(master)))
+    return file
+
+
+def _opened(path: Path, resources: ExitStack) -> Any:
+    """The file, in which tifffile sees only the image that `path` names."""
+    outer = enclosing_file(path)
+    file = _with_metadata(outer, resources)
+    if scenes := ome.named_images(outer, file):
+        xml = ome.only_image(file.ome_metadata, chosen_scene(scenes, path))
+        # By Micro-Manager's own index, its positions would be one series.
+        kinds: dict[str, Any] = {"is_uniform": False, "is_mmstack": False, "is_shaped": False}
+        file = resources.enter_context(tifffile.TiffFile(file.filehandle.path, omexml=xml, **kinds))
+    elif outer != path:
+        raise SafError(f"{outer.name} is a TIFF file without named images; check the path")
+    check_complete(file)
+    refuse_raw_photo(file)
+    if scenes and file.series[0].kind != "ome":
+        raise damaged("the pixels of this image are missing")
+    return file
 
 
 def _described(path: Path, file: Any, series: Series) -> Source:

@@ -1,6 +1,5 @@
 """Which pages of a TIFF form which arrays, and what their axes are."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,11 +8,10 @@ from tifffile import FILETYPE, PHOTOMETRIC
 
 from saf_cli.io.formats.tiff import imagej
 from saf_cli.io.formats.tiff.ome import calibrations
-from saf_cli.io.formats.tiff.tags import has_lookup_table
+from saf_cli.io.formats.tiff.tags import has_lookup_table, is_slide_extra
 from saf_cli.io.images.axes import FEW_CHANNELS, ambiguous
 from saf_cli.io.sizes.calibration import Calibration
 
-_SLIDE_EXTRA = "(thumbnail|label|macro|overview)"
 # tifffile's letters for channels (samples, wavelengths, lifetimes) and for axes that it knows nothing about.
 _CHANNEL_AXES = "CSEH"
 _UNNAMED_AXES = "IQ"
@@ -80,9 +78,7 @@ def _described_series(file: Any) -> list[Series]:
 
 
 def _is_slide_extra(series: Any) -> bool:
-    """Whether it is a photo of the slide. In OME-TIFF a bare name may be the user's own, for a real image."""
-    name, is_photo = series.name.lower(), series.kind != "ome" or series.keyframe.samplesperpixel == 3
-    return bool(re.search(rf"\b{_SLIDE_EXTRA} image\b", name) or (is_photo and re.fullmatch(_SLIDE_EXTRA, name)))
+    return is_slide_extra(series.name, series.kind != "ome" or series.keyframe.samplesperpixel == 3)
 
 
 def _plain_series(file: Any) -> list[Series]:

@@ -1,5 +1,6 @@
 """What a TIFF's tags and descriptions say about its colours and its voxels."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +23,7 @@ _MODELS: dict[int, tuple[Model, int]] = {
 _JPEG = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 # A lookup table has this many entries, and changes gradually. The palette of a quantised photo or of labels jumps.
 _LEAST_RAMP, _LARGEST_MEAN_STEP = 16, 16
+_SLIDE_EXTRA = "(?i:thumbnail|label|macro|overview)"
 
 
 def page_encoding(page: Any, view: View, *, samples_are_channels: bool) -> Encoding:
@@ -80,6 +82,11 @@ def has_lookup_table(page: Any) -> bool:
     if from_microscope:
         return bool(np.abs(steps).max(axis=1).mean() <= _LARGEST_MEAN_STEP)
     return bool((colours == colours[:, :1]).all() and (steps.min() >= 0 or steps.max() <= 0))
+
+
+def is_slide_extra(name: str, is_photo: bool) -> bool:
+    """Whether a series shows the slide itself. Unless it is a photo, a bare name may be the user's own."""
+    return bool(re.search(rf"(?i)\b{_SLIDE_EXTRA} image\b", name) or (is_photo and re.fullmatch(_SLIDE_EXTRA, name)))
 
 
 def is_lossy(page: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 from saf_cli.io.images.axes import Layout
-from saf_cli.io.images.missing import nodata_for
+from saf_cli.io.images.missing import declared_nodata
 from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, calibration_from_affine
 from saf_cli.io.sizes.units import length_symbol, ratio
 from saf_cli.measure.geometry import DEGREE
@@ -35,18 +35,14 @@ def referenced(node: Any) -> list[str]:
     return [name for key in _REFERENCES for name in str(node.attrs.get(key, "")).split()]
 
 
-def declared_nodata(array: Any, in_dataset: bool) -> float | None:
-    """The value that marks missing data, if the array declares one.
-
-    Zarr's own fill value only says what unwritten chunks hold, except where xarray keeps `_FillValue` in it.
-    """
-    values = [array.attrs.get(key) for key in ("nodata", "_FillValue", "missing_value")]
+def nodata_of(array: Any, in_dataset: bool) -> float | None:
+    """In format 2, xarray keeps `_FillValue` as the array's own fill value. In format 3 it encodes a float as text."""
+    attributes, fill = dict(array.attrs), array.metadata.fill_value
     if in_dataset and array.metadata.zarr_format == 2:
-        values.append(array.metadata.fill_value)
-    if isinstance(values[1], str) and len(values[1]) == 12 and values[1].endswith("="):  # a float, in format 3
-        values[1] = np.frombuffer(base64.b64decode(values[1]), "<f8")[0]
-    found = [nodata for value in values if (nodata := nodata_for(value, np.dtype(array.dtype))) is not None]
-    return next((nodata for nodata in found if np.isfinite(nodata)), None)
+        attributes.setdefault("_FillValue", fill)
+    if isinstance(text := attributes.get("_FillValue"), str) and len(text) == 12 and text.endswith("="):
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(text), "<f8")
+    return declared_nodata(attributes, fill, np.dtype(array.dtype))
 
 
 @dataclass(frozen=True)

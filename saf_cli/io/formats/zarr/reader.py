@@ -9,7 +9,7 @@ import zarr
 
 from saf_cli.errors import SafError
 from saf_cli.io.formats.npy import is_rgb_array
-from saf_cli.io.formats.zarr.dataset import Dataset, declared_nodata, dimension_names, referenced
+from saf_cli.io.formats.zarr.dataset import Dataset, dimension_names, nodata_of, referenced
 from saf_cli.io.formats.zarr.multiscale import Multiscale, ome_attributes, ome_section
 from saf_cli.io.images.axes import Layout, fit_axes, guess_axes, named_axes
 from saf_cli.io.images.colour import Encoding
@@ -31,7 +31,7 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
     names = multiscale.dimensions if multiscale else dimension_names(array)
     letters = fit_axes(axes, array.shape) if axes else named_axes(names, array.ndim) or guess_axes(array.shape)
     layout = Layout(letters, array.shape)
-    source = Source(path, [], "zarr", declared_nodata(array, dataset is not None), layout=layout)
+    source = Source(path, [], "zarr", nodata_of(array, dataset is not None), layout=layout)
     source.zarr_format, source.multiscale, source.dataset = array.metadata.zarr_format, multiscale, dataset
     colour, calibration = is_rgb_array(layout), Calibration()
     if multiscale:
