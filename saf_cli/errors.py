@@ -19,6 +19,11 @@ class OptionError(SafError):
     """An option that is out of range or contradicts another."""
 
 
+def brief(error: BaseException) -> str:
+    """A library's error in a few words, to be quoted within one of saf's."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].replace(";", ",")[:100]
+
+
 def explain(error: BaseException) -> str:
     """Any exception as a cause and a remedy."""
     if isinstance(error, SafError):

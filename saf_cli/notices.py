@@ -2,12 +2,18 @@
 
 import logging
 
+from saf_cli.errors import brief
+
 LONG_SECONDS = 600
 
 
 def warn(message: str) -> None:
     """The command prints it even with --quiet."""
     logging.getLogger("saf_cli").warning("%s", message)
+
+
+def gpu_failed(error: BaseException) -> None:
+    warn(f"the GPU failed ({brief(error)}), so the CPU takes over, which is slower")
 
 
 def describe_duration(seconds: float) -> str:

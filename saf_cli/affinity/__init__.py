@@ -32,12 +32,11 @@ class LowRank:
 
 
 class Operator:
-    """Any symmetric n × n matrix, given as the function W ↦ K @ W in float64."""
+    """Any symmetric n × n matrix, given as the function W ↦ K @ W, at least as precise as W."""
 
     def __init__(self, n: int, multiply: Callable[[np.ndarray], np.ndarray]) -> None:
         self.factor, self.multiply = zeros(n, 0), multiply
 
     def product(self, w: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        exact = np.ascontiguousarray(w, np.float64)
-        kw = self.multiply(exact)
-        return np.ascontiguousarray(kw, w.dtype), np.eye(w.shape[1]), exact.T @ kw
+        kw = self.multiply(w)
+        return np.ascontiguousarray(kw, w.dtype), np.eye(w.shape[1]), w.astype(np.float64).T @ kw

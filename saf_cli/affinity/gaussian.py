@@ -17,7 +17,8 @@ _PIVOT_SAMPLE = 8000
 _PIVOT_TOLERANCE = 0.03  # landmarks are added until no sampled pixel's affinity to itself is off by more
 _BLOCK_ENTRIES = 2**20
 # Seconds per entry of K in one product with W, on two cores. A run over all pairs first prints an estimate from these.
-_SECONDS_PER_ENTRY = {"exact": 1.5e-9, "keops": 6e-9, "nystrom": 8e-9}
+_SECONDS_PER_ENTRY = {"exact": 1.5e-9, "nystrom": 8e-9}
+STEP_SECONDS = 2e-7  # for each pixel, of the rest of a step
 _AUTOMATIC_STEPS = 50
 _FLOW_TIME = 80  # about how long the paper's flow runs, as a sum of step sizes
 
@@ -40,15 +41,10 @@ def expected_steps(options: Options) -> int:
     return min(_AUTOMATIC_STEPS if options.step == "auto" else int(_FLOW_TIME / options.step), options.max_steps)
 
 
-def _announce_cost(n: int, options: Options) -> None:
-    if options.kernel == "nystrom":
-        subject, products = f"--sketch-power {options.sketch_power}", options.sketch_power - 1
-    else:
-        subject, products = f"--kernel {options.kernel}", expected_steps(options)
-    seconds = products * n * n * _SECONDS_PER_ENTRY[options.kernel]
+def _announce_cost(subject: str, n: int, seconds: float, device: str = "two cores") -> None:
     logging.getLogger("saf_cli").info(
-        "The cost of %s is quadratic in the pixels: for %s of them, estimated at about %s on two cores.",
-        *(subject, f"{n:,}", describe_duration(seconds)),
+        "The cost of %s is quadratic in the pixels: for %s of them, estimated at about %s on %s.",
+        *(subject, f"{n:,}", describe_duration(seconds), device),
     )
 
 
@@ -75,14 +71,18 @@ def _landmarks(features: np.ndarray, sigma: float, options: Options) -> np.ndarr
 def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> tuple[Affinity, Sketch | None]:
     """The affinity of these pixels, and a sketch for applying it to others. Not every kernel has a sketch."""
     n = len(features)
-    if options.quadratic:
-        _announce_cost(n, options)
     if options.kernel == "keops":
-        return Operator(n, keops.gaussian_product(features, sigma)), None
+        product = keops.GaussianProduct(features, sigma)
+        seconds = expected_steps(options) * (product.seconds(options.c) + n * STEP_SECONDS)
+        _announce_cost("--kernel keops", n, seconds, f"the {product.device}")
+        return Operator(n, product), None
+    seconds = n * n * _SECONDS_PER_ENTRY[options.kernel]
     if options.kernel == "exact":
+        _announce_cost("--kernel exact", n, expected_steps(options) * seconds)
         return Operator(n, _dense_product(features, sigma, stored=True)), None
     landmarks = _landmarks(features, sigma, options)
     if options.sketch_power > 1:
+        _announce_cost(f"--sketch-power {options.sketch_power}", n, (options.sketch_power - 1) * seconds)
         columns, multiply = gaussian_kernel(features, landmarks, sigma), _dense_product(features, sigma, stored=False)
         return LowRank(nystrom.powered_factor(columns, multiply, options.sketch_power)), None
     sketch = Sketch(sigma, landmarks, nystrom.whitening(gaussian_kernel(landmarks, landmarks, sigma)))

@@ -1,4 +1,4 @@
-"""The exact Gaussian kernel, computed on the fly by PyKeOps in linear memory."""
+"""The exact Gaussian kernel, computed on the fly by PyKeOps in linear memory, on a GPU where there is one."""
 
 import contextlib
 import ctypes.util
@@ -6,14 +6,18 @@ import functools
 import io
 import os
 import shutil
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from saf_cli.compiled.threads import thread_count
-from saf_cli.errors import SafError
+from saf_cli.errors import SafError, brief
 from saf_cli.host import overriding
+from saf_cli.notices import gpu_failed
+
+_PROBE_SECONDS = 0.2  # a product that takes this long shows the device's speed
 
 
 @contextlib.contextmanager
@@ -25,8 +29,9 @@ def _reporting_failure() -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise SafError(f"PyKeOps failed ({cause}); repair it and its compiler, or use --kernel nystrom") from error
+        raise SafError(
+            f"PyKeOps failed ({brief(error)}); repair it and its compiler, or use --kernel nystrom"
+        ) from error
 
 
 def _quiet(variable: str) -> contextlib.AbstractContextManager[None]:
@@ -54,18 +59,54 @@ def require_compiler() -> None:
         )
 
 
-def gaussian_product(features: np.ndarray, sigma: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A function that computes K @ W, in float64."""
-    require_compiler()
-    with _reporting_failure(), _quiet("KEOPS_VERBOSE"), _quiet("PYKEOPS_VERBOSE"):  # read at import
+class GaussianProduct:
+    """Computes K @ W. Pixels with equal features have equal rows of K, so only distinct ones are compared."""
+
+    def __init__(self, features: np.ndarray, sigma: float) -> None:
+        from scipy.sparse import csr_array  # slow to import
+
+        require_compiler()
+        with _reporting_failure(), _quiet("KEOPS_VERBOSE"), _quiet("PYKEOPS_VERBOSE"):  # read at import
+            from pykeops.config import gpu_available
+        _load_openmp()
+        self._pools = ThreadpoolController()
+        distinct, self._owners = np.unique(features, axis=0, return_inverse=True)
+        self._points = (distinct - distinct.mean(axis=0, dtype=np.float64)) / sigma
+        pixels = np.arange(len(features))
+        self._members = csr_array((np.ones(len(features)), (self._owners, pixels)))
+        self.device = "GPU" if gpu_available else "CPU"
+
+    def __call__(self, w: np.ndarray) -> np.ndarray:
+        return self._product(len(self._points), self._members @ w, w.dtype).take(self._owners, axis=0)
+
+    def seconds(self, c: int) -> float:
+        """How long one product with c labels takes on the device, from a timing of ever more rows."""
+        w, rows = np.ones((len(self._points), c)), 64
+        self._product(1, w, np.dtype(np.float32))  # compiles
+        while True:
+            rows, began = min(4 * rows, len(w)), time.perf_counter()
+            self._product(rows, w, np.dtype(np.float32))
+            if (taken := time.perf_counter() - began) > _PROBE_SECONDS or rows == len(w):
+                return taken * len(w) / rows
+
+    def _product(self, rows: int, w: np.ndarray, precision: np.dtype) -> np.ndarray:
+        """The first `rows` rows of K @ W.
+
+        A GPU works in the flow's own precision, which is float32 wherever that is safe. A CPU gains too little by it to
+        pay for compiling a second kernel.
+        """
         from pykeops.numpy import Genred
-    _load_openmp()
-    points = np.ascontiguousarray(features, np.float64) / sigma
-    dimension = points.shape[1]
 
-    def multiply(w: np.ndarray) -> np.ndarray:
+        dtype = precision if self.device == "GPU" else np.float64
+        points, dimension = self._points.astype(dtype), self._points.shape[1]
         variables = [f"x = Vi({dimension})", f"y = Vj({dimension})", f"w = Vj({w.shape[1]})"]
-        with _reporting_failure(), threadpool_limits(thread_count(), "openmp"):
-            return Genred("Exp(-SqDist(x, y)) * w", variables, axis=1)(points, points, w)
-
-    return multiply
+        try:
+            with _reporting_failure(), self._pools.limit(limits=thread_count(), user_api="openmp"):
+                reduction = Genred("Exp(-SqDist(x, y)) * w", variables, axis=1)
+                return reduction(points[:rows], points, w.astype(dtype), backend=self.device)
+        except SafError as error:
+            if self.device == "CPU":
+                raise
+            gpu_failed(error.__cause__ or error)
+            self.device = "CPU"
+            return self._product(rows, w, precision)

@@ -1,5 +1,7 @@
 import logging
 import os
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -67,6 +69,28 @@ def test_keops_reaches_the_labels_of_the_exact_kernel_on_one_thread(tmp_path):
     assert python(code, tmp_path, OPENBLAS_NUM_THREADS="1", **settings) == "1"
     exact = saf_cli.segment(image, kernel="exact", step="auto", **ORACLE)
     assert agreement(np.load(tmp_path / "labels.npy"), exact.labels) >= 0.999 and exact.clusters > 3
+
+
+@pytest.mark.parametrize("failing_from", [None, 0, 20])
+def test_keops_takes_a_gpu_in_the_flows_precision_and_survives_its_failure(monkeypatch, caplog, failing_from):
+    calls = []
+
+    def reduce(x, y, w, backend):
+        if backend == "GPU" and len(calls) == failing_from:
+            raise RuntimeError("out of memory")
+        calls.append((backend, w.dtype.name))
+        return (np.exp(-twins.squared_distances(x, y)) @ w).astype(w.dtype)
+
+    monkeypatch.setitem(sys.modules, "pykeops.config", SimpleNamespace(gpu_available=True))
+    monkeypatch.setitem(sys.modules, "pykeops.numpy", SimpleNamespace(Genred=lambda *_, axis: reduce))
+    image = sample("coffee")[::12, ::12] // 8 * 8  # many pixels share a colour
+    with caplog.at_level(logging.INFO, "saf_cli"):
+        found = saf_cli.segment(image, kernel="keops", step="auto", **ORACLE)
+    assert agreement(found.labels, saf_cli.segment(image, kernel="exact", step="auto", **ORACLE).labels) >= 0.999
+    assert f"on the {'CPU' if failing_from == 0 else 'GPU'}." in caplog.text
+    assert caplog.text.count("the GPU failed (out of memory)") == (failing_from is not None)
+    assert calls[-1] == (("GPU", "float32") if failing_from is None else ("CPU", "float64"))
+    assert failing_from == 0 or ("GPU", "float64") in calls
 
 
 def test_a_missing_compiler_is_named(monkeypatch):

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.affinity.gaussian import Sketch, expected_steps, gaussian_affinity
+from saf_cli.affinity.gaussian import STEP_SECONDS, Sketch, expected_steps, gaussian_affinity
 from saf_cli.clustering.kmeans import k_center
 from saf_cli.compiled.layout import LANES, UNROLL, round_up
 from saf_cli.compiled.threads import parallel_map, row_blocks
@@ -127,7 +127,7 @@ class PaperFlow(Segmenter):
         held = 40 + 4 * channels + assignments + 4 * (taps + round_up(rank, 8) + 3 * width)
         if options.quadratic:
             held += 32 * (options.landmarks if options.kernel == "nystrom" else options.c)
-        return Cost(held, 2e-7 * (fitted.steps if fitted else expected_steps(options)) * -(-options.c // LANES))
+        return Cost(held, STEP_SECONDS * (fitted.steps if fitted else expected_steps(options)) * -(-options.c // LANES))
 
     def to_arrays(self) -> dict[str, object]:
         arrays: dict[str, object] = {f"step_{name}": [getattr(one, name) for one in self.gradients] for name in "aqr"}
