@@ -5,6 +5,7 @@ import logging
 import shutil
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -223,6 +224,55 @@ class TestMechanics:
             assert "some/net (88 MB)" in saf(*command).err
         monkeypatch.setattr(hub.constants, "HF_HUB_OFFLINE", True)
         assert saf(*command).refused(1, "HF_HUB_OFFLINE")
+
+    def test_a_gated_network_asks_for_its_terms(self, saf, monkeypatch):
+        import huggingface_hub as hub
+
+        def gated(*arguments, **options):
+            raise hub.errors.GatedRepoError("gated", response=Mock(status_code=403, headers={}))
+
+        monkeypatch.setattr(hub, "get_hf_file_metadata", gated)
+        monkeypatch.setattr(hub.constants, "HF_HUB_OFFLINE", False)
+        run = saf("segment", save("a.png", IMAGE), *PRETRAINED, "--network", "some/net")
+        assert run.refused(1, "accept its terms", "log in")
+
+    def test_a_lost_preprocessor_changes_no_features(self, saf, tiny, monkeypatch):
+        import huggingface_hub as hub
+
+        whole, lacking = (Path(shutil.copytree(tiny, name)).absolute() for name in ("whole", "lacking"))
+        (whole / "preprocessor_config.json").write_text(json.dumps({"image_mean": [0.9] * 3, "image_std": [0.05] * 3}))
+        learned = saf_cli.segment(IMAGE, c=4, features="pretrained", network=whole)
+        learned.model.save("m.npz")
+        assert saf_cli.load("m.npz", network=lacking).predict(IMAGE).fit == pytest.approx(learned.fit, abs=1e-3)
+
+        cached = {file.name: str(file) for file in lacking.iterdir()}
+        monkeypatch.setattr(hub, "try_to_load_from_cache", lambda name, file: cached.get(file))
+        monkeypatch.setattr(hub, "get_hf_file_metadata", lambda *_, **__: Mock(size=1))
+        monkeypatch.setattr(hub, "hf_hub_download", lambda name, file: whole / file)
+        monkeypatch.setattr(hub.constants, "HF_HUB_OFFLINE", False)
+        assert saf_cli.segment(IMAGE, c=4, features="pretrained", network="some/net").fit == learned.fit
+        assert saf_cli.segment(IMAGE, c=4, features="pretrained", network=lacking).fit != learned.fit
+
+    def test_a_network_with_its_extra_tokens_last_is_refused(self, saf):
+        from transformers import YolosConfig, YolosModel
+
+        sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 4, "num_attention_heads": 1}
+        YolosModel(YolosConfig(**sizes, patch_size=4, image_size=[32, 32], num_detection_tokens=2)).save_pretrained("y")
+        with pytest.raises(saf_cli.SafError, match="last tokens are not the image's cells"):
+            saf_cli.segment(IMAGE, c=2, features="pretrained", network="y")
+
+    @pytest.mark.usefixtures("passes")
+    @pytest.mark.parametrize("late", [False, True])
+    def test_the_cpu_takes_over_from_a_gpu_that_fails(self, saf, tiny, monkeypatch, caplog, late):
+        network = shutil.copytree(tiny, "net")
+        broken = Mock(device="cpu", side_effect=RuntimeError("CUDA out of memory"))
+        moving = Mock(side_effect=[broken if late else RuntimeError("CUDA out of memory")])
+        with monkeypatch.context() as patch:
+            patch.setattr("torch.cuda.is_available", lambda: True)
+            patch.setattr(transformer, "copy", Mock(deepcopy=lambda module: Mock(to=moving)))
+            found = saf_cli.segment(IMAGE[::-1], c=2, features="pretrained", network=network)
+        assert agreement(found.labels, TRUTH[::-1]) > 0.9 and broken.call_count == late
+        assert caplog.text.count("the GPU failed (CUDA out of memory), so the CPU takes over") == 1
 
 
 @needs_the_extra

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -50,7 +50,8 @@ class Affine:
 @dataclass(frozen=True)
 class Embedding:
     """The `network` with this `checksum` sees cells that are `cell` pixels wide. It is shown these `channels`, scaled,
-    and turned into grey or RGB by `display`. `contrast` is the standard deviation of what it was first shown."""
+    and turned into grey or RGB by `display`. `contrast` is the standard deviation of what it was first shown.
+    `normalisation` is the network's at the time of learning, since the checksum covers only its weights."""
 
     network: str
     checksum: str
@@ -59,6 +60,7 @@ class Embedding:
     channels: tuple[int, ...] | None
     display: Affine
     contrast: float
+    normalisation: np.ndarray | None
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], network: str, scaling: Scaling, channels: tuple[int, ...] | None) -> Self:
@@ -76,7 +78,8 @@ class Embedding:
         display = Affine.around(np.zeros(count), matrix / span, -low / span)
         contrast = max(float(np.sqrt(display(rows).clip(0, 1).var(axis=0).sum())), 1e-3)
         cell = float(np.median([_suited_cell(one) for one in [one for one in pictures if one.is_drawn_on] or pictures]))
-        return cls(network, load_network(network).checksum, cell, scaling, channels, display, contrast)
+        loaded = load_network(network)
+        return cls(network, loaded.checksum, cell, scaling, channels, display, contrast, loaded.normalisation)
 
     def load(self) -> Transformer:
         if (network := load_network(self.network)).checksum != self.checksum:
@@ -84,7 +87,7 @@ class Embedding:
                 f"the weights of {self.network} are not those that the model was learned with; "
                 "give --network a folder with those, or learn the model again"
             )
-        return network
+        return network if self.normalisation is None else replace(network, normalisation=self.normalisation)
 
     def guide(self, picture: Picture) -> np.ndarray:
         """The colours that `Cells.at_pixels` takes."""
@@ -151,7 +154,7 @@ class Embedding:
                 yield window, enlarge(shown, [patch * len(one) for one in window], [around.block * scale] * 2, first)
 
     def _features(self, network: Transformer, image: np.ndarray, readout: Affine | None) -> np.ndarray:
-        key = digest(self.checksum, image)
+        key = digest(self.checksum, network.normalisation, image)
 
         def run() -> np.ndarray:
             return _windows.get(key, lambda: network(image))

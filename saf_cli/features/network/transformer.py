@@ -1,21 +1,24 @@
 """Loading and running the network. Only this module imports torch and transformers, and only when it is called."""
 
+import copy
 import functools
 import hashlib
 import inspect
 import json
+import logging
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from saf_cli.compiled.threads import thread_count
-from saf_cli.errors import SafError
+from saf_cli.errors import SafError, brief
 from saf_cli.extras import needing
 from saf_cli.features.network.weights import CONFIG, PREPROCESSOR, WEIGHTS, find_folder
 from saf_cli.host import overriding
+from saf_cli.notices import gpu_failed
 
 LAYERS = 4  # Fixed by format 3: the features are those after each quarter of the layers.
 _IMAGENET = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
@@ -24,36 +27,51 @@ _loading = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Transformer:
-    """`patch` is a cell's width in the pixels that the network gets, and `width` its number of features."""
+    """`patch` is a cell's width in the pixels that the network gets, and `width` its number of features.
+    `normalisation` has the mean of red, green and blue that it expects, and then their standard deviations."""
 
     module: Any
     checksum: str
     patch: int
     width: int
-    mean: np.ndarray
-    deviation: np.ndarray
+    normalisation: np.ndarray
+    on_gpu: dict[str, Any] = field(default_factory=dict)  # a copy, since a failed GPU may not give the weights back
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         """The features of each cell of a grey or RGB image from 0 to 1, last and in half precision."""
         import torch
 
-        rows, columns = (length // self.patch for length in image.shape[:2])
-        pixels = torch.from_numpy(np.moveaxis((image - self.mean) / self.deviation, -1, 0)[None].astype(np.float32))
+        states = self.states(image)
+        picked = [states[(len(states) - 1) * part // LAYERS] for part in range(1, LAYERS + 1)]
+        features = torch.cat([torch.nn.functional.layer_norm(one, one.shape[-1:]) for one in picked], dim=-1)
+        return features.numpy().astype(np.float16).reshape(len(image) // self.patch, -1, self.width)
+
+    def states(self, image: np.ndarray) -> list[Any]:
+        """The cells' tokens before the first layer and after each. If a GPU fails, the CPU takes over for good."""
+        import torch
+
+        cells, (mean, deviation) = image.shape[0] * image.shape[1] // self.patch**2, self.normalisation
+        pixels = torch.from_numpy(np.moveaxis((image - mean) / deviation, -1, 0)[None].astype(np.float32))
         # Some networks take other sizes than the one that they were trained on only when asked to.
         asked = dict.fromkeys(
             {"interpolate_pos_encoding"} & inspect.signature(self.module.forward).parameters.keys(), True
         )
+
+        def run(module: Any) -> list[Any]:
+            output = module(pixel_values=pixels.to(module.device), output_hidden_states=True, **asked)
+            return [state[0, -cells:].cpu() for state in output.hidden_states]  # after the class and any registers
+
         threads = overriding(
             f"torch {threading.get_ident()}", thread_count(), torch.get_num_threads, torch.set_num_threads
         )
         with threads, torch.inference_mode():
-            states = self.module(
-                pixel_values=pixels.to(self.module.device), output_hidden_states=True, **asked
-            ).hidden_states
-            # The tokens of the class and of any registers come first.
-            picked = [states[(len(states) - 1) * part // LAYERS][0, -rows * columns :] for part in range(1, LAYERS + 1)]
-            features = torch.cat([torch.nn.functional.layer_norm(one, one.shape[-1:]) for one in picked], dim=-1)
-        return features.cpu().numpy().astype(np.float16).reshape(rows, columns, self.width)
+            if accelerated := self.on_gpu.get("module"):
+                try:
+                    return run(accelerated)
+                except Exception as error:  # it may lack memory, a driver or an operation
+                    if self.on_gpu.pop("module", None):
+                        gpu_failed(error)
+            return run(self.module)
 
 
 def load_network(name: str) -> Transformer:
@@ -68,27 +86,46 @@ def load_network(name: str) -> Transformer:
 
 @functools.lru_cache(1)
 def _load(name: str, folder: Path, _modified: int) -> Transformer:
-    import torch
-
     try:
-        module = _build(folder)
+        module = _build(folder).eval()
         stated = json.loads((folder / PREPROCESSOR).read_bytes()) if (folder / PREPROCESSOR).is_file() else {}
-        mean, deviation = (np.array(stated.get(key, usual), np.float32).reshape(3) for key, usual in _IMAGENET.items())
+        normalisation = np.array([stated.get(key, usual) for key, usual in _IMAGENET.items()], np.float32).reshape(2, 3)
         with (folder / WEIGHTS).open("rb") as file:
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
-        device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
         patch, width = int(module.config.patch_size), LAYERS * module.config.hidden_size
-        network = Transformer(module.eval().to(device), checksum, patch, width, mean, deviation)
-        if not np.isfinite(network(np.zeros((patch, 2 * patch, 3), np.float32))).all():
-            raise ValueError("its features are not finite")
+        network = Transformer(module, checksum, patch, width, normalisation)
+        _check_cells(network)
     except MemoryError:
         raise
     except Exception as error:  # a foreign architecture may fail in any way
-        cause = (str(error).strip().splitlines() or [type(error).__name__])[0].replace(";", ",")[:100]
         raise SafError(
-            f"{name} is no vision transformer that saf can run ({cause}); give --network a sound one, as DINOv2"
+            f"{name} is no vision transformer that saf can run ({brief(error)}); give --network a sound one, as DINOv2"
         ) from error
+    _copy_to_gpu(network)
     return network
+
+
+def _check_cells(network: Transformer) -> None:
+    """Light up single cells of a black image: each must change the very token that is taken for it."""
+    black = np.zeros((2 * network.patch, 3 * network.patch, 3), np.float32)
+    if not np.isfinite(network(black)).all():
+        raise ValueError("its features are not finite")
+    before = network.states(black)[0]
+    for cell in (1, 5):
+        lit = np.kron(np.arange(6).reshape(2, 3, 1) == cell, np.ones((network.patch, network.patch, 3)))
+        if (network.states(lit)[0] - before).norm(dim=-1).argmax() != cell:
+            raise ValueError("its last tokens are not the image's cells, row by row")
+
+
+def _copy_to_gpu(network: Transformer) -> None:
+    import torch
+
+    try:
+        if device := "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None:
+            network.on_gpu["module"] = copy.deepcopy(network.module).to(device)
+            logging.getLogger("saf_cli").info("The network runs on the GPU.", extra={"once": True})
+    except Exception as error:
+        gpu_failed(error)
 
 
 def _build(folder: Path) -> Any:
@@ -97,7 +134,7 @@ def _build(folder: Path) -> Any:
     import torch
     import transformers
     from safetensors.torch import load_file
-    from transformers.utils import logging
+    from transformers.utils import logging as chatter
 
     stated = json.loads((folder / CONFIG).read_bytes())
     if stated.get("model_type") not in transformers.CONFIG_MAPPING or "patch_size" not in stated:
@@ -106,12 +143,12 @@ def _build(folder: Path) -> Any:
     own = inspect.signature(kind).parameters.keys() - inspect.signature(transformers.PretrainedConfig).parameters.keys()
     config = kind(**{key: value for key, value in stated.items() if key in own and not key.startswith("_")})
     architecture: Any = transformers.MODEL_MAPPING[kind]
-    quiet = overriding("transformers", logging.CRITICAL, logging.get_verbosity, logging.set_verbosity)
+    quiet = overriding("transformers", chatter.CRITICAL, chatter.get_verbosity, chatter.set_verbosity)
 
     def show_bars(shown: bool) -> None:
-        logging.enable_progress_bar() if shown else logging.disable_progress_bar()
+        chatter.enable_progress_bar() if shown else chatter.disable_progress_bar()
 
-    with quiet, overriding("transformers' bars", False, logging.is_progress_bar_enabled, show_bars):
+    with quiet, overriding("transformers' bars", False, chatter.is_progress_bar_enabled, show_bars):
         module, found = architecture.from_pretrained(
             None, config=config, state_dict=load_file(folder / WEIGHTS), dtype=torch.float32, output_loading_info=True
         )

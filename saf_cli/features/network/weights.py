@@ -14,27 +14,28 @@ _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 def find_folder(name: str) -> Path:
     """The folder with the network's weights and configuration. The hub is asked only if the cache lacks them."""
     if Path(name).is_dir():
-        if not _is_complete(Path(name)):
+        if not all((Path(name) / file).is_file() for file in (WEIGHTS, CONFIG)):
             raise SafError(f"{name} lacks {WEIGHTS} or {CONFIG}; give --network a folder that has both")
         return Path(name)
     if not _HUB_NAME.fullmatch(name):
         raise SafError(f"there is no folder {name}; give --network a folder, or a name such as facebook/dinov2-small")
     from huggingface_hub import try_to_load_from_cache
 
-    cached = try_to_load_from_cache(name, WEIGHTS)
-    return Path(cached).parent if isinstance(cached, str) and _is_complete(Path(cached).parent) else _download(name)
+    # The cache also remembers a file that the hub lacks, and answers None only for one that it was never asked for.
+    weights, config, preprocessor = (try_to_load_from_cache(name, file) for file in (WEIGHTS, CONFIG, PREPROCESSOR))
+    if isinstance(weights, str) and isinstance(config, str) and preprocessor is not None:
+        return Path(weights).parent
+    return _download(name, f"{PREPROCESSOR} of {name}" if weights and config else name)
 
 
-def _is_complete(folder: Path) -> bool:
-    return (folder / WEIGHTS).is_file() and (folder / CONFIG).is_file()
-
-
-def _download(name: str) -> Path:
+def _download(name: str, missing: str) -> Path:
     """Only these three files, so neither code nor a pickle ever arrives. The weights come last."""
     from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_download, hf_hub_url, utils
 
     if constants.HF_HUB_OFFLINE:
-        raise SafError(f"{name} is not in the cache, and HF_HUB_OFFLINE is set; unset it, or give --network a folder")
+        raise SafError(
+            f"{missing} is not in the cache, and HF_HUB_OFFLINE is set; unset it, or give --network a folder"
+        )
     try:
         with silencing("huggingface_hub", module="huggingface_hub"), utils.disable_progress_bars():
             size = get_hf_file_metadata(hf_hub_url(name, WEIGHTS), timeout=30).size or 0
@@ -46,10 +47,12 @@ def _download(name: str) -> Path:
             except errors.EntryNotFoundError:
                 logging.getLogger("saf_cli").debug("%s has no %s", name, PREPROCESSOR)
             return Path(hf_hub_download(name, WEIGHTS)).parent
+    except errors.GatedRepoError as error:
+        raise SafError(f"{name} is gated; accept its terms on the hub, and log in with `hf auth login`") from error
     except Exception as error:  # the hub's client passes on those of its own HTTP library
         if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
             raise SafError(f"the hub offers no {WEIGHTS} of {name}; check --network, which needs that file") from error
         raise SafError(
-            f"{name} is not in the cache, and could not be downloaded ({type(error).__name__}); "
+            f"{missing} is not in the cache, and could not be downloaded ({type(error).__name__}); "
             "check the connection and the disk, or give --network a folder with a copy"
         ) from error

@@ -79,15 +79,17 @@ class Pretrained(Extractor):
 
     def to_arrays(self) -> dict[str, object]:
         embedding, scaling = self.embedding, self.embedding.scaling
-        arrays = {"network_checksum": embedding.checksum, "network_display": embedding.display.matrix}
-        constants = [embedding.cell, embedding.contrast, self.weight]
-        components = {"network_components": self.components.matrix} if self.components else {}
-        return {
-            **arrays,
-            **components,
-            "network_constants": constants,
+        arrays: dict[str, object] = {
+            "network_checksum": embedding.checksum,
+            "network_display": embedding.display.matrix,
+            "network_constants": [embedding.cell, embedding.contrast, self.weight],
             "network_scaling": [scaling.offset, scaling.scale],
         }
+        if embedding.normalisation is not None:
+            arrays["network_normalisation"] = embedding.normalisation
+        if self.components:
+            arrays["network_components"] = self.components.matrix
+        return arrays
 
     @classmethod
     def from_arrays(cls, stored: Stored) -> Self:
@@ -104,7 +106,10 @@ class Pretrained(Extractor):
             raise ValueError("the network's constants are out of range")
         scaling = replace(Scaling.from_arrays(arrays), offset=offset, scale=scale)
         name, checksum = str(stored.options.network), str(arrays["network_checksum"])
-        embedding = Embedding(name, checksum, cell, scaling, channels, Affine(display), contrast)
+        normalisation = stored.single("network_normalisation", 2, 3) if "network_normalisation" in arrays else None
+        if normalisation is not None and normalisation[1].min() <= 0:
+            raise ValueError("'network_normalisation' is out of range")
+        embedding = Embedding(name, checksum, cell, scaling, channels, Affine(display), contrast, normalisation)
         if "network_components" not in arrays:
             return cls(embedding)
         return cls(embedding, Affine(stored.single("network_components", "network", "components")), weight)
