@@ -1,6 +1,7 @@
 """Which files are images, and which of them belong together."""
 
 import importlib
+import json
 import os
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -28,7 +29,16 @@ def is_folder(path: Path) -> bool:
 def is_input(path: Path) -> bool:
     """Whether the search of a folder takes `path`: it is an image, and no result of saf."""
     # Every result is called NAME.kind.suffix, which spares opening most files.
-    return looks_like_image(path) and not ("." in path.stem and made_by_saf(path))
+    return looks_like_image(path) and not ("." in path.stem and (made_by_saf(path) or is_result(path)))
+
+
+def is_result(path: Path) -> bool:
+    """Whether it is saf's NAME.kind.suffix, which the summary NAME.json then lists."""
+    summary = path.with_name(Path(path.name.removesuffix(".gz")).stem.rpartition(".")[0] + ".json")
+    try:
+        return path.name in json.loads(summary.read_bytes())["outputs"].values()
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return False
 
 
 def slices_in(folder: Path, left_out: Collection[Path] = ()) -> list[Path]:

@@ -32,11 +32,6 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
     return re.sub(r"\r{1,2}\n|\r", "\n", text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE))
 
 
-def read_western_text(path: Path) -> str:
-    """As `read_text`, with a space for each character of an older code page, such as its no-break space."""
-    return read_text(path, lenient=True).replace("\ufffd", " ")
-
-
 def without_fences(text: str) -> str:
     """Text that was copied from Markdown, with empty lines in place of the fences around it."""
     return re.sub(r"(?m)^[ \t]*(```+|~~~+)[ \t]*[\w+-]*[ \t]*$", "", text)

@@ -12,6 +12,7 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.extras import MissingExtraError
 from saf_cli.files.guard import decoding
+from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations.formats import looks_like_shapes
 from saf_cli.io.detached import detached_files
 from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
@@ -146,7 +147,7 @@ class _Search:
             try:
                 if not is_folder(path):
                     yield from [path] * self._takes(path)
-                elif self.recursive and not path.name.startswith(".") and path.resolve() not in seen:
+                elif self.recursive and path.name[0] != "." and path.name != KEPT and path.resolve() not in seen:
                     yield from self._scan(path, seen)
             except OSError as error:
                 self.failures.append(Outcome.failure(path, error))

@@ -13,7 +13,7 @@ from PIL import Image
 
 from saf_cli.files.record import RECORDS
 from saf_cli.files.work_folder import remove_abandoned
-from tests.commands.running import Result, listing, save
+from tests.commands.running import Result, listing, save, strict_json
 from tests.io.samples import Q
 
 SPOTS = np.full((40, 60), 30, np.uint8)
@@ -113,6 +113,18 @@ def test_a_corrected_store_is_counted_and_then_moved_aside(saf):
     assert "saf-kept/1/z.labels.zarr" in saf(*command).err
     assert np.count_nonzero(zarr.open_array("saf-out/saf-kept/1/z.labels.zarr")[...] == 2) == 250
     assert np.count_nonzero(Result("z").labels == 2) == 200
+
+
+@pytest.mark.parametrize("output", ["in", "in/out"])
+def test_corrected_labels_are_still_results_and_no_inputs(saf, output):
+    command = (*BATCH, "--recursive", "-o", output)
+    saf(*command)
+    save("truth/a.png", np.array(Image.open(f"{output}/a.labels.png")))
+    correct(f"{output}/a.labels.png")
+    assert "0 written, 2 skipped" in saf(*command, "--skip-existing").err
+    assert strict_json(saf("score", output, "truth", "--json").out)["accuracy"] == pytest.approx(2350 / 2400)
+    for _ in range(2):
+        assert "2 written" in saf(*command).err
 
 
 def test_an_edited_export_stays_until_its_place_is_needed(saf):

@@ -29,7 +29,7 @@ from saf_cli.io.images.raw import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
 from saf_cli.io.sizes.calibration import Tag, positive
-from saf_cli.io.text import read_text, read_western_text
+from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 
 _INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
@@ -91,7 +91,7 @@ def _opened_envi(data: Path, header: Path) -> Iterator[Any]:
             yield stack.enter_context(_opened(data, "ENVI"))
             return
         stack.enter_context(rasterio.Env(RAW_CHECK_FILE_SIZE="NO"))
-        folder, text = uuid.uuid4().hex, read_western_text(header).replace("\xa0", " ")
+        folder, text = uuid.uuid4().hex, read_text(header, lenient=True).replace("\xa0", " ").replace("\ufffd", " ")
         stack.enter_context(rasterio.MemoryFile(text.encode(), folder, "image.hdr"))
         pixels = stack.enter_context(rasterio.MemoryFile(bytes(2), folder, "image.img"))
         yield stack.enter_context(pixels.open(driver="ENVI"))

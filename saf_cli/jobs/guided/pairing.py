@@ -1,6 +1,5 @@
 """Which image a file of strokes, or a mask, was drawn on, by their names."""
 
-import json
 import re
 import unicodedata
 from collections import defaultdict
@@ -8,8 +7,9 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from saf_cli.errors import SafError
+from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations.formats import holds_shapes, looks_like_shapes
-from saf_cli.io.listing import is_folder, scene_name
+from saf_cli.io.listing import is_folder, is_result, scene_name
 from saf_cli.io.registry import looks_like_image
 from saf_cli.notices import warn
 
@@ -28,20 +28,11 @@ def stem_of(path: Path) -> str:
 
 
 def drawings_in(folder: Path, recursive: bool) -> list[Path]:
-    paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
+    paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".") and path.name != KEPT]
     deeper = [path for path in paths if recursive and is_folder(path) and not path.is_symlink()]
     images = list(filter(looks_like_image, paths))
     shapes = [path for path in paths if looks_like_shapes(path) and not is_result(path)]
     return [*images, *shapes, *(file for path in deeper for file in drawings_in(path, recursive))]
-
-
-def is_result(path: Path) -> bool:
-    """Whether it is saf's NAME.kind.suffix, which the summary NAME.json then lists."""
-    summary = path.with_name(Path(path.name.removesuffix(".gz")).stem.rpartition(".")[0] + ".json")
-    try:
-        return path.name in json.loads(summary.read_bytes())["outputs"].values()
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return False
 
 
 def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Path]:

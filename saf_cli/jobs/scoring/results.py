@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from saf_cli.io.listing import is_result
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.results.names import read_summary
 
@@ -23,7 +24,7 @@ class Result:
 
 def as_result(path: Path) -> Result | None:
     """None unless saf made the file. One that was renamed is taken for labels."""
-    if not made_by_saf(path):
+    if not (made_by_saf(path) or is_result(path)):
         return None
     stem = Path(path.name.removesuffix(".gz")).stem
     name, _, kind = stem.rpartition(".")
