@@ -205,7 +205,7 @@ class Segmentation:
         >>> saf_cli.segment(image, c=2).objects(min_size=5).table["pixels"].tolist()
         [32, 32]
         """
-        choices = Choices(objects_of, split, diagonal, min_size, unit)
+        choices = Choices(objects_of, split, diagonal, min_size, unit, self.options.channels)
         return objects_in(self._origin[1], self._positions, self._legend, self.clusters, choices)
 
     @public_call()
@@ -398,7 +398,7 @@ def as_segmentation(model: contract.Model, result: Predicted, shape: tuple[int, 
     if regions:
         from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
 
-        ids = read_only(find_regions(picture, labels, model.options))
+        ids = read_only(find_regions(picture, labels, model.file_options))
     return Segmentation(
         read_only(model.ids[labels] if model.legend.ids else labels),
         read_only(prototypes),

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from skimage.measure import label
 
+from saf_cli.features.channels import channel_indices
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.spaces import fit_projection
@@ -141,7 +142,7 @@ def find_regions(picture: Picture, labels: np.ndarray, options: Options) -> np.n
     if not labels.any():
         return np.zeros(labels.shape, np.uint16)
     components = label(labels, connectivity=1) - 1
-    channels = _channels(picture)
+    channels = _channels(picture.pick(channel_indices(options.channels, picture.channels)))
     graph, limit = _graph(components, labels, _gradient(channels)), _limit(channels, options)
     speck, area = (options.neigh / 2) ** labels.ndim, _AREA * (options.neigh / CALIBRATION_NEIGH) ** 2
     owner = np.arange(components.max() + 1)

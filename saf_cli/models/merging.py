@@ -38,7 +38,7 @@ def merge_names(model: Fitted) -> Fitted:
 def renamed(model: Fitted, names: tuple[str, ...], merge: bool) -> Fitted:
     """With these names, if there are any. A merged model also takes a name for each label that it was learned with."""
     if model.merged and np.array_equal(_classes(names), model.merged.classes):
-        names = tuple(dict.fromkeys(names))
+        names = tuple(names[first - 1] for first in np.unique(model.merged.classes, return_index=True)[1][1:])
     model = replace(model, legend=model.legend.named(names, len(model.prototypes)))
     if merge:
         check_merging(bool(model.legend.names), model.options.features)
@@ -59,4 +59,5 @@ def with_classes(model: Fitted, classes: np.ndarray) -> Fitted:
 
 def _classes(names: tuple[str, ...]) -> np.ndarray:
     seen: dict[str | int, int] = {}
-    return np.array([0, *(seen.setdefault(name or label, len(seen) + 1) for label, name in enumerate(names))])
+    keys = (name.casefold() or label for label, name in enumerate(names))
+    return np.array([0, *(seen.setdefault(key, len(seen) + 1) for key in keys)])

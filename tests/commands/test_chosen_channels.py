@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import saf_cli
-from tests.commands.running import save
+from tests.commands.running import sample, save
 
 SPLIT = ("--objects-of", 2, "--split")
 
@@ -62,3 +62,16 @@ def test_measure_objects_takes_channels(channels):
     assert not saf_cli.measure_objects(labels & False, stained(), channels=channels, **options).ids.any()
     with pytest.raises(saf_cli.SafError, match="no channel 3"):
         saf_cli.measure_objects(labels, stained(), channels=[3])
+
+
+def test_a_segmentation_splits_by_its_own_channels():
+    results = (saf_cli.segment(stained(zeroed), c=2, channels=[2]) for zeroed in (False, True))
+    assert np.array_equal(*(result.objects(objects_of=2, split=True).ids for result in results))
+
+
+def test_another_channel_neither_numbers_the_labels_nor_merges_regions(segmented):
+    grey = sample("cat")[:120, :160, 1]
+    flags = "--c", 12, "--channels", 2, "--regions", "--axes", "YXC"
+    first = segmented("a.npy", np.dstack([255 - grey // 4 * 4, grey // 2]), *flags)
+    second = segmented("b.npy", np.dstack([0 * grey, grey // 2]), *flags)
+    assert np.array_equal(first.labels, second.labels) and np.array_equal(first.read("regions"), second.read("regions"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import saf_cli
-from tests.commands.running import Result, save
+from tests.commands.running import Result, cells, save
 
 TRUTH = np.digitize(np.arange(90), (20, 50))[None].repeat(60, axis=0)
 IMAGE = (np.array([40, 120, 220])[TRUTH] + np.random.default_rng(0).normal(0, 4, TRUTH.shape)).astype(np.uint8)
@@ -86,3 +86,9 @@ def test_a_palette_name_of_hex_digits_is_a_name(segmented):
         "a.png", np.array([[(170, 85, 0)] * 8 + [(135, 206, 235)] * 8] * 8, np.uint8), "--palette", "p.txt"
     )
     assert (result["names"], result["sizes"]) == (["facade", "sky"], [64, 64])
+
+
+def test_names_merge_whatever_their_case(segmented):
+    flags = "--names", "Pore,pore,grain,GRAIN", "--merge-names"
+    assert segmented("a.png", cells((60, 80))[0], *flags, "--save-model", "m.npz")["names"] == ["Pore", "grain"]
+    assert segmented("a.png", None, *flags, "--model", "m.npz")["names"] == ["Pore", "grain"]

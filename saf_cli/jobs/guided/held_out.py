@@ -28,7 +28,8 @@ def held_out_accuracy(
     """
     drawn = [path for path, pictures in inputs.items() if any(one.is_drawn_on for one in pictures)]
     found: dict[Path, float | None] = dict.fromkeys(drawn)
-    names = np.array(legend.names if legend.merge else range(plan.options.c))  # merged classes count as one
+    # Merged classes count as one.
+    names = np.array([name.casefold() for name in legend.names] if legend.merge else range(plan.options.c))
     folds = [drawn[first::_MOST_FOLDS] for first in range(min(len(drawn), _MOST_FOLDS))]
     for done, fold in enumerate(folds, 1):
         others = [picture for path in drawn if path not in fold for picture in inputs[path]]

@@ -88,7 +88,7 @@ def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
     frames, merged, channels = [], 0, _channels(scene.source)
     for index, stored in enumerate(mosaic.labels):
         picture, labels = scene.read(index), stored[()]
-        regions = find_regions(picture, labels, model.options)
+        regions = find_regions(picture, labels, model.file_options)
         parts = tables.measure_regions(picture, labels, regions)
         merged += label(labels, connectivity=1, return_num=True)[1] - len(parts)
         table = tables.region_table(parts, model.legend, len(model.prototypes), channels)
