@@ -19,6 +19,10 @@ class OptionError(SafError):
     """An option that is out of range or contradicts another."""
 
 
+class UnlikeError(SafError):
+    """An input that is of another kind than those that it is to share its classes with."""
+
+
 def brief(error: BaseException) -> str:
     """A library's error in a few words, to be quoted within one of saf's."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0].replace(";", ",")[:100]

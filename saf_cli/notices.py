@@ -26,14 +26,15 @@ def long_run_notice(seconds: float) -> str:
 
 
 def doubt_message(reason: str) -> str:
-    return f"{reason}; check the result"
+    return reason if "; " in reason else f"{reason}; check the result"
+
+
+def unsettled_message(step: float | str) -> str:
+    remedy = "raise --max-steps" if step == "auto" else "raise --max-steps, or use --step auto"
+    return f"the flow hit the step limit before it settled; {remedy}"
 
 
 def outliers_message(count: int, pixels: int) -> str:
     found = f"{count:,} pixel{'s' * (count != 1)} ({100 * count / pixels:.3g}%)"
     remedy = "leave them out with --mask, or raise --c if they are a class"
     return f"outliers, such as a scale bar, a frame or dust, got the nearest label: {found}; {remedy}"
-
-
-def unnamed_message(found: int, named: int) -> str:
-    return f"only {found} of the {named} named classes were found, so the labels are left unnamed"

@@ -22,7 +22,8 @@ LAYERS = [
     "features",
     "compiled files",
     "options picture legend host memory memo extras",
-    "container errors notices _version",
+    "notices",
+    "container errors _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

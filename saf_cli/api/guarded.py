@@ -25,7 +25,7 @@ from saf_cli.models.pixels.adaptation.probe import array_pixel_size, with_probe
 from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
-from saf_cli.notices import doubt_message, outliers_message, unnamed_message
+from saf_cli.notices import doubt_message, outliers_message
 from saf_cli.options import Options, split_count
 from saf_cli.picture import Picture, count_valid, require_valid
 from saf_cli.scribbles.classes import options_for
@@ -85,8 +85,6 @@ def guarded_fit(
         indices = channel_indices(options.channels, channels)
         pictures = [with_probe(picture, indices, plan.needs_light) for picture in pictures]
     model, predictions = fit_model(pictures, plan, colours, progress, legend, layout, counts=counts)
-    if legend and not model.legend:
-        warn(unnamed_message(len(model.prototypes), len(legend.names)), stacklevel=3)
     if model.doubt:
         warn(doubt_message(model.doubt), stacklevel=3)
     return model, predictions

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_geometry, as_numbers, as_picture, read_only
-from saf_cli.api.boundary import public_call
+from saf_cli.api.boundary import public_call, reworded, warn
 from saf_cli.errors import SafError
 from saf_cli.features.channels import channel_indices, channel_numbers
 from saf_cli.legend import Legend
@@ -37,6 +37,8 @@ class Objects:
         The number of objects that were smaller than `min_size`.
     statistics : dict of ndarray
         A row for each label, with the count, density and diameters that `--table` gains from objects.
+    doubt : str or None
+        Why the count may be far off, if there is a sign of that.
 
     Examples
     --------
@@ -46,13 +48,14 @@ class Objects:
     >>> image[:, 4:] = 200
     >>> objects = saf_cli.segment(image, c=2).objects()
     >>> objects.ids[0].tolist(), objects.dropped
-    ([1, 1, 1, 1, 2, 2, 2, 2], 0)
+    ([0, 0, 0, 0, 1, 1, 1, 1], 0)
     """
 
     ids: np.ndarray
     table: Table
     dropped: int
     statistics: Table = field(default_factory=dict)
+    doubt: str | None = None
 
 
 @public_call()
@@ -80,7 +83,7 @@ def measure_objects(
     image : array_like
         Of the same shape, or with channels as a further, last axis.
     objects_of : int, str or a list of them, optional
-        The ids or names of the labels that have objects. By default all do.
+        The ids or names of the labels that have objects, or "all". By default all but the ground do.
     split : bool, default False
         Separate objects that touch. They may then reach beyond their label's pixels, but none is added where the
         labels have none.
@@ -133,11 +136,12 @@ def measure_objects(
     legend = Legend(tuple(ids), tuple(names.get(id_, "") for id_ in ids) if names else ())
     ground = len(ids) + 1  # within the package, 0 means excluded
     positions = (np.where(given > 0, np.searchsorted(ids, given) + 1, ground) * picture.mask).astype(np.uint32)
-    if objects_of is None and (positions == ground).any():
+    has_ground = bool((positions == ground).any())
+    if objects_of is None and has_ground:
         objects_of = ids
     headings, chosen = tuple(channel_names or ()), Options.resolve(channels=channels).channels
     chosen = chosen and channel_numbers(chosen, picture.channels, headings)
-    choices = Choices(objects_of, split, diagonal, min_size, unit, chosen, headings, trusted=True)
+    choices = Choices(objects_of, split, diagonal, min_size, unit, chosen, headings, trusted=True, unlisted=has_ground)
     return objects_in(picture, positions, legend, len(ids), choices)
 
 
@@ -147,7 +151,8 @@ def _listed(given: LabelNames | None) -> list[int | str]:
 
 @dataclass(frozen=True)
 class Choices:
-    """The arguments of these names in `measure_objects`. Labels that a user hands in are `trusted`."""
+    """The arguments of these names in `measure_objects`. Labels that a user hands in are `trusted`. Their 0 is
+    a further, `unlisted` label."""
 
     objects_of: LabelNames | None
     split: bool
@@ -157,6 +162,7 @@ class Choices:
     channels: Sequence[int | str] | None = None
     channel_names: tuple[str, ...] = ()
     trusted: bool = False
+    unlisted: bool = False
 
 
 def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int, choices: Choices) -> Objects:
@@ -173,14 +179,23 @@ def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int,
     image = Labelled(
         labels.shape, [whole], labels.__getitem__, picture.values.__getitem__, picture.spacing, picture.strokes
     )
-    find = partial(find_objects, min_size=choices.min_size, split=choices.split, of=of, diagonal=choices.diagonal)
+    find = partial(
+        find_objects,
+        count=count + choices.unlisted,
+        min_size=choices.min_size,
+        split=choices.split,
+        of=of,
+        diagonal=choices.diagonal,
+    )
     chosen, ids = channel_indices(choices.channels, picture.channels), np.empty(labels.shape, np.uint32)
     found = found_in(chosen, replace(image, trusted=choices.trusted), partial(find, ids=ids))
+    if doubt := found.doubt and reworded(found.doubt):
+        warn(doubt, stacklevel=3)
     survey = Survey(image, found, geometry)
     channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)
     table = object_table(survey, label_columns(found.parts.labels, legend, count), channels)
-    counted = populations(survey, table["equivalent_diameter"], of or range(1, count + 1))
+    counted = populations(survey, table["equivalent_diameter"], found.of)
     area = np.count_nonzero(labels) * float(geometry.pixel_areas(np.zeros((1, labels.ndim)))[0])
     totals = statistics_table(statistics(counted, count, area, geometry), count)
     named = label_columns(np.arange(1, count + 1), legend, count)
-    return Objects(read_only(found.numbers[found.ids]), table, found.dropped, named | totals)
+    return Objects(read_only(found.numbers[found.ids]), table, found.dropped, named | totals, doubt)

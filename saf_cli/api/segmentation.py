@@ -187,7 +187,7 @@ class Segmentation:
         unit : str, optional
             The name of the unit in which `spacing` was given, such as "µm".
         objects_of : int, str or a list of them, optional
-            The ids or names of the labels that have objects. By default all do.
+            The ids or names of the labels that have objects, or "all". By default all but the ground do.
         diagonal : bool, default False
             Pixels that share only a corner are connected too.
 
@@ -203,7 +203,7 @@ class Segmentation:
         >>> image = np.full((8, 8), 40, np.uint8)
         >>> image[:, 4:] = 200
         >>> saf_cli.segment(image, c=2).objects(min_size=5).table["pixels"].tolist()
-        [32, 32]
+        [32]
         """
         choices = Choices(objects_of, split, diagonal, min_size, unit, self.options.channels)
         return objects_in(self._origin[1], self._positions, self._legend, self.clusters, choices)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
-from saf_cli.notices import LONG_SECONDS, doubt_message, long_run_notice
+from saf_cli.notices import LONG_SECONDS, doubt_message, long_run_notice, unsettled_message
 
 if TYPE_CHECKING:
     from saf_cli.jobs.outcome import Outcome
@@ -139,9 +139,8 @@ class Console(logging.Handler):
             _print(f"saf: warning: {outcome.path}: {warning}")
         if summary.get("doubt"):
             _print(f"saf: warning: {outcome.path}: {doubt_message(summary['doubt'])}")
-        if summary.get("stop") == "max_steps":
-            remedy = "raise --max-steps" + ("" if summary["options"]["step"] == "auto" else ", or use --step auto")
-            _print(f"saf: warning: {outcome.path}: the flow hit the step limit before it settled; {remedy}")
+        elif summary.get("stop") == "max_steps":
+            _print(f"saf: warning: {outcome.path}: {unsettled_message(summary['options']['step'])}")
 
     def _print_json(self, summary: dict[str, Any]) -> None:
         try:

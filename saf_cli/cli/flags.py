@@ -67,9 +67,10 @@ _HELP = {
     "--max-steps N": "Stop after this many steps, even if the labels are still changing.",
     # Classes
     "--scribbles PATH": "A few strokes on each class: an image painted with one colour for each, or shapes from "
-    "QuPath, QGIS, ImageJ or Labkit. For several inputs, a folder of such drawings, named like their images.",
+    "QuPath, QGIS, ImageJ, Labkit or LabelMe. For several inputs, a folder of such drawings, named like their images.",
     "--names LIST": "A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' "
-    "ids or of the palette's colours. Their number is the default of -c.",
+    "ids or of the palette's colours. Their number is the default of -c. Several inputs then share their classes.",
+    "--separately": "With --names, let each input find its own classes.",
     "--merge-names": "Make one class of the labels that share a name, as in --names pore,grain,grain.",
     "--palette FILE": "Use the colours in this text file as the classes, one on each line.",
     "--save-model FILE": "Learn the classes from all inputs together, so that a label means the same in each, and "
@@ -77,13 +78,13 @@ _HELP = {
     "--model FILE": "Use the classes that --save-model saved earlier.",
     # Results
     "-o --output DIR": "The folder for the results.",
-    "--table FILE.csv": "Write one table with the area and area fraction of each label in each input. With objects, "
-    "also their count, density and diameters.",
-    "--objects": "Number and measure each object: a connected piece of one label, such as a cell.",
-    "--objects-of LIST": "Only these labels have objects, so that the ground is not counted. Give their ids or names, "
-    "as in 2,pore. Implies --objects.",
+    "--table FILE.csv|xlsx": "Write one table with the area and area fraction of each label in each input. With "
+    "objects, also their count, density and diameters.",
+    "--objects": "Number and measure each object: a connected piece of one label, such as a cell. The ground has none.",
+    "--objects-of LIST": "The labels that have objects, by id or name, as in 2,pore; or all, for the ground too. "
+    "Implies --objects.",
     "--diagonal": "Pixels that share only a corner are connected too, as in thin fibres. Implies --objects.",
-    "--object-table FILE.csv": "Write one table with the objects of all inputs. Implies --objects.",
+    "--object-table FILE.csv|xlsx": "Write one table with the objects of all inputs. Implies --objects.",
     "--min-size N": "Leave out objects of fewer than N pixels. Implies --objects.",
     "--split": "Separate objects that touch, and find dim ones that the labels missed. Implies --objects.",
     "--regions": "Also divide a photo into larger regions, by merging specks and areas with no clear edge between "
@@ -100,18 +101,18 @@ _HELP = {
     # Inputs
     "-r --recursive": "Also take the images in subfolders.",
     "--mask PATH": "What to label: an image of the same size that is zero elsewhere, or shapes from QuPath, QGIS, "
-    "ImageJ or Labkit. For a mask of each input, a folder of them, named like their images.",
+    "ImageJ, Labkit or LabelMe. For a mask of each input, a folder of them, named like their images.",
     "--axes LETTERS": "The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
     "--frame N": "Take only this time point or page, counting from 1.",
-    "--stack": "Take a folder of slices, or a DICOM series, as one volume. With --axes CYX, the files are the "
-    "channels of one image.",
+    "--stack": "Take a folder of slices, or a DICOM series, as one volume. With --axes TYX the files are frames, "
+    "and with --axes CYX the channels of one image.",
     "--pixel-size SIZE": "The size of a pixel, as in 0.25um, or 2,0.5,0.5um for Z, Y and X. It replaces the size in "
     "the file.",
     "--header/--no-header": "Whether the first row of an edge list holds column names.  [default: detected]",
     "--weight NAME|none": "The column or attribute that holds the strength of each edge. With none, all edges count "
     "alike.",
     # Running
-    "--skip-existing": "Skip inputs that were already done with the same settings.",
+    "--skip-existing": "Skip inputs whose results are up to date, or whose labels you have corrected.",
     "--max-memory SIZE": "The memory to stay below, as in 800MB. An image that needs more is processed in tiles.  "
     "[default: 1.5GB, or less in a container]",
     "--threads N": "How many cores to use.  [default: all cores]",
@@ -122,7 +123,7 @@ _HELP = {
 # The type of each placeholder. Any other stands for text.
 _TYPES: dict[str, Any] = {"N": int, "X": float, "X|auto": number_or_auto, "H|auto": number_or_auto}
 _TYPES["N|auto"] = count_or_auto
-_TYPES |= dict.fromkeys(("PATH", "DIR", "FILE", "FILE.csv"), PATH)
+_TYPES |= dict.fromkeys(("PATH", "DIR", "FILE", "FILE.csv|xlsx"), PATH)
 # Click's settings for the flags of which the placeholder does not say it all.
 _SETTINGS: dict[str, dict[str, Any]] = {
     "output": {"default": "saf-out", "show_default": True},

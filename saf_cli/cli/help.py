@@ -6,7 +6,8 @@ import click
 
 # A flag that is not listed goes under the last heading.
 _GROUPS = {
-    "Classes": "c scribbles names merge-names palette save-model model adapt features network patch neigh match ignore",
+    "Classes": "c scribbles names separately merge-names palette save-model model adapt features network "
+    "patch neigh match ignore",
     "Results": "output table objects objects-of split diagonal min-size object-table regions polygons export "
     "confidence display format",
     "Inputs": "recursive stack mask channels pixel-size axes frame header weight",

@@ -27,7 +27,7 @@ from saf_cli.cli.help import GroupedCommand
     help="The value or #colour of the truth that is not scored.  [default: 0, if the truth is sparse]",
 )
 @click.option("--objects", is_flag=True, help="Score objects: precision, recall, F1 and the error of the count.")
-@click.option("--table", type=flags.PATH, metavar="FILE.csv", help="Also write a row for each image and class.")
+@click.option("--table", type=flags.PATH, metavar="FILE.csv|xlsx", help="Also write a row for each image and class.")
 @flags.pick("json quiet")
 def score(
     found: Path, truth: Path, match: bool, ignore: str | None, objects: bool, table: Path | None, **printing: bool

@@ -18,7 +18,7 @@ from saf_cli.options import DEFAULT_NETWORK, Options, split_count
     examples=(
         (
             "Measure three phases in a folder",
-            "saf segment scans/ --names pore,matrix,grain --save-model phases.npz --table phases.csv",
+            "saf segment scans/ --names pore,matrix,grain --table phases.csv",
         ),
         (
             "Count cells, after painting a few strokes on cells and background",
@@ -30,10 +30,11 @@ from saf_cli.options import DEFAULT_NETWORK, Options, split_count
 @flags.pick("output")
 @flags.option(
     "-c --c N|auto",
-    f"How many labels to look for. Fewer may be found. auto chooses from 2 to 8.  [default: {Options.c}]",
+    f"How many labels to look for. Fewer may be found. auto chooses up to 8.  "
+    f"[default: {Options.c}, or auto with a flag for objects]",
 )
 @flags.pick(
-    "neigh s features network space flatten channels scribbles names merge_names",
+    "neigh s features network space flatten channels scribbles names separately merge_names",
     channels="all",
     network=DEFAULT_NETWORK,
 )
@@ -57,12 +58,17 @@ def segment(
     for flag, value in (learning | {"--trace": rest["trace"]}).items():
         if model and value:
             raise OptionError(f"{flag} belongs to learning, and --model learns nothing; leave one of them out")
-    bounded, counts = split_count(given, bool(palette or rest["scribbles"] or rest["names"]))
-    options = Options.resolve(**bounded | ({"network": None} if model else {}))
+    for name in ("model", "save_model", "scribbles"):
+        if rest["separately"] and (rest | {"model": model})[name]:
+            raise OptionError(f"--{name.replace('_', '-')} gives all inputs the same classes; leave out --separately")
 
     from saf_cli.jobs.batch import run_batch
-    from saf_cli.jobs.request import Request
+    from saf_cli.jobs.request import Request, asks_for_objects
 
+    if asks_for_objects(rest) and not model and given.get("features") != "patches":
+        given.setdefault("c", "auto")
+    bounded, counts = split_count(given, bool(palette or rest["scribbles"] or rest["names"]))
+    options = Options.resolve(**bounded | ({"network": None} if model else {}))
     with Console(quiet, as_json) as console:
         request = (
             Request.for_model(model, given, **rest)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from saf_cli.compiled.threads import using_threads
-from saf_cli.errors import OptionError
+from saf_cli.errors import OptionError, SafError, UnlikeError
 from saf_cli.files.replacement import replace_changed
 from saf_cli.files.work_folder import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
@@ -77,12 +77,12 @@ def _report(outcomes: Sequence[Outcome], request: Request) -> None:
     done = [outcome for outcome in outcomes if not outcome.error]
     if (table := request.table or request.object_table) and done:
         _write_tables(request, done)
-        if len(done) > 1 and not (request.model or request.save_model or request.palette or request.reading.scribbles):
+        if len(done) > 1 and not (request.model or request.palette or request.shares or request.separately):
             warn(
                 f"each input found its own labels, so in {table} a label may mean another class from one to "
-                "the next; add --save-model FILE to learn one set for all"
+                "the next; add --names or --save-model to learn one set for all"
             )
-    if len(outcomes) > 1 and (doubted := [one for one in gravest_first(done) if one.summary["doubt_score"]]):
+    if len(outcomes) > 1 and (doubted := [one for one in gravest_first(done) if one.summary["doubt"]]):
         # Strokes cannot steer a palette or patches.
         steered = (
             request.model.reference if request.model else request.plan.needs_reference or request.reading.scribbles
@@ -123,7 +123,7 @@ def _run_inputs(
         for folder in {target.folder for target in targets}:
             stack.callback(remove_abandoned, folder)  # a worker may be killed meanwhile
         yield from failures
-        if (request.save_model or request.strokes) and len(targets) > 1:
+        if request.shares and len(targets) > 1:
             learning = max(1 / len(targets), 0.2)
             request, targets, failures = _share_model(targets, request, part_of(progress, 0, learning))
             progress = part_of(progress, learning, 1)
@@ -144,11 +144,19 @@ def _share_model(
     targets: list[Target], request: Request, progress: Progress
 ) -> tuple[Request, list[Target], list[Outcome]]:
     """The request to label with one model that is learned from all, the targets that remain, and the failures."""
+    if request.options.quadratic:
+        raise OptionError("a kernel over all pairs of pixels cannot share its classes; add --separately to --names")
     announce_stage(f"{len(targets):,} inputs", "learning")
     model, errors, held_out = fit_together([target.source for target in targets], request, progress)
     announce_held_out(held_out)
     if model and request.save_model:
         store.save(model, request.save_model)
+    if not (request.save_model or request.strokes):  # the names alone have asked for one set of classes
+        errors |= {
+            path: SafError(f"{one}, or add --separately")
+            for path, one in errors.items()
+            if isinstance(one, UnlikeError)
+        }
     request = replace(request, model=model, palette=None, origin=request.save_model, save_model=None, held_out=held_out)
     failures = [Outcome.failure(target.path, errors[target.source]) for target in targets if target.source in errors]
     return request, [target for target in targets if target.source not in errors], failures

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.errors import SafError
+from saf_cli.errors import SafError, UnlikeError
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.layouts import ChannelLayout, conversion, shared_layout
 from saf_cli.features.scaling import Scaling
@@ -51,7 +51,7 @@ def agree(headers: Mapping[Path, Header], request: Request, failures: dict[Path,
                 Scaling(0.0, 1.0, units.dtype).unit(header.frame.dtype)
             alike[path] = header
         except SafError as error:
-            failures[path] = error
+            failures[path] = UnlikeError(str(error))
     drawn = sum(path in request.strokes for path in alike)
     palette = request.palette.colours if request.palette else None
     layout = shared_layout([one.layout for one in alike.values()], request.options, drawn, palette)
@@ -60,7 +60,7 @@ def agree(headers: Mapping[Path, Header], request: Request, failures: dict[Path,
             order = conversion(header.layout, layout, layout.resolve(request.options)).order or range(layout.count)
             dead.update(own for own, band in enumerate(order) if band in header.dead_bands)
         except SafError as error:
-            failures[path] = error
+            failures[path] = UnlikeError(str(error))
     if not (request.palette or failures.keys() >= headers.keys()):
         request = replace(request, options=without_bands(layout.resolve(request.options), sorted(dead), layout.count))
     return replace(request, layout=layout), replace(first, channels=layout.count, dtype=np.dtype(layout.dtype))

@@ -28,8 +28,7 @@ from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.findings import Finding
-from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
-from saf_cli.notices import outliers_message, unnamed_message
+from saf_cli.notices import unsettled_message
 from saf_cli.picture import NOTHING_VALID
 
 _SMALL_PIXELS = 2**20
@@ -78,14 +77,10 @@ class Job:
         if not mosaic.counts[1:].any():
             raise SafError(NOTHING_VALID)
         trace = model.trace if self.request.trace else None
-        if self.request.legend and not model.legend:
-            self.scene.source.warnings.append(unnamed_message(len(model.prototypes), len(self.request.legend.names)))
+        if mosaic.stop == "max_steps":
+            self.scene.doubts.append(unsettled_message(model.options.step))
         if model.runner_up:
             self.scene.source.notes.append(f"chose --c {model.options.c}; the runner-up is --c {model.runner_up}")
-        if mosaic.outliers:
-            source, pixels = self.scene.source, int(mosaic.counts[1:].sum())
-            remarks = source.warnings if mosaic.outliers > MOST_OUTLIERS * pixels else source.notes
-            remarks.append(outliers_message(mosaic.outliers, pixels))
         measured = self._measure(model, mosaic)
         tiled = not self.budget.whole
         self._outputs = Outputs(
@@ -113,6 +108,8 @@ class Job:
         summary |= judge_scene(
             self.scene, self._outputs.model, self._findings, self._outputs.mosaic, bool(request.model)
         )
+        doubts = dict.fromkeys(filter(None, (summary["doubt"], self._outputs.model.doubt, *self.scene.doubts)))
+        summary |= {"doubt": "; also, ".join(doubts) or None}
         summary["held_out_accuracy"] = request.held_out.get(self.target.source)
         return self._stage.publish(summary | {"seconds": round(time.perf_counter() - self._began, 3)}, self._provenance)
 
@@ -151,6 +148,6 @@ class Job:
             announce_stage(self.target.path.name, "finding objects")
             name, scratch = str(self.target.path), None if self.budget.whole else self._stage.folder
             least, work = request.min_size or 1, self.budget.work
-            choices = ObjectChoices(request.objects_of, least, request.split, request.diagonal, work)
+            choices = ObjectChoices(request.objects_of, request.legend, least, request.split, request.diagonal, work)
             measured.append(measure_objects(scene, model, mosaic, name, scratch, choices))
         return measured

@@ -14,8 +14,10 @@ from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.prediction import Mosaic
+from saf_cli.legend import Legend
 from saf_cli.measure.naming import labels_named
 from saf_cli.models.contract import Model
+from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Box
 
 if TYPE_CHECKING:
@@ -24,14 +26,15 @@ if TYPE_CHECKING:
 _BLOCK_PIXELS = 2**18  # at once; each takes about a hundred bytes
 _ID = np.dtype(np.uint32)
 _HELD_SHARE = 0.2  # of the memory
-_DOUBTFUL_CHANCE = 0.5
 
 
 @dataclass(frozen=True)
 class ObjectChoices:
-    """--objects-of as it was typed, --min-size, --split and --diagonal; and the bytes to work in."""
+    """--objects-of as it was typed, the `legend` that was asked for, --min-size, --split and --diagonal; and the bytes
+    to work in."""
 
-    of: str | None = None
+    of: str | None
+    legend: Legend
     min_size: int = 1
     split: bool = False
     diagonal: bool = False
@@ -45,8 +48,8 @@ def objects_of_frames(
     from saf_cli.measure.objects import Labelled, find_objects  # these import SciPy, which is slow to start
     from saf_cli.measure.picked import found_in
 
-    of = None if choices.of is None else _wanted_labels(choices.of, scene, model)
-    find = partial(find_objects, min_size=choices.min_size, split=choices.split, of=of, diagonal=choices.diagonal)
+    of, count = _wanted_labels(choices, scene, model), len(model.prototypes)
+    find = partial(find_objects, count=count, min_size=choices.min_size, split=choices.split, diagonal=choices.diagonal)
     channels = channel_indices(model.file_options.channels, scene.source.channels) if choices.split else None
     # The tiles of --split overlap, and are read and written faster in memory than line by line on disk.
     held = scene.pixels * (_ID.itemsize + scene.pixel_bytes)
@@ -59,22 +62,25 @@ def objects_of_frames(
         strokes = scene.strokes[index] if scene.strokes else None
         image = Labelled(shape, blocks(frame, _BLOCK_PIXELS), labels.__getitem__, values, sizes, strokes, memory)
         ids = ScratchArray(folder / f"objects-{index}", shape, _ID) if folder else np.empty(shape, _ID)
-        found.append(found_in(channels, image, partial(find, ids=ids)))
+        found.append(found_in(channels, image, partial(find, ids=ids, of=of)))
     scene.source.notes += _notes(found, model, choices)
-    if min(objects.chance for objects in found) < _DOUBTFUL_CHANCE:
-        scene.source.warnings.append(
-            "--split found few clear objects, so their count and sizes may be far off; check the overlay, "
-            "and whether --objects-of names the right label"
-        )
+    scene.doubts.extend(objects.doubt for objects in found if objects.doubt)
     return found
 
 
-def _wanted_labels(text: str, scene: Scene, model: Model) -> tuple[int, ...]:
-    """An image may yield fewer labels than --c asked for. The missing ones have no objects."""
+def _wanted_labels(choices: ObjectChoices, scene: Scene, model: Model) -> tuple[int, ...] | None:
+    """An image may yield fewer labels than were asked for. The missing ones have no objects."""
+    if choices.of is None:
+        return None
     count = len(model.prototypes)
-    labels = labels_named(text, model.legend, count if model.legend else max(count, model.options.c))
+    asked = count if model.legend else max(count, model.options.c, MOST_CLASSES * bool(model.runner_up))
+    labels = labels_named(choices.of, model.legend or choices.legend, asked)
+    if len(labels) == asked:
+        return labels[:count]
+    if count == 1:  # a blank field is all ground, whichever label that would have had
+        return ()
     if missing := [str(label) for label in labels if label > count]:
-        scene.source.warnings.append(f"it has only {count} label(s), so no objects of label {', '.join(missing)}")
+        scene.doubts.append(f"it has only {count} labels, so no objects of label {', '.join(missing)}")
     return tuple(label for label in labels if label <= count)
 
 
@@ -95,9 +101,6 @@ def _notes(found: Sequence["Objects"], model: Model, choices: ObjectChoices) -> 
         notes.append(f"dropped {dropped:,} object{'s' * (dropped != 1)} below {choices.min_size:,} pixels")
     if specks := sum(objects.passed_over for objects in found):
         notes.append(f"--split left out {specks:,} small piece(s) that look like noise; without --split they count")
-    if ground := next((objects.ground for objects in found if objects.ground), 0):
-        notes.append(
-            f"label {model.ids[ground]} looks like the ground, and is counted among the objects; "
-            "name the labels that have objects with --objects-of"
-        )
+    if grounds := ", ".join(dict.fromkeys(str(model.ids[one.ground]) for one in found if one.ground)):
+        notes.append(f"label {grounds} is taken for the ground, and has no objects; --objects-of chooses otherwise")
     return notes

@@ -51,6 +51,7 @@ class Request:
     model: Model | None = None
     origin: Path | None = None
     save_model: Path | None = None
+    separately: bool = False
     regions: bool = False
     trace: bool = False
     recursive: bool = False
@@ -82,10 +83,10 @@ class Request:
         return self.model.plan if self.model else plan_for(self.options, bool(self.palette), bool(self.strokes))
 
     @property
-    def _implies_objects(self) -> bool:
-        outlined = self.polygons or set(OUTLINED).intersection(self.export)
-        chosen = self.objects_of is not None or self.split or self.diagonal or self.min_size
-        return bool(chosen or self.object_table or (outlined and not self.regions))
+    def shares(self) -> bool:
+        """Whether several inputs are learned from together."""
+        named = self.legend.names and not (self.separately or self.palette or self.model)
+        return bool(self.save_model or self.reading.scribbles or named)
 
     def cost(self, scene: Scene) -> Cost:
         """Of labelling a pixel of this scene with the model, or else of learning from it. The pixel itself counts."""
@@ -166,10 +167,9 @@ class Request:
             scribbles=scribbles and scribbles.absolute(),
         )
         fields["display"] = _displayed(fields.get("display"))
+        fields["objects"] = asks_for_objects(fields)
         fields["export"] = parse_exports(fields.get("export"))
         request = cls(options, reading=reading, **fields)
-        if request._implies_objects:
-            request = replace(request, objects=True)
         if request.objects_of is not None and not request.reading.scribbles:  # refuses a typo before any work
             legend = request.model.legend if request.model else request.legend
             labels_named(request.objects_of, legend, len(legend.ids or legend.names) or options.c)
@@ -181,6 +181,12 @@ class Request:
             store.check_destination(request.save_model)
             return replace(request, save_model=request.save_model.absolute())
         return request
+
+
+def asks_for_objects(flags: Mapping[str, Any]) -> bool:
+    outlined = flags.get("polygons") or set(OUTLINED).intersection(parse_exports(flags.get("export")))
+    chosen = any(map(flags.get, ("objects", "split", "diagonal", "min_size", "object_table")))
+    return bool(chosen or flags.get("objects_of") is not None or (outlined and not flags.get("regions")))
 
 
 def _displayed(text: str | None) -> tuple[int | str, ...]:

@@ -79,6 +79,7 @@ class Scene:
     strokes: list[Strokes | None] = field(default_factory=list)
     probes: dict[int, Probe | None] = field(default_factory=dict)
     as_probed: Callable[[Picture], Picture] | None = None
+    doubts: list[str] = field(default_factory=list)  # about the result, as they arise
     last_region: dict[tuple, Picture] = field(default_factory=dict)  # that a network was shown
 
     @property

@@ -11,7 +11,8 @@ from saf_cli.legend import Legend
 def labels_named(given: str | Iterable[str | int], legend: Legend, count: int) -> tuple[int, ...]:
     """The labels, from 1, that --objects-of names among `count`. Text has commas, which quotes protect.
 
-    An id goes before a name that looks like one, and a name means every label that has it.
+    An id goes before a name that looks like one, and a name means every label that has it. `all` means every label,
+    unless it is a name.
     """
     if isinstance(given, str):
         given = next(csv.reader([" ".join(given.split())], skipinitialspace=True), [])
@@ -27,5 +28,7 @@ def labels_named(given: str | Iterable[str | int], legend: Legend, count: int) -
                 labels |= {label for label, own in enumerate(spellings, 1) if own == wanted}
                 break
         else:
-            raise OptionError(f"--objects-of names {word!r}, which is no label; choose from {known}")
+            if word.casefold() != "all":
+                raise OptionError(f"--objects-of names {word!r}, which is no label; choose from {known}, or all")
+            labels |= set(range(1, count + 1))
     return tuple(sorted(labels))

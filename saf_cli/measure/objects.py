@@ -11,62 +11,82 @@ from scipy.sparse.csgraph import connected_components
 from saf_cli.measure.connecting import Labelled, connect, contacts
 from saf_cli.measure.parts import Parts
 
+_DOUBTFUL_CHANCE = 0.5
+
 
 @dataclass(frozen=True)
 class Objects:
     """The objects of an image.
 
     `ids` has a provisional number at each pixel, and `numbers[ids]` the final one: from 1 in row-major order, or 0 for
-    no object. Object k is measured in row k − 1 of `parts`. `of` are the labels that have objects; None means all.
+    no object. Object k is measured in row k − 1 of `parts`. `of` are the labels that have objects.
 
     `dropped` objects were too small. `passed_over` pieces of a label did not look like objects to `split`. `ground` is
-    the label of the ground, if its pieces are among the objects, and else 0. `chance` is the mean one of the
-    chosen objects, weighted by their pixels.
+    the label that was taken for the ground and left out, or 0. `chance` is the mean one of the chosen objects, weighted
+    by their pixels.
     """
 
     ids: Any
     numbers: np.ndarray
     parts: Parts
-    of: tuple[int, ...] | None = None
+    of: tuple[int, ...]
     dropped: int = 0
     passed_over: int = 0
     ground: int = 0
     chance: float = 1.0
 
+    @property
+    def doubt(self) -> str | None:
+        if self.chance >= _DOUBTFUL_CHANCE:
+            return None
+        return (
+            "--split found few clear objects, so their count and sizes may be far off; check the overlay, "
+            "and whether --objects-of names the right label"
+        )
+
 
 def find_objects(
     image: Labelled,
     ids: Any,
+    count: int,
     min_size: int = 1,
     split: bool = False,
     of: Collection[int] | None = None,
     diagonal: bool = False,
 ) -> Objects:
-    """Find the objects of the labels in `of`, or of all. `ids` is working memory of uint32 in the image's shape, and
-    may be on disk. Pixels are connected if they share a side, or with `diagonal` a corner."""
-    of = None if of is None else tuple(of)
-    if not split:
+    """Find the objects of the labels in `of`, or of all `count` labels but the ground.
+
+    `ids` is working memory of uint32 in the image's shape, and may be on disk. Pixels are connected if they share a
+    side, or with `diagonal` a corner.
+    """
+    split = split and (of is None or len(of) > 0)
+    ground, everything = 0, of is not None and len(of) == count > 1
+    if of is None or everything or not split:
         parts, pieces = connect(image, ids, diagonal)
-        hosts = np.where(of is None or np.isin(parts.labels, of), np.arange(len(parts)), -1)
-        found = Objects(ids, pieces, parts, of, ground=_ground(parts) if of is None else 0)
-        fills = of is not None and min_size > 1
-        return _finished(image, found, hosts, min_size, contacts(image, ids, pieces) if fills else None)
+        ground = _ground(parts) if of is None or everything else 0
+    wanted = [label for label in (range(1, count + 1) if of is None else of) if label != ground]
+    of, uncut, ground = (tuple(of), ground, 0) if of is not None else (tuple(wanted), 0, ground)
+    if not (split and wanted):
+        hosts = np.where(np.isin(parts.labels, of), np.arange(len(parts)), -1)
+        touching = contacts(image, ids, pieces) if min_size > 1 and not everything else None
+        return _finished(image, Objects(ids, pieces, parts, of, ground=ground), hosts, min_size, touching)
 
     from saf_cli.measure.choosing.chosen import choose_objects  # these import the compiler
     from saf_cli.measure.choosing.tiles import NOISE_HOLE
 
-    ground, wanted = 0, of
-    if wanted is None:
-        parts = connect(image, ids, diagonal)[0]
-        ground = _ground(parts)
-        wanted = np.setdiff1d(parts.labels, ground).tolist()
-    chosen = choose_objects(image, ids, list(wanted))
+    chosen = choose_objects(image, ids, wanted)
     parts, pieces = connect(replace(image, labels=chosen.keys), ids, diagonal)
     touching = contacts(image, ids, pieces)
     parts, hosts, passed_over = chosen.sift(parts, touching[1:, 1:])
-    hosts = np.where(parts.labels == ground, np.arange(len(parts)), hosts)
+    hosts = np.where(parts.labels == uncut, np.arange(len(parts)), hosts)
     found = Objects(ids, pieces, parts, of, passed_over=passed_over, ground=ground, chance=chosen.mean_chance)
-    return _finished(image, found, hosts, min_size, None if of is None else touching, NOISE_HOLE)
+    return _finished(image, found, hosts, min_size, None if everything else touching, NOISE_HOLE)
+
+
+def every_piece(image: Labelled, ids: Any) -> Objects:
+    """Each connected piece of any label as an object."""
+    parts, pieces = connect(image, ids, diagonal=False)
+    return _finished(image, Objects(ids, pieces, parts, ()), np.arange(len(parts)), 1, None)
 
 
 def _finished(

@@ -48,7 +48,10 @@ def fit_model(
         plan.announce()
         model, predictions = fit_shared(pictures, plan, palette, progress)
         model = replace(model, runner_up=count.runner_up if count else None)
-    if legend and len(legend.names) in (0, len(model.prototypes)):  # else it is not known which class is missing
+    if legend and len(legend.names) not in (0, len(model.prototypes)):  # it is not known which class is missing
+        found = f"only {len(model.prototypes)} of the {len(legend.names)} named classes were found"
+        model = replace(model, doubt=f"{found}, so the labels are left unnamed")
+    elif legend:
         model = replace(model, legend=replace(legend, merge=False))
         if legend.merge:
             model = merge_names(model)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import saf_cli
+from benchmarks.spoiling import dust
 from saf_cli.jobs.request import Request
 from saf_cli.models.pixels.contracts import Cost
 from tests.commands.running import TIGHT, Result, same_partition, sample, save, strict_json
@@ -148,16 +149,15 @@ def test_nonlocal_weights_settle_and_replay_in_any_space(tmp_path, space):
     assert agreement(saf_cli.load(tmp_path / "m.npz").predict(image).labels, result.labels) > 0.999
 
 
-def test_outliers_are_counted_and_noted_alike_in_tiles(segmented, request):
-    image = noisy(np.array([110, 135])[blobs(0.45, 6)], 6)
-    image[-8:-4, -50:-10] = 255
+def test_dust_is_counted_alike_in_tiles_and_gets_no_note(segmented, request):
+    image = dust(noisy(np.array([110, 135])[blobs(0.45, 6)], 6)[..., None])[0][..., 0]
     whole = segmented("a.png", image, "--c", 2, "--save-model", "m.npz", "--confidence")
-    labels, sure = whole.labels, whole.read("confidence")
-    assert whole["outliers"] == 160 / image.size and "160 pixels" in whole["notes"][0] and not whole["warnings"]
-    assert (labels[image == 255] == 2).all() and (sure[image == 255] == 1).all()
+    labels, sure, far = whole.labels, whole.read("confidence"), image < 40
+    assert whole["outliers"] == pytest.approx(far.mean()) and not whole["notes"] and not whole["doubt"]
+    assert (labels[far] == 1).all() and (sure[far] == 1).all()
     request.getfixturevalue("in_tiles")
     tiled = segmented("a.png", None, "--model", "m.npz")
-    assert tiled["tiles"] > 1 and tiled["outliers"] == 160 / image.size and np.mean(tiled.labels == labels) > 0.999
+    assert tiled["tiles"] > 1 and tiled["outliers"] == whole["outliers"] and np.mean(tiled.labels == labels) > 0.999
 
 
 def test_c_auto_says_what_it_chose_for_an_image_and_for_a_folder(saf, segmented):

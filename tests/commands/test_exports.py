@@ -59,7 +59,7 @@ def covered(roi):
 
 
 def test_rois_cover_their_objects(segmented):
-    result = segmented("a.png", SCENE, "--names", "ground,grain", "--export", "rois")
+    result = segmented("a.png", SCENE, "--names", "ground,grain", "--objects-of", "all", "--export", "rois")
     rois, ids = roifile.roiread(result.path("rois")), result.read("objects")
     assert [roi.name for roi in rois] == ["ground-0001", "grain-0002", "ground-0003", "grain-0004"]
     assert [roi.composite for roi in rois] == [True, True, False, False]
@@ -95,7 +95,7 @@ def test_a_roi_may_lie_far_out_in_a_slide():
 
 
 def test_qupath_gets_pixels_classes_and_measurements_even_of_a_map(segmented):
-    result = segmented(save_map("EPSG:32633", UTM), None, "--c", 2, "--export", "qupath")
+    result = segmented(save_map("EPSG:32633", UTM), None, "--c", 2, "--objects-of", "all", "--export", "qupath")
     _, shapes, _ = read_layer(result.path("qupath"))
     assert (rasterize(zip(shapes, range(1, 5), strict=True), SCENE.shape) == result.read("objects")).all()
     ring, row = strict_json(result.path("qupath").read_text())["features"][1]["properties"], rows(result)[1]
@@ -170,7 +170,7 @@ def test_masks_and_cutouts(segmented, request, tiled):
 
 
 def test_names_stay_text_and_make_safe_file_names(segmented):
-    result = segmented(save_map("EPSG:32633", UTM), None, *NAMES, "--export", ALL)
+    result = segmented(save_map("EPSG:32633", UTM), None, *NAMES, "--objects-of", "all", "--export", ALL)
     assert listing() == sorted(["a.json", *result["outputs"].values()])
     assert result.path("mask_1").name == "a.mask-1-a_b_c_x.tif"
     assert read_layer(result.path("gpkg"))[2]["name"][:2].tolist() == HOSTILE
@@ -235,7 +235,7 @@ def test_outlines_of_a_turned_photo_come_with_a_warning(segmented):
 
 
 def polygons_of(segmented, name):
-    result = segmented(name, None, "--c", 2, "--polygons")
+    result = segmented(name, None, "--c", 2, "--objects-of", "all", "--polygons")
     shapes = read_layer(result.path("polygons"))[1]
     assert shapely.is_valid(shapes).all()
     return shapes, [warning for warning in result["warnings"] if "polygons" in warning]

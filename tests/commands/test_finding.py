@@ -45,7 +45,7 @@ def test_split_leaves_the_ground_inside_a_mask_alone(segmented):
     save("well.png", with_discs((120, 120), [(60, 60)], 56).astype(np.uint8) * 255)
     centres = [(30, 40), (30, 51), (40, 85), (60, 20), (60, 60), (70, 60), (90, 40), (85, 90)]
     result = segmented("a.png", noisy(with_discs((120, 120), centres, 6.5)), "--c", 2, "--mask", "well.png", "--split")
-    assert (len(pixels_of(result, 1)), len(pixels_of(result, 2))) == (1, len(centres))
+    assert (len(pixels_of(result, 1)), len(pixels_of(result, 2))) == (0, len(centres))
     assert any("label 1" in note and "--objects-of" in note for note in result["notes"]) and not result["warnings"]
 
 
@@ -64,7 +64,7 @@ def test_holes_below_the_least_size_are_filled_with_objects_of(segmented):
     save("a.png", noisy(whole & ~small & ~large, 0))
     result = segmented("a.png", None, "--c", 2, "--objects-of", 2, "--min-size", 50)
     assert (result.read("objects") == whole & ~large).all() and not result["notes"]
-    assert not segmented("a.png", None, "--c", 2, "--min-size", 50).read("objects")[small].any()
+    assert not segmented("a.png", None, "--c", 2, "--objects-of", "all", "--min-size", 50).read("objects")[small].any()
 
 
 @pytest.mark.parametrize("flags", [("--objects",), ("--objects-of", 2, "--split")])
@@ -93,4 +93,4 @@ def test_split_warns_where_nothing_looks_like_an_object(segmented):
         ndimage.gaussian_filter(np.random.default_rng(n).normal(size=(200, 200)), n) * n for n in (1, 2, 4, 8, 16)
     )
     result = segmented("a.tif", clouds.astype(np.float32), "--c", 2, "--objects-of", 2, "--split")
-    assert any("few clear objects" in warning for warning in result["warnings"])
+    assert "few clear objects" in result["doubt"]

@@ -34,7 +34,7 @@ def test_the_table_has_a_row_for_each_input_and_label(saf):
     save("in/c.png", SCENE, dpi=(96, 96)), Path("in/broken.png").write_bytes(b"no")
     command = "segment", "in", "--names", "ground,=Körner", "--table", "t.csv", "--skip-existing"
     done = saf(*command, "-q")
-    assert done.status == 1 and "--save-model" in done.err
+    assert done.status == 1 and "its own labels" not in done.err
     table, first = rows("t.csv"), Path("t.csv").read_bytes()
     assert (
         list(table[0]) == ["input", "label", "name", "pixels", "share", "area", "unit", "doubt"]
@@ -46,7 +46,7 @@ def test_the_table_has_a_row_for_each_input_and_label(saf):
     assert table[4]["unit"] == "px"
     Path("t.csv").unlink()
     assert "3 skipped" in saf(*command).err and Path("t.csv").read_bytes() == first
-    assert "--save-model" not in saf(*command, "--save-model", "m.npz").err
+    assert "add --names or --save-model" in saf("segment", "in", "-c", 2, "--table", "t.csv").err
 
 
 def test_the_table_replaces_no_other_file(saf):
@@ -57,7 +57,7 @@ def test_the_table_replaces_no_other_file(saf):
 
 def test_frames_and_volumes(segmented):
     stack = np.stack([SCENE, 240 - SCENE, SCENE])
-    flags = "-c", 2, "--table", "t.csv", "--objects"
+    flags = "-c", 2, "--table", "t.csv", "--objects-of", "all"
     result = segmented("a.tif", stack, *flags, "--axes", "TYX", photometric="minisblack")
     assert [(row["frame"], int(row["pixels"])) for row in rows("t.csv")[1::2]] == [
         (str(number), int((plane > 100).sum())) for number, plane in enumerate(stack, 1)
@@ -74,7 +74,7 @@ def test_frames_and_volumes(segmented):
 
 def test_objects_have_their_figures(saf):
     save("a.png", SCENE)
-    done = saf("segment", "a.png", "-c", 2, "--min-size", 50, "--pixel-size", "0.5um")
+    done = saf("segment", "a.png", "-c", 2, "--objects-of", "all", "--min-size", 50, "--pixel-size", "0.5um")
     result = Result("a")
     assert "dropped 1 object below 50" in done.err and (result["objects"], result["objects_dropped"]) == (3, 1)
     _, ring, block = rows(result.path("objects_table"))
@@ -88,7 +88,7 @@ def test_objects_have_their_figures(saf):
 def test_objects_keep_the_pores_that_regions_merge(segmented):
     image = SCENE.copy()
     image[5:7, 60:95:5] = 200
-    result = segmented("a.png", image, "-c", 2, "--regions", "--objects")
+    result = segmented("a.png", image, "-c", 2, "--regions", "--objects-of", "all")
     assert result["objects"] == 11 and result["regions_merged"] == 11 - result["regions"] >= 7
 
 
@@ -115,7 +115,9 @@ def features(result):
 
 @pytest.mark.parametrize("flags", [(), ("--regions",)])
 def test_polygons_in_pixels(segmented, flags):
-    properties, shapes = features(segmented("a.png", SCENE, "--names", 'a,"b ""c"""', "--polygons", *flags))
+    properties, shapes = features(
+        segmented("a.png", SCENE, "--names", 'a,"b ""c"""', "--polygons", *(flags or ["--objects-of", "all"]))
+    )
     assert [one["area"] for one in properties] == shapely.area(shapes).tolist() and len(shapes[1].interiors) == 1
     assert (properties[3]["label"], properties[3]["name"], shapes[3].bounds) == (2, 'b "c"', (0, 70, 20, 80))
 
@@ -132,7 +134,7 @@ def test_polygons_of_a_map_are_in_wgs_84(segmented):
 
 def test_degrees_are_not_metres(segmented):
     on_map("a.tif", "EPSG:4326", rasterio.Affine(0.01, 0, 179.5, 0, -0.0125, 61))
-    result = segmented("a.tif", None, "-c", 2, "--polygons", "--table", "t.csv")
+    result = segmented("a.tif", None, "-c", 2, "--objects-of", "all", "--polygons", "--table", "t.csv")
     total = 6.123e9  # one degree by one, between 60° and 61°, on the ellipsoid
     assert sum(float(row["area"]) for row in rows("t.csv")) == pytest.approx(total, rel=1e-3)
     assert sum(one["area"] for one in features(result)[0]) == pytest.approx(total, rel=1e-3)

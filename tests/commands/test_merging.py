@@ -18,7 +18,7 @@ MERGE = ("--names", "pore,solid,solid", "--merge-names")
 def test_every_result_has_the_classes(segmented, request, tiled):
     if tiled:
         request.getfixturevalue("in_tiles")
-    result = segmented("a.png", IMAGE, *MERGE, "--polygons", "--confidence", "--table", "t.csv")
+    result = segmented("a.png", IMAGE, *MERGE, "--objects-of", "all", "--polygons", "--confidence", "--table", "t.csv")
     assert (result.labels == MERGED).all() and result["tiled"] == tiled
     assert (result["names"], result["sizes"], result["objects"]) == (["pore", "solid"], [1200, 4200], 2)
     assert result["prototypes"][1] == pytest.approx([IMAGE[MERGED == 2].mean()], abs=8 if tiled else 0.01)

@@ -100,6 +100,8 @@ def test_the_object_table_joins_inputs_of_all_kinds(saf):
     tifffile.imwrite("in/d.tif", np.stack([IMAGE] * 5), imagej=True, metadata={"axes": "ZYX"})
     tifffile.imwrite("in/e.tif", np.stack([IMAGE] * 2), imagej=True, metadata={"axes": "TYX"})
     command = "segment", "in", "--names", "ground,=Zelle ä;", "--objects-of", 2, "--object-table", "all.csv"
+    assert "or add --separately" in saf(*command).err
+    command += ("--separately",)
     assert saf(*command).status == 0
     table, written = rows("all.csv"), Path("all.csv").read_bytes()
     assert len(table) == 30 and written.startswith(b"\xef\xbb\xbfinput,frame,") and '"\'=Zelle ä;"'.encode() in written
@@ -121,7 +123,7 @@ def test_the_object_table_replaces_no_other_file(saf):
 
 def test_objects_on_a_globe_add_up_to_their_label(segmented):
     on_map("a.tif", "EPSG:4326", rasterio.Affine(0.5, 0, 0, 0, -0.5, 80), IMAGE)
-    result = segmented("a.tif", None, "-c", 2, "--objects")
+    result = segmented("a.tif", None, "-c", 2, "--objects-of", "all")
     ground, _, north, _, south, _ = rows(result.path("objects_table"))
     assert float(ground["area"]) == pytest.approx(result["areas"][0]["area"][0], rel=1e-10)
     assert float(north["aspect_ratio"]) == pytest.approx(1 / math.cos(math.radians(69.75)), rel=0.01)

@@ -16,7 +16,7 @@ def split(image, labels, of=(2,), block=None, strokes=None, memory=None, **choic
     values = image.reshape(*labels.shape, -1)
     boxes = list(cut(labels.shape, block or labels.shape))
     labelled = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__, None, strokes, memory)
-    found = find_objects(labelled, np.empty(labels.shape, np.uint32), split=True, of=of, **choices)
+    found = find_objects(labelled, np.empty(labels.shape, np.uint32), int(labels.max()), split=True, of=of, **choices)
     return found.numbers[found.ids]
 
 

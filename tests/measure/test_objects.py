@@ -17,7 +17,8 @@ def objects(labels, block=None, spacing=None, values=None, **choices):
     values = (labels if values is None else values)[..., None].astype(float)
     boxes = list(cut(labels.shape, block or labels.shape))
     image = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__, spacing)
-    found = find_objects(image, np.empty(labels.shape, np.uint32), **choices)
+    choices = {"of": range(1, (count := int(labels.max())) + 1)} | choices
+    found = find_objects(image, np.empty(labels.shape, np.uint32), count, **choices)
     return found.numbers[found.ids], found, values
 
 
@@ -114,7 +115,7 @@ def test_the_python_result_measures_in_its_units():
     image = np.zeros((40, 60), np.uint8)
     image[10:20, 10:30], image[38:, :2] = 200, 200
     result = saf_cli.segment(image, names=["ground", "grain"], spacing=(0.5, 0.25), regions=True)
-    table, found = result.table("µm"), result.objects(min_size=5, unit="µm")
+    table, found = result.table("µm"), result.objects(min_size=5, unit="µm", objects_of="all")
     assert [column[1] for column in table.values()] == [2, "grain", 204, 204 / 2400, 25.5, "µm²"]
     grain = {heading: column[1] for heading, column in found.table.items()}
     assert (grain["area"], grain["world_x"], grain["world_y"], grain["mean"]) == (25, 19.5 / 4, 14.5 / 2, 200)

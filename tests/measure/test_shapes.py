@@ -165,7 +165,7 @@ def in_blocks(labels, values, geometry, side):
         for corner in corners
     ]
     image = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__)
-    found = find_objects(image, np.empty(labels.shape, np.uint32))
+    found = find_objects(image, np.empty(labels.shape, np.uint32), 2, of=(1, 2))
     return object_table(Survey(image, found, geometry), {}, Channels(values.shape[-1], False))
 
 

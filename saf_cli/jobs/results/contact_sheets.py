@@ -22,7 +22,9 @@ _PER_SHEET, _MOST_SHEETS = 48, 4
 
 def gravest_first(done: Iterable[Outcome]) -> list[Outcome]:
     """Those in doubt, and then the others by their fit."""
-    return sorted(done, key=lambda one: (-(one.summary["doubt_score"] or 0), one.summary["fit"] or 0))
+    return sorted(
+        done, key=lambda one: (-(one.summary["doubt_score"] or bool(one.summary["doubt"])), one.summary["fit"] or 0)
+    )
 
 
 def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path]:
@@ -52,7 +54,8 @@ def _card(outcome: Outcome) -> Card:
         return Card(str(outcome.path), "", alarm="failed")
     summary, fit = outcome.summary, outcome.summary["fit"]
     colours = tuple(tuple(bytes.fromhex(code[1:])) for code in summary["colours"])
-    key = Key.of(Legend(colours=colours), np.array(summary["sizes"])) if any(summary["sizes"] or ()) else None
+    legend = Legend(tuple(summary["ids"]), tuple(summary["names"] or ()), colours)
+    key = Key.of(legend, np.array(summary["sizes"])) if any(summary["sizes"] or ()) else None
     picture = _thumbnail(outcome.written.with_name(summary["outputs"]["overlay"]), summary)
     return Card(str(outcome.path), "" if fit is None else f"fit {fit:.2f}", picture, key, summary["doubt"] or "")
 

@@ -106,7 +106,6 @@ def measure_objects(
 
     everything = objects_of_frames(scene, model, mosaic, scratch, choices)
     count, channels = len(model.prototypes), _channels(scene.source)
-    of = range(1, count + 1) if everything[0].of is None else everything[0].of
     frames, counted, summed = [], [], []
     for frame, labels, pixels, found in zip(scene.frames, mosaic.labels, mosaic.frame_counts, everything, strict=True):
         image = Labelled(frame.shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame))
@@ -114,7 +113,7 @@ def measure_objects(
         table = object_table(survey, _named(found.parts, model), channels)
         table = {"input": np.full(len(found.parts), name, object), **table}
         frames.append((found.ids, found.numbers, found.parts, table))
-        counted.append(populations(survey, table["equivalent_diameter"], of))
+        counted.append(populations(survey, table["equivalent_diameter"], found.of))
         area = sum(label_areas(frame, labels, pixels, partial(map_boxes, scene)))
         summed.append(statistics(counted[-1], count, area, frame.geometry))
     scene.source.notes += _cautions(counted, model)

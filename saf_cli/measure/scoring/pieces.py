@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from saf_cli.measure.objects import Labelled, find_objects
+from saf_cli.measure.objects import Labelled, every_piece
 from saf_cli.measure.scoring.values import EXCLUDED
 from saf_cli.picture import Box
 
@@ -56,7 +56,7 @@ def cut_up(
         own = found.numbers[room[box]].astype(np.int64)
         return np.where(values(box) == EXCLUDED, EXCLUDED, np.where(own > 0, own + before, 0))
 
-    found = find_objects(Labelled(room.shape, boxes, positive, label_at), room)
+    found = every_piece(Labelled(room.shape, boxes, positive, label_at), room)
     parts, before = found.parts, sum(len(pieces.pixels) for pieces in earlier)
     own_labels = np.rint(parts.values[:, 0] / parts.pixels).astype(np.int64)
     return Pieces(np.full(len(parts), len(earlier)), parts.labels, parts.pixels, own_labels), numbers
