@@ -20,9 +20,14 @@ _SURPRISE, _LEAST_LEAD = 4.5, 1.0  # nats
 _ERROR, _BEYOND_NOISE = 3.0, 2.0  # times the learned images' error
 _EVEN = 10.0  # the most error, over the noise, of classes that count as even
 MOVED = 0.05  # of the pixels
+_WITHHELD = 0.3  # of a class
 _LEAST_MIXING = 0.02  # added to the chance that two pixels differ in class, which is 0 in a blank image
 _MIXED, _UNEXPLAINED = 0.1, 0.25
 _ONE_CLASS = "it is nearly all one class, though it has as much contrast as the learned images"
+_NOT_SHOWN = (
+    "its objects are fainter or stronger than the learned ones, but its ground and noise do not show such an exposure; "
+    "--adapt on would count them"
+)
 _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 
 
@@ -52,6 +57,9 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
     if learned and own and model.plan.extractors and size_ratio(learned, own) != finding.zoom:
         sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
         yield Doubt(10, f"{sizes}, which is too far apart to follow")
+    if finding.follows and guess.withheld > _WITHHELD:  # this explains any other sign
+        yield Doubt(guess.withheld / _WITHHELD, _NOT_SHOWN)
+        return
     if finding.follows:
         unlike = max(guess.surprise / _SURPRISE, _structure_left(residuals, model))
         yield Doubt(unlike, "at any exposure, its classes look unlike those that were learned")

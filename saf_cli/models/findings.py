@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from saf_cli.errors import OptionError
 from saf_cli.models.contract import Model
+from saf_cli.models.pixels.adaptation.ground import Follow
 from saf_cli.models.pixels.adaptation.reference import zoom_for
 from saf_cli.models.pixels.adaptation.search import Guess
 from saf_cli.picture import Adaptation, Probe
@@ -50,8 +49,9 @@ def examine(model: Model, probe: Probe | None) -> Finding:
     if not (probe and (reference := model.reference)):
         return Finding()
     calibrated = model.options.adapt != "on" and (probe.calibrated or reference.calibrated)
-    guess = reference.guess(probe)
-    adaptation = reference.lens.adaptation(np.array(guess[:2]), probe, zoom_of(model, probe.pixel_size))
+    # Calibrated values stay fixed, and their guess only tells what --adapt on would do.
+    guess = reference.guess(probe, Follow.ANY if calibrated else Follow.of(model.options.adapt, model.scaling.dtype))
+    adaptation = reference.lens.adaptation(guess.exposure, probe, zoom_of(model, probe.pixel_size))
     follows = model.plan.adapts and not calibrated
     return Finding(adaptation if follows else replace(adaptation, gain=None), guess, probe)
 

@@ -12,8 +12,9 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Prediction
 from saf_cli.models.goodness import Baseline, Residuals
-from saf_cli.models.pixels.adaptation.alignment import unchanged
 from saf_cli.models.pixels.adaptation.exposure import expose
+from saf_cli.models.pixels.adaptation.ground import Follow
+from saf_cli.models.pixels.adaptation.profile import unchanged
 from saf_cli.models.pixels.adaptation.reference import Lens, Reference, find_exposures, zoom_for
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.model import PixelModel
@@ -74,7 +75,8 @@ def at_one_exposure(pictures: Sequence[Picture], plan: Plan) -> tuple[Sequence[P
     exposures = dict.fromkeys([first.probe or probes[0], *probes], unchanged(probes[0].stats.shape[-1]))
     if follows and drawn:  # what the others look like is not known until they are matched with these
         lens = replace(lens, scaling=Scaling(0.0, 1.0, first.values.dtype.name))
-    exposures = find_exposures(lens, pictures, options.c) if follows else exposures
+    if follows:
+        exposures = find_exposures(lens, pictures, options.c, Follow.of(options.adapt, lens.scaling.dtype))
     kept, size, changed = [], next(iter(exposures)).pixel_size, False
     for picture in pictures:
         if (probe := picture.probe) and probe in exposures:

@@ -7,18 +7,14 @@ import numpy as np
 from saf_cli.clustering.kmeans import as_planes, nearest_centres
 from saf_cli.clustering.search import search_centres
 from saf_cli.features.sampling import spread_indices
+from saf_cli.models.pixels.adaptation.ground import Follow, as_far_as_shown
 from saf_cli.models.pixels.adaptation.probe import PROBED
-from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments, Profile, without_extremes
+from saf_cli.models.pixels.adaptation.profile import Histogram, Moments, Profile, unchanged, without_extremes
 from saf_cli.models.pixels.adaptation.search import find_exposure, match_classes
 
 _MOST_COMPARED = 12  # images, by which it is decided whether to align any
 _CLEARLY_LIKELIER, _FLAT_SHARE = 0.15, 0.7  # nats per pixel, among this share of the pixels
 _CONTRADICTION = 0.15  # the share of the stroke pixels that an exposure must lose to another
-
-
-def unchanged(bands: int) -> np.ndarray:
-    """An exposure is a row of gains and a row of offsets."""
-    return np.array([np.ones(bands), np.zeros(bands)])
 
 
 def exposed(stats: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -30,28 +26,26 @@ def pooled(images: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([stats[spread_indices(len(stats), PROBED // len(images) + 1)] for stats in images])
 
 
-def align(images: Sequence[np.ndarray], c: int) -> list[np.ndarray]:
-    """From the statistics of each image's probe.
+def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarray]:
+    """From the statistics of each image's probe, whatever their order.
 
     The image with the clearest classes leads at first, since a blank one has none to go by. Then all lead together.
     Nothing is changed unless c classes then explain the images clearly better.
     """
-    same = unchanged(images[0].shape[-1])
-    few = [images[index] for index in spread_indices(len(images), _MOST_COMPARED)]
-    histograms = list(map(Histogram.of, few))
-    clearest = np.argmax([one.whole.variance.sum() / np.square(one.whole.noise).sum() for one in histograms])
-    leader = _cluster(few[clearest], c)
-    exposures = np.array([find_exposure(leader, one, same[None])[:2] for one in histograms])
+    same, histograms = unchanged(images[0].shape[-1]), list(map(Histogram.of, images))
+    order = np.argsort([-one.whole.variance.sum() / np.square(one.whole.noise).sum() for one in histograms])
+    chosen = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_COMPARED)).astype(int)]
+    few = [images[index] for index in chosen]
+    leader = _cluster(few[0], c)
+    exposures = np.array([find_exposure(leader, histograms[index], same[None], follow).exposure for index in chosen])
     # The model gets the exposure of a typical image, from which no other is far.
     gain, offset = exposures[np.argsort(np.log(exposures[:, 0]).mean(axis=1), kind="stable")[(len(few) - 1) // 2]]
     exposures = (exposures - [0 * offset, offset]) / gain
     aligned = _cluster(pooled(list(map(exposed, few, exposures))), c)
-    found = [np.array(find_exposure(aligned, one, same[None])[:2]) for one in histograms]
-    if _likelihood(few, found, c) < _likelihood(few, [same] * len(few), c) + _CLEARLY_LIKELIER:
+    found = np.array([find_exposure(aligned, one, same[None], follow).exposure for one in histograms])
+    if _likelihood(few, list(found[chosen]), c) < _likelihood(few, [same] * len(few), c) + _CLEARLY_LIKELIER:
         return [same] * len(images)
-    if len(few) < len(images):
-        found = [np.array(find_exposure(aligned, Histogram.of(stats), same[None])[:2]) for stats in images]
-    return found
+    return list(found)
 
 
 def _cluster(stats: np.ndarray, c: int) -> Profile:
@@ -65,22 +59,18 @@ def _likelihood(images: Sequence[np.ndarray], exposures: Sequence[np.ndarray], c
     """The mean under c classes, each image with shares of its own. Pixels on edges are left out, since a class for
     those would make up for one that is missing."""
     flat = [stats[np.argsort(stats[:, 1].sum(axis=1))[: int(_FLAT_SHARE * len(stats)) + 1]] for stats in images]
-    profile, total = _cluster(pooled(list(map(exposed, flat, exposures))), c), 0.0
-    for histogram, (gain, offset) in zip(map(Histogram.of, flat), exposures, strict=True):
-        shares = profile.shares[None]
-        for _ in range(ROUNDS):
-            _, shares, likelihoods = profile.assign(histogram, gain[None], offset[None], shares)
-        total += float(likelihoods[0])
-    return total / len(images)
+    profile = _cluster(pooled(list(map(exposed, flat, exposures))), c)
+    return float(np.mean([profile.settle(*pair)[1] for pair in zip(map(Histogram.of, flat), exposures, strict=True)]))
 
 
 def align_by_strokes(
-    images: Sequence[np.ndarray], strokes: Sequence[np.ndarray], classes: Sequence[np.ndarray]
+    images: Sequence[np.ndarray], strokes: Sequence[np.ndarray], classes: Sequence[np.ndarray], follow: Follow
 ) -> list[np.ndarray]:
     """From the statistics of each image's probe and of its stroke pixels, and the classes of those.
 
     The image with most classes leads, and each other is matched with those before it. A few strokes say little about an
-    exposure, so they decide only where they contradict what the whole image suggests.
+    exposure, so they decide only where they contradict what the whole image suggests. Where the ground does not bear
+    them out, they teach that dimmer objects belong to the class.
     """
     same, c = unchanged(images[0].shape[-1]), 1 + max(int(own.max()) for own in classes)
     exposures, order = [same] * len(images), np.argsort([-len(np.unique(own)) for own in classes], kind="stable")
@@ -93,13 +83,14 @@ def align_by_strokes(
         whole = pooled([exposed(images[one], exposures[one]) for one in before])
         drawn = Profile.fit(marked[:, 0], labels, seen := Histogram.of(whole))
         profile = Profile.fit(whole[:, 0], drawn.classify(whole[:, 0]), seen)
-        suggested = np.array(find_exposure(profile, Histogram.of(images[index]), same[None])[:2])
+        histogram = Histogram.of(images[index])
+        suggested = find_exposure(profile, histogram, same[None], follow).exposure
         own, truth = strokes[index][shared], classes[index][shared]
         both = (
             Moments(*(part[np.unique(truth)] for part in _moments(stats, ids, c)))
             for stats, ids in ((marked, labels), (own, truth))
         )
-        rivals = [suggested, same, np.array(match_classes(*both))]
+        rivals = [suggested, same, as_far_as_shown(np.array(match_classes(*both)), profile, histogram, follow)]
         right = [np.unique(labels)[drawn.classify(exposed(own, one)[:, 0])] == truth for one in rivals]
         scores = np.array([np.mean([hits[truth == label].mean() for label in np.unique(truth)]) for hits in right])
         exposures[index] = rivals[np.argmax(scores >= scores.max() - _CONTRADICTION)]

@@ -14,6 +14,7 @@ from saf_cli.picture import Box, Picture, Probe
 PROBED = 4000  # pixels
 _MOST_TRIED = 2**18  # places, where a mask leaves few of them
 _MOST_BANDS = 8  # more channels are averaged in this many groups, each with one gain
+_BELOW_ZERO = 0.05  # of the range; subtracting a background may leave that much
 _SOBEL = np.outer([1, 2, 1], [-1, 0, 1]) / 8
 _FILTERS = np.stack([np.full((3, 3), 1 / 9), _SOBEL, _SOBEL.T, np.outer([1, -2, 1], [1, -2, 1]) / 6]).reshape(4, 9)
 
@@ -47,13 +48,14 @@ def take_probe(
         return None
     places, stats = (np.concatenate([getattr(part, name) for part in parts]) for name in ("places", "stats"))
     order = np.lexsort(places.T[::-1])
-    return Probe(places[order], stats[order], parts[0].dtype, pixels / zoom**2, calibrated=_has_air(stats[:, 0]))
+    calibrated = below_zero(stats[:, 0], np.median(stats[:, 2], axis=0))
+    return Probe(places[order], stats[order], parts[0].dtype, pixels / zoom**2, calibrated=calibrated)
 
 
-def _has_air(levels: np.ndarray) -> bool:
-    """Whether the levels look like Hounsfield units: many are at −1000, as air is in CT, and hardly any just below."""
-    below, air, _ = np.histogram(levels, [-1400, -1070, -930, np.inf])[0]
-    return bool(levels.shape[1] == 1 and air > 0.01 * len(levels) + 5 * below)
+def below_zero(levels: np.ndarray, noise: np.ndarray, counts: np.ndarray | None = None) -> bool:
+    """Whether many levels are clearly negative, as light never is, but indices, decibels and Hounsfield units are."""
+    low, high = np.quantile(levels, (0.01, 0.99), axis=0, weights=counts, method="inverted_cdf")
+    return bool((low < -3 * noise - _BELOW_ZERO * (high - low)).any())
 
 
 def _probe_block(

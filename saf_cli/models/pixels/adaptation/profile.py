@@ -67,9 +67,22 @@ class Histogram:
         variance = (squares - level**2).clip(min=0) + (0.1 * noise) ** 2
         return Moments(assignments @ self.counts + 1e-6, level, variance, slope, noise)
 
+    def medians(self, assignments: np.ndarray) -> np.ndarray:
+        """The level and the noise of each class in each band, which the edges of other classes hardly move."""
+        weights, *_, noise = np.split(self.sums, 5, axis=-1)
+        noise = noise / weights - _LEAST_CONTRAST * np.ptp(self.levels, axis=0).max()  # which `of` has added
+        values = np.stack([self.levels, noise], axis=1)
+        rows = (assignments + 1e-12) * weights[:, 0]
+        return np.stack([np.quantile(values, 0.5, axis=0, weights=row, method="inverted_cdf") for row in rows], axis=1)
+
     @functools.cached_property
     def whole(self) -> Moments:
         return self.moments(np.ones(len(self.counts)))
+
+
+def unchanged(bands: int) -> np.ndarray:
+    """An exposure is a row of gains and a row of offsets."""
+    return np.array([np.ones(bands), np.zeros(bands)])
 
 
 def without_extremes(levels: np.ndarray) -> np.ndarray:
@@ -140,13 +153,21 @@ class Profile:
             shares = (assignments @ parts + _SHARE_PRIOR * self.shares) / (1 + _SHARE_PRIOR)
         return assignments, shares, np.log(total + 1e-7) @ parts + scale + np.log(gains).sum(axis=1)
 
+    def settle(self, histogram: Histogram, exposure: np.ndarray) -> tuple[np.ndarray, float]:
+        """The assignments and the mean log-likelihood under one exposure, at the image's own shares."""
+        shares = self.shares[None]
+        for _ in range(ROUNDS):
+            assignments, shares, likelihoods = self.assign(histogram, exposure[:1], exposure[1:], shares)
+        return assignments[0], float(likelihoods[0])
+
+    @functools.cached_property
+    def assigned(self) -> np.ndarray:
+        """The classes as this profile itself finds them in what was seen, so that those images need no change."""
+        return self.settle(self.seen, unchanged(self.means.shape[1]))[0]
+
     @functools.cached_property
     def learned(self) -> Moments:
-        """The classes as this profile itself finds them in what was seen, so that those images need no change."""
-        unit, shares = np.ones((1, self.means.shape[1])), self.shares[None]
-        for _ in range(ROUNDS):
-            assignments, shares, _ = self.assign(self.seen, unit, 0 * unit, shares)
-        return self.seen.moments(assignments[0])
+        return self.seen.moments(self.assigned)
 
     @functools.cached_property
     def span(self) -> float:

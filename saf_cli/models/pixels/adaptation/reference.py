@@ -9,9 +9,10 @@ import numpy as np
 
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
-from saf_cli.models.pixels.adaptation.alignment import align, align_by_strokes, exposed, pooled, unchanged
-from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, evened, probe_at
-from saf_cli.models.pixels.adaptation.profile import Histogram, Profile
+from saf_cli.models.pixels.adaptation.alignment import align, align_by_strokes, exposed, pooled
+from saf_cli.models.pixels.adaptation.ground import Follow
+from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, below_zero, evened, probe_at
+from saf_cli.models.pixels.adaptation.profile import Histogram, Profile, unchanged
 from saf_cli.models.pixels.adaptation.search import Guess, find_exposure
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.stored import Stored
@@ -83,11 +84,13 @@ class Reference:
         profile = Profile.fit(np.concatenate(levels), np.concatenate(classes), seen)
         return cls(lens, profile, known[:_MOST_KNOWN], marks[:_MOST_KNOWN], pixels, first.pixel_size, calibrated)
 
-    def guess(self, probe: Probe) -> Guess:
+    def guess(self, probe: Probe, follow: Follow) -> Guess:
+        """An image that was learned from keeps the exposure that it had then."""
         stats = self.lens.stats(probe)
         same = np.isclose(self.marks, _mark(stats), rtol=1e-6, atol=0).all(axis=(1, 2))
-        known, part = (self.known[same], 1e-12) if same.any() else (self.known, probe.pixels / self.pixels)
-        return find_exposure(self.profile, Histogram.of(stats), known, part)
+        if same.any():
+            return find_exposure(self.profile, Histogram.of(stats), self.known[same], Follow.ANY, part=1e-12)
+        return find_exposure(self.profile, Histogram.of(stats), self.known, follow, probe.pixels / self.pixels)
 
     def to_arrays(self) -> dict[str, object]:
         rest = json.dumps([self.pixels, self.pixel_size, self.calibrated])
@@ -101,7 +104,10 @@ class Reference:
         if known[:, 0].min() <= 0 or not 0 < pixels < np.inf or (size and not 0 < size[0] < np.inf):
             raise ValueError("its exposures or sizes are out of range")
         size = (float(size[0]), str(size[1])) if size else None
-        return cls(lens, Profile.from_arrays(stored), known.astype(float), marks, int(pixels), size, bool(calibrated))
+        profile = Profile.from_arrays(stored)
+        # Release 0.3 did not take indices for calibrated.
+        calibrated = calibrated or below_zero(profile.seen.levels, profile.seen.whole.noise, profile.seen.counts)
+        return cls(lens, profile, known.astype(float), marks, int(pixels), size, bool(calibrated))
 
 
 def _mark(stats: np.ndarray) -> np.ndarray:
@@ -119,7 +125,7 @@ def zoom_for(learned: tuple[float, str] | None, own: tuple[float, str] | None) -
     return ratio if _ZOOMS[0] <= (ratio := size_ratio(learned, own)) <= _ZOOMS[1] else 1.0
 
 
-def find_exposures(lens: Lens, pictures: Sequence[Picture], c: int) -> dict[Probe, np.ndarray]:
+def find_exposures(lens: Lens, pictures: Sequence[Picture], c: int, follow: Follow) -> dict[Probe, np.ndarray]:
     """For the probe of each image that these pictures are parts of. If some have strokes, only those images count."""
     drawn: dict[Probe, list[tuple[np.ndarray, np.ndarray]]] = {}
     for picture in pictures:
@@ -129,6 +135,6 @@ def find_exposures(lens: Lens, pictures: Sequence[Picture], c: int) -> dict[Prob
             drawn.setdefault(picture.probe, []).append((lens.stats(probe), kept.classes))
     if drawn:
         stats, classes = zip(*(map(np.concatenate, zip(*parts, strict=True)) for parts in drawn.values()), strict=True)
-        return dict(zip(drawn, align_by_strokes(list(map(lens.stats, drawn)), stats, classes), strict=True))
+        return dict(zip(drawn, align_by_strokes(list(map(lens.stats, drawn)), stats, classes, follow), strict=True))
     probes = list(dict.fromkeys(picture.probe for picture in pictures if picture.probe))
-    return dict(zip(probes, align(list(map(lens.stats, probes)), c), strict=True))
+    return dict(zip(probes, align(list(map(lens.stats, probes)), c, follow), strict=True))

@@ -2,6 +2,7 @@
 
 Matching an image's mean and spread would even out the shares, which are what users measure. So many guesses are
 settled by self-assignment with free shares, each class being matched with itself, and the least surprising one wins.
+It is then held against the ground, which alone tells another exposure from objects that are dimmer.
 A guess maps the image's levels to the profile's by gain · level + offset, with both for each band.
 """
 
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saf_cli.clustering.otsu import explained_by_cuts
+from saf_cli.models.pixels.adaptation.ground import Follow, as_far_as_shown
 from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments, Profile, student
 
 # How a guess is settled: not at all; by matching all classes; or as one class, whose noise or level gives the gain.
@@ -20,9 +22,8 @@ _MOST_ANCHORS, _LEAST_ANCHOR = 6, 0.03  # the largest classes, each of which the
 _PRESENT = 8  # pixels, at which a class counts half
 _MOST_GAIN = 100.0
 _NEGLIGIBLE = 0.005  # the share of the pixels that an exposure must move to another class to be worth following
-_BY_SPREAD = (
-    0.6  # the power of a change in the spread that one guess takes for gain; the rest may be due to the content
-)
+_FEW = 0.002  # of the pixels; a class of fewer is not missed
+_BY_SPREAD = 0.6  # the power of a change in the spread that one guess takes for gain; the rest may be the content's
 
 # Standard deviations, of logarithms where the quantity is a ratio.
 _GAIN, _BAND_GAIN = 0.7, 0.15  # of all bands together, and of one against the others
@@ -35,23 +36,23 @@ _ANY_OFFSET, _UNCHANGED, _ALIKE, _PART, _NOT_ALONE = 0.5, 0.5, 1.0, 2.0, 40.0
 
 
 class Guess(NamedTuple):
-    """The winner. `known` says that it is one of the given exposures. `shares` are those of the profile's classes.
+    """The winner's `exposure`, as far as it is followed.
 
     `surprise` is how unlike the learned ones the classes still look, and `lead` by how much the best guess with quite
     other shares has lost, both in nats. `moved` is the share of the pixels that a known exposure puts in another
-    class.
+    class. `withheld` is the largest part of a class that is lost because the ground does not show the exposure.
     """
 
-    gain: np.ndarray
-    offset: np.ndarray
-    known: bool
-    shares: np.ndarray
+    exposure: np.ndarray
     surprise: float
     lead: float
     moved: float
+    withheld: float
 
 
-def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, part: float = 1.0) -> Guess:
+def find_exposure(
+    profile: Profile, histogram: Histogram, known: np.ndarray, follow: Follow, part: float = 1.0
+) -> Guess:
     """`known` has the gains and offsets of the learned images, which win unless another guess is clearly better.
 
     `part` is the image's size over theirs. A small one may be a crop, which differs from the whole by chance.
@@ -85,12 +86,16 @@ def find_exposure(profile: Profile, histogram: Histogram, known: np.ndarray, par
     costs += np.isin(kinds, (_BY_NOISE, _BY_LEVEL)) * _NOT_ALONE * (1 - shares.max(axis=1))
     best, unadapted = int(costs.argmin()), int(np.where(free, np.inf, costs).argmin())
     lead = float(costs[np.abs(shares - shares[best]).sum(axis=1) > 1].min(initial=np.inf) - costs[best])
-    moved = (
-        np.abs(assignments[best] - assignments[unadapted]).sum(axis=0) @ histogram.counts / histogram.counts.sum() / 2
-    )
+    exposures, parts = np.stack([gains, offsets], axis=1), histogram.counts / histogram.counts.sum()
+    moved = np.abs(assignments[best] - assignments[unadapted]).sum(axis=0) @ parts / 2
     if moved < _NEGLIGIBLE and surprises[unadapted] < surprises[best] + _UNCHANGED:
         best = unadapted
-    return Guess(gains[best], offsets[best], not free[best], shares[best], surprises[best], lead, moved)
+    exposure, withheld = as_far_as_shown(exposures[best], profile, histogram, follow), 0.0
+    if (exposure != exposures[best]).any():
+        found = profile.settle(histogram, exposure)[0]
+        moved = np.abs(found - assignments[unadapted]).sum(axis=0) @ parts / 2
+        withheld = np.max((shares[best] - found @ parts) / (shares[best] + _FEW))
+    return Guess(exposure, surprises[best], lead, moved, withheld)
 
 
 def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -184,7 +189,9 @@ def _surprise(profile: Profile, seen: Moments, gains: np.ndarray, offsets: np.nd
     # Noise may follow the gain, as a detector's does, or stay as it was.
     noise = np.log([np.sum(factor * seen.noise, axis=-1) / learned.noise.sum(axis=-1) for factor in (gains, 1)])
     noise = np.abs(np.sum(weights * noise, axis=-1)).min(axis=0).clip(max=3)
-    classes = np.sum(weights * (_heavy(misplaced / _MISPLACED) + _heavy(widths.clip(-3, 3) / _WIDTH)), axis=1)
+    # A small class in the wrong place says more than its share.
+    classes = np.sum(np.sqrt(weights) * _heavy(misplaced / _MISPLACED), axis=1)
+    classes += np.sum(weights * _heavy(widths.clip(-3, 3) / _WIDTH), axis=1)
     return classes + _heavy(noise / _NOISE) + 1 - np.exp(-((noise / _SAME_NOISE) ** 2) / 2)
 
 
