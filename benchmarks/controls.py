@@ -85,7 +85,7 @@ class Assay:
         values = self.offset + gain * light + self.noise(light, gain) * random.normal(size=light.shape)
         return self.stored(self.scale * values), truth
 
-    def noise(self, light: np.ndarray, gain: float) -> np.ndarray:
+    def noise(self, light: np.ndarray | float, gain: float) -> np.ndarray:
         if self.amplified:
             return gain * np.sqrt(self.read**2 + self.shot * light)
         return np.sqrt(self.read**2 + self.shot * gain * light)
@@ -100,10 +100,14 @@ class Assay:
         return self.stored((image - black) / gain + black)
 
     def shows(self, gain: float) -> bool:
-        """Whether the gain moves the ground, as a share of its level and a tenth of the cells', or its noise by 10%."""
+        """Whether the gain moves the ground's level or its noise by 10%.
+
+        The level counts with the camera's offset and a tenth of the contrast. Noise below half a step is rounded away.
+        """
         ground, pedestal = self.light[0].mean(), self.offset + 0.1 * np.ptp(self.light.mean(axis=1))
-        level = (pedestal + gain * ground) / (pedestal + ground)
-        return bool(np.abs(np.log([level, self.noise(ground, gain) / self.noise(ground, 1)])).max() > 0.1)
+        least = 0 if self.dtype == "float32" else 0.5 / self.scale
+        before, after = ([pedestal + one * ground, max(self.noise(ground, one), least)] for one in (1, gain))
+        return bool(np.abs(np.log(np.divide(after, before))).max() > 0.1)
 
 
 def learn(seed: int) -> tuple[Assay, saf_cli.Model | None]:

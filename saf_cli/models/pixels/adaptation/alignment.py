@@ -33,7 +33,7 @@ def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarr
     Nothing is changed unless c classes then explain the images clearly better.
     """
     same, histograms = unchanged(images[0].shape[-1]), list(map(Histogram.of, images))
-    order = np.argsort([-one.whole.variance.sum() / np.square(one.whole.noise).sum() for one in histograms])
+    order = _clearest_first(histograms)
     chosen = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_COMPARED)).astype(int)]
     few = [images[index] for index in chosen]
     leader = _cluster(few[0], c)
@@ -46,6 +46,20 @@ def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarr
     if _likelihood(few, list(found[chosen]), c) < _likelihood(few, [same] * len(few), c) + _CLEARLY_LIKELIER:
         return [same] * len(images)
     return list(found)
+
+
+def withheld_from(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[float]:
+    """For each of some aligned images, `Guess.withheld` against the clearest one.
+
+    A model that learned from all of them cannot tell that later, since its ground includes their faint objects.
+    """
+    same, histograms = unchanged(images[0].shape[-1]), list(map(Histogram.of, images))
+    leader = _cluster(images[_clearest_first(histograms)[0]], c)
+    return [find_exposure(leader, one, same[None], follow).withheld for one in histograms]
+
+
+def _clearest_first(histograms: Sequence[Histogram]) -> np.ndarray:
+    return np.argsort([-one.whole.variance.sum() / np.square(one.whole.noise).sum() for one in histograms])
 
 
 def _cluster(stats: np.ndarray, c: int) -> Profile:

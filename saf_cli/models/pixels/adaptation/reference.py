@@ -1,15 +1,15 @@
 """What a model keeps so that it can follow other images, and how it learns that."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
-from saf_cli.models.pixels.adaptation.alignment import align, align_by_strokes, exposed, pooled
+from saf_cli.models.pixels.adaptation.alignment import align, align_by_strokes, exposed, pooled, withheld_from
 from saf_cli.models.pixels.adaptation.ground import Follow
 from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, below_zero, evened, probe_at
 from saf_cli.models.pixels.adaptation.profile import Histogram, Profile, unchanged
@@ -52,7 +52,8 @@ class Lens:
 class Reference:
     """`known` has the exposures of the images that were drawn on, or else the one that changes nothing. `marks` has the
     mean level and slope of these images, by which one is recognised. `pixels` is the size of a typical learned image.
-    `pixel_size` and `calibrated` are as in a probe."""
+    `pixel_size` and `calibrated` are as in a probe. `withheld` has that of a guess for each image that was just learned
+    from, by the bytes of its mark; it is not saved."""
 
     lens: Lens
     profile: Profile
@@ -61,6 +62,7 @@ class Reference:
     pixels: int
     pixel_size: tuple[float, str] | None
     calibrated: bool
+    withheld: Mapping[bytes, float] = field(default_factory=dict)
 
     @classmethod
     def fit(
@@ -75,14 +77,18 @@ class Reference:
             levels.append(lens.stats(replace(probe, light=picture.illumination))[:, 0])
             classes.append(own.ravel()[places])
         images, first = list(map(lens.stats, exposures)), next(iter(exposures))
-        seen = Histogram.of(pooled(list(map(exposed, images, exposures.values()))))
-        known = np.array(
-            [*exposures.values()] if any(one.strokes for one in pictures) else [unchanged(images[0].shape[-1])]
-        )
+        aligned, drawn = list(map(exposed, images, exposures.values())), any(one.strokes for one in pictures)
+        known = np.array([*exposures.values()] if drawn else [unchanged(images[0].shape[-1])])
         marks = np.array([_mark(stats) for stats in images[: len(known)]]) * (len(known) == len(images))
         pixels, calibrated = int(np.median([one.pixels for one in exposures])), any(one.calibrated for one in exposures)
-        profile = Profile.fit(np.concatenate(levels), np.concatenate(classes), seen)
-        return cls(lens, profile, known[:_MOST_KNOWN], marks[:_MOST_KNOWN], pixels, first.pixel_size, calibrated)
+        profile = Profile.fit(np.concatenate(levels), np.concatenate(classes), Histogram.of(pooled(aligned)))
+        withheld = {}
+        if len(images) > 1 and not drawn:
+            parts = withheld_from(aligned, len(profile.shares), Follow.of("auto", lens.scaling.dtype))
+            withheld = {_mark(stats).tobytes(): part for stats, part in zip(images, parts, strict=True)}
+        return cls(
+            lens, profile, known[:_MOST_KNOWN], marks[:_MOST_KNOWN], pixels, first.pixel_size, calibrated, withheld
+        )
 
     def guess(self, probe: Probe, follow: Follow) -> Guess:
         """An image that was learned from keeps the exposure that it had then."""
@@ -90,7 +96,10 @@ class Reference:
         same = np.isclose(self.marks, _mark(stats), rtol=1e-6, atol=0).all(axis=(1, 2))
         if same.any():
             return find_exposure(self.profile, Histogram.of(stats), self.known[same], Follow.ANY, part=1e-12)
-        return find_exposure(self.profile, Histogram.of(stats), self.known, follow, probe.pixels / self.pixels)
+        guess = find_exposure(self.profile, Histogram.of(stats), self.known, follow, probe.pixels / self.pixels)
+        if follow is Follow.ANY:
+            return guess
+        return guess._replace(withheld=max(guess.withheld, self.withheld.get(_mark(stats).tobytes(), 0.0)))
 
     def to_arrays(self) -> dict[str, object]:
         rest = json.dumps([self.pixels, self.pixel_size, self.calibrated])

@@ -92,10 +92,20 @@ def find_exposure(
         best = unadapted
     exposure, withheld = as_far_as_shown(exposures[best], profile, histogram, follow), 0.0
     if (exposure != exposures[best]).any():
-        found = profile.settle(histogram, exposure)[0]
-        moved = np.abs(found - assignments[unadapted]).sum(axis=0) @ parts / 2
-        withheld = np.max((shares[best] - found @ parts) / (shares[best] + _FEW))
+        nearest = (_nearest(profile, histogram, one) for one in (exposures[best], exposure, exposures[unadapted]))
+        wanted, found, fixed = nearest
+        sizes = np.bincount(wanted, parts)
+        moved, withheld = (
+            (found != fixed) @ parts,
+            np.max(np.bincount(wanted, parts * (found != wanted)) / (sizes + _FEW)),
+        )
     return Guess(exposure, surprises[best], lead, moved, withheld)
+
+
+def _nearest(profile: Profile, histogram: Histogram, exposure: np.ndarray) -> np.ndarray:
+    """Each bin's class as the labels will have it. Densities mislead for levels that lie between the classes."""
+    levels = exposure[0] * histogram.levels + exposure[1]
+    return np.square(levels[:, None] - profile.learned.level).sum(axis=-1).argmin(axis=1)
 
 
 def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
