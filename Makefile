@@ -44,6 +44,7 @@ accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.guided
 	$(BIN)/python -m benchmarks.thin
 	$(BIN)/python -m benchmarks.folders
+	$(BIN)/python -m benchmarks.controls
 	$(BIN)/python -m benchmarks.pretrained
 	$(BIN)/python -m benchmarks.objects
 	$(BIN)/python -m benchmarks.robustness

@@ -126,7 +126,7 @@ def learn(seed: int) -> tuple[Assay, saf_cli.Model | None]:
     return assay, model if _overlap(found, truth) > 0.7 else None
 
 
-def trials(seed: int, assay: Assay, model: saf_cli.Model) -> Iterator[tuple[str, str, bool]]:
+def trials(seed: int, assay: Assay, model: saf_cli.Model, adapts: list[str]) -> Iterator[tuple[str, str, bool]]:
     """For each kind of field and each value of --adapt, whether the result is right.
 
     A control has up to 0.3 of the signal, and is negative if under 5% of its cells are in the strongest class and
@@ -141,7 +141,7 @@ def trials(seed: int, assay: Assay, model: saf_cli.Model) -> Iterator[tuple[str,
     }
     exposed = assay.field(random, gain=gain)[0]
     right = _classes(assay, model, assay.undone(exposed, gain), "off")
-    for adapt in ("auto", "on", "off"):
+    for adapt in adapts:
         for kind, (image, truth) in controls.items():
             found = _classes(assay, model, image, adapt)
             positive = np.mean(found[truth > 0] == len(assay.light) - 1)
@@ -161,12 +161,12 @@ def _overlap(found: np.ndarray, truth: np.ndarray) -> float:
     return float(np.mean((found == truth)[(found > 0) | (truth > 0)]))
 
 
-def tally(seeds: range) -> dict[str, dict[str, list[bool]]]:
+def tally(seeds: range, adapts: list[str]) -> dict[str, dict[str, list[bool]]]:
     results: dict[str, dict[str, list[bool]]] = defaultdict(lambda: defaultdict(list))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         for seed in seeds:
             assay, model = learn(seed)
-            for kind, adapt, right in trials(seed, assay, model) if model else ():
+            for kind, adapt, right in trials(seed, assay, model, adapts) if model else ():
                 results[kind][adapt].append(right)
     return results
 
@@ -174,7 +174,7 @@ def tally(seeds: range) -> dict[str, dict[str, list[bool]]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--assays", type=int, default=600)
-    results = tally(range(FIRST_SEED, FIRST_SEED + parser.parse_args().assays))
+    results = tally(range(FIRST_SEED, FIRST_SEED + parser.parse_args().assays), ["auto", "on", "off"])
     print_head("Generated fields that come out right", ["Fields", "Number", "saf", "`--adapt on`", "`--adapt off`"])
     for kind, columns in sorted(results.items()):
         print_row([kind, len(columns["auto"]), *(f"{np.mean(column):.1%}" for column in columns.values())])

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter, zoom
 from benchmarks.drawing import draw_strokes
 from benchmarks.sections import section
 from tests.commands.running import Result, sample, save
+from tests.stored.inputs import phases
 
 EXPOSURES = {"a": (0.2, 1.0, 0), "b": (0.02, 1.5, -10), "c": (0.6, 0.7, 20)}  # pores, gain and offset
 
@@ -59,6 +60,95 @@ def test_a_fading_series_keeps_its_classes(segmented):
     result = segmented("series.tif", images, "-c", 3, "--axes", "TYX", photometric="minisblack")
     gains = np.ravel(result["adaptation"]["gain"])
     assert np.mean(result.labels == truths + 1) > 0.99 and gains[1:] / gains[:-1] == pytest.approx(0.75, rel=0.03)
+
+
+def cells(signal, seed=0, gain=1):
+    """Thirty cells on a ground of 200."""
+    y, x = np.mgrid[:160, :192]
+    light = 200 + signal * (np.hypot(y % 32 - 16, x % 32 - 16) < 7)
+    return np.rint(gain * (light + np.random.default_rng(seed).normal(0, 12, y.shape))).astype(np.uint16)
+
+
+@pytest.mark.parametrize("flags", [("-c", 2), ("--scribbles", "s.png")])
+def test_a_negative_control_stays_negative_unless_asked(saf, flags):
+    save("s.png", draw_strokes((cells(900) > 600).astype(np.uint8)))
+    saf("segment", save("stained.tif", cells(900)), *flags, "--save-model", "m.npz")
+    images = {"control": cells(180, 1), "longer": cells(180, 2, gain=2), "shorter": cells(900, 3, gain=0.4)}
+    saf("segment", *(save(f"{name}.tif", image) for name, image in images.items()), "--model", "m.npz")
+    stained = Result("stained").labels
+    assert (Result("control").labels == 1).all() and "--adapt on would count them" in Result("control")["doubt"]
+    assert (Result("longer").labels == 1).all()
+    assert np.mean(Result("shorter").labels == stained) > 0.999 and Result("shorter")["doubt"] is None
+    saf("segment", "control.tif", "--model", "m.npz", "--adapt", "on")
+    assert np.mean(Result("control").labels == stained) > 0.995
+
+
+@pytest.mark.parametrize("control", ["a", "z"])
+def test_a_control_that_is_learned_from_stays_negative_unless_asked(saf, control):
+    save(f"in/{control}.tif", cells(120, 1))
+    save("in/stained.tif", cells(900))
+    saf("segment", "in", "-c", 2, "--save-model", "m.npz")
+    assert (Result(control).labels == 1).all() and "--adapt on would count them" in Result(control)["doubt"]
+    assert Result("stained")["doubt"] is None
+    saf("segment", "in", "-c", 2, "--save-model", "m.npz", "--adapt", "on")
+    assert np.mean(Result(control).labels == Result("stained").labels) > 0.995
+
+
+def test_strokes_on_a_shorter_exposure_do_not_make_a_control_positive(saf):
+    """Its ground is dark, so that the control's levels are those of that exposure. Only the noise differs."""
+    strokes = draw_strokes((cells(900) > 600).astype(np.uint8))
+    for name, signal, gain in (("a", 900, 1), ("b", 900, 0.3), ("control", 270, 1)):
+        save(f"in/{name}.tif", cells(signal, len(name), gain) + np.uint16(200 - 200 * gain))
+    save("strokes/a.png", strokes)
+    save("strokes/b.png", strokes)
+    saf("segment", "in", "--scribbles", "strokes")
+    assert (Result("control").labels == 1).all() and np.mean(Result("a").labels == Result("b").labels) > 0.999
+
+
+def test_strokes_on_faint_cells_teach_that_they_count(saf):
+    strokes = draw_strokes((cells(900) > 600).astype(np.uint8))
+    for seed, (name, signal) in enumerate({"a": 900, "b": 200, "c": 200}.items()):
+        save(f"in/{name}.tif", cells(signal, seed))
+    save("strokes/a.png", strokes)
+    save("strokes/b.png", strokes)
+    saf("segment", "in", "--scribbles", "strokes")
+    assert np.mean(Result("c").labels == Result("a").labels) > 0.99
+
+
+def test_a_signal_that_rises_is_off_at_first(segmented):
+    frames = np.array([cells(signal, seed) for seed, signal in enumerate([100, 100, 150, 900, 900, 900])])
+    result = segmented("t.tif", frames, "--names", "off,on", "--axes", "TYX", photometric="minisblack")
+    assert (result.labels[:3] == 1).all() and np.mean((result.labels[3:] == 2) == (frames[3:] > 600)) > 0.999
+
+
+@pytest.mark.parametrize(
+    ("wet", "dry"),
+    [((-0.3, 0.6), (0.3, 0.65)), ((-0.3, 0.6), (0.2, 0.9)), ((0.1, 0.7), (0.5, 0.72)), ((280, 281), (281, 282))],
+)
+def test_an_index_finds_no_water_on_dry_land(saf, wet, dry):
+    land = (np.arange(96) >= 40).astype(int)[:, None].repeat(96, axis=1)
+    for seed, (name, levels) in enumerate({"wet": wet, "dry": dry}.items()):
+        noise = np.random.default_rng(seed).normal(0, 0.015, land.shape)
+        save(f"{name}.tif", (np.take(levels, land) + noise).astype(np.float32))
+    saf("segment", "wet.tif", "-c", 2, "--save-model", "m.npz")
+    saf("segment", "dry.tif", "--model", "m.npz")
+    assert (Result("dry").labels == 2).all()
+
+
+@pytest.mark.parametrize("dense", ["a", "z"])
+def test_a_section_without_pores_gets_none(saf, dense):
+    save(f"in/{dense}.png", section(0, 0, 1, 0, 3)[0])
+    save("in/porous.png", section(2, 0.2, 1, 0, 3)[0])
+    saf("segment", "in", "--names", "pore,matrix,grain", "--save-model", "m.npz")
+    assert [np.mean(Result(name).labels == 1) for name in (dense, "porous")] == pytest.approx([0, 0.2], abs=0.001)
+
+
+def test_a_model_of_format_3_invents_no_class(segmented):
+    """Its pores and bands have faded towards the matrix."""
+    image = phases()
+    faded = image - np.rint(0.8 * (np.take([400, 1000, 1500], np.digitize(image, (700, 1300))) - 1000))
+    model = Path(__file__).parents[1] / "stored" / "model-3-exposed.npz"
+    assert (segmented("faded.tif", faded.astype(np.uint16), "--model", model).labels == 2).all()
 
 
 def test_off_keeps_the_classes_fixed_and_says_what_that_costs(saf, truths):

@@ -9,12 +9,15 @@ import tifffile
 from scipy.ndimage import gaussian_filter
 
 import saf_cli
+from benchmarks import controls
 from benchmarks.drawing import draw_strokes
 from benchmarks.sections import section
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.resampling import at_learned_size
 from saf_cli.jobs.tiling.boxes import cut
-from saf_cli.models.pixels.adaptation.probe import take_probe
+from saf_cli.models.pixels.adaptation.alignment import align
+from saf_cli.models.pixels.adaptation.ground import Follow
+from saf_cli.models.pixels.adaptation.probe import take_probe, with_probe
 from saf_cli.picture import Adaptation, Picture
 from tests.pictures import COLOURS, QUADRANTS, blobs, noisy, sample
 
@@ -68,6 +71,19 @@ def test_a_blank_control_has_no_cells(gain, guided):
     ground = 30 + 60 * gaussian_filter(random.normal(size=truth.shape), 8)
     model = saf_cli.fit(noisy(ground + 80 * truth, 5), **({"scribbles": draw_strokes(truth)} if guided else {"c": 2}))
     assert model.predict(noisy(gain * ground[::-1], 5 * gain, seed=2)).sizes[1] == 0
+
+
+def test_generated_controls_stay_negative_and_gains_are_followed():
+    results = controls.tally(range(15), ["auto"])
+    for kind in (controls.CONTROLS, controls.GAINS):
+        assert len(results[kind]["auto"]) > 8 and results[kind]["auto"].count(False) <= 1
+
+
+def test_the_order_of_the_images_does_not_change_their_exposures():
+    sections = [section(seed, *one, 3)[0] for seed, one in enumerate(EXPOSURES)]
+    probes = [with_probe(Picture(image[..., None]), None, lit=False).probe.stats for image in sections]
+    forwards, backwards = (align(probes[::step], 3, Follow.SHOWN) for step in (1, -1))
+    np.testing.assert_array_equal(forwards, backwards[::-1])
 
 
 def test_an_image_that_was_learned_from_and_its_crops_are_left_as_they_are():

@@ -14,6 +14,7 @@ from saf_cli.models.pixels.adaptation.search import find_exposure, match_classes
 
 _MOST_COMPARED = 12  # images, by which it is decided whether to align any
 _CLEARLY_LIKELIER, _FLAT_SHARE = 0.15, 0.7  # nats per pixel, among this share of the pixels
+_FAINT = 1.5  # the gain that an image would need
 _CONTRADICTION = 0.15  # the share of the stroke pixels that an exposure must lose to another
 
 
@@ -30,7 +31,7 @@ def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarr
     """From the statistics of each image's probe, whatever their order.
 
     The image with the clearest classes leads at first, since a blank one has none to go by. Then all lead together.
-    Nothing is changed unless c classes then explain the images clearly better.
+    Nothing is changed unless c classes then explain the images clearly better, or any exposure is to be followed.
     """
     same, histograms = unchanged(images[0].shape[-1]), list(map(Histogram.of, images))
     order = _clearest_first(histograms)
@@ -43,19 +44,26 @@ def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarr
     exposures = (exposures - [0 * offset, offset]) / gain
     aligned = _cluster(pooled(list(map(exposed, few, exposures))), c)
     found = np.array([find_exposure(aligned, one, same[None], follow).exposure for one in histograms])
+    if follow is Follow.ANY:
+        return list(found)
     if _likelihood(few, list(found[chosen]), c) < _likelihood(few, [same] * len(few), c) + _CLEARLY_LIKELIER:
         return [same] * len(images)
     return list(found)
 
 
 def withheld_from(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[float]:
-    """For each of some aligned images, `Guess.withheld` against the clearest one.
+    """For each of some aligned images, `Guess.withheld` against the clearest one, or 0 unless it is fainter than that.
 
     A model that learned from all of them cannot tell that later, since its ground includes their faint objects.
     """
     same, histograms = unchanged(images[0].shape[-1]), list(map(Histogram.of, images))
     leader = _cluster(images[_clearest_first(histograms)[0]], c)
-    return [find_exposure(leader, one, same[None], follow).withheld for one in histograms]
+
+    def withheld(histogram: Histogram) -> float:
+        faint = find_exposure(leader, histogram, same[None], Follow.ANY).exposure[0].max() > _FAINT
+        return find_exposure(leader, histogram, same[None], follow).withheld if faint else 0.0
+
+    return list(map(withheld, histograms))
 
 
 def _clearest_first(histograms: Sequence[Histogram]) -> np.ndarray:

@@ -41,7 +41,7 @@ class _Ground(NamedTuple):
     """Each array has a row for each class of ground, the largest first, and a column for each band.
 
     `by_level` and `by_noise` are the logarithms of the gains that would bring the image's to the learned ones.
-    `prevails` says that the first class is among the largest on both sides.
+    `prevails` says that the first class is among the largest learned ones, and fills most of the image.
     """
 
     learned: np.ndarray
@@ -61,7 +61,7 @@ class _Ground(NamedTuple):
         levels, noises = np.stack(both, axis=1)
         by_level = np.log(np.divide(*(np.abs(levels) + _GLOW * profile.span)))
         by_noise = np.log(np.divide(*np.hypot(noises, _GLOW_NOISE * profile.span)))
-        prevails = bool((pixels[:, large[0]] >= _LARGE * pixels.max(axis=1)).all())
+        prevails = bool((pixels[:, large[0]] > _LARGE * np.array([pixels[0].max(), pixels[1].sum()])).all())
         return cls(levels[0], levels[1], by_level, by_noise, prevails)
 
     def moved_along(self, direction: np.ndarray | int) -> np.ndarray:
@@ -79,6 +79,7 @@ def as_far_as_shown(exposure: np.ndarray, profile: Profile, histogram: Histogram
     same = unchanged(exposure.shape[1])
     if follow is Follow.ANY or (exposure == same).all():
         return exposure
+    # If the usual ground is where it was, no other reading of the classes counts.
     ground = _Ground.under(same, profile, histogram)
     near = np.abs(ground.level - ground.learned)[0].max() < _NEAR * profile.span
     if ground.prevails and near and ground.moved[0].mean() < _STILL:
