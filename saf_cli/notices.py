@@ -34,7 +34,5 @@ def unsettled_message(step: float | str) -> str:
     return f"the flow hit the step limit before it settled; {remedy}"
 
 
-def outliers_message(count: int, pixels: int) -> str:
-    found = f"{count:,} pixel{'s' * (count != 1)} ({100 * count / pixels:.3g}%)"
-    remedy = "leave them out with --mask, or raise --c if they are a class"
-    return f"outliers, such as a scale bar, a frame or dust, got the nearest label: {found}; {remedy}"
+def outliers_message(share: float) -> str:
+    return f"{share:.0%} of it is unlike any class, and has the nearest label; mask that, or raise --c"

@@ -22,7 +22,7 @@ from saf_cli.models.doubt import find_doubt
 from saf_cli.models.findings import describe_adaptation, examine, zoom_of
 from saf_cli.models.merging import check_merging
 from saf_cli.models.pixels.adaptation.probe import array_pixel_size, with_probe
-from saf_cli.models.pixels.outliers.rule import MOST_OUTLIERS
+from saf_cli.models.pixels.outliers import FEW
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
 from saf_cli.notices import doubt_message, outliers_message
@@ -126,6 +126,6 @@ def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -
     doubt = find_doubt(model, finding, prediction.residuals, np.bincount(prediction.labels.ravel())[1:])
     if doubt:
         warn(doubt_message(doubt.reason), stacklevel=3)
-    if prediction.outliers > MOST_OUTLIERS * pixels:
-        warn(outliers_message(prediction.outliers, pixels), stacklevel=3)
+    if prediction.outliers > FEW * pixels:
+        warn(outliers_message(prediction.outliers / pixels), stacklevel=3)
     return Predicted(picture, prediction, describe_adaptation([finding]), reworded(doubt.reason) if doubt else None)

@@ -17,7 +17,7 @@ from numpy.polynomial.legendre import legvander
 
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
-from saf_cli.picture import Illumination, Picture, scatter_all
+from saf_cli.picture import Illumination, Picture
 
 _OVERVIEW_PIXELS = 2**16
 _PEDESTAL = 0.1  # of the mean value; added before the logarithm
@@ -81,23 +81,7 @@ def gain_at(light: Illumination, places: np.ndarray) -> np.ndarray:
     return np.exp(logarithms.clip(-20, 20))
 
 
-def light_response(pictures: Sequence[Picture], labels: np.ndarray) -> float:
-    """The mean power of the light with which the classes' brightness rises. `labels` has a row for each valid pixel."""
-    sums = np.zeros((2, int(labels.max()) + 1))
-    for picture, classes in zip(pictures, scatter_all(pictures, labels), strict=True):
-        light = picture.illumination
-        assert light
-        gains = _log_gain(light, picture.shape)
-        for label in range(sums.shape[1]):
-            if (own := picture.mask & (classes == label)).any():
-                brightness = picture.values[own].mean(axis=1, dtype=np.float64) - light.black
-                gain = gains[own] - gains[own].mean()
-                sums[:, label] += gain @ np.log(brightness.clip(min=1e-3 * np.abs(brightness).mean())), gain @ gain
-    products, squares = sums[:, sums[1] > 0]
-    return float(np.mean(products / squares)) if len(squares) else 1.0
-
-
-def _log_gain(light: Illumination, shape: Sequence[int]) -> np.ndarray:
+def log_gain(light: Illumination, shape: Sequence[int]) -> np.ndarray:
     spans = zip(light.origin, shape, light.shape, strict=False)
     bases = [_basis(np.arange(start, start + size), length) for start, size, length in spans]
     return _evaluate(light.surface.astype(np.float32), bases)
@@ -160,12 +144,14 @@ def _pairs(mask: np.ndarray, lag: float) -> tuple[np.ndarray, np.ndarray]:
 class Flattening:
     """Divides out each picture's light. With `levels`, it also brings each to the brightness that these describe.
 
-    `black` and `levels` are those of an `Illumination`, in the units of the scaling. The light is raised to `power`.
+    `black` and `levels` are those of an `Illumination`, in the units of the scaling. The ground follows the light,
+    and contrasts against it change `response` times as much. A `power` below 1 takes out only part of the light.
     """
 
     black: float = 0.0
     levels: np.ndarray | None = None
     power: float = 1.0
+    response: float = 1.0
 
     @classmethod
     def to_match(cls, picture: Picture, scaling: Scaling) -> "Flattening":
@@ -175,13 +161,23 @@ class Flattening:
 
     def apply(self, scaled: np.ndarray, light: Illumination, scaling: Scaling, unit: float) -> np.ndarray:
         """Features of a picture with this light and `unit`, as they would be under even light."""
-        logarithm = -self.power * _log_gain(light, scaled.shape)
+        logarithm = -self.power * log_gain(light, scaled.shape)
+        if self.response != 1 and len(light.levels):
+            scaled = self._as_if_shaded(scaled, np.exp(-logarithm.clip(-20, 20))[..., None], light, scaling, unit)
         own_black = black = light.black / unit
         if self.levels is not None and len(self.levels) and len(light.levels):
             black, logarithm = self.black, logarithm + _best_shift(light.levels - math.log(unit), self.levels)
         before, after = (np.float32((value - scaling.offset) / scaling.scale) for value in (own_black, black))
         # The bound is for places far from any valid pixel, where a polynomial runs wild.
         return (scaled - before) * np.exp(logarithm.clip(-20, 20))[..., None] + after
+
+    def _as_if_shaded(
+        self, scaled: np.ndarray, gain: np.ndarray, light: Illumination, scaling: Scaling, unit: float
+    ) -> np.ndarray:
+        """With contrasts that follow the light as the ground does."""
+        level = light.black + np.float32(math.exp(np.median(light.levels))) * gain
+        ground = ((level / unit - scaling.offset) / scaling.scale).astype(np.float32)
+        return ground + (scaled - ground) * gain / (1 + self.response * (gain - 1)).clip(0.05, 20)
 
 
 def _best_shift(levels: np.ndarray, reference: np.ndarray) -> float:

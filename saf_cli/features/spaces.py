@@ -11,18 +11,22 @@ from saf_cli.picture import Picture
 
 # Of the mean value; added before a logarithm, so that the noise of dark pixels stays small. It spoils the ratios of
 # channels, so chroma takes less.
-_PEDESTALS = {"log": 0.3, "chroma": 0.1}
+_PEDESTALS = {"log": 0.3, "chroma": 0.1, "ground": 0.6}
 _SHRINKAGE = 0.03  # for each channel, towards independent channels; chroma that a codec has smoothed is not blown up
 _LAG = 2  # demosaicing and compression leave adjacent pixels alike
 
 
 @dataclass(frozen=True)
 class Logarithms:
-    """log(f − zero + pedestal) of scaled features; with `chroma`, less its mean over the channels."""
+    """log(f − zero + pedestal) of scaled features; with `chroma`, less its mean over the channels.
+
+    If it is `mirrored`, it is −log(zero − f + pedestal).
+    """
 
     zero: float
     pedestals: np.ndarray
     chroma: bool
+    mirrored: bool = False
 
     @classmethod
     def fit(cls, scaled: Sequence[Picture], scaling: Scaling, *, chroma: bool) -> "Logarithms":
@@ -31,13 +35,30 @@ class Logarithms:
         means = (sample_rows(scaled) - zero).clip(min=0).mean(axis=0)
         return cls(zero, (_PEDESTALS["chroma" if chroma else "log"] * means + 1e-6).astype(np.float32), chroma)
 
+    @classmethod
+    def from_ground(cls, scaled: Sequence[Picture]) -> "Logarithms":
+        """Values count from the end of their range that most are near, so faint things show, dark or bright."""
+        rows = sample_rows(scaled)
+        sign = -1 if lopsidedness(rows) < 0 else 1
+        zero = np.quantile(sign * rows, 0.001)
+        means = (sign * rows - zero).clip(min=0).mean(axis=0)
+        return cls(float(sign * zero), (_PEDESTALS["ground"] * means + 1e-6).astype(np.float32), False, sign < 0)
+
     def __call__(self, scaled: np.ndarray) -> np.ndarray:
-        logarithms = np.maximum(scaled - np.float32(self.zero), 0)
+        logarithms = np.maximum(np.float32(self.zero) - scaled if self.mirrored else scaled - np.float32(self.zero), 0)
         logarithms += self.pedestals
         np.log(logarithms, out=logarithms)
+        if self.mirrored:
+            np.negative(logarithms, out=logarithms)
         if self.chroma:
             logarithms -= np.einsum("...i->...", logarithms)[..., None] / logarithms.shape[-1]
         return logarithms
+
+
+def lopsidedness(rows: np.ndarray) -> float:
+    """How far the mean grey lies above the median, in standard deviations. It is far where things lie on a ground."""
+    grey = rows.mean(axis=1)
+    return float((grey.mean() - np.median(grey)) / (grey.std() or 1))
 
 
 def fit_projection(pictures: Sequence[Picture], directions: int, *, whiten: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -28,7 +28,8 @@ from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.findings import Finding
-from saf_cli.notices import unsettled_message
+from saf_cli.models.pixels.outliers import FEW
+from saf_cli.notices import outliers_message, unsettled_message
 from saf_cli.picture import NOTHING_VALID
 
 _SMALL_PIXELS = 2**20
@@ -79,6 +80,8 @@ class Job:
         trace = model.trace if self.request.trace else None
         if mosaic.stop == "max_steps":
             self.scene.doubts.append(unsettled_message(model.options.step))
+        if (share := mosaic.outliers / int(mosaic.counts[1:].sum())) > FEW:
+            self.scene.doubts.append(outliers_message(share))
         if model.runner_up:
             self.scene.source.notes.append(f"chose --c {model.options.c}; the runner-up is --c {model.runner_up}")
         measured = self._measure(model, mosaic)

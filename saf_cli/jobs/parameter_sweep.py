@@ -25,9 +25,9 @@ from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene, open_scene, without_bands
 from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.pixels.default import decide
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.pixels.sharing import suited_plan
 from saf_cli.models.prototypes import as_type
 from saf_cli.options import Options
 from saf_cli.picture import NOTHING_VALID, Box, Picture
@@ -96,8 +96,8 @@ def _runs(
     """The result of each combination. Those that differ only in s or the window share their features."""
     count, done = math.prod(map(len, grid.values())), 0
     for space, c in itertools.product(grid["space"], grid["c"]):
-        plan, outliers = suited_plan(plan_for(replace(options, space=space, c=c)), [picture])
-        extracted, given = fit_extractors([picture], plan, outliers), plan.options
+        decision = decide([picture], plan_for(replace(options, space=space, c=c)))
+        extracted, given = fit_extractors([picture], decision), decision.plan.options
         for neigh, s in itertools.product(grid["neigh"], grid["s"]):
             within, done = part_of(progress, done / count, (done + 1) / count), done + 1
             yield fit_segmenter(extracted, plan_for(replace(given, s=s, neigh=neigh)), None, within)

@@ -150,7 +150,7 @@ def test_an_image_with_contrast_that_comes_out_as_one_class_is_doubted():
 
 
 def test_noise_alone_has_no_two_classes():
-    with pytest.warns(UserWarning, match="no two classes"):
+    with pytest.warns(UserWarning, match="one class"):
         assert saf_cli.segment(noisy(np.full((128, 128), 100), 10), c=2).doubt
     assert saf_cli.segment(noisy(100 + 15 * blobs(0.3), 10), c=2).doubt is None
 

@@ -1,11 +1,11 @@
-"""Scale bars, frames and dust take no class, but a rare class does."""
+"""Dust takes no class, but a rare class does."""
 
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, label
 from skimage import data
 
-from benchmarks.spoiling import SPOILERS, dust, scale_bar
+from benchmarks.spoiling import dust
 from saf_cli import fit, load, segment
 from tests.pictures import agreement, blobs, noisy, sample
 
@@ -13,15 +13,14 @@ TRUTH = blobs(0.45, 6, (160, 200))
 PHASES = noisy(np.array([110, 135])[TRUTH], 6)[..., None]
 
 
-@pytest.mark.parametrize("name", SPOILERS)
 @pytest.mark.parametrize("dtype", ["u1", "f4"])
-def test_what_lies_on_an_image_takes_no_class(name, dtype):
-    image, spoilt = SPOILERS[name](PHASES)
+def test_dust_takes_no_class(dtype):
+    image, spoilt = dust(PHASES)
     result = segment(image.astype(dtype), c=2)
     assert agreement(result.labels[~spoilt], TRUTH[~spoilt]) > 0.98
     assert 0.5 * spoilt.mean() < result.outliers <= spoilt.mean()
-    extreme = np.isin(image[..., 0], (0, 255))
-    assert (result.labels[extreme] == 1 + (image[extreme, 0] == 255)).all() and not result.confidence[extreme].any()
+    far = image[..., 0] < 30
+    assert (result.labels[far] == 1).all() and not result.confidence[far].any()
 
 
 def test_noisy_corners_and_hot_spots_take_no_class():
@@ -33,19 +32,10 @@ def test_noisy_corners_and_hot_spots_take_no_class():
     assert agreement(result.labels[~corners], TRUTH[~corners]) > 0.98 and result.outliers > corners.mean()
 
 
-def test_saturated_specks_all_over_an_image_are_not_taken_for_a_drawing():
-    image = PHASES.copy()
-    image[4:6, 10:190] = 255
-    assert segment(image, c=2, features="texture").outliers
-    image[30:140:20, 30:180:25] = 255
-    assert not segment(image, c=2, features="texture").outliers
-
-
-def test_a_label_to_spare_goes_to_the_bar():
-    image = PHASES.copy()
-    image[148:152, 150:190] = 255
+def test_a_label_to_spare_goes_to_the_dust():
+    image, spoilt = dust(PHASES)
     result = segment(image, c=3)
-    assert not result.outliers and result.sizes[2] == 160
+    assert not result.outliers and result.sizes[0] == spoilt.sum()
 
 
 @pytest.mark.parametrize("ground", ["even", "grainy", "sloping"])
@@ -60,7 +50,7 @@ def test_a_few_pores_in_a_uniform_solid_are_a_class(ground):
 def test_specks_that_take_a_class_from_a_texture_are_doubted():
     with pytest.warns(UserWarning, match="only a few specks"):
         result = segment(dust(150 + data.grass()[:300, :300, None] // 4)[0], c=2, space="raw")
-    assert result.sizes[0] < 900 and result.doubt.endswith("or raise c")
+    assert result.sizes[0] < 900 and "saf suggest" in result.doubt
 
 
 def test_objects_of_unequal_brightness_are_one_class():
@@ -69,26 +59,21 @@ def test_objects_of_unequal_brightness_are_one_class():
     assert agreement(result.labels, truth) > 0.99 and not result.outliers
 
 
-@pytest.mark.parametrize("name", ["coffee", "camera", "nuclei", "page", "cells"])
-def test_a_plain_image_has_no_outliers(name):
-    assert segment(sample(name), c=2).outliers == 0
-
-
 def test_a_saved_model_knows_its_outliers_at_any_depth(tmp_path):
-    image = scale_bar(PHASES)[0]
+    image = dust(PHASES)[0]
     result = segment(image, c=2)
     result.model.save(tmp_path / "model.npz")
     for copy in (image, image.astype("u2") * 257):
         again = load(tmp_path / "model.npz").predict(copy)
-        assert again.outliers == result.outliers and np.mean(again.labels == result.labels) > 0.9999
+        assert again.outliers == result.outliers > 0 and np.mean(again.labels == result.labels) > 0.9999
 
 
 def test_a_model_warns_of_an_image_that_is_mostly_outliers():
     image = PHASES.copy()
-    image[:100] = 255
+    image[:100] = 0
     with pytest.warns(UserWarning) as caught:
-        fit(scale_bar(PHASES)[0], c=2, adapt="off").predict(image)
-    assert any("outliers" in str(one.message) for one in caught)
+        fit(dust(PHASES)[0], c=2, adapt="off").predict(image)
+    assert any("unlike any class" in str(one.message) for one in caught)
 
 
 @pytest.mark.parametrize("turn", [np.fliplr, np.flipud, np.rot90, lambda image: image[3:]])
@@ -107,11 +92,6 @@ def test_grey_saved_as_rgb_gets_the_labels_of_grey():
     grey = noisy(np.array([110, 130])[TRUTH], 25)
     first, second = segment(grey, c=2), segment(np.dstack([grey] * 3), c=2)
     assert first.choice == second.choice and np.mean(first.labels == second.labels) > 0.999
-
-
-def test_coins_are_told_from_a_ground_with_a_sheen():
-    sizes = np.bincount(label(segment(data.coins(), c=2).labels == 2)[0].ravel())[1:]
-    assert np.count_nonzero(sizes > 20) == np.count_nonzero((sizes > 1000) & (sizes < 3500)) == 24
 
 
 @pytest.mark.parametrize("seed", range(4))

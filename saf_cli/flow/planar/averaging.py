@@ -14,7 +14,7 @@ from saf_cli.features.sampling import LEAST_SQUARE
 from saf_cli.flow.planar.stencil_kernels import weighted_average
 from saf_cli.neighborhoods.lattice import Lattice, Pass
 
-_BANDWIDTH = 4.5  # mean squared differences of adjacent pixels
+BANDWIDTH = 4.5  # mean squared differences of adjacent pixels
 _WINSORISED = 0.99  # larger differences count as this quantile, so that one huge edge does not hide all others
 
 
@@ -33,7 +33,7 @@ def measure_bandwidth(lattice: Lattice, x: np.ndarray) -> float:
     differences = x[1:].take(there, axis=1) - x[1:].take(here, axis=1)[:, None]
     squares = np.sort(np.square(differences).sum(axis=0)[lattice.valid[there]])
     mean = squares.clip(max=squares[int(_WINSORISED * len(squares))]).mean() if len(squares) else 0.0
-    return max(_BANDWIDTH * float(mean), LEAST_SQUARE)
+    return max(BANDWIDTH * float(mean), LEAST_SQUARE)
 
 
 def average(

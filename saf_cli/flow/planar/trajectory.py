@@ -30,7 +30,8 @@ class Schedule:
     The flow averages at each of the `dilations`, and then makes `updates` steps. Their coupling is estimated with this
     `stiffness` and counts `scale` times; their evidence, from ∂E_s, counts `gain` times. The annealing starts at
     the coupling `ordering`, which holds regions together, yet lets their boundaries move. A step size `h` below 1
-    multiplies the updates. A `hasty` schedule is shortened unless the image is noisy.
+    multiplies the updates. A `hasty` schedule is shortened unless the image is noisy. `held` classes stay at their
+    first centres. A lone pixel follows its neighbours, unless the schedule `keeps_lone` ones.
     """
 
     dilations: tuple[int, ...]
@@ -44,6 +45,8 @@ class Schedule:
     max_steps: int = 10**9
     ordering: float = 5.0
     hasty: bool = False
+    held: bool = False
+    keeps_lone: bool = False
 
     @property
     def count(self) -> int:
@@ -109,9 +112,8 @@ def fit_trajectory(
     first, kept, blur = centres, np.arange(len(centres)), 0.0
     if schedule.s < 1 and schedule.updates and not fixed and labels is None:
         kept, centres, error, blur = absorb(averaged, centres, float(error), schedule.s, schedule.scale)
-    gaussians = GaussianClasses(
-        centres.T, x[1:linear, lattice.sample], schedule.covariance, schedule.s, blur / (linear - 1), fixed=fixed
-    )
+    points, fixed = x[1:linear, lattice.sample], fixed or (schedule.held and len(centres) == len(first))
+    gaussians = GaussianClasses(centres.T, points, schedule.covariance, schedule.s, blur / (linear - 1), fixed=fixed)
     variance = max(float(error + blur) / (linear - 1), gaussians.least_variance)
     if schedule.hasty and labels is None and _changed_share(lattice, x[:linear], averaged, centres) < _NOISY:
         schedule = schedule.shortened()
@@ -160,7 +162,7 @@ class _Annealing:
             self._coupling = self._schedule.scale * coupling
         remaining = 1 - (len(self.updates) + 1) / self._count
         temperature = max(self._coupling / self._schedule.ordering, 1) ** remaining
-        cap = UNCAPPED if remaining else _LONE_PIXEL * self._coupling
+        cap = UNCAPPED if remaining or self._schedule.keeps_lone else _LONE_PIXEL * self._coupling
         a = (a * self._schedule.gain / temperature).astype(np.float32)
         self.updates.append(Update(a, self._coupling / temperature, cap))
         return self.updates[-1]

@@ -144,7 +144,7 @@ class Dictionary(Model):
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         own: dict[str, object] = {"patches": self.patches, "shares": self.shares, "shift_cost": self.shift_cost}
         own |= {"tolerance": self.bandwidth} | {name: getattr(self.options, name) for name in _STORED_OPTIONS}
-        return (3 if self.layout else 1 if self.baseline is None else 2), own
+        return (4 if self.layout else 1 if self.baseline is None else 2), own
 
 
 def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
@@ -181,4 +181,4 @@ def read_format_3(arrays: Mapping[str, np.ndarray]) -> Dictionary:
     return read_format_2(arrays)
 
 
-READERS = {1: read_format_1, 2: read_format_2, 3: read_format_3}
+READERS = {1: read_format_1, 2: read_format_2, 3: read_format_3, 4: read_format_3}  # 4 may hold further options

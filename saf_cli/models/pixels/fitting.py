@@ -12,13 +12,11 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.models.contract import Prediction
 from saf_cli.models.goodness import Baseline
 from saf_cli.models.pixels.contracts import Extractor, Features, Segmenter, Task
+from saf_cli.models.pixels.default import Decision
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel, describe
 from saf_cli.models.pixels.numbering import number_labels
-from saf_cli.models.pixels.outliers.rule import Outliers
-from saf_cli.models.pixels.outliers.search import find_outliers
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.pixels.spurious import doubt_about
 from saf_cli.picture import Picture, gather_all, scatter_all
 
 
@@ -34,19 +32,18 @@ class Extracted:
     features: Features
     centres: np.ndarray
     pictures: Sequence[Picture]  # with their outliers
+    doubt: str | None
 
 
-def fit_extractors(pictures: Sequence[Picture], plan: Plan, outliers: Outliers | None = None) -> Extracted:
-    """The `outliers` are searched for, unless they are given."""
-    options, extractors, centres = plan.options, dict[str, Extractor](), np.empty(0)
-    if outliers is None:
-        outliers = find_outliers(pictures, options) if plan.robust else Outliers()
+def fit_extractors(pictures: Sequence[Picture], decision: Decision) -> Extracted:
+    plan, outliers, centres = decision.plan, decision.outliers, decision.levels
+    options, extractors = plan.options, dict[str, Extractor]()
     # Otherwise the light is estimated where it is used. Like that of tiles, it is that of all valid pixels.
-    if plan.needs_light and (plan.guided or options.flatten == "on" or outliers):
+    if plan.needs_light and (plan.guided or options.flatten == "on" or (outliers and decision.flattens)):
         channels = channel_indices(options.channels, pictures[0].channels)
         pictures = [with_illumination(picture, channels) for picture in pictures]
     whole, pictures = pictures, outliers.clear_of(pictures)
-    values = replace(plan.values.fit(pictures, options), outliers=outliers)
+    values = replace(decision.values or plan.values.fit(pictures, options), outliers=outliers)
     described = [describe(picture, values.transform(picture)) for picture in pictures]
     for name, kind in zip(plan.extractors, plan.kinds, strict=True):
         if plan.guided:
@@ -56,7 +53,9 @@ def fit_extractors(pictures: Sequence[Picture], plan: Plan, outliers: Outliers |
             extractors[name], maps, centres = kind.fit_transform(resampled, options)
             described = list(map(describe, pictures, map(map, places, maps)))
     features = Features(pictures, gather_all(described), list(extractors.values()) * plan.guided)
-    return Extracted(values, extractors, features, centres, whole)
+    if decision.blank:
+        centres = features.rows.mean(axis=0, keepdims=True)
+    return Extracted(values, extractors, features, centres, whole, decision.doubt)
 
 
 def fit_segmenter(
@@ -84,6 +83,7 @@ def fit_segmenter(
         steps=segmenter.steps,
         stop=stop,
         trace=trace,
+        doubt=extracted.doubt,
         ndim=len(features.pictures[0].shape),
         values=values,
         extractors=extracted.extractors,
@@ -94,9 +94,6 @@ def fit_segmenter(
     )
     maps, pictures = scatter_all(features.pictures, labels), features.described()
     predictions = [model.prediction(ids, one.values, stop) for ids, one in zip(maps, pictures, strict=True)]
-    learned = plan.finds_classes and not plan.guided and palette is None and len(prototypes) > 1
-    if learned:
-        model = replace(model, doubt=doubt_about(pictures, maps, np.bincount(labels)[1:]))
     if values.outliers:  # fitting has left them out
         predictions = list(map(model.predict, extracted.pictures))
     return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions

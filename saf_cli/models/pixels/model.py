@@ -191,7 +191,7 @@ class PixelModel(Model):
         parts: list[Extractor | Segmenter] = [self.values, *self.extractors.values(), self.segmenter]
         arrays = {name: value for part in parts for name, value in part.to_arrays().items()}
         arrays |= {"method": self.segmenter.name, "extractors": json.dumps(list(self.extractors)), "ndim": self.ndim}
-        return 3, arrays | {"prototypes": self.prototypes, "ids": self.numbering, "centres": self.centres}
+        return 4, arrays | {"prototypes": self.prototypes, "ids": self.numbering, "centres": self.centres}
 
     def _require_sketch(self) -> None:
         if self.options.quadratic:

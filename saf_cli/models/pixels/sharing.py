@@ -1,6 +1,5 @@
 """Fit one model to several images, which are brought to one exposure and pixel size first."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,13 +15,10 @@ from saf_cli.models.pixels.adaptation.exposure import expose
 from saf_cli.models.pixels.adaptation.ground import Follow
 from saf_cli.models.pixels.adaptation.profile import unchanged
 from saf_cli.models.pixels.adaptation.reference import Lens, Reference, find_exposures, zoom_for
+from saf_cli.models.pixels.default import decide
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.model import PixelModel
-from saf_cli.models.pixels.outliers.drawn import find_drawn
-from saf_cli.models.pixels.outliers.rule import Outliers
-from saf_cli.models.pixels.outliers.search import find_outliers
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.pixels.standing_out import calls_for_lines
 from saf_cli.picture import Picture, Probe
 
 
@@ -34,8 +30,8 @@ def fit_shared(
     If the pictures bring their images' probes, the model gets a reference, by which it can follow other images.
     """
     kept, exposures, changed = at_one_exposure(pictures, plan)
-    plan, outliers = suited_plan(plan, kept)
-    model, predictions = fit_segmenter(fit_extractors(kept, plan, outliers), plan, palette, progress)
+    decision = decide(kept, plan)
+    model, predictions = fit_segmenter(fit_extractors(kept, decision), decision.plan, palette, progress)
     if not exposures:
         return model, predictions
     labels = [prediction.labels for prediction in predictions]
@@ -45,21 +41,6 @@ def fit_shared(
         totals[picture.probe] += prediction.residuals
     model = replace(model, reference=reference, baseline=Baseline.of(totals.values()))
     return model, [] if changed or len(kept) < len(pictures) else predictions
-
-
-def suited_plan(plan: Plan, pictures: Sequence[Picture]) -> tuple[Plan, Outliers | None]:
-    """The plan, or its plan for lines; and its outliers, if they are known by now. Dust must not call for lines."""
-    if not plan.for_lines:
-        return plan, None
-    drawn = find_drawn(pictures, plan.options)
-    outliers = find_outliers(pictures, plan.options, drawn)
-    if not all(
-        calls_for_lines(rule.clear_of(pictures), plan.options) for rule in (drawn, outliers)[: 1 + bool(outliers.cuts)]
-    ):
-        return plan, outliers
-    message = "Things stand out from an uneven ground, so saf takes --features lines; --space raw keeps the values."
-    logging.getLogger("saf_cli").info(message, extra={"once": True})
-    return plan.for_lines, drawn
 
 
 def at_one_exposure(pictures: Sequence[Picture], plan: Plan) -> tuple[Sequence[Picture], dict[Probe, np.ndarray], bool]:

@@ -11,17 +11,16 @@ from saf_cli.errors import SafError
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import count_values, sample_rows
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.spaces import Logarithms
 from saf_cli.features.transform import FeatureTransform
 from saf_cli.models.pixels import selection
 from saf_cli.models.pixels.contracts import Cost, Extractor
-from saf_cli.models.pixels.outliers.rule import Outliers
+from saf_cli.models.pixels.outliers import Outliers
 from saf_cli.models.pixels.selection import MOST_DIRECTIONS, Choice, fit_transform, sample_crops
 from saf_cli.models.pixels.stored import Stored
-from saf_cli.options import MOST_CLASSES, Options
+from saf_cli.options import Options
 from saf_cli.picture import Picture
 from saf_cli.scribbles.classifier import held_out_error
 
@@ -41,7 +40,7 @@ class Values(Extractor):
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
-        mapping, choice = _as_given(pictures, options)
+        mapping, choice = as_given(pictures, options)
         if choice.space != "raw":
             scaled = [mapping.describe(crop) for crop in sample_crops(pictures)]
             logarithms = Logarithms.fit(scaled, mapping.scaling, chroma=choice.space == "chroma")
@@ -73,8 +72,10 @@ class Values(Extractor):
         mapping, arrays = self.mapping, dict[str, object](choice=json.dumps(asdict(self.choice)))
         if flattening := mapping.flattening:
             arrays["flattening"] = [flattening.black, *(() if flattening.levels is None else flattening.levels)]
+            arrays["flattening_powers"] = [flattening.power, flattening.response]
         if logarithms := mapping.logarithms:
             arrays |= {"log_zero": logarithms.zero, "log_pedestals": logarithms.pedestals}
+            arrays["log_mirrored"] = int(logarithms.mirrored)
         if mapping.matrix is not None:
             arrays |= {"projection_mean": mapping.mean, "projection": mapping.matrix}
         return arrays | self.outliers.to_arrays()
@@ -86,14 +87,16 @@ class Values(Extractor):
         choice, width = Choice(**json.loads(str(arrays["choice"]))), len(mapping.channels or range(count))
         if choice.flattened:
             black, *levels = stored.real("flattening", "levels").tolist()
-            if np.abs(levels).max(initial=0) > 1000:
+            powers = stored.real("flattening_powers", 2).tolist()
+            if np.abs([*levels, *powers]).max() > 1000:
                 raise ValueError("'flattening' is out of range")
-            mapping = replace(mapping, flattening=Flattening(black, np.array(levels) if levels else None, choice.light))
+            mapping = replace(mapping, flattening=Flattening(black, np.array(levels) if levels else None, *powers))
         if choice.space != "raw":
             zero, pedestals = float(stored.real("log_zero")), stored.real("log_pedestals", width)
             if pedestals.min() <= 0:
                 raise ValueError("'log_pedestals' is out of range")
-            mapping = replace(mapping, logarithms=Logarithms(zero, pedestals, choice.space == "chroma"))
+            mirrored = bool(stored.integer("log_mirrored", 0, 1))
+            mapping = replace(mapping, logarithms=Logarithms(zero, pedestals, choice.space == "chroma", mirrored))
         if choice.whitened or {"projection", "projection_mean"} & arrays.keys():
             mean, matrix = stored.real("projection_mean", width), stored.real("projection", width, "values")
             mapping = replace(mapping, mean=mean, matrix=matrix)
@@ -101,24 +104,17 @@ class Values(Extractor):
 
 
 class SelectedValues(Values):
-    """Tries out the candidates of selection.py, unless the image has no more values than labels."""
-
-    choose = staticmethod(selection.choose)
-
-    @staticmethod
-    def sample(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTransform, Choice, list[Picture]]:
-        """What the options say, and the crops on which candidates are tried."""
-        if 1 < options.c <= MOST_CLASSES and options.flatten != "on":  # that needs the light as it was given
-            pictures = [_upright(picture, options) for picture in pictures]
-        return *_as_given(pictures, options), sample_crops(pictures)
+    """As the options say, in a metric that suits the channels. default.py may choose otherwise."""
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
-        plain, choice, crops = cls.sample(pictures, options)
+        (plain, choice), crops = as_given(pictures, options), sample_crops(pictures)
         if count_values(crops, options.c + 1) <= options.c:
             choice = replace(choice, whitened=False)
-        elif 1 < options.c <= MOST_CLASSES:
-            choice = cls.choose(plain, crops, options)
+        return cls.chosen(plain, crops, choice, options)
+
+    @classmethod
+    def chosen(cls, plain: FeatureTransform, crops: Sequence[Picture], choice: Choice, options: Options) -> Self:
         mapping, features = fit_transform(plain, crops, choice, options.c)
         if options.sigma != "auto" or options.weights == "nonlocal":  # these go by distances between scaled values
             mapping = _with_variance_of(sample_rows([plain(crop) for crop in crops]), mapping, sample_rows(features))
@@ -130,18 +126,18 @@ class GuidedValues(Values):
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
-        plain, given = _as_given(pictures, options)
+        plain, given = as_given(pictures, options)
         several = len(plain.channels or range(pictures[0].channels)) > 1
         choice = Choice("log" if several and options.space == "auto" else given.space, given.whitened, given.flattened)
         choices = [choice]
         if options.flatten == "auto" and selection.unevenly_lit(pictures):
             choices.insert(0, replace(choice, flattened=True))
         crops, directions = sample_crops(pictures), max(options.c, _GUIDED_DIRECTIONS)
-        rivals = [cls(fit_transform(plain, crops, choice, directions)[0], choice) for choice in choices]
+        rivals = [cls(fit_transform(plain, crops, choice, directions, ratios=True)[0], choice) for choice in choices]
         return min(rivals, key=lambda rival: _stroke_error(rival.mapping, pictures)) if rivals[1:] else rivals[0]
 
 
-def _as_given(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTransform, Choice]:
+def as_given(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTransform, Choice]:
     """The part of the mapping that no choice affects, and what the options say about the rest."""
     channels = channel_indices(options.channels, pictures[0].channels)
     picked = [picture.pick(channels) for picture in pictures]
@@ -151,13 +147,6 @@ def _as_given(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTra
     lit = next(picture for picture in pictures if picture.mask.any())
     flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None
     return FeatureTransform(scaling, channels, flattening), selection.given_choice(options, picked[0].channels)
-
-
-def _upright(picture: Picture, options: Options) -> Picture:
-    """Candidates can be so close that the luck of a sample decides. A flipped image should have the same luck."""
-    turned = upright(picture)
-    channels = channel_indices(options.channels, picture.channels)
-    return with_illumination(turned, channels) if options.flatten == "auto" else turned
 
 
 def _stroke_error(mapping: FeatureTransform, pictures: Sequence[Picture]) -> float:

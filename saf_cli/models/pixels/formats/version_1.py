@@ -12,7 +12,7 @@ from saf_cli.compiled.threads import parallel_map
 from saf_cli.flow import kernels
 from saf_cli.flow.driver import Scratch, arg_max
 from saf_cli.models.pixels.contracts import Features, Labelling
-from saf_cli.models.pixels.formats import version_2, version_3
+from saf_cli.models.pixels.formats import version_2, version_4
 from saf_cli.models.pixels.model import PixelModel
 from saf_cli.models.pixels.segmenters.paper import PaperFlow
 from saf_cli.models.pixels.stored import Stored
@@ -25,7 +25,7 @@ def read(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     options = replace(Options(**json.loads(str(arrays["options"]))), space="raw", flatten="off")
     stored = Stored(version_2.renamed(arrays) | {"choice": np.array("{}")}, options)
     texture = options.features == "texture"
-    model = version_3.read_parts(stored, _RefinedFlow if len(arrays["pass_a"]) else PaperFlow, ("texture",) * texture)
+    model = version_4.read_parts(stored, _RefinedFlow if len(arrays["pass_a"]) else PaperFlow, ("texture",) * texture)
     centres = None if texture else model.scaling.to_features(model.prototypes)
     if centres is not None and "projection" in arrays:
         centres = (centres - arrays["projection_mean"]) @ arrays["projection"]

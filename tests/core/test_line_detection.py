@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import saf_cli
+from saf_cli.models.pixels.line_detection import calls_for_lines
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.pixels.standing_out import calls_for_lines
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 from tests.pictures import blobs, noisy, overlap, threads, vignette

@@ -1,4 +1,7 @@
-"""Which pixels are outliers. The rule goes by a pixel's own values alone, so it holds for any image or tile."""
+"""Outliers: pixels such as those of dust, which lie far from all classes and must not take one.
+
+The rule goes by a pixel's own values alone, so it holds for any image or tile.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +12,12 @@ import numpy as np
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.pixels.stored import Stored
+from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Picture, count_valid
 
-MOST_OUTLIERS = 0.35  # of the pixels; more than that are a class
+_MOST = 0.35  # of the pixels; more than that are a class
+FEW = 0.02  # of the pixels
+_APART = 4.0  # standard deviations of a class
 _SOFT_EDGE = 2  # pixels
 
 
@@ -84,6 +90,30 @@ class Outliers:
 
         width = len(channels or range(stored.sizes["channels"]))
         return cls(dtype, channels, rows("outlier_colours", width), rows("outlier_cuts", width + 1))
+
+
+def is_aside(lattice: Lattice, labels: np.ndarray, label: int) -> bool:
+    """Whether a label of this plane has few pixels, or keeps to the corners of its pictures."""
+    own = (labels == label) & lattice.valid
+    if not FEW < (share := np.count_nonzero(own) / lattice.count) < _MOST:
+        return share <= FEW
+    radii = []
+    for view in lattice.views(own):
+        y, x = ((2 * at + 1) / length - 1 for at, length in zip(np.nonzero(view)[-2:], view.shape[-2:], strict=True))
+        radii.append(np.hypot(y, x))
+    return bool(np.concatenate(radii).mean() > 1)
+
+
+@np.errstate(all="ignore")
+def cut_between(suspects: np.ndarray, classes: Sequence[np.ndarray]) -> np.ndarray:
+    """A plane between the suspects and the nearest class that is well clear of all classes; empty if there is none."""
+    middle = np.median(suspects, axis=0)
+    step = min((middle - np.median(one, axis=0) for one in classes), key=lambda step: step @ step)
+    # The quantiles at 0 and 2 standard deviations, since the classes may still hold other outliers.
+    centres, upper = np.array([np.sort(one @ step)[[len(one) // 2, int(0.977 * len(one))]] for one in classes]).T
+    edge = np.max(centres + _APART * (upper - centres) / 2)
+    cut = np.append(step, -max(edge, (centres.max() + middle @ step) / 2))
+    return cut if edge < middle @ step and np.isfinite(cut).all() else np.empty(0)
 
 
 def widened(found: np.ndarray) -> np.ndarray:

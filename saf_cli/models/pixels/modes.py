@@ -1,0 +1,166 @@
+"""The classes that an image plainly shows: the modes of the values on either side of its edges.
+
+Among all pixels, a rare class counts for less than the shading of the ground. Beside the edges it counts as much as the
+ground, and blur does not count at all. Those values are cut into small clusters, and the two that are least distinct
+are merged until one is left. That gives a grouping for every number of classes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saf_cli.clustering.kmeans import k_center, nearest_centres, weighted_lloyd
+from saf_cli.compiled.layout import padded
+from saf_cli.features.distances import squared_distances
+from saf_cli.features.sampling import LEAST_SQUARE, spread_indices
+from saf_cli.models.pixels.edges import denoised, find_edges, noise, slopes
+from saf_cli.models.pixels.outliers import FEW, is_aside
+from saf_cli.neighborhoods.lattice import Lattice
+
+_CLUSTERS = 20
+_EVEN = 0.3  # of the weight, for pixels from all over the image
+_PRIOR = 0.006  # of the weight; a cluster with less is in doubt
+_DISTINCT = 4.4  # Ashman's D; the halves of a Gaussian have 2.65, and those of an even ramp 3.46
+_ALIKE = 0.06  # of their edges' height, by which objects of one class may vary if they do not touch
+_FLAT = 0.08  # of an edge's height; a pixel with larger steps to both sides is blur
+_OVERLAP = 0.06  # of a class, that may lie about halfway to another
+_MOST, _NEARLY_ALL = 0.8, 0.95  # of the edges, or of the outlines
+_DENOISED = 16.0  # by how much averaging is trusted to lower the noise's variance
+_STRAY_EDGES = 10  # pixels
+_LONE = 0.25  # of a class
+_SAMPLE = 3000
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """`labels` is a plane, with the nearest of the `levels`. It `explains_edges` if nearly all part two classes.
+
+    It `is_clear` if the classes are distinct and hardly overlap, or if their outlines are the image's edges. It
+    `is_fine` if a class is largely lone pixels that are no noise.
+    """
+
+    levels: np.ndarray
+    labels: np.ndarray
+    explains_edges: bool
+    is_clear: bool
+    is_fine: bool
+
+
+class Modes:
+    """The modes of the planes (1, f). `count` is the largest number of them that are all distinct."""
+
+    def __init__(self, lattice: Lattice, x: np.ndarray, quantum: float) -> None:
+        self._lattice, self._x = lattice, x
+        self._smooth = smooth = denoised(lattice, x, quantum)
+        self._noise = noise(lattice, x, quantum) / (2 * len(x[1:]))  # the variance of each feature
+        self._least = max(self._noise, quantum**2) / _DENOISED + LEAST_SQUARE
+        self._slopes = slopes(lattice, smooth)
+        self._on_edge, sides, lengths, self._broad_edges = find_edges(lattice, x, quantum)
+        heights = np.sqrt(np.square(smooth[1:, sides[0]] - smooth[1:, sides[1]]).sum(axis=0))
+        ended = (self._slopes[sides] <= np.square(_FLAT * heights)).all(axis=0)
+        self.sides, self.lengths, self.heights = sides[:, ended], lengths[ended], heights[ended]
+
+        even = lattice.sample[::3]
+        if ended.any():
+            limit = max(np.square(_FLAT * np.median(self.heights)), np.median(self._slopes[even]))
+            even = even[self._slopes[even] <= limit]
+        beside = self.lengths / max(self.lengths.sum(), 1) * (1 - _EVEN) / 2
+        weights = np.concatenate([beside, beside, np.full(len(even), _EVEN / len(even))])
+        points = smooth[1:, np.concatenate([*self.sides, even])].T
+        sample = padded(np.vstack([weights, points.T]).astype(np.float32))
+        owners = squared_distances(points, weighted_lloyd(sample, k_center(points, _CLUSTERS), 4)[0]).argmin(axis=1)
+        self._centres = dict[int, np.ndarray]()
+        self.count = self._merge(points.astype(float), (owners == np.unique(owners)[:, None]) * weights)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether nothing stands out after a blur, and all but a few pixels are of one mode."""
+        labels = nearest_centres(self._smooth, self._centres[self.count])[0][self._lattice.sample]
+        return bool(self._broad_edges < _STRAY_EDGES and np.bincount(labels).max() > (1 - FEW) * len(labels))
+
+    def _merge(self, points: np.ndarray, members: np.ndarray) -> int:
+        """Fills in the centres for each number of classes. `members` has the points' weights in each cluster."""
+        edges, count = len(self.lengths), 1
+        sizes, sums, products = members.sum(axis=1), members @ points, (members[:, None] * points.T) @ points
+        links = members[:, :edges] @ (members[:, edges : 2 * edges] > 0).T
+        links, height_sums = links + links.T, members[:, : 2 * edges] @ np.tile(self.heights, 2)
+        groups = np.eye(len(sizes))
+        while True:
+            size = groups @ sizes
+            self._centres[len(size)] = means = groups @ sums / size[:, None]
+            if len(size) == 1:
+                return count
+            covariances = np.tensordot(groups, products, 1) / size[:, None, None] - means[..., None] * means[:, None]
+            axes = means - means[:, None]
+            squares = np.square(axes).sum(axis=-1) + LEAST_SQUARE
+            variances = np.einsum("abi,aij,abj->ab", axes, covariances, axes).clip(min=0) / squares
+            smaller, linked = np.minimum(size[:, None], size), groups @ links @ groups.T
+            touching, heights = linked / smaller, groups @ height_sums / (linked.sum(axis=1) + LEAST_SQUARE)
+            alike = np.square(_ALIKE * np.minimum(heights[:, None], heights)) * (touching < _ALIKE)
+            apart = np.sqrt(squares / ((variances + variances.T) / 2 + alike + self._least))
+            apart *= (1 + touching / 2) * smaller / (smaller + _PRIOR)  # edges between two clusters set them apart too
+            np.fill_diagonal(apart, np.inf)
+            kept, gone = np.unravel_index(apart.argmin(), apart.shape)
+            count = max(count, len(size)) if apart[kept, gone] > _DISTINCT else count
+            groups[kept] += groups[gone]
+            groups = np.delete(groups, gone, axis=0)
+
+    def clear_classes(self, c: int) -> tuple[Grouping, np.ndarray] | None:
+        """A clear grouping and its c largest labels, if any others may be left aside. Specks are a class only if there
+        are no c classes without them."""
+        found = None
+        for count in range(c, max(c, self.count) + 1):
+            if (grouping := self.grouping(count)) and grouping.is_clear:
+                largest = np.argsort(-np.bincount(grouping.labels[self._lattice.places]), kind="stable")
+                aside = [is_aside(self._lattice, grouping.labels, label) for label in largest]
+                if not all(aside[c:]):
+                    break
+                if not any(aside[:c]):
+                    return grouping, largest[:c]
+                found = found or (grouping, largest[:c])
+        return found
+
+    def clear_count(self, most: int) -> int | None:
+        """The largest number of distinct modes that are clear."""
+        groupings = ((c, self.grouping(c)) for c in range(min(self.count, most), 1, -1))
+        return next((c for c, grouping in groupings if grouping and grouping.is_clear), None)
+
+    def grouping(self, c: int) -> Grouping | None:
+        """A level lies halfway between a class's mean and its plateaus or peaks.
+
+        Blur draws the mean of small things towards the ground, and an outline by that alone makes them too large.
+        """
+        if c not in self._centres:
+            return None
+        lattice, levels = self._lattice, self._centres[c].copy()
+        gaps = (squared_distances(levels, levels) + np.diag(np.full(c, np.inf))).min(axis=1)
+        labels = nearest_centres(self._smooth, levels)[0][lattice.places]
+        flat = self._slopes[lattice.places] <= (_FLAT**2 * gaps / 2)[labels]
+        for label in range(c):
+            if len(tops := lattice.places[flat & (labels == label)]):
+                own = lattice.places[labels == label]
+                top, mean = (self._x[1:, one[spread_indices(len(one), _SAMPLE)]] for one in (tops, own))
+                levels[label] = (np.median(top, axis=1) + mean.mean(axis=1)) / 2
+
+        plane = nearest_centres(self._smooth, levels)[0]
+        labels, halfway, lone = plane[lattice.places], np.zeros((c, c)), 0.0
+        if not (sizes := np.bincount(labels, minlength=c)).all():
+            return None
+        for label, steps in enumerate(levels - levels[:, None]):
+            own = lattice.places[labels == label]
+            around = own[spread_indices(len(own), _SAMPLE)] + lattice.stencil()[0][1:, None]
+            lone = max(lone, np.mean(((plane[around] == label) & lattice.valid[around]).sum(axis=0) <= 1))
+            offsets = self._smooth[1:, lattice.places[flat & (labels == label)]].T - levels[label].astype(np.float32)
+            halfway[label] = (offsets @ steps.T > 0.4 * np.square(steps).sum(axis=1)).sum(axis=0)
+        overlap, ends = ((halfway + halfway.T) / np.minimum(sizes[:, None], sizes)).max(), plane[self.sides]
+        explained = np.average(ends[0] != ends[1], weights=self.lengths) if len(self.lengths) else 1
+        apart = c <= self.count and overlap < _OVERLAP and explained > _MOST
+        outlined = explained > _NEARLY_ALL and self._on_edges(plane) > _MOST
+        fine = bool(lone > _LONE and gaps.min() > _DISTINCT**2 * self._noise)
+        return Grouping(levels, plane, bool(explained > _NEARLY_ALL), bool(apart or outlined), fine)
+
+    def _on_edges(self, labels: np.ndarray) -> float:
+        """The share of the boundaries of a plane of labels that lie on edges."""
+        valid, steps = self._lattice.valid, self._lattice.strides[-2:]
+        cracks = np.concatenate([np.flatnonzero(valid[:-n] & valid[n:] & (labels[:-n] != labels[n:])) for n in steps])
+        return float(self._on_edge[cracks].sum() / max(len(cracks), 1))
