@@ -47,13 +47,14 @@ def _by_set(title: str, columns: Sequence[str], cases: Sequence[Case], measure: 
 
 
 def overlay_changes(case: Case) -> list[float]:
-    """The plain index, and its change under each overlay. Covered pixels are scored in neither."""
+    """The plain index, and its change under each overlay. What is covered or left out is scored in neither."""
     plain = _segment(case, case.image).labels
     row = [adjusted_rand_index(plain, case.truth)]
     for spoil in SPOILERS.values():
         image, covered = spoil(case.image)
-        truth = np.where(covered, UNSCORED, case.truth)
-        row.append(adjusted_rand_index(_segment(case, image).labels, truth) - adjusted_rand_index(plain, truth))
+        labels = _segment(case, image).labels
+        truth = np.where(covered | (labels == 0), UNSCORED, case.truth)
+        row.append(adjusted_rand_index(labels, truth) - adjusted_rand_index(plain, truth))
     return row
 
 

@@ -36,3 +36,10 @@ def unsettled_message(step: float | str) -> str:
 
 def outliers_message(share: float) -> str:
     return f"{share:.0%} of it is unlike any class, and has the nearest label; mask that, or raise --c"
+
+
+def overlays_message(share: float) -> str:
+    found = (
+        f"{max(share, 0.001):.1%} of the image is left out as drawn over it, such as a scale bar, a caption or padding"
+    )
+    return f"{found}; to label that too, give --overlays keep"

@@ -34,6 +34,7 @@ CHOICES: dict[str, Collection[str]] = {
     "space": ("auto", "raw", "log", "chroma"),
     "flatten": ("auto", "on", "off"),
     "adapt": ("auto", "on", "off"),
+    "overlays": ("exclude", "keep"),
 }
 PATCH_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0.0, "neigh": 3}
 _PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
@@ -115,6 +116,7 @@ class OptionKeywords(TypedDict, total=False):
     channels: Sequence[int | str] | None
     adapt: str
     network: str | None
+    overlays: str
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,7 @@ class Options:
     channels: Sequence[int | str] | None = None
     adapt: str = "auto"
     network: str | None = None
+    overlays: str = "exclude"
 
     @classmethod
     def resolve(cls, **given: Any) -> "Options":
@@ -178,6 +181,11 @@ class Options:
     def by_value(self) -> bool:
         """Whether the features are the pixels' values, and not a description of their surroundings."""
         return self.features not in EXTRACTORS
+
+    @property
+    def excludes_overlays(self) -> bool:
+        """The paper's scheme and patches take an image as it is."""
+        return self.overlays == "exclude" and self.preset == "auto" and self.features != "patches"
 
     @property
     def quadratic(self) -> bool:

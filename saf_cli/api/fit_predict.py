@@ -67,7 +67,7 @@ def segment(
         The flags of `saf segment` that decide the labels. The commonest are `c`, the most labels to find or "auto",
         and `neigh`, the width of the window within which labels are smoothed. The others are s, preset, sigma, rho,
         step, weights, kernel, landmarks, sketch_power, features, patch, seed, max_steps, space, flatten, channels,
-        adapt and network.
+        adapt, network and overlays.
 
     Returns
     -------
@@ -90,12 +90,13 @@ def segment(
     """
     with using_threads(threads):
         plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
-        (picture,), resolved, legend, counts = prepare([plain], options, palette, drawn, names, merge_names)
+        prepared = prepare([plain], options, palette, drawn, names, merge_names)
+        (picture,), (overlays,), resolved, legend, counts = prepared
         with keeping_cues():
             model, found = guarded_fit([picture], resolved, palette, progress, legend, counts)
         doubt = model.doubt and reworded(model.doubt)
         result = Predicted(picture, found[0], None, doubt) if found else guarded_predict(model, picture, None)
-        return as_segmentation(model, result, np.shape(image), regions)
+        return as_segmentation(model, result, np.shape(image), regions, overlays)
 
 
 @public_call()
@@ -142,7 +143,7 @@ def fit(
     with using_threads(threads):
         drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
         plain = as_pictures(images, masks, channels_last, spacing)
-        pictures, resolved, legend, counts = prepare(plain, options, palette, drawn, names, merge_names)
+        pictures, _, resolved, legend, counts = prepare(plain, options, palette, drawn, names, merge_names)
         return Model(guarded_fit(pictures, resolved, palette, progress, legend, counts)[0])
 
 

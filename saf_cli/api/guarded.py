@@ -13,6 +13,8 @@ from saf_cli.api.boundary import reworded, warn
 from saf_cli.api.strokes import with_strokes
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.layouts import ChannelLayout, Conversion, conversion, shared_layout
+from saf_cli.features.overlays.places import Overlays, locate_overlays
+from saf_cli.features.overlays.planes import few_channels
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory
@@ -25,12 +27,23 @@ from saf_cli.models.pixels.adaptation.probe import array_pixel_size, with_probe
 from saf_cli.models.pixels.outliers import FEW
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.prototypes import in_label_order
-from saf_cli.notices import doubt_message, outliers_message
+from saf_cli.notices import doubt_message, outliers_message, overlays_message
 from saf_cli.options import Options, split_count
 from saf_cli.picture import Picture, count_valid, require_valid
 from saf_cli.scribbles.classes import options_for
 
 _USE_TILES = "use the `saf` command, which works in tiles"
+
+
+def without_overlays(picture: Picture, options: Options) -> tuple[Picture, Overlays | None]:
+    """The picture with its overlays excluded, if the options say so, and those."""
+    if not options.excludes_overlays:
+        return picture, None
+    channels = channel_indices(ChannelLayout.of(picture).resolve(options).channels, picture.channels)
+    if not (found := locate_overlays(picture.shape, lambda box: few_channels(picture.crop(box), channels))):
+        return picture, None
+    logging.getLogger("saf_cli").info("An image: %s.", reworded(overlays_message(found.share)))
+    return found.exclude(picture), found
 
 
 def prepare(
@@ -40,20 +53,22 @@ def prepare(
     scribbles: Sequence[ArrayLike | None] | None,
     names: Sequence[str] | None,
     merge_names: bool,
-) -> tuple[Sequence[Picture], Options, Legend, bool]:
-    """The pictures with their strokes, the resolved options, the labels' legend, and whether to count the classes."""
+) -> tuple[Sequence[Picture], Sequence[Overlays | None], Options, Legend, bool]:
+    """The pictures with their strokes, their overlays, the resolved options, the labels' legend, and whether to count
+    the classes."""
     legend, listed = Legend(), parse_names(names)
     given, counts = split_count(given, bool(listed) or palette is not None or scribbles is not None)
     options = Options.resolve(**given)
     if merge_names:
         check_merging(bool(listed), options.features)
+    pictures, overlays = zip(*(without_overlays(picture, options) for picture in pictures), strict=True)
     if scribbles is not None:
         options = plan_for(options, palette is not None, strokes=True).options
         legend, pictures = with_strokes(pictures, scribbles)
         options = options_for(options, legend, given.get("c"))
     elif listed and (given.get("c") is None or palette is not None):
         options = replace(options, c=len(listed))
-    return pictures, options, replace(legend, merge=bool(merge_names)).named(listed, options.c), counts
+    return pictures, overlays, options, replace(legend, merge=bool(merge_names)).named(listed, options.c), counts
 
 
 def guarded_fit(

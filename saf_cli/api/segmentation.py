@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_geometry, as_picture, read_only
 from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import Predicted, guarded_predict, suited
+from saf_cli.api.guarded import Predicted, guarded_predict, suited, without_overlays
 from saf_cli.api.objects import Choices, LabelNames, Objects, objects_in
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
+from saf_cli.features.overlays.places import Overlays
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
@@ -69,10 +70,12 @@ class Segmentation:
     doubt : str or None
         Why the labels may be wrong, if there is a sign of that.
     outliers : float
-        The share of the pixels that belong to no class, such as those of a scale bar. They have the nearest label, and
+        The share of the pixels that belong to no class, such as those of dust. They have the nearest label, and
         a confidence of 0.
     runner_up : int or None
         With `c="auto"`, the next best number of classes. The chosen one is `options.c`.
+    overlays : float
+        The share of the pixels that were drawn over the image, such as a scale bar's, and so have label 0.
 
     Examples
     --------
@@ -101,9 +104,11 @@ class Segmentation:
     doubt: str | None = None
     outliers: float = 0.0
     runner_up: int | None = None
+    overlays: float = 0.0
     # What the results that are computed on first use need.
     _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
+    _overlays: Overlays | None = field(default=None, repr=False, compare=False)
 
     @property
     def clusters(self) -> int:
@@ -258,7 +263,8 @@ class Segmentation:
         overview = picture.crop(tuple(slice(0, None, step) for step in display_steps(picture.shape)))
         plane = (len(labels) // 2,) if labels.ndim == 3 else ()
         shown = Display.of(overview, picture.channels == 3)(picture.values[plane])
-        return overlay(shown, labels[plane], Key.of(self._legend, self.sizes))
+        left_out = self._overlays.covers()[plane] if self._overlays else None
+        return overlay(shown, labels[plane], Key.of(self._legend, self.sizes), left_out=left_out)
 
     @property
     def model(self) -> "Model":
@@ -322,6 +328,7 @@ class Model:
         *,
         mask: ArrayLike | None = None,
         adapt: str | None = None,
+        overlays: str | None = None,
         regions: bool = False,
         channels_last: bool | None = None,
         spacing: Sequence[float] | None = None,
@@ -337,6 +344,8 @@ class Model:
             grey or to colour also takes the other.
         adapt : {"auto", "on", "off"}, optional
             Whether the classes follow this image's exposure. By default, as the model was fitted.
+        overlays : {"exclude", "keep"}, optional
+            Whether scale bars, captions, frames and padding get label 0. By default, as the model was fitted.
         mask, regions, channels_last, spacing, threads, progress
             As for `segment`.
 
@@ -361,8 +370,10 @@ class Model:
         """
         picture = as_picture(image, mask, channels_last, spacing)
         with using_threads(threads):
-            model = suited(with_adapt(self._fitted, adapt), picture)
-            return as_segmentation(model, guarded_predict(model, picture, progress), np.shape(image), regions)
+            options = self.options if overlays is None else replace(self.options, overlays=overlays)
+            model = suited(with_adapt(replace(self._fitted, options=options), adapt), picture)
+            picture, found = without_overlays(picture, model.file_options)
+            return as_segmentation(model, guarded_predict(model, picture, progress), np.shape(image), regions, found)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `load` and `saf segment --model` can read.
@@ -388,7 +399,9 @@ class Model:
             store.save(self._fitted, Path(path))
 
 
-def as_segmentation(model: contract.Model, result: Predicted, shape: tuple[int, ...], regions: bool) -> Segmentation:
+def as_segmentation(
+    model: contract.Model, result: Predicted, shape: tuple[int, ...], regions: bool, overlays: Overlays | None
+) -> Segmentation:
     """The public form of a prediction. `shape` is that of the caller's array."""
     picture, prediction = result.picture, result.prediction
     labels, rebuilt, dtype, ids = prediction.labels, prediction.reconstruction, picture.values.dtype, None
@@ -416,6 +429,8 @@ def as_segmentation(model: contract.Model, result: Predicted, shape: tuple[int, 
         result.doubt,
         prediction.outliers / count_valid([picture]),
         model.runner_up,
+        overlays.share if overlays else 0.0,
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
+        overlays,
     )

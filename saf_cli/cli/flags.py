@@ -52,6 +52,8 @@ _HELP = {
     "--channels LIST": "Use only these channels. Give their names, or their numbers from 1, as in 1,2,4.",
     "--adapt": "Let shared or saved classes follow each image's exposure. auto does so where the ground shows one, and "
     "not for CT, indices, palettes and patches. on also follows a faded stain.",
+    "--overlays": "What to do with scale bars, captions, data bars, frames and padding. exclude gives them label 0, "
+    "except under --preset paper and with patches.",
     "--patch N": "The width in pixels of a patch, a small square of the image; an odd number.",
     "--preset": "auto picks settings that suit the image. paper follows the publication, and is slow.",
     "--sigma X|auto": "How far apart two values may be and still count as alike: the width of the Gaussian kernel.",

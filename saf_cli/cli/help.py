@@ -10,7 +10,7 @@ _GROUPS = {
     "patch neigh match ignore",
     "Results": "output table objects objects-of split diagonal min-size object-table regions polygons export "
     "confidence display format",
-    "Inputs": "recursive stack mask channels pixel-size axes frame header weight",
+    "Inputs": "recursive stack mask overlays channels pixel-size axes frame header weight",
     "Method": "s space flatten preset sigma rho step weights kernel landmarks sketch-power seed max-steps trace",
     "Running": "skip-existing max-memory threads scheduler json quiet help",
 }

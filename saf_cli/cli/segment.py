@@ -40,7 +40,7 @@ from saf_cli.options import DEFAULT_NETWORK, Options, split_count
 )
 @flags.pick("table objects objects_of split diagonal min_size object_table regions polygons export display")
 @flags.pick("confidence palette save_model model adapt")
-@flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")
+@flags.pick(f"recursive skip_existing {flags.READING} overlays format json quiet max_memory threads scheduler")
 @flags.pick("preset sigma rho step weights kernel landmarks sketch_power patch seed max_steps trace")
 def segment(
     inputs: tuple[Path, ...], palette: Path | None, model: Path | None, as_json: bool, quiet: bool, **rest: Any

@@ -56,7 +56,7 @@ def _values(spellings: str, kind: Callable[[str], object], example: str, text: s
     "What tells classes apart: a pixel's own values, the texture around it, thin lines, or what a neural network "
     "sees there.  [default: pixels]",
 )
-@flags.pick(f"network flatten channels {flags.READING} json quiet", channels="all", network=DEFAULT_NETWORK)
+@flags.pick(f"network flatten channels {flags.READING} overlays json quiet", channels="all", network=DEFAULT_NETWORK)
 @flags.option(
     "--max-memory SIZE",
     "The memory to stay below. Of an image that needs more, only the centre is used.  [default: 1.5GB]",

@@ -18,6 +18,7 @@ from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget
+from saf_cli.jobs.tiling.overlays import exclude_overlays
 from saf_cli.jobs.tiling.passes import ClusterError
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample, whole_frames
 from saf_cli.models.contract import Model, Prediction
@@ -75,6 +76,7 @@ def fit_together(
     for phase, (path, share) in enumerate(shares.items()):
         try:
             with request.open(path) as scene:
+                exclude_overlays(scene, as_read(scene, request).options)
                 # Small shares are cut finer, so that each input is seen in several places.
                 size = min(crop, max(share // 4, LEAST_CROP_PIXELS))
                 taken = _take(probed_in_common(scene, request), as_read(scene, request).plan, share, room, size, phase)

@@ -23,6 +23,7 @@ from saf_cli.jobs.results.outputs import Outputs
 from saf_cli.jobs.results.preview import displayed_channels
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
+from saf_cli.jobs.tiling.overlays import exclude_overlays
 from saf_cli.jobs.tiling.prediction import Mosaic, from_predictions, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
@@ -74,6 +75,7 @@ class Job:
     def compute(self, progress: Progress) -> None:
         self._began = time.perf_counter()
         self._stage = self._resources.enter_context(staging(self.target))
+        exclude_overlays(self.scene, self.request.options)
         model, mosaic = self._fit_and_predict(progress)
         if not mosaic.counts[1:].any():
             raise SafError(NOTHING_VALID)

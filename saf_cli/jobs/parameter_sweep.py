@@ -24,6 +24,7 @@ from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene, open_scene, without_bands
+from saf_cli.jobs.tiling.overlays import exclude_overlays
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.pixels.default import decide
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
@@ -67,7 +68,8 @@ def _read(path: Path, scene: Scene, request: Request) -> tuple[Picture, Box]:
     say = logging.getLogger("saf_cli").info
     if len(scene.frames) > 1:
         say("%s: sweeping the first of %d frames; pick another with --frame", path, len(scene.frames))
-        scene = Scene(replace(scene.source, frames=scene.frames[:1]), scene.masks[:1])
+        scene = replace(scene, source=replace(scene.source, frames=scene.frames[:1]), masks=scene.masks[:1])
+    exclude_overlays(scene, request.options)
     budget = request.budget(scene)
     room = scene.pixels if budget.whole else budget.work // request.cost(scene).bytes
     box = _centre(scene.frames[0].shape, room)

@@ -130,6 +130,7 @@ class Request:
     def for_model(cls, path: Path, given: dict[str, Any], **flags: Any) -> "Request":
         """The options that were `given` beside the model must be its own."""
         model = with_adapt(store.load(path), given.pop("adapt", None))
+        model = replace(model, options=replace(model.options, overlays=given.pop("overlays", model.options.overlays)))
         model = model.with_network(given.pop("network")) if "network" in given else model
         for name, value in given.items():
             undecided = (

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.features.layouts import ChannelLayout, Conversion
+from saf_cli.features.overlays.places import Overlays
 from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.layers import Mask
 from saf_cli.io.images.limits import MAX_CHANNELS
@@ -18,6 +19,7 @@ from saf_cli.io.read import open_image, open_mask
 from saf_cli.io.registry import data_file
 from saf_cli.io.sizes.calibration import PixelSize
 from saf_cli.models.contract import Model
+from saf_cli.notices import overlays_message
 from saf_cli.options import Options
 from saf_cli.picture import Box, Illumination, Picture, Probe, Strokes
 
@@ -79,6 +81,7 @@ class Scene:
     strokes: list[Strokes | None] = field(default_factory=list)
     probes: dict[int, Probe | None] = field(default_factory=dict)
     as_probed: Callable[[Picture], Picture] | None = None
+    overlays: dict[int, Overlays] = field(default_factory=dict)  # of the frames that have any
     doubts: list[str] = field(default_factory=list)  # about the result, as they arise
     last_region: dict[tuple, Picture] = field(default_factory=dict)  # that a network was shown
 
@@ -97,6 +100,11 @@ class Scene:
     @property
     def pixel_bytes(self) -> int:
         return self.source.channels * self.source.dtype.itemsize
+
+    @property
+    def overlaid(self) -> float:
+        """The share of the pixels that are excluded as overlays."""
+        return sum(one.share * math.prod(one.shape) for one in self.overlays.values()) / self.pixels
 
     @property
     def layout(self) -> ChannelLayout:
@@ -120,8 +128,10 @@ class Scene:
         return self.layout.resolve(options)
 
     def read(self, index: int, box: Box | None = None) -> Picture:
-        """A box of one frame, with the masked pixels excluded."""
+        """A box of one frame, with the masked pixels and the overlays excluded."""
         picture = self.frames[index].read(box)
+        if index in self.overlays:
+            picture = self.overlays[index].exclude(picture, box)
         if not self.masks:
             return picture
         valid = self.masks[index].read(box) & picture.mask
@@ -143,6 +153,8 @@ class Scene:
         notes, warnings = [*source.notes, *source.size_notes], [*source.warnings, *source.size_warnings]
         if dead := source.dead_bands:
             notes.append(f"left out for holding no data: {describe_bands(dead)}")
+        if self.overlays:
+            notes.append(overlays_message(self.overlaid))
         if self.masks:
             mask = self.masks[0].source
             if all(own.keeps_all() for own in {id(own.frame): own for own in self.masks}.values()):

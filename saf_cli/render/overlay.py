@@ -11,6 +11,7 @@ _GAIN = 3
 _TINT, _FEW = 0.3, 4  # the tint's opacity for up to _FEW labels; with more it is fainter
 _OUTLINE, _SPARSE = 0.9, 0.08  # the outlines' opacity; it fades once they cover over _SPARSE of the pixels
 _OBJECT_TINT, _OBJECT_COLOURS = 0.45, 255
+_HATCH = np.array([255, 0, 160], np.uint8)
 _MOST_ENTRIES, _LEAST_WIDTH = 24, 160
 
 
@@ -39,26 +40,44 @@ def tinted(image: np.ndarray, labels: np.ndarray, key: Key) -> Image.Image:
     return _blend(image, np.pad(key.colours, ((1, 0), (0, 0))).take(labels, axis=0), opacity, labels > 0)
 
 
-def overlay(image: np.ndarray, labels: np.ndarray, key: Key, objects: np.ndarray | None = None) -> np.ndarray:
-    """The tinted image above a legend. The ids of any `objects` are outlined in white."""
+def _hatched(image: np.ndarray) -> Image.Image:
+    """RGB under diagonal stripes, which show on any colour."""
+    pitch = max(max(image.shape) // 100, 6)
+    stripes = np.add.outer(*map(np.arange, image.shape[:2])) % pitch < pitch / 3
+    return Image.fromarray(np.where(stripes[..., None], _HATCH, image))
+
+
+def overlay(
+    image: np.ndarray,
+    labels: np.ndarray,
+    key: Key,
+    objects: np.ndarray | None = None,
+    left_out: np.ndarray | None = None,
+) -> np.ndarray:
+    """The tinted image above a legend. The ids of any `objects` are outlined in white, and what is `left_out` as drawn
+    over the image is hatched."""
     drawn = tinted(image, labels, key)
+    if hatched := left_out is not None and bool(left_out.any()):
+        drawn.paste(_hatched(np.asarray(Image.fromarray(image).convert("RGB"))), mask=Image.fromarray(left_out))
     if objects is not None:
         edge = _outlines(objects.astype(np.int64) + 1) & (labels > 0)
         drawn.paste("white", mask=Image.fromarray(edge * np.uint8(255 * _OUTLINE)))
-    legend = _legend(key, max(drawn.width, _LEAST_WIDTH))
+    legend = _legend(key, max(drawn.width, _LEAST_WIDTH), hatched)
     sheet = Image.new(drawn.mode, (legend.width, drawn.height + legend.height), "white")
     sheet.paste(drawn)
     sheet.paste(legend, (0, drawn.height))
     return np.asarray(sheet)
 
 
-def _legend(key: Key, width: int) -> Image.Image:
+def _legend(key: Key, width: int, hatched: bool) -> Image.Image:
     """The legend below an overlay. If there are many labels, it lists only the largest."""
     size = max(12, width // 70)
     shown = np.sort(np.argsort(-key.shares, kind="stable")[:_MOST_ENTRIES]).tolist()
     room = min(width - 7 * size, 20 * size)
     texts = [f"{shortened(key.titles[row], room, size)}: {percent(key.shares[row])}" for row in shown]
     texts += [f"and {len(key.titles) - len(shown)} more"] * (len(shown) < len(key.titles))
+    if hatched:
+        texts.append("left out")
     pitch, line = int(max(width_of(text, size) for text in texts)) + 2 * size, size * 3 // 2
     columns = max((width - size // 2) // pitch, 1)
     legend = Image.new("RGB", (width, -(-len(texts) // columns) * line + size // 2), "white")
@@ -67,6 +86,9 @@ def _legend(key: Key, width: int) -> Image.Image:
         left, top = size // 2 + index % columns * pitch, size // 2 + index // columns * line
         if index < len(shown):
             draw.rectangle((left, top, left + size, top + size), tuple(key.colours[shown[index]].tolist()), INK)
+        elif hatched and index == len(texts) - 1:
+            legend.paste(_hatched(np.full((size, size, 3), 255, np.uint8)), (left, top))
+            draw.rectangle((left, top, left + size, top + size), None, INK)
         draw.text((left + size * 4 // 3, top - 1), text, INK, font(size, text))
     return legend
 

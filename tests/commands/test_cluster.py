@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 import zarr
 
+from benchmarks.spoiling import data_bar
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.files.record import RECORDS
@@ -84,7 +85,7 @@ def test_a_cluster_gives_the_local_bytes_also_when_a_worker_dies_while_writing(s
     save("in/small.png", Q), Path("in/torn.png").write_text("torn")
     save("in/whole.png", cells((400, 380), 1)[0])
     save("in/pieces.tif", cells((400, 380), 2)[0], tile=(128, 128))
-    save("in/store.zarr", cells((530, 600))[0], chunks=(200, 200, 3))
+    save("in/store.zarr", data_bar(cells((530, 600))[0])[0], chunks=(200, 200, 3))
     assert saf("segment", "in", "-o", "local", *TIGHT).status == 1
 
     with distributed.Client(address, set_as_default=False) as client:
@@ -92,7 +93,7 @@ def test_a_cluster_gives_the_local_bytes_also_when_a_worker_dies_while_writing(s
         client.run(die_with_half_a_chunk, Path("died").absolute())
     assert saf("segment", "in", "--scheduler", address, "-q", *TIGHT).refused(1, "torn.png")
     assert {worker.poll() for worker in workers} == {9, None}
-    assert min(Result(name)["tiles"] for name in ("whole", "pieces", "store")) > 1
+    assert min(Result(name)["tiles"] for name in ("whole", "pieces", "store")) > 1 and Result("store")["overlays"]
     assert listing() == listing("local") and contents("saf-out") == contents("local")
 
 

@@ -13,7 +13,8 @@ def _open_parts(scene: Scene) -> list[object]:
 
 
 def pack(function: Callable[[Any], Any], scene: Scene) -> bytes:
-    """The function with all that it holds, but only a number for the scene, its source or a frame."""
+    """The function with all that it holds, but only a number for the scene, its source or a frame. The
+    scene's overlays go with it."""
     import cloudpickle  # it comes with Dask
 
     numbers = {id(part): number for number, part in enumerate(_open_parts(scene))}
@@ -23,7 +24,7 @@ def pack(function: Callable[[Any], Any], scene: Scene) -> bytes:
             is_copy = isinstance(part, Scene) and part.source is scene.source
             return numbers.get(id(scene if is_copy else part))
 
-    Packer(packed := io.BytesIO()).dump(function)
+    Packer(packed := io.BytesIO()).dump((function, scene.overlays))
     return packed.getvalue()
 
 
@@ -34,4 +35,6 @@ def unpack(packed: bytes, scene: Scene) -> Callable[[Any], Any]:
         def persistent_load(self, number: int) -> object:
             return parts[number]
 
-    return Unpacker(io.BytesIO(packed)).load()
+    function, overlays = Unpacker(io.BytesIO(packed)).load()
+    scene.overlays.update(overlays)
+    return function

@@ -26,6 +26,7 @@ from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
 from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.overlays import exclude_overlays
 from saf_cli.legend import Legend, hex_code
 from saf_cli.notices import warn
 from saf_cli.picture import Box, Strokes
@@ -113,6 +114,7 @@ def _without_plain_images(files: list[Path], owners: dict[Path, Path], request: 
 def _read_input(image: Path, drawings: dict[Path, Path], request: Request, read: ReadDrawing) -> list[Marks]:
     """The marks on each of the input's frames."""
     with naming(image.name), open_scene(image, request.reading) as scene:
+        exclude_overlays(scene, request.options)
         if image in drawings.values():
             return read(next(iter(drawings)), scene)
         if not (order := [located(file) for file in scene.source.slice_files]):
@@ -122,7 +124,8 @@ def _read_input(image: Path, drawings: dict[Path, Path], request: Request, read:
             z = order.index(located(file))
             masks = [replace(mask, shape=mask.shape[1:], frame=_plane(mask, z)) for mask in scene.masks]
             source = replace(scene.source, frames=[slice_of(scene.frames[0], z)])
-            (marks,) = read(drawing, Scene(source, masks))
+            overlays = {index: one.of_slice(z) for index, one in scene.overlays.items()}
+            (marks,) = read(drawing, Scene(source, masks, overlays=overlays))
             parts.append(replace(marks, places=np.insert(marks.places, 0, z, axis=1)))
         return [Marks.joined(parts)]
 

@@ -97,6 +97,7 @@ class Outputs:
             "sizes": mosaic.counts[1:].tolist(),
             "areas": areas,
             "excluded": int(mosaic.counts[0]),
+            "overlays": self.scene.overlaid,
             "outliers": mosaic.outliers / int(mosaic.counts[1:].sum()),
             "tiled": self.tiled,
             "tiles": mosaic.tiles,

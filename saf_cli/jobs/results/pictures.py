@@ -25,6 +25,7 @@ class Pictures:
         self._prototypes, self._key = model.prototypes_as(frame.dtype), Key.of(model.legend, mosaic.counts[1:])
         self._mapper = partial(map_boxes, scene)
         self._image = self._gather(lambda box: display(frame.read(box).values), self._mapper)
+        self._drawn = self._gather(scene.overlays[0].covers) if 0 in scene.overlays else None
         self._length_unit = frame.geometry.length_unit
         self._labels = self._gather(mosaic.labels[0].__getitem__, self._mapper)
 
@@ -49,7 +50,7 @@ class Pictures:
 
     def _overlay(self, objects: Measured | None) -> np.ndarray:
         ids = self._gather(objects.ids[0].__getitem__) if objects else None
-        return overlay(self._image, self._labels, self._key, ids)
+        return overlay(self._image, self._labels, self._key, ids, self._drawn)
 
     def _parts(self, measured: Measured) -> np.ndarray:
         return parts_overlay(self._image, self._gather(measured.ids[0].__getitem__), self._labels > 0)

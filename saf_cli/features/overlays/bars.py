@@ -1,0 +1,149 @@
+"""Scale bars, and the boxes that they or a caption lie in: ruled rectangles of one colour near the rim."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from saf_cli.features.overlays.lettering import MARGIN, RIM, find_lines
+from saf_cli.features.overlays.planes import CRISP, RIPPLE, apart, grown
+from saf_cli.picture import Box
+
+_SHORTEST = 16  # pixels
+_MOST_EDGES = 12  # that are tried in each direction
+_STRIDE = 4  # between the columns in which edges are looked for
+
+
+class _Rectangle(NamedTuple):
+    """`step` is its contrast, and its pixels lie within `tolerance` of the ink. It is `certain` if it counts as drawn
+    even without lettering."""
+
+    box: Box
+    ink: np.ndarray
+    step: float
+    tolerance: float
+    certain: bool
+
+
+def find_bars(planes: np.ndarray, spread: float) -> np.ndarray:
+    """The bars with their ticks and lettering. `spread` is the range of the values."""
+    drawn, side = np.zeros(planes.shape[1:], bool), min(planes.shape[1:])
+    for view, marked in ((planes, drawn), (planes.swapaxes(1, 2), drawn.T)):
+        for (y, x, step), ripple in itertools.product(_level_edges(view, spread), (0, RIPPLE)):
+            if not (bar := _rectangle(view, y, x, ripple * step, spread)) or marked[grown(bar.box, 1)].all():
+                continue
+            whole, lines = _with_ticks(view, bar), []
+            window = grown(whole, max(side // 4, 40))
+            if bar.certain or (view is planes and not _is_common(view, bar)):
+                lines = find_lines(view, bar.ink, window, bar.box)
+            if bar.certain and view is not planes:  # an upright bar may have level lettering
+                lines += [line[::-1] for line in find_lines(planes, bar.ink, window[::-1], bar.box[::-1])]
+            if lines or (bar.certain and not _is_class(view, bar)):
+                for box in (grown(whole, MARGIN), *lines):
+                    marked[box] = True
+    return drawn
+
+
+def _level_edges(planes: np.ndarray, spread: float) -> Iterator[tuple[int, int, float]]:
+    """A pixel and the step of each of the clearest level edges near the rim that have one colour along them."""
+    coarse = np.ascontiguousarray(planes[:, :, ::_STRIDE])
+    across = np.pad(apart(coarse[:, 2:, 1:], coarse[:, :-2, 1:]), ((2, 2), (0, 0)))
+    steps = np.maximum(across[2:], across[:-2])
+    clear = steps - apart(coarse[:, :, 1:], coarse[:, :, :-1]) / (0.6 * RIPPLE)
+    ends = np.diff(np.pad(clear > 0.05 * spread, ((0, 0), (1, 1))))
+    y, x = np.divmod(np.flatnonzero(ends), ends.shape[1])
+    y, start, stop = y[::2], x[::2], x[1::2]
+    middle, sums = (start + stop - 1) // 2, np.cumsum(clear, axis=1)
+    outer = np.maximum(np.abs(y / len(steps) - 0.5), np.abs(middle / steps.shape[1] - 0.5)) > 0.5 - RIM
+    edges = np.flatnonzero(outer & (_STRIDE * (stop - start + 1) >= _SHORTEST))
+    scores = sums[y[edges], stop[edges] - 1] - sums[y[edges], start[edges]]
+    for edge in edges[np.argsort(-scores, kind="stable")[:_MOST_EDGES]]:
+        yield y[edge], _STRIDE * (middle[edge] + 1), steps[y[edge], middle[edge]]
+
+
+def _run(where: np.ndarray, at: int) -> slice:
+    """The stretch of true entries around this one."""
+    gaps = np.flatnonzero(~where)
+    return slice(gaps[gaps < at].max(initial=-1) + 1, gaps[gaps > at].min(initial=len(where)))
+
+
+def _extent(planes: np.ndarray, y: int, x: int, ink: np.ndarray, tolerance: float) -> Box | None:
+    """From the first to the last row that is full of the ink, among those that begin and end with it."""
+    columns = _run(apart(planes[:, y], ink) <= 1.5 * tolerance, x)
+    if (length := columns.stop - columns.start) < _SHORTEST:
+        return None
+    inked = apart(planes[:, :, columns], ink) <= tolerance
+    full = inked.mean(axis=1) > 0.85
+    sides = _run(full | (inked[:, :3].any(axis=1) & inked[:, -3:].any(axis=1)), y)
+    rows = sides.start + np.flatnonzero(full[sides])
+    if not len(rows) or rows[-1] - rows[0] >= min(length, RIM * len(full)):
+        return None
+    return slice(rows[0], rows[-1] + 1), columns
+
+
+def _rectangle(planes: np.ndarray, y: int, x: int, tolerance: float, spread: float) -> _Rectangle | None:
+    """The one at this pixel, if it has less noise than its ground, and four sharp sides. It may have holes."""
+    ink, (height, width) = np.median(planes[:, y, x - _STRIDE : x + _STRIDE + 1], axis=1), planes.shape[1:]
+    if not (box := _extent(planes, y, x, ink, tolerance)):
+        return None
+    (rows, columns), body, out = box, apart(planes[:, *box], ink), np.array([0, 1, 4])
+    # The rows 1, 2 and 5 pixels beyond each long side that is not the image's border.
+    beyond = np.array([at for at in (rows.start - 1 - out, rows.stop + out) if 0 <= at[2] < height])
+    ground, inked = apart(planes[:, beyond, columns], ink), body <= tolerance
+    first, near, far = np.median(ground, axis=2).T
+    step, (thickness, length) = float(near.max()), body.shape
+    ends = [apart(planes[:, rows, at], ink).mean() for at in (columns.start - 2, columns.stop + 1) if 0 <= at < width]
+    ragged = np.mean(ground[:, 0] <= np.minimum(0.5 * first[:, None], 2 * tolerance), axis=1)
+    if ragged.min() > 0.25 or near.min() <= tolerance or min(ends, default=step) <= max(tolerance, 0.1 * near.min()):
+        return None
+    crisp = bool(np.mean(ground[:, 0] > 0.6 * ground[:, 1:].min(axis=1), axis=1).min() > 0.75)
+    crisp &= bool((first >= CRISP * np.minimum(near, far)).all())
+    # How far it is from its ink, as a share of the step; and how noisy, as a share of the ground's noise.
+    rough, around = body[inked].mean() / step, np.abs(np.diff(ground[:, 2])).mean() + 0.01 * step
+    noise = np.abs(np.diff(body))[inked[:, 1:] & inked[:, :-1]].mean() / around
+    untouched = crisp and not tolerance and near.min() > (0.03 if thickness > 2 else 0.1) * spread
+    # After compression or resizing, only a strong colour that the image hardly exceeds can be told from a real edge.
+    sharp = crisp and length > 2 * _SHORTEST if thickness <= 2 else crisp or (near > CRISP * far).all()
+    worn = sharp and rough < 0.08 and noise < 0.7 and step > 0.25 * spread
+    if not (untouched or (worn and _is_extreme(planes, ink, 0.1 * step))):
+        return None
+    solid = length >= 4 * thickness and inked.mean(axis=1).min() > 0.85
+    holed = thickness > 6 and 0.4 < inked.mean() < 0.995 and inked[[1, -2]].mean() > 0.95 and ragged.max() < 0.25
+    certain = crisp and rough < 0.03 and noise < 0.3 and length > 20 and (solid or holed)
+    return _Rectangle(box, ink, step, tolerance, bool(certain))
+
+
+def _is_extreme(planes: np.ndarray, ink: np.ndarray, slack: float) -> bool:
+    """Whether in some channel hardly a pixel lies beyond the ink."""
+    others = planes[:, ::8, ::8].reshape(len(ink), -1) - ink[:, None]
+    return bool(np.mean([others > slack, others < -slack], axis=2).min() < 0.005)
+
+
+def _with_ticks(planes: np.ndarray, bar: _Rectangle) -> Box:
+    """Ticks are short and thin strokes of the bar's ink that stand on it."""
+    rows, columns = bar.box
+    reach = max(min(planes.shape[1:]) // 25, 10)
+    top = max(rows.start - reach, 0)
+    inked = apart(planes[:, top : rows.stop + reach, columns], bar.ink) < 1.5 * RIPPLE * bar.step
+    lengths = []
+    for beyond in (inked[: rows.start - top][::-1], inked[rows.stop - top :]):
+        standing = np.logical_and.accumulate(beyond).sum(axis=0)
+        lengths.append(standing[standing < reach].max(initial=0) if np.mean(standing > 2) < 0.3 else 0)
+    return slice(rows.start - lengths[0], rows.stop + lengths[1]), columns
+
+
+def _is_common(planes: np.ndarray, bar: _Rectangle) -> bool:
+    """Whether the middle of the image has much of the ink, as a printed page has."""
+    middle = tuple(slice(int(RIM * side), int((1 - RIM) * side), 2) for side in planes.shape[1:])
+    return bool(np.mean(apart(planes[:, *middle], bar.ink) < 0.05 * bar.step) > 0.02)
+
+
+def _is_class(planes: np.ndarray, bar: _Rectangle) -> bool:
+    """Whether areas away from the bar have its ink and as crisp an edge, as in a generated scene."""
+    away = apart(planes, bar.ink)
+    away[grown(bar.box, 10)] = np.nan
+    flat = np.maximum(away[:, 1:], away[:, :-1]) <= RIPPLE * bar.tolerance
+    flat = flat[:-3] & flat[1:-2] & flat[2:-1]
+    crisp = np.count_nonzero(flat & (away[3:, 1:] > CRISP * bar.step))
+    return bool(crisp > max(8, 0.3 * np.count_nonzero(flat & (away[3:, 1:] > bar.tolerance))))
