@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 from scipy.spatial import cKDTree
 
 from benchmarks.scores import adjusted_rand_index
+from benchmarks.spoiling import OVERLAYS
 
 UNSCORED = 255
 SHAPES = ("spots", "puncta", "grains", "fibres", "layers", "winding")
@@ -28,7 +29,8 @@ class Phase:
 class Recipe:
     """`levels` has a row from 0 to 1 for the ground and for each phase. `noise`, `haze` and the `variation` between
     objects are in units of the least gap between levels. `shading` and `fading` are the shares of the light that are
-    lost across the image and with depth. `grain` is the blur of the noise, and `dust` its share of the pixels."""
+    lost across the image and with depth. `grain` is the blur of the noise, and `dust` its share of the pixels.
+    `overlay` names what is drawn over it, if anything."""
 
     seed: int
     shape: tuple[int, ...]
@@ -44,12 +46,14 @@ class Recipe:
     fading: float
     dust: float
     dtype: str
+    overlay: str
 
     @property
     def causes(self) -> list[str]:
         """What makes it other than a clean, flat, grey scene."""
         present = {name: getattr(self, name) for name in ("variation", "shot", "grain", "shading", "haze", "fading")}
-        present |= {"dust": self.dust, "volume": len(self.shape) == 3, "channels": self.levels.shape[1] > 1}
+        present |= {"dust": self.dust, "an overlay": self.overlay}
+        present |= {"volume": len(self.shape) == 3, "channels": self.levels.shape[1] > 1}
         present |= {"blur over 1": self.blur > 1, "noise over 0.3": self.noise > 0.3}
         present |= {"under 3 pixels wide": any(one.width < 3 for one in self.phases)}
         present |= {"a share under 1%": any(one.share < 0.01 for one in self.phases)}
@@ -58,7 +62,7 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Scene:
-    """`image` ends in a channel axis. `truth` counts the classes from 0, and is UNSCORED under dust."""
+    """`image` ends in a channel axis. `truth` counts the classes from 0, and is UNSCORED under dust and overlays."""
 
     recipe: Recipe
     image: np.ndarray
@@ -68,11 +72,17 @@ class Scene:
     def c(self) -> int:
         return len(np.unique(self.truth[self.truth != UNSCORED]))
 
-    def threshold_index(self) -> float:
-        """How well fixed cuts do after a slight blur, if the truth says where to cut."""
-        blurs = ((sigma,) * self.truth.ndim + (0,) for sigma in (0.5, 1))
-        found = (_cut(ndimage.gaussian_filter(self.image.astype(np.float32), one), self.truth) for one in blurs)
-        return max(adjusted_rand_index(labels, self.truth) for labels in found)
+    def threshold_scores(self) -> tuple[float, float]:
+        """How well fixed cuts do after a slight blur, if the truth says where to cut: the adjusted Rand index, and the
+        least overlap of any class with its label."""
+        scores, scored = [], self.truth != UNSCORED
+        for sigma in (0.5, 1):
+            blurred = ndimage.gaussian_filter(self.image.astype(np.float32), (sigma,) * self.truth.ndim + (0,))
+            labels = _cut(blurred, self.truth)
+            both = np.bincount(8 * labels[scored] + self.truth[scored], minlength=64).reshape(8, 8)
+            overlaps = both / (both.sum(axis=0) + both.sum(axis=1, keepdims=True) - both).clip(min=1)
+            scores.append((adjusted_rand_index(labels, self.truth), overlaps.max(axis=0)[both.any(axis=0)].min()))
+        return max(scores)
 
 
 def draw_recipe(seed: int, classes: int | None = None) -> Recipe:
@@ -106,6 +116,7 @@ def draw_recipe(seed: int, classes: int | None = None) -> Recipe:
         fading=sometimes(0.4, 0.1, 0.7) * volume,
         dust=sometimes(0.1, 0.05, 0.5) * min([0.01, *(one.share for one in phases)]) * (count > 1),
         dtype=str(rng.choice(["uint8", "uint16", "float32"], p=[0.5, 0.35, 0.15])),
+        overlay=str(rng.choice(list(OVERLAYS))) if rng.random() < 0.1 and not volume else "",
     )
 
 
@@ -141,7 +152,11 @@ def render(recipe: Recipe) -> Scene:
     if recipe.shot:
         photons = levels.mean() / (recipe.noise * gap) ** 2
         noise = noise / 4 + rng.poisson(photons * clean.clip(min=0)) / photons - clean
-    return Scene(recipe, _stored(clean + noise, recipe.dtype, rng), truth)
+    image = _stored(clean + noise, recipe.dtype, rng)
+    if recipe.overlay:
+        image, covered = OVERLAYS[recipe.overlay](image, rng)
+        truth[covered] = UNSCORED
+    return Scene(recipe, image, truth)
 
 
 def _levels(rng: np.random.Generator, count: int, channels: int) -> np.ndarray:
@@ -210,7 +225,8 @@ def _cut(values: np.ndarray, truth: np.ndarray) -> np.ndarray:
     if values.shape[-1] > 1 and len(classes) > 2:
         return np.square(values[..., None, :] - means).sum(axis=-1).argmin(axis=-1)
     direction = means[-1] - means[0]
-    bins = (255 * _unit(values @ direction)).astype(int)
+    along = values @ direction
+    bins = (255 * _unit(along.clip(along[truth != UNSCORED].min(), along[truth != UNSCORED].max()))).astype(int)
     below = [
         np.bincount(bins[truth == label], minlength=256).cumsum() for label in classes[np.argsort(means @ direction)]
     ]

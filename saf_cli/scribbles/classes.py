@@ -34,7 +34,10 @@ def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
     if not count:
         raise SafError("it has no clear strokes; paint them in plain, opaque colours, and save them as PNG")
     if count < 2:
-        raise SafError("its strokes are all of one class; also mark what is not that, in another colour or id")
+        raise SafError(
+            "its strokes are all of one class; also mark what is not that, in another colour or id; "
+            "strokes on a scale bar or padding count only with --overlays keep"
+        )
     parts = np.split(labels, np.cumsum([len(marks.places) for marks in drawn])[:-1])
     places = [marks.places[part >= 0] for marks, part in zip(drawn, parts, strict=True)]
     classes = [part[part >= 0].astype(np.uint8) for part in parts]

@@ -113,12 +113,22 @@ class Modes:
             if (grouping := self.grouping(count)) and grouping.is_clear:
                 largest = np.argsort(-np.bincount(grouping.labels[self._lattice.places]), kind="stable")
                 aside = [is_aside(self._lattice, grouping.labels, label) for label in largest]
-                if not all(aside[c:]):
+                if not (all(aside[c:]) and all(self._is_least(grouping, one, largest[:c]) for one in largest[c:])):
                     break
                 if not any(aside[:c]):
                     return grouping, largest[:c]
                 found = found or (grouping, largest[:c])
         return found
+
+    def _is_least(self, grouping: Grouping, label: int, kept: np.ndarray) -> bool:
+        """Whether the `kept` labels all outnumber it in the picture that has most of it.
+
+        The cells of the one stained image among controls are few, but they are all that this image has.
+        """
+        views = zip(self._lattice.pictures, self._lattice.views(grouping.labels), strict=True)
+        sizes = np.array([np.bincount(one.gather(view), minlength=len(grouping.levels)) for one, view in views])
+        own = sizes[sizes[:, label].argmax()]
+        return bool(own[label] <= own[kept].min())
 
     def clear_count(self, most: int) -> int | None:
         """The largest number of distinct modes that are clear."""
