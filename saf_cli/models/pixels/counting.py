@@ -1,11 +1,12 @@
 """--c auto: how many classes some pictures hold.
 
-Where the values have clear modes, their number is the answer. Otherwise each count is tried with the features
-that the default would choose for it, and is scored by terms of criterion.py:
+Where the values have clear modes, their number is the answer. Otherwise each count, up to one more than there are
+modes, is tried with the features that the default would choose for it, and is scored by terms of criterion.py:
 
-    information − 0.25 log(boundary share) − 0.6 log(count)
+    information − 0.25 log(boundary share) − 0.8 log(count)
 
 A class that is really there explains much and adds little boundary. One that slices a slope or the noise does not.
+Where noise hides the edges, the modes say little. Then a count also wins if the information levels off there for good.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,10 @@ from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture
 
 COUNTS = range(2, MOST_CLASSES + 1)
-_BOUNDARY_COST, _COUNT_COST = 0.25, 0.6
+_BOUNDARY_COST, _COUNT_COST = 0.25, 0.8
+_LEVEL = 0.5  # nats for each unit of log(count), below which the information has levelled off
+_LITTLE = 0.3  # nats
+_FEWEST_EDGES = 100
 
 
 class Count(NamedTuple):
@@ -43,9 +47,15 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
         return _ranked([-abs(c - distinct) for c in COUNTS])
     if trials.is_blank:
         return Count(1, 2)
+    counts, clear = [], None
     for own, choice in plain_readings(pictures, trials, options) if options.by_value else ():
-        if count := own.modes(choice).clear_count(MOST_CLASSES):
-            return _ranked([-abs(c - count - 0.1) for c in COUNTS])
+        modes = own.modes(choice)
+        clear, telling = modes.clear_count(MOST_CLASSES), len(modes.lengths) >= _FEWEST_EDGES
+        if clear and telling:
+            return _ranked([-abs(c - clear - 0.1) for c in COUNTS])
+        counts.append(modes.count + 1 if telling else MOST_CLASSES)
+        if clear:
+            break
     if options.features == "texture":
         from saf_cli.clustering.spatial import score_counts  # these two load SciPy, which is slow
         from saf_cli.features import texture
@@ -55,23 +65,30 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
             [(texture.describe(mapping(one).values, one.valid), one.valid) for one in pictures], COUNTS
         )
     elif options.by_value:
-        scores = _score_values(with_light(pictures, options), options)
+        scores = _score_values(with_light(pictures, options), options, max(counts, default=MOST_CLASSES), clear)
     else:
         described = fit_extractors(pictures, Decision(plan_for(options))).features.described()
-        scores = _score_values(described, Options(c=MOST_CLASSES, space="raw", flatten="off"))
+        scores = _score_values(described, Options(c=MOST_CLASSES, space="raw", flatten="off"), MOST_CLASSES, None)
     return _ranked(scores)
 
 
 def _ranked(scores: Sequence[float]) -> Count:
-    return Count(*sorted(COUNTS, key=lambda c: -scores[c - COUNTS.start])[:2])
+    return Count(*(COUNTS[index] for index in np.argsort(np.negative(scores), kind="stable")[:2]))
 
 
-def _score_values(pictures: Sequence[Picture], options: Options) -> list[float]:
+def _score_values(pictures: Sequence[Picture], options: Options, most: int, clear: int | None) -> list[float]:
+    """A `clear` count yields only to a larger one at which the information levels off."""
+    counts = COUNTS[: max(most - 1, 2)]
     trials = trials_on(pictures, options)
     candidates = feature_candidates(trials, options)
-    tried = {choice: [trials(choice, c) for c in COUNTS] for choice in candidates}
+    tried = {choice: [trials(choice, c) for c in counts] for choice in candidates}
     each = [dict(zip(candidates, terms, strict=True)) for terms in zip(*tried.values(), strict=True)]
     best = [terms[best_features(candidates, terms.__getitem__)] for terms in each]
     _, log_shares, information, _ = np.transpose(best)
-    scores = information - _BOUNDARY_COST * log_shares - _COUNT_COST * np.log(COUNTS)
+    scores = information - _BOUNDARY_COST * log_shares - _COUNT_COST * np.log(counts)
+    enough = np.argmax(information - _LEVEL * np.log(counts))
+    if counts == COUNTS and counts[enough] <= MOST_CLASSES // 2 and information.max() - information[enough] < _LITTLE:
+        clear = max(counts[enough], clear or 0)
+    if clear:
+        scores[clear - counts.start] = np.inf
     return np.where([terms == NO_BOUNDARY for terms in best], -np.inf, scores).tolist()
