@@ -43,6 +43,7 @@ accuracy: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.guided
 	$(BIN)/python -m benchmarks.thin
+	$(BIN)/python -m benchmarks.suggestions
 	$(BIN)/python -m benchmarks.folders
 	$(BIN)/python -m benchmarks.controls
 	$(BIN)/python -m benchmarks.pretrained

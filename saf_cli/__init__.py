@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from saf_cli.api.fit_predict import fit, load, segment
     from saf_cli.api.objects import measure_objects
     from saf_cli.api.segmentation import Model, Segmentation
+    from saf_cli.api.suggestions import Suggestion, suggest
     from saf_cli.jobs.scoring.public import Score, score
     from saf_cli.models.patches.dictionary import Dictionary
 
 __all__ = ["Model", "SafError", "Segmentation", "__version__", "fit", "load", "segment"]
 __all__ += ["Assignment", "Dictionary", "apply_patches", "learn_patches"]
+__all__ += ["Suggestion", "suggest"]
 __all__ += ["Communities", "Score", "cluster_graph", "measure_objects", "score"]
 
 # Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
@@ -26,6 +28,7 @@ _HOMES = {
     **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "api.dictionaries"),
     **dict.fromkeys(("cluster_graph", "Communities"), "api.communities"),
     **dict.fromkeys(("score", "Score"), "jobs.scoring.public"),
+    **dict.fromkeys(("suggest", "Suggestion"), "api.suggestions"),
     "measure_objects": "api.objects",
 }
 

@@ -4,12 +4,11 @@ from pathlib import Path
 import imageio.v3 as iio
 import numpy as np
 import pytest
-from PIL import Image
 
 import saf_cli
 from saf_cli.cli import run
-from saf_cli.jobs import parameter_sweep
-from saf_cli.render.contact_sheet import Panel, align_palettes, contact_sheet
+from saf_cli.models.pixels import refitting
+from saf_cli.render.contact_sheet import align_palettes, palette_strips
 
 COLOURS = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200]], np.uint8)
 
@@ -28,8 +27,8 @@ def sweep(capsys, *arguments):
 
 
 def test_each_run_is_what_segment_gives_and_the_features_are_made_once(image, capsys, monkeypatch):
-    built, build = [], parameter_sweep.fit_extractors
-    monkeypatch.setattr(parameter_sweep, "fit_extractors", lambda *arguments: built.append(1) or build(*arguments))
+    built, build = [], refitting.fit_extractors
+    monkeypatch.setattr(refitting, "fit_extractors", lambda *arguments: built.append(1) or build(*arguments))
     summary = sweep(capsys, "flag.png", "--s", "0,1", "--neigh", "3, 5", "--c", "4")
     assert len(built) == 1
     assert [(one["s"], one["neigh"]) for one in summary["runs"]] == [(0, 3), (1, 3), (0, 5), (1, 5)]
@@ -70,11 +69,7 @@ def test_like_colours_share_a_slot():
 
 
 def test_a_label_that_died_out_is_crossed_in_its_place():
-    blank = Image.new("RGB", (256, 20), "white")
-    full, lacking = (
-        contact_sheet("", blank, [Panel("", blank, COLOURS, 3), Panel("", blank, colours, 3)], 1)
-        for colours in (COLOURS, COLOURS[[0, 2]])
-    )
+    full, lacking = map(np.asarray, palette_strips([COLOURS, COLOURS[[0, 2]]], [3, 3], 256))
     changed = (full != lacking).any(axis=-1)
     assert np.unique(full[changed], axis=0).tolist() == [COLOURS[1].tolist()]
     assert len(np.unique(lacking[changed], axis=0)) == 2  # the cross and its ground

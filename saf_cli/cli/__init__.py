@@ -17,6 +17,7 @@ from saf_cli.cli.graph import graph
 from saf_cli.cli.patches import patches
 from saf_cli.cli.score import score
 from saf_cli.cli.segment import segment
+from saf_cli.cli.suggest import suggest
 from saf_cli.cli.sweep import sweep
 from saf_cli.errors import OptionError, explain
 
@@ -24,14 +25,15 @@ FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
-    commands=[segment, score, patches, graph, sweep],
+    commands=[segment, suggest, score, patches, graph, sweep],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="saf")
 def saf() -> None:
     """Divide images, volumes and graphs into classes, and measure them. No training data is needed.
 
-    Begin with `saf segment IMAGE -c 3`, and look at the overlay that it writes to saf-out/.
+    Begin with `saf segment IMAGE -c 3`, and look at the overlay that it writes to saf-out/. If it is not
+    what you mean, `saf suggest IMAGE -c 3` shows other results to pick from.
     """
 
 

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import json
 import logging
+import shlex
 import sys
 import time
 from collections import Counter
@@ -40,11 +41,12 @@ def _counted(count: int, noun: str) -> str:
 
 
 class Console(logging.Handler):
-    """Enter it once the library is imported. While it is open, it also prints the library's notices."""
+    """Enter it once the library is imported. While it is open, it also prints the library's notices; without
+    `repeats`, each only once."""
 
-    def __init__(self, quiet: bool, as_json: bool) -> None:
+    def __init__(self, quiet: bool, as_json: bool, repeats: bool = True) -> None:
         super().__init__()
-        self._quiet, self._as_json = quiet, as_json
+        self._quiet, self._as_json, self._repeats = quiet, as_json, repeats
         self._logger = logging.getLogger("saf_cli")
         self._bar: Any = None
         self._stage, self._warned_long = "", False
@@ -69,7 +71,7 @@ class Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._warned_long |= hasattr(record, "long")
-        if hasattr(record, "once"):
+        if hasattr(record, "once") or not self._repeats:
             if record.getMessage() in self._said:
                 return
             self._said.add(record.getMessage())
@@ -123,8 +125,9 @@ class Console(logging.Handler):
             complain(f"{outcome.path}: {outcome.error}")
             return
         summary = outcome.summary
-        if self._as_json:
-            self._print_json(summary)
+        for line in summary.get("suggestions", [summary]):
+            if self._as_json:
+                self._print_json(line)
         if outcome.skipped:
             self.say(f"{outcome.path}: skipped, since {outcome.written} is up to date")
             return
@@ -133,6 +136,8 @@ class Console(logging.Handler):
         found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
         stem = str(outcome.written).removesuffix(".json").removesuffix(".summary")
         self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {stem}.*")
+        for rank, line in enumerate(summary.get("suggestions", ()), 1):
+            self.say(f"{rank}. {line['title']}: {shlex.join(line['flags'])}")
         for note in summary.get("notes", ()):
             self.say(f"{outcome.path}: {note}")
         for warning in summary.get("warnings", ()):

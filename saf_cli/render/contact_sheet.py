@@ -1,30 +1,33 @@
-"""The contact sheet of a sweep: a panel for each run, above palettes that are aligned to each other."""
+"""The sheet of `saf sweep` and `saf suggest`: the input, and beside it a panel for each result."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
 from saf_cli.features.distances import squared_distances
+from saf_cli.picture import Box
+from saf_cli.render.key import Key
+from saf_cli.render.overlay import overlay, tinted
+from saf_cli.render.text import INK, font, shortened
 
-_SMALLEST, _LARGEST = 256, 512  # a panel's longer side
-_LEAST_WIDTH = 256  # of a cell, which must hold its caption
-_GAP, _CAPTION, _FONT = 14, 22, 14
-_SWATCHES_PER_ROW = 16
-_SWATCH_HEIGHT = 16
-_INK, _CROSS, _EXCLUDED = (30, 30, 30), (150, 150, 150), 255
+_SMALLEST, _LARGEST = 256, 512  # a thumbnail's longer side
+_LEAST_WIDTH = 256  # of a panel, which must hold its caption
+_GAP, _LINE, _FONT, _LETTER = 14, 18, 14, 8
+_SWATCHES_PER_ROW, _SWATCH_HEIGHT = 16, 16
+_CROSS, _EXCLUDED = (150, 150, 150), 255
+_SIDE, _CLOSE_SIDE, _CLOSE_SHARE = 340, 192, 0.2  # of a result; of its close-up, on the sheet and in the image
 
 
 @dataclass(frozen=True)
 class Panel:
-    """The result of one run. `colours` has a row of RGB for each label that was found, of the `c` asked for."""
+    """A caption above some pictures and texts, one below the other."""
 
     caption: str
-    picture: Image.Image
-    colours: np.ndarray
-    c: int
+    parts: list[Image.Image | str]
 
 
 def thumbnail(rgb: np.ndarray, valid: np.ndarray) -> Image.Image:
@@ -44,33 +47,85 @@ def align_palettes(palettes: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [linear_sum_assignment(squared_distances(colours, reference))[1] for colours in palettes]
 
 
-def contact_sheet(title: str, original: Image.Image, panels: Sequence[Panel], columns: int) -> np.ndarray:
-    """The input, and beside it the panels row by row. Each has c slots; those without a prototype are crossed."""
-    c = max(panel.c for panel in panels)
-    per_row = min(c, max(_SWATCHES_PER_ROW, math.ceil(math.sqrt(4 * c))))
-    width = max(original.width, _LEAST_WIDTH)
-    height = _CAPTION + original.height + 4 + math.ceil(c / per_row) * _SWATCH_HEIGHT + _GAP
-    sheet = Image.new("RGB", ((columns + 1) * (width + _GAP) + _GAP, len(panels) // columns * height + _GAP), "white")
-    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(_FONT)
-
-    def place(caption: str, picture: Image.Image, left: int, top: int) -> int:
-        draw.text((left, top), caption, _INK, font)
-        sheet.paste(picture, (left, top + _CAPTION))
-        return top + _CAPTION + picture.height + 4
-
-    draw.multiline_text((_GAP, place("Input", original, _GAP, _GAP)), title, _INK, font)
-    counts = {one.c for one in panels}
-    slots = {c: iter(align_palettes([one.colours for one in panels if one.c == c])) for c in counts}
-    for index, panel in enumerate(panels):
-        left, top = _GAP + (1 + index % columns) * (width + _GAP), _GAP + index // columns * height
-        below = place(panel.caption, panel.picture, left, top)
-        colours = dict(zip(next(slots[panel.c]).tolist(), map(tuple, panel.colours.tolist()), strict=True))
-        for slot in range(panel.c):
+def palette_strips(palettes: Sequence[np.ndarray], counts: Sequence[int], width: int) -> list[Image.Image]:
+    """For each palette of RGB rows, as many slots as labels were asked for. Those without a colour are crossed."""
+    per_row = min(max(counts), max(_SWATCHES_PER_ROW, math.ceil(math.sqrt(4 * max(counts)))))
+    width, pairs, strips = max(width, _LEAST_WIDTH), list(zip(palettes, counts, strict=True)), []
+    slots = {c: iter(align_palettes([palette for palette, own in pairs if own == c])) for c in set(counts)}
+    for palette, c in pairs:
+        strips.append(Image.new("RGB", (width, math.ceil(c / per_row) * _SWATCH_HEIGHT + 1), "white"))
+        draw = ImageDraw.Draw(strips[-1])
+        colours = dict(zip(next(slots[c]).tolist(), map(tuple, palette.tolist()), strict=True))
+        for slot in range(c):
             row, column = divmod(slot, per_row)
-            x0, x1 = (left + edge * (width - 1) // per_row for edge in (column, column + 1))
-            y0, y1 = (below + edge * _SWATCH_HEIGHT for edge in (row, row + 1))
+            x0, x1 = (edge * (width - 1) // per_row for edge in (column, column + 1))
+            y0, y1 = (edge * _SWATCH_HEIGHT for edge in (row, row + 1))
             draw.rectangle((x0, y0, x1, y1), colours.get(slot), _CROSS)
             if slot not in colours:
                 draw.line((x0, y0, x1, y1), _CROSS)
                 draw.line((x0, y1, x1, y0), _CROSS)
+    return strips
+
+
+def most_disputed(planes: Sequence[np.ndarray]) -> Box:
+    """The square in which these labellings of a plane differ most in where they have boundaries."""
+    from scipy.ndimage import uniform_filter
+
+    shape = planes[0].shape
+    side = min(max(round(_CLOSE_SHARE * max(shape)), 24), _CLOSE_SIDE, *shape)
+    edges = [(one != np.roll(one, 1, 0)) | (one != np.roll(one, 1, 1)) for one in planes]
+    share = np.mean(edges, axis=0, dtype=np.float32)
+    # A boundary that half of them draw counts far more than the specks of one.
+    dispute = uniform_filter(np.square(share * (1 - share)) + 1e-3 * (planes[0] > 0), side, mode="constant")
+    centre = np.unravel_index(dispute.argmax(), shape)
+    starts = np.clip(np.subtract(centre, side // 2), 0, np.subtract(shape, side)).tolist()
+    return tuple(slice(start, start + side) for start in starts)
+
+
+def with_close_up(image: np.ndarray, box: Box, labels: np.ndarray, key: Key | None) -> Image.Image:
+    """The overlay with its legend, and beside it the `box` enlarged. Without a key, the plain image."""
+
+    def scaled(array: np.ndarray, side: int) -> np.ndarray:
+        size = [max(round(length * side / max(array.shape[:2])), 1) for length in array.shape[1::-1]]
+        averaged = array.ndim == 3 and side < max(array.shape[:2])
+        return np.asarray(Image.fromarray(array).resize(size, Image.Resampling["BOX" if averaged else "NEAREST"]))
+
+    whole, close = scaled(image, _SIDE), scaled(image[box], _CLOSE_SIDE)
+    left, right = Image.fromarray(whole), Image.fromarray(close)
+    if key:
+        left = Image.fromarray(overlay(whole, scaled(labels, _SIDE), key))
+        right = tinted(close, scaled(labels[box], _CLOSE_SIDE), key)
+    corners = np.multiply([box[1].start, box[0].start, box[1].stop, box[0].stop], _SIDE / max(labels.shape))
+    ImageDraw.Draw(left).rectangle(corners.tolist(), outline="yellow")
+    both = Image.new("RGB", (left.width + 4 + right.width, max(left.height, right.height)), "white")
+    for part, at in ((left, 0), (right, left.width + 4)):
+        both.paste(part, (at, 0), part.convert("RGBA"))
+    return both
+
+
+def contact_sheet(original: Panel, panels: Sequence[Panel], columns: int) -> np.ndarray:
+    """The original in a column of its own, and the panels row by row."""
+    every = [original, *panels]
+    width = max(_LEAST_WIDTH, *(part.width for one in every for part in one.parts if not isinstance(part, str)))
+    cells = [[piece for part in (one.caption, *one.parts) for piece in _pieces(part, width)] for one in every]
+    height = max(sum(piece.height + 2 for piece in cell) for cell in cells) + _GAP
+    size = (columns + 1) * (width + _GAP) + _GAP, math.ceil(len(panels) / columns) * height + _GAP
+    sheet = Image.new("RGB", size, "white")
+    for index, cell in enumerate(cells, -1):
+        row, column = divmod(index, columns) if index >= 0 else (0, -1)
+        left, top = _GAP + (column + 1) * (width + _GAP), _GAP + row * height
+        for piece in cell:
+            sheet.paste(piece, (left, top))
+            top += piece.height + 2
     return np.asarray(sheet)
+
+
+def _pieces(part: Image.Image | str, width: int) -> list[Image.Image]:
+    """A picture, or a text's lines."""
+    if not isinstance(part, str):
+        return [part]
+    lines = []
+    for text in textwrap.wrap(part, width // _LETTER, break_on_hyphens=False):
+        lines.append(Image.new("RGB", (width, _LINE), "white"))
+        ImageDraw.Draw(lines[-1]).text((0, 0), shortened(text, width, _FONT), INK, font(_FONT, text))
+    return lines

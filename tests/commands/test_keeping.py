@@ -155,6 +155,7 @@ COMMANDS = {
     "segment": (*COUNT, "--export", "rois,qupath,masks,cutouts", "--trace", "--save-model", "m.npz"),
     "workbooks": ("segment", "in", "--c", 2, "--table", "t.xlsx", "--object-table", "o.xlsx"),
     "sweep": ("sweep", "in/a.png", "--c", 2, "--s", "1", "--neigh", "3"),
+    "suggest": ("suggest", "in", "--c", 2),
     "graph": ("graph", "g.csv", "--c", 2),
     "patches": ("patches", "learn", "in/a.png", "--c", 2, "-o", "d.npz"),
     "score": ("score", "in/a.png", "in/a.png", "--table", "s.csv"),

@@ -184,7 +184,7 @@ def test_the_contact_sheet_marks_the_worst_input_and_puts_it_first(saf):
     assert len(alarm) > SIDE and alarm[:, 1].max() < 1.3 * SIDE and alarm[:, 0].min() < SIDE
 
 
-@pytest.mark.parametrize("command", ["segment", "sweep", "graph", "patches learn", "patches apply"])
+@pytest.mark.parametrize("command", ["segment", "suggest", "sweep", "graph", "patches learn", "patches apply"])
 def test_help_has_groups_and_two_examples(saf, command):
     text = saf(*command.split(), "--help").out
     assert "\nClasses:" in text and "\nRunning:" in text and text.split("Examples:")[1].count(f"saf {command} ") == 2

@@ -1,0 +1,88 @@
+"""Several readings of an array."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from saf_cli.api.arrays import as_picture, read_only
+from saf_cli.api.boundary import public_call
+from saf_cli.api.guarded import prepare
+from saf_cli.compiled.threads import using_threads
+from saf_cli.features.layouts import ChannelLayout
+from saf_cli.flow.callbacks import Progress
+from saf_cli.memory import require_memory
+from saf_cli.models.pixels import suggestions
+from saf_cli.models.pixels.counting import choose_count
+from saf_cli.models.pixels.plan import plan_for
+from saf_cli.models.pixels.refitting import Refitter
+from saf_cli.picture import require_valid
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    """A `title` for people, the `labels`, and the keywords (`options`) or the command's `flags` that give them.
+
+    Examples
+    --------
+    >>> import saf_cli
+    >>> saf_cli.suggest([[40, 40, 200, 200]] * 4, c=2)[0].flags
+    ['--c', '2']
+    """
+
+    title: str
+    labels: np.ndarray
+    options: dict[str, Any]
+    flags: list[str]
+
+
+@public_call()
+def suggest(
+    image: ArrayLike,
+    c: int | Literal["auto"] = "auto",
+    *,
+    names: Sequence[str] | None = None,
+    mask: ArrayLike | None = None,
+    channels_last: bool | None = None,
+    spacing: Sequence[float] | None = None,
+    channels: Sequence[int | str] | None = None,
+    overlays: str | None = None,
+    features: Literal["pretrained"] | None = None,
+    network: str | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> list[Suggestion]:
+    """Up to nine clearly different ways to divide an image or a volume, with the default first.
+
+    Parameters
+    ----------
+    image, c, names, mask, channels_last, spacing, channels, overlays, threads, progress
+        As for `segment`. Without `c` or `names`, the classes are counted.
+    features, network
+        With "pretrained", that network is tried too.
+
+    Examples
+    --------
+    >>> import saf_cli
+    >>> image = [[40, 40, 200, 200]] * 4
+    >>> saf_cli.segment(image, **saf_cli.suggest(image, c=2)[0].options).labels[0].tolist()
+    [1, 1, 2, 2]
+    """
+    with using_threads(threads):
+        given = {"c": c, "channels": channels, "overlays": overlays, "features": features, "network": network}
+        plain = as_picture(image, mask, channels_last, spacing)
+        (picture,), _, asked, legend, counts = prepare([plain], given, None, None, names, False)
+        suggestions.check_count(asked.c)
+        require_valid([picture])
+        options, pixels = ChannelLayout.of(picture).resolve(asked), picture.mask.size
+        cost = plan_for(suggestions.hungriest(options)).cost(picture.channels, len(picture.shape))
+        require_memory(pixels * cost.bytes, f"{pixels:,} pixels", "use `saf suggest`, which shows the centre")
+        if counts:
+            options = replace(options, c=choose_count([picture], suggestions.plain(options)).chosen)
+        refit = Refitter(picture)
+        readings = suggestions.suggest(lambda one, within: [refit(one, within)], options, legend.names, progress)
+    common = {name: asked[name] for name in ("channels", "overlays") if given[name] is not None}
+    found = ((one.title, read_only(one.result(0)[1]), one.settings | common) for one in readings)
+    return [Suggestion(title, labels, own, suggestions.as_flags(own)) for title, labels, own in found]

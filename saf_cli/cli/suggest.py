@@ -1,0 +1,45 @@
+"""saf suggest"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from saf_cli.cli import flags
+from saf_cli.cli.console import Console
+from saf_cli.cli.help import GroupedCommand
+from saf_cli.options import DEFAULT_NETWORK, Options, split_count
+
+# These bear on the labels, so each suggestion repeats them.
+_REPEATED = f"{flags.READING} recursive channels overlays max_memory"
+
+
+@click.command(
+    cls=GroupedCommand,
+    short_help="Show several ways to divide an image, each with its flags.",
+    examples=(
+        ("Find the flags for an image with two classes", "saf suggest cracks.png -c 2"),
+        ("Find them for a folder", "saf suggest scans/ --names pore,matrix,grain"),
+    ),
+)
+@flags.inputs("INPUT...")
+@flags.option("-c --c N|auto", "How many classes you want.  [default: auto, or the number of names]")
+@flags.option("--features pretrained", "Also try a neural network, which is slow.", type=click.Choice(["pretrained"]))
+@flags.pick(f"names network output {_REPEATED} threads quiet", channels="all", network=DEFAULT_NETWORK)
+@flags.option("--json", "Print each suggestion as one line on stdout, for scripts.")
+def suggest(inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
+    """Write a sheet of up to nine clearly different results, the default first. Each INPUT is a file or a folder.
+
+    Pick the one that you mean, and give its flags to `saf segment` with the same INPUT. Of several images, three unlike
+    ones are shown.
+    """
+    from saf_cli.jobs.request import Request
+    from saf_cli.jobs.suggest import run_suggest
+    from saf_cli.models.pixels.suggestions import as_flags, check_count
+
+    common = as_flags({name: rest[name] for name in _REPEATED.split() if rest[name]})
+    given, counts = split_count({"c": "auto"} | flags.take_method(rest), bool(rest["names"]))
+    with Console(quiet, as_json, repeats=False) as console:
+        request = Request.for_fitting(Options.resolve(**given), None, given_c=given["c"], counts=counts, **rest)
+        check_count(request.options.c)
+        return console.report(run_suggest(inputs, request, common, console.progress))
