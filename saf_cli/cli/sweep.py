@@ -59,7 +59,7 @@ def _values(spellings: str, kind: Callable[[str], object], example: str, text: s
 @flags.pick(f"network flatten channels {flags.READING} overlays json quiet", channels="all", network=DEFAULT_NETWORK)
 @flags.option(
     "--max-memory SIZE",
-    "The memory to stay below. Of an image that needs more, only the centre is used.  [default: 1.5GB]",
+    "The memory to stay below. Of an image that needs more, only the centre is shown.  [default: 1.5GB]",
 )
 @flags.pick("threads preset sigma rho step weights kernel landmarks sketch_power seed max_steps")
 def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:

@@ -21,6 +21,7 @@ from saf_cli.options import DEFAULT_NETWORK, MOST_CLASSES, Options, flag
 
 _MOST_SUGGESTIONS = 9
 _ALIKE = 0.9  # the adjusted Rand index above which two results count as one
+_NEARLY_ALL = 0.9995  # a class with this share leaves nothing to see
 _COMPARED_PIXELS = 30_000
 _WIDE = 15  # the window of the smoother results
 _SPACES = {"chroma": "Colour, not brightness", "log": "Dim things too", "raw": "Plain values"}
@@ -89,8 +90,9 @@ def suggest(
     readings = [Reading("Default", {"c": given.c} | named, run(plain(given), part_of(progress, 0, 0.2)))]
     c, models = max(given.c, 2), [model for model, _ in readings[0].runs]
     trials = list(_trials(models, given)) if any(len(model.prototypes) > 1 for model in models) else _SHADES
+    rest = part_of(progress, 0.2, 1)
     for done, (title, changes) in enumerate(trials):
-        settings, within = {"c": c} | changes, part_of(progress, *(0.2 + 0.8 * np.add(done, (0, 1)) / len(trials)))
+        settings, within = dict[str, Any](c=c) | changes, part_of(rest, done / len(trials), (done + 1) / len(trials))
         runs = run(replace(plain(given), **settings), within)
         if settings["c"] <= c:
             readings.append(Reading(title, settings | named, runs))
@@ -147,7 +149,7 @@ def _rank(reading: Reading) -> tuple[bool, bool, bool]:
 
 
 def _unlike(readings: Sequence[Reading]) -> list[Reading]:
-    """Those that have some classes, and that differ on some image from each one before them."""
+    """Those that show something, and that differ on some image from each one before them."""
     places = [np.flatnonzero(prediction.labels) for _, prediction in readings[0].runs]
     places = [own[spread_indices(len(own), _COMPARED_PIXELS)] for own in places]
     kept: list[Reading] = []
@@ -155,8 +157,8 @@ def _unlike(readings: Sequence[Reading]) -> list[Reading]:
     for reading in readings:
         models, labels = zip(*map(reading.result, range(len(places))), strict=True)
         own = [one.take(at) for one, at in zip(labels, places, strict=True)]
-        whole = [model for model in models if model.merged or "merge_names" not in reading.settings]
-        usable = not kept or any(len(model.prototypes) > 1 for model in whole)
+        as_asked = "merge_names" not in reading.settings or any(model.merged for model in models)
+        usable = not kept or (as_asked and any(np.bincount(one).max() < _NEARLY_ALL * len(one) for one in own))
         if usable and all(min(map(_agreement, own, other)) < _ALIKE for other in samples):
             kept.append(reading)
             samples.append(own)
