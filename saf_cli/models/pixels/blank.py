@@ -2,7 +2,7 @@
 
 Differences of adjacent blocks of pixels take out the shading. What is left of a blank picture is Gaussian, for blocks
 of any size. Edges, spots and textures make some differences large, which raises their kurtosis. Things that fill the
-picture may not, but unlike noise they do not fade as the blocks grow.
+picture may not, but unlike noise they do not fade as the blocks grow, or their values have two modes.
 """
 
 import math
@@ -17,6 +17,7 @@ _ORDER = 4  # of the differences that no shading is left in
 _LEAST_PIXELS, _LEAST_BLOCKS = 4096, 100
 _EXCESS, _DARK = 0.1, 4.0  # of kurtosis: beyond chance; and of small blocks that count few photons
 _CHANCE = 5.0  # standard errors, which noise does not reach
+_VALLEY = 0.9  # of the lower mode
 _MOST_HOT = 5e-4  # of the pixels
 
 
@@ -25,6 +26,8 @@ def is_blank(planes: list[np.ndarray]) -> bool:
     if sum(np.count_nonzero(np.isfinite(plane)) for plane in planes) < _LEAST_PIXELS:
         return False
     planes, variance, kept = _without_hot_pixels(planes), 0.0, np.inf
+    if _has_valley(planes):
+        return False
     for side in _SIDES:
         blocks = [_block_means(plane, side) for plane in planes]
         orders = [_differences(blocks, order) for order in range(1, _ORDER + 1)]
@@ -56,6 +59,26 @@ def _without_hot_pixels(planes: list[np.ndarray]) -> list[np.ndarray]:
     if sum(map(np.count_nonzero, found)) > _MOST_HOT * sum(plane.size for plane in planes):
         return planes
     return [np.where(hot, np.nan, plane) for hot, plane in zip(found, planes, strict=True)]
+
+
+def _has_valley(planes: list[np.ndarray], side: int = _SIDES[-1]) -> bool:
+    """Whether the histogram of the pixels less their block's mean has just two modes.
+
+    Single photons make more than two. Clipped pixels would make one, and so are left out.
+    """
+    parts = [np.empty((2, 0))]
+    for plane in planes:
+        means = _block_means(plane, side).repeat(side, axis=-1).repeat(side, axis=-2)
+        parts.append(np.reshape([plane[..., : means.shape[-2], : means.shape[-1]], means], (2, -1)))
+    values, means = (both := np.hstack(parts))[:, np.isfinite(both[1])]
+    if len(levels := np.unique(values)) < 4:
+        return False
+    rest, step = (values - means)[(values > levels[0]) & (values < levels[-1])], np.median(np.diff(levels))
+    width = step * np.ceil(rest.std() / 3 / step + 1e-9)  # whole steps, so that counted photons leave no bin empty
+    counts = np.bincount(((rest - rest.min()) / width).astype(int))
+    rims = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
+    low = _VALLEY * rims - counts > _CHANCE * np.sqrt(rims)
+    return bool(np.count_nonzero(low[1:] > low[:-1]) == 1)
 
 
 def _block_means(plane: np.ndarray, side: int) -> np.ndarray:

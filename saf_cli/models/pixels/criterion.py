@@ -80,7 +80,7 @@ class Judge:
         means = np.array([np.bincount(own, row[valid]) for row in x[1:]]) / np.bincount(own).clip(min=1)
         rest, steps, length = x[1:] - means.astype(np.float32).take(labels, axis=1, mode="clip"), [], 0
         for stride, lag in zip(lattice.strides[-2:], lattice.lengths(_LAG)[-2:], strict=True):
-            length += np.count_nonzero(valid[:-stride] & valid[stride:] & (labels[:-stride] != labels[stride:]))
+            length += int(np.count_nonzero(valid[:-stride] & valid[stride:] & (labels[:-stride] != labels[stride:])))
             far = stride * lag
             steps.append((rest[:, far:] - rest[:, :-far]) * (valid[far:] & valid[:-far]))
         scatter = sum(one @ one.T for one in steps) + LEAST_SQUARE * np.eye(len(rest))

@@ -134,7 +134,7 @@ def _find_specks(
 ) -> tuple[Outliers, float]:
     """The far specks that take one of these labels, and the edge contrast of the c large classes that the rest has
     without them, or 0. They are dust only if that is high."""
-    present = np.flatnonzero(np.bincount(trials.lattice.gather(labels)))
+    present = np.flatnonzero(np.bincount(trials.lattice.gather(labels))).tolist()
     kept = [label for label in present if not is_aside(trials.lattice, labels, label)]
     if len(kept) >= options.c or not (specks := trials.outliers(labels, kept)):
         return Outliers(), 0.0

@@ -96,7 +96,7 @@ def is_aside(lattice: Lattice, labels: np.ndarray, label: int) -> bool:
     """Whether a label of this plane has few pixels, or keeps to the corners of its pictures."""
     own = (labels == label) & lattice.valid
     if not FEW < (share := np.count_nonzero(own) / lattice.count) < _MOST:
-        return share <= FEW
+        return bool(share <= FEW)
     radii = []
     for view in lattice.views(own):
         y, x = ((2 * at + 1) / length - 1 for at, length in zip(np.nonzero(view)[-2:], view.shape[-2:], strict=True))

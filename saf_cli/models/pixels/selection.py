@@ -186,7 +186,7 @@ class Trials:
     def outliers(self, labels: np.ndarray, kept: Collection[int]) -> Outliers:
         """The rule for those other labels of a plane that lie far outside the `kept` ones."""
         rule, rows = Outliers(self.base.scaling.dtype, self.base.channels), self.lattice.gather(labels)
-        if not 0 < len(kept) < len(present := np.flatnonzero(np.bincount(rows))):
+        if not 0 < len(kept) < len(present := np.flatnonzero(np.bincount(rows)).tolist()):
             return rule
         values, members = gather_all(self.crops), {label: np.flatnonzero(rows == label) for label in present}
         own = {label: rule.in_units(values[one[spread_indices(len(one), 3000)]]) for label, one in members.items()}
