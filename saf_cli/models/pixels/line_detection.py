@@ -4,6 +4,7 @@ It looks at a sample at half the resolution, and takes the cheapest steps first.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
     if not (small := halved([scaling.apply(crop) for crop in crops])):
         return False
     unit = mean_grey(small)
-    if abs(skew := skewness(small, unit)) < _ONE_SIDED or _split(_hues(small, unit)) > _TWO_MODES:
+    if abs(skew := _skewness(small)) < _ONE_SIDED or _split(_hues(small, unit)) > _TWO_MODES:
         return False
     reliefs = [Relief.of(one, unit, bright=skew > 0) for one in small]
     grounds = find_ground(reliefs, RADII[len(small[0].shape)][:-1])[1]
@@ -70,6 +71,13 @@ def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
     evened = FeatureTransform(scaling, channels, Flattening())
     lit = sample_crops([with_illumination(picture, channels) for picture in pictures])
     return not _has_gap(sample_rows(list(map(evened, lit))).mean(axis=1))
+
+
+def _skewness(pictures: Sequence[Picture]) -> float:
+    """That of a logarithm favours dark things, so the negative has its say too."""
+    top = sample_rows(pictures).max()
+    negatives = [replace(one, values=top - one.values) for one in pictures]
+    return max(skewness(pictures, mean_grey(pictures)), -skewness(negatives, mean_grey(negatives)), key=abs)
 
 
 def _rows(reliefs: Sequence[Relief], planes: Sequence[np.ndarray]) -> np.ndarray:
