@@ -40,6 +40,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.graphs --tables speed
 
 accuracy: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.proving
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.guided
 	$(BIN)/python -m benchmarks.thin

@@ -1,99 +1,103 @@
 """What each part of the preset `auto` contributes: python -m benchmarks.ablation
 
-Each row changes one part. The figures are mean adjusted Rand indices on the sets with pixel features and, for the
-photos, the mean PSNR above alpha-expansion at equal boundary length.
+Each row takes one part away. The figures are the share of easy scenes that are right, and mean adjusted Rand indices on
+the real sets with pixel features.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.accuracy import AVERAGED_SETS, PHOTOS, expansion_curve, lead
-from benchmarks.cases import Case, load_cases, load_photos
+import saf_cli
+from benchmarks.cases import Case, load_cases
 from benchmarks.markdown import print_head, print_row
-from benchmarks.scores import adjusted_rand_index, boundary_length, psnr
-from saf_cli.api.arrays import as_picture
-from saf_cli.compiled.threads import using_threads
-from saf_cli.models.dispatch import fit_model
-from saf_cli.models.pixels.extractors.values import SelectedValues
-from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
+from benchmarks.proving import FIRST_SEED, GOOD, segment
+from benchmarks.scenes import EASY, draw_scene
+from benchmarks.scores import adjusted_rand_index
+from saf_cli.models.pixels import default
+from saf_cli.models.pixels.modes import Modes
+from saf_cli.models.pixels.outliers import Outliers
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.selection import Choice, choose
-from saf_cli.models.prototypes import colour_table
-from saf_cli.options import Options
+from saf_cli.models.pixels.selection import Trials, best_candidate, feature_candidates
+from saf_cli.options import MOST_CLASSES
 
-Change = dict[str, type]
-"""Fields of a plan."""
+SCENES = 300
 
 
-def changed(choice: dict | None = None, schedule: dict | None = None, method: type | None = None) -> Change:
-    """The default, with these fields of its choice and of the flow's schedule overruled, or with another method."""
-
-    class Flow(PlanarFlow):
-        @classmethod
-        def schedule(cls, task):
-            return replace(super().schedule(task), **schedule or {})
-
-    values = choosing(lambda *given: replace(_remembered_choice(*given), **choice or {}))
-    return {"values": values, "method": method or Flow}
+def _scheduled(**fields: object) -> AbstractContextManager:
+    schedule = PlanarFlow.schedule
+    return patch.object(PlanarFlow, "schedule", staticmethod(lambda task: replace(schedule(task), **fields)))
 
 
-def choosing(choose: Callable[..., Choice]) -> type[SelectedValues]:
-    return type("Values", (SelectedValues,), {"choose": staticmethod(choose)})
+def _chosen(**fields: object) -> AbstractContextManager:
+    return patch.object(default, "best_candidate", lambda *given: replace(best_candidate(*given), **fields))
 
 
-_choices: dict[bytes, Choice] = {}
+def _only_candidates(field: str, value: object) -> AbstractContextManager:
+    def candidates(*given):
+        return [one for one in feature_candidates(*given) if getattr(one, field) == value]
 
-
-def _remembered_choice(base, crops, options) -> Choice:
-    key = crops[0].values.tobytes()
-    return _choices[key] if key in _choices else _choices.setdefault(key, choose(base, crops, options))
+    return patch.object(default, "feature_candidates", candidates)
 
 
 VARIANTS = {
-    "Everything": changed(),
-    "No steps of the flow": changed(schedule={"dilations": (), "updates": 0}),
-    "No averaging steps": changed(schedule={"dilations": ()}),
-    "No updates": changed(schedule={"updates": 0}),
-    "The paper's flow for the averaging": changed(method=GaussianFlow),
-    "Raw values": changed({"space": "raw"}),
-    "No metric from the noise": changed({"whitened": False}),
-    "Light left in": changed({"flattened": False}),
-    "Round classes of one variance": changed({"covariance": "round"}),
-    "Light smoothing for all": changed({"smoothing": "light"}),
+    "Everything": nullcontext(),
+    "No averaging steps": _scheduled(dilations=()),
+    "No updates": _scheduled(updates=0),
+    "No modes": patch.object(Modes, "grouping", lambda *_: None),
+    "Modes only where they are clear": patch.object(Trials, "leftover", lambda *_: 0.0),
+    "No dust": patch.object(Trials, "outliers", lambda *_: Outliers()),
+    "No lines": patch.object(default, "calls_for_lines", lambda *_: False),
+    "Light left in": patch.object(default, "with_light", lambda pictures, _: pictures),
+    "Raw values": _only_candidates("space", "raw"),
+    "No whitening among the candidates": _only_candidates("whitened", False),
+    "One covariance for all classes": _chosen(covariance="shared"),
+    "Light smoothing for all candidates": _chosen(smoothing="light"),
 }
 
 
-def segment_with(
-    change: Change, image: np.ndarray, mask: np.ndarray | None = None, **options: object
-) -> tuple[np.ndarray, np.ndarray]:
-    """The labels and the reconstruction of the default with this change."""
-    picture = as_picture(image, mask, channels_last=True)
-    with using_threads(None):
-        model, (prediction,) = fit_model([picture], replace(plan_for(Options.resolve(**options)), **change))
-    return prediction.labels, colour_table(model.prototypes, image.dtype)[prediction.labels]
+@functools.cache
+def chosen_cases() -> Sequence[Case]:
+    """The real images on which the default has a choice."""
+    cases = (case for listing in ("cases.json", "more.json") for case in load_cases(listing=listing))
+    return [case for case in cases if case.features == "pixels" and case.c <= MOST_CLASSES]
 
 
-def _index(cases: Sequence[Case], change: Change) -> float:
-    labels = (segment_with(change, case.image, case.mask, c=case.c)[0] for case in cases)
-    return float(np.mean([adjusted_rand_index(found, case.truth) for found, case in zip(labels, cases, strict=True)]))
+def index_of(case: Case) -> float:
+    result = saf_cli.segment(case.image, c=case.c, mask=case.mask, channels_last=True, threads=1)
+    return adjusted_rand_index(result.labels, case.truth)
+
+
+def _on_scene(seed: int) -> list[bool]:
+    scene, right = draw_scene(seed), []
+    for variant in VARIANTS.values() if scene.c > 1 and scene.threshold_scores()[0] >= EASY else ():
+        with variant:
+            right.append(adjusted_rand_index(segment(scene).labels, scene.truth) >= GOOD)
+    return right
+
+
+def _on_case(number: int) -> list[float]:
+    indices = []
+    for variant in VARIANTS.values():
+        with variant:
+            indices.append(index_of(chosen_cases()[number]))
+    return indices
 
 
 def main() -> None:
-    cases = [case for case in load_cases() if case.features == "pixels"]
-    sets = {case.set: [other for other in cases if other.set == case.set] for case in cases}
-    photos = [(photo.image, expansion_curve(photo.image)) for photo in load_photos() if photo.name in PHOTOS]
-    print_head("The preset `auto` with one part changed", ["Variant", *sets, "Mean from nuclei on", "Photos, dB"])
-    for title, change in VARIANTS.items():
-        indices = {name: _index(members, change) for name, members in sets.items()}
-        mean = float(np.mean([index for name, index in indices.items() if name in AVERAGED_SETS]))
-        results = [(*segment_with(change, image), image, curve) for image, curve in photos]
-        leads = [
-            lead(boundary_length(labels), psnr(rebuilt, image), curve) for labels, rebuilt, image, curve in results
-        ]
-        print_row([title, *indices.values(), mean, "–" if np.isnan(leads).all() else f"{np.nanmean(leads):+.2f}"])
+    owners = np.array([case.set for case in chosen_cases()])
+    with ProcessPoolExecutor() as pool:
+        easy = np.array(list(filter(None, pool.map(_on_scene, range(FIRST_SEED, FIRST_SEED + SCENES)))))
+        indices = np.array(list(pool.map(_on_case, range(len(owners)))))
+    sets = {name: indices[owners == name].mean(axis=0) for name in dict.fromkeys(owners.tolist())}
+    print_head("The preset `auto` less one part", ["Variant", f"{len(easy)} easy scenes", *sets, "Mean of the sets"])
+    for title, right, row in zip(VARIANTS, easy.mean(axis=0), np.transpose(list(sets.values())), strict=True):
+        print_row([title, f"{right:.1%}", *row, row.mean()])
 
 
 if __name__ == "__main__":

@@ -5,18 +5,17 @@ The criterion's weights and margins are tuned over a grid, with each set left ou
 
 import itertools
 from collections.abc import Callable
+from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.ablation import choosing, segment_with
+from benchmarks.ablation import chosen_cases, index_of
 from benchmarks.accuracy import AVERAGED_SETS
-from benchmarks.cases import Case, load_cases
+from benchmarks.cases import Case
 from benchmarks.markdown import print_head, print_row
-from benchmarks.scores import adjusted_rand_index
-from saf_cli.compiled.threads import using_threads
+from saf_cli.models.pixels import default
 from saf_cli.models.pixels.criterion import RULE, Rule, Terms
-from saf_cli.models.pixels.selection import Choice, Trials, best_candidate, feature_candidates
-from saf_cli.options import MOST_CLASSES
+from saf_cli.models.pixels.selection import Choice, best_candidate
 
 GRID = [
     Rule(Terms(1.0, share, information, entropy), margin, smoothing_margin)
@@ -27,34 +26,29 @@ GRID = [
 
 
 def _run(case: Case, choose: Callable[..., Choice]) -> float:
-    return adjusted_rand_index(
-        segment_with({"values": choosing(choose)}, case.image, case.mask, c=case.c)[0], case.truth
-    )
+    with patch.object(default, "best_candidate", choose):
+        return index_of(case)
 
 
 def indices(case: Case, rules: list[Rule]) -> list[float]:
     """The adjusted Rand index under each rule."""
     choices = []
 
-    def choose_under_all(base, crops, options) -> Choice:
-        candidates, trials = feature_candidates(base, crops, options), Trials(base, crops, options.c)
+    def choose_under_all(candidates, trials) -> Choice:
         choices.extend(best_candidate(candidates, trials, rule) for rule in rules)
         return choices[0]
 
     index = _run(case, choose_under_all)
-    if not choices:  # the default has taken lines
+    if not choices:  # the default has taken clear classes or lines
         return [index] * len(rules)
     scores = {choice: _run(case, lambda *_, choice=choice: choice) for choice in set(choices)}
     return [scores[choice] for choice in choices]
 
 
 def main() -> None:
-    cases = [case for case in load_cases() if case.features == "pixels" and case.c <= MOST_CLASSES]
+    cases = chosen_cases()
     sets = list(dict.fromkeys(case.set for case in cases))
-    with using_threads(None):
-        table = np.array(
-            [np.mean([indices(one, [RULE, *GRID]) for one in cases if one.set == name], 0) for name in sets]
-        )
+    table = np.array([np.mean([indices(one, [RULE, *GRID]) for one in cases if one.set == name], 0) for name in sets])
     # Rules often tie, so a set is scored by the mean of the best twentieth.
     tuned = (
         np.argsort(-np.delete(table, row, 0)[:, 1:].mean(0), kind="stable")[: len(GRID) // 20]

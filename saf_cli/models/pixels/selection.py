@@ -248,13 +248,10 @@ def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms],
     best = unequal if wins(unequal, light) else light
     strong = replace(best, smoothing="strong")
     ragged = gain(strong, best).log_share < -_RAGGED
-    milder = [best, replace(best, smoothing="medium")][: 1 + ragged]
-    # Light smoothing may lose as much to noise as strong smoothing does in detail, so the medium one counts too.
-    if min(gain(strong, one).information for one in milder) > (-_NO_LOSS if ragged else _NO_LOSS / 2):
+    if gain(strong, best).information > (-_NO_LOSS if ragged else _NO_LOSS / 2):
         return strong  # it took only ragged edges and specks
-    # If even strong smoothing loses nothing against the light one, there is no fine structure to keep.
-    if ragged and (gain(strong, best).information > 0 or wins(milder[1], best)):
-        best = milder[1]
+    if ragged and wins(medium := replace(best, smoothing="medium"), best):
+        best = medium
     return strong if wins(strong, best) else best
 
 
