@@ -26,6 +26,7 @@ class Illumination:
     black: float
     levels: np.ndarray
     sharpening: float
+    ground: float = 0.0  # the median value under even light, above the black level
 
     def within(self, box: Box) -> "Illumination":
         starts = [part.start or 0 for part in box] + [0] * (len(self.shape) - len(box))

@@ -69,7 +69,8 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     even = logarithms[mask] - light + lit
     levels = np.sort(even)[spread_indices(len(light), _LEVELS)]
     sharpening = _entropy(logarithms[mask]) - _entropy(even)
-    return Illumination(shape, (0,) * len(shape), surface, float(zero - pedestal), levels, sharpening)
+    black, ground = float(zero - pedestal), math.exp(np.median(levels))
+    return Illumination(shape, (0,) * len(shape), surface, black, levels, sharpening, ground)
 
 
 def gain_at(light: Illumination, places: np.ndarray) -> np.ndarray:
@@ -162,7 +163,7 @@ class Flattening:
     def apply(self, scaled: np.ndarray, light: Illumination, scaling: Scaling, unit: float) -> np.ndarray:
         """Features of a picture with this light and `unit`, as they would be under even light."""
         logarithm = -self.power * log_gain(light, scaled.shape)
-        if self.response != 1 and len(light.levels):
+        if self.response != 1:
             scaled = self._as_if_shaded(scaled, np.exp(-logarithm.clip(-20, 20))[..., None], light, scaling, unit)
         own_black = black = light.black / unit
         if self.levels is not None and len(self.levels) and len(light.levels):
@@ -175,7 +176,7 @@ class Flattening:
         self, scaled: np.ndarray, gain: np.ndarray, light: Illumination, scaling: Scaling, unit: float
     ) -> np.ndarray:
         """With contrasts that follow the light as the ground does."""
-        level = light.black + np.float32(math.exp(np.median(light.levels))) * gain
+        level = light.black + np.float32(light.ground) * gain
         ground = ((level / unit - scaling.offset) / scaling.scale).astype(np.float32)
         return ground + (scaled - ground) * gain / (1 + self.response * (gain - 1)).clip(0.05, 20)
 

@@ -92,5 +92,5 @@ def test_split_warns_where_nothing_looks_like_an_object(segmented):
     clouds = sum(
         ndimage.gaussian_filter(np.random.default_rng(n).normal(size=(200, 200)), n) * n for n in (1, 2, 4, 8, 16)
     )
-    result = segmented("a.tif", clouds.astype(np.float32), "--c", 2, "--objects-of", 2, "--split")
+    result = segmented("a.tif", np.tanh(3 * clouds).astype(np.float32), "--c", 2, "--objects-of", 2, "--split")
     assert "few clear objects" in result["doubt"]

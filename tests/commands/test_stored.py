@@ -33,6 +33,12 @@ def test_every_method_and_optional_array_of_format_3_is_kept():
     assert optional <= {name for model in models for name in model}
 
 
+def test_what_is_new_in_format_4_is_kept():
+    assert {"flattening_powers", "log_mirrored"} <= {
+        name for path in STORED.glob("model-4*.npz") for name in np.load(path)
+    }
+
+
 @pytest.mark.parametrize("kind", ["model", "dictionary"])
 def test_every_format_version_is_kept(kind):
     for version in range(1, max(readers_of(kind)) + 1):

@@ -139,7 +139,9 @@ def test_a_phase_that_was_not_drawn_is_doubted():
     image, truth = section(0, 0.2, 1, 0, 2)
     model = saf_cli.fit(image, scribbles=draw_strokes(truth))
     with pytest.warns(UserWarning, match="unlike those that were learned"):
-        model.predict(np.vstack([image, np.full((10, image.shape[1]), 250, image.dtype)]))
+        model.predict(
+            np.vstack([image, np.random.default_rng(0).integers(240, 255, (10, image.shape[1]), image.dtype)])
+        )
 
 
 def test_an_image_with_contrast_that_comes_out_as_one_class_is_doubted():

@@ -24,6 +24,13 @@ def shaded():
     return (np.where(discs, 120, 220) * (0.25 + 0.75 * x / 127) + (y * 128 + x) ** 2 % 23).astype(np.uint8)
 
 
+def hazy():
+    """Discs that are brighter by the same amount everywhere, under a haze that grows to one side."""
+    y, x = np.mgrid[:96, :128]
+    discs = np.hypot(y % 24 - 12, x % 32 - 16) < 7
+    return (np.where(discs, 50, 10) + 190 * x / 127 + (y * 128 + x) ** 3 % 8191 % 13).astype(np.uint8)
+
+
 def phases(gain=1.0, offset=0.0, radius=7):
     """Dark pores of this radius and bright bands in a matrix, in 16 bits. The noise follows the gain."""
     y, x = np.mgrid[:96, :128]
@@ -43,6 +50,8 @@ def image_for(name):
         "volume": volume,
         "shaded": shaded,
         "lines": shaded,
+        "hazy": hazy,
+        "mirrored": lambda: (250 - (phases() / 120) ** 2).astype(np.uint8),
         "exposed": lambda: phases(0.6, 30, radius=9),
         "outliers": glaring,
         "floats": lambda: (phases() / 2000).astype(np.float32),

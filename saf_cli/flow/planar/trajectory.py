@@ -20,7 +20,7 @@ from saf_cli.neighborhoods.lattice import Lattice
 _NOISY = 0.5  # the share of pixels whose nearest centre the averaging changes
 # Of the coupling: less than what the neighbours muster against a pixel that touches its class at one corner at most,
 # and more than what a thin line costs.
-_LONE_PIXEL = 0.6
+_LONE_PIXEL = 0.7
 
 
 @dataclass(frozen=True)

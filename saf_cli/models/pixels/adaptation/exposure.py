@@ -18,7 +18,8 @@ def expose(picture: Picture) -> Picture:
         return picture
     gain, offset = adaptation.gain, adaptation.offset
     if light:  # without levels, --flatten on leaves the brightness to the gain
-        light = replace(light, black=float(np.mean(gain * light.black + offset)), levels=np.empty(0))
+        black, ground = float(np.mean(gain * light.black + offset)), float(np.mean(gain) * light.ground)
+        light = replace(light, black=black, levels=np.empty(0), ground=ground)
     if adaptation.changes:
         picture = picture.converted(lambda values: _exposed(values, gain, offset))
     return replace(picture, illumination=light, adaptation=replace(adaptation, gain=None))

@@ -1,0 +1,89 @@
+"""The default is right where a threshold is: on a slice of the proving ground, and on scenes that once misled it."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import saf_cli
+from benchmarks import proving
+from tests.pictures import agreement, noisy
+from tests.stored.inputs import hazy
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def lattice_of_spots(shape, pitch, radius):
+    """Each place's distance from the nearest point of a grid, in radii."""
+    return np.sqrt(np.square(np.indices(shape) % pitch - pitch // 2).sum(axis=0)) / radius
+
+
+def sizes_of_rarest(labels):
+    rarest = 1 + np.bincount(labels.ravel())[1:].argmin()
+    return np.bincount(ndimage.label(labels == rarest)[0].ravel())[1:]
+
+
+def test_a_slice_of_the_proving_ground_is_labelled_and_counted():
+    labelled, counted = (list(filter(None, trials)) for trials in zip(*map(proving.try_easy, range(40)), strict=True))
+    assert len(labelled) > 15 and np.mean([one.right for one in labelled]) >= 0.95
+    assert len(counted) > 10 and np.mean([one.right for one in counted]) > 0.85
+
+
+def test_a_slice_of_the_blank_scenes_has_one_class():
+    assert [seed for seed in range(10) if not proving.try_blank(seed).right] == []
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_small_clear_spots_are_counted_exactly(sign):
+    spots = np.exp(-np.square(lattice_of_spots((200, 300), 20, 1.5)) / 2)
+    assert len(sizes_of_rarest(saf_cli.segment(noisy(128 + sign * 110 * (spots - 0.5), 5), c=2).labels)) == 150
+
+
+@pytest.mark.parametrize("share", [0.002, 0.02, 0.2])
+def test_fine_pores_keep_their_share(share):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(192, 192)), 1)
+    pores = field < np.quantile(field, share)
+    assert sizes_of_rarest(saf_cli.segment(noisy(np.where(pores, 50, 170), 8), c=2).labels).sum() == pytest.approx(
+        pores.sum(), rel=0.1
+    )
+
+
+def test_spots_on_a_haze_are_found():
+    distances, (_, y, x) = lattice_of_spots((16, 64, 64), 16, 3), np.indices((16, 64, 64))
+    haze = 70 * np.exp(-(np.square(y - 25) + np.square(x - 35)) / 1500)
+    labels = saf_cli.segment(noisy(30 + haze + 80 * (distances < 1), 4), c=2, channels_last=False).labels
+    assert len(sizes_of_rarest(labels)) == 16
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("gain", [1, 0.6])
+def test_a_model_takes_out_a_haze_as_its_fit_did(gain):
+    fitted, later = saf_cli.segment(hazy(), c=2), saf_cli.fit(hazy(), c=2).predict((gain * hazy()).astype(np.uint8))
+    assert fitted.choice["light"] < 0.3 and later.fit > 0.85 and np.mean(later.labels == fitted.labels) > 0.999
+
+
+def test_objects_keep_their_size_where_the_light_fades_with_depth():
+    balls, light = lattice_of_spots((64, 48, 48), 16, 5) < 1, np.geomspace(1, 0.3, 64)[:, None, None]
+    sizes = sizes_of_rarest(saf_cli.segment(noisy(light * (40 + 170 * balls), 3), c=2, channels_last=False).labels)
+    assert len(sizes) == 36 and sizes.min() > 0.9 * sizes.max()
+
+
+@pytest.mark.parametrize("blur", [1, 2, 3])
+def test_blurred_edges_are_no_classes(blur):
+    discs = ndimage.gaussian_filter((lattice_of_spots((192, 192), 48, 14) < 1) * 1.0, blur)
+    assert saf_cli.segment(noisy(50 + 150 * discs, 3), c="auto").clusters == 2
+
+
+@pytest.mark.parametrize("features", ["pixels", "lines", "texture"])
+@pytest.mark.parametrize("c", [2, 4, "auto"])
+def test_a_blank_field_has_one_class(features, c):
+    field = noisy(100 + np.linspace(0, 30, 160) + np.zeros((128, 1)), 6)
+    assert saf_cli.segment(field, c=c, features=features).clusters == 1
+
+
+def test_dense_specks_are_not_taken_for_noise():
+    specks = np.random.default_rng(0).random((80, 80)).repeat(2, axis=0) < 0.4
+    assert agreement(saf_cli.segment(noisy(np.where(specks, 180, 70), 15), c=2).labels, specks + 1) > 0.97
+
+
+def test_counted_photons_are_noise():
+    assert saf_cli.segment(16 * np.random.default_rng(0).poisson(1.5, (160, 160)).astype(np.uint8), c=2).clusters == 1
