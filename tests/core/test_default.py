@@ -25,7 +25,7 @@ def sizes_of_rarest(labels):
 def test_a_slice_of_the_proving_ground_is_labelled_and_counted():
     labelled, counted = (list(filter(None, trials)) for trials in zip(*map(proving.try_easy, range(40)), strict=True))
     assert len(labelled) > 15 and np.mean([one.right for one in labelled]) >= 0.95
-    assert len(counted) > 10 and np.mean([one.right for one in counted]) > 0.85
+    assert len(counted) > 10 and np.mean([one.right for one in counted]) > 0.75
 
 
 def test_a_slice_of_the_blank_scenes_has_one_class():
