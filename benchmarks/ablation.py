@@ -16,7 +16,7 @@ import numpy as np
 import saf_cli
 from benchmarks.cases import Case, load_cases
 from benchmarks.markdown import print_head, print_row
-from benchmarks.proving import FIRST_SEED, GOOD, segment
+from benchmarks.proving import FIRST_SEED, is_right
 from benchmarks.scenes import EASY, draw_scene
 from benchmarks.scores import adjusted_rand_index
 from saf_cli.models.pixels import default
@@ -77,7 +77,7 @@ def _on_scene(seed: int) -> list[bool]:
     scene, right = draw_scene(seed), []
     for variant in VARIANTS.values() if scene.c > 1 and scene.threshold_scores()[0] >= EASY else ():
         with variant:
-            right.append(adjusted_rand_index(segment(scene).labels, scene.truth) >= GOOD)
+            right.append(is_right(scene))
     return right
 
 
