@@ -29,7 +29,7 @@ from saf_cli.models.pixels.selection import (
 from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture
 
-_BLANK = "it shows no edges, only noise and shading, so it has one class; `saf suggest` shows other readings"
+_BLANK = "it shows no edges, only noise and shading, so it has one class; `saf suggest` looks for fainter ones"
 _SPECKS = "one class is only a few specks, while the rest has structure; `saf suggest` shows other readings"
 _SMOOTH, _ON_EDGES = 1.0, 1.6  # edge contrast: the most of a smooth random field, and the least of clear classes
 _LARGE = 0.5  # of an equal share
