@@ -53,9 +53,10 @@ def test_specks_that_take_a_class_from_a_texture_are_doubted():
     assert result.sizes[0] < 900 and "saf suggest" in result.doubt
 
 
-def test_objects_of_unequal_brightness_are_one_class():
-    objects, count = label(truth := blobs(0.2, 3))
-    result = segment(noisy(np.array([20, *np.linspace(90, 240, count)])[objects], 5), c=2)
+@pytest.mark.parametrize(("dimmest", "width"), [(60, 2), (90, 3)])
+def test_objects_of_unequal_brightness_are_one_class(dimmest, width):
+    objects, count = label(truth := blobs(0.2, width))
+    result = segment(noisy(np.array([20, *np.linspace(dimmest, 240, count)])[objects], 5), c=2)
     assert agreement(result.labels, truth) > 0.99 and not result.outliers
 
 

@@ -13,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.features.sampling import LEAST_SQUARE, spread_indices
+from saf_cli.features.sampling import spread_indices
 from saf_cli.neighborhoods.lattice import Lattice
 
 _LEAST_CONTRAST = 1e-3
 _SAMPLE = 16_000  # pixels; with fewer, the scores' noise is as large as the margins
 _BOUNDARY_SAMPLE = 3000
-_LAG = 4  # pixels
 _RIDGE = 1e-4  # of the mean variance
 
 
@@ -69,22 +68,6 @@ class Judge:
         contrast = max((on_boundaries / length - gradients.mean()) / gradients.std(), _LEAST_CONTRAST)
         share = length / self._lattice.count
         return Terms(math.log(contrast), math.log(share), *_information(self._around, labels[self._places]))
-
-    def leftover(self, labels: np.ndarray) -> float:
-        """What it costs to state the boundaries, and the steps that remain once each class's mean is taken out.
-
-        Shading has no steps, so classes that merely follow it gain nothing.
-        """
-        lattice, x = self._lattice, self._x
-        valid, own = lattice.valid, labels[lattice.valid]
-        means = np.array([np.bincount(own, row[valid]) for row in x[1:]]) / np.bincount(own).clip(min=1)
-        rest, steps, length = x[1:] - means.astype(np.float32).take(labels, axis=1, mode="clip"), [], 0
-        for stride, lag in zip(lattice.strides[-2:], lattice.lengths(_LAG)[-2:], strict=True):
-            length += int(np.count_nonzero(valid[:-stride] & valid[stride:] & (labels[:-stride] != labels[stride:])))
-            far = stride * lag
-            steps.append((rest[:, far:] - rest[:, :-far]) * (valid[far:] & valid[:-far]))
-        scatter = sum(one @ one.T for one in steps) + LEAST_SQUARE * np.eye(len(rest))
-        return float(np.linalg.slogdet(scatter)[1] + length / lattice.count) / 2
 
 
 def _means(x: np.ndarray, places: np.ndarray, steps: np.ndarray) -> np.ndarray:

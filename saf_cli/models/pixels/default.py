@@ -84,21 +84,13 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
 
     rest = trials_on(dust.clear_of(with_light(pictures, options)), options)
     best = best_candidate(feature_candidates(rest, options), rest)
-    if by_levels and not dust:  # the modes may be right without being clear
-        choice = next(plain_readings(pictures, trials, options))[1]
-        modes = trials.modes(choice).grouping(c)
-        if modes and modes.explains_edges and trials.leftover(_smoothed(choice, modes), modes) < rest.leftover(best):
-            return _at_levels(plan, trials, choice, modes, np.arange(c))
     return Decision(plan, SelectedValues.chosen(rest.base, rest.crops, best, options), outliers=dust, doubt=doubt)
-
-
-def _smoothed(choice: Choice, grouping: Grouping) -> Choice:
-    return replace(choice, smoothing="none" if grouping.is_fine else "clear")
 
 
 def _at_levels(plan: Plan, trials: Trials, choice: Choice, grouping: Grouping, kept: np.ndarray) -> Decision:
     """The `kept` labels of the grouping are the classes, and any others are dust."""
-    values = SelectedValues.chosen(trials.base, trials.crops, _smoothed(choice, grouping), plan.options)
+    smoothed = replace(choice, smoothing="none" if grouping.is_fine else "clear")
+    values = SelectedValues.chosen(trials.base, trials.crops, smoothed, plan.options)
     dust = Outliers() if choice.flattened else trials.outliers(grouping.labels, kept)
     return Decision(plan, values, trials.levels(choice, grouping)[kept], dust)
 

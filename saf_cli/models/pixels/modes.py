@@ -24,24 +24,23 @@ _DISTINCT = 4.4  # Ashman's D; the halves of a Gaussian have 2.65, and those of 
 _ALIKE = 0.06  # of their edges' height, by which objects of one class may vary if they do not touch
 _FLAT = 0.08  # of an edge's height; a pixel with larger steps to both sides is blur
 _OVERLAP = 0.06  # of a class, that may lie about halfway to another
-_MOST, _NEARLY_ALL = 0.8, 0.95  # of the edges, or of the outlines
+_MOST, _NEARLY_ALL = 0.8, 0.95  # of the outlines, and of the edges
 _DENOISED = 16.0  # by how much averaging is trusted to lower the noise's variance
-_STRAY_EDGES = 10  # pixels
+_STRAY_EDGES, _LEAST_CLASS = 10, 4  # pixels
 _LONE = 0.25  # of a class
 _SAMPLE = 3000
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """`labels` is a plane, with the nearest of the `levels`. It `explains_edges` if nearly all part two classes.
+    """`labels` is a plane, with the nearest of the `levels`.
 
-    It `is_clear` if the classes are distinct and hardly overlap, or if their outlines are the image's edges. It
-    `is_fine` if a class is largely lone pixels that are no noise.
+    It `is_clear` if the classes hardly overlap, account for nearly all edges, and are distinct or outlined by edges.
+    It `is_fine` if a class is largely lone pixels that are no noise.
     """
 
     levels: np.ndarray
     labels: np.ndarray
-    explains_edges: bool
     is_clear: bool
     is_fine: bool
 
@@ -117,7 +116,8 @@ class Modes:
                     break
                 if not any(aside[:c]):
                     return grouping, largest[:c]
-                found = found or (grouping, largest[:c])
+                if np.count_nonzero(grouping.labels[self._lattice.places] == largest[c - 1]) >= _LEAST_CLASS:
+                    found = found or (grouping, largest[:c])
         return found
 
     def _is_least(self, grouping: Grouping, label: int, kept: np.ndarray) -> bool:
@@ -164,10 +164,9 @@ class Modes:
             halfway[label] = (offsets @ steps.T > 0.4 * np.square(steps).sum(axis=1)).sum(axis=0)
         overlap, ends = ((halfway + halfway.T) / np.minimum(sizes[:, None], sizes)).max(), plane[self.sides]
         explained = np.average(ends[0] != ends[1], weights=self.lengths) if len(self.lengths) else 1
-        apart = c <= self.count and overlap < _OVERLAP and explained > _MOST
-        outlined = explained > _NEARLY_ALL and self._on_edges(plane) > _MOST
+        clear = overlap < _OVERLAP and explained > _NEARLY_ALL and (c <= self.count or self._on_edges(plane) > _MOST)
         fine = bool(lone > _LONE and gaps.min() > _DISTINCT**2 * self._noise)
-        return Grouping(levels, plane, bool(explained > _NEARLY_ALL), bool(apart or outlined), fine)
+        return Grouping(levels, plane, bool(clear), fine)
 
     def _on_edges(self, labels: np.ndarray) -> float:
         """The share of the boundaries of a plane of labels that lie on edges."""

@@ -174,11 +174,6 @@ class Trials:
         between = label_means([rows], labels, 2)[labels].var(axis=0).sum()
         return bool(beyond_noise < _FAINTEST * scatter or between < _TWO_LEVELS * beyond_noise)
 
-    def leftover(self, choice: Choice, grouping: Grouping | None = None) -> float:
-        """That of a candidate, or of one that keeps these levels, in the values as they are."""
-        labels = self._run(choice, grouping.levels) if grouping else self.labels(choice)
-        return self._judge(self.simplest.features).leftover(labels)
-
     def levels(self, choice: Choice, grouping: Grouping) -> np.ndarray:
         """Those of a grouping of these modes, as features."""
         return grouping.levels + self._planes(choice.features).origin
@@ -204,7 +199,7 @@ class Trials:
         slope, height = np.polyfit(gains, modes.heights, 1, w=np.sqrt(modes.lengths))
         return round(float(np.clip(slope / height, -_MOST_RESPONSE, _MOST_RESPONSE)), 2) if height > 0 else 1.0
 
-    def _run(self, choice: Choice, c: int | np.ndarray) -> np.ndarray:
+    def _run(self, choice: Choice, c: int) -> np.ndarray:
         x, brief = self._planes(choice.features).x, replace(choice.schedule, updates=_TRIAL_UPDATES)
         return fit_trajectory(self.lattice, x if choice.covariance == "unequal" else x[:-1], c, brief).labels
 
