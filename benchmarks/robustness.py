@@ -19,7 +19,6 @@ from benchmarks.spoiling import SPOILERS
 from saf_cli.options import MOST_CLASSES
 
 TABLES = ("overlays", "turns", "counts", "dial")
-HELD_OUT = ("salinas", "documents", "polsar")  # no rule for outliers or counts was tuned on these
 UNSCORED = 255
 TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "Flip": np.fliplr,
@@ -41,9 +40,7 @@ def _by_set(title: str, columns: Sequence[str], cases: Sequence[Case], measure: 
     for name in names:
         rows[name] = np.mean([measure(case) for case in cases if case.set == name], axis=0)
         print_row([name, *rows[name]])
-    for label, held in (("Mean of the sets in view", False), ("Mean of the sets held out", True)):
-        if chosen := [row for name, row in rows.items() if (name in HELD_OUT) == held]:
-            print_row([label, *np.mean(chosen, axis=0)])
+    print_row(["Mean", *np.mean(list(rows.values()), axis=0)])
 
 
 def overlay_changes(case: Case) -> list[float]:
