@@ -255,7 +255,7 @@ def feature_candidates(trials: Trials, options: Options) -> list[Choice]:
     several = not is_grey(trials.base, trials.crops)
     metrics = [("raw", False), ("raw", True)] if several else [("raw", False)]
     grounded = abs(lopsidedness(sample_rows([crop.pick(trials.base.channels) for crop in trials.crops]))) > _LOPSIDED
-    if grounded or options.space == "log":
+    if several or grounded or options.space == "log":
         metrics.append(("log", several))
     if several or options.space == "chroma":
         metrics.append(("chroma", True))
