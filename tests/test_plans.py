@@ -54,7 +54,7 @@ def test_a_default_model_of_format_2_is_known_to_be_fast():
 
 def test_converged_is_measured():
     clear = saf_cli.segment(noisy(COLOURS[QUADRANTS], 5), c=4)
-    crowded = saf_cli.segment(CAT, c=8, neigh=3)  # the last step still finds many lone pixels in the fur
+    crowded = saf_cli.segment(CAT, c=8, neigh=3, space="raw")  # the last step still finds many lone pixels in the fur
     assert (clear.stop, crowded.stop) == ("converged", "schedule")
 
 

@@ -20,7 +20,7 @@ class Stored:
         pairs = zip(shape, array.shape, strict=False)
         wanted = tuple(sizes.setdefault(size, have or 1) if isinstance(size, str) else size for size, have in pairs)
         fits = array.ndim == len(shape) and array.shape == wanted
-        if not (fits and array.dtype.kind in "fiu" and np.isfinite(array).all()):
+        if not (fits and array.dtype.kind in "fiu" and array.itemsize <= 8 and np.isfinite(array).all()):
             raise ValueError(f"'{name}' has the wrong shape or values")
         return array
 
