@@ -11,9 +11,8 @@ from saf_cli.files.replacement import replace_changed
 from saf_cli.files.work_folder import work_folder
 from saf_cli.io.exports.spreadsheet import write_tables
 from saf_cli.jobs.results.table_place import check_table_place
-from saf_cli.measure.scoring.result import ClassScore, Score
+from saf_cli.measure.scoring.result import Score
 
-_OF_CLASS = [field.name for field in fields(ClassScore)]
 _OF_IMAGE = ["pixels", "unscored", "excluded", "accuracy", "kappa", "ari", "mean_iou"]
 _OF_OBJECTS = [field.name for field in fields(Score) if "object" in field.name] + ["count_error"]
 
