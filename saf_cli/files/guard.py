@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from saf_cli.errors import SafError
 from saf_cli.host import silencing
 
-_LIBRARIES: tuple[str, ...] = ("PIL", "pi_heif", "tifffile", "imagecodecs", "imageio", "zarr", "numcodecs")
+_LIBRARIES: tuple[str, ...] = ("PIL", "pi_heif", "tifffile", "imagecodecs", "zarr", "numcodecs")
 _LIBRARIES += ("nibabel", "pydicom", "rasterio", "pyogrio", "czifile", "liffile", "nd2", "mrcfile", "nrrd", "h5py")
 
 

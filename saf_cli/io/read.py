@@ -10,8 +10,14 @@ from saf_cli.errors import SafError
 from saf_cli.extras import needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.annotations.formats import holds_shapes, read_shapes
-from saf_cli.io.annotations.layers import Layer, Mask, matching_frames, without_ringing, without_scaling_error
-from saf_cli.io.annotations.stacks import merged_if_ids, with_axes_of
+from saf_cli.io.annotations.layers import (
+    Layer,
+    Mask,
+    matching_frames,
+    merged_if_ids,
+    with_axes_of,
+    without_ringing,
+)
 from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import unify
@@ -78,13 +84,10 @@ def open_stored(path: Path, view: View = "stored") -> Source:
     with decoding():
         slices = slices_in(path) if is_folder(path) else None
     try:
-        stored = open_image(path, view=view, slices=slices)
+        return open_image(path, view=view, slices=slices)
     except AmbiguousAxesError:
         # Ids have no channels, so that three axes can only be a stack.
-        stored = open_image(path, "ZYX", view=view, slices=slices)
-    if stored.rescaled and stored.nifti_header is not None:
-        stored.frames = [without_scaling_error(frame, stored.nifti_header["scl_slope"]) for frame in stored.frames]
-    return stored
+        return open_image(path, "ZYX", view=view, slices=slices)
 
 
 def _open_over(path: Path, image: Source, view: View = "stored") -> Source:

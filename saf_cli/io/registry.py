@@ -9,7 +9,26 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from saf_cli.errors import SafError
-from saf_cli.io.unread import refuse_unread
+
+_BIO_FORMATS = "convert it to OME-TIFF with Bio-Formats (in Fiji, or by `bfconvert {name} out.ome.tif`)"
+# Well-known formats of instruments that saf does not read, and how to convert each.
+_UNREAD = {
+    ".oib .oif": ("Olympus FluoView", _BIO_FORMATS),
+    ".oir": ("Olympus OIR", _BIO_FORMATS),
+    ".vsi .ets": ("Olympus cellSens VSI", _BIO_FORMATS),
+    ".zvi": ("Zeiss AxioVision ZVI", _BIO_FORMATS),
+    ".txm .txrm": ("Zeiss Xradia", "export it as TIFF from Zeiss's software"),
+    ".lof .xlef .xlif": ("a part of a Leica project", "save it as one LIF file in LAS X"),
+    ".ims": ("Imaris", _BIO_FORMATS),
+    ".dv .r3d": ("DeltaVision", _BIO_FORMATS),
+    ".ics .ids": ("ICS", _BIO_FORMATS),
+    ".nd": ("MetaMorph", _BIO_FORMATS),
+    ".am": ("Amira", _BIO_FORMATS),
+    ".mrxs": ("3DHISTECH MIRAX", "export it as OME-TIFF from QuPath"),
+    ".ser .emi": ("FEI TIA", "export it as TIFF from TIA, or convert it with HyperSpy"),
+    ".bcf": ("Bruker Esprit", "export it as TIFF from Esprit, or convert it with HyperSpy"),
+    ".spm .gwy .ibw": ("from a scanning probe microscope", "export it as TIFF from Gwyddion"),
+}
 
 
 class Format(NamedTuple):
@@ -30,38 +49,37 @@ class Format(NamedTuple):
     driver: str | None = None
     hint: bytes | None = None
     scenes: bool = False
+    from_instrument: bool = False
 
     def has_suffix(self, path: Path) -> bool:
         return path.name.lower().endswith(tuple(self.suffixes.split()))
 
 
-def _pillow(name: str, signature: bytes, suffixes: str, driver: str | None = None) -> Format:
-    return Format(name, signature, suffixes, "pillow:open_with_pillow", views=True, driver=driver)
-
-
-def _imageio(name: str, signature: bytes | None, suffixes: str, hint: bytes | None = None) -> Format:
-    return Format(name, signature, suffixes, "imageio:open_with_imageio", views=True, hint=hint)
+def _pillow(name: str, signature: bytes | None, suffixes: str, driver: str | None = None, **more: Any) -> Format:
+    return Format(name, signature, suffixes, "photos:open_with_pillow", views=True, driver=driver, **more)
 
 
 def _instrument(name: str, signature: bytes, suffixes: str, module: str, **more: Any) -> Format:
-    reader = f"instruments.{module}:open_{module}"
-    return Format(name, signature, suffixes, reader, extra="microscopy")._replace(**more)
+    row = Format(name, signature, suffixes, f"{module}:open_{module}", extra="microscopy", from_instrument=True)
+    return row._replace(**more)
 
 
-ZARR = Format("Zarr", None, "", "zarr.reader:open_zarr")
+ZARR = Format("Zarr", None, "", "zarr:open_zarr")
 # Old files lack the preamble, and begin with one of the first elements.
 DICOM = Format(
     "DICOM",
     rb".{128}DICM|\x02\x00\x00\x00UL|\x08\x00[\x00\x05\x08\x16]\x00(UL|CS|UI|.\x00\x00\x00)",
     ".dcm .dicom .ima",
-    "dicom.reader:open_dicom",
+    "dicom:open_dicom",
     views=True,
     extra="medical",
 )
 _TIFF, _TIFF_SUFFIXES = rb"II[*+]\x00|MM\x00[*+]", ".tif .tiff .btf .tf2 .tf8 .svs"
 # The hint decides for a file that is both TIFF and DICOM.
-TIFF = Format("TIFF", _TIFF, _TIFF_SUFFIXES, "tiff.reader:open_tiff", True, driver="GTiff", hint=_TIFF, scenes=True)
-NIFTI = Format("NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti.reader:open_nifti", extra="medical")
+TIFF = Format("TIFF", _TIFF, _TIFF_SUFFIXES, "tiff:open_tiff", True, driver="GTiff", hint=_TIFF, scenes=True)
+NIFTI = Format(
+    "NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti:open_nifti", views=True, extra="medical"
+)
 ENVI = Format(
     "ENVI",
     rb"(\xef\xbb\xbf)?ENVI\s|\xff\xfeE\x00N\x00V\x00I\x00",
@@ -87,10 +105,10 @@ FORMATS = (
     _pillow("WebP", rb"RIFF....WEBP", ".webp", "WEBP"),
     _pillow("BMP", rb"BM.{12}.\x00\x00\x00", ".bmp", "BMP"),
     _pillow("AVIF", rb"....ftyp(....){0,8}avi[fs]", ".avif"),
-    Format("HEIC", rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", ".heic .heif .hif", "heif:open_heif", views=True),
+    Format("HEIC", rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", ".heic .heif .hif", "photos:open_heif", views=True),
     _pillow("PBM", rb"P[14]\s", ".pbm"),
     Format("PNM", rb"P[2356Ff]\s", ".pgm .ppm .pnm .pfm", "netpbm:open_netpbm", views=True),
-    Format("NPY", rb"\x93NUMPY", ".npy", "npy:open_npy"),
+    Format("NPY", rb"\x93NUMPY", ".npy", "arrays:open_npy"),
     ZARR,
     NIFTI,
     ENVI,
@@ -110,11 +128,11 @@ FORMATS = (
     NRRD,
     METAIMAGE,
     MRC,
-    _imageio("QOI", rb"qoif", ".qoi"),
-    _imageio("PCX", rb"\x0a[\x00\x02\x03\x05]\x01[\x01\x02\x04\x08]", ".pcx"),
-    _imageio("SGI", rb"\x01\xda[\x00\x01]\x01", ".sgi"),
-    _imageio("Sun raster", rb"\x59\xa6\x6a\x95", ".ras"),
-    _imageio("TGA", None, ".tga", rb".[\x00\x01][\x01-\x03\x09-\x0b].{13}[\x01\x08\x10\x18\x20]"),
+    _pillow("QOI", rb"qoif", ".qoi"),
+    _pillow("PCX", rb"\x0a[\x00\x02\x03\x05]\x01[\x01\x02\x04\x08]", ".pcx"),
+    _pillow("SGI", rb"\x01\xda[\x00\x01]\x01", ".sgi"),
+    _pillow("Sun raster", rb"\x59\xa6\x6a\x95", ".ras"),
+    _pillow("TGA", None, ".tga", hint=rb".[\x00\x01][\x01-\x03\x09-\x0b].{13}[\x01\x08\x10\x18\x20]"),
 )
 # Canon, Olympus, Panasonic, Fujifilm, Minolta and Sigma. The TIFF reader finds the others.
 _RAW_PHOTO = rb"II\*\x00....CR\x02|....ftypcrx |II.{4}HEAPCCDR|IIR[OS]|MMOR|IIU\x00|FUJIFILMCCD-RAW|\x00MRM|FOVb"
@@ -130,7 +148,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def is_from_instrument(path: Path) -> bool:
-    return any(row.reader.startswith("instruments.") and row.has_suffix(path) for row in FORMATS)
+    return any(row.from_instrument and row.has_suffix(path) for row in FORMATS)
 
 
 def looks_like_image(path: Path) -> bool:
@@ -168,7 +186,7 @@ def detect_format(path: Path) -> Format:
         raise SafError("the file is empty; copy or export it again")
     if re.match(_RAW_PHOTO, head, re.DOTALL):
         raise SafError(RAW_PHOTO)
-    refuse_unread(path)
+    _refuse_unread(path)
     # Bare pixels may begin like anything.
     if path.suffix.lower() in _DATA_SUFFIXES and (header := header_file(path)):
         head = read_head(header)
@@ -238,3 +256,10 @@ def _unzipped_head(path: Path) -> bytes:
         return zlib.decompressobj(wbits=31).decompress(read_head(path, 2**14), _HEAD_BYTES)
     except zlib.error:
         return b""
+
+
+def _refuse_unread(path: Path) -> None:
+    """By the suffix, since some begin like a TIFF or a JPEG, which holds only a preview."""
+    for suffixes, (name, remedy) in _UNREAD.items():
+        if path.suffix.lower() in suffixes.split():
+            raise SafError(f"it is {name}, which saf does not read; {remedy.format(name=path.name)}")

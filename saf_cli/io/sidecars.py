@@ -1,9 +1,12 @@
-"""GDAL's sidecars: files beside an image that place it on a map, describe its bands or mask it."""
+"""Files beside an image: GDAL's sidecars, which place it on a map, describe its bands or mask it, and the file of
+pixels that a NRRD or MetaImage header names.
+"""
 
 import re
 from collections.abc import Iterable
 from contextlib import ExitStack
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
 
 from saf_cli.errors import SafError
 from saf_cli.extras import MissingExtraError, needing
@@ -11,10 +14,14 @@ from saf_cli.files.guard import decoding, naming
 from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.frames import masked, upright
 from saf_cli.io.images.source import Source
-from saf_cli.io.registry import TIFF, detect_format, is_present
+from saf_cli.io.registry import METAIMAGE, NRRD, TIFF, detect_format, is_present, read_head
+from saf_cli.io.text import decoded_line
 
 # Most such files hold only the statistics that a viewer has cached.
 _TELLING_ELEMENTS = rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset|Description|UnitType)\b|domain=\"xml:ESRI"
+
+_MOST_HEADER_BYTES = 2**20
+_HEADER_SUFFIXES = (*NRRD.suffixes.split(), *METAIMAGE.suffixes.split())
 
 
 def _present(path: Path, stem: str, endings: Iterable[str]) -> list[Path]:
@@ -55,14 +62,16 @@ def apply_sidecars(source: Source, driver: str | None, resources: ExitStack) -> 
         source.warnings += [f"{file.name} is ignored: {error}" for file in (*placing, *telling)]
         return
     describe_from_sidecars(source, driver, next(iter(_present(path, path.stem, [".prj"])), None))
+    if source.geo_tags:
+        return
     is_described = source.nodata is not None or any(source.band_items) or any(source.channel_names)
-    for file in [] if source.geo_tags else placing + telling * (not is_described):
+    for file in placing if is_described else placing + telling:
         source.warnings.append(f"{file.name} is ignored, since GDAL cannot read it; save it again as plain ASCII text")
 
 
 def _apply_mask(source: Source, path: Path, resources: ExitStack) -> None:
     # GDAL would open it with any driver, even one that follows URLs.
-    from saf_cli.io.formats.tiff.reader import open_tiff
+    from saf_cli.io.formats.tiff import open_tiff
 
     if detect_format(path) is not TIFF:
         raise SafError("it is not a TIFF, as GDAL writes them; remove it, or give it as --mask")
@@ -72,3 +81,43 @@ def _apply_mask(source: Source, path: Path, resources: ExitStack) -> None:
         raise SafError(f"it is {sizes[0]} but the image is {sizes[1]}; remove it, or export both again")
     source.frames, source.has_mask = [masked(frame, mask) for frame in source.frames], True
     source.notes.append(f"{path.name} is applied as its mask")
+
+
+class Field(NamedTuple):
+    """`end` is the offset in the file of the next line."""
+
+    value: str
+    end: int
+
+
+def header_field(path: Path, names: str) -> Field | None:
+    """The first field whose name matches the pattern `names`."""
+    head = read_head(path, _MOST_HEADER_BYTES)
+    last_line = rb"\n\s*?\n" if detect_format(path) is NRRD else rb"(?m)^\s*ElementDataFile.*\n?"
+    end = found.end() if (found := re.search(last_line, head)) else len(head)
+    field = re.search(rf"(?m)^(?:\xef\xbb\xbf)?[ \t]*(?:{names})[ \t]*[:=]=?(.*)\n?".encode(), head[:end])
+    return Field(decoded_line(field[1]).strip(), field.end()) if field else None
+
+
+def detached_pixels(path: Path) -> Path | None:
+    """None if the pixels follow the header. Only a file in the header's folder, or below it, is accepted."""
+    field = header_field(path, "data ?file" if detect_format(path) is NRRD else "ElementDataFile")
+    if not field or field.value in ("LOCAL", "Local", "local"):
+        return None
+    if field.value.startswith("LIST") or "%" in field.value:
+        raise SafError("its pixels are spread over several files; save it as one file, as with 3D Slicer or Fiji")
+    name = PureWindowsPath(field.value)  # it knows both kinds of slash
+    if name.anchor or ".." in name.parts or field.value.startswith("~"):
+        raise SafError(f"its header names {field.value}, outside its folder; put the pixels beside it, and name them")
+    if not is_present(data := path.parent.joinpath(*name.parts)):
+        raise SafError(f"the pixels that this header describes are missing; put {field.value} beside it")
+    return data
+
+
+def detached_files(path: Path) -> list[Path]:
+    """For any file: its detached pixels, if it has such. Never raises."""
+    try:
+        is_header = path.suffix.lower() in _HEADER_SUFFIXES and detect_format(path) in (NRRD, METAIMAGE)
+        return [data] if is_header and (data := detached_pixels(path)) else []
+    except (OSError, SafError):
+        return []

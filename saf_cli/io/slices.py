@@ -7,16 +7,16 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from saf_cli.errors import SafError
 from saf_cli.extras import needing
 from saf_cli.files.guard import decoding, naming
-from saf_cli.io.channel_files import as_channels, in_channel_order
 from saf_cli.io.images.axes import FEW_CHANNELS, Layout, describe_shape
-from saf_cli.io.images.frames import stack
-from saf_cli.io.images.limits import check_frame_count, check_limits
-from saf_cli.io.images.slice_order import in_numeric_order, require_alike
+from saf_cli.io.images.frames import stack, unify
+from saf_cli.io.images.limits import check_channels, check_frame_count, check_limits
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.listing import one_of_each_set
+from saf_cli.io.listing import in_numeric_order, one_of_each_set, require_alike
 from saf_cli.io.registry import DICOM, detect_format
 from saf_cli.picture import Box, Picture
 
@@ -25,6 +25,9 @@ OpenerWithAxes = Callable[[str | None, Path, ExitStack], Source]
 
 _CHANNEL_NUMBER = re.compile(r"(?i)(?<![a-z])(?:c|ch|channel|w)[-_ ]?(\d+)")
 _MOST_STAINS = 8  # more files than this, numbered like c001, are slices
+
+_SEPARATORS = r"[-_. ]+"
+_CHANNEL_REMEDY = "keep the channels of each image in a folder of their own"
 
 
 def open_folder(
@@ -37,11 +40,11 @@ def open_folder(
     open_part = partial(_open_part, axes[1:], open_file)
     if axes[0] != "C":
         return _open_numbered(folder, paths, axes[0], open_part, resources)
-    paths, sources = in_channel_order(paths), []
+    paths, sources = _in_channel_order(paths), []
     for path in paths:
         with naming(path.name), decoding():
             sources.append(open_part(path, resources))
-    return as_channels(folder, paths, sources)
+    return _as_channels(folder, paths, sources)
 
 
 def _has_first_axis(path: Path, axes: str, open_file: OpenerWithAxes) -> bool:
@@ -77,7 +80,7 @@ def _open_numbered(folder: Path, paths: Sequence[Path], axis: str, open_file: Op
     require_alike(paths, [row.name for row in formats], "is")
     if formats[0] is DICOM and axis == "Z":
         with needing("medical", "reading DICOM"):
-            from saf_cli.io.formats.dicom.reader import open_series
+            from saf_cli.io.formats.dicom import open_series
         return open_series(folder, paths, resources)
     paths = tuple(in_numeric_order(paths))
     warnings: list[str] = []
@@ -91,15 +94,16 @@ def _open_numbered(folder: Path, paths: Sequence[Path], axis: str, open_file: Op
     whole = replace(sources[0], path=folder, frames=frames, warnings=warnings, calibrated=calibrated)
     if axis == "T":
         require_alike(paths, [frame.calibration.affine for frame in frames], "lies at")
-        if whole.layout and whole.layout.axes == "XYZ":  # scans keep their place in a NIfTI file
-            return replace(whole, layout=Layout("XYZT", (*whole.layout.shape, len(frames))))
+        if whole.storage and whole.storage.layout.axes == "XYZ":  # scans keep their place in a NIfTI file
+            layout = Layout("XYZT", (*whole.storage.layout.shape, len(frames)))
+            return replace(whole, storage=replace(whole.storage, layout=layout))
     else:
         volume = stack(frames)
         # A slice says nothing about the distance to the next.
         sizes = {letter: size for letter, size in volume.calibration.sizes.items() if letter != "Z"}
         whole.frames = [replace(volume, calibration=replace(volume.calibration, sizes=sizes))]
         whole.slice_files = paths
-    return replace(whole, container="tiff" if whole.container == "nifti" else whole.container, layout=None)
+    return replace(whole, container="tiff" if whole.container == "nifti" else whole.container, storage=None)
 
 
 def _header(path: Path, axis: str, open_file: Opener, warnings: list[str]) -> Source:
@@ -137,3 +141,90 @@ def is_among(text: str, warnings: list[str]) -> bool:
     """Whether there is a warning of this kind already, which is one with the same remedy."""
     remedy = text.rpartition("; ")[2]
     return any(warning.endswith(remedy) for warning in warnings)
+
+
+def _in_channel_order(paths: Sequence[Path]) -> list[Path]:
+    """By name, with ch2 before ch10. Refuses the files of several images, such as a_DAPI, a_GFP, b_DAPI and b_GFP."""
+    check_channels(len(paths))
+    words = [re.split(rf"{_SEPARATORS}|(?<=\d)(?=\D)", _stem(path)) for path in paths]
+    counts = [len(set(column)) for column in zip(*words, strict=False)]
+    if len(paths) not in counts and sum(count > 1 for count in counts) > 1 and len(set(map(len, words))) == 1:
+        raise SafError(
+            f"the names of its {len(paths)} files, such as {paths[0].name}, count more than channels; {_CHANNEL_REMEDY}"
+        )
+    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path.name.casefold()))
+
+
+def _as_channels(folder: Path, paths: Sequence[Path], sources: Sequence[Source]) -> Source:
+    """The opened files as one image, which lies where the first does."""
+    for source in sources:
+        source.frames = unify(source.frames)
+    require_alike(paths, list(map(_describe_size, sources)), "is", _CHANNEL_REMEDY)
+    require_alike(paths, [source.frames[0].calibration.affine for source in sources], "lies at", _CHANNEL_REMEDY)
+    labels, files = _channel_labels(paths), list(zip(paths, sources, strict=True))
+    return replace(
+        sources[0],
+        path=folder,
+        frames=[_joined(frames) for frames in zip(*(source.frames for source in sources), strict=True)],
+        channel_names=tuple(
+            name for label, one in zip(labels, sources, strict=True) for name in _channel_names(label, one)
+        ),
+        band_items=tuple(item for one in sources for item in one.band_items or [{}] * one.channels),
+        notes=[f"{path.name}: {text}" for path, source in files for text in source.notes],
+        warnings=[f"{path.name}: {text}" for path, source in files for text in source.warnings],
+        calibrated=all(source.calibrated for source in sources),
+        channel_pages=True,
+    )
+
+
+def _describe_size(source: Source) -> str:
+    size = source.frames[0].pixel_size
+    shapes = " and ".join(dict.fromkeys(describe_shape(frame.shape) for frame in source.frames))
+    count = f"{len(source.frames)} frames of " if len(source.frames) > 1 else ""
+    return f"{count}{shapes} pixels" + (f" of {size.sizes[-1]:.4g} {size.unit or 'units'}" if size else "")
+
+
+def _stem(path: Path) -> str:
+    return re.sub(r"(?i)(\.ome)?\.\w+(\.gz)?$", "", path.name)
+
+
+def _channel_labels(paths: Sequence[Path]) -> list[str]:
+    """The words in which the names differ, so that a1_DAPI and a2_DAPI are the same channel of two images."""
+    stems = list(map(_stem, paths))
+    words = [re.split(f"({_SEPARATORS})", stem) for stem in stems]
+    for end in (0, -1):
+        while all(len(own) > 1 and own[end] == words[0][end] for own in words):
+            for own in words:
+                del own[end]
+    labels = ["".join(own) for own in words]
+    # A bare number would be taken for a channel's place.
+    return [f"ch{label}" if label.isdigit() else label for label in labels]
+
+
+def _channel_names(label: str, source: Source) -> list[str]:
+    parts = ("red", "green", "blue") if source.colour else source.channel_names or range(1, source.channels + 1)
+    return [label] if source.channels == 1 else [f"{label} {part}" for part in parts]
+
+
+def _joined(frames: Sequence[Frame]) -> Frame:
+    dtype = np.result_type(*(frame.dtype for frame in frames))
+    firsts = np.cumsum([0, *(frame.channels for frame in frames)]).tolist()
+
+    def decode(box: Box) -> Picture:
+        pictures = [frame.decode(box) for frame in frames]
+        values = np.concatenate([picture.values for picture in pictures], axis=-1, dtype=dtype)
+        return Picture(values, np.all([picture.mask for picture in pictures], axis=0))
+
+    def dead_bands() -> tuple[int, ...]:
+        return tuple(first + band for first, frame in zip(firsts, frames, strict=False) for band in frame.dead_bands())
+
+    return replace(
+        frames[0],
+        channels=firsts[-1],
+        dtype=dtype,
+        colour=False,
+        decode=decode,
+        peak=max(frame.peak or 0 for frame in frames) if dtype.kind == "u" else None,
+        piecewise=all(frame.piecewise for frame in frames),
+        dead_bands=dead_bands,
+    )

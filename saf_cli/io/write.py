@@ -96,15 +96,15 @@ def write_raster(
         if path.suffix == ".png":
             save_png_raster(temporary, raster)
         elif path.suffix == ".zarr":
-            from saf_cli.io.formats.zarr.writer import save_zarr
+            from saf_cli.io.formats.zarr_writer import save_zarr
 
             save_zarr(temporary, raster, mapper)
         elif path.suffix == ".gz":
-            from saf_cli.io.formats.nifti.writer import save_nifti
+            from saf_cli.io.formats.nifti import save_nifti
 
             save_nifti(temporary, raster)
         else:
-            from saf_cli.io.formats.tiff.writer import save_tiff
+            from saf_cli.io.formats.tiff_writer import save_tiff
 
             save_tiff(temporary, raster)
 

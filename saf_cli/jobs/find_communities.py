@@ -13,9 +13,8 @@ from saf_cli.api.communities import cluster_graph_for_command as cluster_graph
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Progress
-from saf_cli.io.graphs import read_graph
+from saf_cli.io.graphs import labels_csv, read_graph
 from saf_cli.io.graphs.edges import Graph, composed
-from saf_cli.io.graphs.labels import labels_csv
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.outcome import Outcome

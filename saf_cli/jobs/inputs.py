@@ -14,10 +14,10 @@ from saf_cli.extras import MissingExtraError
 from saf_cli.files.guard import decoding
 from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations.formats import looks_like_shapes
-from saf_cli.io.detached import detached_files
 from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
 from saf_cli.io.read import open_image
 from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
+from saf_cli.io.sidecars import detached_files
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.masks import with_masks
 from saf_cli.jobs.outcome import Outcome
@@ -201,7 +201,7 @@ def _images_of(item: Input) -> list[Input]:
     """A plate, a set of series or a file of scenes stands for its images, each named after it and its place there."""
     if not (item.path.is_dir() and is_zarr(item.path)):
         return [Input(path, item.branch, scene_name(path)) for path in scenes_in(item.path) or [item.path]]
-    from saf_cli.io.formats.zarr.reader import images_of_collection
+    from saf_cli.io.formats.zarr import images_of_collection
 
     try:
         with decoding():

@@ -11,7 +11,7 @@ from saf_cli.io.images.source import Frame
 from saf_cli.picture import Picture
 
 if TYPE_CHECKING:
-    from saf_cli.io.palettes.reader import Palette
+    from saf_cli.io.palette import Palette
 
 _WHITES = (1, 255, 65535)
 _OVERSHOOT = 2  # filtered and high-range images pass their nominal white

@@ -31,7 +31,7 @@ from saf_cli.options import Options
 from saf_cli.picture import Strokes
 
 if TYPE_CHECKING:
-    from saf_cli.io.palettes.reader import Palette
+    from saf_cli.io.palette import Palette
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Request:
         if scribbles:
             options = plan_for(options, palette is not None, strokes=True).options
         elif palette:
-            from saf_cli.io.palettes.reader import read_palette
+            from saf_cli.io.palette import read_palette
 
             colours = read_palette(palette)
             options = options.for_palette(len(colours.colours))

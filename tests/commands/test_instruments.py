@@ -85,7 +85,7 @@ def test_labels_of_a_metaimage_lie_where_it_does(saf):
 
 
 def test_a_missing_extra_is_named(saf, without):
-    slide(), without("liffile", "instruments.lif")
+    slide(), without("liffile", "lif")
     assert saf("segment", "in").refused(1, "LIF", "pip install '.[microscopy]'")
 
 
@@ -126,7 +126,7 @@ def test_channels_of_several_images_or_sizes_are_refused_and_as_depth_are_warned
 
 
 def test_what_cannot_be_read_beside_other_images_is_passed_over(saf, without):
-    slide(), save("in/a.tif", G), without("liffile", "instruments.lif")
+    slide(), save("in/a.tif", G), without("liffile", "lif")
     with h5py.File("in/measurements.h5", "w") as file:
         file["areas"] = [1, 2, 3]
     done = saf("segment", "in", *FLAGS)

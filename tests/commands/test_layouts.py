@@ -6,7 +6,7 @@ import pytest
 import tifffile
 
 import saf_cli
-from saf_cli.io.formats.tiff.geo import band_metadata
+from saf_cli.io.formats.tiff_tags import band_metadata
 from saf_cli.io.read import open_image
 from tests.commands.running import Result, save
 from tests.commands.test_scans import dicom

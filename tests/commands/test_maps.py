@@ -162,7 +162,7 @@ def test_a_map_s_pixels_have_its_unit_and_its_coordinates(epsg, step, unit, vers
     with open_image(write("g.tif", G, crs=f"EPSG:{epsg}", transform=transform, geotiff_version=version)) as source:
         (frame,) = source.frames
         assert frame.pixel_size == ((2 * step, step), unit) and frame.spacing is None
-        assert np.allclose(frame.to_world([[3, 7]])[0, :2], transform * (7.5, 3.5), rtol=1e-12)
+        assert np.allclose(frame.geometry.to_world([[3, 7]])[0, :2], transform * (7.5, 3.5), rtol=1e-12)
         assert rasterio.CRS.from_wkt(source.crs).to_epsg() == epsg
 
 

@@ -208,7 +208,7 @@ def test_jpeg_2000_keeps_its_units_and_bands(samples, bits):
     assert np.array_equal(read_one("a.jp2").values, image)
 
 
-def test_imageio_opens_only_the_listed_formats():
+def test_pillow_opens_only_the_listed_formats():
     stream = io.BytesIO()
     Image.fromarray(Q).save(stream, "EPS")
     Path("a.tga").write_bytes(stream.getvalue())

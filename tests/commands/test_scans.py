@@ -82,7 +82,9 @@ def test_nifti_is_read_scaled_and_in_colour(segmented):
     nibabel.save(image, "s.nii")
     with open_image("s.nii") as source:
         assert np.array_equal(source.frames[0].read(np.s_[1:, 5:]).values[..., 0], VOLUME.T[1:, 5:] * 0.5 - 10)
-        assert np.allclose(source.frames[0].to_world([[2, 5, 7]]), nibabel.affines.apply_affine(AFFINE, [7, 5, 2]))
+        assert np.allclose(
+            source.frames[0].geometry.to_world([[2, 5, 7]]), nibabel.affines.apply_affine(AFFINE, [7, 5, 2])
+        )
     colours = np.ascontiguousarray(Q[:, :, None]).view([("R", "u1"), ("G", "u1"), ("B", "u1")])[..., 0]
     assert np.array_equal(loaded(segmented(nifti("c.nii", colours), None, "--c", 4), "reconstruction")[1], colours)
 
@@ -189,7 +191,7 @@ def test_the_frames_of_one_file_are_a_volume_where_they_have_positions():
 
 def test_a_missing_extra_gives_its_command(saf, without):
     nifti("v.nii", VOLUME), dicom("a.dcm", G)
-    without("nibabel", "nifti.reader", "nifti.writer", "dicom.reader")
+    without("nibabel", "nifti", "dicom")
     for name in ("v.nii", "a.dcm"):
         assert saf("segment", name).refused(1, "pip install '.[medical]'")
 

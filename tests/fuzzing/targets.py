@@ -12,9 +12,8 @@ from PIL import Image
 
 import saf_cli
 from saf_cli.cli import run
-from saf_cli.io.graphs import read_graph
-from saf_cli.io.graphs.labels import labels_csv
-from saf_cli.io.palettes.reader import read_palette
+from saf_cli.io.graphs import labels_csv, read_graph
+from saf_cli.io.palette import read_palette
 from saf_cli.io.read import open_image
 from tests.fuzzing.mutations import mutate_arrays, mutate_bytes
 from tests.graphs import test_graph_files

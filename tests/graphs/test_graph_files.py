@@ -9,8 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from saf_cli.errors import SafError
-from saf_cli.io.graphs import read_graph
-from saf_cli.io.graphs.labels import labels_csv
+from saf_cli.io.graphs import labels_csv, read_graph
 
 WEIGHTED = {("007", "7"): 1.5, ("7", "Zoë"): 2, ("007", "Zoë"): 3}
 PLAIN = "007,7,1.5\n7,Zoë,2\nZoë,007,3\n"

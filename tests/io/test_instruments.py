@@ -16,7 +16,7 @@ import SimpleITK
 from nion.data import Calibration, DataAndMetadata
 
 from saf_cli.errors import SafError
-from saf_cli.io.formats.instruments import dm
+from saf_cli.io.formats import dm
 from saf_cli.io.listing import files_of, scenes_in
 from saf_cli.io.read import open_image
 from tests.io.instrument_files import write_czi, write_lif

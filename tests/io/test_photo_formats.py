@@ -12,7 +12,7 @@ import tifffile
 from PIL import Image, ImageOps
 
 from saf_cli.errors import SafError
-from saf_cli.io.formats import pillow as pillow_formats
+from saf_cli.io.formats import photos
 from saf_cli.io.read import open_image
 from saf_cli.io.registry import looks_like_image
 from tests.io.samples import G, Q, distance, noise, read_all, read_one
@@ -138,7 +138,7 @@ def test_a_large_jpeg_decodes_like_a_small_one(tmp_path, monkeypatch):
     path = tmp_path / "a.jpg"
     Image.fromarray(noise((80, 90, 3))).save(path)
     expected = read_one(path).values
-    monkeypatch.setattr(pillow_formats, "_LARGE_JPEG_PIXELS", 0)
+    monkeypatch.setattr(photos, "_LARGE_JPEG_PIXELS", 0)
     assert distance(read_one(path).values, expected).max() <= 1
     path.write_bytes(path.read_bytes()[:-500])
     with pytest.raises(SafError, match="cut short"):

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from saf_cli.errors import SafError
-from saf_cli.io.images.slice_order import in_numeric_order
+from saf_cli.io.listing import in_numeric_order
 
 
 def ordered(names):

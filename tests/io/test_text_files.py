@@ -7,7 +7,7 @@ import pytest
 from saf_cli.errors import SafError
 from saf_cli.files.archive import read_archive, write_archive
 from saf_cli.io.graphs import read_graph
-from saf_cli.io.palettes.reader import read_palette
+from saf_cli.io.palette import read_palette
 from saf_cli.io.text import read_text
 from saf_cli.models import store
 

@@ -14,13 +14,13 @@ from saf_cli.io.registry import read_head
 
 # By suffix: the reader in this folder, and the extra that it needs.
 _READERS = {
-    ".geojson": ("geojson:read_geojson", None),
-    ".json": ("labelme:read_labelme_or_geojson", None),
+    ".geojson": ("json_files:read_geojson", None),
+    ".json": ("json_files:read_labelme_or_geojson", None),
     ".gpkg": ("gis:read_geopackage", "geo"),
     ".shp": ("gis:read_shapefile", "geo"),
     ".roi": ("imagej:read_rois", None),
     ".zip": ("imagej:read_rois", None),
-    ".labeling": ("labkit:read_labeling", None),
+    ".labeling": ("json_files:read_labeling", None),
 }
 
 

@@ -11,8 +11,7 @@ import shapely
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import require_bytes
-from saf_cli.io.annotations.columns import as_text, classes_in, drawn_class
-from saf_cli.io.annotations.shapes import Shape, Shapes
+from saf_cli.io.annotations.shapes import Shape, Shapes, as_text, classes_in, drawn_class
 from saf_cli.io.registry import read_head
 
 
@@ -48,7 +47,8 @@ def _read_layers(path: Path) -> Shapes:
         if len(layers) > 1 and not any(classes):
             classes = [drawn_class(as_text(layer))] * len(outlines)
         found.shapes += map(Shape, shapely.from_wkb(outlines, on_invalid="fix"), classes)
-        systems |= {about["crs"]} if len(outlines) else set()
+        if len(outlines):
+            systems.add(about["crs"])
     if len(systems) > 1:
         raise SafError("its layers differ in their CRS; export the one that you mean to a file of its own")
     if len(layers) > 1:

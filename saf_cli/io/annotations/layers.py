@@ -1,16 +1,18 @@
-"""Files that lie over an image, such as masks: matching them to its frames and to its grid."""
+"""Label images that lie over an image, such as masks: matching them to its axes, its frames and its grid."""
 
 import functools
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
-from saf_cli.io.images.axes import box_shape, complete_box, describe_shape
-from saf_cli.io.images.frames import reordered, slice_of, stack
+from saf_cli.io.images.axes import box_shape, complete_box, cut, describe_shape
+from saf_cli.io.images.frames import converted, reordered, slice_of, stack
 from saf_cli.io.images.missing import probes
 from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.sizes.units import ratio
@@ -18,6 +20,8 @@ from saf_cli.picture import Box, Picture
 
 _BAND_PIXELS = 2**22
 _BLOCK = 8  # the side of JPEG's blocks
+
+_HIGHEST_ID = 64  # in three or four planes; higher values are the channels of a paint
 
 
 @dataclass(frozen=True)
@@ -88,22 +92,8 @@ def reduction(small: tuple[int, ...], full: tuple[int, ...]) -> tuple[int, ...] 
 
 def in_bands(shape: tuple[int, ...]) -> Iterator[Box]:
     """Boxes of whole rows that cover a frame."""
-    *depth, height, width = shape
-    rows = max(_BAND_PIXELS // width, 1)
-    for *zs, top in itertools.product(*map(range, depth), range(0, height, rows)):
-        yield (*(slice(z, z + 1) for z in zs), slice(top, top + rows))
-
-
-def without_scaling_error(frame: Frame, slope: float) -> Frame:
-    """Ids that NIfTI stores with a slope, as nibabel makes it of floats, are off by up to half of that."""
-
-    def decode(box: Box) -> Picture:
-        picture = frame.decode(box)
-        whole = np.rint(picture.values)
-        is_close = np.abs(picture.values - whole) < min(0.75 * abs(slope), 0.25)
-        return replace(picture, values=np.where(is_close, whole, picture.values))
-
-    return replace(frame, decode=decode)
+    *depth, _, width = shape
+    return cut(shape, [1] * len(depth) + [max(_BAND_PIXELS // width, 1), width])
 
 
 def without_ringing(frame: Frame) -> Frame:
@@ -120,11 +110,7 @@ def without_ringing(frame: Frame) -> Frame:
         # Quantising lifts black a little.
         return float(levels[levels > top / 8].min(initial=top)) / 2
 
-    def decode(box: Box) -> Picture:
-        picture = frame.decode(box)
-        return replace(picture, values=picture.values * (picture.values.max(axis=-1, keepdims=True) > threshold()))
-
-    return replace(frame, decode=decode)
+    return converted(frame, lambda values: values * (values.max(axis=-1, keepdims=True) > threshold()))
 
 
 def _flat_levels(plane: np.ndarray, tolerance: float) -> np.ndarray:
@@ -163,10 +149,8 @@ def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
 
 
 def _has_place(source: Source) -> bool:
-    """Without a code for either of its transforms, a NIfTI file has an affine that only scales."""
-    header = source.nifti_header
-    is_oriented = header is None or header["qform_code"] or header["sform_code"]
-    return bool(source.frames[0].calibration.affine and is_oriented)
+    calibration = source.frames[0].calibration
+    return bool(calibration.affine) and not calibration.only_scales
 
 
 def _on_grid(layer: Frame, image: Frame) -> Frame | None:
@@ -175,7 +159,8 @@ def _on_grid(layer: Frame, image: Frame) -> Frame | None:
     if len(layer.shape) != ndim:
         return None
     corners = np.array(list(itertools.product(*((0, length - 1) for length in image.shape))))
-    wanted = image.to_world(corners) * ratio(image.world_unit, layer.world_unit)
+    geometry = layer.geometry
+    wanted = image.geometry.to_world(corners) * ratio(image.geometry.world_unit, geometry.world_unit)
     sides = np.linalg.norm(np.array(layer.calibration.affine)[:, :ndim], axis=0)
     for order in itertools.permutations(range(ndim)):
         shape = tuple(layer.shape[axis] for axis in order)
@@ -186,7 +171,7 @@ def _on_grid(layer: Frame, image: Frame) -> Frame | None:
         places = (corners + 0.5) / factors - 0.5
         for backwards in itertools.product((False, True), repeat=ndim):
             indices = np.where(backwards, np.subtract(shape, 1) - places, places)[:, np.argsort(order)]
-            if np.abs(layer.to_world(indices) - wanted).max() <= tolerance:
+            if np.abs(geometry.to_world(indices) - wanted).max() <= tolerance:
                 return reordered(layer, order, tuple(np.flatnonzero(backwards).tolist()))
     return None
 
@@ -209,3 +194,62 @@ def _one_each(layers: list[Frame], source: Source) -> list[Frame]:
     if len(layers) != count:
         raise SafError(f"it has {len(layers)} frames but the image has {count}; give one, or one for each")
     return layers
+
+
+def with_axes_of(image: Source, stored: Source | None, reopen: Callable[[str], Source]) -> Source | None:
+    """The file with the image's axes, or None if it is best left as it was `stored`; that is None if it did not open.
+
+    tifffile stores three or four planes as RGB, and napari gives labels the image's axis of channels.
+    """
+    if stored and (_is_like(stored, image, 1) or _is_like(stored, image, image.channels) or _is_one_plane(stored)):
+        return None
+    if stored and (stored.slice_files or stored.frames[0].calibration.affine):  # these say what their axes are
+        return None
+    letters = ("T" if len(image.frames) > 1 or image.picked_frame else "") + image.frames[0].axes[:-2]
+    # Every program puts T before Z, whereas C may stand anywhere.
+    with_channels = [f"{letters[:at]}C{letters[at:]}" for at in range(len(letters) + 1) if image.channels > 1]
+    for orders, channels in (([letters] if letters else [], 1), (with_channels, image.channels)):
+        fitting = {}
+        for order in orders:
+            with suppress(SafError):
+                if _is_like(trial := reopen(order + "YX"), image, channels):
+                    fitting[order + "YX"] = trial
+        if len(fitting) > 1:
+            raise SafError(f"its axes could be {' or '.join(fitting)}; save it without the axis of channels")
+        if fitting:
+            return _one_channel(*fitting.values())
+    return None
+
+
+def merged_if_ids(stored: Source, image: Source) -> Source:
+    """With one channel, if it has ids in each of the image's. This reads its pixels."""
+    has_ids = stored.channels > 1 and _is_like(stored, image, image.channels) and not _is_paint(stored)
+    return _one_channel(stored) if has_ids else stored
+
+
+def _is_one_plane(source: Source) -> bool:
+    return len(source.frames) == source.channels == math.prod(source.frames[0].shape[:-2]) == 1
+
+
+def _is_like(source: Source, image: Source, channels: int) -> bool:
+    count = len(source.frames)
+    enough = count == len(image.frames) or count >= (image.picked_frame or math.inf)
+    return enough and source.channels == channels and source.frames[0].shape == image.frames[0].shape
+
+
+def _is_paint(source: Source) -> bool:
+    if source.channels > 4 or source.dtype.kind == "i":
+        return False
+    if source.has_alpha or source.lossy or source.dtype.kind == "f":
+        return True
+    bands = ((frame, box) for frame in source.frames for box in in_bands(frame.shape))
+    return any(frame.read(box).values.max() > _HIGHEST_ID for frame, box in bands)
+
+
+def _one_channel(source: Source) -> Source:
+    """What is drawn on any channel counts."""
+    if source.channels == 1:
+        return source
+    merge = functools.partial(np.max, axis=-1, keepdims=True)
+    frames = [converted(frame, merge, channels=1, colour=False, dead_bands=tuple) for frame in source.frames]
+    return replace(source, frames=frames)

@@ -19,7 +19,7 @@ def write_geojson(path: Path, features: Iterable[Feature]) -> None:
         file.write(HEAD)
         for index, (properties, geometry) in enumerate(features):
             feature = f'{{"type": "Feature", "properties": {json.dumps(properties)}, "geometry": {geometry}}}'
-            file.write(",\n" * bool(index) + feature)
+            file.write(",\n" + feature if index else feature)
         file.write("\n]}\n")
 
 

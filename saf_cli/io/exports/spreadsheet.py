@@ -49,7 +49,7 @@ def csv_lines(tables: Sequence[Mapping[str, Any]], digits: int = 12) -> Iterator
     trip over that, so it is written only where it is needed."""
     texts = (set(column) for table in tables for column in table.values() if np.asarray(column).dtype.kind in "OU")
     is_ascii = all(str(text).isascii() for values in (tables[0], *texts) for text in values)
-    yield BOM * (not is_ascii) + ",".join(map(text_cell, tables[0])) + "\n"
+    yield ("" if is_ascii else BOM) + ",".join(map(text_cell, tables[0])) + "\n"
     for table in tables:
         columns = [np.asarray(column) for column in table.values()]
         for start in range(0, len(columns[0]), _ROWS_AT_ONCE):

@@ -1,4 +1,4 @@
-"""JPEG 2000: through GDAL if it lies on a map, through imageio if it has 8 bits, and otherwise through imagecodecs."""
+"""JPEG 2000: through GDAL if it lies on a map, through Pillow if it has 8 bits, and otherwise through imagecodecs."""
 
 import struct
 from contextlib import ExitStack
@@ -40,9 +40,9 @@ def open_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: View
             from saf_cli.io.formats.gdal import open_geo_jpeg2000
         source = open_geo_jpeg2000(path, axes, resources, view)
     elif header.bits == 8 and not header.signed and header.samples - header.has_alpha in (1, 3):
-        from saf_cli.io.formats.imageio import open_with_imageio
+        from saf_cli.io.formats.photos import open_with_pillow
 
-        source = open_with_imageio(path, axes, resources, view)
+        source = open_with_pillow(path, axes, resources, view)
     else:
         source = _open_measurements(path, header, axes, resources, view)
     source.lossy = header.lossy

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from saf_cli.io.images.axes import cut
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Frame
 from saf_cli.io.registry import read_head
@@ -41,8 +42,7 @@ def pixels_per_metre(frame: Frame) -> tuple[int, int] | None:
 
 def save_png_raster(path: Path, raster: Raster) -> None:
     height, width = raster.shapes[0]
-    rows = max(1, _BAND_PIXELS // width)
-    boxes = [(slice(top, min(top + rows, height)), slice(0, width)) for top in range(0, height, rows)]
+    boxes = list(cut((height, width), (max(1, _BAND_PIXELS // width), width)))
     alpha = raster.valid is not None and not all(np.asarray(raster.valid[0][box]).all() for box in boxes)
     bands = (raster.samples(0, box, alpha=alpha) for box in boxes)
     palette = raster.palette if raster.dtype == np.uint8 else None

@@ -1,18 +1,16 @@
-"""Graph files: `read_graph` for edge lists, adjacency matrices, SIF, GML, GraphML and Matrix Market."""
+"""Graph files: reading edge lists, adjacency matrices, SIF, GML, GraphML and Matrix Market, and the table of labels."""
 
 import itertools
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.io.graphs.adjacency_matrix import read_adjacency_matrix
-from saf_cli.io.graphs.edge_list import read_edge_list
+from saf_cli.io.exports.spreadsheet import text_cell
+from saf_cli.io.graphs.delimited import SAMPLE_ROWS, Table
 from saf_cli.io.graphs.edges import Graph
-from saf_cli.io.graphs.gml import read_gml
-from saf_cli.io.graphs.graphml import read_graphml, xml_source
-from saf_cli.io.graphs.matrix_market import read_matrix_market
-from saf_cli.io.graphs.sif import looks_like_sif, read_sif, split_sif
-from saf_cli.io.graphs.table import SAMPLE_ROWS, Table
+from saf_cli.io.graphs.exchange import read_gml, read_graphml, read_matrix_market, xml_source
+from saf_cli.io.graphs.tables import looks_like_sif, read_adjacency_matrix, read_edge_list, read_sif, split_sif
 from saf_cli.io.text import read_text, without_fences
 
 _CONVERT = "export the graph as an edge list, GML, GraphML or Matrix Market"
@@ -51,3 +49,8 @@ def read_graph(path: Path, *, header: bool | None = None, weight: str | None = N
     if looks_like_sif(list(itertools.islice(table, SAMPLE_ROWS))):
         return read_sif(list(table), header, weight)
     return read_adjacency_matrix(table, header, weight) or read_edge_list(table, header, weight)
+
+
+def labels_csv(names: Sequence[str], labels: Sequence[int]) -> str:
+    """The columns `node,label`."""
+    return "node,label\n" + "".join(f"{text_cell(name)},{label}\n" for name, label in zip(names, labels, strict=True))

@@ -1,7 +1,8 @@
 """The axes of a stored array: which is time, depth, height, width or channel, and boxes along them."""
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -126,3 +127,9 @@ def box_shape(box: Box) -> tuple[int, ...]:
 
 def describe_shape(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
+
+
+def cut(shape: Sequence[int], size: Sequence[int]) -> Iterator[Box]:
+    """Boxes of `size`, smaller at the far edges, in row-major order."""
+    sides = zip(shape, size, strict=True)
+    return itertools.product(*([slice(at, min(at + side, end)) for at in range(0, end, side)] for end, side in sides))

@@ -1,6 +1,8 @@
 """Turns the numbers that a file stores (samples) into the values that a viewer shows, and finds the valid pixels."""
 
+import io
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -140,10 +142,8 @@ class Encoding:
             middle = (peak + 1) // 2
             values = _quantise((values - np.array([0, middle, middle], np.float32)) @ _YCBCR_TO_RGB.T, peak, rows.dtype)
         if self.profile and self.colour and values.dtype in (np.uint8, np.uint16):
-            from saf_cli.io.images.icc import to_srgb
-
             full = np.iinfo(values.dtype).max
-            managed = to_srgb(stretch(values, peak, full, values.dtype), self.profile)
+            managed = _to_srgb(stretch(values, peak, full, values.dtype), self.profile)
             if managed is not None:
                 return stretch(managed, full, peak, values.dtype)
         if self.model == "cmyk":
@@ -189,3 +189,43 @@ def _lab_to_srgb(samples: np.ndarray, peak: int, *, signed: bool) -> np.ndarray:
     xyz = _D50 * np.where(roots > 6 / 29, roots**3, 3 * (6 / 29) ** 2 * (roots - 4 / 29))
     linear = (xyz @ _XYZ_TO_SRGB.T).clip(0, 1)
     return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
+
+
+def _to_srgb(rows: np.ndarray, profile: bytes) -> np.ndarray | None:
+    """Rows of 8- or 16-bit RGB or CMYK as sRGB, by their ICC profile. None if that is sRGB already or, as viewers do,
+    is ignored."""
+    from PIL import ImageCms
+
+    mode = "RGB" if rows.shape[1] == 3 else "CMYK"
+    if (transform := _icc_transform(profile, mode)) is None:
+        return None
+    if rows.dtype == np.uint8:
+        return _transformed(transform, rows, mode)
+    import imagecodecs
+
+    srgb, image = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes(), np.ascontiguousarray(rows[None])
+    return imagecodecs.cms_transform(image, profile, srgb, colorspace=mode.lower(), outcolorspace="rgb")[0]
+
+
+@lru_cache(maxsize=8)
+def _icc_transform(profile: bytes, mode: str) -> Any:
+    from PIL import ImageCms
+
+    srgb = ImageCms.createProfile("sRGB")
+    try:
+        # Without its one-pixel cache a transform can be shared between threads.
+        transform = ImageCms.buildTransform(io.BytesIO(profile), srgb, mode, "RGB", flags=ImageCms.Flags.NOCACHE)
+    except ImageCms.PyCMSError:
+        return None
+    if mode == "RGB":
+        # The many sRGB profiles differ by a rounding step, which would only disturb exact colours.
+        lattice = (np.indices((16, 16, 16)).reshape(3, -1).T * 17).astype(np.uint8)
+        if np.abs(_transformed(transform, lattice, mode).astype(int) - lattice).max() <= 1:
+            return None
+    return transform
+
+
+def _transformed(transform: Any, rows: np.ndarray, mode: str) -> np.ndarray:
+    from PIL import Image
+
+    return np.asarray(transform.apply(Image.frombytes(mode, (len(rows), 1), rows.tobytes())))[0]

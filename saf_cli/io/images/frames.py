@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -148,6 +149,11 @@ def reordered(frame: Frame, order: tuple[int, ...], reversed_axes: tuple[int, ..
     return replace(frame, shape=shape, decode=decode, chunks=chunks, calibration=calibration)
 
 
+def converted(frame: Frame, convert: Callable[[np.ndarray], np.ndarray], **changes: Any) -> Frame:
+    """`frame` with `convert` applied to the values of each box. `changes` are the fields that this alters."""
+    return replace(frame, decode=lambda box: frame.decode(box).converted(convert), **changes)
+
+
 def restricted(frame: Frame, keep: Callable[[Box, np.ndarray], np.ndarray]) -> Frame:
     """`frame` with more pixels excluded. `keep` takes a box and its values, and says which pixels stay valid."""
 
@@ -215,9 +221,8 @@ def unify(frames: list[Frame]) -> list[Frame]:
 def _as_colour(frame: Frame, dtype: np.dtype) -> Frame:
     peak = 65535 if dtype == np.uint16 else frame.peak
 
-    def decode(box: Box) -> Picture:
-        picture = frame.decode(box)
-        values = stretch(picture.values, frame.peak, peak, dtype) if frame.peak and peak else picture.values
-        return Picture(values if frame.colour else values.repeat(3, axis=-1), picture.valid)
+    def convert(values: np.ndarray) -> np.ndarray:
+        values = stretch(values, frame.peak, peak, dtype) if frame.peak and peak else values
+        return values if frame.colour else values.repeat(3, axis=-1)
 
-    return replace(frame, channels=3, dtype=dtype, colour=True, peak=peak, decode=decode)
+    return converted(frame, convert, channels=3, dtype=dtype, colour=True, peak=peak)

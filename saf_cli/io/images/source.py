@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -15,10 +15,6 @@ from saf_cli.io.sizes.calibration import Calibration, PixelSize, Tag
 from saf_cli.io.sizes.units import metres, ratio
 from saf_cli.measure.geometry import Geometry
 from saf_cli.picture import Box, Picture
-
-if TYPE_CHECKING:
-    from saf_cli.io.formats.zarr.dataset import Dataset
-    from saf_cli.io.formats.zarr.multiscale import Multiscale
 
 
 @dataclass(frozen=True)
@@ -74,19 +70,11 @@ class Frame:
         return np.column_stack([np.diag([steps.get(axis, 1.0) for axis in "XYZ"]), origin])
 
     @property
-    def world_unit(self) -> str | None:
-        """The unit of `affine`."""
-        size = self.pixel_size
-        return self.calibration.affine_unit if self.calibration.affine or not size else size.unit
-
-    @property
     def geometry(self) -> Geometry:
         (sizes, unit), own = self.pixel_size or (None, None), self.calibration
-        place = (self.affine, self.world_unit, own.globe, own.in_scanner, own.in_template)
+        world_unit = own.affine_unit if own.affine or not sizes else unit
+        place = (self.affine, world_unit, own.globe, own.in_scanner, own.in_template)
         return Geometry(len(self.shape), sizes, unit, *place)
-
-    def to_world(self, places: np.ndarray) -> np.ndarray:
-        return self.geometry.to_world(places)
 
     def read(self, box: Box | None = None) -> Picture:
         """The pixels in `box`, C-contiguous. Safe across threads. They may be shared with a cache: do not modify."""
@@ -95,6 +83,13 @@ class Frame:
             picture = self.decode(complete).crop(steps)
             valid = None if picture.valid is None or picture.valid.all() else np.ascontiguousarray(picture.valid)
             return Picture(np.ascontiguousarray(picture.values), valid, self.spacing)
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How NIfTI or Zarr stores an image, which its results repeat. Each reader adds what its writer needs."""
+
+    layout: Layout
 
 
 @dataclass
@@ -134,13 +129,8 @@ class Source:
     time_step: tuple[float, str] | None = None
     # Whether each channel is a page of its own, as in OME-TIFF and ImageJ's hyperstacks.
     channel_pages: bool = False
-    # The stored axes, where the outputs repeat them.
-    layout: Layout | None = None
-    # Zarr's version, and what the store says about the image, as OME-Zarr or as xarray does. A bare array has neither.
-    zarr_format: Literal[2, 3] = 3
-    multiscale: "Multiscale | None" = None
-    dataset: "Dataset | None" = None
-    nifti_header: Any = None
+    # Set where the container is NIfTI or Zarr.
+    storage: Storage | None = None
     # The files of a volume of numbered slices, in order.
     slice_files: tuple[Path, ...] = ()
     # The first frame as the file states it, once --pixel-size has replaced that.
@@ -179,7 +169,7 @@ class Source:
     def crs(self) -> str | None:
         """The map's coordinate reference system as WKT, or None. It needs the extra geo."""
         if not self.geo_tags:
-            return self.dataset.crs if self.dataset else None
+            return self.frames[0].calibration.crs
         with needing("geo", "reading its coordinate reference system"):
             from saf_cli.io.sizes.crs import crs_of
         with decoding():

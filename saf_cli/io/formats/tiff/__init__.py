@@ -1,1 +1,0 @@
-"""TIFF and BigTIFF, with the conventions of OME, ImageJ, GeoTIFF and tifffile."""

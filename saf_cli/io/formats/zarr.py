@@ -1,0 +1,293 @@
+"""Zarr stores in local directories: bare arrays, xarray's datasets, and OME-Zarr with its pyramids."""
+
+import base64
+import math
+import shutil
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+import zarr
+
+from saf_cli.errors import SafError
+from saf_cli.io.formats.arrays import is_rgb_array
+from saf_cli.io.images.axes import Layout, fit_axes, guess_axes, named_axes
+from saf_cli.io.images.colour import Encoding
+from saf_cli.io.images.frames import array_frames, chunked
+from saf_cli.io.images.missing import declared_nodata
+from saf_cli.io.images.source import Source, Storage
+from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, calibration_from_affine, parse_time_step, stated_sizes
+from saf_cli.io.sizes.units import length_symbol, ratio
+from saf_cli.measure.geometry import DEGREE
+
+# Attributes that name other arrays of the group, and those that say what the values mean.
+_REFERENCES = ("coordinates", "grid_mapping", "bounds")
+_MEANINGS = ("scale_factor", "add_offset", "units", "long_name", "standard_name")
+
+_RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
+_TYPES = {"t": "time", "c": "channel"}
+
+
+def dimension_names(array: Any) -> list[str]:
+    return list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
+
+
+def naming_options(names: list[str], zarr_format: int, attributes: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `create_array` that name its dimensions, with its attributes."""
+    if zarr_format == 3:
+        return {"dimension_names": names, "attributes": attributes}
+    return {"attributes": attributes | {"_ARRAY_DIMENSIONS": names}}
+
+
+def _referenced(node: Any) -> list[str]:
+    return [name for key in _REFERENCES for name in str(node.attrs.get(key, "")).split()]
+
+
+def _nodata_of(array: Any, in_dataset: bool) -> float | None:
+    """In format 2, xarray keeps `_FillValue` as the array's own fill value. In format 3 it encodes a float as text."""
+    attributes, fill = dict(array.attrs), array.metadata.fill_value
+    if in_dataset and array.metadata.zarr_format == 2:
+        attributes.setdefault("_FillValue", fill)
+    if isinstance(text := attributes.get("_FillValue"), str) and len(text) == 12 and text.endswith("="):
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(text), "<f8")
+    return declared_nodata(attributes, fill, np.dtype(array.dtype))
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`array` is the image, and `coordinates` are the arrays of the group at `path` that belong to it."""
+
+    path: Path
+    array: Any
+    coordinates: dict[str, Any]
+
+    @classmethod
+    def around(cls, path: Path, array: Any) -> Self | None:
+        """None unless the array at `path` has named dimensions and lies in a group."""
+        folder, dimensions = path.absolute().parent, dimension_names(array)
+        if not (dimensions and all(dimensions)) or not any((folder / n).is_file() for n in ("zarr.json", ".zgroup")):
+            return None
+        group: Any = zarr.open_group(zarr.storage.LocalStore(folder, read_only=True), mode="r")
+        if "multiscales" in group.attrs.get("ome", group.attrs):
+            return None
+        arrays = dict(group.arrays())
+        names = [name for name in (*dimensions, *_referenced(array), *_referenced(group)) if name in arrays]
+        names += [name for own in names for name in _referenced(arrays[own]) if name in arrays]
+        return cls(folder, array, {name: arrays[name] for name in names if name != path.name})
+
+    @property
+    def dimensions(self) -> list[str]:
+        return dimension_names(self.array)
+
+    @property
+    def crs(self) -> str | None:
+        mapping = self.coordinates.get(self.array.attrs.get("grid_mapping", "spatial_ref"))
+        return None if mapping is None else mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")
+
+    def channel_names(self, letters: str) -> tuple[str, ...]:
+        names = self.coordinates.get(self.dimensions[letters.index("C")]) if letters.count("C") == 1 else None
+        return tuple(map(str, names[:])) if names is not None and np.dtype(names.dtype).kind in "OUT" else ()
+
+    def calibration(self, layout: Layout) -> Calibration:
+        """The pixel's size and position, if the coordinates are evenly spaced."""
+        affine, units = np.eye(3, 4), []
+        for column, letter in enumerate(layout.spatial_axes[::-1]):
+            coordinate = self.coordinates.get(self.dimensions[layout.axes.index(letter)])
+            if coordinate is None or np.dtype(coordinate.dtype).kind not in "iuf" or coordinate.size < 2:
+                return Calibration()
+            name = str(coordinate.attrs.get("units", ""))
+            units.append(DEGREE if name.startswith(DEGREE) else length_symbol(name))
+            values = coordinate[:].astype(float) * ratio(units[-1], units[0])
+            step = (values[-1] - values[0]) / (len(values) - 1)
+            if not step or not np.allclose(np.diff(values), step, rtol=0.01, atol=0):
+                return Calibration()
+            affine[column, column], affine[column, 3] = step, values[0]
+        if len({unit in (None, DEGREE) and str(unit) for unit in units}) > 1:  # such as degrees and a depth in metres
+            return Calibration()
+        placed = calibration_from_affine("coordinates", affine, units[0], layout.spatial_axes)
+        if self.crs and (units[-1] or not name):  # a satellite's scanning angles are not the CRS's metres
+            try:
+                from saf_cli.io.sizes.crs import with_crs
+            except ImportError:
+                placed = replace(placed, note=UNREAD_CRS)
+            else:
+                placed = with_crs(placed, self.crs, layout.spatial(layout.shape))
+        return replace(placed, shape_windows=False)
+
+    def copy_coordinates(self, group: Any, path: Path, dropped: set[str], picked: dict[str, int]) -> dict[str, Any]:
+        """Into the group at `path`, less the `dropped` dimensions and with one index along the `picked` ones.
+
+        Returns the attributes by which an array refers to them.
+        """
+        kept = {name: array for name, array in self.coordinates.items() if not dropped & set(dimension_names(array))}
+        for name, array in kept.items():
+            names = dimension_names(array)
+            if picked.keys() & set(names):
+                values = array[
+                    tuple(slice(picked[own], picked[own] + 1) if own in picked else slice(None) for own in names)
+                ]
+                options = naming_options(names, array.metadata.zarr_format, dict(array.attrs))
+                group.create_array(name, data=values, fill_value=array.metadata.fill_value, **options)
+            else:
+                shutil.copytree(self.path / name, path / name, copy_function=shutil.copyfile)
+        bounds = {array.attrs.get("bounds") for array in kept.values()}
+        further = " ".join(name for name in kept if name not in (*self.dimensions, *bounds))
+        mapping = {key: value for key, value in self.array.attrs.items() if key == "grid_mapping" and value in kept}
+        return {**mapping, **({"coordinates": further} if further else {})}
+
+    def value_attributes(self, nodata: float | None) -> dict[str, Any]:
+        """The attributes that say what the values mean, for an output in the image's own units."""
+        attributes = {key: value for key, value in self.array.attrs.items() if key in _MEANINGS}
+        if nodata is not None and self.array.metadata.zarr_format == 3:
+            as_text = base64.b64encode(np.array(nodata, "<f8").tobytes()).decode()
+            attributes["_FillValue"] = as_text if np.dtype(self.array.dtype).kind == "f" else nodata
+        return attributes
+
+
+class Level(NamedTuple):
+    shape: tuple[int, ...]
+    scale: np.ndarray
+    translation: np.ndarray
+
+
+def _ome_section(node: Any) -> dict[str, Any]:
+    return dict(node.attrs.get("ome", node.attrs))
+
+
+def _ome_attributes(node: Any) -> dict[str, Any]:
+    """Empty for anything but an OME-Zarr image."""
+    attributes = _ome_section(node)
+    return attributes if isinstance(node, zarr.Group) and "multiscales" in attributes else {}
+
+
+@dataclass(frozen=True)
+class Multiscale:
+    """`array` is the finest level. `omero` holds the channels' names and colours."""
+
+    array: Any
+    axes: list[dict[str, Any]]
+    levels: list[Level]
+    omero: dict[str, Any]
+    is_scaled: bool
+
+    @classmethod
+    def of(cls, group: Any) -> Self:
+        ome = _ome_attributes(group)
+        multiscale = ome["multiscales"][0]
+        if "coordinateSystems" in multiscale:
+            raise SafError(
+                f"OME-Zarr {ome.get('version', '0.6')}, with its coordinate systems, is not supported; save it as "
+                f"version 0.5, or give its folder {multiscale['datasets'][0]['path']} with --pixel-size"
+            )
+        array = group[multiscale["datasets"][0]["path"]]
+        # Before version 0.4 the axes were bare names, and before 0.3 always these five.
+        axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
+        axes = [{**axis, "type": axis.get("type") or _TYPES.get(axis["name"], "space")} for axis in axes]
+        shared, levels = multiscale.get("coordinateTransformations", []), []
+        for dataset in multiscale["datasets"]:
+            if (level := group.get(dataset["path"])) is None:  # coarse levels are sometimes left out of a copy
+                continue
+            steps = dataset.get("coordinateTransformations") or [{"scale": np.divide(array.shape, level.shape)}]
+            scale, start = np.ones(array.ndim), np.zeros(array.ndim)
+            for step in (*steps, *shared):
+                if "path" in step:  # its numbers are an array of the group
+                    step = {step["type"]: group[step["path"]][:]}
+                scale, start = scale * step.get("scale", 1), start * step.get("scale", 1) + step.get("translation", 0)
+            levels.append(Level(level.shape, scale, start))
+        is_scaled = bool(shared or multiscale["datasets"][0].get("coordinateTransformations"))
+        return cls(array, axes, levels, ome.get("omero", {}), is_scaled)
+
+    @property
+    def dimensions(self) -> list[str]:
+        return [axis["type"] if axis["type"] in _TYPES.values() else axis["name"] for axis in self.axes]
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        return tuple(str(channel.get("label", "")) for channel in self.omero.get("channels", ()))
+
+    @property
+    def is_rgb(self) -> bool:
+        return [str(channel.get("color")).upper() for channel in self.omero.get("channels", ())] == _RGB_COLOURS
+
+    def calibration(self, letters: str) -> Calibration:
+        if not self.is_scaled:
+            return Calibration()
+        _, scale, start = self.levels[0]
+        places = {axis: place for place, axis in enumerate(letters) if axis in "ZYX"}
+        found = stated_sizes("OME-Zarr", {axis: (scale[i], self.axes[i].get("unit")) for axis, i in places.items()})
+        origin = {axis: float(start[places[axis]] * size / scale[places[axis]]) for axis, size in found.sizes.items()}
+        return replace(found, origin=origin)
+
+    def time_step(self, letters: str) -> tuple[float, str] | None:
+        place = letters.find("T")
+        return parse_time_step(self.levels[0].scale[place], self.axes[place].get("unit")) if place >= 0 else None
+
+    def level_shapes(self, layout: Layout) -> list[tuple[int, ...]]:
+        """The shape of each level of an output. Along the spatial axes it is that of the image's level."""
+        levels = (zip(layout.axes, level.shape, layout.shape, strict=True) for level in self.levels)
+        return [tuple(own if axis in "ZYX" else n for axis, own, n in axes) for axes in levels]
+
+
+@dataclass(frozen=True)
+class ZarrStorage(Storage):
+    """Zarr's version, and what the store says about the image, as OME-Zarr or as xarray does. A bare array has
+    neither."""
+
+    zarr_format: Literal[2, 3]
+    multiscale: Multiscale | None
+    dataset: Dataset | None
+
+
+def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
+    images = _images(_open(path))
+    if len(images) != 1:
+        listing = f" ({', '.join(node.path for node in images[:5])})" if images else ""
+        example = f", such as {path / images[0].path}" if images else ""
+        raise SafError(f"this Zarr group holds {len(images)} images{listing}; give the path of one image{example}")
+    (node,) = images
+    multiscale = Multiscale.of(node) if _ome_attributes(node) else None
+    array = multiscale.array if multiscale else node
+    dataset = None if multiscale else Dataset.around(path / node.path, array)
+    names = multiscale.dimensions if multiscale else dimension_names(array)
+    letters = fit_axes(axes, array.shape) if axes else named_axes(names, array.ndim) or guess_axes(array.shape)
+    layout = Layout(letters, array.shape)
+    storage = ZarrStorage(layout, array.metadata.zarr_format, multiscale, dataset)
+    source = Source(path, [], "zarr", _nodata_of(array, dataset is not None), storage=storage)
+    colour, calibration = is_rgb_array(layout), Calibration()
+    if multiscale:
+        colour, calibration = multiscale.is_rgb and layout.length("C") == 3, multiscale.calibration(letters)
+        source.channel_names, source.time_step = multiscale.channel_names, multiscale.time_step(letters)
+    elif dataset:
+        calibration = replace(dataset.calibration(layout), crs=dataset.crs)
+        source.channel_names = dataset.channel_names(letters)
+    encoding = Encoding("rgb" if colour else "plain", nodata=source.nodata)
+    size = math.prod(array.chunks) * array.dtype.itemsize
+    frames = array_frames(layout, array.dtype, array.__getitem__, encoding, calibration)
+    source.frames = [chunked(frame, layout.spatial(array.chunks), size, resources) for frame in frames]
+    return source
+
+
+def images_of_collection(path: Path) -> list[Path]:
+    """The OME-Zarr images of a plate, a well or a set of series, if there are several."""
+    images = _images(_open(path))
+    return [path / node.path for node in images] if len(images) > 1 and all(map(_ome_attributes, images)) else []
+
+
+def _open(path: Path) -> Any:
+    return zarr.open(store=zarr.storage.LocalStore(path, read_only=True), mode="r")
+
+
+def _images(node: Any) -> list[Any]:
+    """The arrays and OME-Zarr images that `node` is or holds."""
+    if not isinstance(node, zarr.Group) or _ome_attributes(node):
+        return [node]
+    members = dict(node.members())
+    # Coordinates, and the "OME" group of bioformats2raw, are not images.
+    others = {"OME", *(name for item in (node, *members.values()) for name in _referenced(item))}
+    names = sorted((name for name in members if name not in others), key=lambda name: (name.zfill(9), name))
+    found = [image for name in names if getattr(members[name], "ndim", 2) >= 2 for image in _images(members[name])]
+    # A plate may hold tables beside its images.
+    is_collection = {"plate", "well", "bioformats2raw.layout"} & set(_ome_section(node))
+    return list(filter(_ome_attributes, found)) if is_collection else found

@@ -1,0 +1,269 @@
+"""The formats in which programs exchange graphs: GML, GraphML and Matrix Market.
+
+The readers of networkx and SciPy give no line numbers. That of GML also refuses repeated edges and UTF-8, and makes
+numbers of names, and that of Matrix Market reads the weight 1,5 as 1.
+"""
+
+import html
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from xml.parsers import expat
+
+from saf_cli.errors import SafError
+from saf_cli.files.guard import decoding
+from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, composed, parse_weight, unused_fields_note, weight_field
+from saf_cli.io.text import read_text
+from saf_cli.memory import require_memory
+
+_TOKEN = re.compile(r'\n|#.*|"[^"]*"|[\[\]]|[^\s\[\]"]+|"')
+_ENTITY = re.compile(r"&#?\w+;")
+_Record = dict[str, tuple[str, int]]  # a node's or an edge's values, each with its line
+
+_BANNER = re.compile(
+    r"(?i)\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)"
+    r"\s+(general|symmetric|hermitian)\b"  # a real Hermitian matrix is symmetric
+)
+_MOST_NODES = 50_000_000  # a size line is believed before any entry is read
+_NODE_BYTES = 300  # a node's name and its places in the tables of a run
+
+
+def read_gml(text: str, weight: str | None) -> Graph:
+    """Nodes are named by their labels, or by their ids unless the labels tell all of them apart."""
+    edges, labels, links = Edges(), [], []
+    for kind, line, record in _gml_records(text):
+        if kind == "edge":
+            links.append((line, record))
+            continue
+        edges.declare(_gml_value(record, "id"), line)
+        labels.append(_gml_value(record, "label") or _gml_value(record, "name") or record["id"][0])
+    fields = {key: None for _, record in links for key in record if key not in ("source", "target", "id")}
+    field = weight_field(fields, weight)
+    if field is None and weight is None:
+        edges.notes += unused_fields_note(fields)
+    for line, record in links:
+        edges.join(_gml_value(record, "source"), _gml_value(record, "target"), *record.get(field or "", ("1", line)))
+    if len(set(map(composed, labels))) < len(labels):
+        edges.notes.append("some nodes share a label, so all are named by their ids")
+        return edges.graph()
+    return edges.graph(labels)
+
+
+def _gml_value(record: _Record, key: str) -> str | None:
+    return record[key][0] if key in record else None
+
+
+def _gml_records(text: str) -> Iterator[tuple[str, int, _Record]]:
+    """The kind, the line and the values of each node and edge."""
+    opened: list[tuple[str, int, _Record]] = []
+    key, graphs = None, 0
+    for token, line in _gml_tokens(text):
+        if key is None and token == "]" and opened:
+            block = opened.pop()
+            if len(opened) == 1 and opened[0][0] == "graph" and block[0] in ("node", "edge"):
+                yield block
+        elif key is None and token[0].isalpha():
+            key = token.lower()
+        elif key is None or token in ("]", '"'):
+            raise SafError(f"line {line} is not valid GML at {token[:40]!r}; check its quotes and brackets")
+        elif token == "[":
+            graphs += key == "graph" and not opened
+            if graphs > 1:
+                raise SafError(f"line {line} begins a second graph; give one graph a file")
+            opened.append((key, line, {}))
+            key = None
+        else:
+            if opened:
+                opened[-1][2][key] = _ENTITY.sub(lambda entity: html.unescape(entity[0]), token.strip('"')), line
+            key = None
+    if opened:
+        raise SafError(f"the bracket on line {opened[-1][1]} is never closed; copy or export the file again")
+
+
+def _gml_tokens(text: str) -> Iterator[tuple[str, int]]:
+    line = 1
+    for match in _TOKEN.finditer(text):
+        token = match[0]
+        if token[0] not in "\n#":
+            yield token, line
+        line += token.count("\n")
+
+
+@dataclass(slots=True)
+class _Element:
+    """A key, a node or an edge. `data` maps the ids of keys to their text; a key's default is under "".
+
+    `labels` are those that yEd shows on a node.
+    """
+
+    line: int
+    attributes: dict[str, str]
+    data: dict[str, str] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    is_group: bool = False
+
+
+def xml_source(path: Path) -> str | bytes:
+    """The text, or else the bytes, whose code page the XML declaration may name."""
+    try:
+        return read_text(path)
+    except SafError:
+        with decoding():
+            return path.read_bytes()
+
+
+def read_graphml(source: str | bytes, weight: str | None) -> Graph:
+    """Nodes are named by their ids. Where those only count (n0, n1, …), a unique name or label is preferred."""
+    elements, edges = _parse_graphml(source), Edges()
+    joined = {edge.attributes.get(end) for edge in elements["edge"] for end in ("source", "target")}
+    # yEd's groups are frames around nodes, and count as nodes only if an edge ends at them.
+    nodes = [node for node in elements["node"] if not node.is_group or node.attributes.get("id") in joined]
+    for node in nodes:
+        edges.declare(node.attributes.get("id"), node.line)
+    keys = _graphml_keys(elements["key"], "edge")
+    name = weight_field(keys, weight)
+    if name is None and weight is None:
+        edges.notes += unused_fields_note(keys)
+    # networkx writes one key for each type of a field's values.
+    weight_keys = keys.get(name or "", [])
+    default = next((key.data[""] for key in weight_keys if "" in key.data), "1")
+    for edge in elements["edge"]:
+        ends = edge.attributes.get("source"), edge.attributes.get("target")
+        edges.join(*ends, _graphml_text(edge, weight_keys, default), edge.line)
+    if all(re.fullmatch(r"n\d+(::n\d+)*", node) for node in edges.nodes):
+        keys = _graphml_keys(elements["key"], "node")
+        for name in ("name", "label"):
+            names = [_graphml_text(node, keys.get(name, []), "") for node in nodes]
+            if len(set(map(composed, names)) - {""}) == len(names):
+                return edges.graph(names)
+    return edges.graph(_shown_names(nodes, edges.notes))
+
+
+def _shown_names(nodes: list[_Element], notes: list[str]) -> list[str] | None:
+    """yEd's labels, on one line. People draw nodes without one, or several with the same, so ids tell those apart."""
+    labels = [next((" ".join(label.split()) for label in node.labels if label.strip()), "") for node in nodes]
+    if not any(labels):
+        return None
+    names = [label or node.attributes["id"] for label, node in zip(labels, nodes, strict=True)]
+    counts = Counter(map(composed, names))
+    if len(counts) < len(names):
+        notes.append("some nodes share a label, so their ids follow it in brackets")
+        names = [
+            f"{name} ({node.attributes['id']})" if counts[composed(name)] > 1 else name
+            for name, node in zip(names, nodes, strict=True)
+        ]
+    return names if len(set(map(composed, names))) == len(names) else None
+
+
+def _graphml_keys(keys: list[_Element], owner: str) -> dict[str, list[_Element]]:
+    """The keys for nodes or for edges, by the name of their field."""
+    named: dict[str, list[_Element]] = {}
+    for key in keys:
+        if key.attributes.get("for", "all") in (owner, "all") and "yfiles.type" not in key.attributes:
+            named.setdefault(key.attributes.get("attr.name", key.attributes.get("id", "")), []).append(key)
+    return named
+
+
+def _graphml_text(element: _Element, keys: list[_Element], default: str) -> str:
+    found = (element.data.get(key.attributes.get("id", "")) for key in keys)
+    return next((text for text in found if text is not None), default).strip()
+
+
+def _parse_graphml(source: str | bytes) -> dict[str, list[_Element]]:
+    elements: dict[str, list[_Element]] = {"key": [], "node": [], "edge": []}
+    opened: list[tuple[str, _Element]] = []
+    parser, graphs = expat.ParserCreate(), 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal graphs
+        tag, element = tag.rpartition(":")[2], _Element(parser.CurrentLineNumber, attributes)
+        graphs += tag == "graph" and len(opened) == 1
+        if not opened and tag != "graphml":
+            raise SafError(f"it is XML of the kind <{tag}>, not GraphML; export the graph as GraphML")
+        if tag == "hyperedge" or graphs > 1:
+            raise SafError(f"line {element.line} begins a hyperedge or a second graph; give one graph of plain edges")
+        if tag in elements:
+            elements[tag].append(element)
+            element.is_group = "yfiles.foldertype" in attributes
+        if tag == "NodeLabel" and (owner := next((it for name, it in reversed(opened) if name == "node"), None)):
+            owner.labels.append("")
+            element.labels = owner.labels
+        opened.append((tag, element))
+
+    def characters(text: str) -> None:
+        tag, element = opened[-1]
+        if tag in ("data", "default"):
+            data, key = opened[-2][1].data, element.attributes.get("key", "")
+            data[key] = data.get(key, "") + text
+        elif tag == "NodeLabel" and element.labels:
+            element.labels[-1] += text
+
+    parser.StartElementHandler, parser.CharacterDataHandler = start, characters
+    parser.EndElementHandler = lambda tag: opened.pop()
+    try:
+        parser.Parse(source, True)
+    except SafError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two are for unknown encodings
+        raise SafError(f"it is not valid XML ({error}); export the graph again, as UTF-8") from error
+    return elements
+
+
+def read_matrix_market(text: str, weight: str | None) -> Graph:
+    """Nodes are named 1 to n. A general matrix is averaged with its transpose, so a symmetric one stays as it is."""
+    if not (banner := _BANNER.match(text)):
+        raise SafError(
+            "line 1 must announce a real, integer or pattern matrix that is general or symmetric, as in "
+            "`%%MatrixMarket matrix coordinate real symmetric`"
+        )
+    layout, values, symmetry = map(str.lower, banner.groups())
+    weight_field(["value"], weight)
+    dense, symmetric = layout == "array", symmetry != "general"
+    rows = _matrix_rows(text)
+    n, expected = _matrix_size(*next(rows, (1, [])), dense=dense, symmetric=symmetric)
+    if expected > len(text):
+        raise SafError(f"it is too short for the {expected:,} entries that it announces; copy or export it again")
+    require_memory(n * _NODE_BYTES, f"its {n:,} nodes", "correct the size line, or leave out the nodes without edges")
+    edges = Edges()
+    edges.nodes = {str(node + 1): node for node in range(n)}
+    places = ([str(i + 1), str(j + 1)] for j in range(n) for i in range(j if symmetric else 0, n))
+    width, count = 2 if values == "pattern" else 3, 0
+    for count, (line, fields) in enumerate(rows, 1):
+        if count > expected:
+            raise SafError(f"line {line} is beyond the {expected:,} entries of the size line; correct that line")
+        entry = next(places) + fields if dense else fields
+        ends = [edges.nodes.get(end.lstrip("0")) for end in entry[:2]]
+        if len(entry) != width or ends[0] is None or ends[1] is None:
+            form = "one value" if dense else f"a row and a column from 1 to {n}{', and a value' if width == 3 else ''}"
+            raise SafError(f"line {line} is no entry of this matrix; give {form}")
+        value = 1.0 if width == 2 else _matrix_value(entry[2], line, weight)
+        if value:
+            edges.add(ends[0], ends[1], value if symmetric else value / 2)
+    if count < expected:
+        raise SafError(f"it has {count:,} of the {expected:,} entries that it announces; copy or export it again")
+    return edges.graph(mirrored=not symmetric)
+
+
+def _matrix_value(text: str, line: int, weight: str | None) -> float:
+    """Without weights, any entry but zero is an edge."""
+    return float(parse_weight(text.lstrip("-"), line) > 0) if weight == UNWEIGHTED else parse_weight(text, line)
+
+
+def _matrix_rows(text: str) -> Iterator[tuple[int, list[str]]]:
+    for line, content in enumerate(io.StringIO(text), 1):
+        if (fields := content.split()) and not fields[0].startswith("%"):
+            yield line, fields
+
+
+def _matrix_size(line: int, fields: list[str], *, dense: bool, symmetric: bool) -> tuple[int, int]:
+    """The numbers of nodes and of entries."""
+    if len(fields) != (2 if dense else 3) or not all(field.isdecimal() and len(field) < 19 for field in fields):
+        wanted = "rows, columns" if dense else "rows, columns and entries"
+        raise SafError(f"line {line} is no size line; give the numbers of {wanted}")
+    n, columns, *entries = map(int, fields)
+    if n != columns or n > _MOST_NODES:
+        raise SafError(f"line {line}: the matrix is {n} × {columns}; give a square one of up to {_MOST_NODES:,} nodes")
+    return n, entries[0] if entries else n * (n + 1) // 2 if symmetric else n * n

@@ -1,1 +1,0 @@
-"""Palette files: the colours, and the names beside them."""
