@@ -36,7 +36,6 @@ def patches() -> None:
 )
 @flags.pick(f"c patch neigh s recursive {flags.READING} json quiet max_memory threads", **PATCH_DEFAULTS)
 @flags.pick("preset sigma rho step weights landmarks seed max_steps", weights="uniform")
-@flags.option("--kernel", None, hidden=True)  # patches take only the default
 def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Learn a dictionary: a set of small, typical patches of the images. Each IMAGE is a file or a folder.
 
