@@ -12,7 +12,7 @@ from benchmarks.cases import data_folder
 from benchmarks.markdown import print_head, print_row
 from benchmarks.scores import psnr
 from saf_cli import Dictionary, apply_patches, learn_patches
-from saf_cli.features.patches.symmetries import transforms
+from saf_cli.features.patches.matching import transforms
 
 PATCH = 7
 SIZES = (4, 10, 20, 60, 100)

@@ -14,7 +14,7 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from benchmarks.cases import load_cases, load_photos
 from benchmarks.markdown import print_head, print_row
-from saf_cli.features.overlays.finding import find_overlays
+from saf_cli.features.overlays.places import find_overlays
 from saf_cli.picture import Picture
 
 Spoilt = tuple[np.ndarray, np.ndarray]

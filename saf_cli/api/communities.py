@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from saf_cli.affinity.sparse import Matrix, as_symmetric
 from saf_cli.api.arrays import read_only
 from saf_cli.api.boundary import public_call
 from saf_cli.compiled.threads import using_threads
@@ -14,8 +13,7 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Monitor, Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.memory import require_memory
-from saf_cli.models.graphs.ordering import canonical_order
-from saf_cli.models.graphs.partition import partition
+from saf_cli.models.graphs import Matrix, as_symmetric, canonical_order, partition
 from saf_cli.models.prototypes import label_type
 from saf_cli.options import Options
 

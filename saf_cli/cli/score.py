@@ -1,12 +1,29 @@
 """saf score"""
 
+import contextlib
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import click
 
 from saf_cli.cli import flags
-from saf_cli.cli.console import complain
+from saf_cli.cli.console import Console, _printable, complain
 from saf_cli.cli.help import GroupedCommand
+
+
+class _ScoreConsole(Console):
+    def show(self, report: Iterable[str], json_lines: Iterable[dict[str, Any]]) -> None:
+        """The report is the answer, and goes to stdout. With --json the lines go there, and the report to stderr."""
+        if self._as_json:
+            for line in report:
+                self.say(line)
+        with self._above_bar(), contextlib.suppress(BrokenPipeError):
+            if self._as_json:
+                for entries in json_lines:
+                    self._print_json(entries)
+            else:
+                click.echo("\n".join(map(_printable, report)))
 
 
 @click.command(
@@ -38,10 +55,10 @@ def score(
     The truth may be sparse, as strokes are: 0 is then not scored. In a dense truth and in a mask, 0 is a class.
     With --objects it may also be points, one in each object.
     """
-    from saf_cli.cli.score_report import ScoreConsole
+    from saf_cli.jobs.scoring.report import check_destination, json_lines, report_lines, write_table
     from saf_cli.jobs.scoring.run import Scoring, score_paths
-    from saf_cli.jobs.scoring.table import check_destination, write_table
-    from saf_cli.measure.scoring.values import parse_ignore
+    from saf_cli.jobs.scoring.scores import all_warnings, parse_ignore
+    from saf_cli.notices import warn
 
     unscored, failures = parse_ignore(ignore), []
     if table:
@@ -51,9 +68,11 @@ def score(
         failures.append(message)
         complain(message)
 
-    with ScoreConsole(**printing) as console:
+    with _ScoreConsole(**printing) as console:
         total = score_paths(found, truth, Scoring(objects, match, unscored, failed, console.progress))
         if table:
             write_table(table, total)
-        console.show(total, len(failures))
+        console.show(report_lines(total, len(failures)), json_lines(total))
+        for warning in all_warnings(total):
+            warn(warning)
     return 1 if failures else 0

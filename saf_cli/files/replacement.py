@@ -10,12 +10,15 @@ import filecmp
 import itertools
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import IO
+
+import filelock
 
 from saf_cli.errors import SafError
-from saf_cli.files.atomic import patiently, write_text, writing
-from saf_cli.files.lock import FOLDER_LOCK, locked
+from saf_cli.files.atomic import HIDDEN_PREFIX, patiently, write_text, writing
 from saf_cli.files.record import Record, digest
 from saf_cli.notices import warn
 
@@ -23,6 +26,9 @@ KEPT = "saf-kept"
 JOURNAL, _ASIDE = ".replacing", ".earlier"
 
 Rename = tuple[Path, Path]
+
+FOLDER_LOCK = f"{HIDDEN_PREFIX}lock"
+_RETRY_SECONDS = 0.01
 
 
 def replace_together(moves: Mapping[Path, Path], stale: Sequence[Path] = (), say: Callable[[str], None] = warn) -> None:
@@ -131,3 +137,43 @@ def _undo(renames: Sequence[Rename]) -> None:
 def _rename(source: Path, destination: Path, shown: Path) -> None:
     with writing(shown):
         patiently(lambda: source.replace(destination))
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Lock an open file until it is closed, or its process dies. False if someone else holds it."""
+    try:
+        return filelock.lock_descriptor(file.fileno(), blocking=False)
+    except OSError:
+        return True  # a file system without locks still serves one process at a time
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait for the lock at `path`, which exists only while it is in use."""
+    while True:
+        with patiently(lambda: path.open("ab")) as file:
+            # The last holder may have removed the file since it was opened.
+            if try_lock(file) and _is_at(file, path):
+                try:
+                    yield
+                finally:
+                    _release(file, path)
+                return
+        time.sleep(_RETRY_SECONDS)
+
+
+def _release(file: IO[bytes], path: Path) -> None:
+    with contextlib.suppress(OSError):
+        try:
+            path.unlink()  # while it is locked, so that it cannot be the next holder's
+        except PermissionError:
+            # Windows removes only a file that no one has open, which protects the next holder as well.
+            file.close()
+            path.unlink()
+
+
+def _is_at(file: IO[bytes], path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except FileNotFoundError:
+        return False

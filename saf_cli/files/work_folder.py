@@ -7,8 +7,7 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import HIDDEN_PREFIX, remove, writing
-from saf_cli.files.lock import FOLDER_LOCK, locked, try_lock
-from saf_cli.files.replacement import JOURNAL, settle
+from saf_cli.files.replacement import FOLDER_LOCK, JOURNAL, locked, settle, try_lock
 
 _WORK_PREFIX = f"{HIDDEN_PREFIX}work-"
 _ALIVE = "alive"  # locked for as long as its folder is in use
@@ -24,7 +23,7 @@ def work_folder(parent: Path) -> Iterator[Path]:
             parent.mkdir(parents=True, exist_ok=True)
             with locked(parent / FOLDER_LOCK):  # so that no other run sees it before it is locked
                 folder.mkdir()
-                try_lock(stack.enter_context((folder / _ALIVE).open("ab")).fileno())
+                try_lock(stack.enter_context((folder / _ALIVE).open("ab")))
         yield folder
 
 
@@ -50,6 +49,6 @@ def _discard(folder: Path) -> None:
 def _is_abandoned(folder: Path) -> bool:
     try:
         with (folder / _ALIVE).open("r+b") as file:
-            return try_lock(file.fileno())
+            return try_lock(file)
     except OSError as error:
         return isinstance(error, FileNotFoundError)

@@ -29,8 +29,7 @@ from saf_cli.jobs.results.outputs import describe_model
 from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import write_summary
 from saf_cli.models import store
-from saf_cli.models.patches.dictionary import Dictionary
-from saf_cli.models.patches.mds import multidimensional_scaling
+from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
 from saf_cli.render.colours import Display
 from saf_cli.render.key import Key
 from saf_cli.render.sheets import palette_sheet, patch_map

@@ -5,8 +5,8 @@ import numpy as np
 from saf_cli.compiled.layout import LANES, padded, zeros
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.neighborhoods import Neighborhood, weights
-from saf_cli.neighborhoods.box import Box
 from saf_cli.neighborhoods.grid import Grid
+from saf_cli.neighborhoods.windows import BoxWindow
 from saf_cli.options import Options
 
 
@@ -15,7 +15,7 @@ def weighted(grid: Grid, features: np.ndarray, options: Options, bandwidth: floa
         return weights.adaptive(grid, features, bandwidth)
     if options.weights == "nonlocal":
         return weights.nonlocal_means(grid, features, options.rho)
-    return Box(grid)
+    return BoxWindow(grid)
 
 
 def smooth(features: np.ndarray, neighborhood: Neighborhood, passes: int) -> np.ndarray:

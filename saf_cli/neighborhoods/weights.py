@@ -12,7 +12,7 @@ import numpy as np
 from saf_cli.compiled.jit import kernel
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.neighborhoods.grid import Grid
-from saf_cli.neighborhoods.window import Taps, Window
+from saf_cli.neighborhoods.windows import Taps, WeightedWindow
 
 NONLOCAL_PATCH_RADIUS = 2  # the paper compares 5 × 5 patches
 _FAR = np.float32(1e30)
@@ -70,7 +70,7 @@ def _exponentiate_and_normalise(exponents: np.ndarray) -> None:
     exponents *= 1 / (exponents @ np.ones((exponents.shape[1], 1), np.float32))
 
 
-def adaptive(grid: Grid, features: np.ndarray, bandwidth: float) -> Window:
+def adaptive(grid: Grid, features: np.ndarray, bandwidth: float) -> WeightedWindow:
     """Weights that keep edges: a neighbour counts less the more its features differ.
 
     w ∝ exp(−max(d − d̃, 0) / d̃), for the squared difference d of two pixels and the bandwidth d̃.
@@ -87,10 +87,10 @@ def adaptive(grid: Grid, features: np.ndarray, bandwidth: float) -> Window:
         _exponentiate_and_normalise(block)
 
     parallel_map(fill, grid.blocks)
-    return Window(grid, taps, weights)
+    return WeightedWindow(grid, taps, weights)
 
 
-def nonlocal_means(grid: Grid, features: np.ndarray, rho: float) -> Window:
+def nonlocal_means(grid: Grid, features: np.ndarray, rho: float) -> WeightedWindow:
     """The paper's non-local weights: w ∝ exp(−|P_i − P_k|² / ρ), for the patches P around two pixels.
 
     Where a border or a mask cuts a patch, the missing pixel pairs count as the mean of the others.
@@ -114,7 +114,7 @@ def nonlocal_means(grid: Grid, features: np.ndarray, rho: float) -> Window:
         _exponentiate_and_normalise(block)
 
     parallel_map(fill, grid.blocks)
-    return Window(grid, taps, weights)
+    return WeightedWindow(grid, taps, weights)
 
 
 @functools.cache
@@ -131,7 +131,7 @@ def adjacent_stencil(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return offsets, (strength / strength.sum()).astype(np.float32)
 
 
-def adjacent(grid: Grid) -> Window:
+def adjacent(grid: Grid) -> WeightedWindow:
     """`adjacent_stencil` as a neighbourhood. Its weights sum to less than 1 at a border."""
     offsets, shares = adjacent_stencil(grid.radii)
     taps = Taps(grid, offsets)
@@ -141,4 +141,4 @@ def adjacent(grid: Grid) -> Window:
         weights[rows, : taps.count] = taps.present[taps.places[rows, None] + taps.steps[: taps.count]] * shares
 
     parallel_map(fill, grid.blocks)
-    return Window(grid, taps, weights)
+    return WeightedWindow(grid, taps, weights)

@@ -75,7 +75,8 @@ def _legend(key: Key, width: int, hatched: bool) -> Image.Image:
     shown = np.sort(np.argsort(-key.shares, kind="stable")[:_MOST_ENTRIES]).tolist()
     room = min(width - 7 * size, 20 * size)
     texts = [f"{shortened(key.titles[row], room, size)}: {percent(key.shares[row])}" for row in shown]
-    texts += [f"and {len(key.titles) - len(shown)} more"] * (len(shown) < len(key.titles))
+    if len(shown) < len(key.titles):
+        texts.append(f"and {len(key.titles) - len(shown)} more")
     if hatched:
         texts.append("left out")
     pitch, line = int(max(width_of(text, size) for text in texts)) + 2 * size, size * 3 // 2

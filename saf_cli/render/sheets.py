@@ -1,4 +1,4 @@
-"""Sheets that show the prototypes: swatches or patches with their shares, and a map of patches."""
+"""Sheets that show the prototypes: colours, pieces of the image or patches with their shares, and a map of patches."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from saf_cli.render.key import Key
-from saf_cli.render.swatches import SIDE, value_lines
 from saf_cli.render.text import FRAME, INK, font, percent, shortened, width_of
 
 _GAP = 10
@@ -16,6 +15,8 @@ _LINE, _CAPTION, _WIDEST = 15, 18, 150
 _LEAST_COLUMNS = 8
 _MAP_SIDE = 42
 _MAP_PATCHES = 3.2  # a map of n patches is this many times √n patches wide
+
+_SIDE = 70  # pixels
 
 
 def _enlarged(patch: np.ndarray, side: int) -> Image.Image:
@@ -30,8 +31,8 @@ def _place(sheet: Image.Image, picture: Image.Image, left: int, top: int) -> Non
 
 def palette_sheet(swatches: Sequence[np.ndarray], key: Key, prototypes: np.ndarray | None = None) -> np.ndarray:
     """Each label's RGB swatch or patch above its colour, its id and name, its share and its prototype's values."""
-    pictures = [_enlarged(swatch, SIDE).convert("RGB") for swatch in swatches]
-    values = [[] if prototypes is None else value_lines(prototypes[row]) for row in range(len(pictures))]
+    pictures = [_enlarged(swatch, _SIDE).convert("RGB") for swatch in swatches]
+    values = [[] if prototypes is None else _value_lines(prototypes[row]) for row in range(len(pictures))]
     entries = zip(key.titles, map(percent, key.shares), values, strict=True)
     captions = [[shortened(line, _WIDEST) for line in (title, share, *lines)] for title, share, lines in entries]
     side, columns = pictures[0].width, min(len(pictures), max(_LEAST_COLUMNS, math.ceil(math.sqrt(len(pictures)))))
@@ -76,3 +77,41 @@ def patch_map(patches: np.ndarray, points: np.ndarray) -> np.ndarray:
         _place(sheet, picture, left, top)
         ImageDraw.Draw(sheet).text((left, top + picture.height + 1), str(label), INK, font())
     return np.asarray(sheet)
+
+
+def typical_pieces(image: np.ndarray, labels: np.ndarray, colours: np.ndarray, side: int = _SIDE) -> list[np.ndarray]:
+    """For each label, a square of the image that shows it well.
+
+    That is the square with the most pixels of the label; among equals, the one nearest to the label's colour. A label
+    that is not in this plane gets a square of that colour.
+    """
+    side = min(side, *labels.shape)
+    step = max(side // 8, 1)
+    span, pieces = side // step, []
+
+    def window_sums(plane: np.ndarray) -> np.ndarray:
+        sums = np.pad(plane[::step, ::step], ((1, 0), (1, 0))).cumsum(axis=0).cumsum(axis=1).astype(float)
+        return sums[span:, span:] - sums[:-span, span:] - sums[span:, :-span] + sums[:-span, :-span]
+
+    means = np.dstack([window_sums(plane) for plane in np.moveaxis(image, -1, 0)]) / span**2
+    for label, colour in enumerate(colours, 1):
+        inside = window_sums(labels == label)
+        best = np.argwhere(inside == inside.max())
+        corner = best[np.abs(means[*best.T] - colour).sum(axis=1).argmin()]
+        top, left = np.minimum(corner * step, np.subtract(labels.shape, side)).tolist()
+        piece = image[top : top + side, left : left + side]
+        pieces.append(piece if inside.any() else np.broadcast_to(colour, piece.shape))
+    return pieces
+
+
+def _value_lines(prototype: np.ndarray) -> list[str]:
+    """A prototype's values as a few short lines of text. With many bands, only their range is given."""
+
+    def number(value: float) -> str:
+        return f"{value:.0f}" if 30 <= np.abs(prototype).max() < 1e6 else f"{value:.3g}"
+
+    if len(prototype) > 8:
+        return [f"{len(prototype)} bands", f"{number(prototype.min())} to {number(prototype.max())}"]
+    numbers = list(map(number, prototype.tolist()))
+    per_line = 3 if max(map(len, numbers)) <= 4 else 2
+    return [", ".join(numbers[start : start + per_line]) for start in range(0, len(numbers), per_line)]

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 import saf_cli
 from benchmarks.spoiling import OVERLAYS, as_jpeg, data_bar, look_alike, micrograph, outcome, scale_bar
 from saf_cli.features.overlays import places
-from saf_cli.features.overlays.finding import find_overlays
+from saf_cli.features.overlays.places import find_overlays
 from saf_cli.picture import Picture
 from tests.commands.running import SAMPLES, Result, sample, save
 

@@ -5,8 +5,8 @@ from scipy.ndimage import uniform_filter
 
 from saf_cli.compiled.layout import padded, zeros
 from saf_cli.neighborhoods import weights
-from saf_cli.neighborhoods.box import Box
 from saf_cli.neighborhoods.grid import Grid, window_radii
+from saf_cli.neighborhoods.windows import BoxWindow
 from tests import twins
 
 cases = pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def holey(shape):
 def test_box_matches_its_twin(shape, radii):
     mask = holey(shape)
     expected = twins.window_matrix(mask, twins.box_offsets(radii))
-    np.testing.assert_allclose(matrix(Box(Grid([mask], radii))), expected, atol=1e-6)
+    np.testing.assert_allclose(matrix(BoxWindow(Grid([mask], radii))), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("shape", "radii"), [((150, 170), (3, 3)), ((13, 40, 50), (2, 1, 1))])
@@ -46,14 +46,14 @@ def test_box_has_no_seams_between_blocks(shape, radii):
     sizes = [2 * radius + 1 for radius in radii]
     expected = uniform_filter(v, sizes, mode="constant") / uniform_filter(np.ones(shape), sizes, mode="constant")
     assert len(grid.blocks) > 2
-    np.testing.assert_allclose(average(Box(grid), v.reshape(-1, 1)).reshape(shape), expected, atol=1e-5)
+    np.testing.assert_allclose(average(BoxWindow(grid), v.reshape(-1, 1)).reshape(shape), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("shapes", [[(4, 7), (6, 3)], [(2, 3, 4), (3, 4, 2)]])
 def test_no_window_crosses_from_one_image_into_another(shapes):
     masks, radii = [holey(shape) for shape in shapes], (2,) * len(shapes[0])
     expected = block_diag(*(twins.window_matrix(mask, twins.box_offsets(radii)) for mask in masks))
-    np.testing.assert_allclose(matrix(Box(Grid(masks, radii))), expected, atol=1e-6)
+    np.testing.assert_allclose(matrix(BoxWindow(Grid(masks, radii))), expected, atol=1e-6)
 
 
 @cases

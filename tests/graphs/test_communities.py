@@ -10,7 +10,7 @@ from saf_cli.api.communities import cluster_graph
 from saf_cli.compiled.layout import padded, zeros
 from saf_cli.errors import SafError
 from saf_cli.features.distances import gaussian_kernel
-from saf_cli.neighborhoods.adjacency import GraphNeighborhood
+from saf_cli.models.graphs import GraphNeighborhood
 
 
 def planted(sizes, inside, between, seed=0):

@@ -8,7 +8,7 @@ import pytest
 
 import saf_cli
 from saf_cli import SafError, score
-from saf_cli.jobs.scoring import counting, public
+from saf_cli.jobs.scoring import public, reading
 from saf_cli.measure.scoring import metrics
 
 
@@ -166,6 +166,6 @@ def test_blocks_change_nothing(objects, monkeypatch):
     truth = rng.random((5, 9, 11)) < 0.25
     found = truth ^ (rng.random(truth.shape) < 0.05)
     whole = score(found, truth, objects=objects)
-    monkeypatch.setattr(counting, "_BLOCK_PIXELS", 30)
-    monkeypatch.setattr(counting, "_MOST_IN_MEMORY", 0)
+    monkeypatch.setattr(reading, "_BLOCK_PIXELS", 30)
+    monkeypatch.setattr(reading, "_MOST_IN_MEMORY", 0)
     assert score(found, truth, objects=objects) == whole

@@ -10,11 +10,10 @@ from PIL import Image
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError
-from saf_cli.features.patches.symmetries import transforms
+from saf_cli.features.patches.matching import transforms
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.dispatch import fit_model
-from saf_cli.models.patches.dictionary import Dictionary
-from saf_cli.models.patches.mds import multidimensional_scaling
+from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.quality import SquaredError, squared_error
 from saf_cli.options import Options

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from saf_cli.compiled.threads import using_threads
-from saf_cli.features.patches.alignment import align, aligned_means
+from saf_cli.features.patches.alignment import align, aligned_means, overlap_means
 from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.folding import GROUP, folded_distances
-from saf_cli.features.patches.invariant_distances import (
+from saf_cli.features.patches.matching import (
     ROUNDING,
     asymmetric_distances,
     reverse_distances,
     symmetric_distances,
+    transforms,
+    untransformed,
 )
-from saf_cli.features.patches.reconstruction import overlap_means
-from saf_cli.features.patches.symmetries import transforms, untransformed
 from saf_cli.picture import Picture
 
 

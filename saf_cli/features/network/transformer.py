@@ -1,4 +1,4 @@
-"""Loading and running the network. Only this module imports torch and transformers, and only when it is called."""
+"""Finding, loading and running the network. Only this module imports torch and transformers, and only when called."""
 
 import copy
 import functools
@@ -6,6 +6,7 @@ import hashlib
 import inspect
 import json
 import logging
+import re
 import threading
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,13 +17,15 @@ import numpy as np
 from saf_cli.compiled.threads import thread_count
 from saf_cli.errors import SafError, brief
 from saf_cli.extras import needing
-from saf_cli.features.network.weights import CONFIG, PREPROCESSOR, WEIGHTS, find_folder
-from saf_cli.host import overriding
+from saf_cli.host import overriding, silencing
 from saf_cli.notices import gpu_failed
 
 LAYERS = 4  # Fixed by format 3: the features are those after each quarter of the layers.
 _IMAGENET = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
 _loading = threading.Lock()
+
+_WEIGHTS, _CONFIG, _PREPROCESSOR = "model.safetensors", "config.json", "preprocessor_config.json"
+_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,17 +83,17 @@ def load_network(name: str) -> Transformer:
         import torch  # noqa: F401
         import transformers  # noqa: F401
     with _loading:
-        folder = find_folder(name)
-        return _load(name, folder, (folder / WEIGHTS).stat().st_mtime_ns)
+        folder = _find_folder(name)
+        return _load(name, folder, (folder / _WEIGHTS).stat().st_mtime_ns)
 
 
 @functools.lru_cache(1)
 def _load(name: str, folder: Path, _modified: int) -> Transformer:
     try:
         module = _build(folder).eval()
-        stated = json.loads((folder / PREPROCESSOR).read_bytes()) if (folder / PREPROCESSOR).is_file() else {}
+        stated = json.loads((folder / _PREPROCESSOR).read_bytes()) if (folder / _PREPROCESSOR).is_file() else {}
         normalisation = np.array([stated.get(key, usual) for key, usual in _IMAGENET.items()], np.float32).reshape(2, 3)
-        with (folder / WEIGHTS).open("rb") as file:
+        with (folder / _WEIGHTS).open("rb") as file:
             checksum = hashlib.file_digest(file, "sha256").hexdigest()
         patch, width = int(module.config.patch_size), LAYERS * module.config.hidden_size
         network = Transformer(module, checksum, patch, width, normalisation)
@@ -136,7 +139,7 @@ def _build(folder: Path) -> Any:
     from safetensors.torch import load_file
     from transformers.utils import logging as chatter
 
-    stated = json.loads((folder / CONFIG).read_bytes())
+    stated = json.loads((folder / _CONFIG).read_bytes())
     if stated.get("model_type") not in transformers.CONFIG_MAPPING or "patch_size" not in stated:
         raise ValueError(f"its type is {stated.get('model_type')}")
     kind: Any = transformers.CONFIG_MAPPING[stated["model_type"]]
@@ -150,8 +153,55 @@ def _build(folder: Path) -> Any:
 
     with quiet, overriding("transformers' bars", False, chatter.is_progress_bar_enabled, show_bars):
         module, found = architecture.from_pretrained(
-            None, config=config, state_dict=load_file(folder / WEIGHTS), dtype=torch.float32, output_loading_info=True
+            None, config=config, state_dict=load_file(folder / _WEIGHTS), dtype=torch.float32, output_loading_info=True
         )
     if any("pooler" not in key for key in found["missing_keys"]):  # they would be random
         raise ValueError("some of its weights are missing")
     return module
+
+
+def _find_folder(name: str) -> Path:
+    """The folder with the network's weights and configuration. The hub is asked only if the cache lacks them."""
+    if Path(name).is_dir():
+        if not all((Path(name) / file).is_file() for file in (_WEIGHTS, _CONFIG)):
+            raise SafError(f"{name} lacks {_WEIGHTS} or {_CONFIG}; give --network a folder that has both")
+        return Path(name)
+    if not _HUB_NAME.fullmatch(name):
+        raise SafError(f"there is no folder {name}; give --network a folder, or a name such as facebook/dinov2-small")
+    from huggingface_hub import try_to_load_from_cache
+
+    # The cache also remembers a file that the hub lacks, and answers None only for one that it was never asked for.
+    weights, config, preprocessor = (try_to_load_from_cache(name, file) for file in (_WEIGHTS, _CONFIG, _PREPROCESSOR))
+    if isinstance(weights, str) and isinstance(config, str) and preprocessor is not None:
+        return Path(weights).parent
+    return _download(name, f"{_PREPROCESSOR} of {name}" if weights and config else name)
+
+
+def _download(name: str, missing: str) -> Path:
+    """Only these three files, so neither code nor a pickle ever arrives. The weights come last."""
+    from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_download, hf_hub_url, utils
+
+    if constants.HF_HUB_OFFLINE:
+        raise SafError(
+            f"{missing} is not in the cache, and HF_HUB_OFFLINE is set; unset it, or give --network a folder"
+        )
+    try:
+        with silencing("huggingface_hub", module="huggingface_hub"), utils.disable_progress_bars():
+            size = get_hf_file_metadata(hf_hub_url(name, _WEIGHTS), timeout=30).size or 0
+            message = "Downloading the network %s (%.0f MB) from the Hugging Face hub into %s. This is done once."
+            logging.getLogger("saf_cli").info(message, name, size / 1e6, constants.HF_HUB_CACHE)
+            hf_hub_download(name, _CONFIG)
+            try:
+                hf_hub_download(name, _PREPROCESSOR)
+            except errors.EntryNotFoundError:
+                logging.getLogger("saf_cli").debug("%s has no %s", name, _PREPROCESSOR)
+            return Path(hf_hub_download(name, _WEIGHTS)).parent
+    except errors.GatedRepoError as error:
+        raise SafError(f"{name} is gated; accept its terms on the hub, and log in with `hf auth login`") from error
+    except Exception as error:  # the hub's client passes on those of its own HTTP library
+        if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
+            raise SafError(f"the hub offers no {_WEIGHTS} of {name}; check --network, which needs that file") from error
+        raise SafError(
+            f"{missing} is not in the cache, and could not be downloaded ({type(error).__name__}); "
+            "check the connection and the disk, or give --network a folder with a copy"
+        ) from error

@@ -1,15 +1,16 @@
-"""Fit prototypes to pixels by a symmetry and a shift, and prototypes to classes by averaging what they fit."""
+"""Fit prototypes to pixels by a symmetry and a shift, and average: what they fit into prototypes, or them into an
+image.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from saf_cli.compiled.layout import round_up, zeros
+from saf_cli.compiled.layout import padded, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.patches import matching
 from saf_cli.features.patches.canvas import Canvas
-from saf_cli.features.patches.invariant_distances import asymmetric_distances
-from saf_cli.features.patches.symmetries import SYMMETRIES, template, untransformed
+from saf_cli.features.patches.matching import SYMMETRIES, asymmetric_distances, template, transforms, untransformed
 from saf_cli.features.sampling import spread_indices
 
 _BLOCK_ROWS = 2048
@@ -88,3 +89,16 @@ def fit_prototypes(
         rows = np.concatenate([_sample(members, count, rng) for members in classes])
         prototypes = aligned_means(canvas, prototypes, align(canvas, prototypes, rows, labels[rows], shift_cost))
     return prototypes
+
+
+def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray) -> np.ndarray:
+    """For each valid pixel, the mean of the prototypes' entries that are placed on it."""
+    size, (height, width) = canvas.size, canvas.barred.shape
+    # A channel of ones counts the entries while they are summed.
+    counted = np.concatenate([prototypes, np.ones_like(prototypes[..., :1])], axis=-1)
+    variants = np.concatenate([transforms(prototype) for prototype in counted]).swapaxes(2, 3)
+    lines = padded(variants.reshape(-1, size)).reshape(len(variants), size * counted.shape[-1], -1)
+    planes = zeros(height * counted.shape[-1], width)
+    matching.paste_patches(planes, lines, placements, size)
+    sums = planes.reshape(height, -1, width)[canvas.ys, :, canvas.xs]
+    return sums[:, :-1] / sums[:, -1:]

@@ -1,22 +1,45 @@
-"""The tuned loops over patches.
+"""The paper's locally invariant distances between patches, squared, and the tuned loops behind them.
 
 The lanes of a vector are 16 pixels along x, and the eight symmetries of a template are eight sums held in registers.
 Squared differences are only ever added, so equal patches are at distance zero exactly. `planes` and `barred` are those
-of a Canvas, and templates come from `symmetries.template`. A box is (top, left, height, width); its maps have one
-radius more on each side.
+of a Canvas, and templates come from `template`. A box is (top, left, height, width); its maps have one radius more on
+each side.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import first, lane_min, load, minimum, splat, store
-from saf_cli.compiled.layout import LANES
-from saf_cli.features.patches.symmetries import SYMMETRIES
+from saf_cli.compiled.layout import LANES, round_up, zeros
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.patches.canvas import Canvas
+
+SYMMETRIES = 8
 
 Box = tuple[int, int, int, int]
 STRIP_LINES = SYMMETRIES + 1
+
+ROUNDING = 2e-12  # a smaller squared distance between float32 features is no difference
+
+
+def transforms(array: np.ndarray) -> list[np.ndarray]:
+    """The dihedral group D4 on the two leading axes: the four rotations, then those of the transpose."""
+    return [np.rot90(side, turns) for side in (array, array.swapaxes(0, 1)) for turns in range(4)]
+
+
+def untransformed(patch: np.ndarray, symmetry: int) -> np.ndarray:
+    """The patch whose transforms have `patch` at the index `symmetry`."""
+    transposed, turns = divmod(symmetry, 4)
+    patch = np.rot90(patch, -turns)
+    return patch.swapaxes(0, 1) if transposed else patch
+
+
+def template(patch: np.ndarray) -> np.ndarray:
+    """A Y × X × C patch as the kernels read it: a row for each (x, y, channel), and a column for each symmetry."""
+    return np.ascontiguousarray(np.transpose(transforms(patch), (2, 1, 3, 0)), np.float32).reshape(-1, SYMMETRIES)
 
 
 @subroutine
@@ -202,3 +225,49 @@ def paste_patches(planes: np.ndarray, variants: np.ndarray, placements: np.ndarr
         for k in range(lines):
             for x in range(0, size, LANES):
                 store(planes, line + k, left + x, load(planes, line + k, left + x) + load(variant, k, x))
+
+
+def _by_bands(canvas: Canvas, errors_in: Callable[[Box, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Gather mean errors from `errors_in`, which gets a box and an array to work in, and returns the box's map."""
+    distances = np.empty(len(canvas), np.float32)
+
+    def fill(band: tuple[slice, Box]) -> None:
+        rows, (top, left, height, width) = band
+        errors = errors_in(band[1], zeros(height + 2 * canvas.size, round_up(width + 2 * canvas.size) + LANES))
+        valid = canvas.barred[top : top + height, left : left + width] == 0
+        np.divide(errors[:height, :width][valid], canvas.size**2, out=distances[rows])
+
+    parallel_map(fill, canvas.bands)
+    return distances
+
+
+def asymmetric_distances(canvas: Canvas, patch: np.ndarray) -> np.ndarray:
+    """d²(P_i, patch) for all pixels i: the least over the symmetries, and over the valid centres within P_i."""
+    transforms = template(patch)
+
+    def errors_in(box: Box, out: np.ndarray) -> np.ndarray:
+        centred_errors(out, canvas.planes, canvas.barred, box, transforms, canvas.size)
+        minimum_filter(out, *box[2:], canvas.size)
+        return out
+
+    return _by_bands(canvas, errors_in)
+
+
+def reverse_distances(canvas: Canvas, row: int) -> np.ndarray:
+    """d²(P_row, P_i) for all pixels i: here it is the patch of `row` that shifts."""
+    size = canvas.size
+    surround = template(canvas.image[canvas.around(row, size - 1)])
+    barred = template(canvas.barred[canvas.around(row, canvas.radius)][..., None])
+
+    def errors_in(box: Box, out: np.ndarray) -> np.ndarray:
+        out.fill(np.inf)
+        partial = zeros((size + 2) * size, SYMMETRIES * LANES)
+        shift_template(out, canvas.planes, box, surround, barred, size, partial)
+        return out[size - 1 :, size - 1 :]
+
+    return _by_bands(canvas, errors_in)
+
+
+def symmetric_distances(canvas: Canvas, row: int) -> np.ndarray:
+    """The lesser of d²(P_i, P_row) and d²(P_row, P_i), for all pixels i."""
+    return np.minimum(asymmetric_distances(canvas, canvas.patch(row)), reverse_distances(canvas, row))

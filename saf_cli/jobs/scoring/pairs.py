@@ -12,7 +12,7 @@ from saf_cli.io.annotations.formats import holds_shapes
 from saf_cli.io.listing import is_folder
 from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, folded, stem_of
-from saf_cli.jobs.scoring.results import Result, as_result
+from saf_cli.jobs.scoring.reading import Result, as_result
 
 _OBJECTS, _TRUTH = "objects?|instances?", "truth|gt|ground[-_. ]?truth"
 _LABELS = "labels?|masks?|seg|segmentation|annotations?"
@@ -45,7 +45,7 @@ def pair_files(found: Path, truth: Path, objects: bool) -> Pairing:
         by_folder[truth / branch][file] = result
     pairing, taken = Pairing(), set(map(_real, files))
     for place, own in by_folder.items():
-        truths = _truths_in(place, objects) if is_folder(place) else [truth] * (place == truth)
+        truths = _truths_in(place, objects) if is_folder(place) else [truth] if place == truth else []
         _pair(own, [path for path in truths if _real(path) not in taken], objects, pairing)
     if not (pairing.pairs or pairing.errors):
         raise SafError(

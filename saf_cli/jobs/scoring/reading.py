@@ -1,9 +1,14 @@
-"""Label images from files or arrays, read as values a block at a time."""
+"""Label images from files or arrays, and the one pass over a pair of them, which leaves only counts of pixels."""
 
-from collections.abc import Iterator
+import math
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +17,56 @@ from saf_cli.files.guard import naming
 from saf_cli.io.annotations.formats import holds_shapes
 from saf_cli.io.annotations.layers import matching_frames
 from saf_cli.io.images.axes import describe_shape
+from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.listing import is_result
 from saf_cli.io.read import open_stored
-from saf_cli.jobs.scoring.results import Result, as_result
-from saf_cli.measure.scoring.values import CLEAR, EXCLUDED, Blank, as_values
+from saf_cli.io.write import made_by_saf
+from saf_cli.jobs.results.names import read_summary
+from saf_cli.jobs.scoring.classes import check_size
+from saf_cli.jobs.scoring.objects import Cut, Pieces, cut_up
+from saf_cli.jobs.scoring.scores import CLEAR, COLOURED, EXCLUDED, Blank, Ignore, Overlaps, as_values
+from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.picture import Box, Picture
+
+
+@dataclass(frozen=True)
+class Result:
+    """The file NAME.KIND.suffix. From the summary: the `labels` beside it, the places where its input may lie, and
+    the names and colours of the ids."""
+
+    name: str
+    kind: str
+    labels: Path | None = None
+    inputs: frozenset[Path] = frozenset()
+    names: dict[int, str] = field(default_factory=dict)
+    colours: dict[int, str] = field(default_factory=dict)
+
+
+def as_result(path: Path) -> Result | None:
+    """None unless saf made the file. One that was renamed is taken for labels."""
+    if not (made_by_saf(path) or is_result(path)):
+        return None
+    stem = Path(path.name.removesuffix(".gz")).stem
+    name, _, kind = stem.rpartition(".")
+    if not name:
+        return Result(stem, "labels")
+    summary = read_summary(path.with_name(f"{name}.json"))
+    if not summary or path.name not in summary["outputs"].values():
+        beside = sorted(other for other in path.parent.glob("*.labels.*") if other.name.startswith(f"{name}.labels."))
+        return Result(name, kind, next(filter(made_by_saf, beside), None))
+    try:
+        labels, places = path.with_name(summary["outputs"]["labels"]), summary["provenance"]
+        return Result(
+            name,
+            kind,
+            labels if labels.exists() else None,
+            frozenset(Path(os.path.realpath(path.parent / places[key])) for key in ("path", "relative")),
+            dict(zip(summary["ids"], map(str, summary["names"] or ()), strict=False)),
+            dict(zip(summary["ids"], map(str, summary["colours"]), strict=False)),
+        )
+    except (KeyError, TypeError, ValueError):  # it is an older release's, or was edited
+        return Result(name, kind)
 
 
 @dataclass(frozen=True)
@@ -122,5 +172,65 @@ def _aligned(given: Given, source: Source, found: Given, first: Source) -> list[
 
 
 def _size(source: Source) -> str:
-    count = len(source.frames)
-    return f"{count} frames of " * (count > 1) + describe_shape(source.frames[0].shape)
+    count, shape = len(source.frames), describe_shape(source.frames[0].shape)
+    return f"{count} frames of {shape}" if count > 1 else shape
+
+
+Frames = Sequence[tuple[LabelImage, LabelImage]]
+
+_BLOCK_PIXELS = 2**18  # each takes about a hundred bytes
+_MOST_IN_MEMORY = 2**23  # pixels, whose pieces' numbers otherwise wait on disk
+
+
+def _boxes(found: LabelImage, truth: LabelImage) -> list[Box]:
+    return blocks(found.frame if found.frame.chunks else truth.frame, _BLOCK_PIXELS)
+
+
+def count_classes(frames: Frames) -> Overlaps:
+    counted: list[Overlaps] = []
+    for found, truth in frames:
+        for box in _boxes(found, truth):
+            counted = [Overlaps.joined([*counted, Overlaps.of(found.read(box), truth.read(box))])]
+            check_size(counted[0])
+    (overlaps,), (found, truth) = counted, frames[0]
+    return Overlaps.summed(_opaque(overlaps.found, found), _opaque(overlaps.truth, truth), overlaps.pixels)
+
+
+def _opaque(values: np.ndarray, image: LabelImage) -> np.ndarray:
+    """Transparent pixels become 0. Beside them black is a paint like any other, and an id of 0 stays itself."""
+    clear = values == CLEAR
+    if not (clear.any() and (values == 0).any()):
+        return np.where(clear, 0, values)
+    if image.frame.channels == 1:
+        return np.where(clear, EXCLUDED, values)
+    return np.where(clear, 0, np.where(values == 0, COLOURED, values))
+
+
+def count_objects(frames: Frames, ignore: Ignore) -> Cut:
+    sides: tuple[list[Pieces], list[Pieces]] = [], []
+    counted = []
+    for pair in frames:
+        boxes, numbers = _boxes(*pair), []
+        with ExitStack() as stack:
+            for image, pieces, unscored in zip(pair, sides, (None, ignore), strict=True):
+                values, labels = partial(_values, image, unscored), image.labels.read if image.labels else None
+                own, read = cut_up(values, labels, boxes, _room(image.frame.shape, stack), pieces)
+                pieces.append(own)
+                numbers.append(read)
+            counted += [Overlaps.of(numbers[0](box), numbers[1](box)) for box in boxes]
+    return Cut(Overlaps.joined(counted), *map(Pieces.joined, sides))
+
+
+def _values(image: LabelImage, ignore: Ignore, box: Box) -> np.ndarray:
+    values = image.read(box)
+    values[values == CLEAR] = 0
+    if isinstance(ignore, int):
+        values[values == ignore] = EXCLUDED
+    return values
+
+
+def _room(shape: tuple[int, ...], stack: ExitStack) -> Any:
+    if math.prod(shape) <= _MOST_IN_MEMORY:
+        return np.empty(shape, np.uint32)
+    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="saf-"))
+    return ScratchArray(Path(folder, "pieces"), shape, np.dtype(np.uint32))

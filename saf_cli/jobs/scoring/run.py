@@ -8,14 +8,11 @@ from typing import Any
 
 from saf_cli.errors import SafError, explain
 from saf_cli.io.listing import is_folder
-from saf_cli.jobs.scoring.counting import count_classes, count_objects
+from saf_cli.jobs.scoring.classes import NOTHING_SCORED, Known, score_classes
+from saf_cli.jobs.scoring.objects import Kind, score_objects
 from saf_cli.jobs.scoring.pairs import pair_files
-from saf_cli.jobs.scoring.reading import Given, open_pair
-from saf_cli.measure.scoring.classes import NOTHING_SCORED, Known, score_classes
-from saf_cli.measure.scoring.objects import score_objects
-from saf_cli.measure.scoring.pieces import Kind
-from saf_cli.measure.scoring.result import Score
-from saf_cli.measure.scoring.values import COLOURED, Blank, Ignore, colour_value
+from saf_cli.jobs.scoring.reading import Given, count_classes, count_objects, open_pair
+from saf_cli.jobs.scoring.scores import COLOURED, Blank, Ignore, Score, colour_value
 
 _LISTED = 10
 
@@ -118,4 +115,4 @@ def _agreed(legends: Iterable[dict[int, str]]) -> dict[int, str]:
 
 def _listed(paths: Sequence[Path]) -> str:
     more = len(paths) - _LISTED
-    return ", ".join(path.name for path in paths[:_LISTED]) + f" and {more:,} more" * (more > 0)
+    return ", ".join(path.name for path in paths[:_LISTED]) + (f" and {more:,} more" if more > 0 else "")

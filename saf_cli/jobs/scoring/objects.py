@@ -3,23 +3,75 @@
 A true point, which is an object of one pixel, matches the object that it lies in.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.measure.scoring.classes import NOTHING_SCORED, UNKNOWN_255, stands_apart
-from saf_cli.measure.scoring.overlaps import Overlaps, totals
-from saf_cli.measure.scoring.pieces import Kind, Pieces
-from saf_cli.measure.scoring.result import Score, score_of, with_objects
-from saf_cli.measure.scoring.values import EXCLUDED, Blank, Ignore, shown
+from saf_cli.jobs.scoring.classes import NOTHING_SCORED, UNKNOWN_255, stands_apart
+from saf_cli.jobs.scoring.scores import EXCLUDED, Blank, Ignore, Overlaps, Score, score_of, shown, totals
+from saf_cli.measure.objects import Labelled, every_piece
+from saf_cli.measure.scoring.metrics import ratio
+from saf_cli.picture import Box
+
+Read = Callable[[Box], np.ndarray]
+Kind = Literal["labels", "objects"] | None  # which of saf's results an image is
 
 # Values are classes if they are few, and on average have this part of their pixels outside their largest piece, or
 # have this many pieces that are more than specks.
 _MOST_CLASSES, _SCATTERED, _MANY_PIECES, _SPECK_PIXELS = 32, 0.3, 3, 10
 _LEAST_GROUND = 0.1  # of the pixels; among points, a 0 that covers this much is the ground
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A row for each connected piece of one value: its frame, that value, its size, and saf's label there or 0.
+
+    Piece k has row k − 1. Values up to 0 make no pieces.
+    """
+
+    frames: np.ndarray
+    values: np.ndarray
+    pixels: np.ndarray
+    labels: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
+        columns = zip(*((part.frames, part.values, part.pixels, part.labels) for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each piece a number from 0, which those of one value in one frame share."""
+        values = np.unique(self.values, return_inverse=True)[1]
+        return np.unique(self.frames * len(values) + values, return_inverse=True)[1]
+
+
+def cut_up(
+    values: Read, labels: Read | None, boxes: Sequence[Box], room: Any, earlier: Sequence[Pieces]
+) -> tuple[Pieces, Read]:
+    """The pieces of one frame, and what reads their numbers. These go on from those of the `earlier` frames.
+
+    `room` is an array of uint32 in the frame's shape to work in, which may lie on disk.
+    """
+
+    def positive(box: Box) -> np.ndarray:
+        return np.maximum(values(box), 0)
+
+    def label_at(box: Box) -> np.ndarray:
+        return (labels(box) if labels else np.zeros([part.stop - part.start for part in box]))[..., None]
+
+    def numbers(box: Box) -> np.ndarray:
+        own = found.numbers[room[box]].astype(np.int64)
+        return np.where(values(box) == EXCLUDED, EXCLUDED, np.where(own > 0, own + before, 0))
+
+    found = every_piece(Labelled(room.shape, boxes, positive, label_at), room)
+    parts, before = found.parts, sum(len(pieces.pixels) for pieces in earlier)
+    own_labels = np.rint(parts.values[:, 0] / parts.pixels).astype(np.int64)
+    return Pieces(np.full(len(parts), len(earlier)), parts.labels, parts.pixels, own_labels), numbers
 
 
 @dataclass(frozen=True)
@@ -65,10 +117,11 @@ def score_objects(
     if ignore is None and stands_apart(np.unique(np.concatenate([cut.truth.values for cut in cuts])).tolist()):
         doubts += (UNKNOWN_255,)
     notes = [f"Found objects are {found_reading}, and {found_ground}"]
-    notes += [f"True objects are {true_reading}, and {true_ground}"]
+    notes.append(f"True objects are {true_reading}, and {true_ground}")
     if mostly_points:
         notes.append("A true point matches the object that it lies in")
-    notes += [f"{shown(ignore)} in the truth is not scored"] if isinstance(ignore, int) else []
+    if isinstance(ignore, int):
+        notes.append(f"{shown(ignore)} in the truth is not scored")
     return replace(total, notes=tuple(notes), warnings=doubts), [score([image]) for image in images]
 
 
@@ -126,12 +179,12 @@ def _found_objects(
         objects = list(map(_Side.without, sides, grounds))
         strays = any(set(one[one > 0]) - set(one[other != 0]) for one, other in zip(objects, truth, strict=True))
         doubt = "only the largest part of the ground is known as such, and others count as objects; set them to 0"
-        return objects, "the one that covers the true ground is left out", (doubt,) * strays
+        return objects, "the one that covers the true ground is left out", (doubt,) if strays else ()
     rows = (classes > 0) & (scored > 0)
     ids, sizes = totals(classes[rows], scored[rows])
     if len(ids) == 1 and not from_saf and (found == 0).any():
         inverted = 2 * scored[(found == 0) & (true > 0)].sum() > scored[true > 0].sum()
-        return as_given, "0 is the ground", ("the found mask seems to mark the ground; invert it",) * bool(inverted)
+        return as_given, "0 is the ground", ("the found mask seems to mark the ground; invert it",) if inverted else ()
     # Nearly all lies between points, so there the ground is what has fewer of them than the image as a whole.
     usual = on_ground.sum() / scored.sum() if points else 0.5
     ground = _ground_classes(ids, sizes, totals(classes[rows], on_ground[rows])[1], usual)
@@ -201,5 +254,16 @@ def _score(images: Sequence[Overlaps], points: bool, has_ground: bool) -> Score 
     if not scored.total:
         return None
     score = score_of(scored.dense([0, 1], [0, 1]), [(0, 0), (1, 1)], {0: "ground", 1: "object"})
-    score = replace(score, unscored=unscored, excluded=both.total - unscored - scored.total)
-    return with_objects(score, *np.sum([_counts(image, points) for image in images], axis=0).tolist())
+    true, found, matched = np.sum([_counts(image, points) for image in images], axis=0).tolist()
+    return replace(
+        score,
+        unscored=unscored,
+        excluded=both.total - unscored - scored.total,
+        object_precision=ratio(matched, found),
+        object_recall=ratio(matched, true),
+        object_f1=ratio(2 * matched, true + found),
+        true_objects=true,
+        found_objects=found,
+        matched_objects=matched,
+        count_error=found - true,
+    )

@@ -1,39 +1,28 @@
-"""What `saf score` prints."""
+"""Scores as the printed report, as the rows of --table, and as the lines of --json."""
 
-import contextlib
 import statistics
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields, replace
 from pathlib import Path
+from typing import Any
 
-import click
+import numpy as np
 
-from saf_cli.cli.console import Console, _printable
-from saf_cli.jobs.scoring.table import json_lines
-from saf_cli.measure.scoring.result import Score, all_warnings
-from saf_cli.notices import warn
+from saf_cli.files.replacement import replace_changed
+from saf_cli.files.work_folder import work_folder
+from saf_cli.io.exports.spreadsheet import write_tables
+from saf_cli.jobs.results.table_place import check_table_place
+from saf_cli.jobs.scoring.scores import Score
 
 _MOST_CLASSES = 40  # in the list, and
 _MOST_COLUMNS = 12  # in the confusion matrix
 
-
-class ScoreConsole(Console):
-    def show(self, total: Score, failures: int) -> None:
-        """The report is the answer, and goes to stdout. With --json the lines go there, and the report to stderr."""
-        text = _report(total, failures)
-        if self._as_json:
-            for line in text:
-                self.say(line)
-        with self._above_bar(), contextlib.suppress(BrokenPipeError):
-            if self._as_json:
-                for entries in json_lines(total):
-                    self._print_json(entries)
-            else:
-                click.echo("\n".join(map(_printable, text)))
-        for warning in all_warnings(total):
-            warn(warning)
+_OF_IMAGE = ["pixels", "unscored", "excluded", "accuracy", "kappa", "ari", "mean_iou"]
+_OF_OBJECTS = [field.name for field in fields(Score) if "object" in field.name] + ["count_error"]
 
 
-def _report(total: Score, failures: int) -> Iterator[str]:
+def report_lines(total: Score, failures: int) -> Iterator[str]:
+    """What `saf score` prints."""
     yield from _columns(_image_rows(total), left=2)
     if total.true_objects is not None:
         yield from ("", *_columns(_object_rows(total), left=1))
@@ -44,8 +33,10 @@ def _report(total: Score, failures: int) -> Iterator[str]:
     else:
         yield from ("", f"There are {len(total.classes):,} classes; --json has their scores and confusion matrix.")
     scored = f"Scored {total.pixels:,} of {total.pixels + total.unscored + total.excluded:,} pixels"
-    scored += f"; {total.unscored:,} have no truth" * bool(total.unscored)
-    scored += f"; {total.excluded:,} are excluded from the labels" * bool(total.excluded)
+    if total.unscored:
+        scored += f"; {total.unscored:,} have no truth"
+    if total.excluded:
+        scored += f"; {total.excluded:,} are excluded from the labels"
     yield from ("", *(f"{line}." for line in (scored, *total.notes)))
     if failures:
         yield f"{failures:,} pair(s) of files could not be scored, and are left out."
@@ -62,7 +53,7 @@ def _text(value: object) -> str:
 def _named(total: Score) -> list[tuple[str, str, Score]]:
     """Each image, and after several all of them."""
     rows = [(_within(one.found, total.found), _within(one.truth, total.truth), one) for one in total.images]
-    return rows + [(f"all {len(rows):,} together", "", total)] * (len(rows) > 1)
+    return [*rows, (f"all {len(rows):,} together", "", total)] if len(rows) > 1 else rows
 
 
 def _within(file: str | None, folder: str | None) -> str:
@@ -112,3 +103,43 @@ def _columns(rows: Iterator[Sequence[str]], left: int) -> Iterator[str]:
     for row in table:
         cells = enumerate(zip(row, widths, strict=True))
         yield "  ".join(cell.ljust(width) if at < left else cell.rjust(width) for at, (cell, width) in cells).rstrip()
+
+
+def check_destination(path: Path) -> None:
+    check_table_place(path, "saf score", ("scope,found,truth,",))
+
+
+def write_table(path: Path, total: Score) -> None:
+    """A row for each image and class; after several images, also for each class of all together."""
+    scopes = [("image", image) for image in total.images]
+    if len(scopes) > 1:
+        scopes.append(("all", total))
+    measures = _OF_IMAGE if total.true_objects is None else _OF_IMAGE + _OF_OBJECTS
+    rows = [
+        {"scope": scope, "found": score.found, "truth": score.truth, **asdict(one)}
+        | {key: getattr(score, key) for key in measures}
+        for scope, score in scopes
+        for one in score.classes
+    ]
+    check_destination(path)  # the name may have been taken meanwhile
+    table = {key: np.array([_cell(row[key]) for row in rows], object) for key in rows[0]}
+    with work_folder(path.parent) as folder:
+        write_tables(folder / path.name, [table])
+        replace_changed({folder / path.name: path})
+
+
+def _cell(value: object) -> object:
+    return "" if value is None else float(f"{value:.12g}") if isinstance(value, float) else value
+
+
+def json_lines(total: Score) -> Iterator[dict[str, Any]]:
+    """One for each image and no other, so that a script can count or average them. Each holds the `total`."""
+    of_all = {"images": len(total.images), **_entries(total)}
+    for image in total.images:
+        yield _entries(replace(image, warnings=total.warnings + image.warnings)) | {"total": of_all}
+
+
+def _entries(score: Score) -> dict[str, Any]:
+    left_out = ["images", *_OF_OBJECTS] if score.true_objects is None else ["images"]
+    entries = {field.name: getattr(score, field.name) for field in fields(score) if field.name not in left_out}
+    return {"found": score.found, "truth": score.truth} | entries | {"classes": list(map(asdict, score.classes))}

@@ -1,1 +1,0 @@
-"""The flow over the nodes of a graph."""
