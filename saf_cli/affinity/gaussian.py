@@ -6,7 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.affinity import Affinity, LowRank, Operator, keops, nystrom
+from saf_cli.affinity import (
+    Affinity,
+    LowRank,
+    Operator,
+    keops,
+    pivoted_landmarks,
+    powered_factor,
+    sketch_factor,
+    uniform_landmarks,
+    whitening,
+)
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import gaussian_kernel
 from saf_cli.features.sampling import spread_indices
@@ -32,7 +42,7 @@ class Sketch:
     whitening: np.ndarray
 
     def factor(self, features: np.ndarray) -> np.ndarray:
-        return nystrom.factor(
+        return sketch_factor(
             lambda rows: gaussian_kernel(features[rows], self.landmarks, self.sigma), len(features), self.whitening
         )
 
@@ -63,9 +73,9 @@ def _dense_product(features: np.ndarray, sigma: float, *, stored: bool) -> Calla
 
 def _landmarks(features: np.ndarray, sigma: float, options: Options) -> np.ndarray:
     if options.preset == "paper":
-        return features[nystrom.uniform_landmarks(len(features), options.landmarks, options.seed)]
+        return features[uniform_landmarks(len(features), options.landmarks, options.seed)]
     sample = features[spread_indices(len(features), _PIVOT_SAMPLE)]
-    return sample[nystrom.pivoted_landmarks(sample, sigma, options.landmarks, _PIVOT_TOLERANCE)]
+    return sample[pivoted_landmarks(sample, sigma, options.landmarks, _PIVOT_TOLERANCE)]
 
 
 def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> tuple[Affinity, Sketch | None]:
@@ -84,6 +94,6 @@ def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> t
     if options.sketch_power > 1:
         _announce_cost(f"--sketch-power {options.sketch_power}", n, (options.sketch_power - 1) * seconds)
         columns, multiply = gaussian_kernel(features, landmarks, sigma), _dense_product(features, sigma, stored=False)
-        return LowRank(nystrom.powered_factor(columns, multiply, options.sketch_power)), None
-    sketch = Sketch(sigma, landmarks, nystrom.whitening(gaussian_kernel(landmarks, landmarks, sigma)))
+        return LowRank(powered_factor(columns, multiply, options.sketch_power)), None
+    sketch = Sketch(sigma, landmarks, whitening(gaussian_kernel(landmarks, landmarks, sigma)))
     return LowRank(sketch.factor(features)), sketch

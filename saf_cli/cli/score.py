@@ -55,9 +55,9 @@ def score(
     The truth may be sparse, as strokes are: 0 is then not scored. In a dense truth and in a mask, 0 is a class.
     With --objects it may also be points, one in each object.
     """
+    from saf_cli.jobs.scoring import all_warnings, parse_ignore
     from saf_cli.jobs.scoring.report import check_destination, json_lines, report_lines, write_table
     from saf_cli.jobs.scoring.run import Scoring, score_paths
-    from saf_cli.jobs.scoring.scores import all_warnings, parse_ignore
     from saf_cli.notices import warn
 
     unscored, failures = parse_ignore(ignore), []

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from saf_cli.compiled.threads import using_threads
+from saf_cli.features.patches import Canvas
 from saf_cli.features.patches.alignment import align, aligned_means, overlap_means
-from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.folding import GROUP, folded_distances
 from saf_cli.features.patches.matching import (
     ROUNDING,

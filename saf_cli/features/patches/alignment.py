@@ -8,8 +8,7 @@ import numpy as np
 
 from saf_cli.compiled.layout import padded, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
-from saf_cli.features.patches import matching
-from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches import Canvas, matching
 from saf_cli.features.patches.matching import SYMMETRIES, asymmetric_distances, template, transforms, untransformed
 from saf_cli.features.sampling import spread_indices
 

@@ -15,7 +15,7 @@ from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import first, lane_min, load, minimum, splat, store
 from saf_cli.compiled.layout import LANES, round_up, zeros
 from saf_cli.compiled.threads import parallel_map
-from saf_cli.features.patches.canvas import Canvas
+from saf_cli.features.patches import Canvas
 
 SYMMETRIES = 8
 

@@ -13,7 +13,7 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.io.formats.arrays import Array, Scenes, open_scene
 from saf_cli.io.images.axes import FEW_CHANNELS, ambiguous, fit_axes, guess_axes, named_axes
-from saf_cli.io.images.missing import declared_nodata
+from saf_cli.io.images.colour import declared_nodata
 from saf_cli.io.images.source import Source
 from saf_cli.picture import Box
 

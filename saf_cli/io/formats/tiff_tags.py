@@ -10,8 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
-from saf_cli.io.images.colour import Encoding, Model, View
-from saf_cli.io.images.missing import nodata_for
+from saf_cli.io.images.colour import Encoding, Model, View, nodata_for
 from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, Tag, calibration_from_affine, on_map, stated_sizes
 from saf_cli.measure.geometry import DEGREE, Globe
 

@@ -14,9 +14,8 @@ import zarr
 from saf_cli.errors import SafError
 from saf_cli.io.formats.arrays import is_rgb_array
 from saf_cli.io.images.axes import Layout, fit_axes, guess_axes, named_axes
-from saf_cli.io.images.colour import Encoding
+from saf_cli.io.images.colour import Encoding, declared_nodata
 from saf_cli.io.images.frames import array_frames, chunked
-from saf_cli.io.images.missing import declared_nodata
 from saf_cli.io.images.source import Source, Storage
 from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, calibration_from_affine, parse_time_step, stated_sizes
 from saf_cli.io.sizes.units import length_symbol, ratio

@@ -7,8 +7,21 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from saf_cli.errors import SafError
-from saf_cli.io.graphs.delimited import NUMBER, SAMPLE_ROWS, TITLE_ROWS, Row, Table, Weights
-from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, composed, plain, unused_fields_note, weight_field
+from saf_cli.io.graphs.edges import (
+    NUMBER,
+    SAMPLE_ROWS,
+    TITLE_ROWS,
+    UNWEIGHTED,
+    Edges,
+    Graph,
+    Row,
+    Table,
+    Weights,
+    composed,
+    plain,
+    unused_fields_note,
+    weight_field,
+)
 
 _SOURCE = re.compile(r"(source|src|from|origin)(node)?(id|name)?|(node|vertex|id)[1a]")
 _TARGET = re.compile(r"(target|tgt|dst|dest|destination|to)(node)?(id|name)?|(node|vertex|id)[2b]")

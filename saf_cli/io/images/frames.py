@@ -12,9 +12,8 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.io.images.axes import Layout, box_shape, complete_box, describe_shape
-from saf_cli.io.images.colour import Encoding, stretch
+from saf_cli.io.images.colour import Encoding, find_dead_bands, stretch
 from saf_cli.io.images.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
-from saf_cli.io.images.missing import find_dead_bands
 from saf_cli.io.images.source import Frame, dead_in_any
 from saf_cli.io.sizes.calibration import Calibration
 from saf_cli.picture import Box, Picture

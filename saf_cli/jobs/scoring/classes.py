@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from saf_cli.errors import SafError
-from saf_cli.jobs.scoring.scores import COLOURED, EXCLUDED, Blank, Ignore, Overlaps, Pair, Score, score_of, shown
+from saf_cli.jobs.scoring import COLOURED, EXCLUDED, Blank, Ignore, Overlaps, Pair, Score, score_of, shown
 from saf_cli.measure.scoring import metrics
 
 _LEAST_KAPPA = 0.1  # below this no pairing means anything

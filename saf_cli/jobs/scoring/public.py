@@ -14,9 +14,9 @@ from saf_cli.api.boundary import public_call
 from saf_cli.api.segmentation import Segmentation
 from saf_cli.errors import SafError
 from saf_cli.io.listing import is_folder
+from saf_cli.jobs.scoring import Score, all_warnings, parse_ignore
 from saf_cli.jobs.scoring.reading import Given, Result
 from saf_cli.jobs.scoring.run import Scoring, score_pairs, score_paths
-from saf_cli.jobs.scoring.scores import Score, all_warnings, parse_ignore
 from saf_cli.legend import hex_code
 from saf_cli.notices import warn
 

@@ -12,7 +12,7 @@ from saf_cli.files.replacement import replace_changed
 from saf_cli.files.work_folder import work_folder
 from saf_cli.io.exports.spreadsheet import write_tables
 from saf_cli.jobs.results.table_place import check_table_place
-from saf_cli.jobs.scoring.scores import Score
+from saf_cli.jobs.scoring import Score
 
 _MOST_CLASSES = 40  # in the list, and
 _MOST_COLUMNS = 12  # in the confusion matrix

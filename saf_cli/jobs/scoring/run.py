@@ -8,11 +8,11 @@ from typing import Any
 
 from saf_cli.errors import SafError, explain
 from saf_cli.io.listing import is_folder
+from saf_cli.jobs.scoring import COLOURED, Blank, Ignore, Score, colour_value
 from saf_cli.jobs.scoring.classes import NOTHING_SCORED, Known, score_classes
 from saf_cli.jobs.scoring.objects import Kind, score_objects
 from saf_cli.jobs.scoring.pairs import pair_files
 from saf_cli.jobs.scoring.reading import Given, count_classes, count_objects, open_pair
-from saf_cli.jobs.scoring.scores import COLOURED, Blank, Ignore, Score, colour_value
 
 _LISTED = 10
 

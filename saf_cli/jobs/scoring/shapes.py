@@ -13,7 +13,7 @@ from saf_cli.io.annotations.placing import place
 from saf_cli.io.annotations.shapes import Shape
 from saf_cli.io.images.frames import restricted
 from saf_cli.io.images.source import Source
-from saf_cli.jobs.scoring.scores import Blank
+from saf_cli.jobs.scoring import Blank
 from saf_cli.legend import spelled_as
 
 _UNSCORED = 2**32 - 1

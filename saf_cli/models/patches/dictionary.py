@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from saf_cli.features.patches import Canvas
 from saf_cli.features.patches.alignment import align, overlap_means
-from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.matching import asymmetric_distances
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling

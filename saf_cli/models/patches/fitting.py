@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saf_cli.affinity import LowRank, nystrom
+from saf_cli.affinity import LowRank, sketch_factor, uniform_landmarks, whitening
 from saf_cli.clustering.kmeans import farthest_first
 from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.patches import Canvas
 from saf_cli.features.patches.alignment import (
     MEMBERS,
     ROUGH_MEMBERS,
@@ -17,7 +18,6 @@ from saf_cli.features.patches.alignment import (
     overlap_means,
     typical_members,
 )
-from saf_cli.features.patches.canvas import Canvas
 from saf_cli.features.patches.folding import GROUP, folded_distances
 from saf_cli.features.patches.matching import ROUNDING, asymmetric_distances, symmetric_distances
 from saf_cli.features.sampling import median_difference, spread_indices
@@ -173,7 +173,7 @@ def _k_means_start(canvas: Canvas, c: int, rng: np.random.Generator) -> InitialP
 
 def _landmarks(n: int, seeds: Sequence[int], options: Options) -> np.ndarray:
     if options.preset == "paper":
-        return nystrom.uniform_landmarks(n, options.landmarks, options.seed)
+        return uniform_landmarks(n, options.landmarks, options.seed)
     # An even sample misses rare structure, which the seeds of the start have found.
     rare = np.array(seeds[: options.landmarks // 2], np.intp)
     return np.union1d(rare, spread_indices(n, options.landmarks - len(rare)))
@@ -217,7 +217,7 @@ def _sketch(canvas: Canvas, seeds: Sequence[int], options: Options, progress: Pr
         exponents = squared * (-1 / sigma**2)
         return np.exp(np.maximum(exponents, _LEAST_EXPONENT, out=exponents), out=exponents)
 
-    transform = nystrom.whitening(affinities(among).astype(np.float64))
+    transform = whitening(affinities(among).astype(np.float64))
     if not paper:
         transform = transform.astype(np.float32)
-    return nystrom.factor(lambda rows: affinities(columns[:, rows]).T, n, transform), sigma
+    return sketch_factor(lambda rows: affinities(columns[:, rows]).T, n, transform), sigma
