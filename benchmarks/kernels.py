@@ -23,7 +23,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.planar import stencil_kernels
 from saf_cli.flow.planar.classes import round_classes
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
-from saf_cli.models.dispatch import fit_model
+from saf_cli.models.fit import fit_model
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import Options

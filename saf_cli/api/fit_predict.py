@@ -15,7 +15,7 @@ from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models import store
-from saf_cli.models.pixels.kept import keeping_cues
+from saf_cli.models.pixels.extractors.cues import keeping_cues
 from saf_cli.options import OptionKeywords
 
 

@@ -19,9 +19,8 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.dispatch import fit_model
-from saf_cli.models.doubt import find_doubt
-from saf_cli.models.findings import describe_adaptation, examine, zoom_of
+from saf_cli.models.findings import describe_adaptation, examine, find_doubt, zoom_of
+from saf_cli.models.fit import fit_model
 from saf_cli.models.merging import check_merging
 from saf_cli.models.pixels.adaptation.probe import array_pixel_size, with_probe
 from saf_cli.models.pixels.outliers import FEW

@@ -23,7 +23,7 @@ from saf_cli.measure import tables
 from saf_cli.measure.channels import Channels
 from saf_cli.models import contract, store
 from saf_cli.models.findings import with_adapt
-from saf_cli.models.pixels.kept import keeping_cues
+from saf_cli.models.pixels.extractors.cues import keeping_cues
 from saf_cli.models.prototypes import colour_table
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid

@@ -14,14 +14,13 @@ from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.listing import located
 from saf_cli.jobs.duration import announce_duration, announce_stage
 from saf_cli.jobs.fit_inputs import fit_together
-from saf_cli.jobs.guided.held_out import announce_held_out
+from saf_cli.jobs.guided.learning import announce_held_out
 from saf_cli.jobs.inputs import find_inputs
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.batch_objects import OBJECT_HEADINGS, own_table, write_object_table
-from saf_cli.jobs.results.batch_table import LABEL_HEADINGS, write_table
-from saf_cli.jobs.results.contact_sheets import gravest_first, write_contact_sheets
+from saf_cli.jobs.results.batch_summary import LABEL_HEADINGS, gravest_first, write_contact_sheets, write_table
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
 from saf_cli.jobs.results.table_place import check_table_place

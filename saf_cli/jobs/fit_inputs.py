@@ -12,8 +12,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.common_layout import Header, agree, as_read, in_common, probed_in_common
-from saf_cli.jobs.guided.held_out import held_out_accuracy
-from saf_cli.jobs.guided.sample import add_nearness, guided_sample
+from saf_cli.jobs.guided.learning import add_nearness, guided_sample, held_out_accuracy
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
@@ -21,9 +20,9 @@ from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.overlays import exclude_overlays
 from saf_cli.jobs.tiling.passes import ClusterError
 from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample, whole_frames
+from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.dispatch import fit_model
-from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.models.fit import fit_model
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, count_valid, require_valid
 

@@ -6,10 +6,9 @@ from typing import Any
 
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.prediction import Mosaic
-from saf_cli.jobs.tiling.probes import frame_probe, pixel_width
+from saf_cli.jobs.tiling.sample import frame_probe, pixel_width
 from saf_cli.models.contract import Model
-from saf_cli.models.doubt import MOVED, find_doubt
-from saf_cli.models.findings import Finding, describe_adaptation, examine, zoom_of
+from saf_cli.models.findings import MOVED, Finding, describe_adaptation, examine, find_doubt, zoom_of
 
 
 def examine_scene(scene: Scene, model: Model) -> list[Finding]:

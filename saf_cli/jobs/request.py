@@ -17,7 +17,7 @@ from saf_cli.io.sizes.calibration import parse_pixel_size
 from saf_cli.io.write import OutputFormat
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
-from saf_cli.jobs.tiling.probes import pixel_width
+from saf_cli.jobs.tiling.sample import pixel_width
 from saf_cli.legend import Legend, parse_names
 from saf_cli.measure.naming import labels_named
 from saf_cli.models import store

@@ -16,8 +16,7 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
-from saf_cli.models.confidence import confidence_map
-from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.models.confidence import Baseline, Residuals, confidence_map
 from saf_cli.models.pixels.adaptation.reference import Reference
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan

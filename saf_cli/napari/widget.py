@@ -15,9 +15,8 @@ from napari.qt.threading import create_worker
 from qtpy.QtCore import QObject, Qt, Signal
 
 import saf_cli
-from saf_cli.napari.results import ResultLayers
+from saf_cli.napari.layers import Grid, ResultLayers, full_size, resampled
 from saf_cli.napari.table import ObjectTable
-from saf_cli.napari.world import Grid, full_size, resampled
 
 _NAMES = "saf names"  # in the metadata of a layer of labels: the name of each id
 _MOST_LISTED = 6

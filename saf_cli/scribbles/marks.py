@@ -10,8 +10,7 @@ from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
 from saf_cli.legend import MAX_ID
 from saf_cli.picture import Box, Picture
-from saf_cli.scribbles.ground import find_ground
-from saf_cli.scribbles.paints import PaintedPixels, cut_into_pieces
+from saf_cli.scribbles.paints import PaintedPixels, cut_into_pieces, find_ground
 
 _MOST_MARKED = 10_000_000
 _SAMPLE = 20_000

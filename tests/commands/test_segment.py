@@ -162,7 +162,7 @@ def test_unexpected_errors_take_one_line(saf, monkeypatch, error, word):
     def fail(*arguments):
         raise error
 
-    monkeypatch.setattr("saf_cli.models.dispatch.fit_shared", fail)
+    monkeypatch.setattr("saf_cli.models.fit.fit_segmenter", fail)
     done = saf("segment", save("q.png", Q))
     assert (done.status, done.err.splitlines(), listing()) == (1, done.errors, [])
     assert "q.png" in done.err

@@ -15,9 +15,9 @@ from benchmarks.sections import section
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.resampling import at_learned_size
 from saf_cli.jobs.tiling.boxes import cut
-from saf_cli.models.pixels.adaptation.alignment import align
-from saf_cli.models.pixels.adaptation.ground import Follow
 from saf_cli.models.pixels.adaptation.probe import take_probe, with_probe
+from saf_cli.models.pixels.adaptation.reference import align
+from saf_cli.models.pixels.adaptation.search import Follow
 from saf_cli.picture import Adaptation, Picture
 from tests.pictures import COLOURS, QUADRANTS, blobs, noisy, sample
 

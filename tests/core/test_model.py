@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from saf_cli import SafError, segment
-from saf_cli.models.dispatch import fit_model
+from saf_cli.models.fit import fit_model
 from saf_cli.models.pixels.formats import READERS
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.versions import restore

@@ -12,7 +12,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError
 from saf_cli.features.patches.matching import transforms
 from saf_cli.features.scaling import Scaling
-from saf_cli.models.dispatch import fit_model
+from saf_cli.models.fit import fit_model
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
 from saf_cli.models.pixels.plan import plan_for
 from saf_cli.models.quality import SquaredError, squared_error

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import saf_cli
 from saf_cli.models.pixels.extractors.cues import Cues
-from saf_cli.scribbles.folds import number_strokes
+from saf_cli.scribbles.classes import number_strokes
 from saf_cli.scribbles.nearness import sweep
 from tests.commands.running import sample
 from tests.pictures import blobs, noisy

@@ -19,9 +19,8 @@ from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import is_folder, is_result, located
 from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
-from saf_cli.jobs.guided.numbering import Numbering
 from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, pair_up, stem_of
-from saf_cli.jobs.guided.shapes import images_beneath, marks_of_shapes, strokes_in
+from saf_cli.jobs.guided.shapes import Numbering, images_beneath, marks_of_shapes, strokes_in
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene

@@ -21,9 +21,9 @@ from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, ti
 from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.jobs.tiling.passes import current_workers, is_piecewise
+from saf_cli.models.confidence import Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.findings import Finding
-from saf_cli.models.goodness import Residuals
 from saf_cli.models.prototypes import colour_table, label_type
 from saf_cli.models.quality import SquaredError
 from saf_cli.picture import Box, Picture

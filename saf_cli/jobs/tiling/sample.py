@@ -1,8 +1,9 @@
-"""Crops that stand for an input when it is too large to learn from whole."""
+"""What stands for an input in bounded memory: crops to learn from, and the probes that tell its exposure."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,14 +11,18 @@ from saf_cli.clustering.kmeans import distances_among, farthest_first, lloyd
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
+from saf_cli.io.images.source import Frame
+from saf_cli.io.sizes.units import metres
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.jobs.tiling.passes import map_boxes
-from saf_cli.jobs.tiling.probes import frame_probe
 from saf_cli.jobs.tiling.surroundings import cell_to_learn, read_surroundings
 from saf_cli.jobs.tiling.survey import Survey, survey
+from saf_cli.models.pixels.adaptation.probe import take_probe
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.picture import Box, Picture, gather_all
+from saf_cli.options import Options
+from saf_cli.picture import Box, Picture, Probe, gather_all
 
 SAMPLE_PIXELS = 1_000_000
 LEAST_CROP_PIXELS = 256
@@ -107,3 +112,27 @@ def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:
     extremes = scaling.to_features(found.values)
     distances = squared_distances(extremes, common).min(axis=1)
     return found.extremes[farthest_first(distances_among(extremes), distances, most, _DISTINCT * ordinary + 1e-6)]
+
+
+def pixel_width(frame: Frame) -> tuple[float, str] | None:
+    """In metres, if the file gives a length."""
+    if not ((size := frame.pixel_size) and (length := metres(size.unit))):
+        return None
+    return min(size.sizes[-2:]) * length, "m"
+
+
+def frame_probe(scene: Scene, index: int, options: Options, lit: bool, zoom: float = 1.0) -> Probe | None:
+    """With the frame's light if `lit`; None if the scene is not probed, or has no valid pixel.
+
+    The scene remembers it.
+    """
+    if (view := scene.as_probed) and index not in scene.probes:
+        frame, mapper = scene.frames[index], partial(map_boxes, scene)
+        probe = take_probe(lambda box: view(scene.read(index, box)), frame.shape, blocks(frame), zoom, mapper)
+        scene.probes[index] = probe and replace(
+            probe,
+            light=frame_illumination(scene, index, options) if lit else None,
+            pixel_size=pixel_width(frame),
+            calibrated=probe.calibrated or scene.source.calibrated,
+        )
+    return scene.probes.get(index)

@@ -16,8 +16,8 @@ from saf_cli.flow.callbacks import Monitor, Progress
 from saf_cli.flow.driver import Stop, integrate
 from saf_cli.flow.forces import Supervised
 from saf_cli.flow.initialisation import barycentre
+from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.goodness import Baseline, Residuals
 from saf_cli.models.patches.method import PatchFlow
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan

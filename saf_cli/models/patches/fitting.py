@@ -27,7 +27,7 @@ from saf_cli.flow.driver import integrate
 from saf_cli.flow.forces import SelfAssignment
 from saf_cli.flow.initialisation import PAPER_PERTURBATION, softmin_start
 from saf_cli.flow.steps import step_rule
-from saf_cli.models.goodness import Baseline, Residuals
+from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.models.prototypes import darkest_first
 from saf_cli.models.variances import Variances

@@ -8,15 +8,16 @@ import numpy as np
 from saf_cli.compiled.tables import label_means, look_up
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import with_illumination
+from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
+from saf_cli.models.confidence import Baseline
 from saf_cli.models.contract import Prediction
-from saf_cli.models.goodness import Baseline
-from saf_cli.models.pixels.contracts import Extractor, Features, Segmenter, Task
+from saf_cli.models.pixels.contracts import Extractor, Features, Labelling, Segmenter, Task
 from saf_cli.models.pixels.default import Decision
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel, describe
-from saf_cli.models.pixels.numbering import number_labels
 from saf_cli.models.pixels.plan import Plan
+from saf_cli.models.prototypes import class_means, darkest_first, keep_labels, label_type
 from saf_cli.picture import Picture, gather_all, scatter_all
 
 
@@ -97,3 +98,22 @@ def fit_segmenter(
     if values.outliers:  # fitting has left them out
         predictions = list(map(model.predict, extracted.pictures))
     return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions
+
+
+def number_labels(
+    pictures: Sequence[Picture], scaling: Scaling, found: Labelling, plan: Plan, palette: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each label its id from 1, and for each id its prototype.
+
+    Strokes keep their order, and otherwise the darkest in the chosen channels comes first. Empty labels go, but
+    a palette keeps its colours.
+    """
+    kept = np.arange(plan.options.c if plan.guided else len(found.centres), dtype=np.uint16)
+    if palette is None and not plan.guided:
+        kept = keep_labels(found.centres, np.bincount(found.labels, minlength=len(kept)) > 0)[0]
+    means, mend = palette, not plan.options.channels
+    if means is None:
+        means = class_means(pictures, scaling, look_up(kept, found.labels), int(kept.max()) + 1, mend=mend)
+    chosen = channel_indices(plan.options.channels, means.shape[1])
+    order = kept if plan.guided else darkest_first(means[:, chosen or slice(None)])
+    return (np.argsort(order) + 1).astype(label_type(len(order)))[kept], means[order]

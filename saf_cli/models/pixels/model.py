@@ -14,10 +14,9 @@ from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.flow.driver import Stop
-from saf_cli.models.confidence import confidence_map, lead_by_distance, lead_by_evidence, narrow_wins
+from saf_cli.models.confidence import Residuals, confidence_map, lead_by_distance, lead_by_evidence, narrow_wins
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.goodness import Residuals
-from saf_cli.models.pixels.adaptation.exposure import expose
+from saf_cli.models.pixels.adaptation.probe import expose
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Features, Segmenter
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.plan import Plan

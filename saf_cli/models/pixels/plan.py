@@ -13,8 +13,7 @@ from saf_cli.errors import OptionError
 from saf_cli.memory import BASE_BYTES, NETWORK_BYTES
 from saf_cli.models.patches.method import PatchFlow
 from saf_cli.models.pixels.contracts import Cost, Extractor, Method
-from saf_cli.models.pixels.extractors.cues import Cues
-from saf_cli.models.pixels.extractors.ridges import Ridges
+from saf_cli.models.pixels.extractors.cues import Cues, Ridges
 from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values
 from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow

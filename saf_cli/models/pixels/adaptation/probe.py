@@ -1,4 +1,4 @@
-"""A few thousand pixels that stand for an image. They depend on its shape and mask alone, not on how it is read."""
+"""A few thousand pixels that stand for an image, however it is read; and an image at another exposure."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.illumination import gain_at, with_illumination
 from saf_cli.features.sampling import spread_indices
+from saf_cli.models.prototypes import as_type
 from saf_cli.picture import Box, Picture, Probe
 
 PROBED = 4000  # pixels
@@ -17,6 +19,7 @@ _MOST_BANDS = 8  # more channels are averaged in this many groups, each with one
 _BELOW_ZERO = 0.05  # of the range; subtracting a background may leave that much
 _SOBEL = np.outer([1, 2, 1], [-1, 0, 1]) / 8
 _FILTERS = np.stack([np.full((3, 3), 1 / 9), _SOBEL, _SOBEL.T, np.outer([1, -2, 1], [1, -2, 1]) / 6]).reshape(4, 9)
+_BLOCK_VALUES = 2**16
 
 
 def bands_of(channels: int) -> np.ndarray:
@@ -108,3 +111,31 @@ def evened(probe: Probe) -> np.ndarray:
         return probe.stats
     black = np.array([light.black, 0, 0])[:, None]
     return (probe.stats - black) / gain_at(light, probe.places)[:, None, None] + black
+
+
+def expose(picture: Picture) -> Picture:
+    """As it would look at the learned exposure: its `adaptation` is applied to its light and its values."""
+    adaptation, light = picture.adaptation, picture.illumination
+    if not adaptation or adaptation.gain is None:
+        return picture
+    gain, offset = adaptation.gain, adaptation.offset
+    if light:  # without levels, --flatten on leaves the brightness to the gain
+        black, ground = float(np.mean(gain * light.black + offset)), float(np.mean(gain) * light.ground)
+        light = replace(light, black=black, levels=np.empty(0), ground=ground)
+    if adaptation.changes:
+        picture = picture.converted(lambda values: _exposed(values, gain, offset))
+    return replace(picture, illumination=light, adaptation=replace(adaptation, gain=None))
+
+
+def _exposed(values: np.ndarray, gain: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    if values.dtype == np.uint8:
+        tables = as_type(gain[:, None] * np.arange(256) + offset[:, None], values.dtype)
+        return np.stack([table.take(values[..., channel]) for channel, table in enumerate(tables)], axis=-1)
+    exposed = np.empty_like(values)
+
+    def fill(lines: slice) -> None:
+        with np.errstate(over="ignore"):
+            exposed[lines] = as_type(gain * values[lines] + offset, values.dtype)
+
+    parallel_map(fill, row_blocks(len(values), _BLOCK_VALUES // values[0].size + 1))
+    return exposed

@@ -1,23 +1,26 @@
 """The cues: descriptions of a pixel that look ever farther around it. The strokes decide how much each one counts.
 
-Fixed by format 2: a stored model's mixtures fit only these filters. tests/stored/ pins them.
+Stored models fit only these filters: `Cues` is fixed by format 2, and `Ridges` by format 3. tests/stored/ pins them.
 """
 
+import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from saf_cli.compiled.layout import zeros
 from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.contrast import RADII, Relief, mean_grey, reach
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.flow.planar.averaging import Averaging, average, blur
+from saf_cli.memo import digest
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor
-from saf_cli.models.pixels.kept import kept
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.neighborhoods.lattice import Lattice, dilations
 from saf_cli.options import Options
@@ -30,6 +33,13 @@ _SCRATCH = 40  # planes, while a group of statistics is made and blurred
 _CONTRAST_GAIN = 40.0  # contrast is on a log scale above this fraction of the grey's standard deviation
 _BULGE_GAIN = 2.5
 _BINS = np.linspace(-2, 2, 6, dtype=np.float32)  # in standard deviations
+_LEAST_NOISE = 2e-3
+_LAG = 4  # of the differences that give the noise
+Result = TypeVar("Result")
+
+_MOST_KEPT = 2_200_000  # pixels, of about 330 bytes each
+_keeping = ContextVar("keeping", default=False)
+_kept: dict[str, tuple[bytes, Any]] = {}
 
 
 class Scales(NamedTuple):
@@ -170,3 +180,89 @@ def _contrasts(lattice: Lattice, grey: np.ndarray, lag: int) -> np.ndarray:
 
     slopes, curvatures, signed = zip(*parallel_map(along, _directions(len(lengths))), strict=True)
     return _group(valid, [*itertools.chain(slopes, curvatures), 2 * np.tanh(_BULGE_GAIN * sum(signed))])
+
+
+@dataclass(frozen=True)
+class Ridges(Extractor):
+    """The cue "lines": how far a pixel stands out as part of something thin, both as a dark thing and as a bright one.
+
+    `unit` is the mean of a single channel, whose logarithm is taken; it is 0 for values that are logarithms already.
+    Strengths are on a log scale above the `noise`.
+    """
+
+    unit: float
+    noise: float
+
+    @classmethod
+    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+        filled = [picture for picture in pictures if picture.mask.any()]
+        unit = mean_grey(filled) if filled[0].channels == 1 and options.space != "log" else 0.0
+        greys = [Picture(_grey(picture, unit)[..., None], picture.valid) for picture in filled]
+        return cls(unit, float(np.float32(max(median_difference(greys, _LAG) ** 0.5, _LEAST_NOISE))))
+
+    def transform(self, picture: Picture) -> Iterator[FeatureMap]:
+        def describe(plane: np.ndarray) -> np.ndarray:
+            relief = Relief(plane, picture)
+            ground = relief.ground(RADII[plane.ndim][0])
+            return np.arcsinh(relief.trimmed(relief.strength(ground), ground) / np.float32(self.noise))
+
+        grey = _grey(picture, self.unit)
+        yield FeatureMap("lines", parallel_map(describe, [grey, -grey]))
+
+    def widths(self, channels: int, ndim: int) -> dict[str, int]:
+        return {"lines": 2}
+
+    @classmethod
+    def halo(cls, radii: Sequence[int]) -> Sequence[int]:
+        return [reach(RADII[len(radii)][0], len(radii))] * len(radii)
+
+    @classmethod
+    def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost:
+        """Its scratch planes take the place of the other cues', which are freed by then."""
+        return Cost(8, 2e-7)
+
+    def to_arrays(self) -> dict[str, object]:
+        return {"ridge_constants": [self.unit, self.noise]}
+
+    @classmethod
+    def from_arrays(cls, stored: Stored) -> Self:
+        unit, noise = stored.single("ridge_constants", 2).tolist()
+        if noise < 1e-7 or (unit and unit < 1e-7):
+            raise ValueError("'ridge_constants' is out of range")
+        return cls(unit, noise)
+
+
+def _grey(picture: Picture, unit: float) -> np.ndarray:
+    """A logarithm, so that contrast does not depend on the exposure."""
+    assert isinstance(picture, Described)
+    if unit:
+        return Relief.of(picture, unit, bright=False).plane
+    # Beyond three channels the values are principal components, and the first is the most telling.
+    values = picture.values if picture.source.channels <= 3 else picture.values[..., :1]
+    return np.where(picture.mask, np.einsum("...i->...", values), 0) / np.float32(values.shape[-1])
+
+
+@contextlib.contextmanager
+def keeping_cues() -> Iterator[None]:
+    """Keeps the cues of the last image that was drawn on, so that a run with one more stroke is quick.
+
+    They are found again by the image's content, so an array that was changed in place never gets stale ones.
+    """
+    token = _keeping.set(True)
+    try:
+        yield
+    finally:
+        _keeping.reset(token)
+
+
+def kept(name: str, picture: Picture, settings: Sequence[object], compute: Callable[[], Result]) -> Result:
+    """What `compute` gives, which must depend on the picture's values and these `settings` alone."""
+    if not _keeping.get() or (picture.adaptation and picture.adaptation.zoom != 1) or picture.mask.size > _MOST_KEPT:
+        return compute()
+    key, last = digest(picture.values, picture.valid, picture.spacing, *settings), _kept.get(name)
+    if last and last[0] == key:
+        return last[1]
+    del last
+    _kept.pop(name, None)  # frees its memory first
+    _kept[name] = key, (result := compute())
+    return result

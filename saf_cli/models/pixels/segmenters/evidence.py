@@ -14,11 +14,11 @@ from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.pixels.contracts import Described, Features
-from saf_cli.models.pixels.kept import kept
+from saf_cli.models.pixels.extractors.cues import kept
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.picture import Picture, Strokes
+from saf_cli.scribbles.classes import FOLDS
 from saf_cli.scribbles.classifier import MARKED_PER_CLASS, UNMARKED, Sample, Stacking, fit_classes
-from saf_cli.scribbles.folds import FOLDS
 from saf_cli.scribbles.mixture import Mixture
 from saf_cli.scribbles.nearness import near_evidence
 

@@ -1,4 +1,4 @@
-"""The contact sheets of a batch, worst result first. They are made from the overlays and summaries on disk."""
+"""The table and the contact sheets of a batch. They are made from the summaries on disk, however those came about."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -11,13 +11,34 @@ from PIL import Image
 from saf_cli.files.record import Record
 from saf_cli.files.replacement import replace_changed
 from saf_cli.files.work_folder import remove_abandoned, work_folder
+from saf_cli.io.exports.spreadsheet import write_tables
 from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.legend import Legend
+from saf_cli.measure.populations import statistics_table
+from saf_cli.measure.tables import label_table
 from saf_cli.render.batch_sheet import SIDE, Card, batch_sheet
 from saf_cli.render.key import Key
 
+LABEL_HEADINGS = ("input,label,name,pixels,share,area,unit",)
 _PER_SHEET, _MOST_SHEETS = 48, 4
+
+
+def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
+    """--table: a row for each input, frame and label."""
+    tables, several = [], any(outcome.summary["frames"] > 1 for outcome in outcomes)
+    for outcome in outcomes:
+        summary, count = outcome.summary, outcome.summary["clusters"]
+        for index, frame in enumerate(summary["areas"]):
+            names = summary["names"] or [""] * count
+            pixels, areas = (frame[key] or [np.nan] * count for key in ("pixels", "area"))  # labels beyond counting
+            table = label_table(summary["ids"], names, pixels, areas, frame["unit"])
+            table |= {"frame": np.full(count, index + 1)} if several else {}
+            table["doubt"] = np.full(count, summary["doubt"] or "", object)
+            if "object_statistics" in summary:
+                table |= statistics_table(summary["object_statistics"][index], count)
+            tables.append({"input": np.full(count, str(outcome.path), object), **table})
+    write_tables(path, tables)
 
 
 def gravest_first(done: Iterable[Outcome]) -> list[Outcome]:

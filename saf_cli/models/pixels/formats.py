@@ -1,0 +1,154 @@
+"""A reader for each format version of a pixel model. Earlier ones are translated into the parts of the latest."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from saf_cli.compiled.layout import UNROLL, padded, round_up, zeros
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.flow import kernels
+from saf_cli.flow.driver import Scratch, arg_max
+from saf_cli.models.confidence import Baseline
+from saf_cli.models.pixels.adaptation.reference import Lens, Reference
+from saf_cli.models.pixels.contracts import Features, Labelling, Segmenter
+from saf_cli.models.pixels.extractors.values import Values
+from saf_cli.models.pixels.model import PixelModel
+from saf_cli.models.pixels.plan import Plan
+from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
+from saf_cli.models.pixels.segmenters.guided import GuidedFlow
+from saf_cli.models.pixels.segmenters.paper import PaperFlow
+from saf_cli.models.pixels.segmenters.planar import PlanarFlow
+from saf_cli.models.pixels.stored import Stored
+from saf_cli.models.prototypes import label_type
+from saf_cli.neighborhoods.grid import Grid
+from saf_cli.neighborhoods.weights import adjacent
+from saf_cli.options import Options
+
+_SEGMENTERS: tuple[type[Segmenter], ...] = (PlanarFlow, GuidedFlow, GaussianFlow, PaperFlow)
+_METHODS = {
+    "default": "planar",
+    "guided": "guided",
+    "gaussian": "gaussian",
+    "windowed palette": "gaussian",
+    "paper": "paper",
+    "paper palette": "paper",
+}
+
+
+def read_format_4(arrays: Mapping[str, np.ndarray]) -> PixelModel:
+    """The one that is written: the names of the model's parts, and the arrays of each part."""
+    method = {kind.name: kind for kind in _SEGMENTERS}[str(arrays["method"])]
+    stored = Stored(arrays, Options(**json.loads(str(arrays["options"]))))
+    model = _read_parts(stored, method, tuple(json.loads(str(arrays["extractors"]))))
+    centres, baseline = stored.real("centres", "prototypes", "features"), Baseline.from_array(arrays["baseline"])
+    lens = Lens.of(model.values, stored.sizes["channels"])
+    reference = Reference.from_arrays(stored, lens) if {"exposures", "imaging"} & arrays.keys() else None
+    return replace(model, centres=centres, baseline=baseline, reference=reference)
+
+
+def _read_parts(stored: Stored, method: type[Segmenter], names: tuple[str, ...]) -> PixelModel:
+    """A model with this segmenter and these extractors, but without centres or a baseline."""
+    plan, prototypes = Plan(stored.options, method, Values, names), stored.real("prototypes", "prototypes", "channels")
+    ndim = stored.sizes["ndim"] = int(stored.integer("ndim", 2, 3))
+    numbering = stored.integer("ids", 1, len(prototypes), "survivors").astype(label_type(len(prototypes)))
+    values = Values.from_arrays(stored)
+    width = stored.sizes["values"] = values.widths(prototypes.shape[1], ndim)["values"]
+    extractors = {name: kind.from_arrays(stored) for name, kind in zip(names, plan.kinds, strict=True)}
+    widths = {name: count for one in extractors.values() for name, count in one.widths(width, ndim).items()}
+    stored.sizes["features"] = sum(widths.values()) if widths and not plan.guided else width
+    segmenter = method.from_arrays(stored, widths)
+    return PixelModel(
+        options=stored.options,
+        scaling=values.mapping.scaling,
+        prototypes=prototypes,
+        steps=segmenter.steps,
+        stop="max_steps" if segmenter.steps >= stored.options.max_steps else "converged",
+        ndim=ndim,
+        values=values,
+        extractors=extractors,
+        segmenter=segmenter,
+        numbering=numbering,
+        centres=None,
+    )
+
+
+def read_format_3(arrays: Mapping[str, np.ndarray]) -> PixelModel:
+    """Of release 0.3. Its logarithms are never mirrored, and its contrasts follow the light as the ground."""
+    light = dict(json.loads(str(arrays["choice"]))).get("light", 1.0)
+    return read_format_4({**arrays, "flattening_powers": np.array([light, 1.0]), "log_mirrored": np.array(0)})
+
+
+def read_format_2(arrays: Mapping[str, np.ndarray]) -> PixelModel:
+    """Of release 0.2. It names a sequence of stages, where format 3 names a method and its extractors."""
+    options, method = dict(json.loads(str(arrays["options"]))), _METHODS[str(arrays["sequence"])]
+    extractors = ["cues"] if method == "guided" else ["texture"] * (options["features"] == "texture")
+    added = {"method": method, "extractors": json.dumps(extractors)}
+    if method == "planar":  # release 0.2 noted a σ that this flow never used
+        added["options"] = json.dumps(options | {"sigma": "auto"})
+    model = read_format_3(_renamed(arrays) | {name: np.array(value) for name, value in added.items()})
+    return replace(model, original=dict(arrays))
+
+
+def _renamed(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Formats 1 and 2 have σ among the options, and keep the projection of a texture as that of the values."""
+    options = dict(json.loads(str(arrays["options"])))
+    names = {"projection_mean": "texture_mean", "projection": "texture_projection"}
+    names = names if options["features"] == "texture" else {}
+    return {names.get(name, name): arrays[name] for name in arrays} | {"sigma": np.array(options["sigma"])}
+
+
+def read_format_1(arrays: Mapping[str, np.ndarray]) -> PixelModel:
+    """Of release 0.1: the paper's flow, and then mean-field iterations that no later release makes."""
+    options = replace(Options(**json.loads(str(arrays["options"]))), space="raw", flatten="off")
+    stored = Stored(_renamed(arrays) | {"choice": np.array("{}")}, options)
+    texture = options.features == "texture"
+    model = _read_parts(stored, _RefinedFlow if len(arrays["pass_a"]) else PaperFlow, ("texture",) * texture)
+    centres = None if texture else model.scaling.to_features(model.prototypes)
+    if centres is not None and "projection" in arrays:
+        centres = (centres - arrays["projection_mean"]) @ arrays["projection"]
+    return replace(model, centres=centres, original=dict(arrays))
+
+
+@dataclass(frozen=True)
+class _RefinedFlow(PaperFlow):
+    """Each of the `iterations` (coupling, least, A) is W ← softmax(coupling · Ω W + max(X A, least)), where Ω holds the
+    adjacent pixels and X = (f − origin, |f − origin|², 1)."""
+
+    name = "gaussian"
+    origin: np.ndarray
+    iterations: Sequence[tuple[float, float, np.ndarray]]
+
+    def predict(self, features: Features, options: Options) -> Labelling:
+        labels = super().predict(features, options).labels
+        (n, width), c = features.rows.shape, self.iterations[0][2].shape[1]
+        x, (w, spare) = zeros(n, round_up(width + 2, UNROLL)), (zeros(n, round_up(c)) for _ in range(2))
+        x[:, :width] = centred = features.rows - self.origin
+        x[:, width], x[:, width + 1], w[np.arange(n), labels] = np.einsum("ij,ij->i", centred, centred), 1, 1
+        windows, live = adjacent(Grid.of(features.pictures, options.neigh)), padded(np.ones((1, c)))
+        scratch = Scratch(windows.blocks, w)
+
+        def iterate(w: np.ndarray, out: np.ndarray, coupling: float, least: float, a: np.ndarray) -> None:
+            def advance(block: int) -> None:
+                rows = windows.blocks[block]
+                windows.average(w, block, scratch[rows])
+                kernels.mean_field_step(out[rows], scratch[rows], coupling, least, live, x[rows], a)
+
+            parallel_map(advance, range(len(windows.blocks)))
+
+        for coupling, least, a in self.iterations:
+            iterate(w, spare, coupling, least, padded(a))
+            w, spare = spare, w
+        return Labelling(arg_max(w))
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
+        origin, count = stored.real("origin", "features"), len(stored.arrays["pass_a"])
+        a = stored.real("pass_a", count, len(origin) + 2, "survivors")
+        iterations = list(zip(*stored.real("pass_constants", count, 2).astype(float).T.tolist(), a, strict=True))
+        return cls(**vars(PaperFlow.from_arrays(stored, cues)), origin=origin, iterations=iterations)
+
+
+READERS = {1: read_format_1, 2: read_format_2, 3: read_format_3, 4: read_format_4}
