@@ -23,7 +23,7 @@ from saf_cli.models.pixels import default
 from saf_cli.models.pixels.modes import Modes
 from saf_cli.models.pixels.outliers import Outliers
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.selection import Trials, best_candidate, feature_candidates
+from saf_cli.models.pixels.trials import Trials, best_candidate, feature_candidates
 from saf_cli.options import MOST_CLASSES
 
 SCENES = 300
@@ -50,12 +50,12 @@ VARIANTS = {
     "No averaging steps": _scheduled(dilations=()),
     "No updates": _scheduled(updates=0),
     "No clear classes": patch.object(Modes, "grouping", lambda *_: None),
+    "No shortest description": patch.object(Trials, "has_white_noise", False),
     "No dust": patch.object(Trials, "outliers", lambda *_: Outliers()),
     "No lines": patch.object(default, "calls_for_lines", lambda *_: False),
-    "Light left in": patch.object(default, "with_light", lambda pictures, _: pictures),
+    "Light left in": patch.object(Trials, "lit", property(lambda trials: trials)),
     "Raw values": _only_candidates("space", "raw"),
     "No whitening among the candidates": _only_candidates("whitened", False),
-    "One covariance for all classes": _chosen(covariance="shared"),
     "Light smoothing for all candidates": _chosen(smoothing="light"),
 }
 

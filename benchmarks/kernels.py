@@ -95,7 +95,7 @@ def limits(folder: Path) -> Iterator[Row]:
     averaging = partial(stencil_kernels.weighted_average, out, x, steps, weights, 0.01, span, zeros(len(steps), CHUNK))
     passes = {"An averaging step": (averaging, 2 * len(x))}  # and the planes that it reads and writes
     for c in (3, 16):
-        a = round_classes(search_centres(x, c)[0].T, 0.003)[:-1]
+        a = round_classes(search_centres(x, c)[0].T, 0.003)
         stepper = PlanarStepper(lattice, x, c, lambda _, a=a: Update(a, 8.0, UNCAPPED))
         stepper.start(x, a)
         passes[f"An update of all {c} labels"] = (

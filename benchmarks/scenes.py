@@ -106,7 +106,7 @@ def draw_recipe(seed: int, classes: int | None = None) -> Recipe:
         shape=tuple(map(int, shape)),
         phases=tuple(phases),
         levels=_levels(rng, count, rng.choice([1, 3, rng.integers(4, 13)], p=[0.7, 0.2, 0.1])),
-        variation=sometimes(0.2, 0, 0.25),
+        variation=sometimes(0.2, 0, 0.6),
         blur=sometimes(0.7, 0.2, 1) * min([2, *(_SHARPNESS * width for width in widths)]),
         noise=spread(0.02, 0.8),
         shot=bool(rng.random() < 0.35),

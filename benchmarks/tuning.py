@@ -15,7 +15,8 @@ from benchmarks.cases import Case
 from benchmarks.markdown import print_head, print_row
 from saf_cli.models.pixels import default
 from saf_cli.models.pixels.criterion import RULE, Rule, Terms
-from saf_cli.models.pixels.selection import Choice, best_candidate
+from saf_cli.models.pixels.selection import Choice
+from saf_cli.models.pixels.trials import best_candidate
 
 GRID = [
     Rule(Terms(1.0, share, information, entropy), margin, smoothing_margin)

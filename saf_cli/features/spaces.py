@@ -36,10 +36,10 @@ class Logarithms:
         return cls(zero, (_PEDESTALS["chroma" if chroma else "log"] * means + 1e-6).astype(np.float32), chroma)
 
     @classmethod
-    def from_ground(cls, scaled: Sequence[Picture]) -> "Logarithms":
-        """Values count from the end of their range that most are near, so faint things show, dark or bright."""
+    def from_ground(cls, scaled: Sequence[Picture], *, far_end: bool) -> "Logarithms":
+        """Values count from the end of their range that most are near, so faint things show; or from the other."""
         rows = sample_rows(scaled)
-        sign = -1 if lopsidedness(rows) < 0 else 1
+        sign = -1 if (lopsidedness(rows) < 0) != far_end else 1
         zero = np.quantile(sign * rows, 0.001)
         means = (sign * rows - zero).clip(min=0).mean(axis=0)
         return cls(float(sign * zero), (_PEDESTALS["ground"] * means + 1e-6).astype(np.float32), False, sign < 0)

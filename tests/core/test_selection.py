@@ -38,11 +38,11 @@ def test_a_dim_channel_counts_as_much_as_a_bright_one(channels):
     assert agreement(segment(image, c=4).labels, QUADRANTS) > 0.995
 
 
-def test_a_tight_class_beside_a_wide_one_gets_its_own_variance():
+def test_a_tight_class_beside_a_wide_one_is_found():
     truth = blobs(0.4, 10, (192, 192))
     image = np.array([100, 120])[truth] + np.array([3, 30])[truth] * np.random.default_rng(0).normal(size=truth.shape)
     result = segment(image, c=2)
-    assert result.choice["covariance"] == "unequal" and agreement(result.labels, truth) > 0.9
+    assert agreement(result.labels, truth) > 0.93
 
 
 def test_heavy_noise_leaves_no_specks_and_fine_structure_stays():

@@ -12,21 +12,18 @@ from saf_cli.flow.objective import label_gains
 from saf_cli.neighborhoods.lattice import Lattice
 
 Covariance = Literal["round", "shared", "unequal"]
-"""One variance for all; one full covariance for all; or a variance for each class, which needs the plane |f|²."""
+"""One variance or one full covariance for all classes. Stored models may have a variance for each class."""
 
 _LEAST_VARIANCE = 1e-6  # of the total; float32 cannot resolve the evidence of a tighter class
 _RIDGE = 0.01  # of the mean variance
-_OWN_VARIANCE = 0.7  # its weight against the common one
 _EMPTY = 1e-6  # pixels that each class keeps at its last mean, so that an empty one stays there
 _PER_CONTRADICTION = 20.0
 _COUPLINGS = np.geomspace(1, 24, 24, dtype=np.float32)
 
 
-def round_classes(means: np.ndarray, variances: np.ndarray | float) -> np.ndarray:
-    """A with (1, f, |f|²) A = log N(f; mean, variance · I), up to a constant. `means` has a column for each class."""
-    variances = np.broadcast_to(variances, means.shape[1])
-    constants = -np.square(means).sum(axis=0) / variances - len(means) * np.log(variances)
-    return np.vstack([constants / 2, means / variances, -0.5 / variances])
+def round_classes(means: np.ndarray, variance: float) -> np.ndarray:
+    """A with (1, f) A = log N(f; mean, variance · I), up to a term that all classes share. A class is a column."""
+    return np.vstack([-np.square(means).sum(axis=0) / 2, means]) / variance
 
 
 class GaussianClasses:
@@ -60,16 +57,8 @@ class GaussianClasses:
         variance = max(pooled.trace() / len(means), self.least_variance)
         if self.covariance == "round":
             return label_gains(self._s, gram, cross, identity / variance)
-        if self.covariance == "shared":
-            precision = np.linalg.inv(pooled + (_RIDGE * variance + self.least_variance) * identity)
-            return label_gains(self._s, gram, cross, precision)
-        squares = w @ np.square(points).sum(axis=0) + ((sizes * means - 2 * totals) * means).sum(axis=0)
-        # A class that the sample missed gets the common variance.
-        own = (squares / len(means) + sizes * self._blur + variance) / (sizes + 1)
-        variances = _OWN_VARIANCE * own + (1 - _OWN_VARIANCE) * variance
-        a = round_classes(0 * means, variances)
-        a[:-1] += label_gains(self._s, gram, cross, identity) / variances
-        return a
+        precision = np.linalg.inv(pooled + (_RIDGE * variance + self.least_variance) * identity)
+        return label_gains(self._s, gram, cross, precision)
 
     def _follow(self, sums: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Moves the means, and returns FᵀW and WᵀW."""

@@ -102,9 +102,9 @@ def fit_trajectory(
 
     Averaging does not depend on the centres, so they are searched after it, where the noise is gone.
     """
-    linear, h, seen = len(x) - (schedule.covariance == "unequal"), schedule.h, list[np.ndarray]()
+    h, seen = schedule.h, list[np.ndarray]()
     dilations = schedule.dilations[: schedule.max_steps]
-    averaged, averagings = average(lattice, x[:linear], dilations, lambda x: seen.append(x[:, lattice.sample]))
+    averaged, averagings = average(lattice, x, dilations, lambda x: seen.append(x[:, lattice.sample]))
     if isinstance(classes, int):
         centres, error = search_centres(averaged, classes, lattice.places)
     else:
@@ -112,10 +112,10 @@ def fit_trajectory(
     first, kept, blur = centres, np.arange(len(centres)), 0.0
     if schedule.s < 1 and schedule.updates and not fixed and labels is None:
         kept, centres, error, blur = absorb(averaged, centres, float(error), schedule.s, schedule.scale)
-    points, fixed = x[1:linear, lattice.sample], fixed or (schedule.held and len(centres) == len(first))
-    gaussians = GaussianClasses(centres.T, points, schedule.covariance, schedule.s, blur / (linear - 1), fixed=fixed)
-    variance = max(float(error + blur) / (linear - 1), gaussians.least_variance)
-    if schedule.hasty and labels is None and _changed_share(lattice, x[:linear], averaged, centres) < _NOISY:
+    points, fixed = x[1:, lattice.sample], fixed or (schedule.held and len(centres) == len(first))
+    gaussians = GaussianClasses(centres.T, points, schedule.covariance, schedule.s, blur / len(points), fixed=fixed)
+    variance = max(float(error + blur) / len(points), gaussians.least_variance)
+    if schedule.hasty and labels is None and _changed_share(lattice, x, averaged, centres) < _NOISY:
         schedule = schedule.shortened()
     count = schedule.count * (len(centres) > 1)
     allowed = min(count, schedule.max_steps - len(averagings))
@@ -138,7 +138,7 @@ def fit_trajectory(
         return Run(trajectory, plane, centres, "max_steps" if count else "converged")
 
     force = _Annealing(gaussians, schedule, count)
-    stepper = PlanarStepper(lattice, x, len(centres), force, summed=linear, observed=callback is not None)
+    stepper = PlanarStepper(lattice, x, len(centres), force, summed=len(x), observed=callback is not None)
     stepper.start(*_start(lattice, averaged, centres, variance, labels))
     del averaged
     stop = stepper.run(h, count, allowed, report if callback else None)
@@ -174,7 +174,7 @@ def _changed_share(lattice: Lattice, x: np.ndarray, averaged: np.ndarray, centre
 
 
 def _posterior(x: np.ndarray, centres: np.ndarray, variance: float) -> np.ndarray:
-    return softmax(x.T @ round_classes(centres.T, variance)[:-1]).T
+    return softmax(x.T @ round_classes(centres.T, variance)).T
 
 
 def _start(
@@ -184,7 +184,7 @@ def _start(
     if labels is not None:  # as one feature, with a tight class at each whole number
         averaged = lattice.planes(labels[:, None], np.zeros(1, np.float32))
         centres, variance = np.arange(len(centres))[:, None], 0.02
-    return averaged, round_classes(centres.T, variance)[:-1]
+    return averaged, round_classes(centres.T, variance)
 
 
 def _nearest(lattice: Lattice, averaged: np.ndarray, centres: np.ndarray, labels: np.ndarray | None) -> np.ndarray:

@@ -16,11 +16,11 @@ import numpy as np
 
 from saf_cli.features.sampling import count_values
 from saf_cli.models.pixels.criterion import NO_BOUNDARY
-from saf_cli.models.pixels.default import Decision, plain_readings, prepared, trials_on, with_light
+from saf_cli.models.pixels.default import Decision
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.fitting import fit_extractors
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.pixels.selection import best_features, feature_candidates
+from saf_cli.models.pixels.trials import Trials, best_features, feature_candidates
 from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture
 
@@ -40,22 +40,23 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
     """Of the options, only those count that say which features are compared. Of equals, the smaller count wins."""
     kept = {name: options[name] for name in ("features", "space", "flatten", "channels", "network")}
     options = Options(c=MOST_CLASSES, **kept)
-    pictures = prepared(pictures, options)
-    trials = trials_on(pictures, options)
+    trials = Trials.on(pictures, options)
+    pictures = trials.pictures
     distinct = count_values([crop.pick(trials.base.channels) for crop in trials.crops], MOST_CLASSES + 1)
     if options.by_value and distinct <= MOST_CLASSES:
         return _ranked([-abs(c - distinct) for c in COUNTS])
     if trials.is_blank:
         return Count(1, 2)
-    counts, clear = [], None
-    for own, choice in plain_readings(pictures, trials, options) if options.by_value else ():
+    counts, clear, telling, most = [], None, False, 0
+    for own, choice in trials.plain_readings() if options.by_value else ():
         modes = own.modes(choice)
         clear, telling = modes.clear_count(MOST_CLASSES), len(modes.lengths) >= _FEWEST_EDGES
-        if clear and telling:
-            return _ranked([-abs(c - clear - 0.1) for c in COUNTS])
         counts.append(modes.count + 1 if telling else MOST_CLASSES)
+        most = clear if clear and telling else max(most, modes.count + 1)
         if clear:
             break
+    if plain := (options.by_value and _briefest_count(trials, most)) or (telling and clear):
+        return _ranked([-abs(c - plain - 0.1) for c in COUNTS])
     if options.features == "texture":
         from saf_cli.clustering.spatial import score_counts  # these two load SciPy, which is slow
         from saf_cli.features import texture
@@ -65,22 +66,32 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
             [(texture.describe(mapping(one).values, one.valid), one.valid) for one in pictures], COUNTS
         )
     elif options.by_value:
-        scores = _score_values(with_light(pictures, options), options, max(counts, default=MOST_CLASSES), clear)
+        scores = _score_values(trials.lit, max(counts, default=MOST_CLASSES), clear)
     else:
         described = fit_extractors(pictures, Decision(plan_for(options))).features.described()
-        scores = _score_values(described, Options(c=MOST_CLASSES, space="raw", flatten="off"), MOST_CLASSES, None)
+        scores = _score_values(
+            Trials(described, Options(c=MOST_CLASSES, space="raw", flatten="off")), MOST_CLASSES, None
+        )
     return _ranked(scores)
+
+
+def _briefest_count(trials: Trials, most: int) -> int | None:
+    """The count of the shortest description, if that leaves only noise."""
+    candidates = [one for c in COUNTS[: most - 1] for one in trials.plain_candidates(c, always_both=True)]
+    if not candidates:
+        return None
+    best, description = trials.shortest(candidates)
+    return best.c if description.leave_noise else None
 
 
 def _ranked(scores: Sequence[float]) -> Count:
     return Count(*(COUNTS[index] for index in np.argsort(np.negative(scores), kind="stable")[:2]))
 
 
-def _score_values(pictures: Sequence[Picture], options: Options, most: int, clear: int | None) -> list[float]:
+def _score_values(trials: Trials, most: int, clear: int | None) -> list[float]:
     """A `clear` count yields only to a larger one at which the information levels off."""
     counts = COUNTS[: max(most - 1, 2)]
-    trials = trials_on(pictures, options)
-    candidates = feature_candidates(trials, options)
+    candidates = feature_candidates(trials)
     tried = {choice: [trials(choice, c) for c in counts] for choice in candidates}
     each = [dict(zip(candidates, terms, strict=True)) for terms in zip(*tried.values(), strict=True)]
     best = [terms[best_features(candidates, terms.__getitem__)] for terms in each]

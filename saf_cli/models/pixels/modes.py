@@ -24,10 +24,9 @@ _DISTINCT = 4.4  # Ashman's D; the halves of a Gaussian have 2.65, and those of 
 _ALIKE = 0.06  # of their edges' height, by which objects of one class may vary if they do not touch
 _FLAT = 0.08  # of an edge's height; a pixel with larger steps to both sides is blur
 _OVERLAP = 0.06  # of a class, that may lie about halfway to another
-_MOST, _NEARLY_ALL = 0.8, 0.95  # of the outlines, and of the edges
+_MOST, _NEARLY_ALL = 0.7, 0.95  # of the outlines, and of the edges
 _DENOISED = 16.0  # by how much averaging is trusted to lower the noise's variance
 _STRAY_EDGES, _LEAST_CLASS = 10, 4  # pixels
-_LONE = 0.25  # of a class
 _SAMPLE = 3000
 
 
@@ -35,14 +34,14 @@ _SAMPLE = 3000
 class Grouping:
     """`labels` is a plane, with the nearest of the `levels`.
 
-    It `is_clear` if the classes hardly overlap, account for nearly all edges, and are distinct or outlined by edges.
-    It `is_fine` if a class is largely lone pixels that are no noise.
+    It `is_clear` if the classes hardly overlap, account for nearly all edges, and are distinct or outlined.
+    It `is_outlined` if most of their boundaries lie on edges.
     """
 
     levels: np.ndarray
     labels: np.ndarray
     is_clear: bool
-    is_fine: bool
+    is_outlined: bool
 
 
 class Modes:
@@ -51,8 +50,8 @@ class Modes:
     def __init__(self, lattice: Lattice, x: np.ndarray, quantum: float) -> None:
         self._lattice, self._x = lattice, x
         self._smooth = smooth = denoised(lattice, x, quantum)
-        self._noise = noise(lattice, x, quantum) / (2 * len(x[1:]))  # the variance of each feature
-        self._least = max(self._noise, quantum**2) / _DENOISED + LEAST_SQUARE
+        variance = noise(lattice, x, quantum) / (2 * len(x[1:]))
+        self._least = max(variance, quantum**2) / _DENOISED + LEAST_SQUARE
         self._slopes = slopes(lattice, smooth)
         self._on_edge, sides, lengths, self._broad_edges = find_edges(lattice, x, quantum)
         heights = np.sqrt(np.square(smooth[1:, sides[0]] - smooth[1:, sides[1]]).sum(axis=0))
@@ -136,9 +135,9 @@ class Modes:
         return next((c for c, grouping in groupings if grouping and grouping.is_clear), None)
 
     def grouping(self, c: int) -> Grouping | None:
-        """A level lies halfway between a class's mean and its plateaus or peaks.
+        """A level is that of a class's plateaus or peaks.
 
-        Blur draws the mean of small things towards the ground, and an outline by that alone makes them too large.
+        Blur draws the mean of small things towards the ground, and an outline by that makes them too large.
         """
         if c not in self._centres:
             return None
@@ -148,25 +147,20 @@ class Modes:
         flat = self._slopes[lattice.places] <= (_FLAT**2 * gaps / 2)[labels]
         for label in range(c):
             if len(tops := lattice.places[flat & (labels == label)]):
-                own = lattice.places[labels == label]
-                top, mean = (self._x[1:, one[spread_indices(len(one), _SAMPLE)]] for one in (tops, own))
-                levels[label] = (np.median(top, axis=1) + mean.mean(axis=1)) / 2
+                levels[label] = np.median(self._x[1:, tops[spread_indices(len(tops), _SAMPLE)]], axis=1)
 
         plane = nearest_centres(self._smooth, levels)[0]
-        labels, halfway, lone = plane[lattice.places], np.zeros((c, c)), 0.0
+        labels, halfway = plane[lattice.places], np.zeros((c, c))
         if not (sizes := np.bincount(labels, minlength=c)).all():
             return None
         for label, steps in enumerate(levels - levels[:, None]):
-            own = lattice.places[labels == label]
-            around = own[spread_indices(len(own), _SAMPLE)] + lattice.stencil()[0][1:, None]
-            lone = max(lone, np.mean(((plane[around] == label) & lattice.valid[around]).sum(axis=0) <= 1))
             offsets = self._smooth[1:, lattice.places[flat & (labels == label)]].T - levels[label].astype(np.float32)
             halfway[label] = (offsets @ steps.T > 0.4 * np.square(steps).sum(axis=1)).sum(axis=0)
         overlap, ends = ((halfway + halfway.T) / np.minimum(sizes[:, None], sizes)).max(), plane[self.sides]
         explained = np.average(ends[0] != ends[1], weights=self.lengths) if len(self.lengths) else 1
-        clear = overlap < _OVERLAP and explained > _NEARLY_ALL and (c <= self.count or self._on_edges(plane) > _MOST)
-        fine = bool(lone > _LONE and gaps.min() > _DISTINCT**2 * self._noise)
-        return Grouping(levels, plane, bool(clear), fine)
+        outlined = self._on_edges(plane) > _MOST
+        clear = overlap < _OVERLAP and explained > _NEARLY_ALL and (outlined or c <= self.count)
+        return Grouping(levels, plane, bool(clear), outlined)
 
     def _on_edges(self, labels: np.ndarray) -> float:
         """The share of the boundaries of a plane of labels that lie on edges."""

@@ -67,7 +67,7 @@ class PlanarFlow(Segmenter):
         lattice = Lattice(features.pictures, options.neigh, max(schedule.dilations, default=1))
         run = fit_trajectory(
             lattice,
-            lattice.planes(rows, origin, squares=schedule.covariance == "unequal"),
+            lattice.planes(rows, origin),
             centres - origin if len(centres) else options.c,
             schedule,
             fixed=task.fixed,

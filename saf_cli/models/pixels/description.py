@@ -1,0 +1,86 @@
+"""How well labels account for an image: the length of its description as flat classes, blur, shading and noise.
+
+The labels are stated first, and then what they leave unexplained (Leclerc 1989). Labels that follow edges save more
+than they cost. Labels that cut through noise or shading do not, however large a part of the variance they hold.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from saf_cli.compiled.layout import zeros
+from saf_cli.features.sampling import LEAST_SQUARE
+from saf_cli.flow.planar.averaging import blur
+from saf_cli.neighborhoods.lattice import Lattice
+
+_LABEL_COST = 2  # noise is seldom quite Gaussian, and at 1 labels would gain from its tails
+_WHITE = 0.15  # of the variance that outlasts a slight blur; white noise keeps 0.07
+_GRAINY = 3  # how much rougher an image is at two pixels than at one; white noise has 1
+
+
+class Description(NamedTuple):
+    """`length` is in nats. Labels that `leave_noise` leave nothing else."""
+
+    length: float
+    leave_noise: bool
+
+
+class Coder:
+    """Describes the planes (1, f) by any labels. `quantum` is the step between two stored values."""
+
+    def __init__(self, lattice: Lattice, x: np.ndarray, quantum: float) -> None:
+        self._lattice, self._x, self._least = lattice, x, lattice.count * quantum**2 / 12 + LEAST_SQUARE
+        self._detail = (x - blur(lattice, x, (1, 1, 2, 4, 8)))[1:]
+        self._steps = lattice.strides.tolist()
+
+    def __call__(self, labels: np.ndarray) -> Description:
+        """For a plane of labels."""
+        lattice, labels = self._lattice, (labels + 1) * self._lattice.valid
+        flat, sizes = zeros(*self._x.shape), np.bincount(labels).clip(min=1)
+        for row, own in zip(flat, self._x, strict=True):
+            row[:] = (np.bincount(labels, own) / sizes).astype(np.float32)[labels]
+        # The image's blur is whichever mixture of these three fits it best.
+        soft = blur(lattice, flat, (1,))
+        softer = blur(lattice, soft, (1, 2))
+        shading = blur(lattice, softer, (4, 8))
+        parts = np.array([(one - shading)[1:].ravel() for one in (flat, soft, softer)])
+        mixture = np.linalg.lstsq(parts @ parts.T, parts @ self._detail.ravel(), rcond=1e-6)[0]
+        flat[1:] = rest = self._detail - (mixture @ parts).reshape(self._detail.shape)
+        coarse = blur(lattice, flat, (1, 1))[1:]
+        length = sum(map(self._noise_length, rest)) + _LABEL_COST * self._label_length(labels, len(sizes))
+        length += len(sizes) * len(rest) * math.log(lattice.count) / 2  # the classes' levels
+        return Description(length, bool(np.vdot(coarse, coarse) < _WHITE * np.vdot(rest, rest)))
+
+    @functools.cached_property
+    def unlabelled(self) -> Description:
+        return self(np.zeros(self._lattice.size, np.uint16))
+
+    def _noise_length(self, plane: np.ndarray) -> float:
+        """Up to a constant. Each pixel is predicted from the one before it along each axis."""
+        total = float(plane @ plane) + self._least
+        correlations = np.array([float(plane[step:] @ plane[:-step]) / total for step in self._steps])
+        return float(self._lattice.count / 2 * np.log(total * np.prod(1 - correlations**2) + LEAST_SQUARE))
+
+    def _label_length(self, labels: np.ndarray, count: int) -> float:
+        """Each label is coded in the context of its earlier neighbours. Label 0 is free: it marks the gaps."""
+        steps = [*self._steps, self._steps[-2] - 1, self._steps[-2] + 1]
+        first = max(steps)
+        contexts = labels[first:].astype(np.intp)
+        for step in steps:
+            contexts = contexts * count + labels[first - step : len(labels) - step]
+        joint = np.bincount(contexts, minlength=count ** (len(steps) + 1)).reshape(count, -1)[1:]
+        totals, seen = np.broadcast_to(joint.sum(axis=0), joint.shape), joint > 0
+        return float(joint[seen] @ np.log(totals[seen] / joint[seen]) + seen.sum() - seen.any(axis=0).sum())
+
+
+def has_white_noise(lattice: Lattice, x: np.ndarray, quantum: float) -> bool:
+    """Whether the calmest parts of an image hold only noise. If not, no labels leave noise, and none need be tried."""
+    roughness = []
+    for steps in (lattice.strides[-2:], 2 * lattice.strides[-2:]):
+        here, step = (one.ravel() for one in np.meshgrid(lattice.sample, steps))
+        whole = lattice.valid[here - step] & lattice.valid[here + step]
+        bends = np.square(x[1:, here - step] + x[1:, here + step] - 2 * x[1:, here]).sum(axis=0)[whole]
+        roughness.append(np.quantile(bends, 0.1) + quantum**2 if len(bends) else 0)
+    return bool(roughness[1] <= _GRAINY * roughness[0])
