@@ -1,7 +1,8 @@
 """--c auto: how many classes some pictures hold.
 
-Where the values have clear modes, their number is the answer. Otherwise each count, up to one more than there are
-modes, is tried with the features that the default would choose for it, and is scored by terms of criterion.py:
+It is the count of the shortest description, if that leaves only noise; or else the number of clear modes. Otherwise
+each count, up to one more than there are modes, is tried with the features that the default would choose for it, and
+is scored by terms of criterion.py:
 
     information − 0.25 log(boundary share) − 0.8 log(count)
 
@@ -20,7 +21,7 @@ from saf_cli.models.pixels.default import Decision
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.fitting import fit_extractors
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.pixels.trials import Trials, best_features, feature_candidates
+from saf_cli.models.pixels.trials import Candidate, Trials, best_features, feature_candidates
 from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture
 
@@ -47,15 +48,15 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
         return _ranked([-abs(c - distinct) for c in COUNTS])
     if trials.is_blank:
         return Count(1, 2)
-    counts, clear, telling, most = [], None, False, 0
+    counts, clear, telling = [], None, False
     for own, choice in trials.plain_readings() if options.by_value else ():
         modes = own.modes(choice)
         clear, telling = modes.clear_count(MOST_CLASSES), len(modes.lengths) >= _FEWEST_EDGES
         counts.append(modes.count + 1 if telling else MOST_CLASSES)
-        most = clear if clear and telling else max(most, modes.count + 1)
         if clear:
             break
-    if plain := (options.by_value and _briefest_count(trials, most)) or (telling and clear):
+    sure = clear if telling else None
+    if plain := (options.by_value and _briefest_count(trials, sure or max(counts))) or sure:
         return _ranked([-abs(c - plain - 0.1) for c in COUNTS])
     if options.features == "texture":
         from saf_cli.clustering.spatial import score_counts  # these two load SciPy, which is slow
@@ -77,10 +78,14 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
 
 def _briefest_count(trials: Trials, most: int) -> int | None:
     """The count of the shortest description, if that leaves only noise."""
-    candidates = [one for c in COUNTS[: most - 1] for one in trials.plain_candidates(c, always_both=True)]
-    if not candidates:
+    if not trials.has_white_noise:
         return None
-    best, description = trials.shortest(candidates)
+    leaders: list[Candidate] = []
+    for c in COUNTS[: max(most - 1, 1)]:
+        best, description = trials.shortest([*leaders, *trials.plain_candidates(c, always_both=True)])
+        if best.c < c - 1:
+            break
+        leaders = [best]
     return best.c if description.leave_noise else None
 
 
