@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.large import mosaic
 from benchmarks.processes import Row, run_rows
 from saf_cli.clustering.search import search_centres
-from saf_cli.compiled.layout import CHUNK, zeros
+from saf_cli.compiled import CHUNK, zeros
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.planar import stencil_kernels
 from saf_cli.flow.planar.classes import round_classes

@@ -14,7 +14,7 @@ from PIL import Image
 
 from benchmarks.paper.common import SAMPLES, flow, sample, sheet
 from benchmarks.processes import SAF
-from saf_cli.render.trace import trace_plot
+from saf_cli.render.plots import trace_plot
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 

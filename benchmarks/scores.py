@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.measure.scoring import metrics
+from saf_cli.measure import agreement
 
 NOT_SCORED = 255
 
@@ -19,7 +19,7 @@ class RegionScores(NamedTuple):
 def adjusted_rand_index(labels: np.ndarray, truth: np.ndarray) -> float:
     """Hubert and Arabie's index, over the pixels that the truth scores."""
     scored = truth != NOT_SCORED
-    return metrics.adjusted_rand_index(_overlaps(labels[scored], truth[scored]))
+    return agreement.adjusted_rand_index(_overlaps(labels[scored], truth[scored]))
 
 
 def region_scores(photos: Iterable[tuple[np.ndarray, Sequence[np.ndarray]]]) -> RegionScores:
@@ -65,7 +65,7 @@ def _rand_index(table: np.ndarray) -> float:
 
 def _covered_area(table: np.ndarray) -> float:
     """The true regions' areas, each weighted by its best intersection over union."""
-    return float(table.sum(0) @ metrics.ious(table).max(0))
+    return float(table.sum(0) @ agreement.ious(table).max(0))
 
 
 def _variation_of_information(table: np.ndarray) -> float:

@@ -7,8 +7,7 @@ import pytest
 
 from saf_cli.features.illumination import with_illumination
 from saf_cli.features.texture import describe
-from saf_cli.neighborhoods import weights
-from saf_cli.neighborhoods.grid import Grid
+from saf_cli.neighborhoods import Grid, weights
 from saf_cli.neighborhoods.lattice import dilations
 from saf_cli.picture import Picture
 from tests.stored.inputs import shaded

@@ -7,9 +7,9 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 
 from saf_cli.legend import Legend
 from saf_cli.render import text
-from saf_cli.render.key import Key
 from saf_cli.render.overlay import overlay
 from saf_cli.render.sheets import palette_sheet
+from saf_cli.render.text import Key
 
 ASCII = "".join(map(chr, range(32, 127)))
 

@@ -8,7 +8,7 @@ import pytest
 
 import saf_cli
 from saf_cli.flow.callbacks import Trace
-from saf_cli.render.trace import trace_csv, trace_plot
+from saf_cli.render.plots import trace_csv, trace_plot
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def test_plots_show_their_trace_even_of_one_state(result):
 def test_plotting_is_silent_without_a_writable_home(tmp_path):
     (tmp_path / "file").touch()  # nobody can make a folder below a file
     kept = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "MPL"))}
-    code = "from saf_cli.render.figures import *\nwith new_figure(30, 20) as figure: print(pixels(figure).shape)"
+    code = "from saf_cli.render.plots import *\nwith new_figure(30, 20) as figure: print(pixels(figure).shape)"
     environment = kept | {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
     assert (done.stdout.strip(), done.stderr) == ("(20, 30, 3)", "")

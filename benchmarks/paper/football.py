@@ -14,7 +14,7 @@ from saf_cli.clustering.kmeans import k_center
 from saf_cli.clustering.spectral import dominant_eigenvectors
 from saf_cli.features.distances import squared_distances
 from saf_cli.io.write import write_png
-from saf_cli.render.network import draw_graph
+from saf_cli.render.plots import draw_graph
 
 
 def run(folder: Path) -> Iterator[str]:

@@ -9,7 +9,7 @@ from PIL import Image
 from benchmarks.markdown import table
 from benchmarks.paper.common import SEA_STAR, flow, photo, sample, sheet
 from benchmarks.scores import boundary_length
-from saf_cli.render.trace import trace_plot
+from saf_cli.render.plots import trace_plot
 
 S_VALUES, WINDOWS = (0, 0.5, 1), (3, 7, 11)
 

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.markdown import table
 from benchmarks.paper.common import SEA_STAR, disagreement, flow, photo
 from saf_cli.io.write import write_png
-from saf_cli.render.figures import new_figure, pixels
+from saf_cli.render.plots import new_figure, pixels
 
 LANDMARKS = (5, 10, 20, 50, 100)
 SEEDS = range(3)

@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from saf_cli.compiled.layout import UNROLL, round_up, zeros
+from saf_cli.compiled import UNROLL, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import gaussian_kernel
 

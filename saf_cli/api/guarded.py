@@ -13,8 +13,8 @@ from saf_cli.api.boundary import reworded, warn
 from saf_cli.api.strokes import with_strokes
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.layouts import ChannelLayout, Conversion, conversion, shared_layout
+from saf_cli.features.overlays import few_channels
 from saf_cli.features.overlays.places import Overlays, locate_overlays
-from saf_cli.features.overlays.planes import few_channels
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory

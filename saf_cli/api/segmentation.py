@@ -28,7 +28,7 @@ from saf_cli.models.prototypes import colour_table
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid
 from saf_cli.render.colours import Display, display_steps
-from saf_cli.render.key import Key
+from saf_cli.render.text import Key
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from saf_cli.compiled import LANES, padded, zeros
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import load, minimum, splat, store, where_less
-from saf_cli.compiled.layout import LANES, padded, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
 

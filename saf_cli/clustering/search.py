@@ -10,7 +10,7 @@ import operator
 import numpy as np
 
 from saf_cli.clustering.kmeans import k_center, merge_centres, nearest_centres, weighted_lloyd
-from saf_cli.compiled.layout import padded
+from saf_cli.compiled import padded
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import LEAST_SQUARE, spread_indices
 

@@ -15,7 +15,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from saf_cli.compiled.layout import LANES
+from saf_cli.compiled import LANES
 
 # Numba's annotations count the typing context as an argument, which kernels do not pass.
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic

@@ -1,12 +1,14 @@
 """Replacing several files, all or none, and never losing one that somebody has changed.
 
-The earlier files are moved into a work folder, and then the new ones are moved out of it. A failure undoes these
-renames. They are listed in the work folder first, so that a later run can undo them after a kill. Either way some
-files end up in the work folder. Only those that hold what saf wrote go with it; the others are moved to `KEPT`.
+New files are made in a hidden work folder. The earlier files are moved into it, and then the new ones are moved out.
+A failure undoes these renames. They are listed in the work folder first, so that a later run can undo them after a
+kill. Either way some files end up in the work folder. Only those that the `Record` vouches for go with it; the others
+are moved to `KEPT`.
 """
 
 import contextlib
 import filecmp
+import hashlib
 import itertools
 import json
 import os
@@ -18,17 +20,60 @@ from typing import IO
 import filelock
 
 from saf_cli.errors import SafError
-from saf_cli.files.atomic import HIDDEN_PREFIX, patiently, write_text, writing
-from saf_cli.files.record import Record, digest
+from saf_cli.files.atomic import HIDDEN_PREFIX, patiently, remove, write_text, writing
 from saf_cli.notices import warn
 
 KEPT = "saf-kept"
-JOURNAL, _ASIDE = ".replacing", ".earlier"
+_JOURNAL, _ASIDE = ".replacing", ".earlier"
 
 Rename = tuple[Path, Path]
 
 FOLDER_LOCK = f"{HIDDEN_PREFIX}lock"
 _RETRY_SECONDS = 0.01
+
+RECORDS = f"{HIDDEN_PREFIX}written"
+_UNKNOWN = ""  # the digest of a file that was there before its record
+_FILE_MANAGERS = (".DS_Store", "._", "Thumbs.db", "desktop.ini")  # what they leave in a folder that is looked at
+
+_WORK_PREFIX = f"{HIDDEN_PREFIX}work-"
+_ALIVE = "alive"  # locked for as long as its folder is in use
+
+
+class Record:
+    """What saf wrote of one set of files in one folder. The set is known by its `last` file, such as a summary.
+
+    It holds digests of the content, so that copying or touching a file is no change. A file that it lacks may hold
+    anybody's work.
+    """
+
+    def __init__(self, last: Path) -> None:
+        self._folder = last.parent
+        self._path = last.parent / RECORDS / hashlib.sha256(os.fsencode(last.name)).hexdigest()[:16]
+        try:
+            self.digests = {name: list(known) for name, known in json.loads(self._path.read_bytes()).items()}
+        except (OSError, ValueError, TypeError, AttributeError, RecursionError):
+            self.digests = {}
+
+    def is_intact(self, path: Path) -> bool:
+        """Whether it holds what saf wrote under its name."""
+        return path.name in self.digests and digest(path) in self.digests[path.name]
+
+    def is_edited(self, path: Path) -> bool:
+        """Whether it is known to hold something else than saf wrote."""
+        return _UNKNOWN not in self.digests.get(path.name, [_UNKNOWN]) and path.exists() and not self.is_intact(path)
+
+    def announce(self, digests: Mapping[str, str]) -> None:
+        """Before files are replaced: until `confirm`, each may have its earlier content or this."""
+        self._save({name: [*self.digests.get(name, [_UNKNOWN]), new] for name, new in digests.items()})
+
+    def confirm(self, digests: Mapping[str, str]) -> None:
+        """Once they are replaced. Files that are gone are forgotten."""
+        self.digests = {name: known for name, known in self.digests.items() if (self._folder / name).exists()}
+        self._save({name: [new] for name, new in digests.items()})
+
+    def _save(self, changes: Mapping[str, list[str]]) -> None:
+        self.digests |= changes
+        write_text(self._path, json.dumps(self.digests))
 
 
 def replace_together(moves: Mapping[Path, Path], stale: Sequence[Path] = (), say: Callable[[str], None] = warn) -> None:
@@ -48,17 +93,17 @@ def replace_together(moves: Mapping[Path, Path], stale: Sequence[Path] = (), say
         record.announce(digests)
         records.append((record, digests))
         (folder / _ASIDE).mkdir()
-        write_text(folder / JOURNAL, json.dumps([outgoing, incoming]))
+        write_text(folder / _JOURNAL, json.dumps([outgoing, incoming]))
         renames += _renames(folder, outgoing, incoming)
     try:
         for source, destination in renames:
             _rename(source, destination, shown=destination if source.parent in folders else source)
     except BaseException:
-        with contextlib.suppress(SafError):  # the work folder then stays, for `settle`
+        with contextlib.suppress(SafError):  # the work folder then stays, for `_settle`
             _undo(renames)
         raise
     for folder, (record, written) in zip(folders, records, strict=True):
-        settle(folder, say)
+        _settle(folder, say)
         record.confirm(written)
 
 
@@ -86,11 +131,11 @@ def require_closed(path: Path) -> None:
         _rename(path, path, shown=path)
 
 
-def settle(folder: Path, say: Callable[[str], None] = warn) -> None:
+def _settle(folder: Path, say: Callable[[str], None] = warn) -> None:
     """Undo a replacement that is unfinished in this work folder, and save from the folder all that saf cannot vouch
     for. If this fails, the folder must stay. The caller holds the lock of the folder above."""
     try:
-        outgoing, incoming = json.loads((folder / JOURNAL).read_bytes())
+        outgoing, incoming = json.loads((folder / _JOURNAL).read_bytes())
         renames = _renames(folder, outgoing, incoming)
         last_new, last_final = renames[-1]
     except (FileNotFoundError, ValueError, TypeError, AttributeError, IndexError):  # none had begun
@@ -101,7 +146,7 @@ def settle(folder: Path, say: Callable[[str], None] = warn) -> None:
     record = Record(last_final)
     _keep([folder / _ASIDE / name for name in outgoing], record, folder.parent, say)
     _keep([folder / name for name in incoming], record, folder.parent, say)  # after a kill, these stood in place
-    (folder / JOURNAL).unlink()  # before the files, whose absence it would misread
+    (folder / _JOURNAL).unlink()  # before the files, whose absence it would misread
 
 
 def _keep(paths: Sequence[Path], record: Record, parent: Path, say: Callable[[str], None]) -> None:
@@ -139,7 +184,7 @@ def _rename(source: Path, destination: Path, shown: Path) -> None:
         patiently(lambda: source.replace(destination))
 
 
-def try_lock(file: IO[bytes]) -> bool:
+def _try_lock(file: IO[bytes]) -> bool:
     """Lock an open file until it is closed, or its process dies. False if someone else holds it."""
     try:
         return filelock.lock_descriptor(file.fileno(), blocking=False)
@@ -153,7 +198,7 @@ def locked(path: Path) -> Iterator[None]:
     while True:
         with patiently(lambda: path.open("ab")) as file:
             # The last holder may have removed the file since it was opened.
-            if try_lock(file) and _is_at(file, path):
+            if _try_lock(file) and _is_at(file, path):
                 try:
                     yield
                 finally:
@@ -177,3 +222,59 @@ def _is_at(file: IO[bytes], path: Path) -> bool:
         return os.path.samestat(os.fstat(file.fileno()), path.stat())
     except FileNotFoundError:
         return False
+
+
+def digest(path: Path) -> str:
+    """Of a file, or of all files in a folder such as a Zarr store. What cannot be read is like nothing else."""
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        whole = hashlib.sha256()
+        for member in sorted(path.iterdir(), key=lambda member: member.name):
+            if not member.name.startswith(_FILE_MANAGERS):
+                whole.update(os.fsencode(member.name) + b"\0" + digest(member).encode())
+        return whole.hexdigest()
+    except OSError:
+        return os.urandom(32).hex()
+
+
+@contextlib.contextmanager
+def work_folder(parent: Path) -> Iterator[Path]:
+    """A hidden folder that is removed afterwards, or by `remove_abandoned` if this process is killed."""
+    folder = parent / f"{_WORK_PREFIX}{os.urandom(8).hex()}"
+    with contextlib.ExitStack() as stack:
+        stack.callback(_discard, folder)
+        with writing(parent):
+            parent.mkdir(parents=True, exist_ok=True)
+            with locked(parent / FOLDER_LOCK):  # so that no other run sees it before it is locked
+                folder.mkdir()
+                _try_lock(stack.enter_context((folder / _ALIVE).open("ab")))
+        yield folder
+
+
+def remove_abandoned(parent: Path) -> None:
+    """Remove what killed runs have left in an output folder, and put back the results that they were replacing."""
+    if not any(parent.glob(f"{_WORK_PREFIX}*")) and not (parent / FOLDER_LOCK).exists():
+        return
+    with contextlib.suppress(OSError), locked(parent / FOLDER_LOCK):
+        for folder in filter(_is_abandoned, parent.glob(f"{_WORK_PREFIX}*")):
+            with contextlib.suppress(OSError, SafError):  # it then stays, since it may hold the only copy of a file
+                _settle(folder)
+                remove(folder)
+
+
+def _discard(folder: Path) -> None:
+    with contextlib.suppress(OSError, SafError):
+        if (folder / _JOURNAL).exists():
+            with locked(folder.parent / FOLDER_LOCK):
+                _settle(folder)
+        remove(folder)
+
+
+def _is_abandoned(folder: Path) -> bool:
+    try:
+        with (folder / _ALIVE).open("r+b") as file:
+            return _try_lock(file)
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)

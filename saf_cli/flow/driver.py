@@ -11,7 +11,7 @@ from typing import Literal, Protocol, get_args
 
 import numpy as np
 
-from saf_cli.compiled.layout import UNROLL, padded, round_up, zeros
+from saf_cli.compiled import UNROLL, padded, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.flow import kernels
 from saf_cli.flow.forces import Force

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from saf_cli.affinity import Affinity
-from saf_cli.compiled.layout import zeros
+from saf_cli.compiled import zeros
 from saf_cli.flow.objective import Gradient, gradient_factors
 
 

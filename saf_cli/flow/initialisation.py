@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from saf_cli.compiled.layout import round_up, zeros
+from saf_cli.compiled import round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 
 PAPER_PERTURBATION = 0.01  # how far the paper's start is from equal shares; saved models rely on this value

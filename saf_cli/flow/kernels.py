@@ -1,15 +1,15 @@
 """The compiled inner loops of a step.
 
 Arrays have a row for each pixel and a column for each label. Rows are padded with zeros to a multiple of LANES, the
-number of values in one SIMD vector (see compiled/layout.py). `live` is 1 in the columns of real labels and 0 in the
+number of values in one SIMD vector (see compiled/__init__.py). `live` is 1 in the columns of real labels and 0 in the
 padding, where W stays 0.
 """
 
 import numpy as np
 
+from saf_cli.compiled import LANES, UNROLL
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
-from saf_cli.compiled.layout import LANES, UNROLL
 
 FLOOR = 1e-10  # the paper's lower bound on assignments; saved models rely on this value
 _CHUNK = 64  # rows that pass through all stages of a kernel while they are in the level-1 cache

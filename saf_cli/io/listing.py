@@ -177,3 +177,8 @@ def evenly_spaced(paths: Sequence[Path], places: Sequence[Any], noun: str, toler
                 "add it, or give only files that are evenly spaced"
             )
     return order
+
+
+def without_suffix(name: str) -> str:
+    """Of a file's name, also where it has several parts, as .ome.tif and .nii.gz have."""
+    return re.sub(r"(?i)(\.ome)?\.\w+(\.gz)?$", "", name)

@@ -9,7 +9,7 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.extras import needing
 from saf_cli.files.guard import decoding, naming
-from saf_cli.io.annotations.formats import holds_shapes, read_shapes
+from saf_cli.io.annotations import holds_shapes, read_shapes
 from saf_cli.io.annotations.layers import (
     Layer,
     Mask,
@@ -21,8 +21,7 @@ from saf_cli.io.annotations.layers import (
 from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import unify
-from saf_cli.io.images.limits import check_limits
-from saf_cli.io.images.source import Source
+from saf_cli.io.images.source import Source, check_limits
 from saf_cli.io.listing import is_folder, scenes_in, slices_in
 from saf_cli.io.registry import detect_format
 from saf_cli.io.sidecars import apply_sidecars

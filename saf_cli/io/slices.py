@@ -14,9 +14,8 @@ from saf_cli.extras import needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.images.axes import FEW_CHANNELS, Layout, describe_shape
 from saf_cli.io.images.frames import stack, unify
-from saf_cli.io.images.limits import check_channels, check_frame_count, check_limits
-from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.listing import in_numeric_order, one_of_each_set, require_alike
+from saf_cli.io.images.source import Frame, Source, check_channels, check_frame_count, check_limits
+from saf_cli.io.listing import in_numeric_order, one_of_each_set, require_alike, without_suffix
 from saf_cli.io.registry import DICOM, detect_format
 from saf_cli.picture import Box, Picture
 
@@ -146,7 +145,7 @@ def is_among(text: str, warnings: list[str]) -> bool:
 def _in_channel_order(paths: Sequence[Path]) -> list[Path]:
     """By name, with ch2 before ch10. Refuses the files of several images, such as a_DAPI, a_GFP, b_DAPI and b_GFP."""
     check_channels(len(paths))
-    words = [re.split(rf"{_SEPARATORS}|(?<=\d)(?=\D)", _stem(path)) for path in paths]
+    words = [re.split(rf"{_SEPARATORS}|(?<=\d)(?=\D)", without_suffix(path.name)) for path in paths]
     counts = [len(set(column)) for column in zip(*words, strict=False)]
     if len(paths) not in counts and sum(count > 1 for count in counts) > 1 and len(set(map(len, words))) == 1:
         raise SafError(
@@ -184,13 +183,9 @@ def _describe_size(source: Source) -> str:
     return f"{count}{shapes} pixels" + (f" of {size.sizes[-1]:.4g} {size.unit or 'units'}" if size else "")
 
 
-def _stem(path: Path) -> str:
-    return re.sub(r"(?i)(\.ome)?\.\w+(\.gz)?$", "", path.name)
-
-
 def _channel_labels(paths: Sequence[Path]) -> list[str]:
     """The words in which the names differ, so that a1_DAPI and a2_DAPI are the same channel of two images."""
-    stems = list(map(_stem, paths))
+    stems = [without_suffix(path.name) for path in paths]
     words = [re.split(f"({_SEPARATORS})", stem) for stem in stems]
     for end in (0, -1):
         while all(len(own) > 1 and own[end] == words[0][end] for own in words):

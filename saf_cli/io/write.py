@@ -2,19 +2,20 @@
 
 import gzip
 import json
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+import zipfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Literal
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from saf_cli.errors import SafError
-from saf_cli.files.atomic import atomic_path
+from saf_cli.errors import OptionError, SafError
+from saf_cli.extras import needing
+from saf_cli.files.atomic import atomic_path, write_text
 from saf_cli.files.guard import decoding, silence_libraries
-from saf_cli.io.exports.archive import has_zip_marker
-from saf_cli.io.exports.geopackage import has_geopackage_marker
 from saf_cli.io.formats.png_writer import has_png_marker, pixels_per_metre, png_chunks, save_png_raster
 from saf_cli.io.images.raster import SOFTWARE, Raster, Sliceable
 from saf_cli.io.images.source import Source
@@ -23,6 +24,10 @@ from saf_cli.io.registry import detect_format
 _NIFTI_HEADER_BYTES = 348
 
 OutputFormat = Literal["auto", "png", "tif"]
+
+OUTLINED = ("rois", "qupath", "gpkg")  # these need objects or regions
+EXPORTS = (*OUTLINED, "masks", "cutouts")
+FOR_VOLUMES = ("rois", "masks")
 
 
 def check_format(source: Source, chosen: OutputFormat) -> None:
@@ -119,8 +124,14 @@ def made_by_saf(path: Path) -> bool:
     """Whether `path` is an image, a ZIP file or a GeoPackage that saf wrote. Reads only headers and never raises."""
     path = Path(path)
     with suppress(SafError), decoding():
-        if path.suffix in (".zip", ".gpkg") and path.is_file():
-            return has_zip_marker(path) if path.suffix == ".zip" else has_geopackage_marker(path)
+        if path.suffix == ".zip" and path.is_file():
+            with zipfile.ZipFile(path) as archive:
+                return archive.comment == SOFTWARE.encode()
+        if path.suffix == ".gpkg" and path.is_file():
+            import sqlite3
+
+            with closing(sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)) as database:
+                return database.execute("SELECT description FROM gpkg_contents").fetchall() == [(SOFTWARE,)]
         match detect_format(path).name:
             case "PNG":
                 return has_png_marker(path)
@@ -137,3 +148,36 @@ def made_by_saf(path: Path) -> bool:
             case "Zarr":
                 return json.loads((path / ".zattrs").read_bytes()).get("software") == SOFTWARE
     return False
+
+
+def parse_exports(text: str | None) -> tuple[str, ...]:
+    """The value of --export: each kind once, in a fixed order. Refuses one whose library is missing."""
+    wanted = [] if text is None else [word.strip().lower() for word in text.split(",")]
+    for word in wanted:
+        if word not in EXPORTS:
+            raise OptionError(f"--export has no kind {word!r}; give any of {','.join(EXPORTS)}")
+    if "gpkg" in wanted:
+        with needing("geo", "--export gpkg"):
+            import pyogrio  # noqa: F401
+    return tuple(kind for kind in EXPORTS if kind in wanted)
+
+
+def write_zip(path: Path, members: Iterable[tuple[str, bytes]]) -> None:
+    """It is marked as saf's own, and its bytes depend only on its content."""
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.comment = SOFTWARE.encode()
+        for name, content in members:
+            member = zipfile.ZipInfo(name)  # with a fixed date
+            member.external_attr = 0o100644 << 16  # a plain file that all may read
+            archive.writestr(member, content)
+
+
+def write_categories(path: Path, names: Mapping[int, str]) -> None:
+    """The names of a GeoTIFF's classes, by their ids, in the sidecar .aux.xml from which GDAL and QGIS take them."""
+    root = ElementTree.Element("PAMDataset")
+    categories = ElementTree.SubElement(ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames")
+    for id_ in range(max(names) + 1):
+        name = "".join(filter(str.isprintable, names.get(id_, "")))  # XML cannot hold control characters
+        ElementTree.SubElement(categories, "Category").text = name
+    ElementTree.indent(root)
+    write_text(path, ElementTree.tostring(root, encoding="unicode") + "\n")

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError, UnlikeError
-from saf_cli.files.replacement import replace_changed
-from saf_cli.files.work_folder import remove_abandoned, work_folder
+from saf_cli.files.replacement import remove_abandoned, replace_changed, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.listing import located
 from saf_cli.jobs.duration import announce_duration, announce_stage

@@ -20,8 +20,7 @@ from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.staging import staging
-from saf_cli.render.network import MOST_EDGES, MOST_NODES, draw_graph
-from saf_cli.render.trace import trace_csv, trace_plot
+from saf_cli.render.plots import MOST_EDGES, MOST_NODES, draw_graph, trace_csv, trace_plot
 
 
 def run_graph(

@@ -13,7 +13,7 @@ from saf_cli.errors import SafError
 from saf_cli.extras import MissingExtraError
 from saf_cli.files.guard import decoding
 from saf_cli.files.replacement import KEPT
-from saf_cli.io.annotations.formats import looks_like_shapes
+from saf_cli.io.annotations import looks_like_shapes
 from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
 from saf_cli.io.read import open_image
 from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image

@@ -14,9 +14,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError
 from saf_cli.files.archive import write_archive
 from saf_cli.files.atomic import writing
-from saf_cli.files.record import Record
-from saf_cli.files.replacement import replace_changed
-from saf_cli.files.work_folder import work_folder
+from saf_cli.files.replacement import Record, replace_changed, work_folder
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.listing import located
 from saf_cli.io.write import made_by_saf, write_png
@@ -31,8 +29,8 @@ from saf_cli.jobs.results.staging import write_summary
 from saf_cli.models import store
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
 from saf_cli.render.colours import Display
-from saf_cli.render.key import Key
 from saf_cli.render.sheets import palette_sheet, patch_map
+from saf_cli.render.text import Key
 
 
 def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, progress: Progress) -> Iterator[Outcome]:

@@ -7,9 +7,9 @@ from pathlib import Path
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.listing import is_folder, is_input, located
+from saf_cli.io.pairing import drawings_in, pair_up, stem_of
 from saf_cli.io.read import open_stored
 from saf_cli.io.registry import data_file, enclosing_file
-from saf_cli.jobs.guided.pairing import drawings_in, pair_up, stem_of
 from saf_cli.jobs.scene import NAME_THE_MASKS, Reading, open_scene
 from saf_cli.notices import warn
 

@@ -24,8 +24,8 @@ from saf_cli.jobs.views import View, first_frame
 from saf_cli.models.prototypes import as_type
 from saf_cli.options import Options
 from saf_cli.render.contact_sheet import Panel, contact_sheet, palette_strips, thumbnail
-from saf_cli.render.key import Key
 from saf_cli.render.overlay import tinted
+from saf_cli.render.text import Key
 
 
 def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress: Progress) -> Outcome:

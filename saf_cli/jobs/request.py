@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from saf_cli.errors import OptionError, SafError
 from saf_cli.features.layouts import ChannelLayout
-from saf_cli.io.exports.kinds import OUTLINED, parse_exports
 from saf_cli.io.images.axes import parse_axes
-from saf_cli.io.images.limits import MAX_CHANNELS
+from saf_cli.io.images.calibration import parse_pixel_size
+from saf_cli.io.images.source import MAX_CHANNELS
 from saf_cli.io.listing import is_folder
 from saf_cli.io.read import check_mask
-from saf_cli.io.sizes.calibration import parse_pixel_size
-from saf_cli.io.write import OutputFormat
+from saf_cli.io.write import OUTLINED, OutputFormat, parse_exports
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
 from saf_cli.jobs.tiling.sample import pixel_width

@@ -12,12 +12,11 @@ from saf_cli.features.layouts import ChannelLayout, Conversion
 from saf_cli.features.overlays.places import Overlays
 from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.layers import Mask
-from saf_cli.io.images.limits import MAX_CHANNELS
-from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.images.calibration import PixelSize
+from saf_cli.io.images.source import MAX_CHANNELS, Frame, Source
 from saf_cli.io.listing import files_of_all, is_folder, located, slices_in
 from saf_cli.io.read import open_image, open_mask
 from saf_cli.io.registry import data_file
-from saf_cli.io.sizes.calibration import PixelSize
 from saf_cli.models.contract import Model
 from saf_cli.notices import overlays_message
 from saf_cli.options import Options

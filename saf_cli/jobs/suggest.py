@@ -31,7 +31,7 @@ from saf_cli.options import Options
 from saf_cli.picture import require_valid
 from saf_cli.render.colours import display_steps
 from saf_cli.render.contact_sheet import Panel, contact_sheet, most_disputed, with_close_up
-from saf_cli.render.key import Key
+from saf_cli.render.text import Key
 
 _MOST_SHOWN, _MOST_SURVEYED, _COLUMNS = 3, 24, 3
 

@@ -15,7 +15,7 @@ from saf_cli.legend import Legend
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.merging import merge_names
-from saf_cli.models.patches.method import PatchFlow
+from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.adaptation.probe import expose
 from saf_cli.models.pixels.adaptation.profile import unchanged
 from saf_cli.models.pixels.adaptation.reference import Lens, Reference, find_exposures, zoom_for

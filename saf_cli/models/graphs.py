@@ -11,9 +11,9 @@ from scipy.sparse import csr_array, diags_array, issparse, sparray, spmatrix
 from saf_cli.affinity import Operator
 from saf_cli.clustering.kmeans import k_center, lloyd
 from saf_cli.clustering.spectral import dominant_eigenvectors, regularised_eigenvectors
+from saf_cli.compiled import LANES, zeros
 from saf_cli.compiled.jit import kernel
 from saf_cli.compiled.lanes import load, splat, store
-from saf_cli.compiled.layout import LANES, zeros
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.errors import SafError
 from saf_cli.features.distances import squared_distances

@@ -6,8 +6,7 @@ from pathlib import Path
 from saf_cli.errors import OptionError, SafError
 from saf_cli.files.archive import read_archive, write_archive
 from saf_cli.files.guard import naming
-from saf_cli.files.replacement import replace_changed
-from saf_cli.files.work_folder import remove_abandoned, work_folder
+from saf_cli.files.replacement import remove_abandoned, replace_changed, work_folder
 from saf_cli.models.contract import Model
 from saf_cli.models.versions import HEADER, Readers, identify, restore, version_of
 

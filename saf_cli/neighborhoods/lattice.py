@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from saf_cli.compiled.layout import CHUNK, round_up, zeros
+from saf_cli.compiled import CHUNK, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks, thread_count
 from saf_cli.features.orientation import Turn
 from saf_cli.features.sampling import spread_indices
-from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH, window_radii
+from saf_cli.neighborhoods import CALIBRATION_NEIGH, window_radii
 from saf_cli.neighborhoods.weights import adjacent_stencil
 from saf_cli.picture import Picture
 

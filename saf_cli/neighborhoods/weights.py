@@ -11,8 +11,9 @@ import numpy as np
 
 from saf_cli.compiled.jit import kernel
 from saf_cli.compiled.threads import parallel_map
-from saf_cli.neighborhoods.grid import Grid
-from saf_cli.neighborhoods.windows import Taps, WeightedWindow
+from saf_cli.neighborhoods import Grid, Neighborhood
+from saf_cli.neighborhoods.windows import BoxWindow, Taps, WeightedWindow
+from saf_cli.options import Options
 
 NONLOCAL_PATCH_RADIUS = 2  # the paper compares 5 × 5 patches
 _FAR = np.float32(1e30)
@@ -142,3 +143,12 @@ def adjacent(grid: Grid) -> WeightedWindow:
 
     parallel_map(fill, grid.blocks)
     return WeightedWindow(grid, taps, weights)
+
+
+def weighted(grid: Grid, features: np.ndarray, options: Options, bandwidth: float) -> Neighborhood:
+    """The neighbourhood that the options ask for."""
+    if options.weights == "adaptive":
+        return adaptive(grid, features, bandwidth)
+    if options.weights == "nonlocal":
+        return nonlocal_means(grid, features, options.rho)
+    return BoxWindow(grid)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from saf_cli.compiled import LANES, padded, zeros
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import load, splat, store
-from saf_cli.compiled.layout import LANES, zeros
-from saf_cli.neighborhoods.grid import EXCLUDED, Grid
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.neighborhoods import EXCLUDED, Grid, Neighborhood
 
 TAP_GROUP = 4  # independent sums that hide the latency of the additions
 
@@ -137,3 +138,21 @@ class WeightedWindow:
     def average(self, v: np.ndarray, block: int, out: np.ndarray) -> None:
         rows, taps = self.blocks[block], self.taps
         _weighted_average(out, v, self.weights[rows], taps.rows, taps.places[rows], taps.steps)
+
+
+def smooth(features: np.ndarray, neighborhood: Neighborhood, passes: int) -> np.ndarray:
+    """Average the features over the neighbourhood, `passes` times. LANES channels are done at a time."""
+    smoothed = np.empty_like(features)
+    for start in range(0, features.shape[1], LANES):
+        channels = slice(start, start + LANES)
+        v = padded(features[:, channels])
+        for _ in range(passes):
+            v = _average(v, neighborhood)
+        smoothed[:, channels] = v[:, : features.shape[1] - start]
+    return smoothed
+
+
+def _average(v: np.ndarray, neighborhood: Neighborhood) -> np.ndarray:
+    out, blocks = zeros(*v.shape), neighborhood.blocks
+    parallel_map(lambda block: neighborhood.average(v, block, out[blocks[block]]), range(len(blocks)))
+    return out

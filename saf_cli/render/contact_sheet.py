@@ -1,4 +1,4 @@
-"""The sheet of `saf sweep` and `saf suggest`: the input, and beside it a panel for each result."""
+"""Contact sheets: a panel for each result of `saf sweep` or `saf suggest`, or a card for each input of a batch."""
 
 import math
 import textwrap
@@ -10,16 +10,21 @@ from PIL import Image, ImageDraw
 
 from saf_cli.features.distances import squared_distances
 from saf_cli.picture import Box
-from saf_cli.render.key import Key
 from saf_cli.render.overlay import overlay, tinted
-from saf_cli.render.text import INK, font, shortened
+from saf_cli.render.text import INK, Key, font, shortened, width_of
 
 _SMALLEST, _LARGEST = 256, 512  # a thumbnail's longer side
 _LEAST_WIDTH = 256  # of a panel, which must hold its caption
 _GAP, _LINE, _FONT, _LETTER = 14, 18, 14, 8
 _SWATCHES_PER_ROW, _SWATCH_HEIGHT = 16, 16
 _CROSS, _EXCLUDED = (150, 150, 150), 255
-_SIDE, _CLOSE_SIDE, _CLOSE_SHARE = 340, 192, 0.2  # of a result; of its close-up, on the sheet and in the image
+_RESULT_SIDE, _CLOSE_SIDE, _CLOSE_SHARE = 340, 192, 0.2  # of a result; of its close-up, on the sheet and in the image
+
+SIDE = 220
+_MARGIN, _ROW, _BAR, _MOST_COLUMNS = 12, 16, 10, 8
+_MOST_ENTRIES = 32  # of the legend
+_LETTERS = 34  # of an alarm, on each line
+_ALARM = (215, 25, 28)
 
 
 @dataclass(frozen=True)
@@ -90,12 +95,12 @@ def with_close_up(image: np.ndarray, box: Box, labels: np.ndarray, key: Key | No
         averaged = array.ndim == 3 and side < max(array.shape[:2])
         return np.asarray(Image.fromarray(array).resize(size, Image.Resampling["BOX" if averaged else "NEAREST"]))
 
-    whole, close = scaled(image, _SIDE), scaled(image[box], _CLOSE_SIDE)
+    whole, close = scaled(image, _RESULT_SIDE), scaled(image[box], _CLOSE_SIDE)
     left, right = Image.fromarray(whole), Image.fromarray(close)
     if key:
-        left = Image.fromarray(overlay(whole, scaled(labels, _SIDE), key))
+        left = Image.fromarray(overlay(whole, scaled(labels, _RESULT_SIDE), key))
         right = tinted(close, scaled(labels[box], _CLOSE_SIDE), key)
-    corners = np.multiply([box[1].start, box[0].start, box[1].stop, box[0].stop], _SIDE / max(labels.shape))
+    corners = np.multiply([box[1].start, box[0].start, box[1].stop, box[0].stop], _RESULT_SIDE / max(labels.shape))
     ImageDraw.Draw(left).rectangle(corners.tolist(), outline="yellow")
     both = Image.new("RGB", (left.width + 4 + right.width, max(left.height, right.height)), "white")
     for part, at in ((left, 0), (right, left.width + 4)):
@@ -129,3 +134,60 @@ def _pieces(part: Image.Image | str, width: int) -> list[Image.Image]:
         lines.append(Image.new("RGB", (width, _LINE), "white"))
         ImageDraw.Draw(lines[-1]).text((0, 0), shortened(text, width, _FONT), INK, font(_FONT, text))
     return lines
+
+
+@dataclass(frozen=True)
+class Card:
+    """One input on the sheet. `alarm` says what is wrong with it, if anything. A failed one has no picture or key."""
+
+    name: str
+    caption: str
+    picture: Image.Image | None = None
+    key: Key | None = None
+    alarm: str = ""
+
+
+def _batch_legend(cards: Sequence[Card], width: int) -> list[tuple[int, int, str, tuple[int, ...]]]:
+    """The place, the title and the colour of each label, in lines of this width."""
+    keys = sorted((card.key for card in cards if card.key), key=lambda key: -len(key.titles))
+    entries, left, top = [], 0, 0
+    for title, colour in zip(keys[0].titles[:_MOST_ENTRIES], keys[0].colours.tolist(), strict=False) if keys else ():
+        text = shortened(title, SIDE - 2 * _MARGIN)
+        length = _BAR + _MARGIN + 4 + int(width_of(text))
+        if left + length > width:
+            left, top = 0, top + _ROW
+        entries.append((left, top, text, tuple(colour)))
+        left += length
+    return entries
+
+
+def batch_sheet(title: str, cards: Sequence[Card]) -> np.ndarray:
+    """A legend, and each input's overlay with its fit and its labels' shares."""
+    columns = min(len(cards), _MOST_COLUMNS, math.ceil(1.3 * math.sqrt(len(cards))))
+    side = max((card.picture.height for card in cards if card.picture), default=_ROW)
+    texts = [[card.name, *filter(None, [card.caption]), *textwrap.wrap(card.alarm, _LETTERS)] for card in cards]
+    width, height = SIDE + _MARGIN, side + _BAR + max(map(len, texts)) * _ROW + _MARGIN + 6
+    entries = _batch_legend(cards, columns * width - _MARGIN)
+    head = _ROW + max((top + _ROW for _, top, _, _ in entries), default=0)
+    size = columns * width + _MARGIN, math.ceil(len(cards) / columns) * height + 2 * _MARGIN + head
+    draw = ImageDraw.Draw(sheet := Image.new("RGB", size, "white"))
+    draw.text((_MARGIN, _MARGIN - 4), title, INK, font(14))
+    for left, top, text, colour in entries:
+        left, top = left + _MARGIN, top + _MARGIN + _ROW
+        draw.rectangle((left, top + 2, left + _BAR, top + 2 + _BAR), colour, INK)
+        draw.text((left + _BAR + 4, top), text, INK, font(text=text))
+    for index, card in enumerate(cards):
+        left, top = _MARGIN + index % columns * width, 2 * _MARGIN + head + index // columns * height
+        if card.picture:
+            sheet.paste(card.picture, (left + (SIDE - card.picture.width) // 2, top), card.picture)
+        if card.key:
+            edges = left + np.rint(SIDE * np.cumsum([0, *card.key.shares])).astype(int)
+            for start, stop, colour in zip(edges, edges[1:], card.key.colours.tolist(), strict=False):
+                if stop > start:
+                    draw.rectangle((start, top + side + 3, stop - 1, top + side + 2 + _BAR), tuple(colour))
+        for row, text in enumerate(texts[index]):
+            place = left, top + side + _BAR + 4 + row * _ROW
+            draw.text(place, shortened(text, SIDE), _ALARM if card.alarm else INK, font(text=text))
+        if card.alarm:
+            draw.rectangle((left - 4, top - 4, left + SIDE + 3, top + height - _MARGIN + 2), outline=_ALARM, width=3)
+    return np.asarray(sheet)

@@ -4,8 +4,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from saf_cli.legend import label_colour
-from saf_cli.render.key import Key
-from saf_cli.render.text import INK, font, percent, shortened, width_of
+from saf_cli.render.text import INK, Key, font, percent, shortened, width_of
 
 _GAIN = 3
 _TINT, _FEW = 0.3, 4  # the tint's opacity for up to _FEW labels; with more it is fainter

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw
 
-from saf_cli.render.key import Key
-from saf_cli.render.text import FRAME, INK, font, percent, shortened, width_of
+from saf_cli.render.text import FRAME, INK, Key, font, percent, shortened, width_of
 
 _GAP = 10
 _KEY = 6  # the height of the strip in the label's colour

@@ -8,8 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from saf_cli.measure.populations import PERCENTILES, Population
-from saf_cli.render.key import Key
-from saf_cli.render.text import FRAME, INK, font, shortened
+from saf_cli.render.text import FRAME, INK, Key, font, shortened
 
 _WIDTH, _HEIGHT = 640, 250  # of one label's chart
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 612, 52, 200

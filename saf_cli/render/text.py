@@ -1,12 +1,15 @@
-"""Lettering for pictures."""
+"""Lettering for pictures, and the entries of their legends."""
 
 import functools
 import importlib.util
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from PIL import ImageFont
 
 from saf_cli.host import silencing
+from saf_cli.legend import Legend
 
 INK, FRAME = (30, 30, 30), (190, 190, 190)
 _NO_LETTER = "\U000e0fff"  # only a font of placeholders, such as Last Resort, has this
@@ -90,3 +93,18 @@ def shortened(text: str, width: float, size: int = 12) -> str:
 
 def percent(share: float) -> str:
     return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+@dataclass(frozen=True)
+class Key:
+    """For each label: its id with its name, its colour and its share."""
+
+    titles: list[str]
+    colours: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, legend: Legend, sizes: np.ndarray) -> "Key":
+        pairs = zip(legend.all_ids(len(sizes)), legend.all_names(len(sizes)), strict=True)
+        titles = [title(id_, name) for id_, name in pairs]
+        return cls(titles, legend.all_colours(len(sizes)), sizes / sizes.sum())

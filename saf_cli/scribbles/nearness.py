@@ -14,7 +14,7 @@ from saf_cli.features.maps import enlarge
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.spaces import Logarithms, fit_projection
 from saf_cli.flow.planar.averaging import average
-from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
+from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Nearness, Picture, Strokes
 

@@ -13,7 +13,7 @@ import tifffile
 import zarr
 from PIL import Image
 
-from saf_cli.files.record import RECORDS
+from saf_cli.files.replacement import RECORDS
 
 SAMPLES = Path(__file__).resolve().parents[2] / "sample_images"
 COMMAND = [sys.executable, "-m", "saf_cli"]

@@ -19,7 +19,7 @@ import zarr
 from benchmarks.spoiling import data_bar
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
-from saf_cli.files.record import RECORDS
+from saf_cli.files.replacement import RECORDS
 from saf_cli.io.images.scratch import ScratchTiles
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.dask import worker as tasks

@@ -20,8 +20,7 @@ import xarray
 from PIL import Image
 from rasterio.features import rasterize
 
-from saf_cli.io.exports.geopackage import write_geopackage
-from saf_cli.io.exports.rois import roi_bytes
+from saf_cli.io.outlines import roi_bytes, write_geopackage
 from saf_cli.jobs.results import outlines
 from tests.commands.running import Result, listing, save, strict_json
 

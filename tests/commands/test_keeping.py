@@ -11,8 +11,7 @@ import pytest
 import zarr
 from PIL import Image
 
-from saf_cli.files.record import RECORDS
-from saf_cli.files.work_folder import remove_abandoned
+from saf_cli.files.replacement import RECORDS, remove_abandoned
 from tests.commands.running import Result, listing, save, strict_json
 from tests.io.samples import Q
 

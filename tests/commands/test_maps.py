@@ -279,7 +279,7 @@ def test_a_projection_that_stretches_areas_is_named(crs, corner, stretch):
 
 
 def test_without_the_extra_an_unknown_globe_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "saf_cli.io.sizes.crs", None)
+    monkeypatch.setitem(sys.modules, "saf_cli.io.images.crs", None)
     for crs, count in (("+proj=longlat +R=3396190", 1), ("EPSG:4326", 0)):
         with open_image(write("g.tif", G, crs=crs, transform=Affine(0.01, 0, 0, 0, -0.01, 0))) as source:
             assert len(source.size_warnings) == count

@@ -11,7 +11,7 @@ import rasterio
 import shapely
 from PIL import Image
 
-from saf_cli.render.batch_sheet import SIDE
+from saf_cli.render.contact_sheet import SIDE
 from tests.commands.running import TIGHT, Result, cells, listing, sample, save
 
 Y, X = np.indices((80, 100))

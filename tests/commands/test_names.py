@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from saf_cli.files.work_folder import remove_abandoned
+from saf_cli.files.replacement import remove_abandoned
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.staging import staging

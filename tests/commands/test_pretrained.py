@@ -119,7 +119,7 @@ class TestMechanics:
         assert result["sampled"] and agreement(result.labels, TRUTH) > 0.9
 
     def test_coarse_cells_are_the_same_from_tiles(self, saf, flags, request, monkeypatch, passes):
-        monkeypatch.setattr("saf_cli.features.network.cells._FINEST", 30.5)
+        monkeypatch.setattr("saf_cli.features.network._FINEST", 30.5)
         assert saf("segment", save("a.png", IMAGE), *flags, "-c", 2, "--save-model", "m.npz", "-o", "whole").status == 0
         request.getfixturevalue("in_tiles"), passes.clear()
         assert saf("segment", "a.png", "--model", "m.npz").status == 0

@@ -13,9 +13,15 @@ import pytest
 
 from saf_cli.errors import SafError
 from saf_cli.files import atomic
-from saf_cli.files.record import RECORDS
-from saf_cli.files.replacement import locked, replace_changed, replace_together, require_closed
-from saf_cli.files.work_folder import remove_abandoned, work_folder
+from saf_cli.files.replacement import (
+    RECORDS,
+    locked,
+    remove_abandoned,
+    replace_changed,
+    replace_together,
+    require_closed,
+    work_folder,
+)
 from tests.commands.running import listing, save
 from tests.io.samples import Q
 

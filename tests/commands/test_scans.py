@@ -13,8 +13,8 @@ import pytest
 from pydicom import uid
 
 from saf_cli.errors import SafError
+from saf_cli.io.images.calibration import PixelSize
 from saf_cli.io.read import open_image, open_mask
-from saf_cli.io.sizes.calibration import PixelSize
 from tests.commands.running import listing
 from tests.io.samples import FOUR, G, Q, distance, noise, read_one
 

@@ -14,8 +14,8 @@ from PIL import Image
 from roifile import ROI_TYPE, ImagejRoi
 
 from saf_cli.errors import SafError
+from saf_cli.io.annotations import classes_in
 from saf_cli.io.annotations.placing import fill, runs_of
-from saf_cli.io.annotations.shapes import classes_in
 from saf_cli.io.read import open_image, open_mask
 from tests.commands.running import Result, save
 from tests.scribbles.drawing import stripes

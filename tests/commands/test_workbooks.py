@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from saf_cli.errors import SafError
-from saf_cli.io.exports import spreadsheet
+from saf_cli.io import spreadsheet
 from tests.commands.running import listing, save
 from tests.io.samples import Q, quadrants
 

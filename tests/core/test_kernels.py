@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from saf_cli.clustering.kmeans import k_center, lloyd, merge_centres
-from saf_cli.compiled.layout import UNROLL, padded, round_up, zeros
+from saf_cli.compiled import UNROLL, padded, round_up, zeros
 from saf_cli.flow import kernels
 from tests import twins
 

@@ -3,9 +3,8 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.ndimage import uniform_filter
 
-from saf_cli.compiled.layout import padded, zeros
-from saf_cli.neighborhoods import weights
-from saf_cli.neighborhoods.grid import Grid, window_radii
+from saf_cli.compiled import padded, zeros
+from saf_cli.neighborhoods import Grid, weights, window_radii
 from saf_cli.neighborhoods.windows import BoxWindow
 from tests import twins
 

@@ -9,7 +9,7 @@ import pytest
 import saf_cli
 from saf_cli import SafError, score
 from saf_cli.jobs.scoring import public, reading
-from saf_cli.measure.scoring import metrics
+from saf_cli.measure import agreement
 
 
 def grid(text):
@@ -36,7 +36,7 @@ def test_the_measures():
 
 def test_huge_counts_do_not_overflow():
     table = np.array([[3, 1], [1, 3]]) * 10**11
-    assert (metrics.kappa(table), metrics.adjusted_rand_index(table)) == pytest.approx((0.5, 0.25))
+    assert (agreement.kappa(table), agreement.adjusted_rand_index(table)) == pytest.approx((0.5, 0.25))
 
 
 @pytest.mark.parametrize(

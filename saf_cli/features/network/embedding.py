@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from saf_cli.errors import SafError
 from saf_cli.features.maps import enlarge
-from saf_cli.features.network.cells import Axis, Cells, block_for, block_means, choose_cell, window_weights
+from saf_cli.features.network import Axis, Cells, block_for, block_means, choose_cell, window_weights
 from saf_cli.features.network.transformer import Transformer, load_network
 from saf_cli.features.sampling import sample_rows
 from saf_cli.features.scaling import Scaling

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.features.overlays.planes import CRISP, RIPPLE, apart, grown
+from saf_cli.features.overlays import CRISP, RIPPLE, apart, grown
 from saf_cli.picture import Box
 
 _SHORTEST = 16  # pixels

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from saf_cli.features.overlays.planes import CRISP, RIPPLE, apart, bounds
+from saf_cli.features.overlays import CRISP, RIPPLE, apart, bounds
 from saf_cli.picture import Box
 
 _DEEPEST = 0.45  # of the image, for a band

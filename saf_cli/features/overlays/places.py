@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from saf_cli.features.overlays import as_planes, bounds
 from saf_cli.features.overlays.bars import find_bars, find_captions
 from saf_cli.features.overlays.borders import find_padding, within_bands
-from saf_cli.features.overlays.planes import as_planes, bounds
 from saf_cli.picture import Box, Picture
 
 _CORNER = 720  # pixels; a plane of more than four such squares is seen in its corners, and thinned out

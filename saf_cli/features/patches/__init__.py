@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from saf_cli.compiled.layout import LANES, round_up, zeros
+from saf_cli.compiled import LANES, round_up, zeros
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.picture import Picture
 

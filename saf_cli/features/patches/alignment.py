@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saf_cli.compiled.layout import padded, round_up, zeros
+from saf_cli.compiled import padded, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.patches import Canvas, matching
 from saf_cli.features.patches.matching import SYMMETRIES, asymmetric_distances, template, transforms, untransformed

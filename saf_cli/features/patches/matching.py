@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from saf_cli.compiled import LANES, round_up, zeros
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import first, lane_min, load, minimum, splat, store
-from saf_cli.compiled.layout import LANES, round_up, zeros
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.patches import Canvas
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.compiled.layout import CHUNK, zeros
+from saf_cli.compiled import CHUNK, zeros
 from saf_cli.features.sampling import LEAST_SQUARE
 from saf_cli.flow.planar.stencil_kernels import weighted_average
 from saf_cli.neighborhoods.lattice import Lattice, Pass

@@ -6,9 +6,9 @@ all others. A kernel works on a range of chunks, each as two vectors, whose sums
 
 import numpy as np
 
+from saf_cli.compiled import CHUNK, LANES
 from saf_cli.compiled.jit import kernel
 from saf_cli.compiled.lanes import exp, load, maximum, splat, store
-from saf_cli.compiled.layout import CHUNK, LANES
 
 Steps = tuple[int, ...]  # tuples, so that the loops over a stencil are unrolled
 

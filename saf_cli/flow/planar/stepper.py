@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from saf_cli.compiled.layout import CHUNK, LANES, zeros
+from saf_cli.compiled import CHUNK, LANES, zeros
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.flow.driver import State, Stop, drive
 from saf_cli.flow.planar.update_kernels import (

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from saf_cli.compiled import CHUNK, LANES, zeros
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import (
     any_less,
@@ -28,7 +29,6 @@ from saf_cli.compiled.lanes import (
     store_whole,
     where_less,
 )
-from saf_cli.compiled.layout import CHUNK, LANES, zeros
 from saf_cli.flow.planar.stencil_kernels import Steps
 
 WORD = 32  # labels in one word of a chunk's set

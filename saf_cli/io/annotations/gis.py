@@ -11,7 +11,7 @@ import shapely
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import require_bytes
-from saf_cli.io.annotations.shapes import Shape, Shapes, as_text, classes_in, drawn_class
+from saf_cli.io.annotations import Shape, Shapes, as_text, classes_in, drawn_class
 from saf_cli.io.registry import read_head
 
 

@@ -11,7 +11,7 @@ import shapely
 from roifile import ROI_COLOR_NONE, ROI_OPTIONS, ROI_SUBTYPE, ROI_TYPE, ImagejRoi
 
 from saf_cli.errors import SafError
-from saf_cli.io.annotations.shapes import DrawnClass, Shape, Shapes, as_text, drawn_class, without_serial_number
+from saf_cli.io.annotations import DrawnClass, Shape, Shapes, as_text, drawn_class, without_serial_number
 
 _AUTOMATIC_NAME = re.compile(r"(?:(\d{4,})-)?\d{4,}-\d{4,}(?:-\d{1,3})*")  # the slice, and the centre's y and x
 _LINES = (ROI_TYPE.LINE, ROI_TYPE.POLYLINE, ROI_TYPE.FREELINE, ROI_TYPE.ANGLE)

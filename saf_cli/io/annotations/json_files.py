@@ -18,7 +18,7 @@ import shapely.geometry
 from PIL import Image
 
 from saf_cli.errors import SafError
-from saf_cli.io.annotations.shapes import DrawnClass, Shape, Shapes, as_text, classes_in, drawn_class
+from saf_cli.io.annotations import DrawnClass, Shape, Shapes, as_text, classes_in, drawn_class
 from saf_cli.io.text import read_text
 
 _QUPATH_KEYS = {"objectType", "object_type", "isLocked"}

@@ -12,10 +12,10 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
 from saf_cli.io.images.axes import box_shape, complete_box, cut, describe_shape
+from saf_cli.io.images.calibration import ratio
 from saf_cli.io.images.colour import probes
 from saf_cli.io.images.frames import converted, reordered, slice_of, stack
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.sizes.units import ratio
 from saf_cli.picture import Box, Picture
 
 _BAND_PIXELS = 2**22

@@ -15,7 +15,7 @@ import shapely
 
 from saf_cli.errors import SafError
 from saf_cli.extras import needing
-from saf_cli.io.annotations.shapes import NO_SHAPES, Shape, Shapes
+from saf_cli.io.annotations import NO_SHAPES, Shape, Shapes
 from saf_cli.io.images.axes import box_shape, describe_shape
 from saf_cli.io.images.frames import as_stored, upright
 from saf_cli.io.images.source import Frame, Source

@@ -19,14 +19,12 @@ from saf_cli.errors import SafError
 from saf_cli.files.archive import read_npy_header
 from saf_cli.files.guard import damaged
 from saf_cli.io.images.axes import Layout, box_shape, fit_axes, guess_axes
+from saf_cli.io.images.calibration import length_symbol, parse_time_step, stated_sizes, without_placeholder
 from saf_cli.io.images.colour import Encoding
 from saf_cli.io.images.frames import array_frames, chunked, restricted
-from saf_cli.io.images.limits import MAX_WHOLE_BYTES, WHOLE_REMEDY
 from saf_cli.io.images.scratch import RawArray
-from saf_cli.io.images.source import Source
+from saf_cli.io.images.source import MAX_WHOLE_BYTES, WHOLE_REMEDY, Source
 from saf_cli.io.registry import enclosing_file
-from saf_cli.io.sizes.calibration import parse_time_step, stated_sizes, without_placeholder
-from saf_cli.io.sizes.units import length_symbol
 from saf_cli.picture import Box
 
 Read = Callable[[Box], np.ndarray]

@@ -19,12 +19,11 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged, decoding, naming
 from saf_cli.io.formats.nifti import LPS_TO_RAS, scanner_storage
 from saf_cli.io.images.axes import describe_shape
+from saf_cli.io.images.calibration import Calibration, calibration_from_affine, positive
 from saf_cli.io.images.colour import Encoding, View
 from saf_cli.io.images.frames import apply_axes, cached, chunked, stack
-from saf_cli.io.images.limits import check_frame_count
-from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.images.source import Frame, Source, check_frame_count
 from saf_cli.io.listing import evenly_spaced, in_numeric_order, require_alike
-from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine, positive
 from saf_cli.picture import Box, Picture
 
 _AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)

@@ -13,8 +13,8 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import require_bytes
 from saf_cli.io.formats.arrays import Array, Scenes, open_scene, require_decodable, scene_names
 from saf_cli.io.images.axes import ambiguous
+from saf_cli.io.images.calibration import length_symbol
 from saf_cli.io.images.source import Source
-from saf_cli.io.sizes.units import length_symbol
 
 try:
     from nion.io.DM_IO import parse_dm3

@@ -22,12 +22,12 @@ from rasterio.errors import CRSError
 from saf_cli.errors import SafError
 from saf_cli.io.formats.tiff_tags import geo_tags, map_calibration
 from saf_cli.io.images.axes import Layout, fit_axes
+from saf_cli.io.images.calibration import Tag, positive
 from saf_cli.io.images.colour import Encoding, View, is_measured, nodata_for, probes
 from saf_cli.io.images.frames import apply_axes, array_frames, as_stored, chunked, restricted
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.sizes.calibration import Tag, positive
 from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 

@@ -10,8 +10,7 @@ import numpy as np
 from saf_cli.files.guard import damaged, require_bytes
 from saf_cli.io.images.colour import Encoding, View
 from saf_cli.io.images.frames import apply_axes, upright, whole_frame
-from saf_cli.io.images.limits import check_frame_count
-from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.images.source import Frame, Source, check_frame_count
 
 _GAP = rb"(?:\s|#[^\r\n]*+)++"
 _HEADER = re.compile(rb"\s*+P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"([-+.\deE]+)\s")

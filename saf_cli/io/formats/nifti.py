@@ -18,13 +18,19 @@ from nibabel.arrayproxy import ArrayProxy
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged, require_bytes
 from saf_cli.io.images.axes import Layout, fit_axes
+from saf_cli.io.images.calibration import (
+    Calibration,
+    calibration_from_affine,
+    length_symbol,
+    positive,
+    ratio,
+    stated_sizes,
+)
 from saf_cli.io.images.colour import Encoding, View
 from saf_cli.io.images.frames import array_frames, cached, converted
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Source, Storage
 from saf_cli.io.registry import GZIP, data_file, header_file, read_head
-from saf_cli.io.sizes.calibration import Calibration, calibration_from_affine, positive, stated_sizes
-from saf_cli.io.sizes.units import length_symbol, ratio
 from saf_cli.picture import Box
 
 # By the low and the high bits of xyzt_units. Like the field's programs, saf takes a missing unit as millimetres.

@@ -20,8 +20,7 @@ from saf_cli.host import overriding
 from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_measured, stretch
 from saf_cli.io.images.frames import apply_axes, upright, whole_frame
-from saf_cli.io.images.limits import MAX_WHOLE_PIXELS, TOO_MANY_PIXELS, check_frame_count, check_limits
-from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.images.source import MAX_WHOLE_PIXELS, TOO_MANY_PIXELS, Frame, Source, check_frame_count, check_limits
 from saf_cli.io.registry import detect_format, read_head
 
 # Pillow's own limit warns at 89 megapixels, which panoramas pass.

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.io.images.axes import cut
+from saf_cli.io.images.calibration import metres
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Frame
 from saf_cli.io.registry import read_head
-from saf_cli.io.sizes.units import metres
 
 _LEVEL = 1
 _BAND_PIXELS = 2**19

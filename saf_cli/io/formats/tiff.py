@@ -20,12 +20,11 @@ from saf_cli.io.formats import tiff_tags as tags
 from saf_cli.io.formats.arrays import chosen_scene
 from saf_cli.io.formats.tiff_pixels import PageStack
 from saf_cli.io.images.axes import FEW_CHANNELS, Layout, ambiguous, fit_axes
+from saf_cli.io.images.calibration import Calibration, best_calibration, parse_time_step
 from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_measured, probes
 from saf_cli.io.images.frames import array_frames, chunked, masked, restricted, upright
-from saf_cli.io.images.limits import MAX_PIECE_BYTES
-from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.images.source import MAX_PIECE_BYTES, Frame, Source
 from saf_cli.io.registry import RAW_PHOTO, enclosing_file
-from saf_cli.io.sizes.calibration import Calibration, best_calibration, parse_time_step
 
 # tifffile's letters for channels (samples, wavelengths, lifetimes) and for axes that it knows nothing about.
 _CHANNEL_AXES = "CSEH"

@@ -11,9 +11,8 @@ from tifffile import RESUNIT
 
 from saf_cli.io.formats.arrays import scene_names
 from saf_cli.io.formats.tiff_tags import is_slide_extra, resolution_calibration
+from saf_cli.io.images.calibration import Calibration, parse_time_step, positive, ratio, stated_sizes
 from saf_cli.io.registry import is_present
-from saf_cli.io.sizes.calibration import Calibration, parse_time_step, positive, stated_sizes
-from saf_cli.io.sizes.units import ratio
 
 _STRAIGHT_LINE = 0
 

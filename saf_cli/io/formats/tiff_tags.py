@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
+from saf_cli.io.images.calibration import UNREAD_CRS, Calibration, Tag, calibration_from_affine, on_map, stated_sizes
 from saf_cli.io.images.colour import Encoding, Model, View, nodata_for
-from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, Tag, calibration_from_affine, on_map, stated_sizes
 from saf_cli.measure.geometry import DEGREE, Globe
 
 _MODELS: dict[int, tuple[Model, int]] = {
@@ -172,7 +172,7 @@ def _on_its_globe(
     if is_known or not keys:
         return replace(placed, globe=Globe(web_mercator=keys.get(_PROJECTED_KEY) == _WEB_MERCATOR))
     try:
-        from saf_cli.io.sizes.crs import crs_of, with_crs
+        from saf_cli.io.images.crs import crs_of, with_crs
     except ImportError:
         return replace(placed, warning=UNREAD_CRS) if is_geographic else replace(placed, note=UNREAD_CRS)
     return with_crs(placed, crs, shape) if (crs := crs_of(tags)) else placed

@@ -12,9 +12,9 @@ import numpy as np
 import tifffile
 
 from saf_cli.io.formats.tiff_tags import GDAL_METADATA, GDAL_NODATA, band_metadata
+from saf_cli.io.images.calibration import metres, ratio
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.sizes.units import metres, ratio
 from saf_cli.picture import Box
 
 _TILE_SIDE = 256

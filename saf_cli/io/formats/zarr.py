@@ -14,11 +14,18 @@ import zarr
 from saf_cli.errors import SafError
 from saf_cli.io.formats.arrays import is_rgb_array
 from saf_cli.io.images.axes import Layout, fit_axes, guess_axes, named_axes
+from saf_cli.io.images.calibration import (
+    UNREAD_CRS,
+    Calibration,
+    calibration_from_affine,
+    length_symbol,
+    parse_time_step,
+    ratio,
+    stated_sizes,
+)
 from saf_cli.io.images.colour import Encoding, declared_nodata
 from saf_cli.io.images.frames import array_frames, chunked
 from saf_cli.io.images.source import Source, Storage
-from saf_cli.io.sizes.calibration import UNREAD_CRS, Calibration, calibration_from_affine, parse_time_step, stated_sizes
-from saf_cli.io.sizes.units import length_symbol, ratio
 from saf_cli.measure.geometry import DEGREE
 
 # Attributes that name other arrays of the group, and those that say what the values mean.
@@ -108,7 +115,7 @@ class Dataset:
         placed = calibration_from_affine("coordinates", affine, units[0], layout.spatial_axes)
         if self.crs and (units[-1] or not name):  # a satellite's scanning angles are not the CRS's metres
             try:
-                from saf_cli.io.sizes.crs import with_crs
+                from saf_cli.io.images.crs import with_crs
             except ImportError:
                 placed = replace(placed, note=UNREAD_CRS)
             else:

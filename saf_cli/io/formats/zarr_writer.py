@@ -13,8 +13,8 @@ import zarr
 from saf_cli.files.atomic import write_piece
 from saf_cli.io.formats.zarr import Dataset, Multiscale, ZarrStorage, naming_options
 from saf_cli.io.images.axes import Layout, cut
+from saf_cli.io.images.calibration import ratio, unit_name
 from saf_cli.io.images.raster import SOFTWARE, Raster
-from saf_cli.io.sizes.units import ratio, unit_name
 from saf_cli.picture import Box
 
 _CHUNK_BYTES = 16 * 2**20

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.io.exports.spreadsheet import text_cell
 from saf_cli.io.graphs.edges import SAMPLE_ROWS, Graph, Table
 from saf_cli.io.graphs.exchange import read_gml, read_graphml, read_matrix_market, xml_source
 from saf_cli.io.graphs.tables import looks_like_sif, read_adjacency_matrix, read_edge_list, read_sif, split_sif
+from saf_cli.io.spreadsheet import text_cell
 from saf_cli.io.text import read_text, without_fences
 
 _CONVERT = "export the graph as an edge list, GML, GraphML or Matrix Market"

@@ -12,10 +12,9 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.io.images.axes import Layout, box_shape, complete_box, describe_shape
+from saf_cli.io.images.calibration import Calibration
 from saf_cli.io.images.colour import Encoding, find_dead_bands, stretch
-from saf_cli.io.images.limits import MAX_PIECE_BYTES, check_channels, check_frame_count
-from saf_cli.io.images.source import Frame, dead_in_any
-from saf_cli.io.sizes.calibration import Calibration
+from saf_cli.io.images.source import MAX_PIECE_BYTES, Frame, check_channels, check_frame_count, dead_in_any
 from saf_cli.picture import Box, Picture
 
 # By EXIF orientation: whether the stored rows are columns on the screen, and then which axes of the screen run back.

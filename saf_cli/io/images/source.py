@@ -1,5 +1,6 @@
-"""An opened image file: its frames, and what the outputs must carry over from it."""
+"""An opened image file: its frames, what the outputs must carry over from it, and the largest that saf accepts."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -8,13 +9,24 @@ from typing import Literal, Self
 
 import numpy as np
 
+from saf_cli.errors import SafError
 from saf_cli.extras import needing
 from saf_cli.files.guard import decoding
-from saf_cli.io.images.axes import Layout, complete_box
-from saf_cli.io.sizes.calibration import Calibration, PixelSize, Tag
-from saf_cli.io.sizes.units import metres, ratio
+from saf_cli.io.images.axes import Layout, complete_box, describe_shape
+from saf_cli.io.images.calibration import Calibration, PixelSize, Tag, metres, ratio
 from saf_cli.measure.geometry import Geometry
 from saf_cli.picture import Box, Picture
+
+MAX_CHANNELS = 4096
+MAX_FRAMES = 100_000
+MAX_PIECEWISE_PIXELS = 10**12
+MAX_WHOLE_PIXELS = 10**9
+MAX_WHOLE_BYTES = 4 * 2**30
+# A file with larger tiles, strips or chunks counts as one that is decoded whole.
+MAX_PIECE_BYTES = 256 * 2**20
+
+WHOLE_REMEDY = "convert it to a tiled TIFF or Zarr, which are read piece by piece"
+TOO_MANY_PIXELS = f"it is too large to decode whole: over {MAX_WHOLE_PIXELS:,} pixels; {WHOLE_REMEDY}"
 
 
 @dataclass(frozen=True)
@@ -171,7 +183,7 @@ class Source:
         if not self.geo_tags:
             return self.frames[0].calibration.crs
         with needing("geo", "reading its coordinate reference system"):
-            from saf_cli.io.sizes.crs import crs_of
+            from saf_cli.io.images.crs import crs_of
         with decoding():
             crs = crs_of(self.geo_tags)
         return crs.to_wkt() if crs else None
@@ -215,3 +227,36 @@ def _size_notes(frame: Frame) -> Iterator[str]:
 
 def dead_in_any(frames: list[Frame]) -> tuple[int, ...]:
     return tuple(sorted({band for frame in frames for band in frame.dead_bands()}))
+
+
+def check_frame_count(count: int) -> None:
+    if count > MAX_FRAMES:
+        raise SafError(f"it has {count:,} frames and the limit is {MAX_FRAMES:,}; split it, or correct --axes")
+
+
+def check_channels(channels: int) -> None:
+    if channels > MAX_CHANNELS:
+        raise SafError(f"it has {channels:,} channels and the limit is {MAX_CHANNELS:,}; drop some, or correct --axes")
+
+
+def check_limits(frames: list[Frame]) -> None:
+    """Checked against a file's header, before any pixel is decoded."""
+    check_frame_count(len(frames))
+    for frame in frames:
+        check_channels(frame.channels)
+        if 0 in (*frame.shape, frame.channels):
+            raise SafError(f"it has no pixels (its size is {describe_shape(frame.shape)}); export it again")
+        if frame.piecewise and math.prod(frame.shape) > MAX_PIECEWISE_PIXELS:
+            raise SafError(
+                f"it is too large: {describe_shape(frame.shape)} pixels, "
+                f"and the limit is {MAX_PIECEWISE_PIXELS:,}; split it"
+            )
+    whole = [frame for frame in frames if not frame.piecewise]
+    pixels = sum(math.prod(frame.shape) for frame in whole)
+    size = sum(math.prod(frame.shape) * frame.channels * frame.dtype.itemsize for frame in whole)
+    if pixels > MAX_WHOLE_PIXELS or size > MAX_WHOLE_BYTES:
+        count = f"{len(whole)} frames of " if len(whole) > 1 else ""
+        raise SafError(
+            f"it is too large to decode whole: {count}{describe_shape(whole[0].shape)} pixels, {size / 2**30:.1f} GiB, "
+            f"and the limit is {MAX_WHOLE_PIXELS:,} pixels or {MAX_WHOLE_BYTES // 2**30} GiB; {WHOLE_REMEDY}"
+        )

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from saf_cli.errors import SafError
-from saf_cli.files.work_folder import remove_abandoned, work_folder
+from saf_cli.files.replacement import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.host import overriding, silencing
 from saf_cli.io.slices import is_among

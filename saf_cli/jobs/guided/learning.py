@@ -18,7 +18,7 @@ from saf_cli.models.contract import Model
 from saf_cli.models.findings import examine
 from saf_cli.models.fit import fit_model
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.neighborhoods.grid import window_radii
+from saf_cli.neighborhoods import window_radii
 from saf_cli.picture import Box, Picture, Strokes
 from saf_cli.scribbles.classes import number_strokes
 from saf_cli.scribbles.nearness import nearness_steps, with_nearness

@@ -12,14 +12,14 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, naming
-from saf_cli.io.annotations.formats import holds_shapes
+from saf_cli.io.annotations import holds_shapes
 from saf_cli.io.annotations.layers import Layer
 from saf_cli.io.images.frames import slice_of
 from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import is_folder, is_result, located
+from saf_cli.io.pairing import ADDED_WORD, drawings_in, pair_up, stem_of
 from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
-from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, pair_up, stem_of
 from saf_cli.jobs.guided.shapes import Numbering, images_beneath, marks_of_shapes, strokes_in
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from saf_cli.errors import OptionError, SafError
 from saf_cli.files.guard import naming
-from saf_cli.io.annotations.formats import read_shapes
-from saf_cli.io.annotations.shapes import NO_SHAPES, DrawnClass, Shapes
+from saf_cli.io.annotations import NO_SHAPES, DrawnClass, Shapes, read_shapes
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.legend import Legend, spelled_as

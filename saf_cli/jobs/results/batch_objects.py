@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from saf_cli.files.atomic import write_text
-from saf_cli.io.exports.spreadsheet import BOM, cell_text, is_workbook, quoted, text_cell, write_workbook
+from saf_cli.io.spreadsheet import BOM, cell_text, is_workbook, quoted, text_cell, write_workbook
 from saf_cli.jobs.outcome import Outcome
 
 OBJECT_HEADINGS = ("input,object,label", "input,frame,object,label")

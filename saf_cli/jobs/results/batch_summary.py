@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from saf_cli.files.record import Record
-from saf_cli.files.replacement import replace_changed
-from saf_cli.files.work_folder import remove_abandoned, work_folder
-from saf_cli.io.exports.spreadsheet import write_tables
+from saf_cli.files.replacement import Record, remove_abandoned, replace_changed, work_folder
+from saf_cli.io.spreadsheet import write_tables
 from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.legend import Legend
 from saf_cli.measure.populations import statistics_table
 from saf_cli.measure.tables import label_table
-from saf_cli.render.batch_sheet import SIDE, Card, batch_sheet
-from saf_cli.render.key import Key
+from saf_cli.render.contact_sheet import SIDE, Card, batch_sheet
+from saf_cli.render.text import Key
 
 LABEL_HEADINGS = ("input,label,name,pixels,share,area,unit",)
 _PER_SHEET, _MOST_SHEETS = 48, 4

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from saf_cli.files.atomic import atomic_path
-from saf_cli.io.exports.archive import write_zip
 from saf_cli.io.formats.png_writer import png_chunks
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
+from saf_cli.io.write import write_zip
 from saf_cli.jobs.results.measurements import Measured
 from saf_cli.jobs.results.names import in_file_name
 from saf_cli.jobs.tiling.boxes import blocks

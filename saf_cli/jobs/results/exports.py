@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.io.exports.categories import write_categories
-from saf_cli.io.exports.kinds import FOR_VOLUMES, OUTLINED
 from saf_cli.io.images.raster import LookedUp
-from saf_cli.io.write import OutputFormat, raster_suffix, write_raster
+from saf_cli.io.write import FOR_VOLUMES, OUTLINED, OutputFormat, raster_suffix, write_categories, write_raster
 from saf_cli.jobs.results.cutouts import Cutouts
 from saf_cli.jobs.results.measurements import Measured
 from saf_cli.jobs.results.names import in_file_name
@@ -37,7 +35,7 @@ class Exports:
         if scene.ndim > 2 and (flat := [kind for kind in kinds if kind not in FOR_VOLUMES]):
             raise SafError(f"--export {','.join(flat)} cannot hold a volume; give --export {' or '.join(FOR_VOLUMES)}")
         if polygons:
-            from saf_cli.io.exports.maps import to_wgs84
+            from saf_cli.io.outlines import to_wgs84
 
             self._wgs84 = to_wgs84(source)
         if "gpkg" in kinds and source.geo_tags and not (source.crs and source.frames[0].calibration.affine):

@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from saf_cli.errors import SafError
-from saf_cli.files.record import Record
-from saf_cli.files.work_folder import remove_abandoned
+from saf_cli.files.replacement import Record, remove_abandoned
 from saf_cli.io.listing import located
 from saf_cli.jobs.inputs import Input
 

@@ -9,13 +9,21 @@ from typing import Any
 import numpy as np
 import shapely
 
-from saf_cli.io.exports.archive import write_zip
-from saf_cli.io.exports.geojson import Feature, qupath_feature, write_geojson
-from saf_cli.io.exports.geopackage import MOST_COLUMNS, write_geopackage
-from saf_cli.io.exports.maps import Wgs84, is_on_map, on_map
-from saf_cli.io.exports.rois import position, roi_bytes
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.source import Source
+from saf_cli.io.outlines import (
+    MOST_COLUMNS,
+    Feature,
+    Wgs84,
+    is_on_map,
+    on_map,
+    position,
+    qupath_feature,
+    roi_bytes,
+    write_geojson,
+    write_geopackage,
+)
+from saf_cli.io.write import write_zip
 from saf_cli.jobs.results.measurements import Measured, label_areas
 from saf_cli.jobs.results.names import in_file_name
 from saf_cli.jobs.tiling.boxes import cut

@@ -12,8 +12,8 @@ import numpy as np
 
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
-from saf_cli.io.exports.spreadsheet import write_csv
 from saf_cli.io.images.raster import LookedUp
+from saf_cli.io.spreadsheet import write_csv
 from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
 from saf_cli.jobs.results.exports import Exports, Task
 from saf_cli.jobs.results.measurements import Measured, label_areas
@@ -26,7 +26,7 @@ from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.legend import hex_code
 from saf_cli.models.contract import Model
 from saf_cli.render.colours import label_colours
-from saf_cli.render.trace import trace_csv, trace_plot
+from saf_cli.render.plots import trace_csv, trace_plot
 
 
 def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.passes import map_boxes
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.models.contract import Model
-from saf_cli.render.key import Key
 from saf_cli.render.overlay import difference, overlay, parts_overlay
 from saf_cli.render.sheets import palette_sheet, typical_pieces
 from saf_cli.render.size_chart import size_chart
+from saf_cli.render.text import Key
 
 
 class Pictures:

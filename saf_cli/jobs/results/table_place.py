@@ -4,10 +4,8 @@ import os
 from pathlib import Path
 
 from saf_cli.errors import OptionError
-from saf_cli.files.record import Record
-from saf_cli.files.replacement import require_closed
-from saf_cli.files.work_folder import remove_abandoned, work_folder
-from saf_cli.io.exports.spreadsheet import BOM, is_workbook
+from saf_cli.files.replacement import Record, remove_abandoned, require_closed, work_folder
+from saf_cli.io.spreadsheet import BOM, is_workbook
 
 
 def check_table_place(path: Path, maker: str, starts: tuple[str, ...], flag: str = "--table") -> None:

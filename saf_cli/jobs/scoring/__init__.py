@@ -12,8 +12,8 @@ from typing import Literal
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.measure.scoring import metrics
-from saf_cli.measure.scoring.metrics import ratio
+from saf_cli.measure import agreement
+from saf_cli.measure.agreement import ratio
 
 EXCLUDED = -(2**62)  # no data, or left out by saf
 CLEAR = EXCLUDED + 1  # transparent
@@ -185,9 +185,9 @@ def score_of(confusion: np.ndarray, pairs: Sequence[Pair], names: Mapping[int, s
             )
         )
     return Score(
-        accuracy=metrics.accuracy(confusion),
-        kappa=metrics.kappa(confusion),
-        ari=metrics.adjusted_rand_index(confusion),
+        accuracy=agreement.accuracy(confusion),
+        kappa=agreement.kappa(confusion),
+        ari=agreement.adjusted_rand_index(confusion),
         mean_iou=float(np.mean([one.iou for one in classes if one.iou is not None])),
         pixels=total,
         classes=tuple(classes),

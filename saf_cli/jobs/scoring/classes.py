@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from saf_cli.errors import SafError
 from saf_cli.jobs.scoring import COLOURED, EXCLUDED, Blank, Ignore, Overlaps, Pair, Score, score_of, shown
-from saf_cli.measure.scoring import metrics
+from saf_cli.measure import agreement
 
 _LEAST_KAPPA = 0.1  # below this no pairing means anything
 _PLAIN_GAIN = 0.2  # of accuracy
@@ -54,10 +54,10 @@ class Correspondence:
         """The accuracy under another pairing, if that one is plainly the right one."""
         best = Correspondence.by_overlap(overlaps)
         table = best.confusion(overlaps)
-        gain = metrics.accuracy(table) - metrics.accuracy(self.confusion(overlaps))
-        fitting = (pair for pair, iou in zip(best.pairs, metrics.ious(table).diagonal(), strict=True) if iou > 0.5)
+        gain = agreement.accuracy(table) - agreement.accuracy(self.confusion(overlaps))
+        fitting = (pair for pair, iou in zip(best.pairs, agreement.ious(table).diagonal(), strict=True) if iou > 0.5)
         plain = gain > _PLAIN_GAIN or (gain > 0 and not set(fitting) <= set(self.pairs))
-        return metrics.accuracy(table) if plain and (metrics.kappa(table) or 0) > _LEAST_KAPPA else None
+        return agreement.accuracy(table) if plain and (agreement.kappa(table) or 0) > _LEAST_KAPPA else None
 
 
 def _correspond(overlaps: Overlaps, colours: Mapping[int, int], match: bool) -> tuple[Correspondence, str]:

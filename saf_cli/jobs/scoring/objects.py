@@ -13,8 +13,8 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.jobs.scoring import EXCLUDED, Blank, Ignore, Overlaps, Score, score_of, shown, totals
 from saf_cli.jobs.scoring.classes import NOTHING_SCORED, UNKNOWN_255, stands_apart
+from saf_cli.measure.agreement import ratio
 from saf_cli.measure.objects import Labelled, every_piece
-from saf_cli.measure.scoring.metrics import ratio
 from saf_cli.picture import Box
 
 Read = Callable[[Box], np.ndarray]

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.io.annotations.formats import holds_shapes
+from saf_cli.io.annotations import holds_shapes
 from saf_cli.io.listing import is_folder
+from saf_cli.io.pairing import drawings_in, folded, image_names, stem_of
 from saf_cli.io.registry import enclosing_file
-from saf_cli.jobs.guided.pairing import ADDED_WORD, drawings_in, folded, stem_of
 from saf_cli.jobs.scoring.reading import Result, as_result
 
 _OBJECTS, _TRUTH = "objects?|instances?", "truth|gt|ground[-_. ]?truth"
@@ -101,16 +101,9 @@ def _rank(ending: str, objects: bool) -> int:
     return next((rank for rank, words in enumerate(tiers) if re.fullmatch(rf"[-_. ]+({words})", ending)), _UNRANKED)
 
 
-def _readings(path: Path) -> list[tuple[str, str]]:
-    """The ways to split a truth's name into an image's name and an ending, the longest name first."""
-    stem = stem_of(path)
-    names = {stem, _TRUTH_WORD.sub("", stem), ADDED_WORD.sub("", stem)}
-    return [(name, stem[len(name) :]) for name in sorted(names, key=len, reverse=True)]
-
-
 def _pair(found: dict[Path, Result | None], truths: Sequence[Path], objects: bool, pairing: Pairing) -> None:
-    readings = {path: _readings(path) for path in truths}
-    offered = {name for ways in readings.values() for name, _ in ways}
+    readings = {path: image_names(path, _TRUTH_WORD) for path in truths}
+    offered = {name for ways in readings.values() for name in ways}
     by_name, inputs = defaultdict(list), defaultdict[str, set[Path]](set)
     for path, result in found.items():
         name = folded(result.name) if result else stem_of(path)
@@ -120,7 +113,7 @@ def _pair(found: dict[Path, Result | None], truths: Sequence[Path], objects: boo
     endings: dict[str, dict[Path, str]] = {name: {} for name in by_name}
     strays = []
     for path, ways in readings.items():
-        named = [(name, ending) for name, ending in ways if name in by_name]
+        named = [(name, ending) for name, ending in ways.items() if name in by_name]
         # The image that was segmented is not its own truth.
         if fitting := [(name, ending) for name, ending in named if _real(path) not in inputs[name]]:
             endings[fitting[0][0]][path] = fitting[0][1]
@@ -146,6 +139,6 @@ def _pair(found: dict[Path, Result | None], truths: Sequence[Path], objects: boo
             pairing.pairs.append((files[0], fits[0]))
             used.add(endings[name][fits[0]])
     for path in strays:
-        own_endings = {ending for _, ending in readings[path]}
+        own_endings = set(readings[path].values())
         if own_endings & used or any(_rank(ending, objects) < _UNRANKED for ending in own_endings - beaten):
             pairing.lone_truth.append(path)

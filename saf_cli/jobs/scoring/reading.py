@@ -14,7 +14,7 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
-from saf_cli.io.annotations.formats import holds_shapes
+from saf_cli.io.annotations import holds_shapes
 from saf_cli.io.annotations.layers import matching_frames
 from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.scratch import ScratchArray

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.files.replacement import replace_changed
-from saf_cli.files.work_folder import work_folder
-from saf_cli.io.exports.spreadsheet import write_tables
+from saf_cli.files.replacement import replace_changed, work_folder
+from saf_cli.io.spreadsheet import write_tables
 from saf_cli.jobs.results.table_place import check_table_place
 from saf_cli.jobs.scoring import Score
 

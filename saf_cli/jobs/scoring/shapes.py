@@ -8,9 +8,8 @@ import numpy as np
 import shapely
 
 from saf_cli.errors import SafError
-from saf_cli.io.annotations.formats import read_shapes
+from saf_cli.io.annotations import Shape, read_shapes
 from saf_cli.io.annotations.placing import place
-from saf_cli.io.annotations.shapes import Shape
 from saf_cli.io.images.frames import restricted
 from saf_cli.io.images.source import Source
 from saf_cli.jobs.scoring import Blank

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from saf_cli.features.channels import channel_indices
+from saf_cli.features.overlays import few_channels
 from saf_cli.features.overlays.places import locate_overlays
-from saf_cli.features.overlays.planes import few_channels
 from saf_cli.io.images.axes import box_shape
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import block_size, cut

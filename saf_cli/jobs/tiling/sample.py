@@ -11,8 +11,8 @@ from saf_cli.clustering.kmeans import distances_among, farthest_first, lloyd
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
+from saf_cli.io.images.calibration import metres
 from saf_cli.io.images.source import Frame
-from saf_cli.io.sizes.units import metres
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.light import frame_illumination

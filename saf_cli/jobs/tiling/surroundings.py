@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from saf_cli.features.network.cells import Axis, block_for, block_means, choose_cell
+from saf_cli.features.network import Axis, block_for, block_means, choose_cell
 from saf_cli.jobs.scene import Scene
 from saf_cli.picture import Box, Picture, Surroundings
 

@@ -1,1 +1,40 @@
 """Dictionaries of locally invariant patches: fit one to pictures, and assign it to others."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from saf_cli.compiled import round_up
+from saf_cli.errors import OptionError
+from saf_cli.models.pixels.contracts import Cost, Method
+from saf_cli.options import Options
+
+_SECONDS_PER_PATCH = 1e-6
+
+
+@dataclass(frozen=True)
+class PatchFlow(Method):
+    """What the flow on patches can do, and what it costs. `count` is the number of patches in a dictionary."""
+
+    name = "patches"
+    count: int
+
+    @staticmethod
+    def check(options: Options) -> None:
+        if options.kernel != "nystrom":
+            raise OptionError(
+                f"--kernel {options.kernel} compares all pairs of pixels, and one pair of patches takes "
+                f"{16 * options.patch**2} alignments; use --kernel nystrom, with more --landmarks for a closer sketch"
+            )
+        if options.sketch_power > 1:
+            raise OptionError(
+                "--sketch-power above 1 needs the affinities of all pairs of patches, which would take too long; "
+                "leave it out, and raise --landmarks for a closer sketch"
+            )
+
+    @classmethod
+    def cost(cls, options: Options, channels: int, width: int, ndim: int, fitted: Self | None) -> Cost:
+        c, window = fitted.count if fitted else options.c, 0 if options.weights == "uniform" else 4 * options.neigh**2
+        if fitted:
+            return Cost(4 * (c + 2 * round_up(c)) + 48 * channels + 108 + window, _SECONDS_PER_PATCH * c)
+        columns, flow = 4 * options.landmarks, (16 if options.s else 8) * round_up(c)
+        return Cost(columns + max(columns, flow + window) + 4 * c + 16 * channels + 172, _SECONDS_PER_PATCH * c)

@@ -18,14 +18,14 @@ from saf_cli.flow.forces import Supervised
 from saf_cli.flow.initialisation import barycentre
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.patches.method import PatchFlow
+from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.prototypes import as_type
 from saf_cli.models.quality import SquaredError, squared_error
 from saf_cli.models.versions import restore
-from saf_cli.neighborhoods.build import weighted
-from saf_cli.neighborhoods.grid import Grid, window_radii
+from saf_cli.neighborhoods import Grid, window_radii
+from saf_cli.neighborhoods.weights import weighted
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
 

@@ -31,8 +31,8 @@ from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.models.prototypes import darkest_first
 from saf_cli.models.variances import Variances
-from saf_cli.neighborhoods.build import weighted
-from saf_cli.neighborhoods.grid import Grid
+from saf_cli.neighborhoods import Grid
+from saf_cli.neighborhoods.weights import weighted
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 

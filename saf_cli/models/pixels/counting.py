@@ -55,9 +55,10 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
         counts.append(modes.count + 1 if telling else MOST_CLASSES)
         if clear:
             break
-    sure = clear if telling else None
-    if plain := (options.by_value and _briefest_count(trials, sure or max(counts))) or sure:
-        return _ranked([-abs(c - plain - 0.1) for c in COUNTS])
+    if options.by_value:
+        clear = _briefest_count(trials, clear if clear and telling else max(counts)) or clear
+    if clear and telling:
+        return _ranked([-abs(c - clear - 0.1) for c in COUNTS])
     if options.features == "texture":
         from saf_cli.clustering.spatial import score_counts  # these two load SciPy, which is slow
         from saf_cli.features import texture

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.compiled.layout import zeros
+from saf_cli.compiled import zeros
 from saf_cli.features.sampling import LEAST_SQUARE
 from saf_cli.flow.planar.averaging import blur
 from saf_cli.neighborhoods.lattice import Lattice

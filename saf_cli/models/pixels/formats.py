@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.compiled.layout import UNROLL, padded, round_up, zeros
+from saf_cli.compiled import UNROLL, padded, round_up, zeros
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.flow import kernels
 from saf_cli.flow.driver import Scratch, arg_max
@@ -23,7 +23,7 @@ from saf_cli.models.pixels.segmenters.paper import PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import label_type
-from saf_cli.neighborhoods.grid import Grid
+from saf_cli.neighborhoods import Grid
 from saf_cli.neighborhoods.weights import adjacent
 from saf_cli.options import Options
 

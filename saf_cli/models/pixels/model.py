@@ -22,7 +22,7 @@ from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.prototypes import label_type
-from saf_cli.neighborhoods.grid import window_radii
+from saf_cli.neighborhoods import window_radii
 from saf_cli.picture import Box, Picture
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saf_cli.affinity.keops import require_compiler
+from saf_cli.affinity.gaussian import require_compiler
 from saf_cli.errors import OptionError
 from saf_cli.memory import BASE_BYTES, NETWORK_BYTES
-from saf_cli.models.patches.method import PatchFlow
+from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues, Ridges
 from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values

@@ -31,7 +31,7 @@ from saf_cli.models.pixels.selection import (
     sample_crops,
     unevenly_lit,
 )
-from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
+from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import Options
 from saf_cli.picture import Picture, gather_all

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from saf_cli.compiled.layout import zeros
+from saf_cli.compiled import zeros
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.contrast import RADII, Relief, mean_grey, reach
 from saf_cli.features.maps import FeatureMap

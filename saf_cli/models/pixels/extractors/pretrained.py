@@ -8,7 +8,7 @@ import numpy as np
 
 from saf_cli.features.channels import channel_indices
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.network.cells import Cells
+from saf_cli.features.network import Cells
 from saf_cli.features.network.embedding import GUIDE_REACH, Affine, Embedding
 from saf_cli.features.sampling import sample_rows, spread_indices
 from saf_cli.features.scaling import Scaling

@@ -13,7 +13,7 @@ from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter
 from saf_cli.models.pixels.segmenters.evidence import Evidence
 from saf_cli.models.pixels.segmenters.planar import SECONDS_PER_LABEL, update_size
 from saf_cli.models.pixels.stored import Stored
-from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
+from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import CALIBRATION_RHO, Options
 

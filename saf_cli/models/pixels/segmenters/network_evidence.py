@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.features.network.cells import Cells
+from saf_cli.features.network import Cells
 from saf_cli.features.network.embedding import Affine, Embedding
 from saf_cli.features.sampling import spread_indices
 from saf_cli.models.pixels.stored import Stored

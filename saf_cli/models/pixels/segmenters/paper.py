@@ -14,7 +14,7 @@ import numpy as np
 
 from saf_cli.affinity.gaussian import STEP_SECONDS, Sketch, expected_steps, gaussian_affinity
 from saf_cli.clustering.kmeans import k_center
-from saf_cli.compiled.layout import LANES, UNROLL, round_up
+from saf_cli.compiled import LANES, UNROLL, round_up
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
 from saf_cli.flow.callbacks import Monitor, Progress
@@ -28,9 +28,9 @@ from saf_cli.models.pixels.segmenters.start import Start
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import keep_labels
 from saf_cli.models.variances import Variances
-from saf_cli.neighborhoods import Neighborhood, weights
-from saf_cli.neighborhoods.build import smooth, weighted
-from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH, Grid
+from saf_cli.neighborhoods import CALIBRATION_NEIGH, Grid, Neighborhood, weights
+from saf_cli.neighborhoods.weights import weighted
+from saf_cli.neighborhoods.windows import smooth
 from saf_cli.options import Options
 
 _SIGMA = 2.0  # root mean square distances from the mean; a narrower kernel lets small classes grow at others' expense

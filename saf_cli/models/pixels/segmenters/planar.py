@@ -15,7 +15,7 @@ from saf_cli.flow.planar.trajectory import Schedule, Trajectory, fit_trajectory
 from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.variances import exact_values
-from saf_cli.neighborhoods.grid import CALIBRATION_NEIGH
+from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice, dilations
 from saf_cli.options import CALIBRATION_RHO, MAX_NEIGH, Options
 

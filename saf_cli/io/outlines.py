@@ -1,21 +1,144 @@
-"""Polygons from an image's pixels to its map, and on to the longitude and latitude that GeoJSON asks for."""
+"""Outlines for other programs: GeoJSON (RFC 7946), plain or for QuPath, ImageJ's ROIs, and GeoPackages.
 
+On a map they go from the image's pixels to the map, and on to the longitude and latitude that GeoJSON asks for.
+"""
+
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
+from roifile import ROI_TYPE, ImagejRoi
 from shapely.affinity import translate
 
 from saf_cli.errors import SafError
 from saf_cli.extras import needing
+from saf_cli.files.atomic import atomic_path
 from saf_cli.files.guard import silence_libraries
+from saf_cli.io.images.raster import SOFTWARE
 from saf_cli.io.images.source import Source
 from saf_cli.measure.geometry import DEGREE, Geometry
+
+HEAD = '{"type": "FeatureCollection", "software": "saf-cli", "features": [\n'
+
+Feature = tuple[Mapping[str, Any], str]
+"""Its properties, and its geometry as GeoJSON."""
+
+_LARGEST_SHORT, _LARGEST_GROUP = 2**15 - 1, 255
+_MOVE, _LINE, _CLOSE = 0, 1, 4  # the steps of a path in Java
+
+MOST_COLUMNS = 1998  # SQLite's limit, less the key and the geometry
 
 _WGS84 = "EPSG:4326"
 _DECIMALS = 10  # of a degree: a hundredth of a millimetre
 _LONGEST_EDGES = (128, 64, 32, 16, 8, 4, 2)  # pixels
 _MOST_BEND = 0.1  # pixels; an edge that strays by a whole one would cross its neighbours
+
+
+def write_geojson(path: Path, features: Iterable[Feature]) -> None:
+    with atomic_path(path) as temporary, temporary.open("w", encoding="ascii") as file:
+        file.write(HEAD)
+        for index, (properties, geometry) in enumerate(features):
+            feature = f'{{"type": "Feature", "properties": {json.dumps(properties)}, "geometry": {geometry}}}'
+            file.write(",\n" + feature if index else feature)
+        file.write("\n]}\n")
+
+
+def qupath_feature(row: Mapping[str, Any], geometry: str, name: str, colour: Sequence[int], time: int) -> Feature:
+    """An object or a region of the class `name`, in the frame `time`, from 0. `row` is its row of the table.
+
+    QuPath's measurements are bare numbers, so their units are its metadata.
+    """
+    numbers = {heading: float(value) for heading, value in row.items() if not isinstance(value, str)}
+    properties = {
+        "objectType": "detection" if "object" in row else "annotation",
+        "classification": {"name": name, "color": colour},
+        "measurements": {heading: value for heading, value in numbers.items() if math.isfinite(value)},
+        "metadata": {heading: row[heading] for heading in ("unit", "length_unit", "world_unit") if heading in row},
+    }
+    if time:
+        geometry = f'{geometry.removesuffix("}")}, "plane": {{"c": -1, "z": 0, "t": {time}}}}}'
+    return properties, geometry
+
+
+def position(source: Source, index: int, z: int) -> dict[str, int]:
+    """Where ImageJ shows a ROI of the frame with this index. `z` counts from 1, and is 0 in a flat image."""
+    time = source.picked_frame or (index + 1 if len(source.frames) > 1 else 0)
+    is_hyperstack = z or (source.channel_pages and source.channels > 1)
+    return {"z_position": z, "t_position": time} if is_hyperstack else {"position": time}
+
+
+def roi_bytes(shape: shapely.Geometry, name: str, label: int, colour: Sequence[int], place: Mapping[str, Any]) -> bytes:
+    """A ROI in the group of its label. `place` is from `position`."""
+    rings = shapely.get_rings(shapely.get_parts(shape))
+    corners, ring_of = shapely.get_coordinates(rings, return_index=True)
+    name = "".join(letter if letter <= "\uffff" else "?" for letter in name)  # roifile takes a letter for two bytes
+    roi = ImagejRoi(name=name, stroke_color=bytes([255, *colour]), **place)
+    roi.group = label if label <= _LARGEST_GROUP else 0
+    roi.left, roi.top, roi.right, roi.bottom = (min(int(bound), _LARGEST_SHORT) for bound in shape.bounds)
+    if len(rings) == 1 and max(corners.max(), len(corners)) <= _LARGEST_SHORT:
+        roi.roitype, roi.n_coordinates = ROI_TYPE.TRACED, len(corners) - 1
+        roi.integer_coordinates = (corners[:-1] - (roi.left, roi.top)).astype(np.int16)
+    else:  # a composite, which holds any number of rings and larger coordinates
+        roi.roitype, roi.multi_coordinates = ROI_TYPE.RECT, (path := _path(corners, ring_of))
+        roi.shape_roi_size = len(path)
+    return roi.tobytes()
+
+
+def _path(corners: np.ndarray, ring_of: np.ndarray) -> np.ndarray:
+    """Each step is its kind, and then its x and y unless it closes a ring."""
+    is_first, is_last = np.diff(ring_of, prepend=-1) > 0, np.diff(ring_of, append=-1) != 0
+    steps = np.column_stack([np.select([is_first, is_last], [_MOVE, _CLOSE], _LINE), corners])
+    steps[is_last, 1:] = np.nan
+    return steps[~np.isnan(steps)].astype(np.float32)
+
+
+def write_geopackage(
+    path: Path, layer: str, shapes: np.ndarray, table: Mapping[str, np.ndarray], crs: str | None
+) -> None:
+    """Polygons and their table as one layer, written by GDAL."""
+    import pyogrio
+
+    several = bool((shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOLYGON).any())
+    pyogrio.set_gdal_config_options({"OGR_CURRENT_DATE": "1980-01-01T00:00:00.000Z"})  # for the same bytes each time
+    stream = io.BytesIO()  # GDAL would take some folders' names for archives or URLs
+    with silence_libraries():
+        pyogrio.raw.write(
+            stream,
+            shapely.to_wkb(shapes),
+            list(map(_storable, table.values())),
+            _distinct(list(table)),
+            layer=layer,
+            driver="GPKG",
+            geometry_type="MultiPolygon" if several else "Polygon",
+            promote_to_multi=several,
+            crs=crs,
+            dataset_options={"VERSION": "1.2"},  # older programs warn of later versions
+            layer_options={"DESCRIPTION": SOFTWARE},
+        )
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(stream.getbuffer())
+
+
+def _storable(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind in "OU":  # a file's name may hold bytes that are no text
+        return np.array([text.encode(errors="backslashreplace").decode() for text in column.tolist()], object)
+    return column.astype(np.int64) if column.dtype.kind in "iu" else column
+
+
+def _distinct(headings: list[str]) -> list[str]:
+    """SQL ignores case, whereas two channels may differ only in that."""
+    distinct: dict[str, str] = {}
+    for heading in headings:
+        while heading.lower() in distinct:
+            heading += "_"
+        distinct[heading.lower()] = heading
+    return list(distinct.values())
 
 
 def is_on_map(source: Source) -> bool:

@@ -1,4 +1,6 @@
-"""How large a voxel is and where it lies: from the best that a file states, or from --pixel-size."""
+"""How large a voxel is and where it lies: from the best that a file states, or from --pixel-size. Units of length
+and time are known as files and users spell them.
+"""
 
 import math
 import re
@@ -9,8 +11,41 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saf_cli.errors import OptionError, SafError
-from saf_cli.io.sizes.units import length_symbol, metres, ratio, reported_unit, time_symbol
 from saf_cli.measure.geometry import EARTH, Globe
+
+# OME's symbol, then the length in metres and the other spellings, of which the first is OME-Zarr's.
+_LENGTHS = {
+    "pm": (1e-12, ["picometer"]),
+    "Å": (1e-10, ["angstrom", "\\u00C5", "\u212b"]),
+    "nm": (1e-9, ["nanometer"]),
+    "µm": (1e-6, ["micrometer", "micron", "um", "μm", "\\u00B5m"]),
+    "mm": (1e-3, ["millimeter"]),
+    "cm": (1e-2, ["centimeter"]),
+    "in": (0.0254, ["inch", "inches"]),
+    "dm": (0.1, ["decimeter"]),
+    "ft": (0.3048, ["foot", "feet", "US survey foot"]),
+    "m": (1.0, ["meter"]),
+    "km": (1e3, ["kilometer"]),
+}
+_SYMBOLS = {symbol: symbol for symbol in _LENGTHS} | {
+    spelling: symbol
+    for symbol, (_, names) in _LENGTHS.items()
+    for name in names
+    for singular in (name.lower(), name.replace("meter", "metre").lower())
+    for spelling in (singular, singular + "s")
+}
+# The unit in which a size is reported, and the least size in metres for which it is taken.
+_REPORTED = (("m", 1e-2), ("mm", 1e-4), ("µm", 1e-8), ("nm", 0.0))
+# Likewise for time.
+_TIMES = {
+    "ns": ["nanosecond"],
+    "µs": ["microsecond", "usec", "us"],
+    "ms": ["millisecond", "msec"],
+    "s": ["second", "sec"],
+    "min": ["minute"],
+    "h": ["hour", "hr"],
+    "d": ["day"],
+}
 
 UNREAD_CRS = "its CRS is not read, so its areas may not be the ground's; install saf's extra geo"
 _LENGTH = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*)")
@@ -23,6 +58,39 @@ _FINEST_PRINT_DPI = 2400
 _SCREEN_DPI = (1, 72, 96)
 # 100, 200 and 400 are left out: they are 254, 127 and 63.5 µm, which detectors have too.
 _USUAL_DPI = (*_SCREEN_DPI, 120, 144, 150, 180, 220, 240, 300, 350, 360, 600, 720, 1200, 2400)
+
+
+def length_symbol(name: object) -> str | None:
+    """None for anything that is no known unit of length."""
+    text = str(name).strip()
+    return _SYMBOLS.get(text) or (_SYMBOLS.get(text.lower()) if len(text) > 2 else None)
+
+
+def time_symbol(name: object) -> str | None:
+    spellings = {str(name), str(name).lower().removesuffix("s")}
+    return next((symbol for symbol, names in _TIMES.items() if spellings & {symbol, *names}), None)
+
+
+def unit_name(symbol: str) -> str:
+    return _LENGTHS[symbol][1][0]
+
+
+def metres(symbol: str | None) -> float | None:
+    """The length of a unit. A degree has none."""
+    return _LENGTHS[symbol][0] if symbol in _LENGTHS else None
+
+
+def ratio(unit: str | None, other: str | None) -> float:
+    """One `unit` in `other` units; 1 unless both are lengths."""
+    first, second = metres(unit), metres(other)
+    return first / second if first and second else 1.0
+
+
+def _reported_unit(size: float, unit: str | None) -> str | None:
+    """The same unit for the same size, however a file states it. Maps in feet stay in feet."""
+    if unit == "ft" or not (length := metres(unit)):
+        return unit
+    return next(symbol for symbol, least in _REPORTED if size * length >= least * (1 - 1e-6))
 
 
 class PixelSize(NamedTuple):
@@ -67,7 +135,7 @@ class Calibration:
     def pixel_size(self, axes: str) -> PixelSize | None:
         if not self.sizes.keys() >= set(axes):
             return None
-        unit = reported_unit(min(self.sizes[axis] for axis in axes), self.unit)
+        unit = _reported_unit(min(self.sizes[axis] for axis in axes), self.unit)
         # Files hold sizes in single precision or as fractions, so that further digits are noise.
         return PixelSize(tuple(float(f"{self.sizes[axis] * ratio(self.unit, unit):.7g}") for axis in axes), unit)
 

@@ -1,4 +1,4 @@
-"""Which image a file of strokes, or a mask, was drawn on, by their names."""
+"""Which image a mask, a truth or a file of strokes belongs to, by their names."""
 
 import re
 import unicodedata
@@ -8,8 +8,8 @@ from pathlib import Path
 
 from saf_cli.errors import SafError
 from saf_cli.files.replacement import KEPT
-from saf_cli.io.annotations.formats import holds_shapes, looks_like_shapes
-from saf_cli.io.listing import is_folder, is_result, scene_name
+from saf_cli.io.annotations import holds_shapes, looks_like_shapes
+from saf_cli.io.listing import is_folder, is_result, scene_name, without_suffix
 from saf_cli.io.registry import looks_like_image
 from saf_cli.notices import warn
 
@@ -24,7 +24,17 @@ def stem_of(path: Path) -> str:
     if scene := scene_name(path):
         return folded(scene)
     name = folded(path.name)
-    return name if is_folder(path) else re.sub(r"(\.ome)?\.\w+(\.gz)?$", "", name)
+    return name if is_folder(path) else without_suffix(name)
+
+
+def image_names(path: Path, ending: re.Pattern[str] = ADDED_WORD) -> dict[str, str]:
+    """The names of the images that a file may belong to, the likeliest first, each with what the file adds to it.
+
+    That is nothing, one word, or a known `ending` of several words.
+    """
+    stem = stem_of(path)
+    names = {stem, ADDED_WORD.sub("", stem), ending.sub("", stem)}
+    return {name: stem[len(name) :] for name in sorted(names, key=len, reverse=True)}
 
 
 def drawings_in(folder: Path, recursive: bool) -> list[Path]:
@@ -44,10 +54,8 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
     owners: dict[Path, Path] = {}
     for drawing in sorted(drawings, key=holds_shapes):
         # Among the images themselves, only the added word marks a drawing.
-        stem = stem_of(drawing)
-        found = by_stem[stem] * (drawing not in images)
-        if not found and (shorter := ADDED_WORD.sub("", stem)) != stem:
-            found = by_stem[shorter]
+        names = (name for name, added in image_names(drawing).items() if added or drawing not in images)
+        found = next((by_stem[name] for name in names if by_stem[name]), [])
         if len(found) > 1:  # the same folder's name tells them apart, or else the same suffix
             ranks = [(one.parent.name == drawing.parent.name, one.suffix == drawing.suffix) for one in found]
             found = [one for one, rank in zip(found, ranks, strict=True) if rank == max(ranks)]

@@ -13,8 +13,7 @@ import rasterio
 import rasterio.warp
 import tifffile
 
-from saf_cli.io.sizes.calibration import Calibration, Tag, calibration_from_affine
-from saf_cli.io.sizes.units import length_symbol, metres, ratio
+from saf_cli.io.images.calibration import Calibration, Tag, calibration_from_affine, length_symbol, metres, ratio
 from saf_cli.measure.geometry import DEGREE, EARTH, Globe
 
 _ELLIPSOID = r'(?:SPHEROID|ELLIPSOID)\["[^"]*",([^,\]]+),([^,\]]+)'

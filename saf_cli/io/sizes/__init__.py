@@ -1,1 +1,0 @@
-"""How large a pixel is and where it lies."""

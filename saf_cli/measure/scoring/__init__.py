@@ -1,1 +1,0 @@
-"""How well found labels agree with true ones. All of it follows from counts of pixels."""
