@@ -132,11 +132,15 @@ class Trials:
                 yield from own.at_levels(choice, grouping, always_both=always_both)
 
     def shortest(self, candidates: Sequence[Candidate]) -> tuple[Candidate, Description]:
-        """The first that describes these pictures' own values about as briefly as any."""
-        described = [self.coder(one.labels) for one in candidates]
-        least = min(one.length for one in described)
-        enough = least + _SLACK * abs(self.coder.unlabelled.length - least)
-        return next(pair for pair in zip(candidates, described, strict=True) if pair[1].length <= enough)
+        """The first that describes these pictures' own values about as briefly as any.
+
+        Where edges are so soft that no labels save anything, none has shown that less smoothing is better.
+        """
+        described, unlabelled = [(one, self.coder(one.labels)) for one in candidates], self.coder.unlabelled.length
+        if all(own.length > unlabelled for _, own in described):
+            described = [pair for pair in described if pair[0].choice.smoothing == candidates[0].choice.smoothing]
+        least = min(own.length for _, own in described)
+        return next(pair for pair in described if pair[1].length <= least + _SLACK * abs(unlabelled - least))
 
     @functools.cached_property
     def has_white_noise(self) -> bool:
