@@ -6,16 +6,15 @@ import os
 import re
 from collections import ChainMap
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple
 
 from saf_cli.errors import OptionError
 
 MAX_LABELS = 1024
 MAX_NEIGH = 101
 MAX_PATCH = 31
-MAX_LANDMARKS = 2000
 MOST_CLASSES = 8  # more labels than this are a palette: they should rebuild the image, so nothing is chosen for them
 CALIBRATION_RHO = 0.1  # at which the default's flow takes log-likelihoods as they are
 
@@ -26,16 +25,7 @@ EXTRACTORS = {
     "pretrained": "saf_cli.models.pixels.extractors.pretrained:Pretrained",
 }
 DEFAULT_NETWORK = "facebook/dinov2-with-registers-small"
-CHOICES: dict[str, Collection[str]] = {
-    "preset": ("auto", "paper"),
-    "weights": ("uniform", "nonlocal", "adaptive"),
-    "kernel": ("nystrom", "keops", "exact"),
-    "features": ChainMap[str, Any](EXTRACTORS, dict.fromkeys(("pixels", "patches"))),
-    "space": ("auto", "raw", "log", "chroma"),
-    "flatten": ("auto", "on", "off"),
-    "adapt": ("auto", "on", "off"),
-    "overlays": ("exclude", "keep"),
-}
+SPACES = ("auto", "raw", "log", "chroma")
 PATCH_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0.0, "neigh": 3}
 _PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
 
@@ -44,19 +34,29 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def require_integer(name: str, value: Any, least: int, most: int | None = None, *, odd: bool = False) -> None:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or value < least or (most is not None and value > most) or (odd and value % 2 == 0):
-        span = f"of at least {least}" if most is None else f"from {least} to {most}"
-        raise OptionError(f"{flag(name)} must be {'an odd' if odd else 'a whole'} number {span}, not {value!r}")
+class Range(NamedTuple):
+    """The numbers that an option takes: whole ones if `least` is an int. With `automatic`, also the word auto."""
 
+    least: float
+    most: float = math.inf
+    odd: bool = False
+    automatic: bool = False
 
-def require_real(name: str, value: Any, least: float, most: float, *, automatic: bool = False) -> None:
-    if automatic and isinstance(value, str) and value == "auto":
-        return
-    if not (isinstance(value, numbers.Real) and least <= float(value) <= most):
-        span = f"{'auto or ' if automatic else ''}a number from {least:g} to {most:g}"
-        raise OptionError(f"{flag(name)} must be {span}, not {value!r}")
+    def checked(self, name: str, value: Any) -> Any:
+        """The value as a plain number, since NumPy's do not go into JSON."""
+        if self.automatic and isinstance(value, str) and value == "auto":
+            return value
+        if isinstance(self.least, int):
+            whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+            if whole and self.least <= value <= self.most and not (self.odd and value % 2 == 0):
+                return int(value)
+            span = f"of at least {self.least}" if self.most == math.inf else f"from {self.least} to {self.most}"
+            kind = f"{'an odd' if self.odd else 'a whole'} number {span}"
+        elif isinstance(value, numbers.Real) and self.least <= float(value) <= self.most:
+            return float(value)
+        else:
+            kind = f"{'auto or ' if self.automatic else ''}a number from {self.least:g} to {self.most:g}"
+        raise OptionError(f"{flag(name)} must be {kind}, not {value!r}")
 
 
 def _channels(given: Any) -> tuple[int | str, ...]:
@@ -68,7 +68,7 @@ def _channels(given: Any) -> tuple[int | str, ...]:
         raise OptionError(f"--channels must list numbers from 1 or names, such as 1,2,4, not {given!r}")
     for part in parts:
         if not isinstance(part, str):
-            require_integer("channels", part, 1)
+            Range(1).checked("channels", part)
     return tuple(part if isinstance(part, str) else int(part) for part in parts)
 
 
@@ -93,62 +93,109 @@ def split_count(given: Mapping[str, Any], said: bool) -> tuple[dict[str, Any], b
     return {**given, "c": None if said else MOST_CLASSES}, not said
 
 
-class OptionKeywords(TypedDict, total=False):
-    """The fields of `Options`, as the keywords that editors and type checkers see."""
-
-    s: float
-    neigh: int
-    c: int | Literal["auto"]
-    preset: str
-    sigma: float | Literal["auto"]
-    rho: float
-    step: float | Literal["auto"]
-    weights: str
-    kernel: str
-    landmarks: int
-    sketch_power: int
-    features: str
-    patch: int
-    seed: int
-    max_steps: int
-    space: str
-    flatten: str
-    channels: Sequence[int | str] | None
-    adapt: str
-    network: str | None
-    overlays: str
+def _option(default: Any, takes: Range | Collection[str] | None, text: str) -> Any:
+    """A field of Options: its default, the numbers or words that it takes, and its line in the help."""
+    return field(default=default, metadata={"takes": takes, "help": text})
 
 
 @dataclass(frozen=True)
 class Options:
-    """Everything that decides the labels. The defaults are those of the preset `auto`."""
+    """Everything that decides the labels. Each field is a flag of the command, and a keyword in Python.
 
-    s: float = 1.0
-    neigh: int = 7
-    c: int = 16
-    preset: str = "auto"
-    sigma: float | Literal["auto"] = "auto"
-    rho: float = 0.1
-    step: float | Literal["auto"] = "auto"
-    weights: str = "adaptive"
-    kernel: str = "nystrom"
-    landmarks: int = 100
-    sketch_power: int = 1
-    features: str = "pixels"
-    patch: int = 7
-    seed: int = 0
-    max_steps: int = 5000
-    space: str = "auto"
-    flatten: str = "auto"
-    channels: Sequence[int | str] | None = None
-    adapt: str = "auto"
-    network: str | None = None
-    overlays: str = "exclude"
+    Examples
+    --------
+    >>> import saf_cli
+    >>> saf_cli.segment([[40, 40, 200, 200]], c=2).options.neigh
+    7
+    """
+
+    s: float = _option(
+        1.0, Range(0.0, 1), "How firmly similar classes are kept apart, from 0 to 1. Below 1 they may merge."
+    )
+    neigh: int = _option(
+        7,
+        Range(1, MAX_NEIGH, odd=True),
+        "The width of the smoothing window. It is an odd number of pixels. Raise it to remove specks.",
+    )
+    c: int = _option(16, Range(1, MAX_LABELS), "How many labels to look for. Fewer may be found.")
+    preset: str = _option(
+        "auto", ("auto", "paper"), "auto picks settings that suit the image. paper follows the publication."
+    )
+    sigma: float | Literal["auto"] = _option(
+        "auto",
+        Range(1e-6, 1e6, automatic=True),
+        "How far apart two values may be and still count as alike: the width of the Gaussian kernel.",
+    )
+    rho: float = _option(
+        0.1, Range(1e-6, 1e6), "How strongly neighbours pull a label their way. Higher values give smoother results."
+    )
+    step: float | Literal["auto"] = _option(
+        "auto",
+        Range(1e-6, 50, automatic=True),
+        "How far each step of the method moves. Small steps are careful, but slow.",
+    )
+    weights: str = _option(
+        "adaptive",
+        ("uniform", "nonlocal", "adaptive"),
+        "Which neighbours count in smoothing. uniform: all alike. nonlocal: those with similar surroundings. "
+        "adaptive: those with similar values.",
+    )
+    kernel: str = _option(
+        "nystrom",
+        ("nystrom", "keops", "exact"),
+        "How the Gaussian kernel is computed. nystrom estimates it from a few pixels. keops and exact compare all "
+        "pairs of pixels, so they suit only small images.",
+    )
+    landmarks: int = _option(
+        100, Range(1, 2000), "The most sample pixels from which the Gaussian kernel is estimated. More is slower."
+    )
+    sketch_power: int = _option(
+        1, Range(1, 3), "2 or 3 estimates the Gaussian kernel more closely, but suits only small images."
+    )
+    features: str = _option(
+        "pixels",
+        ChainMap[str, Any](EXTRACTORS, dict.fromkeys(("pixels", "patches"))),
+        "What tells classes apart. pixels: their own values. patches: the square around them. texture: the pattern "
+        "around them. lines: being darker or brighter than the ground nearby, as cracks, vessels and fibres are. "
+        "pretrained: what a neural network sees there.",
+    )
+    patch: int = _option(
+        7, Range(1, MAX_PATCH, odd=True), "The width in pixels of a patch, a small square of the image; an odd number."
+    )
+    seed: int = _option(0, Range(0), "The seed for any random choices. The same seed gives the same result.")
+    max_steps: int = _option(5000, Range(1), "Stop after this many steps, even if the labels are still changing.")
+    space: str = _option(
+        "auto",
+        SPACES,
+        "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma ignores "
+        "brightness, and so shadows.",
+    )
+    flatten: str = _option(
+        "auto", ("auto", "on", "off"), "Correct uneven light. auto does so where it helps. on always does."
+    )
+    channels: Sequence[int | str] | None = _option(
+        None, None, "Label by these channels, named or numbered from 1, as in 1,2,4. The others are only measured."
+    )
+    adapt: str = _option(
+        "auto",
+        ("auto", "on", "off"),
+        "Let shared or saved classes follow each image's exposure. auto does so where the ground shows one, and not "
+        "for CT, indices, palettes and patches. on also follows a faded stain.",
+    )
+    network: str | None = _option(
+        None, None, "The network of --features pretrained: its name on the Hugging Face hub, or a folder."
+    )
+    overlays: str = _option(
+        "exclude",
+        ("exclude", "keep"),
+        "What to do with scale bars, captions, data bars, frames and padding. exclude gives them label 0, except "
+        "under --preset paper and with patches.",
+    )
 
     @classmethod
     def resolve(cls, **given: Any) -> "Options":
         """The given options, and the preset's defaults for those that are missing or None."""
-        known = [field.name for field in fields(cls)]
+        known = [option.name for option in fields(cls)]
         if unknown := sorted(set(given) - set(known)):
             raise OptionError(f"there is no option {unknown[0]!r}; choose from {', '.join(known)}")
         given = {name: value for name, value in given.items() if value is not None}
@@ -172,7 +219,7 @@ class Options:
 
     def keys(self) -> list[str]:
         """With `__getitem__`, this lets `**options` hand them on."""
-        return [field.name for field in fields(self)]
+        return [option.name for option in fields(self)]
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -193,20 +240,12 @@ class Options:
         return self.kernel != "nystrom" or self.sketch_power > 1
 
     def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            if (value := getattr(self, name)) not in list(choices):
-                raise OptionError(f"{flag(name)} must be one of {', '.join(choices)}, not {value!r}")
-        require_real("s", self.s, 0, 1)
-        require_real("sigma", self.sigma, 1e-6, 1e6, automatic=True)
-        require_real("rho", self.rho, 1e-6, 1e6)
-        require_real("step", self.step, 1e-6, 50, automatic=True)
-        require_integer("neigh", self.neigh, 1, MAX_NEIGH, odd=True)
-        require_integer("c", self.c, 1, MAX_LABELS)
-        require_integer("landmarks", self.landmarks, 1, MAX_LANDMARKS)
-        require_integer("sketch_power", self.sketch_power, 1, 3)
-        require_integer("patch", self.patch, 1, MAX_PATCH, odd=True)
-        require_integer("seed", self.seed, 0)
-        require_integer("max_steps", self.max_steps, 1)
+        for option in fields(self):
+            name, value, takes = option.name, self[option.name], option.metadata["takes"]
+            if isinstance(takes, Range):
+                object.__setattr__(self, name, takes.checked(name, value))
+            elif takes and value not in list(takes):
+                raise OptionError(f"{flag(name)} must be one of {', '.join(takes)}, not {value!r}")
         if self.sketch_power > 1 and self.kernel != "nystrom":
             raise OptionError(f"--sketch-power shapes the Nyström sketch; leave it out with --kernel {self.kernel}")
         if self.features not in ("pixels", "pretrained") and self.space not in ("auto", "raw"):
@@ -221,6 +260,3 @@ class Options:
             raise OptionError("--network is what --features pretrained runs; add that flag, or leave it out")
         if self.channels is not None:
             object.__setattr__(self, "channels", _channels(self.channels))
-        for field in fields(self):  # NumPy's numbers do not go into JSON
-            if isinstance(value := getattr(self, field.name), numbers.Real):
-                object.__setattr__(self, field.name, int(value) if field.type is int else float(value))  # type: ignore[call-overload]

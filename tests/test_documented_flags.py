@@ -46,7 +46,7 @@ def first_default(text):
 def flags_in_help(name):
     command, flags = COMMANDS[name], {}
     for option in command.params:
-        if isinstance(option, click.Option) and not option.hidden:
+        if isinstance(option, click.Option) and option.opts != ["-h"]:
             usage, text = option.get_help_record(click.Context(command))
             default = re.search(r"\[default: (.*?)\]", text)
             flag = Flag(choices_in(usage), first_default(default[1]) if default else "")

@@ -10,15 +10,26 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import fields
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.options import CHOICES, OptionKeywords
+from saf_cli.options import Options, Range
 
 # The flags that have an argument of the same name.
 _ARGUMENTS = {"mask", "merge_names", "min_size", "names", "palette", "regions", "scribbles", "split", "threads"}
-_ARGUMENTS |= {"diagonal", "objects_of"} | set(OptionKeywords.__annotations__)
-_VALUE = "|".join([r"\d+(?:\.\d+)?(?:e[-+]?\d+)?", *(word for words in CHOICES.values() for word in words)])
+_ARGUMENTS |= {"diagonal", "objects_of"} | set(Options().keys())
+_VALUE = "|".join(
+    [
+        r"\d+(?:\.\d+)?(?:e[-+]?\d+)?",
+        *(
+            word
+            for one in fields(Options)
+            if not isinstance(one.metadata["takes"], Range)
+            for word in one.metadata["takes"] or ()
+        ),
+    ]
+)
 _FLAG = rf"(?<![^\s(])--(?P<name>[a-z][a-z-]*)(?: (?P<value>{_VALUE})\b)?"
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""  # as messages show the caller's own values
 _NO_ARGUMENT = "\uffff"  # no text holds this code, so it can mark the flags that Python lacks

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.patches.dictionary import Dictionary
-from saf_cli.options import PATCH_DEFAULTS, OptionKeywords, Options
+from saf_cli.options import PATCH_DEFAULTS, Options
 
 # The class lies below the API, but this method of it is public, and the command never calls it.
 Dictionary.from_arrays = public_call()(Dictionary.from_arrays)  # type: ignore[method-assign]
@@ -60,7 +60,7 @@ def learn_patches(
     channels_last: bool | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
-    **options: Unpack[OptionKeywords],
+    **options: Any,
 ) -> Dictionary:
     """Learn a few small patches that are typical of the images. Turned and mirrored copies count as the same patch.
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,6 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models import store
 from saf_cli.models.pixels.extractors.cues import keeping_cues
-from saf_cli.options import OptionKeywords
 
 
 @public_call()
@@ -33,7 +32,7 @@ def segment(
     spacing: Sequence[float] | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
-    **options: Unpack[OptionKeywords],
+    **options: Any,
 ) -> Segmentation:
     """Divide an image or a volume into classes of similar pixels.
 
@@ -112,7 +111,7 @@ def fit(
     spacing: Sequence[float] | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
-    **options: Unpack[OptionKeywords],
+    **options: Any,
 ) -> Model:
     """Learn one set of labels from all the images together.
 

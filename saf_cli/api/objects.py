@@ -17,7 +17,7 @@ from saf_cli.measure.channels import Channels
 from saf_cli.measure.naming import labels_named
 from saf_cli.measure.populations import populations, statistics, statistics_table
 from saf_cli.measure.tables import Table, label_columns
-from saf_cli.options import Options, require_integer
+from saf_cli.options import Options, Range
 from saf_cli.picture import Picture
 
 LabelNames = int | str | Iterable[int | str]
@@ -172,7 +172,7 @@ def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int,
     from saf_cli.measure.picked import found_in
     from saf_cli.measure.survey import Survey
 
-    require_integer("min_size", choices.min_size, 1)
+    Range(1).checked("min_size", choices.min_size)
     given, geometry = choices.objects_of, as_geometry(picture, choices.unit)
     of = None if given is None else labels_named(given if isinstance(given, str) else _listed(given), legend, count)
     whole = tuple(slice(0, length) for length in labels.shape)

@@ -1,18 +1,33 @@
-"""The table of flags from which the commands pick. Each means the same wherever it appears."""
+"""The flags that the commands share. Each means the same wherever it appears."""
 
 import re
 from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from saf_cli.options import CHOICES, Options
+from saf_cli.cli.help import Flag
+from saf_cli.options import DEFAULT_NETWORK, Options, Range
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # Whether a file can be read is found out for each input, so that one bad file does not stop a batch.
 PATH = click.Path(path_type=Path, readable=False)
+
+# click.option, under each heading of the help.
+for_classes = partial(click.option, cls=Flag, heading="Classes")
+for_results = partial(click.option, cls=Flag, heading="Results")
+for_inputs = partial(click.option, cls=Flag, heading="Inputs")
+for_method = partial(click.option, cls=Flag, heading="Method")
+for_running = partial(click.option, cls=Flag, heading="Running")
+
+_OPTIONS = {option.name: option for option in fields(Options)}
+_HEADINGS = dict.fromkeys(("c", "neigh", "features", "network", "patch", "adapt"), for_classes)
+_HEADINGS |= dict.fromkeys(("channels", "overlays"), for_inputs)
+_TEXTS = {"channels": ("LIST", "all"), "network": ("NAME|FOLDER", DEFAULT_NETWORK)}  # a placeholder, and the default
 
 
 def number_or_auto(text: str) -> float | str:
@@ -36,145 +51,189 @@ def size(text: str) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
-# Each flag as the help shows it: its spellings, then the placeholder of its value. One without a placeholder is a
-# switch, unless it has CHOICES. The fields of Options come first; `pick` adds their defaults to the help.
-_HELP = {
-    "-c --c N": "How many labels to look for. Fewer may be found.",
-    "--neigh N": "The width in pixels of the smoothing window; an odd number. Raise it to remove specks.",
-    "--s X": "How firmly similar classes are kept apart, from 0 to 1. Below 1 they may merge.",
-    "--features": "What tells classes apart: a pixel's own values, the patch around it, or the texture. lines finds "
-    "cracks, vessels, fibres and other things that are darker or brighter than the ground around them. pretrained "
-    "asks a neural network what each region is.",
-    "--network NAME|FOLDER": "The network of --features pretrained: its name on the Hugging Face hub, or a folder.",
-    "--space": "How pixel values are compared. raw takes them as they are, log brings out dim objects, and chroma "
-    "ignores brightness, and so shadows.",
-    "--flatten": "Correct uneven illumination. auto does so where it helps. on always does.",
-    "--channels LIST": "Use only these channels. Give their names, or their numbers from 1, as in 1,2,4.",
-    "--adapt": "Let shared or saved classes follow each image's exposure. auto does so where the ground shows one, and "
-    "not for CT, indices, palettes and patches. on also follows a faded stain.",
-    "--overlays": "What to do with scale bars, captions, data bars, frames and padding. exclude gives them label 0, "
-    "except under --preset paper and with patches.",
-    "--patch N": "The width in pixels of a patch, a small square of the image; an odd number.",
-    "--preset": "auto picks settings that suit the image. paper follows the publication, and is slow.",
-    "--sigma X|auto": "How far apart two values may be and still count as alike: the width of the Gaussian kernel.",
-    "--rho X": "How strongly neighbours pull a label their way. Higher values give smoother results.",
-    "--step H|auto": "How far each step of the method moves. Small steps are careful, but slow.",
-    "--weights": "Which neighbours count in smoothing. uniform: all alike. nonlocal: those with similar surroundings. "
-    "adaptive: those with similar values.",
-    "--kernel": "How the Gaussian kernel is computed. nystrom estimates it from a few pixels. keops and exact compare "
-    "all pairs of pixels, so they suit only small images.",
-    "--landmarks N": "The most sample pixels from which the Gaussian kernel is estimated. More is slower.",
-    "--sketch-power N": "2 or 3 estimates the Gaussian kernel more closely, but suits only small images.",
-    "--seed N": "The seed for any random choices. The same seed gives the same result.",
-    "--max-steps N": "Stop after this many steps, even if the labels are still changing.",
-    # Classes
-    "--scribbles PATH": "A few strokes on each class: an image painted with one colour for each, or shapes from "
-    "QuPath, QGIS, ImageJ, Labkit or LabelMe. For several inputs, a folder of such drawings, named like their images.",
-    "--names LIST": "A name for each label, as in pore,matrix,grain: darkest first, or in the order of the strokes' "
-    "ids or of the palette's colours. Their number is the default of -c. Several inputs then share their classes.",
-    "--separately": "With --names, let each input find its own classes.",
-    "--merge-names": "Make one class of the labels that share a name, as in --names pore,grain,grain.",
-    "--palette FILE": "Use the colours in this text file as the classes, one on each line.",
-    "--save-model FILE": "Learn the classes from all inputs together, so that a label means the same in each, and "
-    "save them to this file.",
-    "--model FILE": "Use the classes that --save-model saved earlier.",
-    # Results
-    "-o --output DIR": "The folder for the results.",
-    "--table FILE.csv|xlsx": "Write one table with the area and area fraction of each label in each input. With "
-    "objects, also their count, density and diameters.",
-    "--objects": "Number and measure each object: a connected piece of one label, such as a cell. The ground has none.",
-    "--objects-of LIST": "The labels that have objects, by id or name, as in 2,pore; or all, for the ground too. "
-    "Implies --objects.",
-    "--diagonal": "Pixels that share only a corner are connected too, as in thin fibres. Implies --objects.",
-    "--object-table FILE.csv|xlsx": "Write one table with the objects of all inputs. Implies --objects.",
-    "--min-size N": "Leave out objects of fewer than N pixels. Implies --objects.",
-    "--split": "Separate objects that touch, and find dim ones that the labels missed. Implies --objects.",
-    "--regions": "Also divide a photo into larger regions, by merging specks and areas with no clear edge between "
-    "them.",
-    "--polygons": "Also write the outlines of the objects, or of --regions, as GeoJSON.",
-    "--export LIST": "Also write results for other programs: any of rois (ImageJ), qupath, gpkg (GIS), masks and "
-    "cutouts, as in rois,masks.",
-    "--display LIST": "The channels that pictures show as red, green and blue, by name or number, as in 4,3,2. A "
-    "single one is shown in grey.",
-    "--confidence": "Also write an image that is dark where the labels are uncertain.",
-    "--trace": "Also write a table and a plot of how the labels formed, step by step.",
-    "--format": "The file type of the label images and reconstructions. auto suits it to the input. With tif, other "
-    "programs read the labels as numbers, not colours.  [default: auto]",
-    # Inputs
-    "-r --recursive": "Also take the images in subfolders.",
-    "--mask PATH": "What to label: an image of the same size that is zero elsewhere, or shapes from QuPath, QGIS, "
-    "ImageJ, Labkit or LabelMe. For a mask of each input, a folder of them, named like their images.",
-    "--axes LETTERS": "The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
-    "--frame N": "Take only this time point or page, counting from 1.",
-    "--stack": "Take a folder of slices, or a DICOM series, as one volume. With --axes TYX the files are frames, "
-    "and with --axes CYX the channels of one image.",
-    "--pixel-size SIZE": "The size of a pixel, as in 0.25um, or 2,0.5,0.5um for Z, Y and X. It replaces the size in "
-    "the file.",
-    "--header/--no-header": "Whether the first row of an edge list holds column names.  [default: detected]",
-    "--weight NAME|none": "The column or attribute that holds the strength of each edge. With none, all edges count "
-    "alike.",
-    # Running
-    "--skip-existing": "Skip inputs whose results are up to date, or whose labels you have corrected.",
-    "--max-memory SIZE": "The memory to stay below, as in 800MB. An image that needs more is processed in tiles.  "
-    "[default: 1.5GB, or less in a container]",
-    "--threads N": "How many cores to use.  [default: all cores]",
-    "--scheduler ADDRESS": "Share the work among the machines of a Dask cluster, as in tcp://head:8786.",
-    "--json": "Print each JSON summary as one line on stdout, for scripts.",
-    "-q --quiet": "Show no messages but errors and warnings.",
-}
-# The type of each placeholder. Any other stands for text.
-_TYPES: dict[str, Any] = {"N": int, "X": float, "X|auto": number_or_auto, "H|auto": number_or_auto}
-_TYPES["N|auto"] = count_or_auto
-_TYPES |= dict.fromkeys(("PATH", "DIR", "FILE", "FILE.csv|xlsx"), PATH)
-# Click's settings for the flags of which the placeholder does not say it all.
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "output": {"default": "saf-out", "show_default": True},
-    "format": {"type": click.Choice(("auto", "png", "tif")), "default": "auto"},
-    "min_size": {"type": click.IntRange(1)},
-    "frame": {"type": click.IntRange(1)},
-    "header": {"default": None},
-    "max_memory": {"type": size},
-    "threads": {"type": click.IntRange(1, 1024)},
-}
-_PARAMETERS = {"output": "folder", "format": "output_format", "json": "as_json"}  # where a command gets another name
-
-READING = "mask axes frame stack pixel_size"
+def option(name: str, *, shown: object = None, text: str | None = None, **settings: Any) -> Decorator:
+    """The flag for a field of Options. Its value is None unless it is given. The help gives the default as `shown`."""
+    field = _OPTIONS[name]
+    takes, (placeholder, default) = field.metadata["takes"], _TEXTS.get(name, (None, field.default))
+    kind: Any = click.Choice(tuple(takes)) if takes else str
+    if isinstance(takes, Range):
+        kind, placeholder = (int, "N") if isinstance(takes.least, int) else (float, "X")
+        kind, placeholder = (number_or_auto, "X|auto") if takes.automatic else (kind, placeholder)
+    text = text or field.metadata["help"]
+    if not settings.get("required"):
+        text += f"  [default: {default if shown is None else shown}]"
+    spellings = ("-c", "--c") if name == "c" else ("--" + name.replace("_", "-"),)
+    return _HEADINGS.get(name, for_method)(
+        *spellings, **{"type": kind, "metavar": placeholder, "help": text} | settings
+    )
 
 
-def _name(usage: str) -> str:
-    return re.findall(r"--([a-z-]+)", usage)[0].replace("-", "_")
+def options(*names: str, **shown: object) -> Decorator:
+    return together(*(option(name, shown=shown.get(name)) for name in names))
 
 
-_USAGES = {_name(usage): usage for usage in _HELP}
+def take_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """Remove the fields of Options from `flags`, and return those that were given."""
+    return {name: value for name in _OPTIONS if (value := flags.pop(name, None)) is not None}
 
 
-def option(usage: str, text: str | None, **own: Any) -> Decorator:
-    """A flag, written as in `_HELP`. `own` are further settings for Click."""
-    name, words = _name(usage), usage.split()
-    placeholder = "" if words[-1].startswith("-") else words.pop()
-    kind = _TYPES.get(placeholder, click.Choice(CHOICES[name]) if name in CHOICES else None)
-    settings = dict[str, Any](type=kind, metavar=placeholder or None, help=text) | _SETTINGS.get(name, {}) | own
-    if not (placeholder or settings["type"]):  # Click would take is_flag=False to make the value optional
-        settings["is_flag"] = True
-    return click.option(*words, _PARAMETERS.get(name, name), **settings)
-
-
-def pick(names: str, **shown: object) -> Decorator:
-    """These flags of `_HELP`. The fields of Options are None unless given; `shown` replaces the default in the help."""
-
+def together(*decorators: Decorator) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for name in reversed(names.split()):
-            default = f"  [default: {shown.get(name, getattr(Options, name))}]" if hasattr(Options, name) else ""
-            command = option(_USAGES[name], _HELP[_USAGES[name]] + default)(command)
+        for decorator in reversed(decorators):
+            command = decorator(command)
         return command
 
     return decorate
 
 
-def take_method(flags: dict[str, Any]) -> dict[str, Any]:
-    """Remove the fields of Options from `flags`, and return those that were given."""
-    return {name: value for name in _USAGES if hasattr(Options, name) and (value := flags.pop(name, None)) is not None}
-
-
 def inputs(placeholder: str) -> Decorator:
     return click.argument("inputs", nargs=-1, required=True, type=PATH, metavar=placeholder)
+
+
+names = for_classes(
+    "--names",
+    metavar="LIST",
+    help="Name the classes, as in pore,matrix,grain. They go darkest first, or in the order of the strokes' ids or of "
+    "the palette's colours. Their number is the default of -c. Several inputs then share their classes.",
+)
+output = for_results(
+    "-o",
+    "--output",
+    "folder",
+    type=PATH,
+    metavar="DIR",
+    default="saf-out",
+    help="The folder for the results.",
+    show_default=True,
+)
+output_format = for_results(
+    "--format",
+    "output_format",
+    type=click.Choice(("auto", "png", "tif")),
+    default="auto",
+    show_default=True,
+    help="The file type of the label images and reconstructions. auto suits it to the input. With tif, other programs "
+    "read the labels as numbers, not colours.",
+)
+trace = for_method(
+    "--trace", is_flag=True, help="Also write a table and a plot of how the labels formed, step by step."
+)
+measuring = together(
+    for_results(
+        "--table",
+        type=PATH,
+        metavar="FILE.csv|xlsx",
+        help="Write one table for all inputs. It has the area and area fraction of each label. With objects, it also "
+        "has their count, density and diameters.",
+    ),
+    for_results(
+        "--objects",
+        is_flag=True,
+        help="Count and measure objects. An object is a connected piece of one label, such as a cell. The ground has "
+        "none.",
+    ),
+    for_results(
+        "--objects-of",
+        metavar="LIST",
+        help="The labels that have objects, by id or name, as in 2,pore; or all, for the ground too. Implies "
+        "--objects.",
+    ),
+    for_results(
+        "--split",
+        is_flag=True,
+        help="Separate objects that touch. This also finds dim ones that the labels missed. Implies --objects.",
+    ),
+    for_results(
+        "--diagonal",
+        is_flag=True,
+        help="Pixels that share only a corner are connected too, as in thin fibres. Implies --objects.",
+    ),
+    for_results(
+        "--min-size",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Leave out objects of fewer than N pixels. Implies --objects.",
+    ),
+    for_results(
+        "--object-table",
+        type=PATH,
+        metavar="FILE.csv|xlsx",
+        help="Write one table with the objects of all inputs. Implies --objects.",
+    ),
+    for_results("--polygons", is_flag=True, help="Also write the outlines of the objects or regions, as GeoJSON."),
+    for_results(
+        "--export",
+        metavar="LIST",
+        help="Also write results for other programs: any of rois (ImageJ), qupath, gpkg (GIS), masks and cutouts, as "
+        "in rois,masks.",
+    ),
+    for_results(
+        "--display",
+        metavar="LIST",
+        help="The channels that pictures show as red, green and blue, by name or number, as in 4,3,2. One is shown in "
+        "grey, and two in magenta and green.",
+    ),
+)
+recursive = for_inputs("-r", "--recursive", is_flag=True, help="Also take the images in subfolders.")
+reading = together(
+    for_inputs(
+        "--mask",
+        type=PATH,
+        metavar="PATH",
+        help="Label only a part of each image. Give an image of the same size that is zero elsewhere, or shapes from "
+        "QuPath, QGIS, ImageJ, Labkit or LabelMe. For a mask of each input, give a folder of them, named like their "
+        "images.",
+    ),
+    for_inputs(
+        "--pixel-size",
+        metavar="SIZE",
+        help="The size of a pixel, as in 0.25um. For Z, Y and X, as in 2,0.5,0.5um. It replaces the size in the file.",
+    ),
+    for_inputs(
+        "--axes",
+        metavar="LETTERS",
+        help="The order of the file's axes, if saf misreads it, as in ZYX. T is time, Z depth and C channels.",
+    ),
+    for_inputs(
+        "--frame", type=click.IntRange(1), metavar="N", help="Take only this time point or page, counting from 1."
+    ),
+    for_inputs(
+        "--stack",
+        is_flag=True,
+        help="Take a folder of slices, or a DICOM series, as one volume. With --axes TYX the files are frames, and "
+        "with --axes CYX the channels of one image.",
+    ),
+)
+max_memory = for_running(
+    "--max-memory",
+    type=size,
+    metavar="SIZE",
+    help="The memory to stay below, as in 800MB. An image that needs more is processed in tiles; suggest and sweep "
+    "show its centre.  [default: 1.5GB, or less in a container]",
+)
+threads = for_running(
+    "--threads",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="How many cores to use. The results do not depend on it.  [default: all cores]",
+)
+batches = together(
+    recursive,
+    for_running(
+        "--skip-existing",
+        is_flag=True,
+        help="Skip inputs whose results are up to date, or whose labels you have corrected.",
+    ),
+    max_memory,
+    threads,
+    for_running(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Share the work among the machines of a Dask cluster, as in tcp://head:8786.",
+    ),
+)
+quiet = for_running("-q", "--quiet", is_flag=True, help="Show no messages but errors and warnings.")
+printing = together(
+    for_running("--json", "as_json", is_flag=True, help="Print each JSON summary as one line on stdout, for scripts."),
+    quiet,
+)

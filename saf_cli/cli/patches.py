@@ -7,7 +7,7 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
-from saf_cli.cli.help import GroupedCommand
+from saf_cli.cli.help import Command
 from saf_cli.options import PATCH_DEFAULTS, Options
 
 _LEARNED = "the dictionary's"
@@ -23,7 +23,7 @@ def patches() -> None:
 
 
 @patches.command(
-    cls=GroupedCommand,
+    cls=Command,
     short_help="Learn one dictionary from images.",
     examples=(
         ("Learn from one image", "saf patches learn wall.png -o wall.npz"),
@@ -31,18 +31,23 @@ def patches() -> None:
     ),
 )
 @flags.inputs("IMAGE...")
-@click.option(
+@flags.for_results(
     "-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The dictionary file to write."
 )
-@flags.pick(f"c patch neigh s recursive {flags.READING} json quiet max_memory threads", **PATCH_DEFAULTS)
-@flags.pick("preset sigma rho step weights landmarks seed max_steps", weights="uniform")
+@flags.options("c", "patch", "neigh", "s", **PATCH_DEFAULTS)
+@flags.options("preset", "sigma", "rho", "step", "weights", "landmarks", "seed", "max_steps", weights="uniform")
+@flags.recursive
+@flags.reading
+@flags.max_memory
+@flags.threads
+@flags.printing
 def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Learn a dictionary: a set of small, typical patches of the images. Each IMAGE is a file or a folder.
 
     Each label is one patch, so -c sets the size of the dictionary. saf also writes a picture of the patches, a
     map on which similar ones lie together, and a JSON summary.
     """
-    options = Options.resolve(**PATCH_DEFAULTS | flags.take_method(rest), features="patches")
+    options = Options.resolve(**PATCH_DEFAULTS | flags.take_options(rest), features="patches")
 
     from saf_cli.jobs.learn_dictionary import learn_dictionary
     from saf_cli.jobs.request import Request
@@ -53,7 +58,7 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
 
 
 @patches.command(
-    cls=GroupedCommand,
+    cls=Command,
     short_help="Label images with a dictionary's patches.",
     examples=(
         ("Rebuild one image", "saf patches apply wall.npz other.png"),
@@ -62,14 +67,18 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
 )
 @click.argument("dictionary", type=flags.PATH, metavar="DICT.npz")
 @flags.inputs("INPUT...")
-@flags.pick("output neigh rho max_steps", neigh=_LEARNED, rho=_LEARNED, max_steps=_LEARNED)
-@flags.pick(f"recursive skip_existing {flags.READING} format json quiet max_memory threads scheduler")
+@flags.options("neigh", "rho", "max_steps", neigh=_LEARNED, rho=_LEARNED, max_steps=_LEARNED)
+@flags.output
+@flags.output_format
+@flags.reading
+@flags.batches
+@flags.printing
 def apply(dictionary: Path, inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
     """Label each pixel with the patch that suits it best, and rebuild the image from those patches.
 
     DICT.npz comes from `saf patches learn`. Each INPUT is a file or a folder.
     """
-    changes = flags.take_method(rest)
+    changes = flags.take_options(rest)
     Options.resolve(**changes)
 
     from saf_cli.jobs.batch import run_batch

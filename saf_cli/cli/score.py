@@ -9,7 +9,7 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console, _printable, complain
-from saf_cli.cli.help import GroupedCommand
+from saf_cli.cli.help import Command
 
 
 class _ScoreConsole(Console):
@@ -27,7 +27,7 @@ class _ScoreConsole(Console):
 
 
 @click.command(
-    cls=GroupedCommand,
+    cls=Command,
     short_help="Compare labels with true ones.",
     examples=(
         ("Check one result against a mask", "saf score saf-out/a.labels.png a_mask.png"),
@@ -37,15 +37,17 @@ class _ScoreConsole(Console):
 )
 @click.argument("found", type=flags.PATH)
 @click.argument("truth", type=flags.PATH)
-@click.option("--match", is_flag=True, help="First pair labels with classes so that the most pixels agree.")
-@click.option(
+@flags.for_classes("--match", is_flag=True, help="First pair labels with classes so that the most pixels agree.")
+@flags.for_classes(
     "--ignore",
     metavar="VALUE|none",
     help="The value or #colour of the truth that is not scored.  [default: 0, if the truth is sparse]",
 )
-@click.option("--objects", is_flag=True, help="Score objects: precision, recall, F1 and the error of the count.")
-@click.option("--table", type=flags.PATH, metavar="FILE.csv|xlsx", help="Also write a row for each image and class.")
-@flags.pick("json quiet")
+@flags.for_results("--objects", is_flag=True, help="Score objects: precision, recall, F1 and the error of the count.")
+@flags.for_results(
+    "--table", type=flags.PATH, metavar="FILE.csv|xlsx", help="Also write a row for each image and class."
+)
+@flags.printing
 def score(
     found: Path, truth: Path, match: bool, ignore: str | None, objects: bool, table: Path | None, **printing: bool
 ) -> int:

@@ -7,14 +7,29 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
-from saf_cli.cli.help import GroupedCommand
+from saf_cli.cli.help import Command
 from saf_cli.errors import OptionError
-from saf_cli.options import DEFAULT_NETWORK, Options, split_count
+from saf_cli.options import Options, split_count
 
 
 @click.command(
-    cls=GroupedCommand,
+    cls=Command,
     short_help="Label the pixels of images and volumes.",
+    common=(
+        "--c",
+        "--names",
+        "--scribbles",
+        "--features",
+        "--neigh",
+        "--save-model",
+        "--model",
+        "--output",
+        "--table",
+        "--objects",
+        "--split",
+        "--pixel-size",
+        "--mask",
+    ),
     examples=(
         (
             "Measure three phases in a folder",
@@ -27,21 +42,60 @@ from saf_cli.options import DEFAULT_NETWORK, Options, split_count
     ),
 )
 @flags.inputs("INPUT...")
-@flags.pick("output")
 @flags.option(
-    "-c --c N|auto",
-    f"How many labels to look for. Fewer may be found. auto chooses up to 8.  "
-    f"[default: {Options.c}, or auto with a flag for objects]",
+    "c",
+    type=flags.count_or_auto,
+    metavar="N|auto",
+    text="How many classes to look for. Fewer may be found. auto chooses up to 8. With more than 8, saf aims to "
+    "reproduce the image's colours.",
+    shown=f"{Options.c}, or auto with a flag for objects",
 )
-@flags.pick(
-    "neigh s features network space flatten channels scribbles names separately merge_names",
-    channels="all",
-    network=DEFAULT_NETWORK,
+@flags.for_classes(
+    "--scribbles",
+    type=flags.PATH,
+    metavar="PATH",
+    help="Learn from a few strokes on each class. Give an image painted with one colour for each, or shapes from "
+    "QuPath, QGIS, ImageJ, Labkit or LabelMe. For several inputs, give a folder of drawings, named like their images.",
 )
-@flags.pick("table objects objects_of split diagonal min_size object_table regions polygons export display")
-@flags.pick("confidence palette save_model model adapt")
-@flags.pick(f"recursive skip_existing {flags.READING} overlays format json quiet max_memory threads scheduler")
-@flags.pick("preset sigma rho step weights kernel landmarks sketch_power patch seed max_steps trace")
+@flags.names
+@flags.for_classes("--separately", is_flag=True, help="With --names, let each input find its own classes.")
+@flags.for_classes(
+    "--merge-names",
+    is_flag=True,
+    help="Make one class of the labels that share a name, as in --names pore,grain,grain.",
+)
+@flags.for_classes(
+    "--palette",
+    type=flags.PATH,
+    metavar="FILE",
+    help="Use the colours in this text file as the classes, one on each line.",
+)
+@flags.for_classes(
+    "--save-model",
+    type=flags.PATH,
+    metavar="FILE",
+    help="Save the classes to this file. They are learned from all inputs together, so that a label means the same in "
+    "each.",
+)
+@flags.for_classes("--model", type=flags.PATH, metavar="FILE", help="Use the classes that --save-model saved.")
+@flags.options("adapt", "features", "network", "patch", "neigh")
+@flags.output
+@flags.measuring
+@flags.for_results(
+    "--regions",
+    is_flag=True,
+    help="Also divide a photo into larger regions, by merging specks and areas with no clear edge between them.",
+)
+@flags.for_results(
+    "--confidence", is_flag=True, help="Also write an image that is dark where the labels are uncertain."
+)
+@flags.output_format
+@flags.reading
+@flags.options("overlays", "channels", "s", "space", "flatten", "preset", "sigma", "rho", "step", "weights")
+@flags.options("kernel", "landmarks", "sketch_power", "seed", "max_steps")
+@flags.trace
+@flags.batches
+@flags.printing
 def segment(
     inputs: tuple[Path, ...], palette: Path | None, model: Path | None, as_json: bool, quiet: bool, **rest: Any
 ) -> int:
@@ -53,7 +107,7 @@ def segment(
     Most runs need none of the flags under Method. These bring in a method that is several times slower: --sigma,
     --weights uniform or nonlocal, --kernel, --landmarks and --sketch-power.
     """
-    given = flags.take_method(rest)
+    given = flags.take_options(rest)
     learning = {"--palette": palette, "--save-model": rest["save_model"], "--scribbles": rest["scribbles"]}
     for flag, value in (learning | {"--trace": rest["trace"]}).items():
         if model and value:

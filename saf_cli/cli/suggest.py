@@ -7,15 +7,15 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
-from saf_cli.cli.help import GroupedCommand
-from saf_cli.options import DEFAULT_NETWORK, Options, split_count
+from saf_cli.cli.help import Command
+from saf_cli.options import Options, split_count
 
 # These bear on the labels, so each suggestion repeats them.
-_REPEATED = f"{flags.READING} recursive channels overlays max_memory"
+_REPEATED = ("mask", "axes", "frame", "stack", "pixel_size", "recursive", "channels", "overlays", "max_memory")
 
 
 @click.command(
-    cls=GroupedCommand,
+    cls=Command,
     short_help="Show several ways to divide an image, each with its flags.",
     examples=(
         ("Find the flags for an image with two classes", "saf suggest cracks.png -c 2"),
@@ -23,10 +23,23 @@ _REPEATED = f"{flags.READING} recursive channels overlays max_memory"
     ),
 )
 @flags.inputs("INPUT...")
-@flags.option("-c --c N|auto", "How many classes you want.  [default: auto, or the number of names]")
-@flags.option("--features pretrained", "Also try a neural network, which is slow.", type=click.Choice(["pretrained"]))
-@flags.pick(f"names network output {_REPEATED} threads quiet", channels="all", network=DEFAULT_NETWORK)
-@flags.option("--json", "Print each suggestion as one line on stdout, for scripts.")
+@flags.option(
+    "c",
+    type=flags.count_or_auto,
+    metavar="N|auto",
+    text="How many classes you want.",
+    shown="auto, or the number of names",
+)
+@flags.names
+@flags.for_classes("--features", type=click.Choice(["pretrained"]), help="Also try a neural network, which is slow.")
+@flags.options("network", "channels", "overlays")
+@flags.output
+@flags.recursive
+@flags.reading
+@flags.max_memory
+@flags.threads
+@flags.for_running("--json", "as_json", is_flag=True, help="Print each suggestion as one line on stdout, for scripts.")
+@flags.quiet
 def suggest(inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -> int:
     """Write a sheet of up to nine clearly different results, the default first. Each INPUT is a file or a folder.
 
@@ -37,8 +50,8 @@ def suggest(inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -
     from saf_cli.jobs.suggest import run_suggest
     from saf_cli.models.pixels.suggestions import as_flags, check_count
 
-    common = as_flags({name: rest[name] for name in _REPEATED.split() if rest[name]})
-    given, counts = split_count({"c": "auto"} | flags.take_method(rest), bool(rest["names"]))
+    common = as_flags({name: rest[name] for name in _REPEATED if rest[name]})
+    given, counts = split_count({"c": "auto"} | flags.take_options(rest), bool(rest["names"]))
     with Console(quiet, as_json, repeats=False) as console:
         request = Request.for_fitting(Options.resolve(**given), None, given_c=given["c"], counts=counts, **rest)
         check_count(request.options.c)

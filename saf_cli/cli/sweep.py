@@ -9,14 +9,14 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
-from saf_cli.cli.help import GroupedCommand
+from saf_cli.cli.help import Command
 from saf_cli.errors import OptionError
-from saf_cli.options import DEFAULT_NETWORK, Options
+from saf_cli.options import Options
 
 _MOST_VALUES = 8
 
 
-def _values(spellings: str, kind: Callable[[str], object], example: str, text: str) -> flags.Decorator:
+def _values(name: str, kind: Callable[[str], object], example: str, text: str, shown: object = None) -> flags.Decorator:
     def values(given: str) -> list[object]:
         try:
             parsed = list(dict.fromkeys(map(kind, given.replace(",", " ").split())))
@@ -26,11 +26,11 @@ def _values(spellings: str, kind: Callable[[str], object], example: str, text: s
             raise click.BadParameter(f"{given!r} is not a list of 1 to {_MOST_VALUES} values, such as {example}")
         return parsed
 
-    return flags.option(f"{spellings} LIST", text, type=values)
+    return flags.option(name, text=text, shown=shown, type=values, metavar="LIST")
 
 
 @click.command(
-    cls=GroupedCommand,
+    cls=Command,
     short_help="Try several settings on one image, and compare the results.",
     examples=(
         ("Find the number of classes", "saf sweep scan.tif -c 2,3,4,6"),
@@ -38,30 +38,19 @@ def _values(spellings: str, kind: Callable[[str], object], example: str, text: s
     ),
 )
 @click.argument("image", type=flags.PATH)
-@_values(
-    "--s", float, "0,0.5,1", "Values of --s to try, from 0 to 1. Lower ones let classes merge.  [default: 0,0.5,1]"
-)
-@_values("--neigh", int, "3,7,11", "Widths of the smoothing window to try, in pixels; odd numbers.  [default: 3,7,11]")
-@_values("-c --c", int, "2,3,4,6", f"Numbers of labels to try.  [default: {Options.c}]")
-@_values(
-    "--space",
-    str,
-    "raw,log,chroma",
-    "Ways of comparing pixel values to try: auto, raw, log or chroma.  [default: auto]",
-)
-@flags.pick("output")
-# --features patches is taken all the same, so that its refusal can say what to do.
-@flags.option(
-    "--features [pixels|texture|lines|pretrained]",
-    "What tells classes apart: a pixel's own values, the texture around it, thin lines, or what a neural network "
-    "sees there.  [default: pixels]",
-)
-@flags.pick(f"network flatten channels {flags.READING} overlays json quiet", channels="all", network=DEFAULT_NETWORK)
-@flags.option(
-    "--max-memory SIZE",
-    "The memory to stay below. Of an image that needs more, only the centre is shown.  [default: 1.5GB]",
-)
-@flags.pick("threads preset sigma rho step weights kernel landmarks sketch_power seed max_steps")
+@_values("s", float, "0,0.5,1", "Values of --s to try, from 0 to 1. Lower ones let classes merge.", "0,0.5,1")
+@_values("neigh", int, "3,7,11", "Widths of the smoothing window to try, in pixels; odd numbers.", "3,7,11")
+@_values("c", int, "2,3,4,6", "Numbers of labels to try.")
+@_values("space", str, "raw,log,chroma", "Ways of comparing pixel values to try: auto, raw, log or chroma.")
+# patches is taken all the same, so that its refusal can say what to do.
+@flags.option("features", metavar="[pixels|texture|lines|pretrained]", text="What tells classes apart.")
+@flags.options("network", "flatten", "channels", "overlays", "preset", "sigma", "rho", "step", "weights", "kernel")
+@flags.options("landmarks", "sketch_power", "seed", "max_steps")
+@flags.output
+@flags.reading
+@flags.max_memory
+@flags.threads
+@flags.printing
 def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     """Segment IMAGE with every combination of the listed values, and show the results side by side.
 
@@ -73,7 +62,7 @@ def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
     several = any(len(grid[name] or ()) > 1 for name in ("space", "c"))
     defaults = {} if several else {"s": [0.0, 0.5, 1.0], "neigh": [3, 7, 11]}
     grid = {name: values or defaults.get(name, [getattr(Options, name)]) for name, values in grid.items()}
-    given = flags.take_method(rest)
+    given = flags.take_options(rest)
     runs = [Options.resolve(**given, **dict(zip(grid, one, strict=True))) for one in itertools.product(*grid.values())]
     if runs[0].features == "patches":
         raise OptionError("--features patches cannot be swept; compare runs of `saf patches learn` instead")

@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from saf_cli.container import cpu_limit
 from saf_cli.host import overriding
-from saf_cli.options import require_integer
+from saf_cli.options import Range
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ def using_threads(count: int | None) -> Iterator[None]:
     The library for matrix products (BLAS) gets one thread. More would compete with saf's and change how its sums round.
     """
     if count is not None:
-        require_integer("threads", count, 1, _MOST_THREADS)
+        Range(1, _MOST_THREADS).checked("threads", count)
     with contextlib.ExitStack() as stack:
         stack.callback(_threads.reset, _threads.set(count or _threads.get()))
         for blas in ThreadpoolController().select(user_api="blas").lib_controllers:

@@ -184,6 +184,13 @@ def test_the_contact_sheet_marks_the_worst_input_and_puts_it_first(saf):
     assert len(alarm) > SIDE and alarm[:, 1].max() < 1.3 * SIDE and alarm[:, 0].min() < SIDE
 
 
+def test_the_short_help_fits_on_one_screen(saf, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    lines = saf("segment", "-h").out.splitlines()
+    assert len(lines) <= 24 and max(map(len, lines)) <= 80
+    assert any("--table" in line for line in lines) and not any("--kernel" in line for line in lines)
+
+
 @pytest.mark.parametrize("command", ["segment", "suggest", "sweep", "graph", "patches learn", "patches apply"])
 def test_help_has_groups_and_two_examples(saf, command):
     text = saf(*command.split(), "--help").out

@@ -1,7 +1,5 @@
 """`fit`, `predict`, `save` and `load`, and their agreement with the commands."""
 
-import dataclasses
-import typing
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +7,6 @@ import pytest
 
 import saf_cli
 from saf_cli import Dictionary, SafError
-from saf_cli.options import OptionKeywords, Options
 from tests.commands.running import listing, sample, save
 
 CAT = sample("cat")[:70, :90]
@@ -112,9 +109,5 @@ def test_every_function_is_guarded_by_its_own_estimate(monkeypatch):
             predict(CAT)
 
 
-def test_type_checkers_see_every_option():
-    types = {field.name: field.type for field in dataclasses.fields(Options)}
-    assert typing.get_type_hints(OptionKeywords) == types | {"c": int | typing.Literal["auto"]}
-    for function in (saf_cli.fit, saf_cli.segment, saf_cli.learn_patches):
-        assert typing.get_type_hints(function)["options"] == typing.Unpack[OptionKeywords]
+def test_the_package_says_that_it_is_typed():
     assert Path(saf_cli.__file__).with_name("py.typed").exists()

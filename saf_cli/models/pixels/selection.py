@@ -13,7 +13,7 @@ from saf_cli.features.spaces import Logarithms, fit_projection
 from saf_cli.features.transform import FeatureTransform
 from saf_cli.flow.planar.classes import Covariance
 from saf_cli.flow.planar.trajectory import Schedule
-from saf_cli.options import CHOICES, MOST_CLASSES, Options
+from saf_cli.options import MOST_CLASSES, SPACES, Options
 from saf_cli.picture import Picture
 
 # For each level of smoothing: the dilations of the averaging steps, the updates, and the stiffness.
@@ -51,7 +51,7 @@ class Choice:
 
     def __post_init__(self) -> None:
         """It may come from a file."""
-        known = self.space in CHOICES["space"] and self.smoothing in SMOOTHING and abs(self.light) <= MOST_RESPONSE
+        known = self.space in SPACES and self.smoothing in SMOOTHING and abs(self.light) <= MOST_RESPONSE
         switches = {self.whitened, self.flattened, self.clear, self.far_end}
         if not (known and self.covariance in get_args(Covariance) and switches <= {True, False}):
             raise ValueError("its choice is unknown")
