@@ -7,7 +7,8 @@ is scored by terms of criterion.py:
     information − 0.25 log(boundary share) − 0.8 log(count)
 
 A class that is really there explains much and adds little boundary. One that slices a slope or the noise does not.
-Where noise hides the edges, the modes say little. Then a count also wins if the information levels off there for good.
+Where noise hides the edges, the modes and the description may miss faint classes, and so give only a least count.
+If they give none, a count wins at which the information levels off for good.
 """
 
 from collections.abc import Sequence
@@ -48,15 +49,15 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
         return _ranked([-abs(c - distinct) for c in COUNTS])
     if trials.is_blank:
         return Count(1, 2)
-    counts, clear, telling = [], None, False
+    most, clear, telling = 0, None, False
     for own, choice in trials.plain_readings() if options.by_value else ():
         modes = own.modes(choice)
         clear, telling = modes.clear_count(MOST_CLASSES), len(modes.lengths) >= _FEWEST_EDGES
-        counts.append(modes.count + 1 if telling else MOST_CLASSES)
+        most = max(most, modes.count + (not clear) if telling else MOST_CLASSES)
         if clear:
             break
     if options.by_value:
-        clear = _briefest_count(trials, clear if clear and telling else max(counts)) or clear
+        clear = _briefest_count(trials, most) or clear
     if clear and telling:
         return _ranked([-abs(c - clear - 0.1) for c in COUNTS])
     if options.features == "texture":
@@ -68,12 +69,10 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
             [(texture.describe(mapping(one).values, one.valid), one.valid) for one in pictures], COUNTS
         )
     elif options.by_value:
-        scores = _score_values(trials.lit, max(counts, default=MOST_CLASSES), clear)
+        scores = _score_values(trials.lit, clear or 0, most)
     else:
         described = fit_extractors(pictures, Decision(plan_for(options))).features.described()
-        scores = _score_values(
-            Trials(described, Options(c=MOST_CLASSES, space="raw", flatten="off")), MOST_CLASSES, None
-        )
+        scores = _score_values(Trials(described, Options(c=MOST_CLASSES, space="raw", flatten="off")), 0, MOST_CLASSES)
     return _ranked(scores)
 
 
@@ -94,8 +93,7 @@ def _ranked(scores: Sequence[float]) -> Count:
     return Count(*(COUNTS[index] for index in np.argsort(np.negative(scores), kind="stable")[:2]))
 
 
-def _score_values(trials: Trials, most: int, clear: int | None) -> list[float]:
-    """A `clear` count yields only to a larger one at which the information levels off."""
+def _score_values(trials: Trials, least: int, most: int) -> list[float]:
     counts = COUNTS[: max(most - 1, 2)]
     candidates = feature_candidates(trials)
     tried = {choice: [trials(choice, c) for c in counts] for choice in candidates}
@@ -104,8 +102,8 @@ def _score_values(trials: Trials, most: int, clear: int | None) -> list[float]:
     _, log_shares, information, _ = np.transpose(best)
     scores = information - _BOUNDARY_COST * log_shares - _COUNT_COST * np.log(counts)
     enough = np.argmax(information - _LEVEL * np.log(counts))
-    if counts == COUNTS and counts[enough] <= MOST_CLASSES // 2 and information.max() - information[enough] < _LITTLE:
-        clear = max(counts[enough], clear or 0)
-    if clear:
-        scores[clear - counts.start] = np.inf
+    levels_off = counts == COUNTS and information.max() - information[enough] < _LITTLE
+    if not least and levels_off and counts[enough] <= MOST_CLASSES // 2:
+        scores[enough] = np.inf
+    scores[: max(least - counts.start, 0)] = -np.inf
     return np.where([terms == NO_BOUNDARY for terms in best], -np.inf, scores).tolist()
