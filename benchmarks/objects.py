@@ -2,14 +2,11 @@
 
 import itertools
 import json
-import subprocess
-import tempfile
+import warnings
 from collections import defaultdict
-from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
-import tifffile
 from scipy import ndimage
 from skimage import filters
 from skimage.feature import peak_local_max
@@ -19,12 +16,12 @@ import saf_cli
 from benchmarks.cache import cached
 from benchmarks.cases import data_folder
 from benchmarks.markdown import table
-from benchmarks.objects_scenes import KINDS, known_sizes, scene
-from benchmarks.processes import SAF
+from benchmarks.objects_scenes import KINDS, powder, scene
 
 LEAST_PIXELS = 10  # smaller objects count on neither side
 SETTINGS = list(itertools.product(range(3), (0, 1), (3, 6, 12, 24)))
-UNSEEN_SEEDS = range(6 * len(KINDS))  # the networks were fitted to others
+POWDERS = ((12, 0.3), (16, 0.6), (24, 0.9), (12, 0.9))  # the median diameter, and the spread of its logarithm
+UNSEEN_SEEDS = range(3 * len(KINDS))  # the networks were fitted to others
 
 
 def threshold_and_watershed(bright: np.ndarray, threshold: int, by_intensity: int, distance: int) -> np.ndarray:
@@ -45,35 +42,53 @@ def object_f1(found: np.ndarray, truth: np.ndarray) -> float:
     return (saf_cli.score(found, truth, objects=True).object_f1 or 0.0) if found.any() else 0.0
 
 
-def split(image: Path | np.ndarray, label: int, *flags: object) -> tuple[np.ndarray, dict]:
-    """The objects and the summary of the command."""
-    with tempfile.TemporaryDirectory() as folder:
-        if isinstance(image, np.ndarray):
-            tifffile.imwrite(path := Path(folder, "image.tif"), image, metadata={"axes": "ZYX"[-image.ndim :]})
-            image = path
-        command = [SAF, "segment", image, "--objects-of", label, "--split", *flags, "-o", Path(folder, "out"), "--json"]
-        summary = json.loads(subprocess.run(list(map(str, command)), capture_output=True, check=True).stdout)
-        return iio.imread(Path(folder, "out", summary["outputs"]["objects"])), summary
+def diameters(ids: np.ndarray, least: int = LEAST_PIXELS) -> np.ndarray:
+    pixels = np.bincount(ids.ravel())[1:]
+    return np.sort(2 * ids.ndim * pixels[pixels >= least] / np.pi) ** (1 / ids.ndim)
+
+
+def errors(found: np.ndarray, truth: np.ndarray) -> list[float]:
+    """How far off the count and the median diameter are."""
+    own, true = diameters(found), diameters(truth)
+    return [abs(len(own) / len(true) - 1), abs(np.median(own) / np.median(true) - 1) if len(own) else 1.0]
 
 
 def real_sets() -> str:
     folder, scores = data_folder(), defaultdict(list)
     for case in json.loads((folder / "instances.json").read_text()):
-        path, truth = folder / case["image"], iio.imread(folder / case["objects"])
-        axes = ("--axes", "ZYX") if truth.ndim == 3 else ()
-        found = [
-            split(path, 1 if case["dark"] else 2, "--c", 2, *axes)[0],
-            split(path, 2, "--scribbles", folder / case["scribbles"], *axes)[0],
-        ]
-        bright = iio.imread(path) * (-1.0 if case["dark"] else 1.0)
-        found += [cached(threshold_and_watershed, bright, *setting) for setting in SETTINGS]
-        scores[case["set"]].append([object_f1(ids, truth) for ids in found])
-    recorded, rows = json.loads((folder / "rivals.json").read_text())["objects"], []
-    for name, own in scores.items():
-        means = np.mean(own, axis=0).tolist()
-        rows.append([name, *means[:2], max(means[2:]), max(recorded[name].values())])
-    rows.append(["Mean", *np.mean([row[1:] for row in rows], axis=0).tolist()])
-    return table("Object F1", ["Set", "No strokes", "Strokes", "Best of 24", "Best of 24 in rivals.json"], rows)
+        image, truth, strokes = (iio.imread(folder / case[key]) for key in ("image", "objects", "scribbles"))
+        row = []
+        for given, label in (({"c": 2}, 1 if case["dark"] else 2), ({"scribbles": strokes}, 2)):
+            found = saf_cli.segment(image, channels_last=False, **given).objects(objects_of=label, split=True).ids
+            row += [object_f1(found, truth), *errors(found, truth)]
+        bright = image * (-1.0 if case["dark"] else 1.0)
+        row += [object_f1(cached(threshold_and_watershed, bright, *setting), truth) for setting in SETTINGS]
+        scores[case["set"]].append(row)
+    means = {name: np.mean(own, axis=0).tolist() for name, own in scores.items()}
+    rows = {name: [*own[:6], max(own[6:])] for name, own in means.items()}
+    others = [row for name, row in rows.items() if name != "phase-cells"]
+    rows |= {"Mean": np.mean(list(rows.values()), axis=0), "Without phase contrast": np.mean(others, axis=0)}
+    columns = ["Set", "F1", "Count", "D50", "F1 with strokes", "Count", "D50", "F1 of the best of 24"]
+    cells = [[name, *(f"{value:.3f}" for value in row)] for name, row in rows.items()]
+    return table("Object F1, and the mean errors of the count and of D50", columns, cells)
+
+
+def powders() -> str:
+    def summed(sizes: np.ndarray) -> np.ndarray:
+        by_volume = np.interp(0.5, (np.cumsum(sizes**3) - sizes**3 / 2) / np.sum(sizes**3), sizes)
+        return np.array([len(sizes), *np.percentile(sizes, (10, 50, 90)), by_volume])
+
+    rows = []
+    for median, spread in POWDERS:
+        found, true = [], []
+        for seed in range(100, 103):
+            image, truth = powder(seed, median, spread, 40 * median + 200)
+            found += diameters(saf_cli.segment(image, c=2).objects(objects_of=2, split=True).ids, 1).tolist()
+            true += diameters(truth, 1).tolist()
+        off = summed(np.sort(found)) / summed(np.sort(true)) - 1
+        rows.append([median, spread, len(true), *(f"{error:+.1%}" for error in off)])
+    columns = ["Median diameter", "Spread of its logarithm", "Particles", "Count", "D10", "D50", "D90", "D50 by volume"]
+    return table("Errors on generated powders, three images to a row", columns, rows)
 
 
 def generated_kinds() -> str:
@@ -85,17 +100,7 @@ def generated_kinds() -> str:
     return table("Object F1 on generated scenes, without strokes", ["Kind", "Scenes", "F1"], rows)
 
 
-def counts_and_sizes() -> str:
-    rows = []
-    for aspect, diameter, spread in itertools.product((1, 2), (12, 24, 60), (0.15, 0.35)):
-        image, diameters = known_sizes(0, 150, diameter, spread, aspect)
-        counted = split(image, 2, "--c", 2)[1]["object_statistics"][0]
-        errors = counted["count"][1] / len(diameters) - 1, counted["d50"][1] / np.median(diameters) - 1
-        rows.append(["discs" if aspect == 1 else "ellipses", diameter, spread, *(f"{error:+.1%}" for error in errors)])
-    columns = ["Shape", "Median diameter", "Spread of its logarithm", "Error of the count", "Error of D50"]
-    return table("150 objects of known sizes, a third of them touching", columns, rows)
-
-
 if __name__ == "__main__":
-    for part in (real_sets, counts_and_sizes, generated_kinds):
+    warnings.simplefilter("ignore")
+    for part in (real_sets, powders, generated_kinds):
         print(part(), flush=True)

@@ -1,49 +1,48 @@
-"""What --split and all measures add to a run: python -m benchmarks.objects_speed [ROW ...]"""
+"""The CPU time of counting nuclei, beside a script's, in a warm process: python -m benchmarks.objects_speed"""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
-import tifffile
+from skimage.measure import regionprops_table
 
-from benchmarks.objects_scenes import known_sizes
-from benchmarks.processes import SAF, Row, alternate, measure, run_rows
+import saf_cli
+from benchmarks.markdown import print_head, print_row
+from benchmarks.objects import threshold_and_watershed
+from saf_cli.compiled.threads import using_threads
 
-SHAPES = ((500, 750), (1000, 1500), (2000, 3000), (4000, 6000))
-ROUNDS = 3
-_SPLIT = ("--objects-of", 2, "--split")
-
-
-def _race(folder: Path, name: str, pattern: np.ndarray) -> Iterator[Row]:
-    """The pattern is mirrored to fill each of the shapes."""
-    for shape in SHAPES:
-        missing = np.maximum(np.subtract(shape, pattern.shape), 0)
-        image = np.pad(pattern, [(0, extra) for extra in missing], "symmetric")[: shape[0], : shape[1]]
-        tifffile.imwrite(path := folder / "image.tif", image)
-        command = (SAF, "segment", path, "--c", 2, "-o", folder / "out", "-q")
-        if shape == SHAPES[0]:
-            measure(*command, *_SPLIT)  # compiles the kernels
-        plain, split = alternate([(command, (*command, *_SPLIT))] * ROUNDS)
-        measured = (
-            f"{split} against {plain}; {1e6 * (split.seconds - plain.seconds) / image.size:.2f} s more a megapixel"
-        )
-        yield f"{name}, {image.size / 1e6:.1f} megapixels", measured, f"{split.seconds / plain.seconds:.1f} × the time"
+SIDES = (512, 1024, 2048)
+_COLUMNS = ("area", "centroid", "intensity_mean", "perimeter", "axis_major_length", "solidity")
 
 
-def discs(folder: Path) -> Iterator[Row]:
-    yield from _race(folder, "Discs of 20 pixels", known_sizes(0, 600, 20, 0.2, 1)[0])
+def script(image: np.ndarray) -> dict:
+    return regionprops_table(threshold_and_watershed(image, 0, 0, 6), image, _COLUMNS)
 
 
-def nuclei(folder: Path) -> Iterator[Row]:
-    yield from _race(folder, "Nuclei", iio.imread(Path(__file__).parents[1] / "sample_images" / "nuclei.png"))
+def _seconds(work: Callable[[], object], rounds: int) -> float:
+    """The least of some rounds."""
+    times = []
+    for _ in range(rounds):
+        began = time.process_time()
+        work()
+        times.append(time.process_time() - began)
+    return min(times)
 
 
-def stripes(folder: Path) -> Iterator[Row]:
-    y, x = np.indices(SHAPES[-1], sparse=True)
-    noise = np.random.default_rng(0).integers(0, 20, SHAPES[-1], np.uint8)
-    yield from _race(folder, "Diagonal stripes", noise + np.where((x + y) % 24 < 10, 180, 40).astype(np.uint8))
+def main() -> None:
+    nuclei = iio.imread(Path(__file__).parents[1] / "sample_images" / "nuclei.png")
+    print_head("Seconds on one thread", ["Side", "Script", "Labels", "Objects", "Both over the script"])
+    with using_threads(1):
+        for side in SIDES:
+            image = np.pad(nuclei, (0, side - len(nuclei)), "symmetric")
+            label = partial(saf_cli.segment, image, c=2)
+            steps = partial(script, image), label, partial(label().objects, objects_of=2, split=True)
+            rival, labels, objects = (_seconds(step, 3 if side == SIDES[0] else 1) for step in steps)
+            print_row([side, rival, labels, objects, (labels + objects) / rival])
 
 
 if __name__ == "__main__":
-    run_rows(__doc__, (discs, nuclei, stripes))
+    main()

@@ -1,145 +1,165 @@
 """Fit the networks by which --split judges candidates, to generated scenes: python -m benchmarks.objects_training
 
-This overwrites saf_cli/measure/choosing/weights.npz.
+This overwrites saf_cli/measure/splitting/weights.npz.
 """
 
+import functools
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numba
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from skimage.measure import regionprops
 from sklearn.neural_network import MLPClassifier
 
 import saf_cli
-from benchmarks.objects_scenes import KINDS, scene
-from saf_cli.measure.choosing import judging, scale
-from saf_cli.measure.choosing.tiles import Layout
-from saf_cli.measure.choosing.traits import Candidates
-from saf_cli.measure.choosing.view import View, views_of
-from saf_cli.measure.connecting import Labelled
-from saf_cli.picture import Box, Strokes
+from benchmarks.objects_scenes import scene
+from saf_cli.measure.pieces import Labelled
+from saf_cli.measure.splitting import candidates
+from saf_cli.measure.splitting.candidates import Candidates, Window, find_candidates
+from saf_cli.measure.splitting.pyramid import Level, finest_levels, pyramid
+from saf_cli.measure.splitting.selection import Census, look
 
-SEEDS = range(1000, 1850)
-_MISS, _HIT = 0.45, 0.92  # a candidate's worth rises from 0 to 1 between these overlaps with a true object
-_DRAWS, _UNITS = 1_500_000, 48
+SEEDS = range(1000, 1874)
+_MISS, _HIT = 0.42, 0.88  # a candidate's worth rises from 0 to 1 between these overlaps with a true object
+_KEPT = {"alone": 0.15, "among": 0.5}  # of the worthless candidates, which are the great majority
+_DRAWS, _DECAY = 900_000, 0.05
+_UNITS = {"alone": (48, 16), "among": (64, 32)}
 
-Example = tuple[np.ndarray, np.ndarray]  # the inputs of some candidates, and their worth
+
+class Lesson(NamedTuple):
+    """`walled` says that its objects fill the field."""
+
+    image: Labelled
+    truth: np.ndarray
+    walled: bool
 
 
-def view_of(
-    image: np.ndarray, labels: np.ndarray, label: int, strokes: np.ndarray | None, spacing: object
-) -> View | None:
-    marked = None if strokes is None else Strokes(np.argwhere(strokes), *[strokes[strokes > 0] - 1] * 2)
+class Example(NamedTuple):
+    """Candidates, each of which stands for so many as its weight says."""
+
+    features: np.ndarray
+    worths: np.ndarray
+    walled: np.ndarray
+    weights: np.ndarray
+
+
+def labelled(image: np.ndarray, labels: np.ndarray, spacing: tuple[float, ...] | None, trusted: bool) -> Labelled:
     whole = tuple(slice(0, length) for length in labels.shape)
-    labelled = Labelled(labels.shape, [whole], labels.__getitem__, image[..., None].__getitem__, spacing, marked)
-    return next(views_of(labelled, [label]), None)
+    return Labelled(labels.shape, [whole], labels.__getitem__, image[..., None].__getitem__, spacing, trusted)
 
 
-def blind_view(seed: int, truth: np.ndarray, spacing: object) -> View | None:
-    """For some scenes: true labels on values that say nothing, as with classes of texture, or with no image."""
-    if seed % 7 or KINDS[seed % len(KINDS)] in ("cells", "colony"):
-        return None
-    random = np.random.default_rng(seed)
+def blind(seed: int, truth: np.ndarray, spacing: tuple[float, ...] | None) -> Labelled:
+    """True labels on values that say nothing, as with classes of texture, or with no image."""
+    random, inside = np.random.default_rng(seed), (truth > 0).astype(np.uint8)
     noise = gaussian_filter(random.normal(size=truth.shape), random.uniform(0, 6))
-    return view_of(noise * random.integers(3, size=2)[1 * (truth > 0)], 1 + (truth > 0), 2, None, spacing)
+    return labelled(noise * random.integers(3, size=2)[inside], 1 + inside, spacing, True)
 
 
-def labelled_scenes(seeds: Sequence[int]) -> Iterator[tuple[View, np.ndarray]]:
-    """Each scene as saf labels it, every other one by strokes, and its truth."""
+def grainy(seed: int, image: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Some scenes get strong noise of a few pixels' width, as of a support film. The labels are found without it."""
+    random = np.random.default_rng([seed, 3])
+    if random.random() > 0.3 or truth.all() or truth.size < 200 * truth.max():
+        return image
+    grain = gaussian_filter(random.normal(size=image.shape), random.uniform(0.5, 1.5))
+    contrast = image[truth > 0].mean() - image[truth == 0].mean() if truth.any() else 0
+    return image + random.uniform(0.05, 0.3) * contrast * grain / grain.std()
+
+
+def lessons(seeds: Sequence[int]) -> Iterator[Lesson]:
+    """Each scene as saf labels it, and every third by strokes."""
     for seed in seeds:
-        made = scene(seed)
-        strokes = made.strokes if seed % 2 else None
-        given = {"c": 2} if strokes is None else {"scribbles": strokes}
+        made, drawn = scene(seed), seed % 3 == 0
+        given = {"scribbles": made.strokes} if drawn else {"c": 2}
         labels = saf_cli.segment(made.image, channels_last=False, spacing=made.spacing, **given).labels
-        if view := view_of(made.image, labels, 2, strokes, made.spacing):
-            yield view, made.truth
-        if view := blind_view(seed, made.truth, made.spacing):
-            yield view, made.truth
+        image = grainy(seed, made.image, made.truth)
+        yield Lesson(labelled(image, labels, made.spacing, drawn), made.truth, made.kind == "cells")
+        if seed % 7 == 0 and made.kind not in ("cells", "colony", "powder"):
+            yield Lesson(blind(seed, made.truth, made.spacing), made.truth, False)
 
 
 @numba.njit
 def _overlaps(chains: np.ndarray, runs: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Each candidate's greatest intersection over union with a true object."""
-    best = np.zeros(len(runs))
-    for row, (tree, pixel, pixels) in enumerate(runs):
-        shared = np.zeros(len(sizes))
-        for _ in range(pixels):
-            shared[truth[pixel]] += 1
-            pixel = chains[tree, pixel]
-        best[row] = (shared / (pixels + sizes - shared))[1:].max()
+    best, shared = np.zeros(len(runs)), np.zeros(len(sizes))
+    for row in range(len(runs)):
+        mask, first, pixels = runs[row, 0], runs[row, 1], runs[row, 2]
+        for step in (1, -1):  # count, and then clear the counts again
+            pixel = first
+            for _ in range(pixels):
+                id_ = truth[pixel]
+                if id_:
+                    shared[id_] += step
+                    best[row] = max(best[row], shared[id_] / (pixels + sizes[id_] - shared[id_]))
+                pixel = chains[mask, pixel]
     return best
 
 
-def worth(candidates: Candidates, truth: np.ndarray, factors: np.ndarray, box: Box) -> np.ndarray:
-    middles = (
-        np.arange(part.start, part.stop) * factor + factor // 2 for part, factor in zip(box, factors, strict=True)
-    )
-    reduced = truth[np.ix_(*(along.clip(max=end - 1) for along, end in zip(middles, truth.shape, strict=True)))]
-    reduced = np.pad(reduced, 1).ravel().astype(np.int64)
-    overlaps = _overlaps(candidates.chains, candidates.runs, reduced, np.bincount(reduced, minlength=2))
-    return np.clip((overlaps - _MISS) / (_HIT - _MISS), 0, 1)
+def worths_of(found: Candidates, level: Level, truth: np.ndarray) -> np.ndarray:
+    """A scene is one tile. At a coarse level, the overlap is the mean of those with two samplings of the truth."""
+    overlaps = []
+    for part in (0.3, 0.7):
+        axes = zip(level.shape, level.factors, truth.shape, strict=True)
+        places = (((np.arange(length) + part) * factor).astype(int).clip(max=end - 1) for length, factor, end in axes)
+        reduced = np.pad(truth[np.ix_(*places)], 1).ravel().astype(np.int64)
+        overlaps.append(_overlaps(found.chains, found.runs, reduced, np.bincount(reduced)))
+    return np.clip((np.mean(overlaps, axis=0) - _MISS) / (_HIT - _MISS), 0, 1)
 
 
-def at_width(view: View, truth: np.ndarray, width: float) -> tuple[Candidates, np.ndarray]:
-    layout = Layout.at(view, width)
-    (core,) = scale.richest(view, layout.factors, layout.size, 1)
-    candidates = layout.read(core)[1]
-    return candidates, worth(candidates, truth, layout.factors, layout.context(core))
+def example_of(lesson: Lesson, network: str, random: np.random.Generator) -> Example | None:
+    """The candidates of all levels, as this network sees them."""
+    finest = next((level for _, level, _ in finest_levels(lesson.image, [2])), None)
+    if not finest or len(finest.tiles) > 1:  # a few large volumes
+        return None
+    levels, seen, examples = pyramid(lesson.image, finest), functools.cache(look), []
+    census = Census(levels, seen, 1) if network == "among" else None
+    for level in levels:
+        if census:
+            found = seen(level, 0).found
+            found = found._replace(features=census.features(found.features, level.pixel, lesson.image.trusted))
+        else:
+            found = find_candidates(Window(level.read(*level.tiles), level.steps), level.pixel)
+        worths = worths_of(found, level, lesson.truth)
+        kept = np.where(worths > 0, 1, _KEPT[network])
+        rows = random.random(len(worths)) < kept
+        features = np.array(list(found.take(rows).features.values()), np.float32).T
+        examples.append((features, worths[rows], np.full(len(features), lesson.walled), 1 / kept[rows]))
+    return Example(*map(np.concatenate, zip(*examples, strict=True)))
 
 
-def true_width(view: View, truth: np.ndarray) -> float:
-    objects = [one for one in regionprops(truth) if one.num_pixels > 4]
-    variances = [np.linalg.eigvalsh(np.cov((one.coords * view.steps).T))[0] + 1 / 12 for one in objects]
-    widths = 2 * np.sqrt((truth.ndim + 2) * np.array(variances))
-    return float(np.exp(np.average(np.log(widths), weights=[one.num_pixels for one in objects])))
-
-
-def examples_alone(view: View, truth: np.ndarray) -> Iterator[Example]:
-    candidates, worths = at_width(view, truth, true_width(view, truth))
-    yield judging.inputs(candidates), worths
-    levels = []
-    for reduction, boxes in scale.levels(view):
-        candidates = scale.sample(view, reduction, boxes[0])[0]
-        levels.append((judging.inputs(candidates), worth(candidates, truth, view.factors(reduction), boxes[0])))
-    yield tuple(map(np.concatenate, zip(*levels, strict=True)))
-
-
-def example_beside(view: View, truth: np.ndarray) -> Example:
-    candidates, worths = at_width(view, truth, scale.typical_width(view))
-    return judging.inputs(candidates, judging.Typical.among([candidates])), worths
-
-
-def fitted(name: str, examples: Sequence[Example]) -> dict[str, np.ndarray]:
-    """Scenes count about alike. Worthless candidates are the great majority, so they are drawn less and weigh more."""
+def fit(network: str, examples: Sequence[Example], draws: int) -> None:
+    """Scenes count about alike, and large candidates more, since a wrong one displaces many right ones."""
     random = np.random.default_rng(0)
-    inputs, worths = map(np.concatenate, zip(*examples, strict=True))
-    thinned = np.where(worths > 0, 1.0, 4.0)
-    chances = np.concatenate([np.full(len(own), (len(own) + 500) ** -0.7) for _, own in examples]) / thinned
-    chances *= np.exp(inputs[:, 0]).clip(1, 4)  # a wrong large candidate displaces many right ones
-    rows = random.choice(len(worths), _DRAWS, p=chances / chances.sum())
-    mean, spread = inputs[rows].mean(axis=0), inputs[rows].std(axis=0) + 1e-3
-    network = MLPClassifier((_UNITS,), alpha=0.03, batch_size=512, max_iter=1, warm_start=True, random_state=0)
-    standard = (inputs[rows] - mean) / spread
-    for rate in (1e-2, 1e-2, 5e-3, 3e-3, 1e-3, 3e-4):
-        network.learning_rate_init = rate
-        network.fit(standard, random.random(_DRAWS) < worths[rows], thinned[rows])
-    (hidden, last), (hidden_bias, last_bias) = network.coefs_, network.intercepts_
-    hidden = np.vstack([hidden / spread[:, None], hidden_bias - mean / spread @ hidden])
-    return {f"{name}_hidden": hidden.astype(np.float32), f"{name}_last": np.append(last, last_bias).astype(np.float32)}
+    features, worths, walled, weights = map(np.concatenate, zip(*examples, strict=True))
+    odds = np.concatenate([np.full(len(one.worths), (len(one.worths) + 200) ** -0.7) for one in examples])
+    odds *= np.exp(features[:, 0] / 2)
+    mean, spread = features[::7].mean(axis=0, dtype=float), features[::7].std(axis=0, dtype=float) + 1e-3
+    features -= mean
+    features /= spread
+    fitted = MLPClassifier(
+        _UNITS[network], alpha=_DECAY, batch_size=512, max_iter=1, warm_start=True, shuffle=False, random_state=0
+    )
+    for rate in (8e-3, 8e-3, 5e-3, 3e-3, 1e-3, 2e-4):
+        rows, fitted.learning_rate_init = random.choice(len(worths), draws, p=odds / odds.sum()), rate
+        fitted.fit(features[rows], np.column_stack([random.random(draws) < worths[rows], walled[rows]]), weights[rows])
+    layers = [np.vstack(pair) for pair in zip(fitted.coefs_, fitted.intercepts_, strict=True)]
+    layers[0] = np.vstack([layers[0][:-1] / spread[:, None], layers[0][-1] - mean / spread @ layers[0][:-1]])
+    stored = candidates.stored_weights()
+    stored |= {f"{network} {depth}": layer.astype(np.float32) for depth, layer in enumerate(layers)}
+    np.savez(candidates.WEIGHTS, **stored)
 
 
-def store(weights: dict[str, np.ndarray]) -> None:
-    np.savez(judging.WEIGHTS, **weights)
-    judging.stored_weights.cache_clear()
+def examples(network: str, taught: Sequence[Lesson]) -> list[Example]:
+    random = np.random.default_rng(0)
+    return list(filter(None, (example_of(lesson, network, random) for lesson in taught)))
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    scenes = list(labelled_scenes(SEEDS))
-    store(alone := fitted("alone", [example for one in scenes for example in examples_alone(*one)]))
-    store(alone | fitted("beside", [example_beside(*one) for one in scenes]))
+    taught = list(lessons(SEEDS))
+    fit("alone", examples("alone", taught[::2]), _DRAWS)
+    fit("among", examples("among", taught), _DRAWS)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """`measure_objects`, and the `Objects` that it and `Segmentation.objects` return."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from numbers import Integral
 
 import numpy as np
@@ -15,7 +14,7 @@ from saf_cli.features.channels import channel_indices, channel_numbers
 from saf_cli.legend import Legend
 from saf_cli.measure.channels import Channels
 from saf_cli.measure.naming import labels_named
-from saf_cli.measure.populations import populations, statistics, statistics_table
+from saf_cli.measure.populations import statistics_table
 from saf_cli.measure.tables import Table, label_columns
 from saf_cli.options import Options, Range
 from saf_cli.picture import Picture
@@ -167,35 +166,22 @@ class Choices:
 
 def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int, choices: Choices) -> Objects:
     """`labels` run from 1, and the first `count` are the legend's."""
-    from saf_cli.measure.object_table import object_table  # these import SciPy, which is slow to start
-    from saf_cli.measure.objects import Labelled, find_objects
-    from saf_cli.measure.picked import found_in
-    from saf_cli.measure.survey import Survey
+    from saf_cli.measure.measurement import measure  # these import SciPy, which is slow to start
+    from saf_cli.measure.objects import find_objects
+    from saf_cli.measure.pieces import Labelled
 
     Range(1).checked("min_size", choices.min_size)
     given, geometry = choices.objects_of, as_geometry(picture, choices.unit)
     of = None if given is None else labels_named(given if isinstance(given, str) else _listed(given), legend, count)
-    whole = tuple(slice(0, length) for length in labels.shape)
-    image = Labelled(
-        labels.shape, [whole], labels.__getitem__, picture.values.__getitem__, picture.spacing, picture.strokes
-    )
-    find = partial(
-        find_objects,
-        count=count + choices.unlisted,
-        min_size=choices.min_size,
-        split=choices.split,
-        of=of,
-        diagonal=choices.diagonal,
-    )
-    chosen, ids = channel_indices(choices.channels, picture.channels), np.empty(labels.shape, np.uint32)
-    found = found_in(chosen, replace(image, trusted=choices.trusted), partial(find, ids=ids))
-    if doubt := found.doubt and reworded(found.doubt):
+    trusted = choices.trusted or bool(picture.strokes or picture.probe)  # only shared classes probe an image
+    boxes = [tuple(slice(0, length) for length in labels.shape)]
+    image = Labelled(labels.shape, boxes, labels.__getitem__, picture.values.__getitem__, picture.spacing, trusted)
+    chosen = channel_indices(choices.channels, picture.channels)
+    found = find_objects(image, count + choices.unlisted, choices.min_size, choices.split, of, choices.diagonal, chosen)
+    if doubt := "; also, ".join(map(reworded, dict.fromkeys(found.doubts))) or None:
         warn(doubt, stacklevel=3)
-    survey = Survey(image, found, geometry)
     channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)
-    table = object_table(survey, label_columns(found.parts.labels, legend, count), channels)
-    counted = populations(survey, table["equivalent_diameter"], found.of)
-    area = np.count_nonzero(labels) * float(geometry.pixel_areas(np.zeros((1, labels.ndim)))[0])
-    totals = statistics_table(statistics(counted, count, area, geometry), count)
-    named = label_columns(np.arange(1, count + 1), legend, count)
-    return Objects(read_only(found.numbers[found.ids]), table, found.dropped, named | totals, doubt)
+    measured = measure(image, found, geometry, legend, count, channels)
+    table = {heading: np.require(column, requirements="W") for heading, column in measured.table.items()}
+    totals = label_columns(np.arange(1, count + 1), legend, count) | statistics_table(measured.statistics, count)
+    return Objects(read_only(found.numbers[found.ids].view(np.uint32)), table, found.dropped, totals, doubt)

@@ -1,17 +1,23 @@
-"""Objects: the connected pieces of each label, or with `split` those that `choosing` picks."""
+"""Objects: the connected pieces of each label, or with `split` those that `splitting` chooses."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from saf_cli.measure.connecting import Labelled, connect, contacts
-from saf_cli.measure.parts import Parts
+from saf_cli.measure.pieces import Labelled, Pieces, connect, contacts, merged
+from saf_cli.measure.splitting.pyramid import finest_levels
+from saf_cli.measure.splitting.selection import choose_objects
 
-_DOUBTFUL_CHANCE = 0.5
+_FIRST_KEY = 2**24  # above every label
+_LEFT = 0.5  # with less of a piece left, it is a clump of unlikely objects
+_BEAD = 1.3  # a leftover that is so many times as thick as an object is a patch around it, and not its fibre
+_RIM = 0.2  # a piece with more of its outline on chosen objects is only their rim
+# Where doubts begin: the mean chance, the share of a label in no object, and the spread of its count.
+_DOUBTFUL_CHANCE, _DOUBTFUL_REST, _DOUBTFUL_SPREAD = 0.5, 0.3, 0.15
 
 
 @dataclass(frozen=True)
@@ -19,125 +25,159 @@ class Objects:
     """The objects of an image.
 
     `ids` has a provisional number at each pixel, and `numbers[ids]` the final one: from 1 in row-major order, or 0 for
-    no object. Object k is measured in row k − 1 of `parts`. `of` are the labels that have objects.
+    no object. Object k is row k − 1 of `pieces`. `of` are the labels that have objects.
 
     `dropped` objects were too small. `passed_over` pieces of a label did not look like objects to `split`. `ground` is
-    the label that was taken for the ground and left out, or 0. `chance` is the mean one of the chosen objects, weighted
-    by their pixels.
+    the label that was taken for the ground and left out, or 0. `doubts` say why counts and sizes may be far off.
     """
 
     ids: Any
     numbers: np.ndarray
-    parts: Parts
+    pieces: Pieces
     of: tuple[int, ...]
     dropped: int = 0
     passed_over: int = 0
     ground: int = 0
-    chance: float = 1.0
-
-    @property
-    def doubt(self) -> str | None:
-        if self.chance >= _DOUBTFUL_CHANCE:
-            return None
-        return (
-            "--split found few clear objects, so their count and sizes may be far off; check the overlay, "
-            "and whether --objects-of names the right label"
-        )
+    doubts: tuple[str, ...] = ()
 
 
 def find_objects(
     image: Labelled,
-    ids: Any,
     count: int,
     min_size: int = 1,
     split: bool = False,
     of: Collection[int] | None = None,
     diagonal: bool = False,
+    channels: Sequence[int] | None = None,
 ) -> Objects:
     """Find the objects of the labels in `of`, or of all `count` labels but the ground.
 
-    `ids` is working memory of uint32 in the image's shape, and may be on disk. Pixels are connected if they share a
-    side, or with `diagonal` a corner.
+    Pixels are connected if they share a side, or with `diagonal` a corner. `split` sees only `channels`, from 0.
     """
-    split = split and (of is None or len(of) > 0)
-    ground, everything = 0, of is not None and len(of) == count > 1
-    if of is None or everything or not split:
-        parts, pieces = connect(image, ids, diagonal)
-        ground = _ground(parts) if of is None or everything else 0
-    wanted = [label for label in (range(1, count + 1) if of is None else of) if label != ground]
-    of, uncut, ground = (tuple(of), ground, 0) if of is not None else (tuple(wanted), 0, ground)
-    if not (split and wanted):
-        hosts = np.where(np.isin(parts.labels, of), np.arange(len(parts)), -1)
-        touching = contacts(image, ids, pieces) if min_size > 1 and not everything else None
-        return _finished(image, Objects(ids, pieces, parts, of, ground=ground), hosts, min_size, touching)
-
-    from saf_cli.measure.choosing.chosen import choose_objects  # these import the compiler
-    from saf_cli.measure.choosing.tiles import NOISE_HOLE
-
-    chosen = choose_objects(image, ids, wanted)
-    parts, pieces = connect(replace(image, labels=chosen.keys), ids, diagonal)
-    touching = contacts(image, ids, pieces)
-    parts, hosts, passed_over = chosen.sift(parts, touching[1:, 1:])
-    hosts = np.where(parts.labels == uncut, np.arange(len(parts)), hosts)
-    found = Objects(ids, pieces, parts, of, passed_over=passed_over, ground=ground, chance=chosen.mean_chance)
-    return _finished(image, found, hosts, min_size, None if everything else touching, NOISE_HOLE)
-
-
-def every_piece(image: Labelled, ids: Any) -> Objects:
-    """Each connected piece of any label as an object."""
-    parts, pieces = connect(image, ids, diagonal=False)
-    return _finished(image, Objects(ids, pieces, parts, ()), np.arange(len(parts)), 1, None)
+    ids = image.scratch(image.shape, np.dtype(np.uint32))
+    pieces, rows = connect(image, ids, diagonal)
+    everything = of is not None and len(of) == count > 1
+    ground = _ground(pieces) if of is None or everything else 0
+    wanted = tuple(label for label in (range(1, count + 1) if of is None else of) if label != ground)
+    found = Objects(ids, rows, pieces, wanted, ground=ground) if of is None else Objects(ids, rows, pieces, tuple(of))
+    del pieces, rows
+    counted = np.isin(found.pieces.labels, found.of)
+    if split and wanted:
+        picked = replace(image, values=lambda box: image.values(box).take(channels, axis=-1)) if channels else image
+        found, counted = _split(picked, found, wanted, diagonal)
+    small = found.pieces.pixels < min_size
+    first = np.flatnonzero(counted & ~small)
+    owners = np.full(len(counted), -1, np.int32)
+    owners[first[np.argsort(found.pieces.first[first])]] = np.arange(len(first))
+    labels = np.empty(len(first), found.pieces.labels.dtype)
+    labels[owners[first]] = found.pieces.labels[first]
+    if (split or min_size > 1) and not everything:
+        _fill_holes(image, found, owners, labels, min_size)
+    numbers, columns = np.insert(owners + 1, 0, 0)[found.numbers], list(found.pieces)
+    found = replace(found, numbers=numbers, pieces=found.pieces.take(first[:0]), dropped=int((counted & small).sum()))
+    return replace(found, pieces=merged(columns, owners)._replace(labels=labels))
 
 
-def _finished(
-    image: Labelled,
-    pieces: Objects,
-    hosts: np.ndarray,
-    min_size: int,
-    touching: sparse.csr_array | None,
-    noise_hole: float = 0,
-) -> Objects:
-    """Join each piece to its host's object, leave out those whose host is −1 or too small, and number the rest.
-
-    Given which pieces are `touching`, holes are filled that are below `min_size` or this share of their object.
-    """
-    parts = pieces.parts
-    sizes = np.bincount(hosts + 1, parts.pixels, len(parts) + 1)[1:]
-    hosts = np.where(sizes[hosts] >= min_size, hosts, -1)
-    if touching is not None:
-        hosts = _with_holes_filled(hosts, parts, touching, np.maximum(min_size, noise_hole * sizes), image.shape)
-    used = np.flatnonzero(hosts >= 0)
-    objects, owners = np.unique(hosts[used], return_inverse=True)
-    merged = replace(parts.take(used).merged(owners), labels=parts.labels[objects])
-    order, numbers = np.argsort(merged.first), np.zeros(len(parts) + 1, np.uint32)
-    numbers[used + 1] = np.argsort(order)[owners] + 1
-    dropped = int(np.count_nonzero((sizes > 0) & (sizes < min_size)))
-    return replace(pieces, numbers=numbers[pieces.numbers], parts=merged.take(order), dropped=dropped)
-
-
-def _ground(parts: Parts) -> int:
+def _ground(pieces: Pieces) -> int:
     """The label of the largest piece that reaches right across the valid pixels, along Y or X. 0 if none does."""
-    if not len(parts):
+    if not len(pieces.pixels):
         return 0
-    across = ((parts.starts == parts.starts.min(axis=0)) & (parts.stops == parts.stops.max(axis=0)))[:, -2:].any(axis=1)
-    return int(parts.labels[np.argmax(parts.pixels * across)]) if across.any() else 0
+    starts, stops = pieces.starts[:, -2:], pieces.stops[:, -2:]
+    across = ((starts == starts.min(axis=0)) & (stops == stops.max(axis=0))).any(axis=1)
+    return int(pieces.labels[np.argmax(pieces.pixels * across)]) if across.any() else 0
 
 
-def _with_holes_filled(
-    hosts: np.ndarray, parts: Parts, touching: sparse.csr_array, limits: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    """`hosts` has each piece's object, or −1. A hole is a group of pieces without one that a single object encloses. It
-    joins that object if it has fewer pixels than the object's limit."""
-    loose = np.flatnonzero(hosts < 0)
-    count, holes = connected_components(touching[loose + 1][:, loose + 1], directed=False)
-    rows, neighbours = touching[loose + 1].nonzero()
-    walls = np.append(0, np.where(hosts >= 0, hosts + 1, -1))[neighbours]  # 0 for the excluded pixels
-    lowest, highest = np.full(count, len(parts) + 1), np.zeros(count, int)
+def _split(image: Labelled, found: Objects, wanted: Sequence[int], diagonal: bool) -> tuple[Objects, np.ndarray]:
+    """The pieces of the chosen objects and of what is left of the labels, and which of them count."""
+    ids, tables, spreads = found.ids, list[tuple[int, np.ndarray]](), {}
+    for box in image.boxes:
+        ids[box] = image.labels(box)
+    for label, finest, anchored in finest_levels(image, wanted):
+        chosen = choose_objects(image, finest, anchored)
+        first = _FIRST_KEY + sum(len(table) for _, table in tables)
+        for box in image.boxes:
+            own, taken = chosen.ids[box], ids[box]
+            ids[box] = np.where((own > 0) & (taken < _FIRST_KEY), own + first, taken)
+        tables.append((label, chosen.objects))
+        spreads[label] = chosen.spread
+    pieces, rows = connect(replace(image, labels=ids.__getitem__), ids, diagonal)
+    if not tables:
+        return replace(found, numbers=rows, pieces=pieces), np.isin(pieces.labels, found.of)
+    claimed, chances = pieces.labels >= _FIRST_KEY, np.zeros(len(pieces.labels), np.float32)
+    keys = pieces.labels[claimed] - _FIRST_KEY
+    objects = np.concatenate([table for _, table in tables])[keys]
+    pieces.labels[claimed] = np.concatenate([np.full(len(table), label) for label, table in tables])[keys]
+    chances[claimed] = objects["chance"] * (2 * pieces.pixels[claimed] > objects["pixels"])  # a crumb is no object
+    found, chances, counted = _with_leftovers(image, replace(found, numbers=rows, pieces=pieces), chances, wanted)
+    doubts, (labels, pixels, *_) = [], found.pieces
+    for label, spread in spreads.items():
+        own, picked = labels == label, (labels == label) & (chances > 0)
+        chance = np.average(chances[picked], weights=pixels[picked]) if picked.any() else 1
+        count = max(int(np.sum(own & counted)), 1 / _DOUBTFUL_SPREAD)  # one object more or less is no doubt
+        doubts += _doubts(chance, pixels[own & ~counted].sum() / max(pixels[own].sum(), 1), spread / count)
+    return replace(found, doubts=tuple(doubts)), counted
+
+
+def _with_leftovers(
+    image: Labelled, found: Objects, chances: np.ndarray, wanted: Sequence[int]
+) -> tuple[Objects, np.ndarray, np.ndarray]:
+    """What is left of a label stays whole if it is large and stands by itself, as a fibre or a rim does. It takes back
+    the unlikely objects that were cut from it. Returns the pieces, their chances, and which of them count."""
+    (labels, pixels, *_), total = found.pieces, len(chances)
+    loose = np.isin(labels, wanted) & (chances < _DOUBTFUL_CHANCE)
+    touching = contacts(image, found.ids, found.numbers, np.append(False, loose))[1:, 1:].tocoo()
+    (one, other), sides = touching.coords, touching.data
+    thickness, width = 2 * pixels / np.maximum(np.bincount(one, sides, total), 1), pixels ** (1 / len(image.shape))
+    room = np.where(chances > 0, _BEAD * width, np.inf)
+    inner = (
+        loose[other] & (labels[one] == labels[other]) & (thickness[one] < room[other]) & (thickness[other] < room[one])
+    )
+    groups = connected_components(coo_array((sides[inner], (one[inner], other[inner])), touching.shape))[1]
+    outline, attached = (
+        np.bincount(groups[one], sides * own, total) for own in (~inner, ~inner & (chances[other] > 0))
+    )
+    sizes, left = (np.bincount(groups, pixels * own, total) for own in (loose, loose & (chances == 0)))
+    usual = np.median(pixels[chances > 0]) if chances.any() else 0
+    whole = ((attached <= _RIM * outline) & (left >= np.where(attached, usual, usual / 2)) & (left > _LEFT * sizes))[
+        groups
+    ]
+    counted = whole | (chances > 0) | np.isin(labels, np.setdiff1d(found.of, wanted))
+    passed_over = int(np.count_nonzero((sizes[groups] == pixels) & ~counted & (attached[groups] == 0)))
+    _, kept, owners = np.unique(np.where(whole, ~groups, np.arange(total)), return_index=True, return_inverse=True)
+    numbers, pieces = np.insert(owners.astype(np.int32) + 1, 0, 0)[found.numbers], merged(list(found.pieces), owners)
+    return (
+        replace(found, numbers=numbers, pieces=pieces, passed_over=passed_over),
+        (chances * ~whole)[kept],
+        counted[kept],
+    )
+
+
+def _doubts(chance: float, rest: float, spread: float) -> list[str]:
+    if chance < _DOUBTFUL_CHANCE:
+        cause = "found few clear objects"
+    elif rest > _DOUBTFUL_REST:
+        cause = f"left {rest:.0%} of a class in no object"
+    elif spread > _DOUBTFUL_SPREAD:
+        cause = f"had close choices that change a count by {spread:.0%}"
+    else:
+        return []
+    remedy = "check the overlay, and whether --objects-of names the right label"
+    return [f"--split {cause}, so counts and sizes may be far off; {remedy}"]
+
+
+def _fill_holes(image: Labelled, found: Objects, owners: np.ndarray, labels: np.ndarray, limit: int) -> None:
+    """`owners` has each piece's object or −1, and `labels` each object's label. A hole is a group of other pieces
+    that a single one encloses. It joins that one if it has fewer pixels of other labels than the limit."""
+    pieces, loose = found.pieces, np.flatnonzero(owners < 0)
+    touching = contacts(image, found.ids, found.numbers, np.append(False, owners < 0))[loose + 1]
+    count, holes = connected_components(touching[:, loose + 1], directed=False)
+    rows, neighbours = touching.nonzero()
+    walls = np.append(0, np.where(owners >= 0, owners + 1, -1))[neighbours]  # 0 for the excluded pixels
+    lowest, highest = np.full(count, len(owners) + 1), np.zeros(count, int)
     np.minimum.at(lowest, holes[rows[walls >= 0]], walls[walls >= 0])
     np.maximum.at(highest, holes[rows[walls >= 0]], walls[walls >= 0])
-    at_edge = ((parts.starts == 0) | (parts.stops == shape))[loose].any(axis=1)
+    at_edge = ((pieces.starts == 0) | (pieces.stops == image.shape))[loose].any(axis=1)
     enclosed = (lowest == highest) & (highest > 0) & (np.bincount(holes, at_edge, count) == 0)
-    filled = enclosed & (np.bincount(holes, parts.pixels[loose], count) < limits[highest - 1])
-    hosts = hosts.copy()
-    hosts[loose] = np.where(filled, highest - 1, -1)[holes]
-    return hosts
+    hosts = np.where(enclosed, highest - 1, -1)[holes]
+    foreign = pieces.pixels[loose] * (pieces.labels[loose] != np.append(labels, 0)[hosts])
+    owners[loose] = np.where(np.bincount(holes, foreign, count)[holes] < limit, hosts, -1)

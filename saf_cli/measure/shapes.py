@@ -1,14 +1,109 @@
-"""The measures of an object's size and shape. Each is a row of `MEASURES`."""
+"""The size, shape and brightness of objects, from one pass over their pixels. Each measure is a row of a table.
 
+Perimeters and surfaces follow Crofton's formula: they are π times, and 4 times, the mean over all directions of the
+object's width, or of its shadow's area; a line that enters the object twice counts twice. The lines here run along
+steps from pixel to pixel. Unlike a count of the pixels' edges, this does not make a slanted outline longer than it is.
+"""
+
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.measure.crofton import boundary_sizes
-from saf_cli.measure.hulls import measure_hulls
-from saf_cli.measure.survey import Survey
+from saf_cli.measure.geometry import Geometry
+from saf_cli.measure.hulls import measure_hulls, plane_corners
+from saf_cli.measure.objects import Objects
+from saf_cli.measure.pieces import Labelled, corner, padded, runs
+from saf_cli.picture import Box
+
+_LONGEST_SQUARED = 5  # a knight's move: 8 directions in a plane, and 25 in a volume
+_MOST_STRETCH = 16  # bounds the margin that a block needs
+
+
+class Survey:
+    """The sums over the pixels of some `rows` of the objects. Each array has an entry for each along its last axis.
+
+    - `areas`: in the geometry's unit.
+    - `offsets`, `products`: the sums of the offsets from the box's corner along each axis, and of their products.
+    - `sums`, `least`, `greatest`, `squares`: for each channel; the last are of the deviations from the mean.
+    - `exits`: for each of the `steps`, from how many pixels it leads out of the object.
+
+    `corners` include those of each object's convex hull.
+    """
+
+    def __init__(self, image: Labelled, found: Objects, rows: slice, geometry: Geometry, channels: int) -> None:
+        self._image, self._found, self._before, self.geometry = image, found, rows.start, geometry
+        self.pieces = pieces = found.pieces.take(rows)
+        count, ndim = len(pieces.pixels), len(image.shape)
+        self.steps = _line_steps(geometry.metric(np.array([image.shape]) / 2)[0])
+        self.areas = np.zeros(count) if geometry.on_globe else pieces.pixels * geometry.pixel_areas(pieces.starts)
+        self.offsets, self.products = np.zeros((ndim, count)), np.zeros((ndim, ndim, count))
+        self._seen, (self.sums, self.squares) = np.zeros(count), np.zeros((2, channels, count))
+        self.least, self.greatest = np.full((channels, count), np.inf), np.full((channels, count), -np.inf)
+        self.exits = np.zeros((len(self.steps), count), np.int64)
+        low, high = int(pieces.starts[:, 0].min(initial=image.shape[0])), int(pieces.stops[:, 0].max(initial=0))
+        boxes = ((slice(max(box[0].start, low), min(box[0].stop, high)), *box[1:]) for box in image.boxes)
+        corners = [self._add_block(box) for box in boxes if box[0].start < box[0].stop]
+        self.corners = np.concatenate([np.empty((0, ndim + 1), np.int32), *corners])
+        self.centroids = pieces.starts + (self.offsets / pieces.pixels).T
+
+    def _add_block(self, box: Box) -> np.ndarray:
+        """Returns the corners within this block."""
+        margins, count = np.abs(self.steps).max(axis=0), len(self.areas)
+        around = padded(lambda box: self._found.numbers[self._found.ids[box]], box, margins, self._image.shape)
+        around = np.where((around > self._before) & (around <= self._before + count), around - self._before, 0)
+        ids = shifted(around, margins, box)
+        inside = ids > 0
+        if not inside.any():
+            return np.empty((0, len(box) + 1), np.int32)
+        for exits, step in zip(self.exits, self.steps, strict=True):
+            exits += np.bincount(ids[(ids != shifted(around, margins + step, box)) & inside] - 1, minlength=count)
+        firsts, lengths = runs(ids)
+        places = np.unravel_index(firsts, ids.shape)
+        kept = inside[places]
+        rows, firsts, lengths = ids[places][kept] - 1, np.column_stack(places)[kept] + corner(box), lengths[kept]
+        self._add_places(rows, firsts, lengths)
+        self._add_values(rows, lengths, self._image.values(box), inside)
+        if self.geometry.on_globe:
+            np.add.at(self.areas, ids[inside] - 1, self.geometry.areas_in(box)[inside])
+        order = np.argsort(rows, kind="stable")
+        ends = np.column_stack([rows, firsts]).astype(np.int32)[order].repeat(2, axis=0)
+        ends[1::2, -1] += lengths[order] - 1
+        return plane_corners(ends)
+
+    def _add_places(self, rows: np.ndarray, firsts: np.ndarray, lengths: np.ndarray) -> None:
+        middles = (firsts - self.pieces.starts[rows]).T.astype(float)
+        middles[-1] += (lengths - 1) / 2
+        for axis, along in enumerate(middles):
+            np.add.at(self.offsets[axis], rows, lengths * along)
+            for products, other in zip(self.products[axis], middles, strict=True):
+                np.add.at(products, rows, lengths * along * other)
+        np.add.at(self.products[-1, -1], rows, lengths * (lengths**2 - 1.0) / 12)  # the spread within each run
+
+    def _add_values(self, rows: np.ndarray, lengths: np.ndarray, values: np.ndarray, inside: np.ndarray) -> None:
+        """The squares of two blocks add up once the gap between their means is allowed for (Chan et al. 1979)."""
+        starts, seen = np.cumsum(lengths) - lengths, self._seen
+        pixels = np.bincount(rows, lengths, len(seen))
+        for channel in range(len(self.sums)):
+            own = values[..., channel][inside].astype(float)
+            np.minimum.at(self.least[channel], rows, np.minimum.reduceat(own, starts))
+            np.maximum.at(self.greatest[channel], rows, np.maximum.reduceat(own, starts))
+            sums = np.bincount(rows, np.add.reduceat(own, starts), len(seen))
+            means = sums / np.maximum(pixels, 1)
+            gaps = means - self.sums[channel] / np.maximum(seen, 1)
+            np.add.at(
+                self.squares[channel], rows, np.add.reduceat(np.square(own - means[rows].repeat(lengths)), starts)
+            )
+            self.squares[channel] += np.square(gaps) * seen * pixels / np.maximum(seen + pixels, 1)
+            self.sums[channel] += sums
+        self._seen += pixels
+
+
+def shifted(block: np.ndarray, start: np.ndarray, box: Box) -> np.ndarray:
+    """The part of `block` that begins at `start`, and is as large as `box`."""
+    return block[tuple(slice(at, at + part.stop - part.start) for at, part in zip(start, box, strict=True))]
 
 
 class Shapes:
@@ -20,14 +115,15 @@ class Shapes:
     """
 
     def __init__(self, survey: Survey) -> None:
-        self.parts, self.areas, geometry = survey.parts, survey.areas, survey.geometry
+        self.pieces, self.areas, geometry = survey.pieces, survey.areas, survey.geometry
         metrics = geometry.metric(survey.centroids if geometry.on_globe else np.zeros((1, geometry.ndim)))
         self.sides = np.linalg.norm(metrics, axis=1)
-        self.box = (self.parts.stops - self.parts.starts) / np.linalg.norm(np.linalg.inv(metrics), axis=2)
-        self.boundary = boundary_sizes(survey.exits, survey.steps, metrics)
+        self.box = (self.pieces.stops - self.pieces.starts) / np.linalg.norm(np.linalg.inv(metrics), axis=2)
+        self.boundary = _boundary_sizes(survey.exits, survey.steps, metrics)
         self.hulls = measure_hulls(survey.corners, metrics)
         # Rounding keeps the noise of the sums from tilting an object that lies along an axis.
-        spread = (survey.moments / self.parts.pixels).T.round(9)
+        means = survey.offsets / self.pieces.pixels
+        spread = (survey.products / self.pieces.pixels - means[:, None] * means).T.round(9)
         variances, directions = np.linalg.eigh(metrics @ spread @ metrics.swapaxes(1, 2))
         # A line one pixel wide has no spread across it, and gets that of a pixel.
         variances = np.maximum(variances, np.square(metrics.swapaxes(1, 2) @ directions).sum(axis=1) / 12)
@@ -82,12 +178,12 @@ MEASURES = (
     Measure("aspect_ratio", lambda shapes: shapes.axes[:, -1] / shapes.axes[:, 0]),
     Measure("circularity", _circularity, PLANE),
     Measure("sphericity", _sphericity, VOLUME),
-    Measure("solidity", lambda shapes: shapes.parts.pixels / shapes.hulls.pixels),
+    Measure("solidity", lambda shapes: shapes.pieces.pixels / shapes.hulls.pixels),
     Measure("feret_max", _largest_feret),
     Measure("feret_min", lambda shapes: np.minimum(shapes.hulls.width, shapes.box.min(axis=1))),
-    Measure("bbox_z", lambda shapes: shapes.parts.starts[:, 0], VOLUME),
-    Measure("bbox_y", lambda shapes: shapes.parts.starts[:, -2]),
-    Measure("bbox_x", lambda shapes: shapes.parts.starts[:, -1]),
+    Measure("bbox_z", lambda shapes: shapes.pieces.starts[:, 0].astype(int), VOLUME),
+    Measure("bbox_y", lambda shapes: shapes.pieces.starts[:, -2].astype(int)),
+    Measure("bbox_x", lambda shapes: shapes.pieces.starts[:, -1].astype(int)),
     Measure("bbox_depth", lambda shapes: shapes.box[:, 0], VOLUME),
     Measure("bbox_height", lambda shapes: shapes.box[:, -2]),
     Measure("bbox_width", lambda shapes: shapes.box[:, -1]),
@@ -95,9 +191,47 @@ MEASURES = (
 
 # Those of each channel. They have a row for each channel, and a column for each object.
 INTENSITIES: dict[str, Callable[[Survey], np.ndarray]] = {
-    "mean": lambda survey: survey.means,
+    "mean": lambda survey: survey.sums / survey.pieces.pixels,
     "min": lambda survey: survey.least,
     "max": lambda survey: survey.greatest,
-    "std": lambda survey: np.sqrt(survey.squares / survey.parts.pixels) * (survey.greatest > survey.least),
-    "sum": lambda survey: survey.parts.values.T,
+    "std": lambda survey: np.sqrt(survey.squares / survey.pieces.pixels) * (survey.greatest > survey.least),
+    "sum": lambda survey: survey.sums,
 }
+
+
+def _line_steps(metric: np.ndarray) -> np.ndarray:
+    """A step in pixels for each direction. Along finer axes steps are longer, so that directions are evenly spread."""
+    sides = np.linalg.norm(metric, axis=0)
+    stretch = np.rint(sides.max() / sides).clip(max=_MOST_STRETCH).astype(int)
+    moves = np.array([move for move in itertools.product(range(-2, 3), repeat=len(sides)) if move > (0,) * len(sides)])
+    steps = moves[np.square(moves).sum(axis=1) <= _LONGEST_SQUARED] * stretch
+    return np.unique(steps // np.gcd.reduce(steps, axis=1, keepdims=True), axis=0)
+
+
+def _boundary_sizes(exits: np.ndarray, steps: np.ndarray, metrics: np.ndarray) -> np.ndarray:
+    """Each object's perimeter or surface. `exits` has a row for each step, with how many of an object's pixels that
+    step leads out of it. `metrics` has one matrix for each object, or one for all."""
+    vectors = steps @ metrics.swapaxes(1, 2)
+    lengths = np.linalg.norm(vectors, axis=2)
+    line_spacing = np.abs(np.linalg.det(metrics))[:, None] / lengths
+    if steps.shape[1] == 2:
+        weights = math.pi * _shares_of_circle(vectors)
+    else:
+        weights = 4 * _shares_of_sphere(vectors[0] / lengths[0, :, None])
+    return (exits.T * (weights * line_spacing)).sum(axis=1)
+
+
+def _shares_of_circle(vectors: np.ndarray) -> np.ndarray:
+    """The share of all directions that lie nearest to each vector."""
+    angles = np.arctan2(vectors[..., 0], vectors[..., 1]) % math.pi
+    order = angles.argsort(axis=1)
+    ordered = np.take_along_axis(angles, order, axis=1)
+    between = (np.roll(ordered, -1, axis=1) - np.roll(ordered, 1, axis=1)) % math.pi
+    return np.take_along_axis(between, order.argsort(axis=1), axis=1) / (2 * math.pi)
+
+
+def _shares_of_sphere(directions: np.ndarray) -> np.ndarray:
+    from scipy.spatial import SphericalVoronoi  # slow to import
+
+    cells = SphericalVoronoi(np.concatenate([directions, -directions]))
+    return cells.calculate_areas()[: len(directions)] / (2 * math.pi)

@@ -39,9 +39,8 @@ def _chart(population: Population, title: str, colour: tuple[int, ...], unit: st
     sizes = _ticks(largest, 8)
     # Bins divide the ticks' intervals evenly, and are finer with more objects. The last takes all that lie beyond.
     bins = (len(sizes) - 1) * next(n for n in (10, 5, 4, 2) if n == 2 or 10 * n**2 <= len(population.diameters))
-    amounts = np.histogram(population.diameters.clip(max=sizes[-1]), bins, (0, sizes[-1]), weights=population.weights)[
-        0
-    ]
+    shown = population.diameters.clip(max=sizes[-1])
+    amounts, edges = np.histogram(shown, bins, (0, sizes[-1]), weights=population.weights)
     percents = 100 * amounts / amounts.sum()
     shares = _ticks(percents.max(), 4)
 
@@ -57,7 +56,6 @@ def _chart(population: Population, title: str, colour: tuple[int, ...], unit: st
     for size in sizes:
         draw.line((x(size), _BOTTOM, x(size), _BOTTOM + 4), INK)
         draw.text((x(size), _BOTTOM + 6), f"{size:g}", INK, font(), "ma")
-    edges = np.linspace(0, sizes[-1], bins + 1)
     for at in np.flatnonzero(percents):
         draw.rectangle((x(edges[at]), y(percents[at]), x(edges[at + 1]), _BOTTOM), colour, INK)
     marks = {rank: population.percentile(rank) or 0 for rank in PERCENTILES}
@@ -66,7 +64,9 @@ def _chart(population: Population, title: str, colour: tuple[int, ...], unit: st
             draw.line((x(size), top, x(size), top + 4), INK)
     draw.text((_LEFT, 27), "    ".join(f"D{rank} {size:.4g} {unit}" for rank, size in marks.items()), INK, font())
     beyond = np.count_nonzero(population.diameters > sizes[-1])
-    caption = f"Equivalent diameter, {unit}" + f"  (the last bar includes {beyond:,} larger)" * bool(beyond)
+    caption = f"Equivalent diameter, {unit}"
+    if beyond:
+        caption += f"  (the last bar includes {beyond:,} larger)"
     draw.text(((_LEFT + _RIGHT) // 2, _BOTTOM + 24), caption, INK, font(), "ma")
     return chart
 

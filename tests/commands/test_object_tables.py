@@ -18,7 +18,7 @@ RELEASED = (
     "input object label name pixels area unit equivalent_diameter length_unit centroid_y centroid_x world_x world_y "
     "world_unit mean_1 mean_2 touches_border"
 )
-SUMS = ["objects", "count", "density", "density_unit", "d10", "d50", "d90", "length_unit"]
+SUMS = ["objects", "count", "density", "density_unit", "d10", "d50", "d90", "length_unit", "dv10", "dv50", "dv90"]
 
 
 def stains(name, *names):

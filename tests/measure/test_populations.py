@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import special_ortho_group
 
 import saf_cli
-from saf_cli.measure import window
-from saf_cli.measure.window import Window
+from saf_cli.measure import populations
+from saf_cli.measure.populations import FieldOfView
 
 PITCH, SMALLEST, LARGEST = 24, 6, 21
 Y, X = np.ogrid[:150, :150]
@@ -58,12 +58,24 @@ def test_percentiles_are_weighted():
     assert (statistics["objects"], statistics["count"], statistics["density"]) == (3, 3, 3 / 1600)
 
 
+def test_percentiles_by_volume_weigh_each_object_by_its_diameter_cubed():
+    labels = np.zeros((400, 400), int)
+    labels[100:108, 100:108] = 1  # as much volume as 64 of the others
+    labels[200:202] = np.arange(400) % 6 // 2 == 1
+    few, many = (
+        saf_cli.measure_objects(own, own).statistics
+        for own in (labels * (np.arange(400) < 120), labels + np.roll(labels * (np.arange(400) >= 200)[:, None], 9, 0))
+    )
+    small, large = 2 / np.sqrt(np.pi) * np.array([2, 8])
+    assert few["d50"] == few["dv10"] == many["dv50"] == pytest.approx(small) and few["dv90"] == pytest.approx(large)
+
+
 def test_coarse_cells_give_about_the_same_weights(monkeypatch):
     starts = np.array([[60, 60], [50, 50], [3, 3]])
     stops, weights = starts + np.array([[5, 5], [41, 41], [5, 5]]), []
     for cells in (2**20, 2**13):
-        monkeypatch.setattr(window, "_MOST_CELLS", cells)
-        field = Window((150, 150))
+        monkeypatch.setattr(populations, "_MOST_CELLS", cells)
+        field = FieldOfView((150, 150))
         field.hide(np.s_[0:150, 0:150], ~(np.hypot(Y - 75, X - 75) < 70))
         weights.append(field.weights(starts, stops))
     assert weights[0][2] == 0 and weights[0][1] > 2 and weights[1] == pytest.approx(weights[0], rel=0.07)

@@ -13,11 +13,12 @@ from scipy.special import ellipe
 from skimage.measure import regionprops
 
 import saf_cli
+from saf_cli.legend import Legend
 from saf_cli.measure.channels import Channels
 from saf_cli.measure.geometry import Geometry
-from saf_cli.measure.object_table import object_table
-from saf_cli.measure.objects import Labelled, find_objects
-from saf_cli.measure.survey import Survey
+from saf_cli.measure.measurement import measure
+from saf_cli.measure.objects import find_objects
+from saf_cli.measure.pieces import Labelled
 
 
 def measured(inside, spacing=None):
@@ -165,16 +166,18 @@ def in_blocks(labels, values, geometry, side):
         for corner in corners
     ]
     image = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__)
-    found = find_objects(image, np.empty(labels.shape, np.uint32), 2, of=(1, 2))
-    return object_table(Survey(image, found, geometry), {}, Channels(values.shape[-1], False))
+    found = find_objects(image, 2, of=(1, 2))
+    return measure(image, found, geometry, Legend(), 2, Channels(values.shape[-1], False)).table
 
 
 @pytest.mark.parametrize("sizes", [(1.0, 3.0), (3.0, 1.0, 1.0)])
-def test_blocks_change_nothing(sizes):
+def test_blocks_and_batches_change_nothing(sizes, monkeypatch):
     inside, values = blobs((40, 45) if len(sizes) == 2 else (12, 20, 22))
     labels = inside + 1
     labels[..., 5:9, 7:14] = 0
-    whole, pieces = (in_blocks(labels, values, Geometry(len(sizes), sizes, "mm"), side) for side in (50, 7))
+    whole = in_blocks(labels, values, geometry := Geometry(len(sizes), sizes, "mm"), 50)
+    monkeypatch.setattr("saf_cli.measure.measurement._BYTES_AT_ONCE", 4000)
+    pieces = in_blocks(labels, values, geometry, 7)
     for heading, column in whole.items():
         if column.dtype != object:
             np.testing.assert_allclose(pieces[heading], column, 1e-7, 1e-7, err_msg=heading)

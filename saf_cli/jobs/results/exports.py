@@ -1,24 +1,41 @@
 """--export and --polygons: which files they add to an input's results, and what they refuse."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.files.atomic import atomic_path
+from saf_cli.io.formats.png_writer import png_chunks
 from saf_cli.io.images.raster import LookedUp
-from saf_cli.io.write import FOR_VOLUMES, OUTLINED, OutputFormat, raster_suffix, write_categories, write_raster
-from saf_cli.jobs.results.cutouts import Cutouts
+from saf_cli.io.images.scratch import ScratchArray
+from saf_cli.io.images.source import Frame
+from saf_cli.io.write import (
+    FOR_VOLUMES,
+    OUTLINED,
+    OutputFormat,
+    raster_suffix,
+    write_categories,
+    write_raster,
+    write_zip,
+)
 from saf_cli.jobs.results.measurements import Measured
 from saf_cli.jobs.results.names import in_file_name
 from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.passes import map_boxes
 from saf_cli.models.contract import Model
+from saf_cli.picture import Box
+from saf_cli.render.colours import Display
 
 Task = Callable[[], None]
+_BAND_PIXELS = 2**18
 
 
 class Exports:
@@ -75,7 +92,7 @@ class Exports:
             "qupath": ("qupath.geojson", outlines.write_qupath),
             "gpkg": ("polygons.gpkg", outlines.write_geopackage),
         }
-        wanted = [*self._kinds, *["polygons"] * self._polygons]
+        wanted = [*self._kinds, "polygons"] if self._polygons else self._kinds
         return [partial(write, stage.path(key, ending)) for key, (ending, write) in files.items() if key in wanted]
 
     def _masks(self, stage: StagedResults, labels: Sequence[Any], names: dict[int, str], tiled: bool) -> list[Task]:
@@ -90,7 +107,7 @@ class Exports:
         return tasks
 
     def _cutouts(
-        self, stage: StagedResults, cutouts: Cutouts, measured: Sequence[Measured], names: dict[int, str]
+        self, stage: StagedResults, cutouts: "Cutouts", measured: Sequence[Measured], names: dict[int, str]
     ) -> list[Task]:
         tasks: list[Task] = []
         for index in range(count := len(self._scene.frames)):
@@ -108,3 +125,59 @@ class Exports:
 def _tag(id_: int, name: str, frame: str = "") -> str:
     """The id keeps apart the classes whose names are alike."""
     return "-".join(filter(None, (str(id_), in_file_name(name), frame)))
+
+
+@dataclass(frozen=True)
+class Cutouts:
+    """An input as its pictures show it, transparent but for one class or one object.
+
+    `labels` are those of each frame, from 1. With a `scratch` folder, a frame's colours wait on disk.
+    """
+
+    frames: Sequence[Frame]
+    labels: Sequence[Any]
+    display: Display
+    scratch: Path | None
+
+    def write_classes(self, index: int, paths: Sequence[Path]) -> None:
+        """One of the whole frame for each label."""
+        colours, whole = self._colours(index), tuple(slice(0, length) for length in self.frames[index].shape)
+        for label, path in enumerate(paths, 1):
+            with atomic_path(path) as temporary, temporary.open("wb") as file:
+                file.writelines(_cut_out(colours, self.labels[index], label, whole))
+
+    def write_objects(self, path: Path, measured: Measured, names: Mapping[int, str]) -> None:
+        """One of its bounding box for each object, in a folder for each class. `names` are by the classes' ids."""
+        folders = {id_: f"{id_}-{in_file_name(name)}".rstrip("-") for id_, name in names.items()}
+        write_zip(path, self._objects(measured, folders))
+
+    def _objects(self, measured: Measured, folders: Mapping[int, str]) -> Iterator[tuple[str, bytes]]:
+        for index, (ids, pieces, table) in enumerate(zip(measured.ids, measured.pieces, measured.columns, strict=True)):
+            colours = self._colours(index)
+            columns = (table[measured.kind], table["label"], pieces.starts, pieces.stops)
+            for id_, label, starts, stops in zip(*(column.tolist() for column in columns), strict=True):
+                box = tuple(map(slice, starts, stops))
+                yield f"{folders[label]}/{id_:04}.png", b"".join(_cut_out(colours, ids, id_, box))
+
+    def _colours(self, index: int) -> Any:
+        """The frame is decoded once, since a small box of a compressed file may cost as much as all of it."""
+        frame, dtype = self.frames[index], np.dtype(np.uint8)
+        shape = (*frame.shape, 3)
+        colours = ScratchArray(self.scratch / "colours", shape, dtype) if self.scratch else np.empty(shape, dtype)
+        for box in blocks(frame, _BAND_PIXELS):
+            colours[box] = self.display(frame.read(box).values)
+        return colours
+
+
+def _cut_out(colours: Any, ids: Any, id_: int, box: Box) -> Iterator[bytes]:
+    """The parts of an RGBA PNG. Its transparent pixels are black, so that they give nothing away."""
+    rows, columns = box
+    step = max(_BAND_PIXELS // (columns.stop - columns.start), 1)
+
+    def bands() -> Iterator[np.ndarray]:
+        for top in range(rows.start, rows.stop, step):
+            band = slice(top, min(top + step, rows.stop)), columns
+            inside = (ids[band] == id_)[..., None]
+            yield np.concatenate([colours[band] * inside, inside * np.uint8(255)], axis=-1)
+
+    return png_chunks(rows.stop - rows.start, bands())

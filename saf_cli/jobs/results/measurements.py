@@ -1,30 +1,39 @@
 """The regions or objects of one input: their ids and their table."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from saf_cli.features.channels import channel_indices
 from saf_cli.features.layouts import ChannelLayout
 from saf_cli.io.images.raster import LookedUp
+from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.jobs.objects import ObjectChoices, objects_of_frames
+from saf_cli.jobs.objects import ObjectChoices
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
-from saf_cli.jobs.tiling.passes import Mapper, map_boxes
+from saf_cli.jobs.tiling.passes import Mapper
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.measure import tables
 from saf_cli.measure.channels import Channels
-from saf_cli.measure.parts import Parts
-from saf_cli.measure.populations import Population, populations, statistics
-from saf_cli.measure.tables import Table
+from saf_cli.measure.naming import labels_named
+from saf_cli.measure.populations import Population
+from saf_cli.measure.tables import Table, repeated
 from saf_cli.models.contract import Model
+from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Box
 
+if TYPE_CHECKING:
+    from saf_cli.measure.objects import Objects
+    from saf_cli.measure.pieces import Pieces
+
 _MEASURED_PIXELS = 2**18  # at once; each takes about a hundred bytes
+_CELLS_AT_ONCE = 2**17  # of a table
 
 
 def label_areas(frame: Frame, labels: Any, counts: np.ndarray, mapper: Mapper = map) -> list[float]:
@@ -42,21 +51,41 @@ def label_areas(frame: Frame, labels: Any, counts: np.ndarray, mapper: Mapper = 
 
 @dataclass(frozen=True)
 class Measured:
-    """For each frame: the ids, which go on from the last frame's; the `parts` that they number; and their table.
+    """For each frame: the ids, which go on from the last frame's; the `pieces` that they number; and their `columns`,
+    which may wait on disk.
 
     `kind` is "region" or "object". `counts` go into the summary. `populations` are the first frame's objects.
     """
 
     kind: str
     ids: list[LookedUp]
-    parts: list[Parts]
-    tables: list[Table]
+    pieces: list["Pieces"]
+    columns: list[Table]
     counts: dict[str, Any]
     populations: dict[int, Population] = field(default_factory=dict)
 
+    def table(self, index: int, rows: slice = slice(None)) -> Table:
+        """These rows of one frame."""
+        rows = slice(*rows.indices(len(self.pieces[index].pixels))[:2])
+        return {heading: column[(rows,)] for heading, column in self.columns[index].items()}
 
-def _named(parts: Parts, model: Model) -> Table:
-    return tables.label_columns(parts.labels, model.legend, len(model.prototypes))
+    @property
+    def tables(self) -> Sequence[Table]:
+        """All rows of all frames, in parts that are read only when they are asked for."""
+        step = _CELLS_AT_ONCE // len(self.columns[0]) + 1
+        starts = [(index, at) for index, own in enumerate(self.pieces) for at in range(0, len(own.pixels) or 1, step)]
+        return _Lazy([partial(self.table, index, slice(at, at + step)) for index, at in starts])
+
+
+@dataclass(frozen=True)
+class _Lazy(Sequence[Table]):
+    readers: list[Callable[[], Table]]
+
+    def __len__(self) -> int:
+        return len(self.readers)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.readers[index]()
 
 
 def _channels(source: Source) -> Channels:
@@ -66,16 +95,17 @@ def _channels(source: Source) -> Channels:
 
 
 def _number_through(
-    kind: str, frames: Sequence[tuple[Any, np.ndarray, Parts, Table]], counts: dict[str, Any], frame_after: str
+    kind: str, frames: Sequence[tuple[Any, np.ndarray, "Pieces", Table]], counts: dict[str, Any], frame_after: str
 ) -> Measured:
-    """Each frame brings an array, the numbers from 1 that its values stand for, and their parts and table."""
-    offsets = np.cumsum([0, *(len(parts) for _, _, parts, _ in frames)]).tolist()
+    """Each frame brings an array, the numbers from 1 that its values stand for, and their pieces and table."""
+    offsets = np.cumsum([0, *(len(pieces.pixels) for _, _, pieces, _ in frames)]).tolist()
     dtype, ids, listed = np.uint16 if offsets[-1] < 2**16 else np.uint32, [], []
-    for number, ((array, numbers, parts, table), offset) in enumerate(zip(frames, offsets, strict=False), 1):
+    for number, ((array, numbers, pieces, table), offset) in enumerate(zip(frames, offsets, strict=False), 1):
         ids.append(LookedUp(array, np.where(numbers > 0, numbers + offset, 0).astype(dtype)))
-        columns = list((table | {kind: table[kind] + offset}).items())
+        table[kind] += offset
+        columns = list(table.items())
         if len(frames) > 1:
-            columns.insert(list(table).index(frame_after) + 1, ("frame", np.full(len(parts), number)))
+            columns.insert(list(table).index(frame_after) + 1, ("frame", repeated(number, len(pieces.pixels))))
         listed.append(dict(columns))
     return Measured(kind, ids, [frame[2] for frame in frames], listed, {f"{kind}s": offsets[-1], **counts})
 
@@ -89,55 +119,88 @@ def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
     for index, stored in enumerate(mosaic.labels):
         picture, labels = scene.read(index), stored[()]
         regions = find_regions(picture, labels, model.file_options)
-        parts = tables.measure_regions(picture, labels, regions)
-        merged += label(labels, connectivity=1, return_num=True)[1] - len(parts)
-        table = tables.region_table(parts, model.legend, len(model.prototypes), channels)
-        frames.append((regions, np.arange(len(parts) + 1), parts, table))
+        measured = tables.measure_regions(picture, labels, regions)
+        merged += label(labels, connectivity=1, return_num=True)[1] - len(measured.pieces.pixels)
+        table = tables.region_table(measured, model.legend, len(model.prototypes), channels)
+        frames.append((regions, np.arange(len(table["region"]) + 1), measured.pieces, table))
     return _number_through("region", frames, {"regions_merged": merged}, "area")
 
 
 def measure_objects(
     scene: Scene, model: Model, mosaic: Mosaic, name: str, scratch: Path | None, choices: ObjectChoices
 ) -> Measured:
-    """`name` is the input's. With a `scratch` folder the ids wait on disk."""
-    from saf_cli.measure.object_table import object_table  # these import SciPy, which is slow to start
-    from saf_cli.measure.objects import Labelled
-    from saf_cli.measure.survey import Survey
+    """`name` is the input's. With a `scratch` folder all that is large waits on disk."""
+    from saf_cli.measure.measurement import measure  # these import SciPy, which is slow to start
+    from saf_cli.measure.objects import find_objects
+    from saf_cli.measure.pieces import Labelled
 
-    everything = objects_of_frames(scene, model, mosaic, scratch, choices)
-    count, channels = len(model.prototypes), _channels(scene.source)
-    frames, counted, summed = [], [], []
-    for frame, labels, pixels, found in zip(scene.frames, mosaic.labels, mosaic.frame_counts, everything, strict=True):
-        image = Labelled(frame.shape, blocks(frame, _MEASURED_PIXELS), labels.__getitem__, partial(_values, frame))
-        survey = Survey(image, found, frame.geometry)
-        table = object_table(survey, _named(found.parts, model), channels)
-        table = {"input": np.full(len(found.parts), name, object), **table}
-        frames.append((found.ids, found.numbers, found.parts, table))
-        counted.append(populations(survey, table["equivalent_diameter"], found.of))
-        area = sum(label_areas(frame, labels, pixels, partial(map_boxes, scene)))
-        summed.append(statistics(counted[-1], count, area, frame.geometry))
-    scene.source.notes += _cautions(counted, model)
-    counts = {"objects_dropped": sum(one.dropped for one in everything), "object_statistics": summed}
-    return replace(_number_through("object", frames, counts, "input"), populations=counted[0])
+    of, count = _wanted_labels(choices, scene, model), len(model.prototypes)
+    chosen, serial = channel_indices(model.file_options.channels, scene.source.channels), itertools.count()
+    trusted = model.plan.guided or model.reference is not None  # only shared classes have a reference
+
+    def working_array(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+        return ScratchArray(scratch / f"objects-{next(serial)}", shape, dtype) if scratch else np.zeros(shape, dtype)
+
+    frames, everything, measured = [], [], []
+    for frame, labels in zip(scene.frames, mosaic.labels, strict=True):
+        boxes, sizes = blocks(frame, _MEASURED_PIXELS), frame.pixel_size and frame.pixel_size.sizes
+        image = Labelled(frame.shape, boxes, labels.__getitem__, partial(_values, frame), sizes, trusted)
+        image = replace(image, memory=choices.memory, scratch=working_array)
+        found = find_objects(image, count, choices.min_size, choices.split, of, choices.diagonal, chosen)
+        measured.append(measure(image, found, frame.geometry, model.legend, count, _channels(scene.source)))
+        table = {"input": repeated(name, len(found.pieces.pixels)), **measured[-1].table}
+        frames.append((found.ids, found.numbers, found.pieces, table))
+        everything.append(found)
+        scene.doubts.extend(found.doubts)
+    scene.source.notes += _notes(everything, [one.populations for one in measured], model, choices.min_size)
+    counts = {
+        "objects_dropped": sum(one.dropped for one in everything),
+        "object_statistics": [one.statistics for one in measured],
+    }
+    return replace(_number_through("object", frames, counts, "input"), populations=measured[0].populations)
 
 
-def _cautions(counted: Sequence[dict[int, Population]], model: Model) -> list[str]:
-    """Why the count or the sizes of a label may mislead, in any frame."""
+def _wanted_labels(choices: ObjectChoices, scene: Scene, model: Model) -> tuple[int, ...] | None:
+    """An image may yield fewer labels than were asked for. The missing ones have no objects."""
+    if choices.of is None:
+        return None
+    count = len(model.prototypes)
+    asked = count if model.legend else max(count, model.options.c, MOST_CLASSES * bool(model.runner_up))
+    labels = labels_named(choices.of, model.legend or choices.legend, asked)
+    if len(labels) == asked:
+        return labels[:count]
+    if count == 1:  # a blank field is all ground, whichever label that would have had
+        return ()
+    if missing := [str(label) for label in labels if label > count]:
+        scene.doubts.append(f"it has only {count} labels, so no objects of label {', '.join(missing)}")
+    return tuple(label for label in labels if label <= count)
+
+
+def _values(frame: Frame, box: Box) -> np.ndarray:
+    return frame.read(box).values
+
+
+def _notes(
+    found: Sequence["Objects"], counted: Sequence[dict[int, Population]], model: Model, min_size: int
+) -> Iterator[str]:
+    """What was left out, and why the count or the sizes of a label may mislead, in any frame."""
 
     def labels_that(are: Callable[[Population], bool]) -> str:
         labels = {label for frame in counted for label, population in frame.items() if are(population)}
         return ", ".join(str(model.ids[label]) for label in sorted(labels))
 
-    notes = []
+    if dropped := sum(objects.dropped for objects in found):
+        yield f"dropped {dropped:,} object{'' if dropped == 1 else 's'} below {min_size:,} pixels"
+    if specks := sum(objects.passed_over for objects in found):
+        yield f"--split left out {specks:,} small piece(s) that look like noise; without --split they count"
+    if grounds := ", ".join(dict.fromkeys(str(model.ids[one.ground]) for one in found if one.ground)):
+        yield f"label {grounds} is taken for the ground, and has no objects; --objects-of chooses otherwise"
+    if labels := labels_that(lambda one: one.slab):
+        yield f"the stack is a slab for label {labels}, so objects that touch its first or last slice count in full"
     if labels := labels_that(lambda one: one.mostly_specks):
-        notes.append(f"most objects of label {labels} are specks, which rule the count and D50; --min-size drops them")
+        yield f"most objects of label {labels} are specks, which rule the count and D50; --min-size drops them"
     if labels := labels_that(lambda one: one.mostly_cut):
-        notes.append(
+        yield (
             f"most objects of label {labels} are cut by a border or barely fit, so their count and sizes are "
             "uncertain; take a larger field of view"
         )
-    return notes
-
-
-def _values(frame: Frame, box: Box) -> np.ndarray:
-    return frame.read(box).values

@@ -77,11 +77,11 @@ class Outlines:
         return self.names[label] or f"label {label}"
 
     def _table(self, index: int) -> Table:
-        table = self.measured.tables[index]
+        table = self.measured.table(index)
         if self.measured.kind == "object":
             return table
         # The regions' own table has its areas in pixels.
-        frame, pixels = self.source.frames[index], self.measured.parts[index].pixels
+        frame, pixels = self.source.frames[index], self.measured.pieces[index].pixels
         rows = np.zeros(table["region"].max(initial=0) + 1, np.intp)
         rows[table["region"]] = np.arange(1, len(pixels) + 1)
         return table | {
@@ -103,7 +103,7 @@ class Outlines:
     def _rois(self) -> Iterator[tuple[str, bytes]]:
         """The file name and the content of each. An object of a volume has one in each slice that it reaches."""
         source, measured = self.source, self.measured
-        for index, (ids, table) in enumerate(zip(measured.ids, measured.tables, strict=True)):
+        for index, (ids, table) in enumerate(zip(measured.ids, measured.columns, strict=True)):
             labels = dict(zip(table[measured.kind].tolist(), table["label"].tolist(), strict=True))
             for z, read in _planes(ids):
                 place = position(source, index, z)

@@ -14,7 +14,7 @@ from saf_cli.errors import SafError
 from saf_cli.jobs.scoring import EXCLUDED, Blank, Ignore, Overlaps, Score, score_of, shown, totals
 from saf_cli.jobs.scoring.classes import NOTHING_SCORED, UNKNOWN_255, stands_apart
 from saf_cli.measure.agreement import ratio
-from saf_cli.measure.objects import Labelled, every_piece
+from saf_cli.measure.pieces import Labelled, connect
 from saf_cli.picture import Box
 
 Read = Callable[[Box], np.ndarray]
@@ -61,17 +61,17 @@ def cut_up(
     def positive(box: Box) -> np.ndarray:
         return np.maximum(values(box), 0)
 
-    def label_at(box: Box) -> np.ndarray:
-        return (labels(box) if labels else np.zeros([part.stop - part.start for part in box]))[..., None]
-
     def numbers(box: Box) -> np.ndarray:
-        own = found.numbers[room[box]].astype(np.int64)
+        own = rows[room[box]].astype(np.int64)
         return np.where(values(box) == EXCLUDED, EXCLUDED, np.where(own > 0, own + before, 0))
 
-    found = every_piece(Labelled(room.shape, boxes, positive, label_at), room)
-    parts, before = found.parts, sum(len(pieces.pixels) for pieces in earlier)
-    own_labels = np.rint(parts.values[:, 0] / parts.pixels).astype(np.int64)
-    return Pieces(np.full(len(parts), len(earlier)), parts.labels, parts.pixels, own_labels), numbers
+    found, rows = connect(Labelled(room.shape, boxes, positive, positive), room, diagonal=False)
+    before, sums = sum(len(pieces.pixels) for pieces in earlier), np.zeros(len(found.pixels) + 1)
+    if labels:
+        for box in boxes:
+            np.add.at(sums, rows[room[box]].ravel(), labels(box).ravel().astype(float))
+    own_labels = np.rint(sums[1:] / found.pixels).astype(np.int64)
+    return Pieces(np.full(len(own_labels), len(earlier)), found.labels, found.pixels, own_labels), numbers
 
 
 @dataclass(frozen=True)

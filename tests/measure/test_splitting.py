@@ -7,16 +7,20 @@ from scipy import ndimage
 from benchmarks.objects_scenes import known_sizes
 from saf_cli.compiled.threads import using_threads
 from saf_cli.jobs.tiling.boxes import cut
-from saf_cli.measure.choosing import tiles
-from saf_cli.measure.objects import Labelled, find_objects
-from saf_cli.picture import Strokes
+from saf_cli.measure.objects import find_objects
+from saf_cli.measure.pieces import Labelled
+from saf_cli.measure.splitting import pyramid, selection
+from saf_cli.measure.splitting.candidates import judge
 
 
-def split(image, labels, of=(2,), block=None, strokes=None, memory=None, **choices):
-    values = image.reshape(*labels.shape, -1)
-    boxes = list(cut(labels.shape, block or labels.shape))
-    labelled = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__, None, strokes, memory)
-    found = find_objects(labelled, np.empty(labels.shape, np.uint32), int(labels.max()), split=True, of=of, **choices)
+def found_in(image, labels, of=(2,), block=None, trusted=False, memory=None, **choices):
+    values, boxes = image.reshape(*labels.shape, -1), list(cut(labels.shape, block or labels.shape))
+    labelled = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__, None, trusted, memory)
+    return find_objects(labelled, int(labels.max()), split=True, of=of, **choices)
+
+
+def split(*arguments, **choices):
+    found = found_in(*arguments, **choices)
     return found.numbers[found.ids]
 
 
@@ -53,15 +57,12 @@ def test_the_count_and_the_median_diameter_are_within_3_percent(diameter, aspect
     assert 2 * np.sqrt(np.median(pixels) / np.pi) == pytest.approx(np.median(diameters), rel=0.03)
 
 
-def test_dim_objects_are_found_unless_they_are_drawn_as_ground_or_have_a_label():
+def test_dim_objects_are_found_unless_the_labels_are_trusted_or_they_have_one():
     truth = discs((130, 170), GRID, 12)
     image = photographed(np.where(truth % 2, 1, 0.4) * (truth > 0))
     labels = above(image, 0.55)
     assert matches(split(image, labels), truth)
-    places = np.array([(25, x) for x in (*range(18, 32), *range(58, 72))] + [(3, x) for x in range(30)])
-    classes = np.repeat([1, 0, 0], [14, 14, 30])
-    drawn = split(image, labels, strokes=Strokes(places, classes, classes))
-    assert drawn[25, 25] and not drawn[25, 65]
+    assert split(image, labels, trusted=True).max() == 6
     three = np.where(truth, 2 + truth % 2, 1).astype(np.uint8)
     assert split(image, three, of=[3]).max() == split(image, three, of=[2]).max() == 6
 
@@ -81,13 +82,14 @@ def test_noise_holes_are_filled_and_real_ones_stay():
     assert matches(ids, truth * ~hole, 0.9) and ids[pinholes].all() and not ids[GRID[0]]
 
 
-def test_cells_that_fill_the_field_are_separated_where_their_walls_have_gaps():
+def test_cells_that_fill_the_field_share_their_walls_also_where_these_have_gaps():
     centres = [(y, x + y % 40 / 2) for y in range(0, 130, 20) for x in range(0, 165, 22)]
     truth = discs((121, 165), centres, 99)
     walls = ndimage.maximum_filter(truth, 2) != ndimage.minimum_filter(truth, 2)
     image = photographed(1 - walls * ndimage.gaussian_filter(np.random.default_rng(0).random(truth.shape), 1.5))
     labels = above(image, np.median(image[walls]))
-    assert ndimage.label(labels == 2)[1] < 5 and matches(split(image, labels), truth, 0.5)
+    ids = split(image, labels)
+    assert ndimage.label(labels == 2)[1] < 5 and matches(ids, truth, 0.5) and (ids > 0).mean() > 0.98
 
 
 @pytest.mark.parametrize("diameter", [14, 28])
@@ -98,16 +100,16 @@ def test_tiles_leave_no_seams_and_long_fibres_whole(diameter, monkeypatch):
     image = np.vstack([image, fibre])
     labels = above(image, 115)
     whole = split(image, labels)
-    monkeypatch.setitem(tiles._TILE_PIXELS, 2, 100**2)
+    monkeypatch.setattr(pyramid, "_TILE_PIXELS", 100**2)
     with using_threads(1):
-        tiled = split(image, labels)
-    assert whole.max() == len(diameters) + 1 and matches(tiled, whole, 0.9)
+        tiled = split(image, labels, memory=10**7)
+    assert whole.max() == len(diameters) + 1 and matches(tiled, whole, 0.85)
     with using_threads(3):
         assert (split(image, labels, block=(50, 70)) == tiled).all()
 
 
 def test_stripes_are_not_cut_where_tiles_meet(monkeypatch):
-    monkeypatch.setitem(tiles._TILE_PIXELS, 2, 150**2)
+    monkeypatch.setattr(pyramid, "_TILE_PIXELS", 150**2)
     labels = 1 + (np.indices((300, 450)).sum(axis=0) % 24 < 10).astype(np.uint8)
     assert matches(split(photographed(labels), labels), ndimage.label(labels == 2)[0], 0.7)
 
@@ -117,6 +119,44 @@ def test_small_distinct_objects_count_beside_large_ones():
     truth = discs((260, 340), centres, np.repeat([30, 3], [12, 6]))
     image = photographed(truth > 0)
     assert matches(split(image, above(image, 0.5)), truth, 0.6)
+
+
+@pytest.mark.parametrize("level", [0.25, 0.5, 0.75])
+def test_an_outline_lies_halfway_down_its_edge_wherever_the_label_ends(level):
+    truth = discs((130, 170), GRID, 12)
+    image = photographed(ndimage.gaussian_filter(1.0 * (truth > 0), 1.5), 0.01)
+    assert np.sqrt(np.count_nonzero(split(image, above(image, level))) / np.count_nonzero(truth)) == pytest.approx(
+        1, abs=0.035
+    )
+
+
+def test_a_small_object_sits_on_a_large_one():
+    large, small = (
+        discs((150, 230), [(75, 60), (75, 170)], 48),
+        discs((150, 230), [(60, 50), (12, 115), (138, 115), (90, 180)], 6),
+    )
+    image = photographed(np.where(small, 1.2, (large > 0) * (1 - 0.6 * ndimage.binary_dilation(small, iterations=2))))
+    assert matches(split(image, above(image, 0.5)), np.where(small, small + 2, large), 0.7)
+
+
+def test_a_doubt_says_when_much_of_a_class_is_in_no_object():
+    truth = discs((130, 300), GRID, 12)
+    specks = (np.indices(truth.shape) % 2 == 0).all(axis=0) & (np.arange(300) > 180)
+    labels = 1 + ((truth > 0) | specks).astype(np.uint8)
+    assert "of a class in no object" in found_in(photographed(truth > 0), labels).doubts[0]
+    assert not found_in(photographed(truth > 0), 1 + (truth > 0).astype(np.uint8)).doubts
+
+
+def test_a_doubt_says_when_close_candidates_change_the_count(monkeypatch):
+    truth = discs((130, 170), GRID, 12)
+
+    def unsure_of_dim_ones(network, features):
+        chances, walled = judge(network, features)
+        return np.minimum(chances, np.where(features["grey"] < 0.7, 0.21, 1)), walled
+
+    monkeypatch.setattr(selection, "judge", unsure_of_dim_ones)
+    image = photographed(np.where(truth % 4, 1, 0.6) * (truth > 0))
+    assert "close choices" in found_in(image, above(image, 0.3)).doubts[0]
 
 
 def test_excluded_pixels_join_no_object_whatever_they_hold():

@@ -1,1 +1,0 @@
-"""--split: each object is chosen among many candidates, by its shape, intensity and outline."""
