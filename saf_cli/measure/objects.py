@@ -15,6 +15,7 @@ from saf_cli.measure.splitting.selection import choose_objects
 _FIRST_KEY = 2**24  # above every label
 _LEFT = 0.5  # with less of a piece left, it is a clump of unlikely objects
 _BEAD = 1.3  # a leftover that is so many times as thick as an object is a patch around it, and not its fibre
+_LONG = 3  # times the side of a square of its size; an object that is longer may be a stretch of a fibre
 _RIM = 0.2  # a piece with more of its outline on chosen objects is only their rim
 # Where doubts begin: the mean chance, the share of a label in no object, and the spread of its count.
 _DOUBTFUL_CHANCE, _DOUBTFUL_REST, _DOUBTFUL_SPREAD = 0.5, 0.3, 0.15
@@ -122,12 +123,14 @@ def _with_leftovers(
     image: Labelled, found: Objects, chances: np.ndarray, wanted: Sequence[int]
 ) -> tuple[Objects, np.ndarray, np.ndarray]:
     """What is left of a label stays whole if it is large and stands by itself, as a fibre or a rim does. It takes back
-    the unlikely objects that were cut from it. Returns the pieces, their chances, and which of them count."""
-    (labels, pixels, *_), total = found.pieces, len(chances)
-    loose = np.isin(labels, wanted) & (chances < _DOUBTFUL_CHANCE)
+    the beads and stretches that were cut from it. Returns the pieces, their chances, and which of them count."""
+    (labels, pixels, _, starts, stops), total = found.pieces, len(chances)
+    width = pixels ** (1 / len(image.shape))
+    stretches = (chances > 0) & ((stops - starts).max(axis=1) > _LONG * width)
+    loose = np.isin(labels, wanted) & ((chances < _DOUBTFUL_CHANCE) | stretches)
     touching = contacts(image, found.ids, found.numbers, np.append(False, loose))[1:, 1:].tocoo()
     (one, other), sides = touching.coords, touching.data
-    thickness, width = 2 * pixels / np.maximum(np.bincount(one, sides, total), 1), pixels ** (1 / len(image.shape))
+    thickness = 2 * pixels / np.maximum(np.bincount(one, sides, total), 1)
     room = np.where(chances > 0, _BEAD * width, np.inf)
     inner = (
         loose[other] & (labels[one] == labels[other]) & (thickness[one] < room[other]) & (thickness[other] < room[one])
@@ -136,7 +139,7 @@ def _with_leftovers(
     outline, attached = (
         np.bincount(groups[one], sides * own, total) for own in (~inner, ~inner & (chances[other] > 0))
     )
-    sizes, left = (np.bincount(groups, pixels * own, total) for own in (loose, loose & (chances == 0)))
+    sizes, left = (np.bincount(groups, pixels * own, total) for own in (loose & ~stretches, loose & (chances == 0)))
     usual = np.median(pixels[chances > 0]) if chances.any() else 0
     whole = ((attached <= _RIM * outline) & (left >= np.where(attached, usual, usual / 2)) & (left > _LEFT * sizes))[
         groups

@@ -130,6 +130,14 @@ def test_an_outline_lies_halfway_down_its_edge_wherever_the_label_ends(level):
     )
 
 
+@pytest.mark.parametrize(("radius", "width"), [(60, 3), (90, 5), (140, 8), (185, 5)])
+def test_a_rim_stays_one_object(radius, width):
+    away = np.hypot(*np.indices((2 * radius + 30,) * 2) - radius - 15)
+    inside = discs(away.shape, np.add(radius + 15, [(0, 0), (0, 25), (25, 0), (-25, 0), (0, -25)]), 5) > 0
+    image = photographed(np.where(inside | (np.abs(away - radius) < width / 2), 1, 0.55 * (away < radius)), 0.01)
+    assert split(image, above(image, 0.3) + above(image, 0.78) - 1, of=[3]).max() == 6
+
+
 def test_a_small_object_sits_on_a_large_one():
     large, small = (
         discs((150, 230), [(75, 60), (75, 170)], 48),
