@@ -12,10 +12,8 @@ from saf_cli.api.boundary import public_call, reworded, warn
 from saf_cli.errors import SafError
 from saf_cli.features.channels import channel_indices, channel_numbers
 from saf_cli.legend import Legend
-from saf_cli.measure.channels import Channels
-from saf_cli.measure.naming import labels_named
 from saf_cli.measure.populations import statistics_table
-from saf_cli.measure.tables import Table, label_columns
+from saf_cli.measure.tables import Channels, Table, label_columns, labels_named
 from saf_cli.options import Options, Range
 from saf_cli.picture import Picture
 

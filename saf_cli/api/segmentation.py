@@ -20,7 +20,7 @@ from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
 from saf_cli.measure import tables
-from saf_cli.measure.channels import Channels
+from saf_cli.measure.tables import Channels
 from saf_cli.models import contract, store
 from saf_cli.models.findings import with_adapt
 from saf_cli.models.pixels.extractors.cues import keeping_cues

@@ -12,12 +12,11 @@ from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
 from saf_cli.jobs.judging import examine_scene, judge_scene
-from saf_cli.jobs.objects import ObjectChoices
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.exports import Exports
-from saf_cli.jobs.results.measurements import Measured, measure_objects, measure_regions
+from saf_cli.jobs.results.measurements import Measured, ObjectChoices, measure_objects, measure_regions
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.outputs import Outputs
 from saf_cli.jobs.results.preview import displayed_channels

@@ -18,7 +18,7 @@ from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
 from saf_cli.jobs.tiling.sample import pixel_width
 from saf_cli.legend import Legend, parse_names
-from saf_cli.measure.naming import labels_named
+from saf_cli.measure.tables import labels_named
 from saf_cli.models import store
 from saf_cli.models.contract import Model
 from saf_cli.models.findings import with_adapt, zoom_of

@@ -11,13 +11,12 @@ import numpy as np
 from scipy import ndimage
 
 from saf_cli.legend import Legend
-from saf_cli.measure.channels import Channels
 from saf_cli.measure.geometry import Geometry
 from saf_cli.measure.objects import Objects
 from saf_cli.measure.pieces import Labelled, padded
 from saf_cli.measure.populations import FieldOfView, Population, population, statistics
 from saf_cli.measure.shapes import INTENSITIES, MEASURES, Shapes, Survey, shifted
-from saf_cli.measure.tables import Table, label_columns, repeated
+from saf_cli.measure.tables import Channels, Table, label_columns, repeated
 
 _BYTES_AT_ONCE, _OBJECT_BYTES, _CHANNEL_BYTES = 12_000_000, 1000, 100
 _LEAST_GAP = 3  # excluded pixels in a line; fewer, as of a dead pixel, cannot hide a part of an object

@@ -1,12 +1,16 @@
-"""The tables of labels and regions, as a column for each heading."""
+"""What labels and channels are called, and the tables of labels and regions."""
 
-from collections.abc import Sequence
+import csv
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from saf_cli.errors import OptionError
 from saf_cli.legend import Legend
-from saf_cli.measure.channels import Channels
 from saf_cli.picture import Picture
 
 if TYPE_CHECKING:
@@ -14,6 +18,61 @@ if TYPE_CHECKING:
 
 Table = dict[str, Any]
 """Each column is an array or a list."""
+
+
+@dataclass(frozen=True)
+class Channels:
+    """`names` are the file's own, if it has any. The `dead` channels, from 0, hold no data."""
+
+    count: int
+    colour: bool
+    names: tuple[str, ...] = ()
+    dead: tuple[int, ...] = ()
+
+    @property
+    def by_place(self) -> list[str]:
+        """The end of each channel's headings, whatever its name."""
+        places = "rgb" if self.colour else range(1, self.count + 1)
+        return [""] if self.count == 1 else [f"_{place}" for place in places]
+
+    @property
+    def by_name(self) -> list[str]:
+        """The same with its name, unless that could be taken for another channel's."""
+        places = self.by_place
+        names = [f"_{' '.join(name.split())}" for name in self.names or [""] * self.count]
+        uses = Counter([*names, *places, "_"])
+        return [name if uses[name] == 1 else place for name, place in zip(names, places, strict=True)]
+
+    def columns(self, measure: str, endings: list[str], values: np.ndarray) -> dict[str, np.ndarray]:
+        """`values` has a row for each channel. Those of dead channels become NaN."""
+        rows = enumerate(zip(endings, values, strict=True))
+        return {measure + ending: row * np.nan if channel in self.dead else row for channel, (ending, row) in rows}
+
+
+def labels_named(given: str | Iterable[str | int], legend: Legend, count: int) -> tuple[int, ...]:
+    """The labels, from 1, that --objects-of names among `count`. Text has commas, which quotes protect.
+
+    An id goes before a name that looks like one, and a name means every label that has it. `all` means every label,
+    unless it is a name.
+    """
+    if isinstance(given, str):
+        given = next(csv.reader([" ".join(given.split())], skipinitialspace=True), [])
+    words = [unicodedata.normalize("NFC", str(word).strip()) for word in given]
+    ids, names = [str(id_) for id_ in legend.all_ids(count)], legend.all_names(count)
+    known = ", ".join(f"{id_} ({name})" if name else id_ for id_, name in zip(ids, names, strict=True))
+    if not words or not all(words):
+        raise OptionError(f"--objects-of lacks a label; list ids or names with commas between them, from {known}")
+    labels = set[int]()
+    for word in words:
+        for spellings, wanted in ((ids, word), (names, word), ([name.casefold() for name in names], word.casefold())):
+            if wanted in spellings:
+                labels |= {label for label, own in enumerate(spellings, 1) if own == wanted}
+                break
+        else:
+            if word.casefold() != "all":
+                raise OptionError(f"--objects-of names {word!r}, which is no label; choose from {known}, or all")
+            labels |= set(range(1, count + 1))
+    return tuple(sorted(labels))
 
 
 def repeated(value: object, rows: int) -> np.ndarray:

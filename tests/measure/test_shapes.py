@@ -14,11 +14,11 @@ from skimage.measure import regionprops
 
 import saf_cli
 from saf_cli.legend import Legend
-from saf_cli.measure.channels import Channels
 from saf_cli.measure.geometry import Geometry
 from saf_cli.measure.measurement import measure
 from saf_cli.measure.objects import find_objects
 from saf_cli.measure.pieces import Labelled
+from saf_cli.measure.tables import Channels
 
 
 def measured(inside, spacing=None):

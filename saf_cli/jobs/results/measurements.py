@@ -14,16 +14,14 @@ from saf_cli.features.layouts import ChannelLayout
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.jobs.objects import ObjectChoices
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.boxes import blocks
 from saf_cli.jobs.tiling.passes import Mapper
 from saf_cli.jobs.tiling.prediction import Mosaic
+from saf_cli.legend import Legend
 from saf_cli.measure import tables
-from saf_cli.measure.channels import Channels
-from saf_cli.measure.naming import labels_named
 from saf_cli.measure.populations import Population
-from saf_cli.measure.tables import Table, repeated
+from saf_cli.measure.tables import Channels, Table, labels_named, repeated
 from saf_cli.models.contract import Model
 from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Box
@@ -34,6 +32,19 @@ if TYPE_CHECKING:
 
 _MEASURED_PIXELS = 2**18  # at once; each takes about a hundred bytes
 _CELLS_AT_ONCE = 2**17  # of a table
+
+
+@dataclass(frozen=True)
+class ObjectChoices:
+    """--objects-of as it was typed, the `legend` that was asked for, --min-size, --split and --diagonal; and the bytes
+    to work in."""
+
+    of: str | None
+    legend: Legend
+    min_size: int = 1
+    split: bool = False
+    diagonal: bool = False
+    memory: int | None = None
 
 
 def label_areas(frame: Frame, labels: Any, counts: np.ndarray, mapper: Mapper = map) -> list[float]:
