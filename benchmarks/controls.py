@@ -1,10 +1,11 @@
-"""Print whether shared classes tell dim objects from another exposure: python -m benchmarks.controls"""
+"""Print whether shared classes keep their shares, and controls negative: python -m benchmarks.controls"""
 
 import argparse
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.ndimage import gaussian_filter
 import saf_cli
 from benchmarks.drawing import draw_strokes
 from benchmarks.markdown import print_head, print_row
+from benchmarks.scenes import EASY, Scene, draw_recipe, render
 
 FIRST_SEED = 10_000  # the constants were tuned on lower ones
 CONTROLS, GAINS, UNSHOWN = "Controls", "Gains", "Gains that move ground and noise by under 10%"
@@ -171,10 +173,63 @@ def tally(seeds: range, adapts: list[str]) -> dict[str, dict[str, list[bool]]]:
     return results
 
 
+def folder(seed: int) -> list[tuple[str, Scene]]:
+    """Fields of one of the proving ground's specimens, each with its kind. The first is to be learned from."""
+    random, recipe = np.random.default_rng([seed, 2]), draw_recipe(seed)
+    flat = {"shading": 0, "haze": 0, "fading": 0, "dust": 0, "overlay": "", "shape": (_SIDE, _SIDE), "dtype": "uint8"}
+    phases = [replace(one, width=min(one.width, _SIDE / 8), share=max(one.share, 0.03)) for one in recipe.phases]
+    recipe = replace(recipe, phases=tuple(phases), levels=0.05 + 0.55 * recipe.levels, **flat)
+    fields = [("", recipe)]
+    for kind in ("Other shares", "Other shares and exposures", "A class is missing"):
+        shares = [replace(one, share=min(one.share * random.uniform(0.3, 2), 0.5)) for one in phases]
+        gain, offset = (random.uniform(0.6, 1.5), random.uniform(-0.02, 0.06)) if "exposure" in kind else (1, 0)
+        shares = shares[:-1] if "missing" in kind else shares
+        fields.append((kind, replace(recipe, phases=tuple(shares), levels=gain * recipe.levels + offset)))
+    if len(phases) == 1:  # its noise is in units of the contrast, and so stays as it was
+        signal, ground = random.uniform(0.05, 0.3), recipe.levels[0]
+        faint = replace(recipe, levels=ground + signal * (recipe.levels - ground), noise=recipe.noise / signal)
+        fields.append((CONTROLS, faint))
+    return [(kind, render(replace(one, seed=10 * seed + at))) for at, (kind, one) in enumerate(fields)]
+
+
+def share_errors(seeds: range) -> dict[str, dict[str, list[float]]]:
+    """For each kind of field and each source of the classes, the largest error of a class's share, in points.
+
+    A folder counts if the field that is learned from comes out within half a point.
+    """
+    errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for seed in seeds:
+        (_, first), *others = folder(seed)
+        count, fitted = len(first.recipe.levels), partial(saf_cli.fit, first.image, channels_last=True)
+        if first.c < count or first.threshold_scores()[0] < EASY:
+            continue
+        for source, model in (("Strokes", fitted(scribbles=draw_strokes(first.truth))), ("None", fitted(c=count))):
+            labels = model.predict(first.image, channels_last=True).labels
+            table = np.bincount(count * labels.ravel().astype(int) + first.truth.ravel(), minlength=count * (count + 1))
+            classes = table.reshape(-1, count).argmax(axis=1)
+            for kind, scene in others if _share_error(classes[labels], first.truth) < 0.5 else ():
+                found = classes[model.predict(scene.image, channels_last=True).labels]
+                errors[kind][source].append(_share_error(found, 0 * scene.truth if kind == CONTROLS else scene.truth))
+    return errors
+
+
+def _share_error(found: np.ndarray, truth: np.ndarray) -> float:
+    sizes = [np.bincount(one.ravel(), minlength=8) for one in (found, truth)]
+    return 100 * float(np.abs(sizes[0] - sizes[1]).max()) / truth.size
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--assays", type=int, default=600)
-    results = tally(range(FIRST_SEED, FIRST_SEED + parser.parse_args().assays), ["auto", "on", "off"])
+    parser.add_argument("--folders", type=int, default=200)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    print_head("The proving ground's folders: shares within one point", ["Fields", "With strokes", "Without"])
+    for kind, columns in share_errors(range(FIRST_SEED, FIRST_SEED + given.folders)).items():
+        print_row(
+            [kind, *(f"{np.less_equal(columns[key], 1).sum()} of {len(columns[key])}" for key in ("Strokes", "None"))]
+        )
+    results = tally(range(FIRST_SEED, FIRST_SEED + given.assays), ["auto", "on", "off"])
     print_head("Generated fields that come out right", ["Fields", "Number", "saf", "`--adapt on`", "`--adapt off`"])
     for kind, columns in sorted(results.items()):
         print_row([kind, len(columns["auto"]), *(f"{np.mean(column):.1%}" for column in columns.values())])

@@ -10,21 +10,19 @@ from collections.abc import Iterator
 import numpy as np
 
 import saf_cli
-from benchmarks.cache import cached
 from benchmarks.cases import Case, data_folder, load_cases
-from benchmarks.drawing import draw_strokes
 from benchmarks.markdown import print_head, print_row
-from benchmarks.scores import adjusted_rand_index
+from benchmarks.scores import NOT_SCORED, adjusted_rand_index
 from benchmarks.scripts import forest_features, forest_model
-from benchmarks.sections import section
 
 # The sets whose images show the same classes, by their listing.
 GROUPS = {
     "cases.json": ("sandstone", "brain", "nuclei", "blood", "superalloy", "steel", "documents", "plants"),
     "more.json": ("cracks", "vessels", "neurons", "aerial", "tiles"),
 }
+# The sets that the confidence and the doubt are not fitted to.
+HELD_OUT = ("sandstone", "plants", "vessels", "neurons", "prague", "hyperspectral", "grabcut-detailed")
 FAILED, GOOD = 0.1, 0.7  # adjusted Rand indices
-PORES = (0.0, 0.02, 0.1, 0.2, 0.35, 0.6)
 
 Sets = dict[str, list[Case]]
 
@@ -35,14 +33,35 @@ def pairs(cases: list[Case], drawn: list[int]) -> Iterator[tuple[Case, list[Case
         yield cases[first], [cases[(first + step) % len(cases)] for step in range(1, min(len(cases), 4))]
 
 
-def _fit(case: Case) -> saf_cli.Model:
-    return saf_cli.fit(case.image, masks=[case.mask], scribbles=case.scribbles, channels_last=True)
+def _fit(*cases: Case) -> saf_cli.Model:
+    images, masks, strokes = zip(*((case.image, case.mask, case.scribbles) for case in cases), strict=True)
+    return saf_cli.fit(images, masks=masks, scribbles=strokes, channels_last=True)
 
 
-def _predict(model: saf_cli.Model, case: Case, adapt: str = "auto") -> tuple[float, bool]:
-    """The adjusted Rand index, and whether saf doubts the result."""
-    result = model.predict(case.image, mask=case.mask, adapt=adapt, channels_last=True)
-    return adjusted_rand_index(result.labels, case.truth), bool(result.doubt)
+def _predict(model: saf_cli.Model, case: Case) -> saf_cli.Segmentation:
+    return model.predict(case.image, mask=case.mask, channels_last=True)
+
+
+def _index(model: saf_cli.Model, case: Case) -> float:
+    return adjusted_rand_index(_predict(model, case).labels, case.truth)
+
+
+class Calibration:
+    """The mean gap between the confidence and the share of right pixels, in ten bins. Each image counts alike."""
+
+    def __init__(self) -> None:
+        self._gaps, self._images = np.zeros(10), 0
+
+    def add(self, result: saf_cli.Segmentation, truth: np.ndarray) -> None:
+        """For a result whose ids are the true classes plus 1."""
+        scored = (truth != NOT_SCORED) & (result.labels > 0)
+        sure, right = result.confidence[scored], (result.labels == truth + 1)[scored]
+        self._gaps += np.bincount((10 * sure).astype(int).clip(max=9), sure - right, 10) / len(sure)
+        self._images += 1
+
+    @property
+    def error(self) -> float:
+        return float(np.abs(self._gaps).sum() / max(self._images, 1))
 
 
 def forest(image: np.ndarray, strokes: np.ndarray, other: np.ndarray, standardised: bool) -> np.ndarray:
@@ -56,51 +75,57 @@ def forest(image: np.ndarray, strokes: np.ndarray, other: np.ndarray, standardis
 
 def strokes_table(groups: list[Sets]) -> None:
     listed = json.loads((data_folder() / "rivals.json").read_text())["folders"]
-    columns = ["Set", "saf", "`--adapt off`", "Forest", "Forest, standardised", "Best rival, as listed"]
-    print_head("Strokes on a set's first or middle image: mean adjusted Rand index of the next three", columns)
+    print_head(
+        "Strokes on a set's first or middle image: adjusted Rand index of the next three, and the rivals as listed",
+        ["Set", "saf", "Forest", "Forest, standardised"],
+    )
     for sets in groups:
         rows = []
         for name, cases in sets.items():
-            scores = []
-            for drawn, others in pairs(cases, [0, len(cases) // 2]):
-                model = _fit(drawn)
-                for case in others:
-                    peers = (cached(forest, drawn.image, drawn.scribbles, case.image, even) for even in (False, True))
-                    ours = [_predict(model, case, adapt)[0] for adapt in ("auto", "off")]
-                    scores.append([*ours, *(adjusted_rand_index(labels, case.truth) for labels in peers)])
-            rows.append([*np.mean(scores, axis=0), max(listed[name].values())])
+            runs = ((_fit(drawn), others) for drawn, others in pairs(cases, [0, len(cases) // 2]))
+            ours = np.mean([_index(model, case) for model, others in runs for case in others])
+            rows.append([ours, listed[name]["forest"], listed[name]["forest, standardised"]])
             print_row([name, *rows[-1]])
         print_row(["Mean", *np.mean(rows, axis=0)])
 
 
+def more_strokes_table(groups: list[Sets]) -> None:
+    print_head("Strokes on a set's first images: mean adjusted Rand index of all its images", ["Set", "1", "2", "4"])
+    for name, cases in itertools.chain(*(sets.items() for sets in groups)):
+        models = [_fit(*cases[:count]) for count in (1, 2, 4)]
+        print_row([name, *(np.mean([_index(model, case) for case in cases]) for model in models)])
+
+
 def doubts_table(groups: list[Sets]) -> None:
     """Every image is drawn on in turn, which gives more failures to judge by."""
-    results: dict[str, list[tuple[float, bool]]] = {"auto": [], "off": []}
-    for cases in itertools.chain(*(sets.values() for sets in groups)):
+    results, calibrations = [], dict[bool, Calibration]((held, Calibration()) for held in (False, True))
+    for name, cases in itertools.chain(*(sets.items() for sets in groups)):
         for drawn, others in pairs(cases, list(range(len(cases)))):
             model = _fit(drawn)
-            for adapt, case in itertools.product(results, others):
-                results[adapt].append(_predict(model, case, adapt))
-    columns = ["`--adapt`", f"Index below {FAILED}", "In between", f"Above {GOOD}"]
-    print_head("The results that get a warning", columns)
-    for adapt, rows in results.items():
-        indices, doubted = np.array(rows).T
-        bands = np.digitize(indices, (FAILED, GOOD))
-        print_row([adapt, *(f"{doubted[bands == band].sum():.0f} of {np.sum(bands == band)}" for band in range(3))])
+            for case in others:
+                result = _predict(model, case)
+                results.append((adjusted_rand_index(result.labels, case.truth), bool(result.doubt), name in HELD_OUT))
+                calibrations[name in HELD_OUT].add(result, case.truth)
+    indices, doubted, held_out = np.array(results).T
+    bands = np.digitize(indices, (FAILED, GOOD))
+    columns = ["Sets", f"Index below {FAILED}", "In between", f"Above {GOOD}", "Calibration error"]
+    print_head("The results that get a warning, and the confidence", columns)
+    for held, title in ((False, "In the tuning"), (True, "Left out")):
+        parts = (doubted[(bands == band) & (held_out == held)] for band in range(3))
+        print_row([title, *(f"{part.sum():.0f} of {len(part)}" for part in parts), calibrations[held].error])
 
 
 def unguided_table(groups: list[Sets]) -> None:
-    print_head("One model of a whole set, without strokes", ["Set", "saf", "`--adapt off`", "Each image by itself"])
+    print_head("One model of a whole set, without strokes", ["Set", "saf", "Each image by itself"])
     rows = []
     for name, cases in groups[0].items():
         given = {"c": max(case.c for case in cases), "features": cases[0].features, "channels_last": True}
-        images, masks = [case.image for case in cases], [case.mask for case in cases]
-        models = {adapt: saf_cli.fit(images, masks=masks, adapt=adapt, **given) for adapt in ("auto", "off")}
-        alone = [saf_cli.segment(case.image, mask=case.mask, **given).labels for case in cases]
-        rows.append([np.mean([_predict(model, case, adapt)[0] for case in cases]) for adapt, model in models.items()])
-        rows[-1].append(
-            np.mean([adjusted_rand_index(*pair) for pair in zip(alone, (one.truth for one in cases), strict=True)])
-        )
+        model = saf_cli.fit([case.image for case in cases], masks=[case.mask for case in cases], **given)
+        alone = (saf_cli.segment(case.image, mask=case.mask, **given).labels for case in cases)
+        scores = [
+            (_index(model, case), adjusted_rand_index(own, case.truth)) for case, own in zip(cases, alone, strict=True)
+        ]
+        rows.append(np.mean(scores, axis=0))
         print_row([name, *rows[-1]])
     print_row(["Mean", *np.mean(rows, axis=0)])
 
@@ -126,47 +151,22 @@ def copies_table(groups: list[Sets]) -> None:
         print_row([title, np.mean(shares), min(shares)])
 
 
-def sections_table(_groups: list[Sets]) -> None:
-    """Ten folders each. Under strokes, the section that is drawn on has 10%, 20%, 35% or 60% of pores in turn."""
-    columns = ["Phases", "Classes from", "Within one point", "Largest error, in points", "Warnings", "`--adapt off`"]
-    print_head("Generated sections with 0 to 60% of pores, at gains of 0.6 to 1.5 and offsets of ±20", columns)
-    for phases, guided in itertools.product((2, 3), (True, False)):
-        errors, doubts = {"auto": [], "off": []}, 0
-        for folder in range(10):
-            random = np.random.default_rng(folder)
-            exposures = zip(random.permutation(np.geomspace(0.6, 1.5, 6)), random.uniform(-20, 20, 6), strict=True)
-            seeds = range(100 * folder + folder % 2, 100 * folder + 12, 2)
-            sections = [
-                section(*one, *exposure, phases) for *one, exposure in zip(seeds, PORES, exposures, strict=True)
-            ]
-            drawn = [draw_strokes(truth) if at == 2 + folder % 4 else None for at, (_, truth) in enumerate(sections)]
-            for adapt, own in errors.items():
-                given = {"scribbles": drawn} if guided else {"c": phases}
-                model = saf_cli.fit([image for image, _ in sections], adapt=adapt, **given)
-                for image, truth in sections:
-                    result = model.predict(image)
-                    true = np.bincount(truth.ravel(), minlength=phases)
-                    own.append(100 * np.abs(np.pad(result.sizes, (0, phases))[:phases] - true).max() / truth.size)
-                    doubts += bool(result.doubt) and adapt == "auto"
-        within = [f"{np.sum(np.array(own) <= 1)} of {len(own)}" for own in errors.values()]
-        print_row(
-            [phases, "Strokes" if guided else "The folder", within[0], f"{max(errors['auto']):.1f}", doubts, within[1]]
-        )
-
-
 def main() -> None:
     tables = {
         table.__name__.removesuffix("_table"): table
-        for table in (strokes_table, doubts_table, unguided_table, copies_table, sections_table)
+        for table in (strokes_table, more_strokes_table, doubts_table, unguided_table, copies_table)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
-    chosen, groups = parser.parse_args().tables, []
+    parser.add_argument("--sets", nargs="+", help="default: all")
+    options, groups = parser.parse_args(), []
     for listing, names in GROUPS.items():
         cases = load_cases(guided=True, listing=listing)
-        groups.append({name: [case for case in cases if case.set == name] for name in names})
+        groups.append(
+            {name: [case for case in cases if case.set == name] for name in names if name in (options.sets or names)}
+        )
     warnings.simplefilter("ignore", UserWarning)  # the doubts are counted instead
-    for name in chosen:
+    for name in options.tables:
         tables[name](groups)
 
 

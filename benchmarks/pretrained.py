@@ -88,7 +88,7 @@ def strokes_table(sets: Sets, network: str, peers: bool) -> None:
         if peers:
             found += [saf_cli.segment(case.image, **given).labels]
             found += [cached(convpaint, case.image, case.scribbles, case.image, network)]
-            found += [cached(drawn_forest, case.image, case.scribbles)[0]]
+            found += [cached(drawn_forest, case.image, case.scribbles)]
         return [adjusted_rand_index(labels, np.where(case.scribbles, NOT_SCORED, case.truth)) for labels in found]
 
     columns = ["Pretrained", "saf without it", "Convpaint's recipe", "Forest"]

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import warnings
 
 import numpy as np
 
@@ -35,6 +36,7 @@ def main() -> None:
     listed = json.loads((data_folder() / "rivals.json").read_text())
     names = parser.parse_args().sets or dict.fromkeys(case.set for case in cases)
     print_head("Mean adjusted Rand index; the rivals as listed with the data, at their best setting", COLUMNS)
+    warnings.simplefilter("ignore", UserWarning)
     for name in names:
         scores = np.array([_scores(case) for case in cases if case.set == name])
         default, lines, guided, _ = scores.mean(axis=0)

@@ -1,6 +1,9 @@
 """Messages that more than one layer gives."""
 
+import contextlib
 import logging
+import threading
+from collections.abc import Iterator
 
 from saf_cli.errors import brief
 
@@ -10,6 +13,21 @@ LONG_SECONDS = 600
 def warn(message: str) -> None:
     """The command prints it even with --quiet."""
     logging.getLogger("saf_cli").warning("%s", message)
+
+
+@contextlib.contextmanager
+def unannounced() -> Iterator[None]:
+    """Drops this thread's messages, for a run whose result is only an intermediate one."""
+    logger, thread = logging.getLogger("saf_cli"), threading.get_ident()
+
+    def is_from_another(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(is_from_another)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_from_another)
 
 
 def gpu_failed(error: BaseException) -> None:

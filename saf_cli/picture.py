@@ -53,15 +53,17 @@ class Nearness:
 @dataclass(frozen=True, eq=False)
 class Strokes:
     """The valid pixels that the user has marked, a row each: their positions, their classes from 0, and the folds in
-    which they are held out. A part of a picture keeps its `nearness`, even if it has no marked pixel."""
+    which they are held out. `source` numbers the drawn inputs. A part of a picture keeps that and its `nearness`, even
+    if it has no marked pixel."""
 
     places: np.ndarray
     classes: np.ndarray
     folds: np.ndarray
     nearness: Nearness | None = None
+    source: int = 0
 
     def take(self, rows: np.ndarray) -> "Strokes":
-        return Strokes(self.places[rows], self.classes[rows], self.folds[rows], self.nearness)
+        return replace(self, places=self.places[rows], classes=self.classes[rows], folds=self.folds[rows])
 
     def within(self, box: Box) -> "Strokes":
         """`box` has a start and a stop on every axis."""
@@ -134,7 +136,7 @@ class Picture:
     pixels, whose values may be anything; None means that all count. `spacing` is a pixel's size along each spatial
     axis, in any one unit; None means equal. A part of a larger image may bring that one's `illumination`, its
     `probe` to be learned from, its `adaptation` to be labelled with, and its `surroundings`. A crop keeps only the
-    first.
+    first. A tile knows its `origin` along Y and X.
     """
 
     values: np.ndarray
@@ -145,6 +147,7 @@ class Picture:
     probe: Probe | None = None
     adaptation: Adaptation | None = None
     surroundings: Surroundings | None = None
+    origin: tuple[int, ...] = (0, 0)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -32,7 +32,7 @@ def nearest(descriptor, projection):
 
 def classify(values, c, valid=None):
     descriptor = describe(values, valid)
-    return nearest(descriptor, find_textures([(descriptor, valid)], c))
+    return nearest(descriptor, find_textures([[(descriptor, valid)]], c))
 
 
 def halves(*shape):
@@ -71,7 +71,7 @@ def test_a_volume_is_separated_by_its_grain_in_depth():
 
 def test_one_projection_serves_several_images():
     descriptors = [describe(grain((64, 64), sigma)[..., None]) for sigma in ((0, 2), (2, 0))]
-    projection = find_textures([(descriptor, None) for descriptor in descriptors], 2)
+    projection = find_textures([[(descriptor, None) for descriptor in descriptors]], 2)
     assert sorted(np.unique(nearest(descriptor, projection)).tolist() for descriptor in descriptors) == [[0], [1]]
 
 
@@ -94,7 +94,7 @@ def test_the_fit_ignores_excluded_pixels():
     valid = noise((64, 128)) > 0.3
     descriptor = describe(two_grains(halves(64, 128)), valid)
     spoiled = np.where(valid[..., None], descriptor, np.nan)
-    for first, second in zip(*(find_textures([(d, valid)], 2) for d in (descriptor, spoiled)), strict=True):
+    for first, second in zip(*(find_textures([[(d, valid)]], 2) for d in (descriptor, spoiled)), strict=True):
         np.testing.assert_array_equal(first, second)
 
 
@@ -110,7 +110,7 @@ def test_a_mask_of_isolated_pixels_can_be_fitted():
 @pytest.mark.parametrize("contrast", [0, 1])
 def test_any_size_and_class_count_gives_finite_features(shape, c, contrast):
     descriptor = describe(contrast * noise(shape))
-    mean, matrix, centres = find_textures([(descriptor, None)], c)
+    mean, matrix, centres = find_textures([[(descriptor, None)]], c)
     features = (descriptor - mean) @ matrix
     assert features.dtype == np.float32 and np.isfinite(features).all()
     assert features.shape == (*shape[:-1], centres.shape[1])

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures
 from saf_cli.api.boundary import public_call, reworded
-from saf_cli.api.guarded import Predicted, guarded_fit, guarded_predict, prepare
+from saf_cli.api.guarded import Predicted, guarded_fit, guarded_predict, judged, prepare
 from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models import store
+from saf_cli.models.findings import Finding
 from saf_cli.models.pixels.extractors.cues import keeping_cues
 
 
@@ -93,8 +94,12 @@ def segment(
         (picture,), (overlays,), resolved, legend, counts = prepared
         with keeping_cues():
             model, found = guarded_fit([picture], resolved, palette, progress, legend, counts)
-        doubt = model.doubt and reworded(model.doubt)
-        result = Predicted(picture, found[0], None, doubt) if found else guarded_predict(model, picture, None)
+        if found and model.plan.guided:
+            result = judged(model, picture, found[0], Finding(), stacklevel=3)
+        elif found:
+            result = Predicted(picture, found[0], None, model.doubt and reworded(model.doubt))
+        else:
+            result = guarded_predict(model, picture, None)
         return as_segmentation(model, result, np.shape(image), regions, overlays)
 
 

@@ -19,7 +19,7 @@ from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend, parse_names
 from saf_cli.memory import require_memory
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.findings import describe_adaptation, examine, find_doubt, zoom_of
+from saf_cli.models.findings import Finding, describe_adaptation, examine, find_doubt, zoom_of
 from saf_cli.models.fit import fit_model
 from saf_cli.models.merging import check_merging
 from saf_cli.models.pixels.adaptation.probe import array_pixel_size, with_probe
@@ -137,9 +137,15 @@ def guarded_predict(model: Model, picture: Picture, progress: Progress | None) -
     finding, pixels = examine(model, picture.probe), count_valid([picture])
     require_memory(pixels * model.cost(len(picture.shape), zoom).bytes, f"{pixels:,} pixels", _USE_TILES)
     prediction = model.predict(picture := replace(picture, adaptation=finding.adaptation), progress=progress)
+    return judged(model, picture, prediction, finding, stacklevel=4)
+
+
+def judged(model: Model, picture: Picture, prediction: Prediction, finding: Finding, stacklevel: int) -> Predicted:
+    """Warns of any doubt."""
+    pixels = count_valid([picture])
     doubt = find_doubt(model, finding, prediction.residuals, np.bincount(prediction.labels.ravel())[1:])
     if doubt:
-        warn(doubt_message(doubt.reason), stacklevel=3)
+        warn(doubt_message(doubt.reason), stacklevel)
     if prediction.outliers > FEW * pixels:
-        warn(outliers_message(prediction.outliers / pixels), stacklevel=3)
+        warn(outliers_message(prediction.outliers / pixels), stacklevel)
     return Predicted(picture, prediction, describe_adaptation([finding]), reworded(doubt.reason) if doubt else None)

@@ -76,6 +76,9 @@ class Segmentation:
         With `c="auto"`, the next best number of classes. The chosen one is `options.c`.
     overlays : float
         The share of the pixels that were drawn over the image, such as a scale bar's, and so have label 0.
+    expected_accuracy : float or None
+        The mean of `confidence`: the share of the pixels that are likely to be right. None for patches, and for
+        more than 8 labels without strokes.
 
     Examples
     --------
@@ -105,6 +108,7 @@ class Segmentation:
     outliers: float = 0.0
     runner_up: int | None = None
     overlays: float = 0.0
+    expected_accuracy: float | None = None
     # What the results that are computed on first use need.
     _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
@@ -138,7 +142,7 @@ class Segmentation:
     @functools.cached_property
     @public_call()
     def confidence(self) -> np.ndarray:
-        """How sure each pixel's label is, from 0 to 1, computed on first use. A stroke helps most where it is low."""
+        """The probability that each pixel's label is right, computed on first use. Strokes help where it is low."""
         model, picture = self._origin
         with using_threads(None), keeping_cues():
             return read_only(model.confidence(picture, self._positions))
@@ -430,6 +434,7 @@ def as_segmentation(
         prediction.outliers / count_valid([picture]),
         model.runner_up,
         overlays.share if overlays else 0.0,
+        prediction.residuals.accuracy,
         model,
         replace(picture, values=picture.values.copy()),  # the caller may reuse the array
         overlays,

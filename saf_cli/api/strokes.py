@@ -17,15 +17,18 @@ from saf_cli.scribbles.nearness import nearness_steps, with_nearness
 
 
 def with_strokes(pictures: Sequence[Picture], scribbles: Sequence[ArrayLike | None]) -> tuple[Legend, list[Picture]]:
-    """`scribbles` has an entry for each picture. Nearness counts only where there is a single one."""
+    """`scribbles` has an entry for each picture. Nearness counts only where a single one is drawn on."""
     if len(scribbles) != len(pictures):
         raise SafError(f"scribbles must have an entry for each of the {len(pictures)} image(s), not {len(scribbles)}")
     with naming("scribbles"):
         legend, strokes = find_classes(list(map(_marks, pictures, scribbles)))
-    if len(pictures) == 1 and strokes[0]:
-        steps = nearness_steps(pictures[0].shape)
-        strokes = [with_nearness(strokes[0], pictures[0].crop(tuple(slice(0, None, n) for n in steps)), steps)]
-    return legend, [replace(picture, strokes=one) for picture, one in zip(pictures, strokes, strict=True)]
+    drawn, lone = [], sum(map(bool, strokes)) == 1
+    for source, (picture, one) in enumerate(zip(pictures, strokes, strict=True)):
+        if one and lone:
+            steps = nearness_steps(picture.shape)
+            one = with_nearness(one, picture.crop(tuple(slice(0, None, n) for n in steps)), steps)
+        drawn.append(replace(picture, strokes=one and replace(one, source=source)))
+    return legend, drawn
 
 
 def _marks(picture: Picture, scribbles: ArrayLike | None) -> Marks:

@@ -45,6 +45,9 @@ CLASS_COST = 0.7
 # Classes found with the spatial constraint must explain this share of the variance that plain clusters do, or the plain
 # ones are used. It is low because most of a descriptor's variance lies within the textures.
 TEXTURES_EXPLAIN = 0.2
+# How many times more it costs to join two groups of one image than two that are as far apart in different images.
+SEPARATION = 4
+MATCHING_ROUNDS = 5
 
 Images = Sequence[tuple[np.ndarray, np.ndarray | None]]
 """Pairs of channel-last values and their valid pixels; they may be tiles."""
@@ -95,19 +98,66 @@ class Cells:
         return rows
 
 
-def find_textures(images: Images, c: int, explained_weight: float = EXPLAINED_WEIGHT) -> Projection:
-    """The projection that best separates c textures, given their descriptors."""
-    cells = Cells.sample(images)
-    if cells.rows.var(0).max() < ROUNDING:  # a flat image, whose rounding errors are no texture
-        width = cells.rows.shape[1]
+def find_textures(sources: Sequence[Images], c: int, explained_weight: float = EXPLAINED_WEIGHT) -> Projection:
+    """The projection that best separates c textures, given the descriptors of each source's parts.
+
+    Each source is grouped by itself, and the groups are then matched. Grouped all at once, the sources would be told
+    from each other, and not the textures within them.
+    """
+    each = [Cells.sample(images) for images in sources]
+    rows = np.concatenate([cells.rows for cells in each])
+    if rows.var(0).max() < ROUNDING:  # a flat image, whose rounding errors are no texture
+        width = rows.shape[1]
         return Projection(*(np.zeros(shape, np.float32) for shape in (width, (width, 1), (1, 1))))
-    slow = _slow_features(cells)
-    constrained = _best_grouping(cells, slow, c, explained_weight)[1]
+    groups = [_group(cells, c, explained_weight) for cells in each]
+    labels, mean = groups[0], rows.mean(0)
+    if len(each) > 1:
+        inner = np.concatenate(list(map(_inner, each, groups)))
+        rows, labels = rows[inner], np.unique(_matched(rows, groups, c)[inner], return_inverse=True)[1]
+    return Projection(*(array.astype(np.float32) for array in (mean, *discriminant(rows - mean, labels))))
+
+
+def _group(cells: Cells, c: int, explained_weight: float) -> np.ndarray:
+    if cells.rows.var(0).max() < ROUNDING:
+        return np.zeros(len(cells.rows), int)
+    constrained = _best_grouping(cells, _slow_features(cells), c, explained_weight)[1]
     plain = group_anywhere(cells.rows, c)
     # Where regions are only a few windows wide, nothing varies slowly, and the constraint gives classes that are alike.
     if _explained(cells.rows, constrained) < TEXTURES_EXPLAIN * _explained(cells.rows, plain):
-        return _projection(cells, _refine(cells, plain))
-    return _projection(cells, constrained)
+        return _refine(cells, plain)
+    return constrained
+
+
+def _inner(cells: Cells, labels: np.ndarray) -> np.ndarray:
+    """The purer half of each group's cells. A window across a border holds two textures, and blurs both."""
+    purity = cells.smooth(np.eye(labels.max() + 1)[labels], 2)[np.arange(len(labels)), labels]
+    return purity >= np.array([np.median(purity[labels == label]) for label in range(labels.max() + 1)])[labels] - 1e-9
+
+
+def _matched(rows: np.ndarray, groups: Sequence[np.ndarray], c: int) -> np.ndarray:
+    """A class for each row, from its group within its source: k-means on the groups, in which it costs extra to join
+    two of one source that are far apart. Each source's groups are tried as the first centres."""
+    counts = [int(own.max()) + 1 for own in groups]
+    members = np.concatenate([own + first for own, first in zip(groups, np.cumsum([0, *counts]), strict=False)])
+    sizes, source = np.bincount(members), np.repeat(np.arange(len(groups)), counts)
+    means = class_means(rows, members)
+    squares = np.square(means[:, None] - means).sum(-1)
+    joining = SEPARATION * (source[:, None] == source) * squares * sizes[:, None] * sizes / (sizes[:, None] + sizes)
+
+    def settle(first: int) -> tuple[float, np.ndarray]:
+        seeds = np.flatnonzero(source == first).tolist()
+        while len(seeds) < min(c, len(means)):
+            seeds.append(int((sizes * squares[seeds].min(0)).argmax()))
+        centres, classes = means[seeds], np.eye(len(seeds))[squares[seeds].argmin(0)]
+        for _ in range(MATCHING_ROUNDS):
+            costs = sizes[:, None] * np.square(means[:, None] - centres).sum(-1)
+            for group in np.argsort(-sizes, kind="stable"):
+                classes[group] = np.eye(len(seeds))[(costs[group] + joining[group] @ classes).argmin()]
+            centres = (classes.T * sizes @ means + ROUNDING * centres) / (sizes @ classes + ROUNDING)[:, None]
+        return float(np.sum(classes * (costs + joining @ classes / 2))), classes.argmax(1)
+
+    best = min(map(settle, range(len(groups))), key=lambda pair: pair[0])[1]
+    return np.unique(best, return_inverse=True)[1][members]
 
 
 def score_counts(images: Images, counts: Sequence[int]) -> list[float]:
@@ -128,11 +178,6 @@ def _best_grouping(cells: Cells, slow: np.ndarray, c: int, explained_weight: flo
 
     groupings = (_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c))
     return min(((cost(labels), labels) for labels in groupings), key=lambda pair: pair[0])
-
-
-def _projection(cells: Cells, labels: np.ndarray) -> Projection:
-    mean = cells.rows.mean(0)
-    return Projection(*(array.astype(np.float32) for array in (mean, *discriminant(cells.rows - mean, labels))))
 
 
 def discriminant(rows: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

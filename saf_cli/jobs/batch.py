@@ -28,6 +28,7 @@ from saf_cli.notices import warn
 
 # What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
 _KEPT = "frames clusters ids names colours sizes areas object_statistics fit doubt doubt_score shape preview outputs"
+_KEPT += " expected_accuracy"
 _MOST_NAMED = 3  # one or two more drawings often mend the rest
 
 
@@ -86,7 +87,10 @@ def _report(outcomes: Sequence[Outcome], request: Request) -> None:
             request.model.reference if request.model else request.plan.needs_reference or request.reading.scribbles
         )
         names = ", ".join(str(one.path) for one in doubted[:_MOST_NAMED])
-        message = f"{len(doubted):,} in doubt: {'draw next on' if steered else 'check first'} {names}"
+        advice = "draw next on" if steered else "check first"
+        if "--features pretrained" in doubted[0].summary["doubt"]:
+            advice = "try --features pretrained, and check first"
+        message = f"{len(doubted):,} in doubt: {advice} {names}"
         logging.getLogger("saf_cli").info("%s", message, extra={"closing": True})
     if len(outcomes) > 1 and done and (sheets := write_contact_sheets(request.folder, outcomes)):
         logging.getLogger("saf_cli").info("look at %s", sheets[0], extra={"closing": True})

@@ -2,24 +2,36 @@
 
 import itertools
 import logging
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from saf_cli.errors import SafError
+import numpy as np
+
+from saf_cli.errors import SafError, UnlikeError
+from saf_cli.features.channels import channel_indices
+from saf_cli.features.layouts import ChannelLayout, conversion, shared_layout
 from saf_cli.features.sampling import spread_indices
-from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.features.scaling import Scaling
+from saf_cli.flow.callbacks import Progress
 from saf_cli.io.images.source import Frame
-from saf_cli.jobs.common_layout import Header, agree, as_read, in_common, probed_in_common
-from saf_cli.jobs.guided.learning import add_nearness, guided_sample, held_out_accuracy
+from saf_cli.jobs.guided.learning import guided_sample
 from saf_cli.jobs.palette import palette_for
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.overlays import exclude_overlays
 from saf_cli.jobs.tiling.passes import ClusterError
-from saf_cli.jobs.tiling.sample import LEAST_CROP_PIXELS, SAMPLE_PIXELS, crop_pixels, take_sample, whole_frames
+from saf_cli.jobs.tiling.sample import (
+    LEAST_CROP_PIXELS,
+    SAMPLE_PIXELS,
+    crop_pixels,
+    frame_probe,
+    take_sample,
+    whole_frames,
+)
+from saf_cli.memo import digest
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.fit import fit_model
@@ -27,7 +39,6 @@ from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, count_valid, require_valid
 
 _MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
-_GUIDED_OTHERS = 8  # inputs without strokes that take part in learning
 
 
 class Shared(NamedTuple):
@@ -45,8 +56,6 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
         request = replace(request, options=options)
     if request.save_model or len(scene.frames) > 1:
         scene = probed_in_common(scene, request)
-    if scene.strokes:
-        add_nearness(scene)
     if budget.whole:
         return _fit(whole_frames(scene, request.plan), scene.frames[0], request, progress)
     room = budget.work // request.cost(scene).bytes
@@ -66,12 +75,16 @@ def fit_together(
     sizes, first, room, request = _measure(paths, request, failures)
     if first is None:
         return Shared(None, failures, {})
+    # By name, so that the order in which they were given has no say.
+    sizes = {path: sizes[path] for path in request.strokes or sorted(sizes) if path in sizes}
     total = sum(sizes.values())
     pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
     crop = crop_pixels(pixels, request.plan, len(first.shape))
     inputs: dict[Path, list[Picture]] = {}
-    most = _MOST_PROBED if request.plan.needs_reference else len(sizes)
-    shares = _guided_shares(sizes, pixels, request.strokes) if request.strokes else _shares(sizes, pixels, most)
+    if request.strokes and pixels < total:
+        shares = dict.fromkeys(sizes, pixels // len(sizes))
+    else:
+        shares = _shares(sizes, pixels, _MOST_PROBED if request.plan.needs_reference else len(sizes))
     for phase, (path, share) in enumerate(shares.items()):
         try:
             with request.open(path) as scene:
@@ -93,20 +106,22 @@ def fit_together(
         raise SafError(f"{lost[0]} has strokes, but {failures[lost[0]]}")
     if not inputs:
         return Shared(None, failures, {})
-    checked = 0.25 if len(request.strokes) > 1 else 1.0
-    model = _fit_inputs([*inputs.values()], first, request, part_of(progress, 0, checked), sampled=pixels < total)
-    if checked == 1:
-        return Shared(model, failures, {})
-    return Shared(
-        model, failures, held_out_accuracy(inputs, request.plan, request.legend, part_of(progress, checked, 1))
-    )
+    model = _fit_inputs([*inputs.values()], first, request, progress, sampled=pixels < total)
+    return Shared(model, failures, {path: model.held_out_accuracy(at) for at, path in enumerate(request.strokes)})
 
 
-def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: int = 0) -> list[Picture]:
-    """The frames, or crops of about this many pixels in all. The memory has `room` for so many at once."""
+def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: int | None = None) -> list[Picture]:
+    """The frames, or crops of about this many pixels in all. The memory has `room` for so many at once.
+
+    Among several inputs, each has a `phase`, and so has its crops in other places.
+    """
     if scene.strokes:
         return guided_sample(scene, plan, pixels, room)
-    return whole_frames(scene, plan) if pixels >= scene.pixels else take_sample(scene, plan, pixels, crop, phase)
+    if pixels >= scene.pixels:
+        return whole_frames(scene, plan)
+    if phase is not None and plan.needs_reference and (probe := frame_probe(scene, 0, plan.options, plan.needs_light)):
+        phase = digest(probe.stats)[0]  # an input keeps its crops under any name
+    return take_sample(scene, plan, pixels, crop, phase or 0)
 
 
 def _measure(
@@ -144,14 +159,6 @@ def _shares(sizes: dict[Path, int], pixels: int, most: int) -> dict[Path, int]:
     return shares
 
 
-def _guided_shares(sizes: dict[Path, int], pixels: int, drawn: Collection[Path]) -> dict[Path, int]:
-    """Most for the inputs with strokes, and the rest for a few of the others."""
-    others = [path for path in sizes if path not in drawn]
-    shares = {path: pixels // len(drawn) for path in sizes if path in drawn}
-    seen = [others[index] for index in spread_indices(len(others), _GUIDED_OTHERS)]
-    return shares | {path: pixels // (2 * len(seen)) for path in seen}
-
-
 def _fit_inputs(
     inputs: list[list[Picture]], frame: Frame, request: Request, progress: Progress, *, sampled: bool
 ) -> Model:
@@ -171,3 +178,78 @@ def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Prog
     require_valid(pictures)
     palette = palette_for(request.palette, frame, pictures) if request.palette else None
     return fit_model(pictures, request.plan, palette, progress, request.legend, request.layout, counts=request.counts)
+
+
+@dataclass(frozen=True)
+class Header:
+    """What is kept of an input until all have been seen. Its `frame` cannot be read."""
+
+    layout: ChannelLayout
+    frame: Frame
+    dead_bands: tuple[int, ...]
+
+    @classmethod
+    def of(cls, scene: Scene, request: Request) -> "Header":
+        if scene.source.channels > 1:  # a grey one may yet be repeated into the channels that are asked for
+            scene.resolve_channels(request.options)
+        # The decoder would keep the whole parsed file alive.
+        return cls(scene.layout, replace(scene.frames[0], decode=_closed, dead_bands=tuple), scene.source.dead_bands)
+
+
+def _closed(box: object) -> Picture:
+    raise AssertionError("the input is closed")
+
+
+def agree(headers: Mapping[Path, Header], request: Request, failures: dict[Path, Exception]) -> tuple[Request, Frame]:
+    """The request with the common layout and with its channels as numbers, and the first frame in that layout.
+
+    The inputs with strokes come first. `failures` gains those that cannot take part.
+    """
+    first, dead, alike = next(iter(headers.values())).frame, set[int](), dict[Path, Header]()
+    units = shared_layout([one.layout for one in headers.values()], request.options)
+    for path, header in headers.items():  # an input that is refused has no say in the channels
+        try:
+            if (this := len(header.frame.shape)) != (that := len(first.shape)):
+                raise SafError(f"it is {this}-D, but the first input is {that}-D; learn from images of one kind")
+            if not units.shares_units(header.layout):
+                Scaling(0.0, 1.0, units.dtype).unit(header.frame.dtype)
+            alike[path] = header
+        except SafError as error:
+            failures[path] = UnlikeError(str(error))
+    drawn = sum(path in request.strokes for path in alike)
+    palette = request.palette.colours if request.palette else None
+    layout = shared_layout([one.layout for one in alike.values()], request.options, drawn, palette)
+    for path, header in alike.items():
+        try:
+            order = conversion(header.layout, layout, layout.resolve(request.options)).order or range(layout.count)
+            dead.update(own for own, band in enumerate(order) if band in header.dead_bands)
+        except SafError as error:
+            failures[path] = UnlikeError(str(error))
+    if not (request.palette or failures.keys() >= headers.keys()):
+        request = replace(request, options=without_bands(layout.resolve(request.options), sorted(dead), layout.count))
+    return replace(request, layout=layout), replace(first, channels=layout.count, dtype=np.dtype(layout.dtype))
+
+
+def in_common(pictures: list[Picture], scene: Scene, request: Request) -> list[Picture]:
+    """Pictures of this scene in the request's layout. The scene gains the remarks on that."""
+    assert request.layout
+    converted = conversion(scene.layout, request.layout, request.options)
+    scene.remark(converted)
+    pictures = list(map(converted.to_model, pictures))
+    if request.layout.shares_units(scene.layout):
+        return [replace(one, values=one.values.astype(request.layout.dtype, copy=False)) for one in pictures]
+    return pictures
+
+
+def as_read(scene: Scene, request: Request) -> Request:
+    """The request with this scene's own numbers for the channels."""
+    assert request.layout
+    converted = conversion(scene.layout, request.layout, request.options)
+    return replace(request, options=converted.file_options(request.options))
+
+
+def probed_in_common(scene: Scene, request: Request) -> Scene:
+    """The scene, so that what is learned from it brings the probes of its frames, in the request's layout."""
+    assert request.layout
+    channels = channel_indices(request.options.channels, request.layout.count)
+    return replace(scene, as_probed=lambda picture: in_common([picture], scene, request)[0].pick(channels))

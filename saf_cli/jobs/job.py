@@ -11,7 +11,6 @@ from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.write import check_format
 from saf_cli.jobs.duration import announce_stage
 from saf_cli.jobs.fit_inputs import fit_scene
-from saf_cli.jobs.judging import examine_scene, judge_scene
 from saf_cli.jobs.outcome import Outcome
 from saf_cli.jobs.palette import fit_channels
 from saf_cli.jobs.request import Request
@@ -23,7 +22,7 @@ from saf_cli.jobs.results.preview import displayed_channels
 from saf_cli.jobs.results.resume import provenance
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.tiling.overlays import exclude_overlays
-from saf_cli.jobs.tiling.prediction import Mosaic, from_predictions, predict_scene
+from saf_cli.jobs.tiling.prediction import Mosaic, examine_scene, from_predictions, judge_scene, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction

@@ -12,13 +12,13 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.images.axes import box_shape, describe_shape
 from saf_cli.jobs.fit_inputs import fit_scene
-from saf_cli.jobs.judging import examine_scene
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.preview import scene_display
 from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.boxes import Tile
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.jobs.tiling.overlays import exclude_overlays
+from saf_cli.jobs.tiling.prediction import examine_scene
 from saf_cli.models.contract import Model
 from saf_cli.models.pixels.refitting import Refitter, Run
 from saf_cli.options import Options

@@ -1,6 +1,6 @@
 """How sure a pixel's label is, and how well a model suits an image."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
@@ -8,45 +8,48 @@ import numpy as np
 
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
-from saf_cli.flow.planar.averaging import blur
-from saf_cli.neighborhoods import CALIBRATION_NEIGH
-from saf_cli.neighborhoods.lattice import Lattice
-from saf_cli.picture import Picture
+from saf_cli.features.sampling import median_difference, spread_indices
+from saf_cli.picture import Box, Picture
 
-_WINDOW = (1, 2)  # dilations
-_NARROW_LEAD = 2.0  # nats
-_CLEAR_LEAD = 3.0  # nats, at which a lead counts about two thirds
+_DISTANCE = 2  # of the neighbours that are looked at
+# Logistic regressions of whether a label is right; `python -m benchmarks.calibration` refits them.
+# The first weight is the constant, and the others are those of the signs of `by_strokes` and of `by_distance`.
+BY_STROKES = np.array([0.17, 0.29, 3.27, -0.3, 0.39])
+BY_DISTANCE = np.array([-1.0, 2.1, 0.2, 0.33])
+_GRID = 5  # pixels
+_MOST_LEAD = 7.6  # a logarithm of the ratio of two squared distances
+
+_RESIDUAL_SAMPLE = 8000
 _POOR = 3.0  # times the error that was to be expected
 _ODD = 2.0  # times the share of both the variance and the noise that the error was expected to have
 _LEAST_ERROR = 0.002  # of the variance; images without noise must not make all others look bad
 
 
-def lead_by_evidence(logits: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """From −1 to 1 for each row: how far its label, which counts from 1, is ahead of the best other.
-
-    `classes` has the label that each column counts for. Merged labels are no rivals.
-    """
-    own, other = _own_and_best_other(logits, labels, classes)
-    return -np.sign(own - other) * np.expm1(-np.abs(own - other) / _CLEAR_LEAD)
+def by_strokes(own: np.ndarray, other: np.ndarray, trust: float, error: float, *, drawn: bool) -> list[np.ndarray]:
+    """The signs under strokes, from the logits of `own_and_best_other`: the label's lead, and how like its class the
+    pixel is for the cues' total `trust`. A lead says more at a low `error` on held-out strokes, and if `drawn` on."""
+    lead, likeness = np.arcsinh((own - other).clip(-1e3, 1e3)), -np.log1p(-own.clip(max=0) / trust)
+    return [lead, likeness, lead * np.log(error + 0.01), lead * drawn]
 
 
-def narrow_wins(logits: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> float:
-    """The share of the rows whose label is hardly ahead of the best other, or behind it."""
-    own, other = _own_and_best_other(logits, labels, classes)
-    return float((1 - (own - other) / _NARROW_LEAD).clip(0, 1).sum() / max(len(labels), 1))
+def by_distance(
+    features: np.ndarray, centres: np.ndarray, classes: np.ndarray, labels: np.ndarray, places: np.ndarray
+) -> list[np.ndarray]:
+    """The signs without strokes, at these flat indices of `labels`: the share of the neighbours that agree, and how
+    much nearer to its own centre than to any other the pixel is, and the mean of those neighbours."""
+    own, around = labels.take(places), _neighbours(labels, places)
+    same = labels.take(around) == own
+    mean = np.einsum("kn,knf->nf", same / same.sum(axis=0, dtype=np.float32), features.take(around, axis=0))
+
+    def lead(rows: np.ndarray) -> np.ndarray:
+        nearest, other = own_and_best_other(-squared_distances(rows, centres), own, classes)
+        return (np.log(np.abs(other) + 1e-30) - np.log(np.abs(nearest) + 1e-30)).clip(-_MOST_LEAD, _MOST_LEAD)
+
+    return [same.mean(axis=0), lead(features.take(places, axis=0)), lead(mean)]
 
 
-def lead_by_distance(features: np.ndarray, centres: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """The same from the squared distances to the labels' centres, as in the silhouette (Rousseeuw 1987)."""
-
-    def lead(rows: slice) -> np.ndarray:
-        own, other = _own_and_best_other(-squared_distances(features[rows], centres), labels[rows], classes)
-        return (other - own) / (other + own - 1e-30)
-
-    return np.concatenate(parallel_map(lead, row_blocks(len(labels)))) if classes.max() > 1 else np.ones(len(labels))
-
-
-def _own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the score of its label and the best other. `classes` has the label that each column counts for."""
     own, other = np.full((2, len(scores)), -np.inf, scores.dtype)
     for column, label in zip(scores.T, classes, strict=True):  # NumPy is slow to reduce short rows
         np.maximum(own, np.where(labels == label, column, -np.inf), out=own)
@@ -54,16 +57,46 @@ def _own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndar
     return own, other
 
 
-def confidence_map(picture: Picture, labels: np.ndarray, leads: np.ndarray | None) -> np.ndarray:
-    """A float32 map, from the label and the lead of each valid pixel. Without leads, only boundaries lower it."""
-    lattice = Lattice([picture], CALIBRATION_NEIGH, max(_WINDOW))
-    columns = np.column_stack([np.ones(len(labels)) if leads is None else leads, labels]).astype(np.float32)
-    x = lattice.planes(columns, np.zeros(2, np.float32))
-    others = (np.roll(x[2], step) for step in lattice.stencil()[0])
-    x[2] = x[0] * ~np.logical_or.reduce([(other != x[2]) & (other > 0) for other in others])
-    lead, inside = map(lattice.gather, blur(lattice, x, _WINDOW)[1:])
-    sure = ((columns[:, 0] + lead) / 2).clip(0, 1) * (1 + inside) / 2
-    return picture.scatter(sure.clip(0, 1))
+def _neighbours(labels: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A row of flat indices for these places and for each of their eight neighbours in the plane.
+
+    A pixel stands in for its excluded neighbours.
+    """
+    (height, width), steps = labels.shape[-2:], np.array([-_DISTANCE, 0, _DISTANCE])[:, None]
+    y, x = places // width % height, places % width
+    down, across = ((y + steps).clip(0, height - 1) - y) * width, (x + steps).clip(0, width - 1) - x
+    around = (places + down[:, None] + across).reshape(9, -1)
+    return np.where(labels.take(around), around, places)
+
+
+def chance(signs: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """The probability that each label is right."""
+    return (0.5 + 0.5 * np.tanh((weights[0] + weights[1:] @ signs) / 2)).astype(np.float32)
+
+
+def checked_places(labels: np.ndarray, core: Box = (), origin: Sequence[int] = (0, 0)) -> np.ndarray:
+    """The flat indices of the labelled pixels within `core` that lie on a grid over the whole image, so that tiles
+    give the expected accuracy of the whole. The `labels` begin at `origin` along Y and X."""
+    grid = np.zeros(labels.shape, bool)
+    grid[..., -origin[0] % _GRID :: _GRID, -origin[1] % _GRID :: _GRID] = True
+    checked = np.zeros_like(grid)
+    checked[core] = grid[core] & (labels[core] > 0)
+    return np.flatnonzero(checked)
+
+
+def confidence_map(labels: np.ndarray, at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """What `at` gives for the flat indices of the labelled pixels, and 0 at the others."""
+    places, sure = np.flatnonzero(labels), np.zeros(labels.shape, np.float32)
+    parallel_map(lambda rows: sure.put(places[rows], at(places[rows])), row_blocks(len(places)))
+    return sure
+
+
+def boundary_confidence(labels: np.ndarray) -> np.ndarray:
+    """For a model that has no evidence to go by. It is no probability."""
+    labels = np.ascontiguousarray(labels)
+    return confidence_map(
+        labels, lambda places: (labels.take(_neighbours(labels, places)) == labels.take(places)).mean(axis=0)
+    )
 
 
 class Baseline(NamedTuple):
@@ -90,14 +123,15 @@ class Baseline(NamedTuple):
 class Residuals:
     """Sums over pixels, so that those of tiles add up: their number, their squared distances to their prototypes, their
     features, the squares of these, and their picture's noise: the median squared difference of adjacent pixels.
-    Under strokes, `unsure` counts the pixels whose class won narrowly."""
+    `right` is the sum of the confidence at the `checked` pixels."""
 
     count: float = 0.0
     error: float = 0.0
     total: np.ndarray | float = 0.0
     squares: float = 0.0
     noise: float = 0.0
-    unsure: float = 0.0
+    right: float = 0.0
+    checked: int = 0
 
     @classmethod
     def of(cls, features: np.ndarray, errors: np.ndarray, noise: float, weight: float = 1.0) -> "Residuals":
@@ -106,6 +140,16 @@ class Residuals:
         error, squares = float(errors.sum(dtype=np.float64)), float(np.vdot(features, features))
         count = weight * len(errors)
         return cls(count, weight * error, weight * features.sum(axis=0), weight * squares, count * noise)
+
+    @classmethod
+    def around(cls, centres: np.ndarray, features: np.ndarray, labels: np.ndarray) -> "Residuals":
+        """From a sample of the features and the labels of a picture, which are in its shape."""
+        features, sampled = np.ascontiguousarray(features), spread_indices(labels.size, _RESIDUAL_SAMPLE)
+        ids = labels.take(sampled)
+        points = features.reshape(labels.size, -1).take(sampled[ids > 0], axis=0)
+        offsets = points - centres.take(ids[ids > 0] - 1, axis=0)
+        noise = median_difference([Picture(features, labels > 0)])
+        return cls.of(points, np.einsum("ij,ij->i", offsets, offsets), noise, labels.size / len(ids))
 
     def __add__(self, other: "Residuals") -> "Residuals":
         return Residuals(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
@@ -122,6 +166,11 @@ class Residuals:
         """The share of the variance that the prototypes explain, from 0 to 1; 0 also if the error is NaN."""
         error, variance, _ = self.means
         return round(max(0.0, 1 - error / variance), 4) if self.count else None
+
+    @property
+    def accuracy(self) -> float | None:
+        """The share of the pixels that are expected to be right."""
+        return round(self.right / self.checked, 3) if self.right > 0 else None
 
     def is_poor(self, baseline: Baseline | None) -> bool:
         """Whether the error is far above the baseline's, or above that of the image's mean as its only prototype."""

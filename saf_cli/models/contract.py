@@ -16,7 +16,7 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
-from saf_cli.models.confidence import Baseline, Residuals, confidence_map
+from saf_cli.models.confidence import Baseline, Residuals, boundary_confidence
 from saf_cli.models.pixels.adaptation.reference import Reference
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
@@ -116,6 +116,15 @@ class Model(ABC):
         return None
 
     @property
+    def needs_network(self) -> bool:
+        """Whether it has none, and predicts held-out strokes so badly that more strokes would not help."""
+        return False
+
+    def held_out_accuracy(self, source: int) -> float | None:
+        """Just after fitting: how many of this drawn input's stroke pixels the others' strokes predict."""
+        return None
+
+    @property
     def ids(self) -> np.ndarray:
         """Row k is the id that users get for label k."""
         ids = [0, *self.legend.all_ids(len(self.prototypes))]
@@ -132,7 +141,7 @@ class Model(ABC):
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
         """What `predict` gives for the labels that fitting has found. Without more to go by, boundaries lower it."""
-        return confidence_map(picture, picture.gather(labels), None)
+        return boundary_confidence(labels)
 
     def for_channels(self, file: ChannelLayout) -> Self:
         """The model for pictures of this layout. `prototypes_as`, `file_options` and predictions then follow it."""

@@ -1,6 +1,5 @@
 """What a shared model makes of an image: how it adapts to it, and whether the labels are likely to be wrong."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,22 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saf_cli.errors import OptionError
-from saf_cli.models.confidence import Baseline, Residuals
+from saf_cli.models.confidence import Residuals
 from saf_cli.models.contract import Model
 from saf_cli.models.pixels.adaptation.reference import size_ratio, zoom_for
 from saf_cli.models.pixels.adaptation.search import Follow, Guess
 from saf_cli.picture import Adaptation, Probe
 
 # The value of each sign at which it becomes a doubt.
-_UNSURE = 0.35
-_SURPRISE, _LEAST_LEAD = 4.5, 1.0  # nats
+_UNSURE = 0.24  # the expected errors, weighed as in `_unsure`
 _ERROR, _BEYOND_NOISE = 3.0, 2.0  # times the learned images' error
-_EVEN = 10.0  # the most error, over the noise, of classes that count as even
 MOVED = 0.05  # of the pixels
 _WITHHELD = 0.3  # of a class
-_LEAST_MIXING = 0.02  # added to the chance that two pixels differ in class, which is 0 in a blank image
-_MIXED, _UNEXPLAINED = 0.1, 0.25
-_ONE_CLASS = "it is nearly all one class, though it has as much contrast as the learned images"
+
+_EVEN = 3.0  # the most error, over the noise, of classes that count as even
+_MIXED, _UNEXPLAINED = 0.1, 0.25  # of an image that is not blank, and that the classes do not explain
 _NOT_SHOWN = (
     "its objects are fainter or stronger than the learned ones, but its ground and noise do not show such an exposure; "
     "--adapt on would count them"
@@ -101,37 +98,40 @@ def find_doubt(model: Model, finding: Finding, residuals: Residuals, sizes: np.n
     """The gravest doubt about one image or frame, whose labels have these `sizes`."""
     if not sizes.any():
         return None
-    mixing = 1 - float(np.square(sizes / sizes.sum()).sum())
-    worst = max(_signs(model, finding, residuals, mixing), default=None)
+    worst = max(_signs(model, finding, residuals, 1 - float(np.square(sizes / sizes.sum()).sum())), default=None)
     return worst if worst and worst.score >= 1 else None
 
 
 def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) -> Iterator[Doubt]:
+    """`mixing` is the chance that two pixels differ in class."""
+    if model.reference and finding.probe and (guess := finding.guess):
+        learned, own = model.reference.pixel_size, finding.probe.pixel_size
+        if learned and own and model.plan.extractors and size_ratio(learned, own) != finding.zoom:
+            sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
+            yield Doubt(10, f"{sizes}, which is too far apart to follow")
+        if finding.follows and guess.withheld > _WITHHELD:  # this explains any other sign
+            yield Doubt(guess.withheld / _WITHHELD, _NOT_SHOWN)
+            return
+        if model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
+            yield Doubt(guess.moved / MOVED, "it seems to have another exposure, and --adapt is off")
     unexplained = 1 - (residuals.fit or 0)
     poor = f"the {model.kind} fits it much worse than the images that it learned from"
-    if not (model.reference and finding.probe and (guess := finding.guess)):
-        yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
-        return
-    learned, own = model.reference.pixel_size, finding.probe.pixel_size
-    if learned and own and model.plan.extractors and size_ratio(learned, own) != finding.zoom:
-        sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
-        yield Doubt(10, f"{sizes}, which is too far apart to follow")
-    if finding.follows and guess.withheld > _WITHHELD:  # this explains any other sign
-        yield Doubt(guess.withheld / _WITHHELD, _NOT_SHOWN)
-        return
     if finding.follows:
-        unlike = max(guess.surprise / _SURPRISE, _structure_left(residuals, model))
-        yield Doubt(unlike, "at any exposure, its classes look unlike those that were learned")
-        yield Doubt(2 - guess.lead / _LEAST_LEAD, "it could as well show other classes at another exposure")
-        yield Doubt(_missed_contrast(residuals, model.baseline) * (mixing < _LEAST_MIXING), _ONE_CLASS)
-    elif model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
-        yield Doubt(guess.moved / MOVED, "it seems to have another exposure, and --adapt is off")
+        yield Doubt(_structure_left(residuals, model), poor)
     if model.plan.guided:
-        # A close call matters most where there are few boundaries to explain it, and the labels say little.
-        unsure = residuals.unsure / (residuals.count or 1) / (mixing + _LEAST_MIXING)
-        yield Doubt(math.sqrt(unsure * unexplained) / _UNSURE, "the strokes do not tell its classes clearly apart")
+        yield _unsure(model, residuals, mixing)
     elif not finding.follows or (mixing > _MIXED and unexplained > _UNEXPLAINED):
         yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
+
+
+def _unsure(model: Model, residuals: Residuals, mixing: float) -> Doubt:
+    """Errors matter most where few pixels stand out from the ground, and the classes explain little of the image."""
+    accuracy = residuals.accuracy or 1.0
+    score = (1 - accuracy) / (mixing + _MIXED) * (1 - (residuals.fit or 0)) / _UNSURE
+    advice = "try --features pretrained" if model.needs_network else "draw on it where the confidence is low"
+    return Doubt(
+        score, f"the strokes do not tell its classes clearly apart (expected accuracy {accuracy:.0%}); {advice}"
+    )
 
 
 def _structure_left(residuals: Residuals, model: Model) -> float:
@@ -144,12 +144,6 @@ def _structure_left(residuals: Residuals, model: Model) -> float:
         return 0.0
     ratio = error / baseline.error
     return min(ratio / _ERROR, ratio / max(noise / baseline.noise, 1) / _BEYOND_NOISE, 3)
-
-
-def _missed_contrast(residuals: Residuals, baseline: Baseline | None) -> float:
-    """At least 1 if what the labels leave varies half as much as a whole learned image, and far more than noise."""
-    error, _, noise = residuals.means
-    return min(2 * error / baseline.variance, error / noise / _EVEN, 3) if baseline else 0.0
 
 
 def _length(size: float, unit: str) -> str:

@@ -10,8 +10,8 @@ import tifffile
 from scipy.ndimage import gaussian_filter, zoom
 
 from benchmarks.drawing import draw_strokes
-from benchmarks.sections import section
 from tests.commands.running import Result, sample, save
+from tests.scribbles.drawing import section
 from tests.stored.inputs import phases
 
 EXPOSURES = {"a": (0.2, 1.0, 0), "b": (0.02, 1.5, -10), "c": (0.6, 0.7, 20)}  # pores, gain and offset
@@ -176,8 +176,10 @@ def test_a_doubt_is_in_the_summary_the_table_and_the_closing_line(saf, truths):
     for flags in ((), ("--skip-existing",)):
         done = saf("segment", "in", "--scribbles", "strokes", "--table", "t.csv", *flags)
         rows = list(csv.reader(Path("t.csv").read_text().splitlines()))
-        assert rows[0][-1] == "doubt" and {row[0] for row in rows[1:] if row[-1]} == {str(Path("in/odd.png"))}
-        assert rows[-1][-1] == Result("odd")["doubt"] and Result("odd")["poor_fit"]
+        assert rows[0][-2:] == ["doubt", "expected_accuracy"]
+        assert {row[0] for row in rows[1:] if row[-2]} == {str(Path("in/odd.png"))}
+        assert rows[-1][-2] == Result("odd")["doubt"] and Result("odd")["poor_fit"]
+        assert float(rows[-1][-1]) == Result("odd")["expected_accuracy"] < 0.9 < float(rows[1][-1])
         assert f"1 in doubt: draw next on {Path('in/odd.png')};" in done.err.splitlines()[-1]
 
 
@@ -189,6 +191,62 @@ def test_each_images_strokes_are_checked_against_the_others(saf, truths):
     Path("strokes/c.png").unlink()
     saf("segment", "in", "--scribbles", "strokes")
     assert [Result(name)["held_out_accuracy"] for name in "abc"] == [pytest.approx(1, abs=0.01)] * 2 + [None]
+
+
+def alloy(seed):
+    """Large precipitates, and fine ones between them; and strokes that lie only on the former and on clear matrix."""
+    random = np.random.default_rng(seed)
+    large, fine = (gaussian_filter(random.normal(size=(192, 192)), width) for width in (9, 1.8))
+    large, clear = large > np.quantile(large, 0.7), large < np.quantile(large, 0.2)
+    truth = (large | (~clear & (fine > np.quantile(fine, 0.55)))).astype(np.uint8)
+    image = (100 + 35 * gaussian_filter(1.0 * truth, 0.7) + random.normal(0, 14, truth.shape)).clip(0, 255)
+    return image.astype(np.uint8), truth + 1, draw_strokes(np.select([large, clear], [1, 0], 255))
+
+
+def test_strokes_keep_a_dispersed_phase_and_label_an_image_alone_as_in_its_folder(saf):
+    image, truth, strokes = alloy(0)
+    save("in/b.png", alloy(1)[0])
+    saf("segment", save("in/a.png", image), "-c", 2, "-o", "none")
+    saf("segment", "in/a.png", "--scribbles", save("strokes/a.png", strokes), "--confidence", "-o", "alone")
+    saf("segment", "in", "--scribbles", "strokes")
+    right, sure = Result("a", "alone").labels == truth, Result("a", "alone").read("confidence")
+    assert right.mean() > np.mean(Result("a", "none").labels == truth) - 0.01
+    assert (Result("a").labels == Result("a", "alone").labels).all() and Result("a")["trust"]["nearness"] < 0.5
+    assert sure[right].mean() > 240 and 255 - sure[~right].mean() > 3 * (255 - sure[right].mean())
+
+
+def test_where_held_out_strokes_fail_the_advice_is_the_network(saf):
+    strokes = np.zeros((96, 96), np.uint8)
+    strokes[4::16, 8:88], strokes[12::16, 8:88] = 1, 2
+    for seed, name in enumerate("ab"):
+        save(f"in/{name}.png", np.random.default_rng(seed).integers(0, 255, strokes.shape, np.uint8))
+    done = saf("segment", "in", "--scribbles", save("strokes/a.png", strokes).parent)
+    assert "try --features pretrained" in Result("b")["doubt"] and Result("b")["expected_accuracy"] < 0.7
+    assert "try --features pretrained" in done.err.splitlines()[-1]
+
+
+def test_shared_classes_do_not_depend_on_the_order_or_the_names_of_the_files(saf, monkeypatch):
+    monkeypatch.setattr("saf_cli.jobs.fit_inputs.SAMPLE_PIXELS", 60_000)
+    for folder, names in (("one", "abc"), ("other", "cba")):
+        paths = [save(f"{folder}/{name}.png", alloy(seed)[0] + 9 * seed) for seed, name in enumerate(names)]
+        saf("segment", *sorted(paths), "-c", 2, "--save-model", "m.npz", "-o", f"{folder}-out")
+    assert Result("a", "one-out")["sampled"]
+    for one, other in zip("abc", "cba", strict=True):
+        assert (Result(one, "one-out").labels == Result(other, "other-out").labels).all()
+
+
+def test_shared_textures_are_those_within_each_image(saf):
+    """A scratch closes, while the cells beside it change their look."""
+    for name, (gap, width) in {"t0": (0.68, 0.5), "t1": (0.16, 1.5)}.items():
+        cells = gaussian_filter(np.random.default_rng(0).normal(size=(96, 512)), width)
+        cells *= (25 / width / cells.std()) * (np.abs(np.linspace(-1, 1, 512)) > gap)
+        save(
+            f"in/{name}.png",
+            (110 + cells + np.random.default_rng(1).normal(0, 1, cells.shape)).clip(0, 255).astype(np.uint8),
+        )
+    saf("segment", "in", "-c", 2, "--features", "texture", "--save-model", "m.npz")
+    label = Result("t0").labels[48, 256]
+    assert [np.mean(Result(name).labels == label) for name in ("t0", "t1")] == pytest.approx([0.68, 0.16], abs=0.035)
 
 
 def grains(factor):

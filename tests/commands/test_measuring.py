@@ -37,12 +37,20 @@ def test_the_table_has_a_row_for_each_input_and_label(saf):
     assert done.status == 1 and "its own labels" not in done.err
     table, first = rows("t.csv"), Path("t.csv").read_bytes()
     assert (
-        list(table[0]) == ["input", "label", "name", "pixels", "share", "area", "unit", "doubt"]
+        list(table[0]) == ["input", "label", "name", "pixels", "share", "area", "unit", "doubt", "expected_accuracy"]
         and first[:3] == b"\xef\xbb\xbf"
     )
     assert [row["input"] for row in table[::2]] == ["in/=a;b.png", "in/b.tif", "in/c.png"]
     bright = int((SCENE[:, :50] > 100).sum())
-    assert list(table[3].values())[1:] == ["2", "'=Körner", str(bright), str(bright / 4000), str(bright / 8), "µm²", ""]
+    assert list(table[3].values())[1:-1] == [
+        "2",
+        "'=Körner",
+        str(bright),
+        str(bright / 4000),
+        str(bright / 8),
+        "µm²",
+        "",
+    ]
     assert table[4]["unit"] == "px"
     Path("t.csv").unlink()
     assert "3 skipped" in saf(*command).err and Path("t.csv").read_bytes() == first

@@ -59,7 +59,7 @@ def test_the_table_sums_up_each_frame_also_when_skipped(saf):
     command = "segment", "a.tif", "--axes", "TYX", "--names", "ground,cell", "--objects-of", "cell", "--table", "t.csv"
     assert saf(*command, "--pixel-size", "2um").status == 0
     ground, first, _, second = rows("t.csv")
-    assert list(first)[8:] == ["doubt", *SUMS] and [ground[key] for key in SUMS[:3]] == [""] * 3
+    assert list(first)[8:] == ["doubt", *SUMS, "expected_accuracy"] and [ground[key] for key in SUMS[:3]] == [""] * 3
     assert [first[key] for key in SUMS[:2]] == ["5", "4.53"] and (second["count"], second["density_unit"]) == (
         "3",
         "1/µm²",

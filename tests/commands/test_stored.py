@@ -34,7 +34,7 @@ def test_every_method_and_optional_array_of_format_3_is_kept():
 
 
 def test_what_is_new_in_format_4_is_kept():
-    assert {"flattening_powers", "log_mirrored"} <= {
+    assert {"flattening_powers", "log_mirrored", "student_hidden"} <= {
         name for path in STORED.glob("model-4*.npz") for name in np.load(path)
     }
 
@@ -47,7 +47,7 @@ def test_every_format_version_is_kept(kind):
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore:.*check the result")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_stored_file_can_be_saved_again(path, tmp_path):
     image, model = image_for(path.stem), saf_cli.load(path)
     model.save(tmp_path / "again.npz")

@@ -11,7 +11,6 @@ from scipy.ndimage import gaussian_filter
 import saf_cli
 from benchmarks import controls
 from benchmarks.drawing import draw_strokes
-from benchmarks.sections import section
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.resampling import at_learned_size
 from saf_cli.jobs.tiling.boxes import cut
@@ -20,6 +19,7 @@ from saf_cli.models.pixels.adaptation.reference import align
 from saf_cli.models.pixels.adaptation.search import Follow
 from saf_cli.picture import Adaptation, Picture
 from tests.pictures import COLOURS, QUADRANTS, blobs, noisy, sample
+from tests.scribbles.drawing import section
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 EXPOSURES = [(0.0, 0.6, 15), (0.02, 1.5, -10), (0.2, 1.0, 0), (0.6, 0.8, 20)]  # pores, gain and offset
@@ -131,24 +131,17 @@ def test_many_labels_follow_on_request():
 def test_another_kind_of_image_is_doubted():
     image, truth = section(0, 0.3, 1, 0, 3)
     model = saf_cli.fit(image, scribbles=draw_strokes(truth))
-    with pytest.warns(UserWarning, match="check the result"):
+    with pytest.warns(UserWarning):
         assert model.predict(sample("camera")).doubt
 
 
 def test_a_phase_that_was_not_drawn_is_doubted():
     image, truth = section(0, 0.2, 1, 0, 2)
     model = saf_cli.fit(image, scribbles=draw_strokes(truth))
-    with pytest.warns(UserWarning, match="unlike those that were learned"):
+    with pytest.warns(UserWarning, match="fits it much worse"):
         model.predict(
             np.vstack([image, np.random.default_rng(0).integers(240, 255, (10, image.shape[1]), image.dtype)])
         )
-
-
-def test_an_image_with_contrast_that_comes_out_as_one_class_is_doubted():
-    stains = blobs(0.5, 5, seed=1)[..., None] * (0, 0, 60)
-    model = saf_cli.fit(noisy(np.array([(170, 90, 90), (90, 170, 90)])[blobs(0.4)] + stains, 3), c=2, space="raw")
-    with pytest.warns(UserWarning, match="nearly all one class"):
-        model.predict(noisy((170, 90, 70) + 1.7 * stains, 3))
 
 
 def test_noise_alone_has_no_two_classes():

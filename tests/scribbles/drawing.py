@@ -7,6 +7,8 @@ from PIL import Image
 from scipy import ndimage
 
 RED, GREEN, BLUE = (237, 28, 36), (34, 177, 76), (0, 60, 255)
+_LEVELS = {2: (50.0, 140.0), 3: (45.0, 105.0, 150.0)}  # of pores and matrix, and of grains
+_NOISE, _GRAINS, _SIDE = 6.0, 0.3, 256
 
 
 def strokes_on(truth, ids=None, count=3, length=14, margin=3):
@@ -43,3 +45,13 @@ def painted(image, strokes, colours, quality=None, **brush):
         return copy
     Image.fromarray(copy).save(file := io.BytesIO(), "JPEG", quality=quality)
     return np.array(Image.open(file))
+
+
+def section(seed: int, pores: float, gain: float, offset: float, phases: int) -> tuple[np.ndarray, np.ndarray]:
+    """A polished section in 8 bits, and its classes from 0. In odd seeds the noise follows the gain."""
+    random, truth = np.random.default_rng(seed), np.ones((_SIDE, _SIDE), np.uint8)
+    for label, share in ((2, _GRAINS * (phases > 2)), (0, pores)):
+        field = ndimage.gaussian_filter(random.normal(size=truth.shape), 5)
+        truth[field < np.quantile(field, share)] = label
+    noise = random.normal(0, _NOISE * gain ** (seed % 2), truth.shape)
+    return np.rint(gain * np.take(_LEVELS[phases], truth) + offset + noise).clip(0, 255).astype(np.uint8), truth

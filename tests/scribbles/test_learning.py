@@ -6,12 +6,15 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
 import saf_cli
+from benchmarks.drawing import draw_strokes
 from saf_cli.models.pixels.extractors.cues import Cues
 from saf_cli.scribbles.classes import number_strokes
 from saf_cli.scribbles.nearness import sweep
 from tests.commands.running import sample
-from tests.pictures import blobs, noisy
+from tests.pictures import blobs, noisy, overlap
 from tests.scribbles.drawing import stripes, strokes_on
+
+pytestmark = pytest.mark.filterwarnings("ignore:the strokes do not tell")
 
 
 def test_ids_are_kept_and_a_class_may_have_two_looks():
@@ -117,7 +120,7 @@ def test_confidence_is_low_where_the_image_is_ambiguous(options):
         options = {"scribbles": np.pad(strokes_on(bands[20:] % 2, length=8), ((20, 0), (0, 0)))}
     confidence = saf_cli.segment(image, **options).confidence
     assert 0 <= confidence.min() <= confidence.max() <= 1
-    assert confidence[3:10, 47:53].mean() < confidence[30:, 47:53].mean() - 0.3
+    assert 1 - confidence[3:10, 47:53].mean() > 8 * (1 - confidence[30:, 47:53].mean())
 
 
 @pytest.mark.parametrize(
@@ -164,7 +167,13 @@ def test_a_second_run_keeps_the_cues_and_gives_the_labels_of_a_first(monkeypatch
         np.where(np.indices(truth.shape)[0] % 30 == 5, truth + 1, 0),
     )
     more, made, statistics = np.where(np.indices(truth.shape)[1] == 40, truth + 1, strokes), [], Cues._statistics
-    monkeypatch.setattr(Cues, "_statistics", lambda *arguments: made.append(1) or statistics(*arguments))
+
+    def counted(cues, lattice, *others):
+        if lattice.pictures[0].strokes:  # the student's copies have none
+            made.append(1)
+        return statistics(cues, lattice, *others)
+
+    monkeypatch.setattr(Cues, "_statistics", counted)
     assert saf_cli.segment(image, scribbles=strokes).confidence.any() and len(made) == 1
     second = saf_cli.segment(image, scribbles=more)
     assert second.confidence.any() and len(made) == 1
@@ -173,3 +182,19 @@ def test_a_second_run_keeps_the_cues_and_gives_the_labels_of_a_first(monkeypatch
     image[:40] = image[:40, ::-1]
     again = saf_cli.segment(image, scribbles=more)
     assert np.array_equal(again.labels, second.labels) and np.array_equal(again.confidence, second.confidence)
+
+
+def test_a_model_bears_blur_noise_and_uneven_contrast():
+    truth, other = blobs(0.2, 4), blobs(0.2, 4, seed=3)
+    model = saf_cli.fit(noisy(40 + 120 * truth, 4), scribbles=draw_strokes(truth))
+    contrast = np.linspace(70, 170, other.shape[1]) * ndimage.gaussian_filter(1.0 * other, 1)
+    assert overlap(model.predict(noisy(40 + contrast, 10)).labels == 2, other) > 0.87
+
+
+def test_the_confidence_is_a_probability_whose_mean_is_the_expected_accuracy():
+    truth, other = blobs(0.5, 2), blobs(0.5, 2, seed=3)
+    model = saf_cli.fit(noisy(100 + 30 * truth, 25), scribbles=draw_strokes(truth))
+    result = model.predict(noisy(100 + 30 * other, 25, seed=1))
+    right, sure = result.labels == other + 1, result.confidence
+    assert abs(result.expected_accuracy - sure.mean()) < 0.01 and abs(sure.mean() - right.mean()) < 0.1
+    assert right[sure < 0.7].mean() < 0.75 < 0.9 < right[sure > 0.9].mean()

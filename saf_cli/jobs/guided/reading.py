@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +26,14 @@ from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
 from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.light import read_overview
 from saf_cli.jobs.tiling.overlays import exclude_overlays
 from saf_cli.legend import Legend, hex_code
 from saf_cli.notices import warn
 from saf_cli.picture import Box, Strokes
 from saf_cli.scribbles.classes import find_classes, options_for
 from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
+from saf_cli.scribbles.nearness import nearness_steps, with_nearness
 
 _DRAWING_WORD = re.compile(r"[-_. ](labels?|strokes?|scribbles?|drawings?|drawn|painted|annotations?|seeds?|marks?)$")
 
@@ -61,10 +64,24 @@ def with_strokes(inputs: Sequence[Input], request: Request) -> tuple[list[Input]
     legend = replace(legend, merge=request.legend.merge)
     legend = numbering.described(legend, given) if shapes else legend.named(given, options.c)
     _announce(legend, strokes, options.c)
-    by_input = {image: tuple(next(found) for _ in frames) for image, frames in marks.items()}
-    by_input = {image: own for image, own in by_input.items() if any(own)}
+    by_input, lone = dict[Path, tuple[Strokes | None, ...]](), sum(map(bool, strokes)) == 1
+    for image, frames in marks.items():
+        own = tuple(one and replace(one, source=len(by_input)) for one in islice(found, len(frames)))
+        if any(own):
+            by_input[image] = _with_nearness(image, own, request) if lone else own
     others = [item for item in inputs if located(item.path) not in drawn]
     return others, replace(request, options=options, legend=legend, strokes=by_input)
+
+
+def _with_nearness(image: Path, strokes: Sequence[Strokes | None], request: Request) -> tuple[Strokes | None, ...]:
+    """Only for a lone drawn frame: among several, a class may be drawn on one and lie anywhere on the others."""
+    with naming(image.name), open_scene(image, request.reading) as scene:
+        exclude_overlays(scene, request.options)
+        steps = [nearness_steps(frame.shape) for frame in scene.frames]
+        return tuple(
+            one and with_nearness(one, read_overview(scene, index, steps[index]), steps[index])
+            for index, one in enumerate(strokes)
+        )
 
 
 def _pairs(path: Path, images: list[Path], request: Request) -> dict[Path, dict[Path, Path]]:

@@ -35,6 +35,7 @@ def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
             table["doubt"] = np.full(count, summary["doubt"] or "", object)
             if "object_statistics" in summary:
                 table |= statistics_table(summary["object_statistics"][index], count)
+            table["expected_accuracy"] = np.full(count, summary.get("expected_accuracy") or np.nan)
             tables.append({"input": np.full(count, str(outcome.path), object), **table})
     write_tables(path, tables)
 

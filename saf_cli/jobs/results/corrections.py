@@ -70,4 +70,4 @@ def as_corrected(target: Target, request: Request, counted: dict[str, Any], up_t
     kept = "its labels were corrected and are kept"
     doubt = f"{kept}, but {', and '.join(doubts)}" if doubts else None
     warn(f"{target.path}: {doubt or kept}; to label it anew, leave out --skip-existing")
-    return summary | {"doubt": doubt, "doubt_score": None, "fit": None}
+    return summary | {"doubt": doubt, "doubt_score": None, "fit": None, "expected_accuracy": None}

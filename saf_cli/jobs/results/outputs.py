@@ -94,6 +94,7 @@ class Outputs:
             "steps": mosaic.steps,
             "stop": mosaic.stop,
             "fit": mosaic.residuals.fit,
+            "expected_accuracy": mosaic.residuals.accuracy,
             "sizes": mosaic.counts[1:].tolist(),
             "areas": areas,
             "excluded": int(mosaic.counts[0]),

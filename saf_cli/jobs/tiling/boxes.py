@@ -40,6 +40,7 @@ class Tile:
         picture = scene.read(self.frame, self.context)
         if self.cell and picture.shape[-2:] != scene.frames[self.frame].shape[-2:]:
             picture = replace(picture, surroundings=read_surroundings(scene, self.frame, self.context, self.cell))
+        picture = replace(picture, origin=tuple(part.start for part in self.context[-2:]))
         return replace(picture, illumination=self.illumination, strokes=self.strokes, adaptation=self.adaptation)
 
     def predict(self, model: Model, picture: Picture, progress: Progress | None = None) -> Prediction:

@@ -1,4 +1,7 @@
-"""Label an input with a model, tile by tile. An input that fits has one tile for each frame."""
+"""Label an input with a model: adapt to each frame, label it tile by tile, and judge the result.
+
+An input that fits has one tile for each frame.
+"""
 
 import logging
 import math
@@ -21,9 +24,10 @@ from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, ti
 from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.light import frame_illumination
 from saf_cli.jobs.tiling.passes import current_workers, is_piecewise
+from saf_cli.jobs.tiling.sample import frame_probe, pixel_width
 from saf_cli.models.confidence import Residuals
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.findings import Finding
+from saf_cli.models.findings import MOVED, Finding, describe_adaptation, examine, find_doubt, zoom_of
 from saf_cli.models.prototypes import colour_table, label_type
 from saf_cli.models.quality import SquaredError
 from saf_cli.picture import Box, Picture
@@ -198,3 +202,36 @@ def predict_scene(
         mosaic.add(tally)
         progress(mosaic.tiles / count)
     return mosaic
+
+
+def examine_scene(scene: Scene, model: Model) -> list[Finding]:
+    if not model.reference:
+        return [Finding()] * len(scene.frames)
+    channels, zoom = model.reference.lens.channels, zoom_of(model, pixel_width(scene.frames[0]))
+    seen = replace(scene, as_probed=lambda picture: model.conversion.to_model(picture).pick(channels))
+    probes = (frame_probe(seen, index, model.file_options, model.flattens, zoom) for index in range(len(scene.frames)))
+    findings = [examine(model, probe) for probe in probes]
+    if model.plan.adapts and any(one.guess and one.guess.moved > MOVED and not one.follows for one in findings):
+        scene.source.notes.append(
+            "its values are in calibrated units, so the classes stay fixed; --adapt on lets them follow"
+        )
+    return findings
+
+
+def judge_scene(scene: Scene, model: Model, findings: Sequence[Finding], mosaic: Mosaic, given: bool) -> dict[str, Any]:
+    """The summary's keys on that. `given` says that the model was not learned from this input alone."""
+    doubts = {}
+    for index, finding in enumerate(findings):
+        if scene.strokes and scene.strokes[index]:  # its strokes say what its exposure means
+            finding = Finding()
+        if given or finding.guess or model.plan.guided:
+            doubts[index + 1] = find_doubt(
+                model, finding, mosaic.frame_residuals[index], mosaic.frame_counts[index, 1:]
+            )
+    ranked = sorted(((doubt, number) for number, doubt in doubts.items() if doubt), reverse=True)
+    summary = {"adaptation": describe_adaptation(findings), "poor_fit": bool(ranked)}
+    if not ranked:
+        return summary | {"doubt": model.doubt, "doubt_score": None}
+    (score, reason), number = ranked[0]
+    where = f"frame {number}" + f" and {len(ranked) - 1} more" * (len(ranked) > 1) + ": "
+    return summary | {"doubt": where * (len(findings) > 1) + reason, "doubt_score": round(score, 2)}

@@ -133,12 +133,15 @@ class Features:
 @dataclass(frozen=True)
 class Task:
     """What a segmenter is to find: at most `options.c` classes, near the `centres` if there are any, or exactly these
-    if they are `fixed`, as a palette's colours are."""
+    if they are `fixed`, as a palette's colours are. `describe` gives any picture the model's values. Under strokes,
+    each picture has the evidence of its `own` classes, with the classes on the last axis."""
 
     options: Options
     choice: Choice
     centres: np.ndarray
     fixed: bool
+    describe: Callable[[Picture], Described]
+    own: Sequence[np.ndarray] = ()
 
 
 @dataclass(frozen=True)

@@ -60,9 +60,13 @@ def fit_extractors(pictures: Sequence[Picture], decision: Decision) -> Extracted
 
 
 def fit_segmenter(
-    extracted: Extracted, plan: Plan, palette: np.ndarray | None = None, progress: Progress | None = None
+    extracted: Extracted,
+    plan: Plan,
+    palette: np.ndarray | None = None,
+    progress: Progress | None = None,
+    own: Sequence[np.ndarray] = (),
 ) -> tuple[PixelModel, list[Prediction]]:
-    """The model, and the predictions for the pictures that it was fitted to."""
+    """The model, and the predictions for the pictures that it was fitted to. `own` is as in a `Task`."""
     assert issubclass(plan.method, Segmenter)
     values, features, scaling = extracted.values, extracted.features, extracted.values.mapping.scaling
     flatten = plan.options.flatten if plan.needs_light else "off"
@@ -71,10 +75,12 @@ def fit_segmenter(
     if palette is not None:  # its colours are meant by plain distance
         values = replace(values, choice=replace(values.choice, covariance="round"))
         centres = scaling.to_features(palette)
-    segmenter, found = plan.method.fit(features, Task(options, values.choice, centres, palette is not None), progress)
+    task = Task(
+        options, values.choice, centres, palette is not None, lambda one: describe(one, values.transform(one)), own
+    )
+    segmenter, found = plan.method.fit(features, task, progress)
     numbering, prototypes = number_labels(features.pictures, scaling, found, plan, palette)
     labels, stop, trace = look_up(numbering, found.labels), found.stop, found.trace
-    del found  # the evidence is large
     if palette is None:
         centres = label_means([features.rows], labels, len(prototypes) + 1)[1:]
     model = PixelModel(
@@ -94,7 +100,7 @@ def fit_segmenter(
         centres=centres if palette is None else scaling.to_features(prototypes),
     )
     maps, pictures = scatter_all(features.pictures, labels), features.described()
-    predictions = [model.prediction(ids, one.values, stop) for ids, one in zip(maps, pictures, strict=True)]
+    predictions = [model.prediction(one, ids, found.evidence, stop) for ids, one in zip(maps, pictures, strict=True)]
     if values.outliers:  # fitting has left them out
         predictions = list(map(model.predict, extracted.pictures))
     return replace(model, baseline=Baseline.of(one.residuals for one in predictions)), predictions

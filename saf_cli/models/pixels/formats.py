@@ -28,6 +28,7 @@ from saf_cli.neighborhoods.weights import adjacent
 from saf_cli.options import Options
 
 _SEGMENTERS: tuple[type[Segmenter], ...] = (PlanarFlow, GuidedFlow, GaussianFlow, PaperFlow)
+_TYPICAL_STROKE_ERROR = 0.05
 _METHODS = {
     "default": "planar",
     "guided": "guided",
@@ -78,7 +79,11 @@ def _read_parts(stored: Stored, method: type[Segmenter], names: tuple[str, ...])
 def read_format_3(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     """Of release 0.3. Its logarithms are never mirrored, and its contrasts follow the light as the ground."""
     light = dict(json.loads(str(arrays["choice"]))).get("light", 1.0)
-    return read_format_4({**arrays, "flattening_powers": np.array([light, 1.0]), "log_mirrored": np.array(0)})
+    added = {"flattening_powers": [light, 1.0], "log_mirrored": 0}
+    if "priors" in arrays:  # of strokes; the rows are for other images and for the drawn one
+        (_, trust), (prior, _) = arrays["trust"], arrays["priors"]
+        added |= {"trust": trust, "prior": prior, "context": 0, "stroke_error": _TYPICAL_STROKE_ERROR}
+    return read_format_4({**arrays, **{name: np.array(value) for name, value in added.items()}})
 
 
 def read_format_2(arrays: Mapping[str, np.ndarray]) -> PixelModel:

@@ -1,7 +1,7 @@
 """A pixel model: the extractors and the segmenter of a plan, once they are fitted."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,11 +10,21 @@ import numpy as np
 from saf_cli.compiled.tables import look_up
 from saf_cli.errors import SafError
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.flow.driver import Stop
-from saf_cli.models.confidence import Residuals, confidence_map, lead_by_distance, lead_by_evidence, narrow_wins
+from saf_cli.models.confidence import (
+    BY_DISTANCE,
+    BY_STROKES,
+    Residuals,
+    boundary_confidence,
+    by_distance,
+    by_strokes,
+    chance,
+    checked_places,
+    confidence_map,
+    own_and_best_other,
+)
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.pixels.adaptation.probe import expose
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Features, Segmenter
@@ -23,12 +33,13 @@ from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.prototypes import label_type
 from saf_cli.neighborhoods import window_radii
+from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Box, Picture
 
 if TYPE_CHECKING:
     from saf_cli.features.network.embedding import Embedding
 
-_RESIDUAL_SAMPLE = 8000
+_POOR_STROKES = 0.08  # the error on held-out strokes from which the network is worth its cost
 
 
 def describe(picture: Picture, maps: Iterable[FeatureMap]) -> Described:
@@ -70,7 +81,19 @@ class PixelModel(Model):
 
     @property
     def trust(self) -> dict[str, float] | None:
-        return self.segmenter.evidence.trust if isinstance(self.segmenter, GuidedFlow) else None
+        return self.segmenter.trust if isinstance(self.segmenter, GuidedFlow) else None
+
+    @property
+    def needs_network(self) -> bool:
+        guided = isinstance(self.segmenter, GuidedFlow) and self.segmenter
+        return bool(guided and not guided.network and guided.classifier.error > _POOR_STROKES)
+
+    def held_out_accuracy(self, source: int) -> float | None:
+        """A mean over its classes, of which merged ones count as one."""
+        if not isinstance(self.segmenter, GuidedFlow) or (counts := self.segmenter.confusions.get(source)) is None:
+            return None
+        right, drawn = (counts * (self._classes[:, None] == self._classes)).sum(axis=1), counts.sum(axis=1)
+        return round(float(np.mean(right[drawn > 0] / drawn[drawn > 0])), 4)
 
     @property
     def flattens(self) -> bool:
@@ -103,28 +126,20 @@ class PixelModel(Model):
             return Prediction(np.zeros(picture.shape, label_type(len(self.prototypes)))[core], self.steps, self.stop)
         features = self._features(picture)
         found = self.segmenter.predict(features, self.options)
-        labels = look_up(self.numbering, found.labels)
+        (described,), labels = features.described(), picture.scatter(look_up(self.numbering, found.labels))
         stop = self.stop if self.stop == "max_steps" else found.stop
-        prediction = self.prediction(picture.scatter(labels)[core], picture.scatter(features.rows)[core], stop)
-        if len(found.evidence):
-            rows = picture.scatter(np.arange(len(labels), dtype=np.int32))[core][prediction.labels > 0]
-            rows = rows[spread_indices(len(rows), _RESIDUAL_SAMPLE)]
-            unsure = narrow_wins(found.evidence[rows], self.classes_of(labels[rows]), self._classes)
-            residuals = replace(prediction.residuals, unsure=unsure * prediction.residuals.count)
-            prediction = replace(prediction, residuals=residuals)
         if progress:
             progress(1)
-        if not confidence:
-            return prediction
-        return replace(prediction, confidence=self._confidence(features, self.classes_of(labels), found.evidence)[core])
+        return self.prediction(described, labels, found.evidence, stop, core, confidence=confidence)
 
     def confidence(self, picture: Picture, labels: np.ndarray) -> np.ndarray:
         picture = self.values.without_outliers(expose(self.conversion.to_model(picture)))
-        if not picture.mask.any():
-            return np.zeros(picture.shape, np.float32)
+        labels = np.where(picture.mask, labels, 0)
+        if self.centres is None or not labels.any():
+            return super().confidence(picture, labels)
         features, segmenter = self._features(picture), self.segmenter
-        evidence = segmenter.evidence.weigh(features) if isinstance(segmenter, GuidedFlow) else np.empty(0)
-        return self._confidence(features, picture.gather(labels), evidence)
+        evidence = segmenter.evidence(features) if isinstance(segmenter, GuidedFlow) else np.empty(0)
+        return confidence_map(labels, self._chances(features.described()[0], labels, evidence))
 
     def _with_scaling(self, scaling: Scaling) -> Self:
         values = replace(self.values, mapping=replace(self.values.mapping, scaling=scaling))
@@ -161,27 +176,44 @@ class PixelModel(Model):
         """What each of the segmenter's labels counts for."""
         return self.merged.classes[1:] if self.merged else np.arange(len(self.prototypes)) + 1
 
-    def _confidence(self, features: Features, labels: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-        classes = self._classes
-        if len(evidence):
-            leads: np.ndarray | None = lead_by_evidence(evidence, labels, classes)
-        else:
-            leads = None if self.centres is None else lead_by_distance(features.rows, self.centres, labels, classes)
-        return confidence_map(features.pictures[0], labels, leads)
+    def _chances(
+        self, picture: Described, classes: np.ndarray, evidence: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives the probability that the `classes` are right at some flat indices."""
+        scores = (picture.scatter(evidence) if len(evidence) else picture.values).reshape(classes.size, -1)
 
-    def prediction(self, labels: np.ndarray, features: np.ndarray, stop: Stop) -> Prediction:
-        """For labels and features in the picture's shape. The residuals are those of a sample."""
+        def at(places: np.ndarray) -> np.ndarray:
+            if len(evidence) and isinstance(self.segmenter, GuidedFlow):
+                trust, error = sum(self.segmenter.classifier.trust.values()), self.segmenter.classifier.error
+                best = own_and_best_other(scores.take(places, axis=0), classes.take(places), self._classes)
+                return chance(by_strokes(*best, trust, error, drawn=bool(picture.strokes)), BY_STROKES)
+            assert self.centres is not None
+            return chance(by_distance(scores, self.centres, self._classes, classes, places), BY_DISTANCE)
+
+        return at
+
+    def prediction(
+        self,
+        picture: Described,
+        labels: np.ndarray,
+        evidence: np.ndarray,
+        stop: Stop,
+        core: Box = (),
+        *,
+        confidence: bool = False,
+    ) -> Prediction:
+        """Within `core`, for labels in the picture's shape and `evidence` as in a `Labelling`."""
+        classes = np.ascontiguousarray(self.classes_of(labels))
         if self.centres is None:
-            return Prediction(self.classes_of(labels), self.steps, stop)
-        features = np.ascontiguousarray(features)
-        sampled = spread_indices(labels.size, _RESIDUAL_SAMPLE)
-        ids = labels.take(sampled)
-        points = features.reshape(labels.size, -1).take(sampled[ids > 0], axis=0)
-        offsets = points - self.centres.take(ids[ids > 0] - 1, axis=0)
-        errors = np.einsum("ij,ij->i", offsets, offsets)
-        noise = median_difference([Picture(features, labels > 0)])
-        residuals = Residuals.of(points, errors, noise, labels.size / len(ids))
-        return Prediction(self.classes_of(labels), self.steps, stop, residuals=residuals)
+            sure = boundary_confidence(classes)[core] if confidence else None
+            return Prediction(classes[core], self.steps, stop, confidence=sure)
+        residuals = Residuals.around(self.centres, picture.values[core], labels[core])
+        chances = self._chances(picture, classes, evidence)
+        if self.plan.guided or self.options.c <= MOST_CLASSES:  # more labels than that are no classes
+            checked = checked_places(classes, core, picture.source.origin)
+            residuals = replace(residuals, right=float(chances(checked).sum(dtype=float)), checked=len(checked))
+        sure = confidence_map(classes, chances)[core] if confidence else None
+        return Prediction(classes[core], self.steps, stop, residuals=residuals, confidence=sure)
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         self._require_sketch()

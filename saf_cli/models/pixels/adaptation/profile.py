@@ -195,13 +195,9 @@ class Profile:
             real("metrics", "parts", bands, bands),
             stored.integer("profile_owners", 0, len(shares) - 1, "parts"),
         )
-        if (
-            min(
-                part.min()
-                for part in (shares, weights, seen.counts, seen.sums[:, :bands], np.einsum("jii->ji", metrics))
-            )
-            <= 0
-        ):
+        weight, _, _, slope, noise = np.split(seen.sums, 5, axis=1)
+        positive = shares, weights, weight, slope, noise, np.einsum("jii->ji", metrics)
+        if min(part.min() for part in positive) <= 0:
             raise ValueError("its profile is out of range")
         return cls(real("means", "parts", bands), metrics, owners, weights, shares, seen)
 

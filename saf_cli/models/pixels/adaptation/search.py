@@ -130,14 +130,11 @@ def as_far_as_shown(exposure: np.ndarray, profile: Profile, histogram: Histogram
 class Guess(NamedTuple):
     """The winner's `exposure`, as far as it is followed.
 
-    `surprise` is how unlike the learned ones the classes still look, and `lead` by how much the best guess with quite
-    other shares has lost, both in nats. `moved` is the share of the pixels that a known exposure puts in another
-    class. `withheld` is the largest part of a class that is lost because the ground does not show the exposure.
+    `moved` is the share of the pixels that a known exposure puts in another class. `withheld` is the largest part of a
+    class that is lost because the ground does not show the exposure.
     """
 
     exposure: np.ndarray
-    surprise: float
-    lead: float
     moved: float
     withheld: float
 
@@ -177,7 +174,6 @@ def find_exposure(
     costs -= (kinds == _SAME_SHARES) * _ALIKE * np.exp(-_FIXED_SHARES * change)
     costs += np.isin(kinds, (_BY_NOISE, _BY_LEVEL)) * _NOT_ALONE * (1 - shares.max(axis=1))
     best, unadapted = int(costs.argmin()), int(np.where(free, np.inf, costs).argmin())
-    lead = float(costs[np.abs(shares - shares[best]).sum(axis=1) > 1].min(initial=np.inf) - costs[best])
     exposures, parts = np.stack([gains, offsets], axis=1), histogram.counts / histogram.counts.sum()
     moved = np.abs(assignments[best] - assignments[unadapted]).sum(axis=0) @ parts / 2
     if moved < _NEGLIGIBLE and surprises[unadapted] < surprises[best] + _UNCHANGED:
@@ -191,7 +187,7 @@ def find_exposure(
             (found != fixed) @ parts,
             np.max(np.bincount(wanted, parts * (found != wanted)) / (sizes + _FEW)),
         )
-    return Guess(exposure, surprises[best], lead, moved, withheld)
+    return Guess(exposure, moved, withheld)
 
 
 def _nearest(profile: Profile, histogram: Histogram, exposure: np.ndarray) -> np.ndarray:

@@ -122,9 +122,8 @@ class Cues(Extractor):
 
     @classmethod
     def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost:
-        """Fitting holds all cues at once, and predicting the widest."""
         widths = cls.widths(channels, ndim)
-        return Cost(4 * (widths["texture"] + fitting * widths["detail"] + 5 * channels + _SCRATCH + options.c), 1.5e-6)
+        return Cost(4 * (widths["texture"] + widths["detail"] + 5 * channels + _SCRATCH + options.c), 1.5e-6)
 
     def to_arrays(self) -> dict[str, object]:
         bandwidths = [step.bandwidth for step in self.averagings]

@@ -1,84 +1,348 @@
 """The flow under the strokes' evidence. At the strokes it is so strong that those rows of W stay fixed."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.maps import FeatureMap
+from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Monitor, Progress, part_of
+from saf_cli.flow.planar.averaging import blur
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
-from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
-from saf_cli.models.pixels.segmenters.evidence import Evidence
+from saf_cli.models.pixels.contracts import Cost, Described, Features, Labelling, Segmenter, Task
+from saf_cli.models.pixels.extractors.cues import Cues, kept
 from saf_cli.models.pixels.segmenters.planar import SECONDS_PER_LABEL, update_size
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import CALIBRATION_RHO, Options
+from saf_cli.picture import Picture, Strokes, count_valid
+from saf_cli.scribbles.classes import FOLDS
+from saf_cli.scribbles.classifier import (
+    MARKED_PER_CLASS,
+    UNMARKED,
+    Classifier,
+    Mixture,
+    Sample,
+    balanced,
+    fit_classes,
+    softmax,
+)
+from saf_cli.scribbles.nearness import near_evidence
+from saf_cli.scribbles.student import Student, distorted_copies
+
+if TYPE_CHECKING:
+    from saf_cli.models.pixels.segmenters.network_evidence import NetworkEvidence
 
 # The coupling grows with the trust in the wider cues: classes that the values alone tell apart may well be thin.
 _LEAST_COUPLING, _MOST_COUPLING = 1.0, 4.0
 _UPDATES = 6
+_HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
+_SHARP = ("value", "lines")  # the cues that keep a line as thin as it is
+_STUDIED = (*Cues.names, "lines")  # those that the student sees
+_CONTEXT = (1, 2, 4, 8)  # dilations; fixed by format 4
+_MOST_CONTEXT, _CONTEXT_ERRORS = 6.0, (0.1, 0.3)  # its weight rises between these errors on held-out strokes
+_BLOCK_PIXELS = 2048  # so that all cues of a block stay in the cache
 
 
 @dataclass(frozen=True)
 class GuidedFlow(Segmenter):
-    """Mean-field updates of size `h`, in which the evidence counts `gain` times."""
+    """Mean-field updates of size `h`, in which the evidence counts `gain` times.
+
+    That is the evidence of the `classifier`, of any `student` and `network`, and `context` times the classes' shares
+    in a wide window. Formats 2 and 3 have no student. `confusions` are those of the `Lesson`, and are not saved.
+    """
 
     name, samples_large = "guided", True
-    evidence: Evidence
+    classifier: Classifier
     gain: float
     coupling: float
     h: float
     updates: int
+    context: float = 0.0
+    student: Student | None = None
+    network: "NetworkEvidence | None" = None
+    confusions: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Labelling]:
-        options, h, (evidence, logits) = task.options, update_size(task.options), Evidence.fit(features, progress)
-        coupling = min(_LEAST_COUPLING + evidence.wide_trust, _MOST_COUPLING)
+        """Of several pictures the labels are the teacher's, which spares computing their cues a third time."""
+        options, h, pictures = task.options, update_size(task.options), features.described()
+        lone = _maps(features, pictures[0]) if len(pictures) == 1 else None
+
+        # The strokes teach the mixtures, and how far to trust each cue.
+        places = _choose_places(pictures)
+        sample = _sample(pictures, (lone or features.cue_maps(one) for one in pictures), places, task.own)
+        classifier, own_trust, held_out, confusions = fit_classes(sample)
+        coupling = min(_LEAST_COUPLING + sum(classifier.trust[name] for name in sample.wide), _MOST_COUPLING)
         updates = min(wanted := math.ceil(_UPDATES / h), options.max_steps)
-        fitted = cls(evidence, CALIBRATION_RHO / options.rho, coupling * options.neigh / CALIBRATION_NEIGH, h, updates)
-        found = fitted._flow(features, logits, options.neigh, monitor := Monitor(part_of(progress, 0.9, 1), updates))
+        teacher = cls(
+            classifier, CALIBRATION_RHO / options.rho, coupling * options.neigh / CALIBRATION_NEIGH, h, updates
+        )
+
+        # They label the drawn images, together with these images' own classes and any network.
+        logits = [
+            teacher._local_evidence(one, lone or teacher._cues(features, one)) + own_trust * one.gather(own)
+            for one, own in zip(pictures, task.own, strict=True)
+        ]
+        if embedding := features.embedding:
+            from saf_cli.models.pixels.segmenters.network_evidence import NetworkEvidence  # it loads SciPy
+
+            drawn = [pair for pair in zip(features.pictures, logits, strict=True) if pair[0].is_drawn_on]
+            teacher = replace(teacher, network=NetworkEvidence.fit(embedding, *zip(*drawn, strict=True)))
+        teacher = replace(teacher, context=_weight_of_context(pictures, logits, places, held_out, classifier.error))
+        logits = [teacher._widened(features, *pair) for pair in zip(pictures, logits, strict=True)]
+        monitor = Monitor(part_of(progress, 0.4, 0.5), updates)
+        taught = [teacher._flow(pictures[0], logits[0], options.neigh, None if lone else monitor)]
+        taught += [teacher._flow(*pair, options.neigh) for pair in zip(pictures[1:], logits[1:], strict=True)]
+        del logits
+
+        # The student learns those labels.
+        labels = [one.scatter(own.labels + 1) for one, own in zip(pictures, taught, strict=True)]
+        fitted = replace(teacher, student=_teach(features, task, labels, sample, places), confusions=confusions)
+        if lone:
+            evidence = fitted._widened(features, pictures[0], fitted._local_evidence(pictures[0], lone))
+            monitor = Monitor(part_of(progress, 0.9, 1), updates)
+            found = replace(fitted._flow(pictures[0], evidence, options.neigh, monitor), evidence=evidence)
+        else:
+            found = Labelling(np.concatenate([one.labels for one in taught]), taught[0].stop)
         return fitted, replace(found, stop=found.stop if updates == wanted else "max_steps", trace=monitor.trace())
 
     def predict(self, features: Features, options: Options) -> Labelling:
-        return self._flow(features, self.evidence.weigh(features), options.neigh)
+        evidence = self.evidence(features)
+        return replace(self._flow(features.pictures[0], evidence, options.neigh), evidence=evidence)
 
-    def _flow(self, features: Features, logits: np.ndarray, neigh: int, monitor: Monitor | None = None) -> Labelling:
-        """One picture at a time. The `monitor` and the reason for stopping follow the largest."""
-        labels, rest, c = [], logits, logits.shape[1]
-        largest = max(features.pictures, key=lambda picture: np.count_nonzero(picture.mask))
+    def evidence(self, features: Features) -> np.ndarray:
+        """The logits of the classes, with a row for each valid pixel of one picture."""
+        (picture,) = features.described()
+        return self._widened(features, picture, self._local_evidence(picture, self._cues(features, picture)))
+
+    def _cues(self, features: Features, picture: Described) -> list[FeatureMap]:
+        if self.student:
+            return _maps(features, picture)
+        return list(features.cue_maps(picture, [name for name, trust in self.classifier.trust.items() if trust]))
+
+    def _local_evidence(self, picture: Picture, maps: Sequence[FeatureMap]) -> np.ndarray:
+        """That of the cues and of the strokes, with a row for each valid pixel."""
+        grids = itertools.groupby(maps, key=lambda cue: (cue.stride, cue.origin))
+        logits = sum(self._on_grid(list(cues)).at_pixels(picture.shape) for _, cues in grids)
+        rows = np.ascontiguousarray(picture.gather(np.asarray(logits)) + self._share * self.classifier.prior)
+        if strokes := picture.strokes:
+            if strokes.nearness and self.classifier.nearness:
+                rows += self.classifier.nearness * _behind(near_evidence(strokes.nearness, picture))
+            rows[picture.scatter(np.arange(len(rows), dtype=np.int32))[*strokes.places.T], strokes.classes] = _HELD
+        return rows
+
+    def _on_grid(self, cues: Sequence[FeatureMap]) -> FeatureMap:
+        """For cues on one grid, so that the few logits of a coarse one are enlarged, and not its many features."""
+        planes, c = [plane for cue in cues for plane in cue.values], len(self.classifier.prior)
+        ends, shape = np.cumsum([len(cue.values) for cue in cues]), planes[0].shape
+        evidence = np.empty((c, *shape), np.float32)
+
+        def fill(lines: slice) -> None:
+            block = np.array([plane[lines] for plane in planes], np.float32).reshape(len(planes), -1)
+            by_cue = {cue.name: part for cue, part in zip(cues, np.split(block, ends[:-1]), strict=True)}
+            logits = self._share * self.classifier.evidence(by_cue)
+            if self.student and cues[0].name in _STUDIED:
+                logits += self.student.say * self.student.evidence(block)
+            evidence[:, lines] = logits.reshape(c, -1, *shape[1:])
+
+        parallel_map(fill, row_blocks(shape[0], _BLOCK_PIXELS // math.prod(shape[1:]) + 1))
+        return replace(cues[0], values=evidence)
+
+    @property
+    def _share(self) -> float:
+        """That of the classifier in the evidence."""
+        return 1 - self.student.say if self.student else 1.0
+
+    def _widened(self, features: Features, picture: Described, logits: np.ndarray) -> np.ndarray:
+        """With the evidence of the network and of the context."""
+        if self.network and self.network.trust and features.embedding:
+            logits = logits + _behind(self.network.weigh(features.embedding, picture.source))
+        return logits + self.context * _behind(_context(picture, logits)) if self.context else logits
+
+    def _flow(self, picture: Picture, logits: np.ndarray, neigh: int, monitor: Monitor | None = None) -> Labelling:
+        lattice, c = Lattice([picture], neigh, 1), logits.shape[1]
         update = Update(self.gain * np.eye(1 + c, c, -1, np.float32), self.coupling, UNCAPPED)
-        for picture in (picture for picture in features.pictures if picture.mask.any()):
-            lattice, callback = Lattice([picture], neigh, 1), monitor if picture is largest else None
-            x, rest = lattice.planes(rest[: lattice.count], np.zeros(c, np.float32)), rest[lattice.count :]
-            stepper = PlanarStepper(lattice, x, c, lambda _: update, observed=callback is not None)
-            stepper.start(x, update.a)
-            ended = stepper.run(self.h, self.updates, callback=callback)
-            if picture is largest:
-                stop = ended
-            labels.append(lattice.gather(stepper.labels()))
-        return Labelling(np.concatenate(labels), stop, logits)
+        x = lattice.planes(logits, np.zeros(c, np.float32))
+        stepper = PlanarStepper(lattice, x, c, lambda _: update, observed=monitor is not None)
+        stepper.start(x, update.a)
+        stop = stepper.run(self.h, self.updates, callback=monitor)
+        return Labelling(lattice.gather(stepper.labels()), stop)
+
+    @property
+    def trust(self) -> dict[str, float]:
+        trust = {**self.classifier.trust, "nearness": self.classifier.nearness}
+        if self.network:
+            trust["pretrained"] = self.network.trust
+        return {name: round(value, 2) for name, value in trust.items()}
 
     @property
     def steps(self) -> int:
         return self.updates
 
     def halo(self, radii: Sequence[int]) -> Sequence[int]:
-        return [min(self.updates, _UPDATES) * bool(radius) for radius in radii]
+        reach = np.full(len(radii), min(self.updates, _UPDATES))
+        if self.context:
+            reach += sum(_CONTEXT)
+        return np.where(radii, reach, 0).tolist()
 
     @classmethod
     def cost(cls, options: Options, channels: int, width: int, ndim: int, fitted: Self | None) -> Cost:
         return Cost(4 * width + 24 * options.c, SECONDS_PER_LABEL * options.c)
 
     def to_arrays(self) -> dict[str, object]:
-        constants = {"guided_constants": [self.gain, self.coupling], "step_sizes": [self.h] * self.updates}
-        return self.evidence.to_arrays() | constants
+        classifier = self.classifier
+        arrays = {
+            f"{name}_{key}": array for name, one in classifier.mixtures.items() for key, array in vars(one).items()
+        }
+        arrays |= {"trust": [*classifier.trust.values(), classifier.nearness], "prior": classifier.prior}
+        arrays |= {"guided_constants": [self.gain, self.coupling], "step_sizes": [self.h] * self.updates}
+        arrays |= {"context": self.context, "stroke_error": classifier.error}
+        if self.student:
+            arrays |= {f"student_{key}": array for key, array in vars(self.student).items()}
+        return arrays | (self.network.to_arrays() if self.network else {})
 
     @classmethod
     def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
         (gain, coupling), sizes = stored.real("guided_constants", 2).tolist(), stored.real("step_sizes", "steps")
-        if not (0 < gain <= 1e6 and 0 <= coupling <= 1e6 and 0 < sizes[0] <= 1):
+        context, error = float(stored.single("context")), float(stored.real("stroke_error"))
+        if not (0 < gain <= 1e6 and 0 <= coupling <= 1e6 and 0 < sizes[0] <= 1 and 0 <= error <= 1):
             raise ValueError("the flow's constants are out of range")
-        return cls(Evidence.from_arrays(stored, cues), gain, coupling, float(sizes[0]), len(sizes))
+        stored.real("ids", "prototypes")  # each label is a class of the strokes
+        mixtures = {
+            name: Mixture(
+                stored.single(f"{name}_means", f"{name} components", width),
+                stored.integer(f"{name}_owners", 0, stored.sizes["prototypes"] - 1, f"{name} components"),
+                stored.single(f"{name}_shares", f"{name} components").clip(1e-6, 1),
+                stored.single(f"{name}_metric", width, width),
+            )
+            for name, width in cues.items()
+        }
+        *trust, nearness = stored.single("trust", len(cues) + 1).tolist()
+        if min(trust) < 0 or not any(trust):
+            raise ValueError("'trust' is out of range")
+        prior, student, network = stored.single("prior", "prototypes"), None, None
+        classifier = Classifier(mixtures, dict(zip(cues, trust, strict=True)), prior, nearness, error)
+        if "student_hidden" in stored.arrays:
+            hidden = stored.single("student_hidden", "units", 1 + sum(cues[name] for name in _STUDIED))
+            output = stored.single("student_output", "prototypes", 1 + len(hidden))
+            student = Student(hidden, output, float(stored.single("student_say")))
+        if stored.options.network:
+            from saf_cli.models.pixels.segmenters.network_evidence import NetworkEvidence
+
+            network = NetworkEvidence.from_arrays(stored)
+        return cls(classifier, gain, coupling, float(sizes[0]), len(sizes), context, student, network)
+
+
+class _Places(NamedTuple):
+    """The pixels of a picture that are learned from: some of its `strokes`, and an even `spread` of all."""
+
+    strokes: Strokes
+    spread: np.ndarray
+
+
+def _maps(features: Features, picture: Described) -> list[FeatureMap]:
+    if not picture.strokes:
+        return list(features.cue_maps(picture))
+    settings = [value for cue in features.cues if not cue.embedding for value in cue.to_arrays().values()]
+    return kept("maps", picture, [picture.source.channels, *settings], partial(list, features.cue_maps(picture)))
+
+
+def _choose_places(pictures: Sequence[Picture]) -> list[_Places]:
+    """Of the strokes, about equally many pixels of each class, and at least one of each of its folds."""
+    drawn = [picture.strokes for picture in pictures if picture.strokes]
+    shares = MARKED_PER_CLASS / np.bincount(np.concatenate([strokes.classes for strokes in drawn]))
+    total, chosen = count_valid(pictures), []
+    for picture, strokes in zip(pictures, drawn, strict=True):
+        groups, taken = strokes.classes.astype(int) * FOLDS + strokes.folds, [np.empty(0, int)]
+        for group in np.unique(groups):
+            rows = np.flatnonzero(groups == group)
+            taken.append(rows[spread_indices(len(rows), int(len(rows) * shares[group // FOLDS]) + 1)])
+        valid = np.flatnonzero(picture.mask)
+        spread = np.unravel_index(valid[spread_indices(len(valid), UNMARKED * len(valid) // total + 1)], picture.shape)
+        chosen.append(_Places(strokes.take(np.concatenate(taken)), np.column_stack(spread)))
+    return chosen
+
+
+def _sample(
+    pictures: Sequence[Picture],
+    maps: Iterable[Iterable[FeatureMap]],
+    places: Sequence[_Places],
+    own: Sequence[np.ndarray],
+) -> Sample:
+    """One picture's `maps` are made at a time, since those of all would take much memory."""
+    marked, unmarked, nearness = dict[str, list[np.ndarray]](), dict[str, list[np.ndarray]](), []
+    for picture, cues, (strokes, spread), classes in zip(pictures, maps, places, own, strict=True):
+        for cue in cues:
+            marked.setdefault(cue.name, []).append(cue.at(strokes.places))
+            unmarked.setdefault(cue.name, []).append(cue.at(spread))
+        near = picture.scatter(near_evidence(strokes.nearness, picture)) if strokes.nearness else 0 * classes
+        nearness.append(near[*spread.T])
+    drawn = np.concatenate([one.strokes.classes for one in places], dtype=int)
+    at_strokes = np.vstack([classes[*one.strokes.places.T] for classes, one in zip(own, places, strict=True)])
+    contradicted = at_strokes[np.arange(len(drawn)), drawn] < at_strokes.max(axis=1)
+    return Sample(
+        {name: np.vstack(parts) for name, parts in marked.items()},
+        drawn,
+        np.concatenate([one.strokes.folds for one in places]),
+        np.concatenate([np.full(len(one.strokes.places), one.strokes.source) for one in places]),
+        {name: np.vstack(parts) for name, parts in unmarked.items()},
+        np.vstack(nearness).T,
+        np.vstack([classes[*one.spread.T] for classes, one in zip(own, places, strict=True)]).T,
+        float(balanced(drawn, at_strokes.shape[1]) @ contradicted),
+        [name for name in marked if name not in _SHARP],
+    )
+
+
+def _behind(evidence: np.ndarray) -> np.ndarray:
+    """Rows of evidence less their best, so that the sum of all says how well its sources agree."""
+    return evidence - np.maximum.reduce(list(evidence.T))[:, None]
+
+
+def _context(picture: Picture, logits: np.ndarray) -> np.ndarray:
+    """The share of each class around each valid pixel."""
+    lattice = Lattice([picture], CALIBRATION_NEIGH, max(_CONTEXT))
+    x = lattice.planes(softmax(np.ascontiguousarray(logits.T)).T, np.zeros(logits.shape[1], np.float32))
+    return np.stack([lattice.gather(plane) for plane in blur(lattice, x, _CONTEXT)[1:]], axis=1)
+
+
+def _weight_of_context(
+    pictures: Sequence[Picture],
+    logits: Sequence[np.ndarray],
+    places: Sequence[_Places],
+    held_out: np.ndarray,
+    error: float,
+) -> float:
+    """It counts where the cues are unsure, unless held-out strokes then fare worse, as those on thin classes do."""
+    if not (weight := np.interp(error, _CONTEXT_ERRORS, (0, _MOST_CONTEXT))):
+        return 0.0
+    parts = zip(pictures, logits, places, strict=True)
+    context = np.vstack([one.scatter(_context(one, own))[*at.strokes.places.T] for one, own, at in parts]).T
+    classes = np.concatenate([one.strokes.classes for one in places])
+    before, after = (
+        balanced(classes, len(context)) @ ((held_out + k * context).argmax(0) == classes) for k in (0, weight)
+    )
+    return float(np.float32(weight)) if after >= before else 0.0
+
+
+def _teach(
+    features: Features, task: Task, labels: Sequence[np.ndarray], sample: Sample, places: Sequence[_Places]
+) -> Student:
+    """From the sample as it is, and from distorted copies of the pictures."""
+
+    def examples(make: Callable[[], tuple[Described, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+        copy, at, classes = make()
+        return np.hstack([cue.at(at) for cue in features.cue_maps(copy, _STUDIED)]), classes
+
+    copies = distorted_copies(features.described(), features.pictures, labels, task.describe)
+    rows, classes = zip(*parallel_map(examples, copies), strict=True)
+    plain = [np.hstack([part[name] for name in _STUDIED]) for part in (sample.marked, sample.unmarked)]
+    taught = [own[*one.spread.T] - 1 for own, one in zip(labels, places, strict=True)]
+    return Student.fit(np.vstack([*rows, *plain]), np.concatenate([*classes, sample.classes, *taught]), len(sample.own))
