@@ -16,8 +16,8 @@ from benchmarks.cases import data_folder
 from benchmarks.markdown import table
 from benchmarks.processes import SAF, measure
 from benchmarks.scores import adjusted_rand_index
-from saf_cli.api.communities import cluster_graph
 from saf_cli.io.graphs import read_graph
+from saf_cli.models.communities import cluster_graph
 
 REAL_GRAPHS = ("cora", "eurosis", "football", "karate", "news2", "news3", "polblogs", "polbooks", "school1")
 SEEDS = range(100, 103)

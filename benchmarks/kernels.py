@@ -20,7 +20,7 @@ from benchmarks.processes import Row, run_rows
 from saf_cli.clustering.search import search_centres
 from saf_cli.compiled import CHUNK, zeros
 from saf_cli.compiled.threads import using_threads
-from saf_cli.flow.planar import stencil_kernels
+from saf_cli.flow.planar import averaging
 from saf_cli.flow.planar.classes import round_classes
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
 from saf_cli.models.fit import fit_model
@@ -92,8 +92,8 @@ def limits(folder: Path) -> Iterator[Row]:
     x, pixels = lattice.planes(features, features.mean(axis=0)), np.prod(TILE)
     (offsets, weights), out = lattice.stencil(), x.copy()
     span, steps = (lattice.blocks[0][0], lattice.blocks[-1][1]), tuple(offsets.tolist())
-    averaging = partial(stencil_kernels.weighted_average, out, x, steps, weights, 0.01, span, zeros(len(steps), CHUNK))
-    passes = {"An averaging step": (averaging, 2 * len(x))}  # and the planes that it reads and writes
+    step = partial(averaging.weighted_average, out, x, steps, weights, 0.01, span, zeros(len(steps), CHUNK))
+    passes = {"An averaging step": (step, 2 * len(x))}  # and the planes that it reads and writes
     for c in (3, 16):
         a = round_classes(search_centres(x, c)[0].T, 0.003)
         stepper = PlanarStepper(lattice, x, c, lambda _, a=a: Update(a, 8.0, UNCAPPED))

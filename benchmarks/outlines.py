@@ -9,7 +9,7 @@ from rasterio.features import shapes
 from skimage.measure import label
 
 from benchmarks.markdown import print_head, print_row
-from saf_cli.jobs.tiling.boxes import cut
+from saf_cli.io.images.axes import cut
 from saf_cli.measure.polygons import outlines
 
 PATTERNS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {

@@ -7,36 +7,42 @@ from saf_cli._version import __version__
 from saf_cli.errors import SafError
 
 if TYPE_CHECKING:
-    from saf_cli.api.communities import Communities, cluster_graph
     from saf_cli.api.dictionaries import Assignment, apply_patches, learn_patches
     from saf_cli.api.fit_predict import fit, load, segment
-    from saf_cli.api.objects import measure_objects
+    from saf_cli.api.objects import Objects, measure_objects
+    from saf_cli.api.scoring import Score, score
     from saf_cli.api.segmentation import Model, Segmentation
     from saf_cli.api.suggestions import Suggestion, suggest
-    from saf_cli.jobs.scoring.public import Score, score
+    from saf_cli.flow.callbacks import Trace
+    from saf_cli.models.communities import Communities, cluster_graph
     from saf_cli.models.patches.dictionary import Dictionary
+    from saf_cli.options import Options
 
-__all__ = ["Model", "SafError", "Segmentation", "__version__", "fit", "load", "segment"]
+__all__ = ["Model", "Options", "SafError", "Segmentation", "Trace", "__version__", "fit", "load", "segment"]
 __all__ += ["Assignment", "Dictionary", "apply_patches", "learn_patches"]
 __all__ += ["Suggestion", "suggest"]
-__all__ += ["Communities", "Score", "cluster_graph", "measure_objects", "score"]
+__all__ += ["Objects", "Score", "measure_objects", "score"]
+__all__ += ["Communities", "cluster_graph"]
 
 # Imported on first use, so that `saf --help` does not wait for NumPy and Numba.
 _HOMES = {
-    **dict.fromkeys(("segment", "fit", "load"), "api.fit_predict"),
-    **dict.fromkeys(("Segmentation", "Model"), "api.segmentation"),
-    **dict.fromkeys(("learn_patches", "apply_patches", "Assignment", "Dictionary"), "api.dictionaries"),
-    **dict.fromkeys(("cluster_graph", "Communities"), "api.communities"),
-    **dict.fromkeys(("score", "Score"), "jobs.scoring.public"),
-    **dict.fromkeys(("suggest", "Suggestion"), "api.suggestions"),
-    "measure_objects": "api.objects",
+    "api.fit_predict": ("segment", "fit", "load"),
+    "api.segmentation": ("Segmentation", "Model"),
+    "api.dictionaries": ("learn_patches", "apply_patches", "Assignment", "Dictionary"),
+    "api.suggestions": ("suggest", "Suggestion"),
+    "api.objects": ("measure_objects", "Objects"),
+    "api.scoring": ("score", "Score"),
+    "models.communities": ("cluster_graph", "Communities"),
+    "flow.callbacks": ("Trace",),
+    "options": ("Options",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,8 @@
 """The errors that users see. Each message is one line: the cause, then the remedy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class SafError(ValueError):
     """An input or an option that saf cannot use. It is a ValueError, whose message gives the cause and a remedy.
@@ -38,3 +41,18 @@ def explain(error: BaseException) -> str:
         subject = f"{error.filename}: " if error.filename else ""
         return f"{subject}{error.strerror.lower()}; check the path, its permissions and the free space"
     return f"unexpected {type(error).__name__} ({' '.join(str(error).split())[:200]}); please report this as a bug"
+
+
+class MissingExtraError(SafError):
+    """A library that is not installed."""
+
+
+@contextmanager
+def needing(extra: str, purpose: str) -> Iterator[None]:
+    """Turns a failed import within the block into an error that says how to install this extra."""
+    try:
+        yield
+    except ImportError as missing:
+        raise MissingExtraError(
+            f"{purpose} needs the extra {extra}; run `pip install '.[{extra}]'` in a clone of saf"
+        ) from missing

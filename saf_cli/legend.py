@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from saf_cli.errors import OptionError
+from saf_cli.messages import flag
 
 MAX_ID = 65535
 _GOLDEN = (5**0.5 - 1) / 2
@@ -56,7 +57,7 @@ class Legend:
     def named(self, names: Sequence[str], count: int) -> "Legend":
         """With these names for its `count` labels, if any are given."""
         if names and len(names) != count:
-            raise OptionError(f"--names lists {len(names)} name(s) for {count} label(s); give one for each")
+            raise OptionError(f"{flag('names')} lists {len(names)} name(s) for {count} label(s); give one for each")
         return replace(self, names=tuple(names)) if names else self
 
     def to_json(self) -> str:
@@ -94,12 +95,14 @@ def parse_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
         return ()
     if isinstance(given, str):
         if not set(given) & set(',"') and (mark := re.search(r"[;|\t，；、]", given.strip())):
-            raise OptionError(f"--names has {mark[0]!r} between its names; use commas, as in pore,grain")
+            raise OptionError(f"{flag('names')} has {mark[0]!r} between its names; use commas, as in pore,grain")
         given = next(csv.reader([" ".join(given.split())], skipinitialspace=True), [])
     names = tuple(given) if isinstance(given, Iterable) else ()
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
-        raise OptionError("--names must list a name for each label, such as pore,matrix,grain")
+        raise OptionError(f"{flag('names')} must list a name for each label, such as pore,matrix,grain")
     names = tuple(unicodedata.normalize("NFC", " ".join(name.split())) for name in names)
     if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in "".join(names)):
-        raise OptionError("--names holds a control character, or bytes that are not text; type the names again")
+        raise OptionError(
+            f"{flag('names')} holds a control character, or bytes that are not text; type the names again"
+        )
     return names

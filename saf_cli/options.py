@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from saf_cli.errors import OptionError
+from saf_cli.messages import flag
 
 MAX_LABELS = 1024
 MAX_NEIGH = 101
@@ -28,10 +29,6 @@ DEFAULT_NETWORK = "facebook/dinov2-with-registers-small"
 SPACES = ("auto", "raw", "log", "chroma")
 PATCH_DEFAULTS: dict[str, Any] = {"c": 20, "s": 0.0, "neigh": 3}
 _PAPER = {"sigma": math.sqrt(0.1), "step": 0.1, "weights": "uniform"}
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 class Range(NamedTuple):
@@ -65,7 +62,7 @@ def _channels(given: Any) -> tuple[int | str, ...]:
     parts = [part.strip() if isinstance(part, str) else part for part in parts]
     parts = [int(part) if isinstance(part, str) and re.fullmatch(r"[-+]?\d{1,9}", part) else part for part in parts]
     if not parts or "" in parts:
-        raise OptionError(f"--channels must list numbers from 1 or names, such as 1,2,4, not {given!r}")
+        raise OptionError(f"{flag('channels')} must list numbers from 1 or names, such as 1,2,4, not {given!r}")
     for part in parts:
         if not isinstance(part, str):
             Range(1).checked("channels", part)
@@ -77,7 +74,7 @@ def _network(given: Any) -> str:
     if given is None:
         return DEFAULT_NETWORK
     if not (isinstance(given, str | os.PathLike) and str(given).strip()):
-        raise OptionError(f"--network must be a name such as {DEFAULT_NETWORK}, or a folder, not {given!r}")
+        raise OptionError(f"{flag('network')} must be a name such as {DEFAULT_NETWORK}, or a folder, not {given!r}")
     return str(Path(given).absolute()) if os.path.isdir(given) else str(given)  # noqa: PTH112 (it never raises)
 
 
@@ -89,7 +86,7 @@ def split_count(given: Mapping[str, Any], said: bool) -> tuple[dict[str, Any], b
     if not (isinstance(given.get("c"), str) and given["c"] == "auto"):
         return dict(given), False
     if given.get("features") == "patches":
-        raise OptionError("patches are no classes that could be counted; give --c a number")
+        raise OptionError(f"patches are no classes that could be counted; give {flag('c')} a number")
     return {**given, "c": None if said else MOST_CLASSES}, not said
 
 
@@ -209,11 +206,16 @@ class Options:
     def for_palette(self, colours: int) -> "Options":
         """The options of the supervised flow, which has a label for each colour and needs no kernel."""
         if self.features != "pixels":
-            raise OptionError(f"--palette holds the colours of pixels; leave it out with --features {self.features}")
+            raise OptionError(
+                f"{flag('palette')} holds the colours of pixels; leave it out with {flag('features', self.features)}"
+            )
         if colours > MAX_LABELS:
-            raise OptionError(f"--palette may hold up to {MAX_LABELS} colours, not {colours}")
+            raise OptionError(f"{flag('palette')} may hold up to {MAX_LABELS} colours, not {colours}")
         if self.space not in ("auto", "raw") or self.channels:
-            raise OptionError("--palette is compared with all channels as they are; leave out --space and --channels")
+            raise OptionError(
+                f"{flag('palette')} is compared with all channels as they are; "
+                f"leave out {flag('space')} and {flag('channels')}"
+            )
         flatten = "on" if self.flatten == "on" else "off"
         return replace(self, c=colours, kernel="nystrom", sketch_power=1, flatten=flatten)
 
@@ -247,16 +249,24 @@ class Options:
             elif takes and value not in list(takes):
                 raise OptionError(f"{flag(name)} must be one of {', '.join(takes)}, not {value!r}")
         if self.sketch_power > 1 and self.kernel != "nystrom":
-            raise OptionError(f"--sketch-power shapes the Nyström sketch; leave it out with --kernel {self.kernel}")
+            raise OptionError(
+                f"{flag('sketch_power')} shapes the Nyström sketch; leave it out with {flag('kernel', self.kernel)}"
+            )
         if self.features not in ("pixels", "pretrained") and self.space not in ("auto", "raw"):
             raise OptionError(
-                f"--space {self.space} compares single pixels; leave it out with --features {self.features}"
+                f"{flag('space', self.space)} compares single pixels; "
+                f"leave it out with {flag('features', self.features)}"
             )
         if self.features == "patches" and (self.flatten == "on" or self.channels is not None):
-            raise OptionError("patches are compared as they are, with all channels; leave out --flatten and --channels")
+            raise OptionError(
+                "patches are compared as they are, with all channels; "
+                f"leave out {flag('flatten')} and {flag('channels')}"
+            )
         if self.features == "pretrained":
             object.__setattr__(self, "network", _network(self.network))
         elif self.network is not None:
-            raise OptionError("--network is what --features pretrained runs; add that flag, or leave it out")
+            raise OptionError(
+                f"{flag('network')} is what {flag('features', 'pretrained')} runs; add that flag, or leave it out"
+            )
         if self.channels is not None:
             object.__setattr__(self, "channels", _channels(self.channels))

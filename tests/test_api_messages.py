@@ -1,6 +1,5 @@
 """In Python, messages name arguments. The command's messages name flags."""
 
-import io
 import logging
 import pickle
 from pathlib import Path
@@ -10,7 +9,7 @@ import pytest
 
 import saf_cli
 from saf_cli import SafError, cli
-from saf_cli.api.boundary import public_call, reworded
+from saf_cli.messages import as_command, flag
 
 IMAGE = np.kron([[40, 200]], np.ones((12, 6))).astype(np.uint8)
 STROKES = np.where(IMAGE > 100, 2, 1) * np.eye(12, dtype=int)
@@ -66,19 +65,18 @@ def test_the_callers_text_stays(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("for_the_command", "for_python"),
+    ("option", "for_the_command", "for_python"),
     [
-        ("too large; give a lower --max-memory; lower --c", "too large; lower c"),
-        (
-            "the default's flow; leave out --s, --s 0.5 and --step auto",
-            "the default's flow; leave out s, s=0.5 and step='auto'",
-        ),
-        ("give --channels a number", "give channels a number"),
-        ("g++ --version failed; install it", "g++ --version failed; install it"),
+        (("sketch_power",), "--sketch-power", "sketch_power"),
+        (("s", 0.5), "--s 0.5", "s=0.5"),
+        (("step", "auto"), "--step auto", "step='auto'"),
+        (("match", True), "--match", "match=True"),
     ],
 )
-def test_messages_that_no_layer_gives_yet(for_the_command, for_python):
-    assert reworded(for_the_command) == for_python
+def test_an_option_is_worded_for_its_user(option, for_the_command, for_python):
+    with as_command():
+        assert flag(*option) == for_the_command
+    assert flag(*option) == for_python
 
 
 def test_a_warning_names_arguments_and_the_callers_line():
@@ -88,16 +86,10 @@ def test_a_warning_names_arguments_and_the_callers_line():
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_the_log_names_arguments_only_within_a_call():
-    logger = logging.getLogger("saf_cli")
-    logger.addHandler(handler := logging.StreamHandler(io.StringIO()))
-    try:
-        with public_call():
-            logger.warning("100%% of %s", "--kernel exact")
-        logger.warning("%s", "--kernel exact")
-    finally:
-        logger.removeHandler(handler)
-    assert handler.stream.getvalue() == "100% of kernel='exact'\n--kernel exact\n"
+def test_notes_go_to_the_log_and_name_arguments(caplog):
+    with caplog.at_level(logging.INFO, "saf_cli"):
+        saf_cli.segment(IMAGE, c=2, sigma=1)
+    assert any(message.startswith("sigma=1 brings in the paper's flow") for message in caplog.messages)
 
 
 def test_the_graph_command_still_names_flags(tmp_path, monkeypatch, capsys):

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import saf_cli
-from saf_cli import container
+from saf_cli import limits
 from saf_cli.cli import run
 from saf_cli.compiled import threads
 from tests.pictures import sample
@@ -34,11 +34,11 @@ def contain(tmp_path, monkeypatch):
         for name, text in (files | dict(zip(("cgroup", "mountinfo"), proc, strict=True))).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
-        container.cpu_limit.cache_clear()
+        limits.cpu_limit.cache_clear()
 
-    monkeypatch.setattr(container, "PROC", tmp_path)
+    monkeypatch.setattr(limits, "PROC", tmp_path)
     yield lay_out
-    container.cpu_limit.cache_clear()
+    limits.cpu_limit.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ V1_USE = {"memory/memory.usage_in_bytes": 400 * MB, "memory/memory.stat": f"tota
 )
 def test_the_tightest_memory_limit_counts(contain, version, root, files, limit, free):
     contain(version, files, root)
-    assert (container.memory_limit(), container.free_memory()) == (limit, free)
+    assert (limits.memory_limit(), limits.free_memory()) == (limit, free)
 
 
 @pytest.mark.parametrize("flags", [[], ["--max-memory", "8GB"]])

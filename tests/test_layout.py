@@ -11,9 +11,8 @@ PACKAGE = Path(__file__).resolve().parents[1] / "saf_cli"
 LAYERS = [
     "napari",
     "__main__ __init__",
-    "cli",
+    "cli api",
     "jobs",
-    "api",
     "io render",
     "models",
     "measure scribbles",
@@ -21,9 +20,8 @@ LAYERS = [
     "clustering affinity neighborhoods",
     "features",
     "compiled files",
-    "options picture legend host memory memo extras",
-    "notices",
-    "container errors _version",
+    "options picture legend host limits memo",
+    "messages errors _version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -9,11 +9,11 @@ from benchmarks.graphs import public_graph, spectral
 from benchmarks.markdown import table
 from benchmarks.paper.common import disagreement
 from benchmarks.scores import adjusted_rand_index
-from saf_cli.api.communities import cluster_graph
 from saf_cli.clustering.kmeans import k_center
 from saf_cli.clustering.spectral import dominant_eigenvectors
 from saf_cli.features.distances import squared_distances
 from saf_cli.io.write import write_png
+from saf_cli.models.communities import cluster_graph
 from saf_cli.render.plots import draw_graph
 
 

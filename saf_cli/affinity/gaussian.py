@@ -4,7 +4,6 @@ import contextlib
 import ctypes.util
 import functools
 import io
-import logging
 import os
 import shutil
 import time
@@ -29,7 +28,7 @@ from saf_cli.errors import SafError, brief
 from saf_cli.features.distances import gaussian_kernel
 from saf_cli.features.sampling import spread_indices
 from saf_cli.host import overriding
-from saf_cli.notices import describe_duration, gpu_failed
+from saf_cli.messages import describe_duration, flag, gpu_failed, note
 from saf_cli.options import Options
 
 _PIVOT_SAMPLE = 8000
@@ -63,10 +62,8 @@ def expected_steps(options: Options) -> int:
 
 
 def _announce_cost(subject: str, n: int, seconds: float, device: str = "two cores") -> None:
-    logging.getLogger("saf_cli").info(
-        "The cost of %s is quadratic in the pixels: for %s of them, estimated at about %s on %s.",
-        *(subject, f"{n:,}", describe_duration(seconds), device),
-    )
+    estimate = f"for {n:,} of them, estimated at about {describe_duration(seconds)} on {device}"
+    note(f"The cost of {subject} is quadratic in the pixels: {estimate}.")
 
 
 def _dense_product(features: np.ndarray, sigma: float, *, stored: bool) -> Callable[[np.ndarray], np.ndarray]:
@@ -95,15 +92,15 @@ def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> t
     if options.kernel == "keops":
         product = _KeopsProduct(features, sigma)
         seconds = expected_steps(options) * (product.seconds(options.c) + n * STEP_SECONDS)
-        _announce_cost("--kernel keops", n, seconds, f"the {product.device}")
+        _announce_cost(flag("kernel", "keops"), n, seconds, f"the {product.device}")
         return Operator(n, product), None
     seconds = n * n * _SECONDS_PER_ENTRY[options.kernel]
     if options.kernel == "exact":
-        _announce_cost("--kernel exact", n, expected_steps(options) * seconds)
+        _announce_cost(flag("kernel", "exact"), n, expected_steps(options) * seconds)
         return Operator(n, _dense_product(features, sigma, stored=True)), None
     landmarks = _landmarks(features, sigma, options)
     if options.sketch_power > 1:
-        _announce_cost(f"--sketch-power {options.sketch_power}", n, (options.sketch_power - 1) * seconds)
+        _announce_cost(flag("sketch_power", options.sketch_power), n, (options.sketch_power - 1) * seconds)
         columns, multiply = gaussian_kernel(features, landmarks, sigma), _dense_product(features, sigma, stored=False)
         return LowRank(powered_factor(columns, multiply, options.sketch_power)), None
     sketch = Sketch(sigma, landmarks, whitening(gaussian_kernel(landmarks, landmarks, sigma)))
@@ -120,7 +117,7 @@ def _reporting_failure() -> Iterator[None]:
         raise
     except Exception as error:
         raise SafError(
-            f"PyKeOps failed ({brief(error)}); repair it and its compiler, or use --kernel nystrom"
+            f"PyKeOps failed ({brief(error)}); repair it and its compiler, or use {flag('kernel', 'nystrom')}"
         ) from error
 
 
@@ -141,11 +138,14 @@ def _load_openmp() -> None:
 
 def require_compiler() -> None:
     if os.name == "nt":
-        raise SafError("--kernel keops is not available on Windows; use --kernel nystrom or exact")
+        raise SafError(
+            f"{flag('kernel', 'keops')} is not available on Windows; use {flag('kernel', 'nystrom')} or exact"
+        )
     compiler = (os.environ.get("CXX", "").split() or ["g++"])[0]
     if not shutil.which(compiler):
         raise SafError(
-            f"--kernel keops needs a C++ compiler, and {compiler} was not found; install g++, or use --kernel nystrom"
+            f"{flag('kernel', 'keops')} needs a C++ compiler, and {compiler} was not found; "
+            f"install g++, or use {flag('kernel', 'nystrom')}"
         )
 
 

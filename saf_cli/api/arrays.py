@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.errors import SafError
+from saf_cli.jobs.scene import UNSTATED
 from saf_cli.measure.geometry import Geometry
 from saf_cli.picture import Picture
 
@@ -39,6 +40,7 @@ def as_picture(
         valid &= np.nan_to_num(keep) != 0
     if spacing is not None and (len(spacing) != len(shape) or not all(0 < size < np.inf for size in spacing)):
         raise SafError(f"spacing must hold {len(shape)} positive sizes, one for each spatial axis, not {spacing!r}")
+    values = np.ascontiguousarray(values)
     return Picture(values, None if valid.all() else valid, None if spacing is None else tuple(map(float, spacing)))
 
 
@@ -64,12 +66,14 @@ def as_geometry(picture: Picture, unit: str | None) -> Geometry:
     if not picture.spacing:
         return Geometry(len(picture.shape))
     affine = np.diag([*picture.spacing[::-1], 1, 1][:4])[:3]
-    return Geometry(len(picture.shape), picture.spacing, unit or "unit", affine, unit or "unit")
+    return Geometry(len(picture.shape), picture.spacing, unit or UNSTATED, affine, unit or UNSTATED)
 
 
-def as_palette(colours: ArrayLike, channels: int) -> np.ndarray:
+def as_palette(colours: ArrayLike, pictures: Sequence[Picture]) -> np.ndarray:
     """A row of floats for each colour."""
     palette = as_numbers(colours, "palette").astype(np.float64)
+    widths = [picture.channels for picture in pictures]
+    channels = palette.shape[1] if palette.ndim == 2 and palette.shape[1] in widths else widths[0]
     palette = palette[:, None] if palette.ndim == 1 and channels == 1 else palette
     if palette.ndim != 2 or palette.shape[1] != channels or not len(palette) or not np.isfinite(palette).all():
         raise SafError(

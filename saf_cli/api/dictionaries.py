@@ -8,16 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures, read_only
-from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import guarded_fit, guarded_predict
+from saf_cli.api.running import fit_arrays, request_for, request_to_learn, segment_array
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
+from saf_cli.jobs.request import Classes
 from saf_cli.models.patches.dictionary import Dictionary
 from saf_cli.options import PATCH_DEFAULTS, Options
-
-# The class lies below the API, but this method of it is public, and the command never calls it.
-Dictionary.from_arrays = public_call()(Dictionary.from_arrays)  # type: ignore[method-assign]
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,6 @@ class Assignment:
     fit: float | None = None
 
 
-@public_call()
 def learn_patches(
     images: Sequence[ArrayLike] | np.ndarray,
     *,
@@ -89,16 +85,15 @@ def learn_patches(
     >>> saf_cli.learn_patches(image, c=2, patch=3).patches.shape
     (2, 3, 3, 1)
     """
-    resolved = Options.resolve(**{**PATCH_DEFAULTS, **options, "features": "patches"})
+    given = {**PATCH_DEFAULTS, **options, "features": "patches"}
     with using_threads(threads):
-        dictionary, _ = guarded_fit(as_pictures(images, masks, channels_last), resolved, None, progress)
+        dictionary = fit_arrays(request_to_learn(as_pictures(images, masks, channels_last), given), progress)
     assert isinstance(dictionary, Dictionary)
     read_only(dictionary.patches)
     read_only(dictionary.shares)
     return dictionary
 
 
-@public_call()
 def apply_patches(
     dictionary: Dictionary,
     image: ArrayLike,
@@ -139,7 +134,8 @@ def apply_patches(
     # The step limit of learning does not apply, since an Assignment could not report that it was hit.
     dictionary = replace(dictionary, options=replace(dictionary.options, max_steps=Options.max_steps))
     with using_threads(threads):
-        found = guarded_predict(dictionary, as_picture(image, mask, channels_last), progress).prediction
-    assert found.reconstruction is not None and found.error
-    rebuilt = found.reconstruction.reshape(np.shape(image))
-    return Assignment(read_only(found.labels), read_only(rebuilt), found.error.psnr, found.residuals.fit)
+        request = request_for([as_picture(image, mask, channels_last)], Classes.of(dictionary))
+        found = segment_array(request, progress)[1].mosaic
+    assert found.error
+    rebuilt = found.reconstruction[0].reshape(np.shape(image))
+    return Assignment(read_only(found.labels[0]), read_only(rebuilt), found.error.psnr, found.residuals.fit)

@@ -9,17 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, as_pictures
-from saf_cli.api.boundary import public_call, reworded
-from saf_cli.api.guarded import Predicted, guarded_fit, guarded_predict, judged, prepare
+from saf_cli.api.running import fit_arrays, request_to_learn, segment_array
 from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models import store
-from saf_cli.models.findings import Finding
 from saf_cli.models.pixels.extractors.cues import keeping_cues
 
 
-@public_call()
 def segment(
     image: ArrayLike,
     *,
@@ -89,21 +86,13 @@ def segment(
     [1, 1, 1, 1, 2, 2, 2, 2]
     """
     with using_threads(threads):
-        plain, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
-        prepared = prepare([plain], options, palette, drawn, names, merge_names)
-        (picture,), (overlays,), resolved, legend, counts = prepared
+        picture, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
+        request = request_to_learn([picture], options, palette, drawn, names, merge_names)
         with keeping_cues():
-            model, found = guarded_fit([picture], resolved, palette, progress, legend, counts)
-        if found and model.plan.guided:
-            result = judged(model, picture, found[0], Finding(), stacklevel=3)
-        elif found:
-            result = Predicted(picture, found[0], None, model.doubt and reworded(model.doubt))
-        else:
-            result = guarded_predict(model, picture, None)
-        return as_segmentation(model, result, np.shape(image), regions, overlays)
+            scene, result = segment_array(request, progress)
+        return as_segmentation(scene, result, np.shape(image), regions, shared=scribbles is not None)
 
 
-@public_call()
 def fit(
     images: Sequence[ArrayLike] | np.ndarray,
     *,
@@ -146,9 +135,8 @@ def fit(
     """
     with using_threads(threads):
         drawn = [scribbles] if isinstance(scribbles, np.ndarray) else scribbles
-        plain = as_pictures(images, masks, channels_last, spacing)
-        pictures, _, resolved, legend, counts = prepare(plain, options, palette, drawn, names, merge_names)
-        return Model(guarded_fit(pictures, resolved, palette, progress, legend, counts)[0])
+        pictures = as_pictures(images, masks, channels_last, spacing)
+        return Model(fit_arrays(request_to_learn(pictures, options, palette, drawn, names, merge_names), progress))
 
 
 def load(path: str | os.PathLike[str], *, network: str | os.PathLike[str] | None = None) -> Model:
@@ -178,6 +166,5 @@ def load(path: str | os.PathLike[str], *, network: str | os.PathLike[str] | None
     ...     saf_cli.load(f"{folder}/model.npz")
     <saf_cli.Model of pixels with 2 labels>
     """
-    with public_call(Path(path)):
-        model = store.load(Path(path))
-        return Model(model if network is None else model.with_network(os.fspath(network)))
+    model = store.load(Path(path))
+    return Model(model if network is None else model.with_network(os.fspath(network)))

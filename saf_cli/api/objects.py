@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_geometry, as_numbers, as_picture, read_only
-from saf_cli.api.boundary import public_call, reworded, warn
 from saf_cli.errors import SafError
-from saf_cli.features.channels import channel_indices, channel_numbers
+from saf_cli.features.layouts import channel_indices, channel_numbers
 from saf_cli.legend import Legend
 from saf_cli.measure.populations import statistics_table
 from saf_cli.measure.tables import Channels, Table, label_columns, labels_named
+from saf_cli.messages import warn
 from saf_cli.options import Options, Range
 from saf_cli.picture import Picture
 
@@ -55,7 +55,6 @@ class Objects:
     doubt: str | None = None
 
 
-@public_call()
 def measure_objects(
     labels: ArrayLike,
     image: ArrayLike,
@@ -171,13 +170,14 @@ def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int,
     Range(1).checked("min_size", choices.min_size)
     given, geometry = choices.objects_of, as_geometry(picture, choices.unit)
     of = None if given is None else labels_named(given if isinstance(given, str) else _listed(given), legend, count)
-    trusted = choices.trusted or bool(picture.strokes or picture.probe)  # only shared classes probe an image
     boxes = [tuple(slice(0, length) for length in labels.shape)]
-    image = Labelled(labels.shape, boxes, labels.__getitem__, picture.values.__getitem__, picture.spacing, trusted)
+    image = Labelled(
+        labels.shape, boxes, labels.__getitem__, picture.values.__getitem__, picture.spacing, choices.trusted
+    )
     chosen = channel_indices(choices.channels, picture.channels)
     found = find_objects(image, count + choices.unlisted, choices.min_size, choices.split, of, choices.diagonal, chosen)
-    if doubt := "; also, ".join(map(reworded, dict.fromkeys(found.doubts))) or None:
-        warn(doubt, stacklevel=3)
+    if doubt := "; also, ".join(dict.fromkeys(found.doubts)) or None:
+        warn(doubt)
     channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)
     measured = measure(image, found, geometry, legend, count, channels)
     table = {heading: np.require(column, requirements="W") for heading, column in measured.table.items()}

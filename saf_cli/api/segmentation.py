@@ -10,23 +10,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_geometry, as_picture, read_only
-from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import Predicted, guarded_predict, suited, without_overlays
 from saf_cli.api.objects import Choices, LabelNames, Objects, objects_in
+from saf_cli.api.running import request_for, segment_array
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.features.overlays.places import Overlays
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
+from saf_cli.jobs.request import Classes
+from saf_cli.jobs.run import Result
+from saf_cli.jobs.scene import Scene
 from saf_cli.legend import Legend
 from saf_cli.measure import tables
 from saf_cli.measure.tables import Channels
 from saf_cli.models import contract, store
 from saf_cli.models.findings import with_adapt
 from saf_cli.models.pixels.extractors.cues import keeping_cues
-from saf_cli.models.prototypes import colour_table
 from saf_cli.options import Options
-from saf_cli.picture import Picture, count_valid
+from saf_cli.picture import Picture
 from saf_cli.render.colours import Display, display_steps
 from saf_cli.render.text import Key
 
@@ -113,6 +114,7 @@ class Segmentation:
     _model: contract.Model | None = field(default=None, repr=False, compare=False)
     _picture: Picture | None = field(default=None, repr=False, compare=False)
     _overlays: Overlays | None = field(default=None, repr=False, compare=False)
+    _shared: bool = field(default=False, repr=False, compare=False)  # the classes were drawn, or learned elsewhere
 
     @property
     def clusters(self) -> int:
@@ -140,14 +142,12 @@ class Segmentation:
         return self._legend.all_colours(self.clusters)
 
     @functools.cached_property
-    @public_call()
     def confidence(self) -> np.ndarray:
         """The probability that each pixel's label is right, computed on first use. Strokes help where it is low."""
         model, picture = self._origin
         with using_threads(None), keeping_cues():
             return read_only(model.confidence(picture, self._positions))
 
-    @public_call()
     def table(self, unit: str | None = None) -> tables.Table:
         """Measure the area of each label.
 
@@ -175,7 +175,6 @@ class Segmentation:
         names = self._legend.all_names(self.clusters)
         return tables.label_table(self.ids, names, self.sizes.tolist(), areas.tolist(), geometry.area_unit)
 
-    @public_call()
     def objects(
         self,
         *,
@@ -214,10 +213,9 @@ class Segmentation:
         >>> saf_cli.segment(image, c=2).objects(min_size=5).table["pixels"].tolist()
         [32]
         """
-        choices = Choices(objects_of, split, diagonal, min_size, unit, self.options.channels)
+        choices = Choices(objects_of, split, diagonal, min_size, unit, self.options.channels, trusted=self._shared)
         return objects_in(self._origin[1], self._positions, self._legend, self.clusters, choices)
 
-    @public_call()
     def region_table(self) -> tables.Table:
         """Measure the connected regions, which must have been asked for with `regions=True`.
 
@@ -243,7 +241,6 @@ class Segmentation:
             parts, self._legend, self.clusters, Channels(picture.channels, picture.channels == 3)
         )
 
-    @public_call()
     def overlay(self) -> np.ndarray:
         """Draw the labels over the image, as in `NAME.overlay.png`. Of a volume it shows the middle slice.
 
@@ -325,7 +322,6 @@ class Model:
         """All options that the model was fitted with, with the defaults filled in."""
         return self._fitted.options
 
-    @public_call()
     def predict(
         self,
         image: ArrayLike,
@@ -375,9 +371,9 @@ class Model:
         picture = as_picture(image, mask, channels_last, spacing)
         with using_threads(threads):
             options = self.options if overlays is None else replace(self.options, overlays=overlays)
-            model = suited(with_adapt(replace(self._fitted, options=options), adapt), picture)
-            picture, found = without_overlays(picture, model.file_options)
-            return as_segmentation(model, guarded_predict(model, picture, progress), np.shape(image), regions, found)
+            model = with_adapt(replace(self._fitted, options=options), adapt)
+            scene, result = segment_array(request_for([picture], Classes.of(model)), progress)
+            return as_segmentation(scene, result, np.shape(image), regions, shared=bool(model.reference))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that `load` and `saf segment --model` can read.
@@ -399,43 +395,39 @@ class Model:
         ...     saf_cli.load(f"{folder}/model.npz")
         <saf_cli.Model of pixels with 2 labels>
         """
-        with public_call(Path(path)):
-            store.save(self._fitted, Path(path))
+        store.save(self._fitted, Path(path))
 
 
-def as_segmentation(
-    model: contract.Model, result: Predicted, shape: tuple[int, ...], regions: bool, overlays: Overlays | None
-) -> Segmentation:
-    """The public form of a prediction. `shape` is that of the caller's array."""
-    picture, prediction = result.picture, result.prediction
-    labels, rebuilt, dtype, ids = prediction.labels, prediction.reconstruction, picture.values.dtype, None
-    prototypes = model.prototypes_as(dtype)
-    if rebuilt is None:
-        rebuilt = colour_table(prototypes, dtype).take(labels, axis=0)
+def as_segmentation(scene: Scene, result: Result, shape: tuple[int, ...], regions: bool, shared: bool) -> Segmentation:
+    """The public form of a result. `shape` is that of the caller's array."""
+    model, mosaic, (picture,), ids = result.model, result.mosaic, scene.read_all(), None
+    labels = mosaic.labels[0]
     if regions:
         from saf_cli.measure.regions import find_regions  # imports SciPy, which is slow to start
 
         ids = read_only(find_regions(picture, labels, model.file_options))
     return Segmentation(
-        read_only(model.ids[labels] if model.legend.ids else labels),
-        read_only(prototypes),
-        read_only(rebuilt.reshape(shape)),
-        ids,
-        prediction.steps,
-        prediction.stop,
-        model.file_options,
-        model.trace,
-        prediction.residuals.fit,
-        model.choice,
-        model.trust,
-        model.plan.method.name,
-        result.adaptation,
-        result.doubt,
-        prediction.outliers / count_valid([picture]),
-        model.runner_up,
-        overlays.share if overlays else 0.0,
-        prediction.residuals.accuracy,
-        model,
-        replace(picture, values=picture.values.copy()),  # the caller may reuse the array
-        overlays,
+        labels=read_only(model.ids[labels] if model.legend.ids else labels),
+        prototypes=read_only(model.prototypes_as(picture.values.dtype)),
+        reconstruction=read_only(mosaic.reconstruction[0][()].reshape(shape)),
+        regions=ids,
+        steps=mosaic.steps,
+        stop=mosaic.stop,
+        options=model.file_options,
+        trace=model.trace,
+        fit=mosaic.residuals.fit,
+        choice=model.choice,
+        trust=model.trust,
+        method=model.plan.method.name,
+        adaptation=result.verdict["adaptation"],
+        doubt=scene.doubt,
+        outliers=mosaic.outlier_share,
+        runner_up=model.runner_up,
+        overlays=scene.overlaid,
+        expected_accuracy=mosaic.residuals.accuracy,
+        _model=model,
+        # A copy, since the caller may reuse the array.
+        _picture=replace(picture, values=picture.values.copy(), adaptation=result.findings[0].adaptation),
+        _overlays=scene.overlays.get(0),
+        _shared=shared,
     )

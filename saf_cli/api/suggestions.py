@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, read_only
-from saf_cli.api.boundary import public_call
-from saf_cli.api.guarded import prepare
+from saf_cli.api.running import request_to_learn
 from saf_cli.compiled.threads import using_threads
 from saf_cli.features.layouts import ChannelLayout
 from saf_cli.flow.callbacks import Progress
-from saf_cli.memory import require_memory
+from saf_cli.jobs.tiling.context import exclude_overlays
+from saf_cli.limits import require_memory
 from saf_cli.models.pixels import suggestions
 from saf_cli.models.pixels.counting import choose_count
 from saf_cli.models.pixels.plan import plan_for
@@ -38,7 +38,6 @@ class Suggestion:
     flags: list[str]
 
 
-@public_call()
 def suggest(
     image: ArrayLike,
     c: int | Literal["auto"] = "auto",
@@ -72,8 +71,11 @@ def suggest(
     """
     with using_threads(threads):
         given = {"c": c, "channels": channels, "overlays": overlays, "features": features, "network": network}
-        plain = as_picture(image, mask, channels_last, spacing)
-        (picture,), _, asked, legend, counts = prepare([plain], given, None, None, names, False)
+        request = request_to_learn([as_picture(image, mask, channels_last, spacing)], given, names=names)
+        asked, legend, counts = request.options, request.classes.legend, request.classes.counts
+        with request.open(*request.reading.arrays) as scene:
+            exclude_overlays(scene, asked)
+            picture = scene.read(0)
         suggestions.check_count(asked.c)
         require_valid([picture])
         options, pixels = ChannelLayout.of(picture).resolve(asked), picture.mask.size

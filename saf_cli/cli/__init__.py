@@ -20,6 +20,7 @@ from saf_cli.cli.segment import segment
 from saf_cli.cli.suggest import suggest
 from saf_cli.cli.sweep import sweep
 from saf_cli.errors import OptionError, explain
+from saf_cli.messages import as_command
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
@@ -40,7 +41,8 @@ def saf() -> None:
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Every error becomes one line on stderr."""
     try:
-        return saf.main(arguments, "saf", standalone_mode=False) or 0
+        with as_command():
+            return saf.main(arguments, "saf", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return WRONG_USAGE

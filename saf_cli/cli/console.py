@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
-from saf_cli.notices import LONG_SECONDS, doubt_message, long_run_notice, unsettled_message
+from saf_cli.messages import LOGGER, LONG_SECONDS, counted, doubt_message, long_run_notice, unsettled_message
 
 if TYPE_CHECKING:
-    from saf_cli.jobs.outcome import Outcome
+    from saf_cli.jobs.inputs import Outcome
 
 
 _TIMED_SECONDS = 30  # after which a run's own pace is worth more than an estimate
@@ -36,10 +36,6 @@ def complain(message: str) -> None:
     _print(f"saf: error: {message}")
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 class Console(logging.Handler):
     """Enter it once the library is imported. While it is open, it also prints the library's notices; without
     `repeats`, each only once."""
@@ -47,7 +43,6 @@ class Console(logging.Handler):
     def __init__(self, quiet: bool, as_json: bool, repeats: bool = True) -> None:
         super().__init__()
         self._quiet, self._as_json, self._repeats = quiet, as_json, repeats
-        self._logger = logging.getLogger("saf_cli")
         self._bar: Any = None
         self._stage, self._warned_long = "", False
         self._closing: list[str] = []
@@ -59,35 +54,34 @@ class Console(logging.Handler):
         if not gc.isenabled():  # the console entry paused it: what the imports made is never garbage
             gc.freeze()
             gc.enable()
-        self._logger.setLevel(logging.DEBUG)
-        self._logger.addHandler(self)
+        LOGGER.setLevel(logging.DEBUG)
+        LOGGER.addHandler(self)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._logger.removeHandler(self)
-        self._logger.setLevel(logging.NOTSET)
+        LOGGER.removeHandler(self)
+        LOGGER.setLevel(logging.NOTSET)
         if self._bar is not None:
             self._bar.close()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._warned_long |= hasattr(record, "long")
-        if hasattr(record, "once") or not self._repeats:
-            if record.getMessage() in self._said:
+        kind, message = getattr(record, "kind", "plain"), record.getMessage()
+        if kind == "once" or not self._repeats:
+            if message in self._said:
                 return
-            self._said.add(record.getMessage())
-        if hasattr(record, "closing"):
-            self._closing.append(record.getMessage())
-            return
+            self._said.add(message)
         if record.levelno >= logging.WARNING:
             with self._above_bar():
-                _print(f"saf: warning: {record.getMessage()}")
-            return
-        if not hasattr(record, "stage"):
-            self.say(record.getMessage())
-            return
-        self._stage = _printable(record.getMessage())
-        if self._bar is not None:
-            self._bar.set_description(self._stage)
+                _print(f"saf: warning: {message}")
+        elif kind == "closing":
+            self._closing.append(message)
+        elif kind == "stage":
+            self._stage = _printable(message)
+            if self._bar is not None:
+                self._bar.set_description(self._stage)
+        else:
+            self._warned_long |= kind == "duration"
+            self.say(message)
 
     def say(self, message: str) -> None:
         if not self._quiet:
@@ -131,9 +125,9 @@ class Console(logging.Handler):
         if outcome.skipped:
             self.say(f"{outcome.path}: skipped, since {outcome.written} is up to date")
             return
-        found = f"{_counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
-        found += f"{_counted(summary['objects'], 'object')}, " if "objects" in summary else ""
-        found += f"{_counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
+        found = f"{counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
+        found += f"{counted(summary['objects'], 'object')}, " if "objects" in summary else ""
+        found += f"{counted(summary['tiles'], 'tile')}, " if summary.get("tiled") else ""
         stem = str(outcome.written).removesuffix(".json").removesuffix(".summary")
         self.say(f"{outcome.path}: {found}{summary['seconds']:.1f} s -> {stem}.*")
         for rank, line in enumerate(summary.get("suggestions", ()), 1):

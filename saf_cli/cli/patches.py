@@ -1,5 +1,6 @@
 """saf patches learn, saf patches apply"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,10 +51,10 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
     options = Options.resolve(**PATCH_DEFAULTS | flags.take_options(rest), features="patches")
 
     from saf_cli.jobs.learn_dictionary import learn_dictionary
-    from saf_cli.jobs.request import Request
+    from saf_cli.jobs.request import Classes, Request
 
     with Console(quiet, as_json) as console:
-        request = Request.for_fitting(options, None, folder=output.parent, **rest)
+        request = Request.from_flags(Classes.to_learn({**options}), folder=output.parent, **rest)
         return console.report(learn_dictionary(inputs, output, request, console.progress))
 
 
@@ -82,7 +83,10 @@ def apply(dictionary: Path, inputs: tuple[Path, ...], as_json: bool, quiet: bool
     Options.resolve(**changes)
 
     from saf_cli.jobs.batch import run_batch
-    from saf_cli.jobs.request import Request
+    from saf_cli.jobs.request import Classes, Request
+    from saf_cli.models import store
 
     with Console(quiet, as_json) as console:
-        return console.report(run_batch(inputs, Request.for_dictionary(dictionary, changes, **rest), console.progress))
+        model = store.load(dictionary, "dictionary")
+        classes = Classes.of(replace(model, options=replace(model.options, **changes)), dictionary)
+        return console.report(run_batch(inputs, Request.from_flags(classes, **rest), console.progress))

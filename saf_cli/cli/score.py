@@ -60,7 +60,7 @@ def score(
     from saf_cli.jobs.scoring import all_warnings, parse_ignore
     from saf_cli.jobs.scoring.report import check_destination, json_lines, report_lines, write_table
     from saf_cli.jobs.scoring.run import Scoring, score_paths
-    from saf_cli.notices import warn
+    from saf_cli.messages import warn
 
     unscored, failures = parse_ignore(ignore), []
     if table:

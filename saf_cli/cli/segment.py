@@ -1,5 +1,6 @@
 """saf segment"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -116,17 +117,22 @@ def segment(
         if rest["separately"] and (rest | {"model": model})[name]:
             raise OptionError(f"--{name.replace('_', '-')} gives all inputs the same classes; leave out --separately")
 
+    Options.resolve(**split_count(given, said=False)[0] | ({"network": None} if model else {}))
+
     from saf_cli.jobs.batch import run_batch
-    from saf_cli.jobs.request import Request, asks_for_objects
+    from saf_cli.jobs.request import Classes, Request, asks_for_objects
 
     if asks_for_objects(rest) and not model and given.get("features") != "patches":
         given.setdefault("c", "auto")
-    bounded, counts = split_count(given, bool(palette or rest["scribbles"] or rest["names"]))
-    options = Options.resolve(**bounded | ({"network": None} if model else {}))
+    naming = rest.pop("names"), rest.pop("merge_names")
     with Console(quiet, as_json) as console:
-        request = (
-            Request.for_model(model, given, **rest)
-            if model
-            else Request.for_fitting(options, palette, given_c=bounded.get("c"), counts=counts, **rest)
-        )
-        return console.report(run_batch(inputs, request, console.progress))
+        if model:
+            classes = Classes.from_file(model, given, *naming)
+        elif palette:
+            from saf_cli.io.palette import read_palette
+
+            classes = Classes.to_learn(given, *naming, read_palette(palette), bool(rest["scribbles"]))
+            classes = replace(classes, origin=palette)
+        else:
+            classes = Classes.to_learn(given, *naming, guided=bool(rest["scribbles"]))
+        return console.report(run_batch(inputs, Request.from_flags(classes, **rest), console.progress))

@@ -8,7 +8,6 @@ import click
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
 from saf_cli.cli.help import Command
-from saf_cli.options import Options, split_count
 
 # These bear on the labels, so each suggestion repeats them.
 _REPEATED = ("mask", "axes", "frame", "stack", "pixel_size", "recursive", "channels", "overlays", "max_memory")
@@ -46,13 +45,13 @@ def suggest(inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -
     Pick the one that you mean, and give its flags to `saf segment` with the same INPUT. Of several images, three unlike
     ones are shown.
     """
-    from saf_cli.jobs.request import Request
+    from saf_cli.jobs.request import Classes, Request
     from saf_cli.jobs.suggest import run_suggest
     from saf_cli.models.pixels.suggestions import as_flags, check_count
 
     common = as_flags({name: rest[name] for name in _REPEATED if rest[name]})
-    given, counts = split_count({"c": "auto"} | flags.take_options(rest), bool(rest["names"]))
+    given, names = {"c": "auto"} | flags.take_options(rest), rest.pop("names")
     with Console(quiet, as_json, repeats=False) as console:
-        request = Request.for_fitting(Options.resolve(**given), None, given_c=given["c"], counts=counts, **rest)
+        request = Request.from_flags(Classes.to_learn(given, names), **rest)
         check_count(request.options.c)
         return console.report(run_suggest(inputs, request, common, console.progress))

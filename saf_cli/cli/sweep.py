@@ -70,9 +70,9 @@ def sweep(image: Path, as_json: bool, quiet: bool, **rest: Any) -> int:
         raise OptionError(f"these lists make {len(runs)} runs, and a sheet holds {_MOST_VALUES**2}; shorten them")
 
     from saf_cli.jobs.parameter_sweep import run_sweep
-    from saf_cli.jobs.request import Request
+    from saf_cli.jobs.request import Classes, Request
 
     with Console(quiet, as_json) as console:
         hungriest = max(runs, key=lambda run: (run.c, run.neigh))
-        request = Request.for_fitting(hungriest, None, **rest)
+        request = Request.from_flags(Classes.to_learn({**hungriest}), **rest)
         return console.report([run_sweep(image, grid, request, console.progress)])

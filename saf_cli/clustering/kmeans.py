@@ -1,4 +1,4 @@
-"""Plain clustering of feature vectors, with no regard to space: k-center, k-means and Ward's merging."""
+"""Plain clustering of feature vectors, with no regard to space: k-center, k-means, Ward's merging and Otsu's cut."""
 
 from collections.abc import Callable
 
@@ -146,3 +146,9 @@ def merge_centres(centres: np.ndarray, sizes: np.ndarray, c: int, size_power: fl
         costs[kept] = costs[:, kept] = row
         costs[gone] = costs[:, gone] = costs[kept, kept] = np.inf
     return centres[alive]
+
+
+def explained_by_cuts(ordered: np.ndarray) -> np.ndarray:
+    """For ascending values with a mean of 0: the variance that a cut after each but the last one explains."""
+    below = np.arange(1, len(ordered))
+    return np.cumsum(ordered)[:-1] ** 2 / (below * (len(ordered) - below))

@@ -7,16 +7,17 @@ import contextlib
 import functools
 import hashlib
 import inspect
-import logging
 from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+from saf_cli.messages import note
+
 
 @functools.cache
 def _announce_compilation() -> None:
-    logging.getLogger("saf_cli").info("Compiling kernels for this machine; later runs load them from the cache.")
+    note("Compiling kernels for this machine; later runs load them from the cache.")
 
 
 @functools.cache

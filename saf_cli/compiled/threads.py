@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from saf_cli.container import cpu_limit
 from saf_cli.host import overriding
+from saf_cli.limits import cpu_limit
 from saf_cli.options import Range
 
 Item = TypeVar("Item")

@@ -21,7 +21,7 @@ import filelock
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import HIDDEN_PREFIX, patiently, remove, write_text, writing
-from saf_cli.notices import warn
+from saf_cli.messages import warn
 
 KEPT = "saf-kept"
 _JOURNAL, _ASIDE = ".replacing", ".earlier"

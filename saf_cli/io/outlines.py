@@ -16,8 +16,7 @@ import shapely
 from roifile import ROI_TYPE, ImagejRoi
 from shapely.affinity import translate
 
-from saf_cli.errors import SafError
-from saf_cli.extras import needing
+from saf_cli.errors import SafError, needing
 from saf_cli.files.atomic import atomic_path
 from saf_cli.files.guard import silence_libraries
 from saf_cli.io.images.raster import SOFTWARE

@@ -11,12 +11,13 @@ from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations import holds_shapes, looks_like_shapes
 from saf_cli.io.listing import is_folder, is_result, scene_name, without_suffix
 from saf_cli.io.registry import looks_like_image
-from saf_cli.notices import warn
+from saf_cli.messages import warn
 
 ADDED_WORD = re.compile(r"[-_. ]+[^\W\d_]+$")  # as in cells_Labels and cells.strokes
 
 
 def folded(name: str) -> str:
+    """Some file systems ignore case, and how accents are composed."""
     return unicodedata.normalize("NFC", name).casefold()
 
 

@@ -6,8 +6,7 @@ from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
-from saf_cli.errors import SafError
-from saf_cli.extras import needing
+from saf_cli.errors import SafError, needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.annotations import holds_shapes, read_shapes
 from saf_cli.io.annotations.layers import (

@@ -8,8 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-from saf_cli.errors import SafError
-from saf_cli.extras import MissingExtraError, needing
+from saf_cli.errors import MissingExtraError, SafError, needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.frames import masked, upright

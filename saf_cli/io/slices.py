@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.errors import SafError
-from saf_cli.extras import needing
+from saf_cli.errors import SafError, needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.images.axes import FEW_CHANNELS, Layout, describe_shape
 from saf_cli.io.images.frames import stack, unify

@@ -12,8 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import DTypeLike
 
-from saf_cli.errors import OptionError, SafError
-from saf_cli.extras import needing
+from saf_cli.errors import OptionError, SafError, needing
 from saf_cli.files.atomic import atomic_path, write_text
 from saf_cli.files.guard import decoding, silence_libraries
 from saf_cli.io.formats.png_writer import has_png_marker, pixels_per_metre, png_chunks, save_png_raster

@@ -1,6 +1,5 @@
 """Cluster a graph file, and write its labels, its summary and, if it is small, a drawing."""
 
-import logging
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -8,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.api.communities import GRAPH_OPTIONS, Communities
-from saf_cli.api.communities import cluster_graph_for_command as cluster_graph
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.graphs import labels_csv, read_graph
 from saf_cli.io.graphs.edges import Graph, composed
 from saf_cli.io.write import write_png
-from saf_cli.jobs.inputs import Input
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Input, Outcome
 from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.staging import staging
+from saf_cli.messages import note
+from saf_cli.models.communities import GRAPH_OPTIONS, Communities, cluster_graph
 from saf_cli.render.plots import MOST_EDGES, MOST_NODES, draw_graph, trace_csv, trace_plot
 
 
@@ -34,8 +32,7 @@ def run_graph(
         with staging(target) as stage:
             found = _communities(graph, progress, options)
             if isolated := int(np.count_nonzero(found.labels == 0)):
-                message = f"{isolated:,} node(s) have no edge, and get the label 0"
-                logging.getLogger("saf_cli").info("%s: %s", path, message)
+                note(f"{path}: {isolated:,} node(s) have no edge, and get the label 0")
             write_text(stage.path("labels", "labels.csv"), labels_csv(graph.names, found.labels.tolist()))
             if len(graph.names) <= MOST_NODES and graph.edges <= MOST_EDGES:
                 drawing = draw_graph(graph.names, graph.adjacency, found.labels, found.options.seed)

@@ -1,27 +1,26 @@
-"""From the paths on the command line to the images that they stand for."""
+"""From the paths on the command line to the images that they stand for, each with its mask."""
 
 import glob
-import logging
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-from saf_cli.errors import SafError
-from saf_cli.extras import MissingExtraError
-from saf_cli.files.guard import decoding
+from saf_cli.errors import MissingExtraError, SafError, explain
+from saf_cli.files.guard import decoding, naming
 from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations import looks_like_shapes
 from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
-from saf_cli.io.read import open_image
+from saf_cli.io.pairing import drawings_in, pair_up, stem_of
+from saf_cli.io.read import open_image, open_stored
 from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
 from saf_cli.io.sidecars import detached_files
 from saf_cli.io.write import made_by_saf
-from saf_cli.jobs.masks import with_masks
-from saf_cli.jobs.outcome import Outcome
-from saf_cli.jobs.scene import Reading
+from saf_cli.jobs.scene import NAME_THE_MASKS, Reading, open_scene
+from saf_cli.messages import counted, note, warn
 
 # What a scan passes over without a word: texts, tables, sidecars, shapes and saf's own files.
 _NO_IMAGES = (
@@ -29,6 +28,21 @@ _NO_IMAGES = (
     ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw "
     ".roi .labeling .gpkg .gpkg-wal .gpkg-shm .shp .shx .dbf .cpg .qmd"
 )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Either an `error`, or the `summary` and the JSON file to which it was `written`."""
+
+    path: Path
+    summary: dict[str, Any] = field(default_factory=dict)
+    written: Path | None = None
+    skipped: bool = False
+    error: str | None = None
+
+    @classmethod
+    def failure(cls, path: Path, error: BaseException) -> "Outcome":
+        return cls(path, error=explain(error))
 
 
 @dataclass(frozen=True)
@@ -60,7 +74,7 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
             search.failures.append(Outcome.failure(path, error))
     search.passed_over -= {located(file) for path in found for file in detached_files(path)}
     if search.passed_over:
-        logging.getLogger("saf_cli").info(_describe(search.passed_over), extra={"closing": True})
+        note(_describe(search.passed_over), "closing")
     leaders = set(one_of_each_set(item.path for item in found.values()))
     inputs = [item for item in found.values() if item.path in leaders]
     if reading.stack:
@@ -130,7 +144,7 @@ class _Search:
         if required and not images:
             unread, self.passed_over = self.passed_over - before, before
             cause = "the folder holds no images" + (f", and saf {_describe(unread)}" if unread else "")
-            raise SafError(f"{cause}; check it" + ", or add --recursive" * (not self.recursive))
+            raise SafError(f"{cause}; check it" if self.recursive else f"{cause}; check it, or add --recursive")
         images = [image for image in images if not self._is_beside(image)]
         if not all(map(is_from_instrument, images)):
             unusable = set(filter(_is_unusable, images))
@@ -146,7 +160,8 @@ class _Search:
         for path in sorted(folder.iterdir()):
             try:
                 if not is_folder(path):
-                    yield from [path] * self._takes(path)
+                    if self._takes(path):
+                        yield path
                 elif self.recursive and path.name[0] != "." and path.name != KEPT and path.resolve() not in seen:
                     yield from self._scan(path, seen)
             except OSError as error:
@@ -185,7 +200,7 @@ def _is_unusable(path: Path) -> bool:
 def _describe(passed_over: set[Path]) -> str:
     suffixes = Counter(path.suffix.lower() for path in sorted(passed_over))
     counts = ", ".join(f"{count:,} {suffix}" for suffix, count in suffixes.most_common())
-    return f"passed over {len(passed_over):,} file{'s' * (len(passed_over) != 1)} of other formats ({counts})"
+    return f"passed over {counted(len(passed_over), 'file')} of other formats ({counts})"
 
 
 def _stacked(inputs: list[Input]) -> tuple[list[Input], frozenset[Path]]:
@@ -214,3 +229,56 @@ def _images_of(item: Input) -> list[Input]:
     stem = store.stem.removesuffix(".ome")
     names = ("-".join((stem, *located(image).relative_to(store).parts)) for image in images)
     return [Input(image, item.branch, name) for image, name in zip(images, names, strict=True)] or [item]
+
+
+def with_masks(paths: Sequence[Path], recursive: bool, reading: Reading) -> Reading:
+    """`reading` with each input's own mask. If the folder has none for any, its files are the slices of one mask."""
+    if not (paths and reading.mask and is_folder(reading.mask)):
+        return reading
+    folder, images = located(reading.mask), [located(data_file(path)) for path in paths]
+    with naming(f"mask {reading.mask}"), decoding():
+        files = list(dict.fromkeys(map(data_file, drawings_in(folder, recursive))))
+        holding_scenes = set(map(enclosing_file, images)) - set(images)
+        files = [file for file in files if file not in holding_scenes]
+        volumes = [path for path in sorted(folder.iterdir()) if reading.stack and is_folder(path)]
+        shared = reading.scribbles is not None and located(reading.scribbles) == folder
+        pairs = _pairs([*files, *(path for path in volumes if path not in images)], images, shared)
+        if not pairs:
+            try:
+                open_stored(folder).close()
+            except SafError as error:
+                cause = str(error).partition("; ")[0]
+                raise SafError(
+                    f"no file is named like an input, nor are they slices ({cause}); {NAME_THE_MASKS}"
+                ) from error
+            if len(files) == 1:
+                warn(f"{files[0].name} is named like no input, and masks them all; if that is meant, give it to --mask")
+            return reading
+    # The first slice of a mask may happen to be named like its volume.
+    if len(pairs) < len(files) and _masks_as_slices(next(iter(pairs.values())), reading):
+        return reading
+    return replace(reading, masks={image: mask for mask, image in pairs.items()})
+
+
+def _pairs(files: list[Path], images: list[Path], shared: bool) -> dict[Path, Path]:
+    """The image of each mask. `shared` says that the folder also holds strokes."""
+    inside = set(files).intersection(images)
+    pairs = pair_up(_likeliest(files) if shared else files, {*images} - inside)
+    # Among the images lie other files too, such as strokes and saf's results.
+    rest = [file for file in files if inside and file not in pairs and is_input(file)]
+    return pairs | pair_up(_likeliest(rest), inside - pairs.keys())
+
+
+def _likeliest(files: list[Path]) -> list[Path]:
+    return [file for file in files if stem_of(file).endswith("mask")] or files
+
+
+def _masks_as_slices(image: Path, reading: Reading) -> bool:
+    try:
+        with open_scene(image, replace(reading, mask=None)) as scene:
+            if scene.ndim == 2 and len(scene.frames) == 1 and not reading.frame:
+                return False
+        with open_scene(image, reading) as scene:
+            return bool(scene.masks[0].source.slice_files)
+    except SafError:
+        return False

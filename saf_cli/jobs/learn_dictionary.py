@@ -18,13 +18,12 @@ from saf_cli.files.replacement import Record, replace_changed, work_folder
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.listing import located
 from saf_cli.io.write import made_by_saf, write_png
-from saf_cli.jobs.fit_inputs import fit_together
-from saf_cli.jobs.inputs import find_inputs
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Outcome, find_inputs
+from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import read_summary
 from saf_cli.jobs.results.outputs import describe_model
-from saf_cli.jobs.results.preview import scene_display
+from saf_cli.jobs.results.pictures import scene_display
 from saf_cli.jobs.results.staging import write_summary
 from saf_cli.models import store
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling

@@ -1,7 +1,6 @@
 """Segment one image for every combination of some options, and write the contact sheet."""
 
 import itertools
-import logging
 import time
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -14,13 +13,13 @@ from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import least_settled
 from saf_cli.io.write import write_png
-from saf_cli.jobs.inputs import find_input
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Outcome, find_input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import open_scene
 from saf_cli.jobs.views import View, first_frame
+from saf_cli.messages import counted, note
 from saf_cli.models.prototypes import as_type
 from saf_cli.options import Options
 from saf_cli.render.contact_sheet import Panel, contact_sheet, palette_strips, thumbnail
@@ -38,10 +37,9 @@ def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress
         tag = f"-frame{reading.frame}.sweep" if reading.frame else ".sweep"
         with open_scene(path, reading) as scene, using_threads(request.threads):
             if len(scene.frames) > 1:
-                message = "%s: sweeping the first of %d frames; pick another with --frame"
-                logging.getLogger("saf_cli").info(message, path, len(scene.frames))
+                note(f"{path}: sweeping the first of {len(scene.frames)} frames; pick another with --frame")
             view = View(path, first_frame(scene), request)
-            (target,) = plan_names([item], request.folder, reading.layers, tag)
+            (target,) = plan_names([item], request.outputs.folder, reading.layers, tag)
             with staging(target) as stage:
                 sheet, summary = _compare(view, grid, request.options, progress)
                 write_png(stage.path("sheet", "png"), sheet)
@@ -64,8 +62,8 @@ def _compare(
         colours = view.display(as_type(model.prototypes, view.scene.source.dtype))
         run = {name: getattr(options, name) for name in reversed(grid)}
         named = (run[name] if name == "space" else f"{name} = {run[name]:g}" for name in varied or ("s", "neigh"))
-        caption = f"{', '.join(named)}: {len(colours)} label{'s' * (len(colours) != 1)}"
-        captions.append(caption + " (unsettled)" * (model.stop == "max_steps"))
+        caption = f"{', '.join(named)}: {counted(len(colours), 'label')}"
+        captions.append(f"{caption} (unsettled)" if model.stop == "max_steps" else caption)
         shown = colours[labels.clip(min=1) - 1]
         if model.plan.extractors:  # such classes may all have one mean colour, so they are tinted instead
             key = Key.of(model.legend, np.ones(len(colours)))
@@ -75,7 +73,7 @@ def _compare(
         run |= {"clusters": len(colours), "sizes": np.bincount(prediction.labels.ravel())[1:].tolist()}
         run |= {"prototypes": model.prototypes.tolist(), "steps": model.steps, "stop": model.stop}
         runs.append(run | {"fit": prediction.residuals.fit, "choice": model.choice, "method": model.plan.method.name})
-    title = f"c = {options.c}, " * ("c" not in varied) + f"preset {options.preset}"
+    title = f"preset {options.preset}" if "c" in varied else f"c = {options.c}, preset {options.preset}"
     title += "" if view.depth is None else f", slice {view.depth}"
     strips = palette_strips(palettes, [one.c for one in settings], pictures[0].width)
     panels = [Panel(text, [picture, strip]) for text, picture, strip in zip(captions, pictures, strips, strict=True)]

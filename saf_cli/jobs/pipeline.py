@@ -1,21 +1,29 @@
 """Inputs in this process: small ones side by side, each on its share of the threads, and large ones one at a time."""
 
 import collections
+import contextlib
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from fractions import Fraction
 from functools import partial
+from pathlib import Path
 
-from saf_cli.compiled.threads import thread_count, using_threads
+from saf_cli.compiled.threads import available_cores, thread_count, using_threads
+from saf_cli.errors import SafError
+from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress, part_of
-from saf_cli.jobs.job import Job
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.run import Job
+from saf_cli.jobs.scene import open_scene
+from saf_cli.messages import LONG_SECONDS, long_run_notice, note
 
 _TICK = 0.2  # seconds between reports of progress
+_HEADERS = 8  # inputs that stand for a batch
+_START = 0.5  # seconds for each input
 
 
 def run_here(targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
@@ -55,21 +63,35 @@ def run_here(targets: Sequence[Target], request: Request, progress: Progress) ->
                 except BaseException:
                     job.close()
                     raise
-                if at_once == 1:
-                    yield _run(job, part_of(progress, done / len(targets), (done + 1) / len(targets)), threads)
-                    advance(done, 1)
-                else:
-                    future = pool.submit(copy_context().run, _run, job, partial(advance, done), threads // at_once)
+                if at_once > 1:
+                    future = pool.submit(copy_context().run, _aside, job, partial(advance, done), threads // at_once)
                     started.append((future, Fraction(1, at_once)))
+                    continue
+                try:
+                    outcome = job.finish(part_of(progress, done / len(targets), (done + 1) / len(targets)))
+                except Exception as error:
+                    outcome = Outcome.failure(target.path, error)
+                yield outcome
+                advance(done, 1)
             yield from make_room(Fraction(1))
         finally:
             stopping.set()  # after Ctrl-C, those that are running remove their scratch files
 
 
-def _run(job: Job, progress: Progress, threads: int) -> Outcome:
-    with job, using_threads(threads):
-        try:
-            job.compute(progress)
-            return job.write()
-        except Exception as error:
-            return Outcome.failure(job.target.path, error)
+def _aside(job: Job, progress: Progress, threads: int) -> Outcome:
+    try:
+        with using_threads(threads):
+            return job.finish(progress)
+    except Exception as error:
+        return Outcome.failure(job.target.path, error)
+
+
+def announce_duration(paths: Sequence[Path], request: Request) -> None:
+    """Say so if these inputs will take long, judging by the headers of a few."""
+    seconds = []
+    for index in spread_indices(len(paths), _HEADERS):
+        with contextlib.suppress(SafError, OSError), open_scene(paths[index], request.reading) as scene:
+            seconds.append(_START + scene.pixels * request.cost(scene).seconds)
+    cores = min(request.threads or available_cores(), available_cores())
+    if seconds and (total := sum(seconds) / len(seconds) * len(paths) / cores) > LONG_SECONDS:
+        note(long_run_notice(total), "duration")

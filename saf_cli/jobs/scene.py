@@ -12,17 +12,18 @@ from saf_cli.features.layouts import ChannelLayout, Conversion
 from saf_cli.features.overlays.places import Overlays
 from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.layers import Mask
-from saf_cli.io.images.calibration import PixelSize
+from saf_cli.io.images.calibration import Calibration, PixelSize
 from saf_cli.io.images.source import MAX_CHANNELS, Frame, Source
 from saf_cli.io.listing import files_of_all, is_folder, located, slices_in
 from saf_cli.io.read import open_image, open_mask
 from saf_cli.io.registry import data_file
+from saf_cli.messages import flag
 from saf_cli.models.contract import Model
-from saf_cli.notices import overlays_message
 from saf_cli.options import Options
 from saf_cli.picture import Box, Illumination, Picture, Probe, Strokes
 
 NAME_THE_MASKS = "give each mask its image's name, as in masks/a.png or a_mask.png"
+UNSTATED = "unit"  # that of an array's spacing
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Reading:
 
     `slices` are those that were named one by one. `channels` are the numbers of channels that would serve the run.
     `masks` has the mask of each input, if `mask` is a folder of such. `uncorrected` is for a model without a layout:
-    it dates from when ImageJ's calibration and ENVI's bad bands were not applied.
+    it dates from when ImageJ's calibration and ENVI's bad bands were not applied. `arrays` stand in for the files of
+    these paths, in Python.
     """
 
     mask: Path | None = None
@@ -44,6 +46,7 @@ class Reading:
     scribbles: Path | None = None
     masks: Mapping[Path, Path] = field(default_factory=dict)
     uncorrected: bool = False
+    arrays: Mapping[Path, Picture] = field(default_factory=dict)
 
     @property
     def layers(self) -> list[Path]:
@@ -53,7 +56,7 @@ class Reading:
     def mask_of(self, path: Path) -> Path | None:
         mask = self.masks.get(located(data_file(path))) if self.masks else self.mask
         if self.masks and not mask:
-            raise SafError(f"it has no mask in {self.mask}; {NAME_THE_MASKS}, or run this image without --mask")
+            raise SafError(f"it has no mask in {self.mask}; {NAME_THE_MASKS}, or run this image without {flag('mask')}")
         return mask
 
     def slices_of(self, path: Path) -> list[Path] | None:
@@ -106,6 +109,10 @@ class Scene:
         return sum(one.share * math.prod(one.shape) for one in self.overlays.values()) / self.pixels
 
     @property
+    def doubt(self) -> str | None:
+        return "; also, ".join(dict.fromkeys(self.doubts)) or None
+
+    @property
     def layout(self) -> ChannelLayout:
         source = self.source
         return ChannelLayout.stated(source.channels, source.dtype, source.channel_names, source.colour, source.rescaled)
@@ -153,7 +160,10 @@ class Scene:
         if dead := source.dead_bands:
             notes.append(f"left out for holding no data: {describe_bands(dead)}")
         if self.overlays:
-            notes.append(overlays_message(self.overlaid))
+            notes.append(
+                f"{max(self.overlaid, 0.001):.1%} of the image is left out as drawn over it, such as a scale bar, a "
+                f"caption or padding; to label that too, give {flag('overlays', 'keep')}"
+            )
         if self.masks:
             mask = self.masks[0].source
             if all(own.keeps_all() for own in {id(own.frame): own for own in self.masks}.values()):
@@ -169,7 +179,7 @@ class Scene:
 
 
 def describe_bands(bands: Sequence[int]) -> str:
-    return f"band{'s' * (len(bands) != 1)} {', '.join(str(band + 1) for band in bands)}"
+    return f"{'band' if len(bands) == 1 else 'bands'} {', '.join(str(band + 1) for band in bands)}"
 
 
 def without_bands(options: Options, dead: Sequence[int], channels: int) -> Options:
@@ -178,7 +188,7 @@ def without_bands(options: Options, dead: Sequence[int], channels: int) -> Optio
         return options
     alive = tuple(number for number in options.channels or range(1, channels + 1) if int(number) - 1 not in dead)
     if not alive:
-        raise SafError(f"there is no data in {describe_bands(dead)}; give --channels others")
+        raise SafError(f"there is no data in {describe_bands(dead)}; give {flag('channels')} others")
     return replace(options, channels=alive)
 
 
@@ -202,6 +212,10 @@ def _open_masks(path: Path | None, source: Source) -> list[Mask]:
 
 def _open_source(path: Path, reading: Reading) -> Source:
     """Where --channels, a model or a palette needs it, alpha is a channel or a lookup table applies."""
+    if picture := reading.arrays.get(path):
+        sizes = dict(zip("ZYX"[-len(picture.shape) :], picture.spacing or (), strict=False))
+        described = picture.shape, picture.channels, picture.values.dtype, picture.channels == 3
+        return Source(path, [Frame(*described, picture.crop, calibration=Calibration(sizes, UNSTATED))])
     with decoding():
         opened = partial(open_image, path, reading.axes, reading.frame, slices=reading.slices_of(path))
     for view in ("auto", "bands", "tagged"):

@@ -16,13 +16,12 @@ from saf_cli.errors import SafError
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.write import write_png
-from saf_cli.jobs.fit_inputs import fit_together
-from saf_cli.jobs.inputs import Input, find_inputs
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Input, Outcome, find_inputs
+from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.staging import staging
-from saf_cli.jobs.tiling.light import read_overview
+from saf_cli.jobs.tiling.context import read_overview
 from saf_cli.jobs.views import View
 from saf_cli.legend import Legend
 from saf_cli.models.pixels.refitting import Run
@@ -52,7 +51,7 @@ def run_suggest(paths: Sequence[Path], request: Request, common: list[str], prog
         item = Input(paths[0] if paths[0].is_dir() else files[0].parent) if len(inputs) > 1 else inputs[0]
         tag = f"-frame{reading.frame}.suggest" if reading.frame else ".suggest"
         try:
-            (target,) = plan_names([item], request.folder, (*files, *reading.layers), tag)
+            (target,) = plan_names([item], request.outputs.folder, (*files, *reading.layers), tag)
             stage = stack.enter_context(staging(target))
             readings = _suggest(views, files, request, progress)
             # The names that are made up for a merge must not bring in shared classes.
@@ -84,7 +83,7 @@ def _open_unlike(files: Sequence[Path], request: Request, stack: ExitStack, fail
         typical = min(range(len(spreads)), key=lambda index: np.sqrt(distances(index)).sum())
         chosen = typical, *farthest_first(distances, distances(typical), _MOST_SHOWN - 1)
         files = [list(spreads)[index] for index in chosen]
-    views, request = [], replace(request, options=hungriest(request.options))
+    views, request = [], request.with_classes(options=hungriest(request.options))
     for path in files:
         try:
             views.append(View(path, stack.enter_context(request.open(path)), request))
@@ -98,16 +97,16 @@ def _suggest(views: Sequence[View], files: Sequence[Path], request: Request, pro
         parts = [part_of(within, done / len(views), (done + 1) / len(views)) for done in range(len(views))]
         if not (request.shares and len(files) > 1):
             return [view.run(options, part) for view, part in zip(views, parts, strict=True)]
-        model, errors, _ = fit_together(files, replace(request, options=options, legend=Legend()), parts[0])
+        model, errors, _ = fit_together(files, request.with_classes(options=options, legend=Legend()), parts[0])
         if unlike := [view.path for view in views if view.path in errors]:
             raise SafError(f"{unlike[0]}: {errors[unlike[0]]}, or give -c in place of --names")
         assert model
         return [view.label(view.scene.suited(model)) for view in views]
 
     options = request.options
-    if request.counts:  # an image may lack a class
+    if request.classes.counts:  # an image may lack a class
         options = replace(options, c=max(view.learn(plain(options), None, counts=True).options.c for view in views))
-    return suggest(run, options, request.legend.names, progress)
+    return suggest(run, options, request.classes.legend.names, progress)
 
 
 def _show(views: Sequence[View], readings: Sequence[Reading], flags: list[list[str]]) -> tuple[np.ndarray, Summary]:

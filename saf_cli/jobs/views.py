@@ -1,6 +1,5 @@
 """What `saf sweep` and `saf suggest` show of an input, and its labels under any options."""
 
-import logging
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -11,14 +10,14 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.images.axes import box_shape, describe_shape
-from saf_cli.jobs.fit_inputs import fit_scene
+from saf_cli.jobs.learning import fit_scene
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.preview import scene_display
+from saf_cli.jobs.results.pictures import scene_display
 from saf_cli.jobs.scene import Scene, without_bands
-from saf_cli.jobs.tiling.boxes import Tile
-from saf_cli.jobs.tiling.light import frame_illumination
-from saf_cli.jobs.tiling.overlays import exclude_overlays
+from saf_cli.jobs.tiling.context import exclude_overlays, frame_illumination
 from saf_cli.jobs.tiling.prediction import examine_scene
+from saf_cli.jobs.tiling.tiles import Tile
+from saf_cli.messages import note
 from saf_cli.models.contract import Model
 from saf_cli.models.pixels.refitting import Refitter, Run
 from saf_cli.options import Options
@@ -35,7 +34,7 @@ class View:
     """
 
     def __init__(self, path: Path, scene: Scene, request: Request) -> None:
-        self.path, self.scene, self._request = path, scene, replace(request, layout=scene.layout)
+        self.path, self.scene, self._request = path, scene, request.with_classes(layout=scene.layout)
         exclude_overlays(scene, request.options)
         shape, budget = scene.frames[0].shape, request.budget(scene)
         room = scene.pixels if budget.whole else min(budget.work // request.cost(scene).bytes, _MOST_CENTRE_PIXELS)
@@ -43,7 +42,7 @@ class View:
         self._context, self._box = _centre(shape, room), _centre(shape, room // 2 if self._cropped else room)
         picture, self.display = scene.read(0, self._box), scene_display(scene)
         if self._cropped:
-            logging.getLogger("saf_cli").info("%s: showing its central %s", path, describe_shape(box_shape(self._box)))
+            note(f"{path}: showing its central {describe_shape(box_shape(self._box))}")
         if not picture.mask.any():
             remedy = "its centre, which is all that is shown, is excluded; raise --max-memory or crop the image"
             raise SafError(remedy if self._cropped else NOTHING_VALID)
@@ -64,7 +63,7 @@ class View:
         return self.label(self.learn(options, progress))
 
     def learn(self, options: Options, progress: Progress | None, counts: bool = False) -> Model:
-        request = replace(self._request, options=self.scene.resolve_channels(options), counts=counts)
+        request = self._request.with_classes(options=self.scene.resolve_channels(options), counts=counts)
         scene = replace(self.scene, probes={})  # they depend on the options
         return fit_scene(scene, request, request.budget(scene), part_of(progress, 0, 1))[0]
 

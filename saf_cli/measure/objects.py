@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from saf_cli.measure.pieces import Labelled, Pieces, connect, contacts, merged
 from saf_cli.measure.splitting.pyramid import finest_levels
 from saf_cli.measure.splitting.selection import choose_objects
+from saf_cli.messages import flag
 
 _FIRST_KEY = 2**24  # above every label
 _LEFT = 0.5  # with less of a piece left, it is a clump of unlikely objects
@@ -164,8 +165,8 @@ def _doubts(chance: float, rest: float, spread: float) -> list[str]:
         cause = f"had close choices that change a count by {spread:.0%}"
     else:
         return []
-    remedy = "check the overlay, and whether --objects-of names the right label"
-    return [f"--split {cause}, so counts and sizes may be far off; {remedy}"]
+    remedy = f"check the overlay, and whether {flag('objects_of')} names the right label"
+    return [f"{flag('split')} {cause}, so counts and sizes may be far off; {remedy}"]
 
 
 def _fill_holes(image: Labelled, found: Objects, owners: np.ndarray, labels: np.ndarray, limit: int) -> None:

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import ndimage, sparse
 from skimage.measure import label
 
-from saf_cli.features.channels import channel_indices
+from saf_cli.features.layouts import channel_indices
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
-from saf_cli.features.spaces import fit_projection
+from saf_cli.features.transform import fit_projection
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.options import Options
 from saf_cli.picture import Picture

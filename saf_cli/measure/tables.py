@@ -11,6 +11,7 @@ import numpy as np
 
 from saf_cli.errors import OptionError
 from saf_cli.legend import Legend
+from saf_cli.messages import flag
 from saf_cli.picture import Picture
 
 if TYPE_CHECKING:
@@ -61,7 +62,9 @@ def labels_named(given: str | Iterable[str | int], legend: Legend, count: int) -
     ids, names = [str(id_) for id_ in legend.all_ids(count)], legend.all_names(count)
     known = ", ".join(f"{id_} ({name})" if name else id_ for id_, name in zip(ids, names, strict=True))
     if not words or not all(words):
-        raise OptionError(f"--objects-of lacks a label; list ids or names with commas between them, from {known}")
+        raise OptionError(
+            f"{flag('objects_of')} lacks a label; list ids or names with commas between them, from {known}"
+        )
     labels = set[int]()
     for word in words:
         for spellings, wanted in ((ids, word), (names, word), ([name.casefold() for name in names], word.casefold())):
@@ -70,7 +73,9 @@ def labels_named(given: str | Iterable[str | int], legend: Legend, count: int) -
                 break
         else:
             if word.casefold() != "all":
-                raise OptionError(f"--objects-of names {word!r}, which is no label; choose from {known}, or all")
+                raise OptionError(
+                    f"{flag('objects_of')} names {word!r}, which is no label; choose from {known}, or all"
+                )
             labels |= set(range(1, count + 1))
     return tuple(sorted(labels))
 

@@ -16,11 +16,12 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.legend import Legend
+from saf_cli.messages import flag
 from saf_cli.models.confidence import Baseline, Residuals, boundary_confidence
 from saf_cli.models.pixels.adaptation.reference import Reference
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.quality import SquaredError
+from saf_cli.models.prototypes import SquaredError
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
 
@@ -157,7 +158,7 @@ class Model(ABC):
 
     def with_network(self, network: str) -> Self:
         """The model with another place for the same weights."""
-        raise OptionError(f"this {self.kind} was learned without a network; leave out --network")
+        raise OptionError(f"this {self.kind} was learned without a network; leave out {flag('network')}")
 
     def _with_scaling(self, scaling: Scaling) -> Self:
         return replace(self, scaling=scaling)

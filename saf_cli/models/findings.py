@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saf_cli.errors import OptionError
+from saf_cli.messages import flag
 from saf_cli.models.confidence import Residuals
 from saf_cli.models.contract import Model
 from saf_cli.models.pixels.adaptation.reference import size_ratio, zoom_for
@@ -21,10 +22,6 @@ _WITHHELD = 0.3  # of a class
 
 _EVEN = 3.0  # the most error, over the noise, of classes that count as even
 _MIXED, _UNEXPLAINED = 0.1, 0.25  # of an image that is not blank, and that the classes do not explain
-_NOT_SHOWN = (
-    "its objects are fainter or stronger than the learned ones, but its ground and noise do not show such an exposure; "
-    "--adapt on would count them"
-)
 _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 
 
@@ -52,7 +49,8 @@ def with_adapt(model: Model, adapt: str | None) -> Model:
     model = replace(model, options=replace(model.options, adapt=adapt))
     if adapt == "on" and not model.reference:
         raise OptionError(
-            f"this {model.kind} cannot follow other images; leave out --adapt on, or learn it again with that"
+            f"this {model.kind} cannot follow other images; "
+            f"leave out {flag('adapt', 'on')}, or learn it again with that"
         )
     return model
 
@@ -110,10 +108,14 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
             sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
             yield Doubt(10, f"{sizes}, which is too far apart to follow")
         if finding.follows and guess.withheld > _WITHHELD:  # this explains any other sign
-            yield Doubt(guess.withheld / _WITHHELD, _NOT_SHOWN)
+            yield Doubt(
+                guess.withheld / _WITHHELD,
+                "its objects are fainter or stronger than the learned ones, but its ground and noise do not show such "
+                f"an exposure; {flag('adapt', 'on')} would count them",
+            )
             return
         if model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
-            yield Doubt(guess.moved / MOVED, "it seems to have another exposure, and --adapt is off")
+            yield Doubt(guess.moved / MOVED, f"it seems to have another exposure, and {flag('adapt')} is off")
     unexplained = 1 - (residuals.fit or 0)
     poor = f"the {model.kind} fits it much worse than the images that it learned from"
     if finding.follows:
@@ -128,7 +130,9 @@ def _unsure(model: Model, residuals: Residuals, mixing: float) -> Doubt:
     """Errors matter most where few pixels stand out from the ground, and the classes explain little of the image."""
     accuracy = residuals.accuracy or 1.0
     score = (1 - accuracy) / (mixing + _MIXED) * (1 - (residuals.fit or 0)) / _UNSURE
-    advice = "try --features pretrained" if model.needs_network else "draw on it where the confidence is low"
+    advice = (
+        f"try {flag('features', 'pretrained')}" if model.needs_network else "draw on it where the confidence is low"
+    )
     return Doubt(
         score, f"the strokes do not tell its classes clearly apart (expected accuracy {accuracy:.0%}); {advice}"
     )

@@ -1,6 +1,5 @@
 """Learning a model from pictures. `fit_model` is all of it, from top to bottom."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.features.channels import channel_indices
-from saf_cli.features.layouts import ChannelLayout
+from saf_cli.features.layouts import ChannelLayout, channel_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.legend import Legend
 from saf_cli.memo import digest
+from saf_cli.messages import flag, muted, note
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.merging import Fitted, merge_names
@@ -29,7 +28,6 @@ from saf_cli.models.pixels.extractors.cues import kept
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.model import PixelModel
 from saf_cli.models.pixels.plan import Plan, plan_for
-from saf_cli.notices import unannounced
 from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture, Probe, require_valid
 from saf_cli.scribbles.classifier import name_labels
@@ -68,8 +66,10 @@ def fit_model(
     decision = decide(learned, plan)
     model, predictions = fit_segmenter(fit_extractors(learned, decision), decision.plan, palette, progress, own)
     if model.needs_network:
-        message = "Held-out strokes are often mistaken for another class; --features pretrained may do better."
-        logging.getLogger("saf_cli").info(message, extra={"once": True})
+        message = (
+            f"Held-out strokes are often mistaken for another class; {flag('features', 'pretrained')} may do better."
+        )
+        note(message, "once")
     if exposures:
         model = _with_reference(model, learned, predictions, exposures)
     model = _named(replace(model, layout=layout, runner_up=count.runner_up if count else None), legend)
@@ -149,7 +149,7 @@ def _bare(picture: Picture) -> Picture:
 
 
 def _unguided_labels(pictures: Sequence[Picture], options: Options) -> list[np.ndarray]:
-    with unannounced():
+    with muted():
         decision = decide(pictures, plan_for(options))
     return [one.labels for one in fit_segmenter(fit_extractors(pictures, decision), decision.plan)[1]]
 

@@ -23,6 +23,7 @@ from saf_cli.flow.forces import Force, SelfAssignment
 from saf_cli.flow.initialisation import PAPER_PERTURBATION, softmin_start
 from saf_cli.flow.objective import Gradient, gradient_factors
 from saf_cli.flow.steps import step_rule
+from saf_cli.messages import flag
 from saf_cli.neighborhoods import Neighborhood
 from saf_cli.options import Options
 
@@ -186,7 +187,9 @@ def _scaled(kernel: csr_array, c: int, options: Options) -> csr_array:
         kernel = _unit_peak(kernel)
         return kernel * (_INNER_AFFINITY * kernel.shape[0] ** 2 / (c * abs(kernel).sum()))
     if (peak := abs(kernel).max()) > _LARGEST_GRADIENT * options.rho:
-        raise SafError(f"a weight of {peak:g} is too large for --preset paper; scale the weights down, or use auto")
+        raise SafError(
+            f"a weight of {peak:g} is too large for {flag('preset', 'paper')}; scale the weights down, or use auto"
+        )
     return kernel
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from saf_cli.errors import OptionError
 from saf_cli.legend import Legend
+from saf_cli.messages import flag
 from saf_cli.models.contract import Merged, Model
 from saf_cli.models.prototypes import label_type
 
@@ -18,9 +19,11 @@ Fitted = TypeVar("Fitted", bound=Model)
 
 def check_merging(named: bool, features: str) -> None:
     if not named:
-        raise OptionError("--merge-names joins labels that share a name, and they have none; give --names")
+        raise OptionError(
+            f"{flag('merge_names')} joins labels that share a name, and they have none; give {flag('names')}"
+        )
     if features == "patches":
-        raise OptionError("each patch is a label of its own; leave out --merge-names")
+        raise OptionError(f"each patch is a label of its own; leave out {flag('merge_names')}")
 
 
 def merge_names(model: Fitted) -> Fitted:

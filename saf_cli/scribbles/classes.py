@@ -8,6 +8,7 @@ import numpy as np
 
 from saf_cli.errors import OptionError, SafError
 from saf_cli.legend import Legend
+from saf_cli.messages import flag
 from saf_cli.options import Options
 from saf_cli.picture import Strokes
 from saf_cli.scribbles.marks import Marks
@@ -22,7 +23,7 @@ def options_for(options: Options, legend: Legend, given_c: int | None) -> Option
     """The strokes give the number of classes."""
     count = len(legend.ids or legend.colours)
     if given_c not in (None, count):
-        raise OptionError(f"--c {given_c} contradicts the strokes, which are of {count} classes; leave it out")
+        raise OptionError(f"{flag('c', given_c)} contradicts the strokes, which are of {count} classes; leave it out")
     return replace(options, c=count)
 
 
@@ -40,7 +41,7 @@ def find_classes(drawn: Sequence[Marks]) -> tuple[Legend, list[Strokes | None]]:
     if count < 2:
         raise SafError(
             "its strokes are all of one class; also mark what is not that, in another colour or id; "
-            "strokes on a scale bar or padding count only with --overlays keep"
+            f"strokes on a scale bar or padding count only with {flag('overlays', 'keep')}"
         )
     parts = np.split(labels, np.cumsum([len(marks.places) for marks in drawn])[:-1])
     places = [marks.places[part >= 0] for marks, part in zip(drawn, parts, strict=True)]

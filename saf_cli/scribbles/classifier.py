@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.clustering.otsu import explained_by_cuts
+from saf_cli.clustering.kmeans import explained_by_cuts
 from saf_cli.features.sampling import spread_indices
 from saf_cli.scribbles.classes import FOLDS
 

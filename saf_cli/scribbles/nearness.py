@@ -12,7 +12,7 @@ import numpy as np
 from saf_cli.compiled.jit import kernel
 from saf_cli.features.maps import enlarge
 from saf_cli.features.scaling import Scaling
-from saf_cli.features.spaces import Logarithms, fit_projection
+from saf_cli.features.transform import Logarithms, fit_projection
 from saf_cli.flow.planar.averaging import average
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice

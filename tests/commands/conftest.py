@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from saf_cli.cli import run
-from saf_cli.jobs.tiling import boxes, budget
+from saf_cli.jobs.tiling import budget, tiles
 from tests.commands.running import Result, Run, save, strict_json
 
 
@@ -43,8 +43,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def in_tiles(monkeypatch):
     """Even small inputs are sampled, and labelled in several tiles."""
     monkeypatch.setattr(budget, "_MOST_WHOLE", 0)
-    monkeypatch.setattr(boxes, "_TILE_PIXELS", 3000)
-    monkeypatch.setattr(boxes, "_TILE_HALOS", 4)
+    monkeypatch.setattr(tiles, "_TILE_PIXELS", 3000)
+    monkeypatch.setattr(tiles, "_TILE_HALOS", 4)
 
 
 @pytest.fixture

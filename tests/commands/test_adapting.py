@@ -226,7 +226,7 @@ def test_where_held_out_strokes_fail_the_advice_is_the_network(saf):
 
 
 def test_shared_classes_do_not_depend_on_the_order_or_the_names_of_the_files(saf, monkeypatch):
-    monkeypatch.setattr("saf_cli.jobs.fit_inputs.SAMPLE_PIXELS", 60_000)
+    monkeypatch.setattr("saf_cli.jobs.learning.SAMPLE_PIXELS", 60_000)
     for folder, names in (("one", "abc"), ("other", "cba")):
         paths = [save(f"{folder}/{name}.png", alloy(seed)[0] + 9 * seed) for seed, name in enumerate(names)]
         saf("segment", *sorted(paths), "-c", 2, "--save-model", "m.npz", "-o", f"{folder}-out")

@@ -20,10 +20,10 @@ from benchmarks.spoiling import data_bar
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.files.replacement import RECORDS
+from saf_cli.io.images.axes import cut
 from saf_cli.io.images.scratch import ScratchTiles
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.dask import worker as tasks
-from saf_cli.jobs.tiling.boxes import cut
 from tests.commands.running import TIGHT, Result, cells, listing, save, wait_until
 from tests.io.samples import Q
 
@@ -66,7 +66,7 @@ def contents(folder):
 def small_blocks(monkeypatch):
     """Small inputs are shared out too, in several boxes."""
     monkeypatch.setattr("saf_cli.jobs.tiling.passes._LEAST_SHARED_BYTES", 0)
-    monkeypatch.setattr("saf_cli.jobs.tiling.boxes._BLOCK_PIXELS", 2**16)
+    monkeypatch.setattr("saf_cli.jobs.tiling.passes._BLOCK_PIXELS", 2**16)
 
 
 def test_a_cluster_gives_the_local_bytes_also_when_a_worker_dies_while_writing(saf, dask, address, small_blocks):
@@ -140,9 +140,9 @@ def test_the_client_reads_no_pixel_and_each_task_may_run_again(saf, local, small
 
         return noted
 
-    for name, value in {"budget._MOST_WHOLE": 0, "boxes._TILE_PIXELS": 2**16, "boxes._TILE_HALOS": 1}.items():
+    for name, value in {"budget._MOST_WHOLE": 0, "tiles._TILE_PIXELS": 2**16, "tiles._TILE_HALOS": 1}.items():
         monkeypatch.setattr(f"saf_cli.jobs.tiling.{name}", value)
-    monkeypatch.setattr("saf_cli.jobs.fit_inputs.SAMPLE_PIXELS", 5000)
+    monkeypatch.setattr("saf_cli.jobs.learning.SAMPLE_PIXELS", 5000)
     flags = ("segment", "a.zarr", "--c", 4, *store(cells((530, 300))[0]))
     assert saf(*flags, "-o", "local").status == 0
     original, ran, readers = tasks.run_boxes, [], set()

@@ -102,8 +102,8 @@ class TestMechanics:
         learning = ("--scribbles", "s.png") if guided else ("-c", 2)
         assert saf("segment", "a.png", *flags, *learning, "--save-model", "m.npz", "-o", "learned").status == 0
         assert saf("segment", "a.png", "--model", "m.npz", "-o", "whole", "--confidence").status == 0
-        request.getfixturevalue("in_tiles"), monkeypatch.setattr("saf_cli.jobs.tiling.boxes._TILE_HALOS", 1)
-        monkeypatch.setattr("saf_cli.jobs.tiling.boxes._TILE_PIXELS", 11_000)
+        request.getfixturevalue("in_tiles"), monkeypatch.setattr("saf_cli.jobs.tiling.tiles._TILE_HALOS", 1)
+        monkeypatch.setattr("saf_cli.jobs.tiling.tiles._TILE_PIXELS", 11_000)
         assert saf("segment", "a.png", "--model", "m.npz", "-o", "tiles", "--confidence").status == 0
         learned, whole, tiles = (Result("a", name) for name in ("learned", "whole", "tiles"))
         assert tiles["tiles"] > 1 and np.mean(tiles.labels == whole.labels) > 0.999
@@ -113,7 +113,7 @@ class TestMechanics:
 
     @pytest.mark.parametrize("guided", [False, True])
     def test_a_large_image_is_learned_from_crops(self, segmented, flags, guided, in_tiles, monkeypatch):
-        monkeypatch.setattr("saf_cli.jobs.fit_inputs.SAMPLE_PIXELS", 12_000)
+        monkeypatch.setattr("saf_cli.jobs.learning.SAMPLE_PIXELS", 12_000)
         learning = ("--scribbles", save("s.png", strokes_on(TRUTH))) if guided else ("-c", 2)
         result = segmented("a.png", IMAGE, *flags, *learning, "--objects")
         assert result["sampled"] and agreement(result.labels, TRUTH) > 0.9

@@ -97,13 +97,13 @@ def test_from_arrays_tells_a_newer_version_and_another_kind_from_damage(saf):
 
 def test_every_function_is_guarded_by_its_own_estimate(monkeypatch):
     model, dictionary = saf_cli.fit(CAT, c=4), saf_cli.learn_patches(CAT, c=4, patch=3)
-    monkeypatch.setattr("saf_cli.memory.BASE_BYTES", 0)
-    monkeypatch.setattr("saf_cli.memory.available_bytes", lambda: 700 * 70 * 90)
+    monkeypatch.setattr("saf_cli.limits.BASE_BYTES", 0)
+    monkeypatch.setattr("saf_cli.limits.available_bytes", lambda: 700 * 70 * 90)
     assert saf_cli.segment(CAT, c=4).clusters == 4  # pixels need less than this, and patches more
     for function in (saf_cli.segment, saf_cli.fit, saf_cli.learn_patches):
         with pytest.raises(SafError, match="6,300 pixels need"):
             function(CAT, **PATCHES)
-    monkeypatch.setattr("saf_cli.memory.available_bytes", lambda: 1000)
+    monkeypatch.setattr("saf_cli.limits.available_bytes", lambda: 1000)
     for predict in (model.predict, lambda image: saf_cli.apply_patches(dictionary, image)):
         with pytest.raises(SafError, match="6,300 pixels need"):
             predict(CAT)

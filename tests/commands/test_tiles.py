@@ -8,9 +8,9 @@ from skimage.measure import label
 
 from saf_cli.errors import SafError
 from saf_cli.io.images.scratch import ScratchArray
-from saf_cli.jobs.results import preview
+from saf_cli.jobs.results import pictures
 from saf_cli.jobs.tiling import budget
-from saf_cli.jobs.tiling.boxes import tile_size, tiles
+from saf_cli.jobs.tiling.tiles import tile_size, tiles
 from tests.commands.running import TIGHT, cells, listing, same_partition, sample, save
 
 
@@ -79,8 +79,8 @@ def test_many_frames_are_labelled_one_by_one(segmented):
 
 
 def test_a_large_overlay_is_thinned_out(segmented, monkeypatch):
-    monkeypatch.setattr(preview, "_MOST_PIXELS", 1000)
-    monkeypatch.setattr("saf_cli.jobs.tiling.boxes._BLOCK_PIXELS", 100)
+    monkeypatch.setattr(pictures, "_MOST_PIXELS", 1000)
+    monkeypatch.setattr("saf_cli.jobs.tiling.passes._BLOCK_PIXELS", 100)
     image = cells((80, 100))[0]
     result = segmented("a.png", image, "--c", 1)
     assert result["preview"]["step"] == 3

@@ -11,9 +11,8 @@ from scipy.ndimage import gaussian_filter
 import saf_cli
 from benchmarks import controls
 from benchmarks.drawing import draw_strokes
-from saf_cli.features.maps import FeatureMap
-from saf_cli.features.resampling import at_learned_size
-from saf_cli.jobs.tiling.boxes import cut
+from saf_cli.features.maps import FeatureMap, at_learned_size
+from saf_cli.io.images.axes import cut
 from saf_cli.models.pixels.adaptation.probe import take_probe, with_probe
 from saf_cli.models.pixels.adaptation.reference import align
 from saf_cli.models.pixels.adaptation.search import Follow

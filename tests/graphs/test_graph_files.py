@@ -292,7 +292,7 @@ def test_errors_name_the_line_and_the_cause(read, name, content, message):
 
 
 def test_a_size_line_beyond_the_memory_is_refused_before_any_node_is_made(read, monkeypatch):
-    monkeypatch.setattr("saf_cli.memory.available_bytes", lambda: 10**8)
+    monkeypatch.setattr("saf_cli.limits.available_bytes", lambda: 10**8)
     with pytest.raises(SafError, match=r"1,000,000 nodes need .* size line"):
         read(MATRIX + "1000000 1000000 1\n1 2 1\n", "g.mtx")
 

@@ -8,7 +8,7 @@ import shapely
 from skimage.measure import label, regionprops
 
 import saf_cli
-from saf_cli.jobs.tiling.boxes import cut
+from saf_cli.io.images.axes import cut
 from saf_cli.measure.objects import find_objects
 from saf_cli.measure.pieces import Labelled
 from saf_cli.measure.polygons import polygons

@@ -5,7 +5,7 @@ import pytest
 import shapely
 from skimage.measure import label
 
-from saf_cli.jobs.tiling.boxes import cut
+from saf_cli.io.images.axes import cut
 from saf_cli.measure import polygons
 from saf_cli.measure.polygons import outlines
 

@@ -8,7 +8,8 @@ import pytest
 
 import saf_cli
 from saf_cli import SafError, score
-from saf_cli.jobs.scoring import public, reading
+from saf_cli.api import scoring
+from saf_cli.jobs.scoring import reading
 from saf_cli.measure import agreement
 
 
@@ -21,7 +22,7 @@ def counts(result):
 
 
 def test_the_docstring_example():
-    assert doctest.testmod(public) == (0, 3)
+    assert doctest.testmod(scoring) == (0, 3)
 
 
 def test_the_measures():

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from benchmarks.objects_scenes import known_sizes
 from saf_cli.compiled.threads import using_threads
-from saf_cli.jobs.tiling.boxes import cut
+from saf_cli.io.images.axes import cut
 from saf_cli.measure.objects import find_objects
 from saf_cli.measure.pieces import Labelled
 from saf_cli.measure.splitting import pyramid, selection

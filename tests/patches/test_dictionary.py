@@ -15,7 +15,7 @@ from saf_cli.features.scaling import Scaling
 from saf_cli.models.fit import fit_model
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.quality import SquaredError, squared_error
+from saf_cli.models.prototypes import SquaredError, squared_error
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 

@@ -15,8 +15,9 @@ from saf_cli.features.network import Axis, Cells, block_for, block_means, choose
 from saf_cli.features.network.transformer import Transformer, load_network
 from saf_cli.features.sampling import sample_rows
 from saf_cli.features.scaling import Scaling
-from saf_cli.features.spaces import fit_projection
+from saf_cli.features.transform import fit_projection
 from saf_cli.memo import Memo, digest
+from saf_cli.messages import flag
 from saf_cli.picture import Picture, Surroundings
 
 _TAIL = 0.002  # of the values, at either end of the range that is shown
@@ -84,7 +85,7 @@ class Embedding:
         if (network := load_network(self.network)).checksum != self.checksum:
             raise SafError(
                 f"the weights of {self.network} are not those that the model was learned with; "
-                "give --network a folder with those, or learn the model again"
+                f"give {flag('network')} a folder with those, or learn the model again"
             )
         return network if self.normalisation is None else replace(network, normalisation=self.normalisation)
 

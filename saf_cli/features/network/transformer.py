@@ -1,11 +1,11 @@
 """Finding, loading and running the network. Only this module imports torch and transformers, and only when called."""
 
+import contextlib
 import copy
 import functools
 import hashlib
 import inspect
 import json
-import logging
 import re
 import threading
 from dataclasses import dataclass, field
@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 
 from saf_cli.compiled.threads import thread_count
-from saf_cli.errors import SafError, brief
-from saf_cli.extras import needing
+from saf_cli.errors import SafError, brief, needing
 from saf_cli.host import overriding, silencing
-from saf_cli.notices import gpu_failed
+from saf_cli.messages import flag, gpu_failed, note
 
 LAYERS = 4  # Fixed by format 3: the features are those after each quarter of the layers.
 _IMAGENET = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
@@ -73,13 +72,13 @@ class Transformer:
                     return run(accelerated)
                 except Exception as error:  # it may lack memory, a driver or an operation
                     if self.on_gpu.pop("module", None):
-                        gpu_failed(error)
+                        gpu_failed(brief(error))
             return run(self.module)
 
 
 def load_network(name: str) -> Transformer:
     """A process loads it once, and again only if its weights have changed on disk."""
-    with needing("pretrained", "--features pretrained"):
+    with needing("pretrained", flag("features", "pretrained")):
         import torch  # noqa: F401
         import transformers  # noqa: F401
     with _loading:
@@ -102,7 +101,8 @@ def _load(name: str, folder: Path, _modified: int) -> Transformer:
         raise
     except Exception as error:  # a foreign architecture may fail in any way
         raise SafError(
-            f"{name} is no vision transformer that saf can run ({brief(error)}); give --network a sound one, as DINOv2"
+            f"{name} is no vision transformer that saf can run ({brief(error)}); "
+            f"give {flag('network')} a sound one, as DINOv2"
         ) from error
     _copy_to_gpu(network)
     return network
@@ -126,9 +126,9 @@ def _copy_to_gpu(network: Transformer) -> None:
     try:
         if device := "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else None:
             network.on_gpu["module"] = copy.deepcopy(network.module).to(device)
-            logging.getLogger("saf_cli").info("The network runs on the GPU.", extra={"once": True})
+            note("The network runs on the GPU.", "once")
     except Exception as error:
-        gpu_failed(error)
+        gpu_failed(brief(error))
 
 
 def _build(folder: Path) -> Any:
@@ -164,10 +164,12 @@ def _find_folder(name: str) -> Path:
     """The folder with the network's weights and configuration. The hub is asked only if the cache lacks them."""
     if Path(name).is_dir():
         if not all((Path(name) / file).is_file() for file in (_WEIGHTS, _CONFIG)):
-            raise SafError(f"{name} lacks {_WEIGHTS} or {_CONFIG}; give --network a folder that has both")
+            raise SafError(f"{name} lacks {_WEIGHTS} or {_CONFIG}; give {flag('network')} a folder that has both")
         return Path(name)
     if not _HUB_NAME.fullmatch(name):
-        raise SafError(f"there is no folder {name}; give --network a folder, or a name such as facebook/dinov2-small")
+        raise SafError(
+            f"there is no folder {name}; give {flag('network')} a folder, or a name such as facebook/dinov2-small"
+        )
     from huggingface_hub import try_to_load_from_cache
 
     # The cache also remembers a file that the hub lacks, and answers None only for one that it was never asked for.
@@ -183,25 +185,25 @@ def _download(name: str, missing: str) -> Path:
 
     if constants.HF_HUB_OFFLINE:
         raise SafError(
-            f"{missing} is not in the cache, and HF_HUB_OFFLINE is set; unset it, or give --network a folder"
+            f"{missing} is not in the cache, and HF_HUB_OFFLINE is set; unset it, or give {flag('network')} a folder"
         )
     try:
         with silencing("huggingface_hub", module="huggingface_hub"), utils.disable_progress_bars():
             size = get_hf_file_metadata(hf_hub_url(name, _WEIGHTS), timeout=30).size or 0
-            message = "Downloading the network %s (%.0f MB) from the Hugging Face hub into %s. This is done once."
-            logging.getLogger("saf_cli").info(message, name, size / 1e6, constants.HF_HUB_CACHE)
+            source = f"{name} ({size / 1e6:.0f} MB) from the Hugging Face hub"
+            note(f"Downloading the network {source} into {constants.HF_HUB_CACHE}. This is done once.")
             hf_hub_download(name, _CONFIG)
-            try:
+            with contextlib.suppress(errors.EntryNotFoundError):
                 hf_hub_download(name, _PREPROCESSOR)
-            except errors.EntryNotFoundError:
-                logging.getLogger("saf_cli").debug("%s has no %s", name, _PREPROCESSOR)
             return Path(hf_hub_download(name, _WEIGHTS)).parent
     except errors.GatedRepoError as error:
         raise SafError(f"{name} is gated; accept its terms on the hub, and log in with `hf auth login`") from error
     except Exception as error:  # the hub's client passes on those of its own HTTP library
         if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
-            raise SafError(f"the hub offers no {_WEIGHTS} of {name}; check --network, which needs that file") from error
+            raise SafError(
+                f"the hub offers no {_WEIGHTS} of {name}; check {flag('network')}, which needs that file"
+            ) from error
         raise SafError(
             f"{missing} is not in the cache, and could not be downloaded ({type(error).__name__}); "
-            "check the connection and the disk, or give --network a folder with a copy"
+            f"check the connection and the disk, or give {flag('network')} a folder with a copy"
         ) from error

@@ -29,7 +29,7 @@ from saf_cli.compiled.lanes import (
     store_whole,
     where_less,
 )
-from saf_cli.flow.planar.stencil_kernels import Steps
+from saf_cli.flow.planar.averaging import Steps
 
 WORD = 32  # labels in one word of a chunk's set
 MOVED, ALL_CHUNKS, ALL_LABELS = range(3)  # how much an update tries

@@ -13,8 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from saf_cli.errors import SafError
-from saf_cli.extras import needing
+from saf_cli.errors import SafError, needing
 from saf_cli.files.guard import decoding
 from saf_cli.io.registry import read_head
 from saf_cli.legend import MAX_ID

@@ -13,8 +13,7 @@ from itertools import compress
 import numpy as np
 import shapely
 
-from saf_cli.errors import SafError
-from saf_cli.extras import needing
+from saf_cli.errors import SafError, needing
 from saf_cli.io.annotations import NO_SHAPES, Shape, Shapes
 from saf_cli.io.images.axes import box_shape, describe_shape
 from saf_cli.io.images.frames import as_stored, upright

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from saf_cli.extras import needing
+from saf_cli.errors import needing
 from saf_cli.files.guard import damaged
 from saf_cli.io.images.colour import Encoding, View
 from saf_cli.io.images.frames import apply_axes, whole_frame

@@ -17,7 +17,7 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding
 from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, composed, parse_weight, unused_fields_note, weight_field
 from saf_cli.io.text import read_text
-from saf_cli.memory import require_memory
+from saf_cli.limits import require_memory
 
 _TOKEN = re.compile(r'\n|#.*|"[^"]*"|[\[\]]|[^\s\[\]"]+|"')
 _ENTITY = re.compile(r"&#?\w+;")

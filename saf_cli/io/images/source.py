@@ -9,8 +9,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from saf_cli.errors import SafError
-from saf_cli.extras import needing
+from saf_cli.errors import SafError, needing
 from saf_cli.files.guard import decoding
 from saf_cli.io.images.axes import Layout, complete_box, describe_shape
 from saf_cli.io.images.calibration import Calibration, PixelSize, Tag, metres, ratio

@@ -17,11 +17,11 @@ from saf_cli.host import overriding, silencing
 from saf_cli.io.slices import is_among
 from saf_cli.jobs.dask import worker
 from saf_cli.jobs.dask.monitor import POLL_SECONDS, Monitor
-from saf_cli.jobs.dask.parcel import pack
-from saf_cli.jobs.job import Job
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.dask.worker import pack
+from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.run import Job
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.passes import ClusterError, using_workers
 
@@ -71,9 +71,7 @@ class Cluster:
 
     def _run_large(self, target: Target, request: Request, progress: Progress) -> Outcome:
         try:
-            with Job(target, request) as job:
-                job.compute(progress)
-                return job.write()
+            return Job(target, request).finish(progress)
         except ClusterError:
             raise
         except Exception as error:
@@ -174,8 +172,8 @@ def _client(address: str) -> Any:
 def connect(address: str, request: Request) -> Iterator[Cluster]:
     """Within the block, passes over an input run on the cluster."""
     with _quiet_dask(), contextlib.closing(_client(address)) as client, client.as_current():
-        remove_abandoned(request.folder)
-        with work_folder(request.folder) as witness:
+        remove_abandoned(request.outputs.folder)
+        with work_folder(request.outputs.folder) as witness:
             cluster = Cluster(client, address, request, witness.resolve())
             cluster.check_workers()
             with using_workers(cluster.map_boxes):

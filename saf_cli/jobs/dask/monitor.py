@@ -1,6 +1,5 @@
 """Detects a cluster that cannot do any work. Dask itself would wait for ever on absent or paused workers."""
 
-import logging
 import time
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from saf_cli.jobs.dask import worker as tasks
 from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.jobs.tiling.passes import ClusterError
-from saf_cli.notices import describe_duration
+from saf_cli.messages import describe_duration, note
 
 FIRST_WORKER_SECONDS = 6.0
 RETURN_SECONDS = 30.0  # how long the cluster may be without workers, as while one is restarted
@@ -44,7 +43,7 @@ class Monitor:
         deadline = time.monotonic() + seconds
         self._poll()
         if self.managed and not self._workers:
-            logging.getLogger("saf_cli").info("Waiting up to %s for a worker to start.", describe_duration(seconds))
+            note(f"Waiting up to {describe_duration(seconds)} for a worker to start.")
         while not self._workers:
             if time.monotonic() > deadline:
                 raise ClusterError(f"the cluster has no workers; start some with `dask worker {self._address}`")

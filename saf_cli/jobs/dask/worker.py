@@ -1,19 +1,24 @@
-"""The tasks that a cluster's workers run. They may run side by side in one process, and again after a crash."""
+"""The tasks that a cluster's workers run. They may run side by side in one process, and again after a crash.
+
+An open file cannot travel, so a worker opens the input for itself.
+"""
 
 import contextlib
+import io
+import pickle
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from saf_cli.compiled.threads import using_threads
-from saf_cli.jobs.dask.parcel import unpack
-from saf_cli.jobs.job import Job
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.run import Job
 from saf_cli.jobs.scene import Reading, Scene, open_scene
+from saf_cli.messages import as_command
 
 
 @dataclass(frozen=True)
@@ -42,18 +47,15 @@ def _spare_threads(threads: int | None) -> contextlib.AbstractContextManager[Non
 def run_file(target: Target, request: Request) -> Outcome | None:
     """Process one input from reading to writing. Returns None if it needs tiles, which the client then arranges."""
     try:
-        with _spare_threads(request.threads), Job(target, request) as job:
-            if not job.budget.whole:
-                return None
-            job.compute(lambda done: None)
-            return job.write()
+        with as_command(), _spare_threads(request.threads), contextlib.closing(Job(target, request)) as job:
+            return job.finish(lambda done: None) if job.run.budget.whole else None
     except Exception as error:
         return Outcome.failure(target.path, error)
 
 
 def run_boxes(path: Path, reading: Reading, threads: int | None, packed: bytes, items: Sequence[Any]) -> Batch:
     began = time.perf_counter()
-    with _spare_threads(threads), open_scene(path, reading) as scene:
+    with as_command(), _spare_threads(threads), open_scene(path, reading) as scene:
         function = unpack(packed, scene)
         opened = time.perf_counter()
         results = list(map(function, items))
@@ -62,3 +64,35 @@ def run_boxes(path: Path, reading: Reading, threads: int | None, packed: bytes, 
 
 def sees(folder: Path) -> bool:
     return folder.is_dir()
+
+
+def _open_parts(scene: Scene) -> list[object]:
+    return [scene, scene.source, *scene.frames]
+
+
+def pack(function: Callable[[Any], Any], scene: Scene) -> bytes:
+    """The function with all that it holds, but only a number for the scene, its source or a frame. The
+    scene's overlays go with it."""
+    import cloudpickle  # it comes with Dask
+
+    numbers = {id(part): number for number, part in enumerate(_open_parts(scene))}
+
+    class Packer(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            is_copy = isinstance(part, Scene) and part.source is scene.source
+            return numbers.get(id(scene if is_copy else part))
+
+    Packer(packed := io.BytesIO()).dump((function, scene.overlays))
+    return packed.getvalue()
+
+
+def unpack(packed: bytes, scene: Scene) -> Callable[[Any], Any]:
+    parts = _open_parts(scene)
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, number: int) -> object:
+            return parts[number]
+
+    function, overlays = Unpacker(io.BytesIO(packed)).load()
+    scene.overlays.update(overlays)
+    return function

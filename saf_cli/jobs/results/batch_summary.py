@@ -11,7 +11,7 @@ from PIL import Image
 from saf_cli.files.replacement import Record, remove_abandoned, replace_changed, work_folder
 from saf_cli.io.spreadsheet import write_tables
 from saf_cli.io.write import made_by_saf, write_png
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Outcome
 from saf_cli.legend import Legend
 from saf_cli.measure.populations import statistics_table
 from saf_cli.measure.tables import label_table
@@ -56,7 +56,7 @@ def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path
     record = Record(folder / "batch.contact-sheet.png")
     with work_folder(folder) as staging:
         for number in range(_MOST_SHEETS):
-            path = folder / f"batch.contact-sheet{f'-{number + 1}' * bool(number)}.png"
+            path = folder / (f"batch.contact-sheet-{number + 1}.png" if number else "batch.contact-sheet.png")
             if os.path.lexists(path) and not (path.name in record.digests or made_by_saf(path)):
                 continue
             if not (part := shown[number * _PER_SHEET :][:_PER_SHEET]):

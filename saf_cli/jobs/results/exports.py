@@ -25,11 +25,10 @@ from saf_cli.io.write import (
 )
 from saf_cli.jobs.results.measurements import Measured
 from saf_cli.jobs.results.names import in_file_name
-from saf_cli.jobs.results.preview import scene_display
+from saf_cli.jobs.results.pictures import scene_display
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.boxes import blocks
-from saf_cli.jobs.tiling.passes import map_boxes
+from saf_cli.jobs.tiling.passes import blocks, map_boxes
 from saf_cli.models.contract import Model
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saf_cli.features.channels import channel_indices
-from saf_cli.features.layouts import ChannelLayout
+from saf_cli import messages
+from saf_cli.features.layouts import ChannelLayout, channel_indices
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame, Source
+from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.boxes import blocks
-from saf_cli.jobs.tiling.passes import Mapper
+from saf_cli.jobs.tiling.budget import Budget
+from saf_cli.jobs.tiling.passes import Mapper, blocks
 from saf_cli.jobs.tiling.prediction import Mosaic
-from saf_cli.legend import Legend
 from saf_cli.measure import tables
 from saf_cli.measure.populations import Population
 from saf_cli.measure.tables import Channels, Table, labels_named, repeated
@@ -32,19 +32,6 @@ if TYPE_CHECKING:
 
 _MEASURED_PIXELS = 2**18  # at once; each takes about a hundred bytes
 _CELLS_AT_ONCE = 2**17  # of a table
-
-
-@dataclass(frozen=True)
-class ObjectChoices:
-    """--objects-of as it was typed, the `legend` that was asked for, --min-size, --split and --diagonal; and the bytes
-    to work in."""
-
-    of: str | None
-    legend: Legend
-    min_size: int = 1
-    split: bool = False
-    diagonal: bool = False
-    memory: int | None = None
 
 
 def label_areas(frame: Frame, labels: Any, counts: np.ndarray, mapper: Mapper = map) -> list[float]:
@@ -138,32 +125,35 @@ def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
 
 
 def measure_objects(
-    scene: Scene, model: Model, mosaic: Mosaic, name: str, scratch: Path | None, choices: ObjectChoices
+    scene: Scene, model: Model, mosaic: Mosaic, request: Request, budget: Budget, name: str, scratch: Path
 ) -> Measured:
-    """`name` is the input's. With a `scratch` folder all that is large waits on disk."""
+    """`name` is the input's. Unless the budget holds the scene whole, all that is large waits in `scratch`."""
     from saf_cli.measure.measurement import measure  # these import SciPy, which is slow to start
     from saf_cli.measure.objects import find_objects
     from saf_cli.measure.pieces import Labelled
 
-    of, count = _wanted_labels(choices, scene, model), len(model.prototypes)
+    of, count = _wanted_labels(request, scene, model), len(model.prototypes)
+    outputs, least = request.outputs, request.outputs.min_size or 1
     chosen, serial = channel_indices(model.file_options.channels, scene.source.channels), itertools.count()
     trusted = model.plan.guided or model.reference is not None  # only shared classes have a reference
 
     def working_array(shape: tuple[int, ...], dtype: np.dtype) -> Any:
-        return ScratchArray(scratch / f"objects-{next(serial)}", shape, dtype) if scratch else np.zeros(shape, dtype)
+        return (
+            np.zeros(shape, dtype) if budget.whole else ScratchArray(scratch / f"objects-{next(serial)}", shape, dtype)
+        )
 
     frames, everything, measured = [], [], []
     for frame, labels in zip(scene.frames, mosaic.labels, strict=True):
         boxes, sizes = blocks(frame, _MEASURED_PIXELS), frame.pixel_size and frame.pixel_size.sizes
         image = Labelled(frame.shape, boxes, labels.__getitem__, partial(_values, frame), sizes, trusted)
-        image = replace(image, memory=choices.memory, scratch=working_array)
-        found = find_objects(image, count, choices.min_size, choices.split, of, choices.diagonal, chosen)
+        image = replace(image, memory=budget.work, scratch=working_array)
+        found = find_objects(image, count, least, outputs.split, of, outputs.diagonal, chosen)
         measured.append(measure(image, found, frame.geometry, model.legend, count, _channels(scene.source)))
         table = {"input": repeated(name, len(found.pieces.pixels)), **measured[-1].table}
         frames.append((found.ids, found.numbers, found.pieces, table))
         everything.append(found)
         scene.doubts.extend(found.doubts)
-    scene.source.notes += _notes(everything, [one.populations for one in measured], model, choices.min_size)
+    scene.source.notes += _notes(everything, [one.populations for one in measured], model, least)
     counts = {
         "objects_dropped": sum(one.dropped for one in everything),
         "object_statistics": [one.statistics for one in measured],
@@ -171,13 +161,13 @@ def measure_objects(
     return replace(_number_through("object", frames, counts, "input"), populations=measured[0].populations)
 
 
-def _wanted_labels(choices: ObjectChoices, scene: Scene, model: Model) -> tuple[int, ...] | None:
+def _wanted_labels(request: Request, scene: Scene, model: Model) -> tuple[int, ...] | None:
     """An image may yield fewer labels than were asked for. The missing ones have no objects."""
-    if choices.of is None:
+    if request.outputs.objects_of is None:
         return None
     count = len(model.prototypes)
     asked = count if model.legend else max(count, model.options.c, MOST_CLASSES * bool(model.runner_up))
-    labels = labels_named(choices.of, model.legend or choices.legend, asked)
+    labels = labels_named(request.outputs.objects_of, model.legend or request.classes.legend, asked)
     if len(labels) == asked:
         return labels[:count]
     if count == 1:  # a blank field is all ground, whichever label that would have had
@@ -201,7 +191,7 @@ def _notes(
         return ", ".join(str(model.ids[label]) for label in sorted(labels))
 
     if dropped := sum(objects.dropped for objects in found):
-        yield f"dropped {dropped:,} object{'' if dropped == 1 else 's'} below {min_size:,} pixels"
+        yield f"dropped {messages.counted(dropped, 'object')} below {min_size:,} pixels"
     if specks := sum(objects.passed_over for objects in found):
         yield f"--split left out {specks:,} small piece(s) that look like noise; without --split they count"
     if grounds := ", ".join(dict.fromkeys(str(model.ids[one.ground]) for one in found if one.ground)):

@@ -14,6 +14,7 @@ from typing import Any
 from saf_cli.errors import SafError
 from saf_cli.files.replacement import Record, remove_abandoned
 from saf_cli.io.listing import located
+from saf_cli.io.pairing import folded
 from saf_cli.jobs.inputs import Input
 
 _SUFFIXES = ("png", "tif", "zarr", "nii.gz")
@@ -70,7 +71,7 @@ class Target:
     def choose(self, endings: Collection[str] = (), taken: Collection[str] = ()) -> str:
         """The name that this input has had before, or else the first that is free."""
         own = [name for name in self.names if self.earlier(name)]
-        unused = (name for name in self.names if _folded(name) not in taken)
+        unused = (name for name in self.names if folded(name) not in taken)
         for name in (*own, *(name for name in unused if not os.path.lexists(self.folder / f"{name}.json"))):
             if self._may_replace(name, endings):
                 return name
@@ -84,7 +85,7 @@ class Target:
 
     def _may_replace(self, name: str, endings: Collection[str]) -> bool:
         files, listed = self.files(name, endings), {f"{name}.{ending}" for ending in self._listed(name)}
-        if self.protected & {_folded(file) for file in (f"{name}.json", *(path.name for path in files))}:
+        if self.protected & {folded(file) for file in (f"{name}.json", *(path.name for path in files))}:
             return False
         owners = (*files, *(Path(f"{name}.{ending}") for ending in endings))
         listed |= {path.name + ending for path in owners for ending in _SIDECARS.get(path.suffix, ())}
@@ -117,7 +118,7 @@ def plan_names(inputs: Sequence[Input], folder: Path, read: Iterable[Path | None
         spared = protected.get(place, frozenset())
         target = Target(item.path, source, shown, place, _names(source, item.name, tag), spared)
         name = target.choose(taken=taken[place])
-        taken[place].add(_folded(name))
+        taken[place].add(folded(name))
         targets.append(replace(target, names=tuple(dict.fromkeys((name, *target.names)))))
     return targets
 
@@ -144,16 +145,11 @@ def _cut(name: str, most: int = _STEM_BYTES) -> str:
     return name
 
 
-def _folded(name: str) -> str:
-    """Some file systems ignore case, and how accents are composed."""
-    return unicodedata.normalize("NFC", name).casefold()
-
-
 def _protected(paths: Iterable[Path]) -> dict[Path, frozenset[str]]:
     """By folder, those of the files whose names a result could have."""
     names = defaultdict(set)
     for path in paths:
         for place in (located(path), Path(os.path.realpath(path))):
             if "." in place.stem or place.suffix.lower() == ".json":
-                names[place.parent].add(_folded(place.name))
+                names[place.parent].add(folded(place.name))
     return {folder: frozenset(files) for folder, files in names.items()}

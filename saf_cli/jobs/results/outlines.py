@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from saf_cli.io.images.axes import cut
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.source import Source
 from saf_cli.io.outlines import (
@@ -26,7 +27,6 @@ from saf_cli.io.outlines import (
 from saf_cli.io.write import write_zip
 from saf_cli.jobs.results.measurements import Measured, label_areas
 from saf_cli.jobs.results.names import in_file_name
-from saf_cli.jobs.tiling.boxes import cut
 from saf_cli.measure.polygons import Read, outlines, polygons
 from saf_cli.measure.tables import Table
 from saf_cli.picture import Box

@@ -17,8 +17,7 @@ from saf_cli.io.spreadsheet import write_csv
 from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
 from saf_cli.jobs.results.exports import Exports, Task
 from saf_cli.jobs.results.measurements import Measured, label_areas
-from saf_cli.jobs.results.pictures import Pictures
-from saf_cli.jobs.results.preview import Preview
+from saf_cli.jobs.results.pictures import Pictures, Preview
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.passes import Mapper, map_boxes
@@ -52,7 +51,7 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Outputs:
+class ResultFiles:
     """Whole and tiled results are written alike, from arrays that are asked for a box at a time.
 
     `measured` are the regions and objects to write.
@@ -99,7 +98,7 @@ class Outputs:
             "areas": areas,
             "excluded": int(mosaic.counts[0]),
             "overlays": self.scene.overlaid,
-            "outliers": mosaic.outliers / int(mosaic.counts[1:].sum()),
+            "outliers": mosaic.outlier_share,
             "tiled": self.tiled,
             "tiles": mosaic.tiles,
             "preview": {"step": preview.step, "slice": preview.depth},

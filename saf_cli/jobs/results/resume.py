@@ -2,18 +2,28 @@
 
 import hashlib
 import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from saf_cli._version import __version__
+from saf_cli.io.annotations.layers import Layer, in_bands
+from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import files_of_all
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.io.read import open_layers
+from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.corrections import as_corrected, counted_again
+from saf_cli.jobs.results.measurements import label_areas
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.staging import statuses, stored_bytes
-from saf_cli.picture import Strokes
+from saf_cli.measure.populations import statistics
+from saf_cli.messages import warn
+from saf_cli.picture import Box, Strokes
+
+_PLACES = ("folder", "table", "object_table")  # where results go does not change them
+_OUTDATED = ("excluded", "objects", "objects_dropped", "regions", "regions_merged")
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -31,22 +41,14 @@ def _digest(strokes: Strokes | None) -> str | None:
 
 def provenance(target: Target, request: Request) -> dict[str, Any]:
     """A digest of all that decides the results, and the memory limit, which decides the size of a sample."""
-    reading, palette, mask = request.reading, request.palette, request.reading.mask_of(target.source)
+    reading, classes, mask = request.reading, request.classes, request.reading.mask_of(target.source)
     recipe = [
-        (
-            __version__,
-            _stamps(reading.files_of(target.source)),
-            asdict(request.options) | ({"c": "auto"} if request.counts else {}),
-            request.regions,
-            request.trace,
-        ),
-        (reading.axes, reading.frame, mask and (mask.name, _stamps(files_of_all([mask])))),
-        (reading.stack, reading.pixel_size, request.output_format),
-        (request.confidence, request.legend.to_json(), list(map(_digest, request.strokes.get(target.source, ())))),
-        (request.objects, request.min_size, request.split, request.polygons),
-        (request.objects_of, request.diagonal, request.export, request.display),
-        palette and (palette.colours.tolist(), palette.display),
-        request.model and request.model.digest,
+        (__version__, _stamps(reading.files_of(target.source)), mask and (mask.name, _stamps(files_of_all([mask])))),
+        (reading.axes, reading.frame, reading.stack, reading.pixel_size),
+        (asdict(classes.options), classes.counts, classes.legend.to_json(), classes.model and classes.model.digest),
+        list(map(_digest, classes.strokes.get(target.source, ()))),
+        classes.palette and (classes.palette.colours.tolist(), classes.palette.display),
+        {name: value for name, value in asdict(request.outputs).items() if name not in _PLACES},
     ]
     return {"recipe": hashlib.sha256(json.dumps(recipe).encode()).hexdigest(), "max_memory": request.max_memory}
 
@@ -59,7 +61,7 @@ def finished(target: Target, request: Request) -> Outcome | None:
     record, written = target.record(name), target.shown_folder / f"{name}.json"
     try:
         then, now = summary["provenance"], provenance(target, request)
-        same_sample = request.model or not summary["sampled"] or then["max_memory"] == now["max_memory"]
+        same_sample = request.classes.model or not summary["sampled"] or then["max_memory"] == now["max_memory"]
         up_to_date = bool(then["recipe"] == now["recipe"] and same_sample)
         paths = {key: target.folder / file for key, file in summary["outputs"].items()}
 
@@ -74,10 +76,65 @@ def finished(target: Target, request: Request) -> Outcome | None:
             if counted["sizes"] != summary["sizes"] or is_edited("labels") or is_edited("objects"):
                 return Outcome(target.path, as_corrected(target, request, counted, up_to_date), written, skipped=True)
         # The batch's tables are made from these two, and must not take on what was typed into them.
-        if record.is_edited(written) or (request.object_table and is_edited("objects_table")):
+        if record.is_edited(written) or (request.outputs.object_table and is_edited("objects_table")):
             return None
         if up_to_date and all(path.exists() for path in paths.values()):
             return Outcome(target.path, summary, written, skipped=True)
     except (OSError, KeyError, TypeError, ValueError):  # the labels are gone or damaged, or the summary was edited
         pass
     return None
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """A file's values as their places among the `ids`, which begin with 0. Any other value comes after the last."""
+
+    layer: Layer
+    ids: list[int]
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        picture = self.layer.picture(box)
+        values = np.where(picture.mask, picture.values[..., 0], 0)
+        known = np.isin(values, self.ids) & (picture.channels == 1)
+        return np.where(known, np.searchsorted(self.ids, values), len(self.ids))
+
+
+def counted_again(target: Target, request: Request, summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary with the sizes that its labels have now, or None if they cannot be counted. Objects are unknown."""
+    with request.open(target.source) as scene:
+        layers = open_layers(target.folder / summary["outputs"]["labels"], scene.source, "labels")
+        frames = zip(scene.frames, layers, strict=True)
+        areas = [_areas(frame, _Labels(layer, [0, *summary["ids"]])) for frame, layer in frames]
+        objects = [statistics({}, summary["clusters"], 0, frame.geometry) for frame in scene.frames]
+    pixels = [frame["pixels"] for frame in areas]
+    sizes = np.sum(pixels, axis=0).tolist() if all(pixels) else None
+    return summary | {"sizes": sizes, "areas": areas, "object_statistics": objects}
+
+
+def _areas(frame: Frame, labels: _Labels) -> dict[str, Any]:
+    counts = np.zeros(len(labels.ids) + 1, np.int64)
+    for box in in_bands(frame.shape):
+        counts += np.bincount(labels[box].ravel(), minlength=len(counts))
+    unit = frame.geometry.area_unit
+    if counts[-1]:
+        return {"pixels": None, "area": None, "unit": unit}
+    return {"pixels": counts[1:-1].tolist(), "area": label_areas(frame, labels, counts[:-1]), "unit": unit}
+
+
+def as_corrected(target: Target, request: Request, counted: dict[str, Any], up_to_date: bool) -> dict[str, Any]:
+    """The summary from `counted_again`, without what the corrections may have made untrue. It tells the user."""
+    summary = {key: value for key, value in counted.items() if key not in _OUTDATED}
+    summary["outputs"] = {key: file for key, file in counted["outputs"].items() if key != "objects_table"}
+    doubts = []
+    if not summary["sizes"]:
+        doubts.append("they are not counted, since they hold colours or unknown ids")
+    if request.outputs.objects:
+        doubts.append("their objects are not measured")
+    else:
+        del summary["object_statistics"]
+    if not up_to_date:
+        doubts.append("they stem from another input or other settings")
+    kept = "its labels were corrected and are kept"
+    doubt = f"{kept}, but {', and '.join(doubts)}" if doubts else None
+    warn(f"{target.path}: {doubt or kept}; to label it anew, leave out --skip-existing")
+    return summary | {"doubt": doubt, "doubt_score": None, "fit": None, "expected_accuracy": None}

@@ -11,7 +11,7 @@ from typing import Any
 from saf_cli._version import __version__
 from saf_cli.files.atomic import write_text, writing
 from saf_cli.files.replacement import FOLDER_LOCK, locked, replace_together, work_folder
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.results.names import Target
 
 

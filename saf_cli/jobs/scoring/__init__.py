@@ -14,6 +14,7 @@ import numpy as np
 from saf_cli.errors import OptionError, SafError
 from saf_cli.measure import agreement
 from saf_cli.measure.agreement import ratio
+from saf_cli.messages import flag
 
 EXCLUDED = -(2**62)  # no data, or left out by saf
 CLEAR = EXCLUDED + 1  # transparent
@@ -55,7 +56,7 @@ def parse_ignore(given: object) -> Ignore:
         return colour_value(text)
     if re.fullmatch(r"-?\d{1,15}(\.0)?", text):
         return int(float(text))
-    raise OptionError(f"--ignore must be a whole number, a colour such as '#ff0000', or 'none', not {given!r}")
+    raise OptionError(f"{flag('ignore')} must be a whole number, a colour such as '#ff0000', or 'none', not {given!r}")
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from scipy.optimize import linear_sum_assignment
 from saf_cli.errors import SafError
 from saf_cli.jobs.scoring import COLOURED, EXCLUDED, Blank, Ignore, Overlaps, Pair, Score, score_of, shown
 from saf_cli.measure import agreement
+from saf_cli.messages import flag
 
 _LEAST_KAPPA = 0.1  # below this no pairing means anything
 _PLAIN_GAIN = 0.2  # of accuracy
 
 MOST_VALUES = 1024  # on either side; the confusion matrix grows with their square
-NOTHING_SCORED = "no pixel has both a label and a truth; check the truth, and the value that --ignore names"
-UNKNOWN_255 = "255 in the truth stands apart from its other values; if it marks what is unknown, add --ignore 255"
+NOTHING_SCORED = "no pixel has both a label and a truth; check the truth, and the value that is ignored"
 _MANY_CLASSES = 16
 _DENSE = 1 / 3  # strokes cover less than this, both of the image and of their labels
 
@@ -101,7 +101,7 @@ def check_size(overlaps: Overlaps) -> None:
         if len(np.unique(values)) > MOST_VALUES:
             raise SafError(
                 f"the {side} over {MOST_VALUES:,} different values; give a label image with one id or plain colour "
-                "for each class, or add --objects if each object has its own"
+                f"for each class, or add {flag('objects', True)} if each object has its own"
             )
 
 
@@ -176,6 +176,12 @@ def _is_dense(overlaps: Overlaps) -> bool:
     return bool(max(marked.sum() / valid.total, covered.mean()) > _DENSE)
 
 
+def unknown_255() -> str:
+    return (
+        f"255 in the truth stands apart from its other values; if it marks what is unknown, add {flag('ignore', 255)}"
+    )
+
+
 def stands_apart(values: Sequence[int]) -> bool:
     """Whether these sorted values are small ids from 1, and then 255."""
     return len(values) > 1 and values[0] == 1 and values[-2] < 128 and values[-1] == 255
@@ -191,9 +197,12 @@ def _doubts_of_zero(
     if marked == [1, 255] and all(len(set(image.truth.tolist()) & {1, 255}) < 2 for image in images):
         yield "some masks seem to mark with 1 and others with 255, which count as two classes; use one value in all"
     elif 255 not in labels and (stands_apart(marked) or white_ground):
-        yield UNKNOWN_255
+        yield unknown_255()
     elif len(marked) > 1 and 0 in pairing.classes and pairing.partners.get(0) not in labels:
-        yield "no label stands for the truth's 0, so it counts as missed; if it marks what is unknown, add --ignore 0"
+        yield (
+            "no label stands for the truth's 0, so it counts as missed; "
+            f"if it marks what is unknown, add {flag('ignore', 0)}"
+        )
 
 
 def _doubts_of_ids(overlaps: Overlaps, pairing: Correspondence, match: bool, from_saf: bool) -> Iterator[str]:
@@ -203,14 +212,20 @@ def _doubts_of_ids(overlaps: Overlaps, pairing: Correspondence, match: bool, fro
         kind = "colours" if classes[-1] >= COLOURED else "values"
         yield (
             f"the truth has {len(classes):,} {kind} for {len(labels):,} label(s), and each counts as a class; "
-            "check that it is a label image without soft edges, or add --objects if it numbers objects"
+            f"check that it is a label image without soft edges, or add {flag('objects', True)} if it numbers objects"
         )
     elif better := pairing.better_accuracy(overlaps):
-        yield f"the labels' ids do not seem to be the truth's; add --match, which gives an accuracy of {better:.3f}"
+        yield (
+            "the labels' ids do not seem to be the truth's; "
+            f"add {flag('match', True)}, which gives an accuracy of {better:.3f}"
+        )
     elif spare == labels:
-        yield "no label has the id of a true class; add --match to pair them"
+        yield f"no label has the id of a true class; add {flag('match', True)} to pair them"
     elif len(labels) > len(classes) == 2 and classes[0] == 0 and pairing.partners.get(0) not in labels:
-        yield f"the truth is a mask of two classes, but there are {len(labels):,} labels; add --match to pair two"
+        yield (
+            f"the truth is a mask of two classes, but there are {len(labels):,} labels; "
+            f"add {flag('match', True)} to pair two"
+        )
     if 0 in spare:
         yield (
             f"label 0 stands for no class, so its {overlaps.where(overlaps.found == 0).total:,} pixels count as "

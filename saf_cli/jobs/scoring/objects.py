@@ -12,7 +12,7 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.jobs.scoring import EXCLUDED, Blank, Ignore, Overlaps, Score, score_of, shown, totals
-from saf_cli.jobs.scoring.classes import NOTHING_SCORED, UNKNOWN_255, stands_apart
+from saf_cli.jobs.scoring.classes import NOTHING_SCORED, stands_apart, unknown_255
 from saf_cli.measure.agreement import ratio
 from saf_cli.measure.pieces import Labelled, connect
 from saf_cli.picture import Box
@@ -115,7 +115,7 @@ def score_objects(
     if (total := score(images)) is None:
         raise SafError(NOTHING_SCORED)
     if ignore is None and stands_apart(np.unique(np.concatenate([cut.truth.values for cut in cuts])).tolist()):
-        doubts += (UNKNOWN_255,)
+        doubts += (unknown_255(),)
     notes = [f"Found objects are {found_reading}, and {found_ground}"]
     notes.append(f"True objects are {true_reading}, and {true_ground}")
     if mostly_points:

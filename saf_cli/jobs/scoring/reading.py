@@ -26,7 +26,7 @@ from saf_cli.jobs.results.names import read_summary
 from saf_cli.jobs.scoring import CLEAR, COLOURED, EXCLUDED, Blank, Ignore, Overlaps, as_values
 from saf_cli.jobs.scoring.classes import check_size
 from saf_cli.jobs.scoring.objects import Cut, Pieces, cut_up
-from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.picture import Box, Picture
 
 

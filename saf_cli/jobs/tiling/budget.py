@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.container import memory_limit
 from saf_cli.errors import OptionError, SafError
 from saf_cli.jobs.scene import Scene
-from saf_cli.memory import BASE_BYTES, available_bytes
+from saf_cli.limits import BASE_BYTES, available_bytes, memory_limit
 from saf_cli.models.pixels.plan import Plan
 
 DEFAULT_BYTES = 1_500_000_000

@@ -1,13 +1,17 @@
 """A pass over an input, box by box: on this machine's threads, or on the workers of a cluster."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from saf_cli.compiled.threads import parallel_stream
 from saf_cli.errors import SafError
+from saf_cli.io.images.axes import cut
+from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
+from saf_cli.picture import Box
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,6 +24,8 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 _BOXES_AT_ONCE = 2  # on threads; more would need a place in the memory budget
 _LEAST_SHARED_BYTES = 2**23  # a smaller input takes less time to read than to share out
 _workers: ContextVar[Workers | None] = ContextVar("workers", default=None)
+_BLOCK_PIXELS = 2**20
+_BLOCK_BYTES = 2**23
 
 
 class ClusterError(SafError):
@@ -55,3 +61,19 @@ def map_boxes(scene: Scene, function: Callable[[Item], Result], items: Iterable[
     if (workers := current_workers()) and is_piecewise(scene):
         return workers(scene, function, items)
     return parallel_stream(function, items, _BOXES_AT_ONCE)
+
+
+def block_size(frame: Frame, unit: Sequence[int], pixels: int | None = None) -> tuple[int, ...]:
+    """A multiple of `unit` that is cheap to hold, and that covers whole stored pieces where it can."""
+    most = min(pixels or _BLOCK_PIXELS, _BLOCK_BYTES // (frame.channels * frame.dtype.itemsize))
+    size = list(unit)
+    for extents in (frame.chunks or unit, frame.shape):
+        for axis in reversed(range(len(size))):
+            times = min(-(-min(extents[axis], frame.shape[axis]) // size[axis]), most // math.prod(size))
+            size[axis] *= max(times, 1)
+    return tuple(size)
+
+
+def blocks(frame: Frame, pixels: int | None = None) -> list[Box]:
+    """The boxes for one pass over a frame."""
+    return list(cut(frame.shape, block_size(frame, (1,) * len(frame.shape), pixels)))

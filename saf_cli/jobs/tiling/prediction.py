@@ -3,7 +3,6 @@
 An input that fits has one tile for each frame.
 """
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,16 +19,16 @@ from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.scratch import ScratchTiles
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.boxes import Tile, overhead, tile_counts, tile_size, tiles
 from saf_cli.jobs.tiling.budget import Budget
-from saf_cli.jobs.tiling.light import frame_illumination
+from saf_cli.jobs.tiling.context import frame_illumination
 from saf_cli.jobs.tiling.passes import current_workers, is_piecewise
 from saf_cli.jobs.tiling.sample import frame_probe, pixel_width
+from saf_cli.jobs.tiling.tiles import Tile, overhead, tile_counts, tile_size, tiles
+from saf_cli.messages import flag, note
 from saf_cli.models.confidence import Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.findings import MOVED, Finding, describe_adaptation, examine, find_doubt, zoom_of
-from saf_cli.models.prototypes import colour_table, label_type
-from saf_cli.models.quality import SquaredError
+from saf_cli.models.prototypes import SquaredError, colour_table, label_type
 from saf_cli.picture import Box, Picture
 
 _NOTABLE_OVERHEAD = 4
@@ -102,6 +101,10 @@ class Mosaic:
         return sum(self.frame_residuals.values(), Residuals())
 
     @property
+    def outlier_share(self) -> float:
+        return self.outliers / int(self.counts[1:].sum())
+
+    @property
     def on_disk(self) -> bool:
         return isinstance(self.labels[0], ScratchTiles)
 
@@ -154,7 +157,7 @@ def predict_scene(
     model: Model,
     findings: Sequence[Finding],
     budget: Budget,
-    scratch: Path,
+    scratch: Path | None,
     progress: Progress,
     confidence: bool = False,
 ) -> Mosaic:
@@ -165,7 +168,7 @@ def predict_scene(
     cuts = [_cut(frame, model, zoom, None if budget.whole else work, per_pixel) for frame in scene.frames]
     count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
-        logging.getLogger("saf_cli").info("Halos multiply the work by %.0f; a higher --max-memory is faster.", times)
+        note(f"Halos multiply the work by {times:.0f}; a higher --max-memory is faster.")
 
     def furnished(tile: Tile) -> Tile:
         options = model.file_options
@@ -213,7 +216,7 @@ def examine_scene(scene: Scene, model: Model) -> list[Finding]:
     findings = [examine(model, probe) for probe in probes]
     if model.plan.adapts and any(one.guess and one.guess.moved > MOVED and not one.follows for one in findings):
         scene.source.notes.append(
-            "its values are in calibrated units, so the classes stay fixed; --adapt on lets them follow"
+            f"its values are in calibrated units, so the classes stay fixed; {flag('adapt', 'on')} lets them follow"
         )
     return findings
 
@@ -231,7 +234,9 @@ def judge_scene(scene: Scene, model: Model, findings: Sequence[Finding], mosaic:
     ranked = sorted(((doubt, number) for number, doubt in doubts.items() if doubt), reverse=True)
     summary = {"adaptation": describe_adaptation(findings), "poor_fit": bool(ranked)}
     if not ranked:
-        return summary | {"doubt": model.doubt, "doubt_score": None}
+        return summary | {"doubt": None, "doubt_score": None}
     (score, reason), number = ranked[0]
-    where = f"frame {number}" + f" and {len(ranked) - 1} more" * (len(ranked) > 1) + ": "
-    return summary | {"doubt": where * (len(findings) > 1) + reason, "doubt_score": round(score, 2)}
+    if len(findings) > 1:
+        others = f" and {len(ranked) - 1} more" if len(ranked) > 1 else ""
+        reason = f"frame {number}{others}: {reason}"
+    return summary | {"doubt": reason, "doubt_score": round(score, 2)}

@@ -13,16 +13,16 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.io.images.calibration import metres
 from saf_cli.io.images.source import Frame
-from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.boxes import blocks
-from saf_cli.jobs.tiling.light import frame_illumination
-from saf_cli.jobs.tiling.passes import map_boxes
-from saf_cli.jobs.tiling.surroundings import cell_to_learn, read_surroundings
+from saf_cli.jobs.scene import UNSTATED, Scene
+from saf_cli.jobs.tiling.context import cell_to_learn, frame_illumination, read_surroundings
+from saf_cli.jobs.tiling.passes import blocks, map_boxes
 from saf_cli.jobs.tiling.survey import Survey, survey
 from saf_cli.models.pixels.adaptation.probe import take_probe
 from saf_cli.models.pixels.plan import Plan
+from saf_cli.neighborhoods import window_radii
 from saf_cli.options import Options
-from saf_cli.picture import Box, Picture, Probe, gather_all
+from saf_cli.picture import Box, Picture, Probe, Strokes, gather_all
+from saf_cli.scribbles.classes import number_strokes
 
 SAMPLE_PIXELS = 1_000_000
 LEAST_CROP_PIXELS = 256
@@ -34,11 +34,13 @@ _RARE_SHARE = 16  # at most one crop in this many lies around a rare value
 _COMMON_VALUES = 32
 _COMMON_SAMPLE = 4000
 _DISTINCT = 4.0  # times the squared distance within which nearly all sampled pixels have a common value
+_CELL = {2: 64, 3: 20}  # the side of a crop, without the context that the cues need
+_MOST_STROKES = 1000  # of a frame, that each get a crop
 
 
 def crop_pixels(total: int, plan: Plan, ndim: int) -> int:
     """The size of each crop in a sample of `total` pixels."""
-    window = max(plan.options.neigh, plan.options.patch * (plan.method.name == "patches"))
+    window = max(plan.options.neigh, plan.options.patch if plan.method.name == "patches" else 0)
     count = _WIDE_CROPS if plan.extractors else _CLASS_CROPS[ndim] if plan.finds_classes else _CROPS
     return max(total // count, min((_LEAST_WINDOWS * window) ** ndim, total // _WIDE_CROPS), LEAST_CROP_PIXELS)
 
@@ -115,10 +117,10 @@ def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:
 
 
 def pixel_width(frame: Frame) -> tuple[float, str] | None:
-    """In metres, if the file gives a length."""
-    if not ((size := frame.pixel_size) and (length := metres(size.unit))):
-        return None
-    return min(size.sizes[-2:]) * length, "m"
+    """In metres, if the file gives a length. That of an array has no unit."""
+    if (size := frame.pixel_size) and (length := metres(size.unit)):
+        return min(size.sizes[-2:]) * length, "m"
+    return (min(size.sizes[-2:]), "") if size and size.unit == UNSTATED else None
 
 
 def frame_probe(scene: Scene, index: int, options: Options, lit: bool, zoom: float = 1.0) -> Probe | None:
@@ -136,3 +138,42 @@ def frame_probe(scene: Scene, index: int, options: Options, lit: bool, zoom: flo
             calibrated=probe.calibrated or scene.source.calibrated,
         )
     return scene.probes.get(index)
+
+
+def guided_sample(scene: Scene, plan: Plan, pixels: int, most_at_once: int) -> list[Picture]:
+    """About `pixels`, and more where the strokes need them. No picture is larger than `most_at_once`."""
+    if scene.pixels <= pixels and scene.pixels <= most_at_once * len(scene.frames):
+        return whole_frames(scene, plan)
+    halo = plan.reach(window_radii(plan.options.neigh, scene.ndim, scene.frames[0].spacing))
+    side = _CELL[scene.ndim]
+    count = max(pixels // math.prod(side + 2 * reach for reach in halo), 1)
+    drawn = {index: strokes for index, strokes in enumerate(scene.strokes) if strokes}
+    crops = []
+    for index, strokes in drawn.items():
+        for cell in _drawn_cells(strokes, side, count // len(drawn)):
+            own = strokes.take((strokes.places // side == cell).all(axis=1))
+            crops.append(_crop(scene, plan, index, cell * side, halo, own))
+    # Further crops are spread evenly, by the golden ratio, so that the classes' shares are near the image's.
+    for phase, index in enumerate(np.take(list(drawn), spread_indices(len(drawn) * count, count // 2 + 1) // count)):
+        grid = [-(-length // side) for length in scene.frames[index].shape]
+        cell = np.array(np.unravel_index(int((phase + 0.5) * 0.618034 % 1 * math.prod(grid)), grid))
+        crops.append(_crop(scene, plan, index, cell * side, halo, drawn[index].take(np.empty(0, int))))
+    return crops
+
+
+def _drawn_cells(strokes: Strokes, side: int, count: int) -> np.ndarray:
+    """The largest cell of each stroke, then the second largest of each, and so on until there are `count`."""
+    numbers = number_strokes(strokes.places, strokes.classes)
+    squares = np.column_stack([numbers, strokes.classes, strokes.places // side])
+    rows, sizes = np.unique(squares, axis=0, return_counts=True)
+    rows = rows[np.lexsort((-sizes, rows[:, 1], rows[:, 0]))]
+    _, starts, members = np.unique(rows[:, :2], axis=0, return_index=True, return_inverse=True)
+    ranks = np.arange(len(rows)) - starts[members.ravel()]
+    count = max(count, min(len(starts), _MOST_STROKES))
+    return np.unique(rows[np.argsort(ranks, kind="stable")[:count], 2:], axis=0)
+
+
+def _crop(scene: Scene, plan: Plan, index: int, corner: np.ndarray, halo: list[int], strokes: Strokes) -> Picture:
+    axes = zip(corner.tolist(), halo, scene.frames[index].shape, strict=True)
+    box: Box = tuple(slice(max(at - reach, 0), min(at + _CELL[scene.ndim] + reach, end)) for at, reach, end in axes)
+    return replace(copied_crop(scene, plan, index, box), strokes=strokes.within(box))

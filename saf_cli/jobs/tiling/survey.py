@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from saf_cli.clustering.kmeans import distances_among, farthest_first
+from saf_cli.io.images.axes import cut
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.boxes import block_size, cut
-from saf_cli.jobs.tiling.passes import map_boxes
+from saf_cli.jobs.tiling.passes import block_size, map_boxes
 from saf_cli.picture import Box, Picture
 
 # Roberts' low-discrepancy steps: the cells with the lowest (index @ steps) mod 1 lie evenly, however many are taken.

@@ -5,6 +5,7 @@ from typing import Self
 
 from saf_cli.compiled import round_up
 from saf_cli.errors import OptionError
+from saf_cli.messages import flag
 from saf_cli.models.pixels.contracts import Cost, Method
 from saf_cli.options import Options
 
@@ -22,13 +23,15 @@ class PatchFlow(Method):
     def check(options: Options) -> None:
         if options.kernel != "nystrom":
             raise OptionError(
-                f"--kernel {options.kernel} compares all pairs of pixels, and one pair of patches takes "
-                f"{16 * options.patch**2} alignments; use --kernel nystrom, with more --landmarks for a closer sketch"
+                f"{flag('kernel', options.kernel)} compares all pairs of pixels, and one pair of patches takes "
+                f"{16 * options.patch**2} alignments; "
+                f"use {flag('kernel', 'nystrom')}, with more {flag('landmarks')} for a closer sketch"
             )
         if options.sketch_power > 1:
             raise OptionError(
-                "--sketch-power above 1 needs the affinities of all pairs of patches, which would take too long; "
-                "leave it out, and raise --landmarks for a closer sketch"
+                f"{flag('sketch_power')} above 1 needs the affinities of all pairs of patches, which would "
+                "take too long; "
+                f"leave it out, and raise {flag('landmarks')} for a closer sketch"
             )
 
     @classmethod

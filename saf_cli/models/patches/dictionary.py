@@ -21,8 +21,7 @@ from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.prototypes import as_type
-from saf_cli.models.quality import SquaredError, squared_error
+from saf_cli.models.prototypes import SquaredError, as_type, squared_error
 from saf_cli.models.versions import restore
 from saf_cli.neighborhoods import Grid, window_radii
 from saf_cli.neighborhoods.weights import weighted

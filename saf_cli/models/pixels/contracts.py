@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from saf_cli.features.maps import FeatureMap
-from saf_cli.features.resampling import at_learned_size
+from saf_cli.features.maps import FeatureMap, at_learned_size
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.models.pixels.selection import Choice

@@ -1,6 +1,5 @@
 """What the default decides before the flow runs. `decide` is all of it, from top to bottom."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from saf_cli.features.sampling import count_values
+from saf_cli.messages import flag, note
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.line_detection import calls_for_lines
 from saf_cli.models.pixels.modes import Grouping
@@ -76,8 +76,11 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
         return replace(_at_levels(plan, *clear), doubt=doubt)
 
     if plan.for_lines and calls_for_lines(rest.pictures, options):
-        message = "Things stand out from an uneven ground, so saf takes --features lines; --space raw keeps the values."
-        logging.getLogger("saf_cli").info(message, extra={"once": True})
+        message = (
+            f"Things stand out from an uneven ground, so saf takes {flag('features', 'lines')}; "
+            f"{flag('space', 'raw')} keeps the values."
+        )
+        note(message, "once")
         return Decision(plan.for_lines, outliers=dust)
 
     rest = trials.lit.without(dust)

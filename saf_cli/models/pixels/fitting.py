@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saf_cli.compiled.tables import label_means, look_up
-from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import with_illumination
+from saf_cli.features.layouts import channel_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.confidence import Baseline
@@ -53,7 +53,7 @@ def fit_extractors(pictures: Sequence[Picture], decision: Decision) -> Extracted
             resampled, places = zip(*map(kind.resampled, described), strict=True)
             extractors[name], maps, centres = kind.fit_transform(resampled, options)
             described = list(map(describe, pictures, map(map, places, maps)))
-    features = Features(pictures, gather_all(described), list(extractors.values()) * plan.guided)
+    features = Features(pictures, gather_all(described), list(extractors.values()) if plan.guided else [])
     if decision.blank:
         centres = features.rows.mean(axis=0, keepdims=True)
     return Extracted(values, extractors, features, centres, whole, decision.doubt)

@@ -89,7 +89,7 @@ def read_format_3(arrays: Mapping[str, np.ndarray]) -> PixelModel:
 def read_format_2(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     """Of release 0.2. It names a sequence of stages, where format 3 names a method and its extractors."""
     options, method = dict(json.loads(str(arrays["options"]))), _METHODS[str(arrays["sequence"])]
-    extractors = ["cues"] if method == "guided" else ["texture"] * (options["features"] == "texture")
+    extractors = ["cues"] if method == "guided" else ["texture"] if options["features"] == "texture" else []
     added = {"method": method, "extractors": json.dumps(extractors)}
     if method == "planar":  # release 0.2 noted a σ that this flow never used
         added["options"] = json.dumps(options | {"sigma": "auto"})

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from saf_cli.clustering.otsu import explained_by_cuts
-from saf_cli.features.channels import channel_indices
+from saf_cli.clustering.kmeans import explained_by_cuts
 from saf_cli.features.contrast import (
     RADII,
     Relief,
@@ -21,6 +20,7 @@ from saf_cli.features.contrast import (
     threshold_for,
 )
 from saf_cli.features.illumination import Flattening, with_illumination
+from saf_cli.features.layouts import channel_indices
 from saf_cli.features.lines import soften
 from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import sample_rows, spread_indices

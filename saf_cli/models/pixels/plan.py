@@ -1,6 +1,5 @@
 """Which method runs, and why. Nothing else chooses between extractors or segmenters."""
 
-import logging
 import math
 import pkgutil
 from collections.abc import Iterable, Sequence
@@ -10,7 +9,8 @@ import numpy as np
 
 from saf_cli.affinity.gaussian import require_compiler
 from saf_cli.errors import OptionError
-from saf_cli.memory import BASE_BYTES, NETWORK_BYTES
+from saf_cli.limits import BASE_BYTES, NETWORK_BYTES
+from saf_cli.messages import flag, note
 from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues, Ridges
@@ -19,7 +19,7 @@ from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.pixels.segmenters.paper import PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options, flag
+from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options
 
 # Any of these options, away from its default, asks for the paper's Gaussian kernel.
 _KERNEL_OPTIONS = ("preset", "sigma", "weights", "kernel", "landmarks", "sketch_power")
@@ -118,26 +118,30 @@ class Plan:
 
     def announce(self) -> None:
         if self.cause:
-            message = "%s brings in the paper's flow, which is several times slower than the default."
-            logging.getLogger("saf_cli").info(message, self.cause, extra={"once": True})
+            note(f"{self.cause} brings in the paper's flow, which is several times slower than the default.", "once")
 
 
 def plan_for(options: Options, palette: bool = False, strokes: bool = False) -> Plan:
     """Raises OptionError for options that do not go together."""
     changed = [name for name in _KERNEL_OPTIONS if getattr(options, name) != getattr(Options, name)]
-    cause = f"{flag(changed[0])} {getattr(options, changed[0])}".removesuffix(".0") if changed else ""
+    cause = flag(changed[0], options[changed[0]]).removesuffix(".0") if changed else ""
     named = (options.features,) if options.features in EXTRACTORS else ()
     if options.adapt == "on" and (palette or options.features == "patches" or options.c > _MOST_FOLLOWED):
         raise OptionError(
-            f"a given palette, patches and over {_MOST_FOLLOWED} labels cannot follow an image; leave out --adapt on"
+            f"a given palette, patches and over {_MOST_FOLLOWED} labels cannot follow an image; "
+            f"leave out {flag('adapt', 'on')}"
         )
     if strokes:
         if palette:
-            raise OptionError("--scribbles and --palette both say what the classes are; leave one of them out")
+            raise OptionError(
+                f"{flag('scribbles')} and {flag('palette')} both say what the classes are; leave one of them out"
+            )
         if options.s < 1:
-            raise OptionError(f"--scribbles says what the classes are, so none may merge; leave out --s {options.s:g}")
-        if cause := "--features patches" if options.features == "patches" else cause:
-            raise OptionError(f"--scribbles steers the default's flow; leave out {cause}")
+            raise OptionError(
+                f"{flag('scribbles')} says what the classes are, so none may merge; leave out {flag('s', options.s)}"
+            )
+        if cause := flag("features", "patches") if options.features == "patches" else cause:
+            raise OptionError(f"{flag('scribbles')} steers the default's flow; leave out {cause}")
         if options.features in (*Cues.names, "lines"):  # the strokes decide how much that counts
             options, named = replace(options, features="pixels"), ()
         return Plan(options, GuidedFlow, GuidedValues, (*_CUES, *named))

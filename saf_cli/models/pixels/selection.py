@@ -9,8 +9,7 @@ import numpy as np
 
 from saf_cli.features.illumination import Flattening
 from saf_cli.features.sampling import spread_indices
-from saf_cli.features.spaces import Logarithms, fit_projection
-from saf_cli.features.transform import FeatureTransform
+from saf_cli.features.transform import FeatureTransform, Logarithms, fit_projection
 from saf_cli.flow.planar.classes import Covariance
 from saf_cli.flow.planar.trajectory import Schedule
 from saf_cli.options import MOST_CLASSES, SPACES, Options

@@ -17,7 +17,7 @@ from saf_cli.measure.agreement import adjusted_rand_index
 from saf_cli.models.contract import Model
 from saf_cli.models.merging import renamed
 from saf_cli.models.pixels.refitting import Run
-from saf_cli.options import DEFAULT_NETWORK, MOST_CLASSES, Options, flag
+from saf_cli.options import DEFAULT_NETWORK, MOST_CLASSES, Options
 
 _MOST_SUGGESTIONS = 9
 _ALIKE = 0.9  # the adjusted Rand index above which two results count as one
@@ -57,7 +57,8 @@ def as_flags(settings: Mapping[str, Any]) -> list[str]:
         if isinstance(value, tuple):
             csv.writer(text := io.StringIO(), lineterminator="").writerow(value)
             value = text.getvalue()
-        words += [flag(name)] if value is True else [flag(name), str(value)]
+        spelled = "--" + name.replace("_", "-")
+        words += [spelled] if value is True else [spelled, str(value)]
     return words
 
 

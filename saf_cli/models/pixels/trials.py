@@ -10,11 +10,11 @@ import numpy as np
 
 from saf_cli.compiled.tables import label_means
 from saf_cli.compiled.threads import parallel_stream
-from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import log_gain, with_illumination
+from saf_cli.features.layouts import channel_indices
 from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import sample_rows, spread_indices
-from saf_cli.features.spaces import lopsidedness
+from saf_cli.features.transform import lopsidedness
 from saf_cli.flow.planar.trajectory import fit_trajectory
 from saf_cli.models.pixels.blank import is_blank
 from saf_cli.models.pixels.criterion import RULE, Judge, Rule, Terms

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from saf_cli.compiled.threads import parallel_map, row_blocks
-from saf_cli.features.illumination import gain_at, with_illumination
+from saf_cli.features.illumination import gain_at
 from saf_cli.features.sampling import spread_indices
 from saf_cli.models.prototypes import as_type
 from saf_cli.picture import Box, Picture, Probe
@@ -71,22 +71,6 @@ def _probe_block(
     corner, end = (places.min(axis=0) - margin).clip(min=0), np.minimum(places.max(axis=0) + margin + 1, shape)
     probe = probe_at(read(tuple(map(slice, corner.tolist(), end.tolist()))), places - corner, lag)
     return replace(probe, places=probe.places + corner)
-
-
-def array_pixel_size(picture: Picture) -> tuple[float, str] | None:
-    """The spacing of an array has no unit."""
-    return (min(picture.spacing[-2:]), "") if picture.spacing else None
-
-
-def with_probe(picture: Picture, channels: Sequence[int] | None, lit: bool, zoom: float = 1.0) -> Picture:
-    """A whole array with its probe, and with its light if `lit`."""
-    picture = with_illumination(picture, channels) if lit else picture
-    probe = take_probe(
-        picture.pick(channels).crop, picture.shape, [tuple(slice(0, end) for end in picture.shape)], zoom
-    )
-    return replace(
-        picture, probe=probe and replace(probe, light=picture.illumination, pixel_size=array_pixel_size(picture))
-    )
 
 
 def probe_at(picture: Picture, places: np.ndarray, lag: int = 1) -> Probe:

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from saf_cli.clustering.otsu import explained_by_cuts
+from saf_cli.clustering.kmeans import explained_by_cuts
 from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments, Profile, student, unchanged
 
 _LARGE = 0.5  # of the largest class

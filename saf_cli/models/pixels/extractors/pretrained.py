@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.features.channels import channel_indices
+from saf_cli.features.layouts import channel_indices
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.network import Cells
 from saf_cli.features.network.embedding import GUIDE_REACH, Affine, Embedding

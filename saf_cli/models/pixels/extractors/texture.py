@@ -9,8 +9,8 @@ import numpy as np
 from saf_cli.clustering.spatial import EXPLAINED_WEIGHT, MAX_DIMENSIONS, Images, find_textures
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import spread_indices
-from saf_cli.features.spaces import project
 from saf_cli.features.texture import REACH, describe
+from saf_cli.features.transform import project
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Maps
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.options import Options

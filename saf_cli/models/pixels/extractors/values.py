@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.features.channels import channel_indices
 from saf_cli.features.illumination import Flattening, with_illumination
+from saf_cli.features.layouts import channel_indices
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import count_values, sample_rows
 from saf_cli.features.scaling import Scaling
-from saf_cli.features.spaces import Logarithms
-from saf_cli.features.transform import FeatureTransform
+from saf_cli.features.transform import FeatureTransform, Logarithms
+from saf_cli.messages import flag
 from saf_cli.models.pixels import selection
 from saf_cli.models.pixels.contracts import Cost, Extractor
 from saf_cli.models.pixels.outliers import Outliers
@@ -142,7 +142,9 @@ def as_given(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTran
     channels = channel_indices(options.channels, pictures[0].channels)
     picked = [picture.pick(channels) for picture in pictures]
     if options.space == "chroma" and picked[0].channels == 1:
-        raise SafError("--space chroma compares the ratios of channels, and there is only one; use log or raw")
+        raise SafError(
+            f"{flag('space', 'chroma')} compares the ratios of channels, and there is only one; use log or raw"
+        )
     scaling = Scaling.fit(picked, robust=options.preset == "auto")
     lit = next(picture for picture in pictures if picture.mask.any())
     flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None

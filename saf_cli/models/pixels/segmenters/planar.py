@@ -40,7 +40,7 @@ class PlanarFlow(Segmenter):
         options, chosen = task.options, task.choice.schedule
         return replace(
             chosen,
-            dilations=chosen.dilations * (options.neigh > 1),
+            dilations=chosen.dilations if options.neigh > 1 else (),
             s=options.s,
             scale=options.neigh / CALIBRATION_NEIGH,
             gain=CALIBRATION_RHO / options.rho,

@@ -1,7 +1,6 @@
 """`saf_cli.score`. It lives here and not in api/, because it also reads files."""
 
 import os
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_numbers, as_picture
-from saf_cli.api.boundary import public_call
 from saf_cli.api.segmentation import Segmentation
 from saf_cli.errors import SafError
 from saf_cli.io.listing import is_folder
@@ -18,21 +16,11 @@ from saf_cli.jobs.scoring import Score, all_warnings, parse_ignore
 from saf_cli.jobs.scoring.reading import Given, Result
 from saf_cli.jobs.scoring.run import Scoring, score_pairs, score_paths
 from saf_cli.legend import hex_code
-from saf_cli.notices import warn
+from saf_cli.messages import LOGGER
 
 Labels = ArrayLike | Segmentation | str | os.PathLike[str]
 
-_ARGUMENTS = {
-    "--ignore none": "ignore='none'",
-    "--ignore 255": "ignore=255",
-    "--ignore 0": "ignore=0",
-    "--ignore": "ignore",
-    "--match": "match=True",
-    "--objects": "objects=True",
-}
 
-
-@public_call()
 def score(
     found: Labels, truth: Labels, *, objects: bool = False, match: bool = False, ignore: int | str | None = None
 ) -> Score:
@@ -76,15 +64,11 @@ def score(
         else:
             total = score_pairs([(_given("found", found, truth), _given("truth", truth, found))], scoring)
     except SafError as error:
-        raise type(error)(_in_python(failures[0] if failures else str(error))) from None
-    warnings = tuple(map(_in_python, (*failures, *all_warnings(total))))
+        raise type(error)(failures[0] if failures else str(error)) from None
+    warnings = (*failures, *all_warnings(total))
     for warning in warnings:
-        warn(warning)
+        LOGGER.warning("%s", warning)
     return replace(total, warnings=warnings)
-
-
-def _in_python(message: str) -> str:
-    return re.sub(rf"(?<!\S)({'|'.join(_ARGUMENTS)})\b", lambda flag: _ARGUMENTS[flag[0]], message)
 
 
 def _given(name: str, labels: Any, other: Any) -> Given:

@@ -1,8 +1,7 @@
 """The strokes of all inputs, read once before anything is learned."""
 
-import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -21,15 +20,14 @@ from saf_cli.io.listing import is_folder, is_result, located
 from saf_cli.io.pairing import ADDED_WORD, drawings_in, pair_up, stem_of
 from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
-from saf_cli.jobs.guided.shapes import Numbering, images_beneath, marks_of_shapes, strokes_in
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.scene import Scene, open_scene
-from saf_cli.jobs.tiling.boxes import blocks
-from saf_cli.jobs.tiling.light import read_overview
-from saf_cli.jobs.tiling.overlays import exclude_overlays
+from saf_cli.jobs.stroke_shapes import Numbering, images_beneath, marks_of_shapes, strokes_in
+from saf_cli.jobs.tiling.context import exclude_overlays, read_overview
+from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.legend import Legend, hex_code
-from saf_cli.notices import warn
+from saf_cli.messages import note, warn
 from saf_cli.picture import Box, Strokes
 from saf_cli.scribbles.classes import find_classes, options_for
 from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
@@ -42,7 +40,7 @@ ReadDrawing = Callable[[Path, Scene], list[Marks]]
 
 def with_strokes(inputs: Sequence[Input], request: Request) -> tuple[list[Input], Request]:
     """The inputs less the drawings among them, and the request with their strokes and classes."""
-    path, given = request.reading.scribbles, request.legend.names
+    path, given = request.reading.scribbles, request.classes.legend.names
     assert path
     with naming(f"scribbles {path}"), decoding():
         pairs = _pairs(located(path), [located(item.path) for item in inputs], request)
@@ -58,19 +56,26 @@ def with_strokes(inputs: Sequence[Input], request: Request) -> tuple[list[Input]
         return _read_drawing(drawing, scene)
 
     marks = {image: _read_input(image, drawings, request, read) for image, drawings in pairs.items()}
-    with naming(f"scribbles {path}"):
+    others = [item for item in inputs if located(item.path) not in drawn]
+    return others, with_marks(request, marks, f"scribbles {path}", numbering if shapes else None)
+
+
+def with_marks(
+    request: Request, marks: Mapping[Path, Sequence[Marks]], subject: str, numbering: Numbering | None = None
+) -> Request:
+    """The request with the strokes and classes of these marks on each input's frames. Errors name the `subject`."""
+    with naming(subject):
         legend, strokes = find_classes([frame for frames in marks.values() for frame in frames])
-    options, found = options_for(request.options, legend, request.given_c), iter(strokes)
-    legend = replace(legend, merge=request.legend.merge)
-    legend = numbering.described(legend, given) if shapes else legend.named(given, options.c)
+    given, found = request.classes.legend, iter(strokes)
+    options, legend = options_for(request.options, legend, request.classes.given_c), replace(legend, merge=given.merge)
+    legend = numbering.described(legend, given.names) if numbering else legend.named(given.names, options.c)
     _announce(legend, strokes, options.c)
     by_input, lone = dict[Path, tuple[Strokes | None, ...]](), sum(map(bool, strokes)) == 1
     for image, frames in marks.items():
         own = tuple(one and replace(one, source=len(by_input)) for one in islice(found, len(frames)))
         if any(own):
             by_input[image] = _with_nearness(image, own, request) if lone else own
-    others = [item for item in inputs if located(item.path) not in drawn]
-    return others, replace(request, options=options, legend=legend, strokes=by_input)
+    return request.with_classes(options=options, legend=legend, strokes=by_input)
 
 
 def _with_nearness(image: Path, strokes: Sequence[Strokes | None], request: Request) -> tuple[Strokes | None, ...]:
@@ -189,4 +194,4 @@ def _announce(legend: Legend, strokes: Sequence[Strokes | None], count: int) -> 
     colours = [hex_code(colour) for colour in legend.colours] or [""] * count
     classes = zip(legend.all_ids(count), legend.all_names(count), colours, np.asarray(sizes).tolist(), strict=True)
     listed = (" ".join(filter(None, (str(id_), name, colour, f"({size:,} px)"))) for id_, name, colour, size in classes)
-    logging.getLogger("saf_cli").info("Strokes of %d classes: %s.", count, ", ".join(listed))
+    note(f"Strokes of {count} classes: {', '.join(listed)}.")

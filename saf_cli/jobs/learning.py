@@ -1,44 +1,47 @@
 """Fit a model to one input or to several: whole where the memory allows, and otherwise to a sample."""
 
 import itertools
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from saf_cli.errors import SafError, UnlikeError
-from saf_cli.features.channels import channel_indices
-from saf_cli.features.layouts import ChannelLayout, conversion, shared_layout
+from saf_cli.features.layouts import ChannelLayout, channel_indices, conversion, shared_layout
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.images.source import Frame
-from saf_cli.jobs.guided.learning import guided_sample
-from saf_cli.jobs.palette import palette_for
-from saf_cli.jobs.request import Request
+from saf_cli.jobs.request import Classes, Outputs, Request
 from saf_cli.jobs.scene import Scene, without_bands
 from saf_cli.jobs.tiling.budget import Budget
-from saf_cli.jobs.tiling.overlays import exclude_overlays
+from saf_cli.jobs.tiling.context import exclude_overlays
 from saf_cli.jobs.tiling.passes import ClusterError
 from saf_cli.jobs.tiling.sample import (
     LEAST_CROP_PIXELS,
     SAMPLE_PIXELS,
     crop_pixels,
     frame_probe,
+    guided_sample,
     take_sample,
     whole_frames,
 )
 from saf_cli.memo import digest
+from saf_cli.messages import note
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.fit import fit_model
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.picture import Picture, count_valid, require_valid
 
+if TYPE_CHECKING:
+    from saf_cli.io.palette import Palette
+
 _MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
+_WHITES = (1, 255, 65535)
+_OVERSHOOT = 2  # filtered and high-range images pass their nominal white
 
 
 class Shared(NamedTuple):
@@ -51,13 +54,17 @@ class Shared(NamedTuple):
 
 def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress) -> tuple[Model, list[Prediction]]:
     """The model, and a prediction for each frame if fitting has found them."""
-    if not request.palette:
+    if not request.classes.palette:
         options = without_bands(request.options, scene.source.dead_bands, scene.source.channels)
-        request = replace(request, options=options)
-    if request.save_model or len(scene.frames) > 1:
+        request = request.with_classes(options=options)
+    if request.classes.save_model or request.reading.arrays or len(scene.frames) > 1:  # the model may be used again
         scene = probed_in_common(scene, request)
     if budget.whole:
-        return _fit(whole_frames(scene, request.plan), scene.frames[0], request, progress)
+        pictures, classes = whole_frames(scene, request.plan), request.classes
+        palette = _palette(classes, scene.frames[0], pictures)
+        return fit_model(
+            pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts
+        )
     room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
     crops = _take(scene, request.plan, pixels, room, crop_pixels(pixels, request.plan, scene.ndim))
@@ -76,12 +83,13 @@ def fit_together(
     if first is None:
         return Shared(None, failures, {})
     # By name, so that the order in which they were given has no say.
-    sizes = {path: sizes[path] for path in request.strokes or sorted(sizes) if path in sizes}
+    sizes = {path: sizes[path] for path in request.classes.strokes or sorted(sizes) if path in sizes}
     total = sum(sizes.values())
-    pixels = total if len(sizes) == 1 and total <= room else min(total, room, SAMPLE_PIXELS)
+    whole = request.reading.arrays or (len(sizes) == 1 and total <= room)
+    pixels = total if whole else min(total, room, SAMPLE_PIXELS)
     crop = crop_pixels(pixels, request.plan, len(first.shape))
     inputs: dict[Path, list[Picture]] = {}
-    if request.strokes and pixels < total:
+    if request.classes.strokes and pixels < total:
         shares = dict.fromkeys(sizes, pixels // len(sizes))
     else:
         shares = _shares(sizes, pixels, _MOST_PROBED if request.plan.needs_reference else len(sizes))
@@ -102,12 +110,14 @@ def fit_together(
             raise
         except SafError as error:
             failures[path] = error
-    if lost := [path for path in request.strokes if path in failures]:
+    if lost := [path for path in request.classes.strokes if path in failures]:
         raise SafError(f"{lost[0]} has strokes, but {failures[lost[0]]}")
     if not inputs:
         return Shared(None, failures, {})
     model = _fit_inputs([*inputs.values()], first, request, progress, sampled=pixels < total)
-    return Shared(model, failures, {path: model.held_out_accuracy(at) for at, path in enumerate(request.strokes)})
+    return Shared(
+        model, failures, {path: model.held_out_accuracy(at) for at, path in enumerate(request.classes.strokes)}
+    )
 
 
 def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: int | None = None) -> list[Picture]:
@@ -130,17 +140,20 @@ def _measure(
     """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
     request with their common layout."""
     headers, sizes, rooms = dict[Path, Header](), dict[Path, int](), dict[Path, int]()
-    for path in sorted(paths, key=lambda path: path not in request.strokes):  # those with strokes say what kind counts
+    for path in sorted(
+        paths, key=lambda path: path not in request.classes.strokes
+    ):  # those with strokes say what kind counts
         try:
             with request.open(path) as scene:
-                rooms[path] = replace(request, regions=False).budget(scene).work // request.cost(scene).bytes
+                rooms[path] = replace(request, outputs=Outputs()).budget(scene).work // request.cost(scene).bytes
                 headers[path], sizes[path] = Header.of(scene, request), scene.pixels
         except SafError as error:
             failures[path] = error
     request, first = agree(headers, request, failures) if headers else (request, None)
     for path, header in headers.items():
         if path in failures or (
-            request.layout and not request.layout.learns_from(header.layout, bool(request.strokes))
+            request.classes.layout
+            and not request.classes.layout.learns_from(header.layout, bool(request.classes.strokes))
         ):
             del sizes[path]
     return sizes, first if sizes else None, min((rooms[path] for path in sizes), default=0), request
@@ -165,19 +178,16 @@ def _fit_inputs(
     """`inputs` has the frames or the crops of each input."""
     pictures = list(itertools.chain(*inputs))
     if sampled and (pixels := count_valid(pictures)):
-        logging.getLogger("saf_cli").info("Learning from a sample of %s pixels.", f"{pixels:,}")
-    model, predictions = _fit(pictures, frame, request, progress)
+        note(f"Learning from a sample of {pixels:,} pixels.")
+    classes, palette = request.classes, _palette(request.classes, frame, pictures)
+    model, predictions = fit_model(
+        pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts
+    )
     if predictions:  # the baseline is that of a typical input, not of a typical crop
         residuals = (prediction.residuals for prediction in predictions)
         totals = [sum(itertools.islice(residuals, len(parts)), Residuals()) for parts in inputs]
         model = replace(model, baseline=Baseline.of(totals))
     return replace(model, sample=pixels) if sampled else model
-
-
-def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
-    require_valid(pictures)
-    palette = palette_for(request.palette, frame, pictures) if request.palette else None
-    return fit_model(pictures, request.plan, palette, progress, request.legend, request.layout, counts=request.counts)
 
 
 @dataclass(frozen=True)
@@ -216,8 +226,8 @@ def agree(headers: Mapping[Path, Header], request: Request, failures: dict[Path,
             alike[path] = header
         except SafError as error:
             failures[path] = UnlikeError(str(error))
-    drawn = sum(path in request.strokes for path in alike)
-    palette = request.palette.colours if request.palette else None
+    drawn = sum(path in request.classes.strokes for path in alike)
+    palette = request.classes.palette.colours if request.classes.palette else None
     layout = shared_layout([one.layout for one in alike.values()], request.options, drawn, palette)
     for path, header in alike.items():
         try:
@@ -225,31 +235,59 @@ def agree(headers: Mapping[Path, Header], request: Request, failures: dict[Path,
             dead.update(own for own, band in enumerate(order) if band in header.dead_bands)
         except SafError as error:
             failures[path] = UnlikeError(str(error))
-    if not (request.palette or failures.keys() >= headers.keys()):
-        request = replace(request, options=without_bands(layout.resolve(request.options), sorted(dead), layout.count))
-    return replace(request, layout=layout), replace(first, channels=layout.count, dtype=np.dtype(layout.dtype))
+    if not (request.classes.palette or failures.keys() >= headers.keys()):
+        request = request.with_classes(
+            options=without_bands(layout.resolve(request.options), sorted(dead), layout.count)
+        )
+    return request.with_classes(layout=layout), replace(first, channels=layout.count, dtype=np.dtype(layout.dtype))
 
 
 def in_common(pictures: list[Picture], scene: Scene, request: Request) -> list[Picture]:
     """Pictures of this scene in the request's layout. The scene gains the remarks on that."""
-    assert request.layout
-    converted = conversion(scene.layout, request.layout, request.options)
+    assert request.classes.layout
+    converted = conversion(scene.layout, request.classes.layout, request.options)
     scene.remark(converted)
     pictures = list(map(converted.to_model, pictures))
-    if request.layout.shares_units(scene.layout):
-        return [replace(one, values=one.values.astype(request.layout.dtype, copy=False)) for one in pictures]
+    if request.classes.layout.shares_units(scene.layout):
+        return [replace(one, values=one.values.astype(request.classes.layout.dtype, copy=False)) for one in pictures]
     return pictures
 
 
 def as_read(scene: Scene, request: Request) -> Request:
     """The request with this scene's own numbers for the channels."""
-    assert request.layout
-    converted = conversion(scene.layout, request.layout, request.options)
-    return replace(request, options=converted.file_options(request.options))
+    assert request.classes.layout
+    converted = conversion(scene.layout, request.classes.layout, request.options)
+    return request.with_classes(options=converted.file_options(request.options))
 
 
 def probed_in_common(scene: Scene, request: Request) -> Scene:
     """The scene, so that what is learned from it brings the probes of its frames, in the request's layout."""
-    assert request.layout
-    channels = channel_indices(request.options.channels, request.layout.count)
+    assert request.classes.layout
+    channels = channel_indices(request.options.channels, request.classes.layout.count)
     return replace(scene, as_probed=lambda picture: in_common([picture], scene, request)[0].pick(channels))
+
+
+def fit_channels(palette: "Palette", frame: Frame) -> np.ndarray:
+    """Greys serve grey and colour images alike."""
+    colours = palette.colours
+    if colours.shape[1] == frame.channels:
+        return colours
+    if (colours.shape[1], frame.channels) in ((1, 3), (3, 1)) and (colours == colours[:, :1]).all():
+        return colours[:, :1].repeat(frame.channels, axis=1)
+    remedy = "give greys only" if frame.channels == 1 else "give one number for each channel"
+    raise SafError(f"it has {frame.channels} channel(s), but the palette's colours have {colours.shape[1]}; {remedy}")
+
+
+def _palette(classes: Classes, frame: Frame, pictures: Sequence[Picture]) -> np.ndarray | None:
+    """Hex codes are scaled to the image's white. Where its type does not say what that is, its values do."""
+    if not (palette := classes.palette):
+        return None
+    require_valid(pictures)
+    colours = fit_channels(palette, frame)
+    if not palette.display:
+        return colours
+    if frame.peak and frame.dtype.itemsize <= 2:
+        return colours * frame.peak / 255
+    scaling = Scaling.fit(pictures)
+    top = scaling.offset + scaling.scale
+    return colours * next((white for white in _WHITES if top <= _OVERSHOOT * white), top) / 255

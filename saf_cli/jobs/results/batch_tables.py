@@ -1,17 +1,42 @@
-"""--object-table: the objects of a whole batch. It is joined from the inputs' own tables, a row at a time."""
+"""Where a batch's tables may be written, and the table of all its objects, which is joined from the inputs' own."""
 
 import csv
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
+from saf_cli.errors import OptionError
 from saf_cli.files.atomic import write_text
+from saf_cli.files.replacement import Record, remove_abandoned, require_closed, work_folder
 from saf_cli.io.spreadsheet import BOM, cell_text, is_workbook, quoted, text_cell, write_workbook
-from saf_cli.jobs.outcome import Outcome
+from saf_cli.jobs.inputs import Outcome
 
 OBJECT_HEADINGS = ("input,object,label", "input,frame,object,label")
 _TEXTS = frozenset({"input", "name", "unit", "length_unit", "world_unit"})
 _TRUTHS = {"true": True, "false": False}
+
+
+def check_table_place(path: Path, maker: str, starts: tuple[str, ...], flag: str = "--table") -> None:
+    """Refuse a place that cannot be written to, or that holds anything but an empty file or a table of this `maker`.
+
+    `starts` are the ways in which its headings may begin.
+    """
+    remove_abandoned(path.parent)
+    if os.path.lexists(path) and not (path.is_file() and _is_table(path, starts)):
+        raise OptionError(f"{path} exists and is not a table from {maker}; give {flag} the name of a new file")
+    require_closed(path)
+    with work_folder(path.parent):
+        pass
+
+
+def _is_table(path: Path, starts: tuple[str, ...]) -> bool:
+    record = Record(path)
+    if record.is_edited(path) or (is_workbook(path) and path.name in record.digests):
+        return True
+    with path.open("rb") as file:
+        head = file.read(200).decode(errors="replace")
+    return not head or head.removeprefix(BOM).startswith(starts)
 
 
 def own_table(outcome: Outcome) -> Path | None:

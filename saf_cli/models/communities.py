@@ -6,13 +6,12 @@ from typing import Literal
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from saf_cli.api.arrays import read_only
-from saf_cli.api.boundary import public_call
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Monitor, Progress, Trace
 from saf_cli.flow.driver import Stop
-from saf_cli.memory import require_memory
+from saf_cli.limits import require_memory
+from saf_cli.messages import flag
 from saf_cli.models.graphs import Matrix, as_symmetric, canonical_order, partition
 from saf_cli.models.prototypes import label_type
 from saf_cli.options import Options
@@ -67,7 +66,6 @@ class Communities:
         return np.bincount(self.labels)[1:]
 
 
-@public_call()
 def cluster_graph(
     adjacency: Matrix,
     c: int,
@@ -135,7 +133,7 @@ def cluster_graph(
         kept = kept[linked[kept]]
     nodes = len(kept)
     needed = _BYTES_PER_NODE_AND_LABEL * nodes * min(options.c, nodes)
-    require_memory(needed, f"{nodes:,} nodes in {options.c} communities", "lower --c")
+    require_memory(needed, f"{nodes:,} nodes in {options.c} communities", f"lower {flag('c')}")
 
     monitor = Monitor(progress, options.max_steps)
     edges = _among(edges, kept)
@@ -146,11 +144,8 @@ def cluster_graph(
     found[kept] = outcome.assignments.argmax(axis=1)
     labels = np.zeros(len(linked), label_type(min(options.c, nodes)))
     labels[linked] = _largest_first(found[linked])
-    return Communities(read_only(labels), outcome.steps, outcome.stop, options, monitor.trace())
-
-
-cluster_graph_for_command = cluster_graph.__wrapped__  # type: ignore[attr-defined]
-"""The same function, whose messages name flags."""
+    labels.setflags(write=False)
+    return Communities(labels, outcome.steps, outcome.stop, options, monitor.trace())
 
 
 def _without_diagonal(matrix: csr_array) -> csr_array:

@@ -1,4 +1,4 @@
-"""The memory and CPU limits of a container or batch job: those of this process's control groups, v1 and v2."""
+"""The cores and the memory that this process may use, also within a container, and the guard on whole arrays."""
 
 import functools
 import math
@@ -7,8 +7,12 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from saf_cli.errors import SafError
+
 PROC = Path("/proc/self")
 _UNLIMITED = 2**60  # v1 writes "no limit" as a number near 2⁶³
+BASE_BYTES = 250_000_000  # the interpreter, the libraries and the compiled kernels
+NETWORK_BYTES = 650_000_000  # torch, a small network, one pass through it, and the windows that are kept
 
 
 @functools.cache
@@ -76,3 +80,19 @@ def _read(path: Path) -> str:
         return os.fsdecode(path.read_bytes()).strip()
     except OSError:
         return ""
+
+
+def available_bytes() -> int:
+    """What is free on the machine, within the container's limit and within that of `ulimit -v`."""
+    import psutil
+
+    process, free = psutil.Process(), [int(psutil.virtual_memory().available), free_memory()]
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        free.append(max(cap - process.memory_info().vms, 0))
+    return min(count for count in free if count is not None)
+
+
+def require_memory(needed: int, subject: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than are free. `subject` is a plural, such as "9,000 pixels"."""
+    if needed > BASE_BYTES and needed > (free := available_bytes()):
+        raise SafError(f"{subject} need about {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free; {remedy}")

@@ -1,6 +1,5 @@
 """Strokes that were drawn as shapes, and their classes: one id for each in all files, with its name and colour."""
 
-import logging
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -12,9 +11,9 @@ from saf_cli.errors import OptionError, SafError
 from saf_cli.files.guard import naming
 from saf_cli.io.annotations import NO_SHAPES, DrawnClass, Shapes, read_shapes
 from saf_cli.jobs.scene import Reading, Scene, open_scene
-from saf_cli.jobs.tiling.boxes import blocks
+from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.legend import Legend, spelled_as
-from saf_cli.notices import warn
+from saf_cli.messages import note, warn
 from saf_cli.scribbles.marks import Marks, marks_of_ids
 
 _FEW_SHAPES = 5  # that may well each be a class
@@ -107,8 +106,8 @@ def _classified(path: Path) -> Shapes:
     numbered = {shape.class_ for shape in shapes if any(map(str.isdigit, str(shape.class_)))}
     if len(numbered) == len(shapes) > _FEW_SHAPES:
         warn(f"scribbles {path.name}: each of its {len(shapes):,} shapes is a class; give those of a class one name")
-    for note in dict.fromkeys(found.notes):
-        logging.getLogger("saf_cli").info("%s: %s.", path.name, note)
+    for text in dict.fromkeys(found.notes):
+        note(f"{path.name}: {text}.")
     return replace(found, shapes=[shape for shape in shapes if not shape.is_region])
 
 

@@ -1,4 +1,4 @@
-"""Cutting a frame into boxes: tiles with a halo for the flow, and blocks for a pass over its pixels."""
+"""Tiles: the boxes in which a large frame is labelled, each with a halo of context."""
 
 import itertools
 import math
@@ -7,18 +7,16 @@ from dataclasses import dataclass, replace
 
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
-from saf_cli.io.images.source import Frame
+from saf_cli.io.images.axes import cut
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import describe_bytes
-from saf_cli.jobs.tiling.surroundings import read_surroundings
+from saf_cli.jobs.tiling.context import read_surroundings
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.picture import Adaptation, Box, Illumination, Picture, Strokes
 
 _TILE_PIXELS = 2**19  # so that the peak memory does not depend on the size of the input
 _TILE_HALOS = 14  # more pixels only where a tile would be fewer halos wide than this
 _SHRINK = 0.98
-_BLOCK_PIXELS = 2**20
-_BLOCK_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -51,13 +49,6 @@ class Tile:
         """`box`, as a part of `context`."""
         pairs = zip(self.box, self.context, strict=True)
         return tuple(slice(inner.start - outer.start, inner.stop - outer.start) for inner, outer in pairs)
-
-
-def cut(shape: Sequence[int], size: Sequence[int]) -> Iterator[Box]:
-    """Boxes of `size`, smaller at the far edges, in row-major order."""
-    starts = itertools.product(*(range(0, length, side) for length, side in zip(shape, size, strict=True)))
-    for corner in starts:
-        yield tuple(slice(at, min(at + side, end)) for at, side, end in zip(corner, size, shape, strict=True))
 
 
 def tiles(
@@ -109,19 +100,3 @@ def overhead(shape: Sequence[int], size: Sequence[int], halo: Sequence[int]) -> 
     """About how many times each pixel is computed."""
     axes = zip(shape, tile_counts(shape, size), halo, strict=True)
     return math.prod(1 + 2 * reach * (count - 1) / length for length, count, reach in axes)
-
-
-def block_size(frame: Frame, unit: Sequence[int], pixels: int | None = None) -> tuple[int, ...]:
-    """A multiple of `unit` that is cheap to hold, and that covers whole stored pieces where it can."""
-    most = min(pixels or _BLOCK_PIXELS, _BLOCK_BYTES // (frame.channels * frame.dtype.itemsize))
-    size = list(unit)
-    for extents in (frame.chunks or unit, frame.shape):
-        for axis in reversed(range(len(size))):
-            times = min(-(-min(extents[axis], frame.shape[axis]) // size[axis]), most // math.prod(size))
-            size[axis] *= max(times, 1)
-    return tuple(size)
-
-
-def blocks(frame: Frame, pixels: int | None = None) -> list[Box]:
-    """The boxes for one pass over a frame."""
-    return list(cut(frame.shape, block_size(frame, (1,) * len(frame.shape), pixels)))

@@ -1,0 +1,191 @@
+"""A run on one input, from top to bottom: read, plan, fit, label, measure, write.
+
+The command and Python share `plan_run` and `segment`. A `Job` adds the files around them.
+"""
+
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from saf_cli.compiled.threads import thread_count
+from saf_cli.errors import SafError
+from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.io.write import check_format
+from saf_cli.jobs.inputs import Outcome
+from saf_cli.jobs.learning import fit_channels, fit_scene
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.exports import Exports
+from saf_cli.jobs.results.measurements import Measured, measure_objects, measure_regions
+from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.results.outputs import ResultFiles
+from saf_cli.jobs.results.pictures import displayed_channels
+from saf_cli.jobs.results.resume import provenance
+from saf_cli.jobs.results.staging import staging
+from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.budget import Budget
+from saf_cli.jobs.tiling.context import exclude_overlays
+from saf_cli.jobs.tiling.prediction import Mosaic, examine_scene, from_predictions, judge_scene, predict_scene
+from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
+from saf_cli.messages import flag, note, unsettled_message
+from saf_cli.models import store
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.findings import Finding
+from saf_cli.models.pixels.outliers import FEW
+from saf_cli.picture import NOTHING_VALID
+
+_SMALL_PIXELS = 2**20
+_WORK_BYTES = 150_000_000  # of a job, for what does not grow with its pixels: trials, pictures, a pass of a network
+
+
+@dataclass(frozen=True)
+class Run:
+    """An opened input, the request as it applies to that input's channels, and the memory to work in."""
+
+    scene: Scene
+    request: Request
+    budget: Budget
+
+    def announce(self, stage: str) -> None:
+        note(f"{self.scene.source.path.name}: {stage}", "stage")
+
+
+@dataclass(frozen=True)
+class Result:
+    """The labels, the model that gave them, how it adapted to each frame, and the summary's keys on how it suits."""
+
+    model: Model
+    mosaic: Mosaic
+    findings: list[Finding]
+    verdict: dict[str, Any]
+
+
+def plan_run(scene: Scene, request: Request) -> Run:
+    """From the header alone. It refuses what cannot be done."""
+    if request.classes.model:
+        model = scene.suited(request.classes.model)
+        request = request.with_classes(model=model, options=model.file_options)
+    request = request.with_classes(options=scene.resolve_channels(request.options), layout=scene.layout)
+    if request.classes.palette:
+        fit_channels(request.classes.palette, scene.frames[0])
+    return Run(scene, request, request.budget(scene))
+
+
+def segment(run: Run, progress: Progress, scratch: Path | None = None) -> Result:
+    """The scene gains the notes and doubts. Large results wait in the `scratch` folder."""
+    scene, classes, confidence = run.scene, run.request.classes, run.request.outputs.confidence
+
+    # Read.
+    exclude_overlays(scene, classes.options)
+
+    # Fit, unless the model is given.
+    model, predictions, fitting = classes.model, list[Prediction](), 0.0
+    if model is None:
+        run.announce("learning")
+        fitting = _share_of_fitting(run)
+        model, predictions = fit_scene(scene, run.request, run.budget, part_of(progress, 0, fitting))
+        if classes.save_model:
+            store.save(model, classes.save_model)
+
+    # Label, unless fitting has done so.
+    run.announce("labelling")
+    findings = [Finding()] * len(scene.frames)
+    if classes.model or len(scene.frames) > 1:
+        findings = examine_scene(scene, model)
+    if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):
+        mosaic = from_predictions(scene, model, predictions, confidence)
+    else:
+        mosaic = predict_scene(scene, model, findings, run.budget, scratch, part_of(progress, fitting, 1), confidence)
+    if not mosaic.counts[1:].any():
+        raise SafError(NOTHING_VALID)
+
+    verdict = judge_scene(scene, model, findings, mosaic, given=bool(classes.model))
+    scene.doubts.extend(filter(None, (verdict["doubt"], model.doubt)))
+    if mosaic.stop == "max_steps":
+        scene.doubts.append(unsettled_message(model.options.step))
+    if (share := mosaic.outlier_share) > FEW:
+        remedy = f"mask that, or raise {flag('c')}"
+        scene.doubts.append(f"{share:.0%} of it is unlike any class, and has the nearest label; {remedy}")
+    if model.runner_up:
+        scene.source.notes.append(f"chose {flag('c', model.options.c)}; the runner-up is {flag('c', model.runner_up)}")
+    return Result(model, mosaic, findings, verdict)
+
+
+def _share_of_fitting(run: Run) -> float:
+    if not run.budget.whole:
+        return min(SAMPLE_PIXELS / run.scene.pixels, 0.5)
+    return 0.8 if run.request.options.features == "patches" else 1.0
+
+
+def measure(run: Run, result: Result, name: str, scratch: Path) -> list[Measured]:
+    """The regions and objects that were asked for. `name` is the input's, for the table."""
+    outputs, measured = run.request.outputs, []
+    if outputs.regions:
+        run.announce("finding regions")
+        measured.append(measure_regions(run.scene, result.model, result.mosaic))
+    if outputs.objects:
+        run.announce("finding objects")
+        labels = result.model, result.mosaic
+        measured.append(measure_objects(run.scene, *labels, run.request, run.budget, name, scratch))
+    return measured
+
+
+class Job:
+    """A run from a file to its published results. Making one reads the header. Then `finish` it, or `close` it."""
+
+    def __init__(self, target: Target, request: Request) -> None:
+        self.target, outputs = target, request.outputs
+        with ExitStack() as stack:
+            scene = stack.enter_context(request.open(target.source))
+            check_format(scene.source, outputs.output_format)
+            self._displayed = displayed_channels(scene, outputs.display)
+            self._exports = Exports(scene, outputs.export, outputs.polygons, outputs.output_format, self._displayed)
+            self._provenance = provenance(target, request)
+            self.run = plan_run(scene, request)
+            self._resources = stack.pop_all()
+
+    @property
+    def most_at_once(self) -> int:
+        """How many such jobs may run side by side. A large one keeps all threads busy by itself."""
+        scene, request, budget = self.run.scene, self.run.request, self.run.budget
+        if not budget.whole or request.options.quadratic or scene.pixels > _SMALL_PIXELS:
+            return 1
+        return max(budget.work // (_WORK_BYTES + scene.pixels * request.cost(scene).bytes), 1)
+
+    def finish(self, progress: Progress) -> Outcome:
+        """Segment, measure and write."""
+        run, began = self.run, time.perf_counter()
+        with self._resources, staging(self.target) as stage:
+            result = segment(run, progress, stage.folder)
+            measured = measure(run, result, str(self.target.path), stage.folder)
+            run.announce("writing")
+            files = ResultFiles(
+                run.scene,
+                result.model,
+                result.mosaic,
+                not run.budget.whole,
+                measured,
+                self._exports,
+                result.model.trace if run.request.outputs.trace else None,
+                run.request.outputs.output_format,
+                self._displayed,
+            )
+            files.write(stage, thread_count())
+            summary = files.summary() | self._files_used() | run.scene.remarks() | result.verdict
+            summary["doubt"] = run.scene.doubt
+            summary["held_out_accuracy"] = run.request.classes.held_out.get(self.target.source)
+            return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)}, self._provenance)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def _files_used(self) -> dict[str, str | None]:
+        reading, classes = self.run.request.reading, self.run.request.classes
+        files = {
+            "mask": reading.mask_of(self.target.source),
+            "palette": classes.palette and classes.origin,
+            "model": classes.save_model or (classes.model and classes.origin),
+            "scribbles": reading.scribbles,
+        }
+        return {key: str(path) if path else None for key, path in files.items()}
