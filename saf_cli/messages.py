@@ -80,7 +80,8 @@ def long_run_notice(seconds: float) -> str:
 
 
 def gpu_failed(reason: str) -> None:
-    warn(f"the GPU failed ({reason}), so the CPU takes over, which is slower")
+    """Only the speed suffers, so in Python this is only logged."""
+    LOGGER.warning("the GPU failed (%s), so the CPU takes over, which is slower", reason)
 
 
 def doubt_message(reason: str) -> str:

@@ -102,8 +102,6 @@ def segment(run: Run, progress: Progress, scratch: Path | None = None) -> Result
 
     verdict = judge_scene(scene, model, findings, mosaic, given=bool(classes.model))
     scene.doubts.extend(filter(None, (verdict["doubt"], model.doubt)))
-    if mosaic.stop == "max_steps":
-        scene.doubts.append(unsettled_message(model.options.step))
     if (share := mosaic.outlier_share) > FEW:
         remedy = f"mask that, or raise {flag('c')}"
         scene.doubts.append(f"{share:.0%} of it is unlike any class, and has the nearest label; {remedy}")
@@ -158,6 +156,8 @@ class Job:
         run, began = self.run, time.perf_counter()
         with self._resources, staging(self.target) as stage:
             result = segment(run, progress, stage.folder)
+            if result.mosaic.stop == "max_steps":  # in Python, the result's `stop` says so
+                run.scene.doubts.append(unsettled_message(result.model.options.step))
             measured = measure(run, result, str(self.target.path), stage.folder)
             run.announce("writing")
             files = ResultFiles(

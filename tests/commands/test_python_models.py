@@ -44,7 +44,7 @@ def test_several_images_share_their_labels_in_any_depth():
 
 
 @pytest.mark.parametrize(
-    ("images", "cause"), [([], "no image"), ([CAT, CAT[..., :2]], "2 channel"), ([CAT, CAT[None]], "some 3-D")]
+    ("images", "cause"), [([], "no image"), ([CAT, CAT[..., :2]], "2 channel"), ([CAT, CAT[None]], "3-D")]
 )
 def test_images_that_cannot_share_a_model_are_refused(images, cause):
     with pytest.raises(SafError, match=cause):

@@ -13,7 +13,7 @@ from benchmarks import controls
 from benchmarks.drawing import draw_strokes
 from saf_cli.features.maps import FeatureMap, at_learned_size
 from saf_cli.io.images.axes import cut
-from saf_cli.models.pixels.adaptation.probe import take_probe, with_probe
+from saf_cli.models.pixels.adaptation.probe import take_probe
 from saf_cli.models.pixels.adaptation.reference import align
 from saf_cli.models.pixels.adaptation.search import Follow
 from saf_cli.picture import Adaptation, Picture
@@ -80,7 +80,7 @@ def test_generated_controls_stay_negative_and_gains_are_followed():
 
 def test_the_order_of_the_images_does_not_change_their_exposures():
     sections = [section(seed, *one, 3)[0] for seed, one in enumerate(EXPOSURES)]
-    probes = [with_probe(Picture(image[..., None]), None, lit=False).probe.stats for image in sections]
+    probes = [take_probe(Picture(one[..., None]).crop, one.shape, cut(one.shape, one.shape)).stats for one in sections]
     forwards, backwards = (align(probes[::step], 3, Follow.SHOWN) for step in (1, -1))
     np.testing.assert_array_equal(forwards, backwards[::-1])
 
