@@ -16,16 +16,23 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.large import mosaic
+from benchmarks.paper.common import photo
 from benchmarks.processes import Row, run_rows
+from saf_cli.affinity import LowRank
+from saf_cli.affinity.gaussian import gaussian_affinity
 from saf_cli.clustering.search import search_centres
 from saf_cli.compiled import CHUNK, zeros
-from saf_cli.compiled.threads import using_threads
+from saf_cli.compiled.threads import BLOCK_ROWS, using_threads
+from saf_cli.flow import kernels
+from saf_cli.flow.driver import barycentre
 from saf_cli.flow.planar import averaging
 from saf_cli.flow.planar.classes import round_classes
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
 from saf_cli.models.fit import fit_model
 from saf_cli.models.pixels.plan import plan_for
+from saf_cli.neighborhoods import Grid
 from saf_cli.neighborhoods.lattice import Lattice
+from saf_cli.neighborhoods.windows import BoxWindow
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
@@ -35,13 +42,13 @@ _ASSEMBLY = """
 import numpy, saf_cli
 from saf_cli.clustering import kmeans
 from saf_cli.flow import kernels
-from saf_cli.flow.planar import stencil_kernels, update_kernels
-from saf_cli.neighborhoods import box, window
+from saf_cli.flow.planar import averaging, update_kernels
+from saf_cli.neighborhoods import windows
 for weights in ("uniform", "adaptive"):
     saf_cli.segment(numpy.random.default_rng(0).random((20, 20)), weights=weights, s=0.5)
 saf_cli.segment(numpy.random.default_rng(0).random((20, 20)))
-for kernel in (stencil_kernels.weighted_average, update_kernels.mean_field_update, kmeans._nearest, kmeans._lloyd,
-               kernels.log_likelihood, kernels.euler_step, box._box_average, window._weighted_average):
+for kernel in (averaging.weighted_average, update_kernels.mean_field_update, kmeans._nearest, kmeans._lloyd,
+               kernels.log_likelihood, kernels.euler_step, windows._box_average, windows._weighted_average):
     print("@@", kernel.__name__, kernel.inspect_asm(kernel.signatures[0]))
 """
 
@@ -113,6 +120,49 @@ def limits(folder: Path) -> Iterator[Row]:
         )
 
 
+def paper_passes(folder: Path) -> Iterator[Row]:
+    """The passes of an exact step on a photo, beside the least time that arithmetic or traffic could take."""
+    picture, c, sigma = Picture(photo("166081")), 16, 0.1**0.5
+    features, long, square = (
+        picture.gather(picture.values) / np.float32(255),
+        np.ones(2**27, np.float32),
+        zeros(768, 768),
+    )
+    affinity, _ = gaussian_affinity(features, sigma, Options.resolve(preset="paper"))
+    assert isinstance(affinity, LowRank)
+    z, groups, windows = affinity.factor, affinity.groups, BoxWindow(Grid.of([picture], 7))
+    (m, rank), n = z.shape, len(features)
+    w, v, u, field = barycentre(n, c), barycentre(n, c), zeros(2 * BLOCK_ROWS, c), barycentre(m, c)
+    a, live, rows = zeros(rank, c), zeros(1, c) + 1, np.arange(len(u), dtype=np.uint32)
+
+    def average() -> None:
+        for block in range(len(windows.blocks)):
+            windows.average(v, block, u)
+
+    def update() -> None:
+        for block in windows.blocks:
+            kernels.euler_step(w[block], rows[: block.stop - block.start], (u, u, 0.0), 0.1, live, u)
+
+    # Each has its number of vector multiplications, 9 in an exp and 7 in a log, and of vectors read or written.
+    passes = {
+        "Sums over equal pixels": (partial(kernels.sum_groups, field, w, groups), n, n + 2 * m),
+        "ZᵀW": (partial(kernels.add_moments, np.zeros((rank, c)), z, field), m * rank, m * (1 + rank / c)),
+        "Z A": (partial(kernels.product, field, z, a, live), m * rank, m * (1 + rank / c)),
+        "V": (partial(kernels.log_likelihood, v, w, field, groups, z, a[:0], a[:c]), n * (8 + c), 2 * n + m),
+        "Ω V": (average, n, n),
+        "The update of W": (update, 22 * n, 2 * n),
+        "WᵀW": (partial(kernels.add_moments, np.zeros((c, c)), w, w), n * c, n),
+    }
+    for title, (run, operations, vectors) in passes.items():
+        spent, sweep, product = medians(*(partial(seconds, one) for one in (run, long.max, lambda: square @ square)))
+        shares = (
+            operations * c / square.size / len(square) * product / spent,
+            4 * c * vectors / long.nbytes * sweep / spent,
+        )
+        measured = f"{spent / n * 1e9:.1f} ns a pixel; {shares[0]:.0%} of BLAS's rate, {shares[1]:.0%} of the memory's"
+        yield f"{title}: share of the nearer limit", measured, f"{max(shares):.0%}"
+
+
 def vectors(folder: Path) -> Iterator[Row]:
     listing = subprocess.check_output(
         [sys.executable, "-c", _ASSEMBLY], env=os.environ | {"NUMBA_CACHE_DIR": str(folder)}
@@ -129,4 +179,4 @@ def vectors(folder: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_rows(__doc__, [scaling, limits, vectors])
+    run_rows(__doc__, [scaling, limits, paper_passes, vectors])

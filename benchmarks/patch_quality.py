@@ -53,6 +53,32 @@ def transfer_table(preset: str) -> None:
         print_row([name, transferred, own, own - transferred])
 
 
+def centred_table(preset: str) -> None:
+    """Each of five photos lends its dictionary to the other four. Nothing was tuned on them."""
+    photos = _photos(31)[-5:]
+    heads = [
+        "Dictionary",
+        "Own PSNR, dB",
+        "Mean loss on others",
+        "Worst loss",
+        "Labels kept under an offset and a turn, %",
+    ]
+    print_head("Dictionaries of single photos, c = 20, s = 0", heads)
+    for centre in (False, True):
+        learned = [learn_patches(photo, preset=preset, centre=centre) for photo in photos]
+        scores = np.array([[_mean_psnr(dictionary, [photo]) for photo in photos] for dictionary in learned])
+        losses = (scores.diagonal() - scores)[~np.eye(len(photos), dtype=bool)]
+        kept = [_kept(dictionary, photo // 4 * 3) for dictionary, photo in zip(learned, photos, strict=True)]
+        print_row(
+            ["Centred" if centre else "Plain", scores.diagonal().mean(), losses.mean(), losses.max(), 100 * min(kept)]
+        )
+
+
+def _kept(dictionary: Dictionary, image: np.ndarray) -> float:
+    labels, changes = apply_patches(dictionary, image).labels, (np.rot90, np.fliplr)
+    return min(np.mean(apply_patches(dictionary, change(image) + 60).labels == change(labels)) for change in changes)
+
+
 def _fingerprint() -> np.ndarray:
     return iio.imread(data_folder() / "patches" / "fingerprint.png")[..., None]
 
@@ -85,6 +111,7 @@ def _k_means_image(image: np.ndarray, c: int) -> np.ndarray:
 
 def main() -> None:
     tables = {"fingerprint": fingerprint_table, "equivariance": equivariance_table, "transfer": transfer_table}
+    tables["centred"] = centred_table
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--preset", choices=("auto", "paper"), default="auto")

@@ -1,8 +1,9 @@
 """Whole `saf` processes beside their peers, on 481 × 321 photos: python -m benchmarks.speed [ROW ...]"""
 
+import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from benchmarks.cases import data_folder, load_cases
 from benchmarks.processes import SAF, Row, alternate, measure, run_rows
 
 PHOTOS = ("12003", "100075", "118035", "25098", "35008", "138078", "245051")
+PAPER_PHOTOS = ("166081", "187083", "268002", "28075", "311081")  # nothing was tuned on these
 
 
 def photo(name: str) -> Path:
@@ -45,8 +47,28 @@ def default(folder: Path) -> Iterator[Row]:
 
 
 def paper(folder: Path) -> Iterator[Row]:
+    """With SAF_BEFORE, the folder of another version's source, also beside that."""
+    names, flags = PAPER_PHOTOS, ("--preset", "paper")
+    variants: dict[str, Callable[[str], list[object]]] = {
+        "`--preset paper`": lambda name: segment(folder, name, *flags),
+        "`--kernel exact`": lambda name: segment(folder, name, *flags, "--kernel", "exact"),
+    }
+    if before := os.environ.get("SAF_BEFORE"):
+        variants["before"] = lambda name: ["env", f"PYTHONPATH={before}", *segment(folder, name, *flags)]
+    for command in variants.values():
+        measure(*command(PHOTOS[2]), "--max-steps", 100)  # fills the cache, in both precisions
+    *costs, kmeans = alternate(
+        [*(one(name) for one in variants.values()), script(folder, name, "kmeans")] for name in names
+    )
+    ours, exact, *earlier = costs
+    yield "`--preset paper`: time over KMeans", f"{ours}; {kmeans}", f"{ours.seconds / kmeans.seconds:.2f}"
+    yield "`--kernel exact`: time over the Nyström sketch", f"{exact}; {ours}", f"{exact.seconds / ours.seconds:.2f}"
+    for cost in earlier:
+        yield "`--preset paper`: times faster than SAF_BEFORE", f"{ours}; {cost}", f"{cost.seconds / ours.seconds:.2f}"
+
+
+def paper_plain(folder: Path) -> Iterator[Row]:
     command = segment(folder, PHOTOS[0], "--preset", "paper")
-    measure(*command, "--max-steps", 100)  # fills the cache, in both precisions
     ours, theirs = alternate([[command]] * 3)[0], measure(*script(folder, PHOTOS[0], "plain"))
     ratio = theirs.seconds / ours.seconds
     yield "`--preset paper`: times faster than plain NumPy", f"{ours}; {theirs}", f"{ratio:.1f}"
@@ -136,4 +158,4 @@ def startup(folder: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_rows(__doc__, [default, paper, patches, patch_sizes, scribbles, adapt, startup])
+    run_rows(__doc__, [default, paper, paper_plain, patches, patch_sizes, scribbles, adapt, startup])

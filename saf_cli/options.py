@@ -140,8 +140,8 @@ class Options:
     kernel: str = _option(
         "nystrom",
         ("nystrom", "keops", "exact"),
-        "How the Gaussian kernel is computed. nystrom estimates it from a few pixels. keops and exact compare all "
-        "pairs of pixels, so they suit only small images.",
+        "How the Gaussian kernel is computed. nystrom estimates it from a few pixels. exact is several times "
+        "slower on grey values and colours. keops compares all pairs of pixels, and wants a GPU.",
     )
     landmarks: int = _option(
         100, Range(1, 2000), "The most sample pixels from which the Gaussian kernel is estimated. More is slower."
@@ -187,6 +187,9 @@ class Options:
         ("exclude", "keep"),
         "What to do with scale bars, captions, data bars, frames and padding. exclude gives them label 0, except "
         "under --preset paper and with patches.",
+    )
+    centre: bool = _option(
+        False, None, "Compare patches less their mean, so that labels are shapes at any brightness and colour."
     )
 
     @classmethod
@@ -238,8 +241,8 @@ class Options:
 
     @property
     def quadratic(self) -> bool:
-        """Whether all pairs of pixels are compared. Such a run cannot be cut into tiles or saved as a model."""
-        return self.kernel != "nystrom" or self.sketch_power > 1
+        """Whether all pairs of pixels are always compared. Such a run cannot be cut into tiles or saved as a model."""
+        return self.kernel == "keops" or self.sketch_power > 1
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -262,6 +265,10 @@ class Options:
                 "patches are compared as they are, with all channels; "
                 f"leave out {flag('flatten')} and {flag('channels')}"
             )
+        if not isinstance(self.centre, bool):
+            raise OptionError(f"{flag('centre')} must be True or False, not {self.centre!r}")
+        if self.centre and self.features != "patches":
+            raise OptionError(f"{flag('centre')} is for patches; add {flag('features', 'patches')}, or leave it out")
         if self.features == "pretrained":
             object.__setattr__(self, "network", _network(self.network))
         elif self.network is not None:

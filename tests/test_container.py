@@ -91,8 +91,8 @@ def test_an_image_too_large_for_the_container_is_tiled(contain, tmp_path, capsys
 
 def test_what_cannot_be_tiled_is_refused_rather_than_killed(contain, tmp_path, capsys):
     contain(2, {"pod/job/memory.max": 400 * MB})
-    Image.fromarray(image := sample("coffee")[:100, :100]).save(tmp_path / "a.png")
-    assert run(["segment", str(tmp_path / "a.png"), "-o", str(tmp_path / "out"), "--kernel", "exact"]) == 1
+    Image.fromarray(image := np.tile(sample("coffee")[:200, :200], (2, 2, 1))).save(tmp_path / "a.png")
+    assert run(["segment", str(tmp_path / "a.png"), "-o", str(tmp_path / "out"), "--sketch-power", "2"]) == 1
     assert "400MB is free" in capsys.readouterr().err
     with pytest.raises(saf_cli.SafError, match=r"0\.4 GB are free"):
-        saf_cli.segment(image, kernel="exact")
+        saf_cli.segment(image, sketch_power=2)

@@ -13,41 +13,78 @@ from typing import Protocol
 import numpy as np
 
 from saf_cli.compiled import UNROLL, round_up, zeros
+from saf_cli.compiled.jit import kernel
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import gaussian_kernel
 
 _CUTOFF = 1e-6  # of the largest eigenvalue; weaker directions cost time and leave the labels alone
 _BLOCK_ROWS = 1024  # a block of affinities to 100 landmarks stays in the level-2 cache
+_LARGEST_GROUP = 256  # of equal pixels, whose shares are summed in float32
+
+Moments = Callable[[np.ndarray], np.ndarray]
+"""Returns XᵀW for a tall matrix X."""
 
 
 class Affinity(Protocol):
-    @property
-    def factor(self) -> np.ndarray:
-        """Z where K = Z Zᵀ, in float32 and padded to a multiple of UNROLL columns; else a matrix with no columns."""
+    groups: np.ndarray | None
+    """For each pixel, its row of X; None if each has its own."""
 
-    def product(self, w: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """K W as two factors X and T, and then WᵀKW. `cross` is ZᵀW, which the driver has already summed."""
+    def product(self, w: np.ndarray, moments: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """K W as two factors X and T, and then WᵀKW."""
 
 
 class LowRank:
-    """K = Z Zᵀ, of which only the thin matrix Z is stored."""
+    """K = Z Zᵀ, of which only the thin matrix Z is stored: in float32, and padded to a multiple of UNROLL columns."""
 
-    def __init__(self, factor: np.ndarray) -> None:
-        self.factor = factor
+    def __init__(self, factor: np.ndarray, groups: np.ndarray | None = None) -> None:
+        self.factor, self.groups = factor, groups
 
-    def product(self, w: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def product(self, w: np.ndarray, moments: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        cross = moments(self.factor)
         return self.factor, cross, cross.T @ cross
 
 
 class Operator:
     """Any symmetric n × n matrix, given as the function W ↦ K @ W, at least as precise as W."""
 
-    def __init__(self, n: int, multiply: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.factor, self.multiply = zeros(n, 0), multiply
+    groups: np.ndarray | None = None
 
-    def product(self, w: np.ndarray, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __init__(self, multiply: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.multiply = multiply
+
+    def product(self, w: np.ndarray, moments: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         kw = self.multiply(w)
         return np.ascontiguousarray(kw, w.dtype), np.eye(w.shape[1]), w.astype(np.float64).T @ kw
+
+
+@kernel
+def _group(groups: np.ndarray, firsts: np.ndarray, sizes: np.ndarray, slots: np.ndarray, bits: np.ndarray) -> int:
+    # A slot of the hash table remembers only its latest group, so a collision merely starts another.
+    count = 0
+    for i in range(len(bits)):
+        key = np.uint64(0)
+        for word in bits[i]:
+            key = (key ^ word) * np.uint64(0x9E3779B97F4A7C15)
+        slot = (key >> np.uint64(32)) % np.uint64(len(slots))
+        group = slots[slot]
+        joins = 0 < sizes[group] < _LARGEST_GROUP
+        for j in range(bits.shape[1]):
+            joins = joins and bits[i, j] == bits[firsts[group], j]
+        if not joins:
+            group = slots[slot] = count
+            firsts[group] = i
+            count += 1
+        groups[i] = group
+        sizes[group] += 1
+    return count
+
+
+def group_equal(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Groups of equal rows: the first row of each, and each row's group. Equal rows may be spread over several."""
+    groups, firsts, sizes = np.zeros((3, len(features)), np.uint32)
+    bits = np.ascontiguousarray(features).view(np.uint32)
+    count = _group(groups, firsts, sizes, np.zeros(2 * len(features), np.uint32), bits)
+    return features[firsts[:count]], groups.copy()
 
 
 def whitening(core: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from saf_cli.affinity import (
     Affinity,
     LowRank,
     Operator,
+    group_equal,
     pivoted_landmarks,
     powered_factor,
     sketch_factor,
@@ -28,14 +29,18 @@ from saf_cli.errors import SafError, brief
 from saf_cli.features.distances import gaussian_kernel
 from saf_cli.features.sampling import spread_indices
 from saf_cli.host import overriding
+from saf_cli.limits import require_memory
 from saf_cli.messages import describe_duration, flag, gpu_failed, note
 from saf_cli.options import Options
 
 _PIVOT_SAMPLE = 8000
 _PIVOT_TOLERANCE = 0.03  # landmarks are added until no sampled pixel's affinity to itself is off by more
+EXACT_TOLERANCE = 1e-8  # no entry of the factored kernel is further off, before Z is rounded to float32
+HIGHEST_RANK = 1500
+_EXACT_SAMPLE, _EXACT_ROUNDS = 3000, 10
 _BLOCK_ENTRIES = 2**20
 # Seconds per entry of K in one product with W, on two cores. A run over all pairs first prints an estimate from these.
-_SECONDS_PER_ENTRY = {"exact": 1.5e-9, "nystrom": 8e-9}
+_SECONDS_PER_ENTRY = {"stored": 1.5e-9, "computed": 8e-9}
 STEP_SECONDS = 2e-7  # for each pixel, of the rest of a step
 _AUTOMATIC_STEPS = 50
 _FLOW_TIME = 80  # about how long the paper's flow runs, as a sum of step sizes
@@ -51,10 +56,16 @@ class Sketch:
     landmarks: np.ndarray
     whitening: np.ndarray
 
-    def factor(self, features: np.ndarray) -> np.ndarray:
-        return sketch_factor(
-            lambda rows: gaussian_kernel(features[rows], self.landmarks, self.sigma), len(features), self.whitening
-        )
+    def factor(self, points: np.ndarray) -> np.ndarray:
+        return sketch_factor(lambda rows: self._columns(points[rows]), len(points), self.whitening)
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        """That of Z Zᵀ, in float64."""
+        blocks = [points[rows] for rows in row_blocks(len(points), 1024)]
+        return np.concatenate(parallel_map(lambda one: np.square(self._columns(one) @ self.whitening).sum(1), blocks))
+
+    def _columns(self, points: np.ndarray) -> np.ndarray:
+        return gaussian_kernel(points, self.landmarks, self.sigma)
 
 
 def expected_steps(options: Options) -> int:
@@ -86,6 +97,27 @@ def _landmarks(features: np.ndarray, sigma: float, options: Options) -> np.ndarr
     return sample[pivoted_landmarks(sample, sigma, options.landmarks, _PIVOT_TOLERANCE)]
 
 
+def _exact_sketch(points: np.ndarray, sigma: float) -> Sketch | None:
+    """A sketch within EXACT_TOLERANCE of K, or None if that takes more than HIGHEST_RANK.
+
+    K − Z Zᵀ is positive semidefinite, so its diagonal bounds all its entries. The landmarks are chosen on a sample,
+    which then takes in points that they explain too poorly.
+    """
+    sample = points[spread_indices(len(points), _EXACT_SAMPLE)]
+    with contextlib.suppress(np.linalg.LinAlgError):  # under a tiny σ, rounding exceeds the tolerance
+        for _ in range(_EXACT_ROUNDS):
+            landmarks = sample[pivoted_landmarks(sample, sigma, HIGHEST_RANK + 1, EXACT_TOLERANCE / 4)]
+            if len(landmarks) > HIGHEST_RANK:
+                break
+            cholesky = np.linalg.cholesky(gaussian_kernel(landmarks, landmarks, sigma))
+            sketch = Sketch(sigma, landmarks, np.linalg.inv(cholesky).T)
+            missed = points[sketch.diagonal(points) < 1 - EXACT_TOLERANCE]
+            if not len(missed):
+                return sketch
+            sample = np.concatenate([sample, missed[spread_indices(len(missed), _EXACT_SAMPLE // 2)]])
+    return None
+
+
 def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> tuple[Affinity, Sketch | None]:
     """The affinity of these pixels, and a sketch for applying it to others. Not every kernel has a sketch."""
     n = len(features)
@@ -93,18 +125,24 @@ def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> t
         product = _KeopsProduct(features, sigma)
         seconds = expected_steps(options) * (product.seconds(options.c) + n * STEP_SECONDS)
         _announce_cost(flag("kernel", "keops"), n, seconds, f"the {product.device}")
-        return Operator(n, product), None
-    seconds = n * n * _SECONDS_PER_ENTRY[options.kernel]
+        return Operator(product), None
     if options.kernel == "exact":
-        _announce_cost(flag("kernel", "exact"), n, expected_steps(options) * seconds)
-        return Operator(n, _dense_product(features, sigma, stored=True)), None
+        points, groups = group_equal(features)
+        if sketch := _exact_sketch(points, sigma):
+            return LowRank(sketch.factor(points), groups), sketch
+        remedy = f"use {flag('kernel', 'nystrom')} or {flag('kernel', 'keops')}"
+        require_memory(8 * n**2, f"this kernel has no low rank, so its {n:,} pixels", remedy)
+        _announce_cost(flag("kernel", "exact"), n, expected_steps(options) * n * n * _SECONDS_PER_ENTRY["stored"])
+        return Operator(_dense_product(features, sigma, stored=True)), None
     landmarks = _landmarks(features, sigma, options)
     if options.sketch_power > 1:
-        _announce_cost(flag("sketch_power", options.sketch_power), n, (options.sketch_power - 1) * seconds)
+        seconds = (options.sketch_power - 1) * n * n * _SECONDS_PER_ENTRY["computed"]
+        _announce_cost(flag("sketch_power", options.sketch_power), n, seconds)
         columns, multiply = gaussian_kernel(features, landmarks, sigma), _dense_product(features, sigma, stored=False)
         return LowRank(powered_factor(columns, multiply, options.sketch_power)), None
     sketch = Sketch(sigma, landmarks, whitening(gaussian_kernel(landmarks, landmarks, sigma)))
-    return LowRank(sketch.factor(features)), sketch
+    points, groups = group_equal(features)
+    return LowRank(sketch.factor(points), groups), sketch
 
 
 @contextlib.contextmanager

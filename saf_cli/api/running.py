@@ -86,10 +86,9 @@ def fit_arrays(request: Request, progress: Progress | None) -> Model:
 def _require_room(request: Request) -> None:
     arrays = request.reading.arrays
     pixels = count_valid(list(arrays.values()))
-    dense = 8 * pixels**2 if request.options.kernel == "exact" else 0
     with request.open(next(iter(arrays))) as scene:
-        needed = pixels * request.cost(scene).bytes + dense
-    remedy = "use kernel='nystrom'" if dense else "use the `saf` command, which works in tiles"
+        needed = pixels * request.cost(scene).bytes
+    remedy = "use the `saf` command, which works in tiles"
     require_memory(needed, f"{pixels:,} pixels", remedy)
 
 

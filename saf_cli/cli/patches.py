@@ -29,6 +29,7 @@ def patches() -> None:
     examples=(
         ("Learn from one image", "saf patches learn wall.png -o wall.npz"),
         ("Learn more and smaller patches from a folder", "saf patches learn walls/ -c 40 --patch 5 -o walls.npz"),
+        ("Learn shapes that suit other scenes too", "saf patches learn wall.png --centre -o shapes.npz"),
     ),
 )
 @flags.inputs("IMAGE...")
@@ -36,6 +37,7 @@ def patches() -> None:
     "-o", "--output", type=flags.PATH, required=True, metavar="DICT.npz", help="The dictionary file to write."
 )
 @flags.options("c", "patch", "neigh", "s", **PATCH_DEFAULTS)
+@flags.option("centre", shown="off", is_flag=True, type=bool)
 @flags.options("preset", "sigma", "rho", "step", "weights", "landmarks", "seed", "max_steps", weights="uniform")
 @flags.recursive
 @flags.reading

@@ -1,4 +1,4 @@
-"""Euclidean distances between feature vectors."""
+"""Euclidean distances between feature vectors, and their sums over windows."""
 
 import numpy as np
 
@@ -18,3 +18,15 @@ def gaussian_kernel(points: np.ndarray, centres: np.ndarray, sigma: float) -> np
     exponent = squared_distances(points, centres)
     exponent *= -1 / sigma**2
     return np.exp(exponent, out=exponent)
+
+
+def window_sums(array: np.ndarray, radii: tuple[int, ...]) -> np.ndarray:
+    """The sum over a box around each entry, cut at the border, along the leading axes. Meant for small radii."""
+    for axis, radius in enumerate(radii):
+        source = np.moveaxis(array, axis, 0)
+        array = array.copy()
+        total = np.moveaxis(array, axis, 0)
+        for shift in range(1, radius + 1):
+            total[shift:] += source[:-shift]
+            total[:-shift] += source[shift:]
+    return array

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.flow.driver import State
+from saf_cli.flow.driver import SETTLED, State
 from saf_cli.flow.objective import confusion_trace
-from saf_cli.flow.steps import SETTLED
 
 Progress = Callable[[float], None]
 """Receives the share of the work that is done, from 0 to 1 and never falling."""

@@ -1,19 +1,38 @@
 """The compiled inner loops of a step.
 
 Arrays have a row for each pixel and a column for each label. Rows are padded with zeros to a multiple of LANES, the
-number of values in one SIMD vector (see compiled/__init__.py). `live` is 1 in the columns of real labels and 0 in the
-padding, where W stays 0.
+number of values in one SIMD vector (see compiled/__init__.py). In the padding, W stays 0 and V is NEVER. `live` is 1 in
+the columns of real labels and 0 in the padding.
 """
+
+from typing import Any
 
 import numpy as np
 
 from saf_cli.compiled import LANES, UNROLL
 from saf_cli.compiled.jit import kernel, subroutine
-from saf_cli.compiled.lanes import exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
+from saf_cli.compiled.lanes import (
+    any_less,
+    exp,
+    first,
+    lane_max,
+    lane_sum,
+    load,
+    log,
+    maximum,
+    prefetch,
+    splat,
+    store,
+)
 
 FLOOR = 1e-10  # the paper's lower bound on assignments; saved models rely on this value
 _CHUNK = 64  # rows that pass through all stages of a kernel while they are in the level-1 cache
-_NEVER = 1e30  # subtracted from the scores of the padding columns, so that they never win
+NEVER = -1e30  # the score of the padding columns
+_DECIDED = 0.999  # the largest share of a row that adds next to nothing to the entropy
+_AHEAD = 16  # rows by which a fetch from an irregular place precedes its use
+
+Trend = tuple[np.ndarray, np.ndarray, float]
+"""U = Ω V as it last was, its slope, and the time since then."""
 
 
 @subroutine
@@ -57,72 +76,146 @@ def _add_moments(out: np.ndarray, x: np.ndarray, w: np.ndarray, start: int, stop
                 store(out, k + offset, j, load(out, k + offset, j) + total)
 
 
-@subroutine
-def _subtract_row_maxima(u: np.ndarray, live: np.ndarray, start: int, stop: int) -> None:
-    for i in range(start, stop):
-        top = splat(u, -_NEVER)
-        for j in range(0, u.shape[1], LANES):
-            top = maximum(top, load(u, i, j) + (load(live, 0, j) - 1) * _NEVER)
-        top = lane_max(top)
-        for j in range(0, u.shape[1], LANES):
-            store(u, i, j, (load(u, i, j) - top) + (load(live, 0, j) - 1) * _NEVER)
-
-
-@subroutine
-def _exponentiate(u: np.ndarray, factor: np.ndarray, start: int, stop: int, stride: int) -> None:
-    # u ← exp(u) ∘ factor; with stride 0, the first row of `factor` is used for every row
-    for j in range(0, u.shape[1], LANES):
-        for i in range(start, stop):
-            store(u, i, j, exp(load(u, i, j)) * load(factor, i * stride, j))
-
-
-@subroutine
-def _normalise(
-    out: np.ndarray, u: np.ndarray, total: float, floor: float, live: np.ndarray, start: int, stop: int
-) -> None:
-    # out ← the rows of u scaled to sum to `total`, then floored
-    for i in range(start, stop):
-        mass = splat(u, 0)
-        for j in range(0, u.shape[1], LANES):
-            mass = mass + load(u, i, j)
-        scale = splat(u, first(splat(u, total)) / first(lane_sum(mass)))
-        for j in range(0, u.shape[1], LANES):
-            store(out, i, j, maximum(load(u, i, j) * scale, load(live, 0, j) * floor))
+@kernel
+def product(out: np.ndarray, x: np.ndarray, a: np.ndarray, r: np.ndarray) -> None:
+    """out ← X A + 1 rᵀ"""
+    for start in range(0, len(out), _CHUNK):
+        stop = min(start + _CHUNK, len(out))
+        for j in range(0, out.shape[1], LANES):
+            for i in range(start, stop):
+                store(out, i, j, load(r, 0, j))
+        _add_product(out, x, a, start, stop)
 
 
 @kernel
-def log_likelihood(v: np.ndarray, w: np.ndarray, x: np.ndarray, a: np.ndarray, q: np.ndarray, r: np.ndarray) -> float:
-    """V ← log W + X A + W Q + 1 rᵀ. Returns the summed entropy of the rows of W."""
+def add_moments(out: np.ndarray, x: np.ndarray, w: np.ndarray) -> None:
+    """out += XᵀW"""
+    for start in range(0, len(w), _CHUNK):
+        _add_moments(out, x, w, start, min(start + _CHUNK, len(w)))
+
+
+@kernel
+def sum_groups(out: np.ndarray, w: np.ndarray, groups: np.ndarray) -> None:
+    """out[g] ← the sum of the rows of W in group g."""
+    for j in range(0, w.shape[1], LANES):
+        for group in range(len(out)):
+            store(out, group, j, 0)
+        for i in range(len(w)):
+            prefetch(out, groups[min(i + _AHEAD, len(w) - 1)], j)
+            store(out, groups[i], j, load(out, groups[i], j) + load(w, i, j))
+
+
+@kernel
+def log_likelihood(
+    v: np.ndarray, w: np.ndarray, field: np.ndarray, groups: np.ndarray, x: np.ndarray, a: np.ndarray, q: np.ndarray
+) -> float:
+    """V ← log W + field[groups] + X A + W Q. Returns the summed entropy of the rows of W."""
     entropy = 0.0
-    for chunk in range((len(w) + _CHUNK - 1) // _CHUNK):
-        start, stop = chunk * _CHUNK, min(chunk * _CHUNK + _CHUNK, len(w))
-        information = splat(w, 0)
+    for start in range(0, len(w), _CHUNK):
+        information, stop = splat(w, 0), min(start + _CHUNK, len(w))
         for j in range(0, w.shape[1], LANES):
             for i in range(start, stop):
+                prefetch(field, groups[min(i + _CHUNK, len(w) - 1)], j)
+                prefetch(v, i + _CHUNK, j)
                 logarithm = log(load(w, i, j))
                 information = information + load(w, i, j) * logarithm
-                store(v, i, j, logarithm + load(r, 0, j))
+                store(v, i, j, logarithm + load(field, groups[i], j))
         entropy -= first(lane_sum(information))
-        _add_product(v, x, a, start, stop)
+        if len(a):
+            _add_product(v, x, a, start, stop)
         _add_product(v, w, q, start, stop)
     return entropy
 
 
 @kernel
-def euler_step(
-    w: np.ndarray, u: np.ndarray, h: float, live: np.ndarray, x: np.ndarray, cross: np.ndarray, gram: np.ndarray
+def entropy_of(w: np.ndarray, rows: np.ndarray) -> float:
+    """The summed entropy of these rows."""
+    information = splat(w, 0)
+    for j in range(0, w.shape[1], LANES):
+        for i in rows:
+            information = information + load(w, i, j) * log(load(w, i, j))
+    return -first(lane_sum(information))
+
+
+@subroutine
+def _row_maximum(u: np.ndarray, i: int, width: int) -> Any:
+    top = load(u, i, 0)
+    for j in range(LANES, width, LANES):
+        top = maximum(top, load(u, i, j))
+    return lane_max(top)
+
+
+@subroutine
+def _row_sum(u: np.ndarray, i: int, width: int) -> float:
+    total = load(u, i, 0)
+    for j in range(LANES, width, LANES):
+        total = total + load(u, i, j)
+    return first(lane_sum(total))
+
+
+@kernel
+def find_decided(decided: np.ndarray, w: np.ndarray) -> None:
+    for i in range(len(w)):
+        found = False
+        for j in range(0, w.shape[1], LANES):
+            found |= any_less(splat(w, _DECIDED), load(w, i, j))
+        decided[i] = found
+
+
+@kernel
+def renew_trend(
+    u: np.ndarray, slope: np.ndarray, secant: np.ndarray, exact: np.ndarray, time: float, live: np.ndarray, bend: float
 ) -> None:
-    """W ← W ∘ exp(h softmax(U)), normalised and floored; then cross += XᵀW and gram += WᵀW. U is overwritten."""
-    for chunk in range((len(w) + _CHUNK - 1) // _CHUNK):
-        start, stop = chunk * _CHUNK, min(chunk * _CHUNK + _CHUNK, len(w))
-        # Short loops let the processor overlap the long dependency chains of many rows.
-        _subtract_row_maxima(u, live, start, stop)
-        _exponentiate(u, live, start, stop, 0)
-        _normalise(u, u, h, 0.0, live, start, stop)
-        _exponentiate(u, w, start, stop, 1)
-        _normalise(w, u, 1.0, FLOOR, live, start, stop)
-        _add_moments(cross, x, w, start, stop)
-        _add_moments(gram, w, w, start, stop)
+    """secant ← (exact − U) / time; slope ← that, plus `bend` times its change; U ← exact."""
+    for j in range(0, u.shape[1], LANES):
+        scale = load(live, 0, j) / time
+        for i in range(len(u)):
+            latest = (load(exact, i, j) - load(u, i, j)) * scale
+            store(slope, i, j, latest + (latest - load(secant, i, j)) * bend)
+            store(secant, i, j, latest)
+            store(u, i, j, load(exact, i, j))
+
+
+@subroutine
+def _euler_step(
+    w: np.ndarray, rows: np.ndarray, trend: Trend, h: float, live: np.ndarray, chunk: np.ndarray, width: int
+) -> None:
+    # Short loops let the processor overlap the long dependency chains of many rows.
+    rows, following = rows[:_CHUNK], rows[min(_CHUNK, len(rows) - 1) :]
+    (u, slope, time), size, one = trend, first(splat(w, h)), first(splat(w, 1))
+    for k, i in enumerate(rows):
+        for j in range(0, width, LANES):
+            prefetch(w, i, j)
+            store(chunk, k, j, load(u, i, j) + load(slope, i, j) * time)
+        top = _row_maximum(chunk, k, width)
+        for j in range(0, width, LANES):
+            store(chunk, k, j, load(chunk, k, j) - top)
+    for k in range(len(rows)):
+        for j in range(0, width, LANES):
+            prefetch(u, following[min(k, len(following) - 1)], j)
+            prefetch(slope, following[min(k, len(following) - 1)], j)
+            store(chunk, k, j, exp(load(chunk, k, j)))
+    for k in range(len(rows)):
+        scale = size / _row_sum(chunk, k, width)
+        for j in range(0, width, LANES):
+            store(chunk, k, j, load(chunk, k, j) * scale)
+    for k, i in enumerate(rows):
+        for j in range(0, width, LANES):
+            store(chunk, k, j, exp(load(chunk, k, j)) * load(w, i, j))
+    for k, i in enumerate(rows):
+        scale = one / _row_sum(chunk, k, width)
+        for j in range(0, width, LANES):
+            store(w, i, j, maximum(load(chunk, k, j) * scale, load(live, 0, j) * FLOOR))
+
+
+@kernel
+def euler_step(w: np.ndarray, rows: np.ndarray, trend: Trend, h: float, live: np.ndarray, scratch: np.ndarray) -> None:
+    """W ← W ∘ exp(h softmax(U + time · slope)) in these rows, normalised and floored. `scratch` may be U itself."""
+    for start in range(0, len(rows), _CHUNK):
+        if w.shape[1] == LANES:  # a width that the compiler knows spares the loops over it
+            _euler_step(w, rows[start:], trend, h, live, scratch, LANES)
+        else:
+            _euler_step(w, rows[start:], trend, h, live, scratch, w.shape[1])
 
 
 @kernel
@@ -130,15 +223,17 @@ def mean_field_step(
     w: np.ndarray, u: np.ndarray, coupling: float, least: float, live: np.ndarray, x: np.ndarray, a: np.ndarray
 ) -> None:
     """W ← softmax(coupling U + max(X A, least)), floored. U is overwritten."""
-    for chunk in range((len(w) + _CHUNK - 1) // _CHUNK):
-        start, stop = chunk * _CHUNK, min(chunk * _CHUNK + _CHUNK, len(w))
-        for j in range(0, w.shape[1], LANES):
-            for i in range(start, stop):
-                store(w, i, j, 0)
-        _add_product(w, x, a, start, stop)
-        for j in range(0, w.shape[1], LANES):
-            for i in range(start, stop):
-                store(u, i, j, load(u, i, j) * coupling + maximum(load(w, i, j), least))
-        _subtract_row_maxima(u, live, start, stop)
-        _exponentiate(u, live, start, stop, 0)
-        _normalise(w, u, 1.0, FLOOR, live, start, stop)
+    width = w.shape[1]
+    for j in range(0, width, LANES):
+        for i in range(len(w)):
+            store(w, i, j, 0)
+    _add_product(w, x, a, 0, len(w))
+    for i in range(len(w)):
+        for j in range(0, width, LANES):
+            store(u, i, j, load(u, i, j) * coupling + maximum(load(w, i, j), least) + (1 - load(live, 0, j)) * NEVER)
+        top = _row_maximum(u, i, width)
+        for j in range(0, width, LANES):
+            store(u, i, j, exp(load(u, i, j) - top) * load(live, 0, j))
+        total = _row_sum(u, i, width)
+        for j in range(0, width, LANES):
+            store(w, i, j, maximum(load(u, i, j) / total, load(live, 0, j) * FLOOR))

@@ -1,8 +1,14 @@
-"""The gradient of the paper's objective E_s(W) = tr(K W γ_s(W)⁻¹ Wᵀ), computed from c × c matrices alone."""
+"""The gradient of the paper's objective E_s(W) = tr(K W γ_s(W)⁻¹ Wᵀ), and the other forces that can drive a flow.
 
+A force draws a pixel to a label: by its affinity to other pixels, by its distance to given prototypes, or as recorded.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+
+from saf_cli.affinity import Affinity, Moments
 
 _PSEUDO_INVERSE_CUTOFF = 1e-13  # relative to the largest eigenvalue; float64 resolves no less
 _COINCIDENT = 1e-7  # eigenvalues this close count as equal, since dividing by their difference would be inexact
@@ -62,3 +68,53 @@ def label_gains(s: float, gram: np.ndarray, cross: np.ndarray, precision: np.nda
     directions = precision @ cross
     p, q, r = gradient_factors(s, gram, cross.T @ directions / 2)
     return np.vstack([r + (q.diagonal() if len(q) else 0), directions @ p])
+
+
+class Force:
+    """G / ρ in factored form. X has a row for each group of equal pixels, and pixel i is in group `groups[i]`."""
+
+    groups: np.ndarray | None = None
+    """None if each pixel has a row of its own."""
+
+    needs_gram = True
+    """Whether the driver sums WᵀW, which the callbacks of a flow use too. If not, `gram` has no rows."""
+
+    def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
+        """X and the small matrices. The same `Gradient` object again says that nothing changed."""
+        raise NotImplementedError
+
+
+class SelfAssignment(Force):
+    """Draws each pixel to the labels of the pixels that are like it: G = ∂E_s(W)."""
+
+    def __init__(self, affinity: Affinity, s: float, rho: float) -> None:
+        self.affinity, self.s, self.rho, self.groups = affinity, s, rho, affinity.groups
+
+    def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
+        x, t, between_labels = self.affinity.product(w[:, : len(gram)], moments)
+        p, q, r = gradient_factors(self.s, gram, between_labels)
+        return x, Gradient(2 * t @ p / self.rho, 2 * q / self.rho, r / self.rho)
+
+
+class Supervised(Force):
+    """Draws each pixel to the nearest of some given prototypes: G = −D, for the n × c distances D to them."""
+
+    def __init__(self, distances: np.ndarray, rho: float) -> None:
+        c = distances.shape[1]
+        self.distances = np.ascontiguousarray(distances, np.float32)
+        self._gradient = Gradient(-np.eye(c) / rho, np.empty((0, c)), np.zeros(c))
+
+    def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
+        return self.distances, self._gradient
+
+
+class Replay(Force):
+    """The gradients of an earlier run, applied to the rows X of other pixels."""
+
+    needs_gram = False
+
+    def __init__(self, x: np.ndarray, groups: np.ndarray | None, gradients: Iterable[Gradient]) -> None:
+        self.x, self.groups, self._gradients = x, groups, iter(gradients)
+
+    def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
+        return self.x, next(self._gradients)

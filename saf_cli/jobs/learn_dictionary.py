@@ -76,7 +76,7 @@ def _write(
     summary: dict[str, Any],
     began: float,
 ) -> dict[str, Any]:
-    patches = display(dictionary.patches)
+    patches = display(dictionary.prototypes)
     with work_folder(output.parent) as folder, writing(output):
         key = Key.of(dictionary.legend, dictionary.shares)
         write_png(folder / beside["sheet"].name, palette_sheet(list(patches), key))

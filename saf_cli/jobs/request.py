@@ -172,7 +172,7 @@ class Request:
             check_mask(mask)
         if save_model := flags.pop("save_model", None):
             if classes.options.quadratic:
-                raise OptionError("--save-model needs the plain Nyström sketch; leave out --kernel and --sketch-power")
+                raise OptionError("--save-model cannot keep all pairs; leave out --kernel keops and --sketch-power")
             store.check_destination(save_model)
         classes = replace(
             classes, save_model=save_model and save_model.absolute(), separately=flags.pop("separately", False)

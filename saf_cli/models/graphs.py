@@ -8,21 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, diags_array, issparse, sparray, spmatrix
 
-from saf_cli.affinity import Operator
+from saf_cli.affinity import Moments, Operator
 from saf_cli.clustering.kmeans import k_center, lloyd
 from saf_cli.clustering.spectral import dominant_eigenvectors, regularised_eigenvectors
-from saf_cli.compiled import LANES, zeros
+from saf_cli.compiled import LANES
 from saf_cli.compiled.jit import kernel
 from saf_cli.compiled.lanes import load, splat, store
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.errors import SafError
 from saf_cli.features.distances import squared_distances
 from saf_cli.flow.callbacks import Monitor
-from saf_cli.flow.driver import Outcome, State, integrate
-from saf_cli.flow.forces import Force, SelfAssignment
-from saf_cli.flow.initialisation import PAPER_PERTURBATION, softmin_start
-from saf_cli.flow.objective import Gradient, gradient_factors
-from saf_cli.flow.steps import step_rule
+from saf_cli.flow.driver import PAPER_PERTURBATION, Outcome, State, integrate, softmin_start, step_rule
+from saf_cli.flow.objective import Force, Gradient, SelfAssignment, gradient_factors
 from saf_cli.messages import flag
 from saf_cli.neighborhoods import Neighborhood
 from saf_cli.options import Options
@@ -50,7 +47,7 @@ _MOST_ROUNDS = 16
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 
 
-class BlockModel:
+class BlockModel(Force):
     """A force that draws each node to the community that best explains its edges.
 
     This is the degree-corrected block model (Karrer and Newman 2011). The expected weight between nodes i and j is
@@ -62,8 +59,6 @@ class BlockModel:
     count by their degree. At s = 0, U is W; at s = 1, the overlap of the labels is undone by least squares.
     """
 
-    needs_gram = True
-
     def __init__(self, adjacency: csr_array, s: float, rho: float) -> None:
         self.adjacency, self.s = adjacency / adjacency.data.mean(), s
         self.inverse_temperature = Options.rho / rho  # the default ρ gives the posterior itself
@@ -71,9 +66,8 @@ class BlockModel:
         # Weights are treated as counts, in units of each node's typical weight (a quasi-Poisson model).
         squares = self.adjacency.power(2).sum(axis=1)
         self.dispersion = np.divide(squares, self.degrees, out=np.ones_like(squares), where=squares > 0)
-        self.factor = zeros(len(self.degrees), 0)
 
-    def gradient(self, w: np.ndarray, cross: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, Gradient]:
+    def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
         c = len(gram)
         exact = np.ascontiguousarray(w[:, :c], np.float64)
         overlap = exact.T @ (self.degrees[:, None] * exact)
@@ -146,7 +140,7 @@ def partition(edges: csr_array, affinity: csr_array | None, options: Options, mo
     else:  # affinities that are not edge weights have no likelihood by which to pick another start than the first
         costs = next(_spectral_costs(_unit_peak(kernel), options.c, options.seed))
     scaled = _scaled(kernel, costs.shape[1], options)
-    force = SelfAssignment(Operator(scaled.shape[0], scaled.dot), options.s, options.rho)
+    force = SelfAssignment(Operator(scaled.dot), options.s, options.rho)
     return _follow(costs, force, GraphNeighborhood(_unit_peak(edges)), options, options.max_steps, monitor)
 
 

@@ -4,22 +4,32 @@ import numpy as np
 
 from saf_cli.compiled import LANES, padded, zeros
 from saf_cli.compiled.jit import kernel, subroutine
-from saf_cli.compiled.lanes import load, splat, store
+from saf_cli.compiled.lanes import load, prefetch, splat, store
 from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.distances import window_sums
 from saf_cli.neighborhoods import EXCLUDED, Grid, Neighborhood
 
 TAP_GROUP = 4  # independent sums that hide the latency of the additions
+_AHEAD = 64  # rows by which a fetch precedes its use
 
 
 @subroutine
-def _add_line(columns: np.ndarray, v: np.ndarray, index: np.ndarray, z: int, y: int, depth: int, sign: int) -> None:
-    if 0 <= y < index.shape[1]:
-        for plane in range(max(z - depth, 0), min(z + depth + 1, len(index))):
-            rows = index[plane, y]
-            for j in range(0, v.shape[1], LANES):
-                for x in range(len(rows)):
-                    if rows[x] >= 0:
-                        store(columns, x, j, load(columns, x, j) + load(v, rows[x], j) * sign)
+def _slide(
+    columns: np.ndarray, v: np.ndarray, index: np.ndarray, z: int, depth: int, leaving: int, entering: int
+) -> None:
+    # columns += the line `entering` less the line `leaving`, in each plane. A line beyond the border counts as zeros.
+    leaves, enters = leaving >= 0, 0 <= entering < index.shape[1]
+    for plane in range(max(z - depth, 0), min(z + depth + 1, len(index))):
+        old, new = index[plane, leaving * leaves], index[plane, entering * enters]
+        for j in range(0, v.shape[1], LANES):
+            for x in range(len(new)):
+                total = load(columns, x, j)
+                if leaves and old[x] >= 0:
+                    total = total - load(v, old[x], j)
+                if enters and new[x] >= 0:
+                    prefetch(v, new[x] + _AHEAD, j)
+                    total = total + load(v, new[x], j)
+                store(columns, x, j, total)
 
 
 @kernel
@@ -43,10 +53,8 @@ def _box_average(
             for x in range(length):
                 for j in range(0, v.shape[1], LANES):
                     store(columns, x, j, 0)
-        else:
-            _add_line(columns, v, index, z, y - height - 1, depth, -1)
         for entering in range(y - height if fresh else y + height, y + height + 1):
-            _add_line(columns, v, index, z, entering, depth, 1)
+            _slide(columns, v, index, z, depth, -1 if fresh else y - height - 1, entering)
         rows = index[z, y]
         row = done
         for j in range(0, v.shape[1], LANES):
@@ -62,18 +70,6 @@ def _box_average(
                     store(out, row, j, total * weight[row])
                     row += 1
         done = row
-
-
-def window_sums(array: np.ndarray, radii: tuple[int, ...]) -> np.ndarray:
-    """The sum over a box around each entry, cut at the border, along the leading axes. Meant for small radii."""
-    for axis, radius in enumerate(radii):
-        source = np.moveaxis(array, axis, 0)
-        array = array.copy()
-        total = np.moveaxis(array, axis, 0)
-        for shift in range(1, radius + 1):
-            total[shift:] += source[:-shift]
-            total[:-shift] += source[shift:]
-    return array
 
 
 class BoxWindow:

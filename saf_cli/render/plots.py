@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from saf_cli.flow.callbacks import Trace
-from saf_cli.flow.steps import SETTLED
+from saf_cli.flow.driver import SETTLED
 from saf_cli.host import silencing
 from saf_cli.render.colours import label_colours
 

@@ -42,7 +42,7 @@ def test_separately_lets_each_input_find_its_own(saf, sections):
     assert saf("segment", "in", "--names", "dark,bright", "--separately").status == 0
     assert Result("dense")["prototypes"] != Result("porous")["prototypes"]
     assert saf("segment", "in", "--separately", "--save-model", "m.npz").refused(2, "leave out --separately")
-    assert saf("segment", "in", "--names", "a,b", "--kernel", "exact").refused(2, "add --separately")
+    assert saf("segment", "in", "--names", "a,b", "--sketch-power", 2).refused(2, "add --separately")
 
 
 def test_the_contact_sheet_has_a_legend_with_the_names(saf, sections):

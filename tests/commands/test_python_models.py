@@ -51,9 +51,8 @@ def test_images_that_cannot_share_a_model_are_refused(images, cause):
         saf_cli.fit(images)
 
 
-@pytest.mark.parametrize("options", [{"kernel": "exact"}, {"sketch_power": 2}])
-def test_a_quadratic_model_has_prototypes_but_neither_predicts_nor_saves(saf, options):
-    model = saf_cli.fit(CAT[:12, :12], c=2, **options)
+def test_a_quadratic_model_has_prototypes_but_neither_predicts_nor_saves(saf):
+    model = saf_cli.fit(CAT[:12, :12], c=2, sketch_power=2)
     for call in (lambda: model.predict(CAT), lambda: model.save("m.npz")):
         with pytest.raises(SafError, match="quadratic"):
             call()

@@ -56,7 +56,7 @@ def test_quiet_prints_nothing_but_the_step_limit(saf):
 
 
 def test_quadratic_cost_is_announced(saf):
-    assert "quadratic" in saf("segment", save("q.png", Q[::2, ::2]), "--kernel", "exact").err
+    assert "quadratic" in saf("segment", save("q.png", Q[::2, ::2]), "--sketch-power", 2).err
 
 
 def test_a_terminal_gets_a_bar(saf, monkeypatch):
@@ -141,7 +141,7 @@ def test_palette_from_an_earlier_summary_which_stays(segmented):
         ("--max-memory lots", 2, "800MB"),
         ("--max-memory 5MB", 2, "at least"),
         ("--features patches --kernel keops", 2, "nystrom"),
-        ("--save-model m.npz --kernel exact", 2, "--save-model"),
+        ("--save-model m.npz --sketch-power 2", 2, "--save-model"),
         ("--save-model q.png", 2, "exists"),
         ("--model m.npz --trace", 2, "--trace"),
         ("--model m.npz", 1, "m.npz"),

@@ -78,6 +78,12 @@ def test_many_frames_are_labelled_one_by_one(segmented):
     assert (result.labels == frames // 50 + 1).all()
 
 
+def test_the_exact_kernel_works_in_tiles(segmented):
+    image, truth = cells((400, 400))
+    result = segmented("a.png", image, "--c", 4, "--kernel", "exact", *TIGHT)
+    assert result["tiles"] > 1 and (result.labels == truth + 1).mean() > 0.99
+
+
 def test_a_large_overlay_is_thinned_out(segmented, monkeypatch):
     monkeypatch.setattr(pictures, "_MOST_PIXELS", 1000)
     monkeypatch.setattr("saf_cli.jobs.tiling.passes._BLOCK_PIXELS", 100)
@@ -88,7 +94,7 @@ def test_a_large_overlay_is_thinned_out(segmented, monkeypatch):
     assert np.abs(result.read("overlay")[:27, :34] - (0.7 * image[::3, ::3] + 0.3 * tint)).max() < 2
 
 
-@pytest.mark.parametrize("flags", [["--regions"], ["--kernel", "exact"], ["--sketch-power", 2]])
+@pytest.mark.parametrize("flags", [["--regions"], ["--sketch-power", 2]])
 def test_what_cannot_be_tiled_is_refused_only_if_it_does_not_fit(saf, monkeypatch, flags):
     command = ["segment", save("a.png", cells((400, 400))[0]), *flags]
     assert saf(*command, *TIGHT).refused(1, "a.png", flags[0], "raise --max-memory")

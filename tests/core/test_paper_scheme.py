@@ -8,7 +8,9 @@ import pytest
 from PIL import Image
 
 import saf_cli
+from saf_cli.affinity import gaussian
 from saf_cli.affinity.gaussian import gaussian_affinity
+from saf_cli.flow import driver
 from saf_cli.models.pixels.segmenters import paper as flow
 from saf_cli.options import Options
 from tests import twins
@@ -34,8 +36,8 @@ def test_the_first_states_match_the_oracle(oracle, monkeypatch, s, steps):
     np.testing.assert_allclose(states[0][:, :6], oracle[1][f"s{s}_W{steps}"], atol=1e-4)
 
 
-# The exact kernel is slow at this size, so it runs to the end only at the s that takes both terms of the objective.
-@pytest.mark.parametrize(("kernel", "s"), [("nystrom", 0), ("nystrom", 0.5), ("nystrom", 1), ("exact", 0.5)])
+@every_s
+@pytest.mark.parametrize("kernel", ["nystrom", "exact"])
 def test_the_labels_match_the_oracle(oracle, s, kernel):
     result = saf_cli.segment(oracle[0], s=s, kernel=kernel, **ORACLE)
     assert agreement(result.labels, oracle[1][f"s{s}_labels"]) >= 0.99
@@ -43,13 +45,47 @@ def test_the_labels_match_the_oracle(oracle, s, kernel):
     assert result.trace.confusion_trace[-1] == pytest.approx(result.clusters, rel=0.02)
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_exact_kernel_is_factored_to_the_precision_of_float32(monkeypatch, channels):
+    monkeypatch.setattr(gaussian, "_EXACT_SAMPLE", 400)  # which leaves out rare colours at first
+    points = (sample("astronaut")[::9, ::9, :channels] / np.float32(255)).reshape(-1, channels)
+    affinity, _ = gaussian_affinity(points, 0.1**0.5, Options.resolve(preset="paper", kernel="exact"))
+    z = affinity.factor[affinity.groups].astype(float)
+    assert z.shape[1] < 500
+    assert np.abs(z @ z.T - np.exp(-twins.squared_distances(points.astype(float), points) / 0.1)).max() < 2e-7
+
+
 @every_s
-def test_the_exact_kernel_ends_where_a_close_sketch_does(s):
-    image = sample("coffee")[::10, ::10]
-    exact = saf_cli.segment(image, s=s, kernel="exact", **ORACLE)
-    sketched = saf_cli.segment(image, s=s, landmarks=300, **ORACLE)
-    assert agreement(exact.labels, sketched.labels) >= 0.99 and exact.clusters > 1
-    assert exact.stop == "converged" and exact.steps == pytest.approx(sketched.steps, rel=0.05)
+def test_a_kernel_of_high_rank_is_stored_and_ends_where_the_factored_one_does(monkeypatch, caplog, tmp_path, s):
+    image = sample("coffee")[::12, ::12]
+    factored = saf_cli.segment(image, s=s, kernel="exact", **ORACLE)
+    monkeypatch.setattr(gaussian, "HIGHEST_RANK", 20)
+    with caplog.at_level(logging.INFO, "saf_cli"):
+        dense = saf_cli.segment(image, s=s, kernel="exact", **ORACLE)
+    assert agreement(dense.labels, factored.labels) >= 0.999 and dense.clusters > 1 and "quadratic" in caplog.text
+    assert dense.steps == pytest.approx(factored.steps, rel=0.02)
+    with pytest.raises(saf_cli.SafError, match="no low rank"):
+        saf_cli.fit([image], kernel="exact", max_steps=2).save(tmp_path / "model.npz")
+
+
+def test_a_kernel_of_high_rank_that_cannot_be_stored_is_refused(monkeypatch):
+    monkeypatch.setattr(gaussian, "HIGHEST_RANK", 20)
+    with pytest.raises(saf_cli.SafError, match=r"no low rank.*GB.*nystrom"):
+        saf_cli.segment(np.tile(sample("coffee"), (2, 2, 1)), kernel="exact", **ORACLE)
+
+
+@pytest.mark.parametrize(
+    "options", [{"s": 1}, {"s": 0.5, "weights": "nonlocal", "neigh": 3}, {"palette": np.eye(3) * 150 + 40}]
+)
+def test_extrapolated_steps_keep_the_labels_and_a_saved_model_repeats_them(monkeypatch, tmp_path, options):
+    image, options = sample("coffee")[:170, :180], {"preset": "paper", "c": 3, "max_steps": 500} | options
+    quick = saf_cli.segment(image, **options)
+    saf_cli.fit([image], threads=1, **options).save(tmp_path / "model.npz")
+    assert np.load(tmp_path / "model.npz")["exact"].mean() < 0.5
+    np.testing.assert_array_equal(saf_cli.load(tmp_path / "model.npz").predict(image).labels, quick.labels)
+    monkeypatch.setattr(driver, "_LEAST_ROWS", image.size)
+    plain = saf_cli.segment(image, **options)
+    assert agreement(quick.labels, plain.labels) >= 0.998 and quick.steps == pytest.approx(plain.steps, rel=0.02)
 
 
 def test_keops_reaches_the_labels_of_the_exact_kernel_on_one_thread(tmp_path):
@@ -124,11 +160,12 @@ def test_the_sketch_is_the_published_one(power):
     picked = np.random.default_rng(0).choice(150, 12, replace=False)
     columns = np.linalg.matrix_power(k, power)[:, picked]
     core = np.linalg.matrix_power(k, 2 * power - 1)[np.ix_(picked, picked)]
-    z = gaussian_affinity(points, 0.1**0.5, Options.resolve(preset="paper", landmarks=12, sketch_power=power))[0].factor
+    options = Options.resolve(preset="paper", landmarks=12, sketch_power=power)
+    z = gaussian_affinity(points, 0.1**0.5, options)[0].factor
     np.testing.assert_allclose(z @ z.T, columns @ np.linalg.solve(core, columns.T), atol=1e-4)
 
 
-@pytest.mark.parametrize(("options", "count"), [({"kernel": "exact"}, 1), ({"sketch_power": 2}, 1), ({}, 0)])
+@pytest.mark.parametrize(("options", "count"), [({"kernel": "exact"}, 0), ({"sketch_power": 2}, 1), ({}, 0)])
 def test_a_quadratic_cost_is_announced(caplog, options, count):
     with caplog.at_level(logging.INFO, "saf_cli"):
         saf_cli.segment(sample("cat")[:9, :9], **options)

@@ -172,7 +172,7 @@ def test_every_public_name_resolves():
         (np.zeros((5, 6, 7)), {}, "channels_last"),
         (np.zeros(5), {}, "2 or 3 spatial axes"),
         (np.zeros((3, 3), complex), {}, "real numbers"),
-        (np.zeros((2000, 2000), np.uint8), {"kernel": "exact"}, "GB.*nystrom"),
+        (Q, {"centre": True}, "features=.patches"),
     ],
 )
 def test_bad_input_is_named(image, options, message):

@@ -6,11 +6,16 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
+from scipy.ndimage import minimum_filter
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError
-from saf_cli.features.patches.matching import transforms
+from saf_cli.features.layouts import ChannelLayout
+from saf_cli.features.patches import Canvas
+from saf_cli.features.patches.folding import folded_distances
+from saf_cli.features.patches.matching import asymmetric_distances, transforms
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.fit import fit_model
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
@@ -286,3 +291,27 @@ def test_the_fingerprint_is_rebuilt_better_with_more_patches(data):
     learned = (learn([picture], options(c=c, s=1, patch=7, landmarks=100)) for c in (4, 10, 20))
     four, ten, twenty = (psnr(result, picture) for result in learned)
     assert four >= 15.3 and twenty > ten >= 16
+
+
+def test_centred_distances_are_those_of_patches_less_their_means():
+    image = waves(14, 37).astype(np.float32) / 255
+    canvas = Canvas([Picture(image)], 5, centred=True)
+    windows = sliding_window_view(np.pad(image, ((2, 2), (2, 2), (0, 0)), "reflect"), (5, 5), axis=(0, 1))
+    windows = np.moveaxis(windows - windows.mean(axis=(3, 4), keepdims=True), 2, -1)
+    errors = np.min([np.square(windows - turned).sum(axis=(2, 3, 4)) for turned in transforms(windows[6, 9])], axis=0)
+    expected = minimum_filter(errors / 25, 5, mode="nearest").ravel()
+    np.testing.assert_allclose(asymmetric_distances(canvas, canvas.patch(6 * 37 + 9)), expected, atol=2e-6)
+    np.testing.assert_allclose(folded_distances(canvas, canvas.patches([6 * 37 + 9]))[0], expected, atol=2e-6)
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_a_centred_dictionary_suits_any_brightness_and_a_plain_one_does_not(preset):
+    image = waves() // 2
+    plain, centred = (learn([Picture(image)], options(centre=centre, preset=preset)) for centre in (False, True))
+    centred = Dictionary.from_arrays(dataclasses.replace(centred, layout=ChannelLayout.of(Picture(image))).to_arrays())
+    assert np.abs(centred.patches.mean(axis=(1, 2))).max() < 1e-3 and len(centred) > 1
+    moved = Picture(np.rot90(image) + np.array([120, 10, 70], np.uint8))
+    own, other = centred.predict(Picture(image)), centred.predict(moved)
+    assert np.mean(np.rot90(own.labels) == other.labels) >= 0.99
+    assert other.error.psnr == pytest.approx(own.error.psnr, abs=0.05) and own.error.psnr > psnr(plain, Picture(image))
+    assert psnr(plain, moved) < own.error.psnr - 10

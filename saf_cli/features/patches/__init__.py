@@ -10,15 +10,10 @@ import numpy as np
 
 from saf_cli.compiled import LANES, round_up, zeros
 from saf_cli.compiled.threads import row_blocks
+from saf_cli.features.distances import window_sums
 from saf_cli.picture import Picture
 
 _BAND_PATCHES = 8  # the height of a band in patches; it repeats about one patch height of its neighbours' work
-
-
-def _sum_of_nine(array: np.ndarray) -> np.ndarray:
-    array = np.pad(array, ((1, 1), (1, 1), (0, 0)))
-    array = array[:-2] + array[2:] + array[1:-1]
-    return array[:, :-2] + array[:, 2:] + array[:, 1:-1]
 
 
 def _extended(image: np.ndarray, valid: np.ndarray, radius: int) -> np.ndarray:
@@ -28,8 +23,8 @@ def _extended(image: np.ndarray, valid: np.ndarray, radius: int) -> np.ndarray:
     for _ in range(radius):
         if known.all():
             break
-        count = _sum_of_nine(known.astype(np.float32))
-        image = np.where(known, image, _sum_of_nine(image) / np.maximum(count, 1))
+        count = window_sums(known.astype(np.float32), (1, 1))
+        image = np.where(known, image, window_sums(image, (1, 1)) / np.maximum(count, 1))
         known = count > 0
     return np.pad(image, ((radius, radius), (radius, radius), (0, 0)), mode="reflect")
 
@@ -39,10 +34,13 @@ class Canvas:
 
     `planes[y · C + channel, x]` is a feature. Patches are centred at valid pixels only: `barred[y, x]` is 0 there and
     infinite elsewhere. The pixel in row i of the flow lies at `ys[i]`, `xs[i]`.
+
+    If it is `centred`, patches count less their mean m, which is `means[y, x]`. For a template T of mean zero,
+    |P − m − T|² = |P − T|² − size² |m|². So the kernels need only add `bias`, which is `barred` less that last term.
     """
 
-    def __init__(self, pictures: Sequence[Picture], size: int) -> None:
-        self.size, self.radius, self.channels = size, size // 2, pictures[0].channels
+    def __init__(self, pictures: Sequence[Picture], size: int, *, centred: bool = False) -> None:
+        self.centred, self.size, self.radius, self.channels = centred, size, size // 2, pictures[0].channels
         pairs = ((picture.values, picture.mask) for picture in pictures)
         images = [(values[index], mask[index]) for values, mask in pairs for index in np.ndindex(mask.shape[:-2])]
         # A surround is placed up to one radius outside an image, and reaches two more.
@@ -60,7 +58,10 @@ class Canvas:
             self.barred[top:bottom, margin:right][valid] = 0
             top = bottom + 2 * radius
         self.ys, self.xs = (axis.astype(np.int32) for axis in np.nonzero(self.barred == 0))
-        self.bands = self._bands()
+        self.bands, self.bias = self._bands(), self.barred
+        if centred:
+            self.means = window_sums(self.image.astype(np.float64), (radius, radius)) / size**2
+            self.bias = (self.barred - size**2 * np.square(self.means).sum(axis=2)).astype(np.float32)
 
     def __len__(self) -> int:
         return len(self.ys)
@@ -85,7 +86,11 @@ class Canvas:
         return self.image[self.ys, self.xs]
 
     def patch(self, row: int) -> np.ndarray:
-        return self.image[self.around(row, self.radius)]
+        return self.comparable(self.image[self.around(row, self.radius)])
+
+    def comparable(self, patches: np.ndarray) -> np.ndarray:
+        """Patches of features as this canvas compares them."""
+        return patches - patches.mean(axis=(-3, -2), keepdims=True) if self.centred else patches
 
     def patches(self, rows: Iterable[int]) -> np.ndarray:
         return np.array([self.patch(row) for row in rows])

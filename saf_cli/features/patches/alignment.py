@@ -8,6 +8,7 @@ import numpy as np
 
 from saf_cli.compiled import padded, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.distances import window_sums
 from saf_cli.features.patches import Canvas, matching
 from saf_cli.features.patches.matching import SYMMETRIES, asymmetric_distances, template, transforms, untransformed
 from saf_cli.features.sampling import spread_indices
@@ -34,7 +35,7 @@ def align(
 
     def place(block: slice) -> None:
         strip = zeros(size * matching.STRIP_LINES, width)
-        matching.best_placements(placements[block], canvas.planes, canvas.barred, templates, shift_costs, strip)
+        matching.best_placements(placements[block], canvas.planes, canvas.bias, templates, shift_costs, strip)
 
     parallel_map(place, row_blocks(len(placements), _BLOCK_ROWS))
     return placements
@@ -48,7 +49,7 @@ def aligned_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray
     by_symmetry = sums[..., :size].reshape(c, SYMMETRIES, size, channels, size).transpose(1, 2, 4, 3, 0)
     totals = np.sum([untransformed(total, symmetry) for symmetry, total in enumerate(by_symmetry)], axis=0)
     counts = np.bincount(placements[:, 2] // SYMMETRIES, minlength=c)
-    means = np.moveaxis(totals / np.maximum(counts, 1), -1, 0)
+    means = canvas.comparable(np.moveaxis(totals / np.maximum(counts, 1), -1, 0))
     return np.where(counts[:, None, None, None] > 0, means, prototypes).astype(np.float32)
 
 
@@ -101,3 +102,11 @@ def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray
     matching.paste_patches(planes, lines, placements, size)
     sums = planes.reshape(height, -1, width)[canvas.ys, :, canvas.xs]
     return sums[:, :-1] / sums[:, -1:]
+
+
+def local_means(canvas: Canvas, placements: np.ndarray) -> np.ndarray:
+    """What a centred canvas has taken out: for each valid pixel, the mean of the means of the patches placed on it."""
+    counts = np.zeros((*canvas.barred.shape, 1))
+    np.add.at(counts, (placements[:, 0], placements[:, 1]), 1)
+    sums, counts = (window_sums(one, (canvas.radius,) * 2) for one in (counts * canvas.means, counts))
+    return sums[canvas.ys, canvas.xs] / counts[canvas.ys, canvas.xs]

@@ -116,7 +116,7 @@ def _gather(out: np.ndarray, start: int, errors: np.ndarray, ys: np.ndarray, xs:
     for k in range(len(out)):
         line, error = out[k, start:], errors[k]
         for i in range(len(ys)):
-            line[i] = error[np.uint32(ys[i]), np.uint32(xs[i])]
+            line[i] = max(error[np.uint32(ys[i]), np.uint32(xs[i])], 0)
 
 
 def _quarter(radius: int) -> tuple[np.ndarray, np.ndarray]:
@@ -147,6 +147,7 @@ def folded_distances(canvas: Canvas, patches: np.ndarray, out: np.ndarray | None
     offsets, weights = _quarter(canvas.radius)
     pairs, norms = _folded_pairs(patches, offsets, weights)
     quarter = (canvas.radius, offsets, weights)
+    bias = canvas.bias / np.float32(canvas.size**2)  # these errors are means
     distances = np.empty((len(patches), len(canvas)), np.float32) if out is None else out
 
     def fill(band: tuple[slice, Box]) -> None:
@@ -159,7 +160,7 @@ def folded_distances(canvas: Canvas, patches: np.ndarray, out: np.ndarray | None
         ys, xs = canvas.ys[rows] - top, canvas.xs[rows] - left
         for start in range(0, len(patches), GROUP):
             group, results = pairs[start // 2 : (start + GROUP) // 2], distances[start : start + GROUP]
-            _centred_errors(errors, canvas.planes, canvas.barred, box, group, norms[start:], quarter, folded, sums)
+            _centred_errors(errors, canvas.planes, bias, box, group, norms[start:], quarter, folded, sums)
             # Where the filter reaches from one map into the next, it writes only lines that are not gathered.
             minimum_filter(stacked, (len(results) - 1) * lines + height, width, canvas.size)
             _gather(results, rows.start, errors, ys, xs)

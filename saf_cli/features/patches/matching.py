@@ -2,8 +2,8 @@
 
 The lanes of a vector are 16 pixels along x, and the eight symmetries of a template are eight sums held in registers.
 Squared differences are only ever added, so equal patches are at distance zero exactly. `planes` and `barred` are those
-of a Canvas, and templates come from `template`. A box is (top, left, height, width); its maps have one radius more on
-each side.
+of a Canvas, whose `bias` may stand in for the latter. Templates come from `template`. A box is (top, left, height,
+width); its maps have one radius more on each side.
 """
 
 from collections.abc import Callable
@@ -238,7 +238,7 @@ def _by_bands(canvas: Canvas, errors_in: Callable[[Box, np.ndarray], np.ndarray]
         np.divide(errors[:height, :width][valid], canvas.size**2, out=distances[rows])
 
     parallel_map(fill, canvas.bands)
-    return distances
+    return np.maximum(distances, 0, out=distances)  # the bias may round a perfect match below zero
 
 
 def asymmetric_distances(canvas: Canvas, patch: np.ndarray) -> np.ndarray:
@@ -246,7 +246,7 @@ def asymmetric_distances(canvas: Canvas, patch: np.ndarray) -> np.ndarray:
     transforms = template(patch)
 
     def errors_in(box: Box, out: np.ndarray) -> np.ndarray:
-        centred_errors(out, canvas.planes, canvas.barred, box, transforms, canvas.size)
+        centred_errors(out, canvas.planes, canvas.bias, box, transforms, canvas.size)
         minimum_filter(out, *box[2:], canvas.size)
         return out
 
@@ -269,5 +269,6 @@ def reverse_distances(canvas: Canvas, row: int) -> np.ndarray:
 
 
 def symmetric_distances(canvas: Canvas, row: int) -> np.ndarray:
-    """The lesser of d²(P_i, P_row) and d²(P_row, P_i), for all pixels i."""
-    return np.minimum(asymmetric_distances(canvas, canvas.patch(row)), reverse_distances(canvas, row))
+    """The lesser of d²(P_i, P_row) and d²(P_row, P_i), for all pixels i. On a centred canvas only P_i shifts."""
+    one_way = asymmetric_distances(canvas, canvas.patch(row))
+    return one_way if canvas.centred else np.minimum(one_way, reverse_distances(canvas, row))

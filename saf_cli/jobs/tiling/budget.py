@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from saf_cli.errors import OptionError, SafError
 from saf_cli.jobs.scene import Scene
 from saf_cli.limits import BASE_BYTES, available_bytes, memory_limit
@@ -47,8 +45,6 @@ def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, reg
     limit, allowed = _within_container(limit)
     fixed = plan.base_bytes + decoded + piece + _COVARIANCE_BYTES * scene.source.channels**2
     whole = fixed + scene.pixels * per_pixel
-    if options.kernel == "exact":
-        whole += 8 * _valid_pixels(scene, countable=whole <= allowed) ** 2
     subject = f"cannot work in tiles, and its {scene.pixels:,} pixels need"
     # Regions are found after the flow has freed its memory, and from labels that may well come from tiles.
     needed = fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)
@@ -85,12 +81,6 @@ def _held_bytes(scene: Scene) -> tuple[int, int]:
     sizes = [(frame, frame.channels * frame.dtype.itemsize) for frame in frames]
     decoded = sum(math.prod(frame.shape) * (size + 1) for frame, size in sizes if not frame.piecewise)
     return decoded, _PIECES_AT_ONCE * max(math.prod(frame.chunks or (0,)) * size for frame, size in sizes)
-
-
-def _valid_pixels(scene: Scene, countable: bool) -> int:
-    if not (countable and scene.masks):
-        return scene.pixels
-    return sum(int(np.count_nonzero(mask.read())) for mask in scene.masks)
 
 
 def _require(needed: int, limit: int | None, cause: str, remedy: str) -> None:

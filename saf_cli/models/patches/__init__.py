@@ -37,7 +37,8 @@ class PatchFlow(Method):
     @classmethod
     def cost(cls, options: Options, channels: int, width: int, ndim: int, fitted: Self | None) -> Cost:
         c, window = fitted.count if fitted else options.c, 0 if options.weights == "uniform" else 4 * options.neigh**2
+        means = 32 * channels if options.centre else 0
         if fitted:
-            return Cost(4 * (c + 2 * round_up(c)) + 48 * channels + 108 + window, _SECONDS_PER_PATCH * c)
-        columns, flow = 4 * options.landmarks, (16 if options.s else 8) * round_up(c)
-        return Cost(columns + max(columns, flow + window) + 4 * c + 16 * channels + 172, _SECONDS_PER_PATCH * c)
+            return Cost(4 * (c + 3 * round_up(c)) + 48 * channels + 116 + window + means, _SECONDS_PER_PATCH * c)
+        columns, flow = 4 * options.landmarks, (24 if options.s or options.step != "auto" else 12) * round_up(c)
+        return Cost(columns + max(columns, flow + window) + 4 * c + 16 * channels + 180 + means, _SECONDS_PER_PATCH * c)

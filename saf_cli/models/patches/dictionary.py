@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saf_cli.features.patches import Canvas
-from saf_cli.features.patches.alignment import align, overlap_means
+from saf_cli.features.patches.alignment import align, local_means, overlap_means
 from saf_cli.features.patches.matching import asymmetric_distances
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress
-from saf_cli.flow.driver import Stop, integrate
-from saf_cli.flow.forces import Supervised
-from saf_cli.flow.initialisation import barycentre
+from saf_cli.flow.driver import Schedule, Stop, barycentre, integrate, listed
+from saf_cli.flow.objective import Supervised
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.patches import PatchFlow
@@ -36,6 +35,7 @@ _STORED_OPTIONS = ("sigma", "neigh", "rho", "step", "weights")
 _REACH_IN_WINDOWS = 8  # how far the supervised flow carries a label in practice, in window radii
 
 _MAJORISATIONS = 100
+MID_GREY = 0.5  # the feature on which the `prototypes` of a centred dictionary lie, so that they can be shown
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,8 +75,11 @@ class Dictionary(Model):
 
     @property
     def patches(self) -> np.ndarray:
-        """Labels × p × p × channels, in the images' units and darkest first. Label k is `patches[k - 1]`."""
-        return self.prototypes
+        """Labels × p × p × channels, in the images' units and darkest first. Label k is `patches[k - 1]`.
+
+        Centred patches have the mean zero, and the flattest comes first.
+        """
+        return self.prototypes - _ground(self.scaling) if self.options.centre else self.prototypes
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Dictionary":
@@ -88,7 +91,7 @@ class Dictionary(Model):
         return Plan(self.options, PatchFlow)
 
     def cost(self, ndim: int, zoom: float = 1.0) -> Cost:
-        return self.plan.cost(self.patches.shape[-1], ndim, PatchFlow(len(self)))
+        return self.plan.cost(self.prototypes.shape[-1], ndim, PatchFlow(len(self)))
 
     def halo(self, ndim: int, spacing: Sequence[float] | None = None, zoom: float = 1.0) -> tuple[int, ...]:
         # A label looks two patch radii ahead, and its patch is pasted up to two away. Only windows cross slices.
@@ -104,8 +107,9 @@ class Dictionary(Model):
         if not picture.mask.any():
             nothing = np.zeros(inner.shape, np.uint16)
             return Prediction(nothing, self.steps, self.stop, np.zeros_like(inner.values), SquaredError())
-        scaled, patches = scaling.apply(self.conversion.to_model(picture)), scaling.to_features(self.patches)
-        canvas = Canvas([scaled], self.options.patch)
+        scaled, patches = scaling.apply(self.conversion.to_model(picture)), scaling.to_features(self.prototypes)
+        canvas = Canvas([scaled], self.options.patch, centred=self.options.centre)
+        patches = canvas.comparable(patches)
         distances = np.empty((len(canvas), len(self)), np.float32)
         for label, patch in enumerate(patches):
             distances[:, label] = asymmetric_distances(canvas, patch)
@@ -114,9 +118,14 @@ class Dictionary(Model):
         labels, steps, stop = self._assign(distances, canvas, Grid.of([scaled], self.options.neigh), progress)
         del distances
         placements = align(canvas, patches, slice(None), labels, self.shift_cost)
-        values = scaling.to_values(overlap_means(canvas, patches, placements)) * scaling.unit(dtype)
-        values = self.conversion.to_file(values)
-        ids, rebuilt = (picture.scatter(rows)[core] for rows in (labels.astype(np.uint16) + 1, as_type(values, dtype)))
+
+        def as_image(features: np.ndarray) -> np.ndarray:
+            values = self.conversion.to_file(scaling.to_values(features) * scaling.unit(dtype))
+            return picture.scatter(as_type(values, dtype))[core]
+
+        means = local_means(canvas, placements) if canvas.centred else np.zeros(1)
+        ids = picture.scatter(labels.astype(np.uint16) + 1)[core]
+        rebuilt = as_image(overlap_means(canvas, patches, placements) + means)
         stop = stop if self.stop == "converged" else self.stop
         error = squared_error(inner, rebuilt, scaling)
         sure = self.confidence(picture, picture.scatter(labels + 1))[core] if confidence else None
@@ -130,21 +139,22 @@ class Dictionary(Model):
         np.sqrt(distances, out=distances)
         distances *= _GAIN / float(options.sigma)
         force, windows = Supervised(distances, options.rho), weighted(grid, canvas.features(), options, self.bandwidth)
-
-        def rule(step: int, entropy: float) -> float | None:
-            # Run for a set time. By the mean entropy, a tile would stop at another step than its image.
-            if options.step == "auto":
-                return _SCHEDULE[step] if step < len(_SCHEDULE) else None
-            return options.step if step < math.ceil(sum(_SCHEDULE) / options.step) else None
-
-        monitor = Monitor(progress, options.max_steps)
-        end = integrate(barycentre(n, c), c, force, windows, rule, options.max_steps, monitor)
+        # Every step is exact, and they take a set time. By its own entropy, a tile would differ from its image.
+        sizes = list(_SCHEDULE)
+        if options.step != "auto":
+            sizes = [options.step] * min(math.ceil(sum(_SCHEDULE) / options.step), options.max_steps + 1)
+        schedule, monitor = Schedule(0, [True] * (len(sizes) + 1)), Monitor(progress, options.max_steps)
+        end = integrate(barycentre(n, c), c, force, windows, listed(sizes), options.max_steps, monitor, schedule)
         return end.assignments.argmax(axis=1), end.steps, end.stop
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         own: dict[str, object] = {"patches": self.patches, "shares": self.shares, "shift_cost": self.shift_cost}
         own |= {"tolerance": self.bandwidth} | {name: getattr(self.options, name) for name in _STORED_OPTIONS}
         return (4 if self.layout else 1 if self.baseline is None else 2), own
+
+
+def _ground(scaling: Scaling) -> float:
+    return scaling.offset + MID_GREY * scaling.scale
 
 
 def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
@@ -164,14 +174,17 @@ def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
     options, scaling = replace(fitted, features="patches", patch=patches.shape[1], **given), Scaling.from_arrays(arrays)
     if options.sigma == "auto" or (options.weights == "adaptive" and not bandwidth):
         raise ValueError("its sigma or the tolerance of its adaptive weights is unset")
+    if options.centre:
+        patches = patches + _ground(scaling)
     return Dictionary(
         options=options, scaling=scaling, prototypes=patches, shares=shares, shift_cost=shift_cost, bandwidth=bandwidth
     )
 
 
 def read_format_2(arrays: Mapping[str, np.ndarray]) -> Dictionary:
-    """Format 1, and the baseline."""
-    return replace(read_format_1(arrays), baseline=Baseline.from_array(arrays["baseline"]))
+    """Format 1, and the baseline unless it is centred."""
+    plain = read_format_1(arrays)
+    return plain if plain.options.centre else replace(plain, baseline=Baseline.from_array(arrays["baseline"]))
 
 
 def read_format_3(arrays: Mapping[str, np.ndarray]) -> Dictionary:
@@ -202,7 +215,7 @@ def _classical_scaling(distances: np.ndarray) -> np.ndarray:
 
 def multidimensional_scaling(dictionary: Dictionary) -> np.ndarray:
     """ĉ × 2 coordinates whose distances approach the invariant ones, with the darkest patch to the lower left."""
-    distances = invariant_distances(dictionary.scaling.to_features(dictionary.patches))
+    distances = invariant_distances(dictionary.scaling.to_features(dictionary.prototypes))
     points = _classical_scaling(distances)
     # The distance is no metric, so the spectral solution is only a start for minimising the stress (SMACOF).
     for _ in range(_MAJORISATIONS):

@@ -15,6 +15,7 @@ from saf_cli.features.patches.alignment import (
     ROUGH_MEMBERS,
     align,
     fit_prototypes,
+    local_means,
     overlap_means,
     typical_members,
 )
@@ -23,12 +24,10 @@ from saf_cli.features.patches.matching import ROUNDING, asymmetric_distances, sy
 from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress, part_of
-from saf_cli.flow.driver import integrate
-from saf_cli.flow.forces import SelfAssignment
-from saf_cli.flow.initialisation import PAPER_PERTURBATION, softmin_start
-from saf_cli.flow.steps import step_rule
+from saf_cli.flow.driver import PAPER_PERTURBATION, integrate, softmin_start, step_rule
+from saf_cli.flow.objective import SelfAssignment
 from saf_cli.models.confidence import Baseline, Residuals
-from saf_cli.models.patches.dictionary import Dictionary
+from saf_cli.models.patches.dictionary import MID_GREY, Dictionary
 from saf_cli.models.prototypes import darkest_first
 from saf_cli.models.variances import Variances
 from saf_cli.neighborhoods import Grid
@@ -59,7 +58,7 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     """A volume's patches lie within its slices, while the flow's windows span them."""
     scaling = Scaling.fit(pictures)
     scaled = [scaling.apply(picture) for picture in pictures]
-    canvas, paper = Canvas(scaled, options.patch), options.preset == "paper"
+    canvas, paper = Canvas(scaled, options.patch, centred=options.centre), options.preset == "paper"
     rng = np.random.default_rng(options.seed)
     start = _k_center_start(canvas, options.c) if paper else _k_means_start(canvas, options.c, rng)
     z, sigma = _sketch(canvas, start.rows, options, part_of(progress, 0.2, 0.7))
@@ -88,8 +87,12 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
         prototypes = fit_prototypes(canvas, start.patches[kept], labels, start.shift_cost, _ROUNDS, rng)
         nearest = folded_distances(canvas, prototypes).min(axis=0)
     order = darkest_first(prototypes.mean(axis=(1, 2)))
+    baseline: Baseline | None = Baseline.of([Residuals.of(features, nearest, median_difference(scaled))])
+    if options.centre:  # flattest first; and a busier scene has a larger error with any dictionary
+        order, baseline = np.argsort(prototypes.var(axis=(1, 2, 3)), kind="stable"), None
+        prototypes = prototypes + MID_GREY
     return Dictionary(
-        baseline=Baseline.of([Residuals.of(features, nearest, median_difference(scaled))]),
+        baseline=baseline,
         options=replace(options, sigma=sigma, space="raw", flatten="off"),
         scaling=scaling,
         prototypes=scaling.to_values(prototypes[order]),
@@ -121,7 +124,7 @@ def _k_center_start(canvas: Canvas, c: int) -> InitialPatches:
         return np.where(distances[-1] > ROUNDING, distances[-1], 0)
 
     mean = canvas.features().mean(axis=0, dtype=np.float64)
-    first = int(asymmetric_distances(canvas, np.broadcast_to(mean, canvas.patch(0).shape)).argmax())
+    first = int(asymmetric_distances(canvas, canvas.comparable(np.broadcast_to(mean, canvas.patch(0).shape))).argmax())
     rows = [first, *farthest_first(distances_to, distances_to(first), c - 1)]
     return InitialPatches(canvas.patches(rows), rows, np.array(distances), 0.0)
 
@@ -161,6 +164,8 @@ def _k_means(canvas: Canvas, rows: list[int], rng: np.random.Generator) -> Initi
 def _restoration_error(canvas: Canvas, start: InitialPatches) -> float:
     placements = align(canvas, start.patches, slice(None), _nearest_labels(start.distances), start.shift_cost)
     errors = overlap_means(canvas, start.patches, placements) - canvas.features()
+    if canvas.centred:
+        errors += local_means(canvas, placements)
     return float(np.square(errors).sum(dtype=np.float64))
 
 

@@ -12,22 +12,32 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.affinity.gaussian import STEP_SECONDS, Sketch, expected_steps, gaussian_affinity
-from saf_cli.clustering.kmeans import k_center
+from saf_cli.affinity import group_equal
+from saf_cli.affinity.gaussian import HIGHEST_RANK, STEP_SECONDS, Sketch, expected_steps, gaussian_affinity
+from saf_cli.clustering.kmeans import as_planes, k_center
+from saf_cli.clustering.search import search_centres
 from saf_cli.compiled import LANES, UNROLL, round_up
 from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.errors import SafError
 from saf_cli.features.distances import squared_distances
+from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Monitor, Progress
-from saf_cli.flow.driver import arg_max, integrate
-from saf_cli.flow.forces import Force, Replay, SelfAssignment, Supervised
-from saf_cli.flow.initialisation import barycentre
-from saf_cli.flow.objective import Gradient
-from saf_cli.flow.steps import step_rule
+from saf_cli.flow.driver import (
+    PAPER_PERTURBATION,
+    Schedule,
+    arg_max,
+    barycentre,
+    integrate,
+    listed,
+    softmin_start,
+    step_rule,
+)
+from saf_cli.flow.objective import Force, Gradient, Replay, SelfAssignment, Supervised
+from saf_cli.messages import flag
 from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
-from saf_cli.models.pixels.segmenters.start import Start
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import keep_labels
-from saf_cli.models.variances import Variances
+from saf_cli.models.variances import Variances, exact_values
 from saf_cli.neighborhoods import CALIBRATION_NEIGH, Grid, Neighborhood, weights
 from saf_cli.neighborhoods.weights import weighted
 from saf_cli.neighborhoods.windows import smooth
@@ -41,14 +51,66 @@ _HALO_WINDOWS = {2: 10, 3: 4}  # window radii; a volume's halo costs more, and i
 _LEAST_HALO = {2: 24, 3: 12}
 _SPARSE_TAPS = 52  # of an adaptive window
 _SMOOTH_KERNEL_RANK = 64  # with σ from the variance, grey or colour needs no more landmarks than this
+_EXACT_RANKS = {1: 64, 3: 600}  # nor than these for --kernel exact, by the number of channels, if σ is not below
+_WIDE_SIGMA = 0.3
+
+# Inverse temperatures are per mean squared error, at s = 0 and s = 1. A small s starts near the barycentre, where
+# classes merge as in the paper; at s = 1 they do not, and slow first steps would wear them down.
+_INVERSE_TEMPERATURES = (0.001, 0.7)
+_LEAST_ERROR = 1e-4  # of the total variance
+_LARGEST_LOGIT = 3.0  # low, so that the flow can still change a label
+_CALIBRATION_LABELS = 16  # the number of labels at which that was tuned
+_CERTAIN_LOGIT = 60.0  # the flow cannot overturn this
+_SAMPLE = 4000
+
+
+@dataclass(frozen=True)
+class Start:
+    """W = softmax(−min(inverse_temperature · d², largest_logit)), where d² is the squared distance of the smoothed
+    features to the centres, less the least. With inverse temperature 0 it is the paper's softmax(−0.01 d) instead."""
+
+    centres: np.ndarray
+    smoothing_passes: int = 0
+    inverse_temperature: float = 0.0
+    largest_logit: float = 0.0
+
+    @classmethod
+    def search(cls, smoothed: Callable[[int], np.ndarray], task: Task, variances: Variances) -> Self:
+        """Good centres, and W that leans towards the nearest: firmly at s = 1, and faintly at s = 0.
+
+        `smoothed` gives the features after that many passes of edge-preserving smoothing.
+        """
+        options, found = task.options, len(task.centres) > 0
+        if options.weights == "adaptive" and len(values := exact_values(smoothed(0), options.c)):
+            return cls(values, 0, 1 / variances.residual, _CERTAIN_LOGIT)
+        points = smoothed(passes := 0 if found else 2 if variances.noise > variances.residual else 1)
+        centres = task.centres if found else search_centres(as_planes(points), options.c)[0]
+        error = squared_distances(points[spread_indices(len(points), _SAMPLE)], centres).min(axis=1).mean()
+        low, high = _INVERSE_TEMPERATURES
+        inverse_temperature = high**options.s * low ** (1 - options.s) / max(error, _LEAST_ERROR * variances.total)
+        # Raise the cap with log c, so that the top label's share stays the same.
+        largest_logit = _LARGEST_LOGIT + math.log(max(len(centres) / _CALIBRATION_LABELS, 1))
+        return cls(centres, passes, inverse_temperature, largest_logit)
+
+    def assignments(self, smoothed: Callable[[int], np.ndarray], double: bool) -> np.ndarray:
+        points = smoothed(self.smoothing_passes)
+
+        def costs(rows: slice) -> np.ndarray:
+            distances = squared_distances(points[rows], self.centres)
+            if not self.inverse_temperature:
+                return PAPER_PERTURBATION * np.sqrt(distances)
+            distances -= distances.min(axis=1, keepdims=True)
+            return np.minimum(self.inverse_temperature * distances, self.largest_logit).astype(np.float32)
+
+        return softmin_start(costs, len(points), len(self.centres), np.float64 if double else np.float32)
 
 
 @dataclass(frozen=True)
 class PaperFlow(Segmenter):
-    """A palette has no `sketch`. Nor has a quadratic run, which therefore cannot be replayed.
+    """A palette has no `sketch`. Nor has a run over all pairs of pixels, which therefore cannot be replayed.
 
-    `bandwidth` is that of adaptive weights, a squared distance. Each step has a size and each state a gradient; the
-    first `double_steps` states were in float64. `survivors` maps the initial labels to those that outlived the flow.
+    `bandwidth` is that of adaptive weights, a squared distance. Each step has a size, and each state that the
+    `schedule` calls exact has a gradient. `survivors` maps the initial labels to those that outlived the flow.
     """
 
     name = "paper"
@@ -58,7 +120,7 @@ class PaperFlow(Segmenter):
     start: Start
     sizes: Sequence[float]
     gradients: Sequence[Gradient]
-    double_steps: int
+    schedule: Schedule
     survivors: np.ndarray
 
     @classmethod
@@ -90,18 +152,28 @@ class PaperFlow(Segmenter):
         end = integrate(held.pop(), c, force, windows, rule, options.max_steps, monitor, record=True)
         labels = arg_max(end.assignments)
         survivors, centres = keep_labels(start.centres, np.bincount(labels, minlength=c) >= least_sizes)
-        fitted = cls(sigma, sketch, bandwidth, start, end.sizes, end.gradients, end.double_steps, survivors)
+        fitted = cls(sigma, sketch, bandwidth, start, end.sizes, end.gradients, end.schedule, survivors)
         return fitted, Labelling(survivors[labels], end.stop, centres=centres, trace=monitor.trace())
 
     def predict(self, features: Features, options: Options) -> Labelling:
-        rows, sizes, c = features.rows, [*self.sizes, None], len(self.survivors)
+        self._require_sketch()
+        rows, c = features.rows, len(self.survivors)
         windows, smoothed = _windows(features, options, self.bandwidth)
-        held = [self.start.assignments(smoothed, self.double_steps > 0) if self.sketch else barycentre(len(rows), c)]
+        held = [
+            self.start.assignments(smoothed, self.schedule.double_steps > 0)
+            if self.sketch
+            else barycentre(len(rows), c)
+        ]
         del smoothed
-        factor = self.sketch.factor(rows) if self.sketch else _distances(rows, self.start.centres)
-        force = Replay(factor, self.gradients)
-        end = integrate(held.pop(), c, force, windows, lambda step, _: sizes[step], len(sizes), None, self.double_steps)
+        points, groups = group_equal(rows)
+        x = self.sketch.factor(points) if self.sketch else _distances(points, self.start.centres)
+        force = Replay(x, groups, self.gradients)
+        end = integrate(held.pop(), c, force, windows, listed(self.sizes), self.steps, None, self.schedule)
         return Labelling(self.survivors[arg_max(end.assignments)])
+
+    def _require_sketch(self) -> None:
+        if self.sigma and not self.sketch:
+            raise SafError(f"a kernel of no low rank cannot be saved or tiled; use {flag('kernel', 'nystrom')}")
 
     @property
     def steps(self) -> int:
@@ -118,23 +190,31 @@ class PaperFlow(Segmenter):
         automatic, rank = options.preset == "auto", options.landmarks
         if fitted:
             rank = len(fitted.gradients[0].a)
+        elif options.kernel == "exact":
+            wide = options.sigma == "auto" or options.sigma >= _WIDE_SIGMA
+            rank = _EXACT_RANKS.get(width, HIGHEST_RANK) if wide else HIGHEST_RANK
         elif automatic and options.sigma == "auto" and width in (1, 3):
             rank = min(rank, _SMOOTH_KERNEL_RANK)
-        # W and V; the paper's start needs them in float64, and a third array while it changes precision.
-        assignments = 4 * round_up(options.c) * (2 if automatic else 4)
+        # W, V and the field. The paper's start needs them in float64, and short steps add U and its slope.
+        assignments = 4 * round_up(options.c) * (3 if automatic and options.step == "auto" else 6)
         taps = options.neigh**ndim if options.weights == "nonlocal" else 0
         taps += _SPARSE_TAPS if automatic or options.weights == "adaptive" else 0
-        held = 40 + 4 * channels + assignments + 4 * (taps + round_up(rank, 8) + 3 * width)
+        held = 52 + 4 * channels + assignments + 4 * (taps + round_up(rank, 8) + 3 * width)
         if options.quadratic:
             held += 32 * (options.landmarks if options.kernel == "nystrom" else options.c)
-        return Cost(held, STEP_SECONDS * (fitted.steps if fitted else expected_steps(options)) * -(-options.c // LANES))
+        return Cost(
+            held, STEP_SECONDS * (len(fitted.gradients) if fitted else expected_steps(options)) * -(-options.c // LANES)
+        )
 
     def to_arrays(self) -> dict[str, object]:
+        self._require_sketch()
         arrays: dict[str, object] = {f"step_{name}": [getattr(one, name) for one in self.gradients] for name in "aqr"}
         arrays |= vars(self.sketch) if self.sketch else {}
         arrays |= {"tolerance": self.bandwidth, "start_centres": self.start.centres, "start": astuple(self.start)[1:]}
         sizes = np.array(self.sizes, float)
-        return arrays | {"step_sizes": sizes, "double_steps": self.double_steps, "survivors": self.survivors}
+        if not all(self.schedule.exact):
+            arrays["exact"] = np.array(self.schedule.exact, np.uint8)
+        return arrays | {"step_sizes": sizes, "double_steps": self.schedule.double_steps, "survivors": self.survivors}
 
     @classmethod
     def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
@@ -142,7 +222,13 @@ class PaperFlow(Segmenter):
         if "landmarks" in stored.arrays:
             sigma, landmarks = float(stored.real("sigma")), stored.real("landmarks", "m", "features")
             sketch = Sketch(sigma, landmarks, stored.real("whitening", "m", "rank"))
-        bandwidth, states = float(stored.real("tolerance")), len(stored.arrays["step_sizes"]) + 1
+        bandwidth, steps = float(stored.real("tolerance")), len(stored.arrays["step_sizes"])
+        exact = [True] * (steps + 1)
+        if "exact" in stored.arrays:
+            exact = stored.integer("exact", 0, 1, steps + 1).astype(bool).tolist()
+        states, doubles = sum(exact), int(stored.integer("double_steps", 0, steps + 1))
+        if not all(exact[: doubles + 1]):
+            raise ValueError("'exact' is out of range")
         if (stored.options.weights == "adaptive" and bandwidth <= 0) or (sketch and not 1e-6 <= sketch.sigma <= 1e6):
             raise ValueError("'tolerance' or 'sigma' is out of range")
         passes, *constants = stored.real("start", 3).tolist()
@@ -153,9 +239,9 @@ class PaperFlow(Segmenter):
             sketch,
             bandwidth,
             Start(centres, min(int(passes), 2), *constants),
-            stored.real("step_sizes", states - 1).tolist(),
+            stored.real("step_sizes", steps).tolist(),
             list(map(Gradient, a, q, stored.real("step_r", states, "c"))),
-            int(stored.integer("double_steps", 0, states)),
+            Schedule(doubles, exact),
             stored.integer("survivors", 0, stored.sizes["survivors"] - 1, "c").astype(np.uint16),
         )
 
