@@ -116,7 +116,7 @@ class Baseline(NamedTuple):
     def from_array(cls, array: np.ndarray) -> "Baseline":
         if array.shape != (3,) or not all(0 < value < np.inf for value in array.tolist()):
             raise ValueError("'baseline' has the wrong shape or values")
-        return cls(*array.tolist())
+        return cls(*map(float, array.tolist()))
 
 
 @dataclass(frozen=True, eq=False)
