@@ -118,6 +118,8 @@ def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) 
             yield Doubt(guess.moved / MOVED, f"it seems to have another exposure, and {flag('adapt')} is off")
     unexplained = 1 - (residuals.fit or 0)
     poor = f"the {model.kind} fits it much worse than the images that it learned from"
+    if model.kind == "dictionary" and not model.options.centre:
+        poor += f"; if its colours differ, learn the dictionary with {flag('centre', True)}"
     if finding.follows:
         yield Doubt(_structure_left(residuals, model), poor)
     if model.plan.guided:

@@ -68,9 +68,11 @@ class SquaredError:
 
     total: float = 0.0
     count: int = 0
+    of_means: "SquaredError | None" = None  # with centred patches, that of their local means alone
 
     def __add__(self, other: "SquaredError") -> "SquaredError":
-        return SquaredError(self.total + other.total, self.count + other.count)
+        both = self.of_means + other.of_means if self.of_means and other.of_means else self.of_means or other.of_means
+        return SquaredError(self.total + other.total, self.count + other.count, both)
 
     @property
     def psnr(self) -> float:

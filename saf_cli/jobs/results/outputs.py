@@ -105,6 +105,8 @@ class ResultFiles:
         }
         if mosaic.error is not None:
             summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
+            if means := mosaic.error.of_means:
+                summary["mean_psnr"] = means.psnr if math.isfinite(means.psnr) else None
         for measured in self.measured:
             summary |= measured.counts
         return summary

@@ -128,6 +128,8 @@ class Dictionary(Model):
         rebuilt = as_image(overlap_means(canvas, patches, placements) + means)
         stop = stop if self.stop == "converged" else self.stop
         error = squared_error(inner, rebuilt, scaling)
+        if canvas.centred:
+            error = replace(error, of_means=squared_error(inner, as_image(means), scaling))
         sure = self.confidence(picture, picture.scatter(labels + 1))[core] if confidence else None
         return Prediction(ids, self.steps + steps, stop, rebuilt, error, residuals, sure)
 
