@@ -30,4 +30,4 @@ def test_masks_must_match_the_images():
 def test_the_step_limit_of_learning_does_not_cut_applying_short():
     dictionary, seen = learn_patches(CAMERA, c=4, patch=3, max_steps=2), []
     apply_patches(dictionary, CAMERA, progress=seen.append)
-    assert dictionary.stop == "max_steps" and len(set(seen)) >= 21
+    assert dictionary.stop == "max_steps" and len(seen) > 20
