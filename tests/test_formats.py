@@ -40,9 +40,8 @@ def test_the_star_offsets():
     ("radii", "strengths"), [((3, 3), [0.5] + [1] * 4 + [0.2] * 4), ((1, 2, 2), [0.5, 0.5, 1, 1, 1, 1, 0.5])]
 )
 def test_the_adjacent_weights(radii, strengths):
-    grid = Grid([np.ones((5,) * len(radii), bool)], radii)
-    middle = weights.adjacent(grid).weights[grid.size // 2]
-    np.testing.assert_allclose(middle[middle > 0], np.divide(strengths, sum(strengths)), rtol=1e-6)
+    shares = weights.adjacent_stencil((0,) * (3 - len(radii)) + radii)[1]
+    np.testing.assert_allclose(shares, np.divide(strengths, sum(strengths)), rtol=1e-6)
 
 
 def test_the_fall_of_adaptive_weights():

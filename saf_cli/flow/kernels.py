@@ -216,24 +216,3 @@ def euler_step(w: np.ndarray, rows: np.ndarray, trend: Trend, h: float, live: np
             _euler_step(w, rows[start:], trend, h, live, scratch, LANES)
         else:
             _euler_step(w, rows[start:], trend, h, live, scratch, w.shape[1])
-
-
-@kernel
-def mean_field_step(
-    w: np.ndarray, u: np.ndarray, coupling: float, least: float, live: np.ndarray, x: np.ndarray, a: np.ndarray
-) -> None:
-    """W ← softmax(coupling U + max(X A, least)), floored. U is overwritten."""
-    width = w.shape[1]
-    for j in range(0, width, LANES):
-        for i in range(len(w)):
-            store(w, i, j, 0)
-    _add_product(w, x, a, 0, len(w))
-    for i in range(len(w)):
-        for j in range(0, width, LANES):
-            store(u, i, j, load(u, i, j) * coupling + maximum(load(w, i, j), least) + (1 - load(live, 0, j)) * NEVER)
-        top = _row_maximum(u, i, width)
-        for j in range(0, width, LANES):
-            store(u, i, j, exp(load(u, i, j) - top) * load(live, 0, j))
-        total = _row_sum(u, i, width)
-        for j in range(0, width, LANES):
-            store(w, i, j, maximum(load(u, i, j) / total, load(live, 0, j) * FLOOR))

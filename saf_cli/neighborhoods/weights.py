@@ -132,19 +132,6 @@ def adjacent_stencil(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return offsets, (strength / strength.sum()).astype(np.float32)
 
 
-def adjacent(grid: Grid) -> WeightedWindow:
-    """`adjacent_stencil` as a neighbourhood. Its weights sum to less than 1 at a border."""
-    offsets, shares = adjacent_stencil(grid.radii)
-    taps = Taps(grid, offsets)
-    weights = np.zeros((grid.size, len(taps.steps)), np.float32)
-
-    def fill(rows: slice) -> None:
-        weights[rows, : taps.count] = taps.present[taps.places[rows, None] + taps.steps[: taps.count]] * shares
-
-    parallel_map(fill, grid.blocks)
-    return WeightedWindow(grid, taps, weights)
-
-
 def weighted(grid: Grid, features: np.ndarray, options: Options, bandwidth: float) -> Neighborhood:
     """The neighbourhood that the options ask for."""
     if options.weights == "adaptive":

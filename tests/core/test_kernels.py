@@ -83,16 +83,6 @@ def test_equal_rows_are_grouped_and_no_group_grows_too_large_for_float32():
     assert len(points) < 100 and np.bincount(groups).max() == 256
 
 
-@shapes
-def test_mean_field_step_matches_its_twin(n, c):
-    rng = np.random.default_rng(n)
-    u, x, a = rng.random((n, c)), rng.normal(size=(n, UNROLL)).astype(np.float32), rng.normal(size=(5, c))
-    w = padded(rng.random((n, c)))
-    kernels.mean_field_step(w, padded(u), 3.0, -1.5, padded(np.ones((1, c))), x, padded(a))
-    expected = twins.softmax(3 * u + np.maximum(x[:, :5] @ a, -1.5))
-    close(w[:, :c], expected, np.float32)
-
-
 @pytest.mark.parametrize(("c", "dimension"), [(1, 1), (5, 3), (40, 7)])
 def test_lloyd_matches_its_twin(c, dimension):
     points = np.random.default_rng(c).random((300, dimension)).astype(np.float32)

@@ -89,10 +89,11 @@ def test_nonlocal_weights_match_their_twin():
 
 
 def test_adjacent_pixels_count_less_across_corners_and_thick_slices():
-    flat = matrix(weights.adjacent(Grid([np.ones((3, 3), bool)], (1, 1))))
-    np.testing.assert_allclose(flat[4], np.array([2, 10, 2, 10, 5, 10, 2, 10, 2]) / 53, atol=1e-6)
-    deep = matrix(weights.adjacent(Grid([np.ones((3, 5, 5), bool)], (1, 3, 3))))[37].reshape(3, 5, 5)
-    assert deep[0, 2, 2] == pytest.approx(deep[1, 1, 2] / 3)
+    np.testing.assert_allclose(
+        weights.adjacent_stencil((0, 1, 1))[1], np.array([5, *[10] * 4, *[2] * 4]) / 53, atol=1e-6
+    )
+    offsets, deep = weights.adjacent_stencil((1, 3, 3))
+    assert deep[offsets[:, 0] == 1] == pytest.approx(deep[offsets[:, 1] == 1] / 3)
 
 
 def test_the_window_keeps_its_length_on_unequal_voxels():

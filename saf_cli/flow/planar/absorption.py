@@ -18,7 +18,7 @@ _STEPS = 30
 _SETTLED = 1e-3
 
 
-class Classes(NamedTuple):
+class Absorbed(NamedTuple):
     """The first labels that are `kept`, and their centres. `error` is the pixels' mean squared distance to these, and
     `blur` the variance that the faint start adds."""
 
@@ -28,7 +28,7 @@ class Classes(NamedTuple):
     blur: float = 0.0
 
 
-def absorb(x: np.ndarray, centres: np.ndarray, error: float, s: float, scale: float) -> Classes:
+def absorb(x: np.ndarray, centres: np.ndarray, error: float, s: float, scale: float) -> Absorbed:
     """For the planes (1, f). The start is firm at s = 1. It grows fainter as s falls, and with the window's `scale`."""
     sizes = np.bincount(nearest_centres(x, centres)[0], x[0], len(centres)) + 1
     shares, centres = sizes / sizes.sum(), centres.astype(np.float64)
@@ -37,7 +37,7 @@ def absorb(x: np.ndarray, centres: np.ndarray, error: float, s: float, scale: fl
     kept, owners = np.unique(_final_labels(centres, shares, s, blur), return_inverse=True)
     members = (owners == np.arange(len(kept))[:, None]) * shares
     merged = members @ centres / members.sum(axis=1, keepdims=True)
-    return Classes(kept, merged, error + float(shares @ np.square(centres - merged[owners]).sum(axis=1)), blur)
+    return Absorbed(kept, merged, error + float(shares @ np.square(centres - merged[owners]).sum(axis=1)), blur)
 
 
 def _final_labels(centres: np.ndarray, shares: np.ndarray, s: float, variance: float) -> np.ndarray:

@@ -1,19 +1,15 @@
 """A reader for each format version of a pixel model. Earlier ones are translated into the parts of the latest."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from saf_cli.compiled import UNROLL, padded, round_up, zeros
-from saf_cli.compiled.threads import parallel_map
-from saf_cli.flow import kernels
-from saf_cli.flow.driver import Scratch, arg_max
+from saf_cli.flow.planar.stepper import UNCAPPED
 from saf_cli.models.confidence import Baseline
 from saf_cli.models.pixels.adaptation.reference import Lens, Reference
-from saf_cli.models.pixels.contracts import Features, Labelling, Segmenter
+from saf_cli.models.pixels.contracts import Segmenter
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel
 from saf_cli.models.pixels.plan import Plan
@@ -23,11 +19,11 @@ from saf_cli.models.pixels.segmenters.paper import PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import label_type
-from saf_cli.neighborhoods import Grid
-from saf_cli.neighborhoods.weights import adjacent
 from saf_cli.options import Options
 
-_SEGMENTERS: tuple[type[Segmenter], ...] = (PlanarFlow, GuidedFlow, GaussianFlow, PaperFlow)
+_SEGMENTERS: dict[str, type[Segmenter]] = {
+    kind.name: kind for kind in (PlanarFlow, GuidedFlow, GaussianFlow, PaperFlow)
+}
 _TYPICAL_STROKE_ERROR = 0.05
 _METHODS = {
     "default": "planar",
@@ -41,7 +37,7 @@ _METHODS = {
 
 def read_format_4(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     """The one that is written: the names of the model's parts, and the arrays of each part."""
-    method = {kind.name: kind for kind in _SEGMENTERS}[str(arrays["method"])]
+    method = _SEGMENTERS[str(arrays["method"])]
     stored = Stored(arrays, Options(**json.loads(str(arrays["options"]))))
     model = _read_parts(stored, method, tuple(json.loads(str(arrays["extractors"]))))
     centres, baseline = stored.real("centres", "prototypes", "features"), Baseline.from_array(arrays["baseline"])
@@ -106,54 +102,21 @@ def _renamed(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def read_format_1(arrays: Mapping[str, np.ndarray]) -> PixelModel:
-    """Of release 0.1: the paper's flow, and then mean-field iterations that no later release makes."""
+    """Of release 0.1: the paper's flow, and then any mean-field iterations, which become updates of the default."""
     options = replace(Options(**json.loads(str(arrays["options"]))), space="raw", flatten="off")
-    stored = Stored(_renamed(arrays) | {"choice": np.array("{}")}, options)
-    texture = options.features == "texture"
-    model = _read_parts(stored, _RefinedFlow if len(arrays["pass_a"]) else PaperFlow, ("texture",) * texture)
+    texture, method, added = options.features == "texture", "paper", dict[str, object](choice="{}")
+    if len(a := arrays["pass_a"]):
+        method, couplings = "gaussian", np.reshape(arrays["pass_constants"], (len(a), 2))[:, 0]
+        added |= {"planar_origin": arrays["origin"], "planar_constants": [1.0, 1.0], "averagings": np.empty((0, 2))}
+        added["planar_centres"] = np.zeros((a.shape[-1], *arrays["origin"].shape))  # the paper's flow is the start
+        added["update_a"] = np.roll(a, 1, axis=1)  # its planes were (f, |f|², 1)
+        added["update_constants"] = [(coupling, UNCAPPED) for coupling in couplings]
+    stored = Stored(_renamed(arrays) | {name: np.array(value) for name, value in added.items()}, options)
+    model = _read_parts(stored, _SEGMENTERS[method], ("texture",) if texture else ())
     centres = None if texture else model.scaling.to_features(model.prototypes)
     if centres is not None and "projection" in arrays:
         centres = (centres - arrays["projection_mean"]) @ arrays["projection"]
     return replace(model, centres=centres, original=dict(arrays))
-
-
-@dataclass(frozen=True)
-class _RefinedFlow(PaperFlow):
-    """Each of the `iterations` (coupling, least, A) is W ← softmax(coupling · Ω W + max(X A, least)), where Ω holds the
-    adjacent pixels and X = (f − origin, |f − origin|², 1)."""
-
-    name = "gaussian"
-    origin: np.ndarray
-    iterations: Sequence[tuple[float, float, np.ndarray]]
-
-    def predict(self, features: Features, options: Options) -> Labelling:
-        labels = super().predict(features, options).labels
-        (n, width), c = features.rows.shape, self.iterations[0][2].shape[1]
-        x, (w, spare) = zeros(n, round_up(width + 2, UNROLL)), (zeros(n, round_up(c)) for _ in range(2))
-        x[:, :width] = centred = features.rows - self.origin
-        x[:, width], x[:, width + 1], w[np.arange(n), labels] = np.einsum("ij,ij->i", centred, centred), 1, 1
-        windows, live = adjacent(Grid.of(features.pictures, options.neigh)), padded(np.ones((1, c)))
-        scratch = Scratch(windows.blocks, w)
-
-        def iterate(w: np.ndarray, out: np.ndarray, coupling: float, least: float, a: np.ndarray) -> None:
-            def advance(block: int) -> None:
-                rows = windows.blocks[block]
-                windows.average(w, block, scratch[rows])
-                kernels.mean_field_step(out[rows], scratch[rows], coupling, least, live, x[rows], a)
-
-            parallel_map(advance, range(len(windows.blocks)))
-
-        for coupling, least, a in self.iterations:
-            iterate(w, spare, coupling, least, padded(a))
-            w, spare = spare, w
-        return Labelling(arg_max(w))
-
-    @classmethod
-    def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
-        origin, count = stored.real("origin", "features"), len(stored.arrays["pass_a"])
-        a = stored.real("pass_a", count, len(origin) + 2, "survivors")
-        iterations = list(zip(*stored.real("pass_constants", count, 2).astype(float).T.tolist(), a, strict=True))
-        return cls(**vars(PaperFlow.from_arrays(stored, cues)), origin=origin, iterations=iterations)
 
 
 READERS = {1: read_format_1, 2: read_format_2, 3: read_format_3, 4: read_format_4}
