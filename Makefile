@@ -5,7 +5,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 QT_PACKAGES := xvfb xauth libgl1 libegl1 libgl1-mesa-dri libglx-mesa0 libdbus-1-3 libfontconfig1 libxkbcommon-x11-0 \
 	libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0 libxcb-render-util0 libxcb-shape0 libxcb-xinerama0
 
-.PHONY: demo test test-napari napari-system lint install-with-uv install-pretrained bench accuracy paper pictures
+.PHONY: demo test test-napari napari-system lint install-with-uv install-pretrained bench accuracy paper pictures reference
 
 demo: $(VENV)/.installed
 	$(BIN)/saf segment sample_images/coffee.png --s 1 --neigh 7 --c 16 -o saf-out
@@ -61,6 +61,9 @@ paper: $(VENV)/.installed-bench
 
 pictures: $(VENV)/.installed-all $(VENV)/.installed-pretrained
 	$(BIN)/python -m benchmarks.pictures
+
+reference: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.reference
 
 # What test and lint need, several times faster. It is not the default, because uv ignores pip's configuration.
 install-with-uv: | $(BIN)/python

@@ -97,20 +97,19 @@ def recipes(folder: Path) -> dict[str, np.ndarray]:
         "colours": _row(
             given("coffee.png"), *(read(f"colours/coffee.{kind}.png") for kind in ("reconstruction", "palette"))
         ),
-        "patches": _row(read("tissue.sheet.png"), given("tissue/b.png"), read("patches/b.reconstruction.png")),
-        "notebook": read("notebook.png"),
     }
 
 
 def loop(folder: Path) -> dict[str, np.ndarray]:
-    steps, image, pictures = _run_page("strokes.md", folder), Image.open(SAMPLES / "tissue/b.png").convert("RGBA"), {}
+    steps, pictures = _run_page("first-folder.md", folder), {}
+    image = Image.open(SAMPLES / "tissue/b.png").convert("RGBA")
     for name, strokes in (("unguided", None), ("first", "first-strokes.png"), ("second", "strokes/b.png")):
         next(steps)
         drawn = Image.alpha_composite(image, Image.open(SAMPLES / strokes)) if strokes else image
         results = (_read(folder / f"loop/b.{kind}.png") for kind in ("overlay", "confidence")[: 1 + bool(strokes)])
         pictures[f"loop-{name}"] = _row(np.asarray(drawn.convert("RGB")), *results)
     next(steps)
-    return pictures | {"loop-folder": _row(*(_read(folder / f"all/{name}.overlay.png") for name in "abcd"))}
+    return pictures | {"loop-folder": _read(folder / "all/batch.contact-sheet.png")}
 
 
 _LEARN = ["patches", "learn", SAMPLES / "tissue" / "a.png", SAMPLES / "tissue" / "d.png", "-o", "tissue.npz"]

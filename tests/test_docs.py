@@ -17,7 +17,7 @@ from PIL import Image
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their examples are slow, and do not depend on the size of the images.
-HALF_SIZE = ("README.md", "strokes.md", "commands.md", "parameters.md", "patches.md")
+HALF_SIZE = ("README.md", "first-folder.md", "parameters.md", "patches.md")
 
 
 def examples(page):
