@@ -7,6 +7,7 @@ are merged until one is left. That gives a grouping for every number of classes.
 `quantum` is the step between two values of the image's type, in the features' units. Noise below it cannot be measured.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ _REACH = 6  # pixels to either side
 _EDGE_SAMPLE = 500  # for each scale and axis
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grouping:
     """`labels` is a plane, with the nearest of the `levels`.
 
@@ -76,6 +77,7 @@ class Modes:
         points = smooth[1:, np.concatenate([*self.sides, even])].T
         sample = padded(np.vstack([weights, points.T]).astype(np.float32))
         owners = squared_distances(points, weighted_lloyd(sample, k_center(points, _CLUSTERS), 4)[0]).argmin(axis=1)
+        self.grouping = functools.lru_cache(2)(self._group)
         self._centres = dict[int, np.ndarray]()
         self.count = self._merge(points.astype(float), (owners == np.unique(owners)[:, None]) * weights)
 
@@ -143,7 +145,7 @@ class Modes:
         groupings = ((c, self.grouping(c)) for c in range(min(self.count, most), 1, -1))
         return next((c for c, grouping in groupings if grouping and grouping.is_clear), None)
 
-    def grouping(self, c: int) -> Grouping | None:
+    def _group(self, c: int) -> Grouping | None:
         """A level is that of a class's plateaus or peaks.
 
         Blur draws the mean of small things towards the ground, and an outline by that makes them too large.

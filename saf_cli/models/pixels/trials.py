@@ -76,6 +76,7 @@ class Trials:
         self._judge = functools.lru_cache(2)(lambda features: Judge(self.lattice, self._planes(features).x))
         self.labels = functools.lru_cache(2)(lambda choice: self._run(choice, options.c))
         self.modes = functools.lru_cache(2)(self._find_modes)
+        self._held = functools.lru_cache(2)(lambda choice, grouping: self._run(choice, grouping.levels))
         self._terms: dict[Choice, Terms] = {}
 
     @classmethod
@@ -119,7 +120,7 @@ class Trials:
         """With smoothing, and without if that changes much: it may have taken noise away, or fine structure."""
         smooth, sharp = (replace(choice, smoothing=level) for level in ("clear", "none"))
         count, valid = len(grouping.levels), self.lattice.valid
-        found = [Candidate(self, one, count, self._run(one, grouping.levels), grouping) for one in (smooth, sharp)]
+        found = [Candidate(self, one, count, self._held(one, grouping), grouping) for one in (smooth, sharp)]
         both = np.bincount((found[0].labels * count + found[1].labels)[valid], minlength=count**2).reshape(count, -1)
         return found if always_both or (both.diagonal() < _KEPT * both.sum(axis=0)).any() else found[:1]
 
@@ -156,13 +157,13 @@ class Trials:
     def is_blank(self) -> bool:
         """Whether there are only noise and shading. Two faint classes differ from that in having two levels."""
         lattice, x = self.lattice, self._planes(self.simplest.features).x
+        if not (self.modes(self.simplest).is_uniform or (self.has_white_noise and self.coder.unlabelled.leave_noise)):
+            return False
         if not all(is_blank(lattice.views(np.where(lattice.valid, row, np.nan))) for row in x[1:]):
             return False
         labels = self._run(replace(self.simplest, smoothing="strong"), 2)
         grouping = self.modes(self.simplest).grouping(2)
         rivals = [labels, *(one.labels for one in (self.at_levels(self.simplest, grouping) if grouping else ()))]
-        if not (self.coder.unlabelled.leave_noise or self.modes(self.simplest).is_uniform):
-            return False
         if min(self.coder(one).length for one in rivals) < self.coder.unlabelled.length:
             return False
         labels, rows = lattice.gather(labels), x[1:, lattice.valid].T.astype(np.float64)
