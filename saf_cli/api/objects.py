@@ -1,7 +1,7 @@
 """`measure_objects`, and the `Objects` that it and `Segmentation.objects` return."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 import numpy as np
@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from saf_cli.api.arrays import as_geometry, as_numbers, as_picture, read_only
 from saf_cli.errors import SafError
 from saf_cli.features.layouts import channel_indices, channel_numbers
+from saf_cli.jobs.results.measurements import growth_for
 from saf_cli.legend import Legend
 from saf_cli.measure.populations import statistics_table
-from saf_cli.measure.tables import Channels, Table, label_columns, labels_named
+from saf_cli.measure.tables import Channels, Table, label_columns, labels_named, parse_conditions
 from saf_cli.messages import warn
 from saf_cli.options import Options, Range
 from saf_cli.picture import Picture
@@ -36,6 +37,12 @@ class Objects:
         A row for each label, with the count, density and diameters that `--table` gains from objects.
     doubt : str or None
         Why the count may be far off, if there is a sign of that.
+    cells : ndarray or None
+        With `grow`, each pixel's cell, which has the number of its object, or 0.
+    parents : dict of ndarray
+        With `within`, a row for each parent, with its count, density and shares.
+    directions : dict of ndarray
+        With `skeleton`, the length of each label's objects in each direction.
 
     Examples
     --------
@@ -53,6 +60,9 @@ class Objects:
     dropped: int
     statistics: Table = field(default_factory=dict)
     doubt: str | None = None
+    cells: np.ndarray | None = None
+    parents: Table = field(default_factory=dict)
+    directions: Table = field(default_factory=dict)
 
 
 def measure_objects(
@@ -69,8 +79,15 @@ def measure_objects(
     names: Mapping[int, str] | None = None,
     channel_names: Sequence[str] | None = None,
     channels: Sequence[int | str] | None = None,
+    instances: bool = False,
+    within: ArrayLike | None = None,
+    within_names: Mapping[int, str] | None = None,
+    grow: float | str | None = None,
+    skeleton: bool = False,
+    intercept: bool = False,
+    keep: str | None = None,
 ) -> Objects:
-    """Find, split and measure the objects in labels from any source, as `--objects` does.
+    """Find, split and measure the objects in labels from any source, as `saf measure` does.
 
     Parameters
     ----------
@@ -99,6 +116,20 @@ def measure_objects(
         One for each channel, for the headings of the table.
     channels : sequence of int or str, optional
         The channels that `split` looks at, by name or by number from 1. The others are only measured.
+    instances : bool, default False
+        Each id is an object and not a class, as in the masks of Cellpose and StarDist.
+    within : array_like, optional
+        Of the labels' shape. Each id above 0 is a parent, or each piece if there is only one id.
+    within_names : mapping of int to str, optional
+        The name of each parent, by its id.
+    grow : float or str, optional
+        Make a cell around each object: by a distance in the unit of `spacing`, or over the label of this name.
+    skeleton : bool, default False
+        Measure length, width, branches and tortuosity along the centre lines. Implies `diagonal` and `intercept`.
+    intercept : bool, default False
+        Add each label's mean linear intercept to the statistics.
+    keep : str, optional
+        Conditions on the columns that an object must meet, as in "circularity>0.7,area<500".
 
     Returns
     -------
@@ -115,9 +146,14 @@ def measure_objects(
     >>> objects.table["feret_min"].tolist(), objects.table["sum"].tolist(), objects.statistics["count"].tolist()
     ([2.0], [280.0], [1.0])
     """
-    given = as_numbers(labels, "labels")
-    if given.dtype.kind == "f" or given.min(initial=0) < 0:
-        raise SafError("labels must hold integers from 0, or booleans")
+    given = numbered = _as_ids(labels, "labels")
+    parents = None if within is None else _as_ids(within, "within")
+    if parents is not None and parents.shape != given.shape:
+        raise SafError(f"within must have the labels' shape {given.shape}, not {parents.shape}")
+    if instances and split:
+        raise SafError("instances takes each id for one object, which split would undo; leave one out")
+    if instances:
+        given = (given > 0).view(np.uint8)
     values = as_numbers(image, "image")
     if given.shape not in (values.shape, values.shape[:-1]):
         raise SafError(f"image must have the labels' shape {given.shape}, then any channels, not {values.shape}")
@@ -137,8 +173,18 @@ def measure_objects(
         objects_of = ids
     headings, chosen = tuple(channel_names or ()), Options.resolve(channels=channels).channels
     chosen = chosen and channel_numbers(chosen, picture.channels, headings)
+    diagonal, conditions = diagonal or (skeleton and not split), () if keep is None else (keep,)
     choices = Choices(objects_of, split, diagonal, min_size, unit, chosen, headings, trusted=True, unlisted=has_ground)
+    choices = replace(choices, instances=numbered if instances else None, within=parents, within_names=within_names)
+    choices = replace(choices, grow=grow, skeleton=skeleton, intercept=intercept or skeleton, keep=conditions)
     return objects_in(picture, positions, legend, len(ids), choices)
+
+
+def _as_ids(array: ArrayLike, name: str) -> np.ndarray:
+    ids = as_numbers(array, name)
+    if ids.dtype.kind == "f" or ids.min(initial=0) < 0:
+        raise SafError(f"{name} must hold integers from 0, or booleans")
+    return ids
 
 
 def _listed(given: LabelNames | None) -> list[int | str]:
@@ -159,13 +205,21 @@ class Choices:
     channel_names: tuple[str, ...] = ()
     trusted: bool = False
     unlisted: bool = False
+    instances: np.ndarray | None = None
+    within: np.ndarray | None = None
+    within_names: Mapping[int, str] | None = None
+    grow: float | str | None = None
+    skeleton: bool = False
+    intercept: bool = False
+    keep: tuple[str, ...] = ()
 
 
 def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int, choices: Choices) -> Objects:
     """`labels` run from 1, and the first `count` are the legend's."""
-    from saf_cli.measure.measurement import measure  # these import SciPy, which is slow to start
-    from saf_cli.measure.objects import find_objects
+    from saf_cli.measure.measurement import Extras, measure  # these import SciPy, which is slow to start
+    from saf_cli.measure.objects import find_instances, find_objects, objects_by_id
     from saf_cli.measure.pieces import Labelled
+    from saf_cli.measure.relations import Parents
 
     Range(1).checked("min_size", choices.min_size)
     given, geometry = choices.objects_of, as_geometry(picture, choices.unit)
@@ -175,11 +229,23 @@ def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int,
         labels.shape, boxes, labels.__getitem__, picture.values.__getitem__, picture.spacing, choices.trusted
     )
     chosen = channel_indices(choices.channels, picture.channels)
-    found = find_objects(image, count + choices.unlisted, choices.min_size, choices.split, of, choices.diagonal, chosen)
+    conditions, total, parents = parse_conditions(choices.keep), count + choices.unlisted, None
+    growth = None if choices.grow is None else growth_for(str(choices.grow), geometry, legend, count)
+    if choices.instances is None:
+        found = find_objects(image, total, choices.min_size, choices.split, of, choices.diagonal, chosen)
+    else:
+        found = find_instances(image, choices.instances.__getitem__, total, (1,), (1,), choices.min_size)
+    if choices.within is not None:
+        names = dict(choices.within_names or {})
+        parents = Parents(objects_by_id(image, choices.within.__getitem__, or_mask=not names), names)
     if doubt := "; also, ".join(dict.fromkeys(found.doubts)) or None:
         warn(doubt)
     channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)
-    measured = measure(image, found, geometry, legend, count, channels)
+    extras = Extras(parents, growth, choices.skeleton, choices.intercept, conditions)
+    measured = measure(image, found, geometry, legend, count, channels, extras)
     table = {heading: np.require(column, requirements="W") for heading, column in measured.table.items()}
     totals = label_columns(np.arange(1, count + 1), legend, count) | statistics_table(measured.statistics, count)
-    return Objects(read_only(found.numbers[found.ids].view(np.uint32)), table, found.dropped, totals, doubt)
+    ids = read_only(measured.found.at(boxes[0]).view(np.uint32))
+    cells = read_only(measured.cells.at(boxes[0]).view(np.uint32)) if measured.cells else None
+    further = (measured.further.get(key, {}) for key in ("within", "directions"))
+    return Objects(ids, table, found.dropped, totals, doubt, cells, *further)

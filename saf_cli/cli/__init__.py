@@ -14,6 +14,7 @@ import click
 from saf_cli._version import __version__
 from saf_cli.cli.console import complain
 from saf_cli.cli.graph import graph
+from saf_cli.cli.measure import measure
 from saf_cli.cli.patches import patches
 from saf_cli.cli.score import score
 from saf_cli.cli.segment import segment
@@ -26,7 +27,7 @@ FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
-    commands=[segment, suggest, score, patches, graph, sweep],
+    commands=[segment, suggest, measure, score, patches, graph, sweep],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="saf")

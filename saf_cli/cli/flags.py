@@ -124,7 +124,8 @@ measuring = together(
         type=PATH,
         metavar="FILE.csv|xlsx",
         help="Write one table for all inputs. It has the area and area fraction of each label. With objects, it also "
-        "has their count, density and diameters.",
+        "has their count, density and diameters. Of several inputs, FILE.groups.* compare the groups, which are the "
+        "field {group} of --pattern, or else its first field, or else the folders.",
     ),
     for_results(
         "--objects",
@@ -180,14 +181,22 @@ reading = together(
         "--mask",
         type=PATH,
         metavar="PATH",
-        help="Label only a part of each image. Give an image of the same size that is zero elsewhere, or shapes from "
-        "QuPath, QGIS, ImageJ, Labkit or LabelMe. For a mask of each input, give a folder of them, named like their "
-        "images.",
+        help="Use only a part of each image. Give an image of the same size that is zero elsewhere; shapes from "
+        "QuPath, QGIS, ImageJ, Labkit or LabelMe; or a rectangle in pixels, as left,top,width,height. For a mask of "
+        "each input, give a folder of them, named like their images.",
     ),
     for_inputs(
         "--pixel-size",
         metavar="SIZE",
-        help="The size of a pixel, as in 0.25um. For Z, Y and X, as in 2,0.5,0.5um. It replaces the size in the file.",
+        help="The size of a pixel, as in 0.25um. From a scale bar, as in 50nm/80px. For Z, Y and X, as in "
+        "2,0.5,0.5um. It replaces the size in the file.",
+    ),
+    for_inputs(
+        "--pattern",
+        metavar="NAME",
+        help="Read fields from the file names, as in 'exp_{well}_s{site}_w{channel}.tif'. {channel}, {z} and {t} join "
+        "the files of one image, and other fields become columns. * stands for any text, and / follows a subfolder. "
+        "Files that do not match are named and left out.",
     ),
     for_inputs(
         "--axes",

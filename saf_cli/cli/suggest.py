@@ -10,7 +10,18 @@ from saf_cli.cli.console import Console
 from saf_cli.cli.help import Command
 
 # These bear on the labels, so each suggestion repeats them.
-_REPEATED = ("mask", "axes", "frame", "stack", "pixel_size", "recursive", "channels", "overlays", "max_memory")
+_REPEATED = (
+    "mask",
+    "axes",
+    "frame",
+    "stack",
+    "pattern",
+    "pixel_size",
+    "recursive",
+    "channels",
+    "overlays",
+    "max_memory",
+)
 
 
 @click.command(

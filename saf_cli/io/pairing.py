@@ -46,7 +46,9 @@ def drawings_in(folder: Path, recursive: bool) -> list[Path]:
     return [*images, *shapes, *(file for path in deeper for file in drawings_in(path, recursive))]
 
 
-def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Path]:
+def pair_up(
+    drawings: Sequence[Path], images: Collection[Path], ending: re.Pattern[str] = ADDED_WORD
+) -> dict[Path, Path]:
     """The image for each drawing that has one: it has the same name, but for its suffix and perhaps one added word."""
     by_stem = defaultdict(list)
     for image in sorted(images):
@@ -55,7 +57,7 @@ def pair_up(drawings: Sequence[Path], images: Collection[Path]) -> dict[Path, Pa
     owners: dict[Path, Path] = {}
     for drawing in sorted(drawings, key=holds_shapes):
         # Among the images themselves, only the added word marks a drawing.
-        names = (name for name, added in image_names(drawing).items() if added or drawing not in images)
+        names = (name for name, added in image_names(drawing, ending).items() if added or drawing not in images)
         found = next((by_stem[name] for name in names if by_stem[name]), [])
         if len(found) > 1:  # the same folder's name tells them apart, or else the same suffix
             ranks = [(one.parent.name == drawing.parent.name, one.suffix == drawing.suffix) for one in found]

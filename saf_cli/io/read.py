@@ -6,6 +6,8 @@ from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from saf_cli.errors import SafError, needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.annotations import holds_shapes, read_shapes
@@ -20,11 +22,12 @@ from saf_cli.io.annotations.layers import (
 from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import unify
-from saf_cli.io.images.source import Source, check_limits
+from saf_cli.io.images.source import Frame, Source, check_limits
 from saf_cli.io.listing import is_folder, scenes_in, slices_in
 from saf_cli.io.registry import detect_format
 from saf_cli.io.sidecars import apply_sidecars
-from saf_cli.io.slices import open_folder
+from saf_cli.io.slices import Joined, open_folder, open_joined
+from saf_cli.picture import Box, Picture
 
 
 def open_image(
@@ -34,16 +37,19 @@ def open_image(
     *,
     view: View = "auto",
     slices: Sequence[Path] | None = None,
+    joined: Joined | None = None,
 ) -> Source:
     """Open an image by its content, reading only its headers. Use the result as a context manager.
 
     `axes` names the stored axes with the letters T, Z, Y, X and C. `frame` picks one frame, counting from 1.
-    With `slices`, `path` is the folder of these files, and they are one volume.
+    With `slices`, `path` is the folder of these files, and they are one volume. With `joined`, it is the first file.
     """
     axes = None if axes is None else parse_axes(axes)
     open_file = partial(_open_file, view)
     with decoding(), ExitStack() as resources:
-        if slices is None:
+        if joined:
+            source = open_joined(joined, partial(open_file, axes), resources)
+        elif slices is None:
             source = open_file(axes, Path(path), resources)
         else:
             source = open_folder(Path(path), slices, axes, open_file, resources)
@@ -149,3 +155,16 @@ def _open_outlined_mask(path: Path, source: Source) -> list[Mask]:
         frames, warnings = as_mask(read_shapes(path), source)
     own = Source(path, frames, warnings=warnings)
     return [Mask(frame.shape, own, frame) for frame in frames]
+
+
+def rectangle_mask(rectangle: tuple[int, ...], source: Source) -> list[Mask]:
+    """One for each frame, from the left, top, width and height in pixels."""
+    left, top, width, height = rectangle
+
+    def decode(box: Box) -> Picture:
+        y, x = np.ogrid[box]
+        return Picture(((top <= y) & (y < top + height) & (left <= x) & (x < left + width)).view(np.uint8)[..., None])
+
+    planes = [Frame(frame.shape[-2:], 1, np.dtype(np.uint8), False, decode, piecewise=True) for frame in source.frames]
+    own = Source(Path(",".join(map(str, rectangle))), planes)
+    return [Mask(frame.shape, own, plane) for frame, plane in zip(source.frames, planes, strict=True)]

@@ -20,6 +20,8 @@ from saf_cli.picture import Box, Picture
 
 Opener = Callable[[Path, ExitStack], Source]
 OpenerWithAxes = Callable[[str | None, Path, ExitStack], Source]
+Joined = dict[str, list[list[Path]]]
+"""The files of one image: by the name of their channel, then by time, then by slice."""
 
 _CHANNEL_NUMBER = re.compile(r"(?i)(?<![a-z])(?:c|ch|channel|w)[-_ ]?(\d+)")
 _MOST_STAINS = 8  # more files than this, numbered like c001, are slices
@@ -42,7 +44,19 @@ def open_folder(
     for path in paths:
         with naming(path.name), decoding():
             sources.append(open_part(path, resources))
-    return _as_channels(folder, paths, sources)
+    return _as_channels(folder, paths, sources, _channel_labels(paths))
+
+
+def open_joined(files: Joined, open_file: Opener, resources: ExitStack) -> Source:
+    volumes = {slices[0]: slices for times in files.values() for slices in times}
+
+    def open_volume(first: Path, resources: ExitStack) -> Source:
+        return _open_numbered(first, volumes[first], "Z", open_file, resources, ordered=True)
+
+    series = [[slices[0] for slices in times] for times in files.values()]
+    sources = [_open_numbered(paths[0], paths, "T", open_volume, resources, ordered=True) for paths in series]
+    firsts = [paths[0] for paths in series]
+    return _as_channels(firsts[0], firsts, sources, list(files)) if len(files) > 1 else sources[0]
 
 
 def _has_first_axis(path: Path, axes: str, open_file: OpenerWithAxes) -> bool:
@@ -63,7 +77,9 @@ def _open_part(axes: str, open_file: OpenerWithAxes, path: Path, resources: Exit
     return open_file(axes, path, resources)
 
 
-def _open_numbered(folder: Path, paths: Sequence[Path], axis: str, open_file: Opener, resources: ExitStack) -> Source:
+def _open_numbered(
+    folder: Path, paths: Sequence[Path], axis: str, open_file: Opener, resources: ExitStack, ordered: bool = False
+) -> Source:
     """Open the files along the `axis` Z or T. Each is opened again when it is read, since there may be thousands."""
     if not paths:
         raise SafError("the folder holds no images; check it")
@@ -80,9 +96,10 @@ def _open_numbered(folder: Path, paths: Sequence[Path], axis: str, open_file: Op
         with needing("medical", "reading DICOM"):
             from saf_cli.io.formats.dicom import open_series
         return open_series(folder, paths, resources)
-    paths = tuple(in_numeric_order(paths))
+    paths = tuple(paths if ordered else in_numeric_order(paths))
     warnings: list[str] = []
-    if len(paths) <= _MOST_STAINS and len({tuple(_CHANNEL_NUMBER.findall(path.stem)) for path in paths}) > 1:
+    stains = {tuple(_CHANNEL_NUMBER.findall(path.stem)) for path in paths}
+    if not ordered and len(paths) <= _MOST_STAINS and len(stains) > 1:
         warnings.append(f"its files are named like channels, but were read along {axis}; if they are, add --axes CYX")
     sources = [_header(path, axis, open_file, warnings) for path in paths]
     frames = [_as_piece(source.frames[0]) for source in sources]
@@ -153,13 +170,15 @@ def _in_channel_order(paths: Sequence[Path]) -> list[Path]:
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path.name.casefold()))
 
 
-def _as_channels(folder: Path, paths: Sequence[Path], sources: Sequence[Source]) -> Source:
+def _as_channels(folder: Path, paths: Sequence[Path], sources: Sequence[Source], labels: Sequence[str]) -> Source:
     """The opened files as one image, which lies where the first does."""
     for source in sources:
         source.frames = unify(source.frames)
     require_alike(paths, list(map(_describe_size, sources)), "is", _CHANNEL_REMEDY)
     require_alike(paths, [source.frames[0].calibration.affine for source in sources], "lies at", _CHANNEL_REMEDY)
-    labels, files = _channel_labels(paths), list(zip(paths, sources, strict=True))
+    # A bare number would be taken for a channel's place.
+    labels = [f"ch{label}" if label.isdigit() else label for label in labels]
+    files = list(zip(paths, sources, strict=True))
     return replace(
         sources[0],
         path=folder,
@@ -190,9 +209,7 @@ def _channel_labels(paths: Sequence[Path]) -> list[str]:
         while all(len(own) > 1 and own[end] == words[0][end] for own in words):
             for own in words:
                 del own[end]
-    labels = ["".join(own) for own in words]
-    # A bare number would be taken for a channel's place.
-    return [f"ch{label}" if label.isdigit() else label for label in labels]
+    return ["".join(own) for own in words]
 
 
 def _channel_names(label: str, source: Source) -> list[str]:

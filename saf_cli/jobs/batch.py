@@ -1,7 +1,7 @@
 """All inputs of one command: find them, name their results, learn a shared model if asked to, and run them."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,8 @@ from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.pipeline import announce_duration, run_here
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.batch_summary import LABEL_HEADINGS, gravest_first, write_contact_sheets, write_table
-from saf_cli.jobs.results.batch_tables import OBJECT_HEADINGS, check_table_place, own_table, write_object_table
+from saf_cli.jobs.results.batch_tables import OBJECT_HEADINGS, beside, check_table_place, own_table, write_object_table
+from saf_cli.jobs.results.groups import write_groups
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
 from saf_cli.messages import note, warn
@@ -24,18 +25,18 @@ from saf_cli.models import store
 
 # What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
 _KEPT = {"frames", "clusters", "ids", "names", "colours", "sizes", "areas", "object_statistics", "shape", "preview"}
-_KEPT |= {"fit", "doubt", "doubt_score", "expected_accuracy", "outputs"}
+_KEPT |= {"fit", "doubt", "doubt_score", "expected_accuracy", "outputs", "fields", "size_quantiles"}
 _MOST_LISTED = 8
 _MOST_NAMED = 3  # one or two more drawings often mend the rest
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
     """One outcome for each input. An input that fails does not stop the others."""
-    _check_tables(request, (request.classes.save_model, request.classes.origin))
+    check_tables(request, (request.classes.save_model, request.classes.origin))
     targets, failures, found = _find_targets(paths, request)
     outcomes = list[Outcome]()
     with contextlib.ExitStack() as stack:
-        run = run_here
+        run: Callable[[Sequence[Target], Request, Progress], Iterator[Outcome]] = run_here
         if request.scheduler:
             from saf_cli.jobs.dask.cluster import connect
 
@@ -44,29 +45,31 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
         stack.enter_context(using_threads(request.threads))
         for folder in {target.folder for target in targets}:
             stack.callback(remove_abandoned, folder)  # a worker may be killed meanwhile
-        yield from map(partial(_noted, outcomes), failures)
+        yield from map(partial(noted, outcomes), failures)
         pending = targets
         if found.shares and len(targets) > 1:
             learning = max(1 / len(targets), 0.2)
             found, pending, failures = _share_model(targets, found, part_of(progress, 0, learning))
             progress = part_of(progress, learning, 1)
-            yield from map(partial(_noted, outcomes), failures)
+            yield from map(partial(noted, outcomes), failures)
         if request.skip_existing and not found.classes.save_model:  # a lone input's model is saved as it is labelled
             checked, pending = pending, []
             for target in checked:
                 if outcome := finished(target, found):
-                    yield _noted(outcomes, outcome)
+                    yield noted(outcomes, outcome)
                 else:
                     pending.append(target)
         if not request.scheduler:
             announce_duration([target.source for target in pending], found)
         for outcome in run(pending, found, progress):
-            yield _noted(outcomes, outcome)
+            yield noted(outcomes, outcome)
     order = {target.path: index for index, target in enumerate(targets)}  # a cluster finishes them in any
-    _report(sorted(outcomes, key=lambda outcome: order.get(outcome.path, -1)), request)
+    classes = request.classes
+    alike = bool(classes.model or classes.palette or request.shares or classes.separately)
+    report(sorted(outcomes, key=lambda outcome: order.get(outcome.path, -1)), request, alike)
 
 
-def _noted(outcomes: list[Outcome], outcome: Outcome) -> Outcome:
+def noted(outcomes: list[Outcome], outcome: Outcome) -> Outcome:
     outcomes.append(replace(outcome, summary={key: outcome.summary[key] for key in _KEPT & outcome.summary.keys()}))
     return outcome
 
@@ -88,7 +91,7 @@ def _find_targets(paths: Sequence[Path], request: Request) -> tuple[list[Target]
     return plan_names(inputs, request.outputs.folder, read, tag), failures, request
 
 
-def _check_tables(request: Request, taken: Iterable[Path | None]) -> None:
+def check_tables(request: Request, taken: Iterable[Path | None]) -> None:
     """Refuse a place that cannot be written to, that is `taken`, or that holds anything but such a table."""
     used = {path.resolve() for path in taken if path}
     tables = (
@@ -104,25 +107,28 @@ def _check_tables(request: Request, taken: Iterable[Path | None]) -> None:
 
 
 def _write_tables(request: Request, done: Sequence[Outcome]) -> None:
-    _check_tables(request, map(own_table, done))  # a result may have taken a table's name
+    check_tables(request, map(own_table, done))  # a result may have taken a table's name
     with contextlib.ExitStack() as stack:
-        moves = {}
-        for path, write in ((request.outputs.table, write_table), (request.outputs.object_table, write_object_table)):
+        moves, (table, objects) = {}, (request.outputs.table, request.outputs.object_table)
+        tables = [(table, write_table), (objects, write_object_table)]
+        if (main := table or objects) and "within_table" in done[0].summary["outputs"]:
+            tables.append((beside(main, "within"), partial(write_object_table, kind="within")))
+        for path, write in tables:
             if path:
                 new = stack.enter_context(work_folder(path.parent)) / path.name
                 write(new, done)
                 moves[new] = path
         replace_changed(moves)
+    if table:
+        write_groups(table, done)
 
 
-def _report(outcomes: Sequence[Outcome], request: Request) -> None:
-    """Write what covers the whole batch."""
+def report(outcomes: Sequence[Outcome], request: Request, alike: bool) -> None:
+    """Write what covers the whole batch. `alike` says that a label means the same in each input."""
     done = [outcome for outcome in outcomes if not outcome.error]
     if (table := request.outputs.table or request.outputs.object_table) and done:
         _write_tables(request, done)
-        if len(done) > 1 and not (
-            request.classes.model or request.classes.palette or request.shares or request.classes.separately
-        ):
+        if len(done) > 1 and not alike:
             warn(
                 f"each input found its own labels, so in {table} a label may mean another class from one to "
                 "the next; add --names or --save-model to learn one set for all"

@@ -28,6 +28,7 @@ _NO_IMAGES = (
     ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw "
     ".roi .labeling .gpkg .gpkg-wal .gpkg-shm .shp .shx .dbf .cpg .qmd"
 )
+_MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
         and is_folder(reading.mask)
         and located(reading.mask) in {folder for path in map(located, paths) for folder in (path, path.parent)}
     )
+    recursive |= bool(reading.pattern and "/" in reading.pattern.text)
     search = _Search(recursive, replace(reading, mask=None) if own else reading)
     found: dict[Path, Input] = {}
     for path in paths:
@@ -80,15 +82,52 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     if reading.stack:
         inputs, slices = _stacked(inputs)
         reading = replace(reading, slices=slices)
-    inputs = list({located(image.path): image for item in inputs for image in _images_of(item)}.values())
+    inputs = matching(inputs, reading)
+    if inputs and reading.pattern and reading.pattern.joins:
+        inputs, reading = _joined(inputs, reading, search.failures)
+    else:
+        inputs = list({located(image.path): image for item in inputs for image in _images_of(item)}.values())
     reading = with_masks([item.path for item in inputs], recursive, reading)
     masks = set(reading.masks.values())
     return [item for item in inputs if located(data_file(item.path)) not in masks], search.failures, reading
 
 
+def listed(paths: Sequence[Path]) -> str:
+    more = f", and {len(paths) - _MOST_LISTED:,} more" if len(paths) > _MOST_LISTED else ""
+    return ", ".join(map(str, paths[:_MOST_LISTED])) + more
+
+
+def matching(inputs: list[Input], reading: Reading) -> list[Input]:
+    """Those that match --pattern. It names the others."""
+    if not (reading.pattern and (others := {item.path for item in inputs if not reading.pattern.match(item.path)})):
+        return inputs
+    if not (kept := [item for item in inputs if item.path not in others]):
+        raise SafError(f"--pattern {reading.pattern.text} matches no image; compare it with {inputs[0].path}")
+    warn(f"left out {counted(len(others), 'file')} that --pattern does not match: {listed(sorted(others))}")
+    return kept
+
+
+def _joined(inputs: list[Input], reading: Reading, failures: list[Outcome]) -> tuple[list[Input], Reading]:
+    """The first file of each image stands for it."""
+    assert reading.pattern
+    items, images, joined = {item.path: item for item in inputs}, [], {}
+    for first, files in reading.pattern.images(list(items)):
+        if isinstance(files, SafError):
+            failures.append(Outcome.failure(first, files))
+        else:
+            images.append(replace(items[first], name=reading.pattern.name(first)))
+            joined[located(first)] = files
+    return images, replace(reading, joined=joined)
+
+
+def expanded(path: Path) -> list[Path]:
+    """The paths that a shell's pattern stands for, or else the path itself."""
+    return (_is_pattern(path) and _expanded(path)) or [path]
+
+
 def find_input(path: Path, reading: Reading) -> tuple[Input, Reading]:
     """For a command that takes one image. A pattern must match just one, or the slices of one."""
-    if not _is_pattern(path):
+    if not (_is_pattern(path) or reading.pattern):
         return Input(path, name=scene_name(path)), with_masks([path], False, reading)
     inputs, failures, reading = find_inputs([path], False, reading)
     if len(inputs) != 1:

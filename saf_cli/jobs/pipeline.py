@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from fractions import Fraction
@@ -26,7 +26,9 @@ _HEADERS = 8  # inputs that stand for a batch
 _START = 0.5  # seconds for each input
 
 
-def run_here(targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
+def run_here(
+    targets: Sequence[Target], request: Request, progress: Progress, start: Callable[[Target, Request], Job] = Job
+) -> Iterator[Outcome]:
     """The outcomes come in the order of the targets."""
     threads, stopping = thread_count(), threading.Event()
     started = collections.deque[tuple[Future[Outcome], Fraction]]()  # with their shares of the machine
@@ -51,7 +53,7 @@ def run_here(targets: Sequence[Target], request: Request, progress: Progress) ->
         try:
             for done, target in enumerate(targets):
                 try:
-                    job = Job(target, request)
+                    job = start(target, request)
                 except Exception as error:
                     (failed := Future[Outcome]()).set_result(Outcome.failure(target.path, error))
                     started.append((failed, Fraction(0)))

@@ -1,6 +1,7 @@
 """All that a command or a call in Python asks for, checked before any input is opened."""
 
 import contextlib
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -13,6 +14,7 @@ from saf_cli.io.images.axes import parse_axes
 from saf_cli.io.images.calibration import parse_pixel_size
 from saf_cli.io.images.source import MAX_CHANNELS
 from saf_cli.io.listing import is_folder
+from saf_cli.io.patterns import Pattern
 from saf_cli.io.read import check_mask
 from saf_cli.io.write import OUTLINED, OutputFormat, parse_exports
 from saf_cli.jobs.scene import Reading, Scene, open_scene
@@ -150,6 +152,8 @@ class Request:
     def from_flags(cls, classes: Classes, **flags: Any) -> "Request":
         """From all of a command's flags that `classes` does not hold. It refuses what is wrong with any."""
         mask, axes, size, scribbles = (flags.pop(name, None) for name in ("mask", "axes", "pixel_size", "scribbles"))
+        pattern, rectangle = flags.pop("pattern", None), _rectangle(mask)
+        mask = None if rectangle else mask
         reading = Reading(
             mask=mask and mask.absolute(),
             axes=None if axes is None else parse_axes(axes),
@@ -159,7 +163,11 @@ class Request:
             channels=_serving_channels(classes),
             uncorrected=bool(classes.model and not classes.model.layout),
             scribbles=scribbles and scribbles.absolute(),
+            rectangle=rectangle,
+            pattern=None if pattern is None else Pattern(pattern),
         )
+        if reading.stack and reading.pattern and reading.pattern.joins:
+            raise OptionError("--pattern joins the files of an image by itself; leave out --stack")
         flags |= {"objects": asks_for_objects(flags), "display": _displayed(flags.get("display"))}
         flags["export"] = parse_exports(flags.get("export"))
         outputs = Outputs(**{one.name: flags.pop(one.name) for one in fields(Outputs) if one.name in flags})
@@ -221,6 +229,15 @@ def asks_for_objects(flags: Mapping[str, Any]) -> bool:
     outlined = flags.get("polygons") or set(OUTLINED).intersection(parse_exports(flags.get("export")))
     chosen = any(map(flags.get, ("objects", "split", "diagonal", "min_size", "object_table")))
     return bool(chosen or flags.get("objects_of") is not None or (outlined and not flags.get("regions")))
+
+
+def _rectangle(mask: Path | None) -> tuple[int, ...]:
+    """The numbers of --mask, unless it is a file."""
+    if not mask or mask.exists() or "," not in str(mask) or not re.fullmatch(r"[-\d., ]+", str(mask)):
+        return ()
+    if not re.fullmatch(r"(\d{1,9}, *){2}[1-9]\d{0,8}, *[1-9]\d{0,8}", str(mask)):
+        raise OptionError(f"--mask takes left,top,width,height in whole pixels, as in 0,0,500,400, not {str(mask)!r}")
+    return tuple(map(int, str(mask).split(",")))
 
 
 def _displayed(text: str | None) -> tuple[int | str, ...]:

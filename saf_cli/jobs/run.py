@@ -17,18 +17,18 @@ from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.learning import fit_channels, fit_scene
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.exports import Exports
-from saf_cli.jobs.results.measurements import Measured, measure_objects, measure_regions
+from saf_cli.jobs.results.measurements import Labelling, Measured, Workspace, measure_objects, measure_regions
 from saf_cli.jobs.results.names import Target
-from saf_cli.jobs.results.outputs import ResultFiles
+from saf_cli.jobs.results.outputs import Fitted, ResultFiles
 from saf_cli.jobs.results.pictures import displayed_channels
-from saf_cli.jobs.results.resume import provenance
+from saf_cli.jobs.results.resume import FINDING, provenance
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.context import exclude_overlays
 from saf_cli.jobs.tiling.prediction import Mosaic, examine_scene, from_predictions, judge_scene, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
-from saf_cli.messages import flag, note, unsettled_message
+from saf_cli.messages import flag, note
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.findings import Finding
@@ -116,32 +116,38 @@ def _share_of_fitting(run: Run) -> float:
     return 0.8 if run.request.options.features == "patches" else 1.0
 
 
-def measure(run: Run, result: Result, name: str, scratch: Path) -> list[Measured]:
-    """The regions and objects that were asked for. `name` is the input's, for the table."""
+def measure(run: Run, result: Result, labelling: Labelling, target: Target, scratch: Path) -> list[Measured]:
+    """The regions and objects that were asked for."""
     outputs, measured = run.request.outputs, []
     if outputs.regions:
         run.announce("finding regions")
         measured.append(measure_regions(run.scene, result.model, result.mosaic))
     if outputs.objects:
         run.announce("finding objects")
-        labels = result.model, result.mosaic
-        measured.append(measure_objects(run.scene, *labels, run.request, run.budget, name, scratch))
+        space, fields = Workspace(run.budget, scratch), run.request.reading.fields_of(target.source)
+        measured.append(measure_objects(run.scene, labelling, space, str(target.path), fields))
     return measured
 
 
 class Job:
-    """A run from a file to its published results. Making one reads the header. Then `finish` it, or `close` it."""
+    """A run from a file to its published results. Making one reads the header. Then `finish` it, or `close` it.
 
-    def __init__(self, target: Target, request: Request) -> None:
-        self.target, outputs = target, request.outputs
+    `saf measure` has a `plan` and a `work` of its own. Its target is a file of labels, with the `image` beside it.
+    """
+
+    def __init__(self, target: Target, request: Request, image: Path | None = None) -> None:
+        self.target, self.image, outputs = target, image or target.source, request.outputs
         with ExitStack() as stack:
-            scene = stack.enter_context(request.open(target.source))
+            scene = stack.enter_context(request.open(self.image))
             check_format(scene.source, outputs.output_format)
             self._displayed = displayed_channels(scene, outputs.display)
             self._exports = Exports(scene, outputs.export, outputs.polygons, outputs.output_format, self._displayed)
-            self._provenance = provenance(target, request)
-            self.run = plan_run(scene, request)
+            self.run = self.plan(scene, request)
             self._resources = stack.pop_all()
+
+    def plan(self, scene: Scene, request: Request) -> Run:
+        self._provenance = provenance(self.target, request)
+        return plan_run(scene, request)
 
     @property
     def most_at_once(self) -> int:
@@ -152,38 +158,38 @@ class Job:
         return max(budget.work // (_WORK_BYTES + scene.pixels * request.cost(scene).bytes), 1)
 
     def finish(self, progress: Progress) -> Outcome:
-        """Segment, measure and write."""
+        """Do the work, and write its results."""
         run, began = self.run, time.perf_counter()
         with self._resources, staging(self.target) as stage:
-            result = segment(run, progress, stage.folder)
-            if result.mosaic.stop == "max_steps":  # in Python, the result's `stop` says so
-                run.scene.doubts.append(unsettled_message(result.model.options.step))
-            measured = measure(run, result, str(self.target.path), stage.folder)
+            files, own, origin = self.work(progress, stage.folder)
             run.announce("writing")
-            files = ResultFiles(
-                run.scene,
-                result.model,
-                result.mosaic,
-                not run.budget.whole,
-                measured,
-                self._exports,
-                result.model.trace if run.request.outputs.trace else None,
-                run.request.outputs.output_format,
-                self._displayed,
-            )
             files.write(stage, thread_count())
-            summary = files.summary() | self._files_used() | run.scene.remarks() | result.verdict
-            summary["doubt"] = run.scene.doubt
-            summary["held_out_accuracy"] = run.request.classes.held_out.get(self.target.source)
-            return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)}, self._provenance)
+            summary = files.summary() | own | run.scene.remarks() | {"doubt": run.scene.doubt}
+            return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)}, origin)
+
+    def work(self, progress: Progress, scratch: Path) -> tuple[ResultFiles, dict[str, Any], dict[str, Any]]:
+        """Segment and measure. Returns what to write, further keys of the summary, and its provenance."""
+        run, request = self.run, self.run.request
+        result = segment(run, progress, scratch)
+        labelling = Labelling.of_model(run.scene, result.model, result.mosaic, request)
+        measured = measure(run, result, labelling, self.target, scratch)
+        fitted = Fitted(result.model, result.mosaic, result.model.trace if request.outputs.trace else None)
+        summary = self._files_used() | result.verdict | {"fields": request.reading.fields_of(self.image)}
+        summary["held_out_accuracy"] = request.classes.held_out.get(self.image)
+        finding = {name: getattr(request.outputs, name) for name in FINDING} | {"trusted": labelling.trusted}
+        return self.files(labelling, measured, fitted), summary, self._provenance | {"finding": finding}
+
+    def files(self, labelling: Labelling, measured: list[Measured], fitted: Fitted | None = None) -> ResultFiles:
+        manner = self._exports, self.run.request.outputs.output_format, self._displayed
+        return ResultFiles(self.run.scene, labelling, fitted, not self.run.budget.whole, measured, *manner)
 
     def close(self) -> None:
         self._resources.close()
 
-    def _files_used(self) -> dict[str, str | None]:
+    def _files_used(self) -> dict[str, Any]:
         reading, classes = self.run.request.reading, self.run.request.classes
         files = {
-            "mask": reading.mask_of(self.target.source),
+            "mask": reading.mask_name(self.image),
             "palette": classes.palette and classes.origin,
             "model": classes.save_model or (classes.model and classes.origin),
             "scribbles": reading.scribbles,

@@ -15,8 +15,10 @@ from saf_cli.io.annotations.layers import Mask
 from saf_cli.io.images.calibration import Calibration, PixelSize
 from saf_cli.io.images.source import MAX_CHANNELS, Frame, Source
 from saf_cli.io.listing import files_of_all, is_folder, located, slices_in
-from saf_cli.io.read import open_image, open_mask
+from saf_cli.io.patterns import Pattern
+from saf_cli.io.read import open_image, open_mask, open_stored, rectangle_mask
 from saf_cli.io.registry import data_file
+from saf_cli.io.slices import Joined
 from saf_cli.messages import flag
 from saf_cli.models.contract import Model
 from saf_cli.options import Options
@@ -28,12 +30,13 @@ UNSTATED = "unit"  # that of an array's spacing
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read each input: --mask, --scribbles, --axes, --frame, --stack and --pixel-size.
+    """How to read each input: --mask, --scribbles, --axes, --frame, --stack, --pattern and --pixel-size.
 
     `slices` are those that were named one by one. `channels` are the numbers of channels that would serve the run.
     `masks` has the mask of each input, if `mask` is a folder of such. `uncorrected` is for a model without a layout:
     it dates from when ImageJ's calibration and ENVI's bad bands were not applied. `arrays` stand in for the files of
-    these paths, in Python.
+    these paths, in Python. `joined` has all files of each input that the pattern joins. `labels` are the files that are
+    measured over the inputs, and an input that `holds_ids` is such a file itself.
     """
 
     mask: Path | None = None
@@ -47,17 +50,32 @@ class Reading:
     masks: Mapping[Path, Path] = field(default_factory=dict)
     uncorrected: bool = False
     arrays: Mapping[Path, Picture] = field(default_factory=dict)
+    rectangle: tuple[int, ...] = ()
+    pattern: Pattern | None = None
+    joined: Mapping[Path, Joined] = field(default_factory=dict)
+    labels: tuple[Path, ...] = ()
+    holds_ids: bool = False
 
     @property
     def layers(self) -> list[Path]:
         """The files that lie over the inputs, and are no inputs themselves."""
-        return [path for path in (self.mask, self.scribbles, *self.masks.values()) if path]
+        return [path for path in (self.mask, self.scribbles, *self.masks.values(), *self.labels) if path]
 
     def mask_of(self, path: Path) -> Path | None:
         mask = self.masks.get(located(data_file(path))) if self.masks else self.mask
         if self.masks and not mask:
             raise SafError(f"it has no mask in {self.mask}; {NAME_THE_MASKS}, or run this image without {flag('mask')}")
         return mask
+
+    def mask_name(self, path: Path) -> str | None:
+        return ",".join(map(str, self.rectangle)) or str(self.mask_of(path) or "") or None
+
+    def fields_of(self, path: Path) -> dict[str, str]:
+        return self.pattern.fields(path) if self.pattern else {}
+
+    def parts_of(self, path: Path) -> list[Path]:
+        """The files that are joined to this input, with itself; or none."""
+        return [file for times in self.joined.get(located(path), {}).values() for slices in times for file in slices]
 
     def slices_of(self, path: Path) -> list[Path] | None:
         """None unless `path` is a folder that is one volume."""
@@ -69,7 +87,7 @@ class Reading:
 
     def files_of(self, path: Path) -> list[Path]:
         """All files that the input at `path` is read from."""
-        return files_of_all(self.slices_of(path) or [path])
+        return files_of_all(self.parts_of(path) or self.slices_of(path) or [path])
 
 
 @dataclass(frozen=True)
@@ -198,7 +216,8 @@ def open_scene(path: Path, reading: Reading) -> Iterator[Scene]:
     with _open_source(path, reading) as source:
         if reading.pixel_size:
             source.set_pixel_size(reading.pixel_size)
-        yield Scene(source, _open_masks(reading.mask_of(path), source))
+        rectangle = rectangle_mask(reading.rectangle, source) if reading.rectangle else None
+        yield Scene(source, rectangle or _open_masks(reading.mask_of(path), source))
 
 
 def _open_masks(path: Path | None, source: Source) -> list[Mask]:
@@ -216,8 +235,11 @@ def _open_source(path: Path, reading: Reading) -> Source:
         sizes = dict(zip("ZYX"[-len(picture.shape) :], picture.spacing or (), strict=False))
         described = picture.shape, picture.channels, picture.values.dtype, picture.channels == 3
         return Source(path, [Frame(*described, picture.crop, calibration=Calibration(sizes, UNSTATED))])
+    if reading.holds_ids and not (reading.axes or reading.frame):
+        return open_stored(path)
     with decoding():
-        opened = partial(open_image, path, reading.axes, reading.frame, slices=reading.slices_of(path))
+        slices, joined = reading.slices_of(path), reading.joined.get(located(path))
+    opened = partial(open_image, path, reading.axes, reading.frame, slices=slices, joined=joined)
     for view in ("auto", "bands", "tagged"):
         source = opened(view=view)
         if source.channels in reading.channels and not (reading.uncorrected and source.corrected):

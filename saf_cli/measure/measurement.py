@@ -4,8 +4,8 @@ The command and Python both call `find_objects` and then `measure`, on labels fr
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import ndimage
@@ -16,33 +16,108 @@ from saf_cli.measure.objects import Objects
 from saf_cli.measure.pieces import Labelled, padded
 from saf_cli.measure.populations import FieldOfView, Population, population, statistics
 from saf_cli.measure.shapes import INTENSITIES, MEASURES, Shapes, Survey, shifted
-from saf_cli.measure.tables import Channels, Table, label_columns, repeated
+from saf_cli.measure.tables import Channels, Condition, Table, label_columns, repeated
+
+if TYPE_CHECKING:
+    from saf_cli.measure.relations import Growth, Parents
 
 _BYTES_AT_ONCE, _OBJECT_BYTES, _CHANNEL_BYTES = 12_000_000, 1000, 100
 _LEAST_GAP = 3  # excluded pixels in a line; fewer, as of a dead pixel, cannot hide a part of an object
 
 
 @dataclass(frozen=True)
-class Measurement:
-    """With many objects, the `table`'s measures are scratch arrays of the image. `statistics` are a summary's."""
+class Extras:
+    """What `saf measure` adds: --within, --grow, --skeleton, the mean linear intercept, and --keep."""
 
+    parents: "Parents | None" = None
+    growth: "Growth | None" = None
+    skeleton: bool = False
+    intercept: bool = False
+    keep: tuple[Condition, ...] = ()
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The objects that are kept, and their `cells`. With many, the `table`'s measures are scratch arrays of the image.
+    `statistics` are a summary's. `further` has the tables "within" and "directions", if they were asked for."""
+
+    found: Objects
     table: Table
     populations: dict[int, Population]
     statistics: dict[str, Any]
+    cells: Objects | None = None
+    further: dict[str, Table] = field(default_factory=dict)
 
 
 def measure(
-    image: Labelled, found: Objects, geometry: Geometry, legend: Legend, count: int, channels: Channels
+    image: Labelled, found: Objects, geometry: Geometry, legend: Legend, count: int, channels: Channels, extras: Extras
 ) -> Measurement:
-    """`legend` names the first `count` labels. Objects are measured some thousands at a time, to bound the memory."""
+    """`legend` names the first `count` labels."""
+    if extras != Extras():
+        from saf_cli.measure import relations, skeletons  # their libraries are slow to import
+
+    # A row for each object.
+    view, area, beside_excluded, cut_by_mask = _exclusions(image, found, geometry)
+    table, cells = _table(image, found, geometry, legend, count, channels, beside_excluded), None
+    parents, directions = np.zeros((2, len(cut_by_mask)), int)
+    if extras.parents:
+        parents = relations.find_parents(image, found, extras.parents)
+        table |= extras.parents.columns(parents)
+    if extras.growth:
+        cells = relations.grow_cells(image, found, extras.growth, geometry)
+        table |= relations.cell_columns(image, found, cells, geometry, channels)
+    if extras.skeleton:
+        columns, directions = skeletons.measure_skeletons(found, geometry, table)
+        table |= columns
+    if extras.keep:
+        kept = np.all([condition.holds(table, len(parents)) for condition in extras.keep], axis=0)
+        table = {heading: column[(slice(0, len(kept)),)][kept] for heading, column in table.items()}
+        found, cells, table["object"] = found.only(kept), cells and cells.only(kept), np.arange(1, kept.sum() + 1)
+        cut_by_mask, parents, directions = cut_by_mask[kept], parents[kept], directions[kept]
+
+    # The totals of each label.
+    pieces, counted, totals, further = found.pieces, {}, dict[str, np.ndarray](), {}
+    diameters = table["equivalent_diameter"][(slice(0, len(parents)),)]
+    for label in found.of:
+        own = pieces.labels == label
+        chosen = slice(None) if own.all() else own  # a slice copies nothing
+        counted[label] = population(pieces.take(chosen), diameters[chosen], cut_by_mask[chosen], view)
+    if extras.intercept:
+        totals |= skeletons.intercepts(image, found, geometry, count)
+    if extras.parents:
+        children = np.zeros((len(extras.parents.regions.pieces.pixels) + 1, count + 1), int)
+        np.add.at(children, (parents, pieces.labels), 1)
+        further["within"] = relations.parent_table(image, extras.parents, children[1:, 1:], geometry, legend, count)
+        totals["parents"] = np.full(count + 1, len(children) - 1)
+        totals["per_parent"] = children[1:].sum(axis=0) / (len(children) - 1 or np.nan)
+    if extras.skeleton:
+        lengths = np.zeros((count + 1, len(skeletons.DIRECTIONS)))
+        np.add.at(lengths, pieces.labels, directions)
+        totals |= {"length": lengths.sum(axis=1), "length_density": lengths.sum(axis=1) / (area or np.nan)}
+        labels = np.array(found.of, int).repeat(len(skeletons.DIRECTIONS))
+        angles = {"direction": np.tile(skeletons.DIRECTIONS, len(found.of)), "length": lengths[list(found.of)].ravel()}
+        unit = {"length_unit": repeated(geometry.length_unit, len(labels))}
+        further["directions"] = label_columns(labels, legend, count) | angles | unit
+    return Measurement(found, table, counted, statistics(counted, count, area, geometry, totals), cells, further)
+
+
+def _table(
+    image: Labelled,
+    found: Objects,
+    geometry: Geometry,
+    legend: Legend,
+    count: int,
+    channels: Channels,
+    beside_excluded: np.ndarray,
+) -> Table:
+    """Objects are measured some thousands at a time, to bound the memory."""
     pieces, total = found.pieces, len(found.pieces.pixels)
-    field, area, beside_excluded, cut_by_mask = _exclusions(image, found, geometry)
     table = {"object": np.arange(1, total + 1), **label_columns(pieces.labels, legend, count)}
     at_once = max(_BYTES_AT_ONCE // (_OBJECT_BYTES + _CHANNEL_BYTES * channels.count), 1)
     for start in range(0, total or 1, at_once):
         rows = slice(start, min(start + at_once, total))
         survey = Survey(image, found, rows, geometry, channels.count)
-        touching = ((survey.pieces.starts == 0) | (survey.pieces.stops == image.shape)).any(axis=1)
+        touching = survey.pieces.at_border(image.shape)
         for heading, column in _columns(survey, channels, touching | beside_excluded[rows]).items():
             if isinstance(column, str):
                 table[heading] = repeated(column, total)
@@ -52,12 +127,7 @@ def measure(
                 if not start:
                     table[heading] = image.scratch((total,), column.dtype)
                 table[heading][(rows,)] = column
-    diameters, counted = table["equivalent_diameter"][(slice(0, total),)], {}
-    for label in found.of:
-        own = pieces.labels == label
-        chosen = slice(None) if own.all() else own  # a slice copies nothing
-        counted[label] = population(pieces.take(chosen), diameters[chosen], cut_by_mask[chosen], field)
-    return Measurement(table, counted, statistics(counted, count, area, geometry))
+    return table if found.given_ids is None else table | {"instance": found.given_ids}
 
 
 def _columns(survey: Survey, channels: Channels, touches_border: np.ndarray) -> Table:
@@ -88,7 +158,7 @@ def _exclusions(
     image: Labelled, found: Objects, geometry: Geometry
 ) -> tuple[FieldOfView, float, np.ndarray, np.ndarray]:
     """The field of view and its area; which objects share a side with an excluded pixel, and which with a real gap."""
-    field, area, ndim = FieldOfView(image.shape), 0.0, len(image.shape)
+    view, area, ndim = FieldOfView(image.shape), 0.0, len(image.shape)
     beside, cut = np.zeros((2, len(found.pieces.pixels) + 1), bool)
     margins, sides = np.full(ndim, _LEAST_GAP), np.eye(ndim, dtype=int)
     for box in image.boxes:
@@ -96,10 +166,10 @@ def _exclusions(
         area += float(geometry.areas_in(box).sum(where=~shifted(excluded, margins, box)))
         if not excluded.any():
             continue
-        gaps, ids = np.zeros_like(excluded), found.numbers[found.ids[box]]
+        gaps, ids = np.zeros_like(excluded), found.at(box)
         for axis in range(ndim):
             gaps |= ndimage.maximum_filter1d(ndimage.minimum_filter1d(excluded, _LEAST_GAP, axis), _LEAST_GAP, axis)
-        field.hide(box, shifted(gaps, margins, box))
+        view.hide(box, shifted(gaps, margins, box))
         for marks, hidden in ((beside, excluded), (cut, gaps)):
             marks[ids[np.any([shifted(hidden, margins + side, box) for side in (*sides, *-sides)], axis=0)]] = True
-    return field, float(f"{area:.12g}"), beside[1:], cut[1:]
+    return view, float(f"{area:.12g}"), beside[1:], cut[1:]

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from saf_cli.measure.pieces import Labelled, Pieces, connect, contacts, merged
+from saf_cli.measure.pieces import Labelled, Pieces, Read, connect, contacts, merged, shared_pixels
 from saf_cli.measure.splitting.pyramid import finest_levels
 from saf_cli.measure.splitting.selection import choose_objects
 from saf_cli.messages import flag
+from saf_cli.picture import Box
 
 _FIRST_KEY = 2**24  # above every label
 _LEFT = 0.5  # with less of a piece left, it is a clump of unlikely objects
@@ -31,6 +32,7 @@ class Objects:
 
     `dropped` objects were too small. `passed_over` pieces of a label did not look like objects to `split`. `ground` is
     the label that was taken for the ground and left out, or 0. `doubts` say why counts and sizes may be far off.
+    Objects that came with ids are in the order of these `given_ids`.
     """
 
     ids: Any
@@ -41,6 +43,45 @@ class Objects:
     passed_over: int = 0
     ground: int = 0
     doubts: tuple[str, ...] = ()
+    given_ids: np.ndarray | None = None
+
+    def at(self, box: Box) -> np.ndarray:
+        return self.numbers[self.ids[box]]
+
+    def ids_at(self, box: Box) -> np.ndarray:
+        """The given ids, or else the numbers."""
+        return self.at(box) if self.given_ids is None else np.append(0, self.given_ids)[self.at(box)]
+
+    def only(self, kept: np.ndarray) -> "Objects":
+        """Those for which `kept` is true, numbered from 1 again."""
+        numbers = np.append(0, np.cumsum(kept) * kept).astype(self.numbers.dtype)[self.numbers]
+        given_ids = None if self.given_ids is None else self.given_ids[kept]
+        return replace(self, numbers=numbers, pieces=self.pieces.take(kept), given_ids=given_ids)
+
+
+def objects_by_id(image: Labelled, read: Read, or_mask: bool = False) -> Objects:
+    """The valid pixels of each id above 0, connected or not. With `or_mask`, the pieces of a lone id are objects."""
+    ids = image.scratch(image.shape, np.dtype(np.uint32))
+    pieces, rows = connect(replace(image, labels=lambda box: read(box) * (image.labels(box) > 0)), ids, diagonal=True)
+    values, owners = np.unique(pieces.labels, return_inverse=True)
+    if or_mask and len(values) == 1 < len(owners):
+        values, owners = np.arange(1, len(owners) + 1), np.argsort(np.argsort(pieces.first))
+    numbers = np.append(0, owners + 1).astype(np.int32)[rows]
+    return Objects(ids, numbers, merged(list(pieces), owners), (), given_ids=values)
+
+
+def find_instances(
+    image: Labelled, read: Read, count: int, among: Sequence[int], of: Collection[int], min_size: int
+) -> Objects:
+    """The objects of an instance mask. Each has that label `among` the `count` which covers most of it."""
+    found = objects_by_id(image, read, or_mask=True)
+    labels = np.full(len(found.pieces.pixels), among[0])
+    if len(among) > 1:
+        shared = shared_pixels(image.boxes, found.at, image.labels, (len(labels) + 1, count + 1))
+        labels = np.take(among, shared[:, list(among)].argmax(axis=1)[1:])
+    wanted, small = np.isin(labels, list(of)), found.pieces.pixels < min_size
+    found = replace(found, pieces=found.pieces._replace(labels=labels), of=tuple(of))
+    return replace(found.only(wanted & ~small), dropped=int((wanted & small).sum()))
 
 
 def find_objects(
@@ -180,7 +221,7 @@ def _fill_holes(image: Labelled, found: Objects, owners: np.ndarray, labels: np.
     lowest, highest = np.full(count, len(owners) + 1), np.zeros(count, int)
     np.minimum.at(lowest, holes[rows[walls >= 0]], walls[walls >= 0])
     np.maximum.at(highest, holes[rows[walls >= 0]], walls[walls >= 0])
-    at_edge = ((pieces.starts == 0) | (pieces.stops == image.shape))[loose].any(axis=1)
+    at_edge = pieces.at_border(image.shape)[loose]
     enclosed = (lowest == highest) & (highest > 0) & (np.bincount(holes, at_edge, count) == 0)
     hosts = np.where(enclosed, highest - 1, -1)[holes]
     foreign = pieces.pixels[loose] * (pieces.labels[loose] != np.append(labels, 0)[hosts])

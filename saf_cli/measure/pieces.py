@@ -1,6 +1,7 @@
 """The connected pieces of an image that is read a box at a time, and which of them touch."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from saf_cli.picture import Box
 
 _PIECE_BYTES = 130  # at the peak of finding and measuring
 _SPARE_BYTES = 45_000_000  # that the flow has set free by then
+
+Read = Callable[[Box], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,9 @@ class Pieces(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "Pieces":
         return Pieces(*(column[rows] for column in self))
 
+    def at_border(self, shape: Sequence[int]) -> np.ndarray:
+        return ((self.starts == 0) | (self.stops == shape)).any(axis=1)
+
 
 def merged(columns: list[np.ndarray], owners: np.ndarray) -> Pieces:
     """Row i of these columns of pieces becomes a part of piece owners[i], or of none if that is −1.
@@ -66,6 +72,15 @@ def merged(columns: list[np.ndarray], owners: np.ndarray) -> Pieces:
 
 def corner(box: Box) -> list[int]:
     return [part.start for part in box]
+
+
+def as_box(starts: Iterable[int], stops: Iterable[int]) -> Box:
+    return tuple(slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True))
+
+
+def tiles_of(box: Box, side: int) -> Iterator[Box]:
+    axes = ([slice(at, min(at + side, part.stop)) for at in range(part.start, part.stop, side)] for part in box)
+    return itertools.product(*axes)
 
 
 def widened(box: Box, margins: Sequence[int] | np.ndarray, shape: Sequence[int]) -> Box:
@@ -154,6 +169,16 @@ def contacts(image: Labelled, ids: Any, rows: np.ndarray, among: np.ndarray) -> 
             found += [_distinct(one[among[one]], other[among[one]]) for one, other in (sides, sides[::-1])]
     pairs, counts = (np.concatenate(column, axis=-1) for column in zip(*found, strict=True))
     return sparse.csr_array((counts, tuple(pairs)), shape=(len(among), len(among)))
+
+
+def shared_pixels(boxes: Sequence[Box], rows: Read, columns: Read, shape: tuple[int, int]) -> sparse.csr_array:
+    """How many pixels each number of one image shares with each of another."""
+    total = sparse.csr_array(shape, dtype=np.int64)
+    for box in boxes:
+        pairs = rows(box).astype(np.int64) * shape[1] + columns(box)
+        firsts, lengths = runs(pairs)
+        total += sparse.csr_array((lengths, np.divmod(pairs.ravel()[firsts], shape[1])), shape)
+    return total
 
 
 def _distinct(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -45,6 +45,11 @@ class Population:
         return float(np.interp(rank / 100, below, self.diameters))
 
     @property
+    def quantiles(self) -> list[float]:
+        """Diameters that each stand for an equal share of the objects, so that images can be pooled."""
+        return [float(f"{self.percentile(rank):.4g}") for rank in range(2, 100, 4)] if len(self.weights) else []
+
+    @property
     def mostly_cut(self) -> bool:
         """Whether the sizes rest on less than half of the objects, by Kish's effective sample size."""
         sample = self.weights.sum() ** 2 / np.square(self.weights).sum() if len(self.weights) else 0
@@ -77,12 +82,21 @@ def population(pieces: "Pieces", diameters: np.ndarray, cut_by_mask: np.ndarray,
     return Population(len(diameters), count, specks, diameters[whole], weights[whole], slab)
 
 
-def statistics(found: dict[int, Population], labels: int, area: float, geometry: Geometry) -> dict[str, Any]:
+def statistics(
+    found: dict[int, Population],
+    labels: int,
+    area: float,
+    geometry: Geometry,
+    more: Mapping[str, np.ndarray] | None = None,
+) -> dict[str, Any]:
     """For a summary: the units, and lists with an entry for each label, which is None where there is no
-    value. `area` is that of all valid pixels."""
+    value. `area` is that of all valid pixels. `more` has further values for each label, from 0 on."""
 
     def listed(value: Callable[[Population], float | None]) -> list[float | None]:
         return [value(found[label]) if label in found else None for label in range(1, labels + 1)]
+
+    def known(values: np.ndarray) -> list[float | None]:
+        return [values.item(at) if at in found and np.isfinite(values[at]) else None for at in range(1, labels + 1)]
 
     return {
         "objects": listed(lambda one: one.objects),
@@ -92,6 +106,7 @@ def statistics(found: dict[int, Population], labels: int, area: float, geometry:
         **{f"d{rank}": listed(partial(Population.percentile, rank=rank)) for rank in PERCENTILES},
         "length_unit": geometry.length_unit,
         **{f"dv{rank}": listed(partial(Population.percentile, rank=rank, power=3)) for rank in PERCENTILES},
+        **{heading: known(values) for heading, values in (more or {}).items()},
     }
 
 

@@ -52,7 +52,7 @@ class Survey:
     def _add_block(self, box: Box) -> np.ndarray:
         """Returns the corners within this block."""
         margins, count = np.abs(self.steps).max(axis=0), len(self.areas)
-        around = padded(lambda box: self._found.numbers[self._found.ids[box]], box, margins, self._image.shape)
+        around = padded(self._found.at, box, margins, self._image.shape)
         around = np.where((around > self._before) & (around <= self._before + count), around - self._before, 0)
         ids = shifted(around, margins, box)
         inside = ids > 0

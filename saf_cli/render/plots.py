@@ -1,11 +1,11 @@
-"""How the labels formed during a flow, and a drawing of a small graph. Matplotlib draws them without a display,
+"""How the labels formed during a flow, a batch's groups, and a small graph. Matplotlib draws them without a display,
 global state or a word on stderr.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ MOST_EDGES = 20_000
 _MOST_NAMES = 150
 _LONGEST_NAME = 24
 _SIDE = 1100
+_MOST_IN_LEGEND = 12
 _BETWEEN = 0.15  # how hard an edge between communities pulls, relative to one within a community
 
 
@@ -76,6 +77,42 @@ def trace_plot(trace: Trace) -> np.ndarray:
         rank.text(0.98, 0.06, f"ends at {trace.confusion_trace[-1]:.2f}", ha="right", transform=rank.transAxes)
         for axes in figure.axes:
             axes.grid(alpha=0.3)
+        return pixels(figure)
+
+
+class Comparison(NamedTuple):
+    """One label in several groups: the `values` of a measure in their images, and the `estimates` of mean, standard
+    deviation and interval. `sizes` has, by group and unit, each image's quantiles of the diameter and its count."""
+
+    title: str
+    measure: str
+    values: dict[str, list[float]]
+    estimates: dict[str, tuple[float, float, float, float]]
+    sizes: dict[tuple[str, str], list[tuple[list[float], float]]]
+
+
+def group_chart(comparisons: Sequence[Comparison]) -> np.ndarray:
+    """A row for each: the images as dots with their mean and its interval, and beside them the pooled sizes."""
+    groups = sorted({group for one in comparisons for group in (*one.values, *(key[0] for key in one.sizes))})
+    colours = {group: f"C{number % 10}" for number, group in enumerate(groups)}
+    columns = 2 if any(one.sizes for one in comparisons) else 1
+    with new_figure(columns * min(max(500, 16 * len(groups)), 2000), 360 * len(comparisons)) as figure:
+        figure.set_layout_engine("constrained")
+        for one, row in zip(comparisons, figure.subplots(len(comparisons), columns, squeeze=False), strict=True):
+            for group, values in one.values.items():
+                at, (mean, _, low, _) = groups.index(group), one.estimates[group]
+                row[0].plot(at + np.linspace(-0.3, 0.3, len(values) + 2)[1:-1], values, "o", color=colours[group], ms=4)
+                row[0].errorbar(at, mean, mean - low, color="black", marker="_", markersize=16, capsize=4)
+            row[0].set_xticks(range(len(groups)), list(map(_shortened, groups)), rotation=90 if len(groups) > 4 else 0)
+            row[0].set(title=f"{one.title}: images, mean and 95% interval", ylabel=one.measure)
+            row[0].set_xlim(-0.6, len(groups) - 0.4)
+            for (group, unit), images in one.sizes.items():
+                diameters = np.concatenate([quantiles for quantiles, _ in images])
+                weights = np.concatenate([np.full(len(quantiles), count) for quantiles, count in images])
+                row[1].ecdf(diameters, weights, color=colours[group], label=f" {_shortened(group)} ({unit})")
+                row[1].set(title="Pooled sizes", xlabel="Equivalent diameter", ylabel="Share of smaller objects")
+            if 0 < len(one.sizes) <= _MOST_IN_LEGEND:
+                row[1].legend(frameon=False)
         return pixels(figure)
 
 

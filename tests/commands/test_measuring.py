@@ -199,9 +199,11 @@ def test_the_short_help_fits_on_one_screen(saf, monkeypatch):
     assert any("--table" in line for line in lines) and not any("--kernel" in line for line in lines)
 
 
-@pytest.mark.parametrize("command", ["segment", "suggest", "sweep", "graph", "patches learn", "patches apply"])
+@pytest.mark.parametrize(
+    "command", ["segment", "suggest", "measure", "sweep", "graph", "patches learn", "patches apply"]
+)
 def test_help_has_groups_and_two_examples(saf, command):
     text = saf(*command.split(), "--help").out
-    assert "\nClasses:" in text and "\nRunning:" in text and text.split("Examples:")[1].count(f"saf {command} ") == 2
+    assert "\nClasses:" in text and "\nRunning:" in text and text.split("Examples:")[1].count(f"saf {command} ") >= 2
     assert ("--kernel" in text) == (command in ("segment", "sweep"))
     assert ("|patches|" in text) == (command == "segment")

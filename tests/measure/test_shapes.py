@@ -15,7 +15,7 @@ from skimage.measure import regionprops
 import saf_cli
 from saf_cli.legend import Legend
 from saf_cli.measure.geometry import Geometry
-from saf_cli.measure.measurement import measure
+from saf_cli.measure.measurement import Extras, measure
 from saf_cli.measure.objects import find_objects
 from saf_cli.measure.pieces import Labelled
 from saf_cli.measure.tables import Channels
@@ -167,7 +167,7 @@ def in_blocks(labels, values, geometry, side):
     ]
     image = Labelled(labels.shape, boxes, labels.__getitem__, values.__getitem__)
     found = find_objects(image, 2, of=(1, 2))
-    return measure(image, found, geometry, Legend(), 2, Channels(values.shape[-1], False)).table
+    return measure(image, found, geometry, Legend(), 2, Channels(values.shape[-1], False), Extras()).table
 
 
 @pytest.mark.parametrize("sizes", [(1.0, 3.0), (3.0, 1.0, 1.0)])

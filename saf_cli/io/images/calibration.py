@@ -194,7 +194,12 @@ def positive(text: Any) -> float | None:
 
 
 def parse_pixel_size(text: str) -> PixelSize:
-    """The value of --pixel-size. A size without a unit has the last one's."""
+    """The value of --pixel-size. A size without a unit has the last one's. A scale bar is given as 50nm/80px."""
+    if bar := re.fullmatch(r"([^,/]+)/\s*(\d+\.?\d*)\s*(?:px|pixels?)\s*", text):
+        if not float(bar[2]):
+            raise OptionError(f"--pixel-size {text} has a bar of no length; give its pixels, as in 50nm/80px")
+        (length,), symbol = parse_pixel_size(bar[1])
+        return PixelSize((length / float(bar[2]),), symbol)
     if re.fullmatch(r"\s*\d+,\d+\s*[^\d.,]+", text):
         raise OptionError(f"--pixel-size {text} is ambiguous; write a decimal point, or a unit after each size")
     parts = [_LENGTH.fullmatch(part.strip()) for part in text.split(",")]
@@ -203,7 +208,7 @@ def parse_pixel_size(text: str) -> PixelSize:
     if len(lengths) != len(parts) or len(parts) > 3 or not all(unit and 1e-9 < size < 1e9 for size, unit in lengths):
         raise OptionError(
             "--pixel-size takes a size with a unit (nm, um, mm, cm, m, km, in or ft), as in 0.25um, "
-            f"or Z,Y,X as in 2,0.5,0.5um; got {text!r}"
+            f"a scale bar as in 50nm/80px, or Z,Y,X as in 2,0.5,0.5um; got {text!r}"
         )
     return PixelSize(tuple(size * ratio(unit, lengths[-1][1]) for size, unit in lengths), lengths[-1][1])
 

@@ -1,7 +1,7 @@
 """The table and the contact sheets of a batch. They are made from the summaries on disk, however those came about."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.legend import Legend
 from saf_cli.measure.populations import statistics_table
-from saf_cli.measure.tables import label_table
+from saf_cli.measure.tables import Table, field_columns, label_table
 from saf_cli.render.contact_sheet import SIDE, Card, batch_sheet
 from saf_cli.render.text import Key
 
@@ -23,9 +23,18 @@ _PER_SHEET, _MOST_SHEETS = 48, 4
 
 
 def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
-    """--table: a row for each input, frame and label."""
-    tables, several = [], any(outcome.summary["frames"] > 1 for outcome in outcomes)
-    for outcome in outcomes:
+    """--table: a row for each input, frame and label. It has every column that some input has."""
+    tables = [table for _, _, table in label_tables(outcomes)]
+    blanks = {key: "" if column.dtype == object else np.nan for table in tables for key, column in table.items()}
+    write_tables(
+        path, [{key: np.full(len(one["label"]), blank) for key, blank in blanks.items()} | one for one in tables]
+    )
+
+
+def label_tables(outcomes: Sequence[Outcome]) -> Iterator[tuple[int, int, Table]]:
+    """The index of each outcome and of each of its frames, with the rows of its labels."""
+    several = any(outcome.summary["frames"] > 1 for outcome in outcomes)
+    for place, outcome in enumerate(outcomes):
         summary, count = outcome.summary, outcome.summary["clusters"]
         for index, frame in enumerate(summary["areas"]):
             names = summary["names"] or [""] * count
@@ -36,8 +45,8 @@ def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
             if "object_statistics" in summary:
                 table |= statistics_table(summary["object_statistics"][index], count)
             table["expected_accuracy"] = np.full(count, summary.get("expected_accuracy") or np.nan)
-            tables.append({"input": np.full(count, str(outcome.path), object), **table})
-    write_tables(path, tables)
+            table = {"input": np.full(count, str(outcome.path), object), **table}
+            yield place, index, table | field_columns(summary.get("fields", {}), table | {"frame": None}, count)
 
 
 def gravest_first(done: Iterable[Outcome]) -> list[Outcome]:

@@ -1,9 +1,10 @@
-"""Where a batch's tables may be written, and the table of all its objects, which is joined from the inputs' own."""
+"""Where a batch's tables may be written, and those of all its objects and parents, joined from the inputs' own."""
 
 import csv
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from saf_cli.errors import OptionError
@@ -13,7 +14,7 @@ from saf_cli.io.spreadsheet import BOM, cell_text, is_workbook, quoted, text_cel
 from saf_cli.jobs.inputs import Outcome
 
 OBJECT_HEADINGS = ("input,object,label", "input,frame,object,label")
-_TEXTS = frozenset({"input", "name", "unit", "length_unit", "world_unit"})
+_TEXTS = frozenset({"input", "name", "unit", "length_unit", "world_unit", "within", "density_unit"})
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -39,31 +40,39 @@ def _is_table(path: Path, starts: tuple[str, ...]) -> bool:
     return not head or head.removeprefix(BOM).startswith(starts)
 
 
-def own_table(outcome: Outcome) -> Path | None:
+def beside(table: Path, kind: str) -> Path:
+    """A companion of the table, as t.groups.csv is of t.csv."""
+    return table.with_name(f"{table.stem}.{kind}{table.suffix}")
+
+
+def own_table(outcome: Outcome, kind: str = "objects") -> Path | None:
     """None if its objects are not measured."""
-    name = outcome.summary["outputs"].get("objects_table")
+    name = outcome.summary["outputs"].get(f"{kind}_table")
     return outcome.written.with_name(name) if name and outcome.written else None
 
 
-def write_object_table(path: Path, outcomes: Sequence[Outcome]) -> None:
+def write_object_table(path: Path, outcomes: Sequence[Outcome], kind: str = "objects") -> None:
     """It has every column that some input has. A cell is empty where an input lacks that channel or axis."""
-    tables = [(str(outcome.path), table) for outcome in outcomes if (table := own_table(outcome))]
-    headings, marked = ["input", "object", "label"], False
+    tables = [(str(outcome.path), table) for outcome in outcomes if (table := own_table(outcome, kind))]
+    headings, marked = ["input", "object", "label"] if kind == "objects" else ["input"], False
     for name, table in tables:
         own = next(_rows(table))
         marked |= own[0].startswith(BOM) or not name.isascii()
         _merge(headings, ["input", *own[1:]])
+    fields = {key for outcome in outcomes for key in outcome.summary.get("fields", ())}
+    texts = _TEXTS | {f"file_{key}" if f"file_{key}" in headings else key for key in fields}
     if is_workbook(path):
-        rows = _joined(tables, headings, text=str, own_text=cell_text)
-        write_workbook(path, headings, (map(_value, headings, row) for row in rows))
+        rows = _joined(tables, headings, texts, text=str, own_text=cell_text)
+        write_workbook(path, headings, (map(partial(_value, texts), headings, row) for row in rows))
     else:
-        lines = (",".join(row) + "\n" for row in _joined(tables, headings, text=text_cell, own_text=quoted))
+        lines = (",".join(row) + "\n" for row in _joined(tables, headings, texts, text=text_cell, own_text=quoted))
         write_text(path, itertools.chain([BOM * marked + ",".join(map(quoted, headings)) + "\n"], lines))
 
 
 def _joined(
     tables: Sequence[tuple[str, Path]],
     headings: Sequence[str],
+    texts: frozenset[str],
     text: Callable[[str], str],
     own_text: Callable[[str], str],
 ) -> Iterator[Iterable[str]]:
@@ -75,12 +84,12 @@ def _joined(
         own = next(rows)[1:]
         for row in rows:
             # Most cells are numbers, and looking for what needs quotes in each would take longest.
-            cells = (own_text(cell) if key in _TEXTS else cell for key, cell in zip(own, row[1:], strict=True))
+            cells = (own_text(cell) if key in texts else cell for key, cell in zip(own, row[1:], strict=True))
             yield (named | dict(zip(own, cells, strict=True))).values()
 
 
-def _value(heading: str, cell: str) -> str | float:
-    if heading in _TEXTS or not cell:
+def _value(texts: frozenset[str], heading: str, cell: str) -> str | float:
+    if heading in texts or not cell:
         return cell
     return _TRUTHS[cell] if cell in _TRUTHS else float(cell)
 

@@ -19,17 +19,15 @@ from saf_cli.io.write import (
     OUTLINED,
     OutputFormat,
     raster_suffix,
-    write_categories,
     write_raster,
     write_zip,
 )
-from saf_cli.jobs.results.measurements import Measured
+from saf_cli.jobs.results.measurements import Labelling, Measured
 from saf_cli.jobs.results.names import in_file_name
 from saf_cli.jobs.results.pictures import scene_display
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.passes import blocks, map_boxes
-from saf_cli.models.contract import Model
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display
 
@@ -63,27 +61,26 @@ class Exports:
             )
 
     def tasks(
-        self, stage: StagedResults, model: Model, labels: Sequence[Any], measured: Sequence[Measured], tiled: bool
+        self, stage: StagedResults, labelling: Labelling, measured: Sequence[Measured], tiled: bool
     ) -> list[Task]:
-        """`labels` are those of each frame, from 1. Outlines are those of regions only if there are no objects."""
-        names = dict(zip(model.ids[1:].tolist(), model.legend.all_names(len(model.prototypes)), strict=True))
+        """Outlines are those of regions only if there are no objects."""
+        labels, names = labelling.labels, labelling.names
         tasks = []
         if self._polygons or set(OUTLINED) & set(self._kinds):
-            tasks += self._outlines(stage, model, measured[-1], names)
+            tasks += self._outlines(stage, labelling, measured[-1])
         if "masks" in self._kinds:
             tasks += self._masks(stage, labels, names, tiled)
         if "cutouts" in self._kinds:
             display = scene_display(self._scene, self._displayed)
             cutouts = Cutouts(self._scene.frames, labels, display, stage.folder if tiled else None)
             tasks += self._cutouts(stage, cutouts, measured, names)
-        if self._scene.source.geo_tags and model.legend.names and self._chosen != "png":
-            tasks.append(partial(write_categories, stage.path("class_names", "labels.tif.aux.xml"), names))
         return tasks
 
-    def _outlines(self, stage: StagedResults, model: Model, measured: Measured, names: dict[int, str]) -> list[Task]:
+    def _outlines(self, stage: StagedResults, labelling: Labelling, measured: Measured) -> list[Task]:
         from saf_cli.jobs.results.outlines import Outlines
 
-        colours = dict(zip(names, model.legend.all_colours(len(names)).tolist(), strict=True))
+        names = labelling.names
+        colours = dict(zip(names, labelling.legend.all_colours(len(names)).tolist(), strict=True))
         outlines = Outlines(self._scene.source, measured, names, colours)
         files: dict[str, tuple[str, Callable[..., None]]] = {
             "polygons": ("polygons.geojson", partial(outlines.write_polygons, wgs84=self._wgs84)),

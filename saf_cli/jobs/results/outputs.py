@@ -14,18 +14,23 @@ from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.spreadsheet import write_csv
-from saf_cli.io.write import OutputFormat, raster_suffix, write_png, write_raster
+from saf_cli.io.write import OutputFormat, raster_suffix, write_categories, write_png, write_raster
 from saf_cli.jobs.results.exports import Exports, Task
-from saf_cli.jobs.results.measurements import Measured, label_areas
+from saf_cli.jobs.results.measurements import Labelling, Measured, label_areas
 from saf_cli.jobs.results.pictures import Pictures, Preview
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.passes import Mapper, map_boxes
+from saf_cli.jobs.tiling.passes import Mapper, blocks, map_boxes
 from saf_cli.jobs.tiling.prediction import Mosaic
-from saf_cli.legend import hex_code
+from saf_cli.legend import Legend, hex_code
 from saf_cli.models.contract import Model
 from saf_cli.render.colours import label_colours
 from saf_cli.render.plots import trace_csv, trace_plot
+
+
+def describe_legend(legend: Legend, count: int) -> dict[str, Any]:
+    colours = list(map(hex_code, legend.all_colours(count).tolist()))
+    return {"clusters": count, "ids": legend.all_ids(count), "names": list(legend.names) or None, "colours": colours}
 
 
 def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
@@ -37,10 +42,7 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
         "choice": model.choice,
         "trust": model.trust,
         "runner_up": model.runner_up,
-        "clusters": len(model.prototypes),
-        "ids": model.ids[1:].tolist(),
-        "names": list(model.legend.names) or None,
-        "colours": list(map(hex_code, model.legend.all_colours(len(model.prototypes)).tolist())),
+        **describe_legend(model.legend, len(model.prototypes)),
         "prototypes": model.prototypes_as(dtype).tolist(),
         "scaling": {"offset": model.scaling.offset * unit, "scale": model.scaling.scale * unit},
         "steps": model.steps,
@@ -51,34 +53,55 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
+class Fitted:
+    """What a run that has labelled the input itself writes besides."""
+
+    model: Model
+    mosaic: Mosaic
+    trace: Trace | None
+
+    def summary(self, dtype: np.dtype) -> dict[str, Any]:
+        mosaic = self.mosaic
+        summary = describe_model(self.model, dtype) | {
+            "steps": mosaic.steps,
+            "stop": mosaic.stop,
+            "fit": mosaic.residuals.fit,
+            "expected_accuracy": mosaic.residuals.accuracy,
+            "outliers": mosaic.outlier_share,
+            "tiles": mosaic.tiles,
+        }
+        if mosaic.error is not None:
+            summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
+        return summary
+
+
+@dataclass(frozen=True)
 class ResultFiles:
     """Whole and tiled results are written alike, from arrays that are asked for a box at a time.
 
-    `measured` are the regions and objects to write.
-    `displayed` are the channels that pictures show.
+    `measured` are the regions and objects to write. `displayed` are the channels that pictures show.
     """
 
     scene: Scene
-    model: Model
-    mosaic: Mosaic
+    labelling: Labelling
+    fitted: Fitted | None
     tiled: bool
     measured: Sequence[Measured]
     exports: Exports
-    trace: Trace | None
     output_format: OutputFormat = "auto"
     displayed: tuple[int, ...] = ()
 
     @property
     def _mapper(self) -> Mapper:
-        """For the mosaic's arrays. The ids of regions and objects are too much to send to workers."""
+        """For the labels' arrays. The ids of regions and objects are too much to send to workers."""
         return partial(map_boxes, self.scene)
 
     def summary(self) -> dict[str, Any]:
-        source, mosaic, preview = self.scene.source, self.mosaic, Preview(self.scene.frames[0])
+        source, labelling, preview = self.scene.source, self.labelling, Preview(self.scene.frames[0])
         first, measure = source.frames[0], partial(label_areas, mapper=self._mapper)
         areas = [
             {"pixels": counts[1:].tolist(), "area": measure(one, ids, counts), "unit": one.geometry.area_unit}
-            for one, ids, counts in zip(source.frames, mosaic.labels, mosaic.frame_counts, strict=True)
+            for one, ids, counts in zip(source.frames, labelling.labels, labelling.frame_counts, strict=True)
         ]
         summary = {
             "shape": list(first.shape),
@@ -89,35 +112,29 @@ class ResultFiles:
             "spacing": first.pixel_size and list(first.pixel_size.sizes),
             "spacing_unit": first.pixel_size and first.pixel_size.unit,
             "spacing_source": first.size_source,
-            **describe_model(self.model, source.dtype),
-            "steps": mosaic.steps,
-            "stop": mosaic.stop,
-            "fit": mosaic.residuals.fit,
-            "expected_accuracy": mosaic.residuals.accuracy,
-            "sizes": mosaic.counts[1:].tolist(),
+            **describe_legend(labelling.legend, labelling.count),
+            **(
+                self.fitted.summary(source.dtype) if self.fitted else {"tiles": len(blocks(first)) if self.tiled else 1}
+            ),
+            "sizes": labelling.counts[1:].tolist(),
             "areas": areas,
-            "excluded": int(mosaic.counts[0]),
+            "excluded": int(labelling.counts[0]),
             "overlays": self.scene.overlaid,
-            "outliers": mosaic.outlier_share,
             "tiled": self.tiled,
-            "tiles": mosaic.tiles,
             "preview": {"step": preview.step, "slice": preview.depth},
         }
-        if mosaic.error is not None:
-            summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
-            if means := mosaic.error.of_means:
-                summary["mean_psnr"] = means.psnr if math.isfinite(means.psnr) else None
         for measured in self.measured:
             summary |= measured.counts
         return summary
 
     def write(self, stage: StagedResults, threads: int) -> None:
-        pictures = Pictures(self.scene, self.model, self.mosaic, self.displayed).drawings(self.measured)
-        drawings = [
-            partial(_draw, stage.path(kind.replace("-", "_"), f"{kind}.png"), draw) for kind, draw in pictures.items()
-        ]
-        tasks: list[Task] = [*self._rasters(stage), *drawings, *self._extras(stage)]
-        if self.mosaic.on_disk or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
+        pictures, fitted = Pictures(self.scene, self.labelling, self.displayed), self.fitted
+        kinds = (pictures.of_model(fitted.model, fitted.mosaic) if fitted else {}) | pictures.drawings(self.measured)
+        tasks = self._of_model(stage, fitted) if fitted else []
+        tasks += [partial(_draw, stage.path(kind.replace("-", "_"), f"{kind}.png"), kinds[kind]) for kind in kinds]
+        tasks += self._of_measuring(stage)
+        on_disk = fitted.mosaic.on_disk if fitted else self.tiled
+        if on_disk or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
             for task in tasks:
                 task()
             return
@@ -131,30 +148,37 @@ class ResultFiles:
         suffix = raster_suffix(source, frames[0].dtype, channels, indexed="palette" in details, **manner)
         return partial(write_raster, stage.path(kind, kind + suffix), frames, source, **details, **manner)
 
-    def _rasters(self, stage: StagedResults) -> list[Task]:
-        mosaic, model = self.mosaic, self.model
+    def _of_model(self, stage: StagedResults, fitted: Fitted) -> list[Task]:
+        mosaic, model = fitted.mosaic, fitted.model
         valid = mosaic.labels if mosaic.counts[0] else None
         labels = [LookedUp(frame, model.ids) for frame in mosaic.labels] if model.legend.ids else mosaic.labels
         palette = label_colours(int(model.ids[-1]))
         palette[model.ids[1:]] = model.legend.all_colours(len(model.prototypes))
         values = {"valid": valid, "prototypes": model.prototypes_as(self.scene.source.dtype), "mapper": self._mapper}
-        return [
+        tasks = [
             self._raster(stage, "labels", labels, palette=palette, mapper=self._mapper),
             self._raster(stage, "reconstruction", mosaic.reconstruction, self.scene.source.channels, **values),
         ]
+        if mosaic.confidence:
+            tasks.append(self._raster(stage, "confidence", mosaic.confidence, graded=True, mapper=self._mapper))
+        if self.scene.source.geo_tags and model.legend.names and self.output_format != "png":
+            path = stage.path("class_names", "labels.tif.aux.xml")
+            tasks.append(partial(write_categories, path, self.labelling.names))
+        if fitted.trace:
+            tasks.append(partial(write_text, stage.path("trace", "trace.csv"), trace_csv(fitted.trace)))
+            tasks.append(partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, fitted.trace)))
+        return tasks
 
-    def _extras(self, stage: StagedResults) -> list[Task]:
-        sure = self.mosaic.confidence
-        tasks = [self._raster(stage, "confidence", sure, graded=True, mapper=self._mapper)] if sure else []
+    def _of_measuring(self, stage: StagedResults) -> list[Task]:
+        tasks = []
         for measured in self.measured:
             kind, digits = f"{measured.kind}s", 8 if measured.kind == "region" else 12
             tasks.append(self._raster(stage, kind, measured.ids))
-            tasks.append(partial(write_csv, stage.path(f"{kind}_table", f"{kind}.csv"), measured.tables, digits))
-        tasks += self.exports.tasks(stage, self.model, self.mosaic.labels, self.measured, self.tiled)
-        if self.trace:
-            tasks.append(partial(write_text, stage.path("trace", "trace.csv"), trace_csv(self.trace)))
-            tasks.append(partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, self.trace)))
-        return tasks
+            if measured.cells:
+                tasks.append(self._raster(stage, "cells", measured.cells))
+            for key, tables in {kind: measured.tables, **measured.further}.items():
+                tasks.append(partial(write_csv, stage.path(f"{key}_table", f"{key}.csv"), tables, digits))
+        return tasks + self.exports.tasks(stage, self.labelling, self.measured, self.tiled)
 
 
 def _draw(path: Path, draw: Callable[[], np.ndarray]) -> None:

@@ -10,8 +10,9 @@ import numpy as np
 from saf_cli.errors import SafError
 from saf_cli.features.layouts import channel_numbers
 from saf_cli.io.images.axes import cut
+from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.source import Frame
-from saf_cli.jobs.results.measurements import Measured
+from saf_cli.jobs.results.measurements import Labelling, Measured
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.context import read_overview
 from saf_cli.jobs.tiling.passes import Mapper, block_size, map_boxes
@@ -75,43 +76,49 @@ def scene_display(scene: Scene, picked: tuple[int, ...] = ()) -> Display:
 
 
 class Pictures:
-    def __init__(self, scene: Scene, model: Model, mosaic: Mosaic, picked: tuple[int, ...]) -> None:
+    def __init__(self, scene: Scene, labelling: Labelling, picked: tuple[int, ...]) -> None:
         frame, display = scene.frames[0], scene_display(scene, picked)
-        self._model, self._mosaic, self._display, self._gather = model, mosaic, display, Preview(frame).gather
-        self._prototypes, self._key = model.prototypes_as(frame.dtype), Key.of(model.legend, mosaic.counts[1:])
+        self._dtype, self._display, self._gather = frame.dtype, display, Preview(frame).gather
+        self._key = Key.of(labelling.legend, labelling.counts[1:])
         self._mapper = partial(map_boxes, scene)
         self._image = self._gather(lambda box: display(frame.read(box).values), self._mapper)
         self._drawn = self._gather(scene.overlays[0].covers) if 0 in scene.overlays else None
         self._length_unit = frame.geometry.length_unit
-        self._labels = self._gather(mosaic.labels[0].__getitem__, self._mapper)
+        self._labels = self._gather(labelling.labels[0].__getitem__, self._mapper)
 
     def drawings(self, measured: Sequence[Measured]) -> dict[str, Callable[[], np.ndarray]]:
         """What draws each kind of picture."""
-        drawings: dict[str, Callable[[], np.ndarray]] = {"palette": self._palette}
         objects = next((one for one in measured if one.kind == "object"), None)
-        drawings["overlay"] = partial(self._overlay, objects)
+        drawings: dict[str, Callable[[], np.ndarray]] = {"overlay": partial(self._overlay, objects)}
         if objects:
             drawings["sizes"] = partial(size_chart, objects.populations, self._key, self._length_unit)
-        if self._model.options.features == "patches":
-            drawings["difference"] = self._difference
-        return drawings | {f"{one.kind}s-overlay": partial(self._parts, one) for one in measured}
+        if objects and objects.cells:
+            drawings["cells-overlay"] = partial(self._parts, objects.cells[0])
+        return drawings | {f"{one.kind}s-overlay": partial(self._parts, one.ids[0]) for one in measured}
 
-    def _palette(self) -> np.ndarray:
-        model, shown = self._model, self._display(self._prototypes)
+    def of_model(self, model: Model, mosaic: Mosaic) -> dict[str, Callable[[], np.ndarray]]:
+        drawings: dict[str, Callable[[], np.ndarray]] = {"palette": partial(self._palette, model)}
+        if model.options.features == "patches":
+            drawings["difference"] = partial(self._difference, mosaic)
+        return drawings
+
+    def _palette(self, model: Model) -> np.ndarray:
+        prototypes = model.prototypes_as(self._dtype)
+        shown = self._display(prototypes)
         if shown.ndim > 2:
             return palette_sheet(list(shown), self._key)
         by_look = model.plan.extractors  # such classes may all have one mean colour
         swatches = typical_pieces(self._image, self._labels, shown) if by_look else list(shown[:, None, None])
-        return palette_sheet(swatches, self._key, self._prototypes)
+        return palette_sheet(swatches, self._key, prototypes)
 
     def _overlay(self, objects: Measured | None) -> np.ndarray:
         ids = self._gather(objects.ids[0].__getitem__) if objects else None
         return overlay(self._image, self._labels, self._key, ids, self._drawn)
 
-    def _parts(self, measured: Measured) -> np.ndarray:
-        return parts_overlay(self._image, self._gather(measured.ids[0].__getitem__), self._labels > 0)
+    def _parts(self, ids: LookedUp) -> np.ndarray:
+        return parts_overlay(self._image, self._gather(ids.__getitem__), self._labels > 0)
 
-    def _difference(self) -> np.ndarray:
-        display, values = self._display, self._mosaic.reconstruction[0]
+    def _difference(self, mosaic: Mosaic) -> np.ndarray:
+        display, values = self._display, mosaic.reconstruction[0]
         rebuilt = self._gather(lambda box: display(values[box]), self._mapper)
         return difference(self._image, rebuilt, self._labels > 0)

@@ -2,13 +2,16 @@
 
 import hashlib
 import json
+import os
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from saf_cli._version import __version__
+from saf_cli.files.replacement import Record
 from saf_cli.io.annotations.layers import Layer, in_bands
 from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import files_of_all
@@ -22,8 +25,9 @@ from saf_cli.measure.populations import statistics
 from saf_cli.messages import warn
 from saf_cli.picture import Box, Strokes
 
+FINDING = ("objects_of", "split", "diagonal", "min_size")  # the flags that decide the objects
 _PLACES = ("folder", "table", "object_table")  # where results go does not change them
-_OUTDATED = ("excluded", "objects", "objects_dropped", "regions", "regions_merged")
+_OUTDATED = ("excluded", "objects", "objects_dropped", "regions", "regions_merged", "size_quantiles")
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -40,17 +44,35 @@ def _digest(strokes: Strokes | None) -> str | None:
 
 
 def provenance(target: Target, request: Request) -> dict[str, Any]:
-    """A digest of all that decides the results, and the memory limit, which decides the size of a sample."""
+    """A digest of all that decides the results, and the memory limit, which decides the size of a sample. The rest
+    lets `saf measure` read the input again in the same way."""
     reading, classes, mask = request.reading, request.classes, request.reading.mask_of(target.source)
     recipe = [
         (__version__, _stamps(reading.files_of(target.source)), mask and (mask.name, _stamps(files_of_all([mask])))),
-        (reading.axes, reading.frame, reading.stack, reading.pixel_size),
+        (reading.axes, reading.frame, reading.stack, reading.pixel_size, reading.rectangle),
+        reading.pattern and reading.pattern.text,
         (asdict(classes.options), classes.counts, classes.legend.to_json(), classes.model and classes.model.digest),
         list(map(_digest, classes.strokes.get(target.source, ()))),
         classes.palette and (classes.palette.colours.tolist(), classes.palette.display),
         {name: value for name, value in asdict(request.outputs).items() if name not in _PLACES},
     ]
-    return {"recipe": hashlib.sha256(json.dumps(recipe).encode()).hexdigest(), "max_memory": request.max_memory}
+    joined = {
+        channel: [[os.path.relpath(file, target.source.parent) for file in slices] for slices in times]
+        for channel, times in reading.joined.get(target.source, {}).items()
+    }
+    slices = sorted(file.name for file in reading.slices if file.parent == target.source.resolve())
+    read = {"axes": reading.axes, "frame": reading.frame, "stack": reading.stack, "slices": slices, "joined": joined}
+    digest = hashlib.sha256(json.dumps(recipe).encode()).hexdigest()
+    return {"recipe": digest, "max_memory": request.max_memory, "reading": read}
+
+
+def is_edited(written: Path, summary: dict[str, Any], key: str) -> bool:
+    """Whether this output of the summary that was `written` there has been changed. Where the record is lost or is yet
+    to be made, the summary still gives the size."""
+    record, name = Record(written), summary["outputs"].get(key)
+    if not name or not (path := written.with_name(name)).exists() or record.is_intact(path):
+        return False
+    return stored_bytes(path) != summary["provenance"]["bytes"][key] or record.is_edited(path)
 
 
 def finished(target: Target, request: Request) -> Outcome | None:
@@ -64,19 +86,13 @@ def finished(target: Target, request: Request) -> Outcome | None:
         same_sample = request.classes.model or not summary["sampled"] or then["max_memory"] == now["max_memory"]
         up_to_date = bool(then["recipe"] == now["recipe"] and same_sample)
         paths = {key: target.folder / file for key, file in summary["outputs"].items()}
-
-        def is_edited(key: str) -> bool:
-            """Where the record is lost or is yet to be made, the summary still gives the size."""
-            if key not in paths or not paths[key].exists() or record.is_intact(paths[key]):
-                return False
-            return stored_bytes(paths[key]) != then["bytes"][key] or record.is_edited(paths[key])
-
-        if not record.is_intact(paths["labels"]) or is_edited("objects"):
+        edited = partial(is_edited, target.folder / written.name, summary)
+        if not record.is_intact(paths["labels"]) or edited("objects"):
             counted = counted_again(target, request, summary)
-            if counted["sizes"] != summary["sizes"] or is_edited("labels") or is_edited("objects"):
+            if counted["sizes"] != summary["sizes"] or edited("labels") or edited("objects"):
                 return Outcome(target.path, as_corrected(target, request, counted, up_to_date), written, skipped=True)
         # The batch's tables are made from these two, and must not take on what was typed into them.
-        if record.is_edited(written) or (request.outputs.object_table and is_edited("objects_table")):
+        if record.is_edited(written) or (request.outputs.object_table and edited("objects_table")):
             return None
         if up_to_date and all(path.exists() for path in paths.values()):
             return Outcome(target.path, summary, written, skipped=True)
@@ -129,7 +145,7 @@ def as_corrected(target: Target, request: Request, counted: dict[str, Any], up_t
     if not summary["sizes"]:
         doubts.append("they are not counted, since they hold colours or unknown ids")
     if request.outputs.objects:
-        doubts.append("their objects are not measured")
+        doubts.append("their objects are not measured until you run saf measure")
     else:
         del summary["object_statistics"]
     if not up_to_date:

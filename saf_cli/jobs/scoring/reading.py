@@ -123,9 +123,7 @@ def open_pair(
 
         def images(given: Given, source: Source, blank: Blank = None) -> list[LabelImage]:
             frames = first.frames if source is first else _aligned(given, source, found, first)
-            # Transparency, and a nodata value of 0, are other ways to write 0.
-            no_data = given.picture or source.nodata or source.has_mask or source.dtype.kind == "f"
-            invalid = 0 if source.nodata == 0 else EXCLUDED if no_data else CLEAR
+            invalid = EXCLUDED if given.picture else invalid_value(source)
             own = [LabelImage(given, frame, invalid, "nodata" if source.nodata == 0 else blank) for frame in frames]
             if given.result and given.result.kind == "objects" and given.result.labels:
                 labels = Given.file(given.result.labels)
@@ -149,14 +147,26 @@ def _open(given: Given, stack: ExitStack) -> Source:
         frame = Frame(picture.shape, picture.channels, picture.values.dtype, picture.channels == 3, picture.crop)
         return Source(Path(given.name), [frame])
     with naming(given.name):
-        if given.result and given.result.kind in ("reconstruction", "confidence", "palette", "overlay", "difference"):
-            raise SafError(f"it is saf's {given.result.kind}, and not its labels; give {given.result.name}.labels.*")
         source = stack.enter_context(open_stored(Path(given.name)))
-        if source.lossy:
-            raise SafError("it is compressed with loss, as JPEG is, which blurs ids; export the labels as PNG or TIFF")
-        if source.channels != 1 and not (source.channels == 3 and source.dtype in (np.uint8, np.uint16)):
-            raise SafError(f"it has {source.channels} channels of {source.dtype}; give one channel of ids, or RGB")
+        check_holds_ids(given, source)
     return source
+
+
+def check_holds_ids(given: Given, source: Source) -> None:
+    if given.result and given.result.kind.endswith(
+        ("reconstruction", "confidence", "palette", "overlay", "difference")
+    ):
+        raise SafError(f"it is saf's {given.result.kind}, and not its labels; give {given.result.name}.labels.*")
+    if source.lossy:
+        raise SafError("it is compressed with loss, as JPEG is, which blurs ids; export the labels as PNG or TIFF")
+    if source.channels != 1 and not (source.channels == 3 and source.dtype in (np.uint8, np.uint16)):
+        raise SafError(f"it has {source.channels} channels of {source.dtype}; give one channel of ids, or RGB")
+
+
+def invalid_value(source: Source) -> int:
+    """Transparency, and a nodata value of 0, are other ways to write 0."""
+    no_data = source.nodata or source.has_mask or source.dtype.kind == "f"
+    return 0 if source.nodata == 0 else EXCLUDED if no_data else CLEAR
 
 
 def _aligned(given: Given, source: Source, found: Given, first: Source) -> list[Frame]:
