@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from saf_cli.errors import SafError
 from saf_cli.jobs.scoring import COLOURED, EXCLUDED, Blank, Ignore, Overlaps, Pair, Score, score_of, shown
@@ -33,6 +32,8 @@ class Correspondence:
     def by_overlap(cls, overlaps: Overlaps) -> "Correspondence":
         """The pairing under which the most pixels agree."""
         classes, labels = np.unique(overlaps.truth).tolist(), np.unique(overlaps.found).tolist()
+        from scipy.optimize import linear_sum_assignment  # slow to import, and `saf measure` has no use for it
+
         rows, columns = linear_sum_assignment(overlaps.dense(classes, labels), maximize=True)
         return cls(classes, labels, {classes[row]: labels[column] for row, column in zip(rows, columns, strict=True)})
 
