@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
 from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations import holds_shapes
-from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.calibration import PixelSize
 from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.listing import is_folder, located, without_suffix
@@ -129,12 +129,11 @@ def pair_by_name(files: Sequence[LabelFile], images: Sequence[Input], reading: R
 def open_ids(path: Path, source: Source, zero_excluded: bool = False) -> list[Read]:
     """What reads the ids or colours of each frame. They are negative where the file has no data."""
     layers = open_layers(path, source, "labels")
-    with naming(str(path)):
+    with nullcontext() if path == source.path else naming(str(path)):  # the input is named anyway
         check_holds_ids(Given.file(path), layers[0].source)
         frames = {id(layer.frame) for layer in layers if layer.frame.shape == layer.shape}
         if len(frames) < len(layers):
-            size = f"{counted(len(layers), 'frame')} of {describe_shape(layers[0].shape)}"
-            raise SafError(f"it has one plane, but the image has {size}; give labels of the same size")
+            raise SafError("it has fewer slices or frames than the image; give labels of the same size")
 
     def reader(frame: Frame) -> Read:
         image = LabelImage(Given(str(path)), frame, invalid_value(layers[0].source))

@@ -199,7 +199,7 @@ class MeasuringJob(Job):
         run.announce("finding objects")
         measured = measure_objects(scene, labelling, space, str(self.target.path), fields, extras)
         if measured.counts["objects"] == len(measured.populations) > _MANY_LABELS:
-            scene.doubts.append("each label has one object, and is counted as a class; if it is none, add --instances")
+            scene.doubts.append("each id is taken for a class, but has one object; if ids are objects, add --instances")
         progress(1)
         summary = {"labels": str(file.path), "within": self._parents and str(self._parents.path), "fields": fields}
         summary |= {"mask": reading.mask_name(self.image), "fit": None, "doubt_score": None}

@@ -31,9 +31,9 @@ class Correspondence:
     @classmethod
     def by_overlap(cls, overlaps: Overlaps) -> "Correspondence":
         """The pairing under which the most pixels agree."""
-        classes, labels = np.unique(overlaps.truth).tolist(), np.unique(overlaps.found).tolist()
-        from scipy.optimize import linear_sum_assignment  # slow to import, and `saf measure` has no use for it
+        from scipy.optimize import linear_sum_assignment  # slow to import
 
+        classes, labels = np.unique(overlaps.truth).tolist(), np.unique(overlaps.found).tolist()
         rows, columns = linear_sum_assignment(overlaps.dense(classes, labels), maximize=True)
         return cls(classes, labels, {classes[row]: labels[column] for row, column in zip(rows, columns, strict=True)})
 
