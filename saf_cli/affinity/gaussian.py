@@ -238,6 +238,6 @@ class _KeopsProduct:
         except SafError as error:
             if self.device == "CPU":
                 raise
-            gpu_failed(error.__cause__ or error)
+            gpu_failed(brief(error.__cause__ or error))
             self.device = "CPU"
             return self._product(rows, w, precision)
