@@ -1,61 +1,54 @@
 """Generated objects with known outlines: round, angular, long or ragged; powders; cells that fill the field."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 from skimage.measure import label
-from skimage.segmentation import find_boundaries
 
-from benchmarks import scenes
+from benchmarks.objects_optics import Scene, between, field, photographed, sometimes, spoilt, stored
 
-KINDS = ("ellipses", "nuclei", "polygons", "rods", "cells", "tissue", "fibres", "lumps", "colony", "balls", "spread")
-KINDS += (
-    "nuclei",
-    "spread",
-    "drawn",
-    "rims",
-    "balls",
-    "cells",
-    "powder",
-    "powder",
-    "powder",
-    "packed",
-    "tissue",
-    "nuclei",
-)
-
-
-@dataclass(frozen=True)
-class Scene:
-    """The objects are bright. `truth` has an id for each, and `strokes` are 1 on the ground and 2 on objects."""
-
-    kind: str
-    image: np.ndarray
-    truth: np.ndarray
-    strokes: np.ndarray
-    spacing: tuple[float, ...] | None
+_SHARES = {"nuclei": 3, "tissue": 4, "particles": 3, "powder": 3, "spread": 3, "cells": 2, "balls": 2}
+_SHARES |= dict.fromkeys(("ellipses", "polygons", "rods", "fibres", "lumps", "colony", "drawn", "rims"), 1)
+_SHARES |= {"packed": 1, "layers": 1, "crowded": 2}
+KINDS = tuple(kind for kind, share in _SHARES.items() for _ in range(share))
+_DIAMETERS = {"spread": (22, 80), "balls": (7, 22), "particles": (12, 110), "crowded": (18, 110), "tissue": (8, 40)}
 
 
 def scene(seed: int) -> Scene:
     """One of the `KINDS`, at a random size, crowding, contrast, blur and noise."""
+    return next(takes(seed))
+
+
+def takes(seed: int) -> Iterator[Scene]:
+    """The same objects, photographed again and again."""
+    random, made = np.random.default_rng([seed, 1]), _layout(seed)
+    while True:
+        yield spoilt(random, made if made.kind == "powder" else made._replace(image=photographed(random, made)))
+
+
+def _layout(seed: int) -> Scene:
+    """Except in a powder, the image shows only the body that the objects lie in."""
     random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     if kind == "powder":
-        image, truth = powder(seed, _between(random, 6, 30), random.uniform(0.3, 1), 300, plain=False)
-        return Scene(kind, image, truth, _strokes(random, truth), None)
-    diameter = _between(random, 16 if kind == "spread" else 7, 22 if kind == "balls" else 70)
-    side = int(np.clip(9 * diameter, 140, 360) if random.random() < 0.8 else 4 * diameter + 30)
+        diameter = between(random, 6, 30)
+        image, truth = powder(seed, diameter, random.uniform(0.3, 1), 300, plain=False)
+        return Scene(kind, image, truth, diameter, (1, 1))
+    diameter = between(random, *_DIAMETERS.get(kind, (7, 70)))
+    side = int(np.clip(9 * diameter, 140, 360) if random.random() < 0.85 else 3 * diameter + 50)
     shape, steps = (side, side), np.ones(2)
     if kind == "balls":
         steps = np.array([random.choice([1.0, 2.0, 3.0]), 1, 1])
         shape = tuple(int(length) for length in np.array([3, 5, 5]) * diameter / steps)
-    if kind == "cells":
-        truth = _cells(random, shape, diameter)
+    if kind in ("cells", "crowded"):
+        truth = _cells(random, shape, diameter, rounded=kind == "crowded")
     elif kind == "fibres":
         truth = _fibres(random, shape, diameter / 5)
     elif kind == "colony":
         truth = _colony(random, shape, diameter / 2.5 + 2)
+    elif kind == "layers":
+        truth = _layers(random, shape, diameter)
     elif kind == "packed":
         truth = _packed(random, shape, diameter)
     elif kind == "rims":
@@ -63,18 +56,16 @@ def scene(seed: int) -> Scene:
     else:
         truth = _scattered(random, kind, shape, steps, diameter)
         if kind in ("drawn", "ellipses", "nuclei") and random.random() < 0.4:
-            stray = _scratch(random, shape, _between(random, 2, diameter)) & (ndimage.maximum_filter(truth, 5) == 0)
+            stray = _scratch(random, shape, between(random, 2, diameter)) & (ndimage.maximum_filter(truth, 5) == 0)
             truth += (label(stray, connectivity=1) + truth.max()) * stray
-    body = np.zeros(shape)
+    body = np.zeros(shape, np.float32)
     if kind in ("tissue", "nuclei") and side > 6 * diameter and random.random() < 0.3:  # an embryo, a spheroid, a dish
         away = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - side * random.uniform(0.2, 0.8, 2), axis=-1)
-        inside = away * np.exp(_sometimes(random, 0.7, 0.15) * _field(random, shape, side / 8)) < side * random.uniform(
-            0.3, 0.6
-        )
+        away *= np.exp(sometimes(random, 0.7, 0.15) * field(random, shape, side / 8))
+        inside = away < side * random.uniform(0.3, 0.6)
         truth *= np.bincount(truth.ravel(), 2 * inside.ravel() - 1)[truth] > 0
-        body = random.uniform(0.3, 3) * ndimage.gaussian_filter(1.0 * inside, _between(random, 1, diameter))
-    image = _photographed(random, kind, truth, steps, diameter, body)
-    return Scene(kind, image, truth, _strokes(random, truth), tuple(steps) if kind == "balls" else None)
+        body += random.uniform(0.3, 3) * ndimage.gaussian_filter(1.0 * inside, between(random, 1, diameter))
+    return Scene(kind, body, truth.astype(np.int32), diameter, tuple(steps))
 
 
 def known_sizes(seed: int, count: int, diameter: float, spread: float, aspect: float) -> tuple[np.ndarray, np.ndarray]:
@@ -118,12 +109,12 @@ def powder(seed: int, median: float, spread: float, side: int, plain: bool = Tru
     coarse ones, on which they cast a shadow. Unless `plain`, they may also be angular, rough, or heaped."""
     random, shape = np.random.default_rng([seed, 2]), (side, side)
     varied, kind = not plain, "ellipses" if plain else random.choice(["ellipses", "ellipses", "nuclei", "polygons"])
-    cover, overlap = random.uniform(0.15, 0.75 if varied else 0.45), 0.03 + _sometimes(random, 0.5 * varied, 0.25)
-    sitting, longest = _sometimes(random, 0.7, 0.5 if varied else 0.15), _between(random, 1.02, 1.8 if varied else 1.3)
+    cover, overlap = random.uniform(0.15, 0.75 if varied else 0.45), 0.03 + sometimes(random, 0.5 * varied, 0.25)
+    sitting, longest = sometimes(random, 0.7, 0.5 if varied else 0.15), between(random, 1.02, 1.8 if varied else 1.3)
     diameters = (median * np.exp(spread * random.normal(size=side**2 // 30))).clip(2.5, side / 2.5)
     diameters = diameters[np.cumsum(diameters**2) * np.pi / 4 < max(cover * side**2, diameters[:8] @ diameters[:8])]
-    dome, rim, shadow = _sometimes(random, 0.6, 0.5), _sometimes(random, 0.5, 0.9), random.uniform(0.25, 0.6)
-    variation, lean = _sometimes(random, 0.7, 0.25 if varied else 0.1), _sometimes(random, 0.5, 0.4 if varied else 0.2)
+    dome, rim, shadow = sometimes(random, 0.6, 0.5), sometimes(random, 0.5, 0.9), random.uniform(0.25, 0.6)
+    variation, lean = sometimes(random, 0.7, 0.25 if varied else 0.1), sometimes(random, 0.5, 0.4 if varied else 0.2)
     truth, image, radii, centres = np.zeros(shape, np.int32), np.zeros(shape), [np.inf], []
     for radius in np.sort(diameters)[::-1] / 2:
         sits = random.random() < sitting
@@ -146,24 +137,11 @@ def powder(seed: int, median: float, spread: float, side: int, plain: bool = Tru
         image[box] = np.where(gauge < 1, np.maximum(look, image[box] * 1.1), image[box])
         truth[box][gauge < 1] = len(radii)
         radii.append(radius), centres.append(centre)
-    image *= np.exp(_sometimes(random, 0.7, 0.15 if varied else 0.04) * _field(random, shape, _between(random, 1, 6)))
-    image += _sometimes(random, 0.6, 0.1 if varied else 0.03) * _field(random, shape, _between(random, 1, 40))
+    image *= np.exp(sometimes(random, 0.7, 0.15 if varied else 0.04) * field(random, shape, between(random, 1, 6)))
+    image += sometimes(random, 0.6, 0.1 if varied else 0.03) * field(random, shape, between(random, 1, 40))
     image = ndimage.gaussian_filter(image, random.uniform(0.4, 1.2 if varied else 0.8))
-    image += _between(random, 0.015, 0.15 if varied else 0.08) * random.normal(size=shape)
-    return _stored(random, image, 0), truth
-
-
-def _between(random: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(random.uniform(np.log(low), np.log(high))))
-
-
-def _sometimes(random: np.random.Generator, chance: float, most: float) -> float:
-    return random.uniform(0, most) * (random.random() < chance)
-
-
-def _field(random: np.random.Generator, shape: tuple[int, ...], sigma: float | np.ndarray) -> np.ndarray:
-    field = scenes._field(shape, sigma, random)
-    return (field - field.mean()) / field.std()
+    image += between(random, 0.015, 0.15 if varied else 0.08) * random.normal(size=shape)
+    return stored(random, image, 0), truth
 
 
 def _gauge(random: np.random.Generator, kind: str, offsets: np.ndarray, aspect: float, sides: int) -> np.ndarray:
@@ -177,10 +155,14 @@ def _gauge(random: np.random.Generator, kind: str, offsets: np.ndarray, aspect: 
     if kind == "polygons":
         angles = (np.arange(sides) + random.normal(0, 0.06, sides)) * 2 * np.pi / sides
         return 1.1 * np.max([along * np.cos(angle) + across * np.sin(angle) for angle in angles], axis=0)
-    angle, wobble = (
-        np.arctan2(across, along),
-        {"nuclei": 0.035, "tissue": 0.045, "lumps": 0.09, "spread": 0.14}.get(kind, 0),
-    )
+    if kind == "bricks":
+        return (np.abs(along) ** sides + np.abs(across) ** sides) ** (1 / sides)
+    if kind in ("nuclei", "tissue"):  # some are kidneys
+        across = across + sometimes(random, 0.2, 0.4) * (aspect - 1) * (along**2 - 0.3)
+    angle = np.arctan2(across, along)
+    if kind == "peanuts":
+        return np.hypot(along, across) * (1 + 0.08 * (aspect - 1) * np.cos(4 * angle))
+    wobble = {"nuclei": 0.035, "tissue": 0.045, "lumps": 0.09, "spread": 0.14}.get(kind, 0)
     waves = sum(random.normal(0, 3 * wobble / k) * np.cos(k * angle + random.uniform(0, 7)) for k in (3, 4, 5))
     return np.hypot(along, across) * np.exp(waves)
 
@@ -189,17 +171,20 @@ def _scattered(
     random: np.random.Generator, kind: str, shape: tuple[int, ...], steps: np.ndarray, diameter: float
 ) -> np.ndarray:
     truth, nearest, placed = np.zeros(shape, np.int32), np.ones(shape), []
-    spread, clumping, overlap = _between(random, 0.06, 0.55), random.uniform(0.2, 0.95), _between(random, 0.05, 0.35)
-    cover, longest, sides = _between(random, 0.06, 0.7), _between(random, 1.05, 2.6), random.choice([4, 4, 5, 6, 6])
-    fines = _sometimes(random, 0.25 * (kind in ("ellipses", "polygons", "drawn", "balls")), 0.7)
+    spread, clumping, overlap = between(random, 0.06, 0.55), random.uniform(0.2, 0.95), between(random, 0.05, 0.35)
+    cover, longest, sides = between(random, 0.06, 0.7), between(random, 1.05, 2.6), random.choice([4, 4, 5, 6, 6])
+    fines = sometimes(random, 0.25 * (kind in ("ellipses", "polygons", "drawn", "balls")), 0.7)
     if kind == "tissue":
-        cover, spread, longest = random.uniform(0.15, 0.65), random.uniform(0.12, 0.35), random.uniform(1.5, 3)
+        cover, spread, longest = random.uniform(0.15, 0.65), random.uniform(0.12, 0.35), between(random, 1.4, 3.5)
+    if kind == "particles":
+        kind = random.choice(["ellipses", "polygons", "bricks", "bricks", "peanuts", "peanuts"])
+        spread, overlap, longest = random.uniform(0.06, 0.3), between(random, 0.01, 0.15), random.uniform(1.1, 2.2)
     if kind == "drawn":
         cover, clumping = random.uniform(0.1, 0.4), random.uniform(0.05, 0.6)
     if kind == "spread":
         cover, longest = random.uniform(0.07, 0.35), 2.5 * longest
-    caps = _sometimes(random, 0.6, 0.35) if kind == "tissue" else 0  # what a section cuts off the ends of nuclei
-    for _ in range(1200):
+    caps = sometimes(random, 0.6, 0.35) if kind == "tissue" else 0  # what a section cuts off the ends of nuclei
+    for _ in range(800):
         radius = max(diameter / 2 * np.exp(random.normal(0, spread)), 2)
         radius = max(radius / random.uniform(3, 12), 1.8) if random.random() < fines else radius
         if caps and random.random() < caps:
@@ -225,42 +210,64 @@ def _scattered(
     return truth
 
 
-def _cells(random: np.random.Generator, shape: tuple[int, ...], diameter: float) -> np.ndarray:
-    diameter, apart = max(diameter, 13), random.uniform(0.2, 0.8)
+def _cells(random: np.random.Generator, shape: tuple[int, ...], diameter: float, rounded: bool) -> np.ndarray:
+    """They fill the field, unless they are `rounded` particles with gaps between them."""
+    diameter, apart = max(diameter, 13), random.uniform(0.7 if rounded else 0.3, 0.8)
     centres = random.uniform(0, shape, (1, 2))
     for centre in random.uniform(0, shape, (int(np.prod(shape) / diameter**2 * (1 + 8 * apart**3)), 2)):
         if np.linalg.norm(centres - centre, axis=1).min() > apart * diameter:
             centres = np.vstack([centres, centre])
-    warp = _sometimes(random, 0.7, diameter / 12)
-    places = np.stack([along + warp * _field(random, shape, diameter / 3) for along in np.indices(shape)], axis=-1)
-    stretch = [1, _between(random, 1, 1.5)]
-    return KDTree(centres * stretch).query(places * stretch)[1] + 1
+    for _ in range(random.integers(4)):  # Lloyd's relaxation evens them out
+        probes = random.uniform(0, shape, (60 * len(centres), 2))
+        owners = KDTree(centres).query(probes)[1]
+        centres = np.transpose([ndimage.mean(along, owners, np.unique(owners)) for along in probes.T])
+    warp = sometimes(random, 0.7, diameter / 12)
+    places = np.stack([along + warp * field(random, shape, diameter / 3) for along in np.indices(shape)], axis=-1)
+    stretch = [1, between(random, 1, 1.5)]
+    away, nearest = KDTree(centres * stretch).query(places * stretch, 5 if rounded else 1)
+    if not rounded:
+        return nearest + 1
+    ids, partners = np.arange(len(centres)), KDTree(centres).query(centres, 2)[1][:, 1]
+    joined = (partners[partners] == ids) & (random.random(len(ids)) < sometimes(random, 0.5, 1))  # into long ones
+    nearest = np.where(joined & (partners < ids), partners, ids)[nearest]
+    walls = (away - away[..., :1]) / diameter - random.uniform(0, 0.06)
+    inside = np.sum(np.exp(-walls / random.uniform(0.13, 0.3)), axis=-1, where=nearest != nearest[..., :1]) < 0.85
+    present = random.random(len(ids)) > sometimes(random, 0.6, 0.2)
+    return (nearest[..., 0] + 1) * (inside & present[nearest[..., 0]])
 
 
 def _packed(random: np.random.Generator, shape: tuple[int, ...], diameter: float) -> np.ndarray:
     """Discs in a hexagonal lattice with vacancies. Unlike cells, they do not own the gaps between them."""
     steps, turn = np.mgrid[-60:60, -60:60].reshape(2, -1).T, np.linalg.qr(random.normal(size=(2, 2)))[0]
     centres = diameter * (steps @ [[1, 0], [0.5, 0.75**0.5]] + random.normal(0, 0.025, steps.shape)) @ turn
-    centres = centres[random.random(len(centres)) > _sometimes(random, 0.7, 0.4)]
+    centres = centres[random.random(len(centres)) > sometimes(random, 0.7, 0.4)]
     away, nearest = KDTree(centres).query(np.moveaxis(np.indices(shape), 0, -1))
     radii = diameter / 2 * random.uniform(0.88, 1.02) * random.normal(1, 0.03, len(centres))
     return np.unique(np.pad((nearest + 1) * (away < radii[nearest]), 1), return_inverse=True)[1][1:-1, 1:-1]
 
 
+def _layers(random: np.random.Generator, shape: tuple[int, ...], period: float) -> np.ndarray:
+    """Straight or wavy stripes right across the field."""
+    angle, (rows, columns) = random.choice([0, np.pi / 4, *random.uniform(0, np.pi, 3)]), np.indices(shape)
+    depth = rows * np.cos(angle) + columns * np.sin(angle)
+    depth += sometimes(random, 0.5, period / 2) * field(random, shape, 2 * period)
+    return label(depth / period % 1 < random.uniform(0.25, 0.65), connectivity=1)
+
+
 def _rims(random: np.random.Generator, shape: tuple[int, ...], others: np.ndarray) -> np.ndarray:
     """Long rings and arcs, as of dishes and hairs, and those of the `others` that keep clear of them."""
     away = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - random.uniform(0.3, 0.7, 2) * shape, axis=-1)
-    away = away + _sometimes(random, 0.5, 0.04) * shape[0] * _field(random, shape, shape[0] / 8)
+    away = away + sometimes(random, 0.5, 0.04) * shape[0] * field(random, shape, shape[0] / 8)
     rings = np.zeros(shape, bool)
     for radius in random.choice([0.2, 0.33, 0.46, 0.6], random.integers(1, 4), replace=False) * shape[0]:
-        rings |= np.abs(away - radius) < _between(random, 1, shape[0] / 25)
+        rings |= np.abs(away - radius) < between(random, 1, shape[0] / 25)
     others = others * ~np.isin(others, others[ndimage.maximum_filter(rings, 5)])
     return others + (label(rings) + others.max()) * rings
 
 
 def _scratch(random: np.random.Generator, shape: tuple[int, ...], width: float) -> np.ndarray:
     """An arc of any radius, as of a dish's rim."""
-    radius, heading = shape[0] * _between(random, 0.3, 10), random.normal(size=2)
+    radius, heading = shape[0] * between(random, 0.3, 10), random.normal(size=2)
     centre = random.uniform(0, shape) + radius * heading / np.linalg.norm(heading)
     return np.abs(np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - centre, axis=-1) - radius) < width / 2
 
@@ -269,7 +276,7 @@ def _colony(random: np.random.Generator, shape: tuple[int, ...], width: float) -
     """Rods that lie side by side and end to end."""
     truth, longest, rods = np.zeros(shape, np.int32), random.uniform(2, 6), list[tuple[np.ndarray, float, float]]()
     most = random.uniform(0.15, 0.6) * truth.size / (longest * width**2)
-    for _ in range(2500):
+    for _ in range(1200):
         centre, angle = random.uniform(0, shape), random.uniform(0, np.pi)
         half = width / 2 * longest * random.uniform(0.5, 1)
         if rods and random.random() < 0.99:
@@ -288,7 +295,7 @@ def _colony(random: np.random.Generator, shape: tuple[int, ...], width: float) -
 
 
 def _fibres(random: np.random.Generator, shape: tuple[int, ...], width: float) -> np.ndarray:
-    truth, bend, length = np.zeros(shape, np.int32), _sometimes(random, 0.6, 0.5), width * _between(random, 8, 40)
+    truth, bend, length = np.zeros(shape, np.int32), sometimes(random, 0.6, 0.5), width * between(random, 8, 40)
     crossing = random.random() < 0.3
     for id_ in range(1, 12 if crossing else 30):
         turns = ndimage.gaussian_filter1d(random.normal(size=int(2 * length * random.uniform(0.6, 1.4))), 3 * width)
@@ -300,88 +307,3 @@ def _fibres(random: np.random.Generator, shape: tuple[int, ...], width: float) -
         if line.any() and (crossing or not truth[away < width / 2 + 3].any()):
             truth[away < max(width / 2, 1.1)] = id_
     return label(truth > 0, connectivity=1)
-
-
-def _photographed(
-    random: np.random.Generator, kind: str, truth: np.ndarray, steps: np.ndarray, diameter: float, body: np.ndarray
-) -> np.ndarray:
-    shape, inside, filled = truth.shape, truth > 0, kind == "cells"
-    rim = find_boundaries(truth, mode="inner")
-    depth = ndimage.distance_transform_edt(inside & ~rim, steps) + 0.5
-    ids = np.arange(truth.max() + 1)
-    inward = depth / np.maximum(ndimage.maximum(depth, truth, ids), 1)[truth]
-    levels = np.exp(random.normal(0, _sometimes(random, 0.8, 0.3 if filled else 0.55), len(ids)))
-    image = levels[truth] * inside
-    if (
-        kind == "drawn"
-        or (kind == "rims" and random.random() < 0.4)
-        or (kind not in ("cells", "colony", "spread", "tissue") and random.random() < 0.2)
-    ):  # clean
-        image = ndimage.gaussian_filter(image if random.random() < 0.3 else 1.0 * inside, _sometimes(random, 0.7, 1.5))
-        return _stored(random, image + _between(random, 0.005, 0.15) * random.normal(size=shape), 0)
-    image *= 1 - _sometimes(random, 0.5, 0.6) * (1 - inward) ** 2  # a dome
-    hollow = _sometimes(random, 0.25 * (kind not in ("cells", "colony", "fibres", "rims")), 0.9)
-    image *= 1 - hollow * np.clip(3 * inward - 0.7, 0, 1)
-    image *= np.exp(_sometimes(random, 0.75, 0.3) * _field(random, shape, diameter / _between(random, 5, 20) / steps))
-    image *= 1 + _sometimes(random, 0.3, 1.5) * random.uniform(-0.6, 1) * (_field(random, shape, diameter / 12) > 1.6)
-    walls = find_boundaries(ndimage.grey_dilation(truth, 2) * ~inside + truth) & (ndimage.minimum_filter(truth, 3) > 0)
-    walls = ndimage.gaussian_filter(walls.astype(float), max(diameter / random.uniform(20, 50), 0.5) / steps)
-    strength = random.uniform(0.4, 1) if filled else _sometimes(random, 0.65, 0.7)
-    strength = random.uniform(0.15, 0.8) if kind == "colony" else strength
-    strength = strength * (1 + 0.35 * _field(random, shape, diameter / 4))
-    image *= 1 - np.clip(strength * walls / max(walls.max(), 1e-9), 0, 1)
-    if kind == "spread" or (kind in ("rods", "colony") and random.random() < 0.3):  # phase contrast
-        if kind == "spread":  # some cells are flat, and all are thin in places
-            image *= inward ** random.uniform(0, 0.6) * random.uniform(0.3, 1, len(ids))[truth]
-            image *= np.exp(0.3 * _field(random, shape, diameter / 5))
-            debris = _field(random, shape, max(diameter / random.uniform(15, 40), 1)) > random.uniform(2.2, 3.2)
-            image += _sometimes(random, 0.8 * (diameter > 25), 1) * image[inside].mean() * debris
-        image -= random.uniform(0.7, 1) * ndimage.gaussian_filter(image, diameter / random.uniform(5, 20))
-        image /= np.quantile(np.abs(image), 0.995)
-        halo = random.uniform(1, 3) * np.exp(0.5 * _field(random, shape, diameter / 3))
-        grain = inside * _field(random, shape, diameter / random.uniform(20, 50)) * (0.3 + inward)
-        image = np.where(image < 0, halo * image, image) + _sometimes(random, kind == "spread", 0.5) * grain
-    if kind == "tissue":  # stroma, and the glow of thick tissue
-        streaks = _field(random, shape, diameter / random.uniform([2, 8], [8, 20]))
-        stroma = np.clip(streaks + _field(random, shape, diameter), 0, 2) / 2
-        image = np.maximum(image, _sometimes(random, 0.7, 0.7) * stroma * ~inside)
-        image += _sometimes(random, 0.5, 1) * np.tanh(2 * _field(random, shape, 3 * diameter))
-    image += _sometimes(random, 0.5 * (kind != "spread"), 1) * ndimage.gaussian_filter(
-        image, diameter * random.uniform(0.2, 1) / steps
-    )
-    image += body
-    unevenness = 0.03 if kind == "spread" else 0.1
-    image += _sometimes(random, 0.5, 2 * unevenness) * _field(random, shape, 2 * diameter / steps)
-    image += _sometimes(random, 0.4, unevenness) * _field(random, shape, diameter / _between(random, 3, 12) / steps)
-    if diameter > 16 and kind not in ("fibres", "rims"):  # dirt
-        specks = _field(random, shape, diameter / random.uniform(12, 30)) > random.uniform(2.6, 3.3)
-        image += _sometimes(random, 0.9 if kind == "spread" else 0.35, 0.5) * specks * ~inside
-    if kind == "tissue" and random.random() < 0.5:  # some nuclei lie out of focus
-        blurred = ndimage.gaussian_filter(1.0 * (random.random(len(ids)) < 0.3)[truth], diameter / 8)
-        image += np.minimum(2 * blurred, 1) * (ndimage.gaussian_filter(image, diameter / 7) - image)
-    thickness = diameter / 4 if kind in ("fibres", "rims", "rods", "colony", "spread") else diameter
-    image = ndimage.gaussian_filter(image, _between(random, 0.4, max(thickness / 9, 0.8)) / steps)
-    image += _between(random, 0.01, 0.05 if kind == "spread" else 0.2) * _field(random, shape, random.uniform(0, 0.8))
-    return _stored(random, image, _sometimes(random, 0.3, 0.03))
-
-
-def _stored(random: np.random.Generator, image: np.ndarray, saturated: float) -> np.ndarray:
-    return scenes._stored(scenes._unit(image.clip(max=np.quantile(image, 1 - saturated))), "uint8", random)
-
-
-def _strokes(random: np.random.Generator, truth: np.ndarray) -> np.ndarray:
-    """Five short random walks on the ground and five on objects. Where cells fill the field, walls are ground."""
-    strokes, walls = np.zeros(truth.shape, np.uint8), find_boundaries(truth, mode="inner")
-    ground = walls if truth.all() else ndimage.maximum_filter(truth, 3) == 0
-    objects = (truth > 0) & ~walls
-    for id_, room in ((1, ground), (2, objects if objects.sum() > 50 else truth > 0)):
-        for place in random.choice(np.argwhere(room), 5):
-            heading = random.integers(-1, 2, truth.ndim)
-            for _ in range(80):
-                strokes[*place] = id_
-                ahead = np.clip(place + heading, 0, np.subtract(truth.shape, 1))
-                if room[*ahead] and not strokes[*ahead] and random.random() < 0.8:
-                    place = ahead
-                else:
-                    heading = random.integers(-1, 2, truth.ndim)
-    return strokes

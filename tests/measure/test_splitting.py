@@ -147,6 +147,22 @@ def test_a_small_object_sits_on_a_large_one():
     assert matches(split(image, above(image, 0.5)), np.where(small, small + 2, large), 0.7)
 
 
+def test_balls_that_nearly_fill_the_field_do_not_own_the_gaps():
+    centres = [(26 * row, x + row % 2 * 15) for row in range(8) for x in range(0, 210, 30)]
+    truth = discs((183, 196), centres, 14.3)
+    image = photographed(truth > 0)
+    assert (truth > 0).mean() > 0.8
+    assert (split(image, above(image, 0.5)) > 0).mean() == pytest.approx((truth > 0).mean(), rel=0.04)
+
+
+def test_a_bright_fibre_does_not_make_objects_as_wide_as_their_label():
+    truth = discs((170, 170), GRID, 10)
+    image = photographed(truth > 0)
+    labels = 1 + ndimage.binary_dilation(truth, iterations=2).astype(np.uint8)
+    image[150:156], labels[150:156, :60] = 8, 2
+    assert matches(split(image, labels, trusted=True)[:140], truth[:140], 0.85)
+
+
 def test_a_doubt_says_when_much_of_a_class_is_in_no_object():
     truth = discs((130, 300), GRID, 12)
     specks = (np.indices(truth.shape) % 2 == 0).all(axis=0) & (np.arange(300) > 180)
@@ -160,7 +176,7 @@ def test_a_doubt_says_when_close_candidates_change_the_count(monkeypatch):
 
     def unsure_of_dim_ones(network, features):
         chances, walled = judge(network, features)
-        return np.minimum(chances, np.where(features["grey"] < 0.7, 0.21, 1)), walled
+        return np.minimum(chances, np.where(features["grey"] < 0.7, 1.05 * selection._PRICE, 1)), walled
 
     monkeypatch.setattr(selection, "judge", unsure_of_dim_ones)
     image = photographed(np.where(truth % 4, 1, 0.6) * (truth > 0))

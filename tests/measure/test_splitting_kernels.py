@@ -160,4 +160,4 @@ def test_moving_outlines_is_its_plain_twin():
             votes = [one for one in before[y - 1 : y + 2, x - 1 : x + 2].flat if one >= 0]
             best = max(filter(None, [before[y, x], *votes]), key=votes.count, default=0)
             expected[y, x] = best * (all(votes) or np.mean(np.array(votes) > 0) + pull[y, x] > 0.5)
-    assert (selection.move_outlines(owners, window, *np.zeros((2, 4), bool)) == expected.clip(0)).all()
+    assert (selection.move_outlines(owners, window, False, np.zeros(4, bool)) == expected.clip(0)).all()

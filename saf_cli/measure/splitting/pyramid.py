@@ -14,7 +14,7 @@ from saf_cli.picture import Box
 _TILE_PIXELS = 2**18  # fixed, so that neither the memory nor the threads change a result
 _COARSEST = 32  # pixels along the longest side
 _MOST_GREY = 20
-_CLEAR = 2  # deviations between the label and the ground
+_PARTING = (0.5, 0.62)  # at which the values begin to count, and count alone
 _READ_VALUES = 2**20  # at once
 
 
@@ -96,25 +96,33 @@ def finest_levels(image: Labelled, wanted: Sequence[int]) -> Iterator[tuple[int,
     """
     counts, means, squares = _label_moments(image)
     present = np.flatnonzero(counts)
+    anchored = image.trusted or len(present) > 2
     if len(present) < 2:
         return
     variances = squares - np.square(np.average(means, 0, counts))
     variances[variances <= 1e-12 * squares] = np.inf  # a flat channel says nothing
-    scatter = np.maximum(squares - np.average(np.square(means), 0, counts), 0)  # the variances within the labels
     for label in np.intersect1d(wanted, present).tolist():
         others = np.setdiff1d(present, wanted)
         others = others if len(others) else np.setdiff1d(present, label)
         ground = np.average(means[others], 0, counts[others])
         weights = (means[label] - ground) / variances
-        gap, noise = weights @ (means[label] - ground), np.square(weights) @ scatter
-        # Where the values hardly tell the label from the ground, as with textures, the label stands in for them.
-        weights *= gap / (max(gap**2, _CLEAR**2 * noise) or 1)
+        weights /= weights @ (means[label] - ground) or 1
         barred = np.isin(np.arange(len(counts)), [0, *wanted])
         if len(present) > 2:
             barred |= (means - means[label]) @ weights > 0
         barred[label] = False
-        stand_in = 1 - weights @ (means[label] - ground)
-        yield label, _finest(image, label, weights, ground, stand_in, barred), image.trusted or len(present) > 2
+        # Where the values hardly tell the label from the ground, as with textures, the label stands in for them.
+        clear = float(np.interp(_parting(_finest(image, label, weights, ground, 0, barred)), _PARTING, (0, 1)))
+        yield label, _finest(image, label, clear * weights, ground, 1 - clear, barred), anchored
+
+
+def _parting(level: Level) -> float:
+    """The share of the ground below the best threshold, less the label's. One bright fibre does not sway this."""
+    counts = np.zeros((2, 64))
+    for grey, _, own, barred, _ in map(level.read, level.tiles):
+        bins = (20 * grey + 20).clip(0, 63).astype(np.intp) + 64 * (own + 2 * barred).astype(np.intp)
+        counts += np.bincount(bins.ravel(), minlength=128)[:128].reshape(2, -1)
+    return -np.diff(counts.cumsum(axis=1) / np.maximum(counts.sum(axis=1, keepdims=True), 1), axis=0).min()
 
 
 def _finest(

@@ -21,7 +21,7 @@ from saf_cli.measure.pieces import Labelled, corner, widened, within
 from saf_cli.measure.splitting import candidates
 from saf_cli.measure.splitting.candidates import Candidates, Features, Window, find_candidates, judge
 from saf_cli.measure.splitting.pyramid import Level, pyramid
-from saf_cli.measure.splitting.trees import GREATEST, LEAST, Array, filtered
+from saf_cli.measure.splitting.trees import LEAST, Array, filtered
 from saf_cli.picture import Box
 
 _HALO = {2: candidates.WIDEST, 3: candidates.WIDEST // 2}  # by the number of axes; a volume's halos are dear
@@ -30,7 +30,7 @@ _CENSUS_TILES = 4  # of each level
 _SIZES = np.arange(0, 10, 0.1)  # logarithms of diameters
 _LOOKS = ("length", "misfit", "grey", "rim grey", "contrast", "sharp", "inside own", "cut", "chance", "walled")
 _HOPELESS = 0.07  # the chance of a candidate by itself
-_PRICE = 0.2  # an object's merit is the square of its chance, less the square of this
+_PRICE = 0.15  # an object's merit is the square of its chance, less the square of this
 _CLOSE = 1.25  # a price that differs by this factor would do as well
 _AGEING = 0.95  # of an object's chance at each finer level, which sees it better
 _OVERLAP = 0.3  # of an object, that others may take
@@ -38,11 +38,12 @@ _SITTING = 0.6  # the chance that an object needs to sit on a larger one
 _ANCHOR = 0.3  # of a candidate must have the label, where objects must lie on it
 _PULL = 2.0  # of an edge on an outline, against the outline's own smoothness
 _MOVES = 2  # pixels that an outline may move at each level
-_FILLED = (0.75, 0.96)  # of a field of cells, before and after they have grown into their walls
+_WALLED = 0.3  # the mean chance of being one of cells that fill the field, above which objects grow into their walls
+_PACKED = 0.91  # equal balls cover no more of a plane, so a label that does is of cells too
 _HOLES = (0.08, 0.5)  # of an object
 
-OBJECT = np.dtype([("chance", "f4"), ("pixels", "f4"), ("level", "u1"), ("walled", "?")])
-"""An object's chance; its pixels in the image when it was chosen, and at which level; whether it shares its walls."""
+OBJECT = np.dtype([("chance", "f4"), ("pixels", "f4"), ("level", "u1")])
+"""An object's chance, and its pixels in the image and the level at which it was chosen."""
 
 
 class Chosen(NamedTuple):
@@ -140,6 +141,8 @@ class Census:
         weights = weights * diameters
         self._means = np.average([sizes, *looks], axis=1, weights=weights)
         self._spreads = np.sqrt(np.average(np.square([sizes, *looks] - self._means[:, None]), axis=1, weights=weights))
+        share = levels[-1].read(levels[-1].tiles[0])[2].mean()
+        self.walled = bool(self._means[-1] > _WALLED or share > _PACKED)
 
     def features(self, own: Features, pixel: float, anchored: bool) -> Features:
         sizes = own["size"] + np.log(pixel)
@@ -194,8 +197,7 @@ def _choose_in_tile(level: Level, seen: Callable, chosen: Chosen, census: Census
     owners, rows = picks[-1][0].reshape(window.barred.shape), picks[-1][1]
     objects, ids, new = objects[rows], np.append(0, ids[rows]), np.append(False, ids[rows] == 0)
     _open_holes(owners, new, window)
-    objects["walled"] |= new[1:] & _filled_field(owners, window)[runs[rows, 1]]
-    owners = move_outlines(owners, window, np.append(False, objects["walled"]), new)[(slice(1, -1),) * len(core)]
+    owners = move_outlines(owners, window, census.walled, new)[(slice(1, -1),) * len(core)]
     new[new] = mine[rows[new[1:]]]  # the others are left to their own tiles
     objects["pixels"] = np.minimum(objects["pixels"], np.bincount(owners.ravel(), minlength=len(new))[1:] * cell)
     numbers = np.cumsum(new, dtype=np.uint32) * new
@@ -214,9 +216,8 @@ def pick(chains: Array, runs: Array, sizes: Array, chances: Array, price: float)
     """
     rows = np.flatnonzero(chances > price)
     rows = rows[np.lexsort([chances[rows], sizes[rows]])]
-    table = np.pad(
-        np.column_stack([sizes[rows], chances[rows], chances[rows] ** 2 - price**2]).astype(float), [(1, 0), (0, 0)]
-    )
+    table = np.zeros((1 + len(rows), 3))
+    table[1:] = np.column_stack([sizes[rows], chances[rows], chances[rows] ** 2 - price**2])
     owners, alive = np.zeros(chains.shape[1], np.int32), np.zeros(len(table), bool)
     _contest(chains, runs[rows], table, owners, alive, np.zeros((2, len(table)), np.int64))
     return (np.cumsum(alive, dtype=np.int32) * alive).take(owners), rows[alive[1:]]
@@ -257,14 +258,6 @@ def _contest(chains: Array, runs: Array, table: Array, owners: Array, alive: Arr
                 pixel = chain[pixel]
 
 
-def _filled_field(owners: Array, window: Window) -> Array:
-    """Whether only thin walls lie between the objects around each pixel of the flat image."""
-    taken = ((owners > 0) | window.barred).astype(np.float32)
-    grown = filtered(taken, window.steps, *[1] * _MOVES, way=GREATEST)
-    before, after = (filtered(plane, window.steps, 2, 4, 8, 12).ravel() for plane in (taken, grown))
-    return (before > _FILLED[0]) & (after > _FILLED[1])
-
-
 def _open_holes(owners: np.ndarray, new: Array, window: Window) -> None:
     """Candidates have their holes filled. A large one that shows the plain ground is no noise, and is opened again.
     If it is most of the object, the rest is only an outline, as a bubble's is."""
@@ -282,12 +275,12 @@ def _open_holes(owners: np.ndarray, new: Array, window: Window) -> None:
         owners[real[holes]] = 0
 
 
-def move_outlines(owners: Array, window: Window, walled: Array, new: Array) -> Array:
-    """Move each outline to the middle of its edge. New `walled` objects first grow, and keep the walls they close."""
+def move_outlines(owners: Array, window: Window, walled: bool, new: Array) -> Array:
+    """Move each outline to the middle of its edge. If `walled`, new objects first grow, and keep closed walls."""
     near = [(-1, 0, 1) if step < 1.5 else (0,) for step in window.steps]
     offsets = np.array(list(itertools.product(*near))) @ (np.array(owners.strides) // owners.itemsize)
     pull = _PULL * window.above_edge.ravel()
-    votes = np.zeros(len(walled), np.int32)
+    votes = np.zeros(len(new), np.int32)
     owners, growing = np.where(window.barred, np.int32(-1), owners), walled & new
     rounds = [growing] * (_MOVES if growing.any() else 0) + [np.zeros_like(growing)] * _MOVES
     for grows in rounds:
@@ -298,7 +291,7 @@ def move_outlines(owners: Array, window: Window, walled: Array, new: Array) -> A
 
 @kernel
 def _vote(
-    owners: Array, offsets: Array, pull: Array, walled: Array, grows: Array, votes: Array, mixed: Array, moved: Array
+    owners: Array, offsets: Array, pull: Array, walled: bool, grows: Array, votes: Array, mixed: Array, moved: Array
 ) -> None:
     """A pixel joins the commonest object around it if the share of objects there and its pull add up to over a half.
     Barred pixels are −1, and have no vote. `votes` and `mixed` are working space."""
@@ -324,5 +317,5 @@ def _vote(
                     best = other
             for offset in offsets:
                 votes[max(owners[pixel + offset], 0)] = 0
-            inside = grows[best] or share > (0.7 if walled[best] else 0.99) or share + pull[pixel] > 0.5
+            inside = grows[best] or share > (0.7 if walled else 0.99) or share + pull[pixel] > 0.5
             moved[pixel] = best if inside else 0
