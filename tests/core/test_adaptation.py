@@ -72,6 +72,23 @@ def test_a_blank_control_has_no_cells(gain, guided):
     assert model.predict(noisy(gain * ground[::-1], 5 * gain, seed=2)).sizes[1] == 0
 
 
+@pytest.mark.parametrize("signal", [0, 0.2])
+def test_objects_as_fine_as_noise_do_not_make_a_control_positive(signal):
+    stained, control = gaussian_filter(np.random.default_rng(0).normal(size=(2, 160, 160)), (0, 0.6, 0.6)) > 0.1
+    model = saf_cli.fit(noisy(90 + 60 * stained, 3), c=2)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert model.predict(noisy(90 + 60 * signal * control, 3, seed=1)).sizes[1] == 0
+    dimmer = model.predict(noisy(0.6 * (90 + 60 * control), 2, seed=2))
+    assert share_error(dimmer, control.astype(int)) < 0.01
+
+
+@pytest.mark.parametrize("seed", [51, 113])
+def test_shares_that_differ_a_little_are_not_evened_out(seed):
+    (_, first), _, (_, exposed), *_ = controls.folder(seed)
+    found = saf_cli.fit(first.image, c=first.c, channels_last=True).predict(exposed.image, channels_last=True)
+    assert np.abs(np.sort(found.sizes) - np.sort(np.bincount(exposed.truth.ravel()))).max() < 0.006 * exposed.truth.size
+
+
 def test_generated_controls_stay_negative_and_gains_are_followed():
     results = controls.tally(range(15), ["auto"])
     for kind in (controls.CONTROLS, controls.GAINS):

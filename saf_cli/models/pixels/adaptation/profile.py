@@ -118,12 +118,11 @@ class Profile:
         parts = []
         for label, size in enumerate(sizes):
             own = levels[labels == label]
-            members, spread = _split(own, min(1 + size // _COMPONENT_PIXELS, _MOST_COMPONENTS)), _covariance(own)
+            members = _split(own, min(1 + size // _COMPONENT_PIXELS, _MOST_COMPONENTS))
+            spread = _CLASS_SPREAD * np.cov(own.T, bias=True) + floor * np.eye(levels.shape[1])
             for part in (own[members == member] for member in np.unique(members)):
-                covariance = _covariance(part) + _CLASS_SPREAD * spread + floor * np.eye(len(spread))
-                parts.append(
-                    (part.mean(axis=0), np.linalg.inv(np.linalg.cholesky(covariance)).T, label, len(part) / size)
-                )
+                metric = np.linalg.inv(np.linalg.cholesky(np.cov(part.T, bias=True) + spread)).T
+                parts.append((part.mean(axis=0), metric, label, len(part) / size))
         means, metrics, owners, weights = map(np.array, zip(*parts, strict=True))
         return cls(means, metrics, owners, weights, sizes / len(levels), seen)
 
@@ -200,11 +199,6 @@ class Profile:
         if min(part.min() for part in positive) <= 0:
             raise ValueError("its profile is out of range")
         return cls(real("means", "parts", bands), metrics, owners, weights, shares, seen)
-
-
-def _covariance(points: np.ndarray) -> np.ndarray:
-    centred = points - points.mean(axis=0)
-    return centred.T @ centred / len(points)
 
 
 def _split(points: np.ndarray, count: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, below_zero, evened, probe_at
 from saf_cli.models.pixels.adaptation.profile import Histogram, Moments, Profile, unchanged, without_extremes
-from saf_cli.models.pixels.adaptation.search import Follow, Guess, as_far_as_shown, find_exposure, match_classes
+from saf_cli.models.pixels.adaptation.search import Follow, Guess, as_far_as_shown, find_exposure, match
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.picture import Adaptation, Picture, Probe, count_valid
@@ -244,10 +244,10 @@ def align_by_strokes(
         suggested = find_exposure(profile, histogram, same[None], follow).exposure
         own, truth = strokes[index][shared], classes[index][shared]
         both = (
-            Moments(*(part[np.unique(truth)] for part in _moments(stats, ids, c)))
+            Moments(*(part[None, np.unique(truth)] for part in _moments(stats, ids, c)))
             for stats, ids in ((marked, labels), (own, truth))
         )
-        rivals = [suggested, same, as_far_as_shown(np.array(match_classes(*both)), profile, histogram, follow)]
+        rivals = [suggested, same, as_far_as_shown(np.vstack(match(*both)), profile, histogram, follow)]
         right = [np.unique(labels)[drawn.classify(exposed(own, one)[:, 0])] == truth for one in rivals]
         scores = np.array([np.mean([hits[truth == label].mean() for label in np.unique(truth)]) for hits in right])
         exposures[index] = rivals[np.argmax(scores >= scores.max() - _CONTRADICTION)]

@@ -21,12 +21,13 @@ from saf_cli.models.pixels.adaptation.profile import ROUNDS, Histogram, Moments,
 
 _LARGE = 0.5  # of the largest class
 _GLOW, _GLOW_NOISE = 0.1, 0.002  # in spans; they keep the objects' halos from moving a dark, quiet ground
-_NEAR = 0.25  # in spans
+_NEAR, _GRAINY = 0.25, 0.25  # in spans: a ground that is in its place, and noise that may be fine objects
 # The rest are logarithms of ratios.
 _LEVEL_CHANCE, _NOISE_CHANCE, _STILL = 0.04, 0.07, 0.02  # by which fields of one exposure differ, and at most further
 _DILUTION = 12.0  # how many times less than the gain the ground may move, since camera offset and read noise stay
 _MOST_UNSHOWN = 1.05  # but objects that are three times dimmer than the ground accounts for are dim
 _WITH_SHIFT = 0.5  # by which the contrast may change where the ground has moved in any other way
+_FADED = 0.5  # by which the noise of a grainy ground may fall more than its level
 
 # How a guess is settled: not at all; by matching all classes; or as one class, whose noise or level gives the gain.
 _KNOWN, _MATCHED, _BY_NOISE, _BY_LEVEL, _SAME_SHARES = range(5)
@@ -34,6 +35,7 @@ _MOST_ANCHORS, _LEAST_ANCHOR = 6, 0.03  # the largest classes, each of which the
 _PRESENT = 8  # pixels, at which a class counts half
 _MOST_GAIN = 100.0
 _NEGLIGIBLE = 0.005  # the share of the pixels that an exposure must move to another class to be worth following
+_LIKE, _FITTING = 0.1, 0.15  # the most that like guesses differ in, and the most surprise of one that fits well
 _FEW = 0.002  # of the pixels; a class of fewer is not missed
 _BY_SPREAD = 0.6  # the power of a change in the spread that one guess takes for gain; the rest may be the content's
 
@@ -111,6 +113,10 @@ def as_far_as_shown(exposure: np.ndarray, profile: Profile, histogram: Histogram
         return same
 
     ground, gain = _Ground.under(exposure, profile, histogram), np.log(exposure[0])
+    # Objects of a pixel or two pass for noise. Where they have faded, that falls too, but the level does not.
+    grainy = profile.learned.noise[profile.learned.pixels.argmax()].mean() > _GRAINY * profile.span
+    if grainy and np.mean(ground.by_noise[0] - ground.by_level[0].clip(min=0)) > _FADED:
+        return same
     direction = np.sign(gain)
     unshown = np.abs(gain) - np.maximum(direction * ground.by_level, direction * ground.by_noise)
     allowed = (_DILUTION * ground.moved_along(direction)).clip(max=_MOST_UNSHOWN)
@@ -175,7 +181,11 @@ def find_exposure(
     costs += np.isin(kinds, (_BY_NOISE, _BY_LEVEL)) * _NOT_ALONE * (1 - shares.max(axis=1))
     best, unadapted = int(costs.argmin()), int(np.where(free, np.inf, costs).argmin())
     exposures, parts = np.stack([gains, offsets], axis=1), histogram.counts / histogram.counts.sum()
-    moved = np.abs(assignments[best] - assignments[unadapted]).sum(axis=0) @ parts / 2
+    apart = np.abs(assignments[:, None] - assignments).sum(axis=2) @ parts / 2  # the share that two guesses differ in
+    if kinds[best] == _SAME_SHARES:  # it evens out the shares, so it yields to a like reading whose classes fit well
+        fitting = (kinds == _MATCHED) & (surprises < min(surprises[best] / 3, _FITTING)) & (apart[best] < _LIKE)
+        best = int(np.where(fitting, costs, np.inf).argmin()) if fitting.any() else best
+    moved = apart[best, unadapted]
     if moved < _NEGLIGIBLE and surprises[unadapted] < surprises[best] + _UNCHANGED:
         best = unadapted
     exposure, withheld = as_far_as_shown(exposures[best], profile, histogram, follow), 0.0
@@ -227,10 +237,10 @@ def _starts(profile: Profile, histogram: Histogram) -> Iterator[tuple[int, np.nd
             yield through(points[:cut].mean(axis=0), points[cut:].mean(axis=0), *pair)
 
 
-def match(learned: Moments, seen: Moments, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def match(learned: Moments, seen: Moments, kinds: np.ndarray | int = _MATCHED) -> tuple[np.ndarray, np.ndarray]:
     """For each guess, the gain and offset that give the classes as `seen` the mean and spread of the `learned` ones,
     with both at the same shares. Where classes overlap or only one is there, the slopes say more than the spread."""
-    lone = (kinds != _MATCHED)[:, None]
+    lone = np.reshape(kinds != _MATCHED, (-1, 1))
     weights = _common_shares(learned, seen) * (~lone | (seen.pixels == seen.pixels.max(axis=1, keepdims=True)))
     weights = (weights / weights.sum(axis=1, keepdims=True))[..., None]
 
@@ -251,15 +261,9 @@ def match(learned: Moments, seen: Moments, kinds: np.ndarray) -> tuple[np.ndarra
     logarithms = (precision * own + common / _BAND_GAIN**2) / (precision + _BAND_GAIN**-2)
     brightness = np.abs(level).mean(axis=-1, keepdims=True) + np.sqrt(within.mean(axis=-1, keepdims=True))
     for kind, ratios in ((_BY_NOISE, noise[0] / noise[1]), (_BY_LEVEL, brightness[0] / brightness[1])):
-        logarithms[kinds == kind] = np.log(ratios[kinds == kind]).mean(axis=1, keepdims=True)
+        logarithms = np.where(np.reshape(kinds == kind, (-1, 1)), np.log(ratios).mean(axis=1)[:, None], logarithms)
     gains = np.exp(logarithms).clip(1 / _MOST_GAIN, _MOST_GAIN)
     return gains, level[0] - gains * level[1]
-
-
-def match_classes(learned: Moments, seen: Moments) -> tuple[np.ndarray, np.ndarray]:
-    """`match` for a single image whose classes are known."""
-    gains, offsets = match(learned, Moments(*(part[None] for part in seen)), np.array([_MATCHED]))
-    return gains[0], offsets[0]
 
 
 def _shares(moments: Moments) -> np.ndarray:
