@@ -179,7 +179,7 @@ def test_a_doubt_is_in_the_summary_the_table_and_the_closing_line(saf, truths):
         assert rows[0][-2:] == ["doubt", "expected_accuracy"]
         assert {row[0] for row in rows[1:] if row[-2]} == {str(Path("in/odd.png"))}
         assert rows[-1][-2] == Result("odd")["doubt"] and Result("odd")["poor_fit"]
-        assert float(rows[-1][-1]) == Result("odd")["expected_accuracy"] < 0.9 < float(rows[1][-1])
+        assert float(rows[-1][-1]) == Result("odd")["expected_accuracy"] < 0.95 < float(rows[1][-1])
         assert f"1 in doubt: draw next on {Path('in/odd.png')};" in done.err.splitlines()[-1]
 
 

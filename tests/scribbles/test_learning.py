@@ -184,6 +184,14 @@ def test_a_second_run_keeps_the_cues_and_gives_the_labels_of_a_first(monkeypatch
     assert np.array_equal(again.labels, second.labels) and np.array_equal(again.confidence, second.confidence)
 
 
+def test_a_model_that_trusts_no_texture_labels_without_it(monkeypatch, tmp_path):
+    image, bands = stripes()
+    saf_cli.fit(image, scribbles=strokes_on(bands % 3, length=8)).save(tmp_path / "model.npz")
+    monkeypatch.delattr(Cues, "_statistics")
+    labels = saf_cli.load(tmp_path / "model.npz").predict(stripes(seed=1)[0]).labels
+    assert np.mean(labels == bands % 3 + 1) > 0.99
+
+
 def test_a_model_bears_blur_noise_and_uneven_contrast():
     truth, other = blobs(0.2, 4), blobs(0.2, 4, seed=3)
     model = saf_cli.fit(noisy(40 + 120 * truth, 4), scribbles=draw_strokes(truth))

@@ -45,10 +45,10 @@ _LEAST_COUPLING, _MOST_COUPLING = 1.0, 4.0
 _UPDATES = 6
 _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
 _SHARP = ("value", "lines")  # the cues that keep a line as thin as it is
-_STUDIED = (*Cues.names, "lines")  # those that the student sees
+_NOISY = 0.4  # the trust in "region" over that in "value"; fixed by format 4
 _CONTEXT = (1, 2, 4, 8)  # dilations; fixed by format 4
 _MOST_CONTEXT, _CONTEXT_ERRORS = 6.0, (0.1, 0.3)  # its weight rises between these errors on held-out strokes
-_BLOCK_PIXELS = 2048  # so that all cues of a block stay in the cache
+_BLOCK_PIXELS = 4096  # so that all cues of a block stay in the cache
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,8 @@ class GuidedFlow(Segmenter):
 
         # The student learns those labels.
         labels = [one.scatter(own.labels + 1) for one, own in zip(pictures, taught, strict=True)]
-        fitted = replace(teacher, student=_teach(features, task, labels, sample, places), confusions=confusions)
+        student = _teach(features, task, labels, sample, places, _studied(classifier))
+        fitted = replace(teacher, student=student, confusions=confusions)
         if lone:
             evidence = fitted._widened(features, pictures[0], fitted._local_evidence(pictures[0], lone))
             monitor = Monitor(part_of(progress, 0.9, 1), updates)
@@ -124,13 +125,15 @@ class GuidedFlow(Segmenter):
         return self._widened(features, picture, self._local_evidence(picture, self._cues(features, picture)))
 
     def _cues(self, features: Features, picture: Described) -> list[FeatureMap]:
-        if self.student:
+        if self.student and picture.strokes:
             return _maps(features, picture)
-        return list(features.cue_maps(picture, [name for name, trust in self.classifier.trust.items() if trust]))
+        wanted = [name for name, trust in self.classifier.trust.items() if trust]
+        return list(features.cue_maps(picture, wanted + _studied(self.classifier) if self.student else wanted))
 
     def _local_evidence(self, picture: Picture, maps: Sequence[FeatureMap]) -> np.ndarray:
         """That of the cues and of the strokes, with a row for each valid pixel."""
-        grids = itertools.groupby(maps, key=lambda cue: (cue.stride, cue.origin))
+        used = (cue for cue in maps if self.classifier.trust[cue.name] or cue.name in _studied(self.classifier))
+        grids = itertools.groupby(used, key=lambda cue: (cue.stride, cue.origin))
         logits = sum(self._on_grid(list(cues)).at_pixels(picture.shape) for _, cues in grids)
         rows = np.ascontiguousarray(picture.gather(np.asarray(logits)) + self._share * self.classifier.prior)
         if strokes := picture.strokes:
@@ -149,7 +152,7 @@ class GuidedFlow(Segmenter):
             block = np.array([plane[lines] for plane in planes], np.float32).reshape(len(planes), -1)
             by_cue = {cue.name: part for cue, part in zip(cues, np.split(block, ends[:-1]), strict=True)}
             logits = self._share * self.classifier.evidence(by_cue)
-            if self.student and cues[0].name in _STUDIED:
+            if self.student and cues[0].name in _studied(self.classifier):
                 logits += self.student.say * self.student.evidence(block)
             evidence[:, lines] = logits.reshape(c, -1, *shape[1:])
 
@@ -231,7 +234,7 @@ class GuidedFlow(Segmenter):
         prior, student, network = stored.single("prior", "prototypes"), None, None
         classifier = Classifier(mixtures, dict(zip(cues, trust, strict=True)), prior, nearness, error)
         if "student_hidden" in stored.arrays:
-            hidden = stored.single("student_hidden", "units", 1 + sum(cues[name] for name in _STUDIED))
+            hidden = stored.single("student_hidden", "units", 1 + sum(cues[name] for name in _studied(classifier)))
             output = stored.single("student_output", "prototypes", 1 + len(hidden))
             student = Student(hidden, output, float(stored.single("student_say")))
         if stored.options.network:
@@ -248,9 +251,14 @@ class _Places(NamedTuple):
     spread: np.ndarray
 
 
+def _studied(classifier: Classifier) -> list[str]:
+    """The student does without the costly cues that the strokes do not trust, unless it needs them against noise."""
+    trust = classifier.trust
+    wide = trust["texture"] or trust["region"] > _NOISY * trust["value"]
+    return [*Cues.names[: 4 if wide else 3 if trust["detail"] else 2], "lines"]
+
+
 def _maps(features: Features, picture: Described) -> list[FeatureMap]:
-    if not picture.strokes:
-        return list(features.cue_maps(picture))
     settings = [value for cue in features.cues if not cue.embedding for value in cue.to_arrays().values()]
     return kept("maps", picture, [picture.source.channels, *settings], partial(list, features.cue_maps(picture)))
 
@@ -333,16 +341,16 @@ def _weight_of_context(
 
 
 def _teach(
-    features: Features, task: Task, labels: Sequence[np.ndarray], sample: Sample, places: Sequence[_Places]
+    features: Features, task: Task, labels: list[np.ndarray], sample: Sample, places: list[_Places], cues: list[str]
 ) -> Student:
     """From the sample as it is, and from distorted copies of the pictures."""
 
     def examples(make: Callable[[], tuple[Described, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         copy, at, classes = make()
-        return np.hstack([cue.at(at) for cue in features.cue_maps(copy, _STUDIED)]), classes
+        return np.hstack([cue.at(at) for cue in features.cue_maps(copy, cues)]), classes
 
     copies = distorted_copies(features.described(), features.pictures, labels, task.describe)
     rows, classes = zip(*parallel_map(examples, copies), strict=True)
-    plain = [np.hstack([part[name] for name in _STUDIED]) for part in (sample.marked, sample.unmarked)]
+    plain = [np.hstack([part[name] for name in cues]) for part in (sample.marked, sample.unmarked)]
     taught = [own[*one.spread.T] - 1 for own, one in zip(labels, places, strict=True)]
     return Student.fit(np.vstack([*rows, *plain]), np.concatenate([*classes, sample.classes, *taught]), len(sample.own))
