@@ -180,7 +180,7 @@ def _distorted(random: np.random.Generator, copy: Drawn, look: _Look) -> Drawn:
 
     values = copy.values
     for _ in range(random.choice([0, 0, 1, 3])):
-        values = np.stack([_softened(plane, copy) for plane in np.moveaxis(values, -1, 0)], axis=-1)
+        values = np.stack([soften(one, copy.mask, [1] * one.ndim) for one in np.moveaxis(values, -1, 0)], axis=-1)
     if random.random() < 0.5:
         values = values + random.uniform(0, _NOISE) * look.noise * random.standard_normal(values.shape)
     contrast = (values - look.level) / look.spread
@@ -194,14 +194,10 @@ def _faded(random: np.random.Generator, crop: Picture, labels: np.ndarray, groun
     """The objects keep little of their contrast. The noise that fades with them is made up for."""
     values = np.where(crop.mask[..., None], crop.values, 0).astype(np.float64)
     look = _look_of([Picture(values, crop.valid)], [labels], ground)
-    objects = (4 * _softened((labels != ground).astype(np.float32), crop)).clip(max=1)[..., None]
+    objects = (4 * soften((labels != ground).astype(np.float32), crop.mask, [1] * labels.ndim)).clip(max=1)[..., None]
     left = 1 - objects * (1 - _FAINT * random.random() ** 0.5)
     values = look.level + left * (values - look.level)
     values += np.sqrt(1 - left**2) * look.noise * random.standard_normal(values.shape)
     if crop.values.dtype.kind in "iu":
         values = np.rint(values).clip(np.iinfo(crop.values.dtype).min, np.iinfo(crop.values.dtype).max)
     return replace(crop, values=values.astype(crop.values.dtype))
-
-
-def _softened(plane: np.ndarray, picture: Picture) -> np.ndarray:
-    return soften(plane, picture.mask, (1,) * plane.ndim)

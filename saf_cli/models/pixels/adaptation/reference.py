@@ -243,11 +243,11 @@ def align_by_strokes(
         histogram = Histogram.of(images[index])
         suggested = find_exposure(profile, histogram, same[None], follow).exposure
         own, truth = strokes[index][shared], classes[index][shared]
-        both = (
+        learned, found = (
             Moments(*(part[None, np.unique(truth)] for part in _moments(stats, ids, c)))
             for stats, ids in ((marked, labels), (own, truth))
         )
-        rivals = [suggested, same, as_far_as_shown(np.vstack(match(*both)), profile, histogram, follow)]
+        rivals = [suggested, same, as_far_as_shown(np.vstack(match(learned, found)), profile, histogram, follow)]
         right = [np.unique(labels)[drawn.classify(exposed(own, one)[:, 0])] == truth for one in rivals]
         scores = np.array([np.mean([hits[truth == label].mean() for label in np.unique(truth)]) for hits in right])
         exposures[index] = rivals[np.argmax(scores >= scores.max() - _CONTRADICTION)]
