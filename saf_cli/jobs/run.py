@@ -28,7 +28,7 @@ from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.context import exclude_overlays
 from saf_cli.jobs.tiling.prediction import Mosaic, examine_scene, from_predictions, judge_scene, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
-from saf_cli.messages import flag, note
+from saf_cli.messages import flag, note, unsettled_message
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.findings import Finding
@@ -171,6 +171,8 @@ class Job:
         """Segment and measure. Returns what to write, further keys of the summary, and its provenance."""
         run, request = self.run, self.run.request
         result = segment(run, progress, scratch)
+        if result.mosaic.stop == "max_steps":  # in Python, the result's `stop` says so
+            run.scene.doubts.append(unsettled_message(result.model.options.step))
         labelling = Labelling.of_model(run.scene, result.model, result.mosaic, request)
         measured = measure(run, result, labelling, self.target, scratch)
         fitted = Fitted(result.model, result.mosaic, result.model.trace if request.outputs.trace else None)

@@ -72,6 +72,8 @@ class Fitted:
         }
         if mosaic.error is not None:
             summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
+            if means := mosaic.error.of_means:
+                summary["mean_psnr"] = means.psnr if math.isfinite(means.psnr) else None
         return summary
 
 
