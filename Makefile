@@ -30,10 +30,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.features
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.batches
-	$(BIN)/python -m benchmarks.objects_speed
 	$(BIN)/python -m benchmarks.outlines
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scale

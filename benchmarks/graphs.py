@@ -9,13 +9,13 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from scipy.sparse import csr_array, diags_array, triu
-from scipy.sparse.linalg import eigsh
+from scipy.sparse import csr_array, triu
 
 from benchmarks.cases import data_folder
 from benchmarks.markdown import table
 from benchmarks.processes import SAF, measure
 from benchmarks.scores import adjusted_rand_index
+from benchmarks.scripts import regularised_spectral
 from saf_cli.io.graphs import read_graph
 from saf_cli.models.communities import cluster_graph
 
@@ -42,16 +42,6 @@ def public_graph(name: str) -> Labelled:
     with (folder / f"{name}.truth.csv").open(encoding="utf-8", newline="") as file:
         classes = {row["node"]: row["label"] for row in csv.DictReader(file)}
     return graph.adjacency, np.unique([classes[node] for node in graph.names], return_inverse=True)[1]
-
-
-def regularised_spectral(adjacency: csr_array, c: int) -> np.ndarray:
-    """k-means on the leading eigenvectors of (D + d̄)^(−1/2) A (D + d̄)^(−1/2), with rows scaled to length 1."""
-    from sklearn.cluster import KMeans
-
-    degrees = adjacency.sum(axis=1)
-    scale = diags_array((degrees + degrees.mean()) ** -0.5)
-    points = eigsh(scale @ adjacency @ scale, c, which="LA", v0=np.random.default_rng(0).random(len(degrees)))[1]
-    return KMeans(c, n_init=10, random_state=0).fit_predict(points / np.linalg.norm(points, axis=1, keepdims=True))
 
 
 def spectral(adjacency: csr_array, c: int) -> np.ndarray:
@@ -124,14 +114,14 @@ def accuracy_rows() -> Iterator[list[object]]:
     yield from ([name, *_scores(graphs)] for name, graphs in families.items())
 
 
-def _write_planted(path: Path, edges: int) -> None:
+def planted_edges(edges: int, rng: np.random.Generator) -> np.ndarray:
     """Node i is in block i mod BLOCKS."""
-    rng, n = np.random.default_rng(0), 2 * edges // DEGREE
+    n = 2 * edges // DEGREE
     sources = rng.integers(n, size=2 * edges)
     blocks = np.where(rng.random(2 * edges) < MIXING, sources + rng.integers(1, BLOCKS, 2 * edges), sources) % BLOCKS
     pairs = np.sort([sources, rng.integers(n // BLOCKS, size=2 * edges) * BLOCKS + blocks], axis=0).T
     distinct = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
-    np.savetxt(path, rng.permutation(distinct)[:edges], "%d", ",")
+    return rng.permutation(distinct)[:edges]
 
 
 def _score(labels: Path) -> float:
@@ -144,7 +134,7 @@ def speed_rows(sizes: list[int], with_louvain: bool) -> Iterator[list[object]]:
     for edges in sizes:
         with tempfile.TemporaryDirectory() as folder:
             file, labels = Path(folder, "planted.csv"), Path(folder, "planted.labels.csv")
-            _write_planted(file, edges)
+            np.savetxt(file, planted_edges(edges, np.random.default_rng(0)), "%d", ",")
             ours = measure(SAF, "graph", file, "--c", BLOCKS, "--quiet", "-o", folder)
             yield [f"{edges:,}", "saf graph", ours, "1", _score(labels)]
             if with_louvain and edges <= 250_000:  # at a million it takes many minutes

@@ -16,9 +16,9 @@ ROUNDS = 3
 _WARM_UP_SIDE = 64
 
 
-def mosaic(shape: tuple[int, int]) -> np.ndarray:
+def mosaic(shape: tuple[int, int], random: np.random.Generator | None = None) -> np.ndarray:
     """The BSDS500 photos at their own resolution, on their long sides, in a random order and randomly mirrored."""
-    random = np.random.default_rng(0)
+    random = random or np.random.default_rng(0)
     photos = [np.asarray(Image.open(path)) for path in sorted((data_folder() / "bsds").glob("*.jpg"))]
     photos = [np.rot90(photo) if photo.shape[0] > photo.shape[1] else photo for photo in photos]
     pieces = [photo[::down, ::across] for photo in photos for down in (1, -1) for across in (1, -1)]

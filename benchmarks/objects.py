@@ -7,34 +7,18 @@ from collections import defaultdict
 
 import imageio.v3 as iio
 import numpy as np
-from scipy import ndimage
-from skimage import filters
-from skimage.feature import peak_local_max
-from skimage.segmentation import watershed
 
 import saf_cli
 from benchmarks.cache import cached
 from benchmarks.cases import data_folder
 from benchmarks.markdown import table
 from benchmarks.objects_scenes import KINDS, powder, scene
+from benchmarks.scripts import threshold_and_watershed
 
 LEAST_PIXELS = 10  # smaller objects count on neither side
 SETTINGS = list(itertools.product(range(3), (0, 1), (3, 6, 12, 24)))
 POWDERS = ((12, 0.3), (16, 0.6), (24, 0.9), (12, 0.9))  # the median diameter, and the spread of its logarithm
 UNSEEN_SEEDS = range(3 * len(KINDS))  # the networks were fitted to others
-
-
-def threshold_and_watershed(bright: np.ndarray, threshold: int, by_intensity: int, distance: int) -> np.ndarray:
-    """Otsu's, Li's or a local threshold, cut from peaks of the shape or the intensity that lie so far apart."""
-    smooth = ndimage.gaussian_filter(bright.astype(float), 1)
-    level = (filters.threshold_otsu, filters.threshold_li, lambda grey: filters.threshold_local(grey, 51))[threshold]
-    mask = ndimage.binary_opening(smooth > level(smooth))
-    relief = ndimage.gaussian_filter(smooth if by_intensity else ndimage.distance_transform_edt(mask), distance / 4)
-    peaks = peak_local_max(np.where(mask, relief, relief.min()), distance, exclude_border=False)
-    markers = np.zeros(mask.shape, int)
-    markers[*peaks.T] = np.arange(1, len(peaks) + 1)
-    found = watershed(-relief, markers, mask=mask)
-    return found * (np.bincount(found.ravel()) >= 20)[found]
 
 
 def object_f1(found: np.ndarray, truth: np.ndarray) -> float:

@@ -52,22 +52,27 @@ def plain(image: np.ndarray) -> np.ndarray:
     return paper_flow(image, 16, 7)[0]
 
 
+def sampled_clusters(rows: np.ndarray, c: int) -> tuple[np.ndarray, np.ndarray]:
+    """The centres of a sample, and the label of every row."""
+    sample = rows[np.random.default_rng(0).integers(len(rows), size=FIT_PIXELS)] if len(rows) > FIT_PIXELS else rows
+    fit = _clusters(sample.astype(np.float32), c)
+    return fit.cluster_centers_, fit.predict(rows.astype(np.float32, copy=False)).astype(np.uint8)
+
+
 def sampled_kmeans(source: Path, target: Path, c: int) -> None:
     """Fit on a sample, predict every pixel, and write the labels and a reconstruction."""
     image = _read(source)
-    rows = image.reshape(-1, 1 if source.suffix == ".tif" else 3)
-    fit = _clusters(rows[np.random.default_rng(0).integers(len(rows), size=FIT_PIXELS)].astype(np.float32), c)
-    labels = fit.predict(rows.astype(np.float32)).astype(np.uint8)
+    centres, labels = sampled_clusters(image.reshape(-1, 1 if source.suffix == ".tif" else 3), c)
     labels = labels.reshape(image.shape if source.suffix == ".tif" else image.shape[:2])
-    palette = fit.cluster_centers_.round().astype(image.dtype)
-    _write(target, labels)
-    _write(target.with_stem(f"{target.stem}.reconstruction"), palette.take(labels, axis=0).reshape(image.shape))
+    palette = centres.round().astype(image.dtype)
+    write(target, labels)
+    write(target.with_stem(f"{target.stem}.reconstruction"), palette.take(labels, axis=0).reshape(image.shape))
 
 
 def atropos(source: Path, target: Path, c: int) -> None:
     from benchmarks import peers
 
-    _write(target, peers.atropos(_read(source)[..., None], c, smoothness=0.2).astype(np.uint8))
+    write(target, peers.atropos(_read(source)[..., None], c, smoothness=0.2).astype(np.uint8))
 
 
 def forest_features(image: np.ndarray) -> np.ndarray:
@@ -87,7 +92,44 @@ def forest_model(features: np.ndarray, strokes: np.ndarray):
 
 def forest(source: Path, target: Path, strokes: Path) -> None:
     features, drawn = forest_features(_read(source)), _read(strokes)
-    _write(target, forest_model(features, drawn).predict(features.reshape(drawn.size, -1)).reshape(drawn.shape))
+    write(target, forest_model(features, drawn).predict(features.reshape(drawn.size, -1)).reshape(drawn.shape))
+
+
+def threshold_and_watershed(bright: np.ndarray, threshold: int, by_intensity: int, distance: int) -> np.ndarray:
+    """Otsu's, Li's or a local threshold, cut from peaks of the shape or the intensity that lie so far apart."""
+    from scipy import ndimage
+    from skimage import filters
+    from skimage.feature import peak_local_max
+    from skimage.segmentation import watershed
+
+    smooth = ndimage.gaussian_filter(bright.astype(float), 1)
+    level = (filters.threshold_otsu, filters.threshold_li, lambda grey: filters.threshold_local(grey, 51))[threshold]
+    mask = ndimage.binary_opening(smooth > level(smooth))
+    relief = ndimage.gaussian_filter(smooth if by_intensity else ndimage.distance_transform_edt(mask), distance / 4)
+    peaks = peak_local_max(np.where(mask, relief, relief.min()), distance, exclude_border=False)
+    markers = np.zeros(mask.shape, int)
+    markers[*peaks.T] = np.arange(1, len(peaks) + 1)
+    found = watershed(-relief, markers, mask=mask)
+    return found * (np.bincount(found.ravel()) >= 20)[found]
+
+
+def adjacency_of(edges: np.ndarray):
+    from scipy.sparse import csr_array
+
+    forward = csr_array((np.ones(len(edges)), edges.T), (edges.max() + 1,) * 2)
+    return forward + forward.T
+
+
+def regularised_spectral(adjacency, c: int) -> np.ndarray:
+    """k-means on the leading eigenvectors of (D + d̄)^(−1/2) A (D + d̄)^(−1/2), with rows scaled to length 1."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import eigsh
+    from sklearn.cluster import KMeans
+
+    degrees = adjacency.sum(axis=1)
+    scale = diags_array((degrees + degrees.mean()) ** -0.5)
+    points = eigsh(scale @ adjacency @ scale, c, which="LA", v0=np.random.default_rng(0).random(len(degrees)))[1]
+    return KMeans(c, n_init=10, random_state=0).fit_predict(points / np.linalg.norm(points, axis=1, keepdims=True))
 
 
 def _read(path: Path) -> np.ndarray:
@@ -99,7 +141,7 @@ def _read(path: Path) -> np.ndarray:
     return tifffile.imread(path)
 
 
-def _write(path: Path, image: np.ndarray) -> None:
+def write(path: Path, image: np.ndarray) -> None:
     """With the quickest compression."""
     if path.suffix != ".tif":
         Image.fromarray(image).save(path, compress_level=1)
