@@ -27,7 +27,8 @@ VOLUME_DESCRIPTOR = """
 @pytest.mark.parametrize(("shape", "expected"), [((24, 28, 3), IMAGE_DESCRIPTOR), ((6, 10, 12, 1), VOLUME_DESCRIPTOR)])
 def test_the_texture_filters(shape, expected):
     values = (np.arange(np.prod(shape)) ** 2 % 251 / 251).reshape(shape).astype(np.float32)
-    np.testing.assert_allclose(describe(values)[(3,) * (len(shape) - 1)], np.array(expected.split(), float), atol=2e-4)
+    found = describe(values, stride=1).at_pixels(shape[:-1])[(3,) * (len(shape) - 1)]
+    np.testing.assert_allclose(found, np.array(expected.split(), float), atol=2e-4)
 
 
 def test_the_star_offsets():

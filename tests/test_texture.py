@@ -25,14 +25,22 @@ def two_grains(truth):
     return np.choose(truth, [grain(truth.shape, (0, 2)), grain(truth.shape, (2, 0), seed=1)])[..., None]
 
 
-def nearest(descriptor, projection):
-    features = (descriptor - projection.mean) @ projection.matrix
+def described(values, valid=None):
+    return describe(values, valid), np.ones(values.shape[:-1], bool) if valid is None else valid
+
+
+def at_pixels(image):
+    return image[0].at_pixels(image[1].shape)
+
+
+def nearest(image, projection):
+    features = (at_pixels(image) - projection.mean) @ projection.matrix
     return np.square(features[..., None, :] - projection.centres).sum(-1).argmin(-1)
 
 
 def classify(values, c, valid=None):
-    descriptor = describe(values, valid)
-    return nearest(descriptor, find_textures([[(descriptor, valid)]], c))
+    image = described(values, valid)
+    return nearest(image, find_textures([[image]], c))
 
 
 def halves(*shape):
@@ -70,32 +78,30 @@ def test_a_volume_is_separated_by_its_grain_in_depth():
 
 
 def test_one_projection_serves_several_images():
-    descriptors = [describe(grain((64, 64), sigma)[..., None]) for sigma in ((0, 2), (2, 0))]
-    projection = find_textures([[(descriptor, None) for descriptor in descriptors]], 2)
+    descriptors = [described(grain((64, 64), sigma)[..., None]) for sigma in ((0, 2), (2, 0))]
+    projection = find_textures([descriptors], 2)
     assert sorted(np.unique(nearest(descriptor, projection)).tolist() for descriptor in descriptors) == [[0], [1]]
 
 
 def test_a_tile_with_its_halo_reproduces_the_whole():
     values, valid = noise((120, 130, 3)), noise((120, 130), seed=1) > 0.2
-    tile, core = np.s_[50 - REACH : 70 + REACH, : 30 + REACH], np.s_[REACH:-REACH, :30]
-    np.testing.assert_array_equal(describe(values[tile], valid[tile])[core], describe(values, valid)[50:70, :30])
+    tile = np.s_[20 : 72 + REACH, : 32 + REACH]
+    part, whole = at_pixels(described(values[tile], valid[tile])), at_pixels(described(values, valid))
+    np.testing.assert_allclose(part[32:49, :29], whole[52:69, :29], atol=1e-5)
 
 
 def test_excluded_pixels_are_as_good_as_absent():
-    values, inside = np.full((60, 70, 2), np.nan, np.float32), np.s_[10:45, 20:60]
+    values, inside = np.full((60, 70, 2), np.nan, np.float32), np.s_[12:47, 20:60]
     values[inside] = noise((35, 40, 2))
-    valid = np.isfinite(values[..., 0])
-    descriptor = describe(values, valid)
-    np.testing.assert_array_equal(descriptor[inside], describe(values[inside]))
-    assert not descriptor[~valid].any()
+    masked = at_pixels(described(values, np.isfinite(values[..., 0])))
+    np.testing.assert_allclose(masked[inside], at_pixels(described(values[inside])), atol=1e-5)
 
 
-def test_the_fit_ignores_excluded_pixels():
-    valid = noise((64, 128)) > 0.3
-    descriptor = describe(two_grains(halves(64, 128)), valid)
-    spoiled = np.where(valid[..., None], descriptor, np.nan)
-    for first, second in zip(*(find_textures([[(d, valid)]], 2) for d in (descriptor, spoiled)), strict=True):
-        np.testing.assert_array_equal(first, second)
+@pytest.mark.parametrize("shape", [(90, 101), (5, 42, 37)])
+def test_the_coarse_grid_is_close_to_the_descriptor_at_every_pixel(shape):
+    values = grain(shape, 2)[..., None] * (1 + halves(*shape))[..., None].astype(np.float32) / 2
+    exact = describe(values, stride=1).at_pixels(shape)
+    assert np.abs(at_pixels(described(values)) - exact).max() < 0.02 * np.ptp(exact, axis=(-3, -2)).max()
 
 
 def test_a_mask_of_isolated_pixels_can_be_fitted():
@@ -109,9 +115,9 @@ def test_a_mask_of_isolated_pixels_can_be_fitted():
 @pytest.mark.parametrize("c", [1, 3, 40])
 @pytest.mark.parametrize("contrast", [0, 1])
 def test_any_size_and_class_count_gives_finite_features(shape, c, contrast):
-    descriptor = describe(contrast * noise(shape))
-    mean, matrix, centres = find_textures([[(descriptor, None)]], c)
-    features = (descriptor - mean) @ matrix
+    image = described(contrast * noise(shape))
+    mean, matrix, centres = find_textures([[image]], c)
+    features = (at_pixels(image) - mean) @ matrix
     assert features.dtype == np.float32 and np.isfinite(features).all()
     assert features.shape == (*shape[:-1], centres.shape[1])
     assert 1 <= len(centres) <= c and 1 <= centres.shape[1] <= 16

@@ -30,7 +30,8 @@ def as_picture(
     shape = values.shape[:-1]
     if len(shape) not in (2, 3) or not values.size:
         raise SafError(f"image must have 2 or 3 spatial axes and no empty one, not shape {np.shape(image)}")
-    valid = np.isfinite(values).all(axis=-1)
+    is_finite = values.dtype.kind != "f" or np.isfinite(values).all()
+    valid = np.ones(shape, bool) if is_finite else np.isfinite(values).all(axis=-1)
     if np.ma.isMaskedArray(image):
         valid &= ~np.ma.getmaskarray(image).reshape(values.shape).any(axis=-1)
     if mask is not None:

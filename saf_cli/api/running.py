@@ -1,4 +1,4 @@
-"""Arrays as the inputs of a run. They take the command's way through jobs/run.py, but with no sample or tiles."""
+"""Arrays as the inputs of a run. They take the command's way through jobs/run.py, but with no limit on memory."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -61,7 +61,8 @@ def segment_array(request: Request, progress: Progress | None) -> tuple[Scene, R
     (path,) = request.reading.arrays
     with request.open(path) as scene:
         run = plan_run(scene, request)
-        _require_room(run.request)
+        if run.budget.whole:
+            _require_room(run.request)
         result = segment(run, part_of(progress, 0, 1))
         for text in scene.remarks()["notes"]:
             note(f"An image: {text}.")

@@ -1,5 +1,8 @@
 """Bottom-up grouping of a grid's cells: first into connected superpixels, then into classes."""
 
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, ward
@@ -12,8 +15,7 @@ LINKED_CELLS = 1000
 
 
 def class_means(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    members = _indicator(labels)
-    return members @ rows / members.sum(1)[:, None]
+    return _indicator(labels) @ rows / np.bincount(labels)[:, None]
 
 
 def group_anywhere(rows: np.ndarray, c: int) -> np.ndarray:
@@ -25,28 +27,51 @@ def group_anywhere(rows: np.ndarray, c: int) -> np.ndarray:
     return np.unique(cdist(rows, means).argmin(1), return_inverse=True)[1]
 
 
-def grow_superpixels(rows: np.ndarray, adjacency: sparse.csr_array, count: int) -> np.ndarray:
-    """Labels of `count` superpixels, by Ward's criterion among neighbours; fewer if there are fewer cells."""
-    labels = np.arange(len(rows))
-    while (excess := labels.max() + 1 - count) > 0:
-        members = _indicator(labels)
-        sizes = members.sum(1)
-        means = members @ rows / sizes[:, None]
-        first, second = sparse.triu(members @ adjacency @ members.T, 1).nonzero()
+def grow_superpixels(rows: np.ndarray, adjacency: sparse.csr_array, counts: Sequence[int]) -> Iterator[np.ndarray]:
+    """Labels of so many superpixels, for each of these falling counts, by Ward's criterion among neighbours."""
+    cells = np.column_stack([np.ones(len(rows)), rows])
+    shared = _Groups(np.arange(len(rows)), cells, *sparse.triu(adjacency, 1).nonzero())
+    for count in counts:
+        groups = shared
+        while (excess := len(groups.sums) - count) > 0:
+            if groups is shared and excess > max(len(groups.first), len(groups.sums)) // 10:  # a round for any count
+                groups = shared = groups.merged(excess)
+            else:
+                groups = groups.merged(excess)
+        yield groups.labels
+
+
+class _Groups(NamedTuple):
+    """Each cell's group, each group's size and the sum of its rows, and the pairs of groups that touch."""
+
+    labels: np.ndarray
+    sums: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+    def merged(self, most: int) -> "_Groups":
+        """Merges the cheapest tenth of the pairs, each group at most once. That is close to merging one by one."""
+        sizes, first, second = self.sums[:, 0], self.first, self.second
+        means = self.sums[:, 1:] / sizes[:, None]
         if not len(first):
             # A mask has left only islands. Pair those that are alike along the leading feature.
             order = np.argsort(means[:, 0], kind="stable")
             first, second = order[:-1], order[1:]
-        costs = np.square(means[first] - means[second]).sum(1) / (1 / sizes[first] + 1 / sizes[second])
-        # Merge the cheapest tenth at once, each group at most once. That is close to merging them one by one.
-        cheapest = np.argsort(costs, kind="stable")[: min(excess, len(costs) // 10 + 1)]
+        apart = means.take(first, axis=0) - means.take(second, axis=0)
+        costs = np.einsum("ij,ij->i", apart, apart) / (1 / sizes[first] + 1 / sizes[second])
+        count = min(most, len(costs) // 10 + 1)
+        cheapest = np.flatnonzero(costs <= np.partition(costs, count - 1)[count - 1])
+        cheapest = cheapest[np.argsort(costs[cheapest], kind="stable")[:count]]
         target, taken = np.arange(len(sizes)), set[int]()
         for kept, gone in zip(first[cheapest].tolist(), second[cheapest].tolist(), strict=True):
-            if taken.isdisjoint((kept, gone)):
+            if kept not in taken and gone not in taken:
                 taken.update((kept, gone))
                 target[gone] = kept
-        labels = np.unique(target, return_inverse=True)[1][labels]
-    return labels
+        target = (np.cumsum(target == np.arange(len(sizes))) - 1)[target]
+        first, second = target[self.first], target[self.second]
+        pairs = np.sort((np.minimum(first, second) * len(sizes) + np.maximum(first, second))[first != second])
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        return _Groups(target[self.labels], _indicator(target) @ self.sums, *np.divmod(pairs, len(sizes)))
 
 
 def merge_superpixels(
@@ -99,6 +124,7 @@ def _covariances(moments: np.ndarray) -> np.ndarray:
     return averages[..., 1:, 1:] - averages[..., 1:, :1] * averages[..., :1, 1:]
 
 
-def _indicator(labels: np.ndarray) -> sparse.csr_array:
+def _indicator(labels: np.ndarray) -> sparse.csc_array:
     """A row for each label, with ones at its members."""
-    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+    columns = np.arange(len(labels) + 1)
+    return sparse.csc_array((np.ones(len(labels)), labels, columns), (labels.max() + 1, len(labels)))

@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from scipy.special import softmax
 
 from saf_cli.clustering.agglomeration import class_means, group_anywhere, grow_superpixels, merge_superpixels
+from saf_cli.features.maps import FeatureMap
 
 # Pixels between cells. Closer descriptors overlap and add little, but a small image gets a shorter stride.
 STRIDE = 8
@@ -49,8 +50,8 @@ TEXTURES_EXPLAIN = 0.2
 SEPARATION = 4
 MATCHING_ROUNDS = 5
 
-Images = Sequence[tuple[np.ndarray, np.ndarray | None]]
-"""Pairs of channel-last values and their valid pixels; they may be tiles."""
+Images = Sequence[tuple[FeatureMap, np.ndarray]]
+"""The descriptors and the valid pixels of images, or of tiles."""
 
 
 class Projection(NamedTuple):
@@ -73,10 +74,8 @@ class Cells:
 
     @classmethod
     def sample(cls, images: Images) -> "Cells":
-        masks = [np.ones(image.shape[:-1], bool) if valid is None else valid for image, valid in images]
-
         def count(stride: int) -> int:
-            return sum(int(mask[_grid(mask.shape, stride)].sum()) for mask in masks)
+            return sum(int(mask[_grid(mask.shape, stride)].sum()) for _, mask in images)
 
         stride = STRIDE
         while count(stride) > MAX_CELLS:
@@ -84,9 +83,9 @@ class Cells:
         while stride > 1 and count(stride) < MIN_CELLS:
             stride -= 1
         rows, blocks = [], []
-        for (image, _), mask in zip(images, masks, strict=True):
+        for descriptor, mask in images:
             grid = _grid(mask.shape, stride)
-            rows.append(image[grid][mask[grid]])
+            rows.append(descriptor.at_pixels(mask.shape, grid)[mask[grid]])
             blocks.append(_adjacency(mask[grid]))
         return cls(np.concatenate(rows, dtype=float), sparse.csr_array(sparse.block_diag(blocks)))
 
@@ -212,8 +211,9 @@ def _merged_starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Ite
     suits a texture that occurs in several places.
     """
     most = min(len(slow) // SUPERPIXEL_CELLS, MAX_SUPERPIXELS)
-    for count, reach in ((most, 0.2), (most // 4, 5)):
-        yield merge_superpixels(slow, adjacency, grow_superpixels(slow, adjacency, max(2 * c, count)), c, reach)
+    starts = grow_superpixels(slow, adjacency, [max(2 * c, count) for count in (most, most // 4)])
+    for labels, reach in zip(starts, (0.2, 5), strict=True):
+        yield merge_superpixels(slow, adjacency, labels, c, reach)
 
 
 def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -> float:

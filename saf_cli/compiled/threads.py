@@ -10,6 +10,7 @@ import contextlib
 import functools
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -41,6 +42,12 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="saf")
 
 
+@functools.lru_cache(1)
+def _loaded_blas(modules: int) -> list[Any]:
+    """The search takes milliseconds, and can find more only after the number of imported `modules` has changed."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
 def _one_thread(blas: Any) -> contextlib.AbstractContextManager[None]:
     """Limits a BLAS, which is NumPy's or SciPy's library for matrix products, to one thread."""
 
@@ -63,7 +70,7 @@ def using_threads(count: int | None) -> Iterator[None]:
         Range(1, _MOST_THREADS).checked("threads", count)
     with contextlib.ExitStack() as stack:
         stack.callback(_threads.reset, _threads.set(count or _threads.get()))
-        for blas in ThreadpoolController().select(user_api="blas").lib_controllers:
+        for blas in _loaded_blas(len(sys.modules)):
             stack.enter_context(_one_thread(blas))
         yield
 

@@ -7,6 +7,7 @@ regions therefore keep their contrast, which they lose when a blurred copy is su
 Fixed by format 2: a stored model holds no light, and has it estimated for each image with these constants.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -109,20 +110,25 @@ def _evaluate(surface: np.ndarray, bases: Sequence[np.ndarray]) -> np.ndarray:
 def _fit_surface(logarithms: np.ndarray, mask: np.ndarray, bases: Sequence[np.ndarray]) -> np.ndarray:
     """Iteratively reweighted least squares with the loss of Geman and McClure, taking in one lag after another."""
     powers = np.array([one for one in np.ndindex((_DEGREE + 1,) * mask.ndim) if 0 < sum(one) <= _DEGREE])
-    terms = [basis[:, power] for basis, power in zip(bases, powers.T, strict=True)]
-    design, differences, coefficients = np.empty((0, len(powers))), np.empty(0), np.zeros(len(powers))
-    shortest = 0
+    terms = [basis.T[power].astype(np.float32) for basis, power in zip(bases, powers.T, strict=True)]
+    places = np.flatnonzero(mask)
+    sample = np.array(np.unravel_index(places[spread_indices(len(places), _PAIRS)], mask.shape))
+
+    def terms_at(positions: np.ndarray) -> np.ndarray:
+        return functools.reduce(np.multiply, map(functools.partial(np.take, axis=1), terms, positions))
+
+    design, differences = np.empty((len(powers), 0), np.float32), np.empty(0, np.float32)
+    coefficients, shortest = np.zeros(len(powers)), 0
     for lag in _LAGS:
-        here, there = _pairs(mask, lag)
-        ends = [np.prod([term[index] for term, index in zip(terms, end, strict=True)], 0) for end in (here, there)]
-        design = np.vstack([design, ends[0] - ends[1]])
-        differences = np.append(differences, logarithms[tuple(here)] - logarithms[tuple(there)])
+        here, there = _pairs(mask, sample, lag)
+        design = np.hstack([design, terms_at(here) - terms_at(there)])
+        differences = np.hstack([differences, logarithms[*here] - logarithms[*there]], dtype=np.float32)
         shortest = shortest or len(differences)
         for _ in range(_ROUNDS * bool(shortest)):
-            residuals = differences - design @ coefficients
+            residuals = differences - coefficients.astype(np.float32) @ design
             scale = 3 * np.median(np.abs(residuals[:shortest])) + 1e-3
-            weighted = design.T / np.square(1 + np.square(residuals / scale))
-            normal = weighted @ design
+            weighted = design * (1 / np.square(1 + np.square(residuals / scale)))
+            normal = (weighted @ design.T).astype(float)
             normal += (1e-4 * normal.diagonal().mean() + 1e-12) * np.eye(len(normal))  # for what no pair sees
             coefficients = np.linalg.solve(normal, weighted @ differences)
     surface = np.zeros((_DEGREE + 1,) * mask.ndim)
@@ -130,10 +136,9 @@ def _fit_surface(logarithms: np.ndarray, mask: np.ndarray, bases: Sequence[np.nd
     return surface
 
 
-def _pairs(mask: np.ndarray, lag: float) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of pairs of valid pixels, which take turns along the axes and the diagonals."""
-    places, shape = np.flatnonzero(mask), np.array(mask.shape)[:, None]
-    here = np.array(np.unravel_index(places[spread_indices(len(places), _PAIRS)], mask.shape))
+def _pairs(mask: np.ndarray, here: np.ndarray, lag: float) -> tuple[np.ndarray, np.ndarray]:
+    """Those of these positions that have a valid partner, and the partners, by turns along the axes and diagonals."""
+    shape = np.array(mask.shape)[:, None]
     directions = np.array([one for one in itertools.product((-1, 0, 1), repeat=mask.ndim) if any(one)]).T
     there = here + directions[:, np.arange(here.shape[1]) % directions.shape[1]] * np.ceil(lag * shape).astype(int)
     inside = ((there >= 0) & (there < shape)).all(axis=0)

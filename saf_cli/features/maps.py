@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from saf_cli.picture import Picture
+from saf_cli.picture import Box, Picture
 
 Resampled = TypeVar("Resampled", bound=Picture)
 
@@ -29,23 +29,32 @@ class FeatureMap:
         cells = cells.clip(0, np.array(self.values[0].shape[-2:])[:, None] - 1)
         return np.stack([plane[*slices, *cells] for plane in self.values], axis=1)
 
-    def at_pixels(self, shape: Sequence[int]) -> np.ndarray:
-        """The features at each pixel of a picture of this shape, on the last axis."""
-        values = np.moveaxis(np.asarray(self.values), 0, -1)
+    def at_pixels(self, shape: Sequence[int], grid: Box = ()) -> np.ndarray:
+        """The features at each pixel of a picture of this shape, or at those of a `grid`, on the last axis."""
+        values = np.asarray(self.values)
         if self.stride == 1:
-            return values
-        depth = len(shape) - 2
-        return enlarge(values, shape, [1] * depth + [self.stride] * 2, [0] * depth + np.resize(self.origin, 2).tolist())
+            return np.moveaxis(values, 0, -1)[grid]
+        *depth, y, x = grid or [slice(None)] * len(shape)
+        values = values[:, *depth]
+        for axis, part, origin in zip((-1, -2), (x, y), np.resize(self.origin, 2)[::-1], strict=True):
+            values = _interpolate(values, (np.arange(shape[axis])[part] - origin) / self.stride, axis)
+        return np.moveaxis(values, 0, -1)
+
+
+def _interpolate(cells: np.ndarray, positions: np.ndarray, axis: int) -> np.ndarray:
+    """Linearly, at positions that count cells along this axis."""
+    below, rest = np.divmod(positions, 1)
+    low, high = (cells.take(below.astype(int) + step, axis, mode="clip") for step in (0, 1))
+    high -= low
+    high *= rest.astype(np.float32).reshape(-1, *[1] * (cells.ndim - 1 - axis % cells.ndim))
+    return np.add(low, high, out=high)
 
 
 def enlarge(cells: np.ndarray, shape: Sequence[int], strides: Sequence[float], origins: Sequence[float]) -> np.ndarray:
-    """Interpolate linearly between cells that lie at the pixel positions origin + k · stride along each axis."""
+    """Interpolate between cells that lie at the pixel positions origin + k · stride along each axis."""
     for axis, (length, stride, origin) in enumerate(zip(shape, strides, origins, strict=True)):
-        if (stride, origin, length) == (1, 0, cells.shape[axis]):
-            continue
-        below, rest = np.divmod(np.arange(length) - origin, stride)
-        low, high = (cells.take(below.astype(int) + step, axis, mode="clip") for step in (0, 1))
-        cells = low + (high - low) * (rest / stride).astype(np.float32).reshape(-1, *[1] * (cells.ndim - 1 - axis))
+        if (stride, origin, length) != (1, 0, cells.shape[axis]):
+            cells = _interpolate(cells, (np.arange(length) - origin) / stride, axis)
     return cells
 
 

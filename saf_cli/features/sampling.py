@@ -17,9 +17,8 @@ def spread_indices(n: int, count: int) -> np.ndarray:
     """
     if n <= count:
         return np.arange(n)
-    stretch = np.arange(count)
-    first = stretch * n // count
-    return first + (stretch * _GOLDEN % 1 * ((stretch + 1) * n // count - first)).astype(np.intp)
+    starts, turns = np.arange(count + 1) * n // count, np.arange(count) * _GOLDEN
+    return starts[:-1] + ((turns - np.floor(turns)) * (starts[1:] - starts[:-1])).astype(np.intp)
 
 
 def sample_rows(pictures: Sequence[Picture], count: int = 6000) -> np.ndarray:

@@ -6,11 +6,14 @@ Fixed by format 1: a stored model's projection fits only these filters. Other fi
 a new format version. tests/test_formats.py pins them.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import combinations
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from numpy.lib.stride_tricks import sliding_window_view
+
+from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.maps import FeatureMap
 
 # Pixels `step` apart are compared after a Gaussian blur, as (blur, step). Volumes have over twice as many directions,
 # and so take only the first two scales.
@@ -18,6 +21,7 @@ SCALES = ((0, 1), (1, 2), (2, 4))
 # The Gaussian window's standard deviation. It must span a few periods of a pattern; a wider one rounds off corners.
 WINDOW = 8
 TRUNCATE = 2.5
+STRIDE = 4  # averages over so wide a window change little from one pixel to the next, and are interpolated
 # A pixel's descriptor depends on nothing farther away than this along any axis.
 REACH = round(TRUNCATE * WINDOW) + max(round(TRUNCATE * blur) + step for blur, step in SCALES)
 
@@ -30,39 +34,37 @@ COLOUR_WEIGHT = 6
 HISTOGRAM_WEIGHT = 2
 
 
-def describe(values: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
-    """The statistics around each pixel of a channel-last image or volume that is scaled to about 0..1.
+def describe(values: np.ndarray, valid: np.ndarray | None = None, stride: int = STRIDE) -> FeatureMap:
+    """The statistics around every `stride`th pixel of a channel-last image or volume that is scaled to about 0..1.
 
-    Excluded pixels count as lying outside the image, and their own descriptors are zero.
+    Excluded pixels count as lying outside the image.
     """
     valid = np.ones(values.shape[:-1], bool) if valid is None else valid
-    groups = np.array_split(np.where(valid[..., None], values, 0), min(COLOURS, values.shape[-1]), axis=-1)
-    colours = np.stack([group.mean(-1, dtype=np.float32) for group in groups])
-    scales = SCALES if valid.ndim == 2 else SCALES[:2]
-    count = len(colours) + GREY_BINS + len(scales) * (2 * len(_directions(valid.ndim)) + 1)
-    descriptor = np.empty((count, *valid.shape), np.float32)
-    for plane, statistic in zip(descriptor, _statistics(colours, valid, scales), strict=True):
-        np.multiply(statistic, valid, out=plane)
-    return np.moveaxis(descriptor, 0, -1)
-
-
-def _statistics(colours: np.ndarray, valid: np.ndarray, scales: Sequence[tuple[int, int]]) -> Iterator[np.ndarray]:
-    yield from _averages(COLOUR_WEIGHT * colours, valid, WINDOW)
+    groups = np.array_split(np.moveaxis(values, -1, 0), min(COLOURS, values.shape[-1]))
+    colours = np.where(valid, np.stack([group.mean(0, dtype=np.float32) for group in groups]), 0)
+    average = partial(_averages, sigma=WINDOW, stride=stride)
     level = colours.mean(0).clip(0, 1) * (GREY_BINS - 1)
-    bins = (HISTOGRAM_WEIGHT * np.maximum(1 - np.abs(level - centre), 0) for centre in range(GREY_BINS))
-    yield from _averages(bins, valid, WINDOW)
-    for blur, step in scales:
-        blurred = np.stack(list(_averages(colours, valid, blur)))
-        bulge = np.zeros(valid.shape, np.float32)
-        for direction in _directions(valid.ndim):
-            offset = step * direction
-            ahead, behind = _shift(blurred, offset), _shift(blurred, -offset)
-            known = valid & _shift(valid, offset) & _shift(valid, -offset)
-            slope, curvature = ahead - behind, ahead + behind - 2 * blurred
-            bulge += known * curvature.mean(0)
-            yield from _averages([_log_contrast(slope), _log_contrast(curvature)], known, WINDOW)
+
+    def histogram(centre: int) -> np.ndarray:
+        return _window_sums(np.maximum(1 - np.abs(level - centre), 0) * valid, WINDOW, stride)
+
+    def contrasts(blurred: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The average slope and curvature along this offset, and each pixel's own curvature."""
+        ahead, behind = _shift(blurred, offset), _shift(blurred, -offset)
+        known = valid & _shift(valid, offset) & _shift(valid, -offset)
+        slope, curvature = ahead - behind, ahead + behind - 2 * blurred
+        return average(np.stack([_log_contrast(slope), _log_contrast(curvature)]), known), known * sum(curvature)
+
+    bins = np.stack(parallel_map(histogram, range(GREY_BINS)))
+    planes = [*COLOUR_WEIGHT * average(colours, valid), *HISTOGRAM_WEIGHT * bins / bins.sum(0).clip(min=1e-30)]
+    for blur, step in SCALES if valid.ndim == 2 else SCALES[:2]:
+        blurred = _averages(colours, valid, blur) if blur else colours
+        offsets = [step * direction for direction in _directions(valid.ndim)]
+        averages, curvatures = zip(*parallel_map(partial(contrasts, blurred), offsets), strict=True)
         # Contrast alone cannot tell bright spots on a dark ground from dark spots on a bright one.
-        yield from _averages([2 * np.tanh(bulge / (16 * LEAST_CONTRAST))], valid, WINDOW)
+        bulge = 2 * np.tanh(sum(curvatures) / np.float32(16 * LEAST_CONTRAST * len(colours)))
+        planes += [*np.concatenate(averages), *average(bulge[None], valid)]
+    return FeatureMap("texture", np.stack(planes), stride)
 
 
 def _directions(ndim: int) -> list[np.ndarray]:
@@ -73,22 +75,31 @@ def _directions(ndim: int) -> list[np.ndarray]:
 
 def _log_contrast(differences: np.ndarray) -> np.ndarray:
     """The logarithm is taken before averaging, so that a strong edge does not dominate a weak texture beside it."""
-    return np.log1p(np.sqrt(np.square(differences).mean(0)) / LEAST_CONTRAST)
+    size = np.abs(differences[0]) if len(differences) == 1 else np.sqrt(np.square(differences).mean(0))
+    return np.log(1 + size / np.float32(LEAST_CONTRAST))
 
 
 def _shift(array: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """At each position, the entry that lies `offset` away along the last axes; zero beyond the edge."""
-    widths = [(0, 0)] * (array.ndim - len(offset)) + [(max(-by, 0), max(by, 0)) for by in offset]
-    box = tuple(slice(after, after + size) for (_, after), size in zip(widths, array.shape, strict=True))
-    return np.pad(array, widths)[box]
+    target, source = ([slice(max(-by, 0), min(-by, 0) or None) for by in way] for way in (offset, -offset))
+    shifted = np.zeros_like(array)
+    shifted[..., *target] = array[..., *source]
+    return shifted
 
 
-def _averages(planes: Iterable[np.ndarray], known: np.ndarray, sigma: float) -> Iterator[np.ndarray]:
+def _averages(planes: np.ndarray, known: np.ndarray, sigma: float, stride: int = 1) -> np.ndarray:
     """Each plane's Gaussian average over the known pixels; zero where none is near."""
+    weights = _window_sums(known, sigma, stride).clip(min=1e-30)
+    return np.stack([_window_sums(plane * known, sigma, stride) for plane in planes]) / weights
 
-    def blur(plane: np.ndarray) -> np.ndarray:
-        return gaussian_filter(plane, sigma, output=np.float32, mode="constant", radius=round(TRUNCATE * sigma))
 
-    weights = blur(known.astype(np.float32))
-    weights[weights == 0] = 1
-    return (blur(plane * known) / weights for plane in planes)
+def _window_sums(plane: np.ndarray, sigma: float, stride: int) -> np.ndarray:
+    """Weighted by a Gaussian, around every `stride`th position along Y and X, up to the first beyond the last pixel."""
+    radius, depth = round(TRUNCATE * sigma), plane.ndim - 2
+    weights = np.exp(-np.square(np.arange(-radius, radius + 1, dtype=np.float32) / sigma) / 2)
+    for step in [1] * depth + [stride] * 2:  # each round moves the first axis to the end
+        framed = np.zeros((len(plane) + 2 * radius + step - 1, *plane.shape[1:]), np.float32)
+        framed[radius : radius + len(plane)] = plane
+        windows = sliding_window_view(framed.reshape(len(framed), -1), len(weights), axis=0)[::step]
+        plane = np.moveaxis((windows @ weights).reshape(-1, *plane.shape[1:]), 0, -1)
+    return plane

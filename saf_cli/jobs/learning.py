@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from saf_cli.io.palette import Palette
 
 _MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
+_SAMPLED_PART, _LEAST_SAMPLE = 16, 300_000  # the classes of plain values need one pixel in so many, or so many pixels
 _WHITES = (1, 255, 65535)
 _OVERSHOOT = 2  # filtered and high-range images pass their nominal white
 
@@ -60,14 +61,17 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     if request.classes.save_model or request.reading.arrays or len(scene.frames) > 1:  # the model may be used again
         scene = probed_in_common(scene, request)
     if budget.whole:
-        pictures, classes = whole_frames(scene, request.plan), request.classes
+        pictures, classes = whole_frames(scene, request.plan, alone=True), request.classes
         palette = _palette(classes, scene.frames[0], pictures)
         return fit_model(
             pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts
         )
     room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
-    crops = _take(scene, request.plan, pixels, room, crop_pixels(pixels, request.plan, scene.ndim))
+    crop = crop_pixels(pixels, request.plan, scene.ndim)
+    if request.plan.method.samples_large and not request.plan.extractors:
+        pixels = min(pixels, max(scene.pixels // _SAMPLED_PART, _LEAST_SAMPLE))
+    crops = _take(scene, request.plan, pixels, room, crop)
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 
 

@@ -18,7 +18,7 @@ from saf_cli.io.patterns import Pattern
 from saf_cli.io.read import check_mask
 from saf_cli.io.write import OUTLINED, OutputFormat, parse_exports
 from saf_cli.jobs.scene import Reading, Scene, open_scene
-from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory
+from saf_cli.jobs.tiling.budget import Budget, check_limit, is_large, plan_memory
 from saf_cli.jobs.tiling.sample import pixel_width
 from saf_cli.legend import Legend, parse_names
 from saf_cli.measure.tables import labels_named
@@ -221,7 +221,7 @@ class Request:
 
     def budget(self, scene: Scene) -> Budget:
         if self.reading.arrays:
-            return Budget(whole=True, work=sys.maxsize)
+            return Budget(whole=not is_large(scene, self.plan), work=sys.maxsize)
         return plan_memory(scene, self.plan, self.cost(scene).bytes, self.max_memory, self.outputs.regions)
 
 

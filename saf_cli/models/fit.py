@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.features.illumination import with_illumination
 from saf_cli.features.layouts import ChannelLayout, channel_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
@@ -162,6 +163,9 @@ def _with_reference(
 ) -> PixelModel:
     """With what it needs to follow other images."""
     labels = [prediction.labels for prediction in predictions]
+    if model.flattens and not pictures[0].illumination:  # a lone image has come without its light
+        pictures = [with_illumination(one, model.values.mapping.channels) for one in pictures]
+        exposures = {replace(probe, light=pictures[0].illumination): own for probe, own in exposures.items()}
     reference = Reference.fit(Lens.of(model.values, pictures[0].channels), pictures, labels, exposures)
     totals: dict[Probe | None, Residuals] = defaultdict(Residuals)  # those of an image, and not of each crop
     for picture, prediction in zip(pictures, predictions, strict=True):

@@ -4,6 +4,7 @@ The copies differ in contrast, shading, blur, noise and scale, as the other imag
 have faded into a ground that stays as it was, and count as ground, so that a negative control stays negative.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -50,31 +51,39 @@ class Student:
     def fit(cls, rows: np.ndarray, classes: np.ndarray, c: int) -> Self:
         """Minimises the cross-entropy by Adam, at a rate that falls to 0."""
         random, mean, spread = np.random.default_rng(0), rows.mean(axis=0), rows.std(axis=0) + np.float32(1e-3)
-        rows, targets = (rows - mean) / spread, np.eye(c, dtype=np.float32)
-        first = random.normal(0, 0.3 / len(mean) ** 0.5, (_HIDDEN, len(mean))).astype(np.float32)
-        second = random.normal(0, 1 / _HIDDEN**0.5, (c, _HIDDEN)).astype(np.float32)
-        first_bias, second_bias = np.zeros((_HIDDEN, 1), np.float32), np.zeros((c, 1), np.float32)
-        weights = first, first_bias, second, second_bias
-        moments = [np.zeros((2, *one.shape), np.float32) for one in weights]
-        for step, batch in enumerate(random.integers(len(rows), size=(_STEPS, _BATCH)), 1):
-            inputs = rows[batch]
-            units = np.maximum(first @ inputs.T + first_bias, 0)
-            errors = (softmax(second @ units + second_bias) - targets[:, classes[batch]]) / _BATCH
-            unit_errors = (second.T @ errors) * (units > 0)
-            gradients = (
-                unit_errors @ inputs + _DECAY * first,
-                unit_errors.sum(axis=1, keepdims=True),
-                errors @ units.T + _DECAY * second,
-                errors.sum(axis=1, keepdims=True),
+        rows = np.column_stack([(rows - mean) / spread, np.ones(len(rows), np.float32)])
+        targets = np.eye(c, dtype=np.float32)[:, classes]
+        shapes = (_HIDDEN, len(mean) + 1), (c, _HIDDEN + 1)
+
+        def matrices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """One vector, so that a step treats all weights at once, and its two parts."""
+            vector = np.zeros(sum(map(math.prod, shapes)), np.float32)
+            return (
+                vector,
+                vector[: math.prod(shapes[0])].reshape(shapes[0]),
+                vector[-math.prod(shapes[1]) :].reshape(c, -1),
             )
+
+        (weights, first, second), (gradient, by_first, by_second), (decay, *decaying) = (matrices() for _ in range(3))
+        first[:, :-1] = random.normal(0, 0.3 / len(mean) ** 0.5, (_HIDDEN, len(mean)))
+        second[:, :-1] = random.normal(0, 1 / _HIDDEN**0.5, (c, _HIDDEN))
+        decaying[0][:, :-1] = decaying[1][:, :-1] = _DECAY
+        (velocity, square), units = np.zeros((2, len(weights)), np.float32), np.ones((_HIDDEN + 1, _BATCH), np.float32)
+        for step, batch in enumerate(random.integers(len(rows), size=(_STEPS, _BATCH)), 1):
+            inputs = rows.take(batch, axis=0)
+            np.maximum(first @ inputs.T, 0, out=units[:-1])
+            errors = (softmax(second @ units) - targets.take(batch, axis=1)) / _BATCH
+            np.matmul((second.T[:-1] @ errors) * (units[:-1] > 0), inputs, out=by_first)
+            np.matmul(errors, units.T, out=by_second)
+            gradient += decay * weights
+            velocity += 0.1 * (gradient - velocity)
+            square += 0.01 * (gradient * gradient - square)
             rate = _RATE * (1 - step / _STEPS) * (1 - 0.99**step) ** 0.5 / (1 - 0.9**step)
-            for one, (velocity, square), gradient in zip(weights, moments, gradients, strict=True):
-                velocity += 0.1 * (gradient - velocity)
-                square += 0.01 * (gradient * gradient - square)
-                one -= rate * velocity / (np.sqrt(square) + 1e-8)
+            weights -= rate * velocity / (np.sqrt(square) + 1e-8)
         first[np.abs(first) < 1e-10] = 0  # idle units decay to subnormal numbers, which are slow
-        first /= spread
-        return cls(np.hstack([first, first_bias - first @ mean[:, None]]), np.hstack([second, second_bias]), _SAY)
+        first[:, :-1] /= spread
+        first[:, -1] -= first[:, :-1] @ mean
+        return cls(first, second, _SAY)
 
     def evidence(self, planes: np.ndarray) -> np.ndarray:
         """A row for each class, which is 0 for the likeliest. Planes beyond those that it knows are ignored."""

@@ -41,8 +41,8 @@ def find_bars(planes: np.ndarray, spread: float) -> np.ndarray:
     """The bars with their ticks and lettering. `spread` is the range of the values."""
     drawn, side = np.zeros(planes.shape[1:], bool), min(planes.shape[1:])
     for view, marked in ((planes, drawn), (planes.swapaxes(1, 2), drawn.T)):
-        for (y, x, step), ripple in itertools.product(_level_edges(view, spread), (0, RIPPLE)):
-            if not (bar := _rectangle(view, y, x, ripple * step, spread)) or marked[grown(bar.box, 1)].all():
+        for (y, x, ink, step), ripple in itertools.product(_level_edges(view, spread), (0, RIPPLE)):
+            if not (bar := _rectangle(view, y, x, ink, ripple * step, spread)) or marked[grown(bar.box, 1)].all():
                 continue
             whole, lines = _with_ticks(view, bar), []
             window = grown(whole, max(side // 4, 40))
@@ -56,8 +56,8 @@ def find_bars(planes: np.ndarray, spread: float) -> np.ndarray:
     return drawn
 
 
-def _level_edges(planes: np.ndarray, spread: float) -> Iterator[tuple[int, int, float]]:
-    """A pixel and the step of each of the clearest level edges near the rim that have one colour along them."""
+def _level_edges(planes: np.ndarray, spread: float) -> Iterator[tuple[int, int, np.ndarray, float]]:
+    """A pixel, the ink and the step of the clearest level edges near the rim that have one colour along them."""
     coarse = np.ascontiguousarray(planes[:, :, ::_STRIDE])
     across = np.pad(apart(coarse[:, 2:, 1:], coarse[:, :-2, 1:]), ((2, 2), (0, 0)))
     steps = np.maximum(across[2:], across[:-2])
@@ -70,13 +70,15 @@ def _level_edges(planes: np.ndarray, spread: float) -> Iterator[tuple[int, int, 
     edges = np.flatnonzero(outer & (_STRIDE * (stop - start + 1) >= _SHORTEST))
     scores = sums[y[edges], stop[edges] - 1] - sums[y[edges], start[edges]]
     for edge in edges[np.argsort(-scores, kind="stable")[:_MOST_EDGES]]:
-        yield y[edge], _STRIDE * (middle[edge] + 1), steps[y[edge], middle[edge]]
+        row, column = y[edge], _STRIDE * (middle[edge] + 1)
+        inks = np.sort(planes[:, row, column - _STRIDE : column + _STRIDE + 1])
+        yield row, column, inks[:, inks.shape[1] // 2], steps[row, middle[edge]]
 
 
 def _run(where: np.ndarray, at: int) -> slice:
     """The stretch of true entries around this one."""
-    gaps = np.flatnonzero(~where)
-    return slice(gaps[gaps < at].max(initial=-1) + 1, gaps[gaps > at].min(initial=len(where)))
+    entries = where.tobytes() + b"\0"
+    return slice(entries.rfind(0, 0, at) + 1, entries.find(0, at + 1))
 
 
 def _extent(planes: np.ndarray, y: int, x: int, ink: np.ndarray, tolerance: float) -> Box | None:
@@ -93,9 +95,11 @@ def _extent(planes: np.ndarray, y: int, x: int, ink: np.ndarray, tolerance: floa
     return slice(rows[0], rows[-1] + 1), columns
 
 
-def _rectangle(planes: np.ndarray, y: int, x: int, tolerance: float, spread: float) -> _Rectangle | None:
+def _rectangle(
+    planes: np.ndarray, y: int, x: int, ink: np.ndarray, tolerance: float, spread: float
+) -> _Rectangle | None:
     """The one at this pixel, if it has less noise than its ground, and four sharp sides. It may have holes."""
-    ink, (height, width) = np.median(planes[:, y, x - _STRIDE : x + _STRIDE + 1], axis=1), planes.shape[1:]
+    height, width = planes.shape[1:]
     if not (box := _extent(planes, y, x, ink, tolerance)):
         return None
     (rows, columns), body, out = box, apart(planes[:, *box], ink), np.array([0, 1, 4])
@@ -192,10 +196,7 @@ def _find_lines(planes: np.ndarray, ink: np.ndarray, window: Box, bar: Box | Non
     found, taken = [], np.zeros(away.shape, bool)
     for level, tallest in _LEVELS:
         strokes = opacity > level
-        ids, _ = ndimage.label(strokes, np.ones((3, 3)))
-        parts = enumerate(ndimage.find_objects(ids), 1)
-        boxes = [box for number, box in parts if _is_glyph(ids[box] == number, opacity[box], side)]
-        glyphs = np.array(list(map(_as_edges, boxes)), int).reshape(-1, 4)
+        glyphs = _glyphs(ndimage.label(strokes, np.ones((3, 3)))[0], opacity, side)
         # Objects that the border cuts stand on one line too.
         for line, count in _rows_of(glyphs[(glyphs != borders).all(axis=1)]):
             box, height = _as_box(line), line[1] - line[0]
@@ -218,14 +219,20 @@ def _labels(line: np.ndarray, bar: np.ndarray) -> bool:
     return bool(gaps.min() < 0 <= gaps.max() <= 1.5 * height + 4 and (bar[1::2] - bar[::2]).max() >= 0.8 * height)
 
 
-def _is_glyph(strokes: np.ndarray, opacity: np.ndarray, side: int) -> bool:
-    """A speck is none, nor is a round spot, or a thing that stays far from the ink."""
-    short, long = sorted(strokes.shape)
-    if long < _LOWEST - 1 or short > _HIGHEST * side + _LOWEST:
-        return False
-    convex = np.count_nonzero(np.diff(strokes, prepend=False, append=False)) == 2 * len(strokes)
-    spot = long < 2 * short and strokes.mean() > (0.5 if convex else 0.7)
-    return not spot and bool(opacity[strokes].max() > min(0.4 + long / 50, 0.88))
+def _glyphs(ids: np.ndarray, opacity: np.ndarray, side: int) -> np.ndarray:
+    """The edges of the parts that may be letters. A speck is none, nor is a round spot, or a thing far from the ink."""
+    places = np.flatnonzero(ids.ravel() > 0)
+    (y, x), part = np.divmod(places, ids.shape[1]), ids.take(places) - 1
+    highest = np.full((5, part.max(initial=-1) + 1), -np.inf)
+    for row, values in zip(highest, (-y, y + 1, -x, x + 1, opacity.take(places)), strict=True):
+        np.maximum.at(row, part, values.astype(float))
+    edges, strongest = np.abs(highest[:4]).astype(int), highest[4]
+    height, width = edges[1::2] - edges[::2]
+    short, long = np.minimum(height, width), np.maximum(height, width)
+    convex = np.bincount(part, (x == 0) | (np.diff(places, prepend=-2) > 1)) == height  # one run in each row
+    spot = (long < 2 * short) & (np.bincount(part) > np.where(convex, 0.5, 0.7) * height * width)
+    sized = (long >= _LOWEST - 1) & (short <= _HIGHEST * side + _LOWEST)
+    return edges.T[sized & ~spot & (strongest > np.minimum(0.4 + long / 50, 0.88))]
 
 
 def _rows_of(glyphs: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:

@@ -10,7 +10,7 @@ from saf_cli.models.pixels.plan import Plan
 
 DEFAULT_BYTES = 1_500_000_000
 _CONTAINER_SHARE = 0.8  # the rest is for its other processes, since passing its limit kills without a word
-_MOST_WHOLE = 4_200_000  # pixels
+_MOST_WHOLE = 2_100_000  # pixels
 _BASE_SLACK = 30_000_000  # what BASE_BYTES leaves over, so that the least limit still allows some work
 _LEAST_WORK_BYTES = 15_000_000
 _LEAST_SAMPLE_PIXELS = 10_000
@@ -38,6 +38,12 @@ def check_limit(limit: int | None) -> None:
         raise OptionError(f"--max-memory must be at least {describe_bytes(BASE_BYTES)}, most of which saf itself takes")
 
 
+def is_large(scene: Scene, plan: Plan) -> bool:
+    """Whether a sample and tiles are quicker and as good. Textures, lines and networks need wider views, and halos."""
+    is_wide = plan.options.network or (plan.extractors and not plan.guided)
+    return plan.method.samples_large and scene.pixels > _MOST_WHOLE * (2 if is_wide else 1)
+
+
 def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, regions: bool) -> Budget:
     """Without a `limit`, the default one is passed where that is the only way and the machine has the memory."""
     options = plan.options
@@ -50,8 +56,7 @@ def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, reg
     needed = fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)
     if regions and needed > allowed:
         _require(needed, limit, f"--regions {subject}", "leave out --regions")
-    # The default's flow gains nothing from fitting to more pixels, and tiles keep the memory low.
-    if whole <= allowed and not (plan.method.samples_large and scene.pixels > _MOST_WHOLE):
+    if whole <= allowed and not is_large(scene, plan):
         return Budget(True, allowed - fixed)
     if options.quadratic:
         flag = "--sketch-power" if options.sketch_power > 1 else f"--kernel {options.kernel}"

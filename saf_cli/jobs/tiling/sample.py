@@ -91,7 +91,11 @@ def _copy(scene: Scene, index: int, box: Box) -> Picture:
     return Picture(picture.values.copy(), None if picture.valid is None else picture.valid.copy(), picture.spacing)
 
 
-def whole_frames(scene: Scene, plan: Plan) -> list[Picture]:
+def whole_frames(scene: Scene, plan: Plan, *, alone: bool = False) -> list[Picture]:
+    """A single frame that is learned from `alone` is compared with no other, and so its light can wait."""
+    if alone and len(scene.frames) == 1 and not plan.guided and plan.options.flatten == "auto":
+        probe = frame_probe(replace(scene, probes={}), 0, plan.options, lit=False) if plan.needs_reference else None
+        return [replace(scene.read(0), probe=probe)]
     return [_furnished(scene, plan, index, (), picture) for index, picture in enumerate(scene.read_all())]
 
 

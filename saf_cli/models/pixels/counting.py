@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saf_cli.features.sampling import count_values
+from saf_cli.features.texture import describe
 from saf_cli.models.pixels.criterion import NO_BOUNDARY
 from saf_cli.models.pixels.default import Decision
 from saf_cli.models.pixels.extractors.values import Values
@@ -61,13 +62,10 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
     if clear and telling:
         return _ranked([-abs(c - clear - 0.1) for c in COUNTS])
     if options.features == "texture":
-        from saf_cli.clustering.spatial import score_counts  # these two load SciPy, which is slow
-        from saf_cli.features import texture
+        from saf_cli.clustering.spatial import score_counts  # loads SciPy, which is slow
 
         mapping = Values.fit(pictures, options).mapping
-        scores = score_counts(
-            [(texture.describe(mapping(one).values, one.valid), one.valid) for one in pictures], COUNTS
-        )
+        scores = score_counts([(describe(mapping(one).values, one.valid), one.mask) for one in pictures], COUNTS)
     elif options.by_value:
         scores = _score_values(trials.lit, clear or 0, most)
     else:

@@ -14,7 +14,7 @@ from saf_cli.models.pixels.modes import Grouping
 from saf_cli.models.pixels.outliers import Outliers, is_aside
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.selection import Choice
+from saf_cli.models.pixels.selection import TRIAL_PIXELS, Choice
 from saf_cli.models.pixels.trials import Trials, best_candidate, feature_candidates
 from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Picture
@@ -22,6 +22,7 @@ from saf_cli.picture import Picture
 _BLANK = "it shows no edges, only noise and shading, so it has one class; `saf suggest` looks for fainter ones"
 _SPECKS = "one class is only a few specks, while the rest has structure; `saf suggest` shows other readings"
 _SMOOTH, _ON_EDGES = 1.0, 1.6  # edge contrast: the most of a smooth random field, and the least of clear classes
+_GLANCE_PIXELS = 40_000
 _LARGE = 0.5  # of an equal share
 
 
@@ -46,7 +47,17 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
     options, c = plan.options, plan.options.c
     if not (plan.has_classes and not plan.guided and 1 < c <= MOST_CLASSES):
         return Decision(plan)
-    trials = Trials.on(pictures, options)
+    # A glance at a few crops settles most images: it shows that they are not blank, and often their classes.
+    by_levels = plan.method is PlanarFlow and options.by_value and plan.finds_classes
+    is_small = sum(math.prod(picture.shape) for picture in pictures) <= 2 * _GLANCE_PIXELS
+    glance = Trials.on(pictures, options, TRIAL_PIXELS if is_small else _GLANCE_PIXELS)
+    if not is_small and count_values(glance.crops, c + 1) > c:
+        if by_levels and (decision := _at_a_glance(plan, glance)):
+            return decision
+        if not plan.finds_classes and glance.shows_structure:
+            return Decision(plan)
+
+    trials = glance if is_small else Trials(glance.pictures, options)
     if count_values(trials.crops, c + 1) <= c:
         return Decision(plan)
     if trials.is_blank:
@@ -55,7 +66,6 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
         return Decision(plan)
 
     # The simplest reading in which the classes are clear wins, and nothing else is tried.
-    by_levels = plan.method is PlanarFlow and options.by_value
     readings = trials.plain_readings() if by_levels else ()
     clear = next(((own, one, *found) for own, one in readings if (found := own.modes(one).clear_classes(c))), None)
     dust, doubt = Outliers(), None
@@ -85,6 +95,17 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
 
     rest = trials.lit.without(dust)
     return Decision(plan, _values(rest, best_candidate(feature_candidates(rest), rest)), outliers=dust, doubt=doubt)
+
+
+def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
+    """If there are just c distinct modes, all clear and none rare, more pixels would show no more."""
+    c, (_, choice) = plan.options.c, next(glance.plain_readings())
+    modes = glance.modes(choice)
+    if modes.count != c or not (found := modes.clear_classes(c)):
+        return None
+    if any(is_aside(glance.lattice, found[0].labels, label) for label in range(c)):
+        return None
+    return _at_levels(plan, glance, choice, *found)
 
 
 def _at_levels(plan: Plan, trials: Trials, choice: Choice, grouping: Grouping, kept: np.ndarray) -> Decision:

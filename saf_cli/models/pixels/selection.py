@@ -28,7 +28,7 @@ MOST_DIRECTIONS = 12
 _UNEVEN = 0.15  # nats
 MOST_RESPONSE = 30.0
 _CROPS = {2: 16, 3: 4}
-_SAMPLE_PIXELS = 2**18  # fewer above MOST_DIRECTIONS channels
+TRIAL_PIXELS = 2**18  # fewer above MOST_DIRECTIONS channels
 
 
 @dataclass(frozen=True)
@@ -112,21 +112,21 @@ def unevenly_lit(pictures: Sequence[Picture]) -> bool:
     return any(picture.illumination and picture.illumination.sharpening > _UNEVEN for picture in pictures)
 
 
-def sample_crops(pictures: Sequence[Picture]) -> list[Picture]:
+def sample_crops(pictures: Sequence[Picture], pixels: int = TRIAL_PIXELS) -> list[Picture]:
     """The pictures if they are small. Else crops that are spread evenly, and those with the extreme values."""
-    pixels = _SAMPLE_PIXELS * MOST_DIRECTIONS // max(pictures[0].channels, MOST_DIRECTIONS)
+    pixels = pixels * MOST_DIRECTIONS // max(pictures[0].channels, MOST_DIRECTIONS)
     if sum(picture.mask.size for picture in pictures) <= pixels:
         return [picture for picture in pictures if picture.mask.any()]
-    crops = []
+    crops, ranges = [], []
     for picture in pictures:
         side = (pixels / _CROPS[len(picture.shape)]) ** (1 / len(picture.shape))
         counts = [math.ceil(length / side) for length in picture.shape]
         for index in np.ndindex(*counts):
             spans = zip(index, picture.shape, counts, strict=True)
             crop = picture.crop(tuple(slice(k * size // n, (k + 1) * size // n) for k, size, n in spans))
-            if crop.valid is None or crop.valid.any():
+            if (values := crop.values if crop.valid is None else crop.values[crop.valid]).size:
                 crops.append(crop)
-    values = (crop.values if crop.valid is None else crop.values[crop.valid] for crop in crops)
-    lows, highs = np.array([(part.min(), part.max()) for part in values]).T
+                ranges.append((values.min(), values.max()))
+    lows, highs = np.array(ranges).T
     count = max(pixels * len(crops) // sum(math.prod(crop.shape) for crop in crops), 1)
     return [crops[index] for index in np.union1d(spread_indices(len(crops), count), (lows.argmin(), highs.argmax()))]

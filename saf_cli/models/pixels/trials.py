@@ -25,6 +25,7 @@ from saf_cli.models.pixels.outliers import Outliers, cut_between
 from saf_cli.models.pixels.selection import (
     MOST_RESPONSE,
     SMOOTHING,
+    TRIAL_PIXELS,
     Choice,
     fit_transform,
     is_grey,
@@ -68,9 +69,9 @@ class Candidate(NamedTuple):
 class Trials:
     """Runs choices on crops of the pictures, each at most once. Calling it gives a choice's terms."""
 
-    def __init__(self, pictures: Sequence[Picture], options: Options) -> None:
+    def __init__(self, pictures: Sequence[Picture], options: Options, pixels: int = TRIAL_PIXELS) -> None:
         self.pictures, self.options = pictures, options
-        self.base, self.crops = as_given(pictures, options)[0], sample_crops(pictures)
+        self.base, self.crops = as_given(pictures, options)[0], sample_crops(pictures, pixels)
         self.lattice = Lattice(self.crops, CALIBRATION_NEIGH, max(SMOOTHING["strong"][0]))
         self._planes = functools.lru_cache(2)(self._make_planes)
         self._judge = functools.lru_cache(2)(lambda features: Judge(self.lattice, self._planes(features).x))
@@ -80,9 +81,10 @@ class Trials:
         self._terms: dict[Choice, Terms] = {}
 
     @classmethod
-    def on(cls, pictures: Sequence[Picture], options: Options) -> "Trials":
+    def on(cls, pictures: Sequence[Picture], options: Options, pixels: int = TRIAL_PIXELS) -> "Trials":
         """Upright, so that a flipped image has the same luck with its samples; or with the light that was asked for."""
-        return cls(_with_light(pictures, options) if options.flatten == "on" else list(map(upright, pictures)), options)
+        pictures = _with_light(pictures, options) if options.flatten == "on" else list(map(upright, pictures))
+        return cls(pictures, options, pixels)
 
     def __call__(self, choice: Choice, c: int | None = None) -> Terms:
         if c is not None:
@@ -153,11 +155,17 @@ class Trials:
         planes = self._planes(self.simplest.features)
         return Coder(self.lattice, planes.x, planes.quantum)
 
+    @property
+    def shows_structure(self) -> bool:
+        """Whether there are edges, and more than noise. What a part of an image shows, the whole does."""
+        is_noise = self.modes(self.simplest).is_uniform or (self.has_white_noise and self.coder.unlabelled.leave_noise)
+        return not is_noise
+
     @functools.cached_property
     def is_blank(self) -> bool:
         """Whether there are only noise and shading. Two faint classes differ from that in having two levels."""
         lattice, x = self.lattice, self._planes(self.simplest.features).x
-        if not (self.modes(self.simplest).is_uniform or (self.has_white_noise and self.coder.unlabelled.leave_noise)):
+        if self.shows_structure:
             return False
         if not all(is_blank(lattice.views(np.where(lattice.valid, row, np.nan))) for row in x[1:]):
             return False

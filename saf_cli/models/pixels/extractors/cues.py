@@ -4,7 +4,6 @@ Stored models fit only these filters: `Cues` is fixed by format 2, and `Ridges` 
 """
 
 import contextlib
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -170,15 +169,23 @@ def _contrasts(lattice: Lattice, grey: np.ndarray, lag: int) -> np.ndarray:
     """The log slope and curvature in each direction, and whether the pixel is a bright spot or a dark one."""
     valid, level = grey
     lengths = lattice.lengths(lag) * (np.array(lattice.radii) > 0)
+    steps = (_directions(len(lengths)) @ (lengths * lattice.strides)).tolist()
+    reach, group = max(steps), zeros(2 * len(steps) + 2, lattice.size)
+    inner = slice(reach, end := lattice.size - reach)
 
-    def along(direction: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-        step = int(direction @ (lengths * lattice.strides))
-        ahead, behind = ((np.roll(level, by) - level) * np.roll(valid, by) for by in (step, -step))
+    def along(index: int) -> np.ndarray:
+        step = steps[index]
+        ahead, behind = (
+            (level[reach + by : end + by] - level[inner]) * valid[reach + by : end + by] for by in (-step, step)
+        )
         curvature = ahead + behind
-        return *(np.log1p(_CONTRAST_GAIN * np.abs(plane)) for plane in (ahead - behind, curvature)), curvature
+        for row, plane in ((1 + index, ahead - behind), (1 + len(steps) + index, curvature)):
+            np.log(1 + _CONTRAST_GAIN * np.abs(plane), out=group[row, inner])
+        return curvature
 
-    slopes, curvatures, signed = zip(*parallel_map(along, _directions(len(lengths))), strict=True)
-    return _group(valid, [*itertools.chain(slopes, curvatures), 2 * np.tanh(_BULGE_GAIN * sum(signed))])
+    group[-1, inner] = 2 * np.tanh(_BULGE_GAIN * sum(parallel_map(along, range(len(steps)))))
+    group[0] = 1
+    return np.multiply(group, valid, out=group)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The pattern around each pixel, projected on the directions that best tell the image's textures apart."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from saf_cli.clustering.spatial import EXPLAINED_WEIGHT, MAX_DIMENSIONS, Images, find_textures
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import spread_indices
-from saf_cli.features.texture import REACH, describe
+from saf_cli.features.texture import COLOURS, REACH, STRIDE, describe
 from saf_cli.features.transform import project
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Maps
 from saf_cli.models.pixels.stored import Stored
@@ -21,8 +21,12 @@ _MOST_SOURCES = 16
 
 @dataclass(frozen=True)
 class Texture(Extractor):
+    """Under the preset paper, whose labels never change, it is `exact` at every pixel."""
+
+    stride = STRIDE
     mean: np.ndarray
     matrix: np.ndarray
+    exact: bool
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
@@ -30,17 +34,19 @@ class Texture(Extractor):
 
     @classmethod
     def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:
-        weight = EXPLAINED_WEIGHT if options.preset == "auto" else 0  # the labels of `paper` never change
-        images = [(describe(picture.values, picture.valid), picture.valid) for picture in pictures]
-        mean, matrix, centres = find_textures(_by_source(pictures, images) if weight else [images], options.c, weight)
-        fitted = cls(mean, matrix)
-        return fitted, [fitted._project(images.pop(0)[0]) for _ in pictures], centres  # frees each descriptor
+        exact = options.preset == "paper"
+        images = [(_describe(picture, exact), picture.mask) for picture in pictures]
+        sources = [images] if exact else _by_source(pictures, images)
+        mean, matrix, centres = find_textures(sources, options.c, 0 if exact else EXPLAINED_WEIGHT)
+        fitted = cls(mean, matrix, exact)
+        return fitted, [fitted._project(descriptor) for descriptor, _ in images], centres
 
     def transform(self, picture: Picture) -> Maps:
-        return self._project(describe(picture.values, picture.valid))
+        return self._project(_describe(picture, self.exact))
 
-    def _project(self, descriptor: np.ndarray) -> list[FeatureMap]:
-        return [FeatureMap("texture", np.moveaxis(project(descriptor, self.mean, self.matrix), -1, 0))]
+    def _project(self, descriptor: FeatureMap) -> list[FeatureMap]:
+        projected = project(np.moveaxis(descriptor.values, 0, -1), self.mean, self.matrix)
+        return [replace(descriptor, values=np.moveaxis(projected, -1, 0))]
 
     def widths(self, channels: int, ndim: int) -> dict[str, int]:
         return {"texture": self.matrix.shape[1]}
@@ -51,15 +57,21 @@ class Texture(Extractor):
 
     @classmethod
     def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost:
-        return Cost(400 + 12 * channels + 4 * MAX_DIMENSIONS, 8e-6, MAX_DIMENSIONS)
+        planes = 400 if options.preset == "paper" else 60 + 80 * min(channels, COLOURS)
+        return Cost(planes + 12 * channels + 4 * MAX_DIMENSIONS, 1e-6, MAX_DIMENSIONS)
 
     def to_arrays(self) -> dict[str, object]:
         return {"texture_mean": self.mean, "texture_projection": self.matrix}
 
     @classmethod
     def from_arrays(cls, stored: Stored) -> Self:
-        width = describe(np.zeros((1,) * stored.sizes["ndim"] + (stored.sizes["values"],), np.float32)).shape[-1]
-        return cls(stored.real("texture_mean", width), stored.real("texture_projection", width, "textures"))
+        speck = describe(np.zeros((1,) * stored.sizes["ndim"] + (stored.sizes["values"],), np.float32))
+        mean = stored.real("texture_mean", len(speck.values))
+        return cls(mean, stored.real("texture_projection", len(mean), "textures"), stored.options.preset == "paper")
+
+
+def _describe(picture: Picture, exact: bool) -> FeatureMap:
+    return describe(picture.values, picture.valid, 1 if exact else STRIDE)
 
 
 def _by_source(pictures: Sequence[Picture], images: Images) -> list[Images]:
