@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from saf_cli.io.palette import Palette
 
 _MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
-_SAMPLED_PART, _LEAST_SAMPLE = 16, 300_000  # the classes of plain values need one pixel in so many, or so many pixels
+_SAMPLED_PART = 8  # of an image, from which the classes of plain values are learned
 _WHITES = (1, 255, 65535)
 _OVERSHOOT = 2  # filtered and high-range images pass their nominal white
 
@@ -70,7 +70,7 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     pixels = min(SAMPLE_PIXELS, room)
     crop = crop_pixels(pixels, request.plan, scene.ndim)
     if request.plan.method.samples_large and not request.plan.extractors:
-        pixels = min(pixels, max(scene.pixels // _SAMPLED_PART, _LEAST_SAMPLE))
+        pixels = min(pixels, max(scene.pixels // _SAMPLED_PART, SAMPLE_PIXELS // 2))
     crops = _take(scene, request.plan, pixels, room, crop)
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 

@@ -1,7 +1,8 @@
-"""Inputs in this process: small ones side by side, each on its share of the threads, and large ones one at a time."""
+"""Inputs on this machine: small ones side by side, each on its share of the threads, and large ones one at a time."""
 
 import collections
 import contextlib
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -19,8 +20,11 @@ from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.run import Job
 from saf_cli.jobs.scene import open_scene
+from saf_cli.jobs.workers import Workers
 from saf_cli.messages import LONG_SECONDS, long_run_notice, note
 
+_MANY = 8  # inputs, from which copies of the process pay
+_COPY_BYTES = 100_000_000  # of such a copy, beyond what it shares with this one
 _TICK = 0.2  # seconds between reports of progress
 _HEADERS = 8  # inputs that stand for a batch
 _START = 0.5  # seconds for each input
@@ -49,6 +53,15 @@ def run_here(
             wait(busy, _TICK, FIRST_COMPLETED)
             progress(sum(advanced) / len(targets))
 
+    def aside(index: int, own_threads: int, within: Progress) -> Outcome:
+        try:
+            with using_threads(own_threads):
+                return start(targets[index], request).finish(within)
+        except Exception as error:
+            return Outcome.failure(targets[index].path, error)
+
+    workers = Workers(aside)
+    may_fork = sys.platform == "linux" and len(targets) >= _MANY and not request.options.network
     with ThreadPoolExecutor(threads, "saf-input") as pool:
         try:
             for done, target in enumerate(targets):
@@ -59,33 +72,31 @@ def run_here(
                     started.append((failed, Fraction(0)))
                     advance(done, 1)
                     continue
-                at_once = min(threads, len(targets), job.most_at_once)
-                try:
+                at_once, copies = (min(threads, len(targets), job.most_at_once(more)) for more in (0, _COPY_BYTES))
+                with contextlib.closing(job):
+                    if copies < len(workers):  # it needs their memory
+                        yield from make_room(Fraction(1))
+                        workers.stop()
+                    at_once = len(workers) or at_once
                     yield from make_room(Fraction(1, at_once))
-                except BaseException:
-                    job.close()
-                    raise
-                if at_once > 1:
-                    future = pool.submit(copy_context().run, _aside, job, partial(advance, done), threads // at_once)
-                    started.append((future, Fraction(1, at_once)))
-                    continue
-                try:
-                    outcome = job.finish(part_of(progress, done / len(targets), (done + 1) / len(targets)))
-                except Exception as error:
-                    outcome = Outcome.failure(target.path, error)
-                yield outcome
-                advance(done, 1)
+                    if at_once == 1:
+                        try:
+                            outcome = job.finish(part_of(progress, done / len(targets), (done + 1) / len(targets)))
+                        except Exception as error:
+                            outcome = Outcome.failure(target.path, error)
+                        yield outcome
+                        advance(done, 1)
+                        continue
+                if may_fork and copies > 1:
+                    workers.start(copies)
+                    at_once = copies
+                may_fork = False  # it is safe only while no other thread is at work
+                future = pool.submit(copy_context().run, workers.run, done, threads // at_once, partial(advance, done))
+                started.append((future, Fraction(1, at_once)))
             yield from make_room(Fraction(1))
         finally:
             stopping.set()  # after Ctrl-C, those that are running remove their scratch files
-
-
-def _aside(job: Job, progress: Progress, threads: int) -> Outcome:
-    try:
-        with using_threads(threads):
-            return job.finish(progress)
-    except Exception as error:
-        return Outcome.failure(job.target.path, error)
+            workers.stop()
 
 
 def announce_duration(paths: Sequence[Path], request: Request) -> None:

@@ -149,13 +149,12 @@ class Job:
         self._provenance = provenance(self.target, request)
         return plan_run(scene, request)
 
-    @property
-    def most_at_once(self) -> int:
-        """How many such jobs may run side by side. A large one keeps all threads busy by itself."""
+    def most_at_once(self, more_bytes: int) -> int:
+        """How many such jobs may run side by side, each with more bytes. A large one keeps all threads busy itself."""
         scene, request, budget = self.run.scene, self.run.request, self.run.budget
         if not budget.whole or request.options.quadratic or scene.pixels > _SMALL_PIXELS:
             return 1
-        return max(budget.work // (_WORK_BYTES + scene.pixels * request.cost(scene).bytes), 1)
+        return max(budget.work // (_WORK_BYTES + more_bytes + scene.pixels * request.cost(scene).bytes), 1)
 
     def finish(self, progress: Progress) -> Outcome:
         """Do the work, and write its results."""

@@ -27,7 +27,7 @@ from saf_cli.scribbles.classes import number_strokes
 SAMPLE_PIXELS = 1_000_000
 LEAST_CROP_PIXELS = 256
 _CROPS = 1024  # many small crops see more of a photo than a few large ones
-_CLASS_CROPS = {2: 128, 3: 32}  # the choice of smoothing needs crops that are wider than its windows
+_CLASS_CROPS = {2: 60, 3: 32}  # the test for lines needs crops that are wider than its windows
 _WIDE_CROPS = 16  # a pixel's surroundings, such as a texture, show only in a large crop
 _LEAST_WINDOWS = 2  # the width of a crop, where the sample is large enough
 _RARE_SHARE = 16  # at most one crop in this many lies around a rare value

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from saf_cli.features.crops import SAMPLE_PIXELS
 from saf_cli.features.sampling import count_values
 from saf_cli.messages import flag, note
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
@@ -14,7 +15,7 @@ from saf_cli.models.pixels.modes import Grouping
 from saf_cli.models.pixels.outliers import Outliers, is_aside
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.selection import TRIAL_PIXELS, Choice
+from saf_cli.models.pixels.selection import Choice
 from saf_cli.models.pixels.trials import Trials, best_candidate, feature_candidates
 from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Picture
@@ -47,25 +48,21 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
     options, c = plan.options, plan.options.c
     if not (plan.has_classes and not plan.guided and 1 < c <= MOST_CLASSES):
         return Decision(plan)
-    # A glance at a few crops settles most images: it shows that they are not blank, and often their classes.
-    by_levels = plan.method is PlanarFlow and options.by_value and plan.finds_classes
+    # A glance at a few crops shows that most images are not blank, and often their classes.
     is_small = sum(math.prod(picture.shape) for picture in pictures) <= 2 * _GLANCE_PIXELS
-    glance = Trials.on(pictures, options, TRIAL_PIXELS if is_small else _GLANCE_PIXELS)
-    if not is_small and count_values(glance.crops, c + 1) > c:
-        if by_levels and (decision := _at_a_glance(plan, glance)):
-            return decision
-        if not plan.finds_classes and glance.shows_structure:
-            return Decision(plan)
-
-    trials = glance if is_small else Trials(glance.pictures, options)
-    if count_values(trials.crops, c + 1) <= c:
+    glance = Trials.on(pictures, options, SAMPLE_PIXELS if is_small else _GLANCE_PIXELS)
+    if all(count_values(one, c + 1) <= c for one in (glance.crops, pictures)):
         return Decision(plan)
-    if trials.is_blank:
+    by_levels = plan.method is PlanarFlow and options.by_value and plan.finds_classes
+    if by_levels and not is_small and (decision := _at_a_glance(plan, glance)):
+        return decision
+    if glance.is_blank:
         return Decision(plan, blank=True, doubt=_BLANK)
     if not plan.finds_classes:
         return Decision(plan)
 
     # The simplest reading in which the classes are clear wins, and nothing else is tried.
+    trials = glance.wide
     readings = trials.plain_readings() if by_levels else ()
     clear = next(((own, one, *found) for own, one in readings if (found := own.modes(one).clear_classes(c))), None)
     dust, doubt = Outliers(), None
@@ -98,14 +95,16 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
 
 
 def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
-    """If there are just c distinct modes, all clear and none rare, more pixels would show no more."""
+    """More pixels would show no more, if there are just c distinct modes, all clear, none rare and none noisy."""
     c, (_, choice) = plan.options.c, next(glance.plain_readings())
     modes = glance.modes(choice)
     if modes.count != c or not (found := modes.clear_classes(c)):
         return None
-    if any(is_aside(glance.lattice, found[0].labels, label) for label in range(c)):
+    grouping, kept = found
+    is_noisy = not grouping.is_outlined and len(glance.at_levels(choice, grouping)) > 1
+    if is_noisy or any(is_aside(glance.lattice, grouping.labels, label) for label in kept):
         return None
-    return _at_levels(plan, glance, choice, *found)
+    return _at_levels(plan, glance, choice, grouping, kept)
 
 
 def _at_levels(plan: Plan, trials: Trials, choice: Choice, grouping: Grouping, kept: np.ndarray) -> Decision:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.compiled import zeros
+from saf_cli.compiled import padded, zeros
+from saf_cli.compiled.tables import look_up
 from saf_cli.features.sampling import LEAST_SQUARE
 from saf_cli.flow.planar.averaging import blur
 from saf_cli.neighborhoods.lattice import Lattice
@@ -39,23 +40,31 @@ class Coder:
         """For a plane of labels."""
         lattice, labels = self._lattice, (labels + 1) * self._lattice.valid
         flat, sizes = zeros(*self._x.shape), np.bincount(labels).clip(min=1)
-        for row, own in zip(flat, self._x, strict=True):
-            row[:] = (np.bincount(labels, own) / sizes).astype(np.float32)[labels]
+        flat[0] = self._x[0]
+        for row, own in zip(flat[1:], self._x[1:], strict=True):
+            row[:] = look_up((np.bincount(labels, own) / sizes).astype(np.float32), labels)
         # The image's blur is whichever mixture of these three fits it best.
         soft = blur(lattice, flat, (1,))
         softer = blur(lattice, soft, (1, 2))
         shading = blur(lattice, softer, (4, 8))
-        parts = np.array([(one - shading)[1:].ravel() for one in (flat, soft, softer)])
-        mixture = np.linalg.lstsq(parts @ parts.T, parts @ self._detail.ravel(), rcond=1e-6)[0]
-        flat[1:] = rest = self._detail - (mixture @ parts).reshape(self._detail.shape)
-        coarse = blur(lattice, flat, (1, 1))[1:]
-        length = sum(map(self._noise_length, rest)) + _LABEL_COST * self._label_length(labels, len(sizes))
-        length += len(sizes) * len(rest) * math.log(lattice.count) / 2  # the classes' levels
-        return Description(length, bool(np.vdot(coarse, coarse) < _WHITE * np.vdot(rest, rest)))
+        parts = np.array([(one[1:] - shading[1:]).ravel() for one in (flat, soft, softer)])
+        products = [
+            [np.dot(one, other) for other in parts] for one in parts
+        ]  # a matrix product is slow for so few rows
+        mixture = np.linalg.lstsq(products, parts @ self._detail.ravel(), rcond=1e-6)[0]
+        rest = self._detail - (mixture @ parts).reshape(self._detail.shape)
+        return self._describe(rest, len(sizes), self._label_length(labels, len(sizes)))
 
     @functools.cached_property
     def unlabelled(self) -> Description:
-        return self(np.zeros(self._lattice.size, np.uint16))
+        return self._describe(self._detail, 2, 0.0)
+
+    def _describe(self, rest: np.ndarray, count: int, label_length: float) -> Description:
+        """For `count` labels with the gaps' own, which leave this `rest` of the detail."""
+        coarse = blur(self._lattice, padded(np.vstack([self._x[:1], rest])), (1, 1))[1:]
+        length = sum(map(self._noise_length, rest)) + _LABEL_COST * label_length
+        length += count * len(rest) * math.log(self._lattice.count) / 2  # the classes' levels
+        return Description(length, bool(np.vdot(coarse, coarse) < _WHITE * np.vdot(rest, rest)))
 
     def _noise_length(self, plane: np.ndarray) -> float:
         """Up to a constant. Each pixel is predicted from the one before it along each axis."""

@@ -19,6 +19,7 @@ from saf_cli.features.contrast import (
     skewness,
     threshold_for,
 )
+from saf_cli.features.crops import sample_crops
 from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.lines import soften
@@ -26,7 +27,6 @@ from saf_cli.features.orientation import upright
 from saf_cli.features.sampling import sample_rows, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.transform import FeatureTransform
-from saf_cli.models.pixels.selection import sample_crops
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid
 

@@ -1,6 +1,5 @@
-"""A choice of how to compare values and how much to smooth, and the crops on which choices are tried."""
+"""A choice of how to compare values and how much to smooth."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
@@ -8,7 +7,6 @@ from typing import get_args
 import numpy as np
 
 from saf_cli.features.illumination import Flattening
-from saf_cli.features.sampling import spread_indices
 from saf_cli.features.transform import FeatureTransform, Logarithms, fit_projection
 from saf_cli.flow.planar.classes import Covariance
 from saf_cli.flow.planar.trajectory import Schedule
@@ -27,8 +25,6 @@ SMOOTHING = {
 MOST_DIRECTIONS = 12
 _UNEVEN = 0.15  # nats
 MOST_RESPONSE = 30.0
-_CROPS = {2: 16, 3: 4}
-TRIAL_PIXELS = 2**18  # fewer above MOST_DIRECTIONS channels
 
 
 @dataclass(frozen=True)
@@ -110,23 +106,3 @@ def fit_transform(
 def unevenly_lit(pictures: Sequence[Picture]) -> bool:
     """Whether taking the light out sharpens some image's histogram. Only then is it tried."""
     return any(picture.illumination and picture.illumination.sharpening > _UNEVEN for picture in pictures)
-
-
-def sample_crops(pictures: Sequence[Picture], pixels: int = TRIAL_PIXELS) -> list[Picture]:
-    """The pictures if they are small. Else crops that are spread evenly, and those with the extreme values."""
-    pixels = pixels * MOST_DIRECTIONS // max(pictures[0].channels, MOST_DIRECTIONS)
-    if sum(picture.mask.size for picture in pictures) <= pixels:
-        return [picture for picture in pictures if picture.mask.any()]
-    crops, ranges = [], []
-    for picture in pictures:
-        side = (pixels / _CROPS[len(picture.shape)]) ** (1 / len(picture.shape))
-        counts = [math.ceil(length / side) for length in picture.shape]
-        for index in np.ndindex(*counts):
-            spans = zip(index, picture.shape, counts, strict=True)
-            crop = picture.crop(tuple(slice(k * size // n, (k + 1) * size // n) for k, size, n in spans))
-            if (values := crop.values if crop.valid is None else crop.values[crop.valid]).size:
-                crops.append(crop)
-                ranges.append((values.min(), values.max()))
-    lows, highs = np.array(ranges).T
-    count = max(pixels * len(crops) // sum(math.prod(crop.shape) for crop in crops), 1)
-    return [crops[index] for index in np.union1d(spread_indices(len(crops), count), (lows.argmin(), highs.argmax()))]

@@ -10,6 +10,7 @@ import numpy as np
 
 from saf_cli.compiled.tables import label_means
 from saf_cli.compiled.threads import parallel_stream
+from saf_cli.features.crops import SAMPLE_PIXELS, sample_crops
 from saf_cli.features.illumination import log_gain, with_illumination
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.orientation import upright
@@ -25,11 +26,9 @@ from saf_cli.models.pixels.outliers import Outliers, cut_between
 from saf_cli.models.pixels.selection import (
     MOST_RESPONSE,
     SMOOTHING,
-    TRIAL_PIXELS,
     Choice,
     fit_transform,
     is_grey,
-    sample_crops,
     unevenly_lit,
 )
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
@@ -69,9 +68,9 @@ class Candidate(NamedTuple):
 class Trials:
     """Runs choices on crops of the pictures, each at most once. Calling it gives a choice's terms."""
 
-    def __init__(self, pictures: Sequence[Picture], options: Options, pixels: int = TRIAL_PIXELS) -> None:
-        self.pictures, self.options = pictures, options
-        self.base, self.crops = as_given(pictures, options)[0], sample_crops(pictures, pixels)
+    def __init__(self, pictures: Sequence[Picture], options: Options, pixels: int = SAMPLE_PIXELS) -> None:
+        self.pictures, self.options, self._pixels = pictures, options, pixels
+        self.base, self.crops = as_given(pictures, options)[0], sample_crops(pictures, pixels, rare=True)
         self.lattice = Lattice(self.crops, CALIBRATION_NEIGH, max(SMOOTHING["strong"][0]))
         self._planes = functools.lru_cache(2)(self._make_planes)
         self._judge = functools.lru_cache(2)(lambda features: Judge(self.lattice, self._planes(features).x))
@@ -81,7 +80,7 @@ class Trials:
         self._terms: dict[Choice, Terms] = {}
 
     @classmethod
-    def on(cls, pictures: Sequence[Picture], options: Options, pixels: int = TRIAL_PIXELS) -> "Trials":
+    def on(cls, pictures: Sequence[Picture], options: Options, pixels: int = SAMPLE_PIXELS) -> "Trials":
         """Upright, so that a flipped image has the same luck with its samples; or with the light that was asked for."""
         pictures = _with_light(pictures, options) if options.flatten == "on" else list(map(upright, pictures))
         return cls(pictures, options, pixels)
@@ -99,6 +98,11 @@ class Trials:
         if self.options.flatten == "auto" and unevenly_lit(pictures := _with_light(self.pictures, self.options)):
             return Trials(pictures, self.options)
         return self
+
+    @functools.cached_property
+    def wide(self) -> "Trials":
+        """Those on the whole sample, if these are on less."""
+        return Trials(self.pictures, self.options) if self._pixels < SAMPLE_PIXELS else self
 
     def without(self, dust: Outliers) -> "Trials":
         return Trials(dust.clear_of(self.pictures), self.options) if dust else self
@@ -155,18 +159,15 @@ class Trials:
         planes = self._planes(self.simplest.features)
         return Coder(self.lattice, planes.x, planes.quantum)
 
-    @property
-    def shows_structure(self) -> bool:
-        """Whether there are edges, and more than noise. What a part of an image shows, the whole does."""
-        is_noise = self.modes(self.simplest).is_uniform or (self.has_white_noise and self.coder.unlabelled.leave_noise)
-        return not is_noise
-
     @functools.cached_property
     def is_blank(self) -> bool:
         """Whether there are only noise and shading. Two faint classes differ from that in having two levels."""
-        lattice, x = self.lattice, self._planes(self.simplest.features).x
-        if self.shows_structure:
+        if not (self.modes(self.simplest).is_uniform or (self.has_white_noise and self.coder.unlabelled.leave_noise)):
             return False
+        return self.wide._has_no_classes()  # a part of an image may be blank where the whole is not
+
+    def _has_no_classes(self) -> bool:
+        lattice, x = self.lattice, self._planes(self.simplest.features).x
         if not all(is_blank(lattice.views(np.where(lattice.valid, row, np.nan))) for row in x[1:]):
             return False
         labels = self._run(replace(self.simplest, smoothing="strong"), 2)

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from saf_cli.errors import SafError
+from saf_cli.features.crops import sample_crops
 from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.maps import FeatureMap
@@ -18,7 +19,7 @@ from saf_cli.messages import flag
 from saf_cli.models.pixels import selection
 from saf_cli.models.pixels.contracts import Cost, Extractor
 from saf_cli.models.pixels.outliers import Outliers
-from saf_cli.models.pixels.selection import MOST_DIRECTIONS, Choice, fit_transform, sample_crops
+from saf_cli.models.pixels.selection import MOST_DIRECTIONS, Choice, fit_transform
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.options import Options
 from saf_cli.picture import Picture
