@@ -7,7 +7,7 @@ import pytest
 
 from saf_cli.features.illumination import with_illumination
 from saf_cli.features.texture import describe
-from saf_cli.neighborhoods import Grid, weights
+from saf_cli.neighborhoods import Grid, windows
 from saf_cli.neighborhoods.lattice import dilations
 from saf_cli.picture import Picture
 from tests.stored.inputs import shaded
@@ -31,7 +31,7 @@ def test_the_texture_filters(shape, expected):
 
 
 def test_the_star_offsets():
-    stars = [weights.star_offsets(radii) for radii in ((0, 1, 1), (0, 3, 3), (0, 10, 10), (1, 3, 3), (3, 3, 3))]
+    stars = [windows.star_offsets(radii) for radii in ((0, 1, 1), (0, 3, 3), (0, 10, 10), (1, 3, 3), (3, 3, 3))]
     digests = [hashlib.sha256(str(star.tolist()).encode()).hexdigest()[:12] for star in stars]
     assert digests == ["4762c7b62b06", "d04f4e4c6a78", "c88fca1e3f4d", "c36d5f30e41a", "b402c0a7a277"]
 
@@ -40,13 +40,13 @@ def test_the_star_offsets():
     ("radii", "strengths"), [((3, 3), [0.5] + [1] * 4 + [0.2] * 4), ((1, 2, 2), [0.5, 0.5, 1, 1, 1, 1, 0.5])]
 )
 def test_the_adjacent_weights(radii, strengths):
-    shares = weights.adjacent_stencil((0,) * (3 - len(radii)) + radii)[1]
+    shares = windows.adjacent_stencil((0,) * (3 - len(radii)) + radii)[1]
     np.testing.assert_allclose(shares, np.divide(strengths, sum(strengths)), rtol=1e-6)
 
 
 def test_the_fall_of_adaptive_weights():
     features = np.float32([[1], [0], [2]])
-    middle = weights.adaptive(Grid([np.ones((1, 3), bool)], (1, 1)), features, 2.0).weights[1]
+    middle = windows.adaptive(Grid([np.ones((1, 3), bool)], (1, 1)), features, 2.0).weights[1]
     np.testing.assert_allclose(middle[:3] / middle[0], [1, 1, np.exp(-1)], rtol=1e-6)
 
 

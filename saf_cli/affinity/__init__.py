@@ -8,7 +8,7 @@ affinities of all pixels to the landmarks, and the core those among the landmark
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,40 +21,17 @@ _CUTOFF = 1e-6  # of the largest eigenvalue; weaker directions cost time and lea
 _BLOCK_ROWS = 1024  # a block of affinities to 100 landmarks stays in the level-2 cache
 _LARGEST_GROUP = 256  # of equal pixels, whose shares are summed in float32
 
-Moments = Callable[[np.ndarray], np.ndarray]
-"""Returns XᵀW for a tall matrix X."""
 
+class LowRank(NamedTuple):
+    """K = Z Zᵀ, of which only the thin `factor` Z is stored: in float32, and padded to a multiple of UNROLL columns.
+    `groups` has each pixel's row of Z, or is None if each has its own."""
 
-class Affinity(Protocol):
-    groups: np.ndarray | None
-    """For each pixel, its row of X; None if each has its own."""
-
-    def product(self, w: np.ndarray, moments: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """K W as two factors X and T, and then WᵀKW."""
-
-
-class LowRank:
-    """K = Z Zᵀ, of which only the thin matrix Z is stored: in float32, and padded to a multiple of UNROLL columns."""
-
-    def __init__(self, factor: np.ndarray, groups: np.ndarray | None = None) -> None:
-        self.factor, self.groups = factor, groups
-
-    def product(self, w: np.ndarray, moments: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cross = moments(self.factor)
-        return self.factor, cross, cross.T @ cross
-
-
-class Operator:
-    """Any symmetric n × n matrix, given as the function W ↦ K @ W, at least as precise as W."""
-
+    factor: np.ndarray
     groups: np.ndarray | None = None
 
-    def __init__(self, multiply: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.multiply = multiply
 
-    def product(self, w: np.ndarray, moments: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        kw = self.multiply(w)
-        return np.ascontiguousarray(kw, w.dtype), np.eye(w.shape[1]), w.astype(np.float64).T @ kw
+Affinity = LowRank | Callable[[np.ndarray], np.ndarray]
+"""Any other symmetric matrix is given as the function W ↦ K @ W, at least as precise as W."""
 
 
 @kernel

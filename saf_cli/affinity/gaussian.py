@@ -16,7 +16,6 @@ from threadpoolctl import ThreadpoolController
 from saf_cli.affinity import (
     Affinity,
     LowRank,
-    Operator,
     group_equal,
     pivoted_landmarks,
     powered_factor,
@@ -125,7 +124,7 @@ def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> t
         product = _KeopsProduct(features, sigma)
         seconds = expected_steps(options) * (product.seconds(options.c) + n * STEP_SECONDS)
         _announce_cost(flag("kernel", "keops"), n, seconds, f"the {product.device}")
-        return Operator(product), None
+        return product, None
     if options.kernel == "exact":
         points, groups = group_equal(features)
         if sketch := _exact_sketch(points, sigma):
@@ -133,7 +132,7 @@ def gaussian_affinity(features: np.ndarray, sigma: float, options: Options) -> t
         remedy = f"use {flag('kernel', 'nystrom')} or {flag('kernel', 'keops')}"
         require_memory(8 * n**2, f"this kernel has no low rank, so its {n:,} pixels", remedy)
         _announce_cost(flag("kernel", "exact"), n, expected_steps(options) * n * n * _SECONDS_PER_ENTRY["stored"])
-        return Operator(_dense_product(features, sigma, stored=True)), None
+        return _dense_product(features, sigma, stored=True), None
     landmarks = _landmarks(features, sigma, options)
     if options.sketch_power > 1:
         seconds = (options.sketch_power - 1) * n * n * _SECONDS_PER_ENTRY["computed"]
@@ -175,16 +174,12 @@ def _load_openmp() -> None:
 
 
 def require_compiler() -> None:
+    keops, nystrom = flag("kernel", "keops"), flag("kernel", "nystrom")
     if os.name == "nt":
-        raise SafError(
-            f"{flag('kernel', 'keops')} is not available on Windows; use {flag('kernel', 'nystrom')} or exact"
-        )
+        raise SafError(f"{keops} is not available on Windows; use {nystrom} or exact")
     compiler = (os.environ.get("CXX", "").split() or ["g++"])[0]
     if not shutil.which(compiler):
-        raise SafError(
-            f"{flag('kernel', 'keops')} needs a C++ compiler, and {compiler} was not found; "
-            f"install g++, or use {flag('kernel', 'nystrom')}"
-        )
+        raise SafError(f"{keops} needs a C++ compiler, and {compiler} was not found; install g++, or use {nystrom}")
 
 
 class _KeopsProduct:
@@ -203,8 +198,7 @@ class _KeopsProduct:
         self._pools = ThreadpoolController()
         distinct, self._owners = np.unique(features, axis=0, return_inverse=True)
         self._points = (distinct - distinct.mean(axis=0, dtype=np.float64)) / sigma
-        pixels = np.arange(len(features))
-        self._members = csr_array((np.ones(len(features)), (self._owners, pixels)))
+        self._members = csr_array((np.ones(len(features)), (self._owners, np.arange(len(features)))))
         self.device = "GPU" if gpu_available else "CPU"
 
     def __call__(self, w: np.ndarray) -> np.ndarray:

@@ -24,8 +24,8 @@ from saf_cli.legend import Legend
 from saf_cli.measure import tables
 from saf_cli.measure.tables import Channels
 from saf_cli.models import contract, store
-from saf_cli.models.findings import with_adapt
 from saf_cli.models.pixels.extractors.cues import keeping_cues
+from saf_cli.models.transfer import with_adapt
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 from saf_cli.render.colours import Display, display_steps

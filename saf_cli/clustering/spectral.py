@@ -1,8 +1,8 @@
-"""Feature vectors for the nodes of a graph, from the dominant eigenvectors of its affinity matrix."""
+"""Spectral clustering of the nodes of a graph, from the dominant eigenvectors of its affinity matrix."""
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,9 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lobpcg
 
+from saf_cli.clustering.kmeans import lloyd
+from saf_cli.features.distances import squared_distances
+
 _DENSE_NODES = 600
 _DENSE_NODES_PER_VECTOR = 12  # with fewer nodes than this, the iteration costs more than the dense solver
 _RESIDUAL = 1e-3  # the tolerance, relative to the eigenvalues; it is loose, since the vectors only start the flow
@@ -18,6 +21,13 @@ _MOST_ITERATIONS = 200
 _MOST_FILTERS = 12
 _FILTER_DEGREE = 8  # a higher one would spread the vectors' lengths beyond what float32 resolves
 _WARNING_FILTERS = threading.Lock()  # warning filters are global, so only one thread may change them at a time
+
+# Regularisations to try, as shares of the mean degree. A large τ keeps dangling chains of nodes from taking up
+# eigenvectors. A small one preserves sparse communities.
+_TAUS = (1.0, 0.1, 0.01)
+_RESTARTS = 5
+_LLOYD_STEPS = 20
+_SAMPLE_PER_LABEL = 200
 
 _Eigenpairs = tuple[np.ndarray, np.ndarray]
 _Solver = Callable[[csr_array, np.ndarray, int], _Eigenpairs]
@@ -29,17 +39,47 @@ def dominant_eigenvectors(matrix: csr_array, c: int, seed: int) -> np.ndarray:
     return _by_component(matrix, c, c, partial(_lobpcg, seed=seed))
 
 
-def regularised_eigenvectors(matrix: csr_array, c: int, taus: Sequence[float], seed: int) -> Iterator[np.ndarray]:
-    """For each τ, up to 2c dominant eigenvectors of (D + τ d̄)^(−1/2) A (D + τ d̄)^(−1/2) (Qin and Rohe 2013).
+def spectral_clusterings(matrix: csr_array, c: int, seed: int) -> Iterator[np.ndarray]:
+    """Regularised spectral clusterings (Qin and Rohe 2013), each as the nodes' squared distances to its centres.
 
-    d̄ is the mean degree. On a large graph only the first c have converged, and each τ starts from the one before.
+    For each τ they use the dominant eigenvectors of (D + τ d̄)^(−1/2) A (D + τ d̄)^(−1/2), where d̄ is the mean degree:
+    first c of them, and then 2c, which helps when some describe dangling chains of nodes, and not communities. On a
+    large graph only the first c have converged, and each τ starts from the one before.
     """
-    degrees = abs(matrix).sum(axis=1)
+    degrees, rng = abs(matrix).sum(axis=1), np.random.default_rng(seed)
     degrees = np.where(degrees > 0, degrees, degrees.mean())
     guess = np.random.default_rng(seed).standard_normal((len(degrees), min(2 * c, len(degrees))), np.float32)
-    for tau in taus:
+    for tau in _TAUS:
         scale = diags_array((degrees + tau * degrees.mean()) ** -0.5)
-        yield _by_component((scale @ matrix @ scale).tocsr(), c, 2 * c, partial(_subspace_iteration, guess=guess))
+        vectors = _by_component((scale @ matrix @ scale).tocsr(), c, 2 * c, partial(_subspace_iteration, guess=guess))
+        yield _kmeans_distances(vectors[:, :c], c, rng)
+        if vectors.shape[1] > c:
+            yield _kmeans_distances(vectors, c, rng)
+
+
+def _kmeans_distances(vectors: np.ndarray, c: int, rng: np.random.Generator) -> np.ndarray:
+    """Each node's squared distance to each k-means centre, with rows scaled to length 1."""
+    lengths = np.linalg.norm(vectors, axis=1)
+    stray = lengths == 0  # in a component that got no eigenvector
+    points = vectors / np.where(stray, 1, lengths)[:, None]
+    sample = points[rng.permutation(np.flatnonzero(~stray))[: _SAMPLE_PER_LABEL * c]]
+    fits = (lloyd(sample, _kmeans_plus_plus(sample, c, rng), _LLOYD_STEPS) for _ in range(_RESTARTS))
+    centres, sizes, _ = min(fits, key=lambda fit: fit[2])
+    points[stray] = centres[sizes.argmin()]
+    return squared_distances(points, centres)
+
+
+def _kmeans_plus_plus(points: np.ndarray, c: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to c seeds among points of length 1, each the best of a few draws (Arthur and Vassilvitskii 2007)."""
+    chosen: list[int] = []
+    nearest = np.full(len(points), 4.0)
+    while len(chosen) < c and nearest.max() > np.finfo(np.float32).eps:
+        draws = rng.choice(len(points), 2 + int(np.log(c)), p=nearest / nearest.sum())
+        trials = np.clip(2 - 2 * points[draws] @ points.T, 0, nearest)
+        best = trials.sum(axis=1).argmin()
+        chosen.append(draws[best])
+        nearest = trials[best]
+    return points[chosen]
 
 
 def _by_component(matrix: csr_array, components: int, count: int, solve: _Solver) -> np.ndarray:

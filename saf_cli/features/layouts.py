@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -58,14 +59,12 @@ class ChannelLayout:
     rescaled: bool | None = None
 
     @classmethod
-    def stated(
-        cls, count: int, dtype: np.dtype, names: Sequence[str], colour: bool, rescaled: bool | None
-    ) -> "ChannelLayout":
+    def stated(cls, count: int, dtype: np.dtype, names: Sequence[str], colour: bool, rescaled: bool | None) -> Self:
         names = tuple(names) if len(names) == count and any(names) else ()
         return cls(count, dtype.name, names, colour and set(_folded(names)) <= _COLOUR_NAMES, rescaled)
 
     @classmethod
-    def of(cls, picture: Picture) -> "ChannelLayout":
+    def of(cls, picture: Picture) -> Self:
         """An array says nothing, so three channels are colour."""
         return cls(picture.channels, picture.values.dtype.name, colour=picture.channels == 3)
 
@@ -91,7 +90,7 @@ class ChannelLayout:
         return json.dumps({"names": self.names, "colour": self.colour, "rescaled": self.rescaled})
 
     @classmethod
-    def from_json(cls, text: str, count: int, dtype: str) -> "ChannelLayout":
+    def from_json(cls, text: str, count: int, dtype: str) -> Self:
         """Raises TypeError or ValueError unless the text suits `count` channels."""
         read = cls(count, dtype, **json.loads(text))
         names_fit = len(read.names) in (0, count) and all(isinstance(name, str) for name in read.names)
@@ -156,9 +155,8 @@ def _by_name(file: ChannelLayout, own: ChannelLayout, used: Sequence[int | str] 
         return Conversion(warnings=(f"{cause}, so they go by position; check their order, or give them those names",))
     spare = (at for at in range(file.count) if at not in found.values())  # for the channels that --channels leaves out
     order = tuple(found[at] if at in found else next(spare) for at in range(own.count))
-    return Conversion(
-        file.count, order, (f"its channels ({listed}) are matched by name to those learned on ({learned})",)
-    )
+    matched = f"its channels ({listed}) are matched by name to those learned on ({learned})"
+    return Conversion(file.count, order, notes=(matched,))
 
 
 def shared_layout(

@@ -5,10 +5,10 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Literal, NamedTuple, Protocol, get_args
+from typing import Literal, Protocol, get_args
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -49,36 +49,26 @@ _PATIENCE = 10  # steps in which the entropy must fall to _TOLERANCE times its l
 _TOLERANCE = 0.97
 
 
-def fixed(h: float) -> StepRule:
-    return lambda step, entropy: None if entropy < SETTLED else h
+def step_rule(h: float | Literal["auto"], s: float) -> StepRule:
+    """The rule for this step size. It may keep state, so make a new one for each run.
 
-
-def listed(sizes: Sequence[float]) -> StepRule:
-    return lambda step, entropy: sizes[step] if step < len(sizes) else None
-
-
-def automatic(s: float) -> StepRule:
-    """Short steps while the labels form, and ever longer ones while the flow only waits for the entropy to fall.
-
-    It also ends at a standstill: with s > 0, a few pixels between two classes can stay undecided for good.
+    Automatic steps are short while the labels form, and ever longer while the flow only waits for the entropy to fall.
+    They also end at a standstill: with s > 0, a few pixels between two classes can stay undecided for good.
     """
+    if h != "auto":
+        return lambda step, entropy: None if entropy < SETTLED else h
     record, record_step = 1.0, 0
 
-    def rule(step: int, entropy: float) -> float | None:
+    def automatic(step: int, entropy: float) -> float | None:
         nonlocal record, record_step
         if entropy > _NEARLY_SETTLED or entropy < _TOLERANCE * record:
             record, record_step = entropy, step
         if entropy < SETTLED or step - record_step >= _PATIENCE:
             return None
-        h = next(h for above, h in _SCHEDULE if entropy > above)
-        return h if s > 0 else max(h, _SCHEDULE[1][1])  # at s = 0 longer steps are safe from the start
+        size = next(size for above, size in _SCHEDULE if entropy > above)
+        return size if s > 0 else max(size, _SCHEDULE[1][1])  # at s = 0 longer steps are safe from the start
 
-    return rule
-
-
-def step_rule(h: float | Literal["auto"], s: float) -> StepRule:
-    """The rule for this step size. It may keep state, so make a new one for each run."""
-    return automatic(s) if h == "auto" else fixed(h)
+    return automatic
 
 
 def least_settled(stops: Iterable[Stop]) -> Stop:
@@ -123,27 +113,18 @@ def drive(
         step += 1
 
 
-class Schedule(NamedTuple):
-    """How many of the first states are in float64, and which states are exact. Tiles must agree on both."""
+@dataclass
+class Recording:
+    """What repeats a flow on a tile: the size of each step, which states are `exact`, how many of the first are in
+    float64, and the gradient at each exact state if those were kept."""
 
-    double_steps: int
-    exact: Sequence[bool]
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The end of a flow, and what is needed to replay it.
-
-    `assignments` is the final W, with its padding columns. `sizes` has the size of each step, and `gradients` the
-    gradient at each exact state if they were recorded.
-    """
-
-    assignments: np.ndarray
-    steps: int
-    stop: Stop
     sizes: list[float]
-    gradients: list[Gradient]
-    schedule: Schedule
+    exact: list[bool]
+    double_steps: int = 0
+    gradients: list[Gradient] = field(default_factory=list)
+
+    def rule(self, step: int, entropy: float) -> float | None:
+        return self.sizes[step] if step < len(self.sizes) else None
 
 
 def _softmax(scores: np.ndarray) -> np.ndarray:
@@ -196,15 +177,14 @@ class RowStepper:
     An *exact* step is two passes over the rows: `evaluate` writes V = log W + G / ρ, and `advance` averages it to U
     and moves W. Later in a flow of short steps, U follows its trend for a *span* of steps after each exact one, for
     as long as the error in the last span allows. Those steps visit only the undecided rows, and leave `gram` as it
-    is. The other rows catch up when the span ends. A `schedule` says instead which states are exact.
+    is. The other rows catch up when the span ends. A recording to `replay` says instead which states are exact.
     """
 
     def __init__(
-        self, w: np.ndarray, c: int, force: Force, neighborhood: Neighborhood, schedule: Schedule | None, record: bool
+        self, w: np.ndarray, c: int, force: Force, neighborhood: Neighborhood, replay: Recording | None, record: bool
     ) -> None:
         self.c, self.force, self.neighborhood, self.blocks = c, force, neighborhood, neighborhood.blocks
-        self._schedule, self._record = schedule, record
-        self.sizes, self.gradients, self.exact, self.doubles = list[float](), list[Gradient](), [True], 0
+        self._replay, self._record, self.recording = replay, record, Recording([], [True])
         self.groups = np.arange(len(w), dtype=np.uint32) if force.groups is None else force.groups
         self._span: list[float] = []  # the steps since the last exact state
         self._stiff = w.dtype == np.float64
@@ -229,9 +209,7 @@ class RowStepper:
         """XᵀW. The sums of W over the groups take the place of the field, which the next gradient renews."""
         w, groups = self.w, self.groups
         if self._stiff:
-            parts = parallel_map(
-                lambda rows: self._moments(x.take(groups[rows], axis=0), w[rows], x.shape[1]), self.blocks
-            )
+            parts = parallel_map(lambda rows: self._moments(x.take(groups[rows], 0), w[rows], x.shape[1]), self.blocks)
             return np.sum(parts, axis=0)
         if self.force.groups is not None:
             kernels.sum_groups(w := self.field, self.w, self.groups)
@@ -239,18 +217,18 @@ class RowStepper:
 
     def set_field(self, x: np.ndarray, gradient: Gradient) -> None:
         """The field X A + 1 rᵀ is the part of G that equal pixels share."""
-        field, (a, r) = self.field, (padded(matrix, self.w.dtype) for matrix in (gradient.a, gradient.r[None]))
+        a, r = padded(gradient.a, self.w.dtype), padded(gradient.r[None], self.w.dtype)
         r[:, self.c :] = kernels.NEVER
-        parallel_map(lambda rows: kernels.product(field[rows], x[rows], a, r), row_blocks(len(field))[::-1])
+        parallel_map(lambda rows: kernels.product(self.field[rows], x[rows], a, r), row_blocks(len(self.field))[::-1])
         self._gradient = gradient
 
     def evaluate(self) -> float:
         w, v = self.w, self.v
-        self.doubles += w.dtype == np.float64
-        if self.exact[-1]:
+        self.recording.double_steps += w.dtype == np.float64
+        if self.recording.exact[-1]:
             x, gradient = self.force.gradient(w, self.gram, self.moments)
             if self._record:
-                self.gradients.append(gradient)
+                self.recording.gradients.append(gradient)
             self._stiff = w.dtype == np.float64 and np.abs(gradient.q).max(initial=0) > _STIFF
             a, q = padded(gradient.a if self._stiff else gradient.a[:0], w.dtype), padded(gradient.q, w.dtype)
             if self._stiff or gradient is not self._gradient:
@@ -267,22 +245,22 @@ class RowStepper:
 
     def advance(self, h: float) -> None:
         """W ← W exp(h softmax(U)), normalised."""
-        schedule, step = self._schedule, len(self.sizes)
-        if schedule:
-            follows_trend = not all(schedule.exact[step : step + 3])
+        replay, step = self._replay, len(self.recording.sizes)
+        if replay:
+            follows_trend = not all(replay.exact[step : step + 3])
         else:
             follows_trend = h <= _SHORT_STEP and self._entropy < _FORMED and len(self.w) >= _LEAST_ROWS
-        if self.exact[-1] and not follows_trend:
+        if self.recording.exact[-1] and not follows_trend:
             self._trend, self._span, ends = [], [], True
             self._step_all(h)
         else:
-            if self.exact[-1]:
+            if self.recording.exact[-1]:
                 self._begin_span(h)
-            ends = schedule.exact[step + 1] if schedule else len(self._span) + 2 > self._allowed or not follows_trend
+            ends = replay.exact[step + 1] if replay else len(self._span) + 2 > self._allowed or not follows_trend
             ends = self._step_in_span(h, ends)
-        self.sizes.append(h)
-        self.exact.append(ends)
-        due = step + 1 >= schedule.double_steps if schedule else self._entropy < SINGLE_PRECISION_ENTROPY
+        self.recording.sizes.append(h)
+        self.recording.exact.append(ends)
+        due = step + 1 >= replay.double_steps if replay else self._entropy < SINGLE_PRECISION_ENTROPY
         if self.w.dtype == np.float64 and due:
             del self.v, self.field
             self._take(padded(self.w))
@@ -315,7 +293,7 @@ class RowStepper:
         self._decided, self._undecided = _in_blocks(decided), _in_blocks(~decided)
         self._decided_nats = self._nats - sum(parallel_map(partial(kernels.entropy_of, w), self._undecided))
         self._allowed = 1.0  # steps
-        if known and not self._schedule:  # the error grows with the square of the span
+        if known and not self._replay:  # the error grows with the square of the span
             growth = math.sqrt(_TREND_ERROR / _contested_error(predicted, u[sample]))
             self._allowed = max(1.0, min(len(self._span) * min(growth, 2), _LONGEST_SPAN / h))
         self._span = []
@@ -334,7 +312,7 @@ class RowStepper:
         self._span.append(h)
         self._nats = self._decided_nats + sum(parallel_map(step_undecided, self._undecided))
         least = self._nats + self._decided_nats * math.expm1(-time - h)  # no share decays faster than exp(−time)
-        ends = ends or (not self._schedule and least < SETTLED * len(self.w) * math.log(self.c))
+        ends = ends or (not self._replay and least < SETTLED * len(self.w) * math.log(self.c))
         if ends:  # the factors of the steps multiply, so they make one long step with the softmax of their middle
             parallel_map(lambda rows: step(rows, time / 2, time + h), self._decided)
             self.gram = np.sum(parallel_map(self._gram, self.blocks), axis=0)
@@ -354,15 +332,16 @@ def integrate(
     step_rule: StepRule,
     max_steps: int,
     callback: Callable[[State], None] | None = None,
-    schedule: Schedule | None = None,
     *,
+    replay: Recording | None = None,
     record: bool = False,
-) -> Outcome:
+) -> tuple[np.ndarray, Stop, Recording]:
     """Follow the flow from `start`, a padded W that is overwritten, until the step rule or the step limit ends it.
 
-    Without a `schedule`, a float64 start stays in float64 while W is near the barycentre.
+    Returns the final W, still padded, why the flow ended, and its steps, with their gradients if it is to `record`
+    them. Unless it is a `replay`, a float64 start stays in float64 while W is near the barycentre.
     """
-    stepper = RowStepper(start, c, force, neighborhood, schedule, record)
+    stepper = RowStepper(start, c, force, neighborhood, replay, record)
     del start  # so that its memory is freed when W changes to float32
-    steps, stop = drive(stepper, step_rule, max_steps, callback)
-    return Outcome(stepper.w, steps, stop, stepper.sizes, stepper.gradients, Schedule(stepper.doubles, stepper.exact))
+    stop = drive(stepper, step_rule, max_steps, callback)[1]
+    return stepper.w, stop, stepper.recording

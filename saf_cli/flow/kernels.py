@@ -11,19 +11,7 @@ import numpy as np
 
 from saf_cli.compiled import LANES, UNROLL
 from saf_cli.compiled.jit import kernel, subroutine
-from saf_cli.compiled.lanes import (
-    any_less,
-    exp,
-    first,
-    lane_max,
-    lane_sum,
-    load,
-    log,
-    maximum,
-    prefetch,
-    splat,
-    store,
-)
+from saf_cli.compiled.lanes import any_less, exp, first, lane_max, lane_sum, load, log, maximum, prefetch, splat, store
 
 FLOOR = 1e-10  # the paper's lower bound on assignments; saved models rely on this value
 _CHUNK = 64  # rows that pass through all stages of a kernel while they are in the level-1 cache

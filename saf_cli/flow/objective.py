@@ -3,15 +3,19 @@
 A force draws a pixel to a label: by its affinity to other pixels, by its distance to given prototypes, or as recorded.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.affinity import Affinity, Moments
+from saf_cli.affinity import Affinity, LowRank
 
 _PSEUDO_INVERSE_CUTOFF = 1e-13  # relative to the largest eigenvalue; float64 resolves no less
 _COINCIDENT = 1e-7  # eigenvalues this close count as equal, since dividing by their difference would be inexact
+
+Moments = Callable[[np.ndarray], np.ndarray]
+"""Returns XᵀW for a tall matrix X."""
 
 
 @dataclass(frozen=True)
@@ -88,28 +92,25 @@ class SelfAssignment(Force):
     """Draws each pixel to the labels of the pixels that are like it: G = ∂E_s(W)."""
 
     def __init__(self, affinity: Affinity, s: float, rho: float) -> None:
-        self.affinity, self.s, self.rho, self.groups = affinity, s, rho, affinity.groups
+        self.affinity, self.s, self.rho = affinity, s, rho
+        self.groups = affinity.groups if isinstance(affinity, LowRank) else None
 
     def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
-        x, t, between_labels = self.affinity.product(w[:, : len(gram)], moments)
+        # K W is kept as two factors, X T.
+        if isinstance(self.affinity, LowRank):
+            x, t = self.affinity.factor, moments(self.affinity.factor)
+            between_labels = t.T @ t
+        else:
+            w = w[:, : len(gram)]
+            product = self.affinity(w)
+            x, t = np.ascontiguousarray(product, w.dtype), np.eye(len(gram))
+            between_labels = w.astype(np.float64).T @ product
         p, q, r = gradient_factors(self.s, gram, between_labels)
         return x, Gradient(2 * t @ p / self.rho, 2 * q / self.rho, r / self.rho)
 
 
-class Supervised(Force):
-    """Draws each pixel to the nearest of some given prototypes: G = −D, for the n × c distances D to them."""
-
-    def __init__(self, distances: np.ndarray, rho: float) -> None:
-        c = distances.shape[1]
-        self.distances = np.ascontiguousarray(distances, np.float32)
-        self._gradient = Gradient(-np.eye(c) / rho, np.empty((0, c)), np.zeros(c))
-
-    def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
-        return self.distances, self._gradient
-
-
 class Replay(Force):
-    """The gradients of an earlier run, applied to the rows X of other pixels."""
+    """Gradients that are known beforehand, as from an earlier run, applied to the rows X of these pixels."""
 
     needs_gram = False
 
@@ -118,3 +119,14 @@ class Replay(Force):
 
     def gradient(self, w: np.ndarray, gram: np.ndarray, moments: Moments) -> tuple[np.ndarray, Gradient]:
         return self.x, next(self._gradients)
+
+
+class Supervised(Replay):
+    """Draws each pixel to the nearest of some given prototypes: G = −D, for the n × c distances D to them."""
+
+    needs_gram = True
+
+    def __init__(self, distances: np.ndarray, rho: float) -> None:
+        c = distances.shape[1]
+        gradient = Gradient(-np.eye(c) / rho, np.empty((0, c)), np.zeros(c))
+        super().__init__(np.ascontiguousarray(distances, np.float32), None, itertools.repeat(gradient))

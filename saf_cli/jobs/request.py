@@ -24,12 +24,11 @@ from saf_cli.legend import Legend, parse_names
 from saf_cli.measure.tables import labels_named
 from saf_cli.messages import flag
 from saf_cli.models import store
-from saf_cli.models.contract import Model
-from saf_cli.models.findings import with_adapt, zoom_of
-from saf_cli.models.merging import check_merging, renamed
+from saf_cli.models.contract import Model, check_merging, renamed
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan, plan_for
 from saf_cli.models.prototypes import in_label_order
+from saf_cli.models.transfer import with_adapt, zoom_of
 from saf_cli.options import Options, split_count
 from saf_cli.picture import Strokes
 

@@ -31,8 +31,8 @@ from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.messages import flag, note, unsettled_message
 from saf_cli.models import store
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.findings import Finding
 from saf_cli.models.pixels.outliers import FEW
+from saf_cli.models.transfer import Transfer
 from saf_cli.picture import NOTHING_VALID
 
 _SMALL_PIXELS = 2**20
@@ -57,7 +57,7 @@ class Result:
 
     model: Model
     mosaic: Mosaic
-    findings: list[Finding]
+    findings: list[Transfer]
     verdict: dict[str, Any]
 
 
@@ -90,7 +90,7 @@ def segment(run: Run, progress: Progress, scratch: Path | None = None) -> Result
 
     # Label, unless fitting has done so.
     run.announce("labelling")
-    findings = [Finding()] * len(scene.frames)
+    findings = [Transfer()] * len(scene.frames)
     if classes.model or len(scene.frames) > 1:
         findings = examine_scene(scene, model)
     if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):

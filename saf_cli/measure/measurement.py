@@ -15,7 +15,7 @@ from saf_cli.measure.geometry import Geometry
 from saf_cli.measure.objects import Objects
 from saf_cli.measure.pieces import Labelled, padded
 from saf_cli.measure.populations import FieldOfView, Population, population, statistics
-from saf_cli.measure.shapes import INTENSITIES, MEASURES, Shapes, Survey, shifted
+from saf_cli.measure.shapes import INTENSITIES, MEASURES, PixelSums, ShapeDescriptors, shifted
 from saf_cli.measure.tables import Channels, Condition, Table, label_columns, repeated
 
 if TYPE_CHECKING:
@@ -58,7 +58,9 @@ def measure(
 
     # A row for each object.
     view, area, beside_excluded, cut_by_mask = _exclusions(image, found, geometry)
-    table, cells = _table(image, found, geometry, legend, count, channels, beside_excluded), None
+    table = {"object": np.arange(1, len(cut_by_mask) + 1), **label_columns(found.pieces.labels, legend, count)}
+    table |= _measures(image, found, geometry, channels, beside_excluded)
+    cells = None
     parents, directions = np.zeros((2, len(cut_by_mask)), int)
     if extras.parents:
         parents = relations.find_parents(image, found, extras.parents)
@@ -98,27 +100,17 @@ def measure(
         angles = {"direction": np.tile(skeletons.DIRECTIONS, len(found.of)), "length": lengths[list(found.of)].ravel()}
         unit = {"length_unit": repeated(geometry.length_unit, len(labels))}
         further["directions"] = label_columns(labels, legend, count) | angles | unit
-    return Measurement(found, table, counted, statistics(counted, count, area, geometry, totals), cells, further)
+    return Measurement(found, table, counted, statistics(counted, count, area, geometry, **totals), cells, further)
 
 
-def _table(
-    image: Labelled,
-    found: Objects,
-    geometry: Geometry,
-    legend: Legend,
-    count: int,
-    channels: Channels,
-    beside_excluded: np.ndarray,
-) -> Table:
-    """Objects are measured some thousands at a time, to bound the memory."""
-    pieces, total = found.pieces, len(found.pieces.pixels)
-    table = {"object": np.arange(1, total + 1), **label_columns(pieces.labels, legend, count)}
+def _measures(image: Labelled, found: Objects, geometry: Geometry, channels: Channels, at_mask: np.ndarray) -> Table:
+    """Objects are measured some thousands at a time, to bound the memory. Those `at_mask` touch an excluded pixel."""
+    table, total = Table(), len(found.pieces.pixels)
     at_once = max(_BYTES_AT_ONCE // (_OBJECT_BYTES + _CHANNEL_BYTES * channels.count), 1)
     for start in range(0, total or 1, at_once):
         rows = slice(start, min(start + at_once, total))
-        survey = Survey(image, found, rows, geometry, channels.count)
-        touching = survey.pieces.at_border(image.shape)
-        for heading, column in _columns(survey, channels, touching | beside_excluded[rows]).items():
+        sums = PixelSums(image, found, rows, geometry, channels.count)
+        for heading, column in _columns(sums, channels, sums.pieces.at_border(image.shape) | at_mask[rows]).items():
             if isinstance(column, str):
                 table[heading] = repeated(column, total)
             elif total <= at_once:
@@ -130,27 +122,27 @@ def _table(
     return table if found.given_ids is None else table | {"instance": found.given_ids}
 
 
-def _columns(survey: Survey, channels: Channels, touches_border: np.ndarray) -> Table:
+def _columns(sums: PixelSums, channels: Channels, touches_border: np.ndarray) -> Table:
     """Scripts rely on the order, so add at the end. A text stands for all rows."""
-    geometry, ndim, shapes = survey.geometry, survey.geometry.ndim, Shapes(survey)
-    coordinates = zip(geometry.world_axes, geometry.to_world(survey.centroids).T, strict=False)
+    geometry, ndim, shapes = sums.geometry, sums.geometry.ndim, ShapeDescriptors(sums)
+    coordinates = zip(geometry.world_axes, geometry.to_world(sums.centroids).T, strict=False)
     world = [(f"world_{axis}", column) for axis, column in coordinates]
     table = {
-        "pixels": survey.pieces.pixels,
-        "area": survey.areas,
+        "pixels": sums.pieces.pixels,
+        "area": sums.areas,
         "unit": geometry.area_unit,
-        "equivalent_diameter": (2 * ndim * survey.areas / math.pi) ** (1 / ndim),
+        "equivalent_diameter": (2 * ndim * sums.areas / math.pi) ** (1 / ndim),
         "length_unit": geometry.length_unit,
-        **{f"centroid_{axis}": column for axis, column in zip("zyx"[-ndim:], survey.centroids.T, strict=True)},
+        **{f"centroid_{axis}": column for axis, column in zip("zyx"[-ndim:], sums.centroids.T, strict=True)},
         **dict(world[:ndim]),
         "world_unit": "px" if geometry.affine is None else geometry.world_unit or "",
-        **channels.columns("mean", channels.by_place, INTENSITIES["mean"](survey)),
+        **channels.columns("mean", channels.by_place, INTENSITIES["mean"](sums)),
         "touches_border": touches_border,
         **dict(world[ndim:]),
         **{one.heading: one.of(shapes) for one in MEASURES if ndim in one.ndims},
     }
     for heading, intensity in INTENSITIES.items():
-        table |= channels.columns(heading, channels.by_name, intensity(survey))
+        table |= channels.columns(heading, channels.by_name, intensity(sums))
     return table
 
 

@@ -174,27 +174,21 @@ def _with_leftovers(
     (one, other), sides = touching.coords, touching.data
     thickness = 2 * pixels / np.maximum(np.bincount(one, sides, total), 1)
     room = np.where(chances > 0, _BEAD * width, np.inf)
-    inner = (
-        loose[other] & (labels[one] == labels[other]) & (thickness[one] < room[other]) & (thickness[other] < room[one])
-    )
+    thin = (thickness[one] < room[other]) & (thickness[other] < room[one])
+    inner = loose[other] & (labels[one] == labels[other]) & thin
     groups = connected_components(coo_array((sides[inner], (one[inner], other[inner])), touching.shape))[1]
-    outline, attached = (
-        np.bincount(groups[one], sides * own, total) for own in (~inner, ~inner & (chances[other] > 0))
-    )
+    outline = np.bincount(groups[one], sides * ~inner, total)
+    attached = np.bincount(groups[one], sides * (~inner & (chances[other] > 0)), total)
     sizes, left = (np.bincount(groups, pixels * own, total) for own in (loose & ~stretches, loose & (chances == 0)))
     usual = np.median(pixels[chances > 0]) if chances.any() else 0
-    whole = ((attached <= _RIM * outline) & (left >= np.where(attached, usual, usual / 2)) & (left > _LEFT * sizes))[
-        groups
-    ]
+    large = (left >= np.where(attached, usual, usual / 2)) & (left > _LEFT * sizes)
+    whole = ((attached <= _RIM * outline) & large)[groups]
     counted = whole | (chances > 0) | np.isin(labels, np.setdiff1d(found.of, wanted))
     passed_over = int(np.count_nonzero((sizes[groups] == pixels) & ~counted & (attached[groups] == 0)))
     _, kept, owners = np.unique(np.where(whole, ~groups, np.arange(total)), return_index=True, return_inverse=True)
     numbers, pieces = np.insert(owners.astype(np.int32) + 1, 0, 0)[found.numbers], merged(list(found.pieces), owners)
-    return (
-        replace(found, numbers=numbers, pieces=pieces, passed_over=passed_over),
-        (chances * ~whole)[kept],
-        counted[kept],
-    )
+    found = replace(found, numbers=numbers, pieces=pieces, passed_over=passed_over)
+    return found, (chances * ~whole)[kept], counted[kept]
 
 
 def _doubts(chance: float, rest: float, spread: float) -> list[str]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -83,11 +83,7 @@ def population(pieces: "Pieces", diameters: np.ndarray, cut_by_mask: np.ndarray,
 
 
 def statistics(
-    found: dict[int, Population],
-    labels: int,
-    area: float,
-    geometry: Geometry,
-    more: Mapping[str, np.ndarray] | None = None,
+    found: dict[int, Population], labels: int, area: float, geometry: Geometry, **more: np.ndarray
 ) -> dict[str, Any]:
     """For a summary: the units, and lists with an entry for each label, which is None where there is no
     value. `area` is that of all valid pixels. `more` has further values for each label, from 0 on."""
@@ -106,7 +102,7 @@ def statistics(
         **{f"d{rank}": listed(partial(Population.percentile, rank=rank)) for rank in PERCENTILES},
         "length_unit": geometry.length_unit,
         **{f"dv{rank}": listed(partial(Population.percentile, rank=rank, power=3)) for rank in PERCENTILES},
-        **{heading: known(values) for heading, values in (more or {}).items()},
+        **{heading: known(values) for heading, values in more.items()},
     }
 
 

@@ -22,12 +22,12 @@ _LONGEST_SQUARED = 5  # a knight's move: 8 directions in a plane, and 25 in a vo
 _MOST_STRETCH = 16  # bounds the margin that a block needs
 
 
-class Survey:
+class PixelSums:
     """The sums over the pixels of some `rows` of the objects. Each array has an entry for each along its last axis.
 
     - `areas`: in the geometry's unit.
     - `offsets`, `products`: the sums of the offsets from the box's corner along each axis, and of their products.
-    - `sums`, `least`, `greatest`, `squares`: for each channel; the last are of the deviations from the mean.
+    - `totals`, `least`, `greatest`, `squares`: for each channel; the last are of the deviations from the mean.
     - `exits`: for each of the `steps`, from how many pixels it leads out of the object.
 
     `corners` include those of each object's convex hull.
@@ -40,7 +40,7 @@ class Survey:
         self.steps = _line_steps(geometry.metric(np.array([image.shape]) / 2)[0])
         self.areas = np.zeros(count) if geometry.on_globe else pieces.pixels * geometry.pixel_areas(pieces.starts)
         self.offsets, self.products = np.zeros((ndim, count)), np.zeros((ndim, ndim, count))
-        self._seen, (self.sums, self.squares) = np.zeros(count), np.zeros((2, channels, count))
+        self._seen, (self.totals, self.squares) = np.zeros(count), np.zeros((2, channels, count))
         self.least, self.greatest = np.full((channels, count), np.inf), np.full((channels, count), -np.inf)
         self.exits = np.zeros((len(self.steps), count), np.int64)
         low, high = int(pieces.starts[:, 0].min(initial=image.shape[0])), int(pieces.stops[:, 0].max(initial=0))
@@ -86,18 +86,17 @@ class Survey:
         """The squares of two blocks add up once the gap between their means is allowed for (Chan et al. 1979)."""
         starts, seen = np.cumsum(lengths) - lengths, self._seen
         pixels = np.bincount(rows, lengths, len(seen))
-        for channel in range(len(self.sums)):
+        for channel in range(len(self.totals)):
             own = values[..., channel][inside].astype(float)
             np.minimum.at(self.least[channel], rows, np.minimum.reduceat(own, starts))
             np.maximum.at(self.greatest[channel], rows, np.maximum.reduceat(own, starts))
             sums = np.bincount(rows, np.add.reduceat(own, starts), len(seen))
             means = sums / np.maximum(pixels, 1)
-            gaps = means - self.sums[channel] / np.maximum(seen, 1)
-            np.add.at(
-                self.squares[channel], rows, np.add.reduceat(np.square(own - means[rows].repeat(lengths)), starts)
-            )
+            gaps = means - self.totals[channel] / np.maximum(seen, 1)
+            squares = np.square(own - means[rows].repeat(lengths))
+            np.add.at(self.squares[channel], rows, np.add.reduceat(squares, starts))
             self.squares[channel] += np.square(gaps) * seen * pixels / np.maximum(seen + pixels, 1)
-            self.sums[channel] += sums
+            self.totals[channel] += sums
         self._seen += pixels
 
 
@@ -106,7 +105,7 @@ def shifted(block: np.ndarray, start: np.ndarray, box: Box) -> np.ndarray:
     return block[tuple(slice(at, at + part.stop - part.start) for at, part in zip(start, box, strict=True))]
 
 
-class Shapes:
+class ShapeDescriptors:
     """What the measures share, with a row for each object. Lengths are in the geometry's unit, and columns that stand
     for the image's axes are (y, x) or (z, y, x).
 
@@ -114,16 +113,16 @@ class Shapes:
     `sides` are a pixel's. `box` has the distances between the bounding box's opposite sides.
     """
 
-    def __init__(self, survey: Survey) -> None:
-        self.pieces, self.areas, geometry = survey.pieces, survey.areas, survey.geometry
-        metrics = geometry.metric(survey.centroids if geometry.on_globe else np.zeros((1, geometry.ndim)))
+    def __init__(self, sums: PixelSums) -> None:
+        self.pieces, self.areas, geometry = sums.pieces, sums.areas, sums.geometry
+        metrics = geometry.metric(sums.centroids if geometry.on_globe else np.zeros((1, geometry.ndim)))
         self.sides = np.linalg.norm(metrics, axis=1)
         self.box = (self.pieces.stops - self.pieces.starts) / np.linalg.norm(np.linalg.inv(metrics), axis=2)
-        self.boundary = _boundary_sizes(survey.exits, survey.steps, metrics)
-        self.hulls = measure_hulls(survey.corners, metrics)
+        self.boundary = _boundary_sizes(sums.exits, sums.steps, metrics)
+        self.hulls = measure_hulls(sums.corners, metrics)
         # Rounding keeps the noise of the sums from tilting an object that lies along an axis.
-        means = survey.offsets / self.pieces.pixels
-        spread = (survey.products / self.pieces.pixels - means[:, None] * means).T.round(9)
+        means = sums.offsets / self.pieces.pixels
+        spread = (sums.products / self.pieces.pixels - means[:, None] * means).T.round(9)
         variances, directions = np.linalg.eigh(metrics @ spread @ metrics.swapaxes(1, 2))
         # A line one pixel wide has no spread across it, and gets that of a pixel.
         variances = np.maximum(variances, np.square(metrics.swapaxes(1, 2) @ directions).sum(axis=1) / 12)
@@ -140,20 +139,12 @@ def _rightwards(directions: np.ndarray) -> np.ndarray:
     return np.where(backwards[:, None], -directions, directions)
 
 
-def _orientation(shapes: Shapes) -> np.ndarray:
+def _orientation(shapes: ShapeDescriptors) -> np.ndarray:
     down, right = shapes.direction.T[-2:]
     return np.degrees(np.arctan2(0 - down, np.abs(right)))
 
 
-def _circularity(shapes: Shapes) -> np.ndarray:
-    return (4 * math.pi * shapes.areas / shapes.boundary**2).clip(max=1)
-
-
-def _sphericity(shapes: Shapes) -> np.ndarray:
-    return (np.cbrt(36 * math.pi * shapes.areas**2) / shapes.boundary).clip(max=1)
-
-
-def _largest_feret(shapes: Shapes) -> np.ndarray:
+def _largest_feret(shapes: ShapeDescriptors) -> np.ndarray:
     """Between the farthest centres, plus a pixel. A coarse voxel counts in full only along its own axis."""
     return np.maximum(shapes.hulls.span + shapes.sides.min(axis=1), shapes.box.max(axis=1))
 
@@ -162,7 +153,7 @@ class Measure(NamedTuple):
     """A column of the table of objects, in images with these numbers of axes."""
 
     heading: str
-    of: Callable[[Shapes], np.ndarray]
+    of: Callable[[ShapeDescriptors], np.ndarray]
     ndims: tuple[int, ...] = (2, 3)
 
 
@@ -176,8 +167,8 @@ MEASURES = (
     Measure("orientation", _orientation),
     Measure("elevation", lambda shapes: np.degrees(np.arcsin(shapes.direction[:, 0].clip(-1, 1))) + 0, VOLUME),
     Measure("aspect_ratio", lambda shapes: shapes.axes[:, -1] / shapes.axes[:, 0]),
-    Measure("circularity", _circularity, PLANE),
-    Measure("sphericity", _sphericity, VOLUME),
+    Measure("circularity", lambda shapes: (4 * math.pi * shapes.areas / shapes.boundary**2).clip(max=1), PLANE),
+    Measure("sphericity", lambda one: (np.cbrt(36 * math.pi * one.areas**2) / one.boundary).clip(max=1), VOLUME),
     Measure("solidity", lambda shapes: shapes.pieces.pixels / shapes.hulls.pixels),
     Measure("feret_max", _largest_feret),
     Measure("feret_min", lambda shapes: np.minimum(shapes.hulls.width, shapes.box.min(axis=1))),
@@ -190,12 +181,12 @@ MEASURES = (
 )
 
 # Those of each channel. They have a row for each channel, and a column for each object.
-INTENSITIES: dict[str, Callable[[Survey], np.ndarray]] = {
-    "mean": lambda survey: survey.sums / survey.pieces.pixels,
-    "min": lambda survey: survey.least,
-    "max": lambda survey: survey.greatest,
-    "std": lambda survey: np.sqrt(survey.squares / survey.pieces.pixels) * (survey.greatest > survey.least),
-    "sum": lambda survey: survey.sums,
+INTENSITIES: dict[str, Callable[[PixelSums], np.ndarray]] = {
+    "mean": lambda sums: sums.totals / sums.pieces.pixels,
+    "min": lambda sums: sums.least,
+    "max": lambda sums: sums.greatest,
+    "std": lambda sums: np.sqrt(sums.squares / sums.pieces.pixels) * (sums.greatest > sums.least),
+    "sum": lambda sums: sums.totals,
 }
 
 

@@ -6,7 +6,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from saf_cli.models.confidence import Baseline, Residuals, boundary_confidence
 from saf_cli.models.pixels.adaptation.reference import Reference
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.prototypes import SquaredError
+from saf_cli.models.prototypes import SquaredError, label_type
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
 
@@ -47,7 +47,8 @@ class Prediction:
 
 
 class Merged(NamedTuple):
-    """Entry k of `classes` is the class of label k, and 0 stays 0. `prototypes` are those of the labels."""
+    """--merge-names: labels that share a name become one class. The method goes on telling them apart, so a class may
+    have several looks. Entry k of `classes` is the class of label k, and 0 stays 0. `prototypes` are the labels'."""
 
     classes: np.ndarray
     prototypes: np.ndarray
@@ -198,3 +199,54 @@ class Model(ABC):
         """Equal for models that give the same labels."""
         arrays = self.to_arrays()
         return hashlib.sha256(b"".join(name.encode() + arrays[name].tobytes() for name in sorted(arrays))).hexdigest()
+
+
+Fitted = TypeVar("Fitted", bound=Model)
+
+
+def check_merging(named: bool, features: str) -> None:
+    merging = flag("merge_names")
+    if not named:
+        raise OptionError(f"{merging} joins labels that share a name, and they have none; give {flag('names')}")
+    if features == "patches":
+        raise OptionError(f"each patch is a label of its own; leave out {merging}")
+
+
+def merge_names(model: Fitted) -> Fitted:
+    """A class has the place, the colour and any drawn id of its first label. Labels without a name stay apart."""
+    legend = model.legend
+    classes = _classes(legend.names)
+    firsts = np.unique(classes, return_index=True)[1][1:] - 1
+    if len(firsts) == len(legend.names):
+        return model
+    fields = (legend.ids, legend.names, legend.colours)
+    kept = Legend(*(tuple(field[label] for label in firsts if field) for field in fields))  # type: ignore[arg-type]
+    return replace(with_classes(model, classes[model.merged.classes] if model.merged else classes), legend=kept)
+
+
+def renamed(model: Fitted, names: tuple[str, ...], merge: bool) -> Fitted:
+    """With these names, if there are any. A merged model also takes a name for each label that it was learned with."""
+    if model.merged and np.array_equal(_classes(names), model.merged.classes):
+        names = tuple(names[first - 1] for first in np.unique(model.merged.classes, return_index=True)[1][1:])
+    model = replace(model, legend=model.legend.named(names, len(model.prototypes)))
+    if merge:
+        check_merging(bool(model.legend.names), model.options.features)
+    return merge_names(model) if merge else model
+
+
+def with_classes(model: Fitted, classes: np.ndarray) -> Fitted:
+    """`classes` are those of `Merged`. A class's prototype is the mean of its labels', weighted by their sizes."""
+    prototypes = model.merged.prototypes if model.merged else model.prototypes
+    ids = np.unique(classes[1:])
+    sound = classes.shape == (len(prototypes) + 1,) and classes.dtype.kind in "iu" and prototypes.ndim == 2
+    if not (sound and classes[0] == 0 and np.array_equal(ids, np.arange(len(ids)) + 1)):
+        raise ValueError("'classes' does not match the labels")
+    sizes = np.ones(len(prototypes)) if model.sizes is None else model.sizes + 1e-9  # a palette's may all be 0
+    means = [np.average(prototypes[classes[1:] == id_], 0, sizes[classes[1:] == id_]) for id_ in ids]
+    return replace(model, prototypes=np.array(means), merged=Merged(classes.astype(label_type(len(ids))), prototypes))
+
+
+def _classes(names: tuple[str, ...]) -> np.ndarray:
+    seen: dict[str | int, int] = {}
+    keys = (name.casefold() or label for label, name in enumerate(names))
+    return np.array([0, *(seen.setdefault(key, len(seen) + 1) for key in keys)])

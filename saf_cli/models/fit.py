@@ -15,12 +15,11 @@ from saf_cli.legend import Legend
 from saf_cli.memo import digest
 from saf_cli.messages import flag, muted, note
 from saf_cli.models.confidence import Baseline, Residuals
-from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.merging import Fitted, merge_names
+from saf_cli.models.contract import Fitted, Model, Prediction, merge_names
 from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.adaptation.probe import expose
 from saf_cli.models.pixels.adaptation.profile import unchanged
-from saf_cli.models.pixels.adaptation.reference import Lens, Reference, find_exposures, zoom_for
+from saf_cli.models.pixels.adaptation.reference import Reference, Scaler, find_exposures, zoom_for
 from saf_cli.models.pixels.adaptation.search import Follow
 from saf_cli.models.pixels.counting import choose_count
 from saf_cli.models.pixels.default import decide
@@ -102,15 +101,15 @@ def _at_one_exposure(pictures: Sequence[Picture], plan: Plan) -> tuple[list[Pict
         return list(pictures), {}, False
     options, first = plan.options, pictures[0]
     channels = channel_indices(options.channels, first.channels)
-    lens = Lens(Scaling(0.0, 1.0, first.values.dtype.name), first.channels, channels, options.flatten == "on")
+    scaler = Scaler(Scaling(0.0, 1.0, first.values.dtype.name), first.channels, channels, options.flatten == "on")
     follows = len(probes) > 1 and plan.adapts and (options.adapt == "on" or not any(one.calibrated for one in probes))
     exposures = dict.fromkeys(probes, unchanged(probes[0].stats.shape[-1]))
     if follows:
-        exposures = find_exposures(lens, pictures, options.c, Follow.of(options.adapt, lens.scaling.dtype))
+        exposures = find_exposures(scaler, pictures, options.c, Follow.of(options.adapt, scaler.scaling.dtype))
     exposed, changed = [], False
     for picture in pictures:
         if (probe := picture.probe) and probe in exposures:
-            adaptation = lens.adaptation(exposures[probe], probe, zoom_for(probes[0].pixel_size, probe.pixel_size))
+            adaptation = scaler.adaptation(exposures[probe], probe, zoom_for(probes[0].pixel_size, probe.pixel_size))
             picture = expose(replace(picture, adaptation=adaptation if follows else replace(adaptation, gain=None)))
             changed |= adaptation.changes
         exposed.append(picture)
@@ -162,7 +161,7 @@ def _with_reference(
 ) -> PixelModel:
     """With what it needs to follow other images."""
     labels = [prediction.labels for prediction in predictions]
-    reference = Reference.fit(Lens.of(model.values, pictures[0].channels), pictures, labels, exposures)
+    reference = Reference.fit(Scaler.of(model.values, pictures[0].channels), pictures, labels, exposures)
     totals: dict[Probe | None, Residuals] = defaultdict(Residuals)  # those of an image, and not of each crop
     for picture, prediction in zip(pictures, predictions, strict=True):
         totals[picture.probe] += prediction.residuals

@@ -15,7 +15,7 @@ from saf_cli.compiled.threads import parallel_map, row_blocks, thread_count
 from saf_cli.features.orientation import Turn
 from saf_cli.features.sampling import spread_indices
 from saf_cli.neighborhoods import CALIBRATION_NEIGH, window_radii
-from saf_cli.neighborhoods.weights import adjacent_stencil
+from saf_cli.neighborhoods.windows import adjacent_stencil
 from saf_cli.picture import Picture
 
 _BLOCK_CHUNKS = 2048  # the unit of parallel work

@@ -1,7 +1,7 @@
 """The marked pixels of a drawing: a label image, a transparent layer, or a painted copy of the image."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -135,13 +135,10 @@ def _beside_another(ids: np.ndarray) -> np.ndarray:
     return beside
 
 
-def _blocks(drawing: Drawing) -> Iterator[tuple[Box, np.ndarray, Picture]]:
-    return ((box, drawing.shown(box), drawing.image(box)) for box in drawing.boxes)
-
-
 def _as_painting(drawing: Drawing) -> Marks:
     share, samples, opaque = _SAMPLE / math.prod(drawing.shape), [], 1
-    for _, rgba, picture in _blocks(drawing):
+    for box in drawing.boxes:
+        rgba, picture = drawing.shown(box), drawing.image(box)
         rows = spread_indices(int(picture.mask.sum()), int(share * picture.mask.size) + 1)
         samples.append((picture.gather(rgba)[rows], picture.gather(picture.values)[rows]))
         opaque = max(opaque, int(rgba[..., 3].max()))
@@ -150,7 +147,8 @@ def _as_painting(drawing: Drawing) -> Marks:
     ground, noise = (None, 0.0) if layer else find_ground(painted[:, :3].astype(np.float32), image)
     lossy = drawing.lossy or noise > 0
     places, parts = list[np.ndarray](), list[PaintedPixels]()
-    for box, rgba, picture in _blocks(drawing):
+    for box in drawing.boxes:
+        rgba, picture = drawing.shown(box), drawing.image(box)
         colours = rgba[..., :3].astype(np.float32)
         if ground is None:
             grounds, marked = np.full_like(colours, np.nan), rgba[..., 3] >= opaque / 2
@@ -162,9 +160,8 @@ def _as_painting(drawing: Drawing) -> Marks:
         pieces = cut_into_pieces(marked, lossy)
         marked[marked] = pieces >= 0
         places.append(_places(box, marked, places))
-        parts.append(
-            PaintedPixels(colours[marked], grounds[marked], pieces[pieces >= 0], np.full(len(places[-1]), lossy))
-        )
+        pieces = pieces[pieces >= 0]
+        parts.append(PaintedPixels(colours[marked], grounds[marked], pieces, np.full(len(pieces), lossy)))
     return Marks(np.concatenate(places), pixels=PaintedPixels.joined(parts))
 
 

@@ -7,7 +7,6 @@ proportion. Paints are searched among short pieces of the strokes, whose colours
 import colorsys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import numpy as np
 
@@ -168,23 +167,21 @@ def find_ground(painted: np.ndarray, image: np.ndarray) -> tuple[Ground, float]:
     def misfit(ground: Ground, quantile: float) -> float:
         return float(np.quantile(np.linalg.norm(painted - ground(image), axis=1), quantile))
 
-    plain = partial(_plain, np.median(painted, axis=0))
-    grounds: list[Ground] = [plain]
+    colour = np.median(painted, axis=0).astype(np.float32)
+    grounds: list[Ground] = [lambda rows: np.broadcast_to(colour, (len(rows), 3))]
+    off_plain = misfit(grounds[0], 0.5)
     if image.dtype == np.uint8 and image.shape[1] in (1, 3):
         grounds.insert(0, lambda rows: np.broadcast_to(rows, (len(rows), 3)).astype(np.float32))
     if min(misfit(ground, 0.6) for ground in grounds) > _CLOSE:
-        grounds.append(partial(_through_curves, [_curve(channel, image) for channel in painted.T]))
+        curves = [_curve(channel, image) for channel in painted.T]
+        grounds.append(lambda rows: np.column_stack([np.interp(rows[:, k], x, y) for k, x, y in curves]).clip(0, 255))
     best = min(grounds, key=lambda ground: misfit(ground, 0.6))
-    if misfit(best, 0.5) > max(_CLOSE, misfit(plain, 0.5) / 2):
+    if misfit(best, 0.5) > max(_CLOSE, off_plain / 2):
         raise SafError(
             "it is neither a label image, nor strokes on a transparent or plain ground, nor a painted copy of the "
             "image; draw on a new layer, and save that as PNG"
         )
     return best, misfit(best, 0.6)
-
-
-def _plain(colour: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(colour.astype(np.float32), (len(rows), 3))
 
 
 def _curve(shown: np.ndarray, image: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
@@ -201,7 +198,3 @@ def _curve(shown: np.ndarray, image: np.ndarray) -> tuple[int, np.ndarray, np.nd
             x, y = np.r_[x[0] - far, x, x[-1] + far], np.r_[ends[0], y, ends[1]]
         curves.append((np.median(np.abs(np.interp(values, x, y) - shown)), (channel, x, y)))
     return min(curves, key=lambda curve: curve[0])[1]
-
-
-def _through_curves(curves: list[tuple[int, np.ndarray, np.ndarray]], rows: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.interp(rows[:, channel], x, y) for channel, x, y in curves]).clip(0, 255)

@@ -3,9 +3,8 @@ import pytest
 
 from saf_cli import SafError, segment
 from saf_cli.models.fit import fit_model
-from saf_cli.models.pixels.formats import READERS
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.versions import restore
+from saf_cli.models.store import restore
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 from tests.pictures import COLOURS, sample
@@ -36,7 +35,7 @@ def fit(picture, palette=None, **options):
 )
 def test_a_stored_model_repeats_its_run(options):
     model, labels = fit(CAT, **options)
-    model = restore(model.to_arrays(), "model", READERS)
+    model = restore(model.to_arrays(), "model")
     np.testing.assert_array_equal(model.predict(CAT).labels, labels, strict=True)
 
 
@@ -67,7 +66,7 @@ def test_a_missing_or_misshapen_array_is_caught(options):
     for name, array in arrays.items():
         for damage in ({}, {name: array[None, None]})[name == "sizes" :]:  # a model can do without that one
             with pytest.raises(SafError, match="not a saf model" if name in ("kind", "format_version") else "damaged"):
-                restore({key: value for key, value in arrays.items() if key != name} | damage, "model", READERS)
+                restore({key: value for key, value in arrays.items() if key != name} | damage, "model")
 
 
 def test_other_defaults_leave_the_calibration_alone(monkeypatch):

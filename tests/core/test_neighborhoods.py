@@ -4,7 +4,7 @@ from scipy.linalg import block_diag
 from scipy.ndimage import uniform_filter
 
 from saf_cli.compiled import padded, zeros
-from saf_cli.neighborhoods import Grid, weights, window_radii
+from saf_cli.neighborhoods import Grid, window_radii, windows
 from saf_cli.neighborhoods.windows import BoxWindow
 from tests import twins
 
@@ -64,14 +64,14 @@ def test_adaptive_weights_match_their_twin(shape, radii, channels):
     def weight(here, there):
         return np.exp(-max(np.square(image[here] - image[there]).sum() - 0.1, 0) / 0.1)
 
-    expected = twins.window_matrix(mask, weights.star_offsets(grid.radii)[:, -len(shape) :], weight)
-    np.testing.assert_allclose(matrix(weights.adaptive(grid, image[mask], 0.1)), expected, atol=1e-5)
+    expected = twins.window_matrix(mask, windows.star_offsets(grid.radii)[:, -len(shape) :], weight)
+    np.testing.assert_allclose(matrix(windows.adaptive(grid, image[mask], 0.1)), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("radii", [(0, 1, 1), (0, 2, 2), (0, 3, 3), (0, 10, 10), (3, 3, 3), (1, 7, 7)])
 def test_the_star_is_symmetric_small_and_spans_the_box(radii):
-    star = set(map(tuple, weights.star_offsets(radii)))
-    assert len(star) == len(weights.star_offsets(radii)) <= 51
+    star = set(map(tuple, windows.star_offsets(radii)))
+    assert len(star) == len(windows.star_offsets(radii)) <= 51
     assert star == {tuple(-np.array(offset)) for offset in star} == {(z, x, y) for z, y, x in star}
     assert tuple(np.max(list(star), axis=0)) == radii
 
@@ -84,15 +84,15 @@ def test_nonlocal_weights_match_their_twin():
         first, second = (framed[y : y + 5, x : x + 5] for y, x in (here, there))
         return np.exp(-25 * np.nanmean(np.square(first - second).sum(axis=-1)) / 0.1)
 
-    actual = matrix(weights.nonlocal_means(Grid([mask], (2, 2)), image[mask], 0.1))
+    actual = matrix(windows.nonlocal_means(Grid([mask], (2, 2)), image[mask], 0.1))
     np.testing.assert_allclose(actual, twins.window_matrix(mask, twins.box_offsets((2, 2)), weight), atol=1e-5)
 
 
 def test_adjacent_pixels_count_less_across_corners_and_thick_slices():
     np.testing.assert_allclose(
-        weights.adjacent_stencil((0, 1, 1))[1], np.array([5, *[10] * 4, *[2] * 4]) / 53, atol=1e-6
+        windows.adjacent_stencil((0, 1, 1))[1], np.array([5, *[10] * 4, *[2] * 4]) / 53, atol=1e-6
     )
-    offsets, deep = weights.adjacent_stencil((1, 3, 3))
+    offsets, deep = windows.adjacent_stencil((1, 3, 3))
     assert deep[offsets[:, 0] == 1] == pytest.approx(deep[offsets[:, 1] == 1] / 3)
 
 

@@ -9,8 +9,7 @@ from benchmarks.scores import adjusted_rand_index
 from saf_cli.compiled import padded, zeros
 from saf_cli.errors import SafError
 from saf_cli.features.distances import gaussian_kernel
-from saf_cli.models.communities import cluster_graph
-from saf_cli.models.graphs import GraphNeighborhood
+from saf_cli.models.communities import GraphNeighborhood, cluster_graph
 
 
 def planted(sizes, inside, between, seed=0):

@@ -7,6 +7,7 @@ its tiles get the same features. Fixed by format 3.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -38,9 +39,8 @@ def choose_cell(shape: Sequence[int], places: np.ndarray | None = None, classes:
 
     gaps = []
     for label in np.unique(classes):
-        own, others = (
-            places[rows][:: 1 + rows.sum() // _STROKE_SAMPLE, -2:] for rows in (classes == label, classes != label)
-        )
+        inside = classes == label
+        own, others = (part[:: 1 + len(part) // _STROKE_SAMPLE, -2:] for part in (places[inside], places[~inside]))
         gaps.append(np.median(KDTree(others).query(own)[0]))
     return float(np.clip(min(gaps) / _CELLS_BETWEEN, _NATIVE, whole))
 
@@ -103,7 +103,7 @@ def block_means(picture: Picture, block: int) -> Picture:
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellFeatures:
     """`values` and `colours` have the cells' features and mean colours on their last axis. `valid` is true at the cells
     that are mostly valid. The first cell's centre lies at the picture's pixel position `origin` along Y and X."""
 
@@ -113,16 +113,13 @@ class Cells:
     cell: float
     origin: tuple[float, ...]
 
-    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Cells":
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "CellFeatures":
         return replace(self, values=function(self.values))
 
     def index(self, places: np.ndarray) -> np.ndarray:
         """The flat index of the cell at each of these pixel positions, which have a row each."""
-        *slices, y, x = places.T
-        cells = (
-            np.rint((one - start) / self.cell).astype(np.intp) for one, start in zip((y, x), self.origin, strict=True)
-        )
-        return np.ravel_multi_index((*slices, *cells), self.valid.shape, mode="clip")
+        cells = np.rint((places[:, -2:] - self.origin) / self.cell).astype(np.intp)
+        return np.ravel_multi_index((*places.T[:-2], *cells.T), self.valid.shape, mode="clip")
 
     def blurred(self, array: np.ndarray, sigma: float = _BLUR) -> np.ndarray:
         """The local means of an array that begins with the cells' axes. Cells that are not valid hardly count."""
@@ -130,11 +127,8 @@ class Cells:
 
         weights = (self.valid + np.float32(1e-3)).reshape(*self.valid.shape, *[1] * (array.ndim - self.valid.ndim))
         axes, radius = (self.valid.ndim - 2, self.valid.ndim - 1), round(_BLUR_RADIUS * sigma)
-        sums, totals = (
-            ndimage.gaussian_filter(one, sigma, mode="nearest", radius=radius, axes=axes)
-            for one in (array * weights, weights)
-        )
-        return sums / totals
+        blur = partial(ndimage.gaussian_filter, sigma=sigma, mode="nearest", radius=radius, axes=axes)
+        return blur(array * weights) / blur(weights)
 
     def at_pixels(self, colours: np.ndarray) -> np.ndarray:
         """A plane for each feature, for a picture with these colours.

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from saf_cli.errors import SafError
 from saf_cli.features.maps import enlarge
-from saf_cli.features.network import Axis, Cells, block_for, block_means, choose_cell, window_weights
+from saf_cli.features.network import Axis, CellFeatures, block_for, block_means, choose_cell, window_weights
 from saf_cli.features.network.transformer import Transformer, load_network
 from saf_cli.features.sampling import sample_rows
 from saf_cli.features.scaling import Scaling
@@ -90,45 +90,36 @@ class Embedding:
         return network if self.normalisation is None else replace(network, normalisation=self.normalisation)
 
     def guide(self, picture: Picture) -> np.ndarray:
-        """The colours that `Cells.at_pixels` takes."""
+        """The colours that `CellFeatures.at_pixels` takes."""
         axes = (len(picture.shape) - 2, len(picture.shape) - 1)
         return ndimage.gaussian_filter(self._shown(picture) / self.contrast, _DENOISING, radius=GUIDE_REACH, axes=axes)
 
-    def cells(self, picture: Picture, readout: Affine | None = None) -> Cells:
+    def cells(self, picture: Picture, readout: Affine | None = None) -> CellFeatures:
         """The features, or their `readout`, on the picture's cells and some around them."""
         network, cell = self.load(), self.cell * (picture.adaptation.zoom if picture.adaptation else 1)
-        around = picture.surroundings or _own_surroundings(picture, cell)
+        block, size = block_for(cell), picture.shape[-2:]
+        around = picture.surroundings or Surroundings(block_means(picture, block), block, (0, 0), size, (0, 0), cell)
         axes = [Axis(length, cell) for length in around.shape]
-        wanted = [
-            axis.cells(start, start + size)
-            for axis, start, size in zip(axes, around.origin, picture.shape[-2:], strict=True)
-        ]
+        wanted = list(map(Axis.cells, axes, around.origin, np.add(around.origin, size).tolist()))
         shape = (*picture.shape[:-2], *map(len, wanted))
-        values = np.zeros(
-            (*shape, readout.matrix.shape[1] if readout else network.width), np.float32 if readout else np.float16
-        )
+        width, dtype = (readout.matrix.shape[1], np.float32) if readout else (network.width, np.float16)
+        values = np.zeros((*shape, width), dtype)
         means = np.zeros((*shape, self.display.matrix.shape[1] + 2), np.float32)  # colours, valid share and weight
         for depth in np.ndindex(picture.shape[:-2]):
             for window, shown in self._windows(around, depth, axes, wanted, network.patch):
-                common = [
-                    range(max(one.start, own.start), min(one.stop, own.stop))
-                    for one, own in zip(window, wanted, strict=True)
-                ]
-                source, target = (_slices(common, within) for within in (window, wanted))
+                common = list(map(_overlap, window, wanted))
+                source, target = _slices(common, window), _slices(common, wanted)
                 weights = np.outer(*(window_weights(len(one)) for one in window))[source][..., None]
                 split = shown.reshape(len(window[0]), network.patch, len(window[1]), network.patch, -1)
-                means[depth][target] += (
-                    weights * np.dstack([split.mean(axis=1).mean(axis=2), np.ones(split.shape[:3:2])])[source]
-                )
+                own = np.dstack([split.mean(axis=1).mean(axis=2), np.ones(split.shape[:3:2])])
+                means[depth][target] += weights * own[source]
                 if shown[..., -1].any():
                     values[depth][target] += weights * self._features(network, shown[..., :-1], readout)[source]
         values /= means[..., -1:]
         means /= means[..., -1:]
-        origin = tuple(
-            axis.edge(own.start + 0.5) - 0.5 - start
-            for axis, own, start in zip(axes, wanted, around.origin, strict=True)
-        )
-        return Cells(values, means[..., :-2] / self.contrast, means[..., -2] > 0.5, cell, origin)
+        first = [axis.edge(cells.start + 0.5) - 0.5 for axis, cells in zip(axes, wanted, strict=True)]
+        origin = tuple(np.subtract(first, around.origin).tolist())
+        return CellFeatures(values, means[..., :-2] / self.contrast, means[..., -2] > 0.5, cell, origin)
 
     def _windows(
         self, around: Surroundings, depth: tuple[int, ...], axes: Sequence[Axis], wanted: Sequence[range], patch: int
@@ -141,9 +132,7 @@ class Embedding:
         for window in itertools.product(*map(Axis.windows, axes, wanted)):
             # A crop for learning may have been read for another scale, and then lacks some blocks.
             needed = (axis.blocks(cells, around.block) for axis, cells in zip(axes, window, strict=True))
-            taken = [
-                range(max(one.start, own.start), min(one.stop, own.stop)) for one, own in zip(needed, held, strict=True)
-            ]
+            taken = list(map(_overlap, needed, held))
             if all(taken):
                 part = plane.crop(_slices(taken, held))
                 first = [
@@ -155,10 +144,7 @@ class Embedding:
 
     def _features(self, network: Transformer, image: np.ndarray, readout: Affine | None) -> np.ndarray:
         key = digest(self.checksum, network.normalisation, image)
-
-        def run() -> np.ndarray:
-            return _windows.get(key, lambda: network(image))
-
+        run = partial(_windows.get, key, lambda: network(image))
         return _readouts.get(key + readout.key, lambda: readout(run())) if readout else run()
 
     def _shown(self, picture: Picture) -> np.ndarray:
@@ -175,12 +161,9 @@ def _suited_cell(picture: Picture) -> float:
     return choose_cell(picture.shape, *(strokes.places, strokes.classes) if strokes else ()) / zoom
 
 
-def _own_surroundings(picture: Picture, cell: float) -> Surroundings:
-    block = block_for(cell)
-    return Surroundings(block_means(picture, block), block, (0, 0), picture.shape[-2:], (0, 0), cell)
+def _overlap(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
 def _slices(parts: Sequence[range], wholes: Sequence[range]) -> tuple[slice, ...]:
-    return tuple(
-        slice(part.start - whole.start, part.stop - whole.start) for part, whole in zip(parts, wholes, strict=True)
-    )
+    return tuple(slice(one.start - own.start, one.stop - own.start) for one, own in zip(parts, wholes, strict=True))

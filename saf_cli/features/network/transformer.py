@@ -55,18 +55,15 @@ class Transformer:
         cells, (mean, deviation) = image.shape[0] * image.shape[1] // self.patch**2, self.normalisation
         pixels = torch.from_numpy(np.moveaxis((image - mean) / deviation, -1, 0)[None].astype(np.float32))
         # Some networks take other sizes than the one that they were trained on only when asked to.
-        asked = dict.fromkeys(
-            {"interpolate_pos_encoding"} & inspect.signature(self.module.forward).parameters.keys(), True
-        )
+        known = inspect.signature(self.module.forward).parameters
+        asked = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in known else {}
 
         def run(module: Any) -> list[Any]:
             output = module(pixel_values=pixels.to(module.device), output_hidden_states=True, **asked)
             return [state[0, -cells:].cpu() for state in output.hidden_states]  # after the class and any registers
 
-        threads = overriding(
-            f"torch {threading.get_ident()}", thread_count(), torch.get_num_threads, torch.set_num_threads
-        )
-        with threads, torch.inference_mode():
+        setting = f"torch {threading.get_ident()}"
+        with overriding(setting, thread_count(), torch.get_num_threads, torch.set_num_threads), torch.inference_mode():
             if accelerated := self.on_gpu.get("module"):
                 try:
                     return run(accelerated)
@@ -162,14 +159,13 @@ def _build(folder: Path) -> Any:
 
 def _find_folder(name: str) -> Path:
     """The folder with the network's weights and configuration. The hub is asked only if the cache lacks them."""
+    option = flag("network")
     if Path(name).is_dir():
         if not all((Path(name) / file).is_file() for file in (_WEIGHTS, _CONFIG)):
-            raise SafError(f"{name} lacks {_WEIGHTS} or {_CONFIG}; give {flag('network')} a folder that has both")
+            raise SafError(f"{name} lacks {_WEIGHTS} or {_CONFIG}; give {option} a folder that has both")
         return Path(name)
     if not _HUB_NAME.fullmatch(name):
-        raise SafError(
-            f"there is no folder {name}; give {flag('network')} a folder, or a name such as facebook/dinov2-small"
-        )
+        raise SafError(f"there is no folder {name}; give {option} a folder, or a name such as facebook/dinov2-small")
     from huggingface_hub import try_to_load_from_cache
 
     # The cache also remembers a file that the hub lacks, and answers None only for one that it was never asked for.
@@ -183,10 +179,9 @@ def _download(name: str, missing: str) -> Path:
     """Only these three files, so neither code nor a pickle ever arrives. The weights come last."""
     from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_download, hf_hub_url, utils
 
+    option = flag("network")
     if constants.HF_HUB_OFFLINE:
-        raise SafError(
-            f"{missing} is not in the cache, and HF_HUB_OFFLINE is set; unset it, or give {flag('network')} a folder"
-        )
+        raise SafError(f"{missing} is not in the cache, and HF_HUB_OFFLINE is set; unset it, or give {option} a folder")
     try:
         with silencing("huggingface_hub", module="huggingface_hub"), utils.disable_progress_bars():
             size = get_hf_file_metadata(hf_hub_url(name, _WEIGHTS), timeout=30).size or 0
@@ -200,10 +195,8 @@ def _download(name: str, missing: str) -> Path:
         raise SafError(f"{name} is gated; accept its terms on the hub, and log in with `hf auth login`") from error
     except Exception as error:  # the hub's client passes on those of its own HTTP library
         if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
-            raise SafError(
-                f"the hub offers no {_WEIGHTS} of {name}; check {flag('network')}, which needs that file"
-            ) from error
+            raise SafError(f"the hub offers no {_WEIGHTS} of {name}; check {option}, which needs that file") from error
         raise SafError(
             f"{missing} is not in the cache, and could not be downloaded ({type(error).__name__}); "
-            f"check the connection and the disk, or give {flag('network')} a folder with a copy"
+            f"check the connection and the disk, or give {option} a folder with a copy"
         ) from error

@@ -1,6 +1,4 @@
-"""Fit prototypes to pixels by a symmetry and a shift, and average: what they fit into prototypes, or them into an
-image.
-"""
+"""Align prototypes with pixels by a symmetry and a shift, and average either into the other."""
 
 from collections.abc import Sequence
 

@@ -27,8 +27,8 @@ from saf_cli.jobs.tiling.tiles import Tile, overhead, tile_counts, tile_size, ti
 from saf_cli.messages import flag, note
 from saf_cli.models.confidence import Residuals
 from saf_cli.models.contract import Model, Prediction
-from saf_cli.models.findings import MOVED, Finding, describe_adaptation, examine, find_doubt, zoom_of
 from saf_cli.models.prototypes import SquaredError, colour_table, label_type
+from saf_cli.models.transfer import MOVED, Transfer, describe_adaptation, examine, find_doubt, zoom_of
 from saf_cli.picture import Box, Picture
 
 _NOTABLE_OVERHEAD = 4
@@ -155,7 +155,7 @@ def _cut(frame: Frame, model: Model, zoom: float, work: int | None, per_pixel: i
 def predict_scene(
     scene: Scene,
     model: Model,
-    findings: Sequence[Finding],
+    findings: Sequence[Transfer],
     budget: Budget,
     scratch: Path | None,
     progress: Progress,
@@ -207,10 +207,10 @@ def predict_scene(
     return mosaic
 
 
-def examine_scene(scene: Scene, model: Model) -> list[Finding]:
+def examine_scene(scene: Scene, model: Model) -> list[Transfer]:
     if not model.reference:
-        return [Finding()] * len(scene.frames)
-    channels, zoom = model.reference.lens.channels, zoom_of(model, pixel_width(scene.frames[0]))
+        return [Transfer()] * len(scene.frames)
+    channels, zoom = model.reference.scaler.channels, zoom_of(model, pixel_width(scene.frames[0]))
     seen = replace(scene, as_probed=lambda picture: model.conversion.to_model(picture).pick(channels))
     probes = (frame_probe(seen, index, model.file_options, model.flattens, zoom) for index in range(len(scene.frames)))
     findings = [examine(model, probe) for probe in probes]
@@ -221,12 +221,14 @@ def examine_scene(scene: Scene, model: Model) -> list[Finding]:
     return findings
 
 
-def judge_scene(scene: Scene, model: Model, findings: Sequence[Finding], mosaic: Mosaic, given: bool) -> dict[str, Any]:
+def judge_scene(
+    scene: Scene, model: Model, findings: Sequence[Transfer], mosaic: Mosaic, given: bool
+) -> dict[str, Any]:
     """The summary's keys on that. `given` says that the model was not learned from this input alone."""
     doubts = {}
     for index, finding in enumerate(findings):
         if scene.strokes and scene.strokes[index]:  # its strokes say what its exposure means
-            finding = Finding()
+            finding = Transfer()
         if given or finding.guess or model.plan.guided:
             doubts[index + 1] = find_doubt(
                 model, finding, mosaic.frame_residuals[index], mosaic.frame_counts[index, 1:]

@@ -30,8 +30,7 @@ class PatchFlow(Method):
         if options.sketch_power > 1:
             raise OptionError(
                 f"{flag('sketch_power')} above 1 needs the affinities of all pairs of patches, which would "
-                "take too long; "
-                f"leave it out, and raise {flag('landmarks')} for a closer sketch"
+                f"take too long; leave it out, and raise {flag('landmarks')} for a closer sketch"
             )
 
     @classmethod

@@ -4,6 +4,8 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from saf_cli.features.patches.matching import asymmetric_distances
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress
-from saf_cli.flow.driver import Schedule, Stop, barycentre, integrate, listed
+from saf_cli.flow.driver import Recording, Stop, barycentre, integrate
 from saf_cli.flow.objective import Supervised
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
@@ -21,9 +23,9 @@ from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.contracts import Cost
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.prototypes import SquaredError, as_type, squared_error
-from saf_cli.models.versions import restore
+from saf_cli.models.store import restore
 from saf_cli.neighborhoods import Grid, window_radii
-from saf_cli.neighborhoods.weights import weighted
+from saf_cli.neighborhoods.windows import weighted
 from saf_cli.options import Options
 from saf_cli.picture import Box, Picture
 
@@ -58,8 +60,7 @@ class Dictionary(Model):
     --------
     >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
+    >>> image = np.uint8([[40] * 4 + [200] * 4] * 8)
     >>> dictionary = saf_cli.learn_patches(image, c=2, patch=3)
     >>> saf_cli.Dictionary.from_arrays(dictionary.to_arrays()).shares.round(1).tolist()
     [0.5, 0.5]
@@ -84,7 +85,7 @@ class Dictionary(Model):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Dictionary":
         """The inverse of `to_arrays`. Raises SafError for arrays that are damaged, newer or of another kind."""
-        return restore(arrays, cls.kind, READERS)
+        return cast(Dictionary, restore(arrays, cls.kind))
 
     @property
     def plan(self) -> Plan:
@@ -142,12 +143,12 @@ class Dictionary(Model):
         distances *= _GAIN / float(options.sigma)
         force, windows = Supervised(distances, options.rho), weighted(grid, canvas.features(), options, self.bandwidth)
         # Every step is exact, and they take a set time. By its own entropy, a tile would differ from its image.
-        sizes = list(_SCHEDULE)
+        sizes, limit = list(_SCHEDULE), options.max_steps
         if options.step != "auto":
-            sizes = [options.step] * min(math.ceil(sum(_SCHEDULE) / options.step), options.max_steps + 1)
-        schedule, monitor = Schedule(0, [True] * (len(sizes) + 1)), Monitor(progress, options.max_steps)
-        end = integrate(barycentre(n, c), c, force, windows, listed(sizes), options.max_steps, monitor, schedule)
-        return end.assignments.argmax(axis=1), end.steps, end.stop
+            sizes = [options.step] * min(math.ceil(sum(_SCHEDULE) / options.step), limit + 1)
+        plan, monitor = Recording(sizes, [True] * (len(sizes) + 1)), Monitor(progress, limit)
+        w, stop, taken = integrate(barycentre(n, c), c, force, windows, plan.rule, limit, monitor, replay=plan)
+        return w.argmax(axis=1), len(taken.sizes), stop
 
     def _own_arrays(self) -> tuple[int, dict[str, object]]:
         own: dict[str, object] = {"patches": self.patches, "shares": self.shares, "shift_cost": self.shift_cost}
@@ -159,7 +160,10 @@ def _ground(scaling: Scaling) -> float:
     return scaling.offset + MID_GREY * scaling.scale
 
 
-def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
+def _read(version: int, arrays: Mapping[str, np.ndarray]) -> Dictionary:
+    """Format 2 adds the baseline unless it is centred, 3 the channels, which `restore` reads, and 4 further options."""
+    if version >= 3 and "channels" not in arrays:
+        raise KeyError("channels")
     patches, shares = (arrays[name].astype(np.float64, casting="same_kind") for name in ("patches", "shares"))
     if patches.ndim != 4 or patches.shape[1] != patches.shape[2] or not patches.size:
         raise ValueError(f"the patches have the shape {patches.shape}")
@@ -178,50 +182,31 @@ def read_format_1(arrays: Mapping[str, np.ndarray]) -> Dictionary:
         raise ValueError("its sigma or the tolerance of its adaptive weights is unset")
     if options.centre:
         patches = patches + _ground(scaling)
-    return Dictionary(
+    plain = Dictionary(
         options=options, scaling=scaling, prototypes=patches, shares=shares, shift_cost=shift_cost, bandwidth=bandwidth
     )
+    return plain if version < 2 or options.centre else replace(plain, baseline=Baseline.from_array(arrays["baseline"]))
 
 
-def read_format_2(arrays: Mapping[str, np.ndarray]) -> Dictionary:
-    """Format 1, and the baseline unless it is centred."""
-    plain = read_format_1(arrays)
-    return plain if plain.options.centre else replace(plain, baseline=Baseline.from_array(arrays["baseline"]))
-
-
-def read_format_3(arrays: Mapping[str, np.ndarray]) -> Dictionary:
-    """Format 2, and the channels, which `restore` reads."""
-    if "channels" not in arrays:
-        raise KeyError("channels")
-    return read_format_2(arrays)
-
-
-READERS = {1: read_format_1, 2: read_format_2, 3: read_format_3, 4: read_format_3}  # 4 may hold further options
-
-
-def invariant_distances(patches: np.ndarray) -> np.ndarray:
-    """The symmetric distances between patches of features. One that shifts is continued by reflection."""
-    c, size = patches.shape[:2]
-    canvas = Canvas([Picture(patch) for patch in patches], size)
-    middles = np.arange(c) * size**2 + size**2 // 2
-    one_way = np.array([asymmetric_distances(canvas, patch)[middles] for patch in patches], np.float64)
-    return np.sqrt(np.minimum(one_way, one_way.T))
-
-
-def _classical_scaling(distances: np.ndarray) -> np.ndarray:
-    centring = np.eye(len(distances)) - 1 / len(distances)
-    eigenvalues, vectors = np.linalg.eigh(-centring @ distances**2 @ centring / 2)
-    points = (vectors * np.sqrt(eigenvalues.clip(min=0)))[:, :-3:-1]
-    return np.pad(points, ((0, 0), (0, 2 - points.shape[1])))
+READERS = {version: partial(_read, version) for version in (1, 2, 3, 4)}
 
 
 def multidimensional_scaling(dictionary: Dictionary) -> np.ndarray:
     """ĉ × 2 coordinates whose distances approach the invariant ones, with the darkest patch to the lower left."""
-    distances = invariant_distances(dictionary.scaling.to_features(dictionary.prototypes))
-    points = _classical_scaling(distances)
-    # The distance is no metric, so the spectral solution is only a start for minimising the stress (SMACOF).
+    patches = dictionary.scaling.to_features(dictionary.prototypes)
+    c, size = patches.shape[:2]
+    canvas = Canvas([Picture(patch) for patch in patches], size)  # a patch that shifts is continued by reflection
+    middles = np.arange(c) * size**2 + size**2 // 2
+    one_way = np.array([asymmetric_distances(canvas, patch)[middles] for patch in patches], np.float64)
+    distances = np.sqrt(np.minimum(one_way, one_way.T))
+
+    # The distance is no metric, so classical scaling is only a start for minimising the stress (SMACOF).
+    centring = np.eye(c) - 1 / c
+    eigenvalues, vectors = np.linalg.eigh(-centring @ distances**2 @ centring / 2)
+    points = (vectors * np.sqrt(eigenvalues.clip(min=0)))[:, :-3:-1]
+    points = np.pad(points, ((0, 0), (0, 2 - points.shape[1])))
     for _ in range(_MAJORISATIONS):
         apart = np.hypot(*(axis[:, None] - axis for axis in points.T))
         ratios = np.divide(distances, apart, out=np.zeros_like(apart), where=apart > 0)
-        points = (ratios.sum(axis=1, keepdims=True) * points - ratios @ points) / len(points)
+        points = (ratios.sum(axis=1, keepdims=True) * points - ratios @ points) / c
     return points * np.where(points[0] > 0, -1, 1)

@@ -9,16 +9,8 @@ import numpy as np
 from saf_cli.affinity import LowRank, sketch_factor, uniform_landmarks, whitening
 from saf_cli.clustering.kmeans import farthest_first
 from saf_cli.compiled.threads import parallel_map, row_blocks
-from saf_cli.features.patches import Canvas
-from saf_cli.features.patches.alignment import (
-    MEMBERS,
-    ROUGH_MEMBERS,
-    align,
-    fit_prototypes,
-    local_means,
-    overlap_means,
-    typical_members,
-)
+from saf_cli.features.patches import Canvas, alignment
+from saf_cli.features.patches.alignment import MEMBERS, ROUGH_MEMBERS, fit_prototypes
 from saf_cli.features.patches.folding import GROUP, folded_distances
 from saf_cli.features.patches.matching import ROUNDING, asymmetric_distances, symmetric_distances
 from saf_cli.features.sampling import median_difference, spread_indices
@@ -31,7 +23,7 @@ from saf_cli.models.patches.dictionary import MID_GREY, Dictionary
 from saf_cli.models.prototypes import darkest_first
 from saf_cli.models.variances import Variances
 from saf_cli.neighborhoods import Grid
-from saf_cli.neighborhoods.weights import weighted
+from saf_cli.neighborhoods.windows import weighted
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
@@ -74,13 +66,13 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     def costs(rows: slice) -> np.ndarray:
         return perturbation * np.sqrt(start.distances[:, rows].T, dtype=np.float64)
 
-    outcome = integrate(softmin_start(costs, n, c, dtype), c, force, windows, rule, options.max_steps, monitor)
+    w, stop, taken = integrate(softmin_start(costs, n, c, dtype), c, force, windows, rule, options.max_steps, monitor)
     del windows  # adaptive weights are large
 
-    kept, labels, sizes = np.unique(outcome.assignments.argmax(axis=1), return_inverse=True, return_counts=True)
+    kept, labels, sizes = np.unique(w.argmax(axis=1), return_inverse=True, return_counts=True)
     if paper:
         # The k-center patches are outliers, which need not resemble the classes that grew from them.
-        guesses = typical_members(canvas, labels, len(kept))
+        guesses = alignment.typical_members(canvas, labels, len(kept))
         prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _PAPER_ROUNDS, None)
         nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
     else:
@@ -99,8 +91,8 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
         shares=sizes[order] / n,
         shift_cost=start.shift_cost,
         bandwidth=bandwidth,
-        steps=outcome.steps,
-        stop=outcome.stop,
+        steps=len(taken.sizes),
+        stop=stop,
         trace=monitor.trace(),
     )
 
@@ -162,10 +154,10 @@ def _k_means(canvas: Canvas, rows: list[int], rng: np.random.Generator) -> Initi
 
 
 def _restoration_error(canvas: Canvas, start: InitialPatches) -> float:
-    placements = align(canvas, start.patches, slice(None), _nearest_labels(start.distances), start.shift_cost)
-    errors = overlap_means(canvas, start.patches, placements) - canvas.features()
+    placements = alignment.align(canvas, start.patches, slice(None), _nearest_labels(start.distances), start.shift_cost)
+    errors = alignment.overlap_means(canvas, start.patches, placements) - canvas.features()
     if canvas.centred:
-        errors += local_means(canvas, placements)
+        errors += alignment.local_means(canvas, placements)
     return float(np.square(errors).sum(dtype=np.float64))
 
 

@@ -8,31 +8,21 @@ import numpy as np
 
 from saf_cli.flow.planar.stepper import UNCAPPED
 from saf_cli.models.confidence import Baseline
-from saf_cli.models.pixels.adaptation.reference import Lens, Reference
+from saf_cli.models.pixels.adaptation.reference import Reference, Scaler
 from saf_cli.models.pixels.contracts import Segmenter
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel
 from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
-from saf_cli.models.pixels.segmenters.paper import PaperFlow
+from saf_cli.models.pixels.segmenters.paper import GaussianFlow, PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import label_type
 from saf_cli.options import Options
 
-_SEGMENTERS: dict[str, type[Segmenter]] = {
-    kind.name: kind for kind in (PlanarFlow, GuidedFlow, GaussianFlow, PaperFlow)
-}
+_SEGMENTERS: dict[str, type[Segmenter]] = {one.name: one for one in (PlanarFlow, GuidedFlow, GaussianFlow, PaperFlow)}
 _TYPICAL_STROKE_ERROR = 0.05
-_METHODS = {
-    "default": "planar",
-    "guided": "guided",
-    "gaussian": "gaussian",
-    "windowed palette": "gaussian",
-    "paper": "paper",
-    "paper palette": "paper",
-}
+_RENAMED_METHODS = {"default": "planar", "windowed palette": "gaussian", "paper palette": "paper"}  # of format 2
 
 
 def read_format_4(arrays: Mapping[str, np.ndarray]) -> PixelModel:
@@ -41,8 +31,8 @@ def read_format_4(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     stored = Stored(arrays, Options(**json.loads(str(arrays["options"]))))
     model = _read_parts(stored, method, tuple(json.loads(str(arrays["extractors"]))))
     centres, baseline = stored.real("centres", "prototypes", "features"), Baseline.from_array(arrays["baseline"])
-    lens = Lens.of(model.values, stored.sizes["channels"])
-    reference = Reference.from_arrays(stored, lens) if {"exposures", "imaging"} & arrays.keys() else None
+    scaler = Scaler.of(model.values, stored.sizes["channels"])
+    reference = Reference.from_arrays(stored, scaler) if {"exposures", "imaging"} & arrays.keys() else None
     return replace(model, centres=centres, baseline=baseline, reference=reference)
 
 
@@ -84,7 +74,8 @@ def read_format_3(arrays: Mapping[str, np.ndarray]) -> PixelModel:
 
 def read_format_2(arrays: Mapping[str, np.ndarray]) -> PixelModel:
     """Of release 0.2. It names a sequence of stages, where format 3 names a method and its extractors."""
-    options, method = dict(json.loads(str(arrays["options"]))), _METHODS[str(arrays["sequence"])]
+    options, sequence = dict(json.loads(str(arrays["options"]))), str(arrays["sequence"])
+    method = _RENAMED_METHODS.get(sequence, sequence)
     extractors = ["cues"] if method == "guided" else ["texture"] if options["features"] == "texture" else []
     added = {"method": method, "extractors": json.dumps(extractors)}
     if method == "planar":  # release 0.2 noted a σ that this flow never used

@@ -144,7 +144,7 @@ class PixelModel(Model):
     def _with_scaling(self, scaling: Scaling) -> Self:
         values = replace(self.values, mapping=replace(self.values.mapping, scaling=scaling))
         values = replace(values, outliers=replace(values.outliers, dtype=scaling.dtype))
-        reference = self.reference and replace(self.reference, lens=replace(self.reference.lens, scaling=scaling))
+        reference = self.reference and replace(self.reference, scaler=replace(self.reference.scaler, scaling=scaling))
         model = replace(self, scaling=scaling, values=values, reference=reference)
         if not self.embedding:
             return model

@@ -15,9 +15,8 @@ from saf_cli.models.patches import PatchFlow
 from saf_cli.models.pixels.contracts import Cost, Extractor, Method
 from saf_cli.models.pixels.extractors.cues import Cues, Ridges
 from saf_cli.models.pixels.extractors.values import GuidedValues, SelectedValues, Values
-from saf_cli.models.pixels.segmenters.gaussian import GaussianFlow
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
-from saf_cli.models.pixels.segmenters.paper import PaperFlow
+from saf_cli.models.pixels.segmenters.paper import GaussianFlow, PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.options import EXTRACTORS, MOST_CLASSES, Options
 

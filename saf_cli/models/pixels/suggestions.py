@@ -14,8 +14,7 @@ from saf_cli.errors import OptionError
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.measure.agreement import adjusted_rand_index
-from saf_cli.models.contract import Model
-from saf_cli.models.merging import renamed
+from saf_cli.models.contract import Model, renamed
 from saf_cli.models.pixels.refitting import Run
 from saf_cli.options import DEFAULT_NETWORK, MOST_CLASSES, Options
 

@@ -47,10 +47,8 @@ class Histogram:
         levels = without_extremes(levels)
         least = _LEAST_CONTRAST * np.ptp(levels, axis=0).max() + 1e-9 * np.abs(levels).max() + 1e-30
         points = ((levels - levels.mean(axis=0)) * (_LEAST_CONTRAST / least)).astype(np.float32)
-        planes, centres = (
-            as_planes(points),
-            points[np.argsort(points.sum(axis=1))[spread_indices(len(points), _EVEN_BINS)]],
-        )
+        planes = as_planes(points)
+        centres = points[np.argsort(points.sum(axis=1))[spread_indices(len(points), _EVEN_BINS)]]
         far = farthest_first(distances_among(points), nearest_centres(planes, centres)[1][: len(points)], _FAR_BINS)
         bins = nearest_centres(planes, np.vstack([centres, points[far]]))[0][: len(points)]
         bins, counts = np.unique(bins, return_inverse=True, return_counts=True)[1:]
@@ -110,10 +108,8 @@ class Profile:
     @classmethod
     def fit(cls, levels: np.ndarray, labels: np.ndarray, seen: Histogram) -> Self:
         """From pixels with `labels` of any values. Classes that none of them has are left out."""
-        levels, (labels, sizes) = (
-            without_extremes(levels),
-            np.unique(labels, return_inverse=True, return_counts=True)[1:],
-        )
+        levels = without_extremes(levels)
+        _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         floor = _IMAGE_SPREAD * levels.var(axis=0).mean() + np.square(0.1 * seen.whole.noise).mean()
         parts = []
         for label, size in enumerate(sizes):
@@ -185,15 +181,10 @@ class Profile:
             return stored.real(f"profile_{name}", *shape).astype(np.float64)
 
         bands, shares, weights = stored.sizes["bands"], real("shares", "profiled"), real("weights", "parts")
-        seen = Histogram(
-            stored.integer("profile_counts", 1, 2**20, "bins"),
-            real("levels", "bins", bands),
-            real("sums", "bins", 5 * bands),
-        )
-        metrics, owners = (
-            real("metrics", "parts", bands, bands),
-            stored.integer("profile_owners", 0, len(shares) - 1, "parts"),
-        )
+        counts = stored.integer("profile_counts", 1, 2**20, "bins")
+        seen = Histogram(counts, real("levels", "bins", bands), real("sums", "bins", 5 * bands))
+        metrics = real("metrics", "parts", bands, bands)
+        owners = stored.integer("profile_owners", 0, len(shares) - 1, "parts")
         weight, _, _, slope, noise = np.split(seen.sums, 5, axis=1)
         positive = shares, weights, weight, slope, noise, np.einsum("jii->ji", metrics)
         if min(part.min() for part in positive) <= 0:

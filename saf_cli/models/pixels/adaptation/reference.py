@@ -28,9 +28,9 @@ _CONTRADICTION = 0.15  # the share of the stroke pixels that an exposure must lo
 
 
 @dataclass(frozen=True)
-class Lens:
-    """How a model looks at probes: in the units of its `scaling`, at these of its `count` `channels`, and under even
-    light if it `evens` that out."""
+class Scaler:
+    """Brings probes into a model's terms: the units of its `scaling`, these of its `count` `channels`, and even light
+    if it `evens` that out."""
 
     scaling: Scaling
     count: int
@@ -59,7 +59,7 @@ class Reference:
     `pixel_size` and `calibrated` are as in a probe. `withheld` has that of a guess for each image that was just learned
     from, by the bytes of its mark; it is not saved."""
 
-    lens: Lens
+    scaler: Scaler
     profile: Profile
     known: np.ndarray
     marks: np.ndarray
@@ -70,37 +70,40 @@ class Reference:
 
     @classmethod
     def fit(
-        cls, lens: Lens, pictures: Sequence[Picture], labels: Sequence[np.ndarray], exposures: dict[Probe, np.ndarray]
+        cls,
+        scaler: Scaler,
+        pictures: Sequence[Picture],
+        labels: Sequence[np.ndarray],
+        exposures: dict[Probe, np.ndarray],
     ) -> Self:
         """From the pictures as they were learned from, their labels, and the exposures that their images were given."""
         levels, classes, total = [], [], count_valid(pictures)
         for picture, own in zip(pictures, labels, strict=True):
             valid = np.flatnonzero(own)
             places = valid[spread_indices(len(valid), PROBED * len(valid) // total + 1)]
-            probe = probe_at(picture.pick(lens.channels), np.column_stack(np.unravel_index(places, own.shape)))
-            levels.append(lens.stats(replace(probe, light=picture.illumination))[:, 0])
+            probe = probe_at(picture.pick(scaler.channels), np.column_stack(np.unravel_index(places, own.shape)))
+            levels.append(scaler.stats(replace(probe, light=picture.illumination))[:, 0])
             classes.append(own.ravel()[places])
-        images, first = list(map(lens.stats, exposures)), next(iter(exposures))
+        images, first = list(map(scaler.stats, exposures)), next(iter(exposures))
         aligned, drawn = list(map(exposed, images, exposures.values())), any(one.strokes for one in pictures)
         known = np.array([*exposures.values()] if drawn else [unchanged(images[0].shape[-1])])
         marks = np.array([_mark(stats) for stats in images[: len(known)]]) * (len(known) == len(images))
+        known, marks = known[:_MOST_KNOWN], marks[:_MOST_KNOWN]
         pixels, calibrated = int(np.median([one.pixels for one in exposures])), any(one.calibrated for one in exposures)
         profile = Profile.fit(np.concatenate(levels), np.concatenate(classes), Histogram.of(pooled(aligned)))
         withheld = {}
         if len(images) > 1 and not drawn:
-            parts = withheld_from(aligned, len(profile.shares), Follow.of("auto", lens.scaling.dtype))
+            parts = withheld_from(aligned, len(profile.shares), Follow.of("auto", scaler.scaling.dtype))
             withheld = {_mark(stats).tobytes(): part for stats, part in zip(images, parts, strict=True)}
-        return cls(
-            lens, profile, known[:_MOST_KNOWN], marks[:_MOST_KNOWN], pixels, first.pixel_size, calibrated, withheld
-        )
+        return cls(scaler, profile, known, marks, pixels, first.pixel_size, calibrated, withheld)
 
     def guess(self, probe: Probe, follow: Follow) -> Guess:
         """An image that was learned from keeps the exposure that it had then."""
-        stats = self.lens.stats(probe)
+        stats = self.scaler.stats(probe)
         same = np.isclose(self.marks, _mark(stats), rtol=1e-6, atol=0).all(axis=(1, 2))
         if same.any():
-            return find_exposure(self.profile, Histogram.of(stats), self.known[same], Follow.ANY, part=1e-12)
-        guess = find_exposure(self.profile, Histogram.of(stats), self.known, follow, probe.pixels / self.pixels)
+            return find_exposure(self.profile, Histogram.of(stats), Follow.ANY, self.known[same], part=1e-12)
+        guess = find_exposure(self.profile, Histogram.of(stats), follow, self.known, probe.pixels / self.pixels)
         if follow is Follow.ANY:
             return guess
         return guess._replace(withheld=max(guess.withheld, self.withheld.get(_mark(stats).tobytes(), 0.0)))
@@ -110,8 +113,8 @@ class Reference:
         return self.profile.to_arrays() | {"exposures": self.known, "exposure_marks": self.marks, "imaging": rest}
 
     @classmethod
-    def from_arrays(cls, stored: Stored, lens: Lens) -> Self:
-        stored.sizes["bands"] = int(bands_of(len(lens.channels or range(lens.count)))[-1]) + 1
+    def from_arrays(cls, stored: Stored, scaler: Scaler) -> Self:
+        stored.sizes["bands"] = int(bands_of(len(scaler.channels or range(scaler.count)))[-1]) + 1
         known, marks = (stored.real(name, "known", 2, "bands") for name in ("exposures", "exposure_marks"))
         pixels, size, calibrated = json.loads(str(stored.arrays["imaging"]))
         if known[:, 0].min() <= 0 or not 0 < pixels < np.inf or (size and not 0 < size[0] < np.inf):
@@ -120,7 +123,7 @@ class Reference:
         profile = Profile.from_arrays(stored)
         # Release 0.3 did not take indices for calibrated.
         calibrated = calibrated or below_zero(profile.seen.levels, profile.seen.whole.noise, profile.seen.counts)
-        return cls(lens, profile, known.astype(float), marks, int(pixels), size, bool(calibrated))
+        return cls(scaler, profile, known.astype(float), marks, int(pixels), size, bool(calibrated))
 
 
 def _mark(stats: np.ndarray) -> np.ndarray:
@@ -138,19 +141,20 @@ def zoom_for(learned: tuple[float, str] | None, own: tuple[float, str] | None) -
     return ratio if _ZOOMS[0] <= (ratio := size_ratio(learned, own)) <= _ZOOMS[1] else 1.0
 
 
-def find_exposures(lens: Lens, pictures: Sequence[Picture], c: int, follow: Follow) -> dict[Probe, np.ndarray]:
+def find_exposures(scaler: Scaler, pictures: Sequence[Picture], c: int, follow: Follow) -> dict[Probe, np.ndarray]:
     """For the probe of each image that these pictures are parts of. If some have strokes, only those images count."""
     drawn: dict[Probe, list[tuple[np.ndarray, np.ndarray]]] = {}
     for picture in pictures:
         if picture.probe and picture.strokes and len(picture.strokes.places):
             kept = picture.strokes.take(spread_indices(len(picture.strokes.places), PROBED))
-            probe = replace(probe_at(picture.pick(lens.channels), kept.places), light=picture.illumination)
-            drawn.setdefault(picture.probe, []).append((lens.stats(probe), kept.classes))
+            probe = replace(probe_at(picture.pick(scaler.channels), kept.places), light=picture.illumination)
+            drawn.setdefault(picture.probe, []).append((scaler.stats(probe), kept.classes))
+    probes = list(drawn or dict.fromkeys(picture.probe for picture in pictures if picture.probe))
+    images = list(map(scaler.stats, probes))
     if drawn:
         stats, classes = zip(*(map(np.concatenate, zip(*parts, strict=True)) for parts in drawn.values()), strict=True)
-        return dict(zip(drawn, align_by_strokes(list(map(lens.stats, drawn)), stats, classes, follow), strict=True))
-    probes = list(dict.fromkeys(picture.probe for picture in pictures if picture.probe))
-    return dict(zip(probes, align(list(map(lens.stats, probes)), c, follow), strict=True))
+        return dict(zip(drawn, align_by_strokes(images, stats, classes, follow), strict=True))
+    return dict(zip(probes, align(images, c, follow), strict=True))
 
 
 def exposed(stats: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -173,12 +177,12 @@ def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarr
     chosen = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_COMPARED)).astype(int)]
     few = [images[index] for index in chosen]
     leader = _cluster(few[0], c)
-    exposures = np.array([find_exposure(leader, histograms[index], same[None], follow).exposure for index in chosen])
+    exposures = np.array([find_exposure(leader, histograms[index], follow).exposure for index in chosen])
     # The model gets the exposure of a typical image, from which no other is far.
     gain, offset = exposures[np.argsort(np.log(exposures[:, 0]).mean(axis=1), kind="stable")[(len(few) - 1) // 2]]
     exposures = (exposures - [0 * offset, offset]) / gain
     aligned = _cluster(pooled(list(map(exposed, few, exposures))), c)
-    found = np.array([find_exposure(aligned, one, same[None], follow).exposure for one in histograms])
+    found = np.array([find_exposure(aligned, one, follow).exposure for one in histograms])
     if follow is Follow.ANY:
         return list(found)
     if _likelihood(few, list(found[chosen]), c) < _likelihood(few, [same] * len(few), c) + _CLEARLY_LIKELIER:
@@ -191,12 +195,12 @@ def withheld_from(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[
 
     A model that learned from all of them cannot tell that later, since its ground includes their faint objects.
     """
-    same, histograms = unchanged(images[0].shape[-1]), list(map(Histogram.of, images))
+    histograms = list(map(Histogram.of, images))
     leader = _cluster(images[_clearest_first(histograms)[0]], c)
 
     def withheld(histogram: Histogram) -> float:
-        faint = find_exposure(leader, histogram, same[None], Follow.ANY).exposure[0].max() > _FAINT
-        return find_exposure(leader, histogram, same[None], follow).withheld if faint else 0.0
+        faint = find_exposure(leader, histogram, Follow.ANY).exposure[0].max() > _FAINT
+        return find_exposure(leader, histogram, follow).withheld if faint else 0.0
 
     return list(map(withheld, histograms))
 
@@ -241,7 +245,7 @@ def align_by_strokes(
         drawn = Profile.fit(marked[:, 0], labels, seen := Histogram.of(whole))
         profile = Profile.fit(whole[:, 0], drawn.classify(whole[:, 0]), seen)
         histogram = Histogram.of(images[index])
-        suggested = find_exposure(profile, histogram, same[None], follow).exposure
+        suggested = find_exposure(profile, histogram, follow).exposure
         own, truth = strokes[index][shared], classes[index][shared]
         learned, found = (
             Moments(*(part[None, np.unique(truth)] for part in _moments(stats, ids, c)))

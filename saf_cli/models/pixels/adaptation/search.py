@@ -146,12 +146,14 @@ class Guess(NamedTuple):
 
 
 def find_exposure(
-    profile: Profile, histogram: Histogram, known: np.ndarray, follow: Follow, part: float = 1.0
+    profile: Profile, histogram: Histogram, follow: Follow, known: np.ndarray | None = None, part: float = 1.0
 ) -> Guess:
     """`known` has the gains and offsets of the learned images, which win unless another guess is clearly better.
+    By default it has the one exposure that changes nothing.
 
     `part` is the image's size over theirs. A small one may be a crop, which differs from the whole by chance.
     """
+    known = unchanged(histogram.levels.shape[1])[None] if known is None else known
     starts = [*((_KNOWN, *one) for one in known), *_starts(profile, histogram)]
     kinds, gains, offsets = map(np.array, zip(*starts, strict=True))
     shares, moves = np.tile(profile.shares, (len(kinds), 1)), np.isin(kinds, (_MATCHED, _BY_NOISE, _BY_LEVEL))
@@ -190,13 +192,11 @@ def find_exposure(
         best = unadapted
     exposure, withheld = as_far_as_shown(exposures[best], profile, histogram, follow), 0.0
     if (exposure != exposures[best]).any():
-        nearest = (_nearest(profile, histogram, one) for one in (exposures[best], exposure, exposures[unadapted]))
-        wanted, found, fixed = nearest
-        sizes = np.bincount(wanted, parts)
-        moved, withheld = (
-            (found != fixed) @ parts,
-            np.max(np.bincount(wanted, parts * (found != wanted)) / (sizes + _FEW)),
+        wanted, found, fixed = (
+            _nearest(profile, histogram, one) for one in (exposures[best], exposure, exposures[unadapted])
         )
+        moved = (found != fixed) @ parts
+        withheld = np.max(np.bincount(wanted, parts * (found != wanted)) / (np.bincount(wanted, parts) + _FEW))
     return Guess(exposure, moved, withheld)
 
 
@@ -301,10 +301,8 @@ def _own_likelihood(histogram: Histogram, assignments: np.ndarray, seen: Moments
     """The mean log-likelihood if each guess's classes are fitted to the image alone: whether they are its modes."""
     deviations, bands = histogram.levels - seen.level[:, :, None], histogram.levels.shape[1]
     weights = assignments * histogram.counts / seen.pixels[..., None]
-    covariances = (deviations * weights[..., None]).swapaxes(-1, -2) @ deviations
-    covariances += (1e-3 * histogram.whole.variance.mean() + np.square(0.2 * histogram.whole.noise).mean()) * np.eye(
-        bands
-    )
+    floor = 1e-3 * histogram.whole.variance.mean() + np.square(0.2 * histogram.whole.noise).mean()
+    covariances = (deviations * weights[..., None]).swapaxes(-1, -2) @ deviations + floor * np.eye(bands)
     metrics = np.linalg.inv(np.linalg.cholesky(covariances)).swapaxes(-1, -2)
     heights = _shares(seen) * np.einsum("...ii->...i", metrics).prod(axis=-1)
     densities = np.sum(heights[..., None] * student(np.square(deviations @ metrics).sum(axis=-1), bands), axis=1)

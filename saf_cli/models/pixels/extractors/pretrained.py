@@ -8,7 +8,7 @@ import numpy as np
 
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.network import Cells
+from saf_cli.features.network import CellFeatures
 from saf_cli.features.network.embedding import GUIDE_REACH, Affine, Embedding
 from saf_cli.features.sampling import sample_rows, spread_indices
 from saf_cli.features.scaling import Scaling
@@ -61,7 +61,7 @@ class Pretrained(Extractor):
         if self.components:
             yield from self._maps(picture, self.embedding.cells(_source(picture), self.components))
 
-    def _maps(self, picture: Picture, cells: Cells) -> Maps:
+    def _maps(self, picture: Picture, cells: CellFeatures) -> Maps:
         yield FeatureMap("pretrained", cells.at_pixels(self.embedding.guide(_source(picture))))
         yield FeatureMap("weighted", np.moveaxis(picture.values * np.float32(self.weight), -1, 0))
 
@@ -95,14 +95,11 @@ class Pretrained(Extractor):
     def from_arrays(cls, stored: Stored) -> Self:
         arrays, count = stored.arrays, stored.sizes["channels"]
         cell, contrast, weight = stored.real("network_constants", 3).tolist()
-        (offset, scale), channels = (
-            stored.real("network_scaling", 2).tolist(),
-            channel_indices(stored.options.channels, count),
-        )
+        offset, scale = stored.real("network_scaling", 2).tolist()
+        channels = channel_indices(stored.options.channels, count)
         display = stored.single("network_display", len(channels or range(count)) + 1, "shown")
-        if not (
-            1 <= cell <= 1e4 and contrast >= 1e-3 and scale > 0 and 0 <= weight <= 1e8 and display.shape[1] in (1, 3)
-        ):
+        in_range = 1 <= cell <= 1e4 and contrast >= 1e-3 and scale > 0 and 0 <= weight <= 1e8
+        if not in_range or display.shape[1] not in (1, 3):
             raise ValueError("the network's constants are out of range")
         scaling = replace(Scaling.from_arrays(arrays), offset=offset, scale=scale)
         name, checksum = str(stored.options.network), str(arrays["network_checksum"])
@@ -120,7 +117,7 @@ def _source(picture: Picture) -> Picture:
     return picture.source
 
 
-def _valid_rows(cells: Sequence[Cells], arrays: Iterable[np.ndarray]) -> np.ndarray:
+def _valid_rows(cells: Sequence[CellFeatures], arrays: Iterable[np.ndarray]) -> np.ndarray:
     """A sample of the valid cells' entries; of all cells' where a mask leaves none that is mostly valid."""
     masks = [one.valid | (not any(other.valid.any() for other in cells)) for one in cells]
     share, rows = _SAMPLE / sum(map(np.count_nonzero, masks)), []
@@ -130,7 +127,7 @@ def _valid_rows(cells: Sequence[Cells], arrays: Iterable[np.ndarray]) -> np.ndar
     return np.concatenate(rows, dtype=np.float32)
 
 
-def _principal(cells: Sequence[Cells], count: int) -> Affine:
+def _principal(cells: Sequence[CellFeatures], count: int) -> Affine:
     """The leading components of the standardised features, with a total variance of 1, by subspace iteration."""
     rows = _valid_rows(cells, (one.values for one in cells))
     mean, deviation = rows.mean(axis=0), rows.std(axis=0) + 1e-3
@@ -142,7 +139,7 @@ def _principal(cells: Sequence[Cells], count: int) -> Affine:
     return Affine.around(mean, basis / deviation[:, None] / (np.sqrt((rows @ basis).var(axis=0).sum()) or 1.0))
 
 
-def _weight_of_values(cells: Sequence[Cells]) -> float:
+def _weight_of_values(cells: Sequence[CellFeatures]) -> float:
     """The values lead where they change from cell to cell while the network sees no regions, as among small nuclei."""
     colours = _valid_rows(cells, (one.colours for one in cells)).var(axis=0).sum()
     broad = _valid_rows(cells, (one.blurred(one.colours, _REGION) for one in cells)).var(axis=0).sum()

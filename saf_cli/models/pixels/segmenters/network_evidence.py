@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.features.network import Cells
+from saf_cli.features.network import CellFeatures
 from saf_cli.features.network.embedding import Affine, Embedding
 from saf_cli.features.sampling import spread_indices
 from saf_cli.models.pixels.stored import Stored
@@ -60,13 +60,12 @@ class NetworkEvidence:
 
 
 def _from_strokes(
-    cells: Sequence[Cells], drawn: Sequence[Picture], c: int, standard: tuple[np.ndarray, np.ndarray]
+    cells: Sequence[CellFeatures], drawn: Sequence[Picture], c: int, standard: tuple[np.ndarray, np.ndarray]
 ) -> tuple[Affine, float]:
     """The regression on the strokes' cells, and its skill on held-out strokes, from 0 for chance to 1."""
-    starts, strokes = np.cumsum([0, *(one.valid.size for one in cells)]), [one.strokes for one in drawn if one.strokes]
-    index = np.concatenate(
-        [one.index(own.places) + start for one, own, start in zip(cells, strokes, starts, strict=False)]
-    )
+    strokes = [one.strokes for one in drawn if one.strokes]
+    starts = np.cumsum([0, *(one.valid.size for one in cells)])
+    index = np.concatenate([cells[at].index(own.places) + starts[at] for at, own in enumerate(strokes)])
     classes, folds = np.concatenate([one.classes for one in strokes]), np.concatenate([one.folds for one in strokes])
     each = [np.unique(index[classes == label]) for label in range(c)]
     marked = np.unique(np.concatenate([one[spread_indices(len(one), _MOST_CELLS // c)] for one in each]))
@@ -78,9 +77,8 @@ def _from_strokes(
     def fit(pixels: np.ndarray | slice) -> Affine:
         counts = _counts(index[pixels], classes[pixels], len(marked), c) / sizes  # each class counts alike
         weights = counts.sum(axis=1)
-        return Affine(
-            np.vstack(ridge.fit(counts / weights.clip(min=1e-30)[:, None], weights, _FIRST_PENALTY)).astype(np.float32)
-        )
+        targets = counts / weights.clip(min=1e-30)[:, None]
+        return Affine(np.vstack(ridge.fit(targets, weights, _FIRST_PENALTY)).astype(np.float32))
 
     right = np.zeros(len(index), bool)
     for held in (folds == fold for fold in np.unique(folds)):
@@ -90,7 +88,7 @@ def _from_strokes(
 
 
 def _from_labels(
-    cells: Sequence[Cells], counts: np.ndarray, standard: tuple[np.ndarray, np.ndarray]
+    cells: Sequence[CellFeatures], counts: np.ndarray, standard: tuple[np.ndarray, np.ndarray]
 ) -> tuple[Affine, float]:
     """From each class's share of each cell: the scores of the classes, and how pure their cells are, from 0 to 1.
 
@@ -110,7 +108,7 @@ def _from_labels(
     return Affine(scores.astype(np.float32)), max((typical.trace() - 1) / (c - 1), 0.0)
 
 
-def _rows(cells: Sequence[Cells], index: np.ndarray) -> np.ndarray:
+def _rows(cells: Sequence[CellFeatures], index: np.ndarray) -> np.ndarray:
     """The features at these increasing indices, which count through the cells of all pictures."""
     starts, rows = np.cumsum([0, *(one.valid.size for one in cells)]), []
     for one, start, own in zip(cells, starts, np.split(index, np.searchsorted(index, starts[1:-1])), strict=False):
@@ -122,7 +120,7 @@ def _counts(index: np.ndarray, labels: np.ndarray, cells: int, c: int) -> np.nda
     return np.bincount(index * c + labels, minlength=cells * c).reshape(cells, c)
 
 
-def _at_rows(cells: Cells, embedding: Embedding, picture: Picture) -> np.ndarray:
+def _at_rows(cells: CellFeatures, embedding: Embedding, picture: Picture) -> np.ndarray:
     return picture.gather(np.moveaxis(cells.at_pixels(embedding.guide(picture)), 0, -1))
 
 

@@ -22,25 +22,16 @@ from saf_cli.errors import SafError
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Monitor, Progress
-from saf_cli.flow.driver import (
-    PAPER_PERTURBATION,
-    Schedule,
-    arg_max,
-    barycentre,
-    integrate,
-    listed,
-    softmin_start,
-    step_rule,
-)
+from saf_cli.flow.driver import PAPER_PERTURBATION, Recording, arg_max, barycentre, integrate, softmin_start, step_rule
 from saf_cli.flow.objective import Force, Gradient, Replay, SelfAssignment, Supervised
 from saf_cli.messages import flag
 from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
+from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import keep_labels
 from saf_cli.models.variances import Variances, exact_values
-from saf_cli.neighborhoods import CALIBRATION_NEIGH, Grid, Neighborhood, weights
-from saf_cli.neighborhoods.weights import weighted
-from saf_cli.neighborhoods.windows import smooth
+from saf_cli.neighborhoods import CALIBRATION_NEIGH, Grid, Neighborhood
+from saf_cli.neighborhoods.windows import adaptive, smooth, weighted
 from saf_cli.options import Options
 
 _SIGMA = 2.0  # root mean square distances from the mean; a narrower kernel lets small classes grow at others' expense
@@ -109,8 +100,8 @@ class Start:
 class PaperFlow(Segmenter):
     """A palette has no `sketch`. Nor has a run over all pairs of pixels, which therefore cannot be replayed.
 
-    `bandwidth` is that of adaptive weights, a squared distance. Each step has a size, and each state that the
-    `schedule` calls exact has a gradient. `survivors` maps the initial labels to those that outlived the flow.
+    `bandwidth` is that of adaptive weights, a squared distance. `survivors` maps the initial labels to those that
+    outlived the flow.
     """
 
     name = "paper"
@@ -118,9 +109,7 @@ class PaperFlow(Segmenter):
     sketch: Sketch | None
     bandwidth: float
     start: Start
-    sizes: Sequence[float]
-    gradients: Sequence[Gradient]
-    schedule: Schedule
+    recording: Recording
     survivors: np.ndarray
 
     @classmethod
@@ -149,27 +138,24 @@ class PaperFlow(Segmenter):
             force = SelfAssignment(affinity, options.s, options.rho)
         del smoothed  # and the flow gets the only reference to W, which it frees when it changes precision
         c, rule, monitor = len(start.centres), step_rule(options.step, options.s), Monitor(progress, options.max_steps)
-        end = integrate(held.pop(), c, force, windows, rule, options.max_steps, monitor, record=True)
-        labels = arg_max(end.assignments)
+        w, stop, recording = integrate(held.pop(), c, force, windows, rule, options.max_steps, monitor, record=True)
+        labels = arg_max(w)
         survivors, centres = keep_labels(start.centres, np.bincount(labels, minlength=c) >= least_sizes)
-        fitted = cls(sigma, sketch, bandwidth, start, end.sizes, end.gradients, end.schedule, survivors)
-        return fitted, Labelling(survivors[labels], end.stop, centres=centres, trace=monitor.trace())
+        fitted = cls(sigma, sketch, bandwidth, start, recording, survivors)
+        return fitted, Labelling(survivors[labels], stop, centres=centres, trace=monitor.trace())
 
     def predict(self, features: Features, options: Options) -> Labelling:
         self._require_sketch()
-        rows, c = features.rows, len(self.survivors)
+        rows, c, recording = features.rows, len(self.survivors), self.recording
         windows, smoothed = _windows(features, options, self.bandwidth)
-        held = [
-            self.start.assignments(smoothed, self.schedule.double_steps > 0)
-            if self.sketch
-            else barycentre(len(rows), c)
-        ]
+        double = recording.double_steps > 0
+        held = [self.start.assignments(smoothed, double) if self.sketch else barycentre(len(rows), c)]
         del smoothed
         points, groups = group_equal(rows)
         x = self.sketch.factor(points) if self.sketch else _distances(points, self.start.centres)
-        force = Replay(x, groups, self.gradients)
-        end = integrate(held.pop(), c, force, windows, listed(self.sizes), self.steps, None, self.schedule)
-        return Labelling(self.survivors[arg_max(end.assignments)])
+        force = Replay(x, groups, recording.gradients)
+        w = integrate(held.pop(), c, force, windows, recording.rule, self.steps, replay=recording)[0]
+        return Labelling(self.survivors[arg_max(w)])
 
     def _require_sketch(self) -> None:
         if self.sigma and not self.sketch:
@@ -177,7 +163,7 @@ class PaperFlow(Segmenter):
 
     @property
     def steps(self) -> int:
-        return len(self.sizes)
+        return len(self.recording.sizes)
 
     def resolve(self, options: Options) -> Options:
         return replace(options, sigma=self.sigma or options.sigma)
@@ -189,7 +175,7 @@ class PaperFlow(Segmenter):
     def cost(cls, options: Options, channels: int, width: int, ndim: int, fitted: Self | None) -> Cost:
         automatic, rank = options.preset == "auto", options.landmarks
         if fitted:
-            rank = len(fitted.gradients[0].a)
+            rank = len(fitted.recording.gradients[0].a)
         elif options.kernel == "exact":
             wide = options.sigma == "auto" or options.sigma >= _WIDE_SIGMA
             rank = _EXACT_RANKS.get(width, HIGHEST_RANK) if wide else HIGHEST_RANK
@@ -202,19 +188,19 @@ class PaperFlow(Segmenter):
         held = 52 + 4 * channels + assignments + 4 * (taps + round_up(rank, 8) + 3 * width)
         if options.quadratic:
             held += 32 * (options.landmarks if options.kernel == "nystrom" else options.c)
-        return Cost(
-            held, STEP_SECONDS * (len(fitted.gradients) if fitted else expected_steps(options)) * -(-options.c // LANES)
-        )
+        steps = len(fitted.recording.gradients) if fitted else expected_steps(options)
+        return Cost(held, STEP_SECONDS * steps * -(-options.c // LANES))
 
     def to_arrays(self) -> dict[str, object]:
         self._require_sketch()
-        arrays: dict[str, object] = {f"step_{name}": [getattr(one, name) for one in self.gradients] for name in "aqr"}
+        steps = self.recording
+        arrays: dict[str, object] = {f"step_{name}": [getattr(one, name) for one in steps.gradients] for name in "aqr"}
         arrays |= vars(self.sketch) if self.sketch else {}
         arrays |= {"tolerance": self.bandwidth, "start_centres": self.start.centres, "start": astuple(self.start)[1:]}
-        sizes = np.array(self.sizes, float)
-        if not all(self.schedule.exact):
-            arrays["exact"] = np.array(self.schedule.exact, np.uint8)
-        return arrays | {"step_sizes": sizes, "double_steps": self.schedule.double_steps, "survivors": self.survivors}
+        arrays |= {"step_sizes": np.array(steps.sizes, float), "double_steps": steps.double_steps}
+        if not all(steps.exact):
+            arrays["exact"] = np.array(steps.exact, np.uint8)
+        return arrays | {"survivors": self.survivors}
 
     @classmethod
     def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
@@ -234,16 +220,47 @@ class PaperFlow(Segmenter):
         passes, *constants = stored.real("start", 3).tolist()
         a = stored.real("step_a", states, round_up(stored.sizes["rank"], UNROLL) if sketch else "c", "c")
         q = stored.real("step_q", states, "c" if sketch and stored.options.s > 0 else 0, "c")
-        return cls(
-            sigma,
-            sketch,
-            bandwidth,
-            Start(centres, min(int(passes), 2), *constants),
-            stored.real("step_sizes", steps).tolist(),
-            list(map(Gradient, a, q, stored.real("step_r", states, "c"))),
-            Schedule(doubles, exact),
-            stored.integer("survivors", 0, stored.sizes["survivors"] - 1, "c").astype(np.uint16),
-        )
+        gradients = list(map(Gradient, a, q, stored.real("step_r", states, "c")))
+        recording = Recording(stored.real("step_sizes", steps).tolist(), exact, doubles, gradients)
+        survivors = stored.integer("survivors", 0, stored.sizes["survivors"] - 1, "c").astype(np.uint16)
+        return cls(sigma, sketch, bandwidth, Start(centres, min(int(passes), 2), *constants), recording, survivors)
+
+
+@dataclass(frozen=True)
+class GaussianFlow(Segmenter):
+    """The paper's flow from a searched start, in place of the default's averaging steps, and then the default's
+    updates. The steps, the trace and the reason for stopping are those of the `first` flow."""
+
+    name, follows_choice = "gaussian", True
+    first: PaperFlow
+    second: PlanarFlow
+
+    @classmethod
+    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Labelling]:
+        first, rough = PaperFlow.fit(features, task, progress, searched=True)
+        second, found = PlanarFlow.fit(features, replace(task, centres=rough.centres), None, rough.labels)
+        return cls(first, second), replace(found, stop=rough.stop, trace=rough.trace)
+
+    def predict(self, features: Features, options: Options) -> Labelling:
+        return Labelling(self.second.predict(features, options, self.first.predict(features, options).labels).labels)
+
+    @property
+    def steps(self) -> int:
+        return self.first.steps
+
+    def halo(self, radii: Sequence[int]) -> Sequence[int]:
+        return np.add(self.first.halo(radii), self.second.halo(radii)).tolist()
+
+    @classmethod
+    def cost(cls, options: Options, channels: int, width: int, ndim: int, fitted: Self | None) -> Cost:
+        return PaperFlow.cost(options, channels, width, ndim, fitted.first if fitted else None)
+
+    def to_arrays(self) -> dict[str, object]:
+        return self.first.to_arrays() | self.second.to_arrays()
+
+    @classmethod
+    def from_arrays(cls, stored: Stored, cues: dict[str, int]) -> Self:
+        return cls(PaperFlow.from_arrays(stored, cues), PlanarFlow.from_arrays(stored, cues))
 
 
 def _windows(
@@ -257,8 +274,7 @@ def _windows(
     def smoothed(passes: int) -> np.ndarray:
         if not passes:
             return rows
-        adaptive = windows if options.weights == "adaptive" else weights.adaptive(grid, rows, bandwidth)
-        return smooth(rows, adaptive, passes)
+        return smooth(rows, windows if options.weights == "adaptive" else adaptive(grid, rows, bandwidth), passes)
 
     return windows, smoothed
 

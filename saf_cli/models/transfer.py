@@ -26,8 +26,9 @@ _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 
 
 @dataclass(frozen=True)
-class Finding:
-    """`guess` is the exposure that suits the image best. It is in the `adaptation` only if the classes may follow."""
+class Transfer:
+    """How a model carries over to one image. `guess` is the exposure that suits the image best. It is in the
+    `adaptation` only if the classes may follow."""
 
     adaptation: Adaptation | None = None
     guess: Guess | None = None
@@ -48,10 +49,8 @@ def with_adapt(model: Model, adapt: str | None) -> Model:
         return model
     model = replace(model, options=replace(model.options, adapt=adapt))
     if adapt == "on" and not model.reference:
-        raise OptionError(
-            f"this {model.kind} cannot follow other images; "
-            f"leave out {flag('adapt', 'on')}, or learn it again with that"
-        )
+        on = flag("adapt", "on")
+        raise OptionError(f"this {model.kind} cannot follow other images; leave out {on}, or learn it again with that")
     return model
 
 
@@ -59,30 +58,32 @@ def zoom_of(model: Model, pixel_size: tuple[float, str] | None) -> float:
     return zoom_for(model.reference.pixel_size, pixel_size) if model.reference and model.plan.extractors else 1.0
 
 
-def examine(model: Model, probe: Probe | None) -> Finding:
+def examine(model: Model, probe: Probe | None) -> Transfer:
     if not (probe and (reference := model.reference)):
-        return Finding()
+        return Transfer()
     calibrated = model.options.adapt != "on" and (probe.calibrated or reference.calibrated)
     # Calibrated values stay fixed, and their guess only tells what --adapt on would do.
     guess = reference.guess(probe, Follow.ANY if calibrated else Follow.of(model.options.adapt, model.scaling.dtype))
-    adaptation = reference.lens.adaptation(guess.exposure, probe, zoom_of(model, probe.pixel_size))
+    adaptation = reference.scaler.adaptation(guess.exposure, probe, zoom_of(model, probe.pixel_size))
     follows = model.plan.adapts and not calibrated
-    return Finding(adaptation if follows else replace(adaptation, gain=None), guess, probe)
+    return Transfer(adaptation if follows else replace(adaptation, gain=None), guess, probe)
 
 
-def describe_adaptation(findings: Sequence[Finding]) -> dict[str, Any] | None:
+def describe_adaptation(transfers: Sequence[Transfer]) -> dict[str, Any] | None:
     """The summary's `adaptation`; None if the classes were fixed. It has a row of gains and offsets for each frame,
     which say what the image's values are in terms of the learned ones."""
-    if not any(one.follows or one.zoom != 1 for one in findings):
+    if not any(one.follows or one.zoom != 1 for one in transfers):
         return None
-    gains, offsets = [], []
-    for own in (one.adaptation for one in findings):
-        known = own and own.gain is not None and (1 / own.gain, 0 - own.offset / own.gain)
-        gain, offset = ([float(f"{value:.4g}") for value in row] for row in known) if known else (None, None)
-        gains.append(gain)
-        offsets.append(offset)
-    changed = any(one.adaptation and one.adaptation.changes for one in findings)
-    return {"changed": changed, "gain": gains, "offset": offsets, "zoom": round(max(one.zoom for one in findings), 4)}
+
+    def rounded(row: np.ndarray) -> list[float]:
+        return [float(f"{value:.4g}") for value in row]
+
+    adaptations = [one.adaptation for one in transfers]
+    gains = [rounded(1 / one.gain) if one and one.gain is not None else None for one in adaptations]
+    offsets = [rounded(0 - one.offset / one.gain) if one and one.gain is not None else None for one in adaptations]
+    changed = any(one and one.changes for one in adaptations)
+    zoom = max(one.zoom for one in transfers)
+    return {"changed": changed, "gain": gains, "offset": offsets, "zoom": round(zoom, 4)}
 
 
 class Doubt(NamedTuple):
@@ -92,39 +93,39 @@ class Doubt(NamedTuple):
     reason: str
 
 
-def find_doubt(model: Model, finding: Finding, residuals: Residuals, sizes: np.ndarray) -> Doubt | None:
+def find_doubt(model: Model, transfer: Transfer, residuals: Residuals, sizes: np.ndarray) -> Doubt | None:
     """The gravest doubt about one image or frame, whose labels have these `sizes`."""
     if not sizes.any():
         return None
-    worst = max(_signs(model, finding, residuals, 1 - float(np.square(sizes / sizes.sum()).sum())), default=None)
+    worst = max(_signs(model, transfer, residuals, 1 - float(np.square(sizes / sizes.sum()).sum())), default=None)
     return worst if worst and worst.score >= 1 else None
 
 
-def _signs(model: Model, finding: Finding, residuals: Residuals, mixing: float) -> Iterator[Doubt]:
+def _signs(model: Model, transfer: Transfer, residuals: Residuals, mixing: float) -> Iterator[Doubt]:
     """`mixing` is the chance that two pixels differ in class."""
-    if model.reference and finding.probe and (guess := finding.guess):
-        learned, own = model.reference.pixel_size, finding.probe.pixel_size
-        if learned and own and model.plan.extractors and size_ratio(learned, own) != finding.zoom:
+    if model.reference and transfer.probe and (guess := transfer.guess):
+        learned, own = model.reference.pixel_size, transfer.probe.pixel_size
+        if learned and own and model.plan.extractors and size_ratio(learned, own) != transfer.zoom:
             sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
             yield Doubt(10, f"{sizes}, which is too far apart to follow")
-        if finding.follows and guess.withheld > _WITHHELD:  # this explains any other sign
+        if transfer.follows and guess.withheld > _WITHHELD:  # this explains any other sign
             yield Doubt(
                 guess.withheld / _WITHHELD,
                 "its objects are fainter or stronger than the learned ones, but its ground and noise do not show such "
                 f"an exposure; {flag('adapt', 'on')} would count them",
             )
             return
-        if model.options.adapt == "off" and model.plan.has_classes and not finding.probe.calibrated:
+        if model.options.adapt == "off" and model.plan.has_classes and not transfer.probe.calibrated:
             yield Doubt(guess.moved / MOVED, f"it seems to have another exposure, and {flag('adapt')} is off")
     unexplained = 1 - (residuals.fit or 0)
     poor = f"the {model.kind} fits it much worse than the images that it learned from"
     if model.kind == "dictionary" and not model.options.centre:
         poor += f"; if its colours differ, learn the dictionary with {flag('centre', True)}"
-    if finding.follows:
+    if transfer.follows:
         yield Doubt(_structure_left(residuals, model), poor)
     if model.plan.guided:
         yield _unsure(model, residuals, mixing)
-    elif not finding.follows or (mixing > _MIXED and unexplained > _UNEXPLAINED):
+    elif not transfer.follows or (mixing > _MIXED and unexplained > _UNEXPLAINED):
         yield Doubt(residuals.is_poor(model.baseline) * (1 + unexplained), poor)
 
 
@@ -132,12 +133,10 @@ def _unsure(model: Model, residuals: Residuals, mixing: float) -> Doubt:
     """Errors matter most where few pixels stand out from the ground, and the classes explain little of the image."""
     accuracy = residuals.accuracy or 1.0
     score = (1 - accuracy) / (mixing + _MIXED) * (1 - (residuals.fit or 0)) / _UNSURE
-    advice = (
-        f"try {flag('features', 'pretrained')}" if model.needs_network else "draw on it where the confidence is low"
-    )
-    return Doubt(
-        score, f"the strokes do not tell its classes clearly apart (expected accuracy {accuracy:.0%}); {advice}"
-    )
+    cause = f"the strokes do not tell its classes clearly apart (expected accuracy {accuracy:.0%})"
+    if model.needs_network:
+        return Doubt(score, f"{cause}; try {flag('features', 'pretrained')}")
+    return Doubt(score, f"{cause}; draw on it where the confidence is low")
 
 
 def _structure_left(residuals: Residuals, model: Model) -> float:
