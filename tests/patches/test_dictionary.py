@@ -14,8 +14,8 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError
 from saf_cli.features.layouts import ChannelLayout
 from saf_cli.features.patches import Canvas
-from saf_cli.features.patches.folding import folded_distances
-from saf_cli.features.patches.matching import asymmetric_distances, transforms
+from saf_cli.features.patches.folding import asymmetric_distances
+from saf_cli.features.patches.matching import transforms
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.fit import fit_model
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
@@ -300,8 +300,7 @@ def test_centred_distances_are_those_of_patches_less_their_means():
     windows = np.moveaxis(windows - windows.mean(axis=(3, 4), keepdims=True), 2, -1)
     errors = np.min([np.square(windows - turned).sum(axis=(2, 3, 4)) for turned in transforms(windows[6, 9])], axis=0)
     expected = minimum_filter(errors / 25, 5, mode="nearest").ravel()
-    np.testing.assert_allclose(asymmetric_distances(canvas, canvas.patch(6 * 37 + 9)), expected, atol=2e-6)
-    np.testing.assert_allclose(folded_distances(canvas, canvas.patches([6 * 37 + 9]))[0], expected, atol=2e-6)
+    np.testing.assert_allclose(asymmetric_distances(canvas, canvas.patches([6 * 37 + 9]))[0], expected, atol=2e-6)
 
 
 @pytest.mark.parametrize("preset", ["auto", "paper"])

@@ -5,11 +5,11 @@ import pytest
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.features.patches import Canvas
-from saf_cli.features.patches.alignment import align, aligned_means, overlap_means
-from saf_cli.features.patches.folding import GROUP, folded_distances
+from saf_cli.features.patches.folding import GROUP, ROUNDING, asymmetric_distances
 from saf_cli.features.patches.matching import (
-    ROUNDING,
-    asymmetric_distances,
+    align,
+    aligned_means,
+    overlap_means,
     reverse_distances,
     symmetric_distances,
     transforms,
@@ -102,21 +102,16 @@ def test_holes_are_filled_from_valid_pixels():
     np.testing.assert_allclose([canvas.patch(0), canvas.patch(1)], 0.5)
 
 
-def test_asymmetric_distances(canvas, prototypes):
-    expected = BruteForce(canvas).asymmetric(prototypes[0])
-    np.testing.assert_allclose(asymmetric_distances(canvas, prototypes[0]), expected, rtol=1e-5)
-
-
 @pytest.mark.parametrize("count", [1, 2, GROUP + 3])
-def test_folded_distances(canvas, count):
+def test_asymmetric_distances(canvas, count):
     patches = np.random.default_rng(2).random((count, canvas.size, canvas.size, canvas.channels), np.float32)
     brute = BruteForce(canvas)
-    np.testing.assert_allclose(folded_distances(canvas, patches), [brute.asymmetric(p) for p in patches], rtol=1e-4)
+    np.testing.assert_allclose(asymmetric_distances(canvas, patches), [brute.asymmetric(p) for p in patches], rtol=1e-4)
 
 
-def test_folded_distances_to_a_turned_copy_are_no_difference(canvas):
+def test_asymmetric_distances_to_a_turned_copy_are_no_difference(canvas):
     row = len(canvas) // 2
-    distances = folded_distances(canvas, np.array(transforms(canvas.patch(row))))
+    distances = asymmetric_distances(canvas, np.array(transforms(canvas.patch(row))))
     assert 0 <= distances.min() <= distances[:, row].max() < ROUNDING
 
 
@@ -124,7 +119,7 @@ def test_folding_keeps_a_faint_pattern_on_a_bright_ground():
     canvas = Canvas([Picture(1 + np.random.default_rng(0).random((12, 20, 1), np.float32) / 1000)], 7)
     patch = canvas.patch(0)
     expected = BruteForce(canvas).asymmetric(patch)
-    np.testing.assert_allclose(folded_distances(canvas, patch[None])[0], expected, rtol=1e-2, atol=ROUNDING)
+    np.testing.assert_allclose(asymmetric_distances(canvas, patch[None])[0], expected, rtol=1e-2, atol=ROUNDING)
 
 
 def test_reverse_and_symmetric_distances(canvas):
@@ -148,7 +143,7 @@ def test_threads_do_not_change_a_bit():
     results = []
     for threads in (1, 3):
         with using_threads(threads):
-            results.append([symmetric_distances(canvas, 100), *folded_distances(canvas, canvas.patches([7, 100]))])
+            results.append([symmetric_distances(canvas, 100), *asymmetric_distances(canvas, canvas.patches([7, 100]))])
     np.testing.assert_array_equal(*results)
 
 

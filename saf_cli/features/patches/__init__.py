@@ -15,6 +15,9 @@ from saf_cli.picture import Picture
 
 _BAND_PATCHES = 8  # the height of a band in patches; it repeats about one patch height of its neighbours' work
 
+Band = tuple[int, int, int, int]
+"""The top, left, height and width of a box. Its maps of errors have one radius more on each side."""
+
 
 def _extended(image: np.ndarray, valid: np.ndarray, radius: int) -> np.ndarray:
     """The image continued `radius` pixels beyond the valid ones: by local means into holes, by reflection outside."""
@@ -66,8 +69,8 @@ class Canvas:
     def __len__(self) -> int:
         return len(self.ys)
 
-    def _bands(self) -> list[tuple[slice, tuple[int, int, int, int]]]:
-        """The units of parallel work: a range of rows, and the top, left, height and width of the box around them."""
+    def _bands(self) -> list[tuple[slice, Band]]:
+        """The units of parallel work: a range of rows, and the box around them."""
         bands = []
         for lines in row_blocks(len(self.barred), _BAND_PATCHES * max(self.size, 7)):
             start, stop = np.searchsorted(self.ys, (lines.start, lines.stop)).tolist()

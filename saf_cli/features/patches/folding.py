@@ -1,9 +1,8 @@
-"""The invariant distances to many patches at once, with the work for their symmetries shared.
+"""The squared invariant distances of all pixels to many patches at once, with the work for their symmetries shared.
 
 Folding a patch along both axes splits it into four parts, each of them even or odd in y and in x. A mirror only changes
 the signs of parts, so four sums over a quarter of the patch give the errors of four symmetries, and the transpose gives
-the other four. That takes a fifth of the arithmetic in `matching`, but it rounds differently. So the preset `paper` and
-the assignment of stored dictionaries do not use it.
+the other four. That takes a fifth of the arithmetic of comparing each symmetry by itself.
 """
 
 from itertools import product
@@ -15,9 +14,9 @@ from saf_cli.compiled import LANES, round_up, zeros
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import load, maximum, minimum, splat, store, where_less
 from saf_cli.compiled.threads import parallel_map
-from saf_cli.features.patches import Canvas
-from saf_cli.features.patches.matching import Box, minimum_filter
+from saf_cli.features.patches import Band, Canvas
 
+ROUNDING = 2e-12  # a smaller squared distance between float32 features is no difference
 _PARTS = 4
 _COLUMNS = 4  # compared at once: two patches and their transposes
 GROUP = 20  # patches whose maps of errors are held at once; an even number
@@ -84,7 +83,7 @@ def _centred_errors(
     out: np.ndarray,
     planes: np.ndarray,
     barred: np.ndarray,
-    box: Box,
+    box: Band,
     pairs: np.ndarray,
     norms: np.ndarray,
     quarter: tuple[int, np.ndarray, np.ndarray],
@@ -108,6 +107,22 @@ def _centred_errors(
                     both = norm + norms[2 * pair + k]
                     least = minimum(_least_error(sums, k, both), _least_error(sums, k + 2, both))
                     store(out[2 * pair + k], y, x, least + load(barred, top - radius + y, left - radius + x))
+
+
+@kernel
+def _minimum_filter(out: np.ndarray, height: int, width: int, size: int) -> None:
+    """out[y, x] ← the least of out[y : y + size, x : x + size]. It works in place because it only looks ahead."""
+    for y in range(height):
+        for x in range(0, width + size - 1, LANES):
+            least = load(out, y, x)
+            for k in range(1, size):
+                least = minimum(least, load(out, y + k, x))
+            store(out, y, x, least)
+        for x in range(0, width, LANES):
+            least = load(out, y, x)
+            for k in range(1, size):
+                least = minimum(least, load(out, y, x + k))
+            store(out, y, x, least)
 
 
 @kernel
@@ -142,15 +157,15 @@ def _folded_pairs(patches: np.ndarray, offsets: np.ndarray, weights: np.ndarray)
     return np.ascontiguousarray(pairs.reshape(*pairs.shape[:3], _COLUMNS)), norms
 
 
-def folded_distances(canvas: Canvas, patches: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """A row of `asymmetric_distances` for each patch, up to rounding."""
+def asymmetric_distances(canvas: Canvas, patches: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """For each patch, a row of d²(P_i, patch): the least over the symmetries, and over the valid centres within P_i."""
     offsets, weights = _quarter(canvas.radius)
     pairs, norms = _folded_pairs(patches, offsets, weights)
     quarter = (canvas.radius, offsets, weights)
     bias = canvas.bias / np.float32(canvas.size**2)  # these errors are means
     distances = np.empty((len(patches), len(canvas)), np.float32) if out is None else out
 
-    def fill(band: tuple[slice, Box]) -> None:
+    def fill(band: tuple[slice, Band]) -> None:
         rows, box = band
         top, left, height, width = box
         lines, columns = height + 2 * canvas.radius, round_up(width + 2 * canvas.radius) + LANES
@@ -162,7 +177,7 @@ def folded_distances(canvas: Canvas, patches: np.ndarray, out: np.ndarray | None
             group, results = pairs[start // 2 : (start + GROUP) // 2], distances[start : start + GROUP]
             _centred_errors(errors, canvas.planes, bias, box, group, norms[start:], quarter, folded, sums)
             # Where the filter reaches from one map into the next, it writes only lines that are not gathered.
-            minimum_filter(stacked, (len(results) - 1) * lines + height, width, canvas.size)
+            _minimum_filter(stacked, (len(results) - 1) * lines + height, width, canvas.size)
             _gather(results, rows.start, errors, ys, xs)
 
     parallel_map(fill, canvas.bands)

@@ -1,28 +1,31 @@
-"""The paper's locally invariant distances between patches, squared, and the tuned loops behind them.
+"""Template matching: where and in which symmetry a patch fits best, and the means over such placements.
 
 The lanes of a vector are 16 pixels along x, and the eight symmetries of a template are eight sums held in registers.
-Squared differences are only ever added, so equal patches are at distance zero exactly. `planes` and `barred` are those
-of a Canvas, whose `bias` may stand in for the latter. Templates come from `template`. A box is (top, left, height,
-width); its maps have one radius more on each side.
+`planes` and `barred` are those of a Canvas, whose `bias` may stand in for the latter. Templates come from `template`.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from saf_cli.compiled import LANES, round_up, zeros
+from saf_cli.compiled import LANES, padded, round_up, zeros
 from saf_cli.compiled.jit import kernel, subroutine
 from saf_cli.compiled.lanes import first, lane_min, load, minimum, splat, store
-from saf_cli.compiled.threads import parallel_map
-from saf_cli.features.patches import Canvas
+from saf_cli.compiled.threads import parallel_map, row_blocks
+from saf_cli.features.distances import window_sums
+from saf_cli.features.patches import Band, Canvas
+from saf_cli.features.patches.folding import asymmetric_distances
+from saf_cli.features.sampling import spread_indices
 
 SYMMETRIES = 8
-
-Box = tuple[int, int, int, int]
-STRIP_LINES = SYMMETRIES + 1
-
-ROUNDING = 2e-12  # a smaller squared distance between float32 features is no difference
+_STRIP_LINES = SYMMETRIES + 1
+_BLOCK_ROWS = 2048
+_TIE_BREAK = 1e-9  # the least shift cost: in flat regions a patch stays put instead of drifting to a corner
+_CANDIDATES = 4
+MEMBERS = 10_000  # of all classes together; more do not sharpen the means
+ROUGH_MEMBERS = 2500  # enough for a mean that a later round replaces
+_MOST_SHARING = 50  # classes among which the members are shared; with more classes, the sample grows
 
 
 def transforms(array: np.ndarray) -> list[np.ndarray]:
@@ -82,39 +85,10 @@ def _store_sums(partial: np.ndarray, target: int, source: int, sums: Any) -> Non
 
 
 @kernel
-def centred_errors(
-    out: np.ndarray, planes: np.ndarray, barred: np.ndarray, box: Box, template: np.ndarray, size: int
-) -> None:
-    """out[y, x] ← the least error over the template's symmetries, at each centre up to one radius around the box."""
-    top, left, height, width = box
-    radius, channels = size // 2, len(planes) // len(barred)
-    for y in range(height + 2 * radius):
-        for x in range(0, width + 2 * radius, LANES):
-            sums = _patch_errors(planes, top - radius + y, left - radius + x, template, size, channels)
-            store(out, y, x, _least(sums) + load(barred, top - radius + y, left - radius + x))
-
-
-@kernel
-def minimum_filter(out: np.ndarray, height: int, width: int, size: int) -> None:
-    """out[y, x] ← the least of out[y : y + size, x : x + size]. It works in place because it only looks ahead."""
-    for y in range(height):
-        for x in range(0, width + size - 1, LANES):
-            least = load(out, y, x)
-            for k in range(1, size):
-                least = minimum(least, load(out, y + k, x))
-            store(out, y, x, least)
-        for x in range(0, width, LANES):
-            least = load(out, y, x)
-            for k in range(1, size):
-                least = minimum(least, load(out, y, x + k))
-            store(out, y, x, least)
-
-
-@kernel
-def shift_template(
+def _shift_template(
     out: np.ndarray,
     planes: np.ndarray,
-    box: Box,
+    box: Band,
     surround: np.ndarray,
     barred: np.ndarray,
     size: int,
@@ -159,8 +133,33 @@ def shift_template(
                         store(out, y + dy, x + dx, least)
 
 
+def reverse_distances(canvas: Canvas, row: int) -> np.ndarray:
+    """d²(P_row, P_i) for all pixels i: here it is the patch of `row` that shifts."""
+    size, distances = canvas.size, np.empty(len(canvas), np.float32)
+    surround = template(canvas.image[canvas.around(row, size - 1)])
+    barred = template(canvas.barred[canvas.around(row, canvas.radius)][..., None])
+
+    def fill(band: tuple[slice, Band]) -> None:
+        rows, (top, left, height, width) = band
+        errors = zeros(height + 2 * size, round_up(width + 2 * size) + LANES)
+        errors.fill(np.inf)
+        partial = zeros((size + 2) * size, SYMMETRIES * LANES)
+        _shift_template(errors, canvas.planes, band[1], surround, barred, size, partial)
+        valid = canvas.barred[top : top + height, left : left + width] == 0
+        np.divide(errors[size - 1 :, size - 1 :][:height, :width][valid], size**2, out=distances[rows])
+
+    parallel_map(fill, canvas.bands)
+    return distances
+
+
+def symmetric_distances(canvas: Canvas, row: int) -> np.ndarray:
+    """The lesser of d²(P_i, P_row) and d²(P_row, P_i), for all pixels i. On a centred canvas only P_i shifts."""
+    (one_way,) = asymmetric_distances(canvas, canvas.patches([row]))
+    return one_way if canvas.centred else np.minimum(one_way, reverse_distances(canvas, row))
+
+
 @kernel
-def best_placements(
+def _best_placements(
     placements: np.ndarray,
     planes: np.ndarray,
     barred: np.ndarray,
@@ -184,17 +183,17 @@ def best_placements(
                 for x in range(0, width, LANES):
                     sums = _patch_errors(planes, top + dy, left + x, templates[label], size, channels)
                     for symmetry, total in enumerate(sums):
-                        store(strip, dy * STRIP_LINES + symmetry, x, total)
-                    store(strip, dy * STRIP_LINES + SYMMETRIES, x, _least(sums) + load(barred, top + dy, left + x))
+                        store(strip, dy * _STRIP_LINES + symmetry, x, total)
+                    store(strip, dy * _STRIP_LINES + SYMMETRIES, x, _least(sums) + load(barred, top + dy, left + x))
         offset = left - strip_left
         least, best_dy = np.inf, 0
         for dy in range(size):
             for x in range(0, width, LANES):
-                costs = load(strip, dy * STRIP_LINES + SYMMETRIES, x) + load(shift_costs, dy, width - offset + x)
+                costs = load(strip, dy * _STRIP_LINES + SYMMETRIES, x) + load(shift_costs, dy, width - offset + x)
                 cost = first(lane_min(costs))
                 if cost < least:
                     least, best_dy = cost, dy
-        line, dx, chosen = best_dy * STRIP_LINES, 0, 0
+        line, dx, chosen = best_dy * _STRIP_LINES, 0, 0
         while dx < size - 1 and strip[line + SYMMETRIES, offset + dx] + shift_costs[best_dy, width + dx] > least:
             dx += 1
         for symmetry in range(SYMMETRIES):
@@ -203,8 +202,28 @@ def best_placements(
         placements[i, 0], placements[i, 1], placements[i, 2] = top + best_dy, left + dx, label * SYMMETRIES + chosen
 
 
+def align(
+    canvas: Canvas, prototypes: np.ndarray, rows: np.ndarray | slice, labels: np.ndarray, shift_cost: float
+) -> np.ndarray:
+    """For each of these pixels, the placement (y, x, 8 · label + symmetry) of its prototype that covers the pixel and
+    has the least squared distance plus `shift_cost` times the squared length of the shift."""
+    size, width = canvas.size, round_up(canvas.size)
+    templates = np.stack([template(prototype) for prototype in prototypes])
+    shifts = (np.arange(size) - canvas.radius) ** 2
+    shift_costs = np.full((size, 2 * width), np.inf, np.float32)
+    shift_costs[:, width : width + size] = max(shift_cost, _TIE_BREAK) * size**2 * (shifts[:, None] + shifts)
+    placements = np.stack([canvas.ys[rows], canvas.xs[rows], labels.astype(np.int32) * SYMMETRIES], axis=1)
+
+    def place(block: slice) -> None:
+        strip = zeros(size * _STRIP_LINES, width)
+        _best_placements(placements[block], canvas.planes, canvas.bias, templates, shift_costs, strip)
+
+    parallel_map(place, row_blocks(len(placements), _BLOCK_ROWS))
+    return placements
+
+
 @kernel
-def add_patches(sums: np.ndarray, planes: np.ndarray, placements: np.ndarray, size: int) -> None:
+def _add_patches(sums: np.ndarray, planes: np.ndarray, placements: np.ndarray, size: int) -> None:
     """The lines of `sums` for variant k += the patch at (y, x), for each placement (y, x, k)."""
     lines = sums.shape[1]
     for i in range(len(placements)):
@@ -215,8 +234,57 @@ def add_patches(sums: np.ndarray, planes: np.ndarray, placements: np.ndarray, si
                 store(total, k, x, load(total, k, x) + load(planes, line + k, left + x))
 
 
+def aligned_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray) -> np.ndarray:
+    """For each prototype, the mean of the patches under its placements; itself where it has none."""
+    c, size, _, channels = prototypes.shape
+    sums = np.zeros((c * SYMMETRIES, size * channels, round_up(size)))
+    _add_patches(sums, canvas.planes, placements, size)
+    by_symmetry = sums[..., :size].reshape(c, SYMMETRIES, size, channels, size).transpose(1, 2, 4, 3, 0)
+    totals = np.sum([untransformed(total, symmetry) for symmetry, total in enumerate(by_symmetry)], axis=0)
+    counts = np.bincount(placements[:, 2] // SYMMETRIES, minlength=c)
+    means = canvas.comparable(np.moveaxis(totals / np.maximum(counts, 1), -1, 0))
+    return np.where(counts[:, None, None, None] > 0, means, prototypes).astype(np.float32)
+
+
+def typical_members(canvas: Canvas, labels: np.ndarray, c: int) -> np.ndarray:
+    """For each class, the patch nearest to all its members, out of a few of them."""
+    patches = []
+    for label in range(c):
+        members = np.flatnonzero(labels == label)
+        candidates = canvas.patches(members[spread_indices(len(members), _CANDIDATES)])
+        patches.append(candidates[asymmetric_distances(canvas, candidates)[:, members].sum(axis=1).argmin()])
+    return np.array(patches)
+
+
+def _sample(members: np.ndarray, count: int, rng: np.random.Generator | None) -> np.ndarray:
+    if rng is None or len(members) <= count:
+        return members[spread_indices(len(members), count)]
+    return np.sort(rng.choice(members, count, replace=False))
+
+
+def fit_prototypes(
+    canvas: Canvas,
+    prototypes: np.ndarray,
+    labels: np.ndarray,
+    shift_cost: float,
+    samples: Sequence[int],
+    rng: np.random.Generator | None,
+) -> np.ndarray:
+    """Alternate between aligning a sample of each class to its prototype and averaging it.
+
+    `samples` has the number of members for each round. With `rng` each round draws its own, so that the prototypes do
+    not settle on a small sample's accidents.
+    """
+    classes = [np.flatnonzero(labels == label) for label in range(len(prototypes))]
+    for total in samples:
+        count = total // min(len(prototypes), _MOST_SHARING)
+        rows = np.concatenate([_sample(members, count, rng) for members in classes])
+        prototypes = aligned_means(canvas, prototypes, align(canvas, prototypes, rows, labels[rows], shift_cost))
+    return prototypes
+
+
 @kernel
-def paste_patches(planes: np.ndarray, variants: np.ndarray, placements: np.ndarray, size: int) -> None:
+def _paste_patches(planes: np.ndarray, variants: np.ndarray, placements: np.ndarray, size: int) -> None:
     """The patch at (y, x) += variant k, for each placement (y, x, k). The variants are padded with zeros."""
     lines = variants.shape[1]
     for i in range(len(placements)):
@@ -227,48 +295,22 @@ def paste_patches(planes: np.ndarray, variants: np.ndarray, placements: np.ndarr
                 store(planes, line + k, left + x, load(planes, line + k, left + x) + load(variant, k, x))
 
 
-def _by_bands(canvas: Canvas, errors_in: Callable[[Box, np.ndarray], np.ndarray]) -> np.ndarray:
-    """Gather mean errors from `errors_in`, which gets a box and an array to work in, and returns the box's map."""
-    distances = np.empty(len(canvas), np.float32)
-
-    def fill(band: tuple[slice, Box]) -> None:
-        rows, (top, left, height, width) = band
-        errors = errors_in(band[1], zeros(height + 2 * canvas.size, round_up(width + 2 * canvas.size) + LANES))
-        valid = canvas.barred[top : top + height, left : left + width] == 0
-        np.divide(errors[:height, :width][valid], canvas.size**2, out=distances[rows])
-
-    parallel_map(fill, canvas.bands)
-    return np.maximum(distances, 0, out=distances)  # the bias may round a perfect match below zero
-
-
-def asymmetric_distances(canvas: Canvas, patch: np.ndarray) -> np.ndarray:
-    """d²(P_i, patch) for all pixels i: the least over the symmetries, and over the valid centres within P_i."""
-    transforms = template(patch)
-
-    def errors_in(box: Box, out: np.ndarray) -> np.ndarray:
-        centred_errors(out, canvas.planes, canvas.bias, box, transforms, canvas.size)
-        minimum_filter(out, *box[2:], canvas.size)
-        return out
-
-    return _by_bands(canvas, errors_in)
+def overlap_means(canvas: Canvas, prototypes: np.ndarray, placements: np.ndarray) -> np.ndarray:
+    """For each valid pixel, the mean of the prototypes' entries that are placed on it."""
+    size, (height, width) = canvas.size, canvas.barred.shape
+    # A channel of ones counts the entries while they are summed.
+    counted = np.concatenate([prototypes, np.ones_like(prototypes[..., :1])], axis=-1)
+    variants = np.concatenate([transforms(prototype) for prototype in counted]).swapaxes(2, 3)
+    lines = padded(variants.reshape(-1, size)).reshape(len(variants), size * counted.shape[-1], -1)
+    planes = zeros(height * counted.shape[-1], width)
+    _paste_patches(planes, lines, placements, size)
+    sums = planes.reshape(height, -1, width)[canvas.ys, :, canvas.xs]
+    return sums[:, :-1] / sums[:, -1:]
 
 
-def reverse_distances(canvas: Canvas, row: int) -> np.ndarray:
-    """d²(P_row, P_i) for all pixels i: here it is the patch of `row` that shifts."""
-    size = canvas.size
-    surround = template(canvas.image[canvas.around(row, size - 1)])
-    barred = template(canvas.barred[canvas.around(row, canvas.radius)][..., None])
-
-    def errors_in(box: Box, out: np.ndarray) -> np.ndarray:
-        out.fill(np.inf)
-        partial = zeros((size + 2) * size, SYMMETRIES * LANES)
-        shift_template(out, canvas.planes, box, surround, barred, size, partial)
-        return out[size - 1 :, size - 1 :]
-
-    return _by_bands(canvas, errors_in)
-
-
-def symmetric_distances(canvas: Canvas, row: int) -> np.ndarray:
-    """The lesser of d²(P_i, P_row) and d²(P_row, P_i), for all pixels i. On a centred canvas only P_i shifts."""
-    one_way = asymmetric_distances(canvas, canvas.patch(row))
-    return one_way if canvas.centred else np.minimum(one_way, reverse_distances(canvas, row))
+def local_means(canvas: Canvas, placements: np.ndarray) -> np.ndarray:
+    """What a centred canvas has taken out: for each valid pixel, the mean of the means of the patches placed on it."""
+    counts = np.zeros((*canvas.barred.shape, 1))
+    np.add.at(counts, (placements[:, 0], placements[:, 1]), 1)
+    sums, counts = (window_sums(one, (canvas.radius,) * 2) for one in (counts * canvas.means, counts))
+    return sums[canvas.ys, canvas.xs] / counts[canvas.ys, canvas.xs]

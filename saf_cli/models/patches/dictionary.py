@@ -10,8 +10,8 @@ from typing import cast
 import numpy as np
 
 from saf_cli.features.patches import Canvas
-from saf_cli.features.patches.alignment import align, local_means, overlap_means
-from saf_cli.features.patches.matching import asymmetric_distances
+from saf_cli.features.patches.folding import asymmetric_distances
+from saf_cli.features.patches.matching import align, local_means, overlap_means
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress
@@ -112,8 +112,7 @@ class Dictionary(Model):
         canvas = Canvas([scaled], self.options.patch, centred=self.options.centre)
         patches = canvas.comparable(patches)
         distances = np.empty((len(canvas), len(self)), np.float32)
-        for label, patch in enumerate(patches):
-            distances[:, label] = asymmetric_distances(canvas, patch)
+        asymmetric_distances(canvas, patches, out=distances.T)
         nearest = inner.gather(picture.scatter(distances.min(axis=1))[core])
         residuals = Residuals.of(inner.gather(scaled.values[core]), nearest, median_difference([scaled]))
         labels, steps, stop = self._assign(distances, canvas, Grid.of([scaled], self.options.neigh), progress)
@@ -197,7 +196,7 @@ def multidimensional_scaling(dictionary: Dictionary) -> np.ndarray:
     c, size = patches.shape[:2]
     canvas = Canvas([Picture(patch) for patch in patches], size)  # a patch that shifts is continued by reflection
     middles = np.arange(c) * size**2 + size**2 // 2
-    one_way = np.array([asymmetric_distances(canvas, patch)[middles] for patch in patches], np.float64)
+    one_way = np.array([asymmetric_distances(canvas, patch[None])[0, middles] for patch in patches], np.float64)
     distances = np.sqrt(np.minimum(one_way, one_way.T))
 
     # The distance is no metric, so classical scaling is only a start for minimising the stress (SMACOF).

@@ -1,6 +1,5 @@
 """Fit a dictionary's patches by one self-assignment flow over the patches of all pictures."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,10 +8,9 @@ import numpy as np
 from saf_cli.affinity import LowRank, sketch_factor, uniform_landmarks, whitening
 from saf_cli.clustering.kmeans import farthest_first
 from saf_cli.compiled.threads import parallel_map, row_blocks
-from saf_cli.features.patches import Canvas, alignment
-from saf_cli.features.patches.alignment import MEMBERS, ROUGH_MEMBERS, fit_prototypes
-from saf_cli.features.patches.folding import GROUP, folded_distances
-from saf_cli.features.patches.matching import ROUNDING, asymmetric_distances, symmetric_distances
+from saf_cli.features.patches import Canvas, matching
+from saf_cli.features.patches.folding import GROUP, ROUNDING, asymmetric_distances
+from saf_cli.features.patches.matching import MEMBERS, ROUGH_MEMBERS, fit_prototypes, symmetric_distances
 from saf_cli.features.sampling import median_difference, spread_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Monitor, Progress, part_of
@@ -72,12 +70,11 @@ def fit_patches(pictures: Sequence[Picture], options: Options, progress: Progres
     kept, labels, sizes = np.unique(w.argmax(axis=1), return_inverse=True, return_counts=True)
     if paper:
         # The k-center patches are outliers, which need not resemble the classes that grew from them.
-        guesses = alignment.typical_members(canvas, labels, len(kept))
+        guesses = matching.typical_members(canvas, labels, len(kept))
         prototypes = fit_prototypes(canvas, guesses, labels, start.shift_cost, _PAPER_ROUNDS, None)
-        nearest = functools.reduce(np.minimum, (asymmetric_distances(canvas, patch) for patch in prototypes))
     else:
         prototypes = fit_prototypes(canvas, start.patches[kept], labels, start.shift_cost, _ROUNDS, rng)
-        nearest = folded_distances(canvas, prototypes).min(axis=0)
+    nearest = asymmetric_distances(canvas, prototypes).min(axis=0)
     order = darkest_first(prototypes.mean(axis=(1, 2)))
     baseline: Baseline | None = Baseline.of([Residuals.of(features, nearest, median_difference(scaled))])
     if options.centre:  # flattest first; and a busier scene has a larger error with any dictionary
@@ -116,7 +113,8 @@ def _k_center_start(canvas: Canvas, c: int) -> InitialPatches:
         return np.where(distances[-1] > ROUNDING, distances[-1], 0)
 
     mean = canvas.features().mean(axis=0, dtype=np.float64)
-    first = int(asymmetric_distances(canvas, canvas.comparable(np.broadcast_to(mean, canvas.patch(0).shape))).argmax())
+    flat = canvas.comparable(np.broadcast_to(mean, canvas.patches([0]).shape))
+    first = int(asymmetric_distances(canvas, flat).argmax())
     rows = [first, *farthest_first(distances_to, distances_to(first), c - 1)]
     return InitialPatches(canvas.patches(rows), rows, np.array(distances), 0.0)
 
@@ -124,11 +122,11 @@ def _k_center_start(canvas: Canvas, c: int) -> InitialPatches:
 def _seeds(canvas: Canvas, c: int, rng: np.random.Generator) -> list[int]:
     """Greedy k-means++; fewer than c pixels once every patch coincides with one of theirs."""
     rows = [int(rng.integers(len(canvas)))]
-    nearest = folded_distances(canvas, canvas.patches(rows))[0]
+    nearest = asymmetric_distances(canvas, canvas.patches(rows))[0]
     while len(rows) < c and nearest.max() > ROUNDING:
         cumulative = np.cumsum(nearest, dtype=np.float64)
         candidates = np.searchsorted(cumulative, rng.random(_CANDIDATES) * cumulative[-1], side="right")
-        outcomes = np.minimum(nearest, folded_distances(canvas, canvas.patches(candidates)))
+        outcomes = np.minimum(nearest, asymmetric_distances(canvas, canvas.patches(candidates)))
         best = outcomes.sum(axis=1, dtype=np.float64).argmin()
         rows.append(int(candidates[best]))
         nearest = outcomes[best]
@@ -145,7 +143,7 @@ def _k_means(canvas: Canvas, rows: list[int], rng: np.random.Generator) -> Initi
     patches = canvas.patches(rows)
     distances = np.empty((len(rows), len(canvas)), np.float32)
     for done in range(_LLOYD_ROUNDS + 1):
-        nearest = folded_distances(canvas, patches, distances).min(axis=0)
+        nearest = asymmetric_distances(canvas, patches, distances).min(axis=0)
         shift_cost = _SHIFT_COST * float(nearest.mean(dtype=np.float64)) / max(canvas.radius, 1) ** 2
         if done < _LLOYD_ROUNDS:
             means = fit_prototypes(canvas, patches, _nearest_labels(distances), shift_cost, [ROUGH_MEMBERS], rng)
@@ -154,10 +152,10 @@ def _k_means(canvas: Canvas, rows: list[int], rng: np.random.Generator) -> Initi
 
 
 def _restoration_error(canvas: Canvas, start: InitialPatches) -> float:
-    placements = alignment.align(canvas, start.patches, slice(None), _nearest_labels(start.distances), start.shift_cost)
-    errors = alignment.overlap_means(canvas, start.patches, placements) - canvas.features()
+    placements = matching.align(canvas, start.patches, slice(None), _nearest_labels(start.distances), start.shift_cost)
+    errors = matching.overlap_means(canvas, start.patches, placements) - canvas.features()
     if canvas.centred:
-        errors += alignment.local_means(canvas, placements)
+        errors += matching.local_means(canvas, placements)
     return float(np.square(errors).sum(dtype=np.float64))
 
 
@@ -194,7 +192,7 @@ def _columns(canvas: Canvas, landmarks: np.ndarray, paper: bool, progress: Progr
             for row, column in zip(rows, out, strict=True):
                 column[:] = symmetric_distances(canvas, row)
         else:
-            folded_distances(canvas, canvas.patches(rows), out)
+            asymmetric_distances(canvas, canvas.patches(rows), out)
         progress((start + len(rows)) / len(landmarks))
     return columns
 
