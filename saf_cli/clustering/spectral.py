@@ -1,7 +1,5 @@
 """Spectral clustering of the nodes of a graph, from the dominant eigenvectors of its affinity matrix."""
 
-import threading
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -13,6 +11,7 @@ from scipy.sparse.linalg import lobpcg
 
 from saf_cli.clustering.kmeans import lloyd
 from saf_cli.features.distances import squared_distances
+from saf_cli.host import silencing
 
 _DENSE_NODES = 600
 _DENSE_NODES_PER_VECTOR = 12  # with fewer nodes than this, the iteration costs more than the dense solver
@@ -20,7 +19,6 @@ _RESIDUAL = 1e-3  # the tolerance, relative to the eigenvalues; it is loose, sin
 _MOST_ITERATIONS = 200
 _MOST_FILTERS = 12
 _FILTER_DEGREE = 8  # a higher one would spread the vectors' lengths beyond what float32 resolves
-_WARNING_FILTERS = threading.Lock()  # warning filters are global, so only one thread may change them at a time
 
 # Regularisations to try, as shares of the mean degree. A large τ keeps dangling chains of nodes from taking up
 # eigenvectors. A small one preserves sparse communities.
@@ -111,8 +109,7 @@ def _lobpcg(matrix: csr_array, nodes: np.ndarray, count: int, seed: int) -> _Eig
     # A block method, since Lanczos misses the repeated eigenvalues of a symmetric graph.
     start = np.random.default_rng(seed).standard_normal((len(nodes), count))
     tolerance = _RESIDUAL * abs(matrix).sum() / len(nodes)
-    with _WARNING_FILTERS, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Exited (at iteration|postprocessing)|Failed at iteration|eigh failed")
+    with silencing(message="Exited (at iteration|postprocessing)|Failed at iteration|eigh failed"):
         return lobpcg(matrix, start, tol=tolerance, maxiter=_MOST_ITERATIONS, largest=True)
 
 
