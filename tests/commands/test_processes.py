@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import saf_cli
@@ -38,11 +39,12 @@ def test_a_photo_needs_no_heavy_extras(saf):
     assert not heavy & imported("segment", "q.jpg")
 
 
+@pytest.mark.parametrize("count", [6, 12])  # on threads, and in copies of the process
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_a_stopped_batch_resumes_to_the_same_result(saf, number, status):
-    photos()
-    saf("segment", "in", "-o", "steady")
-    process = start("segment", "in", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+def test_a_stopped_batch_resumes_to_the_same_result(saf, number, status, count):
+    photos(count)
+    saf("segment", "in", "-o", "steady", "--threads", 1)
+    process = start("segment", "in", "--threads", 2, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     wait_until(lambda: Path("saf-out/0.json").exists() and any(Path("saf-out").glob(".saf-work-*")))
     process.send_signal(number)
     stopped = finish(process)
@@ -54,6 +56,42 @@ def test_a_stopped_batch_resumes_to_the_same_result(saf, number, status):
     assert listing() == listing("steady")
     for path in Path("steady").glob("*.png"):
         assert path.read_bytes() == Path("saf-out", path.name).read_bytes()
+
+
+def workers_of(process):
+    wait_until(lambda: Path("saf-out/0.json").exists())
+    return psutil.Process(process.pid).children()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_the_input_of_a_dead_worker_is_done_again(saf):
+    photos(24)
+    saf("segment", "in", "-o", "steady", "--threads", 1)
+    process = start("segment", "in", "--threads", 2)
+    first, _ = workers_of(process)
+    first.kill()
+    done = finish(process)
+    assert (done.status, listing()) == (0, listing("steady"))
+    for path in Path("steady").glob("*.png"):
+        assert path.read_bytes() == Path("saf-out", path.name).read_bytes()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@pytest.mark.parametrize(("limit", "count"), [("2GB", 2), ("600MB", 0)])
+def test_workers_start_only_within_the_limit_and_end_with_their_parent(saf, limit, count):
+    photos(24)
+    process = start("segment", "in", "--threads", 2, "--max-memory", limit)
+    workers = workers_of(process)
+    process.kill()
+    finish(process)  # waits for all that share its output
+    assert len(workers) == count
+    assert len(list(Path("saf-out").glob("*.json"))) < 24
+
+
+def test_a_note_from_workers_is_given_once(saf):
+    photos(8)
+    done = saf("segment", "in", "--c", 2, "--weights", "uniform", "--max-steps", 3, "--threads", 2)
+    assert done.err.count("brings in the paper's flow") == 1
 
 
 def test_a_full_disk_keeps_the_earlier_result(saf):
