@@ -15,7 +15,7 @@ HIDDEN_PREFIX = ".saf-"
 _SHARING_VIOLATION = 32  # Windows can neither rename nor remove a file while any program has it open
 _PAUSES = (0.02, 0.1, 0.4)  # seconds
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 
 @contextmanager
@@ -54,7 +54,7 @@ def writing(path: Path) -> Iterator[None]:
         raise SafError(f"cannot write {shown} ({cause}); {remedy}") from error
 
 
-def patiently(action: Callable[[], Result]) -> Result:
+def patiently(action: Callable[[], Returned]) -> Returned:
     """Try an action on a file a few times. On Windows, virus scanners and indexers hold each new file for a moment."""
     for pause in _PAUSES:
         with suppress(PermissionError):

@@ -71,7 +71,7 @@ def scenes_in(path: Path) -> list[Path]:
     with suppress(SafError), decoding(), ExitStack() as resources:
         if path.is_file() and (row := detect_format(path)).scenes:
             module = importlib.import_module(f"saf_cli.io.formats.{row.reader.partition(':')[0]}")
-            names = module.scenes_of(path, resources)
+            names = module.scenes_of(path, None, resources)
             return [path / name for name in names] if len(names) > 1 else []
     return []
 
@@ -90,15 +90,12 @@ def files_of_all(paths: Iterable[Path]) -> list[Path]:
 
 def ome_set(path: Path) -> list[Path]:
     """The files of an OME-TIFF that is spread over several; otherwise none. Never raises."""
-    if path.suffix.lower() not in TIFF.suffixes.split() or not path.is_file():
-        return []
-    from saf_cli.io.formats.tiff_microscopy import member_files
+    if TIFF.has_suffix(path) and path.is_file():
+        from saf_cli.io.formats.tiff_microscopy import member_files
 
-    try:
-        with decoding():
+        with suppress(SafError), decoding():
             return member_files(path)
-    except SafError:
-        return []
+    return []
 
 
 def one_of_each_set(paths: Iterable[Path]) -> Iterator[Path]:

@@ -12,8 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.files.guard import naming
-from saf_cli.io.text import read_text, without_fences
+from saf_cli.files.guard import naming, read_text, without_fences
 
 _CODE = re.compile(r"#\w+")
 _HEX = re.compile(r"(?i)#([0-9a-f]{3}|[0-9a-f]{6})")

@@ -19,12 +19,13 @@ from saf_cli.io.annotations.layers import (
     with_axes_of,
     without_ringing,
 )
+from saf_cli.io.formats.arrays import chosen_scene
 from saf_cli.io.images.axes import AmbiguousAxesError, parse_axes
 from saf_cli.io.images.colour import View
 from saf_cli.io.images.frames import unify
 from saf_cli.io.images.source import Frame, Source, check_limits
 from saf_cli.io.listing import is_folder, scenes_in, slices_in
-from saf_cli.io.registry import detect_format
+from saf_cli.io.registry import detect_format, enclosing_file
 from saf_cli.io.sidecars import apply_sidecars
 from saf_cli.io.slices import Joined, open_folder, open_joined
 from saf_cli.picture import Box, Picture
@@ -69,7 +70,12 @@ def _open_file(view: View, axes: str | None, path: Path, resources: ExitStack) -
     row = detect_format(path)
     with needing(row.extra, f"reading {row.name}") if row.extra else nullcontext():
         reader = pkgutil.resolve_name(f"saf_cli.io.formats.{row.reader}")
-    source: Source = reader(path, axes, resources, view) if row.views else reader(path, axes, resources)
+    if not row.from_instrument:
+        source = reader(path, axes, resources, view)
+    elif row.scenes:
+        source = chosen_scene(reader(enclosing_file(path), axes, resources), path)().source(path, axes, resources)
+    else:
+        source = reader(path, axes, resources)
     if row.driver or row.extra == "geo":
         apply_sidecars(source, row.driver, resources)
     source.calibrated |= any(map(_is_physical, source.band_items))
@@ -139,8 +145,12 @@ def check_mask(path: Path) -> None:
 
 def open_mask(path: Path, source: Source) -> list[Mask]:
     """One mask for each frame of `source`. They are closed with it, and their errors name the mask file."""
-    if holds_shapes(Path(path)):
-        return _open_outlined_mask(Path(path), source)
+    if holds_shapes(path := Path(path)):
+        from saf_cli.io.annotations.placing import as_mask  # imports shapely, which is slow to start
+
+        with naming(f"mask {path}"):
+            filled, warnings = as_mask(read_shapes(path), source)
+        return _masks(Source(path, filled, warnings=warnings), source)
     layers = open_layers(path, source, "mask")
     frames = {id(layer.frame): layer.frame for layer in layers}
     if layers[0].source.lossy:
@@ -148,13 +158,8 @@ def open_mask(path: Path, source: Source) -> list[Mask]:
     return [Mask(layer.shape, layer.source, frames[id(layer.frame)]) for layer in layers]
 
 
-def _open_outlined_mask(path: Path, source: Source) -> list[Mask]:
-    from saf_cli.io.annotations.placing import as_mask  # imports shapely, which is slow to start
-
-    with naming(f"mask {path}"):
-        frames, warnings = as_mask(read_shapes(path), source)
-    own = Source(path, frames, warnings=warnings)
-    return [Mask(frame.shape, own, frame) for frame in frames]
+def _masks(drawn: Source, source: Source) -> list[Mask]:
+    return [Mask(frame.shape, drawn, own) for frame, own in zip(source.frames, drawn.frames, strict=True)]
 
 
 def rectangle_mask(rectangle: tuple[int, ...], source: Source) -> list[Mask]:
@@ -166,5 +171,4 @@ def rectangle_mask(rectangle: tuple[int, ...], source: Source) -> list[Mask]:
         return Picture(((top <= y) & (y < top + height) & (left <= x) & (x < left + width)).view(np.uint8)[..., None])
 
     planes = [Frame(frame.shape[-2:], 1, np.dtype(np.uint8), False, decode, piecewise=True) for frame in source.frames]
-    own = Source(Path(",".join(map(str, rectangle))), planes)
-    return [Mask(frame.shape, own, plane) for frame, plane in zip(source.frames, planes, strict=True)]
+    return _masks(Source(Path(",".join(map(str, rectangle))), planes), source)

@@ -1,5 +1,6 @@
 """The image formats, one row each. A reader is imported when a file of its format is opened."""
 
+import gzip
 import itertools
 import os
 import re
@@ -33,18 +34,18 @@ _UNREAD = {
 
 class Format(NamedTuple):
     """`signature` matches a file's first bytes, and `suffixes` are what a folder scan takes. `reader` names a function
-    in io/formats/ that takes the path, --axes and an ExitStack for what stays open, and returns a Source.
+    in io/formats/ that takes the path, --axes, an ExitStack for what stays open and, unless the file is
+    `from_instrument`, a `View`. It returns a Source, and needs the libraries of `extra`.
 
-    With `views`, the reader also takes a `View`. It needs the libraries of `extra`. `driver` is GDAL's name for a
-    format that may have its sidecars. `hint` is a weaker signature, which is enough in a file with one of the suffixes.
-    With `scenes`, each image in a file is an input, and the reader's module has a function `scenes_of`.
+    `driver` is GDAL's name for a format that may have its sidecars. `hint` is a weaker signature, which is enough in a
+    file with one of the suffixes. With `scenes`, each image in a file is an input, and the reader's module lists them
+    in `scenes_of`. For an instrument's file that is the reader itself, and returns `Scenes`.
     """
 
     name: str
     signature: bytes | None
     suffixes: str
     reader: str
-    views: bool = False
     extra: str | None = None
     driver: str | None = None
     hint: bytes | None = None
@@ -56,38 +57,28 @@ class Format(NamedTuple):
 
 
 def _pillow(name: str, signature: bytes | None, suffixes: str, driver: str | None = None, **more: Any) -> Format:
-    return Format(name, signature, suffixes, "photos:open_with_pillow", views=True, driver=driver, **more)
+    return Format(name, signature, suffixes, "photos:open_with_pillow", driver=driver, **more)
 
 
 def _instrument(name: str, signature: bytes, suffixes: str, module: str, **more: Any) -> Format:
-    row = Format(name, signature, suffixes, f"{module}:open_{module}", extra="microscopy", from_instrument=True)
-    return row._replace(**more)
+    reader = f"{module}:scenes_of" if more.get("scenes") else f"{module}:open_{module}"
+    return Format(name, signature, suffixes, reader, extra="microscopy", from_instrument=True)._replace(**more)
 
+
+# Old files lack the preamble, and begin with one of the first elements.
+_DICOM = rb".{128}DICM|\x02\x00\x00\x00UL|\x08\x00[\x00\x05\x08\x16]\x00(UL|CS|UI|.\x00\x00\x00)"
+_ENVI = rb"(\xef\xbb\xbf)?ENVI\s|\xff\xfeE\x00N\x00V\x00I\x00"
+_TIFF = rb"II[*+]\x00|MM\x00[*+]"
+_JP2, _J2K = rb"\x00\x00\x00\x0cjP  ", rb"\xff\x4f\xff\x51"
 
 ZARR = Format("Zarr", None, "", "zarr:open_zarr")
-# Old files lack the preamble, and begin with one of the first elements.
-DICOM = Format(
-    "DICOM",
-    rb".{128}DICM|\x02\x00\x00\x00UL|\x08\x00[\x00\x05\x08\x16]\x00(UL|CS|UI|.\x00\x00\x00)",
-    ".dcm .dicom .ima",
-    "dicom:open_dicom",
-    views=True,
-    extra="medical",
-)
-_TIFF, _TIFF_SUFFIXES = rb"II[*+]\x00|MM\x00[*+]", ".tif .tiff .btf .tf2 .tf8 .svs"
+DICOM = Format("DICOM", _DICOM, ".dcm .dicom .ima", "dicom:open_dicom", "medical")
 # The hint decides for a file that is both TIFF and DICOM.
-TIFF = Format("TIFF", _TIFF, _TIFF_SUFFIXES, "tiff:open_tiff", True, driver="GTiff", hint=_TIFF, scenes=True)
-NIFTI = Format(
-    "NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti:open_nifti", views=True, extra="medical"
+TIFF = Format(
+    "TIFF", _TIFF, ".tif .tiff .btf .tf2 .tf8 .svs", "tiff:open_tiff", driver="GTiff", hint=_TIFF, scenes=True
 )
-ENVI = Format(
-    "ENVI",
-    rb"(\xef\xbb\xbf)?ENVI\s|\xff\xfeE\x00N\x00V\x00I\x00",
-    ".bsq .bil .bip",
-    "gdal:open_envi",
-    views=True,
-    extra="geo",
-)
+NIFTI = Format("NIfTI", rb"(.{344}n[+i]1|.{4}n[+i]2)\x00", ".nii .nii.gz", "nifti:open_nifti", "medical")
+ENVI = Format("ENVI", _ENVI, ".bsq .bil .bip", "gdal:open_envi", "geo")
 HDF5 = _instrument("HDF5", rb"(.{512})?\x89HDF\r\n", ".h5 .hdf5", "hdf5")
 NRRD = _instrument("NRRD", rb"(\xef\xbb\xbf)?NRRD000", ".nrrd .nhdr", "nrrd", extra="medical")
 METAIMAGE = _instrument("MetaImage", rb"([^\x00]*\n)?\W*NDims\s*=", ".mha .mhd", "metaimage", extra="medical")
@@ -95,7 +86,6 @@ METAIMAGE = _instrument("MetaImage", rb"([^\x00]*\n)?\W*NDims\s*=", ".mha .mhd",
 MRC = _instrument(
     "MRC", rb".{208}MAP[ \x00]", ".mrc .mrcs .mrc.gz .rec .st .ali", "mrc", hint=rb"(...\x00){3}[\x00-\x06]\x00{3}"
 )
-_JPEG_2000 = rb"\x00\x00\x00\x0cjP  "
 FORMATS = (
     DICOM,  # its preamble may be that of any other format
     _pillow("PNG", rb"\x89PNG", ".png .apng", "PNG"),
@@ -105,24 +95,17 @@ FORMATS = (
     _pillow("WebP", rb"RIFF....WEBP", ".webp", "WEBP"),
     _pillow("BMP", rb"BM.{12}.\x00\x00\x00", ".bmp", "BMP"),
     _pillow("AVIF", rb"....ftyp(....){0,8}avi[fs]", ".avif"),
-    Format("HEIC", rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", ".heic .heif .hif", "photos:open_heif", views=True),
+    Format("HEIC", rb"....ftyp(hei[cxms]|hev[cxms]|mif1|msf1)", ".heic .heif .hif", "photos:open_heif"),
     _pillow("PBM", rb"P[14]\s", ".pbm"),
-    Format("PNM", rb"P[2356Ff]\s", ".pgm .ppm .pnm .pfm", "netpbm:open_netpbm", views=True),
+    Format("PNM", rb"P[2356Ff]\s", ".pgm .ppm .pnm .pfm", "photos:open_netpbm"),
     Format("NPY", rb"\x93NUMPY", ".npy", "arrays:open_npy"),
     ZARR,
     NIFTI,
     ENVI,
-    Format(
-        "JPEG 2000",
-        _JPEG_2000 + rb"|\xff\x4f\xff\x51",
-        ".jp2 .j2k .j2c .jpx .jpf",
-        "jpeg2000:open_jpeg2000",
-        views=True,
-        driver="JP2OpenJPEG",
-    ),
+    Format("JPEG 2000", _JP2 + b"|" + _J2K, ".jp2 .j2k .j2c .jpx .jpf", "photos:open_jpeg2000", driver="JP2OpenJPEG"),
     _instrument("CZI", rb"ZISRAWFILE", ".czi", "czi", scenes=True),
     _instrument("LIF", rb"p\x00\x00\x00.{4}\*.{4}<\x00", ".lif", "lif", scenes=True),
-    _instrument("ND2", rb"\xda\xce\xbe\x0a", ".nd2", "nd2", scenes=True, hint=_JPEG_2000),
+    _instrument("ND2", rb"\xda\xce\xbe\x0a", ".nd2", "nd2", scenes=True, hint=_JP2),
     _instrument("DM3, DM4", rb"\x00\x00\x00(\x03.{4}|\x04.{8})\x00\x00\x00\x01", ".dm3 .dm4", "dm", scenes=True),
     HDF5,
     NRRD,
@@ -140,7 +123,7 @@ RAW_PHOTO = "it is a raw photo, whose sensor data saf does not develop; export i
 # Of the file that holds the pixels, beside an ENVI or NIfTI header.
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".envi", ".hyspex")
 _HEAD_BYTES = 1024
-GZIP = b"\x1f\x8b\x08"
+_GZIP = b"\x1f\x8b\x08"
 
 
 def is_zarr(path: Path) -> bool:
@@ -190,7 +173,7 @@ def detect_format(path: Path) -> Format:
     # Bare pixels may begin like anything.
     if path.suffix.lower() in _DATA_SUFFIXES and (header := header_file(path)):
         head = read_head(header)
-    zipped = (row for row in (NIFTI, MRC) if head.startswith(GZIP) and _matches(row, _unzipped_head(path)))
+    zipped = (row for row in (NIFTI, MRC) if head.startswith(_GZIP) and _matches(row, _unzipped_head(path)))
     hinted = (row for row in FORMATS if row.hint and row.has_suffix(path) and re.match(row.hint, head, re.DOTALL))
     for row in itertools.chain(zipped, hinted, (row for row in FORMATS if _matches(row, head))):
         return row
@@ -249,6 +232,11 @@ def read_head(path: Path, size: int = _HEAD_BYTES) -> bytes:
     """The first bytes of a file."""
     with path.open("rb") as file:
         return file.read(size)
+
+
+def open_unzipped(path: Path) -> Any:
+    """A stream of the content of a file that may be gzipped."""
+    return gzip.open(path) if read_head(path, len(_GZIP)) == _GZIP else path.open("rb")
 
 
 def _unzipped_head(path: Path) -> bytes:

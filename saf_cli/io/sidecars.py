@@ -4,23 +4,20 @@ pixels that a NRRD or MetaImage header names.
 
 import re
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path, PureWindowsPath
-from typing import NamedTuple
 
 from saf_cli.errors import MissingExtraError, SafError, needing
-from saf_cli.files.guard import decoding, naming
+from saf_cli.files.guard import decoded_line, decoding, naming
 from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.frames import masked, upright
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import METAIMAGE, NRRD, TIFF, detect_format, is_present, read_head
-from saf_cli.io.text import decoded_line
 
 # Most such files hold only the statistics that a viewer has cached.
 _TELLING_ELEMENTS = rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset|Description|UnitType)\b|domain=\"xml:ESRI"
 
 _MOST_HEADER_BYTES = 2**20
-_HEADER_SUFFIXES = (*NRRD.suffixes.split(), *METAIMAGE.suffixes.split())
 
 
 def _present(path: Path, stem: str, endings: Iterable[str]) -> list[Path]:
@@ -82,41 +79,37 @@ def _apply_mask(source: Source, path: Path, resources: ExitStack) -> None:
     source.notes.append(f"{path.name} is applied as its mask")
 
 
-class Field(NamedTuple):
-    """`end` is the offset in the file of the next line."""
-
-    value: str
-    end: int
-
-
-def header_field(path: Path, names: str) -> Field | None:
-    """The first field whose name matches the pattern `names`."""
+def text_header(path: Path) -> bytes:
+    """Of a NRRD or MetaImage file, with its last line."""
     head = read_head(path, _MOST_HEADER_BYTES)
-    last_line = rb"\n\s*?\n" if detect_format(path) is NRRD else rb"(?m)^\s*ElementDataFile.*\n?"
-    end = found.end() if (found := re.search(last_line, head)) else len(head)
-    field = re.search(rf"(?m)^(?:\xef\xbb\xbf)?[ \t]*(?:{names})[ \t]*[:=]=?(.*)\n?".encode(), head[:end])
-    return Field(decoded_line(field[1]).strip(), field.end()) if field else None
+    last_line = re.search(rb"\n\s*?\n" if detect_format(path) is NRRD else rb"(?m)^\s*ElementDataFile.*\n?", head)
+    return head[: last_line.end()] if last_line else head
+
+
+def header_field(header: bytes, names: str) -> str:
+    """The value of the first field whose name matches the pattern `names`; empty if there is none."""
+    field = re.search(rf"(?m)^(?:\xef\xbb\xbf)?[ \t]*(?:{names})[ \t]*[:=]=?(.*)".encode(), header)
+    return decoded_line(field[1]).strip() if field else ""
 
 
 def detached_pixels(path: Path) -> Path | None:
     """None if the pixels follow the header. Only a file in the header's folder, or below it, is accepted."""
-    field = header_field(path, "data ?file" if detect_format(path) is NRRD else "ElementDataFile")
-    if not field or field.value in ("LOCAL", "Local", "local"):
+    field = header_field(text_header(path), "data ?file" if detect_format(path) is NRRD else "ElementDataFile")
+    if not field or field in ("LOCAL", "Local", "local"):
         return None
-    if field.value.startswith("LIST") or "%" in field.value:
+    if field.startswith("LIST") or "%" in field:
         raise SafError("its pixels are spread over several files; save it as one file, as with 3D Slicer or Fiji")
-    name = PureWindowsPath(field.value)  # it knows both kinds of slash
-    if name.anchor or ".." in name.parts or field.value.startswith("~"):
-        raise SafError(f"its header names {field.value}, outside its folder; put the pixels beside it, and name them")
+    name = PureWindowsPath(field)  # it knows both kinds of slash
+    if name.anchor or ".." in name.parts or field.startswith("~"):
+        raise SafError(f"its header names {field}, outside its folder; put the pixels beside it, and name them")
     if not is_present(data := path.parent.joinpath(*name.parts)):
-        raise SafError(f"the pixels that this header describes are missing; put {field.value} beside it")
+        raise SafError(f"the pixels that this header describes are missing; put {field} beside it")
     return data
 
 
 def detached_files(path: Path) -> list[Path]:
     """For any file: its detached pixels, if it has such. Never raises."""
-    try:
-        is_header = path.suffix.lower() in _HEADER_SUFFIXES and detect_format(path) in (NRRD, METAIMAGE)
-        return [data] if is_header and (data := detached_pixels(path)) else []
-    except (OSError, SafError):
-        return []
+    with suppress(OSError, SafError):
+        if (NRRD.has_suffix(path) or METAIMAGE.has_suffix(path)) and detect_format(path) in (NRRD, METAIMAGE):
+            return [data] if (data := detached_pixels(path)) else []
+    return []

@@ -1,21 +1,22 @@
-"""The files of a folder as one image: its numbered slices or frames, or its channels."""
+"""Several files as one image: its slices, times or channels, from a folder or by what --pattern finds in names."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from saf_cli.errors import SafError, needing
+from saf_cli.errors import OptionError, SafError, needing
 from saf_cli.files.guard import decoding, naming
 from saf_cli.io.images.axes import FEW_CHANNELS, Layout, describe_shape
 from saf_cli.io.images.frames import stack, unify
 from saf_cli.io.images.source import Frame, Source, check_channels, check_frame_count, check_limits
-from saf_cli.io.listing import in_numeric_order, one_of_each_set, require_alike, without_suffix
-from saf_cli.io.registry import DICOM, detect_format
+from saf_cli.io.listing import evenly_spaced, in_numeric_order, located, one_of_each_set, require_alike, without_suffix
+from saf_cli.io.registry import DICOM, detect_format, enclosing_file
 from saf_cli.picture import Box, Picture
 
 Opener = Callable[[Path, ExitStack], Source]
@@ -28,6 +29,10 @@ _MOST_STAINS = 8  # more files than this, numbered like c001, are slices
 
 _SEPARATORS = r"[-_. ]+"
 _CHANNEL_REMEDY = "keep the channels of each image in a folder of their own"
+
+_JOINING = ("channel", "t", "z")
+_PART = re.compile(r"(\{[^\W\d]\w*\}|\*)")
+_JOINING_PART = re.compile(r"[-_. ]*[A-Za-z]*\{(channel|t|z)\}")  # with the letters that announce it, as in _w1
 
 
 def open_folder(
@@ -102,7 +107,7 @@ def _open_numbered(
     if not ordered and len(paths) <= _MOST_STAINS and len(stains) > 1:
         warnings.append(f"its files are named like channels, but were read along {axis}; if they are, add --axes CYX")
     sources = [_header(path, axis, open_file, warnings) for path in paths]
-    frames = [_as_piece(source.frames[0]) for source in sources]
+    frames = [source.frames[0] for source in sources]
     kinds = [f"{describe_shape(frame.shape)} pixels of {frame.channels} × {frame.dtype}" for frame in frames]
     require_alike(paths, kinds, "is")
     calibrated = all(source.calibrated for source in sources)
@@ -134,13 +139,9 @@ def _header(path: Path, axis: str, open_file: Opener, warnings: list[str]) -> So
         # Only what describes the frame is kept: its decoder would keep the whole parsed file alive.
         dead = frame.dead_bands()
         decode = partial(_read_slice, path, open_file, warnings)
-        source.frames = [replace(frame, decode=decode, dead_bands=lambda: dead)]
+        chunks = frame.chunks if frame.piecewise else frame.shape  # the file can be read without the others
+        source.frames = [replace(frame, decode=decode, piecewise=True, chunks=chunks, dead_bands=lambda: dead)]
         return source
-
-
-def _as_piece(frame: Frame) -> Frame:
-    """The file as a chunk of its stack, which can be read without the others."""
-    return frame if frame.piecewise else replace(frame, piecewise=True, chunks=frame.shape)
 
 
 def _read_slice(path: Path, open_file: Opener, warnings: list[str], box: Box) -> Picture:
@@ -182,10 +183,8 @@ def _as_channels(folder: Path, paths: Sequence[Path], sources: Sequence[Source],
     return replace(
         sources[0],
         path=folder,
-        frames=[_joined(frames) for frames in zip(*(source.frames for source in sources), strict=True)],
-        channel_names=tuple(
-            name for label, one in zip(labels, sources, strict=True) for name in _channel_names(label, one)
-        ),
+        frames=[_with_channels_of(frames) for frames in zip(*(source.frames for source in sources), strict=True)],
+        channel_names=tuple(name for names in map(_channel_names, labels, sources) for name in names),
         band_items=tuple(item for one in sources for item in one.band_items or [{}] * one.channels),
         notes=[f"{path.name}: {text}" for path, source in files for text in source.notes],
         warnings=[f"{path.name}: {text}" for path, source in files for text in source.warnings],
@@ -217,7 +216,7 @@ def _channel_names(label: str, source: Source) -> list[str]:
     return [label] if source.channels == 1 else [f"{label} {part}" for part in parts]
 
 
-def _joined(frames: Sequence[Frame]) -> Frame:
+def _with_channels_of(frames: Sequence[Frame]) -> Frame:
     dtype = np.result_type(*(frame.dtype for frame in frames))
     firsts = np.cumsum([0, *(frame.channels for frame in frames)]).tolist()
 
@@ -239,3 +238,76 @@ def _joined(frames: Sequence[Frame]) -> Frame:
         piecewise=all(frame.piecewise for frame in frames),
         dead_bands=dead_bands,
     )
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """It describes the end of a path. A field in braces and `*` stand for any text within a name."""
+
+    text: str
+
+    def __post_init__(self) -> None:
+        parts = _PART.split(self.text)
+        fields = [part for part in parts[1::2] if part != "*"]
+        if not fields or len(set(fields)) < len(fields) or set("{}") & set("".join(parts[::2])):
+            raise OptionError(
+                "--pattern takes a file name with each field once and in braces, as in "
+                f"'exp_{{well}}_s{{site}}_w{{channel}}.tif'; got {self.text!r}"
+            )
+
+    @property
+    def joins(self) -> bool:
+        return bool(_JOINING_PART.search(self.text))
+
+    def match(self, path: Path) -> re.Match[str] | None:
+        def expression(part: str) -> str:
+            if not _PART.fullmatch(part):
+                return re.escape(part)
+            value = r"\d+" if part in ("{t}", "{z}") else "[^/]+?"
+            return "[^/]*?" if part == "*" else f"(?P<{part[1:-1]}>{value})"
+
+        whole = "(?<=/)" + "".join(map(expression, _PART.split(self.text))) + r"\Z"
+        return re.search(whole, located(enclosing_file(path)).as_posix())
+
+    def fields(self, path: Path) -> dict[str, str]:
+        """Those that become columns."""
+        found = self.match(path)
+        return {key: value for key, value in found.groupdict().items() if key not in _JOINING} if found else {}
+
+    def name(self, path: Path) -> str:
+        """Of the image that this file is a part of."""
+        rest, fields = without_suffix(_JOINING_PART.sub("", self.text).rpartition("/")[2]), self.fields(path)
+        return _PART.sub(lambda part: fields.get(part[0][1:-1], ""), rest).strip("-_. ") or located(path).parent.name
+
+    def images(self, paths: Sequence[Path]) -> Iterator[tuple[Path, Joined | SafError]]:
+        """The first file of each image, and all its files or what is wrong with them. All `paths` match."""
+        groups = defaultdict(list)
+        for path in paths:
+            found = self.match(path)
+            assert found
+            channel, t, z = (found.groupdict().get(key, "") for key in _JOINING)
+            place = int(channel) if channel.isdecimal() else 0, channel, int(t or 0), int(z or 0)
+            groups[found.string[: found.start()], *self.fields(path).values()].append((place, path))
+        kinds = Counter(frozenset(place[1] for place, _ in group) for group in groups.values())
+        usual = max(kinds, key=lambda kind: (kinds[kind], len(kind)))
+        for group in map(sorted, groups.values()):
+            try:
+                yield group[0][1], _files_by_channel(group, usual)
+            except SafError as error:
+                yield group[0][1], error
+
+
+def _files_by_channel(group: list[tuple[tuple[int, str, int, int], Path]], usual: frozenset[str]) -> Joined:
+    files: dict[str, dict[int, dict[int, Path]]] = defaultdict(lambda: defaultdict(dict))
+    for (_, channel, t, z), path in group:
+        if (rival := files[channel][t].setdefault(z, located(path))) != located(path):
+            raise SafError(f"{rival.name} and {path.name} have the same fields; give --pattern one that differs")
+    if files.keys() != usual:
+        own, others = ", ".join(files), ", ".join(sorted(usual))
+        raise SafError(f"it has the channels {own}, but other images have {others}; check that no file is missing")
+    if len({tuple((t, *slices) for t, slices in times.items()) for times in files.values()}) > 1:
+        raise SafError("its channels differ in their times or slices; check that no file is missing")
+    for slices in next(iter(files.values())).values():
+        if len(slices) > 1:
+            evenly_spaced(list(slices.values()), list(slices), "number")
+    return {channel: [list(slices.values()) for slices in times.values()] for channel, times in files.items()}

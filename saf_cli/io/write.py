@@ -1,12 +1,16 @@
 """Writes results in a format that suits their input, and recognises the files that saf has written."""
 
 import gzip
+import itertools
 import json
+import math
+import struct
 import zipfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Literal
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,18 +19,25 @@ from numpy.typing import DTypeLike
 from saf_cli.errors import OptionError, SafError, needing
 from saf_cli.files.atomic import atomic_path, write_text
 from saf_cli.files.guard import decoding, silence_libraries
-from saf_cli.io.formats.png_writer import has_png_marker, pixels_per_metre, png_chunks, save_png_raster
-from saf_cli.io.images.raster import SOFTWARE, Raster, Sliceable
-from saf_cli.io.images.source import Source
-from saf_cli.io.registry import detect_format
+from saf_cli.io.images.axes import cut
+from saf_cli.io.images.calibration import metres
+from saf_cli.io.images.raster import SOFTWARE, OutputFormat, Raster, Sliceable
+from saf_cli.io.images.source import Frame, Source
+from saf_cli.io.registry import detect_format, read_head
 
 _NIFTI_HEADER_BYTES = 348
-
-OutputFormat = Literal["auto", "png", "tif"]
 
 OUTLINED = ("rois", "qupath", "gpkg")  # these need objects or regions
 EXPORTS = (*OUTLINED, "masks", "cutouts")
 FOR_VOLUMES = ("rois", "masks")
+
+_LEVEL = 1
+_BAND_PIXELS = 2**19
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the samples in a pixel
+_INDEXED = 3
+_FILTER_UP = 2
+# The signature and the IHDR chunk, after which the marker stands.
+_PNG_HEADER_BYTES = 33
 
 
 def check_format(source: Source, chosen: OutputFormat) -> None:
@@ -61,46 +72,26 @@ def raster_suffix(
         return ".png" if chosen == "png" and holds else ".tif"
     if source.container in ("zarr", "nifti"):
         return ".zarr" if source.container == "zarr" else ".nii.gz"
-    keeps_size = not source.frames[0].pixel_size or pixels_per_metre(source.frames[0])
+    keeps_size = not source.frames[0].pixel_size or _pixels_per_metre(source.frames[0])
     fits = holds and keeps_size and not (indexed and np.dtype(dtype) != np.uint8)
     return ".png" if source.container != "tiff" and fits and not piecewise else ".tif"
 
 
 def write_raster(
-    path: Path,
-    frames: Sequence[Sliceable],
-    source: Source,
-    *,
-    palette: np.ndarray | None = None,
-    valid: Sequence[Sliceable] | None = None,
-    piecewise: bool = False,
-    chosen: OutputFormat = "auto",
-    graded: bool = False,
-    prototypes: np.ndarray | None = None,
-    mapper: Callable[..., Iterable[None]] = map,
+    path: Path, frames: Sequence[Sliceable], source: Source, mapper: Callable[..., Iterable[None]] = map, **fields: Any
 ) -> None:
-    """Write one array for each frame of `source`, atomically, in the format of the suffix from `raster_suffix`.
-
-    Frames with only spatial axes are ids, where 0 means excluded. With `palette` (N × 3 uint8; row i colours id i, so
-    that row 0 is for the excluded) they are written indexed; without it, as grey of their own width.
-    A `chosen` TIFF is grey too, with the palette as a lookup table, so that every library reads ids from it.
-    `graded` frames are stored like ids, but are not declared to be labels.
-
-    Frames with a channel axis, of length 1 for grey, are pixel values. If any pixel is excluded, pass `valid`: one
-    spatial array for each frame, non-zero at the pixels that count, for which the labels will do. The others become
-    the source's nodata value, NaN in floats, transparent in PNG and RGB TIFF, and otherwise 0. `prototypes` are the
-    values that the frames are made of, a row for each class; they tell whether TIFF may round doubles.
+    """Write the `Raster` with these fields atomically, in the format of the suffix from `raster_suffix`.
 
     TIFF and Zarr ask the frames for small boxes, each once. TIFF goes slice by slice and row by row, so that a lazy
     frame should be cheap to index in that order. Zarr's chunks are written through `mapper`, which may work on
     other threads or machines.
     """
-    path, raster = Path(path), Raster(frames, source, palette, valid, piecewise, chosen != "tif", graded, prototypes)
+    path, raster = Path(path), Raster(frames, source, **fields)
     with silence_libraries(), atomic_path(path) as temporary:
         if path.suffix == ".png":
-            save_png_raster(temporary, raster)
+            _save_png(temporary, raster)
         elif path.suffix == ".zarr":
-            from saf_cli.io.formats.zarr_writer import save_zarr
+            from saf_cli.io.formats.zarr import save_zarr
 
             save_zarr(temporary, raster, mapper)
         elif path.suffix == ".gz":
@@ -133,7 +124,7 @@ def made_by_saf(path: Path) -> bool:
                 return database.execute("SELECT description FROM gpkg_contents").fetchall() == [(SOFTWARE,)]
         match detect_format(path).name:
             case "PNG":
-                return has_png_marker(path)
+                return read_head(path).startswith(_PNG_MARKER, _PNG_HEADER_BYTES)
             case "TIFF":
                 import tifffile
 
@@ -180,3 +171,58 @@ def write_categories(path: Path, names: Mapping[int, str]) -> None:
         ElementTree.SubElement(categories, "Category").text = name
     ElementTree.indent(root)
     write_text(path, ElementTree.tostring(root, encoding="unicode") + "\n")
+
+
+def _png_chunk(name: bytes, data: bytes) -> bytes:
+    return len(data).to_bytes(4) + name + data + zlib.crc32(data, zlib.crc32(name)).to_bytes(4)
+
+
+_PNG_MARKER = _png_chunk(b"tEXt", b"Software\0" + SOFTWARE.encode())
+
+
+def _pixels_per_metre(frame: Frame) -> tuple[int, int] | None:
+    """Along X and Y, if PNG's whole numbers can state the pixel's size."""
+    if not (size := frame.pixel_size) or not (unit := metres(size.unit)):
+        return None
+    y, x = (1 / (length * unit) for length in size.sizes[-2:])
+    exact = all(count < 2**31 and math.isclose(round(count), count, rel_tol=1e-3) for count in (x, y))
+    return (round(x), round(y)) if exact else None
+
+
+def _save_png(path: Path, raster: Raster) -> None:
+    """Band by band. Pillow would hold two more copies of the pixels."""
+    height, width = raster.shapes[0]
+    boxes = list(cut((height, width), (max(1, _BAND_PIXELS // width), width)))
+    alpha = raster.valid is not None and not all(np.asarray(raster.valid[0][box]).all() for box in boxes)
+    bands = (raster.samples(0, box, alpha=alpha) for box in boxes)
+    palette = raster.palette if raster.dtype == np.uint8 else None
+    with path.open("wb") as file:
+        file.writelines(png_chunks(height, bands, palette, _pixels_per_metre(raster.source.frames[0])))
+
+
+def png_chunks(
+    height: int, bands: Iterator[np.ndarray], palette: np.ndarray | None = None, density: tuple[int, int] | None = None
+) -> Iterator[bytes]:
+    """The file for bands of Y × X × (1 to 4) samples of 8 or 16 bits. With a palette they are indices; 0 is clear."""
+    first = next(bands)
+    colour_type = _COLOUR_TYPES[first.shape[-1]] if palette is None else _INDEXED
+    header = struct.pack(">IIBBxxx", first.shape[1], height, 8 * first.itemsize, colour_type)
+    yield from (b"\x89PNG\r\n\x1a\n", _png_chunk(b"IHDR", header), _PNG_MARKER)
+    if density:
+        yield _png_chunk(b"pHYs", struct.pack(">IIB", *density, 1))
+    if palette is not None:
+        yield from (_png_chunk(b"PLTE", palette.astype(np.uint8).tobytes()), _png_chunk(b"tRNS", b"\0"))
+    yield from (_png_chunk(b"IDAT", data) for data in _deflated(itertools.chain([first], bands)) if data)
+    yield _png_chunk(b"IEND", b"")
+
+
+def _deflated(bands: Iterator[np.ndarray]) -> Iterator[bytes]:
+    """Each row is stored as its difference from the one above."""
+    compressor, above = zlib.compressobj(_LEVEL), np.zeros(1, np.uint8)
+    for band in bands:
+        rows = np.ascontiguousarray(band, band.dtype.newbyteorder(">")).reshape(len(band), -1).view(np.uint8)
+        lines = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
+        lines[:, 0], lines[0, 1:], lines[1:, 1:] = _FILTER_UP, rows[0] - above, rows[1:] - rows[:-1]
+        above = rows[-1]
+        yield compressor.compress(lines.data)
+    yield compressor.flush()

@@ -14,8 +14,8 @@ from saf_cli.io.images.axes import parse_axes
 from saf_cli.io.images.calibration import parse_pixel_size
 from saf_cli.io.images.source import MAX_CHANNELS
 from saf_cli.io.listing import is_folder
-from saf_cli.io.patterns import Pattern
 from saf_cli.io.read import check_mask
+from saf_cli.io.slices import Pattern
 from saf_cli.io.write import OUTLINED, OutputFormat, parse_exports
 from saf_cli.jobs.scene import Reading, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, plan_memory

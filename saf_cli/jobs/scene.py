@@ -15,10 +15,9 @@ from saf_cli.io.annotations.layers import Mask
 from saf_cli.io.images.calibration import Calibration, PixelSize
 from saf_cli.io.images.source import MAX_CHANNELS, Frame, Source
 from saf_cli.io.listing import files_of_all, is_folder, located, slices_in
-from saf_cli.io.patterns import Pattern
 from saf_cli.io.read import open_image, open_mask, open_stored, rectangle_mask
 from saf_cli.io.registry import data_file
-from saf_cli.io.slices import Joined
+from saf_cli.io.slices import Joined, Pattern
 from saf_cli.messages import flag
 from saf_cli.models.contract import Model
 from saf_cli.options import Options

@@ -6,9 +6,9 @@ import pytest
 
 from saf_cli.errors import SafError
 from saf_cli.files.archive import read_archive, write_archive
+from saf_cli.files.guard import read_text
 from saf_cli.io.graphs import read_graph
 from saf_cli.io.palette import read_palette
-from saf_cli.io.text import read_text
 from saf_cli.models import store
 
 COLOURS = [[255, 136, 0], [0, 17, 34]]

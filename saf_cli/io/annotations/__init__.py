@@ -1,6 +1,6 @@
 """Masks and drawings: label images in `layers.py`, and shapes, whichever program wrote them.
 
-Each format of shapes has a row in `_READERS`. Its reader is imported when such a file is opened.
+Each format of shapes has a row in `_READERS`. These import shapely, and so wait until such a file is opened.
 """
 
 import pkgutil
@@ -8,12 +8,12 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from saf_cli.errors import SafError, needing
+from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding
 from saf_cli.io.registry import read_head
 from saf_cli.legend import MAX_ID
@@ -28,15 +28,15 @@ _OTHER_COLUMN = re.compile(
 _SERIAL_NUMBER = re.compile(r"[-_ ]\d+$")
 _NUMBERED_CLASS = re.compile(r"(class|label|phase|type|grade|group)[-_ ]\d+", re.IGNORECASE)
 
-# By suffix: the reader in this folder, and the extra that it needs.
+# By suffix: the function in `readers.py`.
 _READERS = {
-    ".geojson": ("json_files:read_geojson", None),
-    ".json": ("json_files:read_labelme_or_geojson", None),
-    ".gpkg": ("gis:read_geopackage", "geo"),
-    ".shp": ("gis:read_shapefile", "geo"),
-    ".roi": ("imagej:read_rois", None),
-    ".zip": ("imagej:read_rois", None),
-    ".labeling": ("json_files:read_labeling", None),
+    ".geojson": "read_geojson",
+    ".json": "read_labelme_or_geojson",
+    ".gpkg": "read_gis",
+    ".shp": "read_gis",
+    ".roi": "read_rois",
+    ".zip": "read_rois",
+    ".labeling": "read_labeling",
 }
 
 
@@ -105,6 +105,14 @@ class Shapes:
     unclear: str | None = None
     notes: list[str] = field(default_factory=list)
 
+    def classes_in(self, table: Mapping[str, Sequence[Any]], count: int) -> list[DrawnClass | None]:
+        """The class of each row, unless that is `unclear`."""
+        try:
+            return classes_in(table, count, self.notes)
+        except SafError as error:
+            self.unclear = str(error)
+            return [None] * count
+
 
 def as_text(value: Any) -> str:
     """A cell as one line; empty if it holds no text and no whole number."""
@@ -170,9 +178,7 @@ def looks_like_shapes(path: Path) -> bool:
 
 def read_shapes(path: Path) -> Shapes:
     """Errors leave out the file's name."""
-    name, extra = _READERS[path.suffix.lower()]
-    with needing(extra, "reading it") if extra else nullcontext():
-        reader = pkgutil.resolve_name(f"saf_cli.io.annotations.{name}")
+    reader = pkgutil.resolve_name(f"saf_cli.io.annotations.readers:{_READERS[path.suffix.lower()]}")
     if path.exists() and not path.is_file():
         raise SafError("it is a pipe or a device; save the shapes to a file first")
     with decoding():

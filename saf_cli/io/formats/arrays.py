@@ -5,11 +5,10 @@ A file may hold several images, its scenes. A path through the file, as in a.lif
 
 import math
 import re
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,17 +16,22 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.archive import read_npy_header
-from saf_cli.files.guard import damaged
-from saf_cli.io.images.axes import Layout, box_shape, fit_axes, guess_axes
+from saf_cli.io.images.axes import Layout, fit_axes, guess_axes
 from saf_cli.io.images.calibration import length_symbol, parse_time_step, stated_sizes, without_placeholder
-from saf_cli.io.images.colour import Encoding
-from saf_cli.io.images.frames import array_frames, chunked, restricted
-from saf_cli.io.images.scratch import RawArray
+from saf_cli.io.images.colour import Encoding, View
+from saf_cli.io.images.frames import array_frames, chunked, kept, one_at_a_time, restricted
+from saf_cli.io.images.scratch import RawArray, read_into
 from saf_cli.io.images.source import MAX_WHOLE_BYTES, WHOLE_REMEDY, Source
 from saf_cli.io.registry import enclosing_file
 from saf_cli.picture import Box
 
 Read = Callable[[Box], np.ndarray]
+# What describes each image, by its name. It is called only for the chosen one, so that an odd image spoils no other.
+Scenes = Mapping[str, Callable[[], "Array"]]
+Image = TypeVar("Image")
+
+_MOST_LISTED = 12
+_NAME_LENGTH = 50
 
 
 @dataclass(frozen=True)
@@ -61,23 +65,20 @@ class Array:
             raise SafError("it holds a spectrum or a line scan, and no image; give a file with the axes Y and X")
         steps = {layout.axes[place]: step for place, step in self.steps.items()}
         lengths = {axis: step for axis, step in steps.items() if axis in "ZYX" and length_symbol(step[1])}
-        stated, lock = stated_sizes(self.format, lengths), threading.Lock()
-
-        def read(key: Box) -> np.ndarray:
-            with lock:
-                return self.read(key) if all(box_shape(key)) else np.empty(box_shape(key), self.dtype)
-
+        stated = stated_sizes(self.format, lengths)
         calibration = without_placeholder(stated) if self.from_microscope else stated
-        frames = array_frames(layout, self.dtype, read, self._encoding(layout), calibration)
+        frames = array_frames(layout, self.dtype, one_at_a_time(self.read), self._encoding(layout), calibration)
         if self.recorded:
             frames = [restricted(frame, partial(_recorded, self.recorded, layout, i)) for i, frame in enumerate(frames)]
         if self.is_whole:
             frames = [replace(frame, piecewise=False) for frame in frames]
         elif self.chunks:
             size = math.prod(self.chunks) * self.dtype.itemsize
-            frames = [chunked(frame, layout.spatial(self.chunks), size, resources) for frame in frames]
+            frames = chunked(frames, layout.spatial(self.chunks), size, resources)
         source = Source(path, frames, "tiff", self.nodata, self._names(layout), warnings=list(self.warnings))
-        source.time_step = parse_time_step(*steps["T"]) if "T" in steps and self._has_one_time(layout) else None
+        # Frames may also count tiles or views, and are then no time series.
+        if "T" in steps and sum(self.shape[place] > 1 for place in layout.places("T")) == 1:
+            source.time_step = parse_time_step(*steps["T"])
         source.channel_pages = layout.length("C") > 1 and not source.colour
         return source
 
@@ -96,10 +97,6 @@ class Array:
             names = tuple(f"{name} {colour}" for name in names for colour in ("red", "green", "blue") if names[1:])
         return names if len(names) == layout.length("C") and any(names) else ()
 
-    def _has_one_time(self, layout: Layout) -> bool:
-        """Frames may also count tiles or views, and are then no time series."""
-        return sum(axis == "T" and length > 1 for axis, length in zip(layout.axes, self.shape, strict=True)) == 1
-
 
 def _recorded(recorded: Read, layout: Layout, frame: int, box: Box, values: np.ndarray) -> np.ndarray:
     return layout.arrange(recorded(layout.key(frame, box)), box).max(axis=-1)
@@ -117,26 +114,16 @@ def require_decodable(size: int) -> None:
 def read_once(load: Callable[[], np.ndarray], shape: tuple[int, ...], dtype: np.dtype, resources: ExitStack) -> Read:
     """For an array that `load` can only decode all at once. It is kept until `resources` is closed."""
     require_decodable(math.prod(shape) * dtype.itemsize)
-    whole = cache(load)
-    resources.callback(whole.cache_clear)
+    whole = kept(load, resources)
     return lambda key: whole().reshape(shape)[key]
 
 
 def unpacked(stream: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """The next values in a decompressing stream. It unpacks no more than the header has announced."""
     values = np.empty(shape, dtype)
-    if stream.readinto(values.reshape(-1).view(np.uint8).data) != values.nbytes:
-        raise damaged("it ends within the pixels")
+    read_into(values, stream)
     stream.read(1)  # the checksum is tested at the end of the stream
     return values
-
-
-# What describes each image, by its name. It is called only for the chosen one, so that an odd image spoils no other.
-Scenes = Mapping[str, Callable[[], Array]]
-Image = TypeVar("Image")
-
-_MOST_LISTED = 12
-_NAME_LENGTH = 50
 
 
 def scene_names(stated: Sequence[str | None]) -> list[str]:
@@ -146,12 +133,6 @@ def scene_names(stated: Sequence[str | None]) -> list[str]:
     if all(names) and len({name.casefold() for name in names}) == len(names):
         return names
     return [f"scene{number}_{name}".rstrip("_") for number, name in enumerate(names, 1)]
-
-
-def open_scene(
-    scenes_of: Callable[[Path, ExitStack], Scenes], path: Path, axes: str | None, resources: ExitStack
-) -> Source:
-    return chosen_scene(scenes_of(enclosing_file(path), resources), path)().source(path, axes, resources)
 
 
 def chosen_scene(scenes: Mapping[str, Image], path: Path) -> Image:
@@ -172,7 +153,7 @@ def is_rgb_array(layout: Layout) -> bool:
     return layout.axes[-1] == "C" and layout.shape[-1] == layout.length("C") == 3
 
 
-def open_npy(path: Path, axes: str | None, resources: ExitStack) -> Source:
+def open_npy(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     with path.open("rb") as file:
         shape, fortran, dtype = read_npy_header(file)
         offset = file.tell()

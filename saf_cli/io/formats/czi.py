@@ -16,9 +16,8 @@ import imagecodecs
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.io.formats.arrays import Array, Scenes, open_scene, require_decodable, scene_names
-from saf_cli.io.images.axes import box_shape
-from saf_cli.io.images.source import Source
+from saf_cli.io.formats.arrays import Array, Scenes, require_decodable, scene_names
+from saf_cli.io.images.axes import box_shape, overlap
 from saf_cli.picture import Box
 
 # Blocks, views, illuminations, rotations and phases are frames, like times.
@@ -29,7 +28,7 @@ _UNEVEN = "some channels lack planes or tiles, and are 0 there; leave them out w
 _SPLIT_BYTES = b"\x03\x01\x01"  # before Zstandard data in which all low bytes precede all high ones
 
 
-class _Block(NamedTuple):
+class _Subblock(NamedTuple):
     """One tile of one plane. `start` and `shape` follow `_AXES`."""
 
     scene: int
@@ -40,11 +39,7 @@ class _Block(NamedTuple):
     decode: Callable[[], np.ndarray]
 
 
-def open_czi(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    return open_scene(scenes_of, path, axes, resources)
-
-
-def scenes_of(path: Path, resources: ExitStack) -> Scenes:
+def scenes_of(path: Path, axes: str | None, resources: ExitStack) -> Scenes:
     file = czifile.CziFile(resources.enter_context(path.open("rb")))
     if file.header.file_part or any(entry.file_part for entry in file.subblock_directory):
         raise SafError("it is spread over several files, which saf does not read; save it as one file in ZEN")
@@ -61,7 +56,7 @@ def scenes_of(path: Path, resources: ExitStack) -> Scenes:
     return {name: partial(_array, blocks, metadata) for name, blocks in zip(names, by_scene.values(), strict=True)}
 
 
-def _block(file: Any, entry: Any) -> _Block:
+def _block(file: Any, entry: Any) -> _Subblock:
     is_old = hasattr(entry, "data_segment")
     letters = entry.axes[:-1] if is_old else entry.dims[:-1]
     starts, lengths = dict(zip(letters, entry.start, strict=False)), dict(zip(letters, entry.shape, strict=False))
@@ -77,7 +72,7 @@ def _block(file: Any, entry: Any) -> _Block:
         return values.reshape(*shape[:-1], -1)
 
     scene = starts.get("S", 0) if is_old else max(entry.scene_index, 0)
-    return _Block(scene, entry.mosaic_index or 0, start, shape, dtype, decode)
+    return _Subblock(scene, entry.mosaic_index or 0, start, shape, dtype, decode)
 
 
 def _decode_old(entry: Any, dtype: np.dtype) -> np.ndarray:
@@ -96,7 +91,7 @@ def _decode_old(entry: Any, dtype: np.dtype) -> np.ndarray:
     return data.view(dtype).reshape(entry.shape)[..., 2::-1]
 
 
-def _array(blocks: list[_Block], metadata: ElementTree.Element) -> Array:
+def _array(blocks: list[_Subblock], metadata: ElementTree.Element) -> Array:
     if len({block.shape[-1] for block in blocks}) > 1:
         raise NotImplementedError("CZI with both colour and grey channels in one scene")
     starts, lengths = np.array([block.start for block in blocks]), np.array([block.shape for block in blocks])
@@ -106,13 +101,11 @@ def _array(blocks: list[_Block], metadata: ElementTree.Element) -> Array:
     stops = starts + lengths
     shape, dtype = tuple(stops.max(axis=0).tolist()), np.result_type(*{block.dtype for block in blocks})
 
-    def touched(key: Box) -> Iterator[tuple[_Block, Box, Box]]:
-        """The blocks in a box, each with their common part: within the box, and within the block."""
-        first = np.array([part.start for part in key])
-        low, high = np.maximum(starts, first), np.minimum(stops, [part.stop for part in key])
-        for i in np.flatnonzero((low < high).all(axis=1)):
-            in_box, in_block = (tuple(map(slice, low[i] - zero, high[i] - zero)) for zero in (first, starts[i]))
-            yield blocks[int(i)], in_box, in_block
+    def touched(key: Box) -> Iterator[tuple[_Subblock, Box, Box]]:
+        """The subblocks in a box, each with their common part: within the box, and within the subblock."""
+        meets = (starts < [part.stop for part in key]) & (stops > [part.start for part in key])
+        for i in np.flatnonzero(meets.all(axis=1)).tolist():
+            yield blocks[i], *overlap(key, tuple(map(slice, starts[i], stops[i])))
 
     def read(key: Box) -> np.ndarray:
         values = np.zeros(box_shape(key), dtype)

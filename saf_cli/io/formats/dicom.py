@@ -6,7 +6,7 @@ Of their headers, only the geometry is passed on.
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,6 +66,10 @@ class Header(NamedTuple):
         values = np.ravel(np.array(self.find(sequence, keyword) or (), float))
         return tuple(values.tolist()) if len(values) == count and np.isfinite(values).all() else None
 
+    def sizes(self, sequence: str, keyword: str) -> tuple[float, ...] | None:
+        pair = self.numbers(sequence, keyword, 2)
+        return pair if pair and min(pair) > 0 else None
+
 
 class Spacing(NamedTuple):
     """The `sizes` between rows and between columns, in millimetres, with the `source` and `note` of a Calibration."""
@@ -76,13 +80,8 @@ class Spacing(NamedTuple):
 
 
 def _pixel_spacing(header: Header) -> Spacing:
-    stated, at_detector = (
-        sizes if (sizes := header.numbers(sequence, keyword, 2)) and min(sizes) > 0 else None
-        for sequence, keyword in (
-            ("PixelMeasuresSequence", "PixelSpacing"),
-            ("FramePixelDataPropertiesSequence", "ImagerPixelSpacing"),
-        )
-    )
+    stated = header.sizes("PixelMeasuresSequence", "PixelSpacing")
+    at_detector = header.sizes("FramePixelDataPropertiesSequence", "ImagerPixelSpacing")
     # A radiograph that repeats the detector's spacing has not been corrected.
     if stated and (stated != at_detector or header.dataset.get("PixelSpacingCalibrationType")):
         return Spacing(stated)
@@ -107,11 +106,7 @@ def _ultrasound_spacing(dataset: Any) -> Spacing:
     return Spacing(next((pair for pair in sizes if all(map(positive, pair))), None), "DICOM ultrasound region")
 
 
-def _orientation(header: Header) -> tuple[float, ...] | None:
-    return header.numbers("PlaneOrientationSequence", "ImageOrientationPatient", 6)
-
-
-def _position(header: Header) -> tuple[float, ...] | None:
+def _position(header: Header, normal: np.ndarray) -> tuple[float, ...] | None:
     """A dose grid and a SPECT volume state only the first frame's, and how far behind it each other lies."""
     dataset, first = header.dataset, header.numbers("PlanePositionSequence", "ImagePositionPatient", 3)
     count = _frame_count(dataset)
@@ -121,7 +116,6 @@ def _position(header: Header) -> tuple[float, ...] | None:
         depth = (slices[header.frame] - 1) * float(step)
     else:
         return first
-    normal = np.cross(*np.reshape(_orientation(header) or _AXIAL, (2, 3)))
     return tuple(np.add(first or (0, 0, 0), depth * normal).tolist())
 
 
@@ -129,26 +123,34 @@ def _frame_count(dataset: Any) -> int:
     return int(dataset.get("NumberOfFrames") or 1)
 
 
-@dataclass(frozen=True)
 class Plane:
-    """`position` and `orientation` are in the patient's LPS space. `thickness` is the distance to the next slice, in
-    millimetres. `stored` is the least and the greatest value that can be stored."""
+    """What is kept of the header of one frame. With `indices`, no palette applies.
 
-    path: Path
-    index: int
-    shape: tuple[int, int]
-    colour: bool
-    stored: tuple[int, int] | None
-    slope: float
-    intercept: float
-    calibrated: bool
-    series: str
-    number: int | None
-    time: int
-    position: tuple[float, ...] | None
-    orientation: tuple[float, ...] | None
-    spacing: Spacing
-    thickness: float | None
+    `position` and `orientation` are in the patient's LPS space. `thickness` is the distance to the next slice, in
+    millimetres. `stored` is the least and the greatest value that can be stored.
+    """
+
+    def __init__(self, path: Path, header: Header, indices: bool) -> None:
+        dataset, find = header.dataset, header.find
+        measures, rescaling = "PixelMeasuresSequence", "PixelValueTransformationSequence"
+        has_palette = dataset.get("PhotometricInterpretation") == "PALETTE COLOR" and not indices
+        if dataset.get("SamplesPerPixel", 1) not in (1, 3):
+            raise SafError("its pixels have neither one sample nor three; convert it to NIfTI or TIFF")
+        self.path, self.index = path, header.frame
+        self.shape = int(dataset.Rows), int(dataset.Columns)
+        self.colour = has_palette or dataset.get("SamplesPerPixel") == 3
+        self.stored = _stored_range(dataset, has_palette)
+        self.slope = float(find(rescaling, "RescaleSlope") or dataset.get("DoseGridScaling") or 1)
+        self.intercept = float(find(rescaling, "RescaleIntercept") or 0)
+        self.calibrated = _is_calibrated(dataset, str(find(rescaling, "RescaleType")))
+        self.series = str(dataset.get("SeriesInstanceUID", ""))
+        self.number = None if dataset.get("InstanceNumber") in (None, "") else int(dataset.InstanceNumber)
+        self.time = int(find("FrameContentSequence", "TemporalPositionIndex") or 0)
+        self.orientation = header.numbers("PlaneOrientationSequence", "ImageOrientationPatient", 6) or _AXIAL
+        self.normal = np.cross(self.orientation[:3], self.orientation[3:])
+        self.position = _position(header, self.normal)
+        self.spacing = _pixel_spacing(header)
+        self.thickness = positive(find(measures, "SpacingBetweenSlices")) or positive(find(measures, "SliceThickness"))
 
 
 def _read_planes(path: Path, *, indices: bool = False) -> list[Plane]:
@@ -164,7 +166,7 @@ def _read_planes(path: Path, *, indices: bool = False) -> list[Plane]:
     if "MOSAIC" in (dataset.get("ImageType") or ()):
         raise SafError("it is a mosaic, with a volume's slices side by side; convert it to NIfTI, as with dcm2niix")
     check_frame_count(count)
-    return [_plane(path, dataset, index, indices) for index in range(count)]
+    return [Plane(path, Header(dataset, index), indices) for index in range(count)]
 
 
 def _read(path: Path) -> Any:
@@ -173,32 +175,6 @@ def _read(path: Path) -> Any:
         is_implicit = dataset.original_encoding[0]
         dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if is_implicit else uid.ExplicitVRLittleEndian
     return dataset
-
-
-def _plane(path: Path, dataset: Any, index: int, indices: bool) -> Plane:
-    header = Header(dataset, index)
-    find = header.find
-    measures, rescaling = "PixelMeasuresSequence", "PixelValueTransformationSequence"
-    has_palette = dataset.get("PhotometricInterpretation") == "PALETTE COLOR" and not indices
-    if dataset.get("SamplesPerPixel", 1) not in (1, 3):
-        raise SafError("its pixels have neither one sample nor three; convert it to NIfTI or TIFF")
-    return Plane(
-        path,
-        index,
-        (int(dataset.Rows), int(dataset.Columns)),
-        colour=has_palette or dataset.get("SamplesPerPixel") == 3,
-        stored=_stored_range(dataset, has_palette),
-        slope=float(find(rescaling, "RescaleSlope") or dataset.get("DoseGridScaling") or 1),
-        intercept=float(find(rescaling, "RescaleIntercept") or 0),
-        calibrated=_is_calibrated(dataset, str(find(rescaling, "RescaleType"))),
-        series=str(dataset.get("SeriesInstanceUID", "")),
-        number=None if dataset.get("InstanceNumber") in (None, "") else int(dataset.InstanceNumber),
-        time=int(find("FrameContentSequence", "TemporalPositionIndex") or 0),
-        position=_position(header),
-        orientation=_orientation(header),
-        spacing=_pixel_spacing(header),
-        thickness=positive(find(measures, "SpacingBetweenSlices")) or positive(find(measures, "SliceThickness")),
-    )
 
 
 def _is_calibrated(dataset: Any, rescale_type: str) -> bool:
@@ -273,7 +249,7 @@ def _stored_values(plane: Plane, dataset: Any) -> np.ndarray:
     return (values << unused).view(f"i{values.itemsize}") >> unused
 
 
-def open_dicom(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
+def open_dicom(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     """Several frames are a volume if their positions are evenly spaced, and a series of volumes if these repeat."""
     planes = _read_planes(path, indices=view == "stored")
     if not planes:
@@ -305,9 +281,8 @@ def open_series(folder: Path, paths: Sequence[Path], resources: ExitStack) -> So
         raise SafError("its DICOM files hold no images; check the folder")
     paths, series = [plane.path for plane in planes], list(dict.fromkeys(plane.series for plane in planes))
     require_alike(paths, [f"series {series.index(plane.series) + 1} of {len(series)}" for plane in planes], "is in")
-    require_alike(
-        paths, [describe_shape(plane.shape) + (" in colour" if plane.colour else "") for plane in planes], "is"
-    )
+    sizes = [describe_shape(plane.shape) + (" in colour" if plane.colour else "") for plane in planes]
+    require_alike(paths, sizes, "is")
     require_alike(paths, ["a position" if plane.position else "no position" for plane in planes], "has")
     if len(planes) > 1 and planes[0].position:
         planes = _by_position(planes)
@@ -341,23 +316,22 @@ def _by_position(planes: list[Plane]) -> list[Plane]:
     """In ascending order along the normal of the slices."""
     paths = [plane.path for plane in planes]
     for noun, values in {
-        "the orientation": [plane.orientation or _AXIAL for plane in planes],
+        "the orientation": [plane.orientation for plane in planes],
         "the pixel spacing": [plane.spacing.sizes or (1.0, 1.0) for plane in planes],
     }.items():
         # Values that differ only by rounding count as the first one.
         rounded = (values[0] if np.allclose(value, values[0], atol=1e-3) else value for value in values)
         require_alike(paths, [f"{noun} {', '.join(f'{n:g}' for n in value)}" for value in rounded], "has")
-    normal = np.cross(*np.reshape(planes[0].orientation or _AXIAL, (2, 3)))
-    places = [float(np.dot(plane.position or (), normal)) for plane in planes]
+    places = [float(np.dot(plane.position or (), planes[0].normal)) for plane in planes]
     return [planes[index] for index in evenly_spaced(paths, places, "position", _STEP_TOLERANCE)]
 
 
 def _affine(planes: list[Plane]) -> np.ndarray:
     """From column, row and slice to RAS. A tilted gantry shears it."""
     first, last = planes[0], planes[-1]
-    along_row, along_column = np.reshape(first.orientation or _AXIAL, (2, 3))
+    along_row, along_column = np.reshape(first.orientation, (2, 3))
     between_rows, between_columns = first.spacing.sizes or (1.0, 1.0)
-    step = np.cross(along_row, along_column) * (first.thickness or 1.0)
+    step = first.normal * (first.thickness or 1.0)
     if len(planes) > 1 and first.position and last.position:
         step = np.subtract(last.position, first.position) / (len(planes) - 1)
     affine = np.eye(4)
@@ -384,7 +358,7 @@ def _volumes(path: Path, volumes: list[list[Plane]], resources: ExitStack) -> So
     frames = []
     for volume in volumes:
         slices = [_frame(plane, dtype, path) for plane in volume]
-        slices = [chunked(one, shape, one.channels * dtype.itemsize * math.prod(shape), resources) for one in slices]
+        slices = chunked(slices, shape, slices[0].channels * dtype.itemsize * math.prod(shape), resources)
         frames.append(replace(stack(slices) if len(slices) > 1 else slices[0], calibration=_calibration(volume)))
     storage = scanner_storage(affine, (len(volumes[0]), *shape), len(volumes))
     return _with_units(Source(path, frames, "nifti", storage=storage), planes)

@@ -11,10 +11,9 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import require_bytes
-from saf_cli.io.formats.arrays import Array, Scenes, open_scene, require_decodable, scene_names
+from saf_cli.io.formats.arrays import Array, Scenes, require_decodable, scene_names
 from saf_cli.io.images.axes import ambiguous
 from saf_cli.io.images.calibration import length_symbol
-from saf_cli.io.images.source import Source
 
 try:
     from nion.io.DM_IO import parse_dm3
@@ -37,11 +36,7 @@ class _Bounded(io.BufferedReader):
         return super().read(size)
 
 
-def open_dm(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    return open_scene(partial(scenes_of, axes=axes), path, axes, resources)
-
-
-def scenes_of(path: Path, resources: ExitStack, axes: str | None = None) -> Scenes:
+def scenes_of(path: Path, axes: str | None, resources: ExitStack) -> Scenes:
     with _PARSER, _Bounded(io.FileIO(path)) as file:
         file.length = path.stat().st_size
         require_decodable(file.length)

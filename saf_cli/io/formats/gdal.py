@@ -5,7 +5,7 @@ GDAL reads pixels only where it sees no sidecars: it would open masks and overvi
 """
 
 import io
-import threading
+import itertools
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,15 +20,15 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import CRSError
 
 from saf_cli.errors import SafError
+from saf_cli.files.guard import read_text, utf8_name
 from saf_cli.io.formats.tiff_tags import geo_tags, map_calibration
 from saf_cli.io.images.axes import Layout, fit_axes
 from saf_cli.io.images.calibration import Tag, positive
 from saf_cli.io.images.colour import Encoding, View, is_measured, nodata_for, probes
-from saf_cli.io.images.frames import apply_axes, array_frames, as_stored, chunked, restricted
+from saf_cli.io.images.frames import apply_axes, array_frames, as_stored, chunked, one_at_a_time, restricted
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
-from saf_cli.io.text import read_text
 from saf_cli.picture import Box
 
 _INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
@@ -36,21 +36,13 @@ _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 _CACHE_MEGABYTES = 64  # by default GDAL takes a twentieth of the machine's memory
 
 
-def _name(path: Path) -> str:
-    """The path for GDAL. It is absolute, so that GDAL cannot take it for a URL."""
-    name = str(path.absolute())
-    if name != name.encode(errors="replace").decode():
-        raise SafError("GDAL cannot open a path that is not UTF-8; rename it")
-    return name
-
-
 @contextmanager
 def _opened(path: Path, driver: str) -> Iterator[Any]:
-    with rasterio.Env(), rasterio.open(_name(path), driver=driver) as dataset:
+    with rasterio.Env(), rasterio.open(utf8_name(path, "GDAL"), driver=driver) as dataset:
         yield dataset
 
 
-def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
+def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     """Open an ENVI image by its header or its pixels.
 
     GDAL reads only the header, since it would take the missing end of a short file for zeros.
@@ -106,13 +98,13 @@ def _bad_bands(header: dict[str, str], count: int) -> tuple[int, ...]:
 def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     # Entering the dataset would tie GDAL's settings to this thread, and another may close it.
     with rasterio.Env(**_ALONE):
-        dataset = rasterio.open(_name(path), driver="JP2OpenJPEG")
+        dataset = rasterio.open(utf8_name(path, "GDAL"), driver="JP2OpenJPEG")
     resources.callback(dataset.close)
-    lock = threading.Lock()
 
+    @one_at_a_time
     def read(key: Box) -> np.ndarray:
         window = tuple((part.start, part.stop) for part in key[1:])
-        with lock, rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES * 2**20, **_ALONE):
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES * 2**20, **_ALONE):
             return dataset.read(list(range(key[0].start + 1, key[0].stop + 1)), window=window)
 
     count, dtype, kinds = dataset.count, np.dtype(dataset.dtypes[0]), dataset.colorinterp
@@ -121,14 +113,14 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
     encoding = Encoding("rgb" if colour else "plain", alpha, nodata=nodata_for(dataset.nodata, dtype))
     source = Source(path, [], "tiff", encoding.nodata)
     if alpha is not None and view == "auto":
-        boxes = probes(dataset.shape, count)[:4]
+        boxes = itertools.islice(probes(dataset.shape, count), 4)
         if is_measured(np.concatenate([read((slice(alpha, alpha + 1), *box)).ravel() for box in boxes])):
             view = "bands"
             source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
     encoding = encoding.under(view)
-    (frame,) = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding)
+    frames = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding)
     block = dataset.block_shapes[0]
-    source.frames = apply_axes([chunked(frame, block, block[0] * block[1] * count * dtype.itemsize, resources)], axes)
+    source.frames = apply_axes(chunked(frames, block, block[0] * block[1] * count * dtype.itemsize, resources), axes)
     source.has_alpha = encoding.alpha is not None
     _describe(source, dataset)
     return source
@@ -157,12 +149,7 @@ def _describe(source: Source, dataset: Any, default_crs: Any = None) -> None:
     """Takes over the bands' descriptions and the place on the map."""
     if any(dataset.descriptions):
         source.channel_names = tuple(name or "" for name in dataset.descriptions[: source.channels])
-    items = [
-        {"scale": repr(scale), "offset": repr(offset)} if (scale, offset) != (1, 0) else {}
-        for scale, offset in zip(dataset.scales, dataset.offsets, strict=True)
-    ]
-    units = [{"unittype": unit} if unit else {} for unit in dataset.units]
-    source.band_items = tuple(item | unit for item, unit in zip(items, units, strict=True))
+    source.band_items = tuple(map(_band_items, dataset.scales, dataset.offsets, dataset.units))
     points, points_crs = dataset.gcps
     if points:
         place = {"gcps": points, "crs": points_crs}
@@ -176,6 +163,11 @@ def _describe(source: Source, dataset: Any, default_crs: Any = None) -> None:
     source.frames = [
         replace(frame, calibration=map_calibration(source.geo_tags, frame.calibration, frame.shape)) for frame in frames
     ]
+
+
+def _band_items(scale: float, offset: float, unit: str | None) -> dict[str, str]:
+    items = {"scale": repr(scale), "offset": repr(offset)} if (scale, offset) != (1, 0) else {}
+    return items | {"unittype": unit} if unit else items
 
 
 def _as_tags(place: dict[str, Any]) -> tuple[Tag, ...]:

@@ -3,7 +3,6 @@
 import json
 import re
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,11 @@ import h5py
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.io.formats.arrays import Array, Scenes, open_scene
+from saf_cli.io.formats.arrays import Array, chosen_scene
 from saf_cli.io.images.axes import FEW_CHANNELS, ambiguous, fit_axes, guess_axes, named_axes
 from saf_cli.io.images.colour import declared_nodata
 from saf_cli.io.images.source import Source
-from saf_cli.picture import Box
+from saf_cli.io.registry import enclosing_file
 
 _BIGDATAVIEWER = r"/t\d{5,}/(s\d{2,})/0/cells"  # the time point, the view and the level of a pyramid
 _VELOX = r"/Data/Image/[^/]+/Data"
@@ -24,22 +23,18 @@ _NO_IMAGES = r"/s\d{2,}/(resolutions|subdivisions)|/t\d{5,}/s\d{2,}/[1-9]\d*/cel
 
 
 def open_hdf5(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    return open_scene(partial(_datasets, axes), path, None, resources)  # `_axes` has applied them
-
-
-def _datasets(axes: str | None, path: Path, resources: ExitStack) -> Scenes:
-    """Those that could be images. Links are not followed, since they may lead to any other file."""
-    file = resources.enter_context(h5py.File(path, "r", locking=False))
+    """The dataset that `path` names. Links are not followed, since they may lead to any other file."""
+    file = resources.enter_context(h5py.File(enclosing_file(path), "r", locking=False))
     found = {}
 
     def visit(name: str, node: Any) -> None:
         is_numeric = isinstance(node, h5py.Dataset) and node.dtype.kind in "buif"
         is_planar = is_numeric and sum(length > 1 for length in node.shape or ()) >= 2
         if is_planar and not re.fullmatch(_NO_IMAGES, node.name):
-            found[name] = lambda: _array(file[name], axes)
+            found[name] = name
 
     file.visititems(visit)
-    return found
+    return _array(file[chosen_scene(found, path)], axes).source(path, None, resources)  # `_axes` has applied them
 
 
 def _array(dataset: Any, given_axes: str | None) -> Array:
@@ -58,12 +53,10 @@ def _array(dataset: Any, given_axes: str | None) -> Array:
     samples = 0 if "MATLAB_class" in dataset.attrs else -1
     if axes[samples] == "C" and axes.count("C") == 1 and shape[samples] == 3:  # as in any bare array
         axes = axes.replace("C", "S")
-
-    def read(key: Box) -> np.ndarray:
-        return dataset[key].view(dtype)
-
     nodata = declared_nodata(dataset.attrs, dataset.fillvalue, dtype)
-    return Array(source, axes, shape, dtype, read, steps, chunks=dataset.chunks, nodata=nodata)
+    return Array(
+        source, axes, shape, dtype, lambda key: dataset[key].view(dtype), steps, chunks=dataset.chunks, nodata=nodata
+    )
 
 
 def _member(group: Any, name: str) -> Any:

@@ -11,9 +11,8 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged, require_bytes
-from saf_cli.io.formats.arrays import Array, Scenes, open_scene, scene_names
+from saf_cli.io.formats.arrays import Array, Scenes, scene_names
 from saf_cli.io.images.scratch import RawArray
-from saf_cli.io.images.source import Source
 from saf_cli.picture import Box
 
 # By liffile's label. Wavelengths are channels. All else, such as the tiles of a scan, counts frames.
@@ -23,11 +22,7 @@ _DESCRIPTION = "Data/Image/ImageDescription"
 _BLUE = "3"
 
 
-def open_lif(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    return open_scene(scenes_of, path, axes, resources)
-
-
-def scenes_of(path: Path, resources: ExitStack) -> Scenes:
+def scenes_of(path: Path, axes: str | None, resources: ExitStack) -> Scenes:
     file = liffile.LifFile(resources.enter_context(path.open("rb")))
     if file.xml_element.find("Element/Children/Reference") is not None:  # liffile would open them, wherever they are
         raise SafError("it refers to other files, which saf does not follow; save it as one LIF file in LAS X")
@@ -78,18 +73,14 @@ def _array(path: Path, image: Any) -> Array:
         if label in dimensions
     }
     sweep = next((label for label in "λΛ" if label in sizes), None)
-    names = _wavelengths(image.coords.get(sweep, ())) if sweep else _dyes(image, channels)
+    names = [f"{metres * 1e9:.5g} nm" for metres in image.coords.get(sweep, ())] if sweep else _dyes(channels)
     axes = "".join(_LETTERS.get(label[0], "T") for label in sizes)
     axes = axes if is_colour else axes.replace("S", "C")
     bits = int(channels[0].get("Resolution"))
     return Array("LIF", axes, tuple(sizes.values()), image.dtype, read, steps, [] if is_colour else names, bits)
 
 
-def _wavelengths(metres: Any) -> list[str]:
-    return [f"{wavelength * 1e9:.5g} nm" for wavelength in metres]
-
-
-def _dyes(image: Any, channels: list[Any]) -> list[str]:
+def _dyes(channels: list[Any]) -> list[str]:
     """Where the channels do not name their dyes, their display colours tell them apart."""
     dyes = [channel.findtext("ChannelProperty[Key='DyeName']/Value") or "" for channel in channels]
     colours = [channel.get("LUTName", "") for channel in channels]

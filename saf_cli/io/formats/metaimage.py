@@ -14,14 +14,12 @@ from typing import Any
 import numpy as np
 import SimpleITK
 
-from saf_cli.errors import SafError
-from saf_cli.files.guard import damaged, require_bytes
+from saf_cli.files.guard import damaged, require_bytes, utf8_name
 from saf_cli.io.formats.arrays import Array, read_once
 from saf_cli.io.formats.nifti import LPS_TO_RAS, place_in_scanner
 from saf_cli.io.images.axes import box_shape
 from saf_cli.io.images.source import Source
-from saf_cli.io.registry import read_head
-from saf_cli.io.sidecars import detached_pixels, header_field
+from saf_cli.io.sidecars import detached_pixels, header_field, text_header
 from saf_cli.picture import Box
 
 _PIECE_BYTES = 2**16
@@ -29,20 +27,23 @@ _TRUE = ("t", "1")
 
 
 def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source:
+    header = text_header(path)
+
     def value(names: str) -> str:
-        field = header_field(path, names)
-        return field.value.lower() if field else ""
+        return header_field(header, names).lower()
 
     if missing := [name for name in ("NDims", "DimSize", "ElementType", "ElementDataFile") if not value(name)]:
         raise damaged(f"its header lacks the field {missing[0]}")
-    data, last = detached_pixels(path), header_field(path, "ElementDataFile")
-    assert last
-    if line := re.search(rb"(?m)^[ \t]*[^\s#=:][^\n=:]*$", read_head(path, last.end)):
+    data = detached_pixels(path)
+    if line := re.search(rb"(?m)^[ \t]*[^\s#=:][^\n=:]*$", header):
         raise damaged(f"its header's line {line[0][:30].decode('latin-1')!a} has no value")
     if not (value("BinaryData") or "true").startswith(_TRUE):
         raise NotImplementedError("MetaImage whose values are text")
-    start = max(int(value("HeaderSize") or 0), 0) or (0 if data else last.end)
-    reader = _reader(path)
+    start = max(int(value("HeaderSize") or 0), 0) or (0 if data else len(header))
+    reader: Any = SimpleITK.ImageFileReader()
+    reader.SetImageIO("MetaImageIO")
+    reader.SetFileName(utf8_name(path, "ITK"))
+    reader.ReadImageInformation()
     lengths, count = reader.GetSize()[::-1], reader.GetNumberOfComponents()
     dtype = SimpleITK.GetArrayFromImage(SimpleITK.Image([1, 1], reader.GetPixelID())).dtype
     shape, letters = (*lengths, count), "TTZYX"[-len(lengths) :] + ("S" if count == 3 and dtype == np.uint8 else "C")
@@ -71,17 +72,6 @@ def open_metaimage(path: Path, axes: str | None, resources: ExitStack) -> Source
         affine[:3, 3] = reader.GetOrigin()[:3]
         place_in_scanner(source, "MetaImage", LPS_TO_RAS @ affine, unit)
     return source
-
-
-def _reader(path: Path) -> Any:
-    name = str(path.absolute())
-    if name != name.encode(errors="replace").decode():
-        raise SafError("ITK cannot open a path that is not UTF-8; rename it")
-    reader = SimpleITK.ImageFileReader()
-    reader.SetImageIO("MetaImageIO")
-    reader.SetFileName(name)
-    reader.ReadImageInformation()
-    return reader
 
 
 def _inflated(path: Path, start: int, size: int) -> bytearray:

@@ -13,17 +13,17 @@ from mrcfile.mrcinterpreter import MrcInterpreter
 from saf_cli.io.formats.arrays import Array, read_once, unpacked
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.io.images.source import Source
-from saf_cli.io.registry import GZIP, read_head
+from saf_cli.io.registry import open_unzipped
 
 _STACKS, _VOLUMES = (".mrcs", ".st", ".ali"), (".rec",)
 
 
 def open_mrc(path: Path, axes: str | None, resources: ExitStack) -> Source:
     """Rows are taken as they are stored. IMOD shows the first at the bottom."""
-    is_zipped = read_head(path, len(GZIP)) == GZIP
-    opener: Any = gzip.open if is_zipped else open
-    stream = resources.enter_context(opener(path, "rb"))
-    header = _header(stream)
+    stream = resources.enter_context(open_unzipped(path))
+    is_zipped = isinstance(stream, gzip.GzipFile)
+    # Files from before 2014 lack the marks that a strict reading asks for.
+    header = _HeaderReader(stream, permissive=True, header_only=True).header
     shape, dtype, offset = utils.data_shape_from_header(header), _dtype(header), header.nbytes + int(header.nsymbt)
 
     def load() -> np.ndarray:
@@ -46,15 +46,9 @@ def open_mrc(path: Path, axes: str | None, resources: ExitStack) -> Source:
     return source
 
 
-def _header(stream: Any) -> Any:
-    """Without the extended header, for which mrcfile would allocate whatever length is stated."""
-
-    class Interpreter(MrcInterpreter):
-        def _read_extended_header(self) -> None:
-            pass
-
-    # Files from before 2014 lack the marks that a strict reading asks for.
-    return Interpreter(stream, permissive=True, header_only=True).header
+class _HeaderReader(MrcInterpreter):
+    def _read_extended_header(self) -> None:
+        """Left out, since mrcfile would allocate whatever length is stated."""
 
 
 def _dtype(header: Any) -> np.dtype:

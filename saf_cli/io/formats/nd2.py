@@ -9,17 +9,12 @@ from typing import Any
 import nd2
 import numpy as np
 
-from saf_cli.io.formats.arrays import Array, Scenes, open_scene, require_decodable, scene_names
-from saf_cli.io.images.axes import box_shape
-from saf_cli.io.images.source import Source
+from saf_cli.io.formats.arrays import Array, Scenes, require_decodable, scene_names
+from saf_cli.io.images.axes import box_shape, flat_indices
 from saf_cli.picture import Box
 
 
-def open_nd2(path: Path, axes: str | None, resources: ExitStack) -> Source:
-    return open_scene(scenes_of, path, axes, resources)
-
-
-def scenes_of(path: Path, resources: ExitStack) -> Scenes:
+def scenes_of(path: Path, axes: str | None, resources: ExitStack) -> Scenes:
     file = resources.enter_context(nd2.ND2File(path.absolute()))
     loops: Any = file.experiment
     stated = [point.name for loop in loops if loop.type == "XYPosLoop" for point in loop.parameters.points]
@@ -42,8 +37,7 @@ def _array(file: Any, position: int) -> Array:
     def plane_numbers(key: Box) -> np.ndarray:
         """For each plane of the box, its place in the file's sequence."""
         parts = dict(zip(own, key, strict=False)) | {"P": slice(position, position + 1)}
-        places = np.ix_(*(range(parts[label].start, parts[label].stop) for label in loops))
-        numbers = np.ravel_multi_index(places, tuple(loops.values())) if loops else 0
+        numbers = flat_indices(tuple(parts[label] for label in loops), list(loops.values()), range(len(loops)))
         return np.reshape(numbers, box_shape(key[:-4]))
 
     def read(key: Box) -> np.ndarray:

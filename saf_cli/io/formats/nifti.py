@@ -5,7 +5,6 @@ Results are gzipped, and written plane by plane on the source's grid. Those of o
 
 import gzip
 import math
-import threading
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -27,10 +26,10 @@ from saf_cli.io.images.calibration import (
     stated_sizes,
 )
 from saf_cli.io.images.colour import Encoding, View
-from saf_cli.io.images.frames import array_frames, cached, converted
+from saf_cli.io.images.frames import array_frames, cached, converted, one_at_a_time
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Source, Storage
-from saf_cli.io.registry import GZIP, data_file, header_file, read_head
+from saf_cli.io.registry import data_file, header_file, open_unzipped
 from saf_cli.picture import Box
 
 # By the low and the high bits of xyzt_units. Like the field's programs, saf takes a missing unit as millimetres.
@@ -57,10 +56,10 @@ class _NiftiStorage(Storage):
     header: Any
 
 
-def open_nifti(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
+def open_nifti(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     """The axes are in nibabel's order: X, Y and Z, then time, then channels."""
     data, header = _read_header(path)
-    stream = resources.enter_context(_stream(data))
+    stream = resources.enter_context(open_unzipped(data))
     proxy: Any = ArrayProxy(stream, header, mmap=False)
     shape, stored, is_zipped = proxy.shape, proxy.dtype, isinstance(stream, gzip.GzipFile)
     if len(shape) < 2 or min(shape) < 0:
@@ -71,13 +70,12 @@ def open_nifti(path: Path, axes: str | None, resources: ExitStack, view: View = 
     samples = len(stored.names or ())  # of RGB and RGBA
     is_scaled = not samples and (proxy.slope, proxy.inter) != (1, 0) and stored.kind != "c"
     dtype = np.dtype(np.uint8) if samples else np.result_type(stored, np.float32) if is_scaled else stored
-    lock = threading.Lock()
 
+    @one_at_a_time
     def read(key: Box) -> np.ndarray:
-        with lock:
-            if not samples:
-                return np.array(proxy[key], dtype)
-            block = proxy._get_unscaled(key[:-1])
+        if not samples:
+            return np.array(proxy[key], dtype)
+        block = proxy._get_unscaled(key[:-1])
         return np.stack([block[name] for name in stored.names], axis=-1)
 
     layout = Layout(letters + "C", (*shape, samples)) if samples else Layout(letters, shape)
@@ -100,14 +98,10 @@ def _whole_ids(values: np.ndarray, slope: float) -> np.ndarray:
     return np.where(np.abs(values - whole) < min(0.75 * abs(slope), 0.25), whole, values)
 
 
-def _stream(path: Path) -> Any:
-    return gzip.open(path) if read_head(path, len(GZIP)) == GZIP else path.open("rb")
-
-
 def _read_header(path: Path) -> tuple[Path, Any]:
     """The file that holds the pixels, and its header."""
     data = data_file(path)
-    with _stream(header_file(data) or data) as stream:
+    with open_unzipped(header_file(data) or data) as stream:
         head = stream.read(nibabel.Nifti2Header.sizeof_hdr)
     kind = nibabel.Nifti2Header if head[4:7] in (b"n+2", b"ni2") else nibabel.Nifti1Header
     header = kind(head[: kind.sizeof_hdr], check=False)  # without its extensions, which may hold the patient's data
@@ -154,18 +148,18 @@ def save_nifti(path: Path, raster: Raster) -> None:
     assert isinstance(storage, _NiftiStorage)
     layout = raster.layout_like(storage.layout)
     is_rgb = raster.colour and raster.dtype == np.uint8 and "C" not in layout.axes
+    if not is_rgb and layout.length("C") != raster.channels:  # NIfTI's channels are its fifth axis
+        padding = max(4 - len(layout.axes), 0)
+        layout = Layout(layout.axes + "T" * padding + "C", (*layout.shape, *[1] * padding, raster.channels))
+    shape, outer = layout.shape, layout.shape[2:]
     if is_rgb:
-        shape, layout = layout.shape, Layout(layout.axes + "C", (*layout.shape, 3))
-    else:
-        layout = _with_channel_axis(layout, raster.channels)
-        shape = layout.shape
+        layout = Layout(layout.axes + "C", (*shape, 3))
     # An output has no axis for the channels or frames that it lacks.
     while len(shape) > 3 and shape[-1] == 1 and shape != storage.layout.shape[: len(shape)]:
         shape = shape[:-1]
     header = _new_header(raster, storage, shape, _RGB if is_rgb else raster.dtype)
     rows, width = max(_BAND_PIXELS // shape[0], 1), slice(0, shape[0])
     samples = (slice(0, 3),) if is_rgb else ()
-    outer = layout.shape[2 : len(layout.shape) - is_rgb]
     # No name and no time in the gzip header, so that the same labels give the same bytes.
     with path.open("wb") as file, gzip.GzipFile("", "wb", _LEVEL, file, mtime=0) as stream:
         header.write_to(stream)
@@ -173,14 +167,6 @@ def save_nifti(path: Path, raster: Raster) -> None:
             for top in range(0, shape[1], rows):
                 key = (width, slice(top, min(top + rows, shape[1])), *(slice(i, i + 1) for i in cell[::-1]), *samples)
                 stream.write(raster.block(layout, key).swapaxes(0, 1).tobytes())
-
-
-def _with_channel_axis(layout: Layout, channels: int) -> Layout:
-    """NIfTI's channels are its fifth axis."""
-    if layout.length("C") == channels:
-        return layout
-    padding = max(4 - len(layout.axes), 0)
-    return Layout(layout.axes + "T" * padding + "C", (*layout.shape, *[1] * padding, channels))
 
 
 def _new_header(raster: Raster, storage: _NiftiStorage, shape: tuple[int, ...], dtype: np.dtype) -> Any:

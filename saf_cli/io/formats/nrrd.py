@@ -11,7 +11,7 @@ from typing import Any
 import nrrd
 import numpy as np
 
-from saf_cli.files.guard import damaged
+from saf_cli.files.guard import damaged, decoded_line
 from saf_cli.io.formats.arrays import Array, Read, read_once, unpacked
 from saf_cli.io.formats.nifti import place_in_scanner
 from saf_cli.io.images.axes import FEW_CHANNELS
@@ -19,7 +19,6 @@ from saf_cli.io.images.calibration import length_symbol, ratio, time_symbol
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.sidecars import detached_pixels
-from saf_cli.io.text import decoded_line
 
 _UNPACKERS: dict[str, Any] = {"gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open}
 _TEXTS = ("ascii", "text", "txt")

@@ -1,9 +1,9 @@
-"""PNG, JPEG and other everyday formats: through Pillow, through imagecodecs where that would lose bits, and HEIC."""
+"""PNG, JPEG, JPEG 2000, HEIC and other everyday formats: through Pillow, or imagecodecs where that would lose bits."""
 
 import importlib
+import math
 import re
 import struct
-import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image, ImageFile
 
-from saf_cli.errors import SafError
-from saf_cli.files.guard import damaged
+from saf_cli.errors import SafError, needing
+from saf_cli.files.guard import damaged, require_bytes
 from saf_cli.host import overriding
 from saf_cli.io.images.axes import describe_shape
 from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_measured, stretch
-from saf_cli.io.images.frames import apply_axes, upright, whole_frame
+from saf_cli.io.images.frames import apply_axes, one_at_a_time, upright, whole_frame
 from saf_cli.io.images.source import MAX_WHOLE_PIXELS, TOO_MANY_PIXELS, Frame, Source, check_frame_count, check_limits
 from saf_cli.io.registry import detect_format, read_head
 
@@ -39,6 +39,17 @@ _HEAD_BYTES = 4096
 
 _HARMLESS_PADDING = 64  # bytes; some cameras leave a few before a marker
 
+_CODESTREAM = b"\xff\x4f\xff\x51"
+_CODING_STYLE, _WAVELET_OFFSET = b"\xff\x52", 13
+# The identifier of a GeoJP2 box, and the label of a GMLJP2 box.
+_MAP_MARKS = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.data")
+_BOX_HEAD = 2**14
+
+_GAP = rb"(?:\s|#[^\r\n]*+)++"
+_NETPBM_HEADER = re.compile(rb"\s*+P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"([-+.\deE]+)\s")
+_LONGEST_HEADER = 2**16
+_BOTTOM_UP = 4
+
 
 @dataclass(frozen=True)
 class _Decoder:
@@ -50,7 +61,7 @@ class _Decoder:
 
 
 @_own_pixel_limit
-def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
+def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     plugin = _PLUGINS[detect_format(path).name]
     importlib.import_module(f"PIL.{plugin}ImagePlugin")  # just this one, which saves importing the other forty
     name = plugin.lower().replace("2k", "2000")  # Pillow's name for the format
@@ -67,9 +78,9 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: V
     # The further pictures of a JPEG (MPO) are previews, gain maps or the other eye's view.
     count = 1 if name == "jpeg" else getattr(image, "n_frames", 1)
     check_frame_count(count)
-    decoder = _special_decoder(path, name, image, count) or _pillow_decoder(path, name, image, count, view)
-    warnings: list[str] = []
     head = read_head(path, _HEAD_BYTES)
+    decoder = _special_decoder(path, name, head, image, count) or _pillow_decoder(path, name, image, count, view)
+    warnings: list[str] = []
     # Pillow spreads grey of fewer than 8 bits.
     spread = 255 // (2 ** head[24] - 1) if view == "stored" and name == "png" and head[24] < 8 and not head[25] else 1
 
@@ -113,7 +124,6 @@ def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: in
     # Any later frame of a GIF may bring colour or transparency.
     mode = "RGBA" if name == "gif" and count > 1 else bands + ("A" if image.has_transparency_data else "")
     dtype = np.uint16 if deep else np.uint8
-    lock = threading.Lock()
 
     def copy_out(decoded: Image.Image) -> np.ndarray:
         # Band by band, because converting the whole would hold two more copies of it.
@@ -130,21 +140,20 @@ def _pillow_decoder(path: Path, name: str, image: ImageFile.ImageFile, count: in
             samples[top : top + rows] = np.atleast_3d(np.asarray(band))
         return samples
 
+    @one_at_a_time
     @_own_pixel_limit
     def load(index: int) -> np.ndarray:
         if count == 1:
             # An image of its own, so that Pillow's copy of the pixels is freed at once.
             with Image.open(path, formats=[name.upper()]) as still:
                 return copy_out(still)
-        with lock:
-            image.seek(index)
-            return copy_out(image)
+        image.seek(index)
+        return copy_out(image)
 
     return _Decoder(mode, dtype, load)
 
 
-def _special_decoder(path: Path, name: str, image: Image.Image, count: int) -> _Decoder | None:
-    head = read_head(path, _HEAD_BYTES)
+def _special_decoder(path: Path, name: str, head: bytes, image: Image.Image, count: int) -> _Decoder | None:
     if name == "png":
         depth, colour_type, keyed = head[24], head[25], "transparency" in image.info
         # Pillow cuts 16-bit colour to 8 bits, and misses the transparent grey of other depths than 8.
@@ -228,7 +237,7 @@ def _check_jpeg(path: Path) -> str | None:
     return None
 
 
-def open_heif(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
+def open_heif(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     """One frame for each top-level image; thumbnails, depth maps and gain maps are not among those.
 
     libheif turns the pixels upright, and spreads 10 and 12 bits over 16.
@@ -236,13 +245,8 @@ def open_heif(path: Path, axes: str | None, resources: ExitStack, view: View = "
     import pi_heif
 
     open_file = partial(pi_heif.open_heif, path, convert_hdr_to_8bit=False)
-    lock = threading.Lock()
-
-    def load(index: int) -> np.ndarray:
-        # A file of its own, so that libheif's copy of the pixels is freed at once.
-        with lock:
-            return np.array(open_file()[index])
-
+    # Each from a file of its own, so that libheif's copy of the pixels is freed at once.
+    load = one_at_a_time(lambda index: np.array(open_file()[index]))
     frames = []
     for index, image in enumerate(open_file()):
         bands, _, depth = image.mode.partition(";")
@@ -250,3 +254,116 @@ def open_heif(path: Path, axes: str | None, resources: ExitStack, view: View = "
         dtype = np.dtype(np.uint16 if depth else np.uint8)
         frames.append(whole_frame(image.size[::-1], len(bands), dtype, partial(load, index), encoding, resources))
     return Source(path, apply_axes(frames, axes), lossy=True)
+
+
+def open_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
+    """Through GDAL if it lies on a map. Pillow would cut and shift other depths than 8, and drop further bands."""
+    boxes = _box_heads(path)
+    stream = boxes.pop(b"jp2c", b"")
+    if not stream.startswith(_CODESTREAM):
+        raise damaged("it has no codestream")
+    right, bottom, left, top, samples, depth = struct.unpack_from(">8x4I16xHB", stream)
+    bits, signed = (depth & 0x7F) + 1, depth > 0x7F
+    # The type of the last entry in the channel definitions: 1 and 2 are opacity.
+    _, _, definitions = boxes.get(b"jp2h", b"").partition(b"cdef")
+    has_alpha = definitions[6 * samples - 2 : 6 * samples] in (b"\0\1", b"\0\2")
+    if any(mark in head for mark in _MAP_MARKS for head in boxes.values()):
+        with needing("geo", "reading a georeferenced JPEG 2000"):
+            from saf_cli.io.formats.gdal import open_geo_jpeg2000
+        source = open_geo_jpeg2000(path, axes, resources, view)
+    elif bits == 8 and not signed and samples - has_alpha in (1, 3):
+        source = open_with_pillow(path, axes, resources, view)
+    else:
+        dtype = np.dtype(f"{'i' if signed else 'u'}{1 if bits <= 8 else 2 if bits <= 16 else 4}")
+        alpha, peak = samples - 1 if has_alpha else None, None if signed else 2**bits - 1
+        encoding = Encoding("rgb" if samples - has_alpha == 3 else "plain", alpha, peak=peak).under(view)
+        load = partial(_decode_jpeg2000, path)
+        frame = whole_frame((bottom - top, right - left), samples, dtype, load, encoding, resources)
+        source = Source(path, apply_axes([frame], axes))
+    style = stream.find(_CODING_STYLE, 42 + 3 * samples)
+    source.lossy = style > 0 and stream.startswith(b"\0", style + _WAVELET_OFFSET)
+    return source
+
+
+def _decode_jpeg2000(path: Path) -> np.ndarray:
+    import imagecodecs
+
+    return imagecodecs.jpeg2k_decode(path.read_bytes(), planar=False)
+
+
+def _box_heads(path: Path) -> dict[bytes, bytes]:
+    """The beginnings of the outermost boxes, by type."""
+    heads: dict[bytes, bytes] = {}
+    start, size = 0, path.stat().st_size
+    with path.open("rb") as file:
+        if (head := file.read(_BOX_HEAD)).startswith(_CODESTREAM):
+            return {b"jp2c": head}
+        while start + 8 <= size:
+            file.seek(start)
+            length, kind = struct.unpack(">I4s", file.read(8))
+            length = int.from_bytes(file.read(8)) if length == 1 else length or size - start
+            if start + length > size and kind == b"jp2c":
+                raise damaged("it ends within the pixels")
+            if start + length < file.tell():
+                break
+            heads[kind] = heads.get(kind, b"")[:_BOX_HEAD] + file.read(min(start + length - file.tell(), _BOX_HEAD))
+            start += length
+    return heads
+
+
+def open_netpbm(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
+    """PGM, PPM and PFM, which may hold several images. Pillow would rescale values, and cut colour to 8 bits."""
+    frames: list[Frame] = []
+    with path.open("rb") as file:
+        start = 0
+        while header := _NETPBM_HEADER.match(rest := file.read(_LONGEST_HEADER)):
+            frame, start = _netpbm_frame(path, header, start + header.end(), resources, view)
+            frames.append(frame)
+            check_frame_count(len(frames))
+            file.seek(start)
+    if not frames or re.match(rb"\s*+P[1-7Ff]", rest):
+        raise damaged("its header is incomplete")
+    return Source(path, apply_axes(frames, axes))
+
+
+def _netpbm_frame(
+    path: Path, header: re.Match[bytes], offset: int, resources: ExitStack, view: View
+) -> tuple[Frame, int]:
+    """The frame whose samples start at `offset`, and the place where they end."""
+    kind, shape, scale = header[1].decode(), (int(header[3]), int(header[2])), float(header[4])
+    samples = 3 if kind in "36F" else 1
+    is_float, is_text = kind in "Ff", kind in "23"
+    if is_float:
+        dtype: np.dtype = np.dtype("<f4" if scale < 0 else ">f4")
+    elif 1 <= scale <= 65535:
+        dtype = np.dtype("u1" if scale <= 255 else ">u2")
+    else:
+        raise damaged(f"its largest value is given as {scale:g}")
+    count, size = math.prod(shape) * samples, path.stat().st_size
+    end = size if is_text else offset + count * dtype.itemsize
+    require_bytes(max(end, offset + count), size)
+    if end + 1 == size and header.string.startswith(b"\r\n", header.end() - 1):  # a header with Windows' line ends
+        offset, end = offset + 1, size
+
+    def load() -> np.ndarray:
+        if is_text:
+            values = _text_values(path.read_bytes()[offset:], dtype)
+        else:
+            values = np.fromfile(path, dtype, count, offset=offset)
+        if values.size != count:
+            raise damaged(f"it holds {values.size:,} values instead of {count:,}")
+        return values.reshape(*shape, samples)
+
+    encoding = Encoding("rgb" if samples == 3 else "plain", peak=None if is_float else int(scale)).under(view)
+    frame = whole_frame(shape, samples, dtype, load, encoding, resources)
+    return upright(frame, _BOTTOM_UP if is_float else None), end
+
+
+def _text_values(text: bytes, dtype: np.dtype) -> np.ndarray:
+    text = re.sub(rb"#[^\r\n]*", b"", text).strip()
+    if stray := re.search(rb"[^\d\s]", text):
+        raise damaged(f"it has {stray[0].decode('latin-1')!a} among its values")
+    values = np.fromstring(text, np.float32, sep=" ")  # integers would wrap around
+    if values.max(initial=0) > np.iinfo(dtype).max:
+        raise damaged("it holds a value above the largest that its header allows")
+    return values.astype(dtype)

@@ -1,11 +1,10 @@
 """TIFF and BigTIFF, with the conventions of OME, ImageJ, GeoTIFF and tifffile: from pages to frames."""
 
+import itertools
 import math
 import struct
-import threading
-from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,15 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.io.formats import tiff_microscopy as microscopy
 from saf_cli.io.formats import tiff_tags as tags
-from saf_cli.io.formats.arrays import chosen_scene
-from saf_cli.io.formats.tiff_pixels import PageStack
+from saf_cli.io.formats.arrays import Read, chosen_scene
+from saf_cli.io.formats.tiff_pixels import Series
 from saf_cli.io.images.axes import FEW_CHANNELS, Layout, ambiguous, fit_axes
-from saf_cli.io.images.calibration import Calibration, best_calibration, parse_time_step
+from saf_cli.io.images.calibration import best_calibration
 from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_measured, probes
 from saf_cli.io.images.frames import array_frames, chunked, masked, restricted, upright
 from saf_cli.io.images.source import MAX_PIECE_BYTES, Frame, Source
 from saf_cli.io.registry import RAW_PHOTO, enclosing_file
+from saf_cli.picture import Box
 
 # tifffile's letters for channels (samples, wavelengths, lifetimes) and for axes that it knows nothing about.
 _CHANNEL_AXES = "CSEH"
@@ -36,23 +36,6 @@ _ALPHA_PROBES = 4
 _ESSENTIAL_TAGS = {270, 320, 34675, tags.GDAL_NODATA, *tags.GEO_TAGS}
 _SENSOR_DATA = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 _RAW_COMPRESSIONS = (32767, 34713, 65535)  # of Sony, Nikon and Pentax
-
-
-@dataclass(frozen=True)
-class Series:
-    """Pages that form one array. `axes` has tifffile's letters. `index` is its place in the file's metadata."""
-
-    pages: Sequence[Any]
-    keyframe: Any
-    axes: str
-    shape: tuple[int, ...]
-    offset: int | None = None
-    calibration: Calibration = field(default_factory=Calibration)
-    index: int = 0
-
-
-def _image_series(file: Any) -> list[Series]:
-    return _described_series(file) or _plain_series(file)
 
 
 def _mask_series(file: Any, image: Any) -> Series | None:
@@ -92,7 +75,8 @@ def _described_series(file: Any) -> list[Series]:
         lengths, page_lengths = ([n for n in shape if n != 1] for shape in (series.shape, page.shape))
         if lengths[len(lengths) - len(page_lengths) :] == page_lengths:
             offset = series.dataoffset if all(page.databytecounts) else None
-            found.append(Series(series, page, letters, series.shape, offset, calibration, index))
+            found.append(Series(series, page, letters, series.shape, offset))
+            found[-1].index, found[-1].calibration = index, calibration
         else:
             found.append(_stack(list(series)))
     return found
@@ -124,15 +108,11 @@ def _has_colour_palette(page: Any) -> bool:
     return page.photometric == PHOTOMETRIC.PALETTE and not tags.has_lookup_table(page)
 
 
-def _is_in_one_piece(page: Any) -> bool:
-    """Whether the pixels lie in one run of bytes. tifffile may say so even of a sparse file, which omits strips."""
-    return page.is_final and all(page.databytecounts)
-
-
 def _stack(pages: list[Any]) -> Series:
     page = pages[0].keyframe
     if len(pages) == 1:
-        return Series(pages, page, page.axes, page.shape, page.dataoffsets[0] if _is_in_one_piece(page) else None)
+        is_one_run = page.is_final and all(page.databytecounts)  # tifffile says so even of a file that omits strips
+        return Series(pages, page, page.axes, page.shape, page.dataoffsets[0] if is_one_run else None)
     return Series(pages, page, "I" + page.axes, (len(pages), *page.shape))
 
 
@@ -154,18 +134,18 @@ def _series_axes(series: Series) -> str:
     return "".join(axes)
 
 
-def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View = "auto") -> Source:
+def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     file = _opened(path, resources)
-    all_series, lock = _image_series(file), threading.Lock()
+    all_series = _described_series(file) or _plain_series(file)
     first = all_series[0].keyframe
     source = _described(path, file, all_series[0])
     for series in all_series:
-        frames = _frames(series, axes, view, source, lock, resources)
+        frames = _frames(series, axes, view, source, resources)
         if len(all_series) == len(frames) == 1 and (mask := _mask_series(file, first)):
-            frames = [masked(frames[0], _frames(mask, None, "stored", source, lock, resources)[0])]
+            frames = [masked(frames[0], _frames(mask, None, "stored", source, resources)[0])]
             source.has_mask = True
         if view != "stored" and (rows := microscopy.data_bar_rows(series.keyframe)):
-            frames = [_without_bar(frame, rows) for frame in frames]
+            frames = [restricted(frame, partial(_is_above, frame.shape[-2] - rows)) for frame in frames]
             source.notes.append(f"the data bar in its last {rows} rows is excluded")
         # A map refers to the pixels as they are stored.
         orientation = None if source.geo_tags else series.keyframe.tags.valueof("Orientation")
@@ -179,7 +159,7 @@ def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View = "
     return source
 
 
-def scenes_of(path: Path, resources: ExitStack) -> dict[str, int]:
+def scenes_of(path: Path, axes: str | None, resources: ExitStack) -> dict[str, int]:
     return microscopy.named_images(path, _with_metadata(path, resources))
 
 
@@ -213,79 +193,73 @@ def _opened(path: Path, resources: ExitStack) -> Any:
 
 def _described(path: Path, file: Any, series: Series) -> Source:
     """A source with all but its frames."""
-    page, described = series.keyframe, file.imagej_metadata or {}
-    source = Source(path, [], "tiff", tags.page_nodata(page), lossy=tags.is_lossy(page), geo_tags=tags.geo_tags(page))
+    page = series.keyframe
+    source = Source(path, [], "tiff", tags.page_nodata(page), geo_tags=tags.geo_tags(page))
+    source.lossy = page.compression in tags.LOSSY
     source.orientation = None if source.geo_tags else page.tags.valueof("Orientation")
     if resolution := tags.stored_resolution(page):
         x, y, unit = resolution
         source.resolution = (y, x, unit) if source.orientation in (5, 6, 7, 8) else resolution
     source.band_items = bands = tags.band_items(page)
-    source.channel_names = tuple(band.pop("description", "") for band in bands)
-    if file.is_ome and file.series[0].kind == "ome":
-        names = microscopy.ome_channel_names(file.ome_metadata, series.index)
-        source.time_step = microscopy.ome_time_step(file.ome_metadata, series.index)
-    else:
-        names = microscopy.imagej_channel_names(described)
-        source.time_step = parse_time_step(described.get("finterval"), described.get("tunit", "s"))
-    if any(names):
-        source.channel_names = names
+    of_bands = tuple(band.pop("description", "") for band in bands)
+    names, source.time_step = microscopy.channel_names_and_time_step(file, series.index)
+    source.channel_names = names if any(names) else of_bands
     has_channels = "C" in series.axes or any(names)
-    source.channel_pages = bool(file.is_ome or described) and page.samplesperpixel == 1 and has_channels
+    source.channel_pages = bool(file.is_ome or file.imagej_metadata) and page.samplesperpixel == 1 and has_channels
     return source
 
 
-def _calibration(series: Series, source: Source) -> Calibration:
-    page = series.keyframe
-    own = best_calibration(series.calibration, microscopy.maker_calibration(page), tags.resolution_calibration(page))
-    return tags.map_calibration(source.geo_tags, own, (page.imagelength, page.imagewidth)) if source.geo_tags else own
-
-
-def _frames(
-    series: Series, axes: str | None, view: View, source: Source, lock: threading.Lock, resources: ExitStack
-) -> list[Frame]:
+def _frames(series: Series, axes: str | None, view: View, source: Source, resources: ExitStack) -> list[Frame]:
     page = series.keyframe
     layout = Layout(fit_axes(axes, series.shape) if axes else _series_axes(series), series.shape)
-    pixels = PageStack(series.pages, page, series.shape, series.offset, lock)
     channel_letters = {
         letter for letter, axis, n in zip(series.axes, layout.axes, series.shape, strict=True) if axis == "C" and n > 1
     }
     own_samples = layout.length("C") == page.samplesperpixel and channel_letters <= {"S", "C"}
     encoding = tags.page_encoding(page, view, samples_are_channels=own_samples)
-    chunk_bytes = math.prod(pixels.chunks or ()) * pixels.dtype.itemsize
-    if view == "auto" and chunk_bytes <= MAX_PIECE_BYTES and _alpha_is_measured(encoding, layout, pixels):
+    chunk_bytes = math.prod(series.chunks or ()) * series.dtype.itemsize
+    if view == "auto" and chunk_bytes <= MAX_PIECE_BYTES and _alpha_is_measured(encoding, layout, series):
         # GDAL tags the fourth of four 8-bit bands as alpha, unless it is told not to.
         if source.geo_tags:
             encoding = encoding.under("bands")
             source.notes.append("a band is tagged as alpha but holds measurements, and counts as a channel")
         else:
             source.warnings.append(dropped_band_warning(page.samplesperpixel))
-    dtype, read = pixels.dtype, pixels.read
-    described = page.parent.imagej_metadata or {}
-    line = microscopy.value_line(page, described)
-    if line and encoding.model == "plain" and view != "bands" and (view != "stored" or line.is_signed):
-        dtype, read, source.corrected = line.dtype, lambda key: line.apply(pixels.read(key)), True
-    elif line or microscopy.has_value_curve(described):
+    dtype, read = _values(series, view if encoding.model == "plain" else "bands", source)
+    maker, resolution = microscopy.maker_calibration(page), tags.resolution_calibration(page)
+    calibration = best_calibration(series.calibration, maker, resolution)
+    calibration = tags.map_calibration(source.geo_tags, calibration, (page.imagelength, page.imagewidth))
+    frames = array_frames(layout, dtype, read, encoding, calibration)
+    return chunked(frames, layout.spatial(series.chunks), chunk_bytes, resources) if series.chunks else frames
+
+
+def _values(series: Series, view: View, source: Source) -> tuple[np.dtype, Read]:
+    """The type of the values and what reads them, under ImageJ's calibration if that is a straight line."""
+    described = series.keyframe.parent.imagej_metadata or {}
+    line = microscopy.value_line(series.keyframe, described)
+    is_signed = line == (-(2**15), 1)  # just ImageJ's way to store signed values of 16 bits
+    if line and view != "bands" and (view != "stored" or is_signed):
+        offset, slope = line
+        dtype, source.corrected = np.dtype(np.int16 if is_signed else np.float32), True
+        return dtype, lambda key: (series.read(key).astype(float) * slope + offset).astype(dtype)
+    if line or described.get("cf", microscopy.STRAIGHT_LINE) != microscopy.STRAIGHT_LINE:
         source.notes.append("its values are the stored ones, without the calibration that ImageJ applies")
-    frames = array_frames(layout, dtype, read, encoding, _calibration(series, source))
-    if chunks := pixels.chunks:
-        return [chunked(frame, layout.spatial(chunks), chunk_bytes, resources) for frame in frames]
-    return frames
+    return series.dtype, series.read
 
 
-def _alpha_is_measured(encoding: Encoding, layout: Layout, pixels: PageStack) -> bool:
+def _alpha_is_measured(encoding: Encoding, layout: Layout, series: Series) -> bool:
     if encoding.alpha is None or encoding.model not in ("plain", "rgb") or 0 in layout.shape:
         return False
-    boxes = probes(layout.spatial(layout.shape), layout.length("C"))[:_ALPHA_PROBES]
-    samples = [layout.arrange(pixels.read(layout.key(0, box)), box).reshape(-1, layout.length("C")) for box in boxes]
+    boxes = itertools.islice(probes(layout.spatial(layout.shape), layout.length("C")), _ALPHA_PROBES)
+    samples = [layout.arrange(series.read(layout.key(0, box)), box).reshape(-1, layout.length("C")) for box in boxes]
     rows = np.concatenate(samples)
     alpha = rows[:, encoding.alpha]
     # Colours that are multiplied by alpha cannot pass it.
     return is_measured(alpha) and not (encoding.premultiplied and (rows.max(axis=1) <= alpha).all())
 
 
-def _without_bar(frame: Frame, rows: int) -> Frame:
-    end = frame.shape[-2] - rows
-    return restricted(frame, lambda box, _: (np.arange(box[-2].start, box[-2].stop) < end)[:, None])
+def _is_above(row: int, box: Box, values: np.ndarray) -> np.ndarray:
+    return (np.arange(box[-2].start, box[-2].stop) < row)[:, None]
 
 
 def _check_complete(file: Any) -> None:

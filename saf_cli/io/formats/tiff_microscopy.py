@@ -1,8 +1,9 @@
 """What microscopy's conventions say about a TIFF: OME-XML, ImageJ's description, and instruments' own tags."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,7 +15,7 @@ from saf_cli.io.formats.tiff_tags import is_slide_extra, resolution_calibration
 from saf_cli.io.images.calibration import Calibration, parse_time_step, positive, ratio, stated_sizes
 from saf_cli.io.registry import is_present
 
-_STRAIGHT_LINE = 0
+STRAIGHT_LINE = 0  # among ImageJ's functions that calibrate values
 
 _FEI, _TESCAN, _ZEISS_SEM, _ZEISS_LSM, _OLYMPUS = (34680, 34682), 50431, 34118, 34412, 33560
 _GATAN = {"X": (65009, 65003), "Y": (65010, 65004), "Z": (65011, 65005)}  # the size and its unit
@@ -72,14 +73,18 @@ def ome_calibrations(xml: str) -> list[Calibration]:
     ]
 
 
-def ome_channel_names(xml: str, index: int) -> tuple[str, ...]:
-    channels = ElementTree.fromstring(xml).iterfind(f"{{*}}Image[{index + 1}]/{{*}}Pixels/{{*}}Channel")
-    return tuple(channel.get("Name", "") for channel in channels)
-
-
-def ome_time_step(xml: str, index: int) -> tuple[float, str] | None:
-    node = ElementTree.fromstring(xml).find(f"{{*}}Image[{index + 1}]/{{*}}Pixels")
-    return None if node is None else parse_time_step(node.get("TimeIncrement"), node.get("TimeIncrementUnit", "s"))
+def channel_names_and_time_step(file: Any, index: int) -> tuple[tuple[str, ...], tuple[float, str] | None]:
+    """Of the image with this index in the OME-XML, or else from ImageJ's description."""
+    if file.is_ome and file.series[0].kind == "ome":
+        pixels = ElementTree.fromstring(file.ome_metadata).find(f"{{*}}Image[{index + 1}]/{{*}}Pixels")
+        if pixels is None:
+            return (), None
+        names = tuple(channel.get("Name", "") for channel in pixels.iterfind("{*}Channel"))
+        return names, parse_time_step(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    described = file.imagej_metadata or {}
+    labels, count = described.get("Labels"), described.get("channels")
+    names = tuple(map(str, labels[:count])) if isinstance(labels, list) and isinstance(count, int) else ()
+    return names, parse_time_step(described.get("finterval"), described.get("tunit", "s"))
 
 
 def _own_xml(path: Path) -> str | None:
@@ -119,42 +124,14 @@ def member_files(path: Path) -> list[Path]:
     return list(dict.fromkeys([path, *found])) if found else []
 
 
-class ValueLine(NamedTuple):
-    """ImageJ measures `offset` + `slope` × the stored value."""
-
-    offset: float
-    slope: float
-
-    @property
-    def is_signed(self) -> bool:
-        """Whether it is just ImageJ's way to store signed values of 16 bits."""
-        return self == (-(2**15), 1)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.int16 if self.is_signed else np.float32)
-
-    def apply(self, stored: np.ndarray) -> np.ndarray:
-        return (stored.astype(float) * self.slope + self.offset).astype(self.dtype)
-
-
-def value_line(page: Any, metadata: dict[str, Any]) -> ValueLine | None:
-    """None where ImageJ measures the stored values, or a curve of them."""
+def value_line(page: Any, metadata: dict[str, Any]) -> tuple[float, float] | None:
+    """ImageJ measures this offset + this slope × the stored value. None for the stored values, or a curve of them."""
     offset, slope = metadata.get("c0"), metadata.get("c1")
-    if metadata.get("cf") != _STRAIGHT_LINE or page.dtype not in (np.uint8, np.uint16):
+    if metadata.get("cf") != STRAIGHT_LINE or page.dtype not in (np.uint8, np.uint16):
         return None
     if not (isinstance(offset, int | float) and isinstance(slope, int | float) and slope) or (offset, slope) == (0, 1):
         return None
-    return ValueLine(offset, slope)
-
-
-def has_value_curve(metadata: dict[str, Any]) -> bool:
-    return metadata.get("cf", _STRAIGHT_LINE) != _STRAIGHT_LINE
-
-
-def imagej_channel_names(metadata: dict[str, Any]) -> tuple[str, ...]:
-    labels, count = metadata.get("Labels"), metadata.get("channels")
-    return tuple(map(str, labels[:count])) if isinstance(labels, list) and isinstance(count, int) else ()
+    return offset, slope
 
 
 def imagej_calibration(page: Any, metadata: dict[str, Any]) -> Calibration:
@@ -193,23 +170,27 @@ def page_behind_display_copy(page: Any) -> Any:
 
 def maker_calibration(page: Any) -> Calibration:
     """From an instrument's own tags. Empty also for a diffraction pattern, whose unit is no length."""
-    readers = {
-        "FEI": _fei,
-        "Tescan": _tescan,
-        "Zeiss SEM": _zeiss_sem,
-        "Zeiss LSM": _zeiss_lsm,
-        "JEOL": _jeol,
-        "DigitalMicrograph": _gatan,
-        "Olympus SIS": _olympus,
-        "Aperio": _aperio,
-        "MetaMorph": _metamorph,
-    }
-    stated = (stated_sizes(f"{maker} tag", read(page)) for maker, read in readers.items())
+    stated = (stated_sizes(f"{maker} tag", lengths) for maker, lengths in _makers_lengths(page))
     return next((found for found in stated if found.unit and found.pixel_size("YX")), Calibration())
 
 
-def _square(size: Any, unit: Any) -> Lengths:
-    return dict.fromkeys("XY", (size, unit))
+def _makers_lengths(page: Any) -> Iterator[tuple[str, Lengths]]:
+    width = _fei_number(page, "Scan", "PixelWidth")
+    yield "FEI", {"X": (width, "m"), "Y": (_fei_number(page, "Scan", "PixelHeight") or width, "m")}
+    width = _tescan_number(page, "PixelSizeX")
+    yield "Tescan", {"X": (width, "m"), "Y": (_tescan_number(page, "PixelSizeY") or width, "m")}
+    yield "Zeiss SEM", dict.fromkeys("XY", _zeiss_sem_length(page))
+    yield "Zeiss LSM", {axis: (_table(page, _ZEISS_LSM).get(f"VoxelSize{axis}"), "m") for axis in "XYZ"}
+    yield "JEOL", _jeol_lengths(page)
+    tag = page.tags.valueof
+    yield "DigitalMicrograph", {axis: (tag(size), tag(unit)) for axis, (size, unit) in _GATAN.items()}
+    olympus = _table(page_behind_display_copy(page) or page, _OLYMPUS)
+    yield "Olympus SIS", {axis: (olympus.get(f"pixelsize{axis.lower()}"), "m") for axis in "XY"}
+    if size := _found(r"(?s)\AAperio.*?\|\s*MPP\s*=\s*([\d.,]+)", page.description):
+        yield "Aperio", dict.fromkeys("XY", (size.replace(",", "."), "µm"))  # some versions write a decimal comma
+    spatial = dict(re.findall(r'<prop id="spatial-calibration-(\w+)"[^>]*value="([^"]*)"', page.description)[::-1])
+    if spatial.get("state") == "on":
+        yield "MetaMorph", {axis: (spatial.get(axis.lower()), spatial.get("units")) for axis in "XY"}
 
 
 def _table(page: Any, code: int) -> dict[str, Any]:
@@ -233,34 +214,20 @@ def _tescan_number(page: Any, key: str) -> float | None:
     return positive(_found(rf"{key}=([-+.\deE]+)", text))
 
 
-def _fei(page: Any) -> Lengths:
-    width = _fei_number(page, "Scan", "PixelWidth")
-    return {"X": (width, "m"), "Y": (_fei_number(page, "Scan", "PixelHeight") or width, "m")}
-
-
-def _tescan(page: Any) -> Lengths:
-    width = _tescan_number(page, "PixelSizeX")
-    return {"X": (width, "m"), "Y": (_tescan_number(page, "PixelSizeY") or width, "m")}
-
-
-def _zeiss_sem(page: Any) -> Lengths:
+def _zeiss_sem_length(page: Any) -> tuple[Any, Any]:
     """An entry is a label, a number and a unit. The one called Pixel Size is that on the screen, not in the image."""
     entries = _table(page, _ZEISS_SEM)
     if len(entry := entries.get("ap_image_pixel_size", ())) == 3:
-        return _square(entry[1], entry[2])
+        return entry[1], entry[2]
     columns = positive(_found(r"(\d+) \*", str(entries.get("dp_image_store")))) or page.imagewidth
     if len(entry := entries.get("ap_width", ())) == 3 and (field_width := positive(entry[1])):
-        return _square(field_width / columns, entry[2])
+        return field_width / columns, entry[2]
     # The fourth of the unnamed numbers is the screen's pixel too.
     on_screen = positive(unnamed[3]) if len(unnamed := entries.get("", ())) > 3 else None
-    return _square(on_screen and on_screen * _ZEISS_SCREEN_WIDTH / columns, "m")
+    return on_screen and on_screen * _ZEISS_SCREEN_WIDTH / columns, "m"
 
 
-def _zeiss_lsm(page: Any) -> Lengths:
-    return {axis: (_table(page, _ZEISS_LSM).get(f"VoxelSize{axis}"), "m") for axis in "XYZ"}
-
-
-def _jeol(page: Any) -> Lengths:
+def _jeol_lengths(page: Any) -> Lengths:
     """SightX puts the camera's pixel into the resolution tags, and the magnification into the description."""
     optics = _found(r"(?s)<EosMode>eosTEM<.*?<ImageFormingSystem>(.*?)</ImageFormingSystem>", page.description) or ""
     magnification = positive(_found(r"<SelectorValue>([^<]*)", optics))
@@ -268,25 +235,3 @@ def _jeol(page: Any) -> Lengths:
         return {}
     camera = resolution_calibration(page)
     return {axis: (size * ratio(camera.unit, "m") / magnification, "m") for axis, size in camera.sizes.items()}
-
-
-def _gatan(page: Any) -> Lengths:
-    return {axis: (page.tags.valueof(size), page.tags.valueof(unit)) for axis, (size, unit) in _GATAN.items()}
-
-
-def _olympus(page: Any) -> Lengths:
-    tag = _table(page_behind_display_copy(page) or page, _OLYMPUS)
-    return {axis: (tag.get(f"pixelsize{axis.lower()}"), "m") for axis in "XY"}
-
-
-def _aperio(page: Any) -> Lengths:
-    # Some versions write the decimal comma of their language.
-    size = _found(r"(?s)\AAperio.*?\|\s*MPP\s*=\s*([\d.,]+)", page.description)
-    return _square(size and size.replace(",", "."), "µm")
-
-
-def _metamorph(page: Any) -> Lengths:
-    def stated(key: str) -> str | None:
-        return _found(rf'<prop id="spatial-calibration-{key}"[^>]*value="([^"]*)"', page.description)
-
-    return {axis: (stated(axis.lower()), stated("units")) for axis in "XY"} if stated("state") == "on" else {}

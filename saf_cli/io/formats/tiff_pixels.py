@@ -1,9 +1,6 @@
 """Parts of a TIFF series, from just the tiles or strips that they touch."""
 
-import itertools
 import math
-import threading
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +10,30 @@ from tifffile import COMPRESSION
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.io.formats.tiff_tags import page_nodata
-from saf_cli.io.images.axes import box_shape
+from saf_cli.io.images.axes import box_shape, cut, flat_indices, overlap
+from saf_cli.io.images.calibration import Calibration
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.picture import Box
 
 
-class PageStack:
+class Series:
     """Pages of one kind, seen as an array of `shape`: first the axes that count pages, then those of a page.
 
-    `offset` is where the whole array starts, if it lies in the file as it would in memory. `lock` guards tifffile,
-    which reads the headers of pages on demand.
+    `axes` has tifffile's letters. `offset` is where the whole array starts, if it lies in the file as it would in
+    memory. `index` is its place in the file's metadata, which may state a `calibration`.
     """
 
-    def __init__(
-        self, pages: Sequence[Any], keyframe: Any, shape: tuple[int, ...], offset: int | None, lock: threading.Lock
-    ) -> None:
-        self.pages, self.keyframe, self.shape, self.lock = pages, keyframe, shape, lock
+    index = 0
+    calibration = Calibration()
+
+    def __init__(self, pages: Any, keyframe: Any, axes: str, shape: tuple[int, ...], offset: int | None = None) -> None:
+        self.pages, self.keyframe, self.axes, self.shape = pages, keyframe, axes, shape
         if keyframe.dtype is None:
             raise NotImplementedError(f"{keyframe.bitspersample}-bit samples of format {keyframe.sampleformat}")
         self.dtype = np.dtype(keyframe.dtype)
         self._stored_dtype = self.dtype.newbyteorder(keyframe.parent.byteorder)
         self._raw = None if offset is None else RawArray(_path(keyframe), offset, shape, self._stored_dtype)
+        keyframe.parent.filehandle.set_lock(True)  # tifffile reads the headers of pages on demand
         # tifffile gives every page five axes: planes, depth, height, width and interleaved samples.
         self._page_axes = [axis for axis, length in enumerate(keyframe.shaped) if length != 1]
         long_axes = [axis for axis, length in enumerate(shape) if length != 1]
@@ -64,23 +64,17 @@ class PageStack:
         page_key = [slice(0, 1)] * 5
         for axis, page_axis in zip(self._inner_axes, self._page_axes, strict=True):
             page_key[page_axis] = key[axis]
-        numbers = [0]
-        for axis in self._outer_axes:
-            numbers = [
-                n * self.shape[axis] + index for n in numbers for index in range(key[axis].start, key[axis].stop)
-            ]
+        numbers = flat_indices(key, self.shape, self._outer_axes)
         block = np.empty((len(numbers), *box_shape(tuple(page_key))), self.dtype)
-        if 0 not in box_shape(key):
-            for number, out in zip(numbers, block, strict=True):
-                self._read_page(number, tuple(page_key), out)
-            return block.reshape(box_shape(key))
-        return np.empty(box_shape(key), self.dtype)
+        for number, out in zip(numbers, block, strict=True):
+            self._read_page(number, tuple(page_key), out)
+        return block.reshape(box_shape(key))
 
     def _is_raw(self, page: Any) -> bool:
         return len(page.dataoffsets) == 1 and self.keyframe.is_final and page.databytecounts[0] > 0
 
     def _read_page(self, number: int, key: Box, out: np.ndarray) -> None:
-        with self.lock:
+        with self.keyframe.parent.filehandle.lock:
             page = self.pages[number]
             if page is None:
                 raise SafError(f"plane {number + 1} is missing; copy the whole file, and all others of its set")
@@ -88,16 +82,11 @@ class PageStack:
         if self._is_raw(page):
             out[...] = RawArray(_path(page), page.dataoffsets[0], self.keyframe.shaped, self._stored_dtype).read(key)
             return
-        touched = [
-            range(part.start // step, -(-part.stop // step)) for part, step in zip(key, self._segment, strict=True)
-        ]
         with _path(page).open("rb") as file:
-            for cell in itertools.product(*touched):
+            for tile in cut(self.keyframe.shaped, self._segment, key):
+                cell = [part.start // step for part, step in zip(tile, self._segment, strict=True)]
                 index = int(np.ravel_multi_index(cell, self._grid))
-                corner = [place * step for place, step in zip(cell, self._segment, strict=True)]
-                spans = zip(key, corner, self._segment, strict=True)
-                overlap = tuple(slice(max(part.start, at), min(part.stop, at + step)) for part, at, step in spans)
-                target = _shifted(overlap, [part.start for part in key])
+                in_tile, target = overlap(tile, key)
                 offset, count = page.dataoffsets[index], page.databytecounts[index]
                 if not (offset and count):
                     # Sparse files leave out the tiles that hold only nodata.
@@ -111,7 +100,7 @@ class PageStack:
                     segment = self._decode_lerc(data)
                 else:
                     segment, _, _ = decode(data, index, jpegtables=page.jpegtables, jpegheader=page.keyframe.jpegheader)
-                out[target] = segment[None][_shifted(overlap, corner)]
+                out[target] = segment[None][in_tile]
 
     def _decode_lerc(self, data: bytes) -> np.ndarray:
         """LERC keeps NaN, and an alpha of 0 and 255, as a mask, which tifffile drops."""
@@ -131,7 +120,3 @@ class PageStack:
 def _path(page: Any) -> Path:
     # The planes of an OME-TIFF may lie in other files.
     return Path(page.parent.filehandle.path)
-
-
-def _shifted(box: Box, origin: list[int]) -> Box:
-    return tuple(slice(part.start - start, part.stop - start) for part, start in zip(box, origin, strict=True))

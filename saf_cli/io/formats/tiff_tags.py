@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
-from saf_cli.io.images.calibration import UNREAD_CRS, Calibration, Tag, calibration_from_affine, on_map, stated_sizes
+from saf_cli.io.images.calibration import UNREAD_CRS, Calibration, Tag, calibration_from_affine, stated_sizes
 from saf_cli.io.images.colour import Encoding, Model, View, nodata_for
 from saf_cli.measure.geometry import DEGREE, Globe
 
@@ -27,6 +27,7 @@ _JPEG = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.
 _LEAST_RAMP, _LARGEST_MEAN_STEP = 16, 16
 _SLIDE_EXTRA = "(?i:thumbnail|label|macro|overview)"
 
+LOSSY = (*_JPEG, COMPRESSION.WEBP)
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
 _SCALE, _TIE_POINTS, _TRANSFORMATION, _KEYS = 33550, 33922, 34264, 34735
 # With the two tables of the keys' values, and rational polynomial coefficients.
@@ -102,10 +103,6 @@ def is_slide_extra(name: str, is_photo: bool) -> bool:
     return bool(re.search(rf"(?i)\b{_SLIDE_EXTRA} image\b", name) or (is_photo and re.fullmatch(_SLIDE_EXTRA, name)))
 
 
-def is_lossy(page: Any) -> bool:
-    return page.compression in (*_JPEG, COMPRESSION.WEBP)
-
-
 def page_nodata(page: Any) -> float | None:
     return nodata_for(page.tags.valueof(GDAL_NODATA), page.dtype)
 
@@ -155,7 +152,9 @@ def map_calibration(tags: tuple[Tag, ...], own: Calibration, shape: tuple[int, .
     if not np.isfinite(affine).all():
         return own
     placed = _on_its_globe(affine, keys, tags, shape)
-    return on_map(own, placed)
+    if own.sizes and own.shape_windows:  # the format's own metadata states the sizes, as for --pixel-size
+        return replace(own, affine=placed.affine, affine_unit=placed.unit)
+    return replace(placed, shape_windows=False)
 
 
 def _on_its_globe(

@@ -5,6 +5,7 @@ import math
 import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import tifffile
 
 from saf_cli.io.formats.tiff_tags import GDAL_METADATA, GDAL_NODATA, band_metadata
+from saf_cli.io.images.axes import cut
 from saf_cli.io.images.calibration import metres, ratio
 from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Frame, Source
@@ -86,7 +88,7 @@ def _are_floats_for_imagej(raster: Raster) -> bool:
     map together in each pixel. Other bands that came so stay so, unless --format tif asks for a plain file."""
     source = raster.source
     has_bands = source.container == "tiff" and raster.channels > 1 and not (raster.colour or source.channel_pages)
-    return raster.dtype.kind == "f" and not source.geo_tags and not (has_bands and raster.indexed)
+    return raster.dtype.kind == "f" and not source.geo_tags and not (has_bands and raster.chosen != "tif")
 
 
 def _fits_single_precision(raster: Raster) -> bool:
@@ -106,17 +108,13 @@ def _takes_tiles(raster: Raster, frame: Frame) -> bool:
 
 
 def _planes(raster: Raster, group: range, dtype: np.dtype, alpha: bool, channel_pages: bool) -> Iterator[Plane]:
-    def plane(index: int, depth: Box, channels: slice | None) -> Plane:
-        def read(area: Box) -> np.ndarray:
-            samples = raster.samples(index, (*depth, *area), alpha=alpha, channels=channels).astype(dtype, copy=False)
-            return samples[0] if depth else samples
+    def read(index: int, depth: Box, channels: slice | None, area: Box) -> np.ndarray:
+        samples = raster.samples(index, (*depth, *area), alpha=alpha, channels=channels).astype(dtype, copy=False)
+        return samples[0] if depth else samples
 
-        return read
-
-    shape = raster.shapes[group[0]]
-    slices = [(slice(z, z + 1),) for z in range(shape[0])] if len(shape) == 3 else [()]
+    depth = raster.shapes[group[0]][:-2]
     channels = [slice(c, c + 1) if channel_pages else None for c in range(raster.channels if channel_pages else 1)]
-    return itertools.starmap(plane, itertools.product(group, slices, channels))
+    return (partial(read, *page) for page in itertools.product(group, cut(depth, [1] * len(depth)), channels))
 
 
 def _segments(planes: Iterator[Plane], shape: tuple[int, ...], pixel_bytes: int, tiled: bool) -> dict[str, Any]:
@@ -130,9 +128,7 @@ def _segments(planes: Iterator[Plane], shape: tuple[int, ...], pixel_bytes: int,
     span = columns * max(1, _BAND_BYTES // (rows * columns * pixel_bytes))
 
     def deflated() -> Iterator[bytes]:
-        corners = ((p, y, x) for p in planes for y in range(0, height, rows) for x in range(0, width, span))
-        for plane, top, left in corners:
-            band = plane((slice(top, min(top + rows, height)), slice(left, min(left + span, width))))
+        for band in (plane(area) for plane in planes for area in cut(shape, (rows, span))):
             for start in range(0, band.shape[1], columns):
                 part = band[:, start : start + columns]
                 if tiled:
@@ -153,7 +149,7 @@ def _write_mask(writer: tifffile.TiffWriter, raster: Raster) -> None:
 
 
 def _colormap(raster: Raster) -> np.ndarray | None:
-    if raster.palette is None or raster.dtype.itemsize > (2 if raster.indexed else 1):
+    if raster.palette is None or raster.dtype.itemsize > (1 if raster.chosen == "tif" else 2):
         return None
     colormap = np.zeros((3, 256**raster.dtype.itemsize), np.uint16)
     colormap[:, : len(raster.palette)] = raster.palette.T.astype(np.uint16) * 257
@@ -161,7 +157,7 @@ def _colormap(raster: Raster) -> np.ndarray | None:
 
 
 def _colour_options(raster: Raster, samples: int, alpha: bool) -> dict[str, Any]:
-    if raster.indexed and (colormap := _colormap(raster)) is not None:
+    if raster.chosen != "tif" and (colormap := _colormap(raster)) is not None:
         return {"photometric": "palette", "colormap": colormap}
     rgb = raster.colour and samples > 1
     extras = ["unspecified"] * (0 if rgb else samples - alpha - 1) + (["unassalpha"] if alpha else [])
@@ -210,7 +206,7 @@ def _extra_tags(raster: Raster, ome: bool) -> list[Any]:
     tags = [(*tag, True) for tag in source.geo_tags]
     if raster.nodata is not None:
         tags.append((GDAL_NODATA, 2, 0, str(raster.nodata), False))
-    if not raster.indexed and (colormap := _colormap(raster)) is not None:
+    if raster.chosen == "tif" and (colormap := _colormap(raster)) is not None:
         tags.append((_COLORMAP, 3, colormap.size, colormap.ravel().tolist(), False))
     if raster.shows_channels and (source.geo_tags or not ome):
         names = [{"description": _as_xml_text(name)} if name else {} for name in raster.channel_names]

@@ -1,10 +1,16 @@
-"""Zarr stores in local directories: bare arrays, xarray's datasets, and OME-Zarr with its pyramids."""
+"""Zarr stores in local directories: bare arrays, xarray's datasets, and OME-Zarr with its pyramids.
 
+Results are written chunk by chunk, in the conventions of their source.
+"""
+
+import asyncio
 import base64
 import math
 import shutil
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
@@ -12,8 +18,9 @@ import numpy as np
 import zarr
 
 from saf_cli.errors import SafError
+from saf_cli.files.atomic import write_piece
 from saf_cli.io.formats.arrays import is_rgb_array
-from saf_cli.io.images.axes import Layout, fit_axes, guess_axes, named_axes
+from saf_cli.io.images.axes import Layout, cut, fit_axes, guess_axes, named_axes
 from saf_cli.io.images.calibration import (
     UNREAD_CRS,
     Calibration,
@@ -22,11 +29,14 @@ from saf_cli.io.images.calibration import (
     parse_time_step,
     ratio,
     stated_sizes,
+    unit_name,
 )
-from saf_cli.io.images.colour import Encoding, declared_nodata
+from saf_cli.io.images.colour import Encoding, View, declared_nodata
 from saf_cli.io.images.frames import array_frames, chunked
+from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Source, Storage
 from saf_cli.measure.geometry import DEGREE
+from saf_cli.picture import Box
 
 # Attributes that name other arrays of the group, and those that say what the values mean.
 _REFERENCES = ("coordinates", "grid_mapping", "bounds")
@@ -35,12 +45,17 @@ _MEANINGS = ("scale_factor", "add_offset", "units", "long_name", "standard_name"
 _RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
 _TYPES = {"t": "time", "c": "channel"}
 
+_CHUNK_BYTES = 16 * 2**20
 
-def dimension_names(array: Any) -> list[str]:
+Content = Iterator[tuple[Any, Callable[[Box], np.ndarray]]]
+"""New arrays, each with what gives any part of its values. Each must be filled before the next is asked for."""
+
+
+def _dimension_names(array: Any) -> list[str]:
     return list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
 
 
-def naming_options(names: list[str], zarr_format: int, attributes: dict[str, Any]) -> dict[str, Any]:
+def _naming_options(names: list[str], zarr_format: int, attributes: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `create_array` that name its dimensions, with its attributes."""
     if zarr_format == 3:
         return {"dimension_names": names, "attributes": attributes}
@@ -72,11 +87,11 @@ class Dataset:
     @classmethod
     def around(cls, path: Path, array: Any) -> Self | None:
         """None unless the array at `path` has named dimensions and lies in a group."""
-        folder, dimensions = path.absolute().parent, dimension_names(array)
+        folder, dimensions = path.absolute().parent, _dimension_names(array)
         if not (dimensions and all(dimensions)) or not any((folder / n).is_file() for n in ("zarr.json", ".zgroup")):
             return None
-        group: Any = zarr.open_group(zarr.storage.LocalStore(folder, read_only=True), mode="r")
-        if "multiscales" in group.attrs.get("ome", group.attrs):
+        group = _open(folder)
+        if _ome_attributes(group):
             return None
         arrays = dict(group.arrays())
         names = [name for name in (*dimensions, *_referenced(array), *_referenced(group)) if name in arrays]
@@ -85,7 +100,7 @@ class Dataset:
 
     @property
     def dimensions(self) -> list[str]:
-        return dimension_names(self.array)
+        return _dimension_names(self.array)
 
     @property
     def crs(self) -> str | None:
@@ -127,15 +142,13 @@ class Dataset:
 
         Returns the attributes by which an array refers to them.
         """
-        kept = {name: array for name, array in self.coordinates.items() if not dropped & set(dimension_names(array))}
+        kept = {name: array for name, array in self.coordinates.items() if not dropped & set(_dimension_names(array))}
         for name, array in kept.items():
-            names = dimension_names(array)
+            names = _dimension_names(array)
             if picked.keys() & set(names):
-                values = array[
-                    tuple(slice(picked[own], picked[own] + 1) if own in picked else slice(None) for own in names)
-                ]
-                options = naming_options(names, array.metadata.zarr_format, dict(array.attrs))
-                group.create_array(name, data=values, fill_value=array.metadata.fill_value, **options)
+                key = tuple(slice(picked[own], picked[own] + 1) if own in picked else slice(None) for own in names)
+                options = _naming_options(names, array.metadata.zarr_format, dict(array.attrs))
+                group.create_array(name, data=array[key], fill_value=array.metadata.fill_value, **options)
             else:
                 shutil.copytree(self.path / name, path / name, copy_function=shutil.copyfile)
         bounds = {array.attrs.get("bounds") for array in kept.values()}
@@ -230,11 +243,6 @@ class Multiscale:
         place = letters.find("T")
         return parse_time_step(self.levels[0].scale[place], self.axes[place].get("unit")) if place >= 0 else None
 
-    def level_shapes(self, layout: Layout) -> list[tuple[int, ...]]:
-        """The shape of each level of an output. Along the spatial axes it is that of the image's level."""
-        levels = (zip(layout.axes, level.shape, layout.shape, strict=True) for level in self.levels)
-        return [tuple(own if axis in "ZYX" else n for axis, own, n in axes) for axes in levels]
-
 
 @dataclass(frozen=True)
 class ZarrStorage(Storage):
@@ -246,7 +254,7 @@ class ZarrStorage(Storage):
     dataset: Dataset | None
 
 
-def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
+def open_zarr(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     images = _images(_open(path))
     if len(images) != 1:
         listing = f" ({', '.join(node.path for node in images[:5])})" if images else ""
@@ -256,7 +264,7 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
     multiscale = Multiscale.of(node) if _ome_attributes(node) else None
     array = multiscale.array if multiscale else node
     dataset = None if multiscale else Dataset.around(path / node.path, array)
-    names = multiscale.dimensions if multiscale else dimension_names(array)
+    names = multiscale.dimensions if multiscale else _dimension_names(array)
     letters = fit_axes(axes, array.shape) if axes else named_axes(names, array.ndim) or guess_axes(array.shape)
     layout = Layout(letters, array.shape)
     storage = ZarrStorage(layout, array.metadata.zarr_format, multiscale, dataset)
@@ -271,7 +279,7 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
     encoding = Encoding("rgb" if colour else "plain", nodata=source.nodata)
     size = math.prod(array.chunks) * array.dtype.itemsize
     frames = array_frames(layout, array.dtype, array.__getitem__, encoding, calibration)
-    source.frames = [chunked(frame, layout.spatial(array.chunks), size, resources) for frame in frames]
+    source.frames = chunked(frames, layout.spatial(array.chunks), size, resources)
     return source
 
 
@@ -297,3 +305,148 @@ def _images(node: Any) -> list[Any]:
     # A plate may hold tables beside its images.
     is_collection = {"plate", "well", "bioformats2raw.layout"} & set(_ome_section(node))
     return list(filter(_ome_attributes, found)) if is_collection else found
+
+
+class _SharedStore(zarr.storage.LocalStore):
+    """Holds only whole files, even if a writer is killed or two write the same chunk. Zarr's own would keep remains."""
+
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread(write_piece, self.root / key, value.to_bytes(), self.root.parent)
+
+
+def save_zarr(path: Path, raster: Raster, mapper: Callable[..., Iterable[None]]) -> None:
+    storage, store = raster.source.storage, _SharedStore(path)
+    assert isinstance(storage, ZarrStorage)
+    if storage.multiscale:
+        content = _multiscale(store, raster, storage.multiscale, storage.layout, storage.zarr_format)
+    elif storage.dataset:
+        content = _dataset(store, raster, storage.dataset, storage.layout, storage.zarr_format)
+    else:
+        content = _bare_array(store, raster, storage.zarr_format)
+    for array, block in content:
+        for _ in mapper(partial(_write_chunk, array, block), cut(array.shape, array.chunks)):
+            pass
+
+
+def _bare_array(store: Any, raster: Raster, zarr_format: Any) -> Content:
+    lengths = dict(zip(raster.axes, raster.shapes[0], strict=True), T=len(raster.frames), C=raster.channels)
+    axes = "".join(axis for axis in "TZYXC" if axis in raster.axes or lengths.get(axis, 1) > 1)
+    layout = Layout(axes, tuple(lengths[axis] for axis in axes))
+    options = _array_options(raster, layout, list(axes.lower()), zarr_format)
+    yield zarr.create_array(store, zarr_format=zarr_format, **options), partial(raster.block, layout)
+
+
+def _with_all_axes(raster: Raster, stored: Layout) -> Layout:
+    layout = raster.layout_like(stored)
+    assert layout.length("C") == raster.channels, "an output with several channels needs a channel axis"
+    return layout
+
+
+def _multiscale(store: Any, raster: Raster, multiscale: Multiscale, stored: Layout, zarr_format: Any) -> Content:
+    """OME-Zarr with the image's axes and levels. Labels need those to be valid in the image's labels/ folder."""
+    layout = _with_all_axes(raster, stored)
+    attributes = {"software": SOFTWARE, **_ome_description(multiscale, raster, layout, zarr_format)}
+    group = zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
+    names, finer = [axis["name"] for axis in multiscale.axes], None
+    for index, level in enumerate(multiscale.levels):
+        lengths = zip(layout.axes, level.shape, layout.shape, strict=True)
+        shape = tuple(of_level if axis in "ZYX" else own for axis, of_level, own in lengths)
+        array = group.create_array(str(index), **_array_options(raster, Layout(layout.axes, shape), names, zarr_format))
+        yield array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape)
+        finer = array
+
+
+def _ome_description(multiscale: Multiscale, raster: Raster, layout: Layout, zarr_format: int) -> dict[str, Any]:
+    """The OME-Zarr description of an output: version 0.5 for Zarr format 3, and 0.4 for format 2."""
+    axes, factors, shifts = _changes(multiscale, raster, layout)
+    datasets = []
+    for index, (_, scale, start) in enumerate(multiscale.levels):
+        steps = {"scale": scale * factors, "translation": start * factors + shifts}
+        listed = [{"type": kind, kind: values.tolist()} for kind, values in steps.items()]
+        datasets.append({"path": str(index), "coordinateTransformations": listed})
+    version = {"version": "0.4"} if zarr_format == 2 else {}
+    ome: dict[str, Any] = {"multiscales": [{"name": "", "axes": axes, "datasets": datasets, **version}]}
+    if raster.shows_channels and len(multiscale.omero.get("channels", ())) == raster.channels:
+        peak = raster.source.frames[0].peak or 1
+        required = {"color": "FFFFFF", "window": {"min": 0, "max": peak, "start": 0, "end": peak}}
+        ome["omero"] = {"channels": [required | channel for channel in multiscale.omero["channels"]]}
+    if raster.holds_ids and not raster.graded:
+        ome["image-label"] = dict(version)
+    if raster.palette is not None:
+        rows = enumerate(raster.palette.tolist())
+        ome["image-label"]["colors"] = [{"label-value": i, "rgba": [*row, 255]} for i, row in rows if i]
+    return ome if zarr_format == 2 else {"ome": {"version": "0.5", **ome}}
+
+
+def _changes(multiscale: Multiscale, raster: Raster, layout: Layout) -> tuple[list[dict], np.ndarray, np.ndarray]:
+    """The output's axes, and the factor and the shift by which --pixel-size and --frame change each."""
+    source, axes = raster.source, [dict(axis) for axis in multiscale.axes]
+    factors, shifts = np.ones(len(axes)), np.zeros(len(axes))
+    _, scale, start = multiscale.levels[0]
+    given, own = source.frames[0].calibration, multiscale.calibration(layout.axes)
+    for place, letter in enumerate(layout.axes):
+        if letter in given.sizes and given != own:
+            factors[place] = given.sizes[letter] / (scale[place] or 1)
+            shifts[place] = own.origin.get(letter, 0) * ratio(own.unit, given.unit) - start[place] * factors[place]
+            axes[place]["unit"] = unit_name(str(given.unit))
+        elif letter == "T" and source.picked_frame and layout.axes.count("T") == 1:
+            shifts[place] = scale[place] * (source.picked_frame - 1)
+    return axes, factors, shifts
+
+
+def _nearest(finer: Any, shape: tuple[int, ...], key: Box) -> np.ndarray:
+    """A part of a coarser level, from the nearest pixels of the finer one. Averaging would invent labels."""
+    spans = zip(key, finer.shape, shape, strict=True)
+    indices = [(2 * np.arange(part.start, part.stop) + 1) * fine // (2 * coarse) for part, fine, coarse in spans]
+    block = finer[tuple(slice(int(own[0]), int(own[-1]) + 1) for own in indices)]
+    return block[np.ix_(*(own - own[0] for own in indices))]
+
+
+def _dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, zarr_format: Any) -> Content:
+    """A group with the image's coordinates and one array, "labels" or "values"."""
+    full, source = _with_all_axes(raster, stored), raster.source
+    kept = [
+        place for place, axis in enumerate(full.axes) if axis != "C" or raster.shows_channels or full.shape[place] > 1
+    ]
+    layout = Layout("".join(full.axes[place] for place in kept), tuple(full.shape[place] for place in kept))
+    names, picked = [dataset.dimensions[place] for place in kept], {}
+    if source.picked_frame:
+        times = stored.places("T")
+        cell = np.unravel_index(source.picked_frame - 1, [stored.shape[place] for place in times]) if times else ()
+        picked = {dataset.dimensions[place]: int(index) for place, index in zip(times, cell, strict=True)}
+    group = zarr.create_group(store, zarr_format=zarr_format, attributes={"software": SOFTWARE})
+    attributes = dataset.copy_coordinates(group, store.root, set(dataset.dimensions) - set(names), picked)
+    # With a fill value, xarray would turn ids into floats.
+    fill = None if raster.holds_ids else raster.nodata
+    attributes |= dataset.value_attributes(fill) if raster.shows_channels else {}
+    options = _array_options(raster, layout, names, zarr_format, attributes)
+    if zarr_format == 2:
+        options |= {"fill_value": fill, "config": {"write_empty_chunks": True}}
+    name = "labels" if raster.holds_ids and not raster.graded else "values"
+    yield group.create_array(name, **options), partial(raster.block, layout)
+    zarr.consolidate_metadata(store)
+
+
+def _array_options(
+    raster: Raster, layout: Layout, names: list[str], zarr_format: int, attributes: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    ndim = len(raster.axes)
+    side = 512 if ndim == 2 else 64
+    while side**ndim * raster.channels * raster.dtype.itemsize > _CHUNK_BYTES:
+        side //= 2
+    sides = {"T": 1, "C": raster.channels}
+    attributes = {"software": SOFTWARE, **(attributes or {})}
+    if raster.nodata is not None and math.isfinite(raster.nodata):
+        attributes["nodata"] = raster.nodata
+    return {
+        "shape": layout.shape,
+        "chunks": tuple(min(sides.get(axis, side), n) for axis, n in zip(layout.axes, layout.shape, strict=True)),
+        "dtype": raster.dtype,
+        "fill_value": 0,
+        **_naming_options(names, zarr_format, attributes),
+        **({"chunk_key_encoding": {"name": "v2", "separator": "/"}} if zarr_format == 2 else {}),
+    }
+
+
+def _write_chunk(array: Any, block: Callable[[Box], np.ndarray], key: Box) -> None:
+    array[key] = block(key)

@@ -1,16 +1,15 @@
 """Graph files: reading edge lists, adjacency matrices, SIF, GML, GraphML and Matrix Market, and the table of labels."""
 
-import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.io.graphs.edges import SAMPLE_ROWS, Graph, Table
+from saf_cli.files.guard import read_text, without_fences
+from saf_cli.io.graphs.edges import Graph
 from saf_cli.io.graphs.exchange import read_gml, read_graphml, read_matrix_market, xml_source
-from saf_cli.io.graphs.tables import looks_like_sif, read_adjacency_matrix, read_edge_list, read_sif, split_sif
+from saf_cli.io.graphs.tables import read_sif, read_table
 from saf_cli.io.spreadsheet import text_cell
-from saf_cli.io.text import read_text, without_fences
 
 _CONVERT = "export the graph as an edge list, GML, GraphML or Matrix Market"
 _REFUSED = {
@@ -43,11 +42,8 @@ def read_graph(path: Path, *, header: bool | None = None, weight: str | None = N
     if re.match(r'(?i)\s*(\*vertices\b|(strict\s+)?(di)?graph\b[^\n]*\{\s|\{\s*")', text):
         raise SafError(f"it looks like Pajek, DOT or JSON, which are not supported; {_CONVERT}")
     if suffix == ".sif":
-        return read_sif(split_sif(text), header, weight)
-    table = Table(text)
-    if looks_like_sif(list(itertools.islice(table, SAMPLE_ROWS))):
-        return read_sif(list(table), header, weight)
-    return read_adjacency_matrix(table, header, weight) or read_edge_list(table, header, weight)
+        return read_sif(text, header, weight)
+    return read_table(text, header, weight)
 
 
 def labels_csv(names: Sequence[str], labels: Sequence[int]) -> str:

@@ -9,14 +9,13 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
+from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from saf_cli.errors import SafError
-from saf_cli.files.guard import decoding
+from saf_cli.files.guard import decoding, read_text
 from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, composed, parse_weight, unused_fields_note, weight_field
-from saf_cli.io.text import read_text
 from saf_cli.limits import require_memory
 
 _TOKEN = re.compile(r'\n|#.*|"[^"]*"|[\[\]]|[^\s\[\]"]+|"')
@@ -92,20 +91,6 @@ def _gml_tokens(text: str) -> Iterator[tuple[str, int]]:
         line += token.count("\n")
 
 
-@dataclass(slots=True)
-class _Element:
-    """A key, a node or an edge. `data` maps the ids of keys to their text; a key's default is under "".
-
-    `labels` are those that yEd shows on a node.
-    """
-
-    line: int
-    attributes: dict[str, str]
-    data: dict[str, str] = field(default_factory=dict)
-    labels: list[str] = field(default_factory=list)
-    is_group: bool = False
-
-
 def xml_source(path: Path) -> str | bytes:
     """The text, or else the bytes, whose code page the XML declaration may name."""
     try:
@@ -117,24 +102,23 @@ def xml_source(path: Path) -> str | bytes:
 
 def read_graphml(source: str | bytes, weight: str | None) -> Graph:
     """Nodes are named by their ids. Where those only count (n0, n1, …), a unique name or label is preferred."""
-    elements, edges = _parse_graphml(source), Edges()
-    joined = {edge.attributes.get(end) for edge in elements["edge"] for end in ("source", "target")}
+    (root, lines), edges = _parse_graphml(source), Edges()
+    joined = {edge.get(end) for edge in root.iter("edge") for end in ("source", "target")}
     # yEd's groups are frames around nodes, and count as nodes only if an edge ends at them.
-    nodes = [node for node in elements["node"] if not node.is_group or node.attributes.get("id") in joined]
+    nodes = [node for node in root.iter("node") if "yfiles.foldertype" not in node.attrib or node.get("id") in joined]
     for node in nodes:
-        edges.declare(node.attributes.get("id"), node.line)
-    keys = _graphml_keys(elements["key"], "edge")
+        edges.declare(node.get("id"), lines[node])
+    keys = _graphml_keys(root, "edge")
     name = weight_field(keys, weight)
     if name is None and weight is None:
         edges.notes += unused_fields_note(keys)
     # networkx writes one key for each type of a field's values.
     weight_keys = keys.get(name or "", [])
-    default = next((key.data[""] for key in weight_keys if "" in key.data), "1")
-    for edge in elements["edge"]:
-        ends = edge.attributes.get("source"), edge.attributes.get("target")
-        edges.join(*ends, _graphml_text(edge, weight_keys, default), edge.line)
+    default = next(filter(None, (key.findtext("default") for key in weight_keys)), "1")
+    for edge in root.iter("edge"):
+        edges.join(edge.get("source"), edge.get("target"), _graphml_text(edge, weight_keys, default), lines[edge])
     if all(re.fullmatch(r"n\d+(::n\d+)*", node) for node in edges.nodes):
-        keys = _graphml_keys(elements["key"], "node")
+        keys = _graphml_keys(root, "node")
         for name in ("name", "label"):
             names = [_graphml_text(node, keys.get(name, []), "") for node in nodes]
             if len(set(map(composed, names)) - {""}) == len(names):
@@ -142,74 +126,56 @@ def read_graphml(source: str | bytes, weight: str | None) -> Graph:
     return edges.graph(_shown_names(nodes, edges.notes))
 
 
-def _shown_names(nodes: list[_Element], notes: list[str]) -> list[str] | None:
+def _shown_names(nodes: list[Element], notes: list[str]) -> list[str] | None:
     """yEd's labels, on one line. People draw nodes without one, or several with the same, so ids tell those apart."""
-    labels = [next((" ".join(label.split()) for label in node.labels if label.strip()), "") for node in nodes]
+    texts = ((" ".join("".join(one.itertext()).split()) for one in node.iterfind("data//NodeLabel")) for node in nodes)
+    labels = [next(filter(None, own), "") for own in texts]
     if not any(labels):
         return None
-    names = [label or node.attributes["id"] for label, node in zip(labels, nodes, strict=True)]
+    ids = [node.attrib["id"] for node in nodes]
+    names = [label or id_ for label, id_ in zip(labels, ids, strict=True)]
     counts = Counter(map(composed, names))
     if len(counts) < len(names):
         notes.append("some nodes share a label, so their ids follow it in brackets")
         names = [
-            f"{name} ({node.attributes['id']})" if counts[composed(name)] > 1 else name
-            for name, node in zip(names, nodes, strict=True)
+            f"{name} ({id_})" if counts[composed(name)] > 1 else name for name, id_ in zip(names, ids, strict=True)
         ]
     return names if len(set(map(composed, names))) == len(names) else None
 
 
-def _graphml_keys(keys: list[_Element], owner: str) -> dict[str, list[_Element]]:
+def _graphml_keys(root: Element, owner: str) -> dict[str, list[Element]]:
     """The keys for nodes or for edges, by the name of their field."""
-    named: dict[str, list[_Element]] = {}
-    for key in keys:
-        if key.attributes.get("for", "all") in (owner, "all") and "yfiles.type" not in key.attributes:
-            named.setdefault(key.attributes.get("attr.name", key.attributes.get("id", "")), []).append(key)
+    named: dict[str, list[Element]] = {}
+    for key in root.iter("key"):
+        if key.get("for", "all") in (owner, "all") and "yfiles.type" not in key.attrib:
+            named.setdefault(key.get("attr.name", key.get("id", "")), []).append(key)
     return named
 
 
-def _graphml_text(element: _Element, keys: list[_Element], default: str) -> str:
-    found = (element.data.get(key.attributes.get("id", "")) for key in keys)
-    return next((text for text in found if text is not None), default).strip()
+def _graphml_text(element: Element, keys: list[Element], default: str) -> str:
+    found = (data.text for key in keys for data in element.findall("data") if data.get("key") == key.get("id"))
+    return next(filter(None, found), default).strip()
 
 
-def _parse_graphml(source: str | bytes) -> dict[str, list[_Element]]:
-    elements: dict[str, list[_Element]] = {"key": [], "node": [], "edge": []}
-    opened: list[tuple[str, _Element]] = []
-    parser, graphs = expat.ParserCreate(), 0
+def _parse_graphml(source: str | bytes) -> tuple[Element, dict[Element, int]]:
+    """The tree without namespaces, and the line of each element."""
+    parser, builder, lines = expat.ParserCreate(), TreeBuilder(), {}
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal graphs
-        tag, element = tag.rpartition(":")[2], _Element(parser.CurrentLineNumber, attributes)
-        graphs += tag == "graph" and len(opened) == 1
-        if not opened and tag != "graphml":
-            raise SafError(f"it is XML of the kind <{tag}>, not GraphML; export the graph as GraphML")
-        if tag == "hyperedge" or graphs > 1:
-            raise SafError(f"line {element.line} begins a hyperedge or a second graph; give one graph of plain edges")
-        if tag in elements:
-            elements[tag].append(element)
-            element.is_group = "yfiles.foldertype" in attributes
-        if tag == "NodeLabel" and (owner := next((it for name, it in reversed(opened) if name == "node"), None)):
-            owner.labels.append("")
-            element.labels = owner.labels
-        opened.append((tag, element))
+        lines[builder.start(tag.rpartition(":")[2], attributes)] = parser.CurrentLineNumber
 
-    def characters(text: str) -> None:
-        tag, element = opened[-1]
-        if tag in ("data", "default"):
-            data, key = opened[-2][1].data, element.attributes.get("key", "")
-            data[key] = data.get(key, "") + text
-        elif tag == "NodeLabel" and element.labels:
-            element.labels[-1] += text
-
-    parser.StartElementHandler, parser.CharacterDataHandler = start, characters
-    parser.EndElementHandler = lambda tag: opened.pop()
+    parser.StartElementHandler, parser.CharacterDataHandler = start, builder.data
+    parser.EndElementHandler = lambda tag: builder.end(tag.rpartition(":")[2])
     try:
         parser.Parse(source, True)
-    except SafError:
-        raise
     except (expat.ExpatError, LookupError, ValueError) as error:  # the last two are for unknown encodings
         raise SafError(f"it is not valid XML ({error}); export the graph again, as UTF-8") from error
-    return elements
+    root = builder.close()
+    if root.tag != "graphml":
+        raise SafError(f"it is XML of the kind <{root.tag}>, not GraphML; export the graph as GraphML")
+    if odd := [*root.iter("hyperedge"), *root.findall("graph")[1:]]:
+        raise SafError(f"line {lines[odd[0]]} begins a hyperedge or a second graph; give one graph of plain edges")
+    return root, lines
 
 
 def read_matrix_market(text: str, weight: str | None) -> Graph:
@@ -222,7 +188,8 @@ def read_matrix_market(text: str, weight: str | None) -> Graph:
     layout, values, symmetry = map(str.lower, banner.groups())
     weight_field(["value"], weight)
     dense, symmetric = layout == "array", symmetry != "general"
-    rows = _matrix_rows(text)
+    lines = enumerate(map(str.split, io.StringIO(text)), 1)
+    rows = ((line, fields) for line, fields in lines if fields and not fields[0].startswith("%"))
     n, expected = _matrix_size(*next(rows, (1, [])), dense=dense, symmetric=symmetric)
     if expected > len(text):
         raise SafError(f"it is too short for the {expected:,} entries that it announces; copy or export it again")
@@ -250,12 +217,6 @@ def read_matrix_market(text: str, weight: str | None) -> Graph:
 def _matrix_value(text: str, line: int, weight: str | None) -> float:
     """Without weights, any entry but zero is an edge."""
     return float(parse_weight(text.lstrip("-"), line) > 0) if weight == UNWEIGHTED else parse_weight(text, line)
-
-
-def _matrix_rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    for line, content in enumerate(io.StringIO(text), 1):
-        if (fields := content.split()) and not fields[0].startswith("%"):
-            yield line, fields
 
 
 def _matrix_size(line: int, fields: list[str], *, dense: bool, symmetric: bool) -> tuple[int, int]:

@@ -85,8 +85,11 @@ class Layout:
     axes: str
     shape: tuple[int, ...]
 
+    def places(self, letter: str) -> list[int]:
+        return [place for place, axis in enumerate(self.axes) if axis == letter]
+
     def length(self, letter: str) -> int:
-        return math.prod(length for axis, length in zip(self.axes, self.shape, strict=True) if axis == letter)
+        return math.prod(self.shape[place] for place in self.places(letter))
 
     @property
     def spatial_axes(self) -> str:
@@ -98,13 +101,12 @@ class Layout:
 
     def key(self, frame: int, box: Box) -> Box:
         """The slices of the stored array that hold this box of this frame."""
-        key = [slice(0, length) for length in self.shape]
+        key = list(whole_box(self.shape))
         for axis, part in zip(self.spatial_axes, box, strict=True):
             key[self.axes.index(axis)] = part
-        for position in reversed(range(len(key))):
-            if self.axes[position] == "T":
-                frame, index = divmod(frame, self.shape[position])
-                key[position] = slice(index, index + 1)
+        for place in reversed(self.places("T")):
+            frame, index = divmod(frame, self.shape[place])
+            key[place] = slice(index, index + 1)
         return tuple(key)
 
     def arrange(self, block: np.ndarray, box: Box) -> np.ndarray:
@@ -121,6 +123,10 @@ def complete_box(box: Box | None, shape: tuple[int, ...]) -> tuple[Box, Box]:
     return whole, tuple(slice(None, None, step) for _, _, step in ranges)
 
 
+def whole_box(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, length) for length in shape)
+
+
 def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
@@ -129,7 +135,26 @@ def describe_shape(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
 
 
-def cut(shape: Sequence[int], size: Sequence[int]) -> Iterator[Box]:
-    """Boxes of `size`, smaller at the far edges, in row-major order."""
-    sides = zip(shape, size, strict=True)
-    return itertools.product(*([slice(at, min(at + side, end)) for at in range(0, end, side)] for end, side in sides))
+def cut(shape: Sequence[int], size: Sequence[int], near: Box | None = None) -> Iterator[Box]:
+    """Boxes of `size`, smaller at the far edges, in row-major order: all, or those that meet the box `near`."""
+    sides = []
+    for end, side, part in zip(shape, size, near or whole_box(shape), strict=True):
+        sides.append([slice(at, min(at + side, end)) for at in range(part.start - part.start % side, part.stop, side)])
+    return itertools.product(*sides)
+
+
+def overlap(first: Box, second: Box) -> tuple[Box, Box]:
+    """Where the part that two boxes share lies within the first, and within the second."""
+
+    def within(own: slice, other: slice) -> slice:
+        return slice(max(other.start - own.start, 0), min(own.stop, other.stop) - own.start)
+
+    return tuple(map(within, first, second)), tuple(map(within, second, first))
+
+
+def flat_indices(box: Box, shape: Sequence[int], axes: Iterable[int]) -> list[int]:
+    """The row-major numbers of the box's cells, in a grid that has only these `axes` of `shape`."""
+    numbers = [0]
+    for axis in axes:
+        numbers = [number * shape[axis] + i for number in numbers for i in range(box[axis].start, box[axis].stop)]
+    return numbers

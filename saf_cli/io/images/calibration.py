@@ -139,8 +139,8 @@ class Calibration:
         # Files hold sizes in single precision or as fractions, so that further digits are noise.
         return PixelSize(tuple(float(f"{self.sizes[axis] * ratio(self.unit, unit):.7g}") for axis in axes), unit)
 
-    def with_pixel_size(self, given: PixelSize, axes: str) -> "Calibration":
-        """With the given sizes in place of the file's. `with_rescaled_affine` then makes the affine agree with them."""
+    def with_pixel_size(self, given: PixelSize, axes: str, *, stretch_grid: bool) -> "Calibration":
+        """With the given sizes in place of the file's. With `stretch_grid`, the affine's steps get their lengths."""
         if len(given.sizes) not in (1, len(axes)):
             raise SafError(
                 f"--pixel-size gives {len(given.sizes)} sizes, but it has the axes {','.join(axes)}; "
@@ -149,17 +149,13 @@ class Calibration:
         sizes = dict(zip(axes, given.sizes * (len(axes) // len(given.sizes)), strict=True))
         origin = {axis: start * ratio(self.unit, given.unit) for axis, start in self.origin.items()}
         place = replace(self, origin=origin, shape_windows=True, globe=EARTH, note=None, warning=None)
+        if stretch_grid and self.affine:
+            affine = np.array(self.affine)
+            for axis, size in sizes.items():
+                step = affine[:, "XYZ".index(axis)]
+                step *= size * ratio(given.unit, self.affine_unit) / (np.linalg.norm(step) or 1)
+            place = replace(place, affine=as_matrix(affine))
         return replace(place, sizes=sizes, unit=given.unit, source="--pixel-size")
-
-    def with_rescaled_affine(self) -> "Calibration":
-        """The affine keeps its directions and its origin, and takes the length of its steps from the sizes."""
-        if self.affine is None:
-            return self
-        affine = np.array(self.affine)
-        for axis, size in self.sizes.items():
-            step = affine[:, "XYZ".index(axis)]
-            step *= size * ratio(self.unit, self.affine_unit) / (np.linalg.norm(step) or 1)
-        return replace(self, affine=as_matrix(affine))
 
 
 def as_matrix(affine: np.ndarray) -> Matrix:
@@ -234,9 +230,8 @@ def best_calibration(metadata: Calibration, maker: Calibration, resolution: Cali
     if metadata.sizes and not metadata.unit:  # it still gives a voxel's proportions
         return metadata
     stated = metadata if metadata.sizes else replace(resolution, shape_windows=False)
-    if not (dpi := _dpi(stated)):
-        return Calibration()
-    if (printed := _print_dpi(stated)) in _SCREEN_DPI:
+    dpi, printed = _dpi(stated), _print_dpi(stated)
+    if not dpi or printed in _SCREEN_DPI:
         return Calibration()
     if printed:
         return Calibration(
@@ -254,13 +249,6 @@ def without_placeholder(stated: Calibration, units: tuple[str, ...] = ("m",)) ->
     ones = [ratio(unit, stated.unit) for unit in units if metres(stated.unit)]
     sizes = {axis: size for axis, size in stated.sizes.items() if not np.isclose(size, ones, 1e-6, 0).any()}
     return replace(stated, sizes=sizes if "X" in sizes else {})
-
-
-def on_map(own: Calibration, placed: Calibration) -> Calibration:
-    """The place is the map's. So are the sizes, unless the format's own metadata states them, as for --pixel-size."""
-    if own.sizes and own.shape_windows:
-        return replace(own, affine=placed.affine, affine_unit=placed.unit)
-    return replace(placed, shape_windows=False)
 
 
 def _dpi(calibration: Calibration) -> float | None:

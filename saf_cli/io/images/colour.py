@@ -105,34 +105,28 @@ class Encoding:
         for start in range(0, len(rows), step):
             band = slice(start, start + step)
             native = rows[band].astype(rows.dtype.newbyteorder("="), copy=False)
-            keep = self._counts(native)
+            keep = self.counts(native)
             if self.dead:
                 native = np.where(np.isin(np.arange(samples), self.dead), native.dtype.type(0), native)
-            if keep is not None and not keep.all():
+            if not keep.all():
                 valid = np.ones(len(rows), bool) if valid is None else valid
                 valid[band] = keep
             values[band] = self._shown(native)
         shape = stored.shape[:-1]
         return Picture(values.reshape(*shape, channels), None if valid is None else valid.reshape(shape))
 
-    def counts(self, stored: np.ndarray) -> np.ndarray:
+    def counts(self, samples: np.ndarray) -> np.ndarray:
         """Which pixels of these channel-last samples are valid."""
-        keep = self._counts(stored.reshape(-1, stored.shape[-1]))
-        return np.ones(stored.shape[:-1], bool) if keep is None else keep.reshape(stored.shape[:-1])
-
-    def _counts(self, rows: np.ndarray) -> np.ndarray | None:
-        tests: list[Any] = []
-        if self.alpha is not None:
-            tests.append(rows[:, self.alpha] > 0)
-        if rows.dtype.kind == "f":
-            tests.append(np.isfinite(np.delete(rows, self.dead, axis=1) if self.dead else rows).all(axis=1))
+        valid = np.ones(samples.shape[:-1], bool) if self.alpha is None else samples[..., self.alpha] > 0
+        if samples.dtype.kind == "f":
+            valid &= np.isfinite(np.delete(samples, self.dead, axis=-1) if self.dead else samples).all(axis=-1)
         if self.nodata is not None:
             ignored = [*self.dead, *([] if self.alpha is None else [self.alpha])]
-            missing = _is_nodata(np.delete(rows, ignored, axis=1) if ignored else rows, self.nodata)
+            missing = _is_nodata(np.delete(samples, ignored, axis=-1) if ignored else samples, self.nodata)
             # A single band can really be 0, or 255 in a colour; any other nodata value spoils the pixel.
             plausible = self.nodata == 0 or (self.colour and self.nodata == 255)
-            tests.append(~(missing.all(axis=1) if plausible else missing.any(axis=1)))
-        return np.logical_and.reduce(tests) if tests else None
+            valid &= ~(missing.all(axis=-1) if plausible else missing.any(axis=-1))
+        return valid
 
     def _shown(self, rows: np.ndarray) -> np.ndarray:
         if self.colormap is not None:
@@ -280,12 +274,7 @@ def _is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
         return np.abs(values - nodata) <= abs(nodata) * (1e-5 if is_extreme else 4 * float(_SINGLE.eps))
 
 
-def is_missing(values: np.ndarray, nodata: float | None) -> np.ndarray:
-    missing = ~np.isfinite(values)
-    return missing if nodata is None else missing | _is_nodata(values, nodata)
-
-
-def probes(shape: Sequence[int], channels: int, patience: int = 1) -> list[Box]:
+def probes(shape: Sequence[int], channels: int, patience: int = 1) -> Iterator[Box]:
     """Boxes in which to inspect an array: they cover a small one, and are a sample of a large one.
 
     Successive boxes lie far apart. Only the last two axes of a box are longer than 1. `patience` multiplies the size
@@ -297,26 +286,20 @@ def probes(shape: Sequence[int], channels: int, patience: int = 1) -> list[Box]:
     total = math.prod(grid)
     count = min(total, patience * max(_SAMPLE_VALUES // (side**2 * channels), _LEAST_PROBES))
     stride = next(step for step in itertools.count(int(0.618 * total) or 1) if math.gcd(step, total) == 1)
-    cells = (np.unravel_index((total // 2 + index * stride) % total, grid) for index in range(count))
-    return [
-        tuple(slice(int(i) * n, min((int(i) + 1) * n, end)) for i, n, end in zip(cell, size, shape, strict=True))
-        for cell in cells
-    ]
+    for index in range(count):
+        corner = np.multiply(np.unravel_index((total // 2 + index * stride) % total, grid), size).tolist()
+        yield tuple(slice(at, min(at + side, end)) for at, side, end in zip(corner, size, shape, strict=True))
 
 
 def find_dead_bands(
     read: Callable[[Box], np.ndarray], shape: Sequence[int], channels: int, nodata: float | None
 ) -> tuple[int, ...]:
     """The channels that hold no value where others do. `read` gives the channel-last samples of a box of `shape`."""
-
-    def boxes() -> Iterator[Box]:
-        sample = probes(shape, channels)
-        yield from sample
-        yield from itertools.takewhile(lambda _: not alive.any(), probes(shape, channels, _PATIENCE)[len(sample) :])
-
-    alive = np.zeros(channels, bool)
-    for box in boxes():
-        alive |= ~is_missing(read(box).reshape(-1, channels), nodata).all(axis=0)
-        if alive.all():
+    alive, enough = np.zeros(channels, bool), len(list(probes(shape, channels)))
+    for count, box in enumerate(probes(shape, channels, _PATIENCE), 1):
+        values = read(box).reshape(-1, channels)
+        has_data = np.isfinite(values) if nodata is None else np.isfinite(values) & ~_is_nodata(values, nodata)
+        alive |= has_data.any(axis=0)
+        if alive.all() or (count >= enough and alive.any()):
             break
     return tuple(np.flatnonzero(~alive).tolist()) if alive.any() else ()

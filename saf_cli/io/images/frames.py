@@ -5,17 +5,26 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
-from saf_cli.io.images.axes import Layout, box_shape, complete_box, describe_shape
+from saf_cli.io.images.axes import Layout, box_shape, describe_shape, whole_box
 from saf_cli.io.images.calibration import Calibration
 from saf_cli.io.images.colour import Encoding, find_dead_bands, stretch
-from saf_cli.io.images.source import MAX_PIECE_BYTES, Frame, check_channels, check_frame_count, dead_in_any
+from saf_cli.io.images.source import (
+    MAX_PIECE_BYTES,
+    Frame,
+    check_channels,
+    check_frame_count,
+    check_has_pixels,
+    dead_in_any,
+)
 from saf_cli.picture import Box, Picture
+
+Loaded = TypeVar("Loaded")
 
 # By EXIF orientation: whether the stored rows are columns on the screen, and then which axes of the screen run back.
 _ORIENTATIONS = {
@@ -36,14 +45,15 @@ def array_frames(
     encoding: Encoding,
     calibration: Calibration | None = None,
 ) -> list[Frame]:
-    """The frames of a stored array, of which `read_block` reads any part."""
+    """The frames of a stored array, of which `read_block` reads any part that is not empty."""
     check_frame_count(layout.length("T"))
     check_channels(layout.length("C"))
-    if 0 in layout.shape:
-        raise SafError(f"it has no pixels (its size is {describe_shape(layout.shape)}); export it again")
+    check_has_pixels(layout.shape)
     shape, count = layout.spatial(layout.shape), layout.length("C")
 
     def samples(index: int, box: Box) -> np.ndarray:
+        if 0 in box_shape(box):
+            return np.empty((*box_shape(box), count), dtype)
         return layout.arrange(read_block(layout.key(index, box)), box)
 
     @cache
@@ -69,9 +79,11 @@ def _frame(shape: tuple[int, ...], samples: int, dtype: np.dtype, encoding: Enco
     return Frame(shape, channels, encoding.dtype(dtype), encoding.colour, decode, peak)
 
 
-def chunked(frame: Frame, chunks: tuple[int, ...], chunk_bytes: int, resources: ExitStack) -> Frame:
-    """A frame that is stored in pieces, each of which must be decoded whole."""
-    return replace(frame, chunks=chunks) if chunk_bytes <= MAX_PIECE_BYTES else cached(frame, resources)
+def chunked(frames: list[Frame], chunks: tuple[int, ...], chunk_bytes: int, resources: ExitStack) -> list[Frame]:
+    """Frames that are stored in pieces, each of which must be decoded whole."""
+    if chunk_bytes > MAX_PIECE_BYTES:
+        return [cached(frame, resources) for frame in frames]
+    return [replace(frame, chunks=chunks) for frame in frames]
 
 
 def whole_frame(
@@ -95,17 +107,26 @@ def whole_frame(
 
 def cached(frame: Frame, resources: ExitStack) -> Frame:
     """Decodes `frame` at the first read, and keeps it until `resources` is closed."""
-    held: list[Picture] = []
+    whole = kept(partial(frame.decode, whole_box(frame.shape)), resources)
+    return replace(frame, decode=lambda box: whole().crop(box), piecewise=False, chunks=None)
+
+
+def kept(load: Callable[[], Loaded], resources: ExitStack) -> Callable[[], Loaded]:
+    """Calls `load` once, and keeps its result until `resources` is closed."""
+    remembered = cache(load)
+    resources.callback(remembered.cache_clear)
+    return one_at_a_time(remembered)
+
+
+def one_at_a_time(function: Callable[..., Loaded]) -> Callable[..., Loaded]:
+    """For a function that is not safe across threads."""
     lock = threading.Lock()
-    resources.callback(held.clear)
 
-    def decode(box: Box) -> Picture:
+    def call(*arguments: Any) -> Loaded:
         with lock:
-            if not held:
-                held.append(frame.decode(complete_box(None, frame.shape)[0]))
-            return held[0].crop(box)
+            return function(*arguments)
 
-    return replace(frame, decode=decode, piecewise=False, chunks=None)
+    return call
 
 
 def upright(frame: Frame, orientation: object) -> Frame:

@@ -1,19 +1,20 @@
 """A result on its way into a file. The writer of each format asks it for the values to store, box by box."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from saf_cli.io.images.axes import Layout, box_shape
+from saf_cli.io.images.axes import Layout, box_shape, flat_indices
 from saf_cli.io.images.source import Source
 from saf_cli.picture import Box
 
 # Marks a file as saf's own: a PNG text chunk, TIFF's Software tag, NIfTI's description or a Zarr attribute.
 SOFTWARE = "saf-cli"
+
+OutputFormat = Literal["auto", "png", "tif"]
 
 
 class Sliceable(Protocol):
@@ -43,14 +44,25 @@ class LookedUp:
 
 @dataclass(frozen=True)
 class Raster:
-    """The arguments of `write_raster`, and how they turn into samples."""
+    """One array for each frame of `source`.
+
+    Frames with only spatial axes are ids, where 0 means excluded. With `palette` (N × 3 uint8; row i colours id i, so
+    that row 0 is for the excluded) they are written indexed; without it, as grey of their own width.
+    A `chosen` TIFF is grey too, with the palette as a lookup table, so that every library reads ids from it.
+    `graded` frames are stored like ids, but are not declared to be labels.
+
+    Frames with a channel axis, of length 1 for grey, are pixel values. If any pixel is excluded, pass `valid`: one
+    spatial array for each frame, non-zero at the pixels that count, for which the labels will do. The others become
+    the source's nodata value, NaN in floats, transparent in PNG and RGB TIFF, and otherwise 0. `prototypes` are the
+    values that the frames are made of, a row for each class; they tell whether TIFF may round doubles.
+    """
 
     frames: Sequence[Sliceable]
     source: Source
-    palette: np.ndarray | None
-    valid: Sequence[Sliceable] | None
+    palette: np.ndarray | None = None
+    valid: Sequence[Sliceable] | None = None
     piecewise: bool = False
-    indexed: bool = True
+    chosen: OutputFormat = "auto"
     graded: bool = False
     prototypes: np.ndarray | None = None
 
@@ -110,23 +122,16 @@ class Raster:
         shape = list(stored.shape)
         for letter, count in (("T", len(self.frames)), ("C", self.channels)):
             if stored.length(letter) != count:
-                for place, axis in enumerate(stored.axes):
-                    if axis == letter:
-                        shape[place], count = count, 1
+                for place in stored.places(letter):
+                    shape[place], count = count, 1
         return Layout(stored.axes, tuple(shape))
 
     def block(self, layout: Layout, key: Box) -> np.ndarray:
         """A part of the array that holds all frames in this layout."""
-
-        def flat_indices(letter: str) -> list[int]:
-            places = [place for place, axis in enumerate(layout.axes) if axis == letter]
-            lengths = [layout.shape[place] for place in places]
-            cells = itertools.product(*(range(key[place].start, key[place].stop) for place in places))
-            return [int(np.ravel_multi_index(cell, lengths)) if cell else 0 for cell in cells]
-
-        box, channels = tuple(key[layout.axes.index(axis)] for axis in self.axes), flat_indices("C")
+        times, channels = (flat_indices(key, layout.shape, layout.places(letter)) for letter in "TC")
+        box = tuple(key[layout.axes.index(axis)] for axis in self.axes)
         span, within = slice(channels[0], channels[-1] + 1), np.subtract(channels, channels[0])
-        block = np.stack([self.samples(index, box, channels=span)[..., within] for index in flat_indices("T")])
+        block = np.stack([self.samples(index, box, channels=span)[..., within] for index in times])
         order = sorted(range(len(key)), key=lambda place: "TZYXC".index(layout.axes[place]))
         return block.reshape([box_shape(key)[place] for place in order]).transpose(np.argsort(order))
 

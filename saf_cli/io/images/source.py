@@ -199,8 +199,7 @@ class Source:
         """In place of the file's. A map stays as it is, whereas a scanner's grid stretches."""
         self.stated_frame = self.frames[0]
         for index, frame in enumerate(self.frames):
-            calibration = frame.calibration.with_pixel_size(size, frame.axes)
-            calibration = calibration if self.is_map else calibration.with_rescaled_affine()
+            calibration = frame.calibration.with_pixel_size(size, frame.axes, stretch_grid=not self.is_map)
             self.frames[index] = replace(frame, calibration=calibration)
 
     def close(self) -> None:
@@ -238,13 +237,17 @@ def check_channels(channels: int) -> None:
         raise SafError(f"it has {channels:,} channels and the limit is {MAX_CHANNELS:,}; drop some, or correct --axes")
 
 
+def check_has_pixels(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise SafError(f"it has no pixels (its size is {describe_shape(shape)}); export it again")
+
+
 def check_limits(frames: list[Frame]) -> None:
     """Checked against a file's header, before any pixel is decoded."""
     check_frame_count(len(frames))
     for frame in frames:
         check_channels(frame.channels)
-        if 0 in (*frame.shape, frame.channels):
-            raise SafError(f"it has no pixels (its size is {describe_shape(frame.shape)}); export it again")
+        check_has_pixels(frame.shape if frame.channels else (*frame.shape, 0))
         if frame.piecewise and math.prod(frame.shape) > MAX_PIECEWISE_PIXELS:
             raise SafError(
                 f"it is too large: {describe_shape(frame.shape)} pixels, "

@@ -10,7 +10,6 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path
-from saf_cli.io.formats.png_writer import png_chunks
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
@@ -18,6 +17,7 @@ from saf_cli.io.write import (
     FOR_VOLUMES,
     OUTLINED,
     OutputFormat,
+    png_chunks,
     raster_suffix,
     write_raster,
     write_zip,
