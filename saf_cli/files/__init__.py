@@ -1,1 +1,1 @@
-"""Files of any content: atomic writes, locks, a record of what saf wrote, archives, and errors from decoders."""
+"""Files of any content: atomic writes, locks, a record of what saf wrote, archives, text and decoders' errors."""

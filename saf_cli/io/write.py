@@ -31,7 +31,7 @@ OUTLINED = ("rois", "qupath", "gpkg")  # these need objects or regions
 EXPORTS = (*OUTLINED, "masks", "cutouts")
 FOR_VOLUMES = ("rois", "masks")
 
-_LEVEL = 1
+_PNG_LEVEL = 1
 _BAND_PIXELS = 2**19
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the samples in a pixel
 _INDEXED = 3
@@ -218,7 +218,7 @@ def png_chunks(
 
 def _deflated(bands: Iterator[np.ndarray]) -> Iterator[bytes]:
     """Each row is stored as its difference from the one above."""
-    compressor, above = zlib.compressobj(_LEVEL), np.zeros(1, np.uint8)
+    compressor, above = zlib.compressobj(_PNG_LEVEL), np.zeros(1, np.uint8)
     for band in bands:
         rows = np.ascontiguousarray(band, band.dtype.newbyteorder(">")).reshape(len(band), -1).view(np.uint8)
         lines = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)

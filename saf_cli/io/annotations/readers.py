@@ -205,7 +205,7 @@ def read_gis(path: Path) -> Shapes:
     return found
 
 
-class _Marks(NamedTuple):
+class _ClassHints(NamedTuple):
     """All that may tell a shape's class."""
 
     group: str
@@ -216,7 +216,7 @@ class _Marks(NamedTuple):
 
 def read_rois(path: Path) -> Shapes:
     """ImageJ's regions of interest (ROIs): one in a .roi file, or a set of them in a .zip."""
-    shapes, marks = [], []
+    shapes, hints = [], []
     for roi in _rois(path):
         automatic = _AUTOMATIC_NAME.fullmatch(roi.name)
         name = "" if automatic else without_serial_number(as_text(roi.name))
@@ -226,8 +226,8 @@ def read_rois(path: Path) -> Shapes:
             place = (0, 0, own_page) if own_page else (roi.z_position, roi.t_position, page)
             z, t, at = (number - 1 if number > 0 else None for number in place)
             shapes.append(Shape(geometry, None, z, t, at))
-            marks.append(_Marks(str(roi.group or ""), name, counter, colour))
-    classes = _roi_classes(marks)
+            hints.append(_ClassHints(str(roi.group or ""), name, counter, colour))
+    classes = _roi_classes(hints)
     return Shapes([shape._replace(class_=own) for shape, own in zip(shapes, classes, strict=True)], in_pixels=True)
 
 
@@ -250,18 +250,18 @@ def _rois(path: Path) -> Iterator[ImagejRoi]:
             yield roi
 
 
-def _roi_classes(marks: list[_Marks]) -> list[DrawnClass | None]:
+def _roi_classes(hints: list[_ClassHints]) -> list[DrawnClass | None]:
     """By the first of the groups, names, counters of points and colours that tells any two apart."""
-    groups, names, counters = ([own[field] for own in marks] for field in range(3))
-    colours = ["#" + bytes(own.colour).hex() if own.colour else "" for own in marks]
+    groups, names, counters = ([own[field] for own in hints] for field in range(3))
+    colours = ["#" + bytes(own.colour).hex() if own.colour else "" for own in hints]
     telling = [column for column in (groups, names, counters, colours) if len(set(column) - {""}) > 1]
     telling += [column for column in (names, groups) if any(column)]
     if not telling:
-        return [None] * len(marks)
+        return [None] * len(hints)
     # A group has the name of its ROIs, if they all have the same and no others have that.
     are_named = len(set(zip(groups, names, strict=True))) == len(set(groups)) == len(set(names))
     columns = [groups, names] if are_named and telling[0] in (groups, names) else telling[:1]
-    return [drawn_class(*map(str, texts), colour=own.colour) for own, *texts in zip(marks, *columns, strict=True)]
+    return [drawn_class(*map(str, texts), colour=own.colour) for own, *texts in zip(hints, *columns, strict=True)]
 
 
 def _roi_parts(roi: ImagejRoi) -> Iterator[tuple[Any, str, int]]:

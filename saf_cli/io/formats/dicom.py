@@ -47,8 +47,8 @@ _COLOUR_CODECS = dict.fromkeys((uid.JPEG2000, uid.JPEG2000Lossless), "jpeg2k_dec
 _STEP_TOLERANCE = 0.2  # positions are often rounded to a tenth of a millimetre
 
 
-class Header(NamedTuple):
-    """That of one frame of a file."""
+class _FrameTags(NamedTuple):
+    """The header of one frame of a file."""
 
     dataset: Any
     frame: int
@@ -79,7 +79,7 @@ class Spacing(NamedTuple):
     note: str | None = None
 
 
-def _pixel_spacing(header: Header) -> Spacing:
+def _pixel_spacing(header: _FrameTags) -> Spacing:
     stated = header.sizes("PixelMeasuresSequence", "PixelSpacing")
     at_detector = header.sizes("FramePixelDataPropertiesSequence", "ImagerPixelSpacing")
     # A radiograph that repeats the detector's spacing has not been corrected.
@@ -106,7 +106,7 @@ def _ultrasound_spacing(dataset: Any) -> Spacing:
     return Spacing(next((pair for pair in sizes if all(map(positive, pair))), None), "DICOM ultrasound region")
 
 
-def _position(header: Header, normal: np.ndarray) -> tuple[float, ...] | None:
+def _position(header: _FrameTags, normal: np.ndarray) -> tuple[float, ...] | None:
     """A dose grid and a SPECT volume state only the first frame's, and how far behind it each other lies."""
     dataset, first = header.dataset, header.numbers("PlanePositionSequence", "ImagePositionPatient", 3)
     count = _frame_count(dataset)
@@ -130,7 +130,7 @@ class Plane:
     millimetres. `stored` is the least and the greatest value that can be stored.
     """
 
-    def __init__(self, path: Path, header: Header, indices: bool) -> None:
+    def __init__(self, path: Path, header: _FrameTags, indices: bool) -> None:
         dataset, find = header.dataset, header.find
         measures, rescaling = "PixelMeasuresSequence", "PixelValueTransformationSequence"
         has_palette = dataset.get("PhotometricInterpretation") == "PALETTE COLOR" and not indices
@@ -166,7 +166,7 @@ def _read_planes(path: Path, *, indices: bool = False) -> list[Plane]:
     if "MOSAIC" in (dataset.get("ImageType") or ()):
         raise SafError("it is a mosaic, with a volume's slices side by side; convert it to NIfTI, as with dcm2niix")
     check_frame_count(count)
-    return [Plane(path, Header(dataset, index), indices) for index in range(count)]
+    return [Plane(path, _FrameTags(dataset, index), indices) for index in range(count)]
 
 
 def _read(path: Path) -> Any:

@@ -5,10 +5,8 @@ GDAL reads pixels only where it sees no sidecars: it would open masks and overvi
 """
 
 import io
-import itertools
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,8 +22,16 @@ from saf_cli.files.guard import read_text, utf8_name
 from saf_cli.io.formats.tiff_tags import geo_tags, map_calibration
 from saf_cli.io.images.axes import Layout, fit_axes
 from saf_cli.io.images.calibration import Tag, positive
-from saf_cli.io.images.colour import Encoding, View, is_measured, nodata_for, probes
-from saf_cli.io.images.frames import apply_axes, array_frames, as_stored, chunked, one_at_a_time, restricted
+from saf_cli.io.images.colour import Encoding, View, nodata_for
+from saf_cli.io.images.frames import (
+    alpha_is_measured,
+    apply_axes,
+    array_frames,
+    as_stored,
+    chunked,
+    one_at_a_time,
+    restricted,
+)
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
@@ -36,12 +42,6 @@ _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 _CACHE_MEGABYTES = 64  # by default GDAL takes a twentieth of the machine's memory
 
 
-@contextmanager
-def _opened(path: Path, driver: str) -> Iterator[Any]:
-    with rasterio.Env(), rasterio.open(utf8_name(path, "GDAL"), driver=driver) as dataset:
-        yield dataset
-
-
 def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     """Open an ENVI image by its header or its pixels.
 
@@ -50,7 +50,7 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) ->
     data = data_file(path)
     if not (header_path := header_file(data)):
         raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")
-    with _opened_envi(data, header_path) as dataset:
+    with rasterio.Env(), ExitStack() as stack, _envi_dataset(data, header_path, stack) as dataset:
         header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
         if header.get("file_compression", "0") != "0" or "major_frame_offsets" in header:
             raise NotImplementedError("ENVI with compression or frame offsets")
@@ -73,19 +73,15 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) ->
     return source
 
 
-@contextmanager
-def _opened_envi(data: Path, header: Path) -> Iterator[Any]:
+def _envi_dataset(data: Path, header: Path, stack: ExitStack) -> Any:
     """GDAL cannot read a byte order mark or a no-break space. It then gets a clean copy of the header, beside a
     stand-in for the pixels."""
-    with ExitStack() as stack:
-        if (stored := header.read_bytes()).startswith(b"ENVI") and b"\xa0" not in stored:
-            yield stack.enter_context(_opened(data, "ENVI"))
-            return
-        stack.enter_context(rasterio.Env(RAW_CHECK_FILE_SIZE="NO"))
-        folder, text = uuid.uuid4().hex, read_text(header, lenient=True).replace("\xa0", " ").replace("\ufffd", " ")
-        stack.enter_context(rasterio.MemoryFile(text.encode(), folder, "image.hdr"))
-        pixels = stack.enter_context(rasterio.MemoryFile(bytes(2), folder, "image.img"))
-        yield stack.enter_context(pixels.open(driver="ENVI"))
+    if (stored := header.read_bytes()).startswith(b"ENVI") and b"\xa0" not in stored:
+        return rasterio.open(utf8_name(data, "GDAL"), driver="ENVI")
+    stack.enter_context(rasterio.Env(RAW_CHECK_FILE_SIZE="NO"))
+    folder, text = uuid.uuid4().hex, read_text(header, lenient=True).replace("\xa0", " ").replace("\ufffd", " ")
+    stack.enter_context(rasterio.MemoryFile(text.encode(), folder, "image.hdr"))
+    return stack.enter_context(rasterio.MemoryFile(bytes(2), folder, "image.img")).open(driver="ENVI")
 
 
 def _bad_bands(header: dict[str, str], count: int) -> tuple[int, ...]:
@@ -111,14 +107,12 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
     alpha = kinds.index(ColorInterp.alpha) if ColorInterp.alpha in kinds else None
     colour = count - (alpha is not None) == 3 and (kinds[0] == ColorInterp.red or dtype == np.uint8)
     encoding = Encoding("rgb" if colour else "plain", alpha, nodata=nodata_for(dataset.nodata, dtype))
-    source = Source(path, [], "tiff", encoding.nodata)
-    if alpha is not None and view == "auto":
-        boxes = itertools.islice(probes(dataset.shape, count), 4)
-        if is_measured(np.concatenate([read((slice(alpha, alpha + 1), *box)).ravel() for box in boxes])):
-            view = "bands"
-            source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
+    source, layout = Source(path, [], "tiff", encoding.nodata), Layout("CYX", (count, *dataset.shape))
+    if alpha is not None and view == "auto" and alpha_is_measured(layout, read, encoding):
+        view = "bands"
+        source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
     encoding = encoding.under(view)
-    frames = array_frames(Layout("CYX", (count, *dataset.shape)), dtype, read, encoding)
+    frames = array_frames(layout, dtype, read, encoding)
     block = dataset.block_shapes[0]
     source.frames = apply_axes(chunked(frames, block, block[0] * block[1] * count * dtype.itemsize, resources), axes)
     source.has_alpha = encoding.alpha is not None
@@ -128,7 +122,7 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
 
 def describe_from_sidecars(source: Source, driver: str, projection: Path | None) -> None:
     """Gives `source` what GDAL finds beside it. `projection` is a .prj file."""
-    with _opened(source.path, driver) as dataset:
+    with rasterio.Env(), rasterio.open(utf8_name(source.path, "GDAL"), driver=driver) as dataset:
         nodata = nodata_for(dataset.nodata, np.dtype(dataset.dtypes[0]))
         if nodata is not None and nodata != source.nodata and dataset.count - source.channels in (0, 1):
             encoding = Encoding("rgb" if source.colour else "plain", nodata=nodata)

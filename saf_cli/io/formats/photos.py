@@ -6,10 +6,9 @@ import re
 import struct
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile
@@ -39,20 +38,21 @@ _HEAD_BYTES = 4096
 
 _HARMLESS_PADDING = 64  # bytes; some cameras leave a few before a marker
 
+# JPEG 2000
 _CODESTREAM = b"\xff\x4f\xff\x51"
 _CODING_STYLE, _WAVELET_OFFSET = b"\xff\x52", 13
 # The identifier of a GeoJP2 box, and the label of a GMLJP2 box.
 _MAP_MARKS = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.data")
 _BOX_HEAD = 2**14
 
+# PGM, PPM and PFM
 _GAP = rb"(?:\s|#[^\r\n]*+)++"
 _NETPBM_HEADER = re.compile(rb"\s*+P([2356Ff])" + _GAP + rb"(\d+)" + _GAP + rb"(\d+)" + _GAP + rb"([-+.\deE]+)\s")
 _LONGEST_HEADER = 2**16
 _BOTTOM_UP = 4
 
 
-@dataclass(frozen=True)
-class _Decoder:
+class _Decoder(NamedTuple):
     """`load` gives the samples of the frame with a given index. `mode` has one letter for each."""
 
     mode: str

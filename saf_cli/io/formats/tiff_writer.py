@@ -29,7 +29,7 @@ _CLASSIC_BYTES = 3.8 * 2**30
 _COLORMAP = 320
 _MOST_ROUNDING = 1e-3  # of the range of the classes' values
 
-Plane = Callable[[Box], np.ndarray]
+Page = Callable[[Box], np.ndarray]
 """Gives the channel-last samples of an area of one page."""
 
 _DESCRIPTION = "ImageDescription"  # tifffile writes a tag twice only if it is given by name
@@ -69,7 +69,7 @@ def save_tiff(path: Path, raster: Raster) -> None:
             pages = {axis: lengths[axis] for axis in axes if axis in "TZC"}
             if ome and alike and pages and not source.geo_tags:
                 options = _hyperstack_options(source, frame, pages, options)
-            planes = _planes(raster, group, dtype, alpha, channel_pages)
+            planes = _pages(raster, group, dtype, alpha, channel_pages)
             writer.write(
                 **_segments(planes, shape[-2:], samples * dtype.itemsize, _takes_tiles(raster, frame)),
                 shape=tuple(lengths[axis] for axis in axes),
@@ -107,7 +107,7 @@ def _takes_tiles(raster: Raster, frame: Frame) -> bool:
     return raster.piecewise and (was_tiled or math.prod(frame.shape[-2:]) > _MOST_STRIPPED_PIXELS)
 
 
-def _planes(raster: Raster, group: range, dtype: np.dtype, alpha: bool, channel_pages: bool) -> Iterator[Plane]:
+def _pages(raster: Raster, group: range, dtype: np.dtype, alpha: bool, channel_pages: bool) -> Iterator[Page]:
     def read(index: int, depth: Box, channels: slice | None, area: Box) -> np.ndarray:
         samples = raster.samples(index, (*depth, *area), alpha=alpha, channels=channels).astype(dtype, copy=False)
         return samples[0] if depth else samples
@@ -117,7 +117,7 @@ def _planes(raster: Raster, group: range, dtype: np.dtype, alpha: bool, channel_
     return (partial(read, *page) for page in itertools.product(group, cut(depth, [1] * len(depth)), channels))
 
 
-def _segments(planes: Iterator[Plane], shape: tuple[int, ...], pixel_bytes: int, tiled: bool) -> dict[str, Any]:
+def _segments(planes: Iterator[Page], shape: tuple[int, ...], pixel_bytes: int, tiled: bool) -> dict[str, Any]:
     """The deflated strips or tiles, with the options that describe them."""
     height, width = shape
     if tiled:
@@ -143,7 +143,7 @@ def _write_mask(writer: tifffile.TiffWriter, raster: Raster) -> None:
     """Adds the page in which GDAL looks for the mask of valid pixels."""
     assert raster.valid is not None
     valid, shape = raster.valid[0], raster.shapes[0]
-    planes: list[Plane] = [lambda area: np.asarray(valid[area])[..., None] != 0]
+    planes: list[Page] = [lambda area: np.asarray(valid[area])[..., None] != 0]
     segments = _segments(iter(planes), shape, 1, _takes_tiles(raster, raster.source.frames[0]))
     writer.write(**segments, shape=shape, dtype=bool, photometric="mask", subfiletype=4, metadata=None)
 

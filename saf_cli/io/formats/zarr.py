@@ -7,7 +7,7 @@ import asyncio
 import base64
 import math
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +19,7 @@ import zarr
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_piece
-from saf_cli.io.formats.arrays import is_rgb_array
+from saf_cli.io.formats.arrays import Read, is_rgb_array
 from saf_cli.io.images.axes import Layout, cut, fit_axes, guess_axes, named_axes
 from saf_cli.io.images.calibration import (
     UNREAD_CRS,
@@ -47,8 +47,8 @@ _TYPES = {"t": "time", "c": "channel"}
 
 _CHUNK_BYTES = 16 * 2**20
 
-Content = Iterator[tuple[Any, Callable[[Box], np.ndarray]]]
-"""New arrays, each with what gives any part of its values. Each must be filled before the next is asked for."""
+Fill = Callable[[Any, Read], None]
+"""Writes a new array, from what gives any part of its values."""
 
 
 def _dimension_names(array: Any) -> list[str]:
@@ -76,13 +76,14 @@ def _nodata_of(array: Any, in_dataset: bool) -> float | None:
     return declared_nodata(attributes, fill, np.dtype(array.dtype))
 
 
-@dataclass(frozen=True)
 class Dataset:
-    """`array` is the image, and `coordinates` are the arrays of the group at `path` that belong to it."""
+    """An image of xarray's. `coordinates` are the arrays of the group at `path` that belong to its `array`."""
 
-    path: Path
-    array: Any
-    coordinates: dict[str, Any]
+    def __init__(self, path: Path, array: Any, coordinates: dict[str, Any]) -> None:
+        self.path, self.array, self.coordinates = path, array, coordinates
+        self.dimensions = _dimension_names(array)
+        mapping = coordinates.get(array.attrs.get("grid_mapping", "spatial_ref"))
+        self.crs = None if mapping is None else mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")
 
     @classmethod
     def around(cls, path: Path, array: Any) -> Self | None:
@@ -97,15 +98,6 @@ class Dataset:
         names = [name for name in (*dimensions, *_referenced(array), *_referenced(group)) if name in arrays]
         names += [name for own in names for name in _referenced(arrays[own]) if name in arrays]
         return cls(folder, array, {name: arrays[name] for name in names if name != path.name})
-
-    @property
-    def dimensions(self) -> list[str]:
-        return _dimension_names(self.array)
-
-    @property
-    def crs(self) -> str | None:
-        mapping = self.coordinates.get(self.array.attrs.get("grid_mapping", "spatial_ref"))
-        return None if mapping is None else mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")
 
     def channel_names(self, letters: str) -> tuple[str, ...]:
         names = self.coordinates.get(self.dimensions[letters.index("C")]) if letters.count("C") == 1 else None
@@ -165,7 +157,7 @@ class Dataset:
         return attributes
 
 
-class Level(NamedTuple):
+class _ScaleLevel(NamedTuple):
     shape: tuple[int, ...]
     scale: np.ndarray
     translation: np.ndarray
@@ -181,30 +173,27 @@ def _ome_attributes(node: Any) -> dict[str, Any]:
     return attributes if isinstance(node, zarr.Group) and "multiscales" in attributes else {}
 
 
-@dataclass(frozen=True)
 class Multiscale:
-    """`array` is the finest level. `omero` holds the channels' names and colours."""
+    """An OME-Zarr image. `array` is its finest level, and `omero` has each channel's name and colour."""
 
-    array: Any
-    axes: list[dict[str, Any]]
-    levels: list[Level]
-    omero: dict[str, Any]
-    is_scaled: bool
-
-    @classmethod
-    def of(cls, group: Any) -> Self:
+    def __init__(self, group: Any) -> None:
         ome = _ome_attributes(group)
         multiscale = ome["multiscales"][0]
+        finest = multiscale["datasets"][0]
         if "coordinateSystems" in multiscale:
             raise SafError(
                 f"OME-Zarr {ome.get('version', '0.6')}, with its coordinate systems, is not supported; save it as "
-                f"version 0.5, or give its folder {multiscale['datasets'][0]['path']} with --pixel-size"
+                f"version 0.5, or give its folder {finest['path']} with --pixel-size"
             )
-        array = group[multiscale["datasets"][0]["path"]]
+        self.array = array = group[finest["path"]]
         # Before version 0.4 the axes were bare names, and before 0.3 always these five.
         axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
-        axes = [{**axis, "type": axis.get("type") or _TYPES.get(axis["name"], "space")} for axis in axes]
-        shared, levels = multiscale.get("coordinateTransformations", []), []
+        self.axes = [{**axis, "type": axis.get("type") or _TYPES.get(axis["name"], "space")} for axis in axes]
+        self.dimensions = [axis["type"] if axis["type"] in _TYPES.values() else axis["name"] for axis in self.axes]
+        self.omero = ome.get("omero", {}).get("channels", ())
+        shared = multiscale.get("coordinateTransformations", [])
+        self.is_scaled = bool(shared or finest.get("coordinateTransformations"))
+        self.levels = []
         for dataset in multiscale["datasets"]:
             if (level := group.get(dataset["path"])) is None:  # coarse levels are sometimes left out of a copy
                 continue
@@ -214,21 +203,7 @@ class Multiscale:
                 if "path" in step:  # its numbers are an array of the group
                     step = {step["type"]: group[step["path"]][:]}
                 scale, start = scale * step.get("scale", 1), start * step.get("scale", 1) + step.get("translation", 0)
-            levels.append(Level(level.shape, scale, start))
-        is_scaled = bool(shared or multiscale["datasets"][0].get("coordinateTransformations"))
-        return cls(array, axes, levels, ome.get("omero", {}), is_scaled)
-
-    @property
-    def dimensions(self) -> list[str]:
-        return [axis["type"] if axis["type"] in _TYPES.values() else axis["name"] for axis in self.axes]
-
-    @property
-    def channel_names(self) -> tuple[str, ...]:
-        return tuple(str(channel.get("label", "")) for channel in self.omero.get("channels", ()))
-
-    @property
-    def is_rgb(self) -> bool:
-        return [str(channel.get("color")).upper() for channel in self.omero.get("channels", ())] == _RGB_COLOURS
+            self.levels.append(_ScaleLevel(level.shape, scale, start))
 
     def calibration(self, letters: str) -> Calibration:
         if not self.is_scaled:
@@ -261,7 +236,7 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack, view: View) ->
         example = f", such as {path / images[0].path}" if images else ""
         raise SafError(f"this Zarr group holds {len(images)} images{listing}; give the path of one image{example}")
     (node,) = images
-    multiscale = Multiscale.of(node) if _ome_attributes(node) else None
+    multiscale = Multiscale(node) if _ome_attributes(node) else None
     array = multiscale.array if multiscale else node
     dataset = None if multiscale else Dataset.around(path / node.path, array)
     names = multiscale.dimensions if multiscale else _dimension_names(array)
@@ -271,8 +246,9 @@ def open_zarr(path: Path, axes: str | None, resources: ExitStack, view: View) ->
     source = Source(path, [], "zarr", _nodata_of(array, dataset is not None), storage=storage)
     colour, calibration = is_rgb_array(layout), Calibration()
     if multiscale:
-        colour, calibration = multiscale.is_rgb and layout.length("C") == 3, multiscale.calibration(letters)
-        source.channel_names, source.time_step = multiscale.channel_names, multiscale.time_step(letters)
+        colour = layout.length("C") == 3 and [str(one.get("color")).upper() for one in multiscale.omero] == _RGB_COLOURS
+        calibration, source.time_step = multiscale.calibration(letters), multiscale.time_step(letters)
+        source.channel_names = tuple(str(channel.get("label", "")) for channel in multiscale.omero)
     elif dataset:
         calibration = replace(dataset.calibration(layout), crs=dataset.crs)
         source.channel_names = dataset.channel_names(letters)
@@ -315,44 +291,37 @@ class _SharedStore(zarr.storage.LocalStore):
 
 
 def save_zarr(path: Path, raster: Raster, mapper: Callable[..., Iterable[None]]) -> None:
-    storage, store = raster.source.storage, _SharedStore(path)
-    assert isinstance(storage, ZarrStorage)
-    if storage.multiscale:
-        content = _multiscale(store, raster, storage.multiscale, storage.layout, storage.zarr_format)
-    elif storage.dataset:
-        content = _dataset(store, raster, storage.dataset, storage.layout, storage.zarr_format)
-    else:
-        content = _bare_array(store, raster, storage.zarr_format)
-    for array, block in content:
+    def fill(array: Any, block: Read) -> None:
         for _ in mapper(partial(_write_chunk, array, block), cut(array.shape, array.chunks)):
             pass
 
-
-def _bare_array(store: Any, raster: Raster, zarr_format: Any) -> Content:
-    lengths = dict(zip(raster.axes, raster.shapes[0], strict=True), T=len(raster.frames), C=raster.channels)
-    axes = "".join(axis for axis in "TZYXC" if axis in raster.axes or lengths.get(axis, 1) > 1)
-    layout = Layout(axes, tuple(lengths[axis] for axis in axes))
-    options = _array_options(raster, layout, list(axes.lower()), zarr_format)
-    yield zarr.create_array(store, zarr_format=zarr_format, **options), partial(raster.block, layout)
-
-
-def _with_all_axes(raster: Raster, stored: Layout) -> Layout:
-    layout = raster.layout_like(stored)
+    storage, store = raster.source.storage, _SharedStore(path)
+    assert isinstance(storage, ZarrStorage)
+    if not (storage.multiscale or storage.dataset):
+        lengths = dict(zip(raster.axes, raster.shapes[0], strict=True), T=len(raster.frames), C=raster.channels)
+        axes = "".join(axis for axis in "TZYXC" if axis in raster.axes or lengths.get(axis, 1) > 1)
+        layout = Layout(axes, tuple(lengths[axis] for axis in axes))
+        options = _array_options(raster, layout, list(axes.lower()), storage.zarr_format)
+        fill(zarr.create_array(store, zarr_format=storage.zarr_format, **options), partial(raster.block, layout))
+        return
+    layout = raster.layout_like(storage.layout)
     assert layout.length("C") == raster.channels, "an output with several channels needs a channel axis"
-    return layout
+    if storage.multiscale:
+        _save_pyramid(store, raster, storage.multiscale, layout, storage.zarr_format, fill)
+    elif storage.dataset:
+        _save_dataset(store, raster, storage.dataset, layout, storage, fill)
 
 
-def _multiscale(store: Any, raster: Raster, multiscale: Multiscale, stored: Layout, zarr_format: Any) -> Content:
+def _save_pyramid(store: Any, raster: Raster, image: Multiscale, layout: Layout, zarr_format: Any, fill: Fill) -> None:
     """OME-Zarr with the image's axes and levels. Labels need those to be valid in the image's labels/ folder."""
-    layout = _with_all_axes(raster, stored)
-    attributes = {"software": SOFTWARE, **_ome_description(multiscale, raster, layout, zarr_format)}
+    attributes = {"software": SOFTWARE, **_ome_description(image, raster, layout, zarr_format)}
     group = zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
-    names, finer = [axis["name"] for axis in multiscale.axes], None
-    for index, level in enumerate(multiscale.levels):
+    names, finer = [axis["name"] for axis in image.axes], None
+    for index, level in enumerate(image.levels):
         lengths = zip(layout.axes, level.shape, layout.shape, strict=True)
         shape = tuple(of_level if axis in "ZYX" else own for axis, of_level, own in lengths)
         array = group.create_array(str(index), **_array_options(raster, Layout(layout.axes, shape), names, zarr_format))
-        yield array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape)
+        fill(array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape))
         finer = array
 
 
@@ -366,10 +335,10 @@ def _ome_description(multiscale: Multiscale, raster: Raster, layout: Layout, zar
         datasets.append({"path": str(index), "coordinateTransformations": listed})
     version = {"version": "0.4"} if zarr_format == 2 else {}
     ome: dict[str, Any] = {"multiscales": [{"name": "", "axes": axes, "datasets": datasets, **version}]}
-    if raster.shows_channels and len(multiscale.omero.get("channels", ())) == raster.channels:
+    if raster.shows_channels and len(multiscale.omero) == raster.channels:
         peak = raster.source.frames[0].peak or 1
         required = {"color": "FFFFFF", "window": {"min": 0, "max": peak, "start": 0, "end": peak}}
-        ome["omero"] = {"channels": [required | channel for channel in multiscale.omero["channels"]]}
+        ome["omero"] = {"channels": [required | channel for channel in multiscale.omero]}
     if raster.holds_ids and not raster.graded:
         ome["image-label"] = dict(version)
     if raster.palette is not None:
@@ -402,12 +371,10 @@ def _nearest(finer: Any, shape: tuple[int, ...], key: Box) -> np.ndarray:
     return block[np.ix_(*(own - own[0] for own in indices))]
 
 
-def _dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, zarr_format: Any) -> Content:
+def _save_dataset(store: Any, raster: Raster, dataset: Dataset, full: Layout, storage: ZarrStorage, fill: Fill) -> None:
     """A group with the image's coordinates and one array, "labels" or "values"."""
-    full, source = _with_all_axes(raster, stored), raster.source
-    kept = [
-        place for place, axis in enumerate(full.axes) if axis != "C" or raster.shows_channels or full.shape[place] > 1
-    ]
+    source, stored, zarr_format = raster.source, storage.layout, storage.zarr_format
+    kept = [i for i, axis in enumerate(full.axes) if axis != "C" or raster.shows_channels or full.shape[i] > 1]
     layout = Layout("".join(full.axes[place] for place in kept), tuple(full.shape[place] for place in kept))
     names, picked = [dataset.dimensions[place] for place in kept], {}
     if source.picked_frame:
@@ -417,13 +384,13 @@ def _dataset(store: Any, raster: Raster, dataset: Dataset, stored: Layout, zarr_
     group = zarr.create_group(store, zarr_format=zarr_format, attributes={"software": SOFTWARE})
     attributes = dataset.copy_coordinates(group, store.root, set(dataset.dimensions) - set(names), picked)
     # With a fill value, xarray would turn ids into floats.
-    fill = None if raster.holds_ids else raster.nodata
-    attributes |= dataset.value_attributes(fill) if raster.shows_channels else {}
+    nodata = None if raster.holds_ids else raster.nodata
+    attributes |= dataset.value_attributes(nodata) if raster.shows_channels else {}
     options = _array_options(raster, layout, names, zarr_format, attributes)
     if zarr_format == 2:
-        options |= {"fill_value": fill, "config": {"write_empty_chunks": True}}
+        options |= {"fill_value": nodata, "config": {"write_empty_chunks": True}}
     name = "labels" if raster.holds_ids and not raster.graded else "values"
-    yield group.create_array(name, **options), partial(raster.block, layout)
+    fill(group.create_array(name, **options), partial(raster.block, layout))
     zarr.consolidate_metadata(store)
 
 
@@ -448,5 +415,5 @@ def _array_options(
     }
 
 
-def _write_chunk(array: Any, block: Callable[[Box], np.ndarray], key: Box) -> None:
+def _write_chunk(array: Any, block: Read, key: Box) -> None:
     array[key] = block(key)

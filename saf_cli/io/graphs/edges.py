@@ -33,7 +33,7 @@ def composed(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
 
-class Edges:
+class GraphBuilder:
     """Collects a file's nodes and edges. Nodes are numbered, and their names spelled, as they first appear."""
 
     def __init__(self) -> None:

@@ -15,7 +15,15 @@ from xml.parsers import expat
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding, read_text
-from saf_cli.io.graphs.edges import UNWEIGHTED, Edges, Graph, composed, parse_weight, unused_fields_note, weight_field
+from saf_cli.io.graphs.edges import (
+    UNWEIGHTED,
+    Graph,
+    GraphBuilder,
+    composed,
+    parse_weight,
+    unused_fields_note,
+    weight_field,
+)
 from saf_cli.limits import require_memory
 
 _TOKEN = re.compile(r'\n|#.*|"[^"]*"|[\[\]]|[^\s\[\]"]+|"')
@@ -32,7 +40,7 @@ _NODE_BYTES = 300  # a node's name and its places in the tables of a run
 
 def read_gml(text: str, weight: str | None) -> Graph:
     """Nodes are named by their labels, or by their ids unless the labels tell all of them apart."""
-    edges, labels, links = Edges(), [], []
+    edges, labels, links = GraphBuilder(), [], []
     for kind, line, record in _gml_records(text):
         if kind == "edge":
             links.append((line, record))
@@ -102,7 +110,7 @@ def xml_source(path: Path) -> str | bytes:
 
 def read_graphml(source: str | bytes, weight: str | None) -> Graph:
     """Nodes are named by their ids. Where those only count (n0, n1, …), a unique name or label is preferred."""
-    (root, lines), edges = _parse_graphml(source), Edges()
+    (root, lines), edges = _parse_graphml(source), GraphBuilder()
     joined = {edge.get(end) for edge in root.iter("edge") for end in ("source", "target")}
     # yEd's groups are frames around nodes, and count as nodes only if an edge ends at them.
     nodes = [node for node in root.iter("node") if "yfiles.foldertype" not in node.attrib or node.get("id") in joined]
@@ -194,7 +202,7 @@ def read_matrix_market(text: str, weight: str | None) -> Graph:
     if expected > len(text):
         raise SafError(f"it is too short for the {expected:,} entries that it announces; copy or export it again")
     require_memory(n * _NODE_BYTES, f"its {n:,} nodes", "correct the size line, or leave out the nodes without edges")
-    edges = Edges()
+    edges = GraphBuilder()
     edges.nodes = {str(node + 1): node for node in range(n)}
     places = ([str(i + 1), str(j + 1)] for j in range(n) for i in range(j if symmetric else 0, n))
     width, count = 2 if values == "pattern" else 3, 0

@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from saf_cli.errors import SafError
 from saf_cli.io.graphs.edges import (
     UNWEIGHTED,
-    Edges,
     Graph,
+    GraphBuilder,
     composed,
     parse_weight,
     plain,
@@ -50,13 +50,13 @@ _RELATION = re.compile(
 
 
 def read_table(text: str, header: bool | None, weight: str | None) -> Graph:
-    table = _Rows(text)
+    table = _DelimitedText(text)
     if _looks_like_sif(table.sample):
         return _read_relations(list(table), header, weight)
     return _read_adjacency_matrix(table, header, weight) or _read_edge_list(table, header, weight)
 
 
-class _Rows:
+class _DelimitedText:
     """Iterates over the rows that have content. Cells are trimmed, and empty columns are left out."""
 
     def __init__(self, text: str) -> None:
@@ -182,7 +182,7 @@ class _EdgeColumns:
     notes: list[str] = field(default_factory=list)
 
 
-def _find_columns(table: _Rows, header: bool | None, weight: str | None) -> _EdgeColumns:
+def _find_columns(table: _DelimitedText, header: bool | None, weight: str | None) -> _EdgeColumns:
     sample = [row for row in table.sample if len(row[1]) > 1]
     if not sample:
         raise SafError("it holds no edges; give one a line, as two names parted by a comma, a tab or spaces")
@@ -228,20 +228,20 @@ def _named_ends(cells: list[str]) -> tuple[int, int] | None:
     return None if source is None or target is None else (source, target)
 
 
-def _is_edge(cells: list[str], table: _Rows, *, leading: bool) -> bool:
+def _is_edge(cells: list[str], table: _DelimitedText, *, leading: bool) -> bool:
     """Whether familiar headings are in fact nodes, as `node1,node2` may well be."""
     if any(map(_NUMBER.fullmatch, cells)):
         return True
     return (not leading or any(re.search(r"\d", cell) for cell in cells[:2])) and _recurs(cells, table)
 
 
-def _recurs(row: list[str], table: _Rows) -> bool:
+def _recurs(row: list[str], table: _DelimitedText) -> bool:
     """Whether another edge has one of this row's names."""
     names = set(map(composed, row[:2])) - {""}
     return any(cells != row and not names.isdisjoint(map(composed, cells[:2])) for _, cells in table)
 
 
-def _is_header(sample: list[Row], table: _Rows) -> bool:
+def _is_header(sample: list[Row], table: _DelimitedText) -> bool:
     """Whether a first row of unfamiliar words holds headings. Raises if the file does not tell."""
     (line, first), others = sample[0], [cells for _, cells in sample[1:]]
     if not first[0]:
@@ -286,10 +286,10 @@ def _headed(row: Row, below: list[Row], weight: str | None, *, titled: bool) -> 
     return _EdgeColumns(len(headings), source, target, None if name is None else others[name], headings, line, notes)
 
 
-def _read_edge_list(table: _Rows, header: bool | None, weight: str | None) -> Graph:
+def _read_edge_list(table: _DelimitedText, header: bool | None, weight: str | None) -> Graph:
     """A line with one name declares a node."""
     columns = _find_columns(table, header, weight)
-    edges, weights = Edges(), _WeightParser(weight)
+    edges, weights = GraphBuilder(), _WeightParser(weight)
     edges.notes += columns.notes
     single = marked = 0
     for line, cells in table:
@@ -329,13 +329,13 @@ def _look_alikes(names: Iterable[str]) -> str | None:
     return None
 
 
-def _read_adjacency_matrix(table: _Rows, header: bool | None, weight: str | None) -> Graph | None:
+def _read_adjacency_matrix(table: _DelimitedText, header: bool | None, weight: str | None) -> Graph | None:
     """None if the table is no such matrix. It is averaged with its transpose, and an empty cell is 0."""
     if not (layout := _matrix_layout(table, header)):
         return None
     heading_line, names, labelled = layout
     weight_field(["value"], weight)
-    edges, weights = Edges(), _WeightParser(None)
+    edges, weights = GraphBuilder(), _WeightParser(None)
     for name in names:
         edges.declare(name, heading_line or 1)
     rows, unread = (row for row in table.with_empty_columns() if row[0] > heading_line), set(range(len(names)))
@@ -360,7 +360,7 @@ def _read_adjacency_matrix(table: _Rows, header: bool | None, weight: str | None
     return edges.graph(mirrored=True)
 
 
-def _matrix_layout(table: _Rows, header: bool | None) -> _Layout | None:
+def _matrix_layout(table: _DelimitedText, header: bool | None) -> _Layout | None:
     sample = list(itertools.islice(table.with_empty_columns(), _SAMPLE_ROWS))
     if header is not False:
         for position, (line, cells) in enumerate(sample[:_TITLE_ROWS]):
@@ -436,7 +436,7 @@ def read_sif(text: str, header: bool | None, weight: str | None) -> Graph:
 def _read_relations(rows: list[Row], header: bool | None, weight: str | None) -> Graph:
     """Cytoscape's format: a node, a relation, and the nodes that it has this to. Each weighs 1, even if repeated."""
     weight_field([], weight)
-    edges, seen = Edges(), set()
+    edges, seen = GraphBuilder(), set()
     if header is None and len(rows) > 1 and len(rows[0][1]) > 2:
         header = bool(re.fullmatch(r"(?i)(interaction|relation(ship)?|edge)?[ _]?(type)?", rows[0][1][1]))
         header = header and all(cells[1:2] != rows[0][1][1:2] for _, cells in rows[1:])

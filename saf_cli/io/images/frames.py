@@ -1,5 +1,6 @@
 """Building frames from decoders, and from other frames."""
 
+import itertools
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -13,7 +14,7 @@ from saf_cli.errors import SafError
 from saf_cli.files.guard import damaged
 from saf_cli.io.images.axes import Layout, box_shape, describe_shape, whole_box
 from saf_cli.io.images.calibration import Calibration
-from saf_cli.io.images.colour import Encoding, find_dead_bands, stretch
+from saf_cli.io.images.colour import Encoding, find_dead_bands, is_measured, probes, stretch
 from saf_cli.io.images.source import (
     MAX_PIECE_BYTES,
     Frame,
@@ -26,6 +27,7 @@ from saf_cli.picture import Box, Picture
 
 Loaded = TypeVar("Loaded")
 
+_ALPHA_PROBES = 4
 # By EXIF orientation: whether the stored rows are columns on the screen, and then which axes of the screen run back.
 _ORIENTATIONS = {
     2: (False, (-1,)),
@@ -77,6 +79,18 @@ def _frame(shape: tuple[int, ...], samples: int, dtype: np.dtype, encoding: Enco
     """The frame of a file that stores `samples` values of `dtype` for each pixel."""
     channels, peak = encoding.channels(samples), encoding.decoded_peak(dtype)
     return Frame(shape, channels, encoding.dtype(dtype), encoding.colour, decode, peak)
+
+
+def alpha_is_measured(layout: Layout, read_block: Callable[[Box], np.ndarray], encoding: Encoding) -> bool:
+    """Whether a stored array has a band that is wrongly tagged as alpha, judged from a few places."""
+    if encoding.alpha is None or encoding.model not in ("plain", "rgb") or 0 in layout.shape:
+        return False
+    count = layout.length("C")
+    boxes = itertools.islice(probes(layout.spatial(layout.shape), count), _ALPHA_PROBES)
+    rows = np.concatenate([layout.arrange(read_block(layout.key(0, box)), box).reshape(-1, count) for box in boxes])
+    alpha = rows[:, encoding.alpha]
+    # Colours that are multiplied by alpha cannot pass it.
+    return is_measured(alpha) and not (encoding.premultiplied and (rows.max(axis=1) <= alpha).all())
 
 
 def chunked(frames: list[Frame], chunks: tuple[int, ...], chunk_bytes: int, resources: ExitStack) -> list[Frame]:

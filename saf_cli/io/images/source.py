@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 
@@ -104,7 +104,7 @@ class Storage:
 
 
 @dataclass
-class Source:
+class Source(AbstractContextManager["Source"]):
     """An open file, to be used as a context manager. All its frames share `channels`, `dtype` and `colour`.
 
     `channel_names` are as the file states them. `notes` and `warnings` are for the user, and reading may add to them.
@@ -205,9 +205,6 @@ class Source:
     def close(self) -> None:
         """Close the file and its masks, and drop the decoded pixels."""
         self.resources.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
