@@ -161,8 +161,11 @@ def _graphml_keys(root: Element, owner: str) -> dict[str, list[Element]]:
 
 
 def _graphml_text(element: Element, keys: list[Element], default: str) -> str:
-    found = (data.text for key in keys for data in element.findall("data") if data.get("key") == key.get("id"))
-    return next(filter(None, found), default).strip()
+    for key in keys:
+        for data in element:
+            if data.get("key") == key.get("id") and data.text:
+                return data.text.strip()
+    return default.strip()
 
 
 def _parse_graphml(source: str | bytes) -> tuple[Element, dict[Element, int]]:
@@ -173,7 +176,8 @@ def _parse_graphml(source: str | bytes) -> tuple[Element, dict[Element, int]]:
         lines[builder.start(tag.rpartition(":")[2], attributes)] = parser.CurrentLineNumber
 
     parser.StartElementHandler, parser.CharacterDataHandler = start, builder.data
-    parser.EndElementHandler = lambda tag: builder.end(tag.rpartition(":")[2])
+    parser.EndElementHandler = builder.end
+    parser.buffer_text = True
     try:
         parser.Parse(source, True)
     except (expat.ExpatError, LookupError, ValueError) as error:  # the last two are for unknown encodings
