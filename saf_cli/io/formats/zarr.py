@@ -1,10 +1,16 @@
-"""Zarr stores in local directories: bare arrays, xarray's datasets, and OME-Zarr with its pyramids."""
+"""Zarr stores in local directories: bare arrays, xarray's datasets, and OME-Zarr with its pyramids.
 
+Results are written chunk by chunk, in the conventions of their source.
+"""
+
+import asyncio
 import base64
 import math
 import shutil
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
@@ -12,8 +18,9 @@ import numpy as np
 import zarr
 
 from saf_cli.errors import SafError
-from saf_cli.io.formats.arrays import is_rgb_array
-from saf_cli.io.images.axes import Layout, fit_axes, guess_axes, named_axes
+from saf_cli.files.atomic import write_piece
+from saf_cli.io.formats.arrays import Read, is_rgb_array
+from saf_cli.io.images.axes import Layout, cut, fit_axes, guess_axes, named_axes
 from saf_cli.io.images.calibration import (
     UNREAD_CRS,
     Calibration,
@@ -22,11 +29,14 @@ from saf_cli.io.images.calibration import (
     parse_time_step,
     ratio,
     stated_sizes,
+    unit_name,
 )
-from saf_cli.io.images.colour import Encoding, declared_nodata
+from saf_cli.io.images.colour import Encoding, View, declared_nodata
 from saf_cli.io.images.frames import array_frames, chunked
+from saf_cli.io.images.raster import SOFTWARE, Raster
 from saf_cli.io.images.source import Source, Storage
 from saf_cli.measure.geometry import DEGREE
+from saf_cli.picture import Box
 
 # Attributes that name other arrays of the group, and those that say what the values mean.
 _REFERENCES = ("coordinates", "grid_mapping", "bounds")
@@ -35,12 +45,17 @@ _MEANINGS = ("scale_factor", "add_offset", "units", "long_name", "standard_name"
 _RGB_COLOURS = ["FF0000", "00FF00", "0000FF"]
 _TYPES = {"t": "time", "c": "channel"}
 
+_CHUNK_BYTES = 16 * 2**20
 
-def dimension_names(array: Any) -> list[str]:
+Fill = Callable[[Any, Read], None]
+"""Writes a new array, from what gives any part of its values."""
+
+
+def _dimension_names(array: Any) -> list[str]:
     return list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
 
 
-def naming_options(names: list[str], zarr_format: int, attributes: dict[str, Any]) -> dict[str, Any]:
+def _naming_options(names: list[str], zarr_format: int, attributes: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `create_array` that name its dimensions, with its attributes."""
     if zarr_format == 3:
         return {"dimension_names": names, "attributes": attributes}
@@ -61,36 +76,28 @@ def _nodata_of(array: Any, in_dataset: bool) -> float | None:
     return declared_nodata(attributes, fill, np.dtype(array.dtype))
 
 
-@dataclass(frozen=True)
 class Dataset:
-    """`array` is the image, and `coordinates` are the arrays of the group at `path` that belong to it."""
+    """An image of xarray's. `coordinates` are the arrays of the group at `path` that belong to its `array`."""
 
-    path: Path
-    array: Any
-    coordinates: dict[str, Any]
+    def __init__(self, path: Path, array: Any, coordinates: dict[str, Any]) -> None:
+        self.path, self.array, self.coordinates = path, array, coordinates
+        self.dimensions = _dimension_names(array)
+        mapping = coordinates.get(array.attrs.get("grid_mapping", "spatial_ref"))
+        self.crs = None if mapping is None else mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")
 
     @classmethod
     def around(cls, path: Path, array: Any) -> Self | None:
         """None unless the array at `path` has named dimensions and lies in a group."""
-        folder, dimensions = path.absolute().parent, dimension_names(array)
+        folder, dimensions = path.absolute().parent, _dimension_names(array)
         if not (dimensions and all(dimensions)) or not any((folder / n).is_file() for n in ("zarr.json", ".zgroup")):
             return None
-        group: Any = zarr.open_group(zarr.storage.LocalStore(folder, read_only=True), mode="r")
-        if "multiscales" in group.attrs.get("ome", group.attrs):
+        group = _open(folder)
+        if _ome_attributes(group):
             return None
         arrays = dict(group.arrays())
         names = [name for name in (*dimensions, *_referenced(array), *_referenced(group)) if name in arrays]
         names += [name for own in names for name in _referenced(arrays[own]) if name in arrays]
         return cls(folder, array, {name: arrays[name] for name in names if name != path.name})
-
-    @property
-    def dimensions(self) -> list[str]:
-        return dimension_names(self.array)
-
-    @property
-    def crs(self) -> str | None:
-        mapping = self.coordinates.get(self.array.attrs.get("grid_mapping", "spatial_ref"))
-        return None if mapping is None else mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")
 
     def channel_names(self, letters: str) -> tuple[str, ...]:
         names = self.coordinates.get(self.dimensions[letters.index("C")]) if letters.count("C") == 1 else None
@@ -127,15 +134,13 @@ class Dataset:
 
         Returns the attributes by which an array refers to them.
         """
-        kept = {name: array for name, array in self.coordinates.items() if not dropped & set(dimension_names(array))}
+        kept = {name: array for name, array in self.coordinates.items() if not dropped & set(_dimension_names(array))}
         for name, array in kept.items():
-            names = dimension_names(array)
+            names = _dimension_names(array)
             if picked.keys() & set(names):
-                values = array[
-                    tuple(slice(picked[own], picked[own] + 1) if own in picked else slice(None) for own in names)
-                ]
-                options = naming_options(names, array.metadata.zarr_format, dict(array.attrs))
-                group.create_array(name, data=values, fill_value=array.metadata.fill_value, **options)
+                key = tuple(slice(picked[own], picked[own] + 1) if own in picked else slice(None) for own in names)
+                options = _naming_options(names, array.metadata.zarr_format, dict(array.attrs))
+                group.create_array(name, data=array[key], fill_value=array.metadata.fill_value, **options)
             else:
                 shutil.copytree(self.path / name, path / name, copy_function=shutil.copyfile)
         bounds = {array.attrs.get("bounds") for array in kept.values()}
@@ -152,7 +157,7 @@ class Dataset:
         return attributes
 
 
-class Level(NamedTuple):
+class _ScaleLevel(NamedTuple):
     shape: tuple[int, ...]
     scale: np.ndarray
     translation: np.ndarray
@@ -168,30 +173,27 @@ def _ome_attributes(node: Any) -> dict[str, Any]:
     return attributes if isinstance(node, zarr.Group) and "multiscales" in attributes else {}
 
 
-@dataclass(frozen=True)
 class Multiscale:
-    """`array` is the finest level. `omero` holds the channels' names and colours."""
+    """An OME-Zarr image. `array` is its finest level, and `omero` has each channel's name and colour."""
 
-    array: Any
-    axes: list[dict[str, Any]]
-    levels: list[Level]
-    omero: dict[str, Any]
-    is_scaled: bool
-
-    @classmethod
-    def of(cls, group: Any) -> Self:
+    def __init__(self, group: Any) -> None:
         ome = _ome_attributes(group)
         multiscale = ome["multiscales"][0]
+        finest = multiscale["datasets"][0]
         if "coordinateSystems" in multiscale:
             raise SafError(
                 f"OME-Zarr {ome.get('version', '0.6')}, with its coordinate systems, is not supported; save it as "
-                f"version 0.5, or give its folder {multiscale['datasets'][0]['path']} with --pixel-size"
+                f"version 0.5, or give its folder {finest['path']} with --pixel-size"
             )
-        array = group[multiscale["datasets"][0]["path"]]
+        self.array = array = group[finest["path"]]
         # Before version 0.4 the axes were bare names, and before 0.3 always these five.
         axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
-        axes = [{**axis, "type": axis.get("type") or _TYPES.get(axis["name"], "space")} for axis in axes]
-        shared, levels = multiscale.get("coordinateTransformations", []), []
+        self.axes = [{**axis, "type": axis.get("type") or _TYPES.get(axis["name"], "space")} for axis in axes]
+        self.dimensions = [axis["type"] if axis["type"] in _TYPES.values() else axis["name"] for axis in self.axes]
+        self.omero = ome.get("omero", {}).get("channels", ())
+        shared = multiscale.get("coordinateTransformations", [])
+        self.is_scaled = bool(shared or finest.get("coordinateTransformations"))
+        self.levels = []
         for dataset in multiscale["datasets"]:
             if (level := group.get(dataset["path"])) is None:  # coarse levels are sometimes left out of a copy
                 continue
@@ -201,21 +203,7 @@ class Multiscale:
                 if "path" in step:  # its numbers are an array of the group
                     step = {step["type"]: group[step["path"]][:]}
                 scale, start = scale * step.get("scale", 1), start * step.get("scale", 1) + step.get("translation", 0)
-            levels.append(Level(level.shape, scale, start))
-        is_scaled = bool(shared or multiscale["datasets"][0].get("coordinateTransformations"))
-        return cls(array, axes, levels, ome.get("omero", {}), is_scaled)
-
-    @property
-    def dimensions(self) -> list[str]:
-        return [axis["type"] if axis["type"] in _TYPES.values() else axis["name"] for axis in self.axes]
-
-    @property
-    def channel_names(self) -> tuple[str, ...]:
-        return tuple(str(channel.get("label", "")) for channel in self.omero.get("channels", ()))
-
-    @property
-    def is_rgb(self) -> bool:
-        return [str(channel.get("color")).upper() for channel in self.omero.get("channels", ())] == _RGB_COLOURS
+            self.levels.append(_ScaleLevel(level.shape, scale, start))
 
     def calibration(self, letters: str) -> Calibration:
         if not self.is_scaled:
@@ -230,11 +218,6 @@ class Multiscale:
         place = letters.find("T")
         return parse_time_step(self.levels[0].scale[place], self.axes[place].get("unit")) if place >= 0 else None
 
-    def level_shapes(self, layout: Layout) -> list[tuple[int, ...]]:
-        """The shape of each level of an output. Along the spatial axes it is that of the image's level."""
-        levels = (zip(layout.axes, level.shape, layout.shape, strict=True) for level in self.levels)
-        return [tuple(own if axis in "ZYX" else n for axis, own, n in axes) for axes in levels]
-
 
 @dataclass(frozen=True)
 class ZarrStorage(Storage):
@@ -246,32 +229,33 @@ class ZarrStorage(Storage):
     dataset: Dataset | None
 
 
-def open_zarr(path: Path, axes: str | None, resources: ExitStack) -> Source:
+def open_zarr(path: Path, axes: str | None, resources: ExitStack, view: View) -> Source:
     images = _images(_open(path))
     if len(images) != 1:
         listing = f" ({', '.join(node.path for node in images[:5])})" if images else ""
         example = f", such as {path / images[0].path}" if images else ""
         raise SafError(f"this Zarr group holds {len(images)} images{listing}; give the path of one image{example}")
     (node,) = images
-    multiscale = Multiscale.of(node) if _ome_attributes(node) else None
+    multiscale = Multiscale(node) if _ome_attributes(node) else None
     array = multiscale.array if multiscale else node
     dataset = None if multiscale else Dataset.around(path / node.path, array)
-    names = multiscale.dimensions if multiscale else dimension_names(array)
+    names = multiscale.dimensions if multiscale else _dimension_names(array)
     letters = fit_axes(axes, array.shape) if axes else named_axes(names, array.ndim) or guess_axes(array.shape)
     layout = Layout(letters, array.shape)
     storage = ZarrStorage(layout, array.metadata.zarr_format, multiscale, dataset)
     source = Source(path, [], "zarr", _nodata_of(array, dataset is not None), storage=storage)
     colour, calibration = is_rgb_array(layout), Calibration()
     if multiscale:
-        colour, calibration = multiscale.is_rgb and layout.length("C") == 3, multiscale.calibration(letters)
-        source.channel_names, source.time_step = multiscale.channel_names, multiscale.time_step(letters)
+        colour = layout.length("C") == 3 and [str(one.get("color")).upper() for one in multiscale.omero] == _RGB_COLOURS
+        calibration, source.time_step = multiscale.calibration(letters), multiscale.time_step(letters)
+        source.channel_names = tuple(str(channel.get("label", "")) for channel in multiscale.omero)
     elif dataset:
         calibration = replace(dataset.calibration(layout), crs=dataset.crs)
         source.channel_names = dataset.channel_names(letters)
     encoding = Encoding("rgb" if colour else "plain", nodata=source.nodata)
     size = math.prod(array.chunks) * array.dtype.itemsize
     frames = array_frames(layout, array.dtype, array.__getitem__, encoding, calibration)
-    source.frames = [chunked(frame, layout.spatial(array.chunks), size, resources) for frame in frames]
+    source.frames = chunked(frames, layout.spatial(array.chunks), size, resources)
     return source
 
 
@@ -297,3 +281,139 @@ def _images(node: Any) -> list[Any]:
     # A plate may hold tables beside its images.
     is_collection = {"plate", "well", "bioformats2raw.layout"} & set(_ome_section(node))
     return list(filter(_ome_attributes, found)) if is_collection else found
+
+
+class _SharedStore(zarr.storage.LocalStore):
+    """Holds only whole files, even if a writer is killed or two write the same chunk. Zarr's own would keep remains."""
+
+    async def set(self, key: str, value: Any) -> None:
+        await asyncio.to_thread(write_piece, self.root / key, value.to_bytes(), self.root.parent)
+
+
+def save_zarr(path: Path, raster: Raster, mapper: Callable[..., Iterable[None]]) -> None:
+    def fill(array: Any, block: Read) -> None:
+        for _ in mapper(partial(_write_chunk, array, block), cut(array.shape, array.chunks)):
+            pass
+
+    storage, store = raster.source.storage, _SharedStore(path)
+    assert isinstance(storage, ZarrStorage)
+    if not (storage.multiscale or storage.dataset):
+        lengths = dict(zip(raster.axes, raster.shapes[0], strict=True), T=len(raster.frames), C=raster.channels)
+        axes = "".join(axis for axis in "TZYXC" if axis in raster.axes or lengths.get(axis, 1) > 1)
+        layout = Layout(axes, tuple(lengths[axis] for axis in axes))
+        options = _array_options(raster, layout, list(axes.lower()), storage.zarr_format)
+        fill(zarr.create_array(store, zarr_format=storage.zarr_format, **options), partial(raster.block, layout))
+        return
+    layout = raster.layout_like(storage.layout)
+    assert layout.length("C") == raster.channels, "an output with several channels needs a channel axis"
+    if storage.multiscale:
+        _save_pyramid(store, raster, storage.multiscale, layout, storage.zarr_format, fill)
+    elif storage.dataset:
+        _save_dataset(store, raster, storage.dataset, layout, storage, fill)
+
+
+def _save_pyramid(store: Any, raster: Raster, image: Multiscale, layout: Layout, zarr_format: Any, fill: Fill) -> None:
+    """OME-Zarr with the image's axes and levels. Labels need those to be valid in the image's labels/ folder."""
+    attributes = {"software": SOFTWARE, **_ome_description(image, raster, layout, zarr_format)}
+    group = zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
+    names, finer = [axis["name"] for axis in image.axes], None
+    for index, level in enumerate(image.levels):
+        lengths = zip(layout.axes, level.shape, layout.shape, strict=True)
+        shape = tuple(of_level if axis in "ZYX" else own for axis, of_level, own in lengths)
+        array = group.create_array(str(index), **_array_options(raster, Layout(layout.axes, shape), names, zarr_format))
+        fill(array, partial(raster.block, layout) if finer is None else partial(_nearest, finer, shape))
+        finer = array
+
+
+def _ome_description(multiscale: Multiscale, raster: Raster, layout: Layout, zarr_format: int) -> dict[str, Any]:
+    """The OME-Zarr description of an output: version 0.5 for Zarr format 3, and 0.4 for format 2."""
+    axes, factors, shifts = _changes(multiscale, raster, layout)
+    datasets = []
+    for index, (_, scale, start) in enumerate(multiscale.levels):
+        steps = {"scale": scale * factors, "translation": start * factors + shifts}
+        listed = [{"type": kind, kind: values.tolist()} for kind, values in steps.items()]
+        datasets.append({"path": str(index), "coordinateTransformations": listed})
+    version = {"version": "0.4"} if zarr_format == 2 else {}
+    ome: dict[str, Any] = {"multiscales": [{"name": "", "axes": axes, "datasets": datasets, **version}]}
+    if raster.shows_channels and len(multiscale.omero) == raster.channels:
+        peak = raster.source.frames[0].peak or 1
+        required = {"color": "FFFFFF", "window": {"min": 0, "max": peak, "start": 0, "end": peak}}
+        ome["omero"] = {"channels": [required | channel for channel in multiscale.omero]}
+    if raster.holds_ids and not raster.graded:
+        ome["image-label"] = dict(version)
+    if raster.palette is not None:
+        rows = enumerate(raster.palette.tolist())
+        ome["image-label"]["colors"] = [{"label-value": i, "rgba": [*row, 255]} for i, row in rows if i]
+    return ome if zarr_format == 2 else {"ome": {"version": "0.5", **ome}}
+
+
+def _changes(multiscale: Multiscale, raster: Raster, layout: Layout) -> tuple[list[dict], np.ndarray, np.ndarray]:
+    """The output's axes, and the factor and the shift by which --pixel-size and --frame change each."""
+    source, axes = raster.source, [dict(axis) for axis in multiscale.axes]
+    factors, shifts = np.ones(len(axes)), np.zeros(len(axes))
+    _, scale, start = multiscale.levels[0]
+    given, own = source.frames[0].calibration, multiscale.calibration(layout.axes)
+    for place, letter in enumerate(layout.axes):
+        if letter in given.sizes and given != own:
+            factors[place] = given.sizes[letter] / (scale[place] or 1)
+            shifts[place] = own.origin.get(letter, 0) * ratio(own.unit, given.unit) - start[place] * factors[place]
+            axes[place]["unit"] = unit_name(str(given.unit))
+        elif letter == "T" and source.picked_frame and layout.axes.count("T") == 1:
+            shifts[place] = scale[place] * (source.picked_frame - 1)
+    return axes, factors, shifts
+
+
+def _nearest(finer: Any, shape: tuple[int, ...], key: Box) -> np.ndarray:
+    """A part of a coarser level, from the nearest pixels of the finer one. Averaging would invent labels."""
+    spans = zip(key, finer.shape, shape, strict=True)
+    indices = [(2 * np.arange(part.start, part.stop) + 1) * fine // (2 * coarse) for part, fine, coarse in spans]
+    block = finer[tuple(slice(int(own[0]), int(own[-1]) + 1) for own in indices)]
+    return block[np.ix_(*(own - own[0] for own in indices))]
+
+
+def _save_dataset(store: Any, raster: Raster, dataset: Dataset, full: Layout, storage: ZarrStorage, fill: Fill) -> None:
+    """A group with the image's coordinates and one array, "labels" or "values"."""
+    source, stored, zarr_format = raster.source, storage.layout, storage.zarr_format
+    kept = [i for i, axis in enumerate(full.axes) if axis != "C" or raster.shows_channels or full.shape[i] > 1]
+    layout = Layout("".join(full.axes[place] for place in kept), tuple(full.shape[place] for place in kept))
+    names, picked = [dataset.dimensions[place] for place in kept], {}
+    if source.picked_frame:
+        times = stored.places("T")
+        cell = np.unravel_index(source.picked_frame - 1, [stored.shape[place] for place in times]) if times else ()
+        picked = {dataset.dimensions[place]: int(index) for place, index in zip(times, cell, strict=True)}
+    group = zarr.create_group(store, zarr_format=zarr_format, attributes={"software": SOFTWARE})
+    attributes = dataset.copy_coordinates(group, store.root, set(dataset.dimensions) - set(names), picked)
+    # With a fill value, xarray would turn ids into floats.
+    nodata = None if raster.holds_ids else raster.nodata
+    attributes |= dataset.value_attributes(nodata) if raster.shows_channels else {}
+    options = _array_options(raster, layout, names, zarr_format, attributes)
+    if zarr_format == 2:
+        options |= {"fill_value": nodata, "config": {"write_empty_chunks": True}}
+    name = "labels" if raster.holds_ids and not raster.graded else "values"
+    fill(group.create_array(name, **options), partial(raster.block, layout))
+    zarr.consolidate_metadata(store)
+
+
+def _array_options(
+    raster: Raster, layout: Layout, names: list[str], zarr_format: int, attributes: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    ndim = len(raster.axes)
+    side = 512 if ndim == 2 else 64
+    while side**ndim * raster.channels * raster.dtype.itemsize > _CHUNK_BYTES:
+        side //= 2
+    sides = {"T": 1, "C": raster.channels}
+    attributes = {"software": SOFTWARE, **(attributes or {})}
+    if raster.nodata is not None and math.isfinite(raster.nodata):
+        attributes["nodata"] = raster.nodata
+    return {
+        "shape": layout.shape,
+        "chunks": tuple(min(sides.get(axis, side), n) for axis, n in zip(layout.axes, layout.shape, strict=True)),
+        "dtype": raster.dtype,
+        "fill_value": 0,
+        **_naming_options(names, zarr_format, attributes),
+        **({"chunk_key_encoding": {"name": "v2", "separator": "/"}} if zarr_format == 2 else {}),
+    }
+
+
+def _write_chunk(array: Any, block: Read, key: Box) -> None:
+    array[key] = block(key)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 
@@ -104,7 +104,7 @@ class Storage:
 
 
 @dataclass
-class Source:
+class Source(AbstractContextManager["Source"]):
     """An open file, to be used as a context manager. All its frames share `channels`, `dtype` and `colour`.
 
     `channel_names` are as the file states them. `notes` and `warnings` are for the user, and reading may add to them.
@@ -199,16 +199,12 @@ class Source:
         """In place of the file's. A map stays as it is, whereas a scanner's grid stretches."""
         self.stated_frame = self.frames[0]
         for index, frame in enumerate(self.frames):
-            calibration = frame.calibration.with_pixel_size(size, frame.axes)
-            calibration = calibration if self.is_map else calibration.with_rescaled_affine()
+            calibration = frame.calibration.with_pixel_size(size, frame.axes, stretch_grid=not self.is_map)
             self.frames[index] = replace(frame, calibration=calibration)
 
     def close(self) -> None:
         """Close the file and its masks, and drop the decoded pixels."""
         self.resources.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
@@ -238,13 +234,17 @@ def check_channels(channels: int) -> None:
         raise SafError(f"it has {channels:,} channels and the limit is {MAX_CHANNELS:,}; drop some, or correct --axes")
 
 
+def check_has_pixels(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise SafError(f"it has no pixels (its size is {describe_shape(shape)}); export it again")
+
+
 def check_limits(frames: list[Frame]) -> None:
     """Checked against a file's header, before any pixel is decoded."""
     check_frame_count(len(frames))
     for frame in frames:
         check_channels(frame.channels)
-        if 0 in (*frame.shape, frame.channels):
-            raise SafError(f"it has no pixels (its size is {describe_shape(frame.shape)}); export it again")
+        check_has_pixels(frame.shape if frame.channels else (*frame.shape, 0))
         if frame.piecewise and math.prod(frame.shape) > MAX_PIECEWISE_PIXELS:
             raise SafError(
                 f"it is too large: {describe_shape(frame.shape)} pixels, "
