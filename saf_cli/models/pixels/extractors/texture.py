@@ -9,24 +9,25 @@ import numpy as np
 from saf_cli.clustering.spatial import EXPLAINED_WEIGHT, MAX_DIMENSIONS, Images, find_textures
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import spread_indices
-from saf_cli.features.texture import COLOURS, REACH, STRIDE, describe
+from saf_cli.features.texture import REACH, STRIDE, describe
 from saf_cli.features.transform import project
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Maps
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.options import Options
-from saf_cli.picture import Picture
+from saf_cli.picture import Picture, count_valid
 
 _MOST_SOURCES = 16
+_FEW_PIXELS = 2**15  # so few cost little, and their cells lie closer than the coarse grid
 
 
 @dataclass(frozen=True)
 class Texture(Extractor):
-    """Under the preset paper, whose labels never change, it is `exact` at every pixel."""
+    """The descriptor is computed at every `step`th pixel."""
 
     stride = STRIDE
     mean: np.ndarray
     matrix: np.ndarray
-    exact: bool
+    step: int
 
     @classmethod
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
@@ -34,15 +35,15 @@ class Texture(Extractor):
 
     @classmethod
     def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:
-        exact = options.preset == "paper"
-        images = [(_describe(picture, exact), picture.mask) for picture in pictures]
-        sources = [images] if exact else _by_source(pictures, images)
-        mean, matrix, centres = find_textures(sources, options.c, 0 if exact else EXPLAINED_WEIGHT)
-        fitted = cls(mean, matrix, exact)
+        weight = EXPLAINED_WEIGHT if options.preset == "auto" else 0  # the labels of `paper` never change
+        step = STRIDE if weight and count_valid(pictures) > _FEW_PIXELS else 1
+        images = [(describe(picture.values, picture.valid, step), picture.mask) for picture in pictures]
+        mean, matrix, centres = find_textures(_by_source(pictures, images) if weight else [images], options.c, weight)
+        fitted = cls(mean, matrix, step)
         return fitted, [fitted._project(descriptor) for descriptor, _ in images], centres
 
     def transform(self, picture: Picture) -> Maps:
-        return self._project(_describe(picture, self.exact))
+        return self._project(describe(picture.values, picture.valid, self.step))
 
     def _project(self, descriptor: FeatureMap) -> list[FeatureMap]:
         projected = project(np.moveaxis(descriptor.values, 0, -1), self.mean, self.matrix)
@@ -57,21 +58,17 @@ class Texture(Extractor):
 
     @classmethod
     def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost:
-        planes = 400 if options.preset == "paper" else 60 + 80 * min(channels, COLOURS)
-        return Cost(planes + 12 * channels + 4 * MAX_DIMENSIONS, 1e-6, MAX_DIMENSIONS)
+        return Cost(400 + 12 * channels + 4 * MAX_DIMENSIONS, 1e-6, MAX_DIMENSIONS)
 
     def to_arrays(self) -> dict[str, object]:
-        return {"texture_mean": self.mean, "texture_projection": self.matrix}
+        return {"texture_mean": self.mean, "texture_projection": self.matrix, "texture_step": self.step}
 
     @classmethod
     def from_arrays(cls, stored: Stored) -> Self:
         speck = describe(np.zeros((1,) * stored.sizes["ndim"] + (stored.sizes["values"],), np.float32))
         mean = stored.real("texture_mean", len(speck.values))
-        return cls(mean, stored.real("texture_projection", len(mean), "textures"), stored.options.preset == "paper")
-
-
-def _describe(picture: Picture, exact: bool) -> FeatureMap:
-    return describe(picture.values, picture.valid, 1 if exact else STRIDE)
+        step = int(stored.integer("texture_step", 1, STRIDE)) if "texture_step" in stored.arrays else 1
+        return cls(mean, stored.real("texture_projection", len(mean), "textures"), step)
 
 
 def _by_source(pictures: Sequence[Picture], images: Images) -> list[Images]:
