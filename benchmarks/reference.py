@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from saf_cli.cli import saf
-from saf_cli.cli.help import HEADINGS
+from saf_cli.cli.flags import HEADINGS
 from saf_cli.options import Options, Range
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "commands.md"

@@ -8,7 +8,7 @@ import contextlib
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from typing import Literal
 
@@ -91,3 +91,8 @@ def doubt_message(reason: str) -> str:
 def unsettled_message(step: float | str) -> str:
     other = "" if step == "auto" else f", or use {flag('step', 'auto')}"
     return f"the flow hit the step limit before it settled; raise {flag('max_steps')}{other}"
+
+
+def listed(items: Sequence[object], most: int = 10) -> str:
+    more = f", and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more

@@ -10,7 +10,7 @@ import socket
 import sys
 
 MODULES = [
-    *(f"saf_cli.jobs.{job}" for job in ("batch", "find_communities", "learn_dictionary", "parameter_sweep")),
+    *(f"saf_cli.jobs.{job}" for job in ("batch", "find_communities", "learn_dictionary", "comparing")),
     *("saf_cli.cli", "saf_cli.api.fit_predict", "imageio.v3", "matplotlib.figure", "networkx", "scipy.ndimage"),
 ]
 

@@ -34,13 +34,10 @@ class Assignment:
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> dictionary = saf_cli.learn_patches(image, c=2, patch=3)
-    >>> saf_cli.apply_patches(dictionary, image).reconstruction.shape
-    (8, 8)
+    >>> image = [[40, 40, 200, 200]] * 4
+    >>> saf_cli.apply_patches(saf_cli.learn_patches([image], c=2, patch=3), image).reconstruction.shape
+    (4, 4)
     """
 
     labels: np.ndarray
@@ -78,11 +75,8 @@ def learn_patches(
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> saf_cli.learn_patches(image, c=2, patch=3).patches.shape
+    >>> saf_cli.learn_patches([[[40, 40, 200, 200]] * 4], c=2, patch=3).patches.shape
     (2, 3, 3, 1)
     """
     given = {**PATCH_DEFAULTS, **options, "features": "patches"}
@@ -121,12 +115,9 @@ def apply_patches(
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> dictionary = saf_cli.learn_patches(image, c=2, patch=3)
-    >>> saf_cli.apply_patches(dictionary, image).labels[0].tolist()
+    >>> image = [[40] * 4 + [200] * 4] * 8
+    >>> saf_cli.apply_patches(saf_cli.learn_patches([image], c=2, patch=3), image).labels[0].tolist()
     [1, 1, 1, 1, 2, 2, 2, 2]
     """
     if not isinstance(dictionary, Dictionary):

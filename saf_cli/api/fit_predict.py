@@ -78,12 +78,9 @@ def segment(
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> saf_cli.segment(image, c=2).labels[0].tolist()
-    [1, 1, 1, 1, 2, 2, 2, 2]
+    >>> saf_cli.segment([[40, 40, 200, 200]], c=2).labels[0].tolist()
+    [1, 1, 2, 2]
     """
     with using_threads(threads):
         picture, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
@@ -126,11 +123,9 @@ def fit(
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> saf_cli.fit([image, image.T], c=2).prototypes.round().tolist()
+    >>> dark, bright = [[40, 40, 40, 200]] * 4, [[40, 200, 200, 200]] * 4
+    >>> saf_cli.fit([dark, bright], c=2).prototypes.round().tolist()
     [[40.0], [200.0]]
     """
     with using_threads(threads):
@@ -156,13 +151,10 @@ def load(path: str | os.PathLike[str], *, network: str | os.PathLike[str] | None
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
     >>> import tempfile
+    >>> import saf_cli
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     saf_cli.fit(image, c=2).save(f"{folder}/model.npz")
+    ...     saf_cli.segment([[40, 40, 200, 200]], c=2).model.save(f"{folder}/model.npz")
     ...     saf_cli.load(f"{folder}/model.npz")
     <saf_cli.Model of pixels with 2 labels>
     """

@@ -46,13 +46,10 @@ class Objects:
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> objects = saf_cli.segment(image, c=2).objects()
+    >>> objects = saf_cli.segment([[40, 40, 200, 200]], c=2).objects()
     >>> objects.ids[0].tolist(), objects.dropped
-    ([0, 0, 0, 0, 1, 1, 1, 1], 0)
+    ([0, 0, 1, 1], 0)
     """
 
     ids: np.ndarray

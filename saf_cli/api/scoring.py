@@ -1,4 +1,4 @@
-"""`saf_cli.score`. It lives here and not in api/, because it also reads files."""
+"""`score`, for arrays, results and files."""
 
 import os
 from dataclasses import replace
@@ -13,7 +13,7 @@ from saf_cli.api.segmentation import Segmentation
 from saf_cli.errors import SafError
 from saf_cli.io.listing import is_folder
 from saf_cli.jobs.scoring import Score, all_warnings, parse_ignore
-from saf_cli.jobs.scoring.reading import Given, Result
+from saf_cli.jobs.scoring.reading import Given, ResultFile
 from saf_cli.jobs.scoring.run import Scoring, score_pairs, score_paths
 from saf_cli.legend import hex_code
 from saf_cli.messages import LOGGER
@@ -79,7 +79,7 @@ def _given(name: str, labels: Any, other: Any) -> Given:
     if isinstance(labels, Segmentation):
         names = dict(zip(labels.ids, labels.names or (), strict=False))
         colours = dict(zip(labels.ids, map(hex_code, labels.colours.tolist()), strict=True))
-        result = Result(name, "labels", names=names, colours=colours)
+        result = ResultFile(name, "labels", names=names, colours=colours)
         return Given(name, result, as_picture(labels.labels, channels_last=False))
     array = np.atleast_2d(as_numbers(labels, name))
     painted = array.ndim > 2 and array.shape[-1] in (3, 4) and _is_painted(array, other)

@@ -83,13 +83,10 @@ class Segmentation:
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> result = saf_cli.segment(image, c=2, names=["pore", "grain"])
+    >>> result = saf_cli.segment([[40, 40, 200, 200]], c=2, names=["pore", "grain"])
     >>> result.ids, result.names, result.sizes.tolist()
-    ([1, 2], ['pore', 'grain'], [32, 32])
+    ([1, 2], ['pore', 'grain'], [2, 2])
     """
 
     labels: np.ndarray
@@ -163,12 +160,9 @@ class Segmentation:
 
         Examples
         --------
-        >>> import numpy as np
         >>> import saf_cli
-        >>> image = np.full((8, 8), 40, np.uint8)
-        >>> image[:, 4:] = 200
-        >>> saf_cli.segment(image, c=2, spacing=(0.5, 0.5)).table("µm")["area"].tolist()
-        [8.0, 8.0]
+        >>> saf_cli.segment([[40, 40, 200, 200]], c=2, spacing=(0.5, 0.5)).table("µm")["area"].tolist()
+        [0.5, 0.5]
         """
         geometry = as_geometry(self._origin[1], unit)
         areas = self.sizes * geometry.pixel_areas(np.zeros((1, self.labels.ndim)))
@@ -188,16 +182,10 @@ class Segmentation:
 
         Parameters
         ----------
-        min_size : int, default 1
-            Objects of fewer pixels are dropped.
+        min_size, unit, objects_of, diagonal
+            As for `measure_objects`.
         split : bool, default False
             Separate objects that touch. They may then reach beyond their label's pixels.
-        unit : str, optional
-            The name of the unit in which `spacing` was given, such as "µm".
-        objects_of : int, str or a list of them, optional
-            The ids or names of the labels that have objects, or "all". By default all but the ground do.
-        diagonal : bool, default False
-            Pixels that share only a corner are connected too.
 
         Returns
         -------
@@ -206,12 +194,9 @@ class Segmentation:
 
         Examples
         --------
-        >>> import numpy as np
         >>> import saf_cli
-        >>> image = np.full((8, 8), 40, np.uint8)
-        >>> image[:, 4:] = 200
-        >>> saf_cli.segment(image, c=2).objects(min_size=5).table["pixels"].tolist()
-        [32]
+        >>> saf_cli.segment([[40, 40, 200, 200]], c=2).objects(min_size=2).table["pixels"].tolist()
+        [2]
         """
         choices = Choices(objects_of, split, diagonal, min_size, unit, self.options.channels, trusted=self._shared)
         return objects_in(self._origin[1], self._positions, self._legend, self.clusters, choices)
@@ -226,20 +211,16 @@ class Segmentation:
 
         Examples
         --------
-        >>> import numpy as np
         >>> import saf_cli
-        >>> image = np.full((8, 8), 40, np.uint8)
-        >>> image[:, 4:] = 200
-        >>> saf_cli.segment(image, c=2, regions=True).region_table()["area"].tolist()
+        >>> saf_cli.segment([[40] * 4 + [200] * 4] * 8, c=2, regions=True).region_table()["area"].tolist()
         [32, 32]
         """
         if self.regions is None:
             raise SafError("this result has no regions; ask for them with regions=True")
         picture = self._origin[1]
         parts = tables.measure_regions(picture, self._positions, self.regions)
-        return tables.region_table(
-            parts, self._legend, self.clusters, Channels(picture.channels, picture.channels == 3)
-        )
+        channels = Channels(picture.channels, picture.channels == 3)
+        return tables.region_table(parts, self._legend, self.clusters, channels)
 
     def overlay(self) -> np.ndarray:
         """Draw the labels over the image, as in `NAME.overlay.png`. Of a volume it shows the middle slice.
@@ -251,11 +232,8 @@ class Segmentation:
 
         Examples
         --------
-        >>> import numpy as np
         >>> import saf_cli
-        >>> image = np.full((8, 8), 40, np.uint8)
-        >>> image[:, 4:] = 200
-        >>> saf_cli.segment(image, c=2).overlay().dtype
+        >>> saf_cli.segment([[40, 40, 200, 200]], c=2).overlay().dtype
         dtype('uint8')
         """
         from saf_cli.render.overlay import overlay  # imports Pillow, which is slow to start
@@ -293,11 +271,8 @@ class Model:
 
     Examples
     --------
-    >>> import numpy as np
     >>> import saf_cli
-    >>> image = np.full((8, 8), 40, np.uint8)
-    >>> image[:, 4:] = 200
-    >>> saf_cli.fit(image, c=2)
+    >>> saf_cli.segment([[40, 40, 200, 200]], c=2).model
     <saf_cli.Model of pixels with 2 labels>
     """
 
@@ -361,12 +336,9 @@ class Model:
 
         Examples
         --------
-        >>> import numpy as np
         >>> import saf_cli
-        >>> image = np.full((8, 8), 40, np.uint8)
-        >>> image[:, 4:] = 200
-        >>> saf_cli.fit(image, c=2).predict(image[:, ::-1]).labels[0].tolist()
-        [2, 2, 2, 2, 1, 1, 1, 1]
+        >>> saf_cli.segment([[40, 40, 200, 200]], c=2).model.predict([[200, 200, 40, 40]]).labels.tolist()
+        [[2, 2, 1, 1]]
         """
         picture = as_picture(image, mask, channels_last, spacing)
         with using_threads(threads):
@@ -385,13 +357,10 @@ class Model:
 
         Examples
         --------
-        >>> import numpy as np
-        >>> import saf_cli
-        >>> image = np.full((8, 8), 40, np.uint8)
-        >>> image[:, 4:] = 200
         >>> import tempfile
+        >>> import saf_cli
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     saf_cli.fit(image, c=2).save(f"{folder}/model.npz")
+        ...     saf_cli.segment([[40, 40, 200, 200]], c=2).model.save(f"{folder}/model.npz")
         ...     saf_cli.load(f"{folder}/model.npz")
         <saf_cli.Model of pixels with 2 labels>
         """

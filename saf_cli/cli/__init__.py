@@ -14,12 +14,9 @@ import click
 from saf_cli._version import __version__
 from saf_cli.cli.console import complain
 from saf_cli.cli.graph import graph
-from saf_cli.cli.measure import measure
+from saf_cli.cli.measure import measure, score
 from saf_cli.cli.patches import patches
-from saf_cli.cli.score import score
-from saf_cli.cli.segment import segment
-from saf_cli.cli.suggest import suggest
-from saf_cli.cli.sweep import sweep
+from saf_cli.cli.segment import segment, suggest, sweep
 from saf_cli.errors import OptionError, explain
 from saf_cli.messages import as_command
 

@@ -8,7 +8,7 @@ import shlex
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import click
@@ -119,9 +119,7 @@ class Console(logging.Handler):
             complain(f"{outcome.path}: {outcome.error}")
             return
         summary = outcome.summary
-        for line in summary.get("suggestions", [summary]):
-            if self._as_json:
-                self._print_json(line)
+        self._print_json(summary.get("suggestions", [summary]))
         if outcome.skipped:
             self.say(f"{outcome.path}: skipped, since {outcome.written} is up to date")
             return
@@ -134,20 +132,30 @@ class Console(logging.Handler):
             self.say(f"{rank}. {line['title']}: {shlex.join(line['flags'])}")
         for note in summary.get("notes", ()):
             self.say(f"{outcome.path}: {note}")
-        for warning in summary.get("warnings", ()):
-            _print(f"saf: warning: {outcome.path}: {warning}")
+        warnings = list(summary.get("warnings", ()))
         if summary.get("doubt"):
-            _print(f"saf: warning: {outcome.path}: {doubt_message(summary['doubt'])}")
+            warnings.append(doubt_message(summary["doubt"]))
         elif summary.get("stop") == "max_steps":
-            _print(f"saf: warning: {outcome.path}: {unsettled_message(summary['options']['step'])}")
+            warnings.append(unsettled_message(summary["options"]["step"]))
+        for warning in warnings:
+            _print(f"saf: warning: {outcome.path}: {warning}")
 
-    def _print_json(self, summary: dict[str, Any]) -> None:
+    def answer(self, report: Iterable[str], json_lines: Iterable[dict[str, Any]]) -> None:
+        """A report that is the answer goes to stdout. With --json the lines go there, and the report to stderr."""
+        with self._above_bar(), contextlib.suppress(BrokenPipeError):
+            if self._as_json:
+                for line in report:
+                    self.say(line)
+                self._print_json(json_lines)
+            else:
+                click.echo("\n".join(map(_printable, report)))
+
+    def _print_json(self, lines: Iterable[dict[str, Any]]) -> None:
         try:
-            click.echo(json.dumps(summary, allow_nan=False))
+            for line in lines if self._as_json else ():
+                click.echo(json.dumps(line, allow_nan=False))
         except BrokenPipeError:  # the reader has seen enough; the files are still wanted
             self._as_json = False
 
-    @contextlib.contextmanager
-    def _above_bar(self) -> Iterator[None]:
-        with contextlib.nullcontext() if self._bar is None else self._bar.external_write_mode(sys.stderr):
-            yield
+    def _above_bar(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self._bar is None else self._bar.external_write_mode(sys.stderr)

@@ -1,4 +1,4 @@
-"""The flags that the commands share. Each means the same wherever it appears."""
+"""The flags that the commands share, and the help that lists them. Each flag means the same wherever it appears."""
 
 import re
 from collections.abc import Callable
@@ -9,13 +9,22 @@ from typing import Any
 
 import click
 
-from saf_cli.cli.help import Flag
 from saf_cli.options import DEFAULT_NETWORK, Options, Range
 
+HEADINGS = ("Classes", "Results", "Inputs", "Method", "Running")
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # Whether a file can be read is found out for each input, so that one bad file does not stop a batch.
 PATH = click.Path(path_type=Path, readable=False)
+
+
+class Flag(click.Option):
+    """An option with its heading in the help."""
+
+    def __init__(self, *arguments: Any, heading: str, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.heading = heading
+
 
 # click.option, under each heading of the help.
 for_classes = partial(click.option, cls=Flag, heading="Classes")
@@ -30,18 +39,59 @@ _HEADINGS |= dict.fromkeys(("channels", "overlays"), for_inputs)
 _TEXTS = {"channels": ("LIST", "all"), "network": ("NAME|FOLDER", DEFAULT_NETWORK)}  # a placeholder, and the default
 
 
-def number_or_auto(text: str) -> float | str:
-    try:
-        return "auto" if text.lower() == "auto" else float(text)
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is neither a number nor auto") from None
+class Command(click.Command):
+    """Its help lists the flags under headings, and ends with `examples`, which give a command for each purpose.
+
+    With `common` flags, -h is a short help that has only these.
+    """
+
+    def __init__(self, *arguments: Any, examples: dict[str, str], common: str = "", **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.examples, self.common = examples, common.split()
+        if common:
+            self.context_settings["help_option_names"] = ["--help"]
+            text = "Show only the common flags."
+            eager = {"is_flag": True, "is_eager": True, "expose_value": False}
+            self.params.append(Flag(["-h"], heading="Running", callback=self._show_short_help, help=text, **eager))
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        flags = [flag for flag in self.get_params(ctx) if isinstance(flag, click.Option)]
+        for heading in HEADINGS:
+            records = (flag.get_help_record(ctx) for flag in flags if getattr(flag, "heading", "Running") == heading)
+            if rows := list(filter(None, records)):
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for purpose, command in self.examples.items():
+                formatter.write(f"  {purpose}:\n    {command}\n")
+
+    def _show_short_help(self, ctx: click.Context, _: click.Parameter, asked: bool) -> None:
+        """Each flag has the first sentence of its help."""
+        if not asked or ctx.resilient_parsing:
+            return
+        records = {flag.opts[-1]: record for flag in self.params if (record := flag.get_help_record(ctx))}
+        formatter = ctx.make_formatter()
+        self.format_usage(ctx, formatter)
+        with formatter.section("Common flags; --help has them all"):
+            rows = (records[flag] for flag in self.common)
+            formatter.write_dl(
+                [(usage.partition(" [")[0], text.partition(". ")[0].rstrip(".")) for usage, text in rows]
+            )
+        self.format_epilog(ctx, formatter)
+        click.echo(formatter.getvalue(), nl=False)
+        ctx.exit()
 
 
-def count_or_auto(text: str) -> int | str:
-    try:
-        return "auto" if text.lower() == "auto" else int(text)
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is neither a whole number nor auto") from None
+def _or_auto(kind: type[float], noun: str) -> Callable[[str], float | str]:
+    def number_or_auto(text: str) -> float | str:
+        try:
+            return "auto" if text.lower() == "auto" else kind(text)
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is neither {noun} nor auto") from None
+
+    return number_or_auto
 
 
 def size(text: str) -> int:
@@ -58,7 +108,7 @@ def option(name: str, *, shown: object = None, text: str | None = None, **settin
     kind: Any = click.Choice(tuple(takes)) if takes else str
     if isinstance(takes, Range):
         kind, placeholder = (int, "N") if isinstance(takes.least, int) else (float, "X")
-        kind, placeholder = (number_or_auto, "X|auto") if takes.automatic else (kind, placeholder)
+        kind, placeholder = (_or_auto(float, "a number"), "X|auto") if takes.automatic else (kind, placeholder)
     text = text or field.metadata["help"]
     if not settings.get("required"):
         text += f"  [default: {default if shown is None else shown}]"
@@ -90,6 +140,7 @@ def inputs(placeholder: str) -> Decorator:
     return click.argument("inputs", nargs=-1, required=True, type=PATH, metavar=placeholder)
 
 
+count_or_auto = partial(option, "c", type=_or_auto(int, "a whole number"), metavar="N|auto")
 names = for_classes(
     "--names",
     metavar="LIST",
@@ -180,7 +231,6 @@ reading = together(
     for_inputs(
         "--mask",
         type=PATH,
-        metavar="PATH",
         help="Use only a part of each image. Give an image of the same size that is zero elsewhere; shapes from "
         "QuPath, QGIS, ImageJ, Labkit or LabelMe; or a rectangle in pixels, as left,top,width,height. For a mask of "
         "each input, give a folder of them, named like their images.",

@@ -7,17 +7,16 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
-from saf_cli.cli.help import Command
 from saf_cli.options import Options
 
 
 @click.command(
-    cls=Command,
+    cls=flags.Command,
     short_help="Find the communities of a graph.",
-    examples=(
-        ("Split a network in two", "saf graph friends.gml -c 2"),
-        ("Take the weights from a column", "saf graph calls.csv -c 8 --weight minutes"),
-    ),
+    examples={
+        "Split a network in two": "saf graph friends.gml -c 2",
+        "Take the weights from a column": "saf graph calls.csv -c 8 --weight minutes",
+    },
 )
 @click.argument("file", type=flags.PATH)
 @flags.option("c", text="How many communities to look for. Fewer may be found.", required=True)

@@ -8,7 +8,6 @@ import click
 
 from saf_cli.cli import flags
 from saf_cli.cli.console import Console
-from saf_cli.cli.help import Command
 from saf_cli.options import PATCH_DEFAULTS, Options
 
 _LEARNED = "the dictionary's"
@@ -24,13 +23,13 @@ def patches() -> None:
 
 
 @patches.command(
-    cls=Command,
+    cls=flags.Command,
     short_help="Learn one dictionary from images.",
-    examples=(
-        ("Learn from one image", "saf patches learn wall.png -o wall.npz"),
-        ("Learn more and smaller patches from a folder", "saf patches learn walls/ -c 40 --patch 5 -o walls.npz"),
-        ("Learn shapes that suit other scenes too", "saf patches learn wall.png --centre -o shapes.npz"),
-    ),
+    examples={
+        "Learn from one image": "saf patches learn wall.png -o wall.npz",
+        "Learn more and smaller patches from a folder": "saf patches learn walls/ -c 40 --patch 5 -o walls.npz",
+        "Learn shapes that suit other scenes too": "saf patches learn wall.png --centre -o shapes.npz",
+    },
 )
 @flags.inputs("IMAGE...")
 @flags.for_results(
@@ -61,12 +60,12 @@ def learn(inputs: tuple[Path, ...], output: Path, as_json: bool, quiet: bool, **
 
 
 @patches.command(
-    cls=Command,
+    cls=flags.Command,
     short_help="Label images with a dictionary's patches.",
-    examples=(
-        ("Rebuild one image", "saf patches apply wall.npz other.png"),
-        ("Resume a folder that was interrupted", "saf patches apply wall.npz walls/ --skip-existing"),
-    ),
+    examples={
+        "Rebuild one image": "saf patches apply wall.npz other.png",
+        "Resume a folder that was interrupted": "saf patches apply wall.npz walls/ --skip-existing",
+    },
 )
 @click.argument("dictionary", type=flags.PATH, metavar="DICT.npz")
 @flags.inputs("INPUT...")

@@ -1,44 +1,37 @@
 """All inputs of one command: find them, name their results, learn a shared model if asked to, and run them."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError, UnlikeError
-from saf_cli.files.replacement import remove_abandoned, replace_changed, work_folder
+from saf_cli.files.replacement import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.io.listing import located
 from saf_cli.jobs.inputs import Outcome, find_inputs
 from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.pipeline import announce_duration, run_here
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.batch_summary import LABEL_HEADINGS, gravest_first, write_contact_sheets, write_table
-from saf_cli.jobs.results.batch_tables import OBJECT_HEADINGS, beside, check_table_place, own_table, write_object_table
-from saf_cli.jobs.results.groups import write_groups
+from saf_cli.jobs.results.batch_summary import noted, report
+from saf_cli.jobs.results.batch_tables import check_tables
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
-from saf_cli.messages import note, warn
+from saf_cli.messages import listed, note
 from saf_cli.models import store
-
-# What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
-_KEPT = {"frames", "clusters", "ids", "names", "colours", "sizes", "areas", "object_statistics", "shape", "preview"}
-_KEPT |= {"fit", "doubt", "doubt_score", "expected_accuracy", "outputs", "fields", "size_quantiles"}
-_MOST_LISTED = 8
-_MOST_NAMED = 3  # one or two more drawings often mend the rest
 
 
 def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> Iterator[Outcome]:
     """One outcome for each input. An input that fails does not stop the others."""
-    check_tables(request, (request.classes.save_model, request.classes.origin))
+    check_tables(request.outputs, (request.classes.save_model, request.classes.origin))
     targets, failures, found = _find_targets(paths, request)
     outcomes = list[Outcome]()
     with contextlib.ExitStack() as stack:
         run: Callable[[Sequence[Target], Request, Progress], Iterator[Outcome]] = run_here
         if request.scheduler:
-            from saf_cli.jobs.dask.cluster import connect
+            from saf_cli.jobs.cluster import connect
 
             found.plan.announce()  # what the workers log does not reach the user
             run = stack.enter_context(connect(request.scheduler, found)).run
@@ -69,11 +62,6 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
     report(sorted(outcomes, key=lambda outcome: order.get(outcome.path, -1)), request, alike)
 
 
-def noted(outcomes: list[Outcome], outcome: Outcome) -> Outcome:
-    outcomes.append(replace(outcome, summary={key: outcome.summary[key] for key in _KEPT & outcome.summary.keys()}))
-    return outcome
-
-
 def _find_targets(paths: Sequence[Path], request: Request) -> tuple[list[Target], list[Outcome], Request]:
     """The inputs with the names of their results; the paths that failed; and the request with masks and strokes."""
     scribbles = request.reading.scribbles
@@ -91,64 +79,6 @@ def _find_targets(paths: Sequence[Path], request: Request) -> tuple[list[Target]
     return plan_names(inputs, request.outputs.folder, read, tag), failures, request
 
 
-def check_tables(request: Request, taken: Iterable[Path | None]) -> None:
-    """Refuse a place that cannot be written to, that is `taken`, or that holds anything but such a table."""
-    used = {path.resolve() for path in taken if path}
-    tables = (
-        ("--table", request.outputs.table, LABEL_HEADINGS),
-        ("--object-table", request.outputs.object_table, OBJECT_HEADINGS),
-    )
-    for flag, path, headings in tables:
-        if path:
-            if path.resolve() in used:
-                raise OptionError(f"{path} is taken by another flag or a result; give {flag} the name of a new file")
-            check_table_place(path, f"saf's {flag}", headings, flag)
-            used.add(path.resolve())
-
-
-def _write_tables(request: Request, done: Sequence[Outcome]) -> None:
-    check_tables(request, map(own_table, done))  # a result may have taken a table's name
-    with contextlib.ExitStack() as stack:
-        moves, (table, objects) = {}, (request.outputs.table, request.outputs.object_table)
-        tables = [(table, write_table), (objects, write_object_table)]
-        if (main := table or objects) and "within_table" in done[0].summary["outputs"]:
-            tables.append((beside(main, "within"), partial(write_object_table, kind="within")))
-        for path, write in tables:
-            if path:
-                new = stack.enter_context(work_folder(path.parent)) / path.name
-                write(new, done)
-                moves[new] = path
-        replace_changed(moves)
-    if table:
-        write_groups(table, done)
-
-
-def report(outcomes: Sequence[Outcome], request: Request, alike: bool) -> None:
-    """Write what covers the whole batch. `alike` says that a label means the same in each input."""
-    done = [outcome for outcome in outcomes if not outcome.error]
-    if (table := request.outputs.table or request.outputs.object_table) and done:
-        _write_tables(request, done)
-        if len(done) > 1 and not alike:
-            warn(
-                f"each input found its own labels, so in {table} a label may mean another class from one to "
-                "the next; add --names or --save-model to learn one set for all"
-            )
-    if len(outcomes) > 1 and (doubted := [one for one in gravest_first(done) if one.summary["doubt"]]):
-        # Strokes cannot steer a palette or patches.
-        steered = (
-            request.classes.model.reference
-            if request.classes.model
-            else request.plan.needs_reference or request.reading.scribbles
-        )
-        names = ", ".join(str(one.path) for one in doubted[:_MOST_NAMED])
-        advice = "draw next on" if steered else "check first"
-        if "--features pretrained" in doubted[0].summary["doubt"]:
-            advice = "try --features pretrained, and check first"
-        note(f"{len(doubted):,} in doubt: {advice} {names}", "closing")
-    if len(outcomes) > 1 and done and (sheets := write_contact_sheets(request.outputs.folder, outcomes)):
-        note(f"look at {sheets[0]}", "closing")
-
-
 def _share_model(
     targets: list[Target], request: Request, progress: Progress
 ) -> tuple[Request, list[Target], list[Outcome]]:
@@ -158,9 +88,8 @@ def _share_model(
     note(f"{len(targets):,} inputs: learning", "stage")
     model, errors, held_out = fit_together([target.source for target in targets], request, progress)
     if scored := sorted((share, path.name) for path, share in held_out.items() if share is not None):
-        listed = ", ".join(f"{name} {share:.0%}" for share, name in scored[:_MOST_LISTED])
-        more = f", and {len(scored) - _MOST_LISTED} more" if len(scored) > _MOST_LISTED else ""
-        note(f"Strokes that the other images' strokes predict: {listed}{more}.")
+        shares = [f"{name} {share:.0%}" for share, name in scored]
+        note(f"Strokes that the other images' strokes predict: {listed(shares, 8)}.")
     if model and request.classes.save_model:
         store.save(model, request.classes.save_model)
     if not (request.classes.save_model or request.classes.strokes):  # the names alone have asked for one set of classes

@@ -20,7 +20,7 @@ from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrum
 from saf_cli.io.sidecars import detached_files
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.scene import NAME_THE_MASKS, Reading, open_scene
-from saf_cli.messages import counted, note, warn
+from saf_cli.messages import counted, listed, note, warn
 
 # What a scan passes over without a word: texts, tables, sidecars, shapes and saf's own files.
 _NO_IMAGES = (
@@ -28,7 +28,6 @@ _NO_IMAGES = (
     ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw "
     ".roi .labeling .gpkg .gpkg-wal .gpkg-shm .shp .shx .dbf .cpg .qmd"
 )
-_MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -90,11 +89,6 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     reading = with_masks([item.path for item in inputs], recursive, reading)
     masks = set(reading.masks.values())
     return [item for item in inputs if located(data_file(item.path)) not in masks], search.failures, reading
-
-
-def listed(paths: Sequence[Path]) -> str:
-    more = f", and {len(paths) - _MOST_LISTED:,} more" if len(paths) > _MOST_LISTED else ""
-    return ", ".join(map(str, paths[:_MOST_LISTED])) + more
 
 
 def matching(inputs: list[Input], reading: Reading) -> list[Input]:

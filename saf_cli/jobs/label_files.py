@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,12 @@ from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.results.names import read_summary
 from saf_cli.jobs.scene import Reading
-from saf_cli.jobs.scoring import CLEAR, COLOURED, colour_value, shown
+from saf_cli.jobs.scoring import COLOURED, colour_value, shown
 from saf_cli.jobs.scoring.reading import Given, LabelImage, as_result, check_holds_ids, invalid_value
 from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.legend import MAX_ID, Legend, label_colour
 from saf_cli.measure.pieces import Read, runs
 from saf_cli.messages import counted, note
-from saf_cli.picture import Box
 
 _MOST_CLASSES = 256
 # What Cellpose, ilastik, saf and people add to an image's name.
@@ -134,18 +134,8 @@ def open_ids(path: Path, source: Source, zero_excluded: bool = False) -> list[Re
         frames = {id(layer.frame) for layer in layers if layer.frame.shape == layer.shape}
         if len(frames) < len(layers):
             raise SafError("it has fewer slices or frames than the image; give labels of the same size")
-
-    def reader(frame: Frame) -> Read:
-        image = LabelImage(Given(str(path)), frame, invalid_value(layers[0].source))
-
-        def read(box: Box) -> np.ndarray:
-            values = image.read(box)
-            values[values == CLEAR] = 0
-            return np.where(values == 0, -1, values) if zero_excluded else values
-
-        return read
-
-    return [reader(layer.frame) for layer in layers]
+    images = (LabelImage(Given(str(path)), layer.frame, invalid_value(layers[0].source)) for layer in layers)
+    return [partial(image.read_ids, ignore=0 if zero_excluded else None) for image in images]
 
 
 def values_in(readers: Iterable[Read], frames: Iterable[Frame]) -> Iterator[int]:

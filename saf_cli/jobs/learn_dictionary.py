@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,6 @@ from saf_cli.jobs.results.pictures import scene_display
 from saf_cli.jobs.results.staging import write_summary
 from saf_cli.models import store
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
-from saf_cli.render.colours import Display
 from saf_cli.render.sheets import palette_sheet, patch_map
 from saf_cli.render.text import Key
 
@@ -49,10 +47,26 @@ def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, prog
             return
         assert isinstance(dictionary, Dictionary)
         used = [path for path in images if path not in errors]
-        summary = {"inputs": list(map(str, used)), **describe_model(dictionary, np.dtype(dictionary.scaling.dtype))}
         with request.open(used[0]) as scene:
-            display = scene_display(scene)
-        summary = _write(output, beside, dictionary, display, summary | remarks, began)
+            patches = scene_display(scene)(dictionary.prototypes)
+    with work_folder(output.parent) as folder, writing(output):
+        key = Key.of(dictionary.legend, dictionary.shares)
+        write_png(folder / beside["sheet"].name, palette_sheet(list(patches), key))
+        write_png(folder / beside["map"].name, patch_map(patches, multidimensional_scaling(dictionary)))
+        summary = {
+            "inputs": list(map(str, used)),
+            **describe_model(dictionary, np.dtype(dictionary.scaling.dtype)),
+            **remarks,
+            "shares": dictionary.shares.tolist(),
+            "seconds": round(time.perf_counter() - began, 3),
+            "version": __version__,
+            "outputs": {"dictionary": output.name, "sheet": beside["sheet"].name, "map": beside["map"].name},
+            "provenance": {},
+        }
+        write_summary(folder / beside["summary"].name, summary)
+        write_archive(folder / output.name, dictionary.to_arrays())
+        store.check_destination(output)  # another file may have taken its name meanwhile
+        replace_changed({folder / path.name: path for path in (output, *beside.values())})
     yield Outcome(output, summary, beside["summary"])
 
 
@@ -66,30 +80,3 @@ def _companions(output: Path, images: Sequence[Path]) -> dict[str, Path]:
         if located(path) in read or (os.path.lexists(path) and not (is_own or path.name in record.digests)):
             raise OptionError(f"{path} would be overwritten; give the dictionary another name")
     return beside
-
-
-def _write(
-    output: Path,
-    beside: dict[str, Path],
-    dictionary: Dictionary,
-    display: Display,
-    summary: dict[str, Any],
-    began: float,
-) -> dict[str, Any]:
-    patches = display(dictionary.prototypes)
-    with work_folder(output.parent) as folder, writing(output):
-        key = Key.of(dictionary.legend, dictionary.shares)
-        write_png(folder / beside["sheet"].name, palette_sheet(list(patches), key))
-        write_png(folder / beside["map"].name, patch_map(patches, multidimensional_scaling(dictionary)))
-        summary = summary | {
-            "shares": dictionary.shares.tolist(),
-            "seconds": round(time.perf_counter() - began, 3),
-            "version": __version__,
-            "outputs": {"dictionary": output.name, "sheet": beside["sheet"].name, "map": beside["map"].name},
-            "provenance": {},
-        }
-        write_summary(folder / beside["summary"].name, summary)
-        write_archive(folder / output.name, dictionary.to_arrays())
-        store.check_destination(output)  # another file may have taken its name meanwhile
-        replace_changed({folder / path.name: path for path in (output, *beside.values())})
-    return summary

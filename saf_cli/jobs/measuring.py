@@ -17,11 +17,12 @@ from saf_cli.io.annotations import holds_shapes, read_shapes
 from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import is_folder, located
 from saf_cli.io.read import open_stored
-from saf_cli.jobs.batch import check_tables, noted, report
-from saf_cli.jobs.inputs import Input, Outcome, expanded, find_inputs, listed, matching, with_masks
+from saf_cli.jobs.inputs import Input, Outcome, expanded, find_inputs, matching, with_masks
 from saf_cli.jobs.label_files import LabelFile, label_files, legend_for, open_ids, pair_by_name, values_in
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Classes, Request
+from saf_cli.jobs.results.batch_summary import noted, report
+from saf_cli.jobs.results.batch_tables import check_tables
 from saf_cli.jobs.results.measurements import Labelling, Workspace, growth_for, measure_objects
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.outputs import ResultFiles
@@ -37,7 +38,7 @@ from saf_cli.measure.objects import objects_by_id
 from saf_cli.measure.pieces import Labelled, Read
 from saf_cli.measure.relations import Parents
 from saf_cli.measure.tables import Condition, labels_named, parse_conditions
-from saf_cli.messages import counted, warn
+from saf_cli.messages import counted, listed, warn
 from saf_cli.options import Options
 from saf_cli.picture import NOTHING_VALID, Box
 
@@ -71,7 +72,7 @@ class Measuring:
 
 def measure_batch(paths: Sequence[Path], asked: Measuring, request: Request, progress: Progress) -> Iterator[Outcome]:
     """One outcome for each file of labels. One that fails does not stop the others."""
-    check_tables(request, ())
+    check_tables(request.outputs)
     files, failures, outcomes = dict[Path, LabelFile](), list[Outcome](), list[Outcome]()
     for path in (one for given in paths for one in expanded(given)):
         try:
@@ -87,7 +88,8 @@ def measure_batch(paths: Sequence[Path], asked: Measuring, request: Request, pro
     read = [*(image.path for image in images.values()), *(one.path for one in parents.values())]
     targets = []
     for target, file in zip(plan_names(inputs, request.outputs.folder, read, ".measured"), files.values(), strict=True):
-        targets.append(replace(target, path=images[file.path].path if asked.image else _shown(file)))
+        shown = images[file.path].path if asked.image else Path(file.summary.get("input", file.path))
+        targets.append(replace(target, path=shown))
 
     def start(target: Target, request: Request) -> Job:
         file = files[target.source]
@@ -100,10 +102,6 @@ def measure_batch(paths: Sequence[Path], asked: Measuring, request: Request, pro
         yield from map(partial(noted, outcomes), run_here(targets, request, progress, start))
     summaries = [file.summary for file in files.values() if file.summary]
     report(outcomes, request, alike=all(any(map(one.get, ("names", "model", "palette"))) for one in summaries))
-
-
-def _shown(file: LabelFile) -> Path:
-    return Path(file.summary.get("input", file.path))
 
 
 def _find_images(
@@ -165,15 +163,9 @@ def _values_of(file: LabelFile) -> list[int]:
 
 class MeasuringJob(Job):
     def __init__(
-        self,
-        target: Target,
-        request: Request,
-        asked: Measuring,
-        file: LabelFile,
-        image: Path,
-        parents: LabelFile | None,
+        self, target: Target, request: Request, asked: Measuring, file: LabelFile, image: Path, within: LabelFile | None
     ) -> None:
-        self._asked, self._file, self._parents = asked, file, parents
+        self._asked, self._file, self._parents = asked, file, within
         reading = replace(file.reading(request.reading, image), holds_ids=image == file.path)
         super().__init__(target, replace(request, reading=reading), image)
 

@@ -12,15 +12,12 @@ from typing import Any
 from saf_cli.compiled.threads import thread_count
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress, part_of
-from saf_cli.io.write import check_format
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.learning import fit_channels, fit_scene
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.exports import Exports
 from saf_cli.jobs.results.measurements import Labelling, Measured, Workspace, measure_objects, measure_regions
 from saf_cli.jobs.results.names import Target
-from saf_cli.jobs.results.outputs import Fitted, ResultFiles
-from saf_cli.jobs.results.pictures import displayed_channels
+from saf_cli.jobs.results.outputs import Fitted, ResultFiles, check_outputs
 from saf_cli.jobs.results.resume import FINDING, provenance
 from saf_cli.jobs.results.staging import staging
 from saf_cli.jobs.scene import Scene
@@ -139,9 +136,7 @@ class Job:
         self.target, self.image, outputs = target, image or target.source, request.outputs
         with ExitStack() as stack:
             scene = stack.enter_context(request.open(self.image))
-            check_format(scene.source, outputs.output_format)
-            self._displayed = displayed_channels(scene, outputs.display)
-            self._exports = Exports(scene, outputs.export, outputs.polygons, outputs.output_format, self._displayed)
+            check_outputs(scene, outputs)
             self.run = self.plan(scene, request)
             self._resources = stack.pop_all()
 
@@ -182,8 +177,8 @@ class Job:
         return self.files(labelling, measured, fitted), summary, self._provenance | {"finding": finding}
 
     def files(self, labelling: Labelling, measured: list[Measured], fitted: Fitted | None = None) -> ResultFiles:
-        manner = self._exports, self.run.request.outputs.output_format, self._displayed
-        return ResultFiles(self.run.scene, labelling, fitted, not self.run.budget.whole, measured, *manner)
+        run = self.run
+        return ResultFiles(run.scene, run.request.outputs, labelling, measured, fitted, not run.budget.whole)
 
     def close(self) -> None:
         self._resources.close()

@@ -23,7 +23,7 @@ from saf_cli.files.replacement import RECORDS
 from saf_cli.io.images.axes import cut
 from saf_cli.io.images.scratch import ScratchTiles
 from saf_cli.io.images.source import Frame
-from saf_cli.jobs.dask import worker as tasks
+from saf_cli.jobs import worker as tasks
 from tests.commands.running import TIGHT, Result, cells, listing, save, wait_until
 from tests.io.samples import Q
 
@@ -214,7 +214,7 @@ def test_an_adaptive_cluster_scales_up_from_nothing(saf, local, caplog):
 
 
 def test_workers_that_stay_paused_are_an_error(saf, local, monkeypatch):
-    monkeypatch.setattr("saf_cli.jobs.dask.monitor.PAUSED_SECONDS", 0.1)
+    monkeypatch.setattr("saf_cli.jobs.cluster.PAUSED_SECONDS", 0.1)
     local.scale(1)
     with distributed.Client(local, set_as_default=False) as client:
         client.wait_for_workers(1, timeout=120)
@@ -234,7 +234,7 @@ def test_the_tasks_of_a_paused_worker_go_to_another(saf, local, monkeypatch):
 
     original = tasks.run_file
     monkeypatch.setattr(tasks, "run_file", functools.wraps(original)(run_file))
-    monkeypatch.setattr("saf_cli.jobs.dask.monitor.PAUSED_SECONDS", 0.1)
+    monkeypatch.setattr("saf_cli.jobs.cluster.PAUSED_SECONDS", 0.1)
     local.sync(local.scheduler.extensions["stealing"].stop)  # it frees such tasks only now and then
     local.scale(2)
     local.wait_for_workers(2, timeout=120)
@@ -244,12 +244,12 @@ def test_the_tasks_of_a_paused_worker_go_to_another(saf, local, monkeypatch):
 
 
 def test_a_cluster_without_workers(saf, address, monkeypatch):
-    monkeypatch.setattr("saf_cli.jobs.dask.monitor.FIRST_WORKER_SECONDS", 0.1)
+    monkeypatch.setattr("saf_cli.jobs.cluster.FIRST_WORKER_SECONDS", 0.1)
     assert saf("segment", save("q.png", Q), "--scheduler", address).refused(1, "no workers", "dask worker")
 
 
 def test_an_address_where_nothing_listens(saf, monkeypatch):
-    monkeypatch.setattr("saf_cli.jobs.dask.cluster.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("saf_cli.jobs.cluster.CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"

@@ -1,7 +1,8 @@
-"""The table and the contact sheets of a batch. They are made from the summaries on disk, however those came about."""
+"""What covers a whole batch: its tables, its contact sheets and its closing line. All come from the summaries."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,56 +10,63 @@ import numpy as np
 from PIL import Image
 
 from saf_cli.files.replacement import Record, remove_abandoned, replace_changed, work_folder
-from saf_cli.io.spreadsheet import write_tables
 from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.inputs import Outcome
+from saf_cli.jobs.request import Request
+from saf_cli.jobs.results.batch_tables import write_batch_tables
 from saf_cli.legend import Legend
-from saf_cli.measure.populations import statistics_table
-from saf_cli.measure.tables import Table, field_columns, label_table
+from saf_cli.messages import note, warn
 from saf_cli.render.contact_sheet import SIDE, Card, batch_sheet
 from saf_cli.render.text import Key
 
-LABEL_HEADINGS = ("input,label,name,pixels,share,area,unit",)
+# What the table and the contact sheets need of a summary. The rest may be large, and is not kept.
+_KEPT = {"frames", "clusters", "ids", "names", "colours", "sizes", "areas", "object_statistics", "shape", "preview"}
+_KEPT |= {"fit", "doubt", "doubt_score", "expected_accuracy", "outputs", "fields", "size_quantiles"}
+_MOST_NAMED = 3  # one or two more drawings often mend the rest
 _PER_SHEET, _MOST_SHEETS = 48, 4
 
 
-def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
-    """--table: a row for each input, frame and label. It has every column that some input has."""
-    tables = [table for _, _, table in label_tables(outcomes)]
-    blanks = {key: "" if column.dtype == object else np.nan for table in tables for key, column in table.items()}
-    write_tables(
-        path, [{key: np.full(len(one["label"]), blank) for key, blank in blanks.items()} | one for one in tables]
-    )
+def noted(outcomes: list[Outcome], outcome: Outcome) -> Outcome:
+    outcomes.append(replace(outcome, summary={key: outcome.summary[key] for key in _KEPT & outcome.summary.keys()}))
+    return outcome
 
 
-def label_tables(outcomes: Sequence[Outcome]) -> Iterator[tuple[int, int, Table]]:
-    """The index of each outcome and of each of its frames, with the rows of its labels."""
-    several = any(outcome.summary["frames"] > 1 for outcome in outcomes)
-    for place, outcome in enumerate(outcomes):
-        summary, count = outcome.summary, outcome.summary["clusters"]
-        for index, frame in enumerate(summary["areas"]):
-            names = summary["names"] or [""] * count
-            pixels, areas = (frame[key] or [np.nan] * count for key in ("pixels", "area"))  # labels beyond counting
-            table = label_table(summary["ids"], names, pixels, areas, frame["unit"])
-            table |= {"frame": np.full(count, index + 1)} if several else {}
-            table["doubt"] = np.full(count, summary["doubt"] or "", object)
-            if "object_statistics" in summary:
-                table |= statistics_table(summary["object_statistics"][index], count)
-            table["expected_accuracy"] = np.full(count, summary.get("expected_accuracy") or np.nan)
-            table = {"input": np.full(count, str(outcome.path), object), **table}
-            yield place, index, table | field_columns(summary.get("fields", {}), table | {"frame": None}, count)
+def report(outcomes: Sequence[Outcome], request: Request, alike: bool) -> None:
+    """Write what covers the whole batch. `alike` says that a label means the same in each input."""
+    done = [outcome for outcome in outcomes if not outcome.error]
+    if (table := request.outputs.table or request.outputs.object_table) and done:
+        write_batch_tables(request.outputs, done)
+        if len(done) > 1 and not alike:
+            warn(
+                f"each input found its own labels, so in {table} a label may mean another class from one to "
+                "the next; add --names or --save-model to learn one set for all"
+            )
+    if len(outcomes) > 1 and (doubted := [one for one in _gravest_first(done) if one.summary["doubt"]]):
+        # Strokes cannot steer a palette or patches.
+        steered = (
+            request.classes.model.reference
+            if request.classes.model
+            else request.plan.needs_reference or request.reading.scribbles
+        )
+        names = ", ".join(str(one.path) for one in doubted[:_MOST_NAMED])
+        advice = "draw next on" if steered else "check first"
+        if "--features pretrained" in doubted[0].summary["doubt"]:
+            advice = "try --features pretrained, and check first"
+        note(f"{len(doubted):,} in doubt: {advice} {names}", "closing")
+    if len(outcomes) > 1 and done and (sheets := _write_contact_sheets(request.outputs.folder, outcomes)):
+        note(f"look at {sheets[0]}", "closing")
 
 
-def gravest_first(done: Iterable[Outcome]) -> list[Outcome]:
+def _gravest_first(done: Iterable[Outcome]) -> list[Outcome]:
     """Those in doubt, and then the others by their fit."""
     return sorted(
         done, key=lambda one: (-(one.summary["doubt_score"] or bool(one.summary["doubt"])), one.summary["fit"] or 0)
     )
 
 
-def write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path]:
+def _write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Path]:
     """Failed inputs come first. Of a large batch, only the worst are shown."""
-    done = gravest_first(outcome for outcome in outcomes if not outcome.error)
+    done = _gravest_first(outcome for outcome in outcomes if not outcome.error)
     shown = [*(outcome for outcome in outcomes if outcome.error)][: _PER_SHEET // 2] + done
     moves, stale = {}, []
     remove_abandoned(folder)

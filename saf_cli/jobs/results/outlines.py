@@ -1,7 +1,6 @@
 """The outlines of an input's objects or regions, in the file of each program that takes them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,13 +20,14 @@ from saf_cli.io.outlines import (
     position,
     qupath_feature,
     roi_bytes,
+    to_wgs84,
     write_geojson,
     write_geopackage,
 )
 from saf_cli.io.write import write_zip
-from saf_cli.jobs.results.measurements import Measured, label_areas
+from saf_cli.jobs.results.measurements import Labelling, Measured, label_areas
 from saf_cli.jobs.results.names import in_file_name
-from saf_cli.measure.polygons import Read, outlines, polygons
+from saf_cli.measure.polygons import outlines, polygons
 from saf_cli.measure.tables import Table
 from saf_cli.picture import Box
 
@@ -35,17 +35,22 @@ _BAND_PIXELS = 2**20
 _OF_POLYGONS = ("object", "region", "label", "name", "pixels", "area", "unit", "frame")
 
 
-@dataclass(frozen=True)
 class Outlines:
-    """`names` and `colours` are those of the classes, by their ids."""
+    def __init__(self, source: Source, labelling: Labelling, measured: Measured) -> None:
+        self.source, self.measured, self.names = source, measured, labelling.names
+        self.colours = dict(zip(self.names, labelling.legend.all_colours(labelling.count).tolist(), strict=True))
 
-    source: Source
-    measured: Measured
-    names: dict[int, str]
-    colours: dict[int, list[int]]
+    def files(self) -> dict[str, tuple[str, Callable[[Path], None]]]:
+        """The ending and the writer of each kind."""
+        return {
+            "polygons": ("polygons.geojson", self.write_polygons),
+            "rois": ("rois.zip", partial(write_zip, members=self._rois())),
+            "qupath": ("qupath.geojson", self.write_qupath),
+            "gpkg": ("polygons.gpkg", self.write_geopackage),
+        }
 
-    def write_polygons(self, path: Path, wgs84: Wgs84 | None) -> None:
-        write_geojson(path, (feature for _, feature in self._features(_OF_POLYGONS, wgs84)))
+    def write_polygons(self, path: Path) -> None:
+        write_geojson(path, (feature for _, feature in self._features(_OF_POLYGONS, to_wgs84(self.source))))
 
     def write_qupath(self, path: Path) -> None:
         before = (self.source.picked_frame or 1) - 1
@@ -54,9 +59,6 @@ class Outlines:
             for index, (row, geometry) in self._features()
         )
         write_geojson(path, features)
-
-    def write_rois(self, path: Path) -> None:
-        write_zip(path, self._rois())
 
     def write_geopackage(self, path: Path) -> None:
         source, shapes = self.source, [np.empty(0, object)]
@@ -68,9 +70,7 @@ class Outlines:
         tables = [self._table(index) for index in range(len(source.frames))]
         if left_out := list(tables[0])[MOST_COLUMNS:]:
             source.warnings.append(f"a GeoPackage has no room for the columns from {left_out[0]} on; see the CSV file")
-        table = {
-            heading: np.concatenate([one[heading] for one in tables]) for heading in list(tables[0])[:MOST_COLUMNS]
-        }
+        table = {key: np.concatenate([one[key] for one in tables]) for key in list(tables[0])[:MOST_COLUMNS]}
         write_geopackage(path, f"{self.measured.kind}s", np.concatenate(shapes), table, source.crs if placed else None)
 
     def _title(self, label: int) -> str:
@@ -105,8 +105,8 @@ class Outlines:
         source, measured = self.source, self.measured
         for index, (ids, table) in enumerate(zip(measured.ids, measured.columns, strict=True)):
             labels = dict(zip(table[measured.kind].tolist(), table["label"].tolist(), strict=True))
-            for z, read in _planes(ids):
-                place = position(source, index, z)
+            for z in range(1, ids.shape[0] + 1) if len(ids.shape) == 3 else [0]:
+                read, place = partial(_read_slice, ids, z), position(source, index, z)
                 for batch, shapes in outlines(read, ids.shape[-2:], _bands(ids.shape[-2:])):
                     for id_, shape in zip(batch.tolist(), shapes, strict=True):
                         label, title = labels[id_], self._title(labels[id_])
@@ -118,12 +118,6 @@ def _bands(shape: tuple[int, ...]) -> list[Box]:
     return list(cut(shape, (max(_BAND_PIXELS // shape[1], 1), shape[1])))
 
 
-def _planes(ids: Any) -> list[tuple[int, Read]]:
-    """The number of each slice, which is 0 for a flat image, and what reads a box of it."""
-    if len(ids.shape) == 2:
-        return [(0, ids.__getitem__)]
-    return [(z + 1, partial(_read_slice, ids, z)) for z in range(ids.shape[0])]
-
-
 def _read_slice(ids: Any, z: int, box: Box) -> np.ndarray:
-    return ids[(slice(z, z + 1), *box)][0]
+    """`z` counts from 1, and is 0 for a flat image."""
+    return ids[(slice(z - 1, z), *box)][0] if z else ids[box]

@@ -1,7 +1,7 @@
 """The files that are written for one labelled input, and its summary."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -14,17 +14,25 @@ from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.spreadsheet import write_csv
-from saf_cli.io.write import OutputFormat, raster_suffix, write_categories, write_png, write_raster
-from saf_cli.jobs.results.exports import Exports, Task
+from saf_cli.io.write import (
+    OUTLINED,
+    check_format,
+    raster_suffix,
+    write_categories,
+    write_png,
+    write_raster,
+)
+from saf_cli.jobs.request import Outputs
+from saf_cli.jobs.results.exports import Cutouts, Task, check_exports, class_tag
 from saf_cli.jobs.results.measurements import Labelling, Measured, label_areas
-from saf_cli.jobs.results.pictures import Pictures, Preview
+from saf_cli.jobs.results.pictures import Preview, displayed_channels, drawings, scene_display
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.passes import Mapper, blocks, map_boxes
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.legend import Legend, hex_code
 from saf_cli.models.contract import Model
-from saf_cli.render.colours import label_colours
+from saf_cli.render.colours import Display, label_colours
 from saf_cli.render.plots import trace_csv, trace_plot
 
 
@@ -77,21 +85,26 @@ class Fitted:
         return summary
 
 
+def check_outputs(scene: Scene, outputs: Outputs) -> None:
+    """Refuse what cannot be written, from the header alone."""
+    check_format(scene.source, outputs.output_format)
+    displayed_channels(scene, outputs.display)
+    check_exports(scene, outputs)
+
+
 @dataclass(frozen=True)
 class ResultFiles:
     """Whole and tiled results are written alike, from arrays that are asked for a box at a time.
 
-    `measured` are the regions and objects to write. `displayed` are the channels that pictures show.
+    `measured` are the regions and objects to write.
     """
 
     scene: Scene
+    outputs: Outputs
     labelling: Labelling
+    measured: list[Measured]
     fitted: Fitted | None
     tiled: bool
-    measured: Sequence[Measured]
-    exports: Exports
-    output_format: OutputFormat = "auto"
-    displayed: tuple[int, ...] = ()
 
     @property
     def _mapper(self) -> Mapper:
@@ -101,6 +114,7 @@ class ResultFiles:
     def summary(self) -> dict[str, Any]:
         source, labelling, preview = self.scene.source, self.labelling, Preview(self.scene.frames[0])
         first, measure = source.frames[0], partial(label_areas, mapper=self._mapper)
+        tiles = len(blocks(first)) if self.tiled else 1
         areas = [
             {"pixels": counts[1:].tolist(), "area": measure(one, ids, counts), "unit": one.geometry.area_unit}
             for one, ids, counts in zip(source.frames, labelling.labels, labelling.frame_counts, strict=True)
@@ -115,9 +129,7 @@ class ResultFiles:
             "spacing_unit": first.pixel_size and first.pixel_size.unit,
             "spacing_source": first.size_source,
             **describe_legend(labelling.legend, labelling.count),
-            **(
-                self.fitted.summary(source.dtype) if self.fitted else {"tiles": len(blocks(first)) if self.tiled else 1}
-            ),
+            **(self.fitted.summary(source.dtype) if self.fitted else {"tiles": tiles}),
             "sizes": labelling.counts[1:].tolist(),
             "areas": areas,
             "excluded": int(labelling.counts[0]),
@@ -130,11 +142,13 @@ class ResultFiles:
         return summary
 
     def write(self, stage: StagedResults, threads: int) -> None:
-        pictures, fitted = Pictures(self.scene, self.labelling, self.displayed), self.fitted
-        kinds = (pictures.of_model(fitted.model, fitted.mosaic) if fitted else {}) | pictures.drawings(self.measured)
-        tasks = self._of_model(stage, fitted) if fitted else []
-        tasks += [partial(_draw, stage.path(kind.replace("-", "_"), f"{kind}.png"), kinds[kind]) for kind in kinds]
-        tasks += self._of_measuring(stage)
+        scene, fitted = self.scene, self.fitted
+        display = scene_display(scene, displayed_channels(scene, self.outputs.display))
+        model, rebuilt = (fitted.model, fitted.mosaic.reconstruction[0]) if fitted else (None, None)
+        tasks = list(self._of_model(stage, fitted)) if fitted else []
+        for kind, draw in drawings(scene, display, self.labelling, self.measured, model, rebuilt):
+            tasks.append(partial(_draw, stage.path(kind.replace("-", "_"), f"{kind}.png"), draw))
+        tasks += [*self._of_measuring(stage), *self._exports(stage, display)]
         on_disk = fitted.mosaic.on_disk if fitted else self.tiled
         if on_disk or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
             for task in tasks:
@@ -144,43 +158,56 @@ class ResultFiles:
             for future in [pool.submit(task) for task in tasks]:
                 future.result()
 
-    def _raster(self, stage: StagedResults, kind: str, frames: list[Any], channels: int = 1, **details: Any) -> Task:
-        source = self.scene.source
-        manner: dict[str, Any] = {"piecewise": self.tiled and source.frames[0].piecewise, "chosen": self.output_format}
+    def _raster(self, stage: StagedResults, key: str, frames: list[Any], name: str = "", **details: Any) -> Task:
+        source, channels = self.scene.source, self.scene.source.channels if key == "reconstruction" else 1
+        piecewise = self.tiled and source.frames[0].piecewise
+        manner: dict[str, Any] = {"piecewise": piecewise, "chosen": self.outputs.output_format}
         suffix = raster_suffix(source, frames[0].dtype, channels, indexed="palette" in details, **manner)
-        return partial(write_raster, stage.path(kind, kind + suffix), frames, source, **details, **manner)
+        return partial(write_raster, stage.path(key, (name or key) + suffix), frames, source, **details, **manner)
 
-    def _of_model(self, stage: StagedResults, fitted: Fitted) -> list[Task]:
-        mosaic, model = fitted.mosaic, fitted.model
-        valid = mosaic.labels if mosaic.counts[0] else None
+    def _of_model(self, stage: StagedResults, fitted: Fitted) -> Iterator[Task]:
+        mosaic, model, source = fitted.mosaic, fitted.model, self.scene.source
         labels = [LookedUp(frame, model.ids) for frame in mosaic.labels] if model.legend.ids else mosaic.labels
         palette = label_colours(int(model.ids[-1]))
         palette[model.ids[1:]] = model.legend.all_colours(len(model.prototypes))
-        values = {"valid": valid, "prototypes": model.prototypes_as(self.scene.source.dtype), "mapper": self._mapper}
-        tasks = [
-            self._raster(stage, "labels", labels, palette=palette, mapper=self._mapper),
-            self._raster(stage, "reconstruction", mosaic.reconstruction, self.scene.source.channels, **values),
-        ]
+        raster, valid = partial(self._raster, stage, mapper=self._mapper), mosaic.labels if mosaic.counts[0] else None
+        yield raster("labels", labels, palette=palette)
+        yield raster("reconstruction", mosaic.reconstruction, valid=valid, prototypes=model.prototypes_as(source.dtype))
         if mosaic.confidence:
-            tasks.append(self._raster(stage, "confidence", mosaic.confidence, graded=True, mapper=self._mapper))
-        if self.scene.source.geo_tags and model.legend.names and self.output_format != "png":
-            path = stage.path("class_names", "labels.tif.aux.xml")
-            tasks.append(partial(write_categories, path, self.labelling.names))
+            yield raster("confidence", mosaic.confidence, graded=True)
+        if source.geo_tags and model.legend.names and self.outputs.output_format != "png":
+            yield partial(write_categories, stage.path("class_names", "labels.tif.aux.xml"), self.labelling.names)
         if fitted.trace:
-            tasks.append(partial(write_text, stage.path("trace", "trace.csv"), trace_csv(fitted.trace)))
-            tasks.append(partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, fitted.trace)))
-        return tasks
+            yield partial(write_text, stage.path("trace", "trace.csv"), trace_csv(fitted.trace))
+            yield partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, fitted.trace))
 
-    def _of_measuring(self, stage: StagedResults) -> list[Task]:
-        tasks = []
+    def _of_measuring(self, stage: StagedResults) -> Iterator[Task]:
         for measured in self.measured:
             kind, digits = f"{measured.kind}s", 8 if measured.kind == "region" else 12
-            tasks.append(self._raster(stage, kind, measured.ids))
+            yield self._raster(stage, kind, measured.ids)
             if measured.cells:
-                tasks.append(self._raster(stage, "cells", measured.cells))
+                yield self._raster(stage, "cells", measured.cells)
             for key, tables in {kind: measured.tables, **measured.further}.items():
-                tasks.append(partial(write_csv, stage.path(f"{key}_table", f"{key}.csv"), tables, digits))
-        return tasks + self.exports.tasks(stage, self.labelling, self.measured, self.tiled)
+                yield partial(write_csv, stage.path(f"{key}_table", f"{key}.csv"), tables, digits)
+
+    def _exports(self, stage: StagedResults, display: Display) -> Iterator[Task]:
+        """Outlines and cut-outs are those of regions only if there are no objects."""
+        scene, labelling = self.scene, self.labelling
+        kinds = {*self.outputs.export, "polygons"} if self.outputs.polygons else {*self.outputs.export}
+        if kinds & {"polygons", *OUTLINED}:
+            from saf_cli.jobs.results.outlines import Outlines  # imports shapely, which is slow to start
+
+            for kind, (ending, write) in Outlines(scene.source, labelling, self.measured[-1]).files().items():
+                if kind in kinds:
+                    yield partial(write, stage.path(kind, ending))
+        if "masks" in kinds:
+            for label, (id_, name) in enumerate(labelling.names.items(), 1):
+                shades = np.where(np.arange(labelling.count + 1) == label, 255, 0).astype(np.uint8)
+                frames, file = [LookedUp(frame, shades) for frame in labelling.labels], f"mask-{class_tag(id_, name)}"
+                yield self._raster(stage, f"mask_{id_}", frames, file, graded=True, mapper=self._mapper)
+        if "cutouts" in kinds:
+            cutouts = Cutouts(scene.frames, labelling, display, stage.folder if self.tiled else None)
+            yield from cutouts.tasks(stage, self.measured)
 
 
 def _draw(path: Path, draw: Callable[[], np.ndarray]) -> None:

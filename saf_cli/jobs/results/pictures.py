@@ -1,9 +1,10 @@
 """The pictures that are drawn for one labelled input. They show the plane of its `Preview`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from saf_cli.jobs.results.measurements import Labelling, Measured
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.context import read_overview
 from saf_cli.jobs.tiling.passes import Mapper, block_size, map_boxes
-from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.models.contract import Model
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display, display_steps
@@ -75,50 +75,40 @@ def scene_display(scene: Scene, picked: tuple[int, ...] = ()) -> Display:
     return Display.of(read_overview(scene, 0, display_steps(frame.shape)), frame.colour, picked)
 
 
-class Pictures:
-    def __init__(self, scene: Scene, labelling: Labelling, picked: tuple[int, ...]) -> None:
-        frame, display = scene.frames[0], scene_display(scene, picked)
-        self._dtype, self._display, self._gather = frame.dtype, display, Preview(frame).gather
-        self._key = Key.of(labelling.legend, labelling.counts[1:])
-        self._mapper = partial(map_boxes, scene)
-        self._image = self._gather(lambda box: display(frame.read(box).values), self._mapper)
-        self._drawn = self._gather(scene.overlays[0].covers) if 0 in scene.overlays else None
-        self._length_unit = frame.geometry.length_unit
-        self._labels = self._gather(labelling.labels[0].__getitem__, self._mapper)
+def drawings(
+    scene: Scene, display: Display, labelling: Labelling, measured: list[Measured], model: Model | None, rebuilt: Any
+) -> Iterator[tuple[str, Callable[[], np.ndarray]]]:
+    """Each kind of picture, and what draws it. `rebuilt` is the `model`'s first frame of the reconstruction."""
+    frame, mapper = scene.frames[0], partial(map_boxes, scene)
+    key, gather = Key.of(labelling.legend, labelling.counts[1:]), Preview(frame).gather
+    image = gather(lambda box: display(frame.read(box).values), mapper)
+    labels = gather(labelling.labels[0].__getitem__, mapper)
+    left_out = gather(scene.overlays[0].covers) if 0 in scene.overlays else None
+    objects = next((one for one in measured if one.kind == "object"), None)
 
-    def drawings(self, measured: Sequence[Measured]) -> dict[str, Callable[[], np.ndarray]]:
-        """What draws each kind of picture."""
-        objects = next((one for one in measured if one.kind == "object"), None)
-        drawings: dict[str, Callable[[], np.ndarray]] = {"overlay": partial(self._overlay, objects)}
-        if objects:
-            drawings["sizes"] = partial(size_chart, objects.populations, self._key, self._length_unit)
-        if objects and objects.cells:
-            drawings["cells-overlay"] = partial(self._parts, objects.cells[0])
-        return drawings | {f"{one.kind}s-overlay": partial(self._parts, one.ids[0]) for one in measured}
-
-    def of_model(self, model: Model, mosaic: Mosaic) -> dict[str, Callable[[], np.ndarray]]:
-        drawings: dict[str, Callable[[], np.ndarray]] = {"palette": partial(self._palette, model)}
-        if model.options.features == "patches":
-            drawings["difference"] = partial(self._difference, mosaic)
-        return drawings
-
-    def _palette(self, model: Model) -> np.ndarray:
-        prototypes = model.prototypes_as(self._dtype)
-        shown = self._display(prototypes)
+    def palette(model: Model) -> np.ndarray:
+        prototypes = model.prototypes_as(frame.dtype)
+        shown = display(prototypes)
         if shown.ndim > 2:
-            return palette_sheet(list(shown), self._key)
+            return palette_sheet(list(shown), key)
         by_look = model.plan.extractors  # such classes may all have one mean colour
-        swatches = typical_pieces(self._image, self._labels, shown) if by_look else list(shown[:, None, None])
-        return palette_sheet(swatches, self._key, prototypes)
+        swatches = typical_pieces(image, labels, shown) if by_look else list(shown[:, None, None])
+        return palette_sheet(swatches, key, prototypes)
 
-    def _overlay(self, objects: Measured | None) -> np.ndarray:
-        ids = self._gather(objects.ids[0].__getitem__) if objects else None
-        return overlay(self._image, self._labels, self._key, ids, self._drawn)
+    def outlined() -> np.ndarray:
+        return overlay(image, labels, key, gather(objects.ids[0].__getitem__) if objects else None, left_out)
 
-    def _parts(self, ids: LookedUp) -> np.ndarray:
-        return parts_overlay(self._image, self._gather(ids.__getitem__), self._labels > 0)
+    def parts(ids: LookedUp) -> np.ndarray:
+        return parts_overlay(image, gather(ids.__getitem__), labels > 0)
 
-    def _difference(self, mosaic: Mosaic) -> np.ndarray:
-        display, values = self._display, mosaic.reconstruction[0]
-        rebuilt = self._gather(lambda box: display(values[box]), self._mapper)
-        return difference(self._image, rebuilt, self._labels > 0)
+    if model:
+        yield "palette", partial(palette, model)
+    if model and model.options.features == "patches":
+        yield "difference", lambda: difference(image, gather(lambda box: display(rebuilt[box]), mapper), labels > 0)
+    yield "overlay", outlined
+    if objects:
+        yield "sizes", partial(size_chart, objects.populations, key, frame.geometry.length_unit)
+    if objects and objects.cells:
+        yield "cells-overlay", partial(parts, objects.cells[0])
+    for one in measured:
+        yield f"{one.kind}s-overlay", partial(parts, one.ids[0])

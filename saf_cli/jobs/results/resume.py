@@ -30,13 +30,9 @@ _PLACES = ("folder", "table", "object_table")  # where results go does not chang
 _OUTDATED = ("excluded", "objects", "objects_dropped", "regions", "regions_merged", "size_quantiles")
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    """The size, and the time of the last change."""
-    return stored_bytes(path), max(status.st_mtime_ns for status in statuses(path))
-
-
 def _stamps(files: list[Path]) -> list[tuple[int, int]]:
-    return list(map(_stamp, files))
+    """The size of each, and the time of its last change."""
+    return [(stored_bytes(path), max(status.st_mtime_ns for status in statuses(path))) for path in files]
 
 
 def _digest(strokes: Strokes | None) -> str | None:

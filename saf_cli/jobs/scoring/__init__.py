@@ -90,6 +90,11 @@ class Overlaps:
     def total(self) -> int:
         return int(self.pixels.sum())
 
+    @property
+    def inside(self) -> np.ndarray:
+        """The rows in which neither side is excluded."""
+        return (self.found != EXCLUDED) & (self.truth != EXCLUDED)
+
     def where(self, rows: np.ndarray) -> "Overlaps":
         return Overlaps(self.found[rows], self.truth[rows], self.pixels[rows])
 

@@ -13,7 +13,6 @@ from saf_cli.messages import flag
 
 _LEAST_KAPPA = 0.1  # below this no pairing means anything
 _PLAIN_GAIN = 0.2  # of accuracy
-
 MOST_VALUES = 1024  # on either side; the confusion matrix grows with their square
 NOTHING_SCORED = "no pixel has both a label and a truth; check the truth, and the value that is ignored"
 _MANY_CLASSES = 16
@@ -168,7 +167,7 @@ def _undrawn_value(overlaps: Overlaps, ignore: Ignore) -> tuple[int, str]:
 
 def _is_dense(overlaps: Overlaps) -> bool:
     """Whether the values other than 0 cover much of the image, or on average much of the labels that they lie on."""
-    valid = overlaps.where((overlaps.found != EXCLUDED) & (overlaps.truth != EXCLUDED))
+    valid = overlaps.where(overlaps.inside)
     classes, labels = np.unique(valid.truth), np.unique(valid.found)
     table = valid.dense(classes.tolist(), labels.tolist())
     if not len(marked := table[classes != 0]):
@@ -192,7 +191,7 @@ def _doubts_of_zero(
     everything: Overlaps, scored: Overlaps, images: Sequence[Overlaps], pairing: Correspondence
 ) -> Iterator[str]:
     """Signs that some value marks what is unknown, although it was scored."""
-    labels = np.unique(everything.found[(everything.found != EXCLUDED) & (everything.truth != EXCLUDED)]).tolist()
+    labels = np.unique(everything.found[everything.inside]).tolist()
     marked = sorted(set(everything.truth.tolist()) - {EXCLUDED, 0})
     white_ground = len(marked) > max(len(labels), 2) and 2 * scored.where(scored.truth == 255).total > scored.total
     if marked == [1, 255] and all(len(set(image.truth.tolist()) & {1, 255}) < 2 for image in images):

@@ -3,7 +3,7 @@
 A true point, which is an object of one pixel, matches the object that it lies in.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -14,10 +14,9 @@ from saf_cli.errors import SafError
 from saf_cli.jobs.scoring import EXCLUDED, Blank, Ignore, Overlaps, Score, score_of, shown, totals
 from saf_cli.jobs.scoring.classes import NOTHING_SCORED, stands_apart, unknown_255
 from saf_cli.measure.agreement import ratio
-from saf_cli.measure.pieces import Labelled, connect
+from saf_cli.measure.pieces import Labelled, Read, connect
 from saf_cli.picture import Box
 
-Read = Callable[[Box], np.ndarray]
 Kind = Literal["labels", "objects"] | None  # which of saf's results an image is
 
 # Values are classes if they are few, and on average have this part of their pixels outside their largest piece, or
@@ -27,7 +26,7 @@ _LEAST_GROUND = 0.1  # of the pixels; among points, a 0 that covers this much is
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Components:
     """A row for each connected piece of one value: its frame, that value, its size, and saf's label there or 0.
 
     Piece k has row k − 1. Values up to 0 make no pieces.
@@ -39,7 +38,7 @@ class Pieces:
     labels: np.ndarray
 
     @classmethod
-    def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
+    def joined(cls, parts: Sequence["Components"]) -> "Components":
         columns = zip(*((part.frames, part.values, part.pixels, part.labels) for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
@@ -51,8 +50,8 @@ class Pieces:
 
 
 def cut_up(
-    values: Read, labels: Read | None, boxes: Sequence[Box], room: Any, earlier: Sequence[Pieces]
-) -> tuple[Pieces, Read]:
+    values: Read, labels: Read | None, boxes: Sequence[Box], room: Any, earlier: Sequence[Components]
+) -> tuple[Components, Read]:
     """The pieces of one frame, and what reads their numbers. These go on from those of the `earlier` frames.
 
     `room` is an array of uint32 in the frame's shape to work in, which may lie on disk.
@@ -71,7 +70,7 @@ def cut_up(
         for box in boxes:
             np.add.at(sums, rows[room[box]].ravel(), labels(box).ravel().astype(float))
     own_labels = np.rint(sums[1:] / found.pixels).astype(np.int64)
-    return Pieces(np.full(len(own_labels), len(earlier)), found.labels, found.pixels, own_labels), numbers
+    return Components(np.full(len(own_labels), len(earlier)), found.labels, found.pixels, own_labels), numbers
 
 
 @dataclass(frozen=True)
@@ -79,8 +78,8 @@ class Cut:
     """One image. `overlaps` holds the numbers of the pieces on each side, 0, or EXCLUDED."""
 
     overlaps: Overlaps
-    found: Pieces
-    truth: Pieces
+    found: Components
+    truth: Components
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,7 @@ def score_objects(
     return replace(total, notes=tuple(notes), warnings=doubts), [score([image]) for image in images]
 
 
-def _sides(images: Sequence[tuple[Pieces, np.ndarray]], kind: Kind) -> tuple[list[_Side], str]:
+def _sides(images: Sequence[tuple[Components, np.ndarray]], kind: Kind) -> tuple[list[_Side], str]:
     by_pieces = kind == "labels" or (kind is None and _are_classes([pieces for pieces, _ in images]))
     sides = []
     for pieces, numbers in images:
@@ -136,7 +135,7 @@ def _sides(images: Sequence[tuple[Pieces, np.ndarray]], kind: Kind) -> tuple[lis
     return sides, "the connected parts of each value" if by_pieces else "told apart by their ids"
 
 
-def _are_classes(images: Sequence[Pieces]) -> bool:
+def _are_classes(images: Sequence[Components]) -> bool:
     """Whether the values are those of a mask or of classes. An object's own id lies in one piece, or nearly."""
     if not 1 < (most := max(len(np.unique(pieces.values)) for pieces in images)) <= _MOST_CLASSES:
         return most <= 1
@@ -206,7 +205,7 @@ def _ground_classes(ids: np.ndarray, sizes: np.ndarray, on_ground: np.ndarray, u
 def _ground_object(found: np.ndarray, truth: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The rows of the object that matches the true ground, if one does."""
     merged = Overlaps.summed(found, np.minimum(truth, 1), pixels)
-    merged = merged.where((merged.found != EXCLUDED) & (merged.truth != EXCLUDED))
+    merged = merged.where(merged.inside)
     return np.isin(found, merged.found[_matches(merged) & (merged.truth == 0) & (merged.found > 0)])
 
 
@@ -227,7 +226,7 @@ def _on_points(overlaps: Overlaps) -> np.ndarray:
 
 def _counts(overlaps: Overlaps, points: bool) -> tuple[int, int, int]:
     """The true, the found and the matched objects. One that is mostly unscored counts only if it has a match."""
-    inside = (overlaps.found != EXCLUDED) & (overlaps.truth != EXCLUDED)
+    inside = overlaps.inside
     scored = overlaps.where(inside)
     pairs = (_matches(scored) | points & _on_points(overlaps)[inside]) & (scored.found > 0) & (scored.truth > 0)
     matched = scored.where(pairs)

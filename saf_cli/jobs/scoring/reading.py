@@ -25,13 +25,19 @@ from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.results.names import read_summary
 from saf_cli.jobs.scoring import CLEAR, COLOURED, EXCLUDED, Blank, Ignore, Overlaps, as_values
 from saf_cli.jobs.scoring.classes import check_size
-from saf_cli.jobs.scoring.objects import Cut, Pieces, cut_up
+from saf_cli.jobs.scoring.objects import Components, Cut, cut_up
 from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.picture import Box, Picture
 
+_NO_LABELS = ("reconstruction", "confidence", "palette", "overlay", "difference")
+_BLOCK_PIXELS = 2**18  # each takes about a hundred bytes
+_MOST_IN_MEMORY = 2**23  # pixels, whose pieces' numbers otherwise wait on disk
+
+Frames = Sequence[tuple["LabelImage", "LabelImage"]]
+
 
 @dataclass(frozen=True)
-class Result:
+class ResultFile:
     """The file NAME.KIND.suffix. From the summary: the `labels` beside it, the places where its input may lie, and
     the names and colours of the ids."""
 
@@ -43,30 +49,26 @@ class Result:
     colours: dict[int, str] = field(default_factory=dict)
 
 
-def as_result(path: Path) -> Result | None:
+def as_result(path: Path) -> ResultFile | None:
     """None unless saf made the file. One that was renamed is taken for labels."""
     if not (made_by_saf(path) or is_result(path)):
         return None
     stem = Path(path.name.removesuffix(".gz")).stem
     name, _, kind = stem.rpartition(".")
     if not name:
-        return Result(stem, "labels")
+        return ResultFile(stem, "labels")
     summary = read_summary(path.with_name(f"{name}.json"))
     if not summary or path.name not in summary["outputs"].values():
         beside = sorted(other for other in path.parent.glob("*.labels.*") if other.name.startswith(f"{name}.labels."))
-        return Result(name, kind, next(filter(made_by_saf, beside), None))
+        return ResultFile(name, kind, next(filter(made_by_saf, beside), None))
     try:
         labels, places = path.with_name(summary["outputs"]["labels"]), summary["provenance"]
-        return Result(
-            name,
-            kind,
-            labels if labels.exists() else None,
-            frozenset(Path(os.path.realpath(path.parent / places[key])) for key in ("path", "relative")),
-            dict(zip(summary["ids"], map(str, summary["names"] or ()), strict=False)),
-            dict(zip(summary["ids"], map(str, summary["colours"]), strict=False)),
-        )
+        inputs = frozenset(Path(os.path.realpath(path.parent / places[key])) for key in ("path", "relative"))
+        names = dict(zip(summary["ids"], map(str, summary["names"] or ()), strict=False))
+        colours = dict(zip(summary["ids"], map(str, summary["colours"]), strict=False))
+        return ResultFile(name, kind, labels if labels.exists() else None, inputs, names, colours)
     except (KeyError, TypeError, ValueError):  # it is an older release's, or was edited
-        return Result(name, kind)
+        return ResultFile(name, kind)
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Given:
     """A file, or a `picture` in memory. `result` is what is known of it if saf made it."""
 
     name: str
-    result: Result | None = None
+    result: ResultFile | None = None
     picture: Picture | None = field(default=None, repr=False)
 
     @classmethod
@@ -112,11 +114,17 @@ class LabelImage:
                 values[values == 0] = EXCLUDED
         return values
 
+    def read_ids(self, box: Box, ignore: Ignore = None) -> np.ndarray:
+        """With 0 where it is transparent, and then without the value to `ignore`."""
+        values = self.read(box)
+        values[values == CLEAR] = 0
+        if isinstance(ignore, int):
+            values[values == ignore] = EXCLUDED
+        return values
+
 
 @contextmanager
-def open_pair(
-    found: Given, truth: Given, objects: bool, warnings: list[str]
-) -> Iterator[list[tuple[LabelImage, LabelImage]]]:
+def open_pair(found: Given, truth: Given, objects: bool, warnings: list[str]) -> Iterator[Frames]:
     """The frames of both, on the grid of `found`. `warnings` gains those of the readers."""
     with ExitStack() as stack:
         first = _open(found, stack)
@@ -153,9 +161,7 @@ def _open(given: Given, stack: ExitStack) -> Source:
 
 
 def check_holds_ids(given: Given, source: Source) -> None:
-    if given.result and given.result.kind.endswith(
-        ("reconstruction", "confidence", "palette", "overlay", "difference")
-    ):
+    if given.result and given.result.kind.endswith(_NO_LABELS):
         raise SafError(f"it is saf's {given.result.kind}, and not its labels; give {given.result.name}.labels.*")
     if source.lossy:
         raise SafError("it is compressed with loss, as JPEG is, which blurs ids; export the labels as PNG or TIFF")
@@ -186,12 +192,6 @@ def _size(source: Source) -> str:
     return f"{count} frames of {shape}" if count > 1 else shape
 
 
-Frames = Sequence[tuple[LabelImage, LabelImage]]
-
-_BLOCK_PIXELS = 2**18  # each takes about a hundred bytes
-_MOST_IN_MEMORY = 2**23  # pixels, whose pieces' numbers otherwise wait on disk
-
-
 def _boxes(found: LabelImage, truth: LabelImage) -> list[Box]:
     return blocks(found.frame if found.frame.chunks else truth.frame, _BLOCK_PIXELS)
 
@@ -217,26 +217,18 @@ def _opaque(values: np.ndarray, image: LabelImage) -> np.ndarray:
 
 
 def count_objects(frames: Frames, ignore: Ignore) -> Cut:
-    sides: tuple[list[Pieces], list[Pieces]] = [], []
+    sides: tuple[list[Components], list[Components]] = [], []
     counted = []
     for pair in frames:
         boxes, numbers = _boxes(*pair), []
         with ExitStack() as stack:
             for image, pieces, unscored in zip(pair, sides, (None, ignore), strict=True):
-                values, labels = partial(_values, image, unscored), image.labels.read if image.labels else None
+                values, labels = partial(image.read_ids, ignore=unscored), image.labels.read if image.labels else None
                 own, read = cut_up(values, labels, boxes, _room(image.frame.shape, stack), pieces)
                 pieces.append(own)
                 numbers.append(read)
             counted += [Overlaps.of(numbers[0](box), numbers[1](box)) for box in boxes]
-    return Cut(Overlaps.joined(counted), *map(Pieces.joined, sides))
-
-
-def _values(image: LabelImage, ignore: Ignore, box: Box) -> np.ndarray:
-    values = image.read(box)
-    values[values == CLEAR] = 0
-    if isinstance(ignore, int):
-        values[values == ignore] = EXCLUDED
-    return values
+    return Cut(Overlaps.joined(counted), *map(Components.joined, sides))
 
 
 def _room(shape: tuple[int, ...], stack: ExitStack) -> Any:

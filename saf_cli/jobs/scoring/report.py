@@ -1,9 +1,9 @@
 """Scores as the printed report, as the rows of --table, and as the lines of --json."""
 
-import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -67,10 +67,9 @@ def _image_rows(total: Score) -> Iterator[Sequence[str]]:
     for found, truth, score in _named(total):
         yield found, truth, f"{score.pixels:,}", *map(_number, measures(score))
     if len(total.images) > 1:
-        columns = (
-            [value for value in one if value is not None] for one in zip(*map(measures, total.images), strict=True)
-        )
-        yield "mean of the images", "", "", *(_number(statistics.fmean(one) if one else None) for one in columns)
+        each = map(measures, total.images)
+        columns = [[value for value in one if value is not None] for one in zip(*each, strict=True)]
+        yield "mean of the images", "", "", *(_number(fmean(one) if one else None) for one in columns)
 
 
 def _object_rows(total: Score) -> Iterator[Sequence[str]]:

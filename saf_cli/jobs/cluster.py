@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -15,15 +16,15 @@ from saf_cli.files.replacement import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.host import overriding, silencing
 from saf_cli.io.slices import is_among
-from saf_cli.jobs.dask import worker
-from saf_cli.jobs.dask.monitor import POLL_SECONDS, Monitor
-from saf_cli.jobs.dask.worker import pack
+from saf_cli.jobs import worker
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.run import Job
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.jobs.tiling.passes import ClusterError, using_workers
+from saf_cli.messages import describe_duration, note
 
 try:
     import distributed
@@ -38,23 +39,26 @@ _BACKLOG = 64  # files to submit at once to a managed cluster, which adds worker
 _TASK_SECONDS = 3.0  # a task costs the client a few milliseconds, however many boxes it has
 _MOST_BOXES = 64  # of a task; after quick boxes, such as masked ones, slow ones may follow
 _WORK_PER_OPENING = 4  # each task opens the input, which is slow for a volume of many files
+FIRST_WORKER_SECONDS = 6.0
+RETURN_SECONDS = 30.0  # how long the cluster may be without workers, as while one is restarted
+QUEUE_SECONDS = 600.0  # the same where a manager gets its workers from a batch system or a cloud
+PAUSED_SECONDS = 15.0  # how long a paused worker may take to free its memory, once it runs no task
+POLL_SECONDS = 1.0
 
 
 class Cluster:
     def __init__(self, client: Any, address: str, request: Request, witness: Path) -> None:
         self._client, self._monitor, self._request = client, Monitor(client, address, witness), request
+        demand = client.submit(int, key=f"saf-start-{uuid.uuid4().hex}")  # wakes an adaptive cluster
+        self._monitor.await_workers(first=True)
+        demand.release()
 
     def run(self, targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
         """A small input goes whole to one worker. Of a large one, each pass over its pixels is shared out."""
         large, done = [], 0
         least = _BACKLOG if self._monitor.managed else 1
         for target, future in self._completed(targets, lambda it: partial(worker.run_file, it, request), least):
-            try:
-                outcome = self._result(future)
-            except ClusterError:
-                raise
-            except Exception as error:
-                outcome = Outcome.failure(target.path, error)
+            outcome = _attempt(target, partial(self._result, future))
             if outcome is None:
                 large.append(target)
                 continue
@@ -62,25 +66,15 @@ class Cluster:
             progress(done / len(targets))
             yield outcome
         for index, target in enumerate(large, done):
-            yield self._run_large(target, request, part_of(progress, index / len(targets), (index + 1) / len(targets)))
-
-    def check_workers(self) -> None:
-        demand = self._client.submit(int, key=f"saf-start-{uuid.uuid4().hex}")  # wakes an adaptive cluster
-        self._monitor.await_workers(first=True)
-        demand.release()
-
-    def _run_large(self, target: Target, request: Request, progress: Progress) -> Outcome:
-        try:
-            return Job(target, request).finish(progress)
-        except ClusterError:
-            raise
-        except Exception as error:
-            return Outcome.failure(target.path, error)
+            share = part_of(progress, index / len(targets), (index + 1) / len(targets))
+            yield _attempt(target, partial(_run_large, target, request, share))
 
     def map_boxes(self, scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The results come in order, so that sums round as they do in a local run."""
         request, waiting, size, done = self._request, iter(items), 1, 0
-        run = partial(worker.run_boxes, scene.source.path, request.reading, request.threads, pack(function, scene))
+        run = partial(
+            worker.run_boxes, scene.source.path, request.reading, request.threads, worker.pack(function, scene)
+        )
         batches = enumerate(iter(lambda: list(itertools.islice(waiting, size)), []))  # each of the latest size
         early, due = dict[int, worker.Batch](), 0
         for (number, _), future in self._completed(batches, lambda numbered: partial(run, numbered[1])):
@@ -146,6 +140,20 @@ class Cluster:
                 raise self._monitor.lost() from error
 
 
+def _run_large(target: Target, request: Request, progress: Progress) -> Outcome:
+    return Job(target, request).finish(progress)
+
+
+def _attempt(target: Target, work: Callable[[], Item]) -> Item | Outcome:
+    """An input that fails does not stop the others, but a cluster that fails does."""
+    try:
+        return work()
+    except ClusterError:
+        raise
+    except Exception as error:
+        return Outcome.failure(target.path, error)
+
+
 @contextlib.contextmanager
 def _quiet_dask() -> Iterator[None]:
     """Silence Dask's long log messages. The failures that matter are also raised as errors."""
@@ -175,6 +183,111 @@ def connect(address: str, request: Request) -> Iterator[Cluster]:
         remove_abandoned(request.outputs.folder)
         with work_folder(request.outputs.folder) as witness:
             cluster = Cluster(client, address, request, witness.resolve())
-            cluster.check_workers()
             with using_workers(cluster.map_boxes):
                 yield cluster
+
+
+class Monitor:
+    """Detects a cluster that cannot do any work. Dask itself would wait for ever on absent or paused workers.
+
+    `managed` says that a cluster manager stands behind the scheduler, which may start workers on demand.
+    `witness` is a new folder in the output folder. A worker that does not see it would write to some other disk.
+    """
+
+    def __init__(self, client: Any, address: str, witness: Path) -> None:
+        self._client, self._address, self._witness = client, address, witness
+        self._workers: dict[str, dict[str, Any]] = {}
+        self._paused_since: dict[str, float] = {}
+        self._next_poll = 0.0
+        manager = self._ask(client.get_metadata, ["cluster-manager-info"], {})
+        self.managed = bool(manager)
+        self._queued = self.managed and not manager.get("type", "").endswith(".LocalCluster")
+
+    def threads(self) -> int:
+        """The number of threads on the workers that accept tasks. It may be 0 for a while."""
+        self._poll()
+        return sum(one["nthreads"] for one in self._workers.values() if one["status"] == "running")
+
+    def await_workers(self, *, first: bool = False) -> None:
+        """Return once a worker runs or may soon resume. An adaptive cluster starts none unless a task is waiting."""
+        seconds = FIRST_WORKER_SECONDS if first and not self.managed else RETURN_SECONDS
+        seconds = QUEUE_SECONDS if self._queued else seconds
+        deadline = time.monotonic() + seconds
+        self._poll()
+        if self.managed and not self._workers:
+            note(f"Waiting up to {describe_duration(seconds)} for a worker to start.")
+        while not self._workers:
+            if time.monotonic() > deadline:
+                raise ClusterError(f"the cluster has no workers; start some with `dask worker {self._address}`")
+            time.sleep(POLL_SECONDS / 10)
+            self._poll()
+        if len(self._stalled()) == len(self._workers):
+            limit = max(one["memory_limit"] for one in self._workers.values())
+            raise ClusterError(
+                f"Dask has paused every worker, near its memory limit of {describe_bytes(limit)}; restart them with a "
+                "higher --memory-limit or lower saf's --max-memory, and resume with --skip-existing"
+            )
+
+    def stalled_tasks(self) -> set[str]:
+        """The keys of the tasks that wait on a paused worker, from which Dask does not take them back."""
+        if not (stalled := self._stalled()):
+            return set()
+        processing = self._ask(self._client.processing)
+        return {key for address in stalled for key in processing.get(address, ())}
+
+    def lost(self) -> ClusterError:
+        return ClusterError(f"the scheduler at {self._address} is gone; restart it, and resume with --skip-existing")
+
+    def _stalled(self) -> list[str]:
+        return [address for address, since in self._paused_since.items() if time.monotonic() - since > PAUSED_SECONDS]
+
+    def _poll(self) -> None:
+        if self._workers and time.monotonic() < self._next_poll:
+            return
+        # Some releases of `Client.scheduler_info` list only five workers, and others hide a lost scheduler.
+        workers = self._ask(lambda: self._client.sync(self._client.scheduler.identity))["workers"]
+        self._check_newcomers([address for address in workers if address not in self._workers])
+        now = time.monotonic()
+        self._paused_since = {
+            address: self._paused_since.get(address, now)
+            for address, one in workers.items()
+            if one["status"] == "paused" and not one["metrics"].get("task_counts", {}).get("executing")
+        }
+        self._workers, self._next_poll = workers, now + POLL_SECONDS
+
+    def _check_newcomers(self, addresses: list[str]) -> None:
+        if not addresses:
+            return
+        self._check_versions()
+        answers = self._ask(self._client.run, worker.sees, self._witness, workers=addresses, on_error="return")
+        for address, seen in answers.items():
+            if seen is False:
+                raise ClusterError(
+                    f"the worker at {address} does not see {self._witness.parent}; give -o a folder that all "
+                    "machines share under the same path"
+                )
+
+    def _check_versions(self) -> None:
+        """Dask reports them without running any code of ours, which would crash another version of Python."""
+        found = self._ask(self._client.get_versions, packages=["saf_cli"])
+        python, saf = _versions(found["client"])
+        machines = {f"the worker at {address}": report for address, report in found["workers"].items()}
+        for machine, report in (machines | {f"the scheduler at {self._address}": found["scheduler"]}).items():
+            its_python, its_saf = _versions(report)
+            if its_python != python:
+                raise ClusterError(
+                    f"{machine} runs Python {its_python}, and this machine Python {python}; use one version on all"
+                )
+            if its_saf != saf:
+                raise ClusterError(f"{machine} lacks saf {saf}; install it on every machine")
+
+    def _ask(self, call: Any, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return call(*arguments, **keywords)
+        except Exception as error:
+            raise self.lost() from error
+
+
+def _versions(report: dict[str, Any]) -> tuple[str, str | None]:
+    """Those of Python, without its patch level, and of saf."""
+    return ".".join(report["packages"]["python"].split(".")[:2]), report["packages"]["saf_cli"]

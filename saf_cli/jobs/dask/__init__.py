@@ -1,1 +1,0 @@
-"""Files and tiles on a Dask cluster."""
