@@ -64,24 +64,25 @@ class Command(click.Command):
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Examples"):
-            for purpose, command in self.examples.items():
-                formatter.write(f"  {purpose}:\n    {command}\n")
+            for purpose, line in self.examples.items():
+                formatter.write(f"  {purpose}:\n    {line}\n")
 
     def _show_short_help(self, ctx: click.Context, _: click.Parameter, asked: bool) -> None:
         """Each flag has the first sentence of its help."""
         if not asked or ctx.resilient_parsing:
             return
         records = {flag.opts[-1]: record for flag in self.params if (record := flag.get_help_record(ctx))}
-        formatter = ctx.make_formatter()
+        common, formatter = [records[flag] for flag in self.common], ctx.make_formatter()
         self.format_usage(ctx, formatter)
         with formatter.section("Common flags; --help has them all"):
-            rows = (records[flag] for flag in self.common)
-            formatter.write_dl(
-                [(usage.partition(" [")[0], text.partition(". ")[0].rstrip(".")) for usage, text in rows]
-            )
+            rows = [(usage.partition(" [")[0], text.partition(". ")[0].rstrip(".")) for usage, text in common]
+            formatter.write_dl(rows)
         self.format_epilog(ctx, formatter)
         click.echo(formatter.getvalue(), nl=False)
         ctx.exit()
+
+
+command = partial(click.command, cls=Command)
 
 
 def _or_auto(kind: type[float], noun: str) -> Callable[[str], float | str]:
@@ -128,10 +129,10 @@ def take_options(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
+            function = decorator(function)
+        return function
 
     return decorate
 

@@ -10,8 +10,7 @@ from saf_cli.cli.console import Console
 from saf_cli.options import Options
 
 
-@click.command(
-    cls=flags.Command,
+@flags.command(
     short_help="Find the communities of a graph.",
     examples={
         "Split a network in two": "saf graph friends.gml -c 2",

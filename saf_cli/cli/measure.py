@@ -10,8 +10,7 @@ from saf_cli.cli.console import Console, complain
 from saf_cli.messages import warn
 
 
-@click.command(
-    cls=flags.Command,
+@flags.command(
     short_help="Measure labels, from saf or from another program.",
     examples={
         "Measure again, after correcting labels by hand": "saf measure saf-out --keep 'circularity>0.7' --table t.csv",
@@ -75,8 +74,7 @@ def measure(inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -
         return console.report(measure_batch(inputs, *Measuring.from_flags(**rest), console.progress))
 
 
-@click.command(
-    cls=flags.Command,
+@flags.command(
     short_help="Compare labels with true ones.",
     examples={
         "Check one result against a mask": "saf score saf-out/a.labels.png a_mask.png",

@@ -19,8 +19,7 @@ _REPEATED = "mask axes frame stack pattern pixel_size recursive channels overlay
 _MOST_VALUES = 8  # in a list of `saf sweep`
 
 
-@click.command(
-    cls=flags.Command,
+@flags.command(
     short_help="Label the pixels of images and volumes.",
     common="--c --names --scribbles --features --neigh --save-model --model --output --table --objects --split "
     "--pixel-size --mask",
@@ -121,8 +120,7 @@ def segment(inputs: tuple[Path, ...], as_json: bool, quiet: bool, **rest: Any) -
         return console.report(run_batch(inputs, Request.from_flags(classes, **rest), console.progress))
 
 
-@click.command(
-    cls=flags.Command,
+@flags.command(
     short_help="Show several ways to divide an image, each with its flags.",
     examples={
         "Find the flags for an image with two classes": "saf suggest cracks.png -c 2",
@@ -172,8 +170,7 @@ def _values(name: str, kind: Callable[[str], object], example: str, text: str, s
     return flags.option(name, text=text, shown=shown, type=values, metavar="LIST")
 
 
-@click.command(
-    cls=flags.Command,
+@flags.command(
     short_help="Try several settings on one image, and compare the results.",
     examples={
         "Find the number of classes": "saf sweep scan.tif -c 2,3,4,6",

@@ -10,8 +10,7 @@ from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import OptionError, SafError, UnlikeError
 from saf_cli.files.replacement import remove_abandoned
 from saf_cli.flow.callbacks import Progress, part_of
-from saf_cli.io.listing import located
-from saf_cli.jobs.inputs import Outcome, find_inputs
+from saf_cli.jobs.inputs import Outcome, find_inputs, is_own_folder
 from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.pipeline import announce_duration, run_here
 from saf_cli.jobs.request import Request
@@ -66,8 +65,7 @@ def _find_targets(paths: Sequence[Path], request: Request) -> tuple[list[Target]
     """The inputs with the names of their results; the paths that failed; and the request with masks and strokes."""
     scribbles = request.reading.scribbles
     # A scan passes over the folder of strokes, unless that is the images' own.
-    own = {folder for path in map(located, paths) for folder in (path, path.parent) if folder.is_dir()}
-    apart = None if scribbles and located(scribbles) in own else scribbles
+    apart = None if scribbles and is_own_folder(scribbles, paths) else scribbles
     inputs, failures, reading = find_inputs(paths, request.recursive, replace(request.reading, scribbles=apart))
     request = replace(request, reading=replace(reading, scribbles=scribbles))
     if scribbles and inputs:

@@ -59,11 +59,7 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     """Each image once, in the order given and sorted within folders; the paths that failed; and `reading` with the
     slices that were named one by one, and with each input's mask."""
     # A scan passes over a folder of masks, unless that is the images' own.
-    own = (
-        reading.mask
-        and is_folder(reading.mask)
-        and located(reading.mask) in {folder for path in map(located, paths) for folder in (path, path.parent)}
-    )
+    own = reading.mask and is_own_folder(reading.mask, paths) and is_folder(reading.mask)
     recursive |= bool(reading.pattern and "/" in reading.pattern.text)
     search = _Search(recursive, replace(reading, mask=None) if own else reading)
     found: dict[Path, Input] = {}
@@ -89,6 +85,11 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     reading = with_masks([item.path for item in inputs], recursive, reading)
     masks = set(reading.masks.values())
     return [item for item in inputs if located(data_file(item.path)) not in masks], search.failures, reading
+
+
+def is_own_folder(folder: Path, paths: Sequence[Path]) -> bool:
+    """Whether it is one of the `paths`, or holds one."""
+    return folder.is_dir() and located(folder) in {own for path in map(located, paths) for own in (path, path.parent)}
 
 
 def matching(inputs: list[Input], reading: Reading) -> list[Input]:

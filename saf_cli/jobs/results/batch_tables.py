@@ -1,9 +1,8 @@
-"""The tables of a batch, and where they may be written. They are joined from the inputs' summaries and tables."""
+"""The tables of a batch: its labels, objects, parents and groups. They are joined from the inputs' own results."""
 
 import contextlib
 import csv
 import itertools
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -13,11 +12,12 @@ import numpy as np
 
 from saf_cli.errors import OptionError
 from saf_cli.files.atomic import write_text
-from saf_cli.files.replacement import Record, remove_abandoned, replace_changed, require_closed, work_folder
+from saf_cli.files.replacement import Record, replace_changed, work_folder
 from saf_cli.io.spreadsheet import BOM, cell_text, is_workbook, quoted, text_cell, write_tables, write_workbook
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Outputs
+from saf_cli.jobs.results.staging import check_table_place
 from saf_cli.measure.populations import statistics_table
 from saf_cli.measure.tables import Table, field_columns, label_table
 from saf_cli.render.plots import Comparison, group_chart
@@ -45,28 +45,6 @@ def check_tables(outputs: Outputs, taken: Iterable[Path | None] = ()) -> None:
                 raise OptionError(f"{path} is taken by another flag or a result; give {flag} the name of a new file")
             check_table_place(path, f"saf's {flag}", headings, flag)
             used.add(path.resolve())
-
-
-def check_table_place(path: Path, maker: str, starts: tuple[str, ...], flag: str = "--table") -> None:
-    """Refuse a place that cannot be written to, or that holds anything but an empty file or a table of this `maker`.
-
-    `starts` are the ways in which its headings may begin.
-    """
-    remove_abandoned(path.parent)
-    if os.path.lexists(path) and not (path.is_file() and _is_table(path, starts)):
-        raise OptionError(f"{path} exists and is not a table from {maker}; give {flag} the name of a new file")
-    require_closed(path)
-    with work_folder(path.parent):
-        pass
-
-
-def _is_table(path: Path, starts: tuple[str, ...]) -> bool:
-    record = Record(path)
-    if record.is_edited(path) or (is_workbook(path) and path.name in record.digests):
-        return True
-    with path.open("rb") as file:
-        head = file.read(200).decode(errors="replace")
-    return not head or head.removeprefix(BOM).startswith(starts)
 
 
 def write_batch_tables(outputs: Outputs, done: Sequence[Outcome]) -> None:

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
 from saf_cli.flow.callbacks import Trace
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.spreadsheet import write_csv
 from saf_cli.io.write import (
+    FOR_VOLUMES,
     OUTLINED,
     check_format,
     raster_suffix,
@@ -23,7 +25,7 @@ from saf_cli.io.write import (
     write_raster,
 )
 from saf_cli.jobs.request import Outputs
-from saf_cli.jobs.results.exports import Cutouts, Task, check_exports, class_tag
+from saf_cli.jobs.results.cutouts import Cutouts, Task, class_tag
 from saf_cli.jobs.results.measurements import Labelling, Measured, label_areas
 from saf_cli.jobs.results.pictures import Preview, displayed_channels, drawings, scene_display
 from saf_cli.jobs.results.staging import StagedResults
@@ -87,9 +89,24 @@ class Fitted:
 
 def check_outputs(scene: Scene, outputs: Outputs) -> None:
     """Refuse what cannot be written, from the header alone."""
-    check_format(scene.source, outputs.output_format)
+    source, kinds = scene.source, outputs.export
+    check_format(source, outputs.output_format)
     displayed_channels(scene, outputs.display)
-    check_exports(scene, outputs)
+    if scene.ndim > 2 and outputs.polygons:
+        raise SafError("a volume has no polygons; leave out --polygons, and use --objects")
+    if scene.ndim > 2 and (flat := [kind for kind in kinds if kind not in FOR_VOLUMES]):
+        raise SafError(f"--export {','.join(flat)} cannot hold a volume; give --export {' or '.join(FOR_VOLUMES)}")
+    if outputs.polygons:
+        from saf_cli.io.outlines import to_wgs84
+
+        to_wgs84(source)  # a map needs the extra geo
+    if "gpkg" in kinds and source.geo_tags and not (source.crs and source.frames[0].calibration.affine):
+        source.warnings.append("its GeoPackage has no CRS, since it lacks a map's CRS or grid; assign one")
+    if source.orientation in range(2, 9) and {"rois", "qupath"} & set(kinds):
+        source.warnings.append(
+            "its outlines fit the upright image, but ImageJ and QuPath may ignore the file's orientation tag; "
+            "turn the image there, or save it upright"
+        )
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from saf_cli._version import __version__
+from saf_cli.errors import OptionError
 from saf_cli.files.atomic import write_text, writing
-from saf_cli.files.replacement import FOLDER_LOCK, locked, replace_together, work_folder
+from saf_cli.files.replacement import (
+    FOLDER_LOCK,
+    Record,
+    locked,
+    remove_abandoned,
+    replace_together,
+    require_closed,
+    work_folder,
+)
+from saf_cli.io.spreadsheet import BOM, is_workbook
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.results.names import Target
 
@@ -88,3 +98,25 @@ def _leftovers(target: Target, name: str, replaced: Collection[Path]) -> tuple[l
 def staging(target: Target) -> Iterator[StagedResults]:
     with work_folder(target.folder) as folder:
         yield StagedResults(target, folder)
+
+
+def check_table_place(path: Path, maker: str, starts: tuple[str, ...], flag: str = "--table") -> None:
+    """Refuse a place that cannot be written to, or that holds anything but an empty file or a table of this `maker`.
+
+    `starts` are the ways in which its headings may begin.
+    """
+    remove_abandoned(path.parent)
+    if os.path.lexists(path) and not (path.is_file() and _is_table(path, starts)):
+        raise OptionError(f"{path} exists and is not a table from {maker}; give {flag} the name of a new file")
+    require_closed(path)
+    with work_folder(path.parent):
+        pass
+
+
+def _is_table(path: Path, starts: tuple[str, ...]) -> bool:
+    record = Record(path)
+    if record.is_edited(path) or (is_workbook(path) and path.name in record.digests):
+        return True
+    with path.open("rb") as file:
+        head = file.read(200).decode(errors="replace")
+    return not head or head.removeprefix(BOM).startswith(starts)

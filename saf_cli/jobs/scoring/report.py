@@ -10,7 +10,7 @@ import numpy as np
 
 from saf_cli.files.replacement import replace_changed, work_folder
 from saf_cli.io.spreadsheet import write_tables
-from saf_cli.jobs.results.batch_tables import check_table_place
+from saf_cli.jobs.results.staging import check_table_place
 from saf_cli.jobs.scoring import Score
 
 _MOST_CLASSES = 40  # in the list, and

@@ -1,4 +1,4 @@
-"""--export and --polygons: what they refuse, and the cut-outs."""
+"""--export cutouts: an input as its pictures show it, transparent but for one class or one object."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,43 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path
 from saf_cli.io.formats.png_writer import png_chunks
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
-from saf_cli.io.write import FOR_VOLUMES, write_zip
-from saf_cli.jobs.request import Outputs
+from saf_cli.io.write import write_zip
 from saf_cli.jobs.results.measurements import Labelling, Measured
 from saf_cli.jobs.results.names import in_file_name
 from saf_cli.jobs.results.staging import StagedResults
-from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display
 
 Task = Callable[[], None]
 _BAND_PIXELS = 2**18
-
-
-def check_exports(scene: Scene, outputs: Outputs) -> None:
-    """Refuse what cannot be done, from the header alone."""
-    source, kinds = scene.source, outputs.export
-    if scene.ndim > 2 and outputs.polygons:
-        raise SafError("a volume has no polygons; leave out --polygons, and use --objects")
-    if scene.ndim > 2 and (flat := [kind for kind in kinds if kind not in FOR_VOLUMES]):
-        raise SafError(f"--export {','.join(flat)} cannot hold a volume; give --export {' or '.join(FOR_VOLUMES)}")
-    if outputs.polygons:
-        from saf_cli.io.outlines import to_wgs84
-
-        to_wgs84(source)  # a map needs the extra geo
-    if "gpkg" in kinds and source.geo_tags and not (source.crs and source.frames[0].calibration.affine):
-        source.warnings.append("its GeoPackage has no CRS, since it lacks a map's CRS or grid; assign one")
-    if source.orientation in range(2, 9) and {"rois", "qupath"} & set(kinds):
-        source.warnings.append(
-            "its outlines fit the upright image, but ImageJ and QuPath may ignore the file's orientation tag; "
-            "turn the image there, or save it upright"
-        )
 
 
 def class_tag(id_: int, name: str, frame: str = "") -> str:
@@ -54,10 +31,7 @@ def class_tag(id_: int, name: str, frame: str = "") -> str:
 
 @dataclass(frozen=True)
 class Cutouts:
-    """An input as its pictures show it, transparent but for one class or one object.
-
-    With a `scratch` folder, a frame's colours wait on disk.
-    """
+    """With a `scratch` folder, a frame's colours wait on disk."""
 
     frames: Sequence[Frame]
     labelling: Labelling
