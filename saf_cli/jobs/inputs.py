@@ -20,7 +20,7 @@ from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrum
 from saf_cli.io.sidecars import detached_files
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.scene import NAME_THE_MASKS, Reading, open_scene
-from saf_cli.messages import counted, note, warn
+from saf_cli.messages import counted, listed, note, warn
 
 # What a scan passes over without a word: texts, tables, sidecars, shapes and saf's own files.
 _NO_IMAGES = (
@@ -28,7 +28,6 @@ _NO_IMAGES = (
     ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw "
     ".roi .labeling .gpkg .gpkg-wal .gpkg-shm .shp .shx .dbf .cpg .qmd"
 )
-_MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -60,11 +59,7 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     """Each image once, in the order given and sorted within folders; the paths that failed; and `reading` with the
     slices that were named one by one, and with each input's mask."""
     # A scan passes over a folder of masks, unless that is the images' own.
-    own = (
-        reading.mask
-        and is_folder(reading.mask)
-        and located(reading.mask) in {folder for path in map(located, paths) for folder in (path, path.parent)}
-    )
+    own = reading.mask and is_own_folder(reading.mask, paths) and is_folder(reading.mask)
     recursive |= bool(reading.pattern and "/" in reading.pattern.text)
     search = _Search(recursive, replace(reading, mask=None) if own else reading)
     found: dict[Path, Input] = {}
@@ -92,9 +87,9 @@ def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tup
     return [item for item in inputs if located(data_file(item.path)) not in masks], search.failures, reading
 
 
-def listed(paths: Sequence[Path]) -> str:
-    more = f", and {len(paths) - _MOST_LISTED:,} more" if len(paths) > _MOST_LISTED else ""
-    return ", ".join(map(str, paths[:_MOST_LISTED])) + more
+def is_own_folder(folder: Path, paths: Sequence[Path]) -> bool:
+    """Whether it is one of the `paths`, or holds one."""
+    return folder.is_dir() and located(folder) in {own for path in map(located, paths) for own in (path, path.parent)}
 
 
 def matching(inputs: list[Input], reading: Reading) -> list[Input]:

@@ -48,9 +48,7 @@ class Coder:
         softer = blur(lattice, soft, (1, 2))
         shading = blur(lattice, softer, (4, 8))
         parts = np.array([(one[1:] - shading[1:]).ravel() for one in (flat, soft, softer)])
-        products = [
-            [np.dot(one, other) for other in parts] for one in parts
-        ]  # BLAS is slow on so few rows
+        products = [[np.dot(one, other) for other in parts] for one in parts]  # BLAS is slow on so few rows
         mixture = np.linalg.lstsq(products, parts @ self._detail.ravel(), rcond=1e-6)[0]
         rest = self._detail - (mixture @ parts).reshape(self._detail.shape)
         return self._describe(rest, len(sizes), self._label_length(labels, len(sizes)))
