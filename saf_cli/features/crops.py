@@ -36,7 +36,7 @@ def sample_crops(pictures: Sequence[Picture], pixels: int = SAMPLE_PIXELS, *, ra
             probes.append(values)
         spans = (itertools.starmap(slice, itertools.pairwise(own.tolist())) for own in cuts)
         crops += map(picture.crop, itertools.product(*spans))
-    filled = np.flatnonzero([crop.valid is None or crop.valid.any() for crop in crops])
+    filled = np.flatnonzero([crop.valid is None or bool(crop.valid.any()) for crop in crops])
     parts = (crop.values if crop.valid is None else crop.values[crop.valid] for crop in crops)
     lows, highs = np.array([(part.min(), part.max()) for part in parts if part.size]).T
     count = max(pixels * len(filled) // sum(math.prod(crops[index].shape) for index in filled), 1)

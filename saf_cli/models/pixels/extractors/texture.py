@@ -46,7 +46,7 @@ class Texture(Extractor):
         return self._project(describe(picture.values, picture.valid, self.step))
 
     def _project(self, descriptor: FeatureMap) -> list[FeatureMap]:
-        projected = project(np.moveaxis(descriptor.values, 0, -1), self.mean, self.matrix)
+        projected = project(np.moveaxis(np.asarray(descriptor.values), 0, -1), self.mean, self.matrix)
         return [replace(descriptor, values=np.moveaxis(projected, -1, 0))]
 
     def widths(self, channels: int, ndim: int) -> dict[str, int]:
