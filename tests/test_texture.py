@@ -90,6 +90,14 @@ def test_a_tile_with_its_halo_reproduces_the_whole():
     np.testing.assert_allclose(part[32:49, :29], whole[52:69, :29], atol=1e-5)
 
 
+@pytest.mark.parametrize("stride", [1, 4])
+@pytest.mark.parametrize("height", [286, 290, 550])
+def test_bands_of_rows_leave_no_seam(stride, height):
+    values = noise((height, 20, 1))
+    whole, part = (describe(one, stride=stride).at_pixels(one.shape[:2]) for one in (values, values[180:]))
+    np.testing.assert_allclose(part[40:], whole[220:], atol=1e-5)
+
+
 def test_excluded_pixels_are_as_good_as_absent():
     values, inside = np.full((60, 70, 2), np.nan, np.float32), np.s_[12:47, 20:60]
     values[inside] = noise((35, 40, 2))

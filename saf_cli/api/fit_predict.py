@@ -14,7 +14,6 @@ from saf_cli.api.segmentation import Model, Segmentation, as_segmentation
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models import store
-from saf_cli.models.pixels.extractors.cues import keeping_cues
 
 
 def segment(
@@ -85,8 +84,7 @@ def segment(
     with using_threads(threads):
         picture, drawn = as_picture(image, mask, channels_last, spacing), None if scribbles is None else [scribbles]
         request = request_to_learn([picture], options, palette, drawn, names, merge_names)
-        with keeping_cues():
-            scene, result = segment_array(request, progress)
+        scene, result = segment_array(request, progress)
         return as_segmentation(scene, result, np.shape(image), regions, shared=scribbles is not None)
 
 

@@ -1,5 +1,6 @@
 """Arrays as the inputs of a run. They take the command's way through jobs/run.py, but with no limit on memory."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from saf_cli.jobs.tiling.context import exclude_overlays
 from saf_cli.limits import require_memory
 from saf_cli.messages import doubt_message, note, warn
 from saf_cli.models.contract import Model
+from saf_cli.models.pixels.extractors.cues import keeping_cues
 from saf_cli.picture import Picture, count_valid
 from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
 
@@ -63,7 +65,8 @@ def segment_array(request: Request, progress: Progress | None) -> tuple[Scene, R
         run = plan_run(scene, request)
         if run.budget.whole:
             _require_room(run.request)
-        result = segment(run, part_of(progress, 0, 1))
+        with keeping_cues() if run.budget.whole else contextlib.nullcontext():
+            result = segment(run, part_of(progress, 0, 1))
         for text in scene.remarks()["notes"]:
             note(f"An image: {text}.")
     if scene.doubt:

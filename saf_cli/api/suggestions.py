@@ -2,23 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_picture, read_only
-from saf_cli.api.running import request_to_learn
+from saf_cli.api.running import request_for, request_to_learn
 from saf_cli.compiled.threads import using_threads
 from saf_cli.features.layouts import ChannelLayout
-from saf_cli.flow.callbacks import Progress
+from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.jobs.request import Classes
+from saf_cli.jobs.run import plan_run, segment
 from saf_cli.jobs.tiling.context import exclude_overlays
 from saf_cli.limits import require_memory
+from saf_cli.models.contract import Prediction
 from saf_cli.models.pixels import suggestions
 from saf_cli.models.pixels.counting import choose_count
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.pixels.refitting import Refitter
-from saf_cli.picture import require_valid
+from saf_cli.models.pixels.refitting import Refitter, Run
+from saf_cli.options import Options
+from saf_cli.picture import Picture, require_valid
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ def suggest(
         asked, legend, counts = request.options, request.classes.legend, request.classes.counts
         with request.open(*request.reading.arrays) as scene:
             exclude_overlays(scene, asked)
-            picture = scene.read(0)
+            picture, whole = scene.read(0), request.with_classes(options=suggestions.plain(asked)).budget(scene).whole
         suggestions.check_count(asked.c)
         require_valid([picture])
         options, pixels = ChannelLayout.of(picture).resolve(asked), picture.mask.size
@@ -83,8 +88,16 @@ def suggest(
         require_memory(pixels * cost.bytes, f"{pixels:,} pixels", "use `saf suggest`, which shows the centre")
         if counts:
             options = replace(options, c=choose_count([picture], suggestions.plain(options)).chosen)
-        refit = Refitter(picture)
-        readings = suggestions.suggest(lambda one, within: [refit(one, within)], options, legend.names, progress)
+        run = Refitter(picture) if whole else partial(_in_tiles, picture)
+        readings = suggestions.suggest(lambda one, within: [run(one, within)], options, legend.names, progress)
     common = {name: asked[name] for name in ("channels", "overlays") if given[name] is not None}
     found = ((one.title, read_only(one.result(0)[1]), one.settings | common) for one in readings)
     return [Suggestion(title, labels, own, suggestions.as_flags(own)) for title, labels, own in found]
+
+
+def _in_tiles(picture: Picture, options: Options, progress: Progress | None) -> Run:
+    """As `segment` labels a large picture. Its overlays are excluded already."""
+    request = request_for([picture], Classes(replace(options, overlays="keep")))
+    with request.open(*request.reading.arrays) as scene:
+        result = segment(plan_run(scene, request), part_of(progress, 0, 1))
+    return result.model, Prediction(result.mosaic.labels[0], result.mosaic.steps, result.mosaic.stop)

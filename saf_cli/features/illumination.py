@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import spread_indices, spread_places
 from saf_cli.features.scaling import Scaling
 from saf_cli.picture import Illumination, Picture
 
@@ -111,8 +111,7 @@ def _fit_surface(logarithms: np.ndarray, mask: np.ndarray, bases: Sequence[np.nd
     """Iteratively reweighted least squares with the loss of Geman and McClure, taking in one lag after another."""
     powers = np.array([one for one in np.ndindex((_DEGREE + 1,) * mask.ndim) if 0 < sum(one) <= _DEGREE])
     terms = [basis.T[power].astype(np.float32) for basis, power in zip(bases, powers.T, strict=True)]
-    places = np.flatnonzero(mask)
-    sample = np.array(np.unravel_index(places[spread_indices(len(places), _PAIRS)], mask.shape))
+    sample = np.array(np.unravel_index(spread_places(mask, _PAIRS), mask.shape))
 
     def terms_at(positions: np.ndarray) -> np.ndarray:
         return functools.reduce(np.multiply, map(functools.partial(np.take, axis=1), terms, positions))

@@ -21,6 +21,14 @@ def spread_indices(n: int, count: int) -> np.ndarray:
     return starts[:-1] + ((turns - np.floor(turns)) * (starts[1:] - starts[:-1])).astype(np.intp)
 
 
+def spread_places(where: np.ndarray, count: int) -> np.ndarray:
+    """The flat indices of so many entries that are not 0, evenly spread."""
+    if where.all():
+        return spread_indices(where.size, count)
+    places = np.flatnonzero(where)
+    return places[spread_indices(len(places), count)]
+
+
 def sample_rows(pictures: Sequence[Picture], count: int = 6000) -> np.ndarray:
     """The values of about `count` valid pixels, evenly spread, in float64."""
     share = count / sum(np.count_nonzero(picture.mask) for picture in pictures)
@@ -43,8 +51,7 @@ def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int =
     differences = []
     for picture in pictures:
         valid, rows = picture.mask.ravel(), picture.values.reshape(-1, picture.channels)
-        places, (height, width) = np.flatnonzero(valid), picture.shape[-2:]
-        sample = places[spread_indices(len(places), count // len(pictures) // 2 + 1)]
+        sample, (height, width) = spread_places(picture.mask, count // len(pictures) // 2 + 1), picture.shape[-2:]
         # Slices often lie farther apart than pixels, so they would overstate the noise.
         for stride, length in ((width, height), (1, width)):
             here = sample[sample // stride % length >= lag]
@@ -53,8 +60,8 @@ def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int =
     return np.concatenate(differences)
 
 
-def median_difference(pictures: Sequence[Picture], lag: int = 1) -> float:
+def median_difference(pictures: Sequence[Picture], lag: int = 1, count: int = 12000) -> float:
     """The median squared difference of pixels that lie `lag` apart."""
-    differences = adjacent_differences(pictures, lag)
+    differences = adjacent_differences(pictures, lag, count)
     squares = np.einsum("ij,ij->i", differences, differences)
     return max(float(np.median(squares)) if len(squares) else 0.0, LEAST_SQUARE)

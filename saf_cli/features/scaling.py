@@ -27,7 +27,7 @@ def _family(dtype: np.dtype) -> str:
 def _without_fill(rows: np.ndarray) -> np.ndarray:
     """Drop the rows with the least or the greatest value, if all others lie far from it and still vary."""
     for end in (rows.min(), rows.max()):
-        others = rows[(rows != end).all(axis=1)]
+        others = rows.compress(np.logical_and.reduce(np.ascontiguousarray(rows.T) != end), axis=0)
         if len(others) and 0 < _FILL_GAP * np.ptp(others / 2) < np.abs(others / 2 - end / 2).min():
             rows = others
     return rows

@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from saf_cli.compiled import round_up
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.maps import FeatureMap
 
@@ -24,6 +25,7 @@ TRUNCATE = 2.5
 STRIDE = 4  # averages over so wide a window change little from one pixel to the next, and are interpolated
 # A pixel's descriptor depends on nothing farther away than this along any axis.
 REACH = round(TRUNCATE * WINDOW) + max(round(TRUNCATE * blur) + step for blur, step in SCALES)
+_BAND, _HALO = 256, round_up(REACH, STRIDE)  # rows that are described at once, so that they stay in the cache
 
 # Contrast is on a log scale above one 8-bit level, and on a linear scale below it, where it is mostly rounding.
 LEAST_CONTRAST = 1 / 255
@@ -40,6 +42,18 @@ def describe(values: np.ndarray, valid: np.ndarray | None = None, stride: int = 
     Excluded pixels count as lying outside the image.
     """
     valid = np.ones(values.shape[:-1], bool) if valid is None else valid
+
+    def band(top: int) -> np.ndarray:
+        start = max(top - _HALO, 0)
+        rows, first = slice(start, top + _BAND + _HALO), (top - start) // stride
+        planes = _statistics(values[..., rows, :, :], valid[..., rows, :], stride)
+        return planes[..., first : None if top == tops[-1] else first + _BAND // stride, :]
+
+    tops = range(0, max(valid.shape[-2] - _HALO, 1), _BAND)
+    return FeatureMap("texture", np.concatenate(parallel_map(band, tops), axis=-2), stride)
+
+
+def _statistics(values: np.ndarray, valid: np.ndarray, stride: int) -> np.ndarray:
     groups = np.array_split(np.moveaxis(values, -1, 0), min(COLOURS, values.shape[-1]))
     colours = np.where(valid, np.stack([group.mean(0, dtype=np.float32) for group in groups]), 0)
     average = partial(_averages, sigma=WINDOW, stride=stride)
@@ -55,16 +69,16 @@ def describe(values: np.ndarray, valid: np.ndarray | None = None, stride: int = 
         slope, curvature = ahead - behind, ahead + behind - 2 * blurred
         return average(np.stack([_log_contrast(slope), _log_contrast(curvature)]), known), known * sum(curvature)
 
-    bins = np.stack(parallel_map(histogram, range(GREY_BINS)))
+    bins = np.stack([histogram(centre) for centre in range(GREY_BINS)])
     planes = [*COLOUR_WEIGHT * average(colours, valid), *HISTOGRAM_WEIGHT * bins / bins.sum(0).clip(min=1e-30)]
     for blur, step in SCALES if valid.ndim == 2 else SCALES[:2]:
         blurred = _averages(colours, valid, blur) if blur else colours
         offsets = [step * direction for direction in _directions(valid.ndim)]
-        averages, curvatures = zip(*parallel_map(partial(contrasts, blurred), offsets), strict=True)
+        averages, curvatures = zip(*(contrasts(blurred, offset) for offset in offsets), strict=True)
         # Contrast alone cannot tell bright spots on a dark ground from dark spots on a bright one.
         bulge = 2 * np.tanh(sum(curvatures) / np.float32(16 * LEAST_CONTRAST * len(colours)))
         planes += [*np.concatenate(averages), *average(bulge[None], valid)]
-    return FeatureMap("texture", np.stack(planes), stride)
+    return np.stack(planes)
 
 
 def _directions(ndim: int) -> list[np.ndarray]:

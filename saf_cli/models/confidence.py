@@ -1,7 +1,7 @@
 """How sure a pixel's label is, and how well a model suits an image."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ _DISTANCE = 2  # of the neighbours that are looked at
 # The first weight is the constant, and the others are those of the signs of `by_strokes` and of `by_distance`.
 BY_STROKES = np.array([0.17, 0.29, 3.27, -0.3, 0.39])
 BY_DISTANCE = np.array([-1.0, 2.1, 0.2, 0.33])
-_GRID = 5  # pixels
+_GRID = 7  # pixels
 _MOST_LEAD = 7.6  # a logarithm of the ratio of two squared distances
 
 _RESIDUAL_SAMPLE = 8000
@@ -148,11 +148,11 @@ class Residuals:
         ids = labels.take(sampled)
         points = features.reshape(labels.size, -1).take(sampled[ids > 0], axis=0)
         offsets = points - centres.take(ids[ids > 0] - 1, axis=0)
-        noise = median_difference([Picture(features, labels > 0)])
+        noise = median_difference([Picture(features, None if labels.all() else labels > 0)], count=len(sampled) // 2)
         return cls.of(points, np.einsum("ij,ij->i", offsets, offsets), noise, labels.size / len(ids))
 
     def __add__(self, other: "Residuals") -> "Residuals":
-        return Residuals(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Residuals(**{name: mine + getattr(other, name) for name, mine in vars(self).items()})
 
     @property
     def means(self) -> tuple[float, float, float]:

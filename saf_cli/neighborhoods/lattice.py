@@ -134,13 +134,13 @@ class Lattice:
 
     @functools.cached_property
     def places(self) -> np.ndarray:
-        """Those of all valid pixels, in an order that a flip or a quarter turn of a picture leaves as it is."""
-        parts = []
-        for picture, view in zip(self.pictures, self.views(np.arange(self.size, dtype=np.uint32)), strict=True):
-            turn = Turn.upright(picture)
-            turned = turn.view(view, view.ndim)
-            parts.append(turned.ravel() if picture.valid is None else turned[turn.view(picture.valid, view.ndim)])
-        return np.concatenate(parts)
+        """Those of all valid pixels. A flip or a quarter turn of a single picture leaves their order as it is."""
+        if len(self.pictures) > 1:
+            return np.flatnonzero(self.valid)
+        (picture,), (view,) = self.pictures, self.views(np.arange(self.size, dtype=np.uint32))
+        turn = Turn.upright(picture)
+        turned = turn.view(view, view.ndim)
+        return turned.ravel() if picture.valid is None else turned[turn.view(picture.valid, view.ndim)]
 
     @functools.cached_property
     def sample(self) -> np.ndarray:

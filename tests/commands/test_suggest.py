@@ -134,6 +134,19 @@ def test_the_reading_that_is_meant_is_among_clearly_different_ones(image, meant)
     assert all(np.array_equal(one.labels, saf_cli.segment(image, **one.options).labels) for one in found)
 
 
+def test_the_options_give_the_labels_of_a_large_array_too(in_tiles):
+    image = phases()[0]
+    found = saf_cli.suggest(image, c=2)
+    assert len(found) > 1
+    assert all(np.array_equal(one.labels, saf_cli.segment(image, **one.options).labels) for one in found)
+
+
+def test_a_large_array_gets_the_labels_of_its_file(segmented, in_tiles):
+    image = phases(shape=(200, 300))[0]
+    result = segmented("a.png", image, "--c", 3)
+    assert result["tiles"] > 1 and np.array_equal(result.labels, saf_cli.segment(image, c=3).labels)
+
+
 def test_the_close_up_is_where_the_results_disagree():
     plain = 1 + (X > 20)
     rows, columns = most_disputed([plain, plain + (np.hypot(Y - 50, X - 70) < 5)])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.overlays import CRISP, RIPPLE, apart, grown
 from saf_cli.picture import Box
 
@@ -40,8 +41,10 @@ class _Rectangle(NamedTuple):
 def find_bars(planes: np.ndarray, spread: float) -> np.ndarray:
     """The bars with their ticks and lettering. `spread` is the range of the values."""
     drawn, side = np.zeros(planes.shape[1:], bool), min(planes.shape[1:])
-    for view, marked in ((planes, drawn), (planes.swapaxes(1, 2), drawn.T)):
-        for (y, x, ink, step), ripple in itertools.product(_level_edges(view, spread), (0, RIPPLE)):
+    views = planes, planes.swapaxes(1, 2)
+    edges = parallel_map(lambda view: list(_level_edges(view, spread)), views)
+    for view, marked, own in zip(views, (drawn, drawn.T), edges, strict=True):
+        for (y, x, ink, step), ripple in itertools.product(own, (0, RIPPLE)):
             if not (bar := _rectangle(view, y, x, ink, ripple * step, spread)) or marked[grown(bar.box, 1)].all():
                 continue
             whole, lines = _with_ticks(view, bar), []
@@ -86,11 +89,12 @@ def _extent(planes: np.ndarray, y: int, x: int, ink: np.ndarray, tolerance: floa
     columns = _run(apart(planes[:, y], ink) <= 1.5 * tolerance, x)
     if (length := columns.stop - columns.start) < _SHORTEST:
         return None
-    inked = apart(planes[:, :, columns], ink) <= tolerance
-    full = inked.mean(axis=1) > 0.85
-    sides = _run(full | (inked[:, :3].any(axis=1) & inked[:, -3:].any(axis=1)), y)
-    rows = sides.start + np.flatnonzero(full[sides])
-    if not len(rows) or rows[-1] - rows[0] >= min(length, _RIM * len(full)):
+    top = max(y - length - 1, 0)  # a bar is less thick than long
+    inked = apart(planes[:, top : y + length + 2, columns], ink) <= tolerance
+    full = np.count_nonzero(inked, axis=1) > 0.85 * length
+    sides = _run(full | (inked[:, :3].any(axis=1) & inked[:, -3:].any(axis=1)), y - top)
+    rows = top + sides.start + np.flatnonzero(full[sides])
+    if not len(rows) or rows[-1] - rows[0] >= min(length, _RIM * planes.shape[1]):
         return None
     return slice(rows[0], rows[-1] + 1), columns
 

@@ -138,7 +138,9 @@ def fit_trajectory(
         return Run(trajectory, plane, centres, "max_steps" if count else "converged")
 
     force = _Annealing(gaussians, schedule, count)
-    stepper = PlanarStepper(lattice, x, len(centres), force, summed=len(x), observed=callback is not None)
+    stepper = PlanarStepper(
+        lattice, x, len(centres), force, summed=0 if fixed else len(x), observed=callback is not None
+    )
     stepper.start(*_start(lattice, averaged, centres, variance, labels))
     del averaged
     stop = stepper.run(h, count, allowed, report if callback else None)

@@ -15,8 +15,8 @@ from saf_cli.picture import Picture
 
 # For each level of smoothing: the dilations of the averaging steps, the updates, and the stiffness.
 SMOOTHING = {
-    "none": ((), 8, 0.45),
-    "clear": ((1, 1, 2), 8, 1.8),
+    "none": ((), 4, 0.45),
+    "clear": ((1, 1, 2), 4, 1.8),
     "light": ((1, 1, 2), 12, 0.45),
     "medium": ((1, 1, 2, 4), 8, 1.3),
     "strong": ((1, *(1, 2, 4, 8) * 3), 8, 2.0),

@@ -9,7 +9,7 @@ import numpy as np
 
 from saf_cli.clustering.kmeans import as_planes, nearest_centres
 from saf_cli.clustering.search import search_centres
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import spread_indices, spread_places
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, below_zero, evened, probe_at
 from saf_cli.models.pixels.adaptation.profile import Histogram, Moments, Profile, unchanged, without_extremes
@@ -79,8 +79,7 @@ class Reference:
         """From the pictures as they were learned from, their labels, and the exposures that their images were given."""
         levels, classes, total = [], [], count_valid(pictures)
         for picture, own in zip(pictures, labels, strict=True):
-            valid = np.flatnonzero(own)
-            places = valid[spread_indices(len(valid), PROBED * len(valid) // total + 1)]
+            places = spread_places(own, PROBED * np.count_nonzero(own) // total + 1)
             probe = probe_at(picture.pick(scaler.channels), np.column_stack(np.unravel_index(places, own.shape)))
             levels.append(scaler.stats(replace(probe, light=picture.illumination))[:, 0])
             classes.append(own.ravel()[places])

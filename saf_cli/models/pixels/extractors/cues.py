@@ -261,9 +261,14 @@ def keeping_cues() -> Iterator[None]:
         _keeping.reset(token)
 
 
+def is_kept(picture: Picture) -> bool:
+    is_zoomed = picture.adaptation and picture.adaptation.zoom != 1
+    return _keeping.get() and not is_zoomed and picture.mask.size <= _MOST_KEPT
+
+
 def kept(name: str, picture: Picture, settings: Sequence[object], compute: Callable[[], Result]) -> Result:
     """What `compute` gives, which must depend on the picture's values and these `settings` alone."""
-    if not _keeping.get() or (picture.adaptation and picture.adaptation.zoom != 1) or picture.mask.size > _MOST_KEPT:
+    if not is_kept(picture):
         return compute()
     key, last = digest(picture.values, picture.valid, picture.spacing, *settings), _kept.get(name)
     if last and last[0] == key:

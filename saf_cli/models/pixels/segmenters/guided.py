@@ -11,12 +11,12 @@ import numpy as np
 
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import spread_indices, spread_places
 from saf_cli.flow.callbacks import Monitor, Progress, part_of
 from saf_cli.flow.planar.averaging import blur
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
 from saf_cli.models.pixels.contracts import Cost, Described, Features, Labelling, Segmenter, Task
-from saf_cli.models.pixels.extractors.cues import Cues, kept
+from saf_cli.models.pixels.extractors.cues import Cues, is_kept, kept
 from saf_cli.models.pixels.segmenters.planar import SECONDS_PER_LABEL, update_size
 from saf_cli.models.pixels.stored import Stored
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
@@ -125,7 +125,7 @@ class GuidedFlow(Segmenter):
         return self._widened(features, picture, self._local_evidence(picture, self._cues(features, picture)))
 
     def _cues(self, features: Features, picture: Described) -> list[FeatureMap]:
-        if self.student and picture.strokes:
+        if self.student and picture.strokes and is_kept(picture):
             return _maps(features, picture)
         wanted = [name for name, trust in self.classifier.trust.items() if trust]
         return list(features.cue_maps(picture, wanted + _studied(self.classifier) if self.student else wanted))
@@ -273,8 +273,8 @@ def _choose_places(pictures: Sequence[Picture]) -> list[_Places]:
         for group in np.unique(groups):
             rows = np.flatnonzero(groups == group)
             taken.append(rows[spread_indices(len(rows), int(len(rows) * shares[group // FOLDS]) + 1)])
-        valid = np.flatnonzero(picture.mask)
-        spread = np.unravel_index(valid[spread_indices(len(valid), UNMARKED * len(valid) // total + 1)], picture.shape)
+        count = UNMARKED * count_valid([picture]) // total + 1
+        spread = np.unravel_index(spread_places(picture.mask, count), picture.shape)
         chosen.append(_Places(strokes.take(np.concatenate(taken)), np.column_stack(spread)))
     return chosen
 
