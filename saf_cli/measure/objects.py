@@ -15,6 +15,7 @@ from saf_cli.messages import flag
 from saf_cli.picture import Box
 
 _FIRST_KEY = 2**24  # above every label
+_MANY_CELLS = 10
 _LEFT = 0.5  # with less of a piece left, it is a clump of unlikely objects
 _BEAD = 1.3  # a leftover that is so many times as thick as an object is a patch around it, and not its fibre
 _LONG = 3  # times the side of a square of its size; an object that is longer may be a stretch of a fibre
@@ -108,6 +109,10 @@ def find_objects(
     if split and wanted:
         picked = replace(image, values=lambda box: image.values(box).take(channels, axis=-1)) if channels else image
         found, counted = _split(picked, found, wanted, diagonal)
+        if of is None and count == 2 and found.ground and found.doubts:  # cells that fill the field span it too
+            swapped = find_objects(image, count, min_size, split, [ground], diagonal, channels)
+            if not swapped.doubts and len(swapped.pieces.pixels) >= _MANY_CELLS:
+                return replace(swapped, ground=wanted[0])
     small = found.pieces.pixels < min_size
     first = np.flatnonzero(counted & ~small)
     owners = np.full(len(counted), -1, np.int32)

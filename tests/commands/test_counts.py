@@ -75,3 +75,14 @@ def test_many_objects_stay_within_the_memory(segmented):
     peak = subprocess.check_output([sys.executable, "-c", measure, *COMMAND, "segment", "a.tif", *flags])
     lines = Result("a").path("objects_table").read_text().splitlines()
     assert len(lines) == 160_001 and lines[-1].startswith("a.tif,160000,2,,9,") and int(peak) * 1024 < 300e6
+
+
+def test_cells_that_fill_the_field_are_not_taken_for_the_ground(segmented):
+    y, x = np.indices((240, 260))
+    centres = np.stack(np.mgrid[10:240:20, 10:260:20], axis=-1).reshape(-1, 2).astype(float)
+    centres += np.random.default_rng(0).uniform(-5, 5, centres.shape)
+    nearest, second = np.sort(np.hypot(y[..., None] - centres[:, 0], x[..., None] - centres[:, 1]))[..., :2].T
+    walls = (second - nearest < 3).T & (ndimage.gaussian_filter(noisy(np.full(y.shape, 128), 30) - 128.0, 2) < 3)
+    result = segmented("a.png", noisy(ndimage.gaussian_filter(180.0 - 100 * walls, 0.8), 5), "--c", 2, "--split")
+    assert "label 1 is taken for the ground" in " ".join(result["notes"])
+    assert result["objects"] == pytest.approx(len(centres), rel=0.1)

@@ -34,7 +34,7 @@ def test_every_method_and_optional_array_of_format_3_is_kept():
 
 
 def test_what_is_new_in_format_4_is_kept():
-    assert {"exact", "flattening_powers", "log_mirrored", "student_hidden"} <= {
+    assert {"exact", "flattening_powers", "log_mirrored", "student_hidden", "rim_width", "texture_step"} <= {
         name for path in STORED.glob("model-4*.npz") for name in np.load(path)
     }
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 import saf_cli
 from benchmarks import proving
 from tests.pictures import agreement, noisy
-from tests.stored.inputs import hazy
+from tests.stored.inputs import hazy, rimmed
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -87,3 +87,19 @@ def test_dense_specks_are_not_taken_for_noise():
 
 def test_counted_photons_are_noise():
     assert saf_cli.segment(16 * np.random.default_rng(0).poisson(1.5, (160, 160)).astype(np.uint8), c=2).clusters == 1
+
+
+@pytest.mark.parametrize("c", [3, "auto"])
+def test_the_blur_around_bright_cells_is_no_dim_cell(c):
+    result = saf_cli.segment(rimmed(), c=c)
+    assert np.bincount(result.objects().table["label"]).tolist() == [0, 0, 32, 32]
+    assert np.array_equal(result.model.predict(rimmed()).labels, result.labels)
+
+
+@pytest.mark.parametrize(("blur", "width", "solid"), [(0, 1, True), (0.5, 2, True), (1, 4, True), (1, 3, False)])
+def test_a_thin_layer_between_two_classes_stays(blur, width, solid):
+    y, x = np.indices((256, 256))
+    radii = np.hypot(y % 64 - 32, x % 64 - 32)
+    truth = (radii < 14 + width).astype(int) + ((radii < 14) & ~(solid & (x > 128)))
+    labels = saf_cli.segment(noisy(40 + ndimage.gaussian_filter(65.0 * truth, blur), 4), c=3).labels
+    assert np.mean(labels[(truth == 1) & (x < 128)] == 2) > (0.9 if solid else 0.5)

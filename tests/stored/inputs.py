@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 
 def cat():
@@ -45,12 +46,20 @@ def glaring():
     return image
 
 
+def rimmed():
+    """Blurred discs of two brightnesses."""
+    y, x = np.mgrid[:192, :256]
+    discs = (np.hypot(y % 24 - 12, x % 32 - 16) < 8) * np.where(x < 128, 65.0, 130.0)
+    return (40 + gaussian_filter(discs, 1) + (y * 256 + x) ** 3 % 8191 % 13).astype(np.uint8)
+
+
 def image_for(name):
     images = {
         "volume": volume,
         "shaded": shaded,
         "lines": shaded,
         "hazy": hazy,
+        "rimmed": rimmed,
         "mirrored": lambda: (250 - (phases() / 120) ** 2).astype(np.uint8),
         "exposed": lambda: phases(0.6, 30, radius=9),
         "outliers": glaring,

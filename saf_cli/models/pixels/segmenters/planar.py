@@ -10,6 +10,7 @@ from saf_cli.compiled.tables import label_means
 from saf_cli.features.sampling import spread_indices
 from saf_cli.flow.callbacks import Monitor, Progress
 from saf_cli.flow.planar.averaging import Averaging
+from saf_cli.flow.planar.rims import WIDEST_RIM, rim_width, without_rims
 from saf_cli.flow.planar.stepper import Update
 from saf_cli.flow.planar.trajectory import Schedule, Trajectory, fit_trajectory
 from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
@@ -17,7 +18,7 @@ from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.variances import exact_values
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice, dilations
-from saf_cli.options import CALIBRATION_RHO, MAX_NEIGH, Options
+from saf_cli.options import CALIBRATION_RHO, MAX_NEIGH, MOST_CLASSES, Options
 
 SECONDS_PER_LABEL = 4e-8
 _UPDATE_REACH = {2: 12, 3: 6}  # pixels; the updates seldom carry a change farther, and a volume's halo costs more
@@ -29,11 +30,14 @@ def update_size(options: Options) -> float:
 
 @dataclass(frozen=True)
 class PlanarFlow(Segmenter):
-    """The `trajectory` is that of the features less `origin`. The flow may begin at the `labels` of another."""
+    """The `trajectory` is that of the features less `origin`. The flow may begin at the `labels` of another.
+
+    With a `rim_width`, the blur between two classes never takes the label of a third."""
 
     name, samples_large, follows_choice = "planar", True, True
     origin: np.ndarray
     trajectory: Trajectory
+    rim_width: int = 0
 
     @classmethod
     def schedule(cls, task: Task) -> Schedule:
@@ -65,25 +69,30 @@ class PlanarFlow(Segmenter):
             centres = label_means([rows], labels, len(centres))
         monitor = Monitor(progress, min(schedule.count, options.max_steps) or 1)
         lattice = Lattice(features.pictures, options.neigh, max(schedule.dilations, default=1))
+        x = lattice.planes(rows, origin)
         run = fit_trajectory(
             lattice,
-            lattice.planes(rows, origin),
+            x,
             centres - origin if len(centres) else options.c,
             schedule,
             fixed=task.fixed,
             labels=labels,
             callback=monitor,
         )
-        found = Labelling(lattice.gather(run.labels), run.stop, centres=run.means + origin, trace=monitor.trace())
-        return cls(origin, run.trajectory), found
+        # Only clear classes are known to be flat. Among others, such as a brain's, a rim may be the class itself.
+        rims = rim_width(lattice, x, run.labels, run.trajectory.centres) if schedule.held and schedule.updates else 0
+        labels = lattice.gather(without_rims(lattice, x, run.labels, run.trajectory.centres, rims))
+        found = Labelling(labels, run.stop, centres=run.means + origin, trace=monitor.trace())
+        return cls(origin, run.trajectory, rims), found
 
     def predict(self, features: Features, options: Options, labels: np.ndarray | None = None) -> Labelling:
         trajectory = self.trajectory
         widest = max((one.dilation for one in trajectory.averagings), default=1)
         lattice = Lattice(features.pictures, options.neigh, widest)
         squares = any(len(update.a) > 1 + len(self.origin) for update in trajectory.updates)
-        plane, stop = trajectory.replay(lattice, lattice.planes(features.rows, self.origin, squares=squares), labels)
-        return Labelling(lattice.gather(plane), stop)
+        x = lattice.planes(features.rows, self.origin, squares=squares)
+        plane, stop = trajectory.replay(lattice, x, labels)
+        return Labelling(lattice.gather(without_rims(lattice, x, plane, trajectory.centres, self.rim_width)), stop)
 
     @property
     def steps(self) -> int:
@@ -92,7 +101,7 @@ class PlanarFlow(Segmenter):
     def halo(self, radii: Sequence[int]) -> Sequence[int]:
         steps = [dilations(radii, one.dilation) for one in self.trajectory.averagings]
         averaged = np.sum([[0] * len(radii), *steps], 0)
-        updated = min(len(self.trajectory.updates), _UPDATE_REACH[len(radii)])
+        updated = min(len(self.trajectory.updates), _UPDATE_REACH[len(radii)]) + self.rim_width
         return [(int(reach) + updated) * bool(radius) for reach, radius in zip(averaged, radii, strict=True)]
 
     @classmethod
@@ -105,6 +114,7 @@ class PlanarFlow(Segmenter):
         trajectory, updates = self.trajectory, self.trajectory.updates
         shape = (len(updates), len(updates[0].a) if updates else 1 + len(self.origin), len(trajectory.centres))
         return {
+            "rim_width": self.rim_width,
             "planar_origin": self.origin,
             "planar_centres": trajectory.centres,
             "planar_constants": [trajectory.variance, trajectory.h],
@@ -125,4 +135,6 @@ class PlanarFlow(Segmenter):
             raise ValueError("the flow's constants are out of range")
         steps = [Averaging(int(dilation), float(bandwidth)) for dilation, bandwidth in averagings]
         updates = list(map(Update, a, *constants.astype(float).T.tolist()))
-        return cls(origin, Trajectory(centres, variance, steps, updates, h))
+        widest = WIDEST_RIM if len(centres) <= MOST_CLASSES else 0
+        rims = int(stored.integer("rim_width", 0, widest)) if "rim_width" in stored.arrays else 0
+        return cls(origin, Trajectory(centres, variance, steps, updates, h), rims)
