@@ -82,7 +82,8 @@ def test_cells_that_fill_the_field_are_not_taken_for_the_ground(segmented):
     centres = np.stack(np.mgrid[10:240:20, 10:260:20], axis=-1).reshape(-1, 2).astype(float)
     centres += np.random.default_rng(0).uniform(-5, 5, centres.shape)
     nearest, second = np.sort(np.hypot(y[..., None] - centres[:, 0], x[..., None] - centres[:, 1]))[..., :2].T
-    walls = (second - nearest < 3).T & (ndimage.gaussian_filter(noisy(np.full(y.shape, 128), 30) - 128.0, 2) < 3)
-    result = segmented("a.png", noisy(ndimage.gaussian_filter(180.0 - 100 * walls, 0.8), 5), "--c", 2, "--split")
+    gaps = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=y.shape), 2)
+    walls = (second - nearest < 3).T & (gaps < np.quantile(gaps, 0.75))
+    result = segmented("a.png", noisy(ndimage.gaussian_filter(1.0 - walls, 0.8)), "--c", 2, "--split")
     assert "label 1 is taken for the ground" in " ".join(result["notes"])
     assert result["objects"] == pytest.approx(len(centres), rel=0.1)

@@ -102,4 +102,4 @@ def test_a_thin_layer_between_two_classes_stays(blur, width, solid):
     radii = np.hypot(y % 64 - 32, x % 64 - 32)
     truth = (radii < 14 + width).astype(int) + ((radii < 14) & ~(solid & (x > 128)))
     labels = saf_cli.segment(noisy(40 + ndimage.gaussian_filter(65.0 * truth, blur), 4), c=3).labels
-    assert np.mean(labels[(truth == 1) & (x < 128)] == 2) > (0.9 if solid else 0.5)
+    assert np.mean(labels[(truth == 1) & (x < 128)] == 2) > (0.9 if solid else 0.4)

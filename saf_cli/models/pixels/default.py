@@ -9,6 +9,7 @@ import numpy as np
 from saf_cli.features.crops import SAMPLE_PIXELS
 from saf_cli.features.sampling import count_values
 from saf_cli.messages import flag, note
+from saf_cli.models.pixels.description import Description
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.line_detection import calls_for_lines
 from saf_cli.models.pixels.modes import Grouping
@@ -16,7 +17,7 @@ from saf_cli.models.pixels.outliers import Outliers, is_aside
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.selection import Choice
-from saf_cli.models.pixels.trials import Trials, best_candidate, feature_candidates
+from saf_cli.models.pixels.trials import Candidate, Trials, best_candidate, feature_candidates
 from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Picture
 
@@ -72,13 +73,9 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
     if clear and clear[2].is_outlined and not dust:
         return replace(_at_levels(plan, *clear), doubt=doubt)
 
-    # Else the plain reading that describes the image most briefly, if it leaves only noise.
     rest = trials.without(dust)
-    if by_levels and (candidates := list(rest.plain_candidates(c))):
-        (own, choice, _, _, grouping), description = rest.shortest(candidates)
-        if description.leave_noise:
-            levels = own.levels(choice, grouping) if grouping else np.empty(0)
-            return Decision(plan, _values(own, choice), levels, dust, doubt=doubt)
+    if by_levels and (shortest := _shortest(rest)):
+        return replace(_like(plan, shortest[0]), outliers=dust, doubt=doubt)
     if clear and not dust:
         return replace(_at_levels(plan, *clear), doubt=doubt)
 
@@ -95,16 +92,35 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
 
 
 def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
-    """More pixels would show no more, if there are just c distinct modes, all clear, none rare and none noisy."""
+    """More pixels would show no more if the glance has c classes, none of them rare, and no further mode."""
     c, (_, choice) = plan.options.c, next(glance.plain_readings())
-    modes = glance.modes(choice)
-    if modes.count != c or not (found := modes.clear_classes(c)):
+
+    def are_common(own: Trials, labels: np.ndarray) -> bool:
+        return not any(is_aside(own.lattice, labels, label) for label in range(c))
+
+    if (modes := glance.modes(choice)).count > c:
         return None
-    grouping, kept = found
-    is_noisy = not grouping.is_outlined and len(glance.at_levels(choice, grouping)) > 1
-    if is_noisy or any(is_aside(glance.lattice, grouping.labels, label) for label in kept):
-        return None
-    return _at_levels(plan, glance, choice, grouping, kept)
+    if modes.count == c and (found := modes.clear_classes(c)):
+        if not are_common(glance, found[0].labels):
+            return None
+        if found[0].is_outlined or len(glance.at_levels(choice, found[0])) == 1:  # the smoothing is not in question
+            return _at_levels(plan, glance, choice, *found)
+    if shortest := _shortest(glance):
+        best, description = shortest
+        if description.length < glance.coder.unlabelled.length and are_common(best.trials, best.labels):
+            return _like(plan, best)
+    return None
+
+
+def _shortest(trials: Trials) -> tuple[Candidate, Description] | None:
+    """The plain reading that describes the image most briefly, if it leaves only noise."""
+    candidates = list(trials.plain_candidates(trials.options.c))
+    return best if candidates and (best := trials.shortest(candidates))[1].leave_noise else None
+
+
+def _like(plan: Plan, candidate: Candidate) -> Decision:
+    own, choice, _, _, grouping = candidate
+    return Decision(plan, _values(own, choice), own.levels(choice, grouping) if grouping else np.empty(0))
 
 
 def _at_levels(plan: Plan, trials: Trials, choice: Choice, grouping: Grouping, kept: np.ndarray) -> Decision:

@@ -97,11 +97,11 @@ def is_aside(lattice: Lattice, labels: np.ndarray, label: int) -> bool:
     own = (labels == label) & lattice.valid
     if not FEW < (share := np.count_nonzero(own) / lattice.count) < _MOST:
         return bool(share <= FEW)
-    radii = []
+    beyond = 0.0  # how far its pixels lie outside the inscribed ellipses
     for view in lattice.views(own):
-        y, x = ((2 * at + 1) / length - 1 for at, length in zip(np.nonzero(view)[-2:], view.shape[-2:], strict=True))
-        radii.append(np.hypot(y, x))
-    return bool(np.concatenate(radii).mean() > 1)
+        y, x = ((2 * np.arange(length, dtype=np.float32) + 1) / length - 1 for length in view.shape[-2:])
+        beyond += float((view * (np.sqrt(y[:, None] ** 2 + x**2) - 1)).sum())
+    return beyond > 0
 
 
 @np.errstate(all="ignore")

@@ -96,7 +96,7 @@ class Trials:
     def lit(self) -> "Trials":
         """Those on the pictures with their light, if that is uneven and may be taken out."""
         if self.options.flatten == "auto" and unevenly_lit(pictures := _with_light(self.pictures, self.options)):
-            return Trials(pictures, self.options)
+            return Trials(pictures, self.options, self._pixels)
         return self
 
     @functools.cached_property
