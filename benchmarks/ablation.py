@@ -49,7 +49,7 @@ VARIANTS = {
     "Everything": nullcontext(),
     "No averaging steps": _scheduled(dilations=()),
     "No updates": _scheduled(updates=0),
-    "No clear classes": patch.object(Modes, "grouping", lambda *_: None),
+    "No clear classes": patch.object(Modes, "_group", lambda *_: None),
     "No shortest description": patch.object(Trials, "has_white_noise", False),
     "No dust": patch.object(Trials, "outliers", lambda *_: Outliers()),
     "No lines": patch.object(default, "calls_for_lines", lambda *_: False),

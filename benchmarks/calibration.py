@@ -12,8 +12,8 @@ import saf_cli
 from benchmarks.cases import Case, load_cases
 from benchmarks.folders import GROUPS, HELD_OUT, pairs
 from benchmarks.scores import NOT_SCORED
+from saf_cli.models import confidence
 from saf_cli.models.confidence import checked_places
-from saf_cli.models.pixels import model
 
 Example = tuple[np.ndarray, np.ndarray]
 
@@ -25,7 +25,7 @@ def example(
 
     Labels that are not `named` by strokes stand for the class that they mostly lie on.
     """
-    with mock.patch.object(model, "chance", wraps=model.chance) as chance:
+    with mock.patch.object(confidence, "chance", wraps=confidence.chance) as chance:
         result = run()
     places, signs = checked_places(result.labels), np.transpose(chance.call_args.args[0])
     if len(places) != len(signs):  # it has outliers, which are not sampled

@@ -20,7 +20,7 @@ from benchmarks.paper.common import photo
 from benchmarks.processes import Row, run_rows
 from saf_cli.affinity import LowRank
 from saf_cli.affinity.gaussian import gaussian_affinity
-from saf_cli.clustering.search import search_centres
+from saf_cli.clustering.kmeans import search_centres
 from saf_cli.compiled import CHUNK, zeros
 from saf_cli.compiled.threads import BLOCK_ROWS, using_threads
 from saf_cli.flow import kernels

@@ -22,7 +22,7 @@ from saf_cli.measure.pieces import Labelled
 from saf_cli.measure.splitting import candidates
 from saf_cli.measure.splitting.candidates import Candidates, Window, find_candidates
 from saf_cli.measure.splitting.pyramid import Level, finest_levels, pyramid
-from saf_cli.measure.splitting.selection import Census, look
+from saf_cli.measure.splitting.selection import Census, tile_candidates
 
 SEEDS = range(1000, 1000 + 34 * len(KINDS))
 _MISS, _HIT = 0.42, 0.88  # a candidate's worth rises from 0 to 1 between these overlaps with a true object
@@ -136,7 +136,7 @@ def example_of(lesson: Lesson, network: str, random: np.random.Generator) -> Exa
     finest = next((level for _, level, _ in finest_levels(lesson.image, [2])), None)
     if not finest or len(finest.tiles) > 1:  # a few large volumes
         return None
-    levels, seen, examples = pyramid(lesson.image, finest), functools.cache(look), []
+    levels, seen, examples = pyramid(lesson.image, finest), functools.cache(tile_candidates), []
     census = Census(levels, seen, 1) if network == "among" else None
     for level in levels:
         if census:

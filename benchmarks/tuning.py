@@ -14,12 +14,12 @@ from benchmarks.accuracy import AVERAGED_SETS
 from benchmarks.cases import Case
 from benchmarks.markdown import print_head, print_row
 from saf_cli.models.pixels import default
-from saf_cli.models.pixels.criterion import RULE, Rule, Terms
-from saf_cli.models.pixels.selection import Choice
+from saf_cli.models.pixels.contracts import Choice
+from saf_cli.models.pixels.criterion import RULE, Rule, ScoreTerms
 from saf_cli.models.pixels.trials import best_candidate
 
 GRID = [
-    Rule(Terms(1.0, share, information, entropy), margin, smoothing_margin)
+    Rule(ScoreTerms(1.0, share, information, entropy), margin, smoothing_margin)
     for share, information, entropy, margin, smoothing_margin in itertools.product(
         (0.4, 0.5, 0.6), (0.5, 2 / 3, 1.0), (0.0, -1 / 3, -2 / 3), (0.02, 0.05, 0.1), (0.05, 0.1, 0.15, 0.2)
     )

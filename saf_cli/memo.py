@@ -4,8 +4,11 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
+
+Result = TypeVar("Result")
 
 
 def digest(*parts: object) -> bytes:
@@ -20,27 +23,35 @@ def digest(*parts: object) -> bytes:
 
 
 class Memo:
-    """Keeps the latest arrays, up to `limit` bytes. Of threads that want the same one, only the first computes it."""
+    """Keeps the latest results, up to a `limit` on the sum of their sizes. By default they are arrays, sized in bytes.
 
-    def __init__(self, limit: int) -> None:
-        self._limit, self._lock = limit, threading.Lock()
-        self._kept: OrderedDict[bytes, np.ndarray] = OrderedDict()
+    Of threads that want the same one, only the first computes it.
+    """
+
+    def __init__(self, limit: int, size: Callable[[Any], int] = lambda array: array.nbytes) -> None:
+        self._limit, self._size, self._lock = limit, size, threading.Lock()
+        self._kept: OrderedDict[bytes, Any] = OrderedDict()
         self._busy: dict[bytes, threading.Lock] = {}
 
-    def get(self, key: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        """The array is shared, and so is read-only."""
+    def get(self, key: bytes, compute: Callable[[], Result]) -> Result:
+        """The result is shared, and so an array is read-only."""
         with self._lock:
             turn = self._busy.setdefault(key, threading.Lock())
+            if key not in self._kept:
+                self._shrink_to(self._limit - 1)  # a full one frees its memory first
         with turn:
-            array = self._kept.get(key)
-            if array is None:
-                array = compute()
-                array.flags.writeable = False
+            if (result := self._kept.get(key)) is None:
+                result = compute()
+            if isinstance(result, np.ndarray):
+                result.flags.writeable = False
             with self._lock:
-                self._kept[key] = array
+                self._kept[key] = result
                 self._kept.move_to_end(key)
                 self._busy.pop(key, None)
-                held = sum(one.nbytes for one in self._kept.values())
-                while held > self._limit:
-                    held -= self._kept.popitem(last=False)[1].nbytes
-        return array
+                self._shrink_to(self._limit)
+        return result
+
+    def _shrink_to(self, limit: int) -> None:
+        held = sum(map(self._size, self._kept.values()))
+        while held > limit:
+            held -= self._size(self._kept.popitem(last=False)[1])

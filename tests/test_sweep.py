@@ -7,7 +7,7 @@ import pytest
 
 import saf_cli
 from saf_cli.cli import run
-from saf_cli.models.pixels import refitting
+from saf_cli.models.pixels import fitting
 from saf_cli.render.contact_sheet import align_palettes, palette_strips
 
 COLOURS = np.array([[200, 30, 30], [30, 200, 30], [30, 30, 200]], np.uint8)
@@ -27,8 +27,8 @@ def sweep(capsys, *arguments):
 
 
 def test_each_run_is_what_segment_gives_and_the_features_are_made_once(image, capsys, monkeypatch):
-    built, build = [], refitting.fit_extractors
-    monkeypatch.setattr(refitting, "fit_extractors", lambda *arguments: built.append(1) or build(*arguments))
+    built, build = [], fitting.fit_extractors
+    monkeypatch.setattr(fitting, "fit_extractors", lambda *arguments: built.append(1) or build(*arguments))
     summary = sweep(capsys, "flag.png", "--s", "0,1", "--neigh", "3, 5", "--c", "4")
     assert len(built) == 1
     assert [(one["s"], one["neigh"]) for one in summary["runs"]] == [(0, 3), (1, 3), (0, 5), (1, 5)]

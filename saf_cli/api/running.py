@@ -22,7 +22,7 @@ from saf_cli.jobs.tiling.context import exclude_overlays
 from saf_cli.limits import require_memory
 from saf_cli.messages import doubt_message, note, warn
 from saf_cli.models.contract import Model
-from saf_cli.models.pixels.extractors.cues import keeping_cues
+from saf_cli.models.pixels.extractors.cues import caching_cues
 from saf_cli.picture import Picture, count_valid
 from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
 
@@ -65,7 +65,7 @@ def segment_array(request: Request, progress: Progress | None) -> tuple[Scene, R
         run = plan_run(scene, request)
         if run.budget.whole:
             _require_room(run.request)
-        with keeping_cues() if run.budget.whole else contextlib.nullcontext():
+        with caching_cues() if run.budget.whole else contextlib.nullcontext():
             result = segment(run, part_of(progress, 0, 1))
         for text in scene.remarks()["notes"]:
             note(f"An image: {text}.")

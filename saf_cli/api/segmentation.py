@@ -24,7 +24,7 @@ from saf_cli.legend import Legend
 from saf_cli.measure import tables
 from saf_cli.measure.tables import Channels
 from saf_cli.models import contract, store
-from saf_cli.models.pixels.extractors.cues import keeping_cues
+from saf_cli.models.pixels.extractors.cues import caching_cues
 from saf_cli.models.transfer import with_adapt
 from saf_cli.options import Options
 from saf_cli.picture import Picture
@@ -142,7 +142,7 @@ class Segmentation:
     def confidence(self) -> np.ndarray:
         """The probability that each pixel's label is right, computed on first use. Strokes help where it is low."""
         model, picture = self._origin
-        with using_threads(None), keeping_cues():
+        with using_threads(None), caching_cues():
             return read_only(model.confidence(picture, self._positions))
 
     def table(self, unit: str | None = None) -> tables.Table:

@@ -20,8 +20,8 @@ from saf_cli.limits import require_memory
 from saf_cli.models.contract import Prediction
 from saf_cli.models.pixels import suggestions
 from saf_cli.models.pixels.counting import choose_count
+from saf_cli.models.pixels.fitting import CachedFit, Fit
 from saf_cli.models.pixels.plan import plan_for
-from saf_cli.models.pixels.refitting import Refitter, Run
 from saf_cli.options import Options
 from saf_cli.picture import Picture, require_valid
 
@@ -88,14 +88,14 @@ def suggest(
         require_memory(pixels * cost.bytes, f"{pixels:,} pixels", "use `saf suggest`, which shows the centre")
         if counts:
             options = replace(options, c=choose_count([picture], suggestions.plain(options)).chosen)
-        run = Refitter(picture) if whole else partial(_in_tiles, picture)
+        run = CachedFit(picture) if whole else partial(_in_tiles, picture)
         readings = suggestions.suggest(lambda one, within: [run(one, within)], options, legend.names, progress)
     common = {name: asked[name] for name in ("channels", "overlays") if given[name] is not None}
     found = ((one.title, read_only(one.result(0)[1]), one.settings | common) for one in readings)
     return [Suggestion(title, labels, own, suggestions.as_flags(own)) for title, labels, own in found]
 
 
-def _in_tiles(picture: Picture, options: Options, progress: Progress | None) -> Run:
+def _in_tiles(picture: Picture, options: Options, progress: Progress | None) -> Fit:
     """As `segment` labels a large picture. Its overlays are excluded already."""
     request = request_for([picture], Classes(replace(options, overlays="keep")))
     with request.open(*request.reading.arrays) as scene:

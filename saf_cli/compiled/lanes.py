@@ -11,14 +11,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from saf_cli.compiled import LANES
-
-# Numba's annotations count the typing context as an argument, which kernels do not pass.
-intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 _FUSABLE = ("contract",)  # lets LLVM turn a * b + c into one instruction
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
@@ -72,138 +69,109 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Sequence[Any
     return builder.bitcast(pointer, context.get_value_type(Vector(array_type.dtype)).as_pointer())
 
 
-@intrinsic
-def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
+def _operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Makes a function that emits instructions into one that kernels call with the parameters of `result`.
+
+    `result` gives the type of the result from those of the arguments.
+    """
+
+    def define(emit: Callable[..., Any]) -> Callable[..., Any]:
+        type_callable(emit)(lambda context: result)
+        return lower_builtin(emit, types.VarArg(types.Any))(emit)
+
+    return define
+
+
+@_operation(lambda array, row, column: Vector(array.dtype))
+def load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """array[row, column : column + 16]"""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4)
-
-    return Vector(array.dtype)(array, row, column), emit
+    return builder.load(_address(context, builder, signature, arguments), align=4)
 
 
-@intrinsic
-def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+@_operation(lambda array, row, column, value: types.void)
+def store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     """array[row, column : column + 16] = value"""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = _convert(context, builder, arguments[3], value, Vector(array.dtype))
-        builder.store(vector, _address(context, builder, signature, arguments), align=4)
-
-    return types.void(array, row, column, value), emit
+    vector = _convert(context, builder, arguments[3], signature.args[3], Vector(signature.args[0].dtype))
+    builder.store(vector, _address(context, builder, signature, arguments), align=4)
 
 
-@intrinsic
-def store_whole(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+@_operation(lambda array, row, column, value: types.void)
+def store_whole(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     """`store`, for a vector of whole numbers that fit into an array of integers."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        integers = builder.trunc(builder.fptosi(arguments[3], _INDICES), context.get_value_type(Vector(array.dtype)))
-        builder.store(integers, address, align=1)
-
-    return types.void(array, row, column, value), emit
+    address = _address(context, builder, signature, arguments)
+    integers = context.get_value_type(Vector(signature.args[0].dtype))
+    builder.store(builder.trunc(builder.fptosi(arguments[3], _INDICES), integers), address, align=1)
 
 
-@intrinsic
-def store_larger(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+@_operation(lambda array, row, column, value: types.void)
+def store_larger(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     """`store`, in the lanes where `value` is larger. With `maximum`, LLVM would choose a slow masked store."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, vector = _address(context, builder, signature, arguments), arguments[3]
-        declared = ir.FunctionType(vector.type, [vector.type] * 2)
-        larger = cgutils.get_or_insert_function(builder.module, declared, f"llvm.maxnum.v{LANES}f{_bits(vector)}")
-        builder.store(builder.call(larger, [builder.load(address, align=4), vector], fastmath=["nnan"]), address, 4)
-
-    return types.void(array, row, column, value), emit
+    address, vector = _address(context, builder, signature, arguments), arguments[3]
+    declared = ir.FunctionType(vector.type, [vector.type] * 2)
+    larger = cgutils.get_or_insert_function(builder.module, declared, f"llvm.maxnum.v{LANES}f{_bits(vector)}")
+    builder.store(builder.call(larger, [builder.load(address, align=4), vector], fastmath=["nnan"]), address, 4)
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, row: Any, column: Any) -> Any:
+@_operation(lambda array, row, column: types.void)
+def prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     """Ask for the cache line of array[row, column]. An address past the array's end is harmless."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        word = ir.IntType(32)
-        declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
-        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        builder.call(function, [address, word(0), word(2), word(1)])  # to read, into the level-2 cache, as data
-
-    return types.void(array, row, column), emit
+    word = ir.IntType(32)
+    declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
+    address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+    builder.call(function, [address, word(0), word(2), word(1)])  # to read, into the level-2 cache, as data
 
 
-@intrinsic
-def splat(typing: Any, like: Any, value: Any) -> Any:
+@_operation(lambda like, value: Vector(like.dtype))
+def splat(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """`value` in every lane, in the precision of the array `like`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _convert(context, builder, arguments[1], value, signature.return_type)
-
-    return Vector(like.dtype)(like, value), emit
+    return _convert(context, builder, arguments[1], signature.args[1], signature.return_type)
 
 
-@intrinsic
-def first(typing: Any, vector: Any) -> Any:
+@_operation(lambda vector: vector.dtype)
+def first(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Lane 0, as a scalar."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.extract_element(arguments[0], ir.IntType(32)(0))
-
-    return vector.dtype(vector), emit
+    return builder.extract_element(arguments[0], ir.IntType(32)(0))
 
 
-@intrinsic
-def where_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+@_operation(lambda left, right, then, otherwise: then)
+def where_less(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """In each lane, `then` if left < right, and else `otherwise`. All four are vectors of one type."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
-
-    return then(left, right, then, otherwise), emit
+    return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
 
 
-@intrinsic
-def any_less(typing: Any, left: Any, right: Any) -> Any:
+@_operation(lambda left, right: types.boolean)
+def any_less(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Whether left < right in any lane of two vectors."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
-
-    return types.boolean(left, right), emit
+    bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-@intrinsic
-def lowest_bit(typing: Any, bits: Any) -> Any:
+@_operation(lambda bits: types.intp)
+def lowest_bit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The position of the lowest bit that is set in a whole number other than 0."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.cast(builder, builder.cttz(arguments[0], cgutils.true_bit), bits, types.intp)
-
-    return types.intp(bits), emit
+    return context.cast(builder, builder.cttz(arguments[0], cgutils.true_bit), signature.args[0], types.intp)
 
 
-def _binary(name: Callable[..., Any], instruction: Callable[[Any, Any, Any], Any]) -> None:
-    """Define `name` for a vector and a vector or scalar. The result has the precision of the first vector."""
+def _binary(instruction: Callable[[Any, Any, Any], Any], name: Any = None) -> Callable[..., Any]:
+    """An operation on a vector and a vector or scalar, in the precision of the first vector. `name` is any operator
+    that stands for it."""
 
-    @type_callable(name)
-    def declare(context: Any) -> Any:
-        return lambda left, right: next((side for side in (left, right) if isinstance(side, Vector)), None)
-
-    @lower_builtin(name, Vector, Vector)
-    @lower_builtin(name, Vector, types.Number)
-    @lower_builtin(name, types.Number, Vector)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sides = zip(arguments, signature.args, strict=True)
         return instruction(builder, *(_convert(context, builder, *side, signature.return_type) for side in sides))
 
+    @type_callable(name or emit)
+    def declare(context: Any) -> Any:
+        return lambda left, right: next((side for side in (left, right) if isinstance(side, Vector)), None)
 
-def _unary(instructions: Callable[[Any, Any], Any]) -> Any:
-    @intrinsic
-    def apply(typing: Any, vector: Any) -> Any:
-        return vector(vector), lambda context, builder, signature, arguments: instructions(builder, arguments[0])
+    for sides in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(name or emit, *sides)(emit)
+    return emit
 
-    return apply
+
+def _unary(instructions: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return _operation(lambda vector: vector)(lambda context, builder, _, arguments: instructions(builder, arguments[0]))
 
 
 def _add(builder: Any, left: Any, right: Any) -> Any:
@@ -272,22 +240,12 @@ def _log(builder: Any, x: Any) -> Any:
     return _add(builder, _multiply(builder, t, series), octaves)
 
 
-def maximum(left: Any, right: Any) -> Any:
-    """The larger value in each lane."""
-    raise TypeError("only for use inside a kernel")
-
-
-def minimum(left: Any, right: Any) -> Any:
-    """The smaller value in each lane."""
-    raise TypeError("only for use inside a kernel")
-
-
-_binary(operator.add, _add)
-_binary(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=_FUSABLE))
-_binary(operator.mul, _multiply)
-_binary(operator.truediv, lambda builder, left, right: builder.fdiv(left, right))
-_binary(maximum, _larger)
-_binary(minimum, _smaller)
+_binary(_add, operator.add)
+_binary(lambda builder, left, right: builder.fsub(left, right, flags=_FUSABLE), operator.sub)
+_binary(_multiply, operator.mul)
+_binary(lambda builder, left, right: builder.fdiv(left, right), operator.truediv)
+maximum = _binary(_larger)
+minimum = _binary(_smaller)
 exp = _unary(_exp)
 log = _unary(_log)
 lane_sum = _across_lanes(_add)

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from saf_cli.features.lines import closing, ridges, soften
-from saf_cli.features.sampling import sample_rows, spread_indices
+from saf_cli.features.sampling import sample_rows, subsample
 from saf_cli.picture import Picture
 
 # Fixed by format 3. The radii of the boxes that may find the ground, and of the segments; a volume's halo costs more.
@@ -116,7 +116,7 @@ def skewness(pictures: Sequence[Picture], unit: float) -> float:
 def _one_sidedness(differences: np.ndarray) -> float:
     if not len(differences):
         return 0.0
-    ordered = np.sort(_sample(differences, _SAMPLE // 2))
+    ordered = np.sort(subsample(differences, _SAMPLE // 2).astype(np.float64))
     ordered -= ordered[len(ordered) // 2]
     most = np.sort(np.abs(ordered))[int(0.99 * len(ordered))] or np.inf  # a few specks do not decide
     ordered = ordered.clip(-most, most)
@@ -161,7 +161,7 @@ def threshold_for(strengths: np.ndarray) -> float:
     Most pixels are ground, and give the noise's median and spread. Noise exceeds its median by z spreads at fewer than
     exp(−z) of the pixels, so rare things must stand out farther than common ones. If nothing does, nothing passes.
     """
-    ordered = np.sort(_sample(strengths, _SAMPLE))[::-1]
+    ordered = np.sort(subsample(strengths, _SAMPLE).astype(np.float64))[::-1]
     median, counts = ordered[len(ordered) // 2], np.arange(1, len(ordered) // 2 + 1)
     spread, excess = median - ordered[int(0.84 * len(ordered))], ordered[: len(counts)] - median
     typical = excess[counts // 2]  # the median of the things so far, which a few strong specks do not raise
@@ -172,7 +172,3 @@ def threshold_for(strengths: np.ndarray) -> float:
     else:
         found = 2 * ordered[0]
     return float(np.float32(max(found, _LEAST_THRESHOLD)))
-
-
-def _sample(column: np.ndarray, count: int) -> np.ndarray:
-    return column[spread_indices(len(column), count)].astype(np.float64)

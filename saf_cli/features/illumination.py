@@ -16,8 +16,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from saf_cli.features.layouts import channel_indices
 from saf_cli.features.sampling import spread_indices, spread_places
 from saf_cli.features.scaling import Scaling
+from saf_cli.options import Options
 from saf_cli.picture import Illumination, Picture
 
 _OVERVIEW_PIXELS = 2**16
@@ -44,6 +46,11 @@ def with_illumination(picture: Picture, channels: Sequence[int] | None) -> Pictu
         return picture
     overview = picture.crop(tuple(slice(0, None, step) for step in light_steps(picture.shape)))
     return replace(picture, illumination=estimate_illumination(overview, picture.shape, channels))
+
+
+def all_with_illumination(pictures: Sequence[Picture], options: Options) -> list[Picture]:
+    channels = channel_indices(options.channels, pictures[0].channels)
+    return [with_illumination(picture, channels) for picture in pictures]
 
 
 def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: Sequence[int] | None) -> Illumination:

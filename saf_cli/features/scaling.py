@@ -10,7 +10,7 @@ import numpy as np
 from saf_cli.compiled.tables import look_up
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.errors import SafError
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import subsample
 from saf_cli.picture import NOTHING_VALID, Picture
 
 _TAIL = 0.001  # the share of values at either end that does not count towards the range
@@ -54,9 +54,8 @@ class Scaling:
         identity = cls(0.0, 1.0, pictures[0].values.dtype.name)
         samples = []
         for picture in pictures:
-            rows = picture.gather(picture.values)
-            sample = rows[spread_indices(len(rows), _SAMPLE_VALUES // picture.channels // len(pictures) + 1)]
-            samples.append(sample.astype(np.float64) / identity.unit(rows.dtype))
+            sample = subsample(picture.gather(picture.values), _SAMPLE_VALUES // picture.channels // len(pictures) + 1)
+            samples.append(sample.astype(np.float64) / identity.unit(sample.dtype))
         rows = np.concatenate(samples)
         if not len(rows):
             raise SafError(NOTHING_VALID)

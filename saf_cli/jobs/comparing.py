@@ -33,8 +33,8 @@ from saf_cli.jobs.tiling.tiles import Tile
 from saf_cli.legend import Legend
 from saf_cli.messages import counted, note
 from saf_cli.models.contract import Model
-from saf_cli.models.pixels.refitting import Refitter, Run
-from saf_cli.models.pixels.suggestions import Reading, as_flags, hungriest, plain, suggest
+from saf_cli.models.pixels.fitting import CachedFit, Fit
+from saf_cli.models.pixels.suggestions import Proposal, as_flags, hungriest, plain, suggest
 from saf_cli.models.prototypes import as_type
 from saf_cli.options import Options
 from saf_cli.picture import NOTHING_VALID, Box, require_valid
@@ -73,13 +73,13 @@ class View:
         self.depth = int(slices[len(slices) // 2]) if scene.ndim == 3 else None
         self.plane = slice(None) if self.depth is None else self.depth
         self.image, self.valid = self.display(picture.values[self.plane]), picture.mask[self.plane]
-        self._refit = Refitter(picture) if len(scene.frames) == 1 and budget.whole else None
+        self._refit = CachedFit(picture) if len(scene.frames) == 1 and budget.whole else None
 
     def summary(self) -> dict[str, Any]:
         crop = [[part.start, part.stop] for part in self._box] if self._cropped else None
         return {"shape": list(self.scene.frames[0].shape), "crop": crop, "slice": self.depth}
 
-    def run(self, options: Options, progress: Progress | None) -> Run:
+    def run(self, options: Options, progress: Progress | None) -> Fit:
         source, options = self.scene.source, self.scene.resolve_channels(options)
         if self._refit:
             return self._refit(without_bands(options, source.dead_bands, source.channels), progress)
@@ -90,7 +90,7 @@ class View:
         scene = replace(self.scene, probes={})  # they depend on the options
         return fit_scene(scene, request, request.budget(scene), part_of(progress, 0, 1))[0]
 
-    def label(self, model: Model) -> Run:
+    def label(self, model: Model) -> Fit:
         scene = replace(_first_frame(self.scene), probes={})
         (finding,) = examine_scene(scene, model)
         context = self._context
@@ -228,8 +228,8 @@ def _open_unlike(files: Sequence[Path], request: Request, stack: ExitStack, fail
     return views
 
 
-def _suggest(views: Sequence[View], files: Sequence[Path], request: Request, progress: Progress) -> list[Reading]:
-    def run(options: Options, within: Progress | None) -> list[Run]:
+def _suggest(views: Sequence[View], files: Sequence[Path], request: Request, progress: Progress) -> list[Proposal]:
+    def run(options: Options, within: Progress | None) -> list[Fit]:
         parts = [part_of(within, done / len(views), (done + 1) / len(views)) for done in range(len(views))]
         if not (request.shares and len(files) > 1):
             return [view.run(options, part) for view, part in zip(views, parts, strict=True)]
@@ -245,7 +245,7 @@ def _suggest(views: Sequence[View], files: Sequence[Path], request: Request, pro
     return suggest(run, options, request.classes.legend.names, progress)
 
 
-def _show(views: Sequence[View], readings: Sequence[Reading], flags: list[list[str]]) -> tuple[np.ndarray, Summary]:
+def _show(views: Sequence[View], readings: Sequence[Proposal], flags: list[list[str]]) -> tuple[np.ndarray, Summary]:
     """The sheet and the summary."""
     original, panels, lines = Panel("Input", ["The yellow square is enlarged"]), [], list[Summary]()
     for rank, (reading, words) in enumerate(zip(readings, flags, strict=True), 1):

@@ -25,30 +25,33 @@ _ODD = 2.0  # times the share of both the variance and the noise that the error 
 _LEAST_ERROR = 0.002  # of the variance; images without noise must not make all others look bad
 
 
-def by_strokes(own: np.ndarray, other: np.ndarray, trust: float, error: float, *, drawn: bool) -> list[np.ndarray]:
-    """The signs under strokes, from the logits of `own_and_best_other`: the label's lead, and how like its class the
-    pixel is for the cues' total `trust`. A lead says more at a low `error` on held-out strokes, and if `drawn` on."""
+def by_strokes(
+    logits: np.ndarray, classes: np.ndarray, labels: np.ndarray, trust: float, error: float, *, drawn: bool
+) -> np.ndarray:
+    """The probability that each row's label is right, from its lead and from how like its class the pixel is for the
+    cues' total `trust`. A lead says more at a low `error` on held-out strokes, and if the image is `drawn` on."""
+    own, other = _own_and_best_other(logits, labels, classes)
     lead, likeness = np.arcsinh((own - other).clip(-1e3, 1e3)), -np.log1p(-own.clip(max=0) / trust)
-    return [lead, likeness, lead * np.log(error + 0.01), lead * drawn]
+    return chance([lead, likeness, lead * np.log(error + 0.01), lead * drawn], BY_STROKES)
 
 
 def by_distance(
     features: np.ndarray, centres: np.ndarray, classes: np.ndarray, labels: np.ndarray, places: np.ndarray
-) -> list[np.ndarray]:
-    """The signs without strokes, at these flat indices of `labels`: the share of the neighbours that agree, and how
-    much nearer to its own centre than to any other the pixel is, and the mean of those neighbours."""
+) -> np.ndarray:
+    """The same without strokes, at these flat indices of `labels`. The signs are the share of the neighbours that
+    agree, and how much nearer to its own centre than to any other the pixel is, and the mean of those neighbours."""
     own, around = labels.take(places), _neighbours(labels, places)
     same = labels.take(around) == own
     mean = np.einsum("kn,knf->nf", same / same.sum(axis=0, dtype=np.float32), features.take(around, axis=0))
 
     def lead(rows: np.ndarray) -> np.ndarray:
-        nearest, other = own_and_best_other(-squared_distances(rows, centres), own, classes)
+        nearest, other = _own_and_best_other(-squared_distances(rows, centres), own, classes)
         return (np.log(np.abs(other) + 1e-30) - np.log(np.abs(nearest) + 1e-30)).clip(-_MOST_LEAD, _MOST_LEAD)
 
-    return [same.mean(axis=0), lead(features.take(places, axis=0)), lead(mean)]
+    return chance([same.mean(axis=0), lead(features.take(places, axis=0)), lead(mean)], BY_DISTANCE)
 
 
-def own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the score of its label and the best other. `classes` has the label that each column counts for."""
     own, other = np.full((2, len(scores)), -np.inf, scores.dtype)
     for column, label in zip(scores.T, classes, strict=True):  # NumPy is slow to reduce short rows
@@ -70,7 +73,7 @@ def _neighbours(labels: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def chance(signs: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    """The probability that each label is right."""
+    """A logistic regression on the signs."""
     return (0.5 + 0.5 * np.tanh((weights[0] + weights[1:] @ signs) / 2)).astype(np.float32)
 
 

@@ -24,7 +24,7 @@ from saf_cli.models.pixels.adaptation.reference import Reference, Scaler, find_e
 from saf_cli.models.pixels.adaptation.search import Follow
 from saf_cli.models.pixels.counting import choose_count
 from saf_cli.models.pixels.default import decide
-from saf_cli.models.pixels.extractors.cues import kept
+from saf_cli.models.pixels.extractors.cues import cached
 from saf_cli.models.pixels.fitting import fit_extractors, fit_segmenter
 from saf_cli.models.pixels.model import PixelModel
 from saf_cli.models.pixels.plan import Plan, plan_for
@@ -132,7 +132,7 @@ def _own_classes(pictures: Sequence[Picture], options: Options) -> list[np.ndarr
             continue
         parts = [_bare(pictures[index]) for index in members]
         find = partial(_unguided_labels, parts, unguided)
-        labels = kept("own", parts[0], [unguided], find) if len(parts) == 1 else find()
+        labels = cached("own", parts[0], [unguided], find) if len(parts) == 1 else find()
         under = np.concatenate([one[*drawn[index].places.T] for one, index in zip(labels, members, strict=True)])
         if (evidence := name_labels(under - 1, classes, c)).any():
             for index, one in zip(members, labels, strict=True):

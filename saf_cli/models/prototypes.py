@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saf_cli.compiled.tables import label_means
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.scaling import Scaling
@@ -25,17 +24,6 @@ def keep_labels(centres: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.n
     mapping = squared_distances(centres, centres[kept]).argmin(axis=1).astype(np.uint16)
     mapping[kept] = np.arange(np.count_nonzero(kept))
     return mapping, centres[kept]
-
-
-def class_means(
-    pictures: Sequence[Picture], scaling: Scaling, labels: np.ndarray, count: int, *, mend: bool
-) -> np.ndarray:
-    """The mean of each class in the scaling's units; with `mend`, without hot pixels.
-
-    `labels` has a row for each valid pixel.
-    """
-    parts = [picture.gather((scaling.mend(picture) if mend else picture).values) for picture in pictures]
-    return label_means(parts, labels, count, [scaling.unit(part.dtype) for part in parts])
 
 
 def darkest_first(prototypes: np.ndarray) -> np.ndarray:

@@ -12,8 +12,7 @@ import numpy as np
 
 from saf_cli.compiled import CHUNK, round_up, zeros
 from saf_cli.compiled.threads import parallel_map, row_blocks, thread_count
-from saf_cli.features.orientation import Turn
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import Turn, spread_indices
 from saf_cli.neighborhoods import CALIBRATION_NEIGH, window_radii
 from saf_cli.neighborhoods.windows import adjacent_stencil
 from saf_cli.picture import Picture
@@ -83,16 +82,11 @@ class Lattice:
         parts = [picture.gather(view) for picture, view in zip(self.pictures, self.views(plane), strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def planes(self, features: np.ndarray, origin: np.ndarray, *, squares: bool = False) -> np.ndarray:
-        """The planes X = (1, f − origin) for features f with a row for each pixel. All are 0 in the gaps.
-
-        With `squares`, a last plane holds |f − origin|².
-        """
-        x = zeros(1 + len(origin) + squares, self.size)
+    def planes(self, features: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """The planes X = (1, f − origin) for features f with a row for each pixel. All are 0 in the gaps."""
+        x = zeros(1 + len(origin), self.size)
         x[0] = self.valid
         parallel_map(lambda k: self.paste(x[1 + k], features[:, k] - origin[k]), range(len(origin)))
-        if squares:
-            np.einsum("ij,ij->j", x[1:-1], x[1:-1], out=x[-1])
         return x
 
     def stencil(self, dilation: int = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -5,15 +5,18 @@ Under each cue a class is a mixture of a few components with one metric for all.
 every class.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from saf_cli.clustering.kmeans import explained_by_cuts
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.maps import FeatureMap
+from saf_cli.features.sampling import spread_places, subsample
+from saf_cli.picture import Picture, Strokes, count_valid
 from saf_cli.scribbles.classes import FOLDS
+from saf_cli.scribbles.nearness import near_evidence
 
 _MOST_COMPONENTS = 6  # of a class
 _BIMODAL = 0.8  # the share of the variance that a split must explain; it is 0.64 for a Gaussian, 0.75 for a ramp
@@ -24,6 +27,7 @@ _IMAGE_SPREAD = 0.02  # strokes understate a class's spread, so it gains this sh
 _DEGREES, _DEGREES_PER_PLANE, _SHARE_POWER = 6.0, 0.6, 0.15
 MARKED_PER_CLASS = 800  # stroke pixels in the sample
 UNMARKED = 5000  # other pixels in it
+_SHARP = ("value", "lines")  # the cues that keep a line as thin as it is
 # Strokes avoid boundaries, where the wider cues go wrong. So these must earn their trust; the others need not.
 _WIDE_COST = 0.01
 # The most that nearness and an image's own classes count, and the error on held-out strokes from which they do.
@@ -118,24 +122,60 @@ def _upper_mode(points: np.ndarray) -> np.ndarray | None:
     return upper if between.max() > _BIMODAL * (along @ along) + 1e-6 and upper.any() else None
 
 
-@dataclass(frozen=True)
 class Sample:
-    """Each cue at some stroke pixels and at an even spread of all pixels, with a row for a pixel.
+    """Each cue at some stroke pixels (`marked`) and at an even spread of all pixels (`unmarked`), a row for a pixel.
 
-    The former have `classes`, `folds` and `sources`, as strokes do. The latter have the evidence of `nearness` and of
-    the images' `own` classes, each with a row for a class. `own_error` is the share of the strokes that these
-    contradict. `wide` names the cues that average over an area.
+    For each picture, `strokes` are the former, and `spread` has the places of the latter. The former have `classes`,
+    `folds` and `sources`. The latter have the evidence of `nearness` and of the images' `own` classes, each with a row
+    for a class. `own_error` is the share of the strokes that these contradict. `wide` cues average over an area.
     """
 
-    marked: Mapping[str, np.ndarray]
-    classes: np.ndarray
-    folds: np.ndarray
-    sources: np.ndarray
-    unmarked: Mapping[str, np.ndarray]
-    nearness: np.ndarray
-    own: np.ndarray
-    own_error: float
-    wide: Sequence[str]
+    def __init__(
+        self, pictures: Sequence[Picture], maps: Iterable[Iterable[FeatureMap]], own: Sequence[np.ndarray]
+    ) -> None:
+        """One picture's `maps` are made at a time, since those of all would take much memory."""
+        self.strokes, self.spread = _some_strokes(pictures), list[np.ndarray]()
+        marked, unmarked, nearness = defaultdict(list), defaultdict(list), []
+        total = count_valid(pictures)
+        for picture, cues, strokes, classes in zip(pictures, maps, self.strokes, own, strict=True):
+            places = spread_places(picture.mask, UNMARKED * count_valid([picture]) // total + 1)
+            spread = np.column_stack(np.unravel_index(places, picture.shape))
+            for cue in cues:
+                marked[cue.name].append(cue.at(strokes.places))
+                unmarked[cue.name].append(cue.at(spread))
+            near = picture.scatter(near_evidence(strokes.nearness, picture)) if strokes.nearness else 0 * classes
+            nearness.append(near[*spread.T])
+            self.spread.append(spread)
+        self.marked = {name: np.vstack(parts) for name, parts in marked.items()}
+        self.unmarked = {name: np.vstack(parts) for name, parts in unmarked.items()}
+        self.wide = [name for name in marked if name not in _SHARP]
+        self.classes = np.concatenate([one.classes for one in self.strokes], dtype=int)
+        self.folds = np.concatenate([one.folds for one in self.strokes])
+        self.sources = np.concatenate([np.full(len(one.places), one.source) for one in self.strokes])
+        self.nearness, self.own = np.vstack(nearness).T, self.at_spread(own).T
+        at_strokes = self.at_strokes(own)
+        contradicted = at_strokes[np.arange(len(self.classes)), self.classes] < at_strokes.max(axis=1)
+        self.own_error = float(balanced(self.classes, len(self.own)) @ contradicted)
+
+    def at_strokes(self, arrays: Iterable[np.ndarray]) -> np.ndarray:
+        """The entries at the marked pixels, from a spatial array for each picture."""
+        return np.concatenate([array[*one.places.T] for array, one in zip(arrays, self.strokes, strict=True)])
+
+    def at_spread(self, arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate([array[*places.T] for array, places in zip(arrays, self.spread, strict=True)])
+
+
+def _some_strokes(pictures: Sequence[Picture]) -> list[Strokes]:
+    """About equally many pixels of each class, and at least one of each of its folds."""
+    drawn, chosen = [picture.strokes for picture in pictures if picture.strokes], []
+    shares = MARKED_PER_CLASS / np.bincount(np.concatenate([strokes.classes for strokes in drawn]))
+    for strokes in drawn:
+        groups, taken = strokes.classes.astype(int) * FOLDS + strokes.folds, [np.empty(0, int)]
+        for group in np.unique(groups):
+            rows = np.flatnonzero(groups == group)
+            taken.append(subsample(rows, int(len(rows) * shares[group // FOLDS]) + 1))
+        chosen.append(strokes.take(np.concatenate(taken)))
+    return chosen
 
 
 @dataclass(frozen=True)
@@ -159,17 +199,9 @@ class Classifier:
         return total
 
 
-class Lesson(NamedTuple):
-    """`own` is how much the images' own classes count. `held_out` has the logits of each stroke pixel from the other
-    folds. `confusions` counts, for each source, the stroke pixels of each class by what the other sources call them."""
-
-    classifier: Classifier
-    own: float
-    held_out: np.ndarray
-    confusions: dict[int, np.ndarray]
-
-
-def fit_classes(sample: Sample) -> Lesson:
+def fit_classes(sample: Sample) -> tuple[Classifier, float, np.ndarray, dict[int, np.ndarray]]:
+    """The classifier; how much the images' own classes count; the logits of each stroke pixel from the other folds;
+    and for each source, the stroke pixels of each class counted by what the other sources call them."""
     classes, c = sample.classes, len(sample.own)
     weights = balanced(classes, c)  # strokes say nothing about the classes' shares
     cues = {name: _Cue(marked, sample.unmarked[name], classes, weights) for name, marked in sample.marked.items()}
@@ -211,7 +243,7 @@ def fit_classes(sample: Sample) -> Lesson:
     mixtures = {name: cue.mixture for name, cue in cues.items()}
     factors = dict(zip(cues, trust.astype(np.float32).tolist(), strict=True))
     classifier = Classifier(mixtures, factors, prior.astype(np.float32), float(nearness), error)
-    return Lesson(classifier, float(own), held_out, confusions)
+    return classifier, float(own), held_out, confusions
 
 
 def _confusions(trusted: Sequence[tuple["_Cue", float]], sample: Sample) -> dict[int, np.ndarray]:
@@ -239,8 +271,7 @@ def name_labels(labels: np.ndarray, classes: np.ndarray, c: int) -> np.ndarray:
 def held_out_error(points: np.ndarray, classes: np.ndarray, folds: np.ndarray) -> float:
     """The mean share of a class's stroke pixels that the other folds take for another class."""
     c = int(classes.max()) + 1
-    members = (np.flatnonzero(classes == label) for label in range(c))
-    kept = np.concatenate([rows[spread_indices(len(rows), MARKED_PER_CLASS)] for rows in members])
+    kept = np.concatenate([spread_places(classes == label, MARKED_PER_CLASS) for label in range(c)])
     points, classes, weights = points[kept], classes[kept], balanced(classes[kept], c)
     return float(weights @ (_Cue(points, points, classes, weights).held_out(folds[kept], c).argmax(axis=0) != classes))
 

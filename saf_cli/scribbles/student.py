@@ -58,11 +58,8 @@ class Student:
         def matrices() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """One vector, so that a step treats all weights at once, and its two parts."""
             vector = np.zeros(sum(map(math.prod, shapes)), np.float32)
-            return (
-                vector,
-                vector[: math.prod(shapes[0])].reshape(shapes[0]),
-                vector[-math.prod(shapes[1]) :].reshape(c, -1),
-            )
+            first, second = np.split(vector, [math.prod(shapes[0])])
+            return vector, first.reshape(shapes[0]), second.reshape(shapes[1])
 
         (weights, first, second), (gradient, by_first, by_second), (decay, *decaying) = (matrices() for _ in range(3))
         first[:, :-1] = random.normal(0, 0.3 / len(mean) ** 0.5, (_HIDDEN, len(mean)))
@@ -93,7 +90,7 @@ class Student:
         return logits - logits.max(axis=0)
 
 
-class _Look(NamedTuple):
+class _Appearance(NamedTuple):
     """For each channel: the `level` and the `noise` of the ground, and the classes' `spread`."""
 
     level: np.ndarray
@@ -116,7 +113,7 @@ def distorted_copies(
     everywhere, starts = np.concatenate([one.ravel() for one in labels]), np.cumsum([0, *(one.size for one in labels)])
     centres = _pick(np.random.default_rng(0), everywhere, min(_COPIES * (1 + images), _MOST_COPIES), balance=1.0)
     ground = int(np.bincount(everywhere)[1:].argmax()) + 1  # the largest class
-    look = _look_of(pictures, labels, ground)
+    appearance = _appearance_of(pictures, labels, ground)
 
     def copy(number: int) -> tuple[Drawn, np.ndarray, np.ndarray]:
         random, index = np.random.default_rng(number), np.searchsorted(starts, centres[number], "right") - 1
@@ -129,7 +126,7 @@ def distorted_copies(
         else:
             step = np.exp(random.uniform(-_ZOOM, _ZOOM)) if kind == "distorted" else 1.0
             picture, classes = _crop(pictures[index], labels[index], centre, step, turned=random.random() < _TURNED)
-            picture = _distorted(random, picture, look) if kind == "distorted" else picture
+            picture = _distorted(random, picture, appearance) if kind == "distorted" else picture
         places = np.unravel_index(_pick(random, classes.ravel(), _PIXELS, _BALANCE), classes.shape)
         return picture, np.column_stack(places), classes[places] - 1
 
@@ -152,14 +149,14 @@ def _pick(random: np.random.Generator, labels: np.ndarray, count: int, balance: 
     return random.permutation(np.concatenate(picked))
 
 
-def _look_of(pictures: Sequence[Picture], labels: Sequence[np.ndarray], ground: int) -> _Look:
+def _appearance_of(pictures: Sequence[Picture], labels: Sequence[np.ndarray], ground: int) -> _Appearance:
     everywhere = np.concatenate([one[one > 0] for one in labels])
     picked = _pick(np.random.default_rng(0), everywhere, 5000, balance=1.0)
     values = np.concatenate([picture.gather(picture.values) for picture in pictures])[picked]
     grounds = [Picture(picture.values, own == ground) for picture, own in zip(pictures, labels, strict=True)]
     differences = adjacent_differences(grounds, lag=2)
     noise = np.abs(differences).sum(axis=0) / max(len(differences), 1) * np.pi**0.5 / 2
-    return _Look(values[everywhere[picked] == ground].mean(axis=0), noise, values.std(axis=0) + 1e-6)
+    return _Appearance(values[everywhere[picked] == ground].mean(axis=0), noise, values.std(axis=0) + 1e-6)
 
 
 def _crop(
@@ -179,7 +176,7 @@ def _crop(
     return replace(picture, values=values, valid=None if labels.all() else labels > 0, strokes=None), labels
 
 
-def _distorted(random: np.random.Generator, copy: Drawn, look: _Look) -> Drawn:
+def _distorted(random: np.random.Generator, copy: Drawn, appearance: _Appearance) -> Drawn:
     def per_channel(most: float) -> np.ndarray:
         return random.uniform(-most, most) + _TINT * random.uniform(-most, most, copy.channels)
 
@@ -191,22 +188,22 @@ def _distorted(random: np.random.Generator, copy: Drawn, look: _Look) -> Drawn:
     for _ in range(random.choice([0, 0, 1, 3])):
         values = np.stack([soften(one, copy.mask, [1] * one.ndim) for one in np.moveaxis(values, -1, 0)], axis=-1)
     if random.random() < 0.5:
-        values = values + random.uniform(0, _NOISE) * look.noise * random.standard_normal(values.shape)
-    contrast = (values - look.level) / look.spread
+        values = values + random.uniform(0, _NOISE) * appearance.noise * random.standard_normal(values.shape)
+    contrast = (values - appearance.level) / appearance.spread
     contrast += random.uniform(-_BEND, _BEND) * (np.sqrt(1 + contrast**2) - 1)
     contrast *= np.exp(per_channel(_GAIN) + uneven(_UNEVEN_GAIN)).clip(min=_LEAST_GAIN)
     contrast += per_channel(_OFFSET) + uneven(_HAZE)
-    return replace(copy, values=(look.level + look.spread * contrast).astype(np.float32))
+    return replace(copy, values=(appearance.level + appearance.spread * contrast).astype(np.float32))
 
 
 def _faded(random: np.random.Generator, crop: Picture, labels: np.ndarray, ground: int) -> Picture:
     """The objects keep little of their contrast. The noise that fades with them is made up for."""
     values = np.where(crop.mask[..., None], crop.values, 0).astype(np.float64)
-    look = _look_of([Picture(values, crop.valid)], [labels], ground)
+    appearance = _appearance_of([Picture(values, crop.valid)], [labels], ground)
     objects = (4 * soften((labels != ground).astype(np.float32), crop.mask, [1] * labels.ndim)).clip(max=1)[..., None]
     left = 1 - objects * (1 - _FAINT * random.random() ** 0.5)
-    values = look.level + left * (values - look.level)
-    values += np.sqrt(1 - left**2) * look.noise * random.standard_normal(values.shape)
+    values = appearance.level + left * (values - appearance.level)
+    values += np.sqrt(1 - left**2) * appearance.noise * random.standard_normal(values.shape)
     if crop.values.dtype.kind in "iu":
         values = np.rint(values).clip(np.iinfo(crop.values.dtype).min, np.iinfo(crop.values.dtype).max)
     return replace(crop, values=values.astype(crop.values.dtype))

@@ -5,7 +5,7 @@ import pytest
 
 import saf_cli
 from benchmarks.scores import adjusted_rand_index
-from saf_cli.features.crops import sample_crops
+from saf_cli.features.sampling import sample_crops
 from saf_cli.picture import Picture
 
 

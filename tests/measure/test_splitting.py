@@ -10,7 +10,7 @@ from saf_cli.io.images.axes import cut
 from saf_cli.measure.objects import find_objects
 from saf_cli.measure.pieces import Labelled
 from saf_cli.measure.splitting import pyramid, selection
-from saf_cli.measure.splitting.candidates import judge
+from saf_cli.measure.splitting.candidates import classify
 
 
 def found_in(image, labels, of=(2,), block=None, trusted=False, memory=None, **choices):
@@ -175,10 +175,10 @@ def test_a_doubt_says_when_close_candidates_change_the_count(monkeypatch):
     truth = discs((130, 170), GRID, 12)
 
     def unsure_of_dim_ones(network, features):
-        chances, walled = judge(network, features)
+        chances, walled = classify(network, features)
         return np.minimum(chances, np.where(features["grey"] < 0.7, 1.05 * selection._PRICE, 1)), walled
 
-    monkeypatch.setattr(selection, "judge", unsure_of_dim_ones)
+    monkeypatch.setattr(selection, "classify", unsure_of_dim_ones)
     image = photographed(np.where(truth % 4, 1, 0.6) * (truth > 0))
     assert "close choices" in found_in(image, above(image, 0.3)).doubts[0]
 

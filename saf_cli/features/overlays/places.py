@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -76,7 +75,11 @@ def locate_overlays(shape: tuple[int, ...], read: Read) -> Overlays | None:
         return Overlays(shape, [bitmaps]) if (bitmaps := _in_plane(shape, read)) else None
 
     def in_slice(z: int) -> tuple[_Bitmap, ...]:
-        return _in_plane(shape[1:], partial(_read_slice, read, z))
+        def read_slice(box: Box) -> Picture:
+            picture = read((slice(z, z + 1), *box))
+            return Picture(picture.values[0], picture.mask[0])
+
+        return _in_plane(shape[1:], read_slice)
 
     seen = {z: in_slice(z) for z in {0, shape[0] // 2, shape[0] - 1}}
     if not any(seen.values()):
@@ -84,11 +87,6 @@ def locate_overlays(shape: tuple[int, ...], read: Read) -> Overlays | None:
     if len({b"".join(bitmap.switches.tobytes() for bitmap in bitmaps) for bitmaps in seen.values()}) == 1:
         return Overlays(shape, [seen[0]] * shape[0])
     return Overlays(shape, [seen[z] if z in seen else in_slice(z) for z in range(shape[0])])
-
-
-def _read_slice(read: Read, z: int, box: Box) -> Picture:
-    picture = read((slice(z, z + 1), *box))
-    return Picture(picture.values[0], picture.mask[0])
 
 
 def _in_plane(shape: tuple[int, ...], read: Read) -> tuple[_Bitmap, ...]:

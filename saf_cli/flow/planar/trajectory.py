@@ -3,17 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import nearest_centres
-from saf_cli.clustering.search import search_centres
+from saf_cli.clustering.kmeans import nearest_centres, search_centres
 from saf_cli.features.distances import squared_distances
 from saf_cli.flow.driver import State, Stop
-from saf_cli.flow.planar.absorption import absorb, softmax
 from saf_cli.flow.planar.averaging import Averaging, average
-from saf_cli.flow.planar.classes import Covariance, GaussianClasses, estimate_coupling, round_classes
+from saf_cli.flow.planar.classes import Covariance, GaussianClasses, absorb, estimate_coupling, round_classes, softmax
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update, observe, replay_updates
 from saf_cli.neighborhoods.lattice import Lattice
 
@@ -53,11 +50,6 @@ class Schedule:
         """The updates at this step size."""
         return math.ceil(self.updates / self.h)
 
-    def shortened(self) -> Self:
-        """Boundaries move faster from a warmer start, so fewer updates reach the same fidelity. Under heavy noise they
-        would stay ragged, and in a still warmer start similar classes would merge."""
-        return replace(self, updates=round(0.6 * self.updates), ordering=0.7 * self.ordering)
-
 
 @dataclass(frozen=True)
 class Trajectory:
@@ -79,7 +71,7 @@ class Trajectory:
 
 
 @dataclass(frozen=True)
-class Run:
+class TrajectoryFit:
     """`labels` is a plane, and `means` has a row for each label."""
 
     trajectory: Trajectory
@@ -97,7 +89,7 @@ def fit_trajectory(
     fixed: bool = False,
     labels: np.ndarray | None = None,
     callback: Callable[[State], None] | None = None,
-) -> Run:
+) -> TrajectoryFit:
     """Run the flow with at most this many classes, or from these centres, which may be `fixed`.
 
     Averaging does not depend on the centres, so they are searched after it, where the noise is gone.
@@ -116,7 +108,9 @@ def fit_trajectory(
     gaussians = GaussianClasses(centres.T, points, schedule.covariance, schedule.s, blur / len(points), fixed=fixed)
     variance = max(float(error + blur) / len(points), gaussians.least_variance)
     if schedule.hasty and labels is None and _changed_share(lattice, x, averaged, centres) < _NOISY:
-        schedule = schedule.shortened()
+        # Boundaries move faster from a warmer start, so fewer updates reach the same fidelity. Under heavy noise they
+        # would stay ragged, and in a still warmer start similar classes would merge.
+        schedule = replace(schedule, updates=round(0.6 * schedule.updates), ordering=0.7 * schedule.ordering)
     count = schedule.count * (len(centres) > 1)
     allowed = min(count, schedule.max_steps - len(averagings))
 
@@ -135,7 +129,7 @@ def fit_trajectory(
     if not allowed:
         plane = _nearest(lattice, averaged, centres, labels)
         trajectory = Trajectory(centres, variance, averagings, (), h)
-        return Run(trajectory, plane, centres, "max_steps" if count else "converged")
+        return TrajectoryFit(trajectory, plane, centres, "max_steps" if count else "converged")
 
     force = _Annealing(gaussians, schedule, count)
     stepper = PlanarStepper(
@@ -144,7 +138,9 @@ def fit_trajectory(
     stepper.start(*_start(lattice, averaged, centres, variance, labels))
     del averaged
     stop = stepper.run(h, count, allowed, report if callback else None)
-    return Run(Trajectory(centres, variance, averagings, force.updates, h), stepper.labels(), gaussians.means.T, stop)
+    return TrajectoryFit(
+        Trajectory(centres, variance, averagings, force.updates, h), stepper.labels(), gaussians.means.T, stop
+    )
 
 
 class _Annealing:

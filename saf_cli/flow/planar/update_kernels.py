@@ -1,4 +1,4 @@
-"""The tuned parts of a mean-field update, on arrays as in stencil_kernels.py.
+"""The tuned parts of a mean-field update, on the planes of a `Lattice`.
 
 Each chunk has a column in `sets`. Row 0 says whether it has moved, and the other rows have a bit for each label that is
 present in it; W is 0 for the rest.

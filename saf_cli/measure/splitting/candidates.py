@@ -1,4 +1,4 @@
-"""The candidates for objects in a window of one level, their features, and the networks that judge them.
+"""The candidates for objects in a window of one level, their features, and the networks that classify them.
 
 Lengths are in the level's shortest pixel sides, and every level looks for objects about 8 to 32 of them wide. The
 networks were fitted to generated scenes alone. After any change here, refit them: python -m benchmarks.objects_training
@@ -182,7 +182,7 @@ def stored_weights() -> dict[str, np.ndarray]:
         return dict(stored)
 
 
-def judge(network: str, features: Features) -> np.ndarray:
+def classify(network: str, features: Features) -> np.ndarray:
     """Two rows: each candidate's chance of being one whole object, and that of being one of cells that fill the field.
 
     The network "alone" sees only the candidate, and "among" also the image's other objects.

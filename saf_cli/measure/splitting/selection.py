@@ -19,7 +19,7 @@ from saf_cli.compiled.jit import kernel
 from saf_cli.compiled.threads import parallel_stream
 from saf_cli.measure.pieces import Labelled, corner, widened, within
 from saf_cli.measure.splitting import candidates
-from saf_cli.measure.splitting.candidates import Candidates, Features, Window, find_candidates, judge
+from saf_cli.measure.splitting.candidates import Candidates, Features, Window, classify, find_candidates
 from saf_cli.measure.splitting.pyramid import Level, pyramid
 from saf_cli.measure.splitting.trees import LEAST, Array, filtered
 from saf_cli.picture import Box
@@ -56,7 +56,7 @@ class Chosen(NamedTuple):
     spread: int
 
 
-class _Seen(NamedTuple):
+class _TileCandidates(NamedTuple):
     """A tile with its halo, and its candidates. The centres of `mine` lie in the tile."""
 
     context: Box
@@ -79,7 +79,7 @@ def choose_objects(image: Labelled, finest: Level, anchored: bool) -> Chosen:
     """`anchored` objects must lie on their label."""
     levels, room = pyramid(image, finest), (image.memory or math.inf) / _TILE_BYTES[len(image.shape)]
     at_once = int(np.clip(room / 2, 1, 8))
-    seen = functools.lru_cache(int(min(room / 2, 16)))(look)  # the tiles of the census are needed again
+    seen = functools.lru_cache(int(min(room / 2, 16)))(tile_candidates)  # the tiles of the census are needed again
     census, chosen = Census(levels, seen, at_once), Chosen(None, None, np.zeros(1, OBJECT), 0)
     for level in reversed(levels):
         choose = partial(_choose_in_tile, level, seen, chosen, census, anchored)
@@ -95,7 +95,7 @@ def choose_objects(image: Labelled, finest: Level, anchored: bool) -> Chosen:
     return chosen
 
 
-def look(level: Level, index: int) -> _Seen:
+def tile_candidates(level: Level, index: int) -> _TileCandidates:
     """The candidates of a tile that end within its halo, and are not hopeless by themselves."""
     core = level.tiles[index]
     context = widened(core, np.ceil(_HALO[len(core)] / level.steps), level.shape)
@@ -104,12 +104,12 @@ def look(level: Level, index: int) -> _Seen:
         inner_faces = np.array([0, -1])[[part.start > 0, part.stop < end]]
         window.planes[candidates.UNSEEN].swapaxes(0, axis)[inner_faces] = np.inf
     found = find_candidates(window, level.pixel)
-    found.features["chance"], found.features["walled"] = judge("alone", found.features)
+    found.features["chance"], found.features["walled"] = classify("alone", found.features)
     found = found.take(found.features["chance"] > _HOPELESS)
-    return _Seen(context, window, found, _in_box(np.rint(found.centres) + corner(context), core))
+    return _TileCandidates(context, window, found, _in_box(np.rint(found.centres) + corner(context), core))
 
 
-def _likely(level: Level, seen: _Seen) -> Array:
+def _likely(level: Level, seen: _TileCandidates) -> Array:
     """A column for each candidate that is chosen by itself: its size in the image, its weight, and its looks."""
     found, chances = seen.found, seen.found.features["chance"]
     rows = pick(found.chains, found.runs, found.runs[:, 2], chances, _PRICE)[1]
@@ -125,7 +125,7 @@ class Census:
     counts as wider than an eighth of the image, so that one patch of tissue does not outvote its nuclei.
     """
 
-    def __init__(self, levels: Sequence[Level], seen: Callable[[Level, int], _Seen], at_once: int) -> None:
+    def __init__(self, levels: Sequence[Level], seen: Callable[[Level, int], _TileCandidates], at_once: int) -> None:
         sample = [(level, index) for level in levels for index in level.richest(_CENSUS_TILES)]
         tiles = parallel_stream(lambda tile: _likely(tile[0], seen(*tile)), sample, at_once)
         sizes, weights, *looks = np.concatenate([np.full((2 + len(_LOOKS), 1), 1e-3), *tiles], axis=1)
@@ -182,7 +182,7 @@ def _choose_in_tile(level: Level, seen: Callable, chosen: Chosen, census: Census
     core, (context, window, found, mine) = level.tiles[index], seen(level, index)
     chain, runs, ids = _inherited(chosen, level, context)
     objects, cell, depth = np.zeros(len(found.runs), OBJECT), level.factors.prod(), round(math.log2(level.pixel))
-    chances = judge("among", census.features(found.features, level.pixel, anchored))[0]
+    chances = classify("among", census.features(found.features, level.pixel, anchored))[0]
     objects["chance"] = chances * (found.features["inside own"] >= _ANCHOR) if anchored else chances
     objects["pixels"], objects["level"] = found.runs[:, 2] * cell, depth
     objects, ids = np.append(objects, chosen.objects[ids]), np.pad(ids, (len(objects), 0))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saf_cli.affinity import LowRank, sketch_factor, uniform_landmarks, whitening
-from saf_cli.clustering.kmeans import farthest_first
+from saf_cli.clustering.kmeans import Variances, farthest_first
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.patches import Canvas, matching
 from saf_cli.features.patches.folding import GROUP, ROUNDING, asymmetric_distances
@@ -19,7 +19,6 @@ from saf_cli.flow.objective import SelfAssignment
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.patches.dictionary import MID_GREY, Dictionary
 from saf_cli.models.prototypes import darkest_first
-from saf_cli.models.variances import Variances
 from saf_cli.neighborhoods import Grid
 from saf_cli.neighborhoods.windows import weighted
 from saf_cli.options import Options

@@ -5,24 +5,35 @@ Both are learned by `fit`. What they learn is all that they need later, so any i
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 
 from saf_cli.features.maps import FeatureMap, at_learned_size
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
-from saf_cli.models.pixels.selection import Choice
-from saf_cli.models.pixels.stored import Stored
-from saf_cli.options import Options
+from saf_cli.flow.planar.classes import Covariance
+from saf_cli.flow.planar.trajectory import Schedule
+from saf_cli.options import SPACES, Options
 from saf_cli.picture import Picture, scatter_all
 
 if TYPE_CHECKING:
     from saf_cli.features.network.embedding import Embedding
 
 Maps = Iterable[FeatureMap]  # of one picture
+
+# For each level of smoothing: the dilations of the averaging steps, the updates, and the stiffness.
+SMOOTHING = {
+    "none": ((), 4, 0.45),
+    "clear": ((1, 1, 2), 4, 1.8),
+    "light": ((1, 1, 2), 12, 0.45),
+    "medium": ((1, 1, 2, 4), 8, 1.3),
+    "strong": ((1, *(1, 2, 4, 8) * 3), 8, 2.0),
+    "palette": ((1, 1, 2), 20, 2.0),
+}
+MOST_RESPONSE = 30.0
 
 
 class Cost(NamedTuple):
@@ -31,6 +42,41 @@ class Cost(NamedTuple):
     bytes: int
     seconds: float
     width: int = 0
+
+
+class Stored:
+    """A file's arrays, checked as they are taken, because the kernels check no bounds."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], options: Options) -> None:
+        self.arrays, self.options = arrays, options
+        self.sizes: dict[str, int] = {}
+
+    def real(self, name: str, *shape: int | str) -> np.ndarray:
+        """A length that is given by a name must be positive, and the same wherever that name is used."""
+        array, sizes = self.arrays[name], self.sizes
+        pairs = zip(shape, array.shape, strict=False)
+        wanted = tuple(sizes.setdefault(size, have or 1) if isinstance(size, str) else size for size, have in pairs)
+        fits = array.ndim == len(shape) and array.shape == wanted
+        if not (fits and array.dtype.kind in "fiu" and array.itemsize <= 8 and np.isfinite(array).all()):
+            raise ValueError(f"'{name}' has the wrong shape or values")
+        return array
+
+    def positive(self, name: str, *shape: int | str) -> np.ndarray:
+        if (array := self.real(name, *shape)).min() <= 0:
+            raise ValueError(f"'{name}' is out of range")
+        return array
+
+    def single(self, name: str, *shape: int | str) -> np.ndarray:
+        """In float32, and small enough that its squares do not overflow."""
+        if np.abs(array := self.real(name, *shape)).max() > 1e8:
+            raise ValueError(f"'{name}' is out of range")
+        return array.astype(np.float32)
+
+    def integer(self, name: str, least: int, most: int, *shape: int | str) -> np.ndarray:
+        array = self.real(name, *shape)
+        if array.dtype.kind == "f" or array.min() < least or array.max() > most:
+            raise ValueError(f"'{name}' is out of range")
+        return array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +100,9 @@ class Extractor(ABC):
     embedding: "Embedding | None" = None  # if it runs a network
 
     @classmethod
-    @abstractmethod
-    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self: ...
+    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
+        """An extractor defines either this or `fit_transform`."""
+        return cls.fit_transform(pictures, options)[0]
 
     @abstractmethod
     def transform(self, picture: Picture) -> Maps:
@@ -130,6 +177,41 @@ class Features:
 
 
 @dataclass(frozen=True)
+class Choice:
+    """How to compare values, and how much to smooth. A `whitened` metric is fitted to the noise.
+
+    If the image is `flattened`, its contrasts change `light` times as much as its ground.
+    `clear` classes keep their levels. Logarithms count from the ground's end of the range, or from the `far_end`.
+    """
+
+    space: str = "raw"
+    whitened: bool = False
+    flattened: bool = False
+    smoothing: str = "medium"  # a key of SMOOTHING
+    covariance: Covariance = "shared"
+    light: float = 1.0
+    clear: bool = False
+    far_end: bool = False
+
+    def __post_init__(self) -> None:
+        """It may come from a file."""
+        known = self.space in SPACES and self.smoothing in SMOOTHING and abs(self.light) <= MOST_RESPONSE
+        switches = {self.whitened, self.flattened, self.clear, self.far_end}
+        if not (known and self.covariance in get_args(Covariance) and switches <= {True, False}):
+            raise ValueError("its choice is unknown")
+
+    @property
+    def features(self) -> "Choice":
+        """Only what decides the features."""
+        return replace(self, smoothing="medium", covariance="shared", clear=self.clear and self.whitened)
+
+    @property
+    def schedule(self) -> Schedule:
+        held, keeps_lone = self.smoothing in ("none", "clear"), self.smoothing == "none"
+        return Schedule(*SMOOTHING[self.smoothing], self.covariance, held=held, keeps_lone=keeps_lone)
+
+
+@dataclass(frozen=True)
 class Task:
     """What a segmenter is to find: at most `options.c` classes, near the `centres` if there are any, or exactly these
     if they are `fixed`, as a palette's colours are. `describe` gives any picture the model's values. Under strokes,
@@ -144,7 +226,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Labelling:
+class Partition:
     """A label from 0 for each row, and why the flow ended. `evidence` has a score for each row and class, or is empty
     where the distance to the classes' centres says it all. Fitting adds the `centres` and the flow's `trace`."""
 
@@ -173,10 +255,10 @@ class Segmenter(Method):
 
     @classmethod
     @abstractmethod
-    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Labelling]: ...
+    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Partition]: ...
 
     @abstractmethod
-    def predict(self, features: Features, options: Options) -> Labelling:
+    def predict(self, features: Features, options: Options) -> Partition:
         """For the features of one picture."""
 
     @property

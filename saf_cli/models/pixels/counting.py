@@ -51,7 +51,7 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
     if trials.is_blank:
         return Count(1, 2)
     most, clear, telling = 0, None, False
-    for own, choice in trials.plain_readings() if options.by_value else ():
+    for own, choice in trials.plain_choices() if options.by_value else ():
         modes = own.modes(choice)
         clear, telling = modes.clear_count(MOST_CLASSES), len(modes.lengths) >= _FEWEST_EDGES
         most = max(most, modes.count + (not clear) if telling else MOST_CLASSES)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import spread_indices, subsample
 from saf_cli.neighborhoods.lattice import Lattice
 
 _LEAST_CONTRAST = 1e-3
@@ -22,7 +22,7 @@ _BOUNDARY_SAMPLE = 3000
 _RIDGE = 1e-4  # of the mean variance
 
 
-class Terms(NamedTuple):
+class ScoreTerms(NamedTuple):
     log_contrast: float
     log_share: float
     information: float
@@ -33,16 +33,16 @@ class Rule(NamedTuple):
     """The score's weights, and by how much a candidate must beat a simpler one. Leaving the light smoothing takes
     more, since what smoothing removes cannot be had back."""
 
-    weights: Terms
+    weights: ScoreTerms
     margin: float
     smoothing_margin: float
 
 
-RULE = Rule(Terms(1.0, 0.55, 0.7, -1 / 3), 0.08, 0.15)
-NO_BOUNDARY = Terms(-1e9, 0.0, 0.0, 0.0)
+RULE = Rule(ScoreTerms(1.0, 0.55, 0.7, -1 / 3), 0.08, 0.15)
+NO_BOUNDARY = ScoreTerms(-1e9, 0.0, 0.0, 0.0)
 
 
-class Judge:
+class Criterion:
     """Measures the terms of any labels on the planes (1, f). Of a volume, the edges within its slices count."""
 
     def __init__(self, lattice: Lattice, x: np.ndarray) -> None:
@@ -54,20 +54,20 @@ class Judge:
         # The local mean, so that labels which merely follow each pixel's noise gain little.
         self._around = _means(x, places, lattice.stencil()[0]).astype(np.float64)
 
-    def __call__(self, labels: np.ndarray) -> Terms:
+    def __call__(self, labels: np.ndarray) -> ScoreTerms:
         """For a plane of labels."""
         valid, gradients, on_boundaries, length = self._lattice.valid, self._gradients, 0.0, 0
         for along, across in self._axes:
             cuts = np.flatnonzero(valid[:-along] & valid[along:] & (labels[:-along] != labels[along:]))
             if len(cuts):
-                sampled = cuts[spread_indices(len(cuts), _BOUNDARY_SAMPLE)]
+                sampled = subsample(cuts, _BOUNDARY_SAMPLE)
                 on_boundaries += len(cuts) * _gradient(self._x, sampled, along, across).mean()
                 length += len(cuts)
         if not length or not len(gradients) or not gradients.std():
             return NO_BOUNDARY
         contrast = max((on_boundaries / length - gradients.mean()) / gradients.std(), _LEAST_CONTRAST)
         share = length / self._lattice.count
-        return Terms(math.log(contrast), math.log(share), *_information(self._around, labels[self._places]))
+        return ScoreTerms(math.log(contrast), math.log(share), *_information(self._around, labels[self._places]))
 
 
 def _means(x: np.ndarray, places: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from saf_cli.features.crops import SAMPLE_PIXELS
-from saf_cli.features.sampling import count_values
+from saf_cli.features.sampling import SAMPLE_PIXELS, count_values
 from saf_cli.messages import flag, note
+from saf_cli.models.pixels.contracts import Choice
 from saf_cli.models.pixels.description import Description
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.line_detection import calls_for_lines
@@ -16,7 +16,6 @@ from saf_cli.models.pixels.modes import Grouping
 from saf_cli.models.pixels.outliers import Outliers, is_aside
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.selection import Choice
 from saf_cli.models.pixels.trials import Candidate, Trials, best_candidate, feature_candidates
 from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Picture
@@ -62,10 +61,10 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
     if not plan.finds_classes:
         return Decision(plan)
 
-    # The simplest reading in which the classes are clear wins, and nothing else is tried.
+    # The simplest choice in which the classes are clear wins, and nothing else is tried.
     trials = glance.wide
-    readings = trials.plain_readings() if by_levels else ()
-    clear = next(((own, one, *found) for own, one in readings if (found := own.modes(one).clear_classes(c))), None)
+    choices = trials.plain_choices() if by_levels else ()
+    clear = next(((own, one, *found) for own, one in choices if (found := own.modes(one).clear_classes(c))), None)
     dust, doubt = Outliers(), None
     if plan.robust:
         specks, contrast = _find_specks(trials, clear[2].labels if clear else trials.labels(Choice(smoothing="light")))
@@ -93,7 +92,7 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
 
 def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
     """More pixels would show no more if the glance has c classes, none of them rare, and no further mode."""
-    c, (_, choice) = plan.options.c, next(glance.plain_readings())
+    c, (_, choice) = plan.options.c, next(glance.plain_choices())
 
     def are_common(own: Trials, labels: np.ndarray) -> bool:
         return not any(is_aside(own.lattice, labels, label) for label in range(c))
@@ -113,7 +112,7 @@ def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
 
 
 def _shortest(trials: Trials) -> tuple[Candidate, Description] | None:
-    """The plain reading that describes the image most briefly, if it leaves only noise."""
+    """The plain candidate that describes the image most briefly, if it leaves only noise."""
     candidates = list(trials.plain_candidates(trials.options.c))
     return best if candidates and (best := trials.shortest(candidates))[1].leave_noise else None
 

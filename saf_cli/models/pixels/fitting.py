@@ -6,19 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saf_cli.compiled.tables import label_means, look_up
-from saf_cli.features.illumination import with_illumination
+from saf_cli.features.illumination import all_with_illumination
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.models.confidence import Baseline
-from saf_cli.models.contract import Prediction
-from saf_cli.models.pixels.contracts import Extractor, Features, Labelling, Segmenter, Task
-from saf_cli.models.pixels.default import Decision
+from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.pixels.contracts import Extractor, Features, Partition, Segmenter, Task
+from saf_cli.models.pixels.default import Decision, decide
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel, describe
-from saf_cli.models.pixels.plan import Plan
-from saf_cli.models.prototypes import class_means, darkest_first, keep_labels, label_type
+from saf_cli.models.pixels.plan import Plan, plan_for
+from saf_cli.models.prototypes import darkest_first, keep_labels, label_type
+from saf_cli.options import Options
 from saf_cli.picture import Picture, gather_all, scatter_all
+
+Fit = tuple[Model, Prediction]
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Extracted:
     features: Features
     centres: np.ndarray
     pictures: Sequence[Picture]  # with their outliers
-    doubt: str | None
+    decision: Decision
 
 
 def fit_extractors(pictures: Sequence[Picture], decision: Decision) -> Extracted:
@@ -41,8 +44,7 @@ def fit_extractors(pictures: Sequence[Picture], decision: Decision) -> Extracted
     options, extractors = plan.options, dict[str, Extractor]()
     # Otherwise the light is estimated where it is used. Like that of tiles, it is that of all valid pixels.
     if plan.needs_light and (plan.guided or options.flatten == "on" or (outliers and decision.flattens)):
-        channels = channel_indices(options.channels, pictures[0].channels)
-        pictures = [with_illumination(picture, channels) for picture in pictures]
+        pictures = all_with_illumination(pictures, options)
     whole, pictures = pictures, outliers.clear_of(pictures)
     values = replace(decision.values or plan.values.fit(pictures, options), outliers=outliers)
     described = [describe(picture, values.transform(picture)) for picture in pictures]
@@ -56,7 +58,7 @@ def fit_extractors(pictures: Sequence[Picture], decision: Decision) -> Extracted
     features = Features(pictures, gather_all(described), list(extractors.values()) if plan.guided else [])
     if decision.blank:
         centres = features.rows.mean(axis=0, keepdims=True)
-    return Extracted(values, extractors, features, centres, whole, decision.doubt)
+    return Extracted(values, extractors, features, centres, whole, decision)
 
 
 def fit_segmenter(
@@ -90,7 +92,7 @@ def fit_segmenter(
         steps=segmenter.steps,
         stop=stop,
         trace=trace,
-        doubt=extracted.doubt,
+        doubt=extracted.decision.doubt,
         ndim=len(features.pictures[0].shape),
         values=values,
         extractors=extracted.extractors,
@@ -107,7 +109,7 @@ def fit_segmenter(
 
 
 def number_labels(
-    pictures: Sequence[Picture], scaling: Scaling, found: Labelling, plan: Plan, palette: np.ndarray | None
+    pictures: Sequence[Picture], scaling: Scaling, found: Partition, plan: Plan, palette: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each label its id from 1, and for each id its prototype.
 
@@ -117,9 +119,30 @@ def number_labels(
     kept = np.arange(plan.options.c if plan.guided else len(found.centres), dtype=np.uint16)
     if palette is None and not plan.guided:
         kept = keep_labels(found.centres, np.bincount(found.labels, minlength=len(kept)) > 0)[0]
-    means, mend = palette, not plan.options.channels
+    means = palette
     if means is None:
-        means = class_means(pictures, scaling, look_up(kept, found.labels), int(kept.max()) + 1, mend=mend)
+        parts = [one.gather((one if plan.options.channels else scaling.mend(one)).values) for one in pictures]
+        units = [scaling.unit(part.dtype) for part in parts]
+        means = label_means(parts, look_up(kept, found.labels), int(kept.max()) + 1, units)
     chosen = channel_indices(plan.options.channels, means.shape[1])
     order = kept if plan.guided else darkest_first(means[:, chosen or slice(None)])
     return (np.argsort(order) + 1).astype(label_type(len(order)))[kept], means[order]
+
+
+class CachedFit:
+    """Fits one picture under one set of options after another.
+
+    A run that differs from the last only in s or the window takes over its decision and its features.
+    """
+
+    def __init__(self, picture: Picture) -> None:
+        self._picture = picture
+        self._last: Options | None = None
+
+    def __call__(self, options: Options, progress: Progress | None) -> Fit:
+        if (shared := replace(options, s=Options.s, neigh=Options.neigh)) != self._last:
+            self._extracted = fit_extractors([self._picture], decide([self._picture], plan_for(options)))
+            self._last = shared
+        plan = plan_for(replace(self._extracted.decision.plan.options, s=options.s, neigh=options.neigh))
+        model, (prediction,) = fit_segmenter(self._extracted, plan, None, progress)
+        return model, prediction

@@ -9,14 +9,13 @@ import numpy as np
 from saf_cli.flow.planar.stepper import UNCAPPED
 from saf_cli.models.confidence import Baseline
 from saf_cli.models.pixels.adaptation.reference import Reference, Scaler
-from saf_cli.models.pixels.contracts import Segmenter
+from saf_cli.models.pixels.contracts import Segmenter, Stored
 from saf_cli.models.pixels.extractors.values import Values
 from saf_cli.models.pixels.model import PixelModel
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.guided import GuidedFlow
 from saf_cli.models.pixels.segmenters.paper import GaussianFlow, PaperFlow
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import label_type
 from saf_cli.options import Options
 

@@ -19,12 +19,10 @@ from saf_cli.features.contrast import (
     skewness,
     threshold_for,
 )
-from saf_cli.features.crops import sample_crops
-from saf_cli.features.illumination import Flattening, with_illumination
+from saf_cli.features.illumination import Flattening, all_with_illumination
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.lines import soften
-from saf_cli.features.orientation import upright
-from saf_cli.features.sampling import sample_rows, spread_indices
+from saf_cli.features.sampling import sample_crops, sample_rows, spread_indices, subsample, upright
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.transform import FeatureTransform
 from saf_cli.options import Options
@@ -71,7 +69,7 @@ def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
         return False
     # Where it is the light that varies, the values will do once that is corrected.
     evened = FeatureTransform(scaling, channels, Flattening())
-    lit = sample_crops([with_illumination(picture, channels) for picture in pictures])
+    lit = sample_crops(all_with_illumination(pictures, options))
     return not _has_gap(sample_rows(list(map(evened, lit))).mean(axis=1))
 
 
@@ -84,8 +82,8 @@ def _skewness(pictures: Sequence[Picture]) -> float:
 
 def _rows(reliefs: Sequence[Relief], planes: Sequence[np.ndarray]) -> np.ndarray:
     """A plane for each relief, at a sample of the valid pixels."""
-    rows = np.concatenate([one.picture.gather(plane) for one, plane in zip(reliefs, planes, strict=True)])
-    return rows[spread_indices(len(rows), _SAMPLE)]
+    parts = [one.picture.gather(plane) for one, plane in zip(reliefs, planes, strict=True)]
+    return subsample(np.concatenate(parts), _SAMPLE)
 
 
 def _hues(pictures: Sequence[Picture], unit: float) -> np.ndarray:

@@ -13,18 +13,7 @@ from saf_cli.features.maps import FeatureMap
 from saf_cli.features.scaling import Scaling
 from saf_cli.flow.callbacks import Progress
 from saf_cli.flow.driver import Stop
-from saf_cli.models.confidence import (
-    BY_DISTANCE,
-    BY_STROKES,
-    Residuals,
-    boundary_confidence,
-    by_distance,
-    by_strokes,
-    chance,
-    checked_places,
-    confidence_map,
-    own_and_best_other,
-)
+from saf_cli.models.confidence import Residuals, by_distance, by_strokes, checked_places, confidence_map
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.pixels.adaptation.probe import expose
 from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Features, Segmenter
@@ -110,13 +99,11 @@ class PixelModel(Model):
     ) -> Prediction:
         self.check(picture.channels, len(picture.shape), picture.values.dtype)
         picture = expose(self.conversion.to_model(picture))
-        inliers = self._predict(self.values.without_outliers(picture), core, progress, confidence)
-        return self._with_outliers(inliers, picture.crop(core))
-
-    def _with_outliers(self, prediction: Prediction, picture: Picture) -> Prediction:
-        """Gives the nearest label to the picture's valid pixels that have none yet."""
+        prediction = self._predict(self.values.without_outliers(picture), core, progress, confidence)
+        picture = picture.crop(core)
         if not self.values.outliers or not (left := picture.mask & (prediction.labels == 0)).any():
             return prediction
+        # The outliers have no label yet, and get the nearest.
         labels, prototypes = prediction.labels.copy(), (self.merged or self).prototypes
         labels[left] = self.classes_of(self.values.outliers.nearest(picture.values[left], prototypes))
         return replace(prediction, labels=labels, outliers=int(np.count_nonzero(left)))
@@ -185,10 +172,10 @@ class PixelModel(Model):
         def at(places: np.ndarray) -> np.ndarray:
             if len(evidence) and isinstance(self.segmenter, GuidedFlow):
                 trust, error = sum(self.segmenter.classifier.trust.values()), self.segmenter.classifier.error
-                best = own_and_best_other(scores.take(places, axis=0), classes.take(places), self._classes)
-                return chance(by_strokes(*best, trust, error, drawn=bool(picture.strokes)), BY_STROKES)
+                logits, labels = scores.take(places, axis=0), classes.take(places)
+                return by_strokes(logits, self._classes, labels, trust, error, drawn=bool(picture.strokes))
             assert self.centres is not None
-            return chance(by_distance(scores, self.centres, self._classes, classes, places), BY_DISTANCE)
+            return by_distance(scores, self.centres, self._classes, classes, places)
 
         return at
 
@@ -202,10 +189,10 @@ class PixelModel(Model):
         *,
         confidence: bool = False,
     ) -> Prediction:
-        """Within `core`, for labels in the picture's shape and `evidence` as in a `Labelling`."""
+        """Within `core`, for labels in the picture's shape and `evidence` as in a `Partition`."""
         classes = np.ascontiguousarray(self.classes_of(labels))
         if self.centres is None:
-            sure = boundary_confidence(classes)[core] if confidence else None
+            sure = super().confidence(picture, classes)[core] if confidence else None
             return Prediction(classes[core], self.steps, stop, confidence=sure)
         residuals = Residuals.around(self.centres, picture.values[core], labels[core])
         chances = self._chances(picture, classes, evidence)

@@ -9,14 +9,13 @@ are merged until one is left. That gives a grouping for every number of classes.
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from saf_cli.clustering.kmeans import k_center, nearest_centres, weighted_lloyd
 from saf_cli.compiled import padded
 from saf_cli.features.distances import squared_distances
-from saf_cli.features.sampling import LEAST_SQUARE, spread_indices
+from saf_cli.features.sampling import LEAST_SQUARE, subsample
 from saf_cli.flow.planar.averaging import BANDWIDTH, Averaging, average, blur
 from saf_cli.models.pixels.outliers import FEW, is_aside
 from saf_cli.neighborhoods.lattice import Lattice
@@ -158,7 +157,7 @@ class Modes:
         flat = self._slopes[lattice.places] <= (_FLAT**2 * gaps / 2)[labels]
         for label in range(c):
             if len(tops := lattice.places[flat & (labels == label)]):
-                levels[label] = np.median(self._x[1:, tops[spread_indices(len(tops), _SAMPLE)]], axis=1)
+                levels[label] = np.median(self._x[1:, subsample(tops, _SAMPLE)], axis=1)
 
         plane = nearest_centres(self._smooth, levels)[0]
         labels, halfway = plane[lattice.places], np.zeros((c, c))
@@ -178,16 +177,6 @@ class Modes:
         valid, steps = self._lattice.valid, self._lattice.strides[-2:]
         cracks = np.concatenate([np.flatnonzero(valid[:-n] & valid[n:] & (labels[:-n] != labels[n:])) for n in steps])
         return float(self._on_edge[cracks].sum() / max(len(cracks), 1))
-
-
-class Edges(NamedTuple):
-    """`plane` is true on the edges. `sides` has the two ends of a sample of them, as two rows of places, and each
-    stands for one of the `lengths` of edge. `broad` is the number of pixels on edges at the coarsest scale."""
-
-    plane: np.ndarray
-    sides: np.ndarray
-    lengths: np.ndarray
-    broad: int
 
 
 def _rises(lattice: Lattice, x: np.ndarray, step: int) -> np.ndarray:
@@ -229,7 +218,9 @@ def slopes(lattice: Lattice, x: np.ndarray) -> np.ndarray:
     return products
 
 
-def find_edges(lattice: Lattice, x: np.ndarray, quantum: float) -> Edges:
+def find_edges(lattice: Lattice, x: np.ndarray, quantum: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """A plane that is true on the edges; the two ends of a sample of them, as two rows of places; the length of edge
+    that each of these stands for; and the number of pixels on edges at the coarsest scale."""
     sides, lengths, steep_places = [np.empty((2, 0), np.intp)], [np.empty(0)], np.zeros(lattice.size, bool)
     for scale, dilations in enumerate(_BLURS):
         x, least = blur(lattice, x, dilations), quantum**2 / 16**scale
@@ -242,10 +233,10 @@ def find_edges(lattice: Lattice, x: np.ndarray, quantum: float) -> Edges:
             steep = np.flatnonzero(np.einsum("ij,ij->j", rises, rises) > limit)
             steep_places[steep] = steep_places[steep + step] = True
             found += len(steep)
-            sampled = steep[spread_indices(len(steep), _EDGE_SAMPLE)]
+            sampled = subsample(steep, _EDGE_SAMPLE)
             sides.append(_ends(rises, sampled, step))
             lengths.append(np.full(sides[-1].shape[1], len(steep) / max(len(sampled), 1) / 2**scale))
-    return Edges(steep_places, np.hstack(sides), np.concatenate(lengths), found)
+    return steep_places, np.hstack(sides), np.concatenate(lengths), found
 
 
 def _ends(rises: np.ndarray, places: np.ndarray, step: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.features.scaling import Scaling
-from saf_cli.models.pixels.stored import Stored
+from saf_cli.models.pixels.contracts import Stored
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.picture import Picture, count_valid
 

@@ -1,4 +1,4 @@
-"""Several fair readings of some images: which settings are tried, and which of their results are worth a look."""
+"""Several fair segmentations of some images: which settings are tried, and which of their results are worth a look."""
 
 import csv
 import io
@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from saf_cli.errors import OptionError
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import subsample
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.measure.agreement import adjusted_rand_index
 from saf_cli.models.contract import Model, renamed
-from saf_cli.models.pixels.refitting import Run
+from saf_cli.models.pixels.fitting import Fit
 from saf_cli.options import DEFAULT_NETWORK, MOST_CLASSES, Options
 
 _MOST_SUGGESTIONS = 9
@@ -34,12 +34,12 @@ _SHADES: list[tuple[str, Settings]] = [
 
 
 @dataclass(frozen=True)
-class Reading:
+class Proposal:
     """The `settings` are keywords of `segment`. There is a run for each image, from before any labels were merged."""
 
     title: str
     settings: Settings
-    runs: Sequence[Run]
+    runs: Sequence[Fit]
 
     def result(self, index: int) -> tuple[Model, np.ndarray]:
         """An image's model and labels. As in fitting, labels stay unnamed and apart unless all were found."""
@@ -77,30 +77,30 @@ def hungriest(given: Options) -> Options:
 
 
 def suggest(
-    run: Callable[[Options, Progress | None], Sequence[Run]],
+    run: Callable[[Options, Progress | None], Sequence[Fit]],
     given: Options,
     names: tuple[str, ...],
     progress: Progress | None,
-) -> list[Reading]:
+) -> list[Proposal]:
     """The default, and the results that differ clearly from all before them, the likeliest first.
 
     `run` labels each image.
     """
     named = {"names": names} if names else {}
-    readings = [Reading("Default", {"c": given.c} | named, run(plain(given), part_of(progress, 0, 0.2)))]
-    c, models = max(given.c, 2), [model for model, _ in readings[0].runs]
+    proposals = [Proposal("Default", {"c": given.c} | named, run(plain(given), part_of(progress, 0, 0.2)))]
+    c, models = max(given.c, 2), [model for model, _ in proposals[0].runs]
     trials = list(_trials(models, given)) if any(len(model.prototypes) > 1 for model in models) else _SHADES
     rest = part_of(progress, 0.2, 1)
     for done, (title, changes) in enumerate(trials):
         settings, within = dict[str, Any](c=c) | changes, part_of(rest, done / len(trials), (done + 1) / len(trials))
         runs = run(replace(plain(given), **settings), within)
         if settings["c"] <= c:
-            readings.append(Reading(title, settings | named, runs))
+            proposals.append(Proposal(title, settings | named, runs))
             continue
         for classes in _merges(settings["c"], c):
             merged = tuple((names or string.ascii_lowercase)[index] for index in classes)
-            readings.append(Reading(title, settings | {"names": merged, "merge_names": True}, runs))
-    return _unlike(sorted(readings, key=_rank))
+            proposals.append(Proposal(title, settings | {"names": merged, "merge_names": True}, runs))
+    return _unlike(sorted(proposals, key=_rank))
 
 
 def _trials(defaults: Sequence[Model], given: Options) -> Iterator[tuple[str, Settings]]:
@@ -141,26 +141,26 @@ def _merges(labels: int, c: int) -> list[tuple[int, ...]]:
     return [tuple(int(c * (label / labels) ** power) for label in range(labels)) for power in (1, 0.5, 2)]
 
 
-def _rank(reading: Reading) -> tuple[bool, bool, bool]:
+def _rank(proposal: Proposal) -> tuple[bool, bool, bool]:
     """Plain results come first, then merges, then smoother forms of both, and last merges that skip a shade."""
-    names = reading.settings["names"] if "merge_names" in reading.settings else ()
+    names = proposal.settings["names"] if "merge_names" in proposal.settings else ()
     apart = len(list(itertools.groupby(names))) > len(set(names))
-    return apart, reading.title.endswith(", smoother"), bool(names)
+    return apart, proposal.title.endswith(", smoother"), bool(names)
 
 
-def _unlike(readings: Sequence[Reading]) -> list[Reading]:
+def _unlike(proposals: Sequence[Proposal]) -> list[Proposal]:
     """Those that show something, and that differ on some image from each one before them."""
-    places = [np.flatnonzero(prediction.labels) for _, prediction in readings[0].runs]
-    places = [own[spread_indices(len(own), _COMPARED_PIXELS)] for own in places]
-    kept: list[Reading] = []
+    places = [np.flatnonzero(prediction.labels) for _, prediction in proposals[0].runs]
+    places = [subsample(own, _COMPARED_PIXELS) for own in places]
+    kept: list[Proposal] = []
     samples: list[list[np.ndarray]] = []
-    for reading in readings:
-        models, labels = zip(*map(reading.result, range(len(places))), strict=True)
+    for proposal in proposals:
+        models, labels = zip(*map(proposal.result, range(len(places))), strict=True)
         own = [one.take(at) for one, at in zip(labels, places, strict=True)]
-        as_asked = "merge_names" not in reading.settings or any(model.merged for model in models)
+        as_asked = "merge_names" not in proposal.settings or any(model.merged for model in models)
         usable = not kept or (as_asked and any(np.bincount(one).max() < _NEARLY_ALL * len(one) for one in own))
         if usable and all(min(map(_agreement, own, other)) < _ALIKE for other in samples):
-            kept.append(reading)
+            kept.append(proposal)
             samples.append(own)
         if len(kept) == _MOST_SUGGESTIONS:
             break

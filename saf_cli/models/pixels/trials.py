@@ -10,27 +10,17 @@ import numpy as np
 
 from saf_cli.compiled.tables import label_means
 from saf_cli.compiled.threads import parallel_stream
-from saf_cli.features.crops import SAMPLE_PIXELS, sample_crops
-from saf_cli.features.illumination import log_gain, with_illumination
-from saf_cli.features.layouts import channel_indices
-from saf_cli.features.orientation import upright
-from saf_cli.features.sampling import sample_rows, spread_indices
+from saf_cli.features.illumination import all_with_illumination, log_gain
+from saf_cli.features.sampling import SAMPLE_PIXELS, sample_crops, sample_rows, spread_places, subsample, upright
 from saf_cli.features.transform import lopsidedness
 from saf_cli.flow.planar.trajectory import fit_trajectory
 from saf_cli.models.pixels.blank import is_blank
-from saf_cli.models.pixels.criterion import RULE, Judge, Rule, Terms
+from saf_cli.models.pixels.contracts import MOST_RESPONSE, SMOOTHING, Choice
+from saf_cli.models.pixels.criterion import RULE, Criterion, Rule, ScoreTerms
 from saf_cli.models.pixels.description import Coder, Description, has_white_noise
-from saf_cli.models.pixels.extractors.values import as_given
+from saf_cli.models.pixels.extractors.values import as_given, fit_mapping, is_grey, unevenly_lit
 from saf_cli.models.pixels.modes import Grouping, Modes
 from saf_cli.models.pixels.outliers import Outliers, cut_between
-from saf_cli.models.pixels.selection import (
-    MOST_RESPONSE,
-    SMOOTHING,
-    Choice,
-    fit_transform,
-    is_grey,
-    unevenly_lit,
-)
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import Options
@@ -73,31 +63,32 @@ class Trials:
         self.base, self.crops = as_given(pictures, options)[0], sample_crops(pictures, pixels, rare=True)
         self.lattice = Lattice(self.crops, CALIBRATION_NEIGH, max(SMOOTHING["strong"][0]))
         self._planes = functools.lru_cache(2)(self._make_planes)
-        self._judge = functools.lru_cache(2)(lambda features: Judge(self.lattice, self._planes(features).x))
+        self._criterion = functools.lru_cache(2)(lambda features: Criterion(self.lattice, self._planes(features).x))
         self.labels = functools.lru_cache(2)(lambda choice: self._run(choice, options.c))
         self.modes = functools.lru_cache(2)(self._find_modes)
         self._held = functools.lru_cache(2)(lambda choice, grouping: self._run(choice, grouping.levels))
-        self._terms: dict[Choice, Terms] = {}
+        self._terms: dict[Choice, ScoreTerms] = {}
 
     @classmethod
     def on(cls, pictures: Sequence[Picture], options: Options, pixels: int = SAMPLE_PIXELS) -> "Trials":
         """Upright, so that a flipped image has the same luck with its samples; or with the light that was asked for."""
-        pictures = _with_light(pictures, options) if options.flatten == "on" else list(map(upright, pictures))
+        pictures = all_with_illumination(pictures, options) if options.flatten == "on" else list(map(upright, pictures))
         return cls(pictures, options, pixels)
 
-    def __call__(self, choice: Choice, c: int | None = None) -> Terms:
+    def __call__(self, choice: Choice, c: int | None = None) -> ScoreTerms:
         if c is not None:
-            return self._judge(choice.features)(self._run(choice, c))
+            return self._criterion(choice.features)(self._run(choice, c))
         if choice not in self._terms:
-            self._terms[choice] = self._judge(choice.features)(self.labels(choice))
+            self._terms[choice] = self._criterion(choice.features)(self.labels(choice))
         return self._terms[choice]
 
     @functools.cached_property
     def lit(self) -> "Trials":
         """Those on the pictures with their light, if that is uneven and may be taken out."""
-        if self.options.flatten == "auto" and unevenly_lit(pictures := _with_light(self.pictures, self.options)):
-            return Trials(pictures, self.options, self._pixels)
-        return self
+        if self.options.flatten != "auto":
+            return self
+        pictures = all_with_illumination(self.pictures, self.options)
+        return Trials(pictures, self.options, self._pixels) if unevenly_lit(pictures) else self
 
     @functools.cached_property
     def wide(self) -> "Trials":
@@ -112,7 +103,7 @@ class Trials:
         """The values as they are, or of bands in units of their noise."""
         return Choice(whitened=len(self.base.channels or range(self.crops[0].channels)) not in (1, 3), clear=True)
 
-    def plain_readings(self) -> Iterator[tuple["Trials", Choice]]:
+    def plain_choices(self) -> Iterator[tuple["Trials", Choice]]:
         """The values as they are, and then under even light. That is estimated only if it comes to it."""
         choice = replace(self.simplest, flattened=self.options.flatten == "on")
         if self.options.space not in ("auto", "raw"):
@@ -132,7 +123,7 @@ class Trials:
 
     def plain_candidates(self, c: int, *, always_both: bool = False) -> Iterator[Candidate]:
         """The smoothest first, for images whose noise is white. Heavy noise hides the modes, but not from the flow."""
-        for own, choice in self.plain_readings() if self.has_white_noise else ():
+        for own, choice in self.plain_choices() if self.has_white_noise else ():
             strong = replace(choice, smoothing="strong", clear=False)
             yield Candidate(own, strong, c, own.labels(strong) if c == self.options.c else own._run(strong, c))
             if grouping := own.modes(choice).grouping(c):
@@ -190,8 +181,8 @@ class Trials:
         rule, rows = Outliers(self.base.scaling.dtype, self.base.channels), self.lattice.gather(labels)
         if not 0 < len(kept) < len(present := np.flatnonzero(np.bincount(rows)).tolist()):
             return rule
-        values, members = gather_all(self.crops), {label: np.flatnonzero(rows == label) for label in present}
-        own = {label: rule.in_units(values[one[spread_indices(len(one), 3000)]]) for label, one in members.items()}
+        values = gather_all(self.crops)
+        own = {label: rule.in_units(values[spread_places(rows == label, 3000)]) for label in present}
         cuts = (cut_between(own[label], [own[one] for one in kept]) for label in present if label not in kept)
         return replace(rule, cuts=tuple(filter(len, cuts)))
 
@@ -215,15 +206,15 @@ class Trials:
         return Modes(self.lattice, planes.x, planes.quantum)
 
     def _make_planes(self, choice: Choice) -> _Planes:
-        mapping, features = fit_transform(self.base, self.crops, choice, self.options.c)
+        mapping, features = fit_mapping(self.base, self.crops, choice, self.options.c)
         rows, whole = gather_all(features), self.crops[0].values.dtype.kind != "f"
-        origin = rows[spread_indices(len(rows), 1000)].mean(axis=0)
+        origin = subsample(rows, 1000).mean(axis=0)
         gain = 1.0 if mapping.matrix is None else np.linalg.norm(mapping.matrix[:, 0])
         quantum = float(gain / mapping.scaling.scale) if whole else 0.0
         return _Planes(self.lattice.planes(rows, origin), origin, quantum)
 
 
-def best_features(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
+def best_features(features: Sequence[Choice], trial: Callable[[Choice], ScoreTerms], rule: Rule = RULE) -> Choice:
     """A candidate must beat the best so far by a margin, so the simpler one wins a tie. The plain one counts most."""
     scores, best = [np.dot(trial(choice), rule.weights) for choice in features], 0
     for rival, score in enumerate(scores):
@@ -231,13 +222,13 @@ def best_features(features: Sequence[Choice], trial: Callable[[Choice], Terms], 
     return features[best]
 
 
-def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], Terms], rule: Rule = RULE) -> Choice:
+def best_candidate(features: Sequence[Choice], trial: Callable[[Choice], ScoreTerms], rule: Rule = RULE) -> Choice:
     """The best of these features, with the smoothing that suits them."""
     list(parallel_stream(trial, features, _TRIALS_AT_ONCE))
     best = best_features(features, trial, rule)
 
-    def gain(rival: Choice, holder: Choice) -> Terms:
-        return Terms(*np.subtract(trial(rival), trial(holder)))
+    def gain(rival: Choice, holder: Choice) -> ScoreTerms:
+        return ScoreTerms(*np.subtract(trial(rival), trial(holder)))
 
     def wins(rival: Choice, holder: Choice) -> bool:
         # Boundaries that follow the noise lie on edges too, and hide a large gain in information from the score.
@@ -272,8 +263,3 @@ def feature_candidates(trials: Trials) -> list[Choice]:
         for flat, metric in itertools.product(lights, metrics)
         if options.space in ("auto", metric.space) and not (flat and metric.space == "chroma" and len(lights) > 1)
     ]
-
-
-def _with_light(pictures: Sequence[Picture], options: Options) -> Sequence[Picture]:
-    channels = channel_indices(options.channels, pictures[0].channels)
-    return [with_illumination(one, channels) for one in pictures]

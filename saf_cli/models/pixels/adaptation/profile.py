@@ -8,7 +8,7 @@ import numpy as np
 
 from saf_cli.clustering.kmeans import as_planes, distances_among, farthest_first, lloyd, nearest_centres
 from saf_cli.features.sampling import spread_indices
-from saf_cli.models.pixels.stored import Stored
+from saf_cli.models.pixels.contracts import Stored
 
 DEGREES = 6.0  # of freedom of a class's Student distribution, whose heavy tails bear stray pixels
 _EVEN_BINS, _FAR_BINS = 96, 32

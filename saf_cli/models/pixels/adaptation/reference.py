@@ -7,15 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import as_planes, nearest_centres
-from saf_cli.clustering.search import search_centres
-from saf_cli.features.sampling import spread_indices, spread_places
+from saf_cli.clustering.kmeans import as_planes, nearest_centres, search_centres
+from saf_cli.features.sampling import spread_indices, spread_places, subsample
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, below_zero, evened, probe_at
 from saf_cli.models.pixels.adaptation.profile import Histogram, Moments, Profile, unchanged, without_extremes
 from saf_cli.models.pixels.adaptation.search import Follow, Guess, as_far_as_shown, find_exposure, match
+from saf_cli.models.pixels.contracts import Stored
 from saf_cli.models.pixels.extractors.values import Values
-from saf_cli.models.pixels.stored import Stored
 from saf_cli.picture import Adaptation, Picture, Probe, count_valid
 
 _SAME_SIZE = 1.1  # pixel sizes within this factor count as equal
@@ -162,7 +161,7 @@ def exposed(stats: np.ndarray, exposure: np.ndarray) -> np.ndarray:
 
 def pooled(images: Sequence[np.ndarray]) -> np.ndarray:
     """About as many rows as one probe has, equally many from each image."""
-    return np.concatenate([stats[spread_indices(len(stats), PROBED // len(images) + 1)] for stats in images])
+    return np.concatenate([subsample(stats, PROBED // len(images) + 1) for stats in images])
 
 
 def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,11 +16,10 @@ from saf_cli.compiled import zeros
 from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.contrast import RADII, Relief, mean_grey, reach
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.sampling import median_difference, spread_indices
+from saf_cli.features.sampling import median_difference, spread_indices, subsample
 from saf_cli.flow.planar.averaging import Averaging, average, blur
-from saf_cli.memo import digest
-from saf_cli.models.pixels.contracts import Cost, Described, Extractor
-from saf_cli.models.pixels.stored import Stored
+from saf_cli.memo import Memo, Result, digest
+from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Stored
 from saf_cli.neighborhoods.lattice import Lattice, dilations
 from saf_cli.options import Options
 from saf_cli.picture import Picture, gather_all
@@ -34,11 +33,10 @@ _BULGE_GAIN = 2.5
 _BINS = np.linspace(-2, 2, 6, dtype=np.float32)  # in standard deviations
 _LEAST_NOISE = 2e-3
 _LAG = 4  # of the differences that give the noise
-Result = TypeVar("Result")
 
-_MOST_KEPT = 2_200_000  # pixels, of about 330 bytes each
-_keeping = ContextVar("keeping", default=False)
-_kept: dict[str, tuple[bytes, Any]] = {}
+_MOST_CACHED = 2_200_000  # pixels, of about 330 bytes each
+_caching = ContextVar("caching", default=False)
+_latest = {name: Memo(1, lambda _: 1) for name in ("bandwidths", "maps", "own")}
 
 
 class Scales(NamedTuple):
@@ -74,7 +72,7 @@ class Cues(Extractor):
     def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
         first, filled, rows = pictures[0], [picture for picture in pictures if picture.mask.any()], gather_all(pictures)
         assert isinstance(first, Described)
-        rows = rows[spread_indices(len(rows), UNMARKED)]
+        rows = subsample(rows, UNMARKED)
         origin, region = rows.mean(axis=0), SCALES[len(first.shape)].region
         # Beyond three channels the values are principal components, and the first is the most telling.
         grey = np.ones(len(origin)) if first.source.channels <= 3 else np.eye(len(origin))[0]
@@ -84,9 +82,8 @@ class Cues(Extractor):
             return [step.bandwidth for step in average(*_planes(picture, origin, options.neigh), region)[1]]
 
         seen = (filled[index] for index in spread_indices(len(filled), _MOST_SEEN))
-        bandwidths = np.median(
-            [kept("bandwidths", one, [origin, options.neigh], partial(measure, one)) for one in seen], axis=0
-        )
+        each = [cached("bandwidths", one, [origin, options.neigh], partial(measure, one)) for one in seen]
+        bandwidths = np.median(each, axis=0)
         bandwidths[0] *= _VALUE_BANDWIDTH
         return cls(origin, grey, list(map(Averaging, region, bandwidths.tolist())), options.neigh)
 
@@ -131,9 +128,7 @@ class Cues(Extractor):
     @classmethod
     def from_arrays(cls, stored: Stored) -> Self:
         origin, region = stored.single("cue_origin", "values"), SCALES[stored.sizes["ndim"]].region
-        if (bandwidths := stored.real("cue_bandwidths", len(region))).min() <= 0:
-            raise ValueError("'cue_bandwidths' is out of range")
-        averagings = list(map(Averaging, region, bandwidths.tolist()))
+        averagings = list(map(Averaging, region, stored.positive("cue_bandwidths", len(region)).tolist()))
         return cls(origin, stored.single("cue_grey", 1 + len(origin)), averagings, stored.options.neigh)
 
     def _statistics(self, lattice: Lattice, x: np.ndarray, scales: Scales) -> list[np.ndarray]:
@@ -249,31 +244,25 @@ def _grey(picture: Picture, unit: float) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def keeping_cues() -> Iterator[None]:
+def caching_cues() -> Iterator[None]:
     """Keeps the cues of the last image that was drawn on, so that a run with one more stroke is quick.
 
     They are found again by the image's content, so an array that was changed in place never gets stale ones.
     """
-    token = _keeping.set(True)
+    token = _caching.set(True)
     try:
         yield
     finally:
-        _keeping.reset(token)
+        _caching.reset(token)
 
 
-def is_kept(picture: Picture) -> bool:
+def is_cached(picture: Picture) -> bool:
     is_zoomed = picture.adaptation and picture.adaptation.zoom != 1
-    return _keeping.get() and not is_zoomed and picture.mask.size <= _MOST_KEPT
+    return _caching.get() and not is_zoomed and picture.mask.size <= _MOST_CACHED
 
 
-def kept(name: str, picture: Picture, settings: Sequence[object], compute: Callable[[], Result]) -> Result:
+def cached(name: str, picture: Picture, settings: Sequence[object], compute: Callable[[], Result]) -> Result:
     """What `compute` gives, which must depend on the picture's values and these `settings` alone."""
-    if not is_kept(picture):
+    if not is_cached(picture):
         return compute()
-    key, last = digest(picture.values, picture.valid, picture.spacing, *settings), _kept.get(name)
-    if last and last[0] == key:
-        return last[1]
-    del last
-    _kept.pop(name, None)  # frees its memory first
-    _kept[name] = key, (result := compute())
-    return result
+    return _latest[name].get(digest(picture.values, picture.valid, picture.spacing, *settings), compute)

@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 
 from saf_cli.features.contrast import RADII, Relief, find_ground, halved, mean_grey, reach, skewness, threshold_for
-from saf_cli.features.crops import sample_crops
 from saf_cli.features.maps import FeatureMap
-from saf_cli.models.pixels.contracts import Cost, Extractor, Maps
-from saf_cli.models.pixels.stored import Stored
+from saf_cli.features.sampling import sample_crops
+from saf_cli.models.pixels.contracts import Cost, Extractor, Maps, Stored
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
@@ -25,10 +24,6 @@ class Lines(Extractor):
     radius: int
     threshold: float
     graded: bool
-
-    @classmethod
-    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
-        return cls.fit_transform(pictures, options)[0]
 
     @classmethod
     def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:

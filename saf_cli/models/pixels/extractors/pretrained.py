@@ -10,10 +10,9 @@ from saf_cli.features.layouts import channel_indices
 from saf_cli.features.maps import FeatureMap
 from saf_cli.features.network import CellFeatures
 from saf_cli.features.network.embedding import GUIDE_REACH, Affine, Embedding
-from saf_cli.features.sampling import sample_rows, spread_indices
+from saf_cli.features.sampling import sample_rows, spread_places, subsample
 from saf_cli.features.scaling import Scaling
-from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Maps
-from saf_cli.models.pixels.stored import Stored
+from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Maps, Stored
 from saf_cli.options import Options
 from saf_cli.picture import Picture
 
@@ -122,8 +121,7 @@ def _valid_rows(cells: Sequence[CellFeatures], arrays: Iterable[np.ndarray]) -> 
     masks = [one.valid | (not any(other.valid.any() for other in cells)) for one in cells]
     share, rows = _SAMPLE / sum(map(np.count_nonzero, masks)), []
     for array, mask in zip(arrays, masks, strict=True):
-        places = np.flatnonzero(mask)
-        rows.append(array.reshape(mask.size, -1)[places[spread_indices(len(places), int(share * len(places)) + 1)]])
+        rows.append(array.reshape(mask.size, -1)[spread_places(mask, int(share * np.count_nonzero(mask)) + 1)])
     return np.concatenate(rows, dtype=np.float32)
 
 
@@ -132,7 +130,7 @@ def _principal(cells: Sequence[CellFeatures], count: int) -> Affine:
     rows = _valid_rows(cells, (one.values for one in cells))
     mean, deviation = rows.mean(axis=0), rows.std(axis=0) + 1e-3
     rows = (rows - mean) / deviation
-    basis = rows[spread_indices(len(rows), 3 * count)].T
+    basis = subsample(rows, 3 * count).T
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
     basis = basis @ np.linalg.svd(rows @ basis, full_matrices=False)[2][:count].T

@@ -11,8 +11,7 @@ from saf_cli.features.maps import FeatureMap
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.texture import REACH, STRIDE, describe
 from saf_cli.features.transform import project
-from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Maps
-from saf_cli.models.pixels.stored import Stored
+from saf_cli.models.pixels.contracts import Cost, Described, Extractor, Maps, Stored
 from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid
 
@@ -28,10 +27,6 @@ class Texture(Extractor):
     mean: np.ndarray
     matrix: np.ndarray
     step: int
-
-    @classmethod
-    def fit(cls, pictures: Sequence[Picture], options: Options) -> Self:
-        return cls.fit_transform(pictures, options)[0]
 
     @classmethod
     def fit_transform(cls, pictures: Sequence[Picture], options: Options) -> tuple[Self, Iterable[Maps], np.ndarray]:

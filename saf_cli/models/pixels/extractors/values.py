@@ -8,23 +8,21 @@ from typing import Self
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.features.crops import sample_crops
 from saf_cli.features.illumination import Flattening, with_illumination
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.sampling import count_values, sample_rows
+from saf_cli.features.sampling import count_values, sample_crops, sample_rows
 from saf_cli.features.scaling import Scaling
-from saf_cli.features.transform import FeatureTransform, Logarithms
+from saf_cli.features.transform import FeatureTransform, Logarithms, fit_projection
 from saf_cli.messages import flag
-from saf_cli.models.pixels import selection
-from saf_cli.models.pixels.contracts import Cost, Extractor
+from saf_cli.models.pixels.contracts import Choice, Cost, Extractor, Stored
 from saf_cli.models.pixels.outliers import Outliers
-from saf_cli.models.pixels.selection import MOST_DIRECTIONS, Choice, fit_transform
-from saf_cli.models.pixels.stored import Stored
-from saf_cli.options import Options
+from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Picture
 from saf_cli.scribbles.classifier import held_out_error
 
+_MOST_DIRECTIONS = 12
+_UNEVEN = 0.15  # nats
 _GUIDED_DIRECTIONS = 8  # of many bands; what tells the user's classes apart need not be among the first few
 
 
@@ -66,7 +64,7 @@ class Values(Extractor):
 
     @classmethod
     def cost(cls, options: Options, channels: int, ndim: int, fitting: bool) -> Cost:
-        width = min(channels, MOST_DIRECTIONS) if options.preset == "auto" else channels
+        width = min(channels, _MOST_DIRECTIONS) if options.preset == "auto" else channels
         return Cost(12 * channels + 4 * width, 2e-7 + 3e-8 * channels, width)
 
     def to_arrays(self) -> dict[str, object]:
@@ -93,9 +91,7 @@ class Values(Extractor):
                 raise ValueError("'flattening' is out of range")
             mapping = replace(mapping, flattening=Flattening(black, np.array(levels) if levels else None, *powers))
         if choice.space != "raw":
-            zero, pedestals = float(stored.real("log_zero")), stored.real("log_pedestals", width)
-            if pedestals.min() <= 0:
-                raise ValueError("'log_pedestals' is out of range")
+            zero, pedestals = float(stored.real("log_zero")), stored.positive("log_pedestals", width)
             mirrored = bool(stored.integer("log_mirrored", 0, 1))
             mapping = replace(mapping, logarithms=Logarithms(zero, pedestals, choice.space == "chroma", mirrored))
         if choice.whitened or {"projection", "projection_mean"} & arrays.keys():
@@ -116,7 +112,7 @@ class SelectedValues(Values):
 
     @classmethod
     def chosen(cls, plain: FeatureTransform, crops: Sequence[Picture], choice: Choice, options: Options) -> Self:
-        mapping, features = fit_transform(plain, crops, choice, options.c)
+        mapping, features = fit_mapping(plain, crops, choice, options.c)
         if options.sigma != "auto" or options.weights == "nonlocal":  # these go by distances between scaled values
             mapping = _with_variance_of(sample_rows([plain(crop) for crop in crops]), mapping, sample_rows(features))
         return cls(mapping, choice)
@@ -131,10 +127,10 @@ class GuidedValues(Values):
         several = len(plain.channels or range(pictures[0].channels)) > 1
         choice = Choice("log" if several and options.space == "auto" else given.space, given.whitened, given.flattened)
         choices = [choice]
-        if options.flatten == "auto" and selection.unevenly_lit(pictures):
+        if options.flatten == "auto" and unevenly_lit(pictures):
             choices.insert(0, replace(choice, flattened=True))
         crops, directions = sample_crops(pictures), max(options.c, _GUIDED_DIRECTIONS)
-        rivals = [cls(fit_transform(plain, crops, choice, directions, ratios=True)[0], choice) for choice in choices]
+        rivals = [cls(fit_mapping(plain, crops, choice, directions, ratios=True)[0], choice) for choice in choices]
         return min(rivals, key=lambda rival: _stroke_error(rival.mapping, pictures)) if rivals[1:] else rivals[0]
 
 
@@ -149,7 +145,50 @@ def as_given(pictures: Sequence[Picture], options: Options) -> tuple[FeatureTran
     scaling = Scaling.fit(picked, robust=options.preset == "auto")
     lit = next(picture for picture in pictures if picture.mask.any())
     flattening = Flattening.to_match(lit, scaling) if options.flatten == "on" else None
-    return FeatureTransform(scaling, channels, flattening), selection.given_choice(options, picked[0].channels)
+    space = "raw" if options.space == "auto" else options.space
+    whitened = options.preset == "auto" and picked[0].channels not in (1, 3)  # grey and colour stay as people see them
+    choice = Choice(space, whitened, options.flatten == "on")
+    if not options.by_value:
+        choice = replace(choice, smoothing="light" if options.features == "lines" else "strong")
+    elif options.c > MOST_CLASSES:
+        choice = replace(choice, smoothing="palette", covariance="round")
+    return FeatureTransform(scaling, channels, flattening), choice
+
+
+def is_grey(base: FeatureTransform, crops: Sequence[Picture]) -> bool:
+    """Whether there is one channel, or only copies of one."""
+    picked = (crop.gather(crop.pick(base.channels).values) for crop in crops)
+    return all(np.array_equal(rows[:, 0], column) for rows in picked for column in rows.T[1:])
+
+
+def fit_mapping(
+    base: FeatureTransform, crops: Sequence[Picture], choice: Choice, c: int, *, ratios: bool = False
+) -> tuple[FeatureTransform, list[Picture]]:
+    """`base`, completed as chosen, and the crops' features. Logarithms keep `ratios` only on request."""
+    if choice.flattened and not base.flattening:
+        base = replace(base, flattening=Flattening(response=choice.light))
+    described = [base.describe(crop) for crop in crops]
+    if choice.space != "raw":
+        if choice.space == "log" and not ratios:
+            logarithms = Logarithms.from_ground(described, far_end=choice.far_end)
+        else:
+            logarithms = Logarithms.fit(described, base.scaling, chroma=choice.space == "chroma")
+        base = replace(base, logarithms=logarithms)
+        described = [replace(one, values=logarithms(one.values)) for one in described]
+    if described[0].channels > 1 and is_grey(base, crops):
+        count = described[0].channels
+        base = replace(base, mean=np.zeros(count, np.float32), matrix=np.full((count, 1), 1 / count, np.float32))
+    elif choice.whitened or described[0].channels > 3:
+        # A rare class may be clear and yet add little variance.
+        directions = _MOST_DIRECTIONS if choice.clear else min(max(c, 3), _MOST_DIRECTIONS)
+        mean, matrix = fit_projection(described, directions, whiten=choice.whitened)
+        base = replace(base, mean=mean, matrix=matrix)
+    return base, [base.project(one) for one in described]
+
+
+def unevenly_lit(pictures: Sequence[Picture]) -> bool:
+    """Whether taking the light out sharpens some image's histogram. Only then is it tried."""
+    return any(picture.illumination and picture.illumination.sharpening > _UNEVEN for picture in pictures)
 
 
 def _stroke_error(mapping: FeatureTransform, pictures: Sequence[Picture]) -> float:

@@ -2,38 +2,26 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.maps import FeatureMap
-from saf_cli.features.sampling import spread_indices, spread_places
 from saf_cli.flow.callbacks import Monitor, Progress, part_of
 from saf_cli.flow.planar.averaging import blur
 from saf_cli.flow.planar.stepper import UNCAPPED, PlanarStepper, Update
-from saf_cli.models.pixels.contracts import Cost, Described, Features, Labelling, Segmenter, Task
-from saf_cli.models.pixels.extractors.cues import Cues, is_kept, kept
+from saf_cli.models.pixels.contracts import Cost, Described, Features, Partition, Segmenter, Stored, Task
+from saf_cli.models.pixels.extractors.cues import Cues, cached, is_cached
 from saf_cli.models.pixels.segmenters.planar import SECONDS_PER_LABEL, update_size
-from saf_cli.models.pixels.stored import Stored
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import CALIBRATION_RHO, Options
-from saf_cli.picture import Picture, Strokes, count_valid
-from saf_cli.scribbles.classes import FOLDS
-from saf_cli.scribbles.classifier import (
-    MARKED_PER_CLASS,
-    UNMARKED,
-    Classifier,
-    Mixture,
-    Sample,
-    balanced,
-    fit_classes,
-    softmax,
-)
+from saf_cli.picture import Picture
+from saf_cli.scribbles.classifier import Classifier, Mixture, Sample, balanced, fit_classes, softmax
 from saf_cli.scribbles.nearness import near_evidence
 from saf_cli.scribbles.student import Student, distorted_copies
 
@@ -44,7 +32,6 @@ if TYPE_CHECKING:
 _LEAST_COUPLING, _MOST_COUPLING = 1.0, 4.0
 _UPDATES = 6
 _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outweighs
-_SHARP = ("value", "lines")  # the cues that keep a line as thin as it is
 _NOISY = 0.4  # the trust in "region" over that in "value"; fixed by format 4
 _CONTEXT = (1, 2, 4, 8)  # dilations; fixed by format 4
 _MOST_CONTEXT, _CONTEXT_ERRORS = 6.0, (0.1, 0.3)  # its weight rises between these errors on held-out strokes
@@ -56,7 +43,7 @@ class GuidedFlow(Segmenter):
     """Mean-field updates of size `h`, in which the evidence counts `gain` times.
 
     That is the evidence of the `classifier`, of any `student` and `network`, and `context` times the classes' shares
-    in a wide window. Formats 2 and 3 have no student. `confusions` are those of the `Lesson`, and are not saved.
+    in a wide window. Formats 2 and 3 have no student. `confusions` are those of `fit_classes`, and are not saved.
     """
 
     name, samples_large = "guided", True
@@ -71,14 +58,13 @@ class GuidedFlow(Segmenter):
     confusions: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Labelling]:
+    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Partition]:
         """Of several pictures the labels are the teacher's, which spares computing their cues a third time."""
         options, h, pictures = task.options, update_size(task.options), features.described()
         lone = _maps(features, pictures[0]) if len(pictures) == 1 else None
 
         # The strokes teach the mixtures, and how far to trust each cue.
-        places = _choose_places(pictures)
-        sample = _sample(pictures, (lone or features.cue_maps(one) for one in pictures), places, task.own)
+        sample = Sample(pictures, (lone or features.cue_maps(one) for one in pictures), task.own)
         classifier, own_trust, held_out, confusions = fit_classes(sample)
         coupling = min(_LEAST_COUPLING + sum(classifier.trust[name] for name in sample.wide), _MOST_COUPLING)
         updates = min(wanted := math.ceil(_UPDATES / h), options.max_steps)
@@ -96,7 +82,7 @@ class GuidedFlow(Segmenter):
 
             drawn = [pair for pair in zip(features.pictures, logits, strict=True) if pair[0].is_drawn_on]
             teacher = replace(teacher, network=NetworkEvidence.fit(embedding, *zip(*drawn, strict=True)))
-        teacher = replace(teacher, context=_weight_of_context(pictures, logits, places, held_out, classifier.error))
+        teacher = replace(teacher, context=_weight_of_context(pictures, logits, sample, held_out, classifier.error))
         logits = [teacher._widened(features, *pair) for pair in zip(pictures, logits, strict=True)]
         monitor = Monitor(part_of(progress, 0.4, 0.5), updates)
         taught = [teacher._flow(pictures[0], logits[0], options.neigh, None if lone else monitor)]
@@ -105,17 +91,17 @@ class GuidedFlow(Segmenter):
 
         # The student learns those labels.
         labels = [one.scatter(own.labels + 1) for one, own in zip(pictures, taught, strict=True)]
-        student = _teach(features, task, labels, sample, places, _studied(classifier))
+        student = _teach(features, task, labels, sample, _studied(classifier))
         fitted = replace(teacher, student=student, confusions=confusions)
         if lone:
             evidence = fitted._widened(features, pictures[0], fitted._local_evidence(pictures[0], lone))
             monitor = Monitor(part_of(progress, 0.9, 1), updates)
             found = replace(fitted._flow(pictures[0], evidence, options.neigh, monitor), evidence=evidence)
         else:
-            found = Labelling(np.concatenate([one.labels for one in taught]), taught[0].stop)
+            found = Partition(np.concatenate([one.labels for one in taught]), taught[0].stop)
         return fitted, replace(found, stop=found.stop if updates == wanted else "max_steps", trace=monitor.trace())
 
-    def predict(self, features: Features, options: Options) -> Labelling:
+    def predict(self, features: Features, options: Options) -> Partition:
         evidence = self.evidence(features)
         return replace(self._flow(features.pictures[0], evidence, options.neigh), evidence=evidence)
 
@@ -125,7 +111,7 @@ class GuidedFlow(Segmenter):
         return self._widened(features, picture, self._local_evidence(picture, self._cues(features, picture)))
 
     def _cues(self, features: Features, picture: Described) -> list[FeatureMap]:
-        if self.student and picture.strokes and is_kept(picture):
+        if self.student and picture.strokes and is_cached(picture):
             return _maps(features, picture)
         wanted = [name for name, trust in self.classifier.trust.items() if trust]
         return list(features.cue_maps(picture, wanted + _studied(self.classifier) if self.student else wanted))
@@ -170,14 +156,14 @@ class GuidedFlow(Segmenter):
             logits = logits + _behind(self.network.weigh(features.embedding, picture.source))
         return logits + self.context * _behind(_context(picture, logits)) if self.context else logits
 
-    def _flow(self, picture: Picture, logits: np.ndarray, neigh: int, monitor: Monitor | None = None) -> Labelling:
+    def _flow(self, picture: Picture, logits: np.ndarray, neigh: int, monitor: Monitor | None = None) -> Partition:
         lattice, c = Lattice([picture], neigh, 1), logits.shape[1]
         update = Update(self.gain * np.eye(1 + c, c, -1, np.float32), self.coupling, UNCAPPED)
         x = lattice.planes(logits, np.zeros(c, np.float32))
         stepper = PlanarStepper(lattice, x, c, lambda _: update, observed=monitor is not None)
         stepper.start(x, update.a)
         stop = stepper.run(self.h, self.updates, callback=monitor)
-        return Labelling(lattice.gather(stepper.labels()), stop)
+        return Partition(lattice.gather(stepper.labels()), stop)
 
     @property
     def trust(self) -> dict[str, float]:
@@ -202,14 +188,11 @@ class GuidedFlow(Segmenter):
 
     def to_arrays(self) -> dict[str, object]:
         classifier = self.classifier
-        arrays = {
-            f"{name}_{key}": array for name, one in classifier.mixtures.items() for key, array in vars(one).items()
-        }
+        parts = {**classifier.mixtures, "student": self.student} if self.student else classifier.mixtures
+        arrays = {f"{name}_{key}": array for name, part in parts.items() for key, array in vars(part).items()}
         arrays |= {"trust": [*classifier.trust.values(), classifier.nearness], "prior": classifier.prior}
         arrays |= {"guided_constants": [self.gain, self.coupling], "step_sizes": [self.h] * self.updates}
         arrays |= {"context": self.context, "stroke_error": classifier.error}
-        if self.student:
-            arrays |= {f"student_{key}": array for key, array in vars(self.student).items()}
         return arrays | (self.network.to_arrays() if self.network else {})
 
     @classmethod
@@ -244,13 +227,6 @@ class GuidedFlow(Segmenter):
         return cls(classifier, gain, coupling, float(sizes[0]), len(sizes), context, student, network)
 
 
-class _Places(NamedTuple):
-    """The pixels of a picture that are learned from: some of its `strokes`, and an even `spread` of all."""
-
-    strokes: Strokes
-    spread: np.ndarray
-
-
 def _studied(classifier: Classifier) -> list[str]:
     """The student does without the costly cues that the strokes do not trust, unless it needs them against noise."""
     trust = classifier.trust
@@ -260,53 +236,7 @@ def _studied(classifier: Classifier) -> list[str]:
 
 def _maps(features: Features, picture: Described) -> list[FeatureMap]:
     settings = [value for cue in features.cues if not cue.embedding for value in cue.to_arrays().values()]
-    return kept("maps", picture, [picture.source.channels, *settings], partial(list, features.cue_maps(picture)))
-
-
-def _choose_places(pictures: Sequence[Picture]) -> list[_Places]:
-    """Of the strokes, about equally many pixels of each class, and at least one of each of its folds."""
-    drawn = [picture.strokes for picture in pictures if picture.strokes]
-    shares = MARKED_PER_CLASS / np.bincount(np.concatenate([strokes.classes for strokes in drawn]))
-    total, chosen = count_valid(pictures), []
-    for picture, strokes in zip(pictures, drawn, strict=True):
-        groups, taken = strokes.classes.astype(int) * FOLDS + strokes.folds, [np.empty(0, int)]
-        for group in np.unique(groups):
-            rows = np.flatnonzero(groups == group)
-            taken.append(rows[spread_indices(len(rows), int(len(rows) * shares[group // FOLDS]) + 1)])
-        count = UNMARKED * count_valid([picture]) // total + 1
-        spread = np.unravel_index(spread_places(picture.mask, count), picture.shape)
-        chosen.append(_Places(strokes.take(np.concatenate(taken)), np.column_stack(spread)))
-    return chosen
-
-
-def _sample(
-    pictures: Sequence[Picture],
-    maps: Iterable[Iterable[FeatureMap]],
-    places: Sequence[_Places],
-    own: Sequence[np.ndarray],
-) -> Sample:
-    """One picture's `maps` are made at a time, since those of all would take much memory."""
-    marked, unmarked, nearness = dict[str, list[np.ndarray]](), dict[str, list[np.ndarray]](), []
-    for picture, cues, (strokes, spread), classes in zip(pictures, maps, places, own, strict=True):
-        for cue in cues:
-            marked.setdefault(cue.name, []).append(cue.at(strokes.places))
-            unmarked.setdefault(cue.name, []).append(cue.at(spread))
-        near = picture.scatter(near_evidence(strokes.nearness, picture)) if strokes.nearness else 0 * classes
-        nearness.append(near[*spread.T])
-    drawn = np.concatenate([one.strokes.classes for one in places], dtype=int)
-    at_strokes = np.vstack([classes[*one.strokes.places.T] for classes, one in zip(own, places, strict=True)])
-    contradicted = at_strokes[np.arange(len(drawn)), drawn] < at_strokes.max(axis=1)
-    return Sample(
-        {name: np.vstack(parts) for name, parts in marked.items()},
-        drawn,
-        np.concatenate([one.strokes.folds for one in places]),
-        np.concatenate([np.full(len(one.strokes.places), one.strokes.source) for one in places]),
-        {name: np.vstack(parts) for name, parts in unmarked.items()},
-        np.vstack(nearness).T,
-        np.vstack([classes[*one.spread.T] for classes, one in zip(own, places, strict=True)]).T,
-        float(balanced(drawn, at_strokes.shape[1]) @ contradicted),
-        [name for name in marked if name not in _SHARP],
-    )
+    return cached("maps", picture, [picture.source.channels, *settings], partial(list, features.cue_maps(picture)))
 
 
 def _behind(evidence: np.ndarray) -> np.ndarray:
@@ -322,27 +252,18 @@ def _context(picture: Picture, logits: np.ndarray) -> np.ndarray:
 
 
 def _weight_of_context(
-    pictures: Sequence[Picture],
-    logits: Sequence[np.ndarray],
-    places: Sequence[_Places],
-    held_out: np.ndarray,
-    error: float,
+    pictures: Sequence[Picture], logits: Sequence[np.ndarray], sample: Sample, held_out: np.ndarray, error: float
 ) -> float:
     """It counts where the cues are unsure, unless held-out strokes then fare worse, as those on thin classes do."""
     if not (weight := np.interp(error, _CONTEXT_ERRORS, (0, _MOST_CONTEXT))):
         return 0.0
-    parts = zip(pictures, logits, places, strict=True)
-    context = np.vstack([one.scatter(_context(one, own))[*at.strokes.places.T] for one, own, at in parts]).T
-    classes = np.concatenate([one.strokes.classes for one in places])
-    before, after = (
-        balanced(classes, len(context)) @ ((held_out + k * context).argmax(0) == classes) for k in (0, weight)
-    )
+    context = sample.at_strokes(one.scatter(_context(one, own)) for one, own in zip(pictures, logits, strict=True)).T
+    weights = balanced(sample.classes, len(context))
+    before, after = (weights @ ((held_out + k * context).argmax(0) == sample.classes) for k in (0, weight))
     return float(np.float32(weight)) if after >= before else 0.0
 
 
-def _teach(
-    features: Features, task: Task, labels: list[np.ndarray], sample: Sample, places: list[_Places], cues: list[str]
-) -> Student:
+def _teach(features: Features, task: Task, labels: list[np.ndarray], sample: Sample, cues: list[str]) -> Student:
     """From the sample as it is, and from distorted copies of the pictures."""
 
     def examples(make: Callable[[], tuple[Described, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
@@ -352,5 +273,5 @@ def _teach(
     copies = distorted_copies(features.described(), features.pictures, labels, task.describe)
     rows, classes = zip(*parallel_map(examples, copies), strict=True)
     plain = [np.hstack([part[name] for name in cues]) for part in (sample.marked, sample.unmarked)]
-    taught = [own[*one.spread.T] - 1 for own, one in zip(labels, places, strict=True)]
-    return Student.fit(np.vstack([*rows, *plain]), np.concatenate([*classes, sample.classes, *taught]), len(sample.own))
+    taught = np.concatenate([*classes, sample.classes, sample.at_spread(labels) - 1])
+    return Student.fit(np.vstack([*rows, *plain]), taught, len(sample.own))

@@ -12,8 +12,8 @@ import numpy as np
 
 from saf_cli.features.network import CellFeatures
 from saf_cli.features.network.embedding import Affine, Embedding
-from saf_cli.features.sampling import spread_indices
-from saf_cli.models.pixels.stored import Stored
+from saf_cli.features.sampling import spread_indices, subsample
+from saf_cli.models.pixels.contracts import Stored
 from saf_cli.picture import Picture
 
 _FIRST_TRUST, _MOST_TRUST = 4.0, 16.0
@@ -68,7 +68,7 @@ def _from_strokes(
     index = np.concatenate([cells[at].index(own.places) + starts[at] for at, own in enumerate(strokes)])
     classes, folds = np.concatenate([one.classes for one in strokes]), np.concatenate([one.folds for one in strokes])
     each = [np.unique(index[classes == label]) for label in range(c)]
-    marked = np.unique(np.concatenate([one[spread_indices(len(one), _MOST_CELLS // c)] for one in each]))
+    marked = np.unique(np.concatenate([subsample(one, _MOST_CELLS // c) for one in each]))
     kept = np.isin(index, marked)
     index, classes, folds = np.searchsorted(marked, index[kept]), classes[kept], folds[kept]
     rows, sizes = _rows(cells, marked), np.bincount(classes, minlength=c).clip(min=1)
@@ -99,7 +99,7 @@ def _from_labels(
     kept = np.flatnonzero(covered >= min(_COVERED, covered.max()))
     # The cells of a rare class must not be lost in the sample.
     rare = [kept[np.argsort(-counts[kept, label], kind="stable")[: _MOST_CELLS // (8 * c)]] for label in range(c)]
-    kept = np.unique(np.concatenate([kept[spread_indices(len(kept), _MOST_CELLS)], *rare]))
+    kept = np.unique(np.concatenate([subsample(kept, _MOST_CELLS), *rare]))
     counts, shares = counts[kept], counts[kept] / covered[kept, None]
     totals = counts.sum(axis=0) + 1
     typical = (counts / totals).T @ shares

@@ -14,22 +14,19 @@ import numpy as np
 
 from saf_cli.affinity import group_equal
 from saf_cli.affinity.gaussian import HIGHEST_RANK, STEP_SECONDS, Sketch, expected_steps, gaussian_affinity
-from saf_cli.clustering.kmeans import as_planes, k_center
-from saf_cli.clustering.search import search_centres
+from saf_cli.clustering.kmeans import Variances, as_planes, exact_values, k_center, search_centres
 from saf_cli.compiled import LANES, UNROLL, round_up
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.errors import SafError
 from saf_cli.features.distances import squared_distances
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import subsample
 from saf_cli.flow.callbacks import Monitor, Progress
 from saf_cli.flow.driver import PAPER_PERTURBATION, Recording, arg_max, barycentre, integrate, softmin_start, step_rule
 from saf_cli.flow.objective import Force, Gradient, Replay, SelfAssignment, Supervised
 from saf_cli.messages import flag
-from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
+from saf_cli.models.pixels.contracts import Cost, Features, Partition, Segmenter, Stored, Task
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
-from saf_cli.models.pixels.stored import Stored
 from saf_cli.models.prototypes import keep_labels
-from saf_cli.models.variances import Variances, exact_values
 from saf_cli.neighborhoods import CALIBRATION_NEIGH, Grid, Neighborhood
 from saf_cli.neighborhoods.windows import adaptive, smooth, weighted
 from saf_cli.options import Options
@@ -76,7 +73,7 @@ class Start:
             return cls(values, 0, 1 / variances.residual, _CERTAIN_LOGIT)
         points = smoothed(passes := 0 if found else 2 if variances.noise > variances.residual else 1)
         centres = task.centres if found else search_centres(as_planes(points), options.c)[0]
-        error = squared_distances(points[spread_indices(len(points), _SAMPLE)], centres).min(axis=1).mean()
+        error = squared_distances(subsample(points, _SAMPLE), centres).min(axis=1).mean()
         low, high = _INVERSE_TEMPERATURES
         inverse_temperature = high**options.s * low ** (1 - options.s) / max(error, _LEAST_ERROR * variances.total)
         # Raise the cap with log c, so that the top label's share stays the same.
@@ -115,7 +112,7 @@ class PaperFlow(Segmenter):
     @classmethod
     def fit(
         cls, features: Features, task: Task, progress: Progress | None, *, searched: bool = False
-    ) -> tuple[Self, Labelling]:
+    ) -> tuple[Self, Partition]:
         """The start is the paper's, at k-center points, unless it is `searched`."""
         options, rows = task.options, features.rows
         variances = Variances.measure(features.described(), rows, options.c)
@@ -142,9 +139,9 @@ class PaperFlow(Segmenter):
         labels = arg_max(w)
         survivors, centres = keep_labels(start.centres, np.bincount(labels, minlength=c) >= least_sizes)
         fitted = cls(sigma, sketch, bandwidth, start, recording, survivors)
-        return fitted, Labelling(survivors[labels], stop, centres=centres, trace=monitor.trace())
+        return fitted, Partition(survivors[labels], stop, centres=centres, trace=monitor.trace())
 
-    def predict(self, features: Features, options: Options) -> Labelling:
+    def predict(self, features: Features, options: Options) -> Partition:
         self._require_sketch()
         rows, c, recording = features.rows, len(self.survivors), self.recording
         windows, smoothed = _windows(features, options, self.bandwidth)
@@ -155,7 +152,7 @@ class PaperFlow(Segmenter):
         x = self.sketch.factor(points) if self.sketch else _distances(points, self.start.centres)
         force = Replay(x, groups, recording.gradients)
         w = integrate(held.pop(), c, force, windows, recording.rule, self.steps, replay=recording)[0]
-        return Labelling(self.survivors[arg_max(w)])
+        return Partition(self.survivors[arg_max(w)])
 
     def _require_sketch(self) -> None:
         if self.sigma and not self.sketch:
@@ -236,13 +233,13 @@ class GaussianFlow(Segmenter):
     second: PlanarFlow
 
     @classmethod
-    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Labelling]:
+    def fit(cls, features: Features, task: Task, progress: Progress | None) -> tuple[Self, Partition]:
         first, rough = PaperFlow.fit(features, task, progress, searched=True)
         second, found = PlanarFlow.fit(features, replace(task, centres=rough.centres), None, rough.labels)
         return cls(first, second), replace(found, stop=rough.stop, trace=rough.trace)
 
-    def predict(self, features: Features, options: Options) -> Labelling:
-        return Labelling(self.second.predict(features, options, self.first.predict(features, options).labels).labels)
+    def predict(self, features: Features, options: Options) -> Partition:
+        return Partition(self.second.predict(features, options, self.first.predict(features, options).labels).labels)
 
     @property
     def steps(self) -> int:

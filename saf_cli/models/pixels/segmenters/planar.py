@@ -6,16 +6,16 @@ from typing import Self
 
 import numpy as np
 
+from saf_cli.clustering.kmeans import exact_values
+from saf_cli.compiled import padded
 from saf_cli.compiled.tables import label_means
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import subsample
 from saf_cli.flow.callbacks import Monitor, Progress
 from saf_cli.flow.planar.averaging import Averaging
 from saf_cli.flow.planar.rims import WIDEST_RIM, rim_width, without_rims
 from saf_cli.flow.planar.stepper import Update
 from saf_cli.flow.planar.trajectory import Schedule, Trajectory, fit_trajectory
-from saf_cli.models.pixels.contracts import Cost, Features, Labelling, Segmenter, Task
-from saf_cli.models.pixels.stored import Stored
-from saf_cli.models.variances import exact_values
+from saf_cli.models.pixels.contracts import Cost, Features, Partition, Segmenter, Stored, Task
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice, dilations
 from saf_cli.options import CALIBRATION_RHO, MAX_NEIGH, MOST_CLASSES, Options
@@ -57,11 +57,11 @@ class PlanarFlow(Segmenter):
     @classmethod
     def fit(
         cls, features: Features, task: Task, progress: Progress | None, labels: np.ndarray | None = None
-    ) -> tuple[Self, Labelling]:
+    ) -> tuple[Self, Partition]:
         options, rows, schedule = task.options, features.rows, cls.schedule(task)
         if labels is not None:  # the other flow has done the averaging, and a weak coupling would undo it
             schedule = replace(schedule, dilations=(), stiffness=max(schedule.stiffness, 1))
-        centres, origin = task.centres, rows[spread_indices(len(rows), 1000)].mean(axis=0)
+        centres, origin = task.centres, subsample(rows, 1000).mean(axis=0)
         if not task.fixed and options.weights == "adaptive" and len(values := exact_values(rows, options.c)):
             centres, origin = values if labels is None else centres, 0 * origin
             schedule = replace(schedule, dilations=(), updates=0)
@@ -82,17 +82,18 @@ class PlanarFlow(Segmenter):
         # Only clear classes are known to be flat. Among others, such as a brain's, a rim may be the class itself.
         rims = rim_width(lattice, x, run.labels, run.trajectory.centres) if schedule.held and schedule.updates else 0
         labels = lattice.gather(without_rims(lattice, x, run.labels, run.trajectory.centres, rims))
-        found = Labelling(labels, run.stop, centres=run.means + origin, trace=monitor.trace())
+        found = Partition(labels, run.stop, centres=run.means + origin, trace=monitor.trace())
         return cls(origin, run.trajectory, rims), found
 
-    def predict(self, features: Features, options: Options, labels: np.ndarray | None = None) -> Labelling:
+    def predict(self, features: Features, options: Options, labels: np.ndarray | None = None) -> Partition:
         trajectory = self.trajectory
         widest = max((one.dilation for one in trajectory.averagings), default=1)
         lattice = Lattice(features.pictures, options.neigh, widest)
-        squares = any(len(update.a) > 1 + len(self.origin) for update in trajectory.updates)
-        x = lattice.planes(features.rows, self.origin, squares=squares)
+        x = lattice.planes(features.rows, self.origin)
+        if any(len(update.a) > len(x) for update in trajectory.updates):  # earlier formats' classes differ in variance
+            x = padded(np.vstack([x, np.einsum("ij,ij->j", x[1:], x[1:])]))
         plane, stop = trajectory.replay(lattice, x, labels)
-        return Labelling(lattice.gather(without_rims(lattice, x, plane, trajectory.centres, self.rim_width)), stop)
+        return Partition(lattice.gather(without_rims(lattice, x, plane, trajectory.centres, self.rim_width)), stop)
 
     @property
     def steps(self) -> int:
