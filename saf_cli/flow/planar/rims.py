@@ -53,7 +53,7 @@ def _thin_runs(
     between, marked = _between(centres), np.where(lattice.valid, labels, len(centres)).astype(np.uint8)
     for step in lattice.strides[np.flatnonzero(lattice.radii)].tolist():
         first = np.flatnonzero(marked[step:] != marked[:-step]) + step
-        first = first[between.any(axis=2)[marked[first - step], marked[first]]]
+        first = first[np.any(between, axis=2)[marked[first - step], marked[first]]]
         for width in range(1, widest + 1):
             own, before, after = marked[first], marked[first - step], marked[first + width * step]
             rims = np.flatnonzero(between[before, own, after])

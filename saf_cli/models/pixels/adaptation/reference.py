@@ -78,7 +78,7 @@ class Reference:
         """From the pictures as they were learned from, their labels, and the exposures that their images were given."""
         levels, classes, total = [], [], count_valid(pictures)
         for picture, own in zip(pictures, labels, strict=True):
-            places = spread_places(own, PROBED * np.count_nonzero(own) // total + 1)
+            places = spread_places(own, PROBED * int(np.count_nonzero(own)) // total + 1)
             probe = probe_at(picture.pick(scaler.channels), np.column_stack(np.unravel_index(places, own.shape)))
             levels.append(scaler.stats(replace(probe, light=picture.illumination))[:, 0])
             classes.append(own.ravel()[places])
