@@ -7,15 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.clustering.kmeans import as_planes, nearest_centres
-from saf_cli.clustering.search import search_centres
-from saf_cli.features.sampling import spread_indices, spread_places
+from saf_cli.clustering.kmeans import as_planes, nearest_centres, search_centres
+from saf_cli.features.sampling import spread_indices, spread_places, subsample
 from saf_cli.features.scaling import Scaling
 from saf_cli.models.pixels.adaptation.probe import PROBED, bands_of, below_zero, evened, probe_at
 from saf_cli.models.pixels.adaptation.profile import Histogram, Moments, Profile, unchanged, without_extremes
 from saf_cli.models.pixels.adaptation.search import Follow, Guess, as_far_as_shown, find_exposure, match
+from saf_cli.models.pixels.contracts import Stored
 from saf_cli.models.pixels.extractors.values import Values
-from saf_cli.models.pixels.stored import Stored
 from saf_cli.picture import Adaptation, Picture, Probe, count_valid
 
 _SAME_SIZE = 1.1  # pixel sizes within this factor count as equal
@@ -79,7 +78,7 @@ class Reference:
         """From the pictures as they were learned from, their labels, and the exposures that their images were given."""
         levels, classes, total = [], [], count_valid(pictures)
         for picture, own in zip(pictures, labels, strict=True):
-            places = spread_places(own, PROBED * np.count_nonzero(own) // total + 1)
+            places = spread_places(own, PROBED * int(np.count_nonzero(own)) // total + 1)
             probe = probe_at(picture.pick(scaler.channels), np.column_stack(np.unravel_index(places, own.shape)))
             levels.append(scaler.stats(replace(probe, light=picture.illumination))[:, 0])
             classes.append(own.ravel()[places])
@@ -162,7 +161,7 @@ def exposed(stats: np.ndarray, exposure: np.ndarray) -> np.ndarray:
 
 def pooled(images: Sequence[np.ndarray]) -> np.ndarray:
     """About as many rows as one probe has, equally many from each image."""
-    return np.concatenate([stats[spread_indices(len(stats), PROBED // len(images) + 1)] for stats in images])
+    return np.concatenate([subsample(stats, PROBED // len(images) + 1) for stats in images])
 
 
 def align(images: Sequence[np.ndarray], c: int, follow: Follow) -> list[np.ndarray]:
