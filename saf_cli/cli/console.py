@@ -121,7 +121,7 @@ class Console(logging.Handler):
         summary = outcome.summary
         self._print_json(summary.get("suggestions", [summary]))
         if outcome.skipped:
-            self.say(f"{outcome.path}: skipped, since {outcome.written} is up to date")
+            self.say(f"{outcome.path}: skipped, since {outcome.skipped}")
             return
         found = f"{counted(summary['clusters'], 'label')}, " if "clusters" in summary else ""
         found += f"{counted(summary['objects'], 'object')}, " if "objects" in summary else ""

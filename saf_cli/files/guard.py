@@ -66,11 +66,11 @@ def _brief(error: Exception) -> str:
 
 @contextmanager
 def naming(subject: str) -> Iterator[None]:
-    """Puts `subject`, such as a mask's path, before the message of each SafError within the block."""
+    """Puts `subject`, such as a mask's path, before the message of each SafError within the block, once."""
     try:
         yield
     except SafError as error:
-        raise SafError(f"{subject}: {error}") from error
+        raise SafError(f"{subject}: " + str(error).removeprefix(f"{subject}: ")) from error
 
 
 def read_text(path: Path, *, lenient: bool = False) -> str:

@@ -32,17 +32,18 @@ _NO_IMAGES = (
 
 @dataclass(frozen=True)
 class Outcome:
-    """Either an `error`, or the `summary` and the JSON file to which it was `written`."""
+    """Either an `error`, or the `summary` and the JSON file to which it was `written`. If that is an earlier run's,
+    `skipped` says why it stands."""
 
     path: Path
     summary: dict[str, Any] = field(default_factory=dict)
     written: Path | None = None
-    skipped: bool = False
+    skipped: str = ""
     error: str | None = None
 
     @classmethod
     def failure(cls, path: Path, error: BaseException) -> "Outcome":
-        return cls(path, error=explain(error))
+        return cls(path, error=explain(error).removeprefix(f"{path}: "))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -129,7 +128,7 @@ def pair_by_name(files: Sequence[LabelFile], images: Sequence[Input], reading: R
 def open_ids(path: Path, source: Source, zero_excluded: bool = False) -> list[Read]:
     """What reads the ids or colours of each frame. They are negative where the file has no data."""
     layers = open_layers(path, source, "labels")
-    with nullcontext() if path == source.path else naming(str(path)):  # the input is named anyway
+    with naming(str(path)):
         check_holds_ids(Given.file(path), layers[0].source)
         frames = {id(layer.frame) for layer in layers if layer.frame.shape == layer.shape}
         if len(frames) < len(layers):

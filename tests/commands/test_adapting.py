@@ -277,3 +277,9 @@ def test_what_cannot_follow_refuses_to(saf, truths):
     assert saf("segment", "in", "--palette", "p.txt", "--adapt", "on").refused(2, "palette", "leave out --adapt on")
     old = Path(__file__).parents[1] / "stored" / "model-2.npz"
     assert saf("segment", "in", "--model", old, "--adapt", "on").refused(2, "learn it again")
+
+
+def test_a_blank_image_is_to_be_checked_and_not_drawn_on(saf, truths):
+    save("in/blank.png", np.random.default_rng(0).normal(100, 3, (128, 128)).astype(np.uint8))
+    done = saf("segment", "in", "-c", 3)
+    assert f"1 in doubt: check first {Path('in/blank.png')};" in done.err.splitlines()[-1]

@@ -267,3 +267,11 @@ def test_a_kill_while_a_killed_run_is_undone_loses_no_change(saf, monkeypatch):
         for again in states_of(lambda copy=copy: remove_abandoned(copy), copy, monkeypatch):
             remove_abandoned(again)
             assert edited | later <= {path.read_bytes() for path in files(again) if ".saf-" not in str(path)}
+
+
+def test_corrected_labels_from_other_settings_are_not_called_up_to_date(saf):
+    assert saf(*BATCH).status == 0
+    correct()
+    done = saf(*BATCH, "--neigh", 3, "--skip-existing")
+    assert "other settings" in done.err and "up to date" not in done.err
+    assert "a.png: skipped, since its labels were corrected" in done.err

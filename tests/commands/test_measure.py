@@ -229,3 +229,10 @@ def test_the_recipes_end_in_the_true_numbers(run):
     assert float(particles["count"]) == 80 and float(particles["d50"]) == pytest.approx(10, rel=0.03)
     assert float(table("cracks.csv")[0]["length"]) == pytest.approx(45.1, rel=0.03)
     assert column("each-crack.csv", "width") == pytest.approx([0.4, 0.4], abs=0.05)
+
+
+@pytest.mark.parametrize("flags", [(), ("--instances",), ("--image", "image.png")])
+def test_an_error_names_the_labels_once(saf, flags):
+    save("floats.tif", IMAGE / np.float32(7)), save("image.png", IMAGE)
+    done = saf("measure", "floats.tif", *flags)
+    assert done.refused(1, "fractions") and done.err.count("floats.tif") == 1

@@ -42,19 +42,20 @@ def report(outcomes: Sequence[Outcome], request: Request, alike: bool) -> None:
                 "the next; add --names or --save-model to learn one set for all"
             )
     if len(outcomes) > 1 and (doubted := [one for one in _gravest_first(done) if one.summary["doubt"]]):
-        # Strokes cannot steer a palette or patches.
-        steered = (
-            request.classes.model.reference
-            if request.classes.model
-            else request.plan.needs_reference or request.reading.scribbles
-        )
-        names = ", ".join(str(one.path) for one in doubted[:_MOST_NAMED])
-        advice = "draw next on" if steered else "check first"
-        if "--features pretrained" in doubted[0].summary["doubt"]:
-            advice = "try --features pretrained, and check first"
-        note(f"{len(doubted):,} in doubt: {advice} {names}", "closing")
+        note(f"{len(doubted):,} in doubt: {_advice(doubted, request)}", "closing")
     if len(outcomes) > 1 and done and (sheets := _write_contact_sheets(request.outputs.folder, outcomes)):
         note(f"look at {sheets[0]}", "closing")
+
+
+def _advice(doubted: Sequence[Outcome], request: Request) -> str:
+    """Strokes mend a poor fit, which has a score. They cannot mend a blank image, nor steer a palette or patches."""
+    model, advice = request.classes.model, "check first"
+    steered = model.reference if model else request.plan.needs_reference or request.reading.scribbles
+    if "--features pretrained" in doubted[0].summary["doubt"]:
+        advice = "try --features pretrained, and check first"
+    elif steered and (poor := [one for one in doubted if one.summary["doubt_score"]]):
+        advice, doubted = "draw next on", poor
+    return f"{advice} {', '.join(str(one.path) for one in doubted[:_MOST_NAMED])}"
 
 
 def _gravest_first(done: Iterable[Outcome]) -> list[Outcome]:

@@ -86,12 +86,13 @@ def finished(target: Target, request: Request) -> Outcome | None:
         if not record.is_intact(paths["labels"]) or edited("objects"):
             counted = counted_again(target, request, summary)
             if counted["sizes"] != summary["sizes"] or edited("labels") or edited("objects"):
-                return Outcome(target.path, as_corrected(target, request, counted, up_to_date), written, skipped=True)
+                corrected = as_corrected(target, request, counted, up_to_date)
+                return Outcome(target.path, corrected, written, skipped="its labels were corrected")
         # The batch's tables are made from these two, and must not take on what was typed into them.
         if record.is_edited(written) or (request.outputs.object_table and edited("objects_table")):
             return None
         if up_to_date and all(path.exists() for path in paths.values()):
-            return Outcome(target.path, summary, written, skipped=True)
+            return Outcome(target.path, summary, written, skipped=f"{written} is up to date")
     except (OSError, KeyError, TypeError, ValueError):  # the labels are gone or damaged, or the summary was edited
         pass
     return None
