@@ -2,13 +2,15 @@
 
 The command shows notes and warnings on stderr. In Python, notes go to the logger `saf_cli`, and warnings are
 UserWarnings. A message names an option through `flag`, and so suits whichever of the two is running.
+
+What concerns one input waits in its `Remarks`, and reaches the user with its summary, also from a cluster's worker.
 """
 
 import contextlib
 import logging
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Literal
 
@@ -64,6 +66,45 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("saf_cli", "functools")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+class Remarks:
+    """The notes and warnings about one input, and the doubts about its result. Each is kept once."""
+
+    def __init__(self, notes: Iterable[str | None] = (), warnings: Iterable[str | None] = ()) -> None:
+        self.notes, self.warnings, self.doubts = list[str](), list[str](), list[str]()
+        self.note(*notes)
+        self.warn(*warnings)
+
+    def note(self, *texts: str | None) -> None:
+        _extend(self.notes, texts)
+
+    def warn(self, *texts: str | None) -> None:
+        _extend(self.warnings, texts)
+
+    def doubt(self, *texts: str | None) -> None:
+        _extend(self.doubts, texts)
+
+    def add(self, other: "Remarks", subject: str = "") -> None:
+        """Take on the other's notes and warnings, each after the `subject` that it is about."""
+        prefix = subject and f"{subject}: "
+        self.note(*(prefix + text for text in other.notes))
+        self.warn(*(prefix + text for text in other.warnings))
+
+    def warn_if_new(self, texts: Iterable[str]) -> None:
+        """For the parts of an input: of the warnings with one remedy, the first stands for all."""
+        self.warn(*(text for text in texts if not any(old.endswith(text.rpartition("; ")[2]) for old in self.warnings)))
+
+    @property
+    def in_doubt(self) -> str | None:
+        return "; also, ".join(self.doubts) or None
+
+    def summary(self) -> dict[str, list[str]]:
+        return {"notes": self.notes, "warnings": self.warnings}
+
+
+def _extend(known: list[str], texts: Iterable[str | None]) -> None:
+    known += [text for text in dict.fromkeys(texts) if text and text not in known]
 
 
 def counted(count: int, noun: str) -> str:

@@ -16,7 +16,7 @@ from saf_cli.io.palette import Palette
 from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.request import Classes, Request
 from saf_cli.jobs.run import Result, plan_run, segment
-from saf_cli.jobs.scene import Reading, Scene
+from saf_cli.jobs.scene import ReadOptions, Scene
 from saf_cli.jobs.strokes import with_marks
 from saf_cli.jobs.tiling.context import exclude_overlays
 from saf_cli.limits import require_memory
@@ -30,7 +30,7 @@ from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
 def request_for(pictures: Sequence[Picture], classes: Classes) -> Request:
     """Each picture gets a made-up path. These sort as the pictures do."""
     arrays = {Path(f"image {number:06}"): picture for number, picture in enumerate(pictures, 1)}
-    return Request(classes, Reading(arrays=arrays))
+    return Request(classes, ReadOptions(arrays=arrays))
 
 
 def request_to_learn(
@@ -67,10 +67,10 @@ def segment_array(request: Request, progress: Progress | None) -> tuple[Scene, R
             _require_room(run.request)
         with keeping_cues() if run.budget.whole else contextlib.nullcontext():
             result = segment(run, part_of(progress, 0, 1))
-        for text in scene.remarks()["notes"]:
+        for text in scene.all_remarks().notes:
             note(f"An image: {text}.")
-    if scene.doubt:
-        warn(doubt_message(scene.doubt))
+    if doubt := scene.remarks.in_doubt:
+        warn(doubt_message(doubt))
     return scene, result
 
 

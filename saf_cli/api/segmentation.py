@@ -389,7 +389,7 @@ def as_segmentation(scene: Scene, result: Result, shape: tuple[int, ...], region
         trust=model.trust,
         method=model.plan.method.name,
         adaptation=result.verdict["adaptation"],
-        doubt=scene.doubt,
+        doubt=scene.remarks.in_doubt,
         outliers=mosaic.outlier_share,
         runner_up=model.runner_up,
         overlays=scene.overlaid,

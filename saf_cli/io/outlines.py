@@ -195,12 +195,12 @@ def to_wgs84(source: Source) -> Wgs84 | None:
     if not (source.geo_tags or source.crs):
         return None
     if not (is_on_map(source) and (crs := source.crs)):
-        source.warnings.append("its polygons are in pixels, since it lacks a map's CRS or grid; assign or warp to one")
+        source.remarks.warn("its polygons are in pixels, since it lacks a map's CRS or grid; assign or warp to one")
         return None
     frame = source.frames[0]
     wgs84, size = Wgs84(frame.geometry, crs), np.array(frame.shape[::-1])
     if obstacle := _obstacle(wgs84, size):
-        source.warnings.append(f"its polygons are in pixels, since {obstacle}; --export gpkg keeps the map's own CRS")
+        source.remarks.warn(f"its polygons are in pixels, since {obstacle}; --export gpkg keeps the map's own CRS")
         return None
     middle = size[None] / 2
     longitude = 180 - (180 - wgs84.degrees(middle)[0, 0]) % 360

@@ -149,8 +149,8 @@ def open_mask(path: Path, source: Source) -> list[Mask]:
         from saf_cli.io.annotations.placing import as_mask  # imports shapely, which is slow to start
 
         with naming(f"mask {path}"):
-            filled, warnings = as_mask(read_shapes(path), source)
-        return _masks(Source(path, filled, warnings=warnings), source)
+            filled, remarks = as_mask(read_shapes(path), source)
+        return _masks(Source(path, filled, remarks=remarks), source)
     layers = open_layers(path, source, "mask")
     frames = {id(layer.frame): layer.frame for layer in layers}
     if layers[0].source.lossy:

@@ -55,14 +55,14 @@ def apply_sidecars(source: Source, driver: str | None, resources: ExitStack) -> 
         with needing("geo", "reading it"):
             from saf_cli.io.formats.gdal import describe_from_sidecars
     except MissingExtraError as error:
-        source.warnings += [f"{file.name} is ignored: {error}" for file in (*placing, *telling)]
+        source.remarks.warn(*(f"{file.name} is ignored: {error}" for file in (*placing, *telling)))
         return
     describe_from_sidecars(source, driver, next(iter(_present(path, path.stem, [".prj"])), None))
     if source.geo_tags:
         return
     is_described = source.nodata is not None or any(source.band_items) or any(source.channel_names)
     for file in placing if is_described else placing + telling:
-        source.warnings.append(f"{file.name} is ignored, since GDAL cannot read it; save it again as plain ASCII text")
+        source.remarks.warn(f"{file.name} is ignored, since GDAL cannot read it; save it again as plain ASCII text")
 
 
 def _apply_mask(source: Source, path: Path, resources: ExitStack) -> None:
@@ -76,7 +76,7 @@ def _apply_mask(source: Source, path: Path, resources: ExitStack) -> None:
         sizes = describe_shape(mask.shape), describe_shape(source.frames[0].shape)
         raise SafError(f"it is {sizes[0]} but the image is {sizes[1]}; remove it, or export both again")
     source.frames, source.has_mask = [masked(frame, mask) for frame in source.frames], True
-    source.notes.append(f"{path.name} is applied as its mask")
+    source.remarks.note(f"{path.name} is applied as its mask")
 
 
 def text_header(path: Path) -> bytes:

@@ -17,6 +17,7 @@ from saf_cli.io.images.frames import stack, unify
 from saf_cli.io.images.source import Frame, Source, check_channels, check_frame_count, check_limits
 from saf_cli.io.listing import evenly_spaced, in_numeric_order, located, one_of_each_set, require_alike, without_suffix
 from saf_cli.io.registry import DICOM, detect_format, enclosing_file
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box, Picture
 
 Opener = Callable[[Path, ExitStack], Source]
@@ -102,16 +103,17 @@ def _open_numbered(
             from saf_cli.io.formats.dicom import open_series
         return open_series(folder, paths, resources)
     paths = tuple(paths if ordered else in_numeric_order(paths))
-    warnings: list[str] = []
+    remarks = Remarks()
     stains = {tuple(_CHANNEL_NUMBER.findall(path.stem)) for path in paths}
     if not ordered and len(paths) <= _MOST_STAINS and len(stains) > 1:
-        warnings.append(f"its files are named like channels, but were read along {axis}; if they are, add --axes CYX")
-    sources = [_header(path, axis, open_file, warnings) for path in paths]
+        remarks.warn(f"its files are named like channels, but were read along {axis}; if they are, add --axes CYX")
+    sources = [_header(path, axis, open_file, remarks) for path in paths]
     frames = [source.frames[0] for source in sources]
     kinds = [f"{describe_shape(frame.shape)} pixels of {frame.channels} × {frame.dtype}" for frame in frames]
     require_alike(paths, kinds, "is")
     calibrated = all(source.calibrated for source in sources)
-    whole = replace(sources[0], path=folder, frames=frames, warnings=warnings, calibrated=calibrated)
+    remarks.note(*sources[0].remarks.notes)
+    whole = replace(sources[0], path=folder, frames=frames, remarks=remarks, calibrated=calibrated)
     if axis == "T":
         require_alike(paths, [frame.calibration.affine for frame in frames], "lies at")
         if whole.storage and whole.storage.layout.axes == "XYZ":  # scans keep their place in a NIfTI file
@@ -126,7 +128,7 @@ def _open_numbered(
     return replace(whole, container="tiff" if whole.container == "nifti" else whole.container, storage=None)
 
 
-def _header(path: Path, axis: str, open_file: Opener, warnings: list[str]) -> Source:
+def _header(path: Path, axis: str, open_file: Opener, remarks: Remarks) -> Source:
     """Open a slice or a frame, and keep only its description."""
     with naming(path.name), decoding(), ExitStack() as resources:
         source = open_file(path, resources)
@@ -138,25 +140,18 @@ def _header(path: Path, axis: str, open_file: Opener, warnings: list[str]) -> So
         check_limits(source.frames)
         # Only what describes the frame is kept: its decoder would keep the whole parsed file alive.
         dead = frame.dead_bands()
-        decode = partial(_read_slice, path, open_file, warnings)
+        decode = partial(_read_slice, path, open_file, remarks)
         chunks = frame.chunks if frame.piecewise else frame.shape  # the file can be read without the others
         source.frames = [replace(frame, decode=decode, piecewise=True, chunks=chunks, dead_bands=lambda: dead)]
         return source
 
 
-def _read_slice(path: Path, open_file: Opener, warnings: list[str], box: Box) -> Picture:
+def _read_slice(path: Path, open_file: Opener, remarks: Remarks, box: Box) -> Picture:
     with naming(path.name), decoding(), ExitStack() as resources:
         source = open_file(path, resources)
         picture = source.frames[0].decode(box)
-    # Each kind of warning is given for one slice only.
-    warnings += [f"{path.name}: {text}" for text in source.warnings if not is_among(text, warnings)]
+    remarks.warn_if_new(f"{path.name}: {text}" for text in source.remarks.warnings)
     return picture
-
-
-def is_among(text: str, warnings: list[str]) -> bool:
-    """Whether there is a warning of this kind already, which is one with the same remedy."""
-    remedy = text.rpartition("; ")[2]
-    return any(warning.endswith(remedy) for warning in warnings)
 
 
 def _in_channel_order(paths: Sequence[Path]) -> list[Path]:
@@ -179,15 +174,16 @@ def _as_channels(folder: Path, paths: Sequence[Path], sources: Sequence[Source],
     require_alike(paths, [source.frames[0].calibration.affine for source in sources], "lies at", _CHANNEL_REMEDY)
     # A bare number would be taken for a channel's place.
     labels = [f"ch{label}" if label.isdigit() else label for label in labels]
-    files = list(zip(paths, sources, strict=True))
+    remarks = Remarks()
+    for path, source in zip(paths, sources, strict=True):
+        remarks.add(source.remarks, path.name)
     return replace(
         sources[0],
         path=folder,
         frames=[_with_channels_of(frames) for frames in zip(*(source.frames for source in sources), strict=True)],
         channel_names=tuple(name for names in map(_channel_names, labels, sources) for name in names),
         band_items=tuple(item for one in sources for item in one.band_items or [{}] * one.channels),
-        notes=[f"{path.name}: {text}" for path, source in files for text in source.notes],
-        warnings=[f"{path.name}: {text}" for path, source in files for text in source.warnings],
+        remarks=remarks,
         calibrated=all(source.calibrated for source in sources),
         channel_pages=True,
     )

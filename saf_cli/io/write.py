@@ -46,7 +46,7 @@ def check_format(source: Source, chosen: OutputFormat) -> None:
         raise SafError("PNG cannot hold a volume or several frames; give --format tif, or leave --format out")
     has_place = source.geo_tags or (source.frames[0].calibration.affine and source.container != "other")
     if has_place and chosen != "auto" and not (chosen == "tif" and source.geo_tags):
-        source.warnings.append(f"--format {chosen} cannot keep its place in the world; leave --format out for that")
+        source.remarks.warn(f"--format {chosen} cannot keep its place in the world; leave --format out for that")
 
 
 def _is_one_image(source: Source) -> bool:

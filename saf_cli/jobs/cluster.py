@@ -15,7 +15,6 @@ from saf_cli.errors import SafError
 from saf_cli.files.replacement import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.host import overriding, silencing
-from saf_cli.io.slices import is_among
 from saf_cli.jobs import worker
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
@@ -48,15 +47,15 @@ POLL_SECONDS = 1.0
 
 class Cluster:
     def __init__(self, client: Any, address: str, request: Request, witness: Path) -> None:
-        self._client, self._monitor, self._request = client, Monitor(client, address, witness), request
+        self._client, self._watchdog, self._request = client, Watchdog(client, address, witness), request
         demand = client.submit(int, key=f"saf-start-{uuid.uuid4().hex}")  # wakes an adaptive cluster
-        self._monitor.await_workers(first=True)
+        self._watchdog.await_workers(first=True)
         demand.release()
 
     def run(self, targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
         """A small input goes whole to one worker. Of a large one, each pass over its pixels is shared out."""
         large, done = [], 0
-        least = _BACKLOG if self._monitor.managed else 1
+        least = _BACKLOG if self._watchdog.managed else 1
         for target, future in self._completed(targets, lambda it: partial(worker.run_file, it, request), least):
             outcome = _attempt(target, partial(self._result, future))
             if outcome is None:
@@ -82,15 +81,15 @@ class Cluster:
             done += len(batch.results)
             size = self._batch_size(batch, done)
             while batch := early.pop(due, None):
-                for known, found in zip(worker.warnings_of(scene), batch.warnings, strict=True):
-                    known += [warning for warning in found if not is_among(warning, known)]
+                for known, found in zip(worker.remarks_of(scene), batch.remarks, strict=True):
+                    known.warn_if_new(found.warnings)
                 yield from batch.results
                 due += 1
 
     def _batch_size(self, last: worker.Batch, done: int) -> int:
         """Batches grow with the boxes that are `done`, so that a short pass is still shared among all workers."""
         per_second = len(last.results) / max(last.working, 1e-6)
-        share = done // (_TASKS_PER_THREAD * max(self._monitor.threads(), 1))
+        share = done // (_TASKS_PER_THREAD * max(self._watchdog.threads(), 1))
         least = min(_WORK_PER_OPENING * last.opening * per_second, done)
         wanted = max(min(_TASK_SECONDS * per_second, share), least)
         return min(int(wanted) + 1, _MOST_BOXES)
@@ -108,13 +107,13 @@ class Cluster:
 
         try:
             while True:
-                room = max(_TASKS_PER_THREAD * self._monitor.threads(), least) - len(flying)
+                room = max(_TASKS_PER_THREAD * self._watchdog.threads(), least) - len(flying)
                 for item in itertools.islice(waiting, max(room, 0)):
                     submit(item)
                 if not flying:
                     return
-                self._monitor.await_workers()
-                stalled = self._monitor.stalled_tasks()
+                self._watchdog.await_workers()
+                stalled = self._watchdog.stalled_tasks()
                 for future in [future for future in flying if future.key in stalled]:
                     future.cancel()
                     submit(flying.pop(future))
@@ -131,13 +130,13 @@ class Cluster:
             try:
                 return future.result(POLL_SECONDS)
             except TimeoutError:  # its worker died before it was fetched, and another computes it again
-                self._monitor.await_workers()
+                self._watchdog.await_workers()
             except distributed.KilledWorker as error:
                 raise SafError(
                     "its task killed several workers; lower --max-memory, or give them more memory"
                 ) from error
             except distributed.CancelledError as error:
-                raise self._monitor.lost() from error
+                raise self._watchdog.lost() from error
 
 
 def _run_large(target: Target, request: Request, progress: Progress) -> Outcome:
@@ -187,7 +186,7 @@ def connect(address: str, request: Request) -> Iterator[Cluster]:
                 yield cluster
 
 
-class Monitor:
+class Watchdog:
     """Detects a cluster that cannot do any work. Dask itself would wait for ever on absent or paused workers.
 
     `managed` says that a cluster manager stands behind the scheduler, which may start workers on demand.

@@ -31,7 +31,7 @@ from saf_cli.jobs.tiling.context import exclude_overlays, frame_illumination, re
 from saf_cli.jobs.tiling.prediction import examine_scene
 from saf_cli.jobs.tiling.tiles import Tile
 from saf_cli.legend import Legend
-from saf_cli.messages import counted, note
+from saf_cli.messages import Remarks, counted, note
 from saf_cli.models.contract import Model
 from saf_cli.models.pixels.refitting import Refitter, Run
 from saf_cli.models.pixels.suggestions import Reading, as_flags, hungriest, plain, suggest
@@ -80,13 +80,13 @@ class View:
         return {"shape": list(self.scene.frames[0].shape), "crop": crop, "slice": self.depth}
 
     def run(self, options: Options, progress: Progress | None) -> Run:
-        source, options = self.scene.source, self.scene.resolve_channels(options)
+        source, options = self.scene.source, self.scene.layout.resolve(options)
         if self._refit:
             return self._refit(without_bands(options, source.dead_bands, source.channels), progress)
         return self.label(self.learn(options, progress))
 
     def learn(self, options: Options, progress: Progress | None, counts: bool = False) -> Model:
-        request = self._request.with_classes(options=self.scene.resolve_channels(options), counts=counts)
+        request = self._request.with_classes(options=self.scene.layout.resolve(options), counts=counts)
         scene = replace(self.scene, probes={})  # they depend on the options
         return fit_scene(scene, request, request.budget(scene), part_of(progress, 0, 1))[0]
 
@@ -134,7 +134,7 @@ def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress
             with _staging(item, "sweep", request, reading.layers) as stage:
                 sheet, summary = _compare(view, grid, request.options, progress)
                 write_png(stage.path("sheet", "png"), sheet)
-                summary = view.summary() | summary | view.scene.remarks()
+                summary = view.summary() | summary | view.scene.all_remarks().summary()
                 return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
     except (SafError, OSError, MemoryError) as error:
         return Outcome.failure(path, error)
@@ -251,7 +251,7 @@ def _show(views: Sequence[View], readings: Sequence[Reading], flags: list[list[s
     for rank, (reading, words) in enumerate(zip(readings, flags, strict=True), 1):
         panels.append(Panel(f"{rank}. {reading.title}", [shlex.join(words)]))
         lines.append({"title": reading.title, "flags": words, "results": []})
-    summary: Summary = {"suggestions": lines, "shown": [], "notes": [], "warnings": []}
+    shown, remarks = [], Remarks()
     for index, view in enumerate(views):
         results = [reading.result(index) for reading in readings]
         box = most_disputed([labels[view.plane] for _, labels in results])
@@ -263,7 +263,7 @@ def _show(views: Sequence[View], readings: Sequence[Reading], flags: list[list[s
             key = Key.of(model.legend, sizes)
             panel.parts.append(with_close_up(view.image, box, labels[view.plane], key))
             line["results"].append({"input": str(view.path), "sizes": sizes.tolist(), "shares": key.shares.tolist()})
-        summary["shown"].append({"input": str(view.path), **view.summary()})
-        for kind, texts in view.scene.remarks().items():
-            summary[kind] += [f"{view.path.name}: {text}" for text in texts] if len(views) > 1 else texts
-    return contact_sheet(original, panels, min(len(panels), _COLUMNS)), summary
+        shown.append({"input": str(view.path), **view.summary()})
+        remarks.add(view.scene.all_remarks(), view.path.name if len(views) > 1 else "")
+    sheet = contact_sheet(original, panels, min(len(panels), _COLUMNS))
+    return sheet, {"suggestions": lines, "shown": shown, **remarks.summary()}

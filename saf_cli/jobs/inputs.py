@@ -19,7 +19,7 @@ from saf_cli.io.read import open_image, open_stored
 from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
 from saf_cli.io.sidecars import detached_files
 from saf_cli.io.write import made_by_saf
-from saf_cli.jobs.scene import NAME_THE_MASKS, Reading, open_scene
+from saf_cli.jobs.scene import NAME_THE_MASKS, ReadOptions, open_scene
 from saf_cli.messages import counted, listed, note, warn
 
 # What a scan passes over without a word: texts, tables, sidecars, shapes and saf's own files.
@@ -56,7 +56,9 @@ class Input:
     name: str | None = None
 
 
-def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tuple[list[Input], list[Outcome], Reading]:
+def find_inputs(
+    paths: Sequence[Path], recursive: bool, reading: ReadOptions
+) -> tuple[list[Input], list[Outcome], ReadOptions]:
     """Each image once, in the order given and sorted within folders; the paths that failed; and `reading` with the
     slices that were named one by one, and with each input's mask."""
     # A scan passes over a folder of masks, unless that is the images' own.
@@ -93,7 +95,7 @@ def is_own_folder(folder: Path, paths: Sequence[Path]) -> bool:
     return folder.is_dir() and located(folder) in {own for path in map(located, paths) for own in (path, path.parent)}
 
 
-def matching(inputs: list[Input], reading: Reading) -> list[Input]:
+def matching(inputs: list[Input], reading: ReadOptions) -> list[Input]:
     """Those that match --pattern. It names the others."""
     if not (reading.pattern and (others := {item.path for item in inputs if not reading.pattern.match(item.path)})):
         return inputs
@@ -103,7 +105,7 @@ def matching(inputs: list[Input], reading: Reading) -> list[Input]:
     return kept
 
 
-def _joined(inputs: list[Input], reading: Reading, failures: list[Outcome]) -> tuple[list[Input], Reading]:
+def _joined(inputs: list[Input], reading: ReadOptions, failures: list[Outcome]) -> tuple[list[Input], ReadOptions]:
     """The first file of each image stands for it."""
     assert reading.pattern
     items, images, joined = {item.path: item for item in inputs}, [], {}
@@ -121,7 +123,7 @@ def expanded(path: Path) -> list[Path]:
     return (_is_pattern(path) and _expanded(path)) or [path]
 
 
-def find_input(path: Path, reading: Reading) -> tuple[Input, Reading]:
+def find_input(path: Path, reading: ReadOptions) -> tuple[Input, ReadOptions]:
     """For a command that takes one image. A pattern must match just one, or the slices of one."""
     if not (_is_pattern(path) or reading.pattern):
         return Input(path, name=scene_name(path)), with_masks([path], False, reading)
@@ -144,7 +146,7 @@ def _expanded(pattern: Path) -> list[Path]:
 @dataclass
 class _Search:
     recursive: bool
-    reading: Reading
+    reading: ReadOptions
     failures: list[Outcome] = field(default_factory=list)
     passed_over: set[Path] = field(default_factory=set)
 
@@ -266,7 +268,7 @@ def _images_of(item: Input) -> list[Input]:
     return [Input(image, item.branch, name) for image, name in zip(images, names, strict=True)] or [item]
 
 
-def with_masks(paths: Sequence[Path], recursive: bool, reading: Reading) -> Reading:
+def with_masks(paths: Sequence[Path], recursive: bool, reading: ReadOptions) -> ReadOptions:
     """`reading` with each input's own mask. If the folder has none for any, its files are the slices of one mask."""
     if not (paths and reading.mask and is_folder(reading.mask)):
         return reading
@@ -308,7 +310,7 @@ def _likeliest(files: list[Path]) -> list[Path]:
     return [file for file in files if stem_of(file).endswith("mask")] or files
 
 
-def _masks_as_slices(image: Path, reading: Reading) -> bool:
+def _masks_as_slices(image: Path, reading: ReadOptions) -> bool:
     try:
         with open_scene(image, replace(reading, mask=None)) as scene:
             if scene.ndim == 2 and len(scene.frames) == 1 and not reading.frame:

@@ -21,7 +21,7 @@ from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.results.names import read_summary
-from saf_cli.jobs.scene import Reading
+from saf_cli.jobs.scene import ReadOptions
 from saf_cli.jobs.scoring import COLOURED, colour_value, shown
 from saf_cli.jobs.scoring.reading import Given, LabelImage, as_result, check_holds_ids, invalid_value
 from saf_cli.jobs.tiling.passes import blocks
@@ -70,7 +70,7 @@ class LabelFile:
         paths = [located(self.path.parent / places[key]) for key in ("relative", "path") if key in places]
         return next((path for path in paths if enclosing_file(path).exists()), None)
 
-    def reading(self, given: Reading, image: Path) -> Reading:
+    def reading(self, given: ReadOptions, image: Path) -> ReadOptions:
         """How saf's run read the `image`, as far as no flag says otherwise now."""
         summary = self.summary
         if not given.pixel_size and summary.get("spacing_source") == "--pixel-size":
@@ -113,7 +113,7 @@ def label_files(path: Path, recursive: bool, stack: bool = False, shapes: bool =
     return marked or others
 
 
-def pair_by_name(files: Sequence[LabelFile], images: Sequence[Input], reading: Reading) -> dict[Path, Input]:
+def pair_by_name(files: Sequence[LabelFile], images: Sequence[Input], reading: ReadOptions) -> dict[Path, Input]:
     """The image for each file that has one. A joined image is known by its own name, and by that of any part."""
     known: dict[Path, Input] = {}
     for item in images:

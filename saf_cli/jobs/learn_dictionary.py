@@ -24,6 +24,7 @@ from saf_cli.jobs.results.names import read_summary
 from saf_cli.jobs.results.outputs import describe_model
 from saf_cli.jobs.results.pictures import scene_display
 from saf_cli.jobs.results.staging import write_summary
+from saf_cli.messages import Remarks
 from saf_cli.models import store
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling
 from saf_cli.render.sheets import palette_sheet, patch_map
@@ -39,7 +40,7 @@ def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, prog
     store.check_destination(output)
     beside = _companions(output, images)
     yield from failures
-    remarks: dict[str, list[str]] = {"notes": [], "warnings": []}
+    remarks = Remarks()
     with using_threads(request.threads):
         dictionary, errors, _ = fit_together(images, request, progress, remarks)
         yield from (Outcome.failure(path, error) for path, error in errors.items())
@@ -56,7 +57,7 @@ def learn_dictionary(paths: Sequence[Path], output: Path, request: Request, prog
         summary = {
             "inputs": list(map(str, used)),
             **describe_model(dictionary, np.dtype(dictionary.scaling.dtype)),
-            **remarks,
+            **remarks.summary(),
             "shares": dictionary.shares.tolist(),
             "seconds": round(time.perf_counter() - began, 3),
             "version": __version__,

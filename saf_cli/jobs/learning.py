@@ -29,7 +29,7 @@ from saf_cli.jobs.tiling.sample import (
     whole_frames,
 )
 from saf_cli.memo import digest
-from saf_cli.messages import note
+from saf_cli.messages import Remarks, note
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.fit import fit_model
@@ -75,13 +75,8 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 
 
-def fit_together(
-    paths: Sequence[Path], request: Request, progress: Progress, remarks: dict[str, list[str]] | None = None
-) -> Shared:
-    """One model from all inputs that are of the first one's kind.
-
-    `remarks` gains the inputs' notes and warnings.
-    """
+def fit_together(paths: Sequence[Path], request: Request, progress: Progress, remarks: Remarks | None = None) -> Shared:
+    """One model from all inputs that are of the first one's kind. `remarks` gains theirs."""
     failures: dict[Path, Exception] = {}
     sizes, first, room, request = _measure(paths, request, failures)
     if first is None:
@@ -106,8 +101,7 @@ def fit_together(
                 taken = _take(probed_in_common(scene, request), as_read(scene, request).plan, share, room, size, phase)
                 taken = in_common(taken, scene, request)
                 if remarks is not None:
-                    for kind, texts in scene.remarks().items():
-                        remarks[kind] += [f"{path}: {text}" for text in texts]
+                    remarks.add(scene.all_remarks(), str(path))
             require_valid(taken)
             inputs[path] = taken
         except ClusterError:
@@ -205,7 +199,7 @@ class Header:
     @classmethod
     def of(cls, scene: Scene, request: Request) -> "Header":
         if scene.source.channels > 1:  # a grey one may yet be repeated into the channels that are asked for
-            scene.resolve_channels(request.options)
+            scene.layout.resolve(request.options)
         # The decoder would keep the whole parsed file alive.
         return cls(scene.layout, replace(scene.frames[0], decode=_closed, dead_bands=tuple), scene.source.dead_bands)
 
@@ -250,7 +244,7 @@ def in_common(pictures: list[Picture], scene: Scene, request: Request) -> list[P
     """Pictures of this scene in the request's layout. The scene gains the remarks on that."""
     assert request.classes.layout
     converted = conversion(scene.layout, request.classes.layout, request.options)
-    scene.remark(converted)
+    scene.remarks.add(Remarks(converted.notes, converted.warnings))
     pictures = list(map(converted.to_model, pictures))
     if request.classes.layout.shares_units(scene.layout):
         return [replace(one, values=one.values.astype(request.classes.layout.dtype, copy=False)) for one in pictures]

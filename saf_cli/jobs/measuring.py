@@ -23,11 +23,11 @@ from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Classes, Request
 from saf_cli.jobs.results.batch_summary import noted, report
 from saf_cli.jobs.results.batch_tables import check_tables
-from saf_cli.jobs.results.measurements import Labelling, Workspace, growth_for, measure_objects
+from saf_cli.jobs.results.measurements import LabelMaps, Workspace, growth_for, measure_objects
 from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.outputs import ResultFiles
 from saf_cli.jobs.results.resume import FINDING, is_edited
-from saf_cli.jobs.run import Job, Run
+from saf_cli.jobs.run import Job, PlannedRun
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.scoring import COLOURED
 from saf_cli.jobs.tiling.budget import plan_memory
@@ -38,7 +38,7 @@ from saf_cli.measure.objects import objects_by_id
 from saf_cli.measure.pieces import Labelled, Read
 from saf_cli.measure.relations import Parents
 from saf_cli.measure.tables import Condition, labels_named, parse_conditions
-from saf_cli.messages import counted, listed, warn
+from saf_cli.messages import Remarks, counted, listed, warn
 from saf_cli.options import Options
 from saf_cli.picture import NOTHING_VALID, Box
 
@@ -169,8 +169,10 @@ class MeasuringJob(Job):
         reading = replace(file.reading(request.reading, image), holds_ids=image == file.path)
         super().__init__(target, replace(request, reading=reading), image)
 
-    def plan(self, scene: Scene, request: Request) -> Run:
-        return Run(scene, request, plan_memory(scene, request.plan, _PIXEL_BYTES, request.max_memory, regions=False))
+    def plan(self, scene: Scene, request: Request) -> PlannedRun:
+        return PlannedRun(
+            scene, request, plan_memory(scene, request.plan, _PIXEL_BYTES, request.max_memory, regions=False)
+        )
 
     def work(self, progress: Progress, scratch: Path) -> tuple[ResultFiles, dict[str, Any], dict[str, Any]]:
         run, asked, file = self.run, self._asked, self._file
@@ -179,7 +181,7 @@ class MeasuringJob(Job):
         flags = {name: value for name in FINDING if (value := getattr(run.request.outputs, name))}
         labelling = read_labelling(file, scene, space, asked, flags, has_image=not reading.holds_ids)
         if reading.holds_ids:
-            scene.source.notes.append("without --image, no brightness is measured")
+            scene.remarks.note("without --image, no brightness is measured")
         fields = reading.fields_of(self.image) if reading.pattern else file.summary.get("fields", {})
         parents = _open_parents(self._parents, scene, space, labelling.has_image) if self._parents else None
 
@@ -191,7 +193,7 @@ class MeasuringJob(Job):
         run.announce("finding objects")
         measured = measure_objects(scene, labelling, space, str(self.target.path), fields, extras)
         if measured.counts["objects"] == len(measured.populations) > _MANY_LABELS:
-            scene.doubts.append("each id is taken for a class, but has one object; if ids are objects, add --instances")
+            scene.remarks.doubt("each id is taken for a class, but has one object; if ids are objects, add --instances")
         progress(1)
         summary = {"labels": str(file.path), "within": self._parents and str(self._parents.path), "fields": fields}
         summary |= {"mask": reading.mask_name(self.image), "fit": None, "doubt_score": None}
@@ -200,7 +202,7 @@ class MeasuringJob(Job):
 
 def read_labelling(
     file: LabelFile, scene: Scene, space: Workspace, asked: Measuring, flags: dict[str, Any], has_image: bool = True
-) -> Labelling:
+) -> LabelMaps:
     """`flags` say how to find objects. Where they say nothing, those of saf's run apply."""
     summary, source = file.summary, scene.source
     numbered = not summary and (asked.instances or file.kind in ("objects", "cells", "regions"))
@@ -220,7 +222,7 @@ def read_labelling(
             counts[index] += np.bincount(block.ravel(), minlength=count + 1)
     if not counts[:, 1:].any():
         raise SafError(NOTHING_VALID)
-    labelling = Labelling(legend.named(asked.names, count), count, labels, counts, has_image=has_image)
+    labelling = LabelMaps(legend.named(asked.names, count), count, labels, counts, has_image=has_image)
     if legend.ids[0] == 0:
         labelling = replace(labelling, of=tuple(range(2, count + 1)))
     if numbered:
@@ -238,7 +240,7 @@ def read_labelling(
         of = known or (() if summary and count == 1 else labels_named(words, labelling.legend, count))
         labelling = replace(labelling, of=of)
     if labelling.instances and flags.get("split") and not earlier.get("split"):
-        source.warnings.append("--split is not applied to objects that are given; measure the labels to apply it")
+        source.remarks.warn("--split is not applied to objects that are given; measure the labels to apply it")
     return replace(labelling, **rules)
 
 
@@ -246,19 +248,20 @@ def _objects_in(read: Read) -> Read:
     return lambda box: read(box).clip(min=0) % COLOURED
 
 
-def _as_saf_left_it(labelling: Labelling, file: LabelFile, scene: Scene, same: bool, trusted: bool) -> Labelling:
+def _as_saf_left_it(labelling: LabelMaps, file: LabelFile, scene: Scene, same: bool, trusted: bool) -> LabelMaps:
     """The run's objects stand if they were corrected, or if its labels were not and the flags are the `same`."""
-    summary, notes = file.summary, scene.source.notes
+    summary = file.summary
     assert file.record
     corrected = {kind: is_edited(file.record, summary, kind) for kind in ("labels", "objects")}
-    notes += [f"its {kind} were corrected, and are measured as they are now" for kind in corrected if corrected[kind]]
+    for kind in filter(corrected.get, corrected):
+        scene.remarks.note(f"its {kind} were corrected, and are measured as they are now")
     if corrected["labels"]:
         if (erased := labelling.counts[0] - summary["excluded"]) > 0 and not scene.masks:
-            scene.source.warnings.append(
+            scene.remarks.warn(
                 f"{counted(erased, 'pixel')} became 0, which means left out; to erase an object, paint the ground's id"
             )
-    elif summary.get("doubt"):
-        scene.doubts.append(summary["doubt"])
+    else:
+        scene.remarks.doubt(summary.get("doubt"))
     chosen = summary["options"]["channels"] if scene.source.channels == summary["channels"] else None
     labelling = replace(labelling, trusted=trusted or corrected["labels"], channels=chosen)
     if not (name := summary["outputs"].get("objects")):
@@ -280,9 +283,10 @@ def _open_parents(
     names, summary = dict[int, str](), file.summary
     with naming("--within"):
         if "objects" in summary.get("outputs", ()) and file.kind != "labels":
-            apart = replace(scene, source=replace(scene.source, notes=[]), doubts=[])
+            apart = replace(scene, source=replace(scene.source, remarks=Remarks()))
             labelling = read_labelling(file, apart, space, Measuring(), {}, has_image)
-            scene.doubts.extend(f"its parents: {doubt}" for doubt in apart.doubts)
+            scene.remarks.warn(*apart.remarks.warnings)
+            scene.remarks.doubt(*(f"its parents: {doubt}" for doubt in apart.remarks.doubts))
             objects = (
                 labelling.objects(index, labelling.image(scene, index, space)) for index in range(len(scene.frames))
             )
@@ -292,7 +296,7 @@ def _open_parents(
 
             found = read_shapes(file.path)
             placed = place(found, scene.source, spread=True)
-            scene.source.warnings += [f"{file.path.name}: {warning}" for warning in placed.warnings]
+            scene.remarks.add(placed.remarks, file.path.name)
             names = {number: str(shape.class_ or "") for number, shape in enumerate(found.shapes, 1)}
             inside = (shape.is_region or not shape.is_ignored for shape in found.shapes)
             frames = placed.frames([number if own else 0 for number, own in enumerate(inside, 1)])

@@ -17,7 +17,7 @@ from saf_cli.io.listing import is_folder
 from saf_cli.io.read import check_mask
 from saf_cli.io.slices import Pattern
 from saf_cli.io.write import OUTLINED, OutputFormat, parse_exports
-from saf_cli.jobs.scene import Reading, Scene, open_scene
+from saf_cli.jobs.scene import ReadOptions, Scene, open_scene
 from saf_cli.jobs.tiling.budget import Budget, check_limit, is_large, plan_memory
 from saf_cli.jobs.tiling.sample import pixel_width
 from saf_cli.legend import Legend, parse_names
@@ -139,7 +139,7 @@ class Request:
     """The other fields are the flags of the same names. Paths that a cluster's workers need are absolute."""
 
     classes: Classes
-    reading: Reading
+    reading: ReadOptions
     outputs: Outputs = field(default_factory=Outputs)
     recursive: bool = False
     skip_existing: bool = False
@@ -153,7 +153,7 @@ class Request:
         mask, axes, size, scribbles = (flags.pop(name, None) for name in ("mask", "axes", "pixel_size", "scribbles"))
         pattern, rectangle = flags.pop("pattern", None), _rectangle(mask)
         mask = None if rectangle else mask
-        reading = Reading(
+        reading = ReadOptions(
             mask=mask and mask.absolute(),
             axes=None if axes is None else parse_axes(axes),
             frame=flags.pop("frame"),

@@ -15,7 +15,7 @@ from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.learning import fit_channels, fit_scene
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.measurements import Labelling, Measured, Workspace, measure_objects, measure_regions
+from saf_cli.jobs.results.measurements import LabelMaps, Measured, Workspace, measure_objects, measure_regions
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.results.outputs import Fitted, ResultFiles, check_outputs
 from saf_cli.jobs.results.resume import FINDING, provenance
@@ -37,7 +37,7 @@ _WORK_BYTES = 150_000_000  # of a job, for what does not grow with its pixels: t
 
 
 @dataclass(frozen=True)
-class Run:
+class PlannedRun:
     """An opened input, the request as it applies to that input's channels, and the memory to work in."""
 
     scene: Scene
@@ -58,18 +58,18 @@ class Result:
     verdict: dict[str, Any]
 
 
-def plan_run(scene: Scene, request: Request) -> Run:
+def plan_run(scene: Scene, request: Request) -> PlannedRun:
     """From the header alone. It refuses what cannot be done."""
     if request.classes.model:
         model = scene.suited(request.classes.model)
         request = request.with_classes(model=model, options=model.file_options)
-    request = request.with_classes(options=scene.resolve_channels(request.options), layout=scene.layout)
+    request = request.with_classes(options=scene.layout.resolve(request.options), layout=scene.layout)
     if request.classes.palette:
         fit_channels(request.classes.palette, scene.frames[0])
-    return Run(scene, request, request.budget(scene))
+    return PlannedRun(scene, request, request.budget(scene))
 
 
-def segment(run: Run, progress: Progress, scratch: Path | None = None) -> Result:
+def segment(run: PlannedRun, progress: Progress, scratch: Path | None = None) -> Result:
     """The scene gains the notes and doubts. Large results wait in the `scratch` folder."""
     scene, classes, confidence = run.scene, run.request.classes, run.request.outputs.confidence
 
@@ -98,22 +98,22 @@ def segment(run: Run, progress: Progress, scratch: Path | None = None) -> Result
         raise SafError(NOTHING_VALID)
 
     verdict = judge_scene(scene, model, findings, mosaic, given=bool(classes.model))
-    scene.doubts.extend(filter(None, (verdict["doubt"], model.doubt)))
+    scene.remarks.doubt(verdict["doubt"], model.doubt)
     if (share := mosaic.outlier_share) > FEW:
         remedy = f"mask that, or raise {flag('c')}"
-        scene.doubts.append(f"{share:.0%} of it is unlike any class, and has the nearest label; {remedy}")
+        scene.remarks.doubt(f"{share:.0%} of it is unlike any class, and has the nearest label; {remedy}")
     if model.runner_up:
-        scene.source.notes.append(f"chose {flag('c', model.options.c)}; the runner-up is {flag('c', model.runner_up)}")
+        scene.remarks.note(f"chose {flag('c', model.options.c)}; the runner-up is {flag('c', model.runner_up)}")
     return Result(model, mosaic, findings, verdict)
 
 
-def _share_of_fitting(run: Run) -> float:
+def _share_of_fitting(run: PlannedRun) -> float:
     if not run.budget.whole:
         return min(SAMPLE_PIXELS / run.scene.pixels, 0.5)
     return 0.8 if run.request.options.features == "patches" else 1.0
 
 
-def measure(run: Run, result: Result, labelling: Labelling, target: Target, scratch: Path) -> list[Measured]:
+def measure(run: PlannedRun, result: Result, labelling: LabelMaps, target: Target, scratch: Path) -> list[Measured]:
     """The regions and objects that were asked for."""
     outputs, measured = run.request.outputs, []
     if outputs.regions:
@@ -140,7 +140,7 @@ class Job:
             self.run = self.plan(scene, request)
             self._resources = stack.pop_all()
 
-    def plan(self, scene: Scene, request: Request) -> Run:
+    def plan(self, scene: Scene, request: Request) -> PlannedRun:
         self._provenance = provenance(self.target, request)
         return plan_run(scene, request)
 
@@ -158,7 +158,7 @@ class Job:
             files, own, origin = self.work(progress, stage.folder)
             run.announce("writing")
             files.write(stage, thread_count())
-            summary = files.summary() | own | run.scene.remarks() | {"doubt": run.scene.doubt}
+            summary = files.summary() | own | run.scene.all_remarks().summary() | {"doubt": run.scene.remarks.in_doubt}
             return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)}, origin)
 
     def work(self, progress: Progress, scratch: Path) -> tuple[ResultFiles, dict[str, Any], dict[str, Any]]:
@@ -166,8 +166,8 @@ class Job:
         run, request = self.run, self.run.request
         result = segment(run, progress, scratch)
         if result.mosaic.stop == "max_steps":  # in Python, the result's `stop` says so
-            run.scene.doubts.append(unsettled_message(result.model.options.step))
-        labelling = Labelling.of_model(run.scene, result.model, result.mosaic, request)
+            run.scene.remarks.doubt(unsettled_message(result.model.options.step))
+        labelling = LabelMaps.of_model(run.scene, result.model, result.mosaic, request)
         measured = measure(run, result, labelling, self.target, scratch)
         fitted = Fitted(result.model, result.mosaic, result.model.trace if request.outputs.trace else None)
         summary = self._files_used() | result.verdict | {"fields": request.reading.fields_of(self.image)}
@@ -175,7 +175,7 @@ class Job:
         finding = {name: getattr(request.outputs, name) for name in FINDING} | {"trusted": labelling.trusted}
         return self.files(labelling, measured, fitted), summary, self._provenance | {"finding": finding}
 
-    def files(self, labelling: Labelling, measured: list[Measured], fitted: Fitted | None = None) -> ResultFiles:
+    def files(self, labelling: LabelMaps, measured: list[Measured], fitted: Fitted | None = None) -> ResultFiles:
         run = self.run
         return ResultFiles(run.scene, run.request.outputs, labelling, measured, fitted, not run.budget.whole)
 

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from saf_cli.errors import SafError
-from saf_cli.features.layouts import ChannelLayout, Conversion
+from saf_cli.features.layouts import ChannelLayout
 from saf_cli.features.overlays.places import Overlays
 from saf_cli.files.guard import decoding
 from saf_cli.io.annotations.layers import Mask
@@ -18,7 +18,7 @@ from saf_cli.io.listing import files_of_all, is_folder, located, slices_in
 from saf_cli.io.read import open_image, open_mask, open_stored, rectangle_mask
 from saf_cli.io.registry import data_file
 from saf_cli.io.slices import Joined, Pattern
-from saf_cli.messages import flag
+from saf_cli.messages import Remarks, flag
 from saf_cli.models.contract import Model
 from saf_cli.options import Options
 from saf_cli.picture import Box, Illumination, Picture, Probe, Strokes
@@ -28,7 +28,7 @@ UNSTATED = "unit"  # that of an array's spacing
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """How to read each input: --mask, --scribbles, --axes, --frame, --stack, --pattern and --pixel-size.
 
     `slices` are those that were named one by one. `channels` are the numbers of channels that would serve the run.
@@ -101,7 +101,6 @@ class Scene:
     probes: dict[int, Probe | None] = field(default_factory=dict)
     as_probed: Callable[[Picture], Picture] | None = None
     overlays: dict[int, Overlays] = field(default_factory=dict)  # of the frames that have any
-    doubts: list[str] = field(default_factory=list)  # about the result, as they arise
     last_region: dict[tuple, Picture] = field(default_factory=dict)  # that a network was shown
 
     @property
@@ -126,8 +125,8 @@ class Scene:
         return sum(one.share * math.prod(one.shape) for one in self.overlays.values()) / self.pixels
 
     @property
-    def doubt(self) -> str | None:
-        return "; also, ".join(dict.fromkeys(self.doubts)) or None
+    def remarks(self) -> Remarks:
+        return self.source.remarks
 
     @property
     def layout(self) -> ChannelLayout:
@@ -139,16 +138,8 @@ class Scene:
         model = model.for_channels(self.layout)
         model.check(self.source.channels, self.ndim, self.source.dtype)
         self._require_data_for(model)
-        self.remark(model.conversion)
+        self.remarks.add(Remarks(model.conversion.notes, model.conversion.warnings))
         return model
-
-    def remark(self, conversion: Conversion) -> None:
-        self.source.notes += conversion.notes
-        self.source.warnings += conversion.warnings
-
-    def resolve_channels(self, options: Options) -> Options:
-        """The options, with the channels as numbers."""
-        return self.layout.resolve(options)
 
     def read(self, index: int, box: Box | None = None) -> Picture:
         """A box of one frame, with the masked pixels and the overlays excluded."""
@@ -170,25 +161,23 @@ class Scene:
                 "include this image when you learn it"
             )
 
-    def remarks(self) -> dict[str, list[str]]:
-        """The notes and warnings of a summary. Some arise only as the pixels are read."""
-        source = self.source
-        notes, warnings = [*source.notes, *source.size_notes], [*source.warnings, *source.size_warnings]
-        if dead := source.dead_bands:
-            notes.append(f"left out for holding no data: {describe_bands(dead)}")
+    def all_remarks(self) -> Remarks:
+        """For a summary: with those on its sizes, bands, overlays and mask. Some arise only as the pixels are read."""
+        remarks = Remarks(self.remarks.notes, self.remarks.warnings)
+        remarks.add(self.source.size_remarks)
+        if dead := self.source.dead_bands:
+            remarks.note(f"left out for holding no data: {describe_bands(dead)}")
         if self.overlays:
-            notes.append(
+            remarks.note(
                 f"{max(self.overlaid, 0.001):.1%} of the image is left out as drawn over it, such as a scale bar, a "
                 f"caption or padding; to label that too, give {flag('overlays', 'keep')}"
             )
         if self.masks:
             mask = self.masks[0].source
             if all(own.keeps_all() for own in {id(own.frame): own for own in self.masks}.values()):
-                warnings.append(
-                    f"the mask {mask.path.name} excludes nothing; set it to 0 where pixels should not count"
-                )
-            warnings += [f"mask {mask.path.name}: {warning}" for warning in mask.warnings]
-        return {"notes": list(dict.fromkeys(notes)), "warnings": list(dict.fromkeys(warnings))}
+                remarks.warn(f"the mask {mask.path.name} excludes nothing; set it to 0 where pixels should not count")
+            remarks.add(Remarks(warnings=mask.remarks.warnings), f"mask {mask.path.name}")
+        return remarks
 
     def read_all(self) -> list[Picture]:
         strokes = self.strokes or [None] * len(self.frames)
@@ -210,7 +199,7 @@ def without_bands(options: Options, dead: Sequence[int], channels: int) -> Optio
 
 
 @contextlib.contextmanager
-def open_scene(path: Path, reading: Reading) -> Iterator[Scene]:
+def open_scene(path: Path, reading: ReadOptions) -> Iterator[Scene]:
     """Reads only headers."""
     with _open_source(path, reading) as source:
         if reading.pixel_size:
@@ -228,7 +217,7 @@ def _open_masks(path: Path | None, source: Source) -> list[Mask]:
         raise
 
 
-def _open_source(path: Path, reading: Reading) -> Source:
+def _open_source(path: Path, reading: ReadOptions) -> Source:
     """Where --channels, a model or a palette needs it, alpha is a channel or a lookup table applies."""
     if picture := reading.arrays.get(path):
         sizes = dict(zip("ZYX"[-len(picture.shape) :], picture.spacing or (), strict=False))

@@ -22,11 +22,11 @@ from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.inputs import Input
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.scene import Reading, Scene, open_scene
+from saf_cli.jobs.scene import ReadOptions, Scene, open_scene
 from saf_cli.jobs.tiling.context import exclude_overlays, read_overview
 from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.legend import Legend, hex_code, spelled_as
-from saf_cli.messages import note, warn
+from saf_cli.messages import Remarks, note, warn
 from saf_cli.picture import Box, Strokes
 from saf_cli.scribbles.classes import find_classes, options_for
 from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks, marks_of_ids
@@ -214,7 +214,7 @@ def _plane(layer: Layer, z: int) -> Frame:
 
 def _read_drawing(path: Path, scene: Scene) -> list[Marks]:
     # The drawing's pixels are freed when it is read.
-    with replace(scene.source, resources=ExitStack(), warnings=[]) as source:
+    with replace(scene.source, resources=ExitStack(), remarks=Remarks()) as source:
         stored, shown = open_layers(path, source, "scribbles"), open_layers(path, source, "scribbles", "bands")
         if shown[0].frame.channels == 1:  # a lookup table's colours
             shown = open_layers(path, source, "scribbles", "tagged")
@@ -232,7 +232,7 @@ def _read_drawing(path: Path, scene: Scene) -> list[Marks]:
             reads = ids.picture, partial(_rgba, colours), partial(scene.read, index)
             with naming(f"scribbles {path}"):
                 marks.append(find_marks(Drawing(frame.shape, blocks(frame), *reads, ids.source.lossy)))
-        for warning in dict.fromkeys(source.warnings):
+        for warning in source.remarks.warnings:
             warn(warning)
         return marks
 
@@ -299,7 +299,7 @@ def _marks_of_shapes(path: Path, found: Shapes, numbering: Numbering, scene: Sce
         return [marks_of_ids(scene.ndim, [], frame.read, frame.read) for frame in scene.frames]
     with naming(f"scribbles {path}"):
         placed = place(found, scene.source, spread=False)
-        for warning in placed.warnings:
+        for warning in placed.remarks.warnings:
             warn(f"scribbles {path.name}: {warning}")
         frames = placed.frames([numbering.ids[shape.class_] for shape in found.shapes if shape.class_])
         return [
@@ -308,7 +308,7 @@ def _marks_of_shapes(path: Path, found: Shapes, numbering: Numbering, scene: Sce
         ]
 
 
-def _images_beneath(path: Path, images: list[Path], reading: Reading) -> list[Path]:
+def _images_beneath(path: Path, images: list[Path], reading: ReadOptions) -> list[Path]:
     """Shapes on a map need not be named like an image: they belong to all that they lie on."""
     from saf_cli.io.annotations.placing import place
 

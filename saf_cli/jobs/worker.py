@@ -17,23 +17,23 @@ from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.names import Target
 from saf_cli.jobs.run import Job
-from saf_cli.jobs.scene import Reading, Scene, open_scene
-from saf_cli.messages import as_command
+from saf_cli.jobs.scene import ReadOptions, Scene, open_scene
+from saf_cli.messages import Remarks, as_command
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The results of some boxes, the `warnings_of` the scene afterwards, and the seconds that each stage took."""
+    """The results of some boxes, the `remarks_of` the scene afterwards, and the seconds that each stage took."""
 
     results: list[Any]
-    warnings: list[list[str]]
+    remarks: list[Remarks]
     opening: float
     working: float
 
 
-def warnings_of(scene: Scene) -> list[list[str]]:
-    """The lists that may grow as pixels are read."""
-    return [scene.source.warnings, *(mask.source.warnings for mask in scene.masks[:1])]
+def remarks_of(scene: Scene) -> list[Remarks]:
+    """Those that may grow as pixels are read."""
+    return [scene.remarks, *(mask.source.remarks for mask in scene.masks[:1])]
 
 
 def _spare_threads(threads: int | None) -> contextlib.AbstractContextManager[None]:
@@ -53,13 +53,13 @@ def run_file(target: Target, request: Request) -> Outcome | None:
         return Outcome.failure(target.path, error)
 
 
-def run_boxes(path: Path, reading: Reading, threads: int | None, packed: bytes, items: Sequence[Any]) -> Batch:
+def run_boxes(path: Path, reading: ReadOptions, threads: int | None, packed: bytes, items: Sequence[Any]) -> Batch:
     began = time.perf_counter()
     with as_command(), _spare_threads(threads), open_scene(path, reading) as scene:
         function = unpack(packed, scene)
         opened = time.perf_counter()
         results = list(map(function, items))
-        return Batch(results, warnings_of(scene), opened - began, time.perf_counter() - opened)
+        return Batch(results, remarks_of(scene), opened - began, time.perf_counter() - opened)
 
 
 def sees(folder: Path) -> bool:

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from saf_cli.legend import Legend
 from saf_cli.measure.geometry import Geometry
-from saf_cli.measure.objects import Objects
+from saf_cli.measure.objects import ObjectMap
 from saf_cli.measure.pieces import Labelled, padded
 from saf_cli.measure.populations import FieldOfView, Population, population, statistics
 from saf_cli.measure.shapes import INTENSITIES, MEASURES, PixelSums, ShapeDescriptors, shifted
@@ -41,16 +41,22 @@ class Measurement:
     """The objects that are kept, and their `cells`. With many, the `table`'s measures are scratch arrays of the image.
     `statistics` are a summary's. `further` has the tables "within" and "directions", if they were asked for."""
 
-    found: Objects
+    found: ObjectMap
     table: Table
     populations: dict[int, Population]
     statistics: dict[str, Any]
-    cells: Objects | None = None
+    cells: ObjectMap | None = None
     further: dict[str, Table] = field(default_factory=dict)
 
 
 def measure(
-    image: Labelled, found: Objects, geometry: Geometry, legend: Legend, count: int, channels: Channels, extras: Extras
+    image: Labelled,
+    found: ObjectMap,
+    geometry: Geometry,
+    legend: Legend,
+    count: int,
+    channels: Channels,
+    extras: Extras,
 ) -> Measurement:
     """`legend` names the first `count` labels."""
     if extras != Extras():
@@ -103,7 +109,7 @@ def measure(
     return Measurement(found, table, counted, statistics(counted, count, area, geometry, **totals), cells, further)
 
 
-def _measures(image: Labelled, found: Objects, geometry: Geometry, channels: Channels, at_mask: np.ndarray) -> Table:
+def _measures(image: Labelled, found: ObjectMap, geometry: Geometry, channels: Channels, at_mask: np.ndarray) -> Table:
     """Objects are measured some thousands at a time, to bound the memory. Those `at_mask` touch an excluded pixel."""
     table, total = Table(), len(found.pieces.pixels)
     at_once = max(_BYTES_AT_ONCE // (_OBJECT_BYTES + _CHANNEL_BYTES * channels.count), 1)
@@ -147,7 +153,7 @@ def _columns(sums: PixelSums, channels: Channels, touches_border: np.ndarray) ->
 
 
 def _exclusions(
-    image: Labelled, found: Objects, geometry: Geometry
+    image: Labelled, found: ObjectMap, geometry: Geometry
 ) -> tuple[FieldOfView, float, np.ndarray, np.ndarray]:
     """The field of view and its area; which objects share a side with an excluded pixel, and which with a real gap."""
     view, area, ndim = FieldOfView(image.shape), 0.0, len(image.shape)

@@ -25,7 +25,7 @@ _DOUBTFUL_CHANCE, _DOUBTFUL_REST, _DOUBTFUL_SPREAD = 0.5, 0.3, 0.15
 
 
 @dataclass(frozen=True)
-class Objects:
+class ObjectMap:
     """The objects of an image.
 
     `ids` has a provisional number at each pixel, and `numbers[ids]` the final one: from 1 in row-major order, or 0 for
@@ -53,14 +53,14 @@ class Objects:
         """The given ids, or else the numbers."""
         return self.at(box) if self.given_ids is None else np.append(0, self.given_ids)[self.at(box)]
 
-    def only(self, kept: np.ndarray) -> "Objects":
+    def only(self, kept: np.ndarray) -> "ObjectMap":
         """Those for which `kept` is true, numbered from 1 again."""
         numbers = np.append(0, np.cumsum(kept) * kept).astype(self.numbers.dtype)[self.numbers]
         given_ids = None if self.given_ids is None else self.given_ids[kept]
         return replace(self, numbers=numbers, pieces=self.pieces.take(kept), given_ids=given_ids)
 
 
-def objects_by_id(image: Labelled, read: Read, or_mask: bool = False) -> Objects:
+def objects_by_id(image: Labelled, read: Read, or_mask: bool = False) -> ObjectMap:
     """The valid pixels of each id above 0, connected or not. With `or_mask`, the pieces of a lone id are objects."""
     ids = image.scratch(image.shape, np.dtype(np.uint32))
     pieces, rows = connect(replace(image, labels=lambda box: read(box) * (image.labels(box) > 0)), ids, diagonal=True)
@@ -68,12 +68,12 @@ def objects_by_id(image: Labelled, read: Read, or_mask: bool = False) -> Objects
     if or_mask and len(values) == 1 < len(owners):
         values, owners = np.arange(1, len(owners) + 1), np.argsort(np.argsort(pieces.first))
     numbers = np.append(0, owners + 1).astype(np.int32)[rows]
-    return Objects(ids, numbers, merged(list(pieces), owners), (), given_ids=values)
+    return ObjectMap(ids, numbers, merged(list(pieces), owners), (), given_ids=values)
 
 
 def find_instances(
     image: Labelled, read: Read, count: int, among: Sequence[int], of: Collection[int], min_size: int
-) -> Objects:
+) -> ObjectMap:
     """The objects of an instance mask. Each has that label `among` the `count` which covers most of it."""
     found = objects_by_id(image, read, or_mask=True)
     labels = np.full(len(found.pieces.pixels), among[0])
@@ -93,7 +93,7 @@ def find_objects(
     of: Collection[int] | None = None,
     diagonal: bool = False,
     channels: Sequence[int] | None = None,
-) -> Objects:
+) -> ObjectMap:
     """Find the objects of the labels in `of`, or of all `count` labels but the ground.
 
     Pixels are connected if they share a side, or with `diagonal` a corner. `split` sees only `channels`, from 0.
@@ -103,7 +103,9 @@ def find_objects(
     everything = of is not None and len(of) == count > 1
     ground = _ground(pieces) if of is None or everything else 0
     wanted = tuple(label for label in (range(1, count + 1) if of is None else of) if label != ground)
-    found = Objects(ids, rows, pieces, wanted, ground=ground) if of is None else Objects(ids, rows, pieces, tuple(of))
+    found = (
+        ObjectMap(ids, rows, pieces, wanted, ground=ground) if of is None else ObjectMap(ids, rows, pieces, tuple(of))
+    )
     del pieces, rows
     counted = np.isin(found.pieces.labels, found.of)
     if split and wanted:
@@ -135,7 +137,7 @@ def _ground(pieces: Pieces) -> int:
     return int(pieces.labels[np.argmax(pieces.pixels * across)]) if across.any() else 0
 
 
-def _split(image: Labelled, found: Objects, wanted: Sequence[int], diagonal: bool) -> tuple[Objects, np.ndarray]:
+def _split(image: Labelled, found: ObjectMap, wanted: Sequence[int], diagonal: bool) -> tuple[ObjectMap, np.ndarray]:
     """The pieces of the chosen objects and of what is left of the labels, and which of them count."""
     ids, tables, spreads = found.ids, list[tuple[int, np.ndarray]](), {}
     for box in image.boxes:
@@ -167,8 +169,8 @@ def _split(image: Labelled, found: Objects, wanted: Sequence[int], diagonal: boo
 
 
 def _with_leftovers(
-    image: Labelled, found: Objects, chances: np.ndarray, wanted: Sequence[int]
-) -> tuple[Objects, np.ndarray, np.ndarray]:
+    image: Labelled, found: ObjectMap, chances: np.ndarray, wanted: Sequence[int]
+) -> tuple[ObjectMap, np.ndarray, np.ndarray]:
     """What is left of a label stays whole if it is large and stands by itself, as a fibre or a rim does. It takes back
     the beads and stretches that were cut from it. Returns the pieces, their chances, and which of them count."""
     (labels, pixels, _, starts, stops), total = found.pieces, len(chances)
@@ -209,7 +211,7 @@ def _doubts(chance: float, rest: float, spread: float) -> list[str]:
     return [f"{flag('split')} {cause}, so counts and sizes may be far off; {remedy}"]
 
 
-def _fill_holes(image: Labelled, found: Objects, owners: np.ndarray, labels: np.ndarray, limit: int) -> None:
+def _fill_holes(image: Labelled, found: ObjectMap, owners: np.ndarray, labels: np.ndarray, limit: int) -> None:
     """`owners` has each piece's object or −1, and `labels` each object's label. A hole is a group of other pieces
     that a single one encloses. It joins that one if it has fewer pixels of other labels than the limit."""
     pieces, loose = found.pieces, np.flatnonzero(owners < 0)

@@ -12,7 +12,7 @@ from skimage.segmentation import expand_labels, watershed
 from saf_cli.errors import SafError
 from saf_cli.legend import Legend
 from saf_cli.measure.geometry import Geometry
-from saf_cli.measure.objects import Objects, objects_by_id
+from saf_cli.measure.objects import ObjectMap, objects_by_id
 from saf_cli.measure.pieces import Labelled, as_box, connect, corner, shared_pixels, tiles_of, widened, within
 from saf_cli.measure.tables import Channels, Table, repeated
 from saf_cli.messages import flag
@@ -26,7 +26,7 @@ _GLOW, _SURROUNDINGS = 2, 12  # the background is taken between so many pixels f
 class Parents:
     """`names` are by the regions' ids. Any other region is called by its id."""
 
-    regions: Objects
+    regions: ObjectMap
     names: dict[int, str]
 
     def columns(self, numbers: np.ndarray) -> Table:
@@ -37,7 +37,7 @@ class Parents:
         return {"within": names[numbers], "parent": np.append(0, ids)[numbers]}
 
 
-def find_parents(image: Labelled, found: Objects, parents: Parents) -> np.ndarray:
+def find_parents(image: Labelled, found: ObjectMap, parents: Parents) -> np.ndarray:
     """The number of the parent that holds most of each object, or 0 if more of it lies in none."""
     shape = len(found.pieces.pixels) + 1, len(parents.regions.pieces.pixels) + 1
     shared = shared_pixels(image.boxes, found.at, parents.regions.at, shape).astype(float)
@@ -75,7 +75,7 @@ class Growth:
     over: tuple[int, ...] = ()
 
 
-def grow_cells(image: Labelled, found: Objects, growth: Growth, geometry: Geometry) -> Objects:
+def grow_cells(image: Labelled, found: ObjectMap, growth: Growth, geometry: Geometry) -> ObjectMap:
     """Cell k holds object k. Two cells meet halfway between their objects."""
     sides = np.linalg.norm(geometry.metric(np.array([image.shape]) / 2)[0], axis=0)
     cells = image.scratch(image.shape, np.dtype(np.uint32))
@@ -89,7 +89,7 @@ def grow_cells(image: Labelled, found: Objects, growth: Growth, geometry: Geomet
     return objects_by_id(image, cells.__getitem__)
 
 
-def _flood(image: Labelled, found: Objects, over: tuple[int, ...], sides: np.ndarray, cells: Any) -> None:
+def _flood(image: Labelled, found: ObjectMap, over: tuple[int, ...], sides: np.ndarray, cells: Any) -> None:
     """Share out each clump of objects and of the labels to grow `over` among its objects."""
     allowed = replace(image, labels=lambda box: np.isin(image.labels(box), over) | (found.at(box) > 0))
     clumps = image.scratch(image.shape, np.dtype(np.uint32))
@@ -103,7 +103,7 @@ def _flood(image: Labelled, found: Objects, over: tuple[int, ...], sides: np.nda
             cells[box] = np.where(inside, grown, cells[box])
 
 
-def cell_columns(image: Labelled, found: Objects, cells: Objects, geometry: Geometry, channels: Channels) -> Table:
+def cell_columns(image: Labelled, found: ObjectMap, cells: ObjectMap, geometry: Geometry, channels: Channels) -> Table:
     """A ring is a cell less its object. The local background is the median of the free pixels around a cell, or in
     its tile if it has none. `net` values are less that."""
     pieces, ndim = cells.pieces, len(image.shape)

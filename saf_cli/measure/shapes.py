@@ -14,7 +14,7 @@ import numpy as np
 
 from saf_cli.measure.geometry import Geometry
 from saf_cli.measure.hulls import measure_hulls, plane_corners
-from saf_cli.measure.objects import Objects
+from saf_cli.measure.objects import ObjectMap
 from saf_cli.measure.pieces import Labelled, corner, padded, runs
 from saf_cli.picture import Box
 
@@ -33,7 +33,7 @@ class PixelSums:
     `corners` include those of each object's convex hull.
     """
 
-    def __init__(self, image: Labelled, found: Objects, rows: slice, geometry: Geometry, channels: int) -> None:
+    def __init__(self, image: Labelled, found: ObjectMap, rows: slice, geometry: Geometry, channels: int) -> None:
         self._image, self._found, self._before, self.geometry = image, found, rows.start, geometry
         self.pieces = pieces = found.pieces.take(rows)
         count, ndim = len(pieces.pixels), len(image.shape)

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 
 from saf_cli.measure.geometry import Geometry
-from saf_cli.measure.objects import Objects
+from saf_cli.measure.objects import ObjectMap
 from saf_cli.measure.pieces import Labelled, Read, as_box, corner, tiles_of, widened, within
 from saf_cli.measure.tables import Table
 from saf_cli.picture import Box
@@ -27,7 +27,7 @@ _SMOOTHING = {2: 1.0, 3: 1.5}  # pixels along a branch; more would cut the corne
 _CHORD = 4  # pixels to either side, over which a direction is taken
 
 
-def measure_skeletons(found: Objects, geometry: Geometry, table: Table) -> tuple[Table, np.ndarray]:
+def measure_skeletons(found: ObjectMap, geometry: Geometry, table: Table) -> tuple[Table, np.ndarray]:
     """The new columns, and each object's length in each of the `DIRECTIONS`. `table` has the objects' shapes."""
     count, pieces = len(found.pieces.pixels), found.pieces
     areas, lengths, angles = (np.array(table[key][(slice(0, count),)]) for key in ("area", "feret_max", "orientation"))
@@ -46,7 +46,7 @@ def measure_skeletons(found: Objects, geometry: Geometry, table: Table) -> tuple
     return {"length": lengths, "width": widths, "branches": branches, "tortuosity": tortuosity}, directions
 
 
-def _is_object(found: Objects, number: int, box: Box) -> np.ndarray:
+def _is_object(found: ObjectMap, number: int, box: Box) -> np.ndarray:
     return found.at(box) == number
 
 
@@ -158,7 +158,7 @@ def _tip(inside: Read, box: Box, line: np.ndarray, last: np.ndarray, radius: flo
     return line[-1] + heading * max(0.25 * np.append(hits, False).argmin(), (last - line[-1]) @ heading + 0.5)
 
 
-def intercepts(image: Labelled, found: Objects, geometry: Geometry, count: int) -> dict[str, np.ndarray]:
+def intercepts(image: Labelled, found: ObjectMap, geometry: Geometry, count: int) -> dict[str, np.ndarray]:
     """The mean length of the chords that lines along each axis cut from a label's objects, and that of all these
     lines together (Heyn's method, ASTM E112). A chord that the border or a mask cuts counts half. Label 0 is first."""
     ndim, label_of = len(image.shape), np.append(0, found.pieces.labels).astype(np.intp)

@@ -102,7 +102,7 @@ def test_a_world_file_places_the_labels(saf, segmented, name, sidecar):
 def test_a_sidecar_that_cannot_be_read_is_named():
     Path("o.tfw").write_text("10\n0\n0\n-10\n0\n0\n", "utf-16"), Path("o.prj").touch()
     with open_image(save("o.tif", G, extratags=[(42113, "s", 0, "7")])) as source:
-        assert sorted(warning.split()[0] for warning in source.warnings) == ["o.prj", "o.tfw"]
+        assert sorted(warning.split()[0] for warning in source.remarks.warnings) == ["o.prj", "o.tfw"]
 
 
 def test_an_aux_xml_applies(segmented):
@@ -275,14 +275,14 @@ def test_degrees_on_mars_have_its_size_and_pixel_size_replaces_any_globe(segment
 )
 def test_a_projection_that_stretches_areas_is_named(crs, corner, stretch):
     with open_image(write("g.tif", G, crs=crs, transform=Affine(10, 0, corner[0], 0, -10, corner[1]))) as source:
-        assert [f"up to {stretch}" in warning for warning in source.size_warnings] == [True] * bool(stretch)
+        assert [f"up to {stretch}" in warning for warning in source.size_remarks.warnings] == [True] * bool(stretch)
 
 
 def test_without_the_extra_an_unknown_globe_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "saf_cli.io.images.crs", None)
     for crs, count in (("+proj=longlat +R=3396190", 1), ("EPSG:4326", 0)):
         with open_image(write("g.tif", G, crs=crs, transform=Affine(0.01, 0, 0, 0, -0.01, 0))) as source:
-            assert len(source.size_warnings) == count
+            assert len(source.size_remarks.warnings) == count
 
 
 def test_a_negative_scale_lies_where_gdal_puts_it():

@@ -163,7 +163,7 @@ def test_an_image_below_its_thumbnail_is_read():
 def test_a_declared_data_bar_is_excluded(tag):
     with open_image(save("s.tif", GREY, extratags=[tag])) as source:
         assert source.frames[0].read(np.s_[30:, :]).valid[:, 0].tolist() == [True] * 2 + [False] * 8
-        assert source.frames[0].pixel_size == ((0.25, 0.25), "µm") and "data bar" in source.notes[0]
+        assert source.frames[0].pixel_size == ((0.25, 0.25), "µm") and "data bar" in source.remarks.notes[0]
 
 
 def test_a_bar_that_was_cropped_off_excludes_nothing():
@@ -179,7 +179,7 @@ def test_half_a_jpeg_does_not_pass_in_silence(progressive, ending):
     try:
         with open_image("a.jpg") as source:
             source.frames[0].read()
-            complaint = " ".join(source.warnings)
+            complaint = " ".join(source.remarks.warnings)
     except SafError as error:
         complaint = str(error)
     assert "damaged" in complaint
@@ -188,7 +188,7 @@ def test_half_a_jpeg_does_not_pass_in_silence(progressive, ending):
 def test_bytes_after_a_jpeg_do_no_harm():
     Path("b.jpg").write_bytes(save("a.jpg", Q).read_bytes() + bytes(999))
     with open_image("b.jpg") as source:
-        assert np.array_equal(source.frames[0].read().values, read_one("a.jpg").values) and not source.warnings
+        assert np.array_equal(source.frames[0].read().values, read_one("a.jpg").values) and not source.remarks.warnings
 
 
 @pytest.mark.parametrize("suffix", ["tga", "jp2", "j2k", "pcx", "sgi", "qoi"])

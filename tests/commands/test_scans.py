@@ -98,9 +98,9 @@ def test_a_nifti_mask_is_turned_to_the_image_s_grid(orientation):
     with open_image(nifti("v.nii", VOLUME)) as source:
         source.set_pixel_size(PixelSize((7.0,), "mm"))
         assert np.array_equal(open_mask("m.nii.gz", source)[0].read(np.s_[1:, 3:9]), keep.T[1:, 3:9])
-        assert not source.warnings
+        assert not source.remarks.warnings
         open_mask(nifti("elsewhere.nii", keep, np.eye(4)), source)
-        assert "elsewhere in space" in source.warnings[0]
+        assert "elsewhere in space" in source.remarks.warnings[0]
 
 
 @pytest.mark.parametrize("name", ["v.nii", "v.nii.gz"])
@@ -240,7 +240,7 @@ def test_repeated_positions_are_a_series_of_volumes(segmented, order, axes):
 def test_axes_keep_a_volume_s_place_or_take_it_apart():
     path = enhanced(noise((3, 8, 9)), [4, 2, 0])
     with open_image(path) as plain, open_image(path, "ZYX") as named, open_image(path, "TYX") as apart:
-        assert named.frames[0].calibration == plain.frames[0].calibration and not apart.warnings
+        assert named.frames[0].calibration == plain.frames[0].calibration and not apart.remarks.warnings
         assert [frame.geometry.to_world([[0, 0]])[0, 2] for frame in apart.frames] == [4, 2, 0]
 
 
@@ -293,7 +293,7 @@ def test_radiographs_and_ultrasound_have_the_body_s_sizes(elements, size, note):
     dicom("a.dcm", G, **{"PixelSpacing": None, "ImagePositionPatient": None} | elements)
     with open_image("a.dcm") as source:
         assert source.frames[0].pixel_size == (size and ((size, size), "mm"))
-        assert [note in text for text in source.size_notes] == [True] * bool(note)
+        assert [note in text for text in source.size_remarks.notes] == [True] * bool(note)
 
 
 def test_a_mosaic_is_refused_by_name(saf):

@@ -24,7 +24,7 @@ def stated(path, **options):
     with open_image(path, **options) as source:
         frame = source.frames[0]
         size = frame.pixel_size and frame.pixel_size.sizes[-1] * {"nm": 1e-3, "µm": 1, "mm": 1e3}[frame.pixel_size.unit]
-        return size and pytest.approx(size, rel=1e-5), frame.size_source, source.size_notes
+        return size and pytest.approx(size, rel=1e-5), frame.size_source, source.size_remarks.notes
 
 
 def zeiss(*entries):
@@ -228,7 +228,7 @@ def test_values_are_those_that_imagej_measures(line, values, dtype, storage):
 
 def test_a_calibration_curve_of_imagej_is_named():
     with open_image(save("a.tif", G, imagej=True, metadata={"cf": 1, "c0": 1, "c1": 2, "c2": 3})) as source:
-        assert np.array_equal(source.frames[0].read().values[..., 0], G) and "stored ones" in source.notes[0]
+        assert np.array_equal(source.frames[0].read().values[..., 0], G) and "stored ones" in source.remarks.notes[0]
 
 
 def ome_zarr(version, **multiscale):

@@ -35,7 +35,7 @@ def check(path, values, size=None, names=(), **options):
         box = tuple(slice(1, length - 2) for length in frame.shape)
         np.testing.assert_array_equal(frame.read(box).values, values[box], strict=True)
         np.testing.assert_array_equal(frame.read().values, values, strict=True)
-        assert (frame.pixel_size, source.channel_names, source.warnings) == (size, names, [])
+        assert (frame.pixel_size, source.channel_names, source.remarks.warnings) == (size, names, [])
         assert source.colour == (values.shape[-1] == 3)
         return source
 
@@ -102,7 +102,7 @@ def test_a_czi_mosaic_leaves_out_its_gaps_and_its_pyramid(tmp_path):
 def test_a_czi_channel_that_lacks_planes_is_warned_of(tmp_path):
     blocks = [(VOLUME[0], {"Z": 0}), (VOLUME[1], {"Z": 1}), (VOLUME[2], {"C": 1})]
     with open_image(write_czi(tmp_path / "a.czi", blocks)) as source:
-        assert "lack planes" in source.warnings[0]
+        assert "lack planes" in source.remarks.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -187,7 +187,7 @@ def test_mrc_stacks_old_files_and_unsigned_bytes(tmp_path):
         file.voxel_size = 20
         file.set_extended_header(np.zeros(40, "V1"))
         file.header.ispg, file.header.dmax, file.header.map, file.header.machst = 0, 255, b"", 0
-    assert "--axes ZYX" in check(path, values[1], ((2, 2), "nm"), frame=2).notes[0]
+    assert "--axes ZYX" in check(path, values[1], ((2, 2), "nm"), frame=2).remarks.notes[0]
     check(path, values, ((2, 2, 2), "nm"), axes="ZYX")
     check(write_mrc(tmp_path / "b.mrc", VOLUME[0], 0), VOLUME[0])
 

@@ -126,7 +126,7 @@ def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
     if layers.is_map == source.is_map and _has_place(layers) and _has_place(source):
         aligned = [_on_grid(frame, source.stated_frame or source.frames[0]) for frame in frames]
         if elsewhere := not all(aligned):
-            source.warnings.append(
+            source.remarks.warn(
                 f"the {role} {layers.path.name} lies elsewhere in space, and is matched pixel by pixel; "
                 "check the result, or resample it to the image's grid"
             )
@@ -144,7 +144,7 @@ def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
             )
         if elsewhere:
             raise SafError("it is smaller than the image, and lies elsewhere in space; resample it to the image's grid")
-        source.notes.append(f"the mask {layers.path.name} is {factors[-1]} times as coarse, and is enlarged")
+        source.remarks.note(f"the mask {layers.path.name} is {factors[-1]} times as coarse, and is enlarged")
     return frames
 
 

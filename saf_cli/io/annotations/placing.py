@@ -18,6 +18,7 @@ from saf_cli.io.annotations import NO_SHAPES, Shape, Shapes
 from saf_cli.io.images.axes import box_shape, describe_shape
 from saf_cli.io.images.frames import as_stored, upright
 from saf_cli.io.images.source import Frame, Source
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box, Picture
 
 Plane = tuple[int | None, int | None]  # a frame and a slice; None stands for all
@@ -33,14 +34,14 @@ _BENDS = 256  # a straight line across the image may bend so often in another pr
 class Placed:
     """The runs of pixels that the shapes have on each plane of `source`, before that gets its EXIF `turn`.
 
-    `warnings` leave out the file's name.
+    `remarks` leave out the file's name.
     """
 
     source: Source
     turn: object
     runs: dict[Plane, np.ndarray]
     on_map: bool
-    warnings: list[str]
+    remarks: Remarks
 
     def frames(self, values: Sequence[int], ground: int = 0) -> list[Frame]:
         """One for each frame of the image, in which each shape has its value."""
@@ -79,7 +80,7 @@ def place(found: Shapes, source: Source, *, spread: bool) -> Placed:
                 runs[plane] = own
         if runs:
             warnings = [guess, None if on_map else _outside(geometries, size), _turned(turn)]
-            return Placed(source, turn, runs, on_map, list(filter(None, warnings)))
+            return Placed(source, turn, runs, on_map, Remarks(warnings=warnings))
         missed_map |= on_map
     if missed_map:
         raise SafError("none of its shapes covers a pixel of the image; check that both have the right CRS")
@@ -92,8 +93,8 @@ def place(found: Shapes, source: Source, *, spread: bool) -> Placed:
     )
 
 
-def as_mask(found: Shapes, source: Source) -> tuple[list[Frame], list[str]]:
-    """The frames and the warnings. All shapes are inside, but for the background and ignored classes.
+def as_mask(found: Shapes, source: Source) -> tuple[list[Frame], Remarks]:
+    """The frames and their remarks. All shapes are inside, but for the background and ignored classes.
 
     A Region* is inside unless other shapes say more closely what is.
     """
@@ -106,14 +107,14 @@ def as_mask(found: Shapes, source: Source) -> tuple[list[Frame], list[str]]:
     placed = place(found, source, spread=True)
     kept, left_out = (sorted(set(compress(names, np.equal(inside, side))) - {""}) for side in (1, 0))
     if left_out:
-        source.notes.append(f"the mask leaves out its shapes of {' and '.join(left_out)}")
+        source.remarks.note(f"the mask leaves out its shapes of {' and '.join(left_out)}")
     if 1 < len(kept) <= _MOST_LISTED:
-        source.notes.append(f"the mask keeps its shapes of all these classes: {', '.join(kept)}")
+        source.remarks.note(f"the mask keeps its shapes of all these classes: {', '.join(kept)}")
     if len(placed.runs) == 1 and _is_one_of_several(next(iter(placed.runs)), source):
-        placed.warnings.append(
+        placed.remarks.warn(
             "its shapes all lie on one plane, so the others are left out; to mask them all, save it without positions"
         )
-    return placed.frames(inside, ground=int(not any(inside))), placed.warnings
+    return placed.frames(inside, ground=int(not any(inside))), placed.remarks
 
 
 def _is_one_of_several(plane: Plane, source: Source) -> bool:

@@ -23,6 +23,7 @@ from saf_cli.io.images.frames import array_frames, chunked, kept, one_at_a_time,
 from saf_cli.io.images.scratch import RawArray, read_into
 from saf_cli.io.images.source import MAX_WHOLE_BYTES, WHOLE_REMEDY, Source
 from saf_cli.io.registry import enclosing_file
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box
 
 Read = Callable[[Box], np.ndarray]
@@ -55,7 +56,7 @@ class Array:
     chunks: tuple[int, ...] | None = None
     is_whole: bool = False
     recorded: Read | None = None
-    warnings: Sequence[str] = ()
+    warning: str | None = None
     nodata: float | None = None
     from_microscope: bool = True
 
@@ -75,7 +76,7 @@ class Array:
         elif self.chunks:
             size = math.prod(self.chunks) * self.dtype.itemsize
             frames = chunked(frames, layout.spatial(self.chunks), size, resources)
-        source = Source(path, frames, "tiff", self.nodata, self._names(layout), warnings=list(self.warnings))
+        source = Source(path, frames, "tiff", self.nodata, self._names(layout), Remarks(warnings=[self.warning]))
         # Frames may also count tiles or views, and are then no time series.
         if "T" in steps and sum(self.shape[place] > 1 for place in layout.places("T")) == 1:
             source.time_step = parse_time_step(*steps["T"])

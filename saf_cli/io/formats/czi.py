@@ -139,5 +139,5 @@ def _array(blocks: list[_Subblock], metadata: ElementTree.Element) -> Array:
         bits=int(bits) if bits.isdecimal() else None,
         chunks=tuple(lengths.max(axis=0).tolist()),
         recorded=recorded,
-        warnings=[_UNEVEN] if is_uneven else [],
+        warning=_UNEVEN if is_uneven else None,
     )

@@ -24,6 +24,7 @@ from saf_cli.io.images.colour import Encoding, View
 from saf_cli.io.images.frames import apply_axes, cached, chunked, stack
 from saf_cli.io.images.source import Frame, Source, check_frame_count
 from saf_cli.io.listing import evenly_spaced, in_numeric_order, require_alike
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box, Picture
 
 _AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
@@ -254,21 +255,19 @@ def open_dicom(path: Path, axes: str | None, resources: ExitStack, view: View) -
     planes = _read_planes(path, indices=view == "stored")
     if not planes:
         raise SafError("this DICOM file holds no image, but a report, a plan or the like; give an image")
-    spatial, warnings = axes and axes.removesuffix("C"), []
+    spatial, remarks = axes and axes.removesuffix("C"), Remarks()
     if spatial in (None, "ZYX", "TZYX") and all(plane.position for plane in planes) and len(_places(planes)) > 1:
         if volumes := _volumes_among(planes):
             return _volumes(path, volumes, resources)
-        warnings.append(
-            "its frames form no even grid, so each is measured by itself; for a volume, resample it as NIfTI"
-        )
+        remarks.warn("its frames form no even grid, so each is measured by itself; for a volume, resample it as NIfTI")
     dtype = _rescaled_type(planes)
     frames = [cached(_frame(plane, dtype, path), resources) for plane in planes]
     frames = [replace(frame, calibration=_calibration([plane])) for frame, plane in zip(frames, planes, strict=True)]
-    return _with_units(Source(path, apply_axes(frames, axes), warnings=[] if axes else warnings), planes)
+    return _with_units(Source(path, apply_axes(frames, axes), remarks=Remarks() if axes else remarks), planes)
 
 
 def open_series(folder: Path, paths: Sequence[Path], resources: ExitStack) -> Source:
-    planes, notes = [], []
+    planes, remarks = [], Remarks()
     for path in paths:
         with naming(path.name), decoding():
             own = _read_planes(path)
@@ -276,7 +275,7 @@ def open_series(folder: Path, paths: Sequence[Path], resources: ExitStack) -> So
                 raise SafError("it holds more than one slice; leave out --stack")
         planes += own
         if not own:
-            notes.append(f"{path.name} holds no image, and is passed over")
+            remarks.note(f"{path.name} holds no image, and is passed over")
     if not planes:
         raise SafError("its DICOM files hold no images; check the folder")
     paths, series = [plane.path for plane in planes], list(dict.fromkeys(plane.series for plane in planes))
@@ -290,7 +289,7 @@ def open_series(folder: Path, paths: Sequence[Path], resources: ExitStack) -> So
         planes = [planes[i] for i in evenly_spaced(paths, [plane.number or 0 for plane in planes], "instance number")]
     elif len(planes) > 1:
         planes = [planes[paths.index(path)] for path in in_numeric_order(paths)]
-    return replace(_volumes(folder, [planes], resources), notes=notes)
+    return replace(_volumes(folder, [planes], resources), remarks=remarks)
 
 
 def _places(planes: list[Plane]) -> list[list[Plane]]:

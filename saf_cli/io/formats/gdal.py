@@ -35,6 +35,7 @@ from saf_cli.io.images.frames import (
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box
 
 _INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
@@ -67,9 +68,9 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) ->
         source = Source(data, frames, "tiff", encoding.nodata, corrected=bool(encoding.dead))
         _describe(source, dataset)
         if encoding.dead:
-            source.notes.append(f"the bands that {header_path.name} lists as bad (bbl) count as holding no data")
+            source.remarks.note(f"the bands that {header_path.name} lists as bad (bbl) count as holding no data")
         if b"map info" in header_path.read_bytes() and not source.geo_tags:
-            source.warnings.append(f"GDAL cannot read the map info in {header_path.name}, so it has no place; check it")
+            source.remarks.warn(f"GDAL cannot read the map info in {header_path.name}, so it has no place; check it")
     return source
 
 
@@ -110,7 +111,7 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
     source, layout = Source(path, [], "tiff", encoding.nodata), Layout("CYX", (count, *dataset.shape))
     if alpha is not None and view == "auto" and alpha_is_measured(layout, read, encoding):
         view = "bands"
-        source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
+        source.remarks.note(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
     encoding = encoding.under(view)
     frames = array_frames(layout, dtype, read, encoding)
     block = dataset.block_shapes[0]
@@ -128,14 +129,14 @@ def describe_from_sidecars(source: Source, driver: str, projection: Path | None)
             encoding = Encoding("rgb" if source.colour else "plain", nodata=nodata)
             source.frames = [restricted(frame, lambda _, values: encoding.counts(values)) for frame in source.frames]
             source.nodata = nodata
-        _describe(source, dataset, projection and _read_projection(projection, source.warnings))
+        _describe(source, dataset, projection and _read_projection(projection, source.remarks))
 
 
-def _read_projection(path: Path, warnings: list[str]) -> Any:
+def _read_projection(path: Path, remarks: Remarks) -> Any:
     try:
         return rasterio.CRS.from_wkt(read_text(path, lenient=True).strip())
     except (CRSError, SafError):
-        warnings.append(f"{path.name} is ignored, since it holds no CRS as WKT; export it again")
+        remarks.warn(f"{path.name} is ignored, since it holds no CRS as WKT; export it again")
         return None
 
 

@@ -39,7 +39,7 @@ def open_mrc(path: Path, axes: str | None, resources: ExitStack) -> Source:
     steps = {len(shape) - 1 - place: (size, "Å") for place, size in enumerate(sizes[: len(shape)])}
     source = Array("MRC", letters, shape, dtype, read, steps, is_whole=is_zipped).source(path, axes, resources)
     if is_stack and not axes and len(source.frames) > 1:
-        source.notes.append("it is marked as a stack of images; if they are the slices of a volume, add --axes ZYX")
+        source.remarks.note("it is marked as a stack of images; if they are the slices of a volume, add --axes ZYX")
     if set(sizes) == {1}:
         note = "its pixel size of 1 Å is what programs write when they know none; if so, give --pixel-size"
         source.frames = [replace(one, calibration=replace(one.calibration, note=note)) for one in source.frames]

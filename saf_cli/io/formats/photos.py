@@ -21,6 +21,7 @@ from saf_cli.io.images.colour import Encoding, View, dropped_band_warning, is_me
 from saf_cli.io.images.frames import apply_axes, one_at_a_time, upright, whole_frame
 from saf_cli.io.images.source import MAX_WHOLE_PIXELS, TOO_MANY_PIXELS, Frame, Source, check_frame_count, check_limits
 from saf_cli.io.registry import detect_format, read_head
+from saf_cli.messages import Remarks
 
 # Pillow's own limit warns at 89 megapixels, which panoramas pass.
 _own_pixel_limit = overriding(
@@ -80,18 +81,18 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: V
     check_frame_count(count)
     head = read_head(path, _HEAD_BYTES)
     decoder = _special_decoder(path, name, head, image, count) or _pillow_decoder(path, name, image, count, view)
-    warnings: list[str] = []
+    remarks = Remarks()
     # Pillow spreads grey of fewer than 8 bits.
     spread = 255 // (2 ** head[24] - 1) if view == "stored" and name == "png" and head[24] < 8 and not head[25] else 1
 
     def load(index: int) -> np.ndarray:
         samples = decoder.load(index)
-        if name == "jpeg" and (warning := _check_jpeg(path)):
-            warnings.append(warning)
+        if name == "jpeg":
+            remarks.warn(_check_jpeg(path))
         if spread > 1:
             samples[..., 0] //= spread
         if view == "auto" and decoder.mode == "RGBA" and is_measured(samples[::3, ::3, -1]):
-            warnings.append(dropped_band_warning(4))
+            remarks.warn(dropped_band_warning(4))
         return samples
 
     encoding = Encoding.of_mode(decoder.mode, image.info.get("icc_profile")).under(view)
@@ -105,7 +106,7 @@ def open_with_pillow(path: Path, axes: str | None, resources: ExitStack, view: V
     orientation = _orientation(image)
     frames = apply_axes([upright(frame, orientation) for frame in frames], axes)
     lossy = name in ("jpeg", "avif") or (name == "webp" and b"VP8L" not in head)
-    return Source(path, frames, warnings=warnings, lossy=lossy, orientation=orientation)
+    return Source(path, frames, remarks=remarks, lossy=lossy, orientation=orientation)
 
 
 def _orientation(image: Image.Image) -> object:

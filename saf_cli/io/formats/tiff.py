@@ -250,13 +250,13 @@ def open_tiff(path: Path, axes: str | None, resources: ExitStack, view: View) ->
             source.has_mask = True
         if view != "stored" and (rows := microscopy.data_bar_rows(series.keyframe)):
             frames = [restricted(frame, partial(_is_above, frame.shape[-2] - rows)) for frame in frames]
-            source.notes.append(f"the data bar in its last {rows} rows is excluded")
+            source.remarks.note(f"the data bar in its last {rows} rows is excluded")
         # A map refers to the pixels as they are stored.
         orientation = None if source.geo_tags else series.keyframe.tags.valueof("Orientation")
         source.frames += [upright(frame, orientation) for frame in frames]
     if len(source.frames) == 2 and microscopy.page_behind_display_copy(first):
         source.main_frame = 2
-        source.notes.append("its first page is a copy for display; without --frame, the second is taken")
+        source.remarks.note("its first page is a copy for display; without --frame, the second is taken")
     source.has_alpha = any(first.extrasamples) and source.channels < first.samplesperpixel
     if source.colour and first.photometric == PHOTOMETRIC.PALETTE:
         source.nodata = None
@@ -326,9 +326,9 @@ def _frames(series: Series, axes: str | None, view: View, source: Source, resour
         # GDAL tags the fourth of four 8-bit bands as alpha, unless it is told not to.
         if source.geo_tags:
             encoding = encoding.under("bands")
-            source.notes.append("a band is tagged as alpha but holds measurements, and counts as a channel")
+            source.remarks.note("a band is tagged as alpha but holds measurements, and counts as a channel")
         else:
-            source.warnings.append(dropped_band_warning(page.samplesperpixel))
+            source.remarks.warn(dropped_band_warning(page.samplesperpixel))
     dtype, read = _values(series, view if encoding.model == "plain" else "bands", source)
     maker, resolution = microscopy.maker_calibration(page), tags.resolution_calibration(page)
     calibration = best_calibration(series.calibration, maker, resolution)
@@ -347,7 +347,7 @@ def _values(series: Series, view: View, source: Source) -> tuple[np.dtype, Read]
         dtype, source.corrected = np.dtype(np.int16 if is_signed else np.float32), True
         return dtype, lambda key: (series.read(key).astype(float) * slope + offset).astype(dtype)
     if line or described.get("cf", microscopy.STRAIGHT_LINE) != microscopy.STRAIGHT_LINE:
-        source.notes.append("its values are the stored ones, without the calibration that ImageJ applies")
+        source.remarks.note("its values are the stored ones, without the calibration that ImageJ applies")
     return series.dtype, series.read
 
 

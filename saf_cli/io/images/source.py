@@ -1,7 +1,7 @@
 """An opened image file: its frames, what the outputs must carry over from it, and the largest that saf accepts."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from saf_cli.files.guard import decoding
 from saf_cli.io.images.axes import Layout, complete_box, describe_shape
 from saf_cli.io.images.calibration import Calibration, PixelSize, Tag, metres, ratio
 from saf_cli.measure.geometry import Geometry
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box, Picture
 
 MAX_CHANNELS = 4096
@@ -26,6 +27,8 @@ MAX_PIECE_BYTES = 256 * 2**20
 
 WHOLE_REMEDY = "convert it to a tiled TIFF or Zarr, which are read piece by piece"
 TOO_MANY_PIXELS = f"it is too large to decode whole: over {MAX_WHOLE_PIXELS:,} pixels; {WHOLE_REMEDY}"
+_NO_STEP = "it states no step between its slices, so sizes are in pixels; give --pixel-size STEP,"
+_ON_THE_GROUND = "its areas and lengths are those on the ground, and so smaller than in Web Mercator's own metres"
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ class Storage:
 class Source(AbstractContextManager["Source"]):
     """An open file, to be used as a context manager. All its frames share `channels`, `dtype` and `colour`.
 
-    `channel_names` are as the file states them. `notes` and `warnings` are for the user, and reading may add to them.
+    `channel_names` are as the file states them. Reading pixels may add to its `remarks`.
     The other fields after `container` serve the writers and masks.
     """
 
@@ -116,8 +119,7 @@ class Source(AbstractContextManager["Source"]):
     container: Literal["tiff", "zarr", "nifti", "other"] = "other"
     nodata: float | None = None
     channel_names: tuple[str, ...] = ()
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    remarks: Remarks = field(default_factory=Remarks)
     # Whether the file says that its values are physical quantities, which do not depend on exposure.
     calibrated: bool = False
     # For NIfTI and DICOM, whether a slope or an intercept changes the stored values. None for other formats.
@@ -188,12 +190,17 @@ class Source(AbstractContextManager["Source"]):
         return crs.to_wkt() if crs else None
 
     @property
-    def size_notes(self) -> list[str]:
-        return list(dict.fromkeys(note for frame in self.frames for note in _size_notes(frame)))
-
-    @property
-    def size_warnings(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, (frame.calibration.warning for frame in self.frames))))
+    def size_remarks(self) -> Remarks:
+        """What is in doubt about the pixels' sizes as they are now."""
+        remarks = Remarks()
+        for frame in self.frames:
+            remarks.note(frame.calibration.note)
+            remarks.warn(frame.calibration.warning)
+            if not frame.pixel_size and (size := frame.calibration.pixel_size("YX")) and metres(size.unit):
+                remarks.note(_NO_STEP + size.flag)
+            if frame.calibration.globe.web_mercator and frame.geometry.on_globe:
+                remarks.note(_ON_THE_GROUND)
+        return remarks
 
     def set_pixel_size(self, size: PixelSize) -> None:
         """In place of the file's. A map stays as it is, whereas a scanner's grid stretches."""
@@ -208,16 +215,6 @@ class Source(AbstractContextManager["Source"]):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-def _size_notes(frame: Frame) -> Iterator[str]:
-    calibration = frame.calibration
-    if calibration.note:
-        yield calibration.note
-    if not frame.pixel_size and (size := calibration.pixel_size("YX")) and metres(size.unit):
-        yield f"it states no step between its slices, so sizes are in pixels; give --pixel-size STEP,{size.flag}"
-    if calibration.globe.web_mercator and frame.geometry.on_globe:
-        yield "its areas and lengths are those on the ground, and so smaller than in Web Mercator's own metres"
 
 
 def dead_in_any(frames: list[Frame]) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from saf_cli.files.atomic import atomic_path
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
 from saf_cli.io.write import png_chunks, write_zip
-from saf_cli.jobs.results.measurements import Labelling, Measured
+from saf_cli.jobs.results.measurements import LabelMaps, Measured
 from saf_cli.jobs.results.names import in_file_name
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.tiling.passes import blocks
@@ -33,7 +33,7 @@ class Cutouts:
     """With a `scratch` folder, a frame's colours wait on disk."""
 
     frames: Sequence[Frame]
-    labelling: Labelling
+    labelling: LabelMaps
     display: Display
     scratch: Path | None
 

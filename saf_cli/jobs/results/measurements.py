@@ -33,7 +33,7 @@ from saf_cli.picture import Box
 
 if TYPE_CHECKING:
     from saf_cli.measure.measurement import Extras
-    from saf_cli.measure.objects import Objects
+    from saf_cli.measure.objects import ObjectMap
     from saf_cli.measure.pieces import Labelled, Pieces, Read
     from saf_cli.measure.relations import Growth
 
@@ -65,7 +65,7 @@ class Workspace:
 
 
 @dataclass(frozen=True)
-class Labelling:
+class LabelMaps:
     """The labels of an input, from a model or from a file, and how to find their objects.
 
     `labels` has an array for each frame, with labels from 1 to `count` and 0 where it is excluded. `frame_counts` has
@@ -89,7 +89,7 @@ class Labelling:
     has_image: bool = True
 
     @classmethod
-    def of_model(cls, scene: Scene, model: Model, mosaic: Mosaic, request: Request) -> "Labelling":
+    def of_model(cls, scene: Scene, model: Model, mosaic: Mosaic, request: Request) -> "LabelMaps":
         outputs, labels = request.outputs, (model.legend, len(model.prototypes), mosaic.labels, mosaic.frame_counts)
         finding = _wanted_labels(request, scene, model), outputs.split, outputs.diagonal, outputs.min_size or 1
         trusted = bool(model.plan.guided or model.reference)  # only shared classes have a reference
@@ -112,7 +112,7 @@ class Labelling:
         readers = self.labels[index].__getitem__, partial(_values, frame)
         return Labelled(frame.shape, boxes, *readers, sizes, self.trusted, space.budget.work, space.array)
 
-    def objects(self, index: int, image: "Labelled") -> "Objects":
+    def objects(self, index: int, image: "Labelled") -> "ObjectMap":
         from saf_cli.measure.objects import find_instances, find_objects
 
         if self.instances:
@@ -204,7 +204,7 @@ def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
 
 def measure_objects(
     scene: Scene,
-    labelling: Labelling,
+    labelling: LabelMaps,
     space: Workspace,
     name: str,
     fields: Mapping[str, str],
@@ -224,9 +224,9 @@ def measure_objects(
         found, asked = labelling.objects(index, image), extras(index, image) if extras else Extras()
         measured.append(measure(image, found, frame.geometry, labelling.legend, labelling.count, channels, asked))
         left_out += len(found.pieces.pixels) - len(measured[-1].found.pieces.pixels)
-        scene.doubts.extend(found.doubts)
+        scene.remarks.doubt(*found.doubts)
     everything, first = [one.found for one in measured], measured[0].populations
-    scene.source.notes += _notes(everything, [one.populations for one in measured], labelling, left_out)
+    scene.remarks.note(*_notes(everything, [one.populations for one in measured], labelling, left_out))
     counts = {
         "objects_dropped": sum(one.dropped for one in everything) + left_out,
         "object_statistics": [one.statistics for one in measured],
@@ -269,7 +269,7 @@ def _wanted_labels(request: Request, scene: Scene, model: Model) -> tuple[int, .
     if count == 1:  # a blank field is all ground, whichever label that would have had
         return ()
     if missing := [str(label) for label in labels if label > count]:
-        scene.doubts.append(f"it has only {count} labels, so no objects of label {', '.join(missing)}")
+        scene.remarks.doubt(f"it has only {count} labels, so no objects of label {', '.join(missing)}")
     return tuple(label for label in labels if label <= count)
 
 
@@ -278,7 +278,7 @@ def _values(frame: Frame, box: Box) -> np.ndarray:
 
 
 def _notes(
-    found: Sequence["Objects"], counted: Sequence[dict[int, Population]], labelling: Labelling, left_out: int
+    found: Sequence["ObjectMap"], counted: Sequence[dict[int, Population]], labelling: LabelMaps, left_out: int
 ) -> Iterator[str]:
     """What was left out, and why the count or the sizes of a label may mislead, in any frame."""
     ids = [0, *labelling.names]

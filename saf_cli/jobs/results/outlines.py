@@ -25,7 +25,7 @@ from saf_cli.io.outlines import (
     write_geopackage,
 )
 from saf_cli.io.write import write_zip
-from saf_cli.jobs.results.measurements import Labelling, Measured, label_areas
+from saf_cli.jobs.results.measurements import LabelMaps, Measured, label_areas
 from saf_cli.jobs.results.names import in_file_name
 from saf_cli.measure.polygons import outlines, polygons
 from saf_cli.measure.tables import Table
@@ -36,7 +36,7 @@ _OF_POLYGONS = ("object", "region", "label", "name", "pixels", "area", "unit", "
 
 
 class Outlines:
-    def __init__(self, source: Source, labelling: Labelling, measured: Measured) -> None:
+    def __init__(self, source: Source, labelling: LabelMaps, measured: Measured) -> None:
         self.source, self.measured, self.names = source, measured, labelling.names
         self.colours = dict(zip(self.names, labelling.legend.all_colours(labelling.count).tolist(), strict=True))
 
@@ -69,7 +69,7 @@ class Outlines:
                 shapes.append(shapely.orient_polygons(shapely.transform(batch, place)) if placed else batch)
         tables = [self._table(index) for index in range(len(source.frames))]
         if left_out := list(tables[0])[MOST_COLUMNS:]:
-            source.warnings.append(f"a GeoPackage has no room for the columns from {left_out[0]} on; see the CSV file")
+            source.remarks.warn(f"a GeoPackage has no room for the columns from {left_out[0]} on; see the CSV file")
         table = {key: np.concatenate([one[key] for one in tables]) for key in list(tables[0])[:MOST_COLUMNS]}
         write_geopackage(path, f"{self.measured.kind}s", np.concatenate(shapes), table, source.crs if placed else None)
 

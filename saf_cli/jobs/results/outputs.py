@@ -26,7 +26,7 @@ from saf_cli.io.write import (
 )
 from saf_cli.jobs.request import Outputs
 from saf_cli.jobs.results.cutouts import Cutouts, Task, class_tag
-from saf_cli.jobs.results.measurements import Labelling, Measured, label_areas
+from saf_cli.jobs.results.measurements import LabelMaps, Measured, label_areas
 from saf_cli.jobs.results.pictures import Preview, displayed_channels, drawings, scene_display
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
@@ -101,9 +101,9 @@ def check_outputs(scene: Scene, outputs: Outputs) -> None:
 
         to_wgs84(source)  # a map needs the extra geo
     if "gpkg" in kinds and source.geo_tags and not (source.crs and source.frames[0].calibration.affine):
-        source.warnings.append("its GeoPackage has no CRS, since it lacks a map's CRS or grid; assign one")
+        source.remarks.warn("its GeoPackage has no CRS, since it lacks a map's CRS or grid; assign one")
     if source.orientation in range(2, 9) and {"rois", "qupath"} & set(kinds):
-        source.warnings.append(
+        source.remarks.warn(
             "its outlines fit the upright image, but ImageJ and QuPath may ignore the file's orientation tag; "
             "turn the image there, or save it upright"
         )
@@ -118,7 +118,7 @@ class ResultFiles:
 
     scene: Scene
     outputs: Outputs
-    labelling: Labelling
+    labelling: LabelMaps
     measured: list[Measured]
     fitted: Fitted | None
     tiled: bool

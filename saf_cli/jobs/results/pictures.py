@@ -13,7 +13,7 @@ from saf_cli.features.layouts import channel_numbers
 from saf_cli.io.images.axes import cut
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.source import Frame
-from saf_cli.jobs.results.measurements import Labelling, Measured
+from saf_cli.jobs.results.measurements import LabelMaps, Measured
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.context import read_overview
 from saf_cli.jobs.tiling.passes import Mapper, block_size, map_boxes
@@ -76,7 +76,7 @@ def scene_display(scene: Scene, picked: tuple[int, ...] = ()) -> Display:
 
 
 def drawings(
-    scene: Scene, display: Display, labelling: Labelling, measured: list[Measured], model: Model | None, rebuilt: Any
+    scene: Scene, display: Display, labelling: LabelMaps, measured: list[Measured], model: Model | None, rebuilt: Any
 ) -> Iterator[tuple[str, Callable[[], np.ndarray]]]:
     """Each kind of picture, and what draws it. `rebuilt` is the `model`'s first frame of the reconstruction."""
     frame, mapper = scene.frames[0], partial(map_boxes, scene)

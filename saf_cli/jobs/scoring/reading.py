@@ -27,6 +27,7 @@ from saf_cli.jobs.scoring import CLEAR, COLOURED, EXCLUDED, Blank, Ignore, Overl
 from saf_cli.jobs.scoring.classes import check_size
 from saf_cli.jobs.scoring.objects import Components, Cut, cut_up
 from saf_cli.jobs.tiling.passes import blocks
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box, Picture
 
 _NO_LABELS = ("reconstruction", "confidence", "palette", "overlay", "difference")
@@ -124,8 +125,8 @@ class LabelImage:
 
 
 @contextmanager
-def open_pair(found: Given, truth: Given, objects: bool, warnings: list[str]) -> Iterator[Frames]:
-    """The frames of both, on the grid of `found`. `warnings` gains those of the readers."""
+def open_pair(found: Given, truth: Given, objects: bool, remarks: Remarks) -> Iterator[Frames]:
+    """The frames of both, on the grid of `found`. `remarks` gains the readers' warnings."""
     with ExitStack() as stack:
         first = _open(found, stack)
 
@@ -147,7 +148,7 @@ def open_pair(found: Given, truth: Given, objects: bool, warnings: list[str]) ->
         else:
             second, blank = _open(truth, stack), None
         yield list(zip(images(found, first), images(truth, second, blank), strict=True))
-        warnings += dict.fromkeys(first.warnings + second.warnings)
+        remarks.warn(*first.remarks.warnings, *second.remarks.warnings)
 
 
 def _open(given: Given, stack: ExitStack) -> Source:

@@ -17,7 +17,7 @@ from saf_cli.jobs.scoring import COLOURED, Blank, Ignore, Score, colour_value
 from saf_cli.jobs.scoring.classes import NOTHING_SCORED, Known, score_classes
 from saf_cli.jobs.scoring.objects import Kind, score_objects
 from saf_cli.jobs.scoring.reading import Given, ResultFile, as_result, count_classes, count_objects, open_pair
-from saf_cli.messages import listed
+from saf_cli.messages import Remarks, listed
 
 _OBJECTS, _TRUTH = "objects?|instances?", "truth|gt|ground[-_. ]?truth"
 _LABELS = "labels?|masks?|seg|segmentation|annotations?"
@@ -57,14 +57,14 @@ def score_paths(found: Path, truth: Path, scoring: Scoring) -> Score:
 
 
 def score_pairs(pairs: Sequence[tuple[Given, Given]], scoring: Scoring) -> Score:
-    done: list[tuple[Given, Given, list[str]]] = []
+    done: list[tuple[Given, Given, Remarks]] = []
     counts: list[Any] = []
     blanks = set[Blank]()
     for index, (found, truth) in enumerate(pairs):
         scoring.progress(index / len(pairs))
-        warnings: list[str] = []
+        remarks = Remarks()
         try:
-            with open_pair(found, truth, scoring.objects, warnings) as frames:
+            with open_pair(found, truth, scoring.objects, remarks) as frames:
                 count = count_objects(frames, scoring.ignore) if scoring.objects else count_classes(frames)
         except (SafError, OSError) as error:
             message = explain(error)
@@ -74,7 +74,7 @@ def score_pairs(pairs: Sequence[tuple[Given, Given]], scoring: Scoring) -> Score
                 raise SafError(message) from error
             scoring.failed(message)
         else:
-            done.append((found, truth, warnings))
+            done.append((found, truth, remarks))
             counts.append(count)
             blanks.add(frames[0][1].blank)
     if not done:
@@ -86,10 +86,10 @@ def score_pairs(pairs: Sequence[tuple[Given, Given]], scoring: Scoring) -> Score
     else:
         total, scores = score_classes(counts, _known(founds), scoring.ignore, scoring.match, zero)
     images, blank = [], []
-    for (found, truth, warnings), score in zip(done, scores, strict=True):
+    for (found, truth, remarks), score in zip(done, scores, strict=True):
         if score:
             named = replace(score, found=found.path, truth=truth.path, notes=total.notes)
-            images.append(replace(named, warnings=(*warnings, *score.warnings)))
+            images.append(replace(named, warnings=(*remarks.warnings, *score.warnings)))
         else:
             blank.append(f"{truth.name} is left out: {NOTHING_SCORED}")
     total = replace(total, images=tuple(images), warnings=(*total.warnings, *blank))

@@ -44,8 +44,8 @@ def outlined(path: Path, over: Source, names: Mapping[int, str], objects: bool) 
     values = list(map(value, range(1, len(shapes) + 1), shapes, parents))
     frames = placed.frames(values, ground=_UNSCORED if hold_all else 0)
     scored = [restricted(frame, lambda _, block: block[..., 0] != _UNSCORED) for frame in frames]
-    warnings = [f"{path.name}: {warning}" for warning in placed.warnings]
-    return Source(path, scored, warnings=warnings, has_mask=True), "undrawn" if objects or by_class else None
+    over.remarks.add(placed.remarks, path.name)
+    return Source(path, scored, has_mask=True), "undrawn" if objects or by_class else None
 
 
 def _single_points(shape: Shape) -> list[Shape]:

@@ -24,7 +24,7 @@ def exclude_overlays(scene: Scene, options: Options) -> None:
     """From now on `scene.read` leaves them out, if the options say so."""
     if not options.excludes_overlays:
         return
-    channels = channel_indices(scene.resolve_channels(options).channels, scene.source.channels)
+    channels = channel_indices(scene.layout.resolve(options).channels, scene.source.channels)
     for index, frame in enumerate(scene.frames):
         if found := locate_overlays(frame.shape, partial(_read, scene, index, channels)):
             scene.overlays[index] = found

@@ -215,7 +215,7 @@ def examine_scene(scene: Scene, model: Model) -> list[Transfer]:
     probes = (frame_probe(seen, index, model.file_options, model.flattens, zoom) for index in range(len(scene.frames)))
     findings = [examine(model, probe) for probe in probes]
     if model.plan.adapts and any(one.guess and one.guess.moved > MOVED and not one.follows for one in findings):
-        scene.source.notes.append(
+        scene.remarks.note(
             f"its values are in calibrated units, so the classes stay fixed; {flag('adapt', 'on')} lets them follow"
         )
     return findings
