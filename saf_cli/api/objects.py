@@ -9,10 +9,16 @@ from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_geometry, as_numbers, as_picture, read_only
 from saf_cli.errors import SafError
-from saf_cli.features.layouts import channel_indices, channel_numbers
-from saf_cli.jobs.results.measurements import growth_for
+from saf_cli.features.layouts import channel_numbers
+from saf_cli.io.images.axes import whole_box
+from saf_cli.jobs.results.measurements import LabelMaps, growth_for
 from saf_cli.legend import Legend
+from saf_cli.measure.geometry import Geometry
+from saf_cli.measure.measurement import Extras, measure
+from saf_cli.measure.objects import objects_by_id
+from saf_cli.measure.pieces import Labelled
 from saf_cli.measure.populations import statistics_table
+from saf_cli.measure.relations import Parents
 from saf_cli.measure.tables import Channels, Table, label_columns, labels_named, parse_conditions
 from saf_cli.messages import warn
 from saf_cli.options import Options, Range
@@ -170,11 +176,17 @@ def measure_objects(
         objects_of = ids
     headings, chosen = tuple(channel_names or ()), Options.resolve(channels=channels).channels
     chosen = chosen and channel_numbers(chosen, picture.channels, headings)
-    diagonal, conditions = diagonal or (skeleton and not split), () if keep is None else (keep,)
-    choices = Choices(objects_of, split, diagonal, min_size, unit, chosen, headings, trusted=True, unlisted=has_ground)
-    choices = replace(choices, instances=numbered if instances else None, within=parents, within_names=within_names)
-    choices = replace(choices, grow=grow, skeleton=skeleton, intercept=intercept or skeleton, keep=conditions)
-    return objects_in(picture, positions, legend, len(ids), choices)
+    of, diagonal = labels_with_objects(objects_of, legend, len(ids)), diagonal or (skeleton and not split)
+    maps = LabelMaps(legend, len(ids) + has_ground, [positions], of, split, diagonal, min_size, channels=chosen)
+    if instances:
+        maps = replace(maps, instances=[numbered.__getitem__], instances_of=(1,), of=(1,))
+    geometry, regions = as_geometry(picture, unit), None
+    if parents is not None:
+        by_id = objects_by_id(_labelled(picture, maps), parents.__getitem__, or_mask=not within_names)
+        regions = Parents(by_id, dict(within_names or {}))
+    growth = None if grow is None else growth_for(str(grow), geometry, legend, len(ids))
+    extras = Extras(regions, growth, skeleton, intercept or skeleton, parse_conditions(() if keep is None else [keep]))
+    return objects_in(picture, maps, geometry, headings, extras)
 
 
 def _as_ids(array: ArrayLike, name: str) -> np.ndarray:
@@ -188,61 +200,29 @@ def _listed(given: LabelNames | None) -> list[int | str]:
     return [] if given is None else list(given) if isinstance(given, Iterable) else [given]
 
 
-@dataclass(frozen=True)
-class Choices:
-    """The arguments of these names in `measure_objects`. Labels that a user hands in are `trusted`. Their 0 is
-    a further, `unlisted` label."""
-
-    objects_of: LabelNames | None
-    split: bool
-    diagonal: bool
-    min_size: int
-    unit: str | None
-    channels: Sequence[int | str] | None = None
-    channel_names: tuple[str, ...] = ()
-    trusted: bool = False
-    unlisted: bool = False
-    instances: np.ndarray | None = None
-    within: np.ndarray | None = None
-    within_names: Mapping[int, str] | None = None
-    grow: float | str | None = None
-    skeleton: bool = False
-    intercept: bool = False
-    keep: tuple[str, ...] = ()
+def labels_with_objects(given: LabelNames | None, legend: Legend, count: int) -> tuple[int, ...] | None:
+    return None if given is None else labels_named(given if isinstance(given, str) else _listed(given), legend, count)
 
 
-def objects_in(picture: Picture, labels: np.ndarray, legend: Legend, count: int, choices: Choices) -> Objects:
-    """`labels` run from 1, and the first `count` are the legend's."""
-    from saf_cli.measure.measurement import Extras, measure  # these import SciPy, which is slow to start
-    from saf_cli.measure.objects import find_instances, find_objects, objects_by_id
-    from saf_cli.measure.pieces import Labelled
-    from saf_cli.measure.relations import Parents
+def _labelled(picture: Picture, maps: LabelMaps) -> Labelled:
+    readers = maps.labels[0].__getitem__, picture.values.__getitem__
+    return Labelled(picture.shape, [whole_box(picture.shape)], *readers, picture.spacing, maps.trusted)
 
-    Range(1).checked("min_size", choices.min_size)
-    given, geometry = choices.objects_of, as_geometry(picture, choices.unit)
-    of = None if given is None else labels_named(given if isinstance(given, str) else _listed(given), legend, count)
-    boxes = [tuple(slice(0, length) for length in labels.shape)]
-    image = Labelled(
-        labels.shape, boxes, labels.__getitem__, picture.values.__getitem__, picture.spacing, choices.trusted
-    )
-    chosen = channel_indices(choices.channels, picture.channels)
-    conditions, total, parents = parse_conditions(choices.keep), count + choices.unlisted, None
-    growth = None if choices.grow is None else growth_for(str(choices.grow), geometry, legend, count)
-    if choices.instances is None:
-        found = find_objects(image, total, choices.min_size, choices.split, of, choices.diagonal, chosen)
-    else:
-        found = find_instances(image, choices.instances.__getitem__, total, (1,), (1,), choices.min_size)
-    if choices.within is not None:
-        names = dict(choices.within_names or {})
-        parents = Parents(objects_by_id(image, choices.within.__getitem__, or_mask=not names), names)
+
+def objects_in(
+    picture: Picture, maps: LabelMaps, geometry: Geometry, names: tuple[str, ...] = (), extras: Extras | None = None
+) -> Objects:
+    """`names` are the channels'. A last label that the legend lacks, as a user's 0 is, gets no row."""
+    Range(1).checked("min_size", maps.min_size)
+    image, legend, count = _labelled(picture, maps), maps.legend, len(maps.legend.ids) or maps.count
+    found = maps.objects(0, image)
     if doubt := "; also, ".join(dict.fromkeys(found.doubts)) or None:
         warn(doubt)
-    channels = Channels(picture.channels, picture.channels == 3, choices.channel_names)
-    extras = Extras(parents, growth, choices.skeleton, choices.intercept, conditions)
-    measured = measure(image, found, geometry, legend, count, channels, extras)
+    channels = Channels(picture.channels, picture.channels == 3, names)
+    measured = measure(image, found, geometry, legend, count, channels, extras or Extras())
     table = {heading: np.require(column, requirements="W") for heading, column in measured.table.items()}
     totals = label_columns(np.arange(1, count + 1), legend, count) | statistics_table(measured.statistics, count)
-    ids = read_only(measured.found.at(boxes[0]).view(np.uint32))
-    cells = read_only(measured.cells.at(boxes[0]).view(np.uint32)) if measured.cells else None
+    ids = read_only(measured.found.at(image.boxes[0]).view(np.uint32))
+    cells = read_only(measured.cells.at(image.boxes[0]).view(np.uint32)) if measured.cells else None
     further = (measured.further.get(key, {}) for key in ("within", "directions"))
     return Objects(ids, table, found.dropped, totals, doubt, cells, *further)

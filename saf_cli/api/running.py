@@ -12,13 +12,15 @@ from saf_cli.api.arrays import as_numbers, as_palette
 from saf_cli.errors import SafError, UnlikeError
 from saf_cli.files.guard import naming
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.io.images.axes import whole_box
 from saf_cli.io.palette import Palette
 from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.request import Classes, Request
-from saf_cli.jobs.run import Result, plan_run, segment
+from saf_cli.jobs.run import plan_run, segment
 from saf_cli.jobs.scene import ReadOptions, Scene
 from saf_cli.jobs.strokes import with_marks
 from saf_cli.jobs.tiling.context import exclude_overlays
+from saf_cli.jobs.tiling.prediction import Result
 from saf_cli.limits import require_memory
 from saf_cli.messages import doubt_message, note, warn
 from saf_cli.models.contract import Model
@@ -102,6 +104,6 @@ def _marks(picture: Picture, scribbles: ArrayLike) -> Marks:
     if array.shape[:-1] != picture.shape or array.shape[-1] > 4:
         raise SafError(f"it must have the image's spatial shape {picture.shape}, not {np.shape(scribbles)}")
     white = 65535 if array.dtype == np.uint16 else 1 if array.dtype.kind == "f" and np.nanmax(array) <= 1 else 255
-    boxes = [tuple(slice(0, length) for length in picture.shape)]
+    boxes = [whole_box(picture.shape)]
     drawn = Picture(array, np.isfinite(array).all(axis=-1) if array.dtype.kind == "f" else None)
     return find_marks(Drawing(picture.shape, boxes, drawn.crop, lambda box: as_rgba(array[box], white), picture.crop))

@@ -12,8 +12,8 @@ from saf_cli.api.arrays import as_numbers, as_picture
 from saf_cli.api.segmentation import Segmentation
 from saf_cli.errors import SafError
 from saf_cli.io.listing import is_folder
+from saf_cli.jobs.label_files import Given, ResultFile
 from saf_cli.jobs.scoring import Score, all_warnings, parse_ignore
-from saf_cli.jobs.scoring.reading import Given, ResultFile
 from saf_cli.jobs.scoring.run import Scoring, score_pairs, score_paths
 from saf_cli.legend import hex_code
 from saf_cli.messages import LOGGER

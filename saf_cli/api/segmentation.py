@@ -5,12 +5,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from saf_cli.api.arrays import as_geometry, as_picture, read_only
-from saf_cli.api.objects import Choices, LabelNames, Objects, objects_in
 from saf_cli.api.running import request_for, segment_array
 from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
@@ -18,8 +18,9 @@ from saf_cli.features.overlays.places import Overlays
 from saf_cli.flow.callbacks import Progress, Trace
 from saf_cli.flow.driver import Stop
 from saf_cli.jobs.request import Classes
-from saf_cli.jobs.run import Result
+from saf_cli.jobs.results.measurements import LabelMaps
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.prediction import Result
 from saf_cli.legend import Legend
 from saf_cli.measure import tables
 from saf_cli.measure.tables import Channels
@@ -30,6 +31,9 @@ from saf_cli.options import Options
 from saf_cli.picture import Picture
 from saf_cli.render.colours import Display, display_steps
 from saf_cli.render.text import Key
+
+if TYPE_CHECKING:
+    from saf_cli.api.objects import LabelNames, Objects
 
 
 @dataclass(frozen=True)
@@ -175,9 +179,9 @@ class Segmentation:
         min_size: int = 1,
         split: bool = False,
         unit: str | None = None,
-        objects_of: LabelNames | None = None,
+        objects_of: "LabelNames | None" = None,
         diagonal: bool = False,
-    ) -> Objects:
+    ) -> "Objects":
         """Find and measure the connected parts of each label, as `--objects` does.
 
         Parameters
@@ -198,8 +202,12 @@ class Segmentation:
         >>> saf_cli.segment([[40, 40, 200, 200]], c=2).objects(min_size=2).table["pixels"].tolist()
         [2]
         """
-        choices = Choices(objects_of, split, diagonal, min_size, unit, self.options.channels, trusted=self._shared)
-        return objects_in(self._origin[1], self._positions, self._legend, self.clusters, choices)
+        from saf_cli.api.objects import labels_with_objects, objects_in  # imports SciPy, which is slow to start
+
+        picture, of = self._origin[1], labels_with_objects(objects_of, self._legend, self.clusters)
+        rules = of, split, diagonal, min_size, self._shared, self.options.channels
+        maps = LabelMaps(self._legend, self.clusters, [self._positions], *rules)
+        return objects_in(picture, maps, as_geometry(picture, unit))
 
     def region_table(self) -> tables.Table:
         """Measure the connected regions, which must have been asked for with `regions=True`.
@@ -217,10 +225,11 @@ class Segmentation:
         """
         if self.regions is None:
             raise SafError("this result has no regions; ask for them with regions=True")
+        from saf_cli.measure.regions import region_table  # imports SciPy, which is slow to start
+
         picture = self._origin[1]
-        parts = tables.measure_regions(picture, self._positions, self.regions)
         channels = Channels(picture.channels, picture.channels == 3)
-        return tables.region_table(parts, self._legend, self.clusters, channels)
+        return region_table(picture, self._positions, self.regions, self._legend, self.clusters, channels)[1]
 
     def overlay(self) -> np.ndarray:
         """Draw the labels over the image, as in `NAME.overlay.png`. Of a volume it shows the middle slice.
@@ -348,21 +357,12 @@ class Model:
             return as_segmentation(scene, result, np.shape(image), regions, shared=bool(model.reference))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a file that `load` and `saf segment --model` can read.
+        """Write the model to a file that `saf segment --model` and `load` can read. `load` has an example.
 
         Parameters
         ----------
         path : str or path-like
             Where to write. An older model there is replaced, but any other file is an error.
-
-        Examples
-        --------
-        >>> import tempfile
-        >>> import saf_cli
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     saf_cli.segment([[40, 40, 200, 200]], c=2).model.save(f"{folder}/model.npz")
-        ...     saf_cli.load(f"{folder}/model.npz")
-        <saf_cli.Model of pixels with 2 labels>
         """
         store.save(self._fitted, Path(path))
 

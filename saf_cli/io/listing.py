@@ -1,11 +1,13 @@
-"""Which files are images, which of them belong together, and in which order the files of a stack lie."""
+"""Which files are images, which belong together, in which order those of a stack lie, and which image a mask, a
+truth or a file of strokes belongs to."""
 
 import importlib
 import itertools
 import json
 import os
 import re
-from collections import Counter
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from decimal import Decimal
@@ -14,14 +16,19 @@ from typing import Any
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import decoding
+from saf_cli.files.replacement import KEPT
+from saf_cli.io.annotations import holds_shapes, looks_like_shapes
 from saf_cli.io.registry import TIFF, data_file, detect_format, enclosing_file, header_file, is_zarr, looks_like_image
 from saf_cli.io.sidecars import detached_files, sidecar_files
 from saf_cli.io.write import made_by_saf
+from saf_cli.messages import warn
 
 _OWN_FOLDER = "keep the files of each stack in a folder of their own"
 # With its sign and its decimals. A chain such as 1.2.840 has no decimals.
 _NUMBER = re.compile(r"[-+]?(?:(?<!\d[.,])\d++[.,]\d++(?![.,]\d)|\d+)")
 _BEFORE_A_SIGN = ("", " ", "_", "=", "(", "-")
+
+ADDED_WORD = re.compile(r"[-_. ]+[^\W\d_]+$")  # as in cells_Labels and cells.strokes
 
 
 def located(path: Path) -> Path:
@@ -179,3 +186,61 @@ def evenly_spaced(paths: Sequence[Path], places: Sequence[Any], noun: str, toler
 def without_suffix(name: str) -> str:
     """Of a file's name, also where it has several parts, as .ome.tif and .nii.gz have."""
     return re.sub(r"(?i)(\.ome)?\.\w+(\.gz)?$", "", name)
+
+
+def folded(name: str) -> str:
+    """Some file systems ignore case, and how accents are composed."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def stem_of(path: Path) -> str:
+    if scene := scene_name(path):
+        return folded(scene)
+    name = folded(path.name)
+    return name if is_folder(path) else without_suffix(name)
+
+
+def image_names(path: Path, ending: re.Pattern[str] = ADDED_WORD) -> dict[str, str]:
+    """The names of the images that a file may belong to, the likeliest first, each with what the file adds to it.
+
+    That is nothing, one word, or a known `ending` of several words.
+    """
+    stem = stem_of(path)
+    names = {stem, ADDED_WORD.sub("", stem), ending.sub("", stem)}
+    return {name: stem[len(name) :] for name in sorted(names, key=len, reverse=True)}
+
+
+def drawings_in(folder: Path, recursive: bool) -> list[Path]:
+    paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".") and path.name != KEPT]
+    deeper = [path for path in paths if recursive and is_folder(path) and not path.is_symlink()]
+    images = list(filter(looks_like_image, paths))
+    shapes = [path for path in paths if looks_like_shapes(path) and not is_result(path)]
+    return [*images, *shapes, *(file for path in deeper for file in drawings_in(path, recursive))]
+
+
+def pair_up(
+    drawings: Sequence[Path], images: Collection[Path], ending: re.Pattern[str] = ADDED_WORD
+) -> dict[Path, Path]:
+    """The image for each drawing that has one: it has the same name, but for its suffix and perhaps one added word."""
+    by_stem = defaultdict(list)
+    for image in sorted(images):
+        for name in {stem_of(image), folded(scene_name(image) or image.name)}:  # Labkit writes a.tif.labeling
+            by_stem[name].append(image)
+    owners: dict[Path, Path] = {}
+    for drawing in sorted(drawings, key=holds_shapes):
+        # Among the images themselves, only the added word marks a drawing.
+        names = (name for name, added in image_names(drawing, ending).items() if added or drawing not in images)
+        found = next((by_stem[name] for name in names if by_stem[name]), [])
+        if len(found) > 1:  # the same folder's name tells them apart, or else the same suffix
+            ranks = [(one.parent.name == drawing.parent.name, one.suffix == drawing.suffix) for one in found]
+            found = [one for one, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
+        if len(found) > 1:
+            raise SafError(f"{drawing.name} could be drawn on {found[0]} or on {found[1]}; rename one of these images")
+        if rival := found and owners.get(found[0]):
+            if holds_shapes(drawing) and not holds_shapes(rival):  # an image that was made from the shapes
+                warn(f"{drawing.name} is not used, since {rival.name} is for the same image; keep one of them")
+                continue
+            raise SafError(f"{rival.name} and {drawing.name} are both for {found[0].name}; keep one of them")
+        if found:
+            owners[found[0]] = drawing
+    return {drawing: image for image, drawing in owners.items()}

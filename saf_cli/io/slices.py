@@ -175,12 +175,17 @@ def _as_channels(folder: Path, paths: Sequence[Path], sources: Sequence[Source],
     # A bare number would be taken for a channel's place.
     labels = [f"ch{label}" if label.isdigit() else label for label in labels]
     remarks = Remarks()
-    for path, source in zip(paths, sources, strict=True):
-        remarks.add(source.remarks, path.name)
+
+    def gather_remarks() -> None:
+        for path, source in zip(paths, sources, strict=True):
+            remarks.add(source.remarks, path.name)
+
+    gather_remarks()
+    by_frame = zip(*(source.frames for source in sources), strict=True)
     return replace(
         sources[0],
         path=folder,
-        frames=[_with_channels_of(frames) for frames in zip(*(source.frames for source in sources), strict=True)],
+        frames=[_with_channels_of(frames, gather_remarks) for frames in by_frame],
         channel_names=tuple(name for names in map(_channel_names, labels, sources) for name in names),
         band_items=tuple(item for one in sources for item in one.band_items or [{}] * one.channels),
         remarks=remarks,
@@ -212,12 +217,13 @@ def _channel_names(label: str, source: Source) -> list[str]:
     return [label] if source.channels == 1 else [f"{label} {part}" for part in parts]
 
 
-def _with_channels_of(frames: Sequence[Frame]) -> Frame:
+def _with_channels_of(frames: Sequence[Frame], gather_remarks: Callable[[], None]) -> Frame:
     dtype = np.result_type(*(frame.dtype for frame in frames))
     firsts = np.cumsum([0, *(frame.channels for frame in frames)]).tolist()
 
     def decode(box: Box) -> Picture:
         pictures = [frame.decode(box) for frame in frames]
+        gather_remarks()  # damage shows only as a file is decoded
         values = np.concatenate([picture.values for picture in pictures], axis=-1, dtype=dtype)
         return Picture(values, np.all([picture.mask for picture in pictures], axis=0))
 

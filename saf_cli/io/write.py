@@ -7,21 +7,19 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from saf_cli.errors import OptionError, SafError, needing
 from saf_cli.files.atomic import atomic_path, write_text
 from saf_cli.files.guard import decoding, silence_libraries
-from saf_cli.io.images.axes import cut
+from saf_cli.io.images.axes import in_bands
 from saf_cli.io.images.calibration import metres
-from saf_cli.io.images.raster import SOFTWARE, OutputFormat, Raster, Sliceable
+from saf_cli.io.images.raster import SOFTWARE, OutputFormat, Raster
 from saf_cli.io.images.source import Frame, Source
 from saf_cli.io.registry import detect_format, read_head
 
@@ -53,40 +51,29 @@ def _is_one_image(source: Source) -> bool:
     return len(source.frames) == 1 and len(source.frames[0].shape) == 2
 
 
-def raster_suffix(
-    source: Source,
-    dtype: DTypeLike,
-    channels: int,
-    *,
-    indexed: bool = False,
-    piecewise: bool = False,
-    chosen: OutputFormat = "auto",
-) -> str:
-    """The suffix for an output of `source`: Zarr and NIfTI for their like, ".png" where PNG fits, otherwise ".tif".
+def raster_suffix(raster: Raster) -> str:
+    """Zarr and NIfTI for their like, ".png" where PNG fits, otherwise ".tif".
 
-    For labels pass `indexed`, one channel and the narrowest unsigned type that holds them. `piecewise` says that the
-    output must not be held in memory whole. A `chosen` PNG gives way to TIFF only for values that it cannot hold.
+    A `chosen` PNG gives way to TIFF only for values that it cannot hold.
     """
-    holds = _is_one_image(source) and channels in (1, 3) and np.dtype(dtype) in (np.uint8, np.uint16)
-    if chosen != "auto":
-        return ".png" if chosen == "png" and holds else ".tif"
+    source, dtype = raster.source, np.dtype(raster.frames[0].dtype)
+    holds = _is_one_image(source) and raster.channels in (1, 3) and dtype in (np.uint8, np.uint16)
+    if raster.chosen != "auto":
+        return ".png" if raster.chosen == "png" and holds else ".tif"
     if source.container in ("zarr", "nifti"):
         return ".zarr" if source.container == "zarr" else ".nii.gz"
     keeps_size = not source.frames[0].pixel_size or _pixels_per_metre(source.frames[0])
-    fits = holds and keeps_size and not (indexed and np.dtype(dtype) != np.uint8)
-    return ".png" if source.container != "tiff" and fits and not piecewise else ".tif"
+    fits = holds and keeps_size and (raster.palette is None or dtype == np.uint8)
+    return ".png" if source.container != "tiff" and fits and not raster.piecewise else ".tif"
 
 
-def write_raster(
-    path: Path, frames: Sequence[Sliceable], source: Source, mapper: Callable[..., Iterable[None]] = map, **fields: Any
-) -> None:
-    """Write the `Raster` with these fields atomically, in the format of the suffix from `raster_suffix`.
+def write_raster(path: Path, raster: Raster, mapper: Callable[..., Iterable[None]] = map) -> None:
+    """Write it atomically, in the format of the suffix from `raster_suffix`.
 
     TIFF and Zarr ask the frames for small boxes, each once. TIFF goes slice by slice and row by row, so that a lazy
     frame should be cheap to index in that order. Zarr's chunks are written through `mapper`, which may work on
     other threads or machines.
     """
-    path, raster = Path(path), Raster(frames, source, **fields)
     with silence_libraries(), atomic_path(path) as temporary:
         if path.suffix == ".png":
             _save_png(temporary, raster)
@@ -191,8 +178,7 @@ def _pixels_per_metre(frame: Frame) -> tuple[int, int] | None:
 
 def _save_png(path: Path, raster: Raster) -> None:
     """Band by band. Pillow would hold two more copies of the pixels."""
-    height, width = raster.shapes[0]
-    boxes = list(cut((height, width), (max(1, _BAND_PIXELS // width), width)))
+    height, boxes = raster.shapes[0][0], list(in_bands(raster.shapes[0], _BAND_PIXELS))
     alpha = raster.valid is not None and not all(np.asarray(raster.valid[0][box]).all() for box in boxes)
     bands = (raster.samples(0, box, alpha=alpha) for box in boxes)
     palette = raster.palette if raster.dtype == np.uint8 else None

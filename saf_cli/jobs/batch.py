@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from saf_cli.compiled.threads import using_threads
@@ -14,10 +13,10 @@ from saf_cli.jobs.inputs import Outcome, find_inputs, is_own_folder
 from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.pipeline import announce_duration, run_here
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.batch_summary import noted, report
+from saf_cli.jobs.results.batch_summary import reported
 from saf_cli.jobs.results.batch_tables import check_tables
-from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.resume import finished
+from saf_cli.jobs.results.staging import Target, plan_names
 from saf_cli.messages import listed, note
 from saf_cli.models import store
 
@@ -26,39 +25,39 @@ def run_batch(paths: Sequence[Path], request: Request, progress: Progress) -> It
     """One outcome for each input. An input that fails does not stop the others."""
     check_tables(request.outputs, (request.classes.save_model, request.classes.origin))
     targets, failures, found = _find_targets(paths, request)
-    outcomes = list[Outcome]()
+    classes = request.classes
+    alike = bool(classes.model or classes.palette or request.shares or classes.separately)
+    return reported(_run_all(targets, failures, found, progress), request, alike, [target.path for target in targets])
+
+
+def _run_all(targets: list[Target], failures: list[Outcome], request: Request, progress: Progress) -> Iterator[Outcome]:
     with contextlib.ExitStack() as stack:
         run: Callable[[Sequence[Target], Request, Progress], Iterator[Outcome]] = run_here
         if request.scheduler:
             from saf_cli.jobs.cluster import connect
 
-            found.plan.announce()  # what the workers log does not reach the user
-            run = stack.enter_context(connect(request.scheduler, found)).run
+            request.plan.announce()  # what the workers log does not reach the user
+            run = stack.enter_context(connect(request.scheduler, request)).run
         stack.enter_context(using_threads(request.threads))
         for folder in {target.folder for target in targets}:
             stack.callback(remove_abandoned, folder)  # a worker may be killed meanwhile
-        yield from map(partial(noted, outcomes), failures)
-        pending = targets
-        if found.shares and len(targets) > 1:
+        yield from failures
+        if request.shares and len(targets) > 1:
             learning = max(1 / len(targets), 0.2)
-            found, pending, failures = _share_model(targets, found, part_of(progress, 0, learning))
+            request, targets, failures = _share_model(targets, request, part_of(progress, 0, learning))
             progress = part_of(progress, learning, 1)
-            yield from map(partial(noted, outcomes), failures)
-        if request.skip_existing and not found.classes.save_model:  # a lone input's model is saved as it is labelled
-            checked, pending = pending, []
-            for target in checked:
-                if outcome := finished(target, found):
-                    yield noted(outcomes, outcome)
-                else:
-                    pending.append(target)
+            yield from failures
+        pending = []
+        # A lone input's model is saved as it is labelled.
+        may_skip = request.skip_existing and not request.classes.save_model
+        for target in targets:
+            if may_skip and (outcome := finished(target, request)):
+                yield outcome
+            else:
+                pending.append(target)
         if not request.scheduler:
-            announce_duration([target.source for target in pending], found)
-        for outcome in run(pending, found, progress):
-            yield noted(outcomes, outcome)
-    order = {target.path: index for index, target in enumerate(targets)}  # a cluster finishes them in any
-    classes = request.classes
-    alike = bool(classes.model or classes.palette or request.shares or classes.separately)
-    report(sorted(outcomes, key=lambda outcome: order.get(outcome.path, -1)), request, alike)
+            announce_duration([target.source for target in pending], request)
+        yield from run(pending, request, progress)
 
 
 def _find_targets(paths: Sequence[Path], request: Request) -> tuple[list[Target], list[Outcome], Request]:

@@ -1,31 +1,39 @@
-"""Send files and boxes to a dask.distributed cluster that shares this machine's storage."""
+"""Send files and boxes to a dask.distributed cluster that shares this machine's storage.
+
+The workers' tasks come last. They may run side by side in one process, and again after a crash. An open file cannot
+travel, so a worker opens the input for itself.
+"""
 
 import contextlib
+import io
 import itertools
 import logging
+import pickle
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.files.replacement import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.host import overriding, silencing
-from saf_cli.jobs import worker
-from saf_cli.jobs.inputs import Outcome
+from saf_cli.jobs.inputs import Outcome, attempt
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.results.staging import Target
 from saf_cli.jobs.run import Job
-from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.scene import ReadOptions, Scene, open_scene
 from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.jobs.tiling.passes import ClusterError, using_workers
-from saf_cli.messages import describe_duration, note
+from saf_cli.messages import Remarks, as_command, describe_duration, note
 
 try:
+    import cloudpickle
     import distributed
 except ImportError as missing:
     raise SafError("--scheduler needs Dask; run `pip install '.[cluster]'` in a clone of saf") from missing
@@ -56,8 +64,8 @@ class Cluster:
         """A small input goes whole to one worker. Of a large one, each pass over its pixels is shared out."""
         large, done = [], 0
         least = _BACKLOG if self._watchdog.managed else 1
-        for target, future in self._completed(targets, lambda it: partial(worker.run_file, it, request), least):
-            outcome = _attempt(target, partial(self._result, future))
+        for target, future in self._completed(targets, lambda it: partial(run_file, it, request), least):
+            outcome = attempt(target.path, self._result, future)
             if outcome is None:
                 large.append(target)
                 continue
@@ -66,27 +74,25 @@ class Cluster:
             yield outcome
         for index, target in enumerate(large, done):
             share = part_of(progress, index / len(targets), (index + 1) / len(targets))
-            yield _attempt(target, partial(_run_large, target, request, share))
+            yield attempt(target.path, _run_large, target, request, share)
 
     def map_boxes(self, scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The results come in order, so that sums round as they do in a local run."""
         request, waiting, size, done = self._request, iter(items), 1, 0
-        run = partial(
-            worker.run_boxes, scene.source.path, request.reading, request.threads, worker.pack(function, scene)
-        )
+        run = partial(run_boxes, scene.source.path, request.reading, request.threads, pack(function, scene))
         batches = enumerate(iter(lambda: list(itertools.islice(waiting, size)), []))  # each of the latest size
-        early, due = dict[int, worker.Batch](), 0
+        early, due = dict[int, BoxResults](), 0
         for (number, _), future in self._completed(batches, lambda numbered: partial(run, numbered[1])):
             early[number] = batch = self._result(future)
             done += len(batch.results)
             size = self._batch_size(batch, done)
             while batch := early.pop(due, None):
-                for known, found in zip(worker.remarks_of(scene), batch.remarks, strict=True):
+                for known, found in zip(remarks_of(scene), batch.remarks, strict=True):
                     known.warn_if_new(found.warnings)
                 yield from batch.results
                 due += 1
 
-    def _batch_size(self, last: worker.Batch, done: int) -> int:
+    def _batch_size(self, last: "BoxResults", done: int) -> int:
         """Batches grow with the boxes that are `done`, so that a short pass is still shared among all workers."""
         per_second = len(last.results) / max(last.working, 1e-6)
         share = done // (_TASKS_PER_THREAD * max(self._watchdog.threads(), 1))
@@ -141,16 +147,6 @@ class Cluster:
 
 def _run_large(target: Target, request: Request, progress: Progress) -> Outcome:
     return Job(target, request).finish(progress)
-
-
-def _attempt(target: Target, work: Callable[[], Item]) -> Item | Outcome:
-    """An input that fails does not stop the others, but a cluster that fails does."""
-    try:
-        return work()
-    except ClusterError:
-        raise
-    except Exception as error:
-        return Outcome.failure(target.path, error)
 
 
 @contextlib.contextmanager
@@ -258,7 +254,7 @@ class Watchdog:
         if not addresses:
             return
         self._check_versions()
-        answers = self._ask(self._client.run, worker.sees, self._witness, workers=addresses, on_error="return")
+        answers = self._ask(self._client.run, sees, self._witness, workers=addresses, on_error="return")
         for address, seen in answers.items():
             if seen is False:
                 raise ClusterError(
@@ -290,3 +286,76 @@ class Watchdog:
 def _versions(report: dict[str, Any]) -> tuple[str, str | None]:
     """Those of Python, without its patch level, and of saf."""
     return ".".join(report["packages"]["python"].split(".")[:2]), report["packages"]["saf_cli"]
+
+
+@dataclass(frozen=True)
+class BoxResults:
+    """The results of some boxes, the `remarks_of` the scene afterwards, and the seconds that each stage took."""
+
+    results: list[Any]
+    remarks: list[Remarks]
+    opening: float
+    working: float
+
+
+def remarks_of(scene: Scene) -> list[Remarks]:
+    """Those that may grow as pixels are read."""
+    return [scene.remarks, *(mask.source.remarks for mask in scene.masks[:1])]
+
+
+def _spare_threads(threads: int | None) -> contextlib.AbstractContextManager[None]:
+    """Unless `threads` is given, the running tasks share the worker's threads."""
+    state = distributed.get_worker().state
+    return using_threads(threads or max(state.nthreads // max(state.executing_count, 1), 1))
+
+
+def run_file(target: Target, request: Request) -> Outcome | None:
+    """Process one input from reading to writing. Returns None if it needs tiles, which the client then arranges."""
+    try:
+        with as_command(), _spare_threads(request.threads), contextlib.closing(Job(target, request)) as job:
+            return job.finish(lambda done: None) if job.run.budget.whole else None
+    except Exception as error:
+        return Outcome.failure(target.path, error)
+
+
+def run_boxes(path: Path, reading: ReadOptions, threads: int | None, packed: bytes, items: Sequence[Any]) -> BoxResults:
+    began = time.perf_counter()
+    with as_command(), _spare_threads(threads), open_scene(path, reading) as scene:
+        function = unpack(packed, scene)
+        opened = time.perf_counter()
+        results = list(map(function, items))
+        return BoxResults(results, remarks_of(scene), opened - began, time.perf_counter() - opened)
+
+
+def sees(folder: Path) -> bool:
+    return folder.is_dir()
+
+
+def _open_parts(scene: Scene) -> list[object]:
+    return [scene, scene.source, *scene.frames]
+
+
+def pack(function: Callable[[Any], Any], scene: Scene) -> bytes:
+    """The function with all that it holds, but only a number for the scene, its source or a frame. The
+    scene's overlays go with it."""
+    numbers = {id(part): number for number, part in enumerate(_open_parts(scene))}
+
+    class Packer(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            is_copy = isinstance(part, Scene) and part.source is scene.source
+            return numbers.get(id(scene if is_copy else part))
+
+    Packer(packed := io.BytesIO()).dump((function, scene.overlays))
+    return packed.getvalue()
+
+
+def unpack(packed: bytes, scene: Scene) -> Callable[[Any], Any]:
+    parts = _open_parts(scene)
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, number: int) -> object:
+            return parts[number]
+
+    function, overlays = Unpacker(io.BytesIO(packed)).load()
+    scene.overlays.update(overlays)
+    return function

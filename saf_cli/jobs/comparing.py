@@ -4,9 +4,10 @@ import itertools
 import math
 import shlex
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +21,14 @@ from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import least_settled
 from saf_cli.io.images.axes import box_shape, describe_shape
 from saf_cli.io.write import write_png
-from saf_cli.jobs.inputs import Input, Outcome, find_input, find_inputs
+from saf_cli.jobs.inputs import Input, Outcome, attempt, find_input, find_inputs
 from saf_cli.jobs.learning import fit_scene, fit_together
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.names import plan_names
 from saf_cli.jobs.results.pictures import scene_display
-from saf_cli.jobs.results.staging import StagedResults, staging
-from saf_cli.jobs.scene import Scene, open_scene, without_bands
-from saf_cli.jobs.tiling.context import exclude_overlays, frame_illumination, read_overview
-from saf_cli.jobs.tiling.prediction import examine_scene
+from saf_cli.jobs.results.staging import plan_names, staging
+from saf_cli.jobs.scene import Scene, without_bands
+from saf_cli.jobs.tiling.context import exclude_overlays, read_overview
+from saf_cli.jobs.tiling.prediction import examine_scene, furnished
 from saf_cli.jobs.tiling.tiles import Tile
 from saf_cli.legend import Legend
 from saf_cli.messages import Remarks, counted, note
@@ -46,7 +46,7 @@ from saf_cli.render.text import Key
 _MOST_CENTRE_PIXELS = 2**21
 _MOST_SHOWN, _MOST_SURVEYED, _COLUMNS = 3, 24, 3
 
-Summary = dict[str, Any]
+Sheet = tuple[np.ndarray, dict[str, Any]]  # the picture and its summary
 
 
 class View:
@@ -93,11 +93,7 @@ class View:
     def label(self, model: Model) -> Run:
         scene = replace(_first_frame(self.scene), probes={})
         (finding,) = examine_scene(scene, model)
-        context = self._context
-        light = frame_illumination(scene, 0, model.file_options).within(context) if model.flattens else None
-        cell = model.embedding.cell * finding.zoom if model.embedding else None
-        adaptation = finding.adaptation and finding.adaptation.within(context)
-        tile = Tile(0, self._box, context, light, adaptation=adaptation, cell=cell)
+        tile = furnished(Tile(0, self._box, self._context), scene, model, finding)
         return model, tile.predict(model, tile.read(scene))
 
 
@@ -115,10 +111,15 @@ def _centre(shape: tuple[int, ...], pixels: int) -> Box:
     return tuple(slice((full - side) // 2, (full + side) // 2) for full, side in zip(shape, sides, strict=True))
 
 
-def _staging(item: Input, kind: str, request: Request, read: Sequence[Path]) -> AbstractContextManager[StagedResults]:
+def _publish_sheet(
+    item: Input, kind: str, request: Request, read: Sequence[Path], draw: Callable[[], Sheet], began: float
+) -> Outcome:
     """The `kind` in its name keeps the sheet from replacing the results of `saf segment`."""
     tag = f"-frame{request.reading.frame}.{kind}" if request.reading.frame else f".{kind}"
-    return staging(*plan_names([item], request.outputs.folder, read, tag))
+    with staging(*plan_names([item], request.outputs.folder, (*read, *request.reading.layers), tag)) as stage:
+        sheet, summary = draw()
+        write_png(stage.path("sheet", "png"), sheet)
+        return stage.publish(summary, began)
 
 
 def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress: Progress) -> Outcome:
@@ -126,24 +127,17 @@ def run_sweep(path: Path, grid: dict[str, list[Any]], request: Request, progress
     began = time.perf_counter()
     try:
         item, reading = find_input(path, request.reading)
-        path = item.path
-        with open_scene(path, reading) as scene, using_threads(request.threads):
+        path, request = item.path, replace(request, reading=reading)
+        with request.open(path) as scene, using_threads(request.threads):
             if len(scene.frames) > 1:
                 note(f"{path}: sweeping the first of {len(scene.frames)} frames; pick another with --frame")
-            view = View(path, _first_frame(scene), request)
-            with _staging(item, "sweep", request, reading.layers) as stage:
-                sheet, summary = _compare(view, grid, request.options, progress)
-                write_png(stage.path("sheet", "png"), sheet)
-                summary = view.summary() | summary | view.scene.all_remarks().summary()
-                return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
+            draw = partial(_compare, View(path, _first_frame(scene), request), grid, request.options, progress)
+            return _publish_sheet(item, "sweep", request, (), draw, began)
     except (SafError, OSError, MemoryError) as error:
         return Outcome.failure(path, error)
 
 
-def _compare(
-    view: View, grid: dict[str, list[Any]], given: Options, progress: Progress
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """The sheet, and the part of the summary that describes the runs."""
+def _compare(view: View, grid: dict[str, list[Any]], given: Options, progress: Progress) -> Sheet:
     varied = [name for name in reversed(grid) if len(grid[name]) > 1]
     settings = [replace(given, **dict(zip(grid, one, strict=True))) for one in itertools.product(*grid.values())]
     captions, pictures, palettes, runs = [], [], [], list[dict[str, Any]]()
@@ -172,7 +166,8 @@ def _compare(
     sheet = contact_sheet(Panel("Input", [thumbnail(view.image, view.valid), title]), panels, columns)
     listed = {name: values if name in ("s", "neigh", *varied) else values[0] for name, values in grid.items()}
     stop = least_settled(run["stop"] for run in runs)
-    return sheet, {"options": asdict(options) | listed, "runs": runs, "stop": stop}
+    summary = {"options": asdict(options) | listed, "runs": runs, "stop": stop}
+    return sheet, view.summary() | summary | view.scene.all_remarks().summary()
 
 
 def run_suggest(paths: Sequence[Path], request: Request, common: list[str], progress: Progress) -> Iterator[Outcome]:
@@ -187,17 +182,8 @@ def run_suggest(paths: Sequence[Path], request: Request, common: list[str], prog
         if not views:
             return
         item = Input(paths[0] if paths[0].is_dir() else files[0].parent) if len(inputs) > 1 else inputs[0]
-        try:
-            stage = stack.enter_context(_staging(item, "suggest", request, (*files, *reading.layers)))
-            readings = _suggest(views, files, request, progress)
-            # The names that are made up for a merge must not bring in shared classes.
-            apart = ["--separately"] if len(files) > 1 and not request.shares else []
-            flags = [as_flags(one.settings) + (apart if "names" in one.settings else []) + common for one in readings]
-            sheet, summary = _show(views, readings, flags)
-            write_png(stage.path("sheet", "png"), sheet)
-            outcome = stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
-        except (SafError, OSError, MemoryError) as error:
-            outcome = Outcome.failure(item.path, error)
+        draw = partial(_suggest, views, files, request, common, progress)
+        outcome = attempt(item.path, _publish_sheet, item, "suggest", request, files, draw, began)
     yield outcome
 
 
@@ -228,7 +214,9 @@ def _open_unlike(files: Sequence[Path], request: Request, stack: ExitStack, fail
     return views
 
 
-def _suggest(views: Sequence[View], files: Sequence[Path], request: Request, progress: Progress) -> list[Reading]:
+def _suggest(
+    views: Sequence[View], files: Sequence[Path], request: Request, common: list[str], progress: Progress
+) -> Sheet:
     def run(options: Options, within: Progress | None) -> list[Run]:
         parts = [part_of(within, done / len(views), (done + 1) / len(views)) for done in range(len(views))]
         if not (request.shares and len(files) > 1):
@@ -242,12 +230,15 @@ def _suggest(views: Sequence[View], files: Sequence[Path], request: Request, pro
     options = request.options
     if request.classes.counts:  # an image may lack a class
         options = replace(options, c=max(view.learn(plain(options), None, counts=True).options.c for view in views))
-    return suggest(run, options, request.classes.legend.names, progress)
+    readings = suggest(run, options, request.classes.legend.names, progress)
+    # The names that are made up for a merge must not bring in shared classes.
+    apart = ["--separately"] if len(files) > 1 and not request.shares else []
+    flags = [as_flags(one.settings) + (apart if "names" in one.settings else []) + common for one in readings]
+    return _show(views, readings, flags)
 
 
-def _show(views: Sequence[View], readings: Sequence[Reading], flags: list[list[str]]) -> tuple[np.ndarray, Summary]:
-    """The sheet and the summary."""
-    original, panels, lines = Panel("Input", ["The yellow square is enlarged"]), [], list[Summary]()
+def _show(views: Sequence[View], readings: Sequence[Reading], flags: list[list[str]]) -> Sheet:
+    original, panels, lines = Panel("Input", ["The yellow square is enlarged"]), [], list[dict[str, Any]]()
     for rank, (reading, words) in enumerate(zip(readings, flags, strict=True), 1):
         panels.append(Panel(f"{rank}. {reading.title}", [shlex.join(words)]))
         lines.append({"title": reading.title, "flags": words, "results": []})

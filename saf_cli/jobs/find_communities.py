@@ -14,8 +14,7 @@ from saf_cli.io.graphs import labels_csv, read_graph
 from saf_cli.io.graphs.edges import Graph, composed
 from saf_cli.io.write import write_png
 from saf_cli.jobs.inputs import Input, Outcome
-from saf_cli.jobs.results.names import plan_names
-from saf_cli.jobs.results.staging import staging
+from saf_cli.jobs.results.staging import plan_names, staging
 from saf_cli.messages import note
 from saf_cli.models.communities import GRAPH_OPTIONS, Communities, cluster_graph
 from saf_cli.render.plots import MOST_EDGES, MOST_NODES, draw_graph, trace_csv, trace_plot
@@ -52,7 +51,7 @@ def run_graph(
                 "steps": found.steps,
                 "stop": found.stop,
             }
-            return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)})
+            return stage.publish(summary, began)
     except MemoryError:  # the usual remedy, --max-memory, is for images
         return Outcome(path, error="the memory ran out; lower --c, or use a machine with more memory")
     except (SafError, OSError) as error:

@@ -3,23 +3,34 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from saf_cli.errors import MissingExtraError, SafError, explain
 from saf_cli.files.guard import decoding, naming
 from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations import looks_like_shapes
-from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
-from saf_cli.io.pairing import drawings_in, pair_up, stem_of
+from saf_cli.io.listing import (
+    drawings_in,
+    files_of,
+    is_folder,
+    is_input,
+    located,
+    one_of_each_set,
+    pair_up,
+    scene_name,
+    scenes_in,
+    stem_of,
+)
 from saf_cli.io.read import open_image, open_stored
 from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
 from saf_cli.io.sidecars import detached_files
 from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.scene import NAME_THE_MASKS, ReadOptions, open_scene
+from saf_cli.jobs.tiling.passes import ClusterError
 from saf_cli.messages import counted, listed, note, warn
 
 # What a scan passes over without a word: texts, tables, sidecars, shapes and saf's own files.
@@ -28,6 +39,8 @@ _NO_IMAGES = (
     ".xml .xmp .ome .msk .ovr .aux .prj .wld .tab .tfw .tifw .tiffw .pgw .pngw .jgw .jpgw .j2w .gfw .bpw "
     ".roi .labeling .gpkg .gpkg-wal .gpkg-shm .shp .shx .dbf .cpg .qmd"
 )
+
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,16 @@ class Outcome:
     @classmethod
     def failure(cls, path: Path, error: BaseException) -> "Outcome":
         return cls(path, error=explain(error).removeprefix(f"{path}: "))
+
+
+def attempt(path: Path, work: Callable[..., Made], *arguments: Any) -> Made | Outcome:
+    """An input that fails does not stop the others, but a cluster that fails does."""
+    try:
+        return work(*arguments)
+    except ClusterError:
+        raise
+    except Exception as error:
+        return Outcome.failure(path, error)
 
 
 @dataclass(frozen=True)

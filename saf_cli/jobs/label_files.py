@@ -1,11 +1,15 @@
-"""The labels that `saf measure` is given: finding their files and their images, and reading them."""
+"""Label images, for `saf measure` and `saf score`: reading them, and finding their files and their images.
 
+A pixel's value is one integer: an id, a colour, or the mark that it has neither.
+"""
+
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,20 +19,26 @@ from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations import holds_shapes
 from saf_cli.io.images.calibration import PixelSize
 from saf_cli.io.images.source import Frame, Source
-from saf_cli.io.listing import is_folder, located, without_suffix
-from saf_cli.io.pairing import drawings_in, pair_up, stem_of
+from saf_cli.io.listing import drawings_in, is_folder, is_result, located, pair_up, stem_of, without_suffix
 from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
+from saf_cli.io.write import made_by_saf
 from saf_cli.jobs.inputs import Input
-from saf_cli.jobs.results.names import read_summary
+from saf_cli.jobs.results.staging import read_summary
 from saf_cli.jobs.scene import ReadOptions
-from saf_cli.jobs.scoring import COLOURED, colour_value, shown
-from saf_cli.jobs.scoring.reading import Given, LabelImage, as_result, check_holds_ids, invalid_value
 from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.legend import MAX_ID, Legend, label_colour
 from saf_cli.measure.pieces import Read, runs
 from saf_cli.messages import counted, note
+from saf_cli.picture import Box, Picture
 
+EXCLUDED = -(2**62)  # no data, or left out by saf
+CLEAR = EXCLUDED + 1  # transparent
+COLOURED = 2**62  # plus 0xRRGGBB. A grey is its level instead, so that ids may be saved as RGB
+_LARGEST = 2**53
+
+Blank = Literal["nodata", "undrawn"] | None  # what 0 is, if the file says: its nodata value, or where no shape lies
+_NO_LABELS = ("reconstruction", "confidence", "palette", "overlay", "difference")
 _MOST_CLASSES = 256
 # What Cellpose, ilastik, saf and people add to an image's name.
 _ENDING = re.compile(
@@ -36,6 +46,141 @@ _ENDING = re.compile(
     r"|(measured\.)?(objects|cells(?<=\.cells)))$"
 )
 _GROUND_COLOUR = (90, 90, 90)
+
+
+def as_values(samples: np.ndarray) -> np.ndarray:
+    """From one sample or three along the last axis."""
+    if samples.dtype.kind == "f" and (samples != np.rint(samples)).any():
+        raise SafError("it holds fractions, and so is not a label image; give one with a whole number for each class")
+    if (samples.dtype.itemsize == 8 or samples.dtype.kind == "f") and float(np.abs(samples).max()) > _LARGEST:
+        raise SafError("its values are too large to be ids; number the classes or objects from 1")
+    first, *others = np.moveaxis(samples.astype(np.int64), -1, 0)
+    if not others:
+        return first
+    red, green, blue = (part >> 8 if samples.dtype == np.uint16 else part for part in (first, *others))
+    return np.where((red == green) & (red == blue), first, COLOURED + (red << 16) + (green << 8) + blue)
+
+
+def colour_value(code: str) -> int:
+    return int(as_values(np.array([list(bytes.fromhex(code.removeprefix("#")))], np.uint8))[0])
+
+
+def shown(value: int) -> int | str:
+    return f"#{value - COLOURED:06x}" if value >= COLOURED else value
+
+
+@dataclass(frozen=True)
+class ResultFile:
+    """The file NAME.KIND.suffix. From the summary: the `labels` beside it, the places where its input may lie, and
+    the names and colours of the ids."""
+
+    name: str
+    kind: str
+    labels: Path | None = None
+    inputs: frozenset[Path] = frozenset()
+    names: dict[int, str] = field(default_factory=dict)
+    colours: dict[int, str] = field(default_factory=dict)
+
+
+def as_result(path: Path) -> ResultFile | None:
+    """None unless saf made the file. One that was renamed is taken for labels."""
+    if not (made_by_saf(path) or is_result(path)):
+        return None
+    stem = Path(path.name.removesuffix(".gz")).stem
+    name, _, kind = stem.rpartition(".")
+    if not name:
+        return ResultFile(stem, "labels")
+    summary = read_summary(path.with_name(f"{name}.json"))
+    if not summary or path.name not in summary["outputs"].values():
+        beside = sorted(other for other in path.parent.glob("*.labels.*") if other.name.startswith(f"{name}.labels."))
+        return ResultFile(name, kind, next(filter(made_by_saf, beside), None))
+    try:
+        labels, places = path.with_name(summary["outputs"]["labels"]), summary["provenance"]
+        inputs = frozenset(Path(os.path.realpath(path.parent / places[key])) for key in ("path", "relative"))
+        names = dict(zip(summary["ids"], map(str, summary["names"] or ()), strict=False))
+        colours = dict(zip(summary["ids"], map(str, summary["colours"]), strict=False))
+        return ResultFile(name, kind, labels if labels.exists() else None, inputs, names, colours)
+    except (KeyError, TypeError, ValueError):  # it is an older release's, or was edited
+        return ResultFile(name, kind)
+
+
+@dataclass(frozen=True)
+class Given:
+    """A file, or a `picture` in memory. `result` is what is known of it if saf made it."""
+
+    name: str
+    result: ResultFile | None = None
+    picture: Picture | None = field(default=None, repr=False)
+
+    @classmethod
+    def file(cls, path: Path) -> "Given":
+        return cls(str(path), None if holds_shapes(path) else as_result(path))
+
+    @property
+    def path(self) -> str | None:
+        return None if self.picture else self.name
+
+
+@dataclass(frozen=True)
+class LabelImage:
+    """One frame. Of saf's objects, `labels` are those that they were cut from."""
+
+    given: Given
+    frame: Frame
+    invalid: int  # the value of a pixel that the reader marks as not valid
+    blank: Blank = None
+    labels: "LabelImage | None" = None
+
+    def read(self, box: Box) -> np.ndarray:
+        with naming(self.given.name):
+            picture = self.frame.read(box)
+            if picture.valid is None:
+                values = as_values(picture.values)
+            else:
+                values = as_values(np.where(picture.valid[..., None], picture.values, 0))
+                values[~picture.valid] = self.invalid
+        if self.given.result:
+            values[values == CLEAR] = 0
+            if self.labels:
+                values[self.labels.read(box) == EXCLUDED] = EXCLUDED
+            elif self.given.result.kind != "objects":
+                values[values == 0] = EXCLUDED
+        return values
+
+    def read_ids(self, box: Box, ignore: int | str | None = None) -> np.ndarray:
+        """With 0 where it is transparent, and then without the value to `ignore`."""
+        values = self.read(box)
+        values[values == CLEAR] = 0
+        if isinstance(ignore, int):
+            values[values == ignore] = EXCLUDED
+        return values
+
+
+def check_holds_ids(given: Given, source: Source) -> None:
+    if given.result and given.result.kind.endswith(_NO_LABELS):
+        raise SafError(f"it is saf's {given.result.kind}, and not its labels; give {given.result.name}.labels.*")
+    if source.lossy:
+        raise SafError("it is compressed with loss, as JPEG is, which blurs ids; export the labels as PNG or TIFF")
+    if source.channels != 1 and not (source.channels == 3 and source.dtype in (np.uint8, np.uint16)):
+        raise SafError(f"it has {source.channels} channels of {source.dtype}; give one channel of ids, or RGB")
+
+
+def invalid_value(source: Source) -> int:
+    """Transparency, and a nodata value of 0, are other ways to write 0."""
+    no_data = source.nodata or source.has_mask or source.dtype.kind == "f"
+    return 0 if source.nodata == 0 else EXCLUDED if no_data else CLEAR
+
+
+def open_ids(path: Path, source: Source, zero_excluded: bool = False) -> list[Read]:
+    """What reads the ids or colours of each frame. They are negative where the file has no data."""
+    layers = open_layers(path, source, "labels")
+    with naming(str(path)):
+        check_holds_ids(Given.file(path), layers[0].source)
+        frames = {id(layer.frame) for layer in layers if layer.frame.shape == layer.shape}
+        if len(frames) < len(layers):
+            raise SafError("it has fewer slices or frames than the image; give labels of the same size")
+    images = (LabelImage(Given(str(path)), layer.frame, invalid_value(layers[0].source)) for layer in layers)
+    return [partial(image.read_ids, ignore=0 if zero_excluded else None) for image in images]
 
 
 @dataclass(frozen=True)
@@ -123,18 +268,6 @@ def pair_by_name(files: Sequence[LabelFile], images: Sequence[Input], reading: R
         known |= dict.fromkeys(map(located, (item.path, *parts)), item)
     paths = {located(file.path): file.path for file in files}
     return {paths[file]: known[image] for file, image in pair_up(list(paths), known, _ENDING).items()}
-
-
-def open_ids(path: Path, source: Source, zero_excluded: bool = False) -> list[Read]:
-    """What reads the ids or colours of each frame. They are negative where the file has no data."""
-    layers = open_layers(path, source, "labels")
-    with naming(str(path)):
-        check_holds_ids(Given.file(path), layers[0].source)
-        frames = {id(layer.frame) for layer in layers if layer.frame.shape == layer.shape}
-        if len(frames) < len(layers):
-            raise SafError("it has fewer slices or frames than the image; give labels of the same size")
-    images = (LabelImage(Given(str(path)), layer.frame, invalid_value(layers[0].source)) for layer in layers)
-    return [partial(image.read_ids, ignore=0 if zero_excluded else None) for image in images]
 
 
 def values_in(readers: Iterable[Read], frames: Iterable[Frame]) -> Iterator[int]:

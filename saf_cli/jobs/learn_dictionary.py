@@ -20,10 +20,9 @@ from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.inputs import Outcome, find_inputs
 from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.names import read_summary
 from saf_cli.jobs.results.outputs import describe_model
 from saf_cli.jobs.results.pictures import scene_display
-from saf_cli.jobs.results.staging import write_summary
+from saf_cli.jobs.results.staging import read_summary, write_summary
 from saf_cli.messages import Remarks
 from saf_cli.models import store
 from saf_cli.models.patches.dictionary import Dictionary, multidimensional_scaling

@@ -61,11 +61,7 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     if request.classes.save_model or request.reading.arrays or len(scene.frames) > 1:  # the model may be used again
         scene = probed_in_common(scene, request)
     if budget.whole:
-        pictures, classes = whole_frames(scene, request.plan, alone=True), request.classes
-        palette = _palette(classes, scene.frames[0], pictures)
-        return fit_model(
-            pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts
-        )
+        return _fit(whole_frames(scene, request.plan, alone=True), scene.frames[0], request, progress)
     room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
     crop = crop_pixels(pixels, request.plan, scene.ndim)
@@ -138,9 +134,8 @@ def _measure(
     """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
     request with their common layout."""
     headers, sizes, rooms = dict[Path, Header](), dict[Path, int](), dict[Path, int]()
-    for path in sorted(
-        paths, key=lambda path: path not in request.classes.strokes
-    ):  # those with strokes say what kind counts
+    # Those with strokes say what kind counts.
+    for path in sorted(paths, key=lambda path: path not in request.classes.strokes):
         try:
             with request.open(path) as scene:
                 rooms[path] = replace(request, outputs=Outputs()).budget(scene).work // request.cost(scene).bytes
@@ -170,6 +165,11 @@ def _shares(sizes: dict[Path, int], pixels: int, most: int) -> dict[Path, int]:
     return shares
 
 
+def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
+    classes, palette = request.classes, _palette(request.classes, frame, pictures)
+    return fit_model(pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts)
+
+
 def _fit_inputs(
     inputs: list[list[Picture]], frame: Frame, request: Request, progress: Progress, *, sampled: bool
 ) -> Model:
@@ -177,10 +177,7 @@ def _fit_inputs(
     pictures = list(itertools.chain(*inputs))
     if sampled and (pixels := count_valid(pictures)):
         note(f"Learning from a sample of {pixels:,} pixels.")
-    classes, palette = request.classes, _palette(request.classes, frame, pictures)
-    model, predictions = fit_model(
-        pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts
-    )
+    model, predictions = _fit(pictures, frame, request, progress)
     if predictions:  # the baseline is that of a typical input, not of a typical crop
         residuals = (prediction.residuals for prediction in predictions)
         totals = [sum(itertools.islice(residuals, len(parts)), Residuals()) for parts in inputs]

@@ -1,6 +1,7 @@
 """`saf measure`, from top to bottom: pair labels with their images, read them, and go on as `saf segment` does."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,18 +19,25 @@ from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import is_folder, located
 from saf_cli.io.read import open_stored
 from saf_cli.jobs.inputs import Input, Outcome, expanded, find_inputs, matching, with_masks
-from saf_cli.jobs.label_files import LabelFile, label_files, legend_for, open_ids, pair_by_name, values_in
+from saf_cli.jobs.label_files import (
+    COLOURED,
+    LabelFile,
+    label_files,
+    legend_for,
+    open_ids,
+    pair_by_name,
+    values_in,
+)
 from saf_cli.jobs.pipeline import run_here
 from saf_cli.jobs.request import Classes, Request
-from saf_cli.jobs.results.batch_summary import noted, report
+from saf_cli.jobs.results.batch_summary import reported
 from saf_cli.jobs.results.batch_tables import check_tables
 from saf_cli.jobs.results.measurements import LabelMaps, Workspace, growth_for, measure_objects
-from saf_cli.jobs.results.names import Target, plan_names
 from saf_cli.jobs.results.outputs import ResultFiles
 from saf_cli.jobs.results.resume import FINDING, is_edited
+from saf_cli.jobs.results.staging import Target, plan_names
 from saf_cli.jobs.run import Job, PlannedRun
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.scoring import COLOURED
 from saf_cli.jobs.tiling.budget import plan_memory
 from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.legend import parse_names
@@ -73,7 +81,7 @@ class Measuring:
 def measure_batch(paths: Sequence[Path], asked: Measuring, request: Request, progress: Progress) -> Iterator[Outcome]:
     """One outcome for each file of labels. One that fails does not stop the others."""
     check_tables(request.outputs)
-    files, failures, outcomes = dict[Path, LabelFile](), list[Outcome](), list[Outcome]()
+    files, failures = dict[Path, LabelFile](), list[Outcome]()
     for path in (one for given in paths for one in expanded(given)):
         try:
             files |= {located(one.path): one for one in label_files(path, request.recursive, request.reading.stack)}
@@ -97,11 +105,10 @@ def measure_batch(paths: Sequence[Path], asked: Measuring, request: Request, pro
             raise SafError(f"nothing in {asked.within} is for this image; give the parents' file the image's name")
         return MeasuringJob(target, request, asked, file, images[file.path].path, parents.get(file.path))
 
-    with using_threads(request.threads):
-        yield from map(partial(noted, outcomes), failures)
-        yield from map(partial(noted, outcomes), run_here(targets, request, progress, start))
     summaries = [file.summary for file in files.values() if file.summary]
-    report(outcomes, request, alike=all(any(map(one.get, ("names", "model", "palette"))) for one in summaries))
+    alike = all(any(map(one.get, ("names", "model", "palette"))) for one in summaries)
+    with using_threads(request.threads):
+        yield from reported(itertools.chain(failures, run_here(targets, request, progress, start)), request, alike, ())
 
 
 def _find_images(
@@ -222,7 +229,7 @@ def read_labelling(
             counts[index] += np.bincount(block.ravel(), minlength=count + 1)
     if not counts[:, 1:].any():
         raise SafError(NOTHING_VALID)
-    labelling = LabelMaps(legend.named(asked.names, count), count, labels, counts, has_image=has_image)
+    labelling = LabelMaps(legend.named(asked.names, count), count, labels, has_image=has_image, frame_counts=counts)
     if legend.ids[0] == 0:
         labelling = replace(labelling, of=tuple(range(2, count + 1)))
     if numbered:

@@ -16,18 +16,17 @@ from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.learning import fit_channels, fit_scene
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.measurements import LabelMaps, Measured, Workspace, measure_objects, measure_regions
-from saf_cli.jobs.results.names import Target
-from saf_cli.jobs.results.outputs import Fitted, ResultFiles, check_outputs
+from saf_cli.jobs.results.outputs import ResultFiles, check_outputs
 from saf_cli.jobs.results.resume import FINDING, provenance
-from saf_cli.jobs.results.staging import staging
+from saf_cli.jobs.results.staging import Target, staging
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.context import exclude_overlays
-from saf_cli.jobs.tiling.prediction import Mosaic, examine_scene, from_predictions, judge_scene, predict_scene
+from saf_cli.jobs.tiling.prediction import Result, examine_scene, from_predictions, judge_scene, predict_scene
 from saf_cli.jobs.tiling.sample import SAMPLE_PIXELS
 from saf_cli.messages import flag, note, unsettled_message
 from saf_cli.models import store
-from saf_cli.models.contract import Model, Prediction
+from saf_cli.models.contract import Prediction
 from saf_cli.models.pixels.outliers import FEW
 from saf_cli.models.transfer import Transfer
 from saf_cli.picture import NOTHING_VALID
@@ -46,16 +45,6 @@ class PlannedRun:
 
     def announce(self, stage: str) -> None:
         note(f"{self.scene.source.path.name}: {stage}", "stage")
-
-
-@dataclass(frozen=True)
-class Result:
-    """The labels, the model that gave them, how it adapted to each frame, and the summary's keys on how it suits."""
-
-    model: Model
-    mosaic: Mosaic
-    findings: list[Transfer]
-    verdict: dict[str, Any]
 
 
 def plan_run(scene: Scene, request: Request) -> PlannedRun:
@@ -159,7 +148,7 @@ class Job:
             run.announce("writing")
             files.write(stage, thread_count())
             summary = files.summary() | own | run.scene.all_remarks().summary() | {"doubt": run.scene.remarks.in_doubt}
-            return stage.publish(summary | {"seconds": round(time.perf_counter() - began, 3)}, origin)
+            return stage.publish(summary, began, origin)
 
     def work(self, progress: Progress, scratch: Path) -> tuple[ResultFiles, dict[str, Any], dict[str, Any]]:
         """Segment and measure. Returns what to write, further keys of the summary, and its provenance."""
@@ -169,13 +158,12 @@ class Job:
             run.scene.remarks.doubt(unsettled_message(result.model.options.step))
         labelling = LabelMaps.of_model(run.scene, result.model, result.mosaic, request)
         measured = measure(run, result, labelling, self.target, scratch)
-        fitted = Fitted(result.model, result.mosaic, result.model.trace if request.outputs.trace else None)
         summary = self._files_used() | result.verdict | {"fields": request.reading.fields_of(self.image)}
         summary["held_out_accuracy"] = request.classes.held_out.get(self.image)
         finding = {name: getattr(request.outputs, name) for name in FINDING} | {"trusted": labelling.trusted}
-        return self.files(labelling, measured, fitted), summary, self._provenance | {"finding": finding}
+        return self.files(labelling, measured, result), summary, self._provenance | {"finding": finding}
 
-    def files(self, labelling: LabelMaps, measured: list[Measured], fitted: Fitted | None = None) -> ResultFiles:
+    def files(self, labelling: LabelMaps, measured: list[Measured], fitted: Result | None = None) -> ResultFiles:
         run = self.run
         return ResultFiles(run.scene, run.request.outputs, labelling, measured, fitted, not run.budget.whole)
 

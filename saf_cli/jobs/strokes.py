@@ -16,8 +16,7 @@ from saf_cli.io.annotations import NO_SHAPES, DrawnClass, Shapes, holds_shapes, 
 from saf_cli.io.annotations.layers import Layer
 from saf_cli.io.images.frames import slice_of
 from saf_cli.io.images.source import Frame
-from saf_cli.io.listing import is_folder, is_result, located
-from saf_cli.io.pairing import ADDED_WORD, drawings_in, pair_up, stem_of
+from saf_cli.io.listing import ADDED_WORD, drawings_in, is_folder, is_result, located, pair_up, stem_of
 from saf_cli.io.read import open_layers
 from saf_cli.io.registry import enclosing_file
 from saf_cli.jobs.inputs import Input

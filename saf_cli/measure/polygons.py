@@ -4,13 +4,14 @@ An edge is a row of `_ID, _X, _Y, _HEADING, _LENGTH`. It runs with its id on the
 linked into rings by sorting, so the time follows their number however many holes a polygon has.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import shapely
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from saf_cli.measure.pieces import Read
 from saf_cli.picture import Box
 
 _EDGES_AT_ONCE = 100_000
@@ -18,11 +19,9 @@ _ID, _X, _Y, _HEADING, _LENGTH = range(5)
 _RIGHT, _DOWN, _LEFT, _UP = range(4)  # each is a right turn from the last
 _STEPS = np.array([(1, 0), (0, 1), (-1, 0), (0, -1)])
 
-Read = Callable[[Box], np.ndarray]
-
 
 def outlines(
-    read: Read, shape: Sequence[int], boxes: Sequence[Box], longest: int | None = None
+    read: Read, shape: Sequence[int], boxes: Iterable[Box], longest: int | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of the ids above 0, in order, and their valid Shapely geometries. No edge is longer than `longest`.
 
@@ -41,7 +40,7 @@ def outlines(
 def polygons(
     read: Read,
     shape: Sequence[int],
-    boxes: Sequence[Box],
+    boxes: Iterable[Box],
     longest: int | None = None,
     project: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Iterator[tuple[int, str]]:

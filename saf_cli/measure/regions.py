@@ -18,6 +18,9 @@ from saf_cli.features.layouts import channel_indices
 from saf_cli.features.sampling import median_difference
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.transform import fit_projection
+from saf_cli.legend import Legend
+from saf_cli.measure.pieces import Pieces, pieces_in
+from saf_cli.measure.tables import Channels, Table, label_columns
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.options import Options
 from saf_cli.picture import Picture
@@ -150,3 +153,25 @@ def find_regions(picture: Picture, labels: np.ndarray, options: Options) -> np.n
         graph, owner = graph.merged(target), target[owner]
     ids = np.append(owner + 1, 0)  # the last entry serves the excluded pixels' −1
     return ids.astype(np.uint16 if ids.max() < 2**16 else np.uint32)[components]
+
+
+def region_table(
+    picture: Picture, labels: np.ndarray, regions: np.ndarray, legend: Legend, count: int, channels: Channels
+) -> tuple[Pieces, Table]:
+    """A row for each region, with the label that most of its pixels have, and with area and centroid in pixels."""
+    pieces, inside = pieces_in(regions, labels, tuple(slice(0, n) for n in labels.shape), labels.shape), regions > 0
+    rows, base = regions[inside].astype(np.int64) - 1, int(labels.max()) + 1
+    pairs, counts = np.unique(rows * base + labels[inside], return_counts=True)
+    pairs = pairs[np.argsort(counts, kind="stable")]
+    pieces.labels[pairs // base] = pairs % base  # in ascending order of count, so the commonest is written last
+    columns = np.nonzero(inside), picture.values[inside].T
+    centroids, means = (np.array([np.bincount(rows, one) for one in own]) / pieces.pixels for own in columns)
+    named = label_columns(pieces.labels, legend, count)
+    return pieces, {
+        "region": np.arange(1, len(pieces.pixels) + 1),
+        "label": named["label"],
+        "area": pieces.pixels,
+        **{f"centroid_{axis}": column for axis, column in zip("zyx"[-len(centroids) :], centroids, strict=True)},
+        **channels.columns("mean", channels.by_place, means),
+        **({"name": named["name"]} if legend.names else {}),
+    }

@@ -6,22 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageOps
 
 from saf_cli.features.distances import squared_distances
 from saf_cli.picture import Box
 from saf_cli.render.overlay import overlay, tinted
-from saf_cli.render.text import INK, Key, font, shortened, width_of
+from saf_cli.render.text import INK, Key, grid, lettering, width_of
 
 _SMALLEST, _LARGEST = 256, 512  # a thumbnail's longer side
 _LEAST_WIDTH = 256  # of a panel, which must hold its caption
-_GAP, _LINE, _FONT, _LETTER = 14, 18, 14, 8
+_GAP, _FONT, _LETTER = 14, 14, 8
 _SWATCHES_PER_ROW, _SWATCH_HEIGHT = 16, 16
 _CROSS, _EXCLUDED = (150, 150, 150), 255
 _RESULT_SIDE, _CLOSE_SIDE, _CLOSE_SHARE = 340, 192, 0.2  # of a result; of its close-up, on the sheet and in the image
 
 SIDE = 220
-_MARGIN, _ROW, _BAR, _MOST_COLUMNS = 12, 16, 10, 8
+_MARGIN, _BAR, _MOST_COLUMNS = 8, 10, 8
 _MOST_ENTRIES = 32  # of the legend
 _LETTERS = 34  # of an alarm, on each line
 _ALARM = (215, 25, 28)
@@ -102,38 +102,22 @@ def with_close_up(image: np.ndarray, box: Box, labels: np.ndarray, key: Key | No
         right = tinted(close, scaled(labels[box], _CLOSE_SIDE), key)
     corners = np.multiply([box[1].start, box[0].start, box[1].stop, box[0].stop], _RESULT_SIDE / max(labels.shape))
     ImageDraw.Draw(left).rectangle(corners.tolist(), outline="yellow")
-    both = Image.new("RGB", (left.width + 4 + right.width, max(left.height, right.height)), "white")
-    for part, at in ((left, 0), (right, left.width + 4)):
-        both.paste(part, (at, 0), part.convert("RGBA"))
-    return both
+    return grid([left, right], 2, 4)
 
 
 def contact_sheet(original: Panel, panels: Sequence[Panel], columns: int) -> np.ndarray:
     """The original in a column of its own, and the panels row by row."""
-    every = [original, *panels]
-    width = max(_LEAST_WIDTH, *(part.width for one in every for part in one.parts if not isinstance(part, str)))
-    cells = [[piece for part in (one.caption, *one.parts) for piece in _pieces(part, width)] for one in every]
-    height = max(sum(piece.height + 2 for piece in cell) for cell in cells) + _GAP
-    size = (columns + 1) * (width + _GAP) + _GAP, math.ceil(len(panels) / columns) * height + _GAP
-    sheet = Image.new("RGB", size, "white")
-    for index, cell in enumerate(cells, -1):
-        row, column = divmod(index, columns) if index >= 0 else (0, -1)
-        left, top = _GAP + (column + 1) * (width + _GAP), _GAP + row * height
-        for piece in cell:
-            sheet.paste(piece, (left, top))
-            top += piece.height + 2
-    return np.asarray(sheet)
+    pictures = (part for one in (original, *panels) for part in one.parts if not isinstance(part, str))
+    width = max(_LEAST_WIDTH, *(picture.width for picture in pictures))
 
+    def lines(text: str) -> list[Image.Image]:
+        return [lettering(line, width, _FONT) for line in textwrap.wrap(text, width // _LETTER, break_on_hyphens=False)]
 
-def _pieces(part: Image.Image | str, width: int) -> list[Image.Image]:
-    """A picture, or a text's lines."""
-    if not isinstance(part, str):
-        return [part]
-    lines = []
-    for text in textwrap.wrap(part, width // _LETTER, break_on_hyphens=False):
-        lines.append(Image.new("RGB", (width, _LINE), "white"))
-        ImageDraw.Draw(lines[-1]).text((0, 0), shortened(text, width, _FONT), INK, font(_FONT, text))
-    return lines
+    def drawn(panel: Panel) -> Image.Image:
+        parts = (lines(part) if isinstance(part, str) else [part] for part in (panel.caption, *panel.parts))
+        return grid([piece for part in parts for piece in part], gap=2)
+
+    return np.asarray(grid([drawn(original), grid(list(map(drawn, panels)), columns, _GAP)], 2, _GAP, _GAP))
 
 
 @dataclass(frozen=True)
@@ -147,47 +131,33 @@ class Card:
     alarm: str = ""
 
 
-def _batch_legend(cards: Sequence[Card], width: int) -> list[tuple[int, int, str, tuple[int, ...]]]:
-    """The place, the title and the colour of each label, in lines of this width."""
-    keys = sorted((card.key for card in cards if card.key), key=lambda key: -len(key.titles))
-    entries, left, top = [], 0, 0
-    for title, colour in zip(keys[0].titles[:_MOST_ENTRIES], keys[0].colours.tolist(), strict=False) if keys else ():
-        text = shortened(title, SIDE - 2 * _MARGIN)
-        length = _BAR + _MARGIN + 4 + int(width_of(text))
-        if left + length > width:
-            left, top = 0, top + _ROW
-        entries.append((left, top, text, tuple(colour)))
-        left += length
-    return entries
-
-
 def batch_sheet(title: str, cards: Sequence[Card]) -> np.ndarray:
     """A legend, and each input's overlay with its fit and its labels' shares."""
     columns = min(len(cards), _MOST_COLUMNS, math.ceil(1.3 * math.sqrt(len(cards))))
-    side = max((card.picture.height for card in cards if card.picture), default=_ROW)
-    texts = [[card.name, *filter(None, [card.caption]), *textwrap.wrap(card.alarm, _LETTERS)] for card in cards]
-    width, height = SIDE + _MARGIN, side + _BAR + max(map(len, texts)) * _ROW + _MARGIN + 6
-    entries = _batch_legend(cards, columns * width - _MARGIN)
-    head = _ROW + max((top + _ROW for _, top, _, _ in entries), default=0)
-    size = columns * width + _MARGIN, math.ceil(len(cards) / columns) * height + 2 * _MARGIN + head
-    draw = ImageDraw.Draw(sheet := Image.new("RGB", size, "white"))
-    draw.text((_MARGIN, _MARGIN - 4), title, INK, font(14))
-    for left, top, text, colour in entries:
-        left, top = left + _MARGIN, top + _MARGIN + _ROW
-        draw.rectangle((left, top + 2, left + _BAR, top + 2 + _BAR), colour, INK)
-        draw.text((left + _BAR + 4, top), text, INK, font(text=text))
-    for index, card in enumerate(cards):
-        left, top = _MARGIN + index % columns * width, 2 * _MARGIN + head + index // columns * height
-        if card.picture:
-            sheet.paste(card.picture, (left + (SIDE - card.picture.width) // 2, top), card.picture)
-        if card.key:
-            edges = left + np.rint(SIDE * np.cumsum([0, *card.key.shares])).astype(int)
-            for start, stop, colour in zip(edges, edges[1:], card.key.colours.tolist(), strict=False):
-                if stop > start:
-                    draw.rectangle((start, top + side + 3, stop - 1, top + side + 2 + _BAR), tuple(colour))
-        for row, text in enumerate(texts[index]):
-            place = left, top + side + _BAR + 4 + row * _ROW
-            draw.text(place, shortened(text, SIDE), _ALARM if card.alarm else INK, font(text=text))
-        if card.alarm:
-            draw.rectangle((left - 4, top - 4, left + SIDE + 3, top + height - _MARGIN + 2), outline=_ALARM, width=3)
-    return np.asarray(sheet)
+    height = max((card.picture.height for card in cards if card.picture), default=1)
+    body = grid([_drawn_card(card, height) for card in cards], columns, _MARGIN // 2)
+    keys = [card.key for card in cards if card.key]
+    legend = [_batch_legend(max(keys, key=lambda key: len(key.titles)), body.width)] if keys else []
+    return np.asarray(grid([lettering(title, body.width, _FONT), *legend, body], 1, _MARGIN // 2, _MARGIN))
+
+
+def _batch_legend(key: Key, width: int) -> Image.Image:
+    entries = []
+    for title, colour in zip(key.titles[:_MOST_ENTRIES], key.colours.tolist(), strict=False):
+        swatch = ImageOps.expand(Image.new("RGB", (_BAR, _BAR), tuple(colour)), 1, INK)
+        text = lettering(title, min(math.ceil(width_of(title)), SIDE - 3 * _MARGIN) + 1)
+        entries.append(grid([swatch, text], 2, 4, 2))
+    return grid(entries, width // max(entry.width for entry in entries))
+
+
+def _drawn_card(card: Card, height: int) -> Image.Image:
+    top = Image.new("RGB", (SIDE, height + 3 + _BAR), "white")
+    if card.picture:
+        top.paste(card.picture, ((SIDE - card.picture.width) // 2, 0), card.picture)
+    if card.key:
+        edges = np.rint(SIDE * np.cumsum([0, *card.key.shares])).astype(int).tolist()
+        for start, stop, colour in zip(edges, edges[1:], card.key.colours.tolist(), strict=False):
+            top.paste(tuple(colour), (start, top.height - _BAR, stop, top.height))
+    texts = filter(None, (card.name, card.caption, *textwrap.wrap(card.alarm, _LETTERS)))
+    lines = [lettering(text, SIDE, colour=_ALARM if card.alarm else INK) for text in texts]
+    return ImageOps.expand(grid([top, *lines], margin=1), 3, _ALARM if card.alarm else "white")

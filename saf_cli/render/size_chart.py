@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from saf_cli.measure.populations import PERCENTILES, Population
-from saf_cli.render.text import FRAME, INK, Key, font, shortened
+from saf_cli.render.text import FRAME, INK, Key, font, grid, shortened
 
 _WIDTH, _HEIGHT = 640, 250  # of one label's chart
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 612, 52, 200
@@ -20,11 +20,8 @@ def size_chart(found: Mapping[int, Population], key: Key, unit: str) -> np.ndarr
     """Of many labels, those with the most objects are shown. Those without a whole object come last."""
     ranked = sorted(found, key=lambda label: -len(found[label].diameters))
     labels = sorted(label for label in ranked[:_MOST_CHARTS] if len(found[label].diameters)) or ranked[:1]
-    sheet = Image.new("RGB", (_WIDTH, _HEIGHT * max(len(labels), 1)), "white")
-    for row, label in enumerate(labels):
-        chart = _chart(found[label], key.titles[label - 1], tuple(key.colours[label - 1].tolist()), unit)
-        sheet.paste(chart, (0, row * _HEIGHT))
-    return np.asarray(sheet)
+    charts = [_chart(found[at], key.titles[at - 1], tuple(key.colours[at - 1].tolist()), unit) for at in labels]
+    return np.asarray(grid(charts or [Image.new("RGB", (_WIDTH, _HEIGHT), "white")]))
 
 
 def _chart(population: Population, title: str, colour: tuple[int, ...], unit: str) -> Image.Image:

@@ -1,12 +1,14 @@
-"""Lettering for pictures, and the entries of their legends."""
+"""What all pictures share: lettering, laying parts out on a sheet, and the entries of legends."""
 
 import functools
 import importlib.util
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import ImageFont
+from PIL import Image, ImageDraw, ImageFont
 
 from saf_cli.host import silencing
 from saf_cli.legend import Legend
@@ -89,6 +91,24 @@ def shortened(text: str, width: float, size: int = 12) -> str:
         keep -= 1
         short = text[: keep - keep // 2] + "…" + text[len(text) - keep // 2 :]
     return short
+
+
+def lettering(text: str, width: int, size: int = 12, colour: tuple[int, ...] = INK) -> Image.Image:
+    """One line on white, shortened to this width."""
+    line = Image.new("RGB", (width, size + 4), "white")
+    ImageDraw.Draw(line).text((0, 0), shortened(text, width, size), colour, font(size, text))
+    return line
+
+
+def grid(parts: Sequence[Image.Image], columns: int = 1, gap: int = 0, margin: int = 0) -> Image.Image:
+    """The parts row by row, on white. Each column is as wide as its widest part, and each row as high."""
+    widths = [max(part.width for part in parts[column::columns]) for column in range(min(columns, len(parts)))]
+    heights = [max(part.height for part in parts[at : at + columns]) for at in range(0, len(parts), columns)]
+    lefts, tops = (list(itertools.accumulate(np.add(own, gap).tolist(), initial=margin)) for own in (widths, heights))
+    sheet = Image.new("RGB", (lefts[-1] - gap + margin, tops[-1] - gap + margin), "white")
+    for index, part in enumerate(parts):
+        sheet.paste(part, (lefts[index % columns], tops[index // columns]), part if part.mode == "RGBA" else None)
+    return sheet
 
 
 def percent(share: float) -> str:

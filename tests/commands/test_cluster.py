@@ -23,11 +23,11 @@ from saf_cli.files.replacement import RECORDS
 from saf_cli.io.images.axes import cut
 from saf_cli.io.images.scratch import ScratchTiles
 from saf_cli.io.images.source import Frame
-from saf_cli.jobs import worker as tasks
 from tests.commands.running import TIGHT, Result, cells, listing, save, wait_until
 from tests.io.samples import Q
 
 distributed = pytest.importorskip("distributed")
+tasks = pytest.importorskip("saf_cli.jobs.cluster")
 LOCAL = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 

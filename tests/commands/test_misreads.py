@@ -222,3 +222,11 @@ def test_an_enormous_tga_is_refused_from_its_header():
     Path("a.tga").write_bytes(data)
     with pytest.raises(SafError, match="too large"):
         open_image("a.tga")
+
+
+def test_a_damaged_file_among_joined_channels_is_warned_of(saf):
+    save("in/a_w1.jpg", noise((64, 64)))
+    whole = save("in/a_w2.jpg", noise((64, 64))).read_bytes()
+    Path("in/a_w2.jpg").write_bytes(whole[:-2] + bytes(range(1, 200)) + whole[-2:])
+    done = saf("segment", "in", "--pattern", "{name}_w{channel}.jpg", "-c", 2)
+    assert done.status == 0 and "a_w2.jpg: the file may be damaged" in done.err

@@ -8,8 +8,7 @@ import pytest
 
 from saf_cli.files.replacement import remove_abandoned
 from saf_cli.jobs.inputs import Input
-from saf_cli.jobs.results.names import plan_names
-from saf_cli.jobs.results.staging import staging
+from saf_cli.jobs.results.staging import plan_names, staging
 from tests.commands.running import Result, listing, save, strict_json
 from tests.io.samples import Q, quadrants
 
@@ -43,7 +42,7 @@ def test_a_name_that_is_taken_meanwhile_is_left_alone(saf):
     with staging(late) as stage:
         stage.path("notes", "notes.txt").write_text("kept")
         saf("segment", save("x/a.png", Q))
-        outcome = stage.publish({})
+        outcome = stage.publish({}, began=0)
     assert owners() == {"x/a.png": "a", "y/a.png": "a-png"}
     assert Path("saf-out", outcome.summary["outputs"]["notes"]).read_text() == "kept"
 

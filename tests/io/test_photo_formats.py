@@ -202,7 +202,8 @@ def test_a_plain_photo_needs_only_pillow(tmp_path):
     Image.fromarray(Q).save(tmp_path / "a.jpg")
     script = (
         "import sys; from saf_cli.io import read, write; source = read.open_image(sys.argv[1] + '/a.jpg');"
-        "write.write_raster(sys.argv[1] + '/b.png', [source.frames[0].read().values], source); print(*sys.modules)"
+        "raster = write.Raster([source.frames[0].read().values], source);"
+        "write.write_raster(read.Path(sys.argv[1], 'b.png'), raster); print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True, check=True)
     others = {"imageio", "tifffile", "imagecodecs", "zarr", "pi_heif", "skimage"}

@@ -9,6 +9,7 @@ from PIL import Image
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import atomic_path, write_text
+from saf_cli.io.images.raster import Raster
 from saf_cli.io.read import open_image
 from saf_cli.io.write import made_by_saf, raster_suffix, write_png, write_raster
 from tests.io.samples import G, Q, noise, read_all, read_one
@@ -20,11 +21,13 @@ def rewrite(path, *, axes=None, exclude=False):
         pictures = [frame.read() for frame in source.frames]
         labels = [(noise(p.shape) % 5 + (not exclude)) * p.mask for p in pictures]
         palette = noise((6, 3))
-        labels_path = path.with_name("labels" + raster_suffix(source, np.uint8, 1, indexed=True))
-        copy_path = path.with_name("copy" + raster_suffix(source, source.dtype, source.channels))
-        write_raster(labels_path, labels, source, palette=palette)
         valid = None if all(ids.all() for ids in labels) else labels
-        write_raster(copy_path, [picture.values for picture in pictures], source, valid=valid)
+        of_labels = Raster([ids.astype(np.uint8) for ids in labels], source, palette)
+        of_copy = Raster([picture.values for picture in pictures], source, valid=valid)
+        labels_path = path.with_name("labels" + raster_suffix(of_labels))
+        copy_path = path.with_name("copy" + raster_suffix(of_copy))
+        write_raster(labels_path, of_labels)
+        write_raster(copy_path, of_copy)
         colour = source.colour
     for picture, ids, shown, copy in zip(pictures, labels, read_all(labels_path), read_all(copy_path), strict=True):
         assert np.array_equal(shown.values, ids[..., None] if labels_path.suffix == ".zarr" else palette[ids])
@@ -83,8 +86,9 @@ def test_ids_get_a_type_that_is_wide_enough(tmp_path, dtype, count, indexed, suf
     ids = np.linspace(0, count, 2400).astype(dtype).reshape(40, 60)
     np.save(tmp_path / "a.npy", G)
     with open_image(tmp_path / "a.npy") as source:
-        assert raster_suffix(source, dtype, 1, indexed=indexed) == suffix
-        write_raster(tmp_path / f"b{suffix}", [ids], source, palette=noise((count + 1, 3)) if indexed else None)
+        raster = Raster([ids], source, noise((count + 1, 3)) if indexed else None)
+        assert raster_suffix(raster) == suffix
+        write_raster(tmp_path / f"b{suffix}", raster)
     written = tifffile.imread(tmp_path / "b.tif") if suffix == ".tif" else read_one(tmp_path / "b.png").values[..., 0]
     assert np.array_equal(written, ids)
 
@@ -171,7 +175,7 @@ def test_large_outputs_are_written_piece_by_piece(tmp_path, suffix):
     zarr.create_array(tmp_path / "a.zarr", shape=Lazy.shape, dtype="u1")
     with open_image(tmp_path / "a.zarr") as source:
         tracemalloc.start()
-        write_raster(tmp_path / f"b{suffix}", [Lazy()], source)
+        write_raster(tmp_path / f"b{suffix}", Raster([Lazy()], source))
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
     assert peak < 12 * 2**20  # half of the array

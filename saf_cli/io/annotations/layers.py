@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -11,14 +11,13 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
-from saf_cli.io.images.axes import box_shape, complete_box, cut, describe_shape
+from saf_cli.io.images.axes import box_shape, complete_box, describe_shape, in_bands
 from saf_cli.io.images.calibration import ratio
 from saf_cli.io.images.colour import probes
 from saf_cli.io.images.frames import converted, reordered, slice_of, stack
 from saf_cli.io.images.source import Frame, Source
 from saf_cli.picture import Box, Picture
 
-_BAND_PIXELS = 2**22
 _BLOCK = 8  # the side of JPEG's blocks
 
 _HIGHEST_ID = 64  # in three or four planes; higher values are the channels of a paint
@@ -88,12 +87,6 @@ def reduction(small: tuple[int, ...], full: tuple[int, ...]) -> tuple[int, ...] 
     across = factor(small[-2:], full[-2:], max(full[-2:]))
     factors = (across, across) if len(small) == 2 else (factor(small[:1], full[:1], across), across, across)
     return factors if all(factors) else None
-
-
-def in_bands(shape: tuple[int, ...]) -> Iterator[Box]:
-    """Boxes of whole rows that cover a frame."""
-    *depth, _, width = shape
-    return cut(shape, [1] * len(depth) + [max(_BAND_PIXELS // width, 1), width])
 
 
 def without_ringing(frame: Frame) -> Frame:

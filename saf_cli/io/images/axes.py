@@ -143,6 +143,12 @@ def cut(shape: Sequence[int], size: Sequence[int], near: Box | None = None) -> I
     return itertools.product(*sides)
 
 
+def in_bands(shape: Sequence[int], pixels: int = 2**22) -> Iterator[Box]:
+    """Boxes of whole rows, and of about so many pixels, that cover a frame."""
+    *depth, _, width = shape
+    return cut(shape, [1] * len(depth) + [max(pixels // width, 1), width])
+
+
 def overlap(first: Box, second: Box) -> tuple[Box, Box]:
     """Where the part that two boxes share lies within the first, and within the second."""
 

@@ -49,7 +49,7 @@ class Raster:
     Frames with only spatial axes are ids, where 0 means excluded. With `palette` (N × 3 uint8; row i colours id i, so
     that row 0 is for the excluded) they are written indexed; without it, as grey of their own width.
     A `chosen` TIFF is grey too, with the palette as a lookup table, so that every library reads ids from it.
-    `graded` frames are stored like ids, but are not declared to be labels.
+    `graded` frames are stored like ids, but are not declared to be labels. `piecewise` ones are never held whole.
 
     Frames with a channel axis, of length 1 for grey, are pixel values. If any pixel is excluded, pass `valid`: one
     spatial array for each frame, non-zero at the pixels that count, for which the labels will do. The others become

@@ -1,7 +1,7 @@
 """What covers a whole batch: its tables, its contact sheets and its closing line. All come from the summaries."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,13 +26,19 @@ _MOST_NAMED = 3  # one or two more drawings often mend the rest
 _PER_SHEET, _MOST_SHEETS = 48, 4
 
 
-def noted(outcomes: list[Outcome], outcome: Outcome) -> Outcome:
-    outcomes.append(replace(outcome, summary={key: outcome.summary[key] for key in _KEPT & outcome.summary.keys()}))
-    return outcome
+def reported(outcomes: Iterable[Outcome], request: Request, alike: bool, order: Iterable[Path]) -> Iterator[Outcome]:
+    """Pass the outcomes on, and then write what covers them all, with the inputs in this `order`.
+
+    `alike` says that a label means the same in each input.
+    """
+    kept, places = [], {path: place for place, path in enumerate(order)}
+    for outcome in outcomes:
+        kept.append(replace(outcome, summary={key: outcome.summary[key] for key in _KEPT & outcome.summary.keys()}))
+        yield outcome
+    _report(sorted(kept, key=lambda outcome: places.get(outcome.path, -1)), request, alike)
 
 
-def report(outcomes: Sequence[Outcome], request: Request, alike: bool) -> None:
-    """Write what covers the whole batch. `alike` says that a label means the same in each input."""
+def _report(outcomes: Sequence[Outcome], request: Request, alike: bool) -> None:
     done = [outcome for outcome in outcomes if not outcome.error]
     if (table := request.outputs.table or request.outputs.object_table) and done:
         write_batch_tables(request.outputs, done)

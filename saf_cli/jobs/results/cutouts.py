@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from saf_cli.files.atomic import atomic_path
+from saf_cli.io.images.axes import whole_box
 from saf_cli.io.images.scratch import ScratchArray
 from saf_cli.io.images.source import Frame
 from saf_cli.io.write import png_chunks, write_zip
 from saf_cli.jobs.results.measurements import LabelMaps, Measured
-from saf_cli.jobs.results.names import in_file_name
-from saf_cli.jobs.results.staging import StagedResults
+from saf_cli.jobs.results.staging import StagedResults, in_file_name
 from saf_cli.jobs.tiling.passes import blocks
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display
@@ -50,7 +50,7 @@ class Cutouts:
 
     def _write_classes(self, index: int, paths: Sequence[Path]) -> None:
         """One of the whole frame for each label."""
-        colours, whole = self._colours(index), tuple(slice(0, length) for length in self.frames[index].shape)
+        colours, whole = self._colours(index), whole_box(self.frames[index].shape)
         for label, path in enumerate(paths, 1):
             with atomic_path(path) as temporary, temporary.open("wb") as file:
                 file.writelines(_cut_out(colours, self.labelling.labels[index], label, whole))

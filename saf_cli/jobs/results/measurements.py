@@ -23,7 +23,6 @@ from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.passes import Mapper, blocks
 from saf_cli.jobs.tiling.prediction import Mosaic
 from saf_cli.legend import Legend
-from saf_cli.measure import tables
 from saf_cli.measure.geometry import Geometry
 from saf_cli.measure.populations import Population
 from saf_cli.measure.tables import Channels, Table, field_columns, labels_named, repeated
@@ -77,7 +76,6 @@ class LabelMaps:
     legend: Legend
     count: int
     labels: list[Any]
-    frame_counts: np.ndarray
     of: tuple[int, ...] | None = None
     split: bool = False
     diagonal: bool = False
@@ -87,13 +85,14 @@ class LabelMaps:
     instances: Sequence["Read"] = ()
     instances_of: tuple[int, ...] = ()
     has_image: bool = True
+    frame_counts: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of_model(cls, scene: Scene, model: Model, mosaic: Mosaic, request: Request) -> "LabelMaps":
-        outputs, labels = request.outputs, (model.legend, len(model.prototypes), mosaic.labels, mosaic.frame_counts)
-        finding = _wanted_labels(request, scene, model), outputs.split, outputs.diagonal, outputs.min_size or 1
+        outputs, of = request.outputs, _wanted_labels(request, scene, model)
         trusted = bool(model.plan.guided or model.reference)  # only shared classes have a reference
-        return cls(*labels, *finding, trusted, model.file_options.channels)
+        rules = of, outputs.split, outputs.diagonal, outputs.min_size or 1, trusted, model.file_options.channels
+        return cls(model.legend, len(model.prototypes), mosaic.labels, *rules, frame_counts=mosaic.frame_counts)
 
     @property
     def counts(self) -> np.ndarray:
@@ -189,16 +188,15 @@ def _number_through(
 def measure_regions(scene: Scene, model: Model, mosaic: Mosaic) -> Measured:
     from skimage.measure import label
 
-    from saf_cli.measure.regions import find_regions
+    from saf_cli.measure.regions import find_regions, region_table
 
     frames, merged, channels = [], 0, _channels(scene.source)
     for index, stored in enumerate(mosaic.labels):
         picture, labels = scene.read(index), stored[()]
         regions = find_regions(picture, labels, model.file_options)
-        measured = tables.measure_regions(picture, labels, regions)
-        merged += label(labels, connectivity=1, return_num=True)[1] - len(measured.pieces.pixels)
-        table = tables.region_table(measured, model.legend, len(model.prototypes), channels)
-        frames.append((regions, np.arange(len(table["region"]) + 1), measured.pieces, table))
+        pieces, table = region_table(picture, labels, regions, model.legend, len(model.prototypes), channels)
+        merged += label(labels, connectivity=1, return_num=True)[1] - len(pieces.pixels)
+        frames.append((regions, np.arange(len(table["region"]) + 1), pieces, table))
     return _number_through("region", frames, {"regions_merged": merged}, "area")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from saf_cli.io.images.axes import cut
+from saf_cli.io.images.axes import in_bands
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.source import Source
 from saf_cli.io.outlines import (
@@ -26,7 +26,7 @@ from saf_cli.io.outlines import (
 )
 from saf_cli.io.write import write_zip
 from saf_cli.jobs.results.measurements import LabelMaps, Measured, label_areas
-from saf_cli.jobs.results.names import in_file_name
+from saf_cli.jobs.results.staging import in_file_name
 from saf_cli.measure.polygons import outlines, polygons
 from saf_cli.measure.tables import Table
 from saf_cli.picture import Box
@@ -65,7 +65,7 @@ class Outlines:
         placed = is_on_map(source)
         for frame, ids in zip(source.frames, self.measured.ids, strict=True):
             place = partial(on_map, geometry=frame.geometry)
-            for _, batch in outlines(ids.__getitem__, frame.shape, _bands(frame.shape)):
+            for _, batch in outlines(ids.__getitem__, frame.shape, in_bands(frame.shape, _BAND_PIXELS)):
                 shapes.append(shapely.orient_polygons(shapely.transform(batch, place)) if placed else batch)
         tables = [self._table(index) for index in range(len(source.frames))]
         if left_out := list(tables[0])[MOST_COLUMNS:]:
@@ -96,7 +96,8 @@ class Outlines:
         for index, (frame, ids) in enumerate(zip(self.source.frames, self.measured.ids, strict=True)):
             table = self._table(index)
             table = {heading: table[heading] for heading in headings or table if heading in table}
-            found = polygons(ids.__getitem__, frame.shape, _bands(frame.shape), wgs84.longest if wgs84 else None, wgs84)
+            bands = in_bands(frame.shape, _BAND_PIXELS)
+            found = polygons(ids.__getitem__, frame.shape, bands, wgs84.longest if wgs84 else None, wgs84)
             for row, (_, geometry) in zip(range(len(table["label"])), found, strict=True):
                 yield index, ({heading: column.item(row) for heading, column in table.items()}, geometry)
 
@@ -107,15 +108,11 @@ class Outlines:
             labels = dict(zip(table[measured.kind].tolist(), table["label"].tolist(), strict=True))
             for z in range(1, ids.shape[0] + 1) if len(ids.shape) == 3 else [0]:
                 read, place = partial(_read_slice, ids, z), position(source, index, z)
-                for batch, shapes in outlines(read, ids.shape[-2:], _bands(ids.shape[-2:])):
+                for batch, shapes in outlines(read, ids.shape[-2:], in_bands(ids.shape[-2:], _BAND_PIXELS)):
                     for id_, shape in zip(batch.tolist(), shapes, strict=True):
                         label, title = labels[id_], self._title(labels[id_])
                         file = f"{in_file_name(title)}-{id_:04}{f'-z{z}' if z else ''}.roi"
                         yield file, roi_bytes(shape, f"{title}-{id_:04}", label, self.colours[label], place)
-
-
-def _bands(shape: tuple[int, ...]) -> list[Box]:
-    return list(cut(shape, (max(_BAND_PIXELS // shape[1], 1), shape[1])))
 
 
 def _read_slice(ids: Any, z: int, box: Box) -> np.ndarray:

@@ -12,8 +12,7 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.atomic import write_text
-from saf_cli.flow.callbacks import Trace
-from saf_cli.io.images.raster import LookedUp
+from saf_cli.io.images.raster import LookedUp, Raster
 from saf_cli.io.spreadsheet import write_csv
 from saf_cli.io.write import (
     FOR_VOLUMES,
@@ -31,7 +30,7 @@ from saf_cli.jobs.results.pictures import Preview, displayed_channels, drawings,
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.passes import Mapper, blocks, map_boxes
-from saf_cli.jobs.tiling.prediction import Mosaic
+from saf_cli.jobs.tiling.prediction import Result
 from saf_cli.legend import Legend, hex_code
 from saf_cli.models.contract import Model
 from saf_cli.render.colours import Display, label_colours
@@ -62,29 +61,21 @@ def describe_model(model: Model, dtype: np.dtype) -> dict[str, Any]:
     }
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """What a run that has labelled the input itself writes besides."""
-
-    model: Model
-    mosaic: Mosaic
-    trace: Trace | None
-
-    def summary(self, dtype: np.dtype) -> dict[str, Any]:
-        mosaic = self.mosaic
-        summary = describe_model(self.model, dtype) | {
-            "steps": mosaic.steps,
-            "stop": mosaic.stop,
-            "fit": mosaic.residuals.fit,
-            "expected_accuracy": mosaic.residuals.accuracy,
-            "outliers": mosaic.outlier_share,
-            "tiles": mosaic.tiles,
-        }
-        if mosaic.error is not None:
-            summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
-            if means := mosaic.error.of_means:
-                summary["mean_psnr"] = means.psnr if math.isfinite(means.psnr) else None
-        return summary
+def _describe_result(result: Result, dtype: np.dtype) -> dict[str, Any]:
+    mosaic = result.mosaic
+    summary = describe_model(result.model, dtype) | {
+        "steps": mosaic.steps,
+        "stop": mosaic.stop,
+        "fit": mosaic.residuals.fit,
+        "expected_accuracy": mosaic.residuals.accuracy,
+        "outliers": mosaic.outlier_share,
+        "tiles": mosaic.tiles,
+    }
+    if mosaic.error is not None:
+        summary["psnr"] = mosaic.error.psnr if math.isfinite(mosaic.error.psnr) else None
+        if means := mosaic.error.of_means:
+            summary["mean_psnr"] = means.psnr if math.isfinite(means.psnr) else None
+    return summary
 
 
 def check_outputs(scene: Scene, outputs: Outputs) -> None:
@@ -113,14 +104,14 @@ def check_outputs(scene: Scene, outputs: Outputs) -> None:
 class ResultFiles:
     """Whole and tiled results are written alike, from arrays that are asked for a box at a time.
 
-    `measured` are the regions and objects to write.
+    `measured` are the regions and objects to write. `fitted` is None if the labels came from a file.
     """
 
     scene: Scene
     outputs: Outputs
     labelling: LabelMaps
     measured: list[Measured]
-    fitted: Fitted | None
+    fitted: Result | None
     tiled: bool
 
     @property
@@ -146,7 +137,7 @@ class ResultFiles:
             "spacing_unit": first.pixel_size and first.pixel_size.unit,
             "spacing_source": first.size_source,
             **describe_legend(labelling.legend, labelling.count),
-            **(self.fitted.summary(source.dtype) if self.fitted else {"tiles": tiles}),
+            **(_describe_result(self.fitted, source.dtype) if self.fitted else {"tiles": tiles}),
             "sizes": labelling.counts[1:].tolist(),
             "areas": areas,
             "excluded": int(labelling.counts[0]),
@@ -175,14 +166,15 @@ class ResultFiles:
             for future in [pool.submit(task) for task in tasks]:
                 future.result()
 
-    def _raster(self, stage: StagedResults, key: str, frames: list[Any], name: str = "", **details: Any) -> Task:
-        source, channels = self.scene.source, self.scene.source.channels if key == "reconstruction" else 1
+    def _raster(
+        self, stage: StagedResults, key: str, frames: list[Any], name: str = "", mapper: Mapper = map, **details: Any
+    ) -> Task:
+        source = self.scene.source
         piecewise = self.tiled and source.frames[0].piecewise
-        manner: dict[str, Any] = {"piecewise": piecewise, "chosen": self.outputs.output_format}
-        suffix = raster_suffix(source, frames[0].dtype, channels, indexed="palette" in details, **manner)
-        return partial(write_raster, stage.path(key, (name or key) + suffix), frames, source, **details, **manner)
+        raster = Raster(frames, source, piecewise=piecewise, chosen=self.outputs.output_format, **details)
+        return partial(write_raster, stage.path(key, (name or key) + raster_suffix(raster)), raster, mapper)
 
-    def _of_model(self, stage: StagedResults, fitted: Fitted) -> Iterator[Task]:
+    def _of_model(self, stage: StagedResults, fitted: Result) -> Iterator[Task]:
         mosaic, model, source = fitted.mosaic, fitted.model, self.scene.source
         labels = [LookedUp(frame, model.ids) for frame in mosaic.labels] if model.legend.ids else mosaic.labels
         palette = label_colours(int(model.ids[-1]))
@@ -194,9 +186,9 @@ class ResultFiles:
             yield raster("confidence", mosaic.confidence, graded=True)
         if source.geo_tags and model.legend.names and self.outputs.output_format != "png":
             yield partial(write_categories, stage.path("class_names", "labels.tif.aux.xml"), self.labelling.names)
-        if fitted.trace:
-            yield partial(write_text, stage.path("trace", "trace.csv"), trace_csv(fitted.trace))
-            yield partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, fitted.trace))
+        if self.outputs.trace and model.trace:
+            yield partial(write_text, stage.path("trace", "trace.csv"), trace_csv(model.trace))
+            yield partial(_draw, stage.path("trace_plot", "trace.png"), partial(trace_plot, model.trace))
 
     def _of_measuring(self, stage: StagedResults) -> Iterator[Task]:
         for measured in self.measured:

@@ -10,13 +10,12 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.features.layouts import channel_numbers
-from saf_cli.io.images.axes import cut
 from saf_cli.io.images.raster import LookedUp
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.results.measurements import LabelMaps, Measured
 from saf_cli.jobs.scene import Scene
 from saf_cli.jobs.tiling.context import read_overview
-from saf_cli.jobs.tiling.passes import Mapper, block_size, map_boxes
+from saf_cli.jobs.tiling.passes import Mapper, map_boxes, thinned
 from saf_cli.models.contract import Model
 from saf_cli.picture import Box
 from saf_cli.render.colours import Display, display_steps
@@ -44,18 +43,9 @@ class Preview:
 
     def gather(self, read: Callable[[Box], np.ndarray], mapper: Mapper = map) -> np.ndarray:
         """The plane, from what `read` gives for small boxes of the frame."""
-        step, shape = self.step, self.frame.shape[-2:]
         depth = () if self.depth is None else (slice(self.depth, self.depth + 1),)
-        size = block_size(self.frame, (*[1] * len(depth), step, step))[-2:]
-
-        def thinned(box: Box) -> tuple[int, np.ndarray]:
-            block = read((*depth, *(slice(part.start, part.stop, step) for part in box)))
-            return box[0].start, np.array(block[0] if depth else block)
-
-        bands: dict[int, list[np.ndarray]] = {}
-        for top, block in mapper(thinned, cut(shape, size)):
-            bands.setdefault(top, []).append(block)
-        return np.concatenate([np.concatenate(band, axis=1) for band in bands.values()])
+        (plane,) = thinned(self.frame, (*depth, *[slice(None, None, self.step)] * 2), lambda box: [read(box)], mapper)
+        return plane[0] if depth else plane
 
 
 def displayed_channels(scene: Scene, given: Sequence[int | str]) -> tuple[int, ...]:

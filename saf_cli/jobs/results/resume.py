@@ -12,15 +12,15 @@ import numpy as np
 
 from saf_cli._version import __version__
 from saf_cli.files.replacement import Record
-from saf_cli.io.annotations.layers import Layer, in_bands
+from saf_cli.io.annotations.layers import Layer
+from saf_cli.io.images.axes import in_bands
 from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import files_of_all
 from saf_cli.io.read import open_layers
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.measurements import label_areas
-from saf_cli.jobs.results.names import Target
-from saf_cli.jobs.results.staging import statuses, stored_bytes
+from saf_cli.jobs.results.staging import Target, statuses, stored_bytes
 from saf_cli.measure.populations import statistics
 from saf_cli.messages import warn
 from saf_cli.picture import Box, Strokes

@@ -1,51 +1,23 @@
 """Scoring files, folders and arrays against their truth. `run.py` shows the way from two paths to a `Score`.
 
-All scores follow from the pixels that the values of two label images share. A pixel's value is one integer: an id, a
-colour, or the mark that it has neither.
+All scores follow from the pixels that the values of two label images share.
 """
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 
-from saf_cli.errors import OptionError, SafError
+from saf_cli.errors import OptionError
+from saf_cli.jobs.label_files import EXCLUDED, colour_value, shown
 from saf_cli.measure import agreement
 from saf_cli.measure.agreement import ratio
 from saf_cli.messages import flag
 
-EXCLUDED = -(2**62)  # no data, or left out by saf
-CLEAR = EXCLUDED + 1  # transparent
-COLOURED = 2**62  # plus 0xRRGGBB. A grey is its level instead, so that ids may be saved as RGB
-_LARGEST = 2**53
-
 Ignore = int | str | None  # a value, "none", or None to let the truth decide
-Blank = Literal["nodata", "undrawn"] | None  # what 0 is, if the file says: its nodata value, or where no shape lies
 
 Pair = tuple[int | None, int | None]  # a true class and the label that stands for it; either may lack the other
-
-
-def as_values(samples: np.ndarray) -> np.ndarray:
-    """From one sample or three along the last axis."""
-    if samples.dtype.kind == "f" and (samples != np.rint(samples)).any():
-        raise SafError("it holds fractions, and so is not a label image; give one with a whole number for each class")
-    if (samples.dtype.itemsize == 8 or samples.dtype.kind == "f") and float(np.abs(samples).max()) > _LARGEST:
-        raise SafError("its values are too large to be ids; number the classes or objects from 1")
-    first, *others = np.moveaxis(samples.astype(np.int64), -1, 0)
-    if not others:
-        return first
-    red, green, blue = (part >> 8 if samples.dtype == np.uint16 else part for part in (first, *others))
-    return np.where((red == green) & (red == blue), first, COLOURED + (red << 16) + (green << 8) + blue)
-
-
-def colour_value(code: str) -> int:
-    return int(as_values(np.array([list(bytes.fromhex(code.removeprefix("#")))], np.uint8))[0])
-
-
-def shown(value: int) -> int | str:
-    return f"#{value - COLOURED:06x}" if value >= COLOURED else value
 
 
 def parse_ignore(given: object) -> Ignore:

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.jobs.scoring import COLOURED, EXCLUDED, Blank, Ignore, Overlaps, Pair, Score, score_of, shown
+from saf_cli.jobs.label_files import COLOURED, EXCLUDED, Blank, shown
+from saf_cli.jobs.scoring import Ignore, Overlaps, Pair, Score, score_of
 from saf_cli.measure import agreement
 from saf_cli.messages import flag
 

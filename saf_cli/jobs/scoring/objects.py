@@ -11,7 +11,8 @@ from typing import Any, Literal
 import numpy as np
 
 from saf_cli.errors import SafError
-from saf_cli.jobs.scoring import EXCLUDED, Blank, Ignore, Overlaps, Score, score_of, shown, totals
+from saf_cli.jobs.label_files import EXCLUDED, Blank, shown
+from saf_cli.jobs.scoring import Ignore, Overlaps, Score, score_of, totals
 from saf_cli.jobs.scoring.classes import NOTHING_SCORED, stands_apart, unknown_255
 from saf_cli.measure.agreement import ratio
 from saf_cli.measure.pieces import Labelled, Read, connect

@@ -10,13 +10,13 @@ from typing import Any
 
 from saf_cli.errors import SafError, explain
 from saf_cli.io.annotations import holds_shapes
-from saf_cli.io.listing import is_folder
-from saf_cli.io.pairing import drawings_in, folded, image_names, stem_of
+from saf_cli.io.listing import drawings_in, folded, image_names, is_folder, stem_of
 from saf_cli.io.registry import enclosing_file
-from saf_cli.jobs.scoring import COLOURED, Blank, Ignore, Score, colour_value
+from saf_cli.jobs.label_files import COLOURED, Blank, Given, ResultFile, as_result, colour_value
+from saf_cli.jobs.scoring import Ignore, Score
 from saf_cli.jobs.scoring.classes import NOTHING_SCORED, Known, score_classes
 from saf_cli.jobs.scoring.objects import Kind, score_objects
-from saf_cli.jobs.scoring.reading import Given, ResultFile, as_result, count_classes, count_objects, open_pair
+from saf_cli.jobs.scoring.reading import count_classes, count_objects, open_pair
 from saf_cli.messages import Remarks, listed
 
 _OBJECTS, _TRUTH = "objects?|instances?", "truth|gt|ground[-_. ]?truth"

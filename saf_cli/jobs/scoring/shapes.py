@@ -12,7 +12,7 @@ from saf_cli.io.annotations import Shape, read_shapes
 from saf_cli.io.annotations.placing import place
 from saf_cli.io.images.frames import restricted
 from saf_cli.io.images.source import Source
-from saf_cli.jobs.scoring import Blank
+from saf_cli.jobs.label_files import Blank
 from saf_cli.legend import spelled_as
 
 _UNSCORED = 2**32 - 1

@@ -1,7 +1,7 @@
 """What a crop or a tile needs to know of its whole frame, in bounded memory: overlays, light and surroundings."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,9 +11,8 @@ from saf_cli.features.layouts import channel_indices
 from saf_cli.features.network import Axis, block_for, block_means, choose_cell
 from saf_cli.features.overlays import few_channels
 from saf_cli.features.overlays.places import locate_overlays
-from saf_cli.io.images.axes import box_shape, cut
 from saf_cli.jobs.scene import Scene
-from saf_cli.jobs.tiling.passes import block_size, blocks, map_boxes
+from saf_cli.jobs.tiling.passes import map_boxes, thinned
 from saf_cli.options import Options
 from saf_cli.picture import Box, Illumination, Picture, Surroundings
 
@@ -24,51 +23,24 @@ def exclude_overlays(scene: Scene, options: Options) -> None:
     """From now on `scene.read` leaves them out, if the options say so."""
     if not options.excludes_overlays:
         return
-    channels = channel_indices(scene.layout.resolve(options).channels, scene.source.channels)
+    few = partial(few_channels, channels=channel_indices(scene.layout.resolve(options).channels, scene.source.channels))
     for index, frame in enumerate(scene.frames):
-        if found := locate_overlays(frame.shape, partial(_read, scene, index, channels)):
+        if found := locate_overlays(frame.shape, partial(_read_thinned, scene, index, convert=few)):
             scene.overlays[index] = found
 
 
-def _read(scene: Scene, index: int, channels: tuple[int, ...] | None, box: Box) -> Picture:
-    """Block by block, since a box with steps is decoded whole."""
-    steps = [part.step or 1 for part in box]
-    shape = [-(-length // step) for length, step in zip(box_shape(box), steps, strict=True)]
-    size = [side // step for side, step in zip(block_size(scene.frames[index], steps), steps, strict=True)]
+def _read_thinned(scene: Scene, index: int, box: Box, convert: Callable[[Picture], Picture] | None = None) -> Picture:
+    def read(part: Box) -> tuple[np.ndarray, np.ndarray]:
+        picture = convert(scene.read(index, part)) if convert else scene.read(index, part)
+        return picture.values, picture.mask
 
-    def read(cells: Box) -> Picture:
-        axes = zip(box, cells, steps, strict=True)
-        own = tuple(slice(at.start + part.start * n, at.start + (part.stop - 1) * n + 1, n) for at, part, n in axes)
-        return few_channels(scene.read(index, own), channels)
-
-    blocks = list(cut(shape, size))
-    if len(blocks) == 1:
-        return read(blocks[0])
-    values, valid = None, np.empty(shape, bool)
-    for cells, block in zip(blocks, map_boxes(scene, read, blocks), strict=True):
-        values = np.empty((*shape, block.channels), block.values.dtype) if values is None else values
-        values[cells], valid[cells] = block.values, block.mask
-    assert values is not None
-    return Picture(values, valid)
+    values, valid = thinned(scene.frames[index], box, read, partial(map_boxes, scene))
+    return Picture(values, None if valid.all() else valid, scene.frames[index].spacing)
 
 
 def read_overview(scene: Scene, index: int, steps: Sequence[int]) -> Picture:
     """Every `steps`-th pixel of a frame, in bounded memory."""
-    frame = scene.frames[index]
-    shape = [-(-length // step) for length, step in zip(frame.shape, steps, strict=True)]
-    values, valid = np.empty((*shape, frame.channels), frame.dtype), np.empty(shape, bool)
-
-    def read(spans: Box) -> tuple[Box, Picture]:
-        thinned = (slice(span.start * n, (span.stop - 1) * n + 1, n) for span, n in zip(spans, steps, strict=True))
-        return spans, scene.read(index, tuple(thinned))
-
-    def spans_of(box: Box) -> Box:
-        return tuple(slice(-(-part.start // n), -(-part.stop // n)) for part, n in zip(box, steps, strict=True))
-
-    occupied = (spans for spans in map(spans_of, blocks(frame)) if all(span.start < span.stop for span in spans))
-    for spans, block in map_boxes(scene, read, occupied):
-        values[spans], valid[spans] = block.values, block.mask
-    return Picture(values, valid, frame.spacing)
+    return _read_thinned(scene, index, tuple(slice(None, None, step) for step in steps))
 
 
 def frame_illumination(scene: Scene, index: int, options: Options) -> Illumination:

@@ -2,13 +2,16 @@
 
 import contextlib
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import numpy as np
+
 from saf_cli.compiled.threads import parallel_stream
 from saf_cli.errors import SafError
-from saf_cli.io.images.axes import cut
+from saf_cli.io.images.axes import box_shape, complete_box, cut
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import Scene
 from saf_cli.picture import Box
@@ -23,7 +26,7 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _BOXES_AT_ONCE = 2  # on threads; more would need a place in the memory budget
 _LEAST_SHARED_BYTES = 2**23  # a smaller input takes less time to read than to share out
-_workers: ContextVar[Workers | None] = ContextVar("workers", default=None)
+current_workers: ContextVar[Workers | None] = ContextVar("workers", default=None)
 _BLOCK_PIXELS = 2**20
 _BLOCK_BYTES = 2**23
 
@@ -34,15 +37,11 @@ class ClusterError(SafError):
 
 @contextlib.contextmanager
 def using_workers(workers: Workers) -> Iterator[None]:
-    token = _workers.set(workers)
+    token = current_workers.set(workers)
     try:
         yield
     finally:
-        _workers.reset(token)
-
-
-def current_workers() -> Workers | None:
-    return _workers.get()
+        current_workers.reset(token)
 
 
 def is_piecewise(scene: Scene) -> bool:
@@ -58,7 +57,7 @@ def map_boxes(scene: Scene, function: Callable[[Item], Result], items: Iterable[
     """
     if scene.pixels * scene.pixel_bytes <= _LEAST_SHARED_BYTES:
         return map(function, items)
-    if (workers := current_workers()) and is_piecewise(scene):
+    if (workers := current_workers.get()) and is_piecewise(scene):
         return workers(scene, function, items)
     return parallel_stream(function, items, _BOXES_AT_ONCE)
 
@@ -74,6 +73,27 @@ def block_size(frame: Frame, unit: Sequence[int], pixels: int | None = None) -> 
     return tuple(size)
 
 
-def blocks(frame: Frame, pixels: int | None = None) -> list[Box]:
-    """The boxes for one pass over a frame."""
-    return list(cut(frame.shape, block_size(frame, (1,) * len(frame.shape), pixels)))
+def blocks(frame: Frame, pixels: int | None = None, near: Box | None = None) -> list[Box]:
+    """The boxes for one pass over a frame: all, or those that meet the box `near`."""
+    return list(cut(frame.shape, block_size(frame, (1,) * len(frame.shape), pixels), near))
+
+
+def thinned(frame: Frame, box: Box, read: Callable[[Box], Sequence[np.ndarray]], mapper: Mapper) -> list[np.ndarray]:
+    """The arrays that `read` gives for a box with steps. Such a box is decoded whole, so it is read block by block."""
+    axes = [range(length)[part] for length, part in zip(frame.shape, box, strict=True)]
+
+    def cells_in(block: Box) -> Box:
+        spans = zip(axes, block, strict=True)
+        return tuple(slice(bisect_left(axis, part.start), bisect_left(axis, part.stop)) for axis, part in spans)
+
+    def read_cells(cells: Box) -> Sequence[np.ndarray]:
+        places = (axis[part] for axis, part in zip(axes, cells, strict=True))
+        return read(tuple(slice(along[0], along[-1] + 1, along.step) for along in places))
+
+    met = map(cells_in, blocks(frame, near=complete_box(box, frame.shape)[0]))
+    parts, arrays = [cells for cells in met if all(box_shape(cells))], list[np.ndarray]()
+    for cells, own in zip(parts, mapper(read_cells, parts), strict=True):
+        arrays = arrays or [np.empty((*map(len, axes), *one.shape[len(axes) :]), one.dtype) for one in own]
+        for array, one in zip(arrays, own, strict=True):
+            array[cells] = one
+    return arrays

@@ -38,15 +38,11 @@ Shape = tuple[int, ...]
 
 
 class Tally(NamedTuple):
-    """What a tile adds to the totals. `counts` starts with label 0."""
+    """What a tile adds to the totals: its `counts` from label 0 on, and its prediction without the arrays."""
 
     frame: int
     counts: np.ndarray
-    outliers: int
-    steps: int
-    stop: Stop
-    error: SquaredError | None
-    residuals: Residuals
+    figures: Prediction
 
 
 @dataclass
@@ -117,25 +113,28 @@ class Mosaic:
             sure = np.zeros(prediction.labels.shape) if prediction.confidence is None else prediction.confidence
             self.confidence[frame][box] = np.rint(255 * sure).clip(min=prediction.labels > 0)  # 0 means excluded
         counts = np.bincount(prediction.labels.ravel(), minlength=self.frame_counts.shape[1])
-        return Tally(
-            frame,
-            counts,
-            prediction.outliers,
-            prediction.steps,
-            prediction.stop,
-            prediction.error,
-            prediction.residuals,
-        )
+        return Tally(frame, counts, replace(prediction, labels=np.empty(0), reconstruction=None, confidence=None))
 
     def add(self, tally: Tally) -> None:
-        if tally.error is not None:
-            self.error = tally.error if self.error is None else self.error + tally.error
-        self.frame_counts[tally.frame] += tally.counts
-        self.frame_residuals[tally.frame] += tally.residuals
-        self.outliers += tally.outliers
+        frame, counts, figures = tally
+        if figures.error is not None:
+            self.error = figures.error if self.error is None else self.error + figures.error
+        self.frame_counts[frame] += counts
+        self.frame_residuals[frame] += figures.residuals
+        self.outliers += figures.outliers
         self.tiles += 1
-        self.steps = max(self.steps, tally.steps)
-        self.stop = least_settled((self.stop, tally.stop))
+        self.steps = max(self.steps, figures.steps)
+        self.stop = least_settled((self.stop, figures.stop))
+
+
+@dataclass(frozen=True)
+class Result:
+    """The labels, the model that gave them, how it adapted to each frame, and the summary's keys on how it suits."""
+
+    model: Model
+    mosaic: Mosaic
+    findings: list[Transfer]
+    verdict: dict[str, Any]
 
 
 def from_predictions(scene: Scene, model: Model, predictions: Sequence[Prediction], confidence: bool) -> Mosaic:
@@ -150,6 +149,15 @@ def _cut(frame: Frame, model: Model, zoom: float, work: int | None, per_pixel: i
     """The frame's shape, the size of tiles that take `work` bytes, and their halo. None gives a single tile."""
     halo = model.halo(len(frame.shape), frame.spacing, zoom)
     return frame.shape, frame.shape if work is None else tile_size(frame.shape, halo, work, per_pixel), halo
+
+
+def furnished(tile: Tile, scene: Scene, model: Model, finding: Transfer) -> Tile:
+    """With what the model needs to know of the tile's whole frame."""
+    light = frame_illumination(scene, tile.frame, model.file_options).within(tile.context) if model.flattens else None
+    strokes, adaptation = scene.strokes[tile.frame] if scene.strokes else None, finding.adaptation
+    tile = replace(tile, illumination=light, strokes=strokes and strokes.within(tile.context))
+    cell = model.embedding.cell * finding.zoom if model.embedding else None
+    return replace(tile, cell=cell, adaptation=adaptation and adaptation.within(tile.context))
 
 
 def predict_scene(
@@ -170,18 +178,9 @@ def predict_scene(
     if (times := overhead(*cuts[0])) > _NOTABLE_OVERHEAD:
         note(f"Halos multiply the work by {times:.0f}; a higher --max-memory is faster.")
 
-    def furnished(tile: Tile) -> Tile:
-        options = model.file_options
-        light = frame_illumination(scene, tile.frame, options).within(tile.context) if model.flattens else None
-        strokes, adaptation = scene.strokes[tile.frame] if scene.strokes else None, findings[tile.frame].adaptation
-        tile = replace(tile, illumination=light, strokes=strokes and strokes.within(tile.context))
-        tile = replace(tile, cell=model.embedding.cell * findings[tile.frame].zoom if model.embedding else None)
-        return replace(tile, confidence=confidence, adaptation=adaptation and adaptation.within(tile.context))
-
-    stride = model.plan.stride
-    pending = (furnished(tile) for index, cut in enumerate(cuts) for tile in tiles(index, *cut, stride=stride))
-
-    workers = None if budget.whole else current_workers()
+    bare = (tile for index, cut in enumerate(cuts) for tile in tiles(index, *cut, stride=model.plan.stride))
+    pending = (furnished(replace(tile, confidence=confidence), scene, model, findings[tile.frame]) for tile in bare)
+    workers = None if budget.whole else current_workers.get()
     folder = scratch if workers or not in_memory else None
     mosaic = Mosaic.empty(scene, model, confidence, folder, [size for _, size, _ in cuts])
 

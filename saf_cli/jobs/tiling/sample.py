@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,12 +11,12 @@ from saf_cli.clustering.kmeans import distances_among, farthest_first, lloyd
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import spread_indices
 from saf_cli.features.scaling import Scaling
+from saf_cli.io.images.axes import cut
 from saf_cli.io.images.calibration import metres
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import UNSTATED, Scene
 from saf_cli.jobs.tiling.context import cell_to_learn, frame_illumination, read_surroundings
-from saf_cli.jobs.tiling.passes import blocks, map_boxes
-from saf_cli.jobs.tiling.survey import Survey, survey
+from saf_cli.jobs.tiling.passes import block_size, blocks, map_boxes
 from saf_cli.models.pixels.adaptation.probe import take_probe
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.neighborhoods import window_radii
@@ -37,6 +37,13 @@ _DISTINCT = 4.0  # times the squared distance within which nearly all sampled pi
 _CELL = {2: 64, 3: 20}  # the side of a crop, without the context that the cues need
 _MOST_STROKES = 1000  # of a frame, that each get a crop
 
+# Roberts' low-discrepancy steps: the cells with the lowest (index @ steps) mod 1 lie evenly, however many are taken.
+_STEPS = {2: np.array([0.7548776662, 0.5698402910]), 3: np.array([0.8191725134, 0.6710436067, 0.5497004779])}
+_FRAME_STEP = 0.6180339887
+_PROBE_STRIDE = 3
+_EXTREMES_PER_BLOCK = 16
+_EXTREMES_KEPT = 256
+
 
 def crop_pixels(total: int, plan: Plan, ndim: int) -> int:
     """The size of each crop in a sample of `total` pixels."""
@@ -49,13 +56,85 @@ def take_sample(scene: Scene, plan: Plan, pixels: int, crop: int, phase: int = 0
     """Crops of about `crop` pixels and together at most `pixels`: an even spread, and some around rare values."""
     cell = _cell(np.max([frame.shape for frame in scene.frames], axis=0).tolist(), min(crop, pixels))
     count = max(pixels // math.prod(cell), 1)
-    found = survey(scene, cell, count, phase)
+    found = _survey(scene, cell, count, phase)
     even = _crops(scene, plan, found.cells, cell)
     if count == 1 or not even:
         return even
     rare = _rare_places(found, even, -(-count // _RARE_SHARE))
     corners = rare - (0, *(side // 2 for side in cell))
     return even[: count - len(rare)] + _crops(scene, plan, corners, cell)
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Places are rows of a frame's index and a position. `cells` are corners, best first. `extremes` are pixels whose
+    `values` span all that occur."""
+
+    cells: np.ndarray
+    extremes: np.ndarray
+    values: np.ndarray
+
+
+def _spanning(places: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    chosen = farthest_first(distances_among(values), np.full(len(values), np.inf), count)
+    return places[chosen], values[chosen]
+
+
+def _extremes(picture: Picture) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and values of probes that span all others.
+
+    Probes lie on a grid. Each is the median of three adjacent pixels, which no lone outlier can move.
+    """
+    even, odd = slice(0, -1, _PROBE_STRIDE), slice(1, None, _PROBE_STRIDE)
+    depth = (slice(None),) * (len(picture.shape) - 2)
+    parts = [picture.crop((*depth, *corner)) for corner in ((even, even), (even, odd), (odd, even))]
+    valid = parts[0].mask & parts[1].mask & parts[2].mask
+    a, b, c = (np.ascontiguousarray(np.moveaxis(part.values, -1, 0)).reshape(picture.channels, -1) for part in parts)
+    places, exact = np.flatnonzero(valid), np.float32 if a.itemsize == 1 else np.float64
+    medians = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).take(places, axis=1)
+    places, values = _spanning(places, medians.astype(exact).T, _EXTREMES_PER_BLOCK)
+    strides = (*[1] * len(depth), _PROBE_STRIDE, _PROBE_STRIDE)
+    return np.column_stack(np.unravel_index(places, valid.shape)) * (strides), values
+
+
+def _occupied_cells(picture: Picture, cell: Sequence[int]) -> np.ndarray:
+    occupied = picture.mask
+    for axis, side in reversed(list(enumerate(cell))):
+        occupied = np.logical_or.reduceat(occupied, np.arange(0, occupied.shape[axis], side), axis)
+    return np.argwhere(occupied) * cell
+
+
+def _placed(index: int, box: Box, positions: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.full(len(positions), index), positions + np.array([part.start for part in box])])
+
+
+def _lowest(ranks: np.ndarray, cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    order = np.lexsort((*cells.T[::-1], ranks))[:count]
+    return ranks[order], cells[order]
+
+
+def _survey(scene: Scene, cell: Sequence[int], count: int, phase: int) -> _Candidates:
+    """One pass, in bounded memory, for up to `count` cells that hold valid pixels. Each `phase` gives other ones."""
+    ranks, cells = np.empty(0), np.empty((0, 1 + scene.ndim), int)
+    places, values = np.empty((0, 1 + scene.ndim), int), np.empty((0, scene.source.channels))
+
+    def inspect(block: tuple[int, Box]) -> tuple[np.ndarray, ...]:
+        picture = scene.read(*block)
+        positions, found = _extremes(picture)
+        corners = _placed(*block, _occupied_cells(picture, cell))
+        own = (corners[:, 1:] // cell @ _STEPS[scene.ndim] + (phase + corners[:, 0] + 0.5) * _FRAME_STEP) % 1
+        return own, corners, _placed(*block, positions), found
+
+    boxes = (
+        (index, box) for index, frame in enumerate(scene.frames) for box in cut(frame.shape, block_size(frame, cell))
+    )
+    for own, corners, positions, found in map_boxes(scene, inspect, boxes):
+        if (better := own <= (ranks[-1] if len(ranks) == count else 1)).any():
+            ranks, cells = _lowest(np.append(ranks, own[better]), np.vstack([cells, corners[better]]), count)
+        places, values = np.vstack([places, positions]), np.vstack([values, found])
+        if len(places) > 4 * _EXTREMES_KEPT:
+            places, values = _spanning(places, values, _EXTREMES_KEPT)
+    return _Candidates(cells, places, values)
 
 
 def _cell(shape: Sequence[int], pixels: int) -> tuple[int, ...]:
@@ -81,10 +160,6 @@ def _crops(scene: Scene, plan: Plan, places: np.ndarray, cell: Sequence[int]) ->
     return [_furnished(scene, plan, *where, picture) for where, picture in zip(cells, pictures, strict=True)]
 
 
-def copied_crop(scene: Scene, plan: Plan, index: int, box: Box) -> Picture:
-    return _furnished(scene, plan, index, box, _copy(scene, index, box))
-
-
 def _copy(scene: Scene, index: int, box: Box) -> Picture:
     """A view would keep a decoded file alive."""
     picture = scene.read(index, box)
@@ -107,7 +182,7 @@ def _furnished(scene: Scene, plan: Plan, index: int, box: Box, picture: Picture)
     return replace(picture, illumination=light, probe=probe, surroundings=around)
 
 
-def _rare_places(found: Survey, even: list[Picture], most: int) -> np.ndarray:
+def _rare_places(found: _Candidates, even: list[Picture], most: int) -> np.ndarray:
     """The extremes that lie far from all that is common in the even sample."""
     if not len(found.values):
         return found.extremes
@@ -180,4 +255,4 @@ def _drawn_cells(strokes: Strokes, side: int, count: int) -> np.ndarray:
 def _crop(scene: Scene, plan: Plan, index: int, corner: np.ndarray, halo: list[int], strokes: Strokes) -> Picture:
     axes = zip(corner.tolist(), halo, scene.frames[index].shape, strict=True)
     box: Box = tuple(slice(max(at - reach, 0), min(at + _CELL[scene.ndim] + reach, end)) for at, reach, end in axes)
-    return replace(copied_crop(scene, plan, index, box), strokes=strokes.within(box))
+    return replace(_furnished(scene, plan, index, box, _copy(scene, index, box)), strokes=strokes.within(box))
