@@ -147,7 +147,7 @@ def _batch_legend(key: Key, width: int) -> Image.Image:
         swatch = ImageOps.expand(Image.new("RGB", (_BAR, _BAR), tuple(colour)), 1, INK)
         text = lettering(title, min(math.ceil(width_of(title)), SIDE - 3 * _MARGIN) + 1)
         entries.append(grid([swatch, text], 2, 4, 2))
-    return grid(entries, width // max(entry.width for entry in entries))
+    return grid(entries, max(width // (max(entry.width for entry in entries) + _MARGIN), 1), _MARGIN)
 
 
 def _drawn_card(card: Card, height: int) -> Image.Image:

@@ -5,6 +5,7 @@ import http.server
 import json
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -182,6 +183,12 @@ def test_envi_with_an_offset_and_big_endian_values():
     Path("h.hdr").write_bytes("\r\n".join(["ENVI", *lines.split("|"), "data ignore value = 100", ""]).encode())
     picture = read_one("h")
     assert np.array_equal(picture.values, CUBE) and np.array_equal(picture.valid, FOUR > 1)
+
+
+def test_a_header_is_found_while_the_main_thread_opens_a_file_without_sidecars(saf):
+    write("h.img", CUBE, "ENVI")
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"), ThreadPoolExecutor(1) as pool:
+        pool.submit(open_image, Path("h.img")).result().close()
 
 
 def test_envi_and_jpeg_2000_give_geotiff(saf):

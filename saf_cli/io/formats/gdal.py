@@ -40,6 +40,8 @@ from saf_cli.picture import Box
 
 _INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
 _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+# What the main thread sets holds for all threads, unless they set their own.
+_WITH_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "FALSE", "GDAL_PAM_ENABLED": "YES"}
 _CACHE_MEGABYTES = 64  # by default GDAL takes a twentieth of the machine's memory
 
 
@@ -51,7 +53,7 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) ->
     data = data_file(path)
     if not (header_path := header_file(data)):
         raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")
-    with rasterio.Env(), ExitStack() as stack, _envi_dataset(data, header_path, stack) as dataset:
+    with rasterio.Env(**_WITH_SIDECARS), ExitStack() as stack, _envi_dataset(data, header_path, stack) as dataset:
         header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
         if header.get("file_compression", "0") != "0" or "major_frame_offsets" in header:
             raise NotImplementedError("ENVI with compression or frame offsets")
@@ -123,7 +125,7 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
 
 def describe_from_sidecars(source: Source, driver: str, projection: Path | None) -> None:
     """Gives `source` what GDAL finds beside it. `projection` is a .prj file."""
-    with rasterio.Env(), rasterio.open(utf8_name(source.path, "GDAL"), driver=driver) as dataset:
+    with rasterio.Env(**_WITH_SIDECARS), rasterio.open(utf8_name(source.path, "GDAL"), driver=driver) as dataset:
         nodata = nodata_for(dataset.nodata, np.dtype(dataset.dtypes[0]))
         if nodata is not None and nodata != source.nodata and dataset.count - source.channels in (0, 1):
             encoding = Encoding("rgb" if source.colour else "plain", nodata=nodata)
