@@ -12,13 +12,15 @@ from saf_cli.api.arrays import as_numbers, as_palette
 from saf_cli.errors import SafError, UnlikeError
 from saf_cli.files.guard import naming
 from saf_cli.flow.callbacks import Progress, part_of
+from saf_cli.io.images.axes import whole_box
 from saf_cli.io.palette import Palette
 from saf_cli.jobs.learning import fit_together
 from saf_cli.jobs.request import Classes, Request
-from saf_cli.jobs.run import Result, plan_run, segment
-from saf_cli.jobs.scene import Reading, Scene
+from saf_cli.jobs.run import plan_run, segment
+from saf_cli.jobs.scene import ReadOptions, Scene
 from saf_cli.jobs.strokes import with_marks
 from saf_cli.jobs.tiling.context import exclude_overlays
+from saf_cli.jobs.tiling.prediction import Result
 from saf_cli.limits import require_memory
 from saf_cli.messages import doubt_message, note, warn
 from saf_cli.models.contract import Model
@@ -30,7 +32,7 @@ from saf_cli.scribbles.marks import Drawing, Marks, as_rgba, find_marks
 def request_for(pictures: Sequence[Picture], classes: Classes) -> Request:
     """Each picture gets a made-up path. These sort as the pictures do."""
     arrays = {Path(f"image {number:06}"): picture for number, picture in enumerate(pictures, 1)}
-    return Request(classes, Reading(arrays=arrays))
+    return Request(classes, ReadOptions(arrays=arrays))
 
 
 def request_to_learn(
@@ -67,10 +69,10 @@ def segment_array(request: Request, progress: Progress | None) -> tuple[Scene, R
             _require_room(run.request)
         with caching_cues() if run.budget.whole else contextlib.nullcontext():
             result = segment(run, part_of(progress, 0, 1))
-        for text in scene.remarks()["notes"]:
+        for text in scene.all_remarks().notes:
             note(f"An image: {text}.")
-    if scene.doubt:
-        warn(doubt_message(scene.doubt))
+    if doubt := scene.remarks.in_doubt:
+        warn(doubt_message(doubt))
     return scene, result
 
 
@@ -102,6 +104,6 @@ def _marks(picture: Picture, scribbles: ArrayLike) -> Marks:
     if array.shape[:-1] != picture.shape or array.shape[-1] > 4:
         raise SafError(f"it must have the image's spatial shape {picture.shape}, not {np.shape(scribbles)}")
     white = 65535 if array.dtype == np.uint16 else 1 if array.dtype.kind == "f" and np.nanmax(array) <= 1 else 255
-    boxes = [tuple(slice(0, length) for length in picture.shape)]
+    boxes = [whole_box(picture.shape)]
     drawn = Picture(array, np.isfinite(array).all(axis=-1) if array.dtype.kind == "f" else None)
     return find_marks(Drawing(picture.shape, boxes, drawn.crop, lambda box: as_rgba(array[box], white), picture.crop))

@@ -1,32 +1,39 @@
-"""Send files and boxes to a dask.distributed cluster that shares this machine's storage."""
+"""Send files and boxes to a dask.distributed cluster that shares this machine's storage.
+
+The workers' tasks come last. They may run side by side in one process, and again after a crash. An open file cannot
+travel, so a worker opens the input for itself.
+"""
 
 import contextlib
+import io
 import itertools
 import logging
+import pickle
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from saf_cli.compiled.threads import using_threads
 from saf_cli.errors import SafError
 from saf_cli.files.replacement import remove_abandoned, work_folder
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.host import overriding, silencing
-from saf_cli.io.slices import is_among
-from saf_cli.jobs import worker
-from saf_cli.jobs.inputs import Outcome
+from saf_cli.jobs.inputs import Outcome, attempt
 from saf_cli.jobs.request import Request
-from saf_cli.jobs.results.names import Target
+from saf_cli.jobs.results.staging import Target
 from saf_cli.jobs.run import Job
-from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.scene import ReadOptions, Scene, open_scene
 from saf_cli.jobs.tiling.budget import describe_bytes
 from saf_cli.jobs.tiling.passes import ClusterError, using_workers
-from saf_cli.messages import describe_duration, note
+from saf_cli.messages import Remarks, as_command, describe_duration, note
 
 try:
+    import cloudpickle
     import distributed
 except ImportError as missing:
     raise SafError("--scheduler needs Dask; run `pip install '.[cluster]'` in a clone of saf") from missing
@@ -48,17 +55,17 @@ POLL_SECONDS = 1.0
 
 class Cluster:
     def __init__(self, client: Any, address: str, request: Request, witness: Path) -> None:
-        self._client, self._monitor, self._request = client, Monitor(client, address, witness), request
+        self._client, self._watchdog, self._request = client, Watchdog(client, address, witness), request
         demand = client.submit(int, key=f"saf-start-{uuid.uuid4().hex}")  # wakes an adaptive cluster
-        self._monitor.await_workers(first=True)
+        self._watchdog.await_workers(first=True)
         demand.release()
 
     def run(self, targets: Sequence[Target], request: Request, progress: Progress) -> Iterator[Outcome]:
         """A small input goes whole to one worker. Of a large one, each pass over its pixels is shared out."""
         large, done = [], 0
-        least = _BACKLOG if self._monitor.managed else 1
-        for target, future in self._completed(targets, lambda it: partial(worker.run_file, it, request), least):
-            outcome = _attempt(target, partial(self._result, future))
+        least = _BACKLOG if self._watchdog.managed else 1
+        for target, future in self._completed(targets, lambda it: partial(run_file, it, request), least):
+            outcome = attempt(target.path, self._result, future)
             if outcome is None:
                 large.append(target)
                 continue
@@ -67,30 +74,28 @@ class Cluster:
             yield outcome
         for index, target in enumerate(large, done):
             share = part_of(progress, index / len(targets), (index + 1) / len(targets))
-            yield _attempt(target, partial(_run_large, target, request, share))
+            yield attempt(target.path, _run_large, target, request, share)
 
     def map_boxes(self, scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The results come in order, so that sums round as they do in a local run."""
         request, waiting, size, done = self._request, iter(items), 1, 0
-        run = partial(
-            worker.run_boxes, scene.source.path, request.reading, request.threads, worker.pack(function, scene)
-        )
+        run = partial(run_boxes, scene.source.path, request.reading, request.threads, pack(function, scene))
         batches = enumerate(iter(lambda: list(itertools.islice(waiting, size)), []))  # each of the latest size
-        early, due = dict[int, worker.Batch](), 0
+        early, due = dict[int, BoxResults](), 0
         for (number, _), future in self._completed(batches, lambda numbered: partial(run, numbered[1])):
             early[number] = batch = self._result(future)
             done += len(batch.results)
             size = self._batch_size(batch, done)
             while batch := early.pop(due, None):
-                for known, found in zip(worker.warnings_of(scene), batch.warnings, strict=True):
-                    known += [warning for warning in found if not is_among(warning, known)]
+                for known, found in zip(remarks_of(scene), batch.remarks, strict=True):
+                    known.warn_if_new(found.warnings)
                 yield from batch.results
                 due += 1
 
-    def _batch_size(self, last: worker.Batch, done: int) -> int:
+    def _batch_size(self, last: "BoxResults", done: int) -> int:
         """Batches grow with the boxes that are `done`, so that a short pass is still shared among all workers."""
         per_second = len(last.results) / max(last.working, 1e-6)
-        share = done // (_TASKS_PER_THREAD * max(self._monitor.threads(), 1))
+        share = done // (_TASKS_PER_THREAD * max(self._watchdog.threads(), 1))
         least = min(_WORK_PER_OPENING * last.opening * per_second, done)
         wanted = max(min(_TASK_SECONDS * per_second, share), least)
         return min(int(wanted) + 1, _MOST_BOXES)
@@ -108,13 +113,13 @@ class Cluster:
 
         try:
             while True:
-                room = max(_TASKS_PER_THREAD * self._monitor.threads(), least) - len(flying)
+                room = max(_TASKS_PER_THREAD * self._watchdog.threads(), least) - len(flying)
                 for item in itertools.islice(waiting, max(room, 0)):
                     submit(item)
                 if not flying:
                     return
-                self._monitor.await_workers()
-                stalled = self._monitor.stalled_tasks()
+                self._watchdog.await_workers()
+                stalled = self._watchdog.stalled_tasks()
                 for future in [future for future in flying if future.key in stalled]:
                     future.cancel()
                     submit(flying.pop(future))
@@ -131,27 +136,17 @@ class Cluster:
             try:
                 return future.result(POLL_SECONDS)
             except TimeoutError:  # its worker died before it was fetched, and another computes it again
-                self._monitor.await_workers()
+                self._watchdog.await_workers()
             except distributed.KilledWorker as error:
                 raise SafError(
                     "its task killed several workers; lower --max-memory, or give them more memory"
                 ) from error
             except distributed.CancelledError as error:
-                raise self._monitor.lost() from error
+                raise self._watchdog.lost() from error
 
 
 def _run_large(target: Target, request: Request, progress: Progress) -> Outcome:
     return Job(target, request).finish(progress)
-
-
-def _attempt(target: Target, work: Callable[[], Item]) -> Item | Outcome:
-    """An input that fails does not stop the others, but a cluster that fails does."""
-    try:
-        return work()
-    except ClusterError:
-        raise
-    except Exception as error:
-        return Outcome.failure(target.path, error)
 
 
 @contextlib.contextmanager
@@ -187,7 +182,7 @@ def connect(address: str, request: Request) -> Iterator[Cluster]:
                 yield cluster
 
 
-class Monitor:
+class Watchdog:
     """Detects a cluster that cannot do any work. Dask itself would wait for ever on absent or paused workers.
 
     `managed` says that a cluster manager stands behind the scheduler, which may start workers on demand.
@@ -259,7 +254,7 @@ class Monitor:
         if not addresses:
             return
         self._check_versions()
-        answers = self._ask(self._client.run, worker.sees, self._witness, workers=addresses, on_error="return")
+        answers = self._ask(self._client.run, sees, self._witness, workers=addresses, on_error="return")
         for address, seen in answers.items():
             if seen is False:
                 raise ClusterError(
@@ -291,3 +286,76 @@ class Monitor:
 def _versions(report: dict[str, Any]) -> tuple[str, str | None]:
     """Those of Python, without its patch level, and of saf."""
     return ".".join(report["packages"]["python"].split(".")[:2]), report["packages"]["saf_cli"]
+
+
+@dataclass(frozen=True)
+class BoxResults:
+    """The results of some boxes, the `remarks_of` the scene afterwards, and the seconds that each stage took."""
+
+    results: list[Any]
+    remarks: list[Remarks]
+    opening: float
+    working: float
+
+
+def remarks_of(scene: Scene) -> list[Remarks]:
+    """Those that may grow as pixels are read."""
+    return [scene.remarks, *(mask.source.remarks for mask in scene.masks[:1])]
+
+
+def _spare_threads(threads: int | None) -> contextlib.AbstractContextManager[None]:
+    """Unless `threads` is given, the running tasks share the worker's threads."""
+    state = distributed.get_worker().state
+    return using_threads(threads or max(state.nthreads // max(state.executing_count, 1), 1))
+
+
+def run_file(target: Target, request: Request) -> Outcome | None:
+    """Process one input from reading to writing. Returns None if it needs tiles, which the client then arranges."""
+    try:
+        with as_command(), _spare_threads(request.threads), contextlib.closing(Job(target, request)) as job:
+            return job.finish(lambda done: None) if job.run.budget.whole else None
+    except Exception as error:
+        return Outcome.failure(target.path, error)
+
+
+def run_boxes(path: Path, reading: ReadOptions, threads: int | None, packed: bytes, items: Sequence[Any]) -> BoxResults:
+    began = time.perf_counter()
+    with as_command(), _spare_threads(threads), open_scene(path, reading) as scene:
+        function = unpack(packed, scene)
+        opened = time.perf_counter()
+        results = list(map(function, items))
+        return BoxResults(results, remarks_of(scene), opened - began, time.perf_counter() - opened)
+
+
+def sees(folder: Path) -> bool:
+    return folder.is_dir()
+
+
+def _open_parts(scene: Scene) -> list[object]:
+    return [scene, scene.source, *scene.frames]
+
+
+def pack(function: Callable[[Any], Any], scene: Scene) -> bytes:
+    """The function with all that it holds, but only a number for the scene, its source or a frame. The
+    scene's overlays go with it."""
+    numbers = {id(part): number for number, part in enumerate(_open_parts(scene))}
+
+    class Packer(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            is_copy = isinstance(part, Scene) and part.source is scene.source
+            return numbers.get(id(scene if is_copy else part))
+
+    Packer(packed := io.BytesIO()).dump((function, scene.overlays))
+    return packed.getvalue()
+
+
+def unpack(packed: bytes, scene: Scene) -> Callable[[Any], Any]:
+    parts = _open_parts(scene)
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, number: int) -> object:
+            return parts[number]
+
+    function, overlays = Unpacker(io.BytesIO(packed)).load()
+    scene.overlays.update(overlays)
+    return function

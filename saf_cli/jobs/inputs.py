@@ -3,23 +3,34 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from saf_cli.errors import MissingExtraError, SafError, explain
 from saf_cli.files.guard import decoding, naming
 from saf_cli.files.replacement import KEPT
 from saf_cli.io.annotations import looks_like_shapes
-from saf_cli.io.listing import files_of, is_folder, is_input, located, one_of_each_set, scene_name, scenes_in
-from saf_cli.io.pairing import drawings_in, pair_up, stem_of
+from saf_cli.io.listing import (
+    drawings_in,
+    files_of,
+    is_folder,
+    is_input,
+    located,
+    one_of_each_set,
+    pair_up,
+    scene_name,
+    scenes_in,
+    stem_of,
+)
 from saf_cli.io.read import open_image, open_stored
 from saf_cli.io.registry import HDF5, data_file, enclosing_file, is_from_instrument, is_zarr, looks_like_image
 from saf_cli.io.sidecars import detached_files
 from saf_cli.io.write import made_by_saf
-from saf_cli.jobs.scene import NAME_THE_MASKS, Reading, open_scene
+from saf_cli.jobs.scene import NAME_THE_MASKS, ReadOptions, open_scene
+from saf_cli.jobs.tiling.passes import ClusterError
 from saf_cli.messages import counted, listed, note, warn
 
 # What a scan passes over without a word: texts, tables, sidecars, shapes and saf's own files.
@@ -29,20 +40,33 @@ _NO_IMAGES = (
     ".roi .labeling .gpkg .gpkg-wal .gpkg-shm .shp .shx .dbf .cpg .qmd"
 )
 
+Made = TypeVar("Made")
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """Either an `error`, or the `summary` and the JSON file to which it was `written`."""
+    """Either an `error`, or the `summary` and the JSON file to which it was `written`. If that is an earlier run's,
+    `skipped` says why it stands."""
 
     path: Path
     summary: dict[str, Any] = field(default_factory=dict)
     written: Path | None = None
-    skipped: bool = False
+    skipped: str = ""
     error: str | None = None
 
     @classmethod
     def failure(cls, path: Path, error: BaseException) -> "Outcome":
-        return cls(path, error=explain(error))
+        return cls(path, error=explain(error).removeprefix(f"{path}: "))
+
+
+def attempt(path: Path, work: Callable[..., Made], *arguments: Any) -> Made | Outcome:
+    """An input that fails does not stop the others, but a cluster that fails does."""
+    try:
+        return work(*arguments)
+    except ClusterError:
+        raise
+    except Exception as error:
+        return Outcome.failure(path, error)
 
 
 @dataclass(frozen=True)
@@ -55,7 +79,9 @@ class Input:
     name: str | None = None
 
 
-def find_inputs(paths: Sequence[Path], recursive: bool, reading: Reading) -> tuple[list[Input], list[Outcome], Reading]:
+def find_inputs(
+    paths: Sequence[Path], recursive: bool, reading: ReadOptions
+) -> tuple[list[Input], list[Outcome], ReadOptions]:
     """Each image once, in the order given and sorted within folders; the paths that failed; and `reading` with the
     slices that were named one by one, and with each input's mask."""
     # A scan passes over a folder of masks, unless that is the images' own.
@@ -92,7 +118,7 @@ def is_own_folder(folder: Path, paths: Sequence[Path]) -> bool:
     return folder.is_dir() and located(folder) in {own for path in map(located, paths) for own in (path, path.parent)}
 
 
-def matching(inputs: list[Input], reading: Reading) -> list[Input]:
+def matching(inputs: list[Input], reading: ReadOptions) -> list[Input]:
     """Those that match --pattern. It names the others."""
     if not (reading.pattern and (others := {item.path for item in inputs if not reading.pattern.match(item.path)})):
         return inputs
@@ -102,7 +128,7 @@ def matching(inputs: list[Input], reading: Reading) -> list[Input]:
     return kept
 
 
-def _joined(inputs: list[Input], reading: Reading, failures: list[Outcome]) -> tuple[list[Input], Reading]:
+def _joined(inputs: list[Input], reading: ReadOptions, failures: list[Outcome]) -> tuple[list[Input], ReadOptions]:
     """The first file of each image stands for it."""
     assert reading.pattern
     items, images, joined = {item.path: item for item in inputs}, [], {}
@@ -120,7 +146,7 @@ def expanded(path: Path) -> list[Path]:
     return (_is_pattern(path) and _expanded(path)) or [path]
 
 
-def find_input(path: Path, reading: Reading) -> tuple[Input, Reading]:
+def find_input(path: Path, reading: ReadOptions) -> tuple[Input, ReadOptions]:
     """For a command that takes one image. A pattern must match just one, or the slices of one."""
     if not (_is_pattern(path) or reading.pattern):
         return Input(path, name=scene_name(path)), with_masks([path], False, reading)
@@ -143,7 +169,7 @@ def _expanded(pattern: Path) -> list[Path]:
 @dataclass
 class _Search:
     recursive: bool
-    reading: Reading
+    reading: ReadOptions
     failures: list[Outcome] = field(default_factory=list)
     passed_over: set[Path] = field(default_factory=set)
 
@@ -265,7 +291,7 @@ def _images_of(item: Input) -> list[Input]:
     return [Input(image, item.branch, name) for image, name in zip(images, names, strict=True)] or [item]
 
 
-def with_masks(paths: Sequence[Path], recursive: bool, reading: Reading) -> Reading:
+def with_masks(paths: Sequence[Path], recursive: bool, reading: ReadOptions) -> ReadOptions:
     """`reading` with each input's own mask. If the folder has none for any, its files are the slices of one mask."""
     if not (paths and reading.mask and is_folder(reading.mask)):
         return reading
@@ -307,7 +333,7 @@ def _likeliest(files: list[Path]) -> list[Path]:
     return [file for file in files if stem_of(file).endswith("mask")] or files
 
 
-def _masks_as_slices(image: Path, reading: Reading) -> bool:
+def _masks_as_slices(image: Path, reading: ReadOptions) -> bool:
     try:
         with open_scene(image, replace(reading, mask=None)) as scene:
             if scene.ndim == 2 and len(scene.frames) == 1 and not reading.frame:

@@ -29,7 +29,7 @@ from saf_cli.jobs.tiling.sample import (
     whole_frames,
 )
 from saf_cli.memo import digest
-from saf_cli.messages import note
+from saf_cli.messages import Remarks, note
 from saf_cli.models.confidence import Baseline, Residuals
 from saf_cli.models.contract import Model, Prediction
 from saf_cli.models.fit import fit_model
@@ -61,11 +61,7 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     if request.classes.save_model or request.reading.arrays or len(scene.frames) > 1:  # the model may be used again
         scene = probed_in_common(scene, request)
     if budget.whole:
-        pictures, classes = whole_frames(scene, request.plan, alone=True), request.classes
-        palette = _palette(classes, scene.frames[0], pictures)
-        return fit_model(
-            pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts
-        )
+        return _fit(whole_frames(scene, request.plan, alone=True), scene.frames[0], request, progress)
     room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
     crop = crop_pixels(pixels, request.plan, scene.ndim)
@@ -75,13 +71,8 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 
 
-def fit_together(
-    paths: Sequence[Path], request: Request, progress: Progress, remarks: dict[str, list[str]] | None = None
-) -> Shared:
-    """One model from all inputs that are of the first one's kind.
-
-    `remarks` gains the inputs' notes and warnings.
-    """
+def fit_together(paths: Sequence[Path], request: Request, progress: Progress, remarks: Remarks | None = None) -> Shared:
+    """One model from all inputs that are of the first one's kind. `remarks` gains theirs."""
     failures: dict[Path, Exception] = {}
     sizes, first, room, request = _measure(paths, request, failures)
     if first is None:
@@ -106,8 +97,7 @@ def fit_together(
                 taken = _take(probed_in_common(scene, request), as_read(scene, request).plan, share, room, size, phase)
                 taken = in_common(taken, scene, request)
                 if remarks is not None:
-                    for kind, texts in scene.remarks().items():
-                        remarks[kind] += [f"{path}: {text}" for text in texts]
+                    remarks.add(scene.all_remarks(), str(path))
             require_valid(taken)
             inputs[path] = taken
         except ClusterError:
@@ -144,9 +134,8 @@ def _measure(
     """From the headers: the pixels of each usable input, the first frame, how many pixels the memory holds, and the
     request with their common layout."""
     headers, sizes, rooms = dict[Path, Header](), dict[Path, int](), dict[Path, int]()
-    for path in sorted(
-        paths, key=lambda path: path not in request.classes.strokes
-    ):  # those with strokes say what kind counts
+    # Those with strokes say what kind counts.
+    for path in sorted(paths, key=lambda path: path not in request.classes.strokes):
         try:
             with request.open(path) as scene:
                 rooms[path] = replace(request, outputs=Outputs()).budget(scene).work // request.cost(scene).bytes
@@ -176,6 +165,11 @@ def _shares(sizes: dict[Path, int], pixels: int, most: int) -> dict[Path, int]:
     return shares
 
 
+def _fit(pictures: list[Picture], frame: Frame, request: Request, progress: Progress) -> tuple[Model, list[Prediction]]:
+    classes, palette = request.classes, _palette(request.classes, frame, pictures)
+    return fit_model(pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts)
+
+
 def _fit_inputs(
     inputs: list[list[Picture]], frame: Frame, request: Request, progress: Progress, *, sampled: bool
 ) -> Model:
@@ -183,10 +177,7 @@ def _fit_inputs(
     pictures = list(itertools.chain(*inputs))
     if sampled and (pixels := count_valid(pictures)):
         note(f"Learning from a sample of {pixels:,} pixels.")
-    classes, palette = request.classes, _palette(request.classes, frame, pictures)
-    model, predictions = fit_model(
-        pictures, request.plan, palette, progress, classes.legend, classes.layout, counts=classes.counts
-    )
+    model, predictions = _fit(pictures, frame, request, progress)
     if predictions:  # the baseline is that of a typical input, not of a typical crop
         residuals = (prediction.residuals for prediction in predictions)
         totals = [sum(itertools.islice(residuals, len(parts)), Residuals()) for parts in inputs]
@@ -205,7 +196,7 @@ class Header:
     @classmethod
     def of(cls, scene: Scene, request: Request) -> "Header":
         if scene.source.channels > 1:  # a grey one may yet be repeated into the channels that are asked for
-            scene.resolve_channels(request.options)
+            scene.layout.resolve(request.options)
         # The decoder would keep the whole parsed file alive.
         return cls(scene.layout, replace(scene.frames[0], decode=_closed, dead_bands=tuple), scene.source.dead_bands)
 
@@ -250,7 +241,7 @@ def in_common(pictures: list[Picture], scene: Scene, request: Request) -> list[P
     """Pictures of this scene in the request's layout. The scene gains the remarks on that."""
     assert request.classes.layout
     converted = conversion(scene.layout, request.classes.layout, request.options)
-    scene.remark(converted)
+    scene.remarks.add(Remarks(converted.notes, converted.warnings))
     pictures = list(map(converted.to_model, pictures))
     if request.classes.layout.shares_units(scene.layout):
         return [replace(one, values=one.values.astype(request.classes.layout.dtype, copy=False)) for one in pictures]

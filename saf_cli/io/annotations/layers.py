@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -11,14 +11,13 @@ import numpy as np
 
 from saf_cli.errors import SafError
 from saf_cli.files.guard import naming
-from saf_cli.io.images.axes import box_shape, complete_box, cut, describe_shape
+from saf_cli.io.images.axes import box_shape, complete_box, describe_shape, in_bands
 from saf_cli.io.images.calibration import ratio
 from saf_cli.io.images.colour import probes
 from saf_cli.io.images.frames import converted, reordered, slice_of, stack
 from saf_cli.io.images.source import Frame, Source
 from saf_cli.picture import Box, Picture
 
-_BAND_PIXELS = 2**22
 _BLOCK = 8  # the side of JPEG's blocks
 
 _HIGHEST_ID = 64  # in three or four planes; higher values are the channels of a paint
@@ -90,12 +89,6 @@ def reduction(small: tuple[int, ...], full: tuple[int, ...]) -> tuple[int, ...] 
     return factors if all(factors) else None
 
 
-def in_bands(shape: tuple[int, ...]) -> Iterator[Box]:
-    """Boxes of whole rows that cover a frame."""
-    *depth, _, width = shape
-    return cut(shape, [1] * len(depth) + [max(_BAND_PIXELS // width, 1), width])
-
-
 def without_ringing(frame: Frame) -> Frame:
     """A mask from a lossy file such as a JPEG, without the faint ripples that compression leaves around edges.
 
@@ -126,7 +119,7 @@ def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
     if layers.is_map == source.is_map and _has_place(layers) and _has_place(source):
         aligned = [_on_grid(frame, source.stated_frame or source.frames[0]) for frame in frames]
         if elsewhere := not all(aligned):
-            source.warnings.append(
+            source.remarks.warn(
                 f"the {role} {layers.path.name} lies elsewhere in space, and is matched pixel by pixel; "
                 "check the result, or resample it to the image's grid"
             )
@@ -144,7 +137,7 @@ def matching_frames(layers: Source, source: Source, role: str) -> list[Frame]:
             )
         if elsewhere:
             raise SafError("it is smaller than the image, and lies elsewhere in space; resample it to the image's grid")
-        source.notes.append(f"the mask {layers.path.name} is {factors[-1]} times as coarse, and is enlarged")
+        source.remarks.note(f"the mask {layers.path.name} is {factors[-1]} times as coarse, and is enlarged")
     return frames
 
 

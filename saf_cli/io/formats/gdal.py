@@ -35,10 +35,13 @@ from saf_cli.io.images.frames import (
 from saf_cli.io.images.scratch import RawArray
 from saf_cli.io.images.source import Source
 from saf_cli.io.registry import data_file, header_file
+from saf_cli.messages import Remarks
 from saf_cli.picture import Box
 
 _INTERLEAVES = {"band": "CYX", "line": "YCX", "pixel": "YXC"}
 _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+# What the main thread sets holds for all threads, unless they set their own.
+_WITH_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "FALSE", "GDAL_PAM_ENABLED": "YES"}
 _CACHE_MEGABYTES = 64  # by default GDAL takes a twentieth of the machine's memory
 
 
@@ -50,7 +53,7 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) ->
     data = data_file(path)
     if not (header_path := header_file(data)):
         raise SafError(f"the pixels that this ENVI header describes are missing; put {path.stem}.img beside it")
-    with rasterio.Env(), ExitStack() as stack, _envi_dataset(data, header_path, stack) as dataset:
+    with rasterio.Env(**_WITH_SIDECARS), ExitStack() as stack, _envi_dataset(data, header_path, stack) as dataset:
         header = {key.lower(): value for key, value in dataset.tags(ns="ENVI").items()}
         if header.get("file_compression", "0") != "0" or "major_frame_offsets" in header:
             raise NotImplementedError("ENVI with compression or frame offsets")
@@ -67,9 +70,9 @@ def open_envi(path: Path, axes: str | None, resources: ExitStack, view: View) ->
         source = Source(data, frames, "tiff", encoding.nodata, corrected=bool(encoding.dead))
         _describe(source, dataset)
         if encoding.dead:
-            source.notes.append(f"the bands that {header_path.name} lists as bad (bbl) count as holding no data")
+            source.remarks.note(f"the bands that {header_path.name} lists as bad (bbl) count as holding no data")
         if b"map info" in header_path.read_bytes() and not source.geo_tags:
-            source.warnings.append(f"GDAL cannot read the map info in {header_path.name}, so it has no place; check it")
+            source.remarks.warn(f"GDAL cannot read the map info in {header_path.name}, so it has no place; check it")
     return source
 
 
@@ -110,7 +113,7 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
     source, layout = Source(path, [], "tiff", encoding.nodata), Layout("CYX", (count, *dataset.shape))
     if alpha is not None and view == "auto" and alpha_is_measured(layout, read, encoding):
         view = "bands"
-        source.notes.append(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
+        source.remarks.note(f"band {alpha + 1} is tagged as alpha but holds measurements, and counts as a channel")
     encoding = encoding.under(view)
     frames = array_frames(layout, dtype, read, encoding)
     block = dataset.block_shapes[0]
@@ -122,20 +125,20 @@ def open_geo_jpeg2000(path: Path, axes: str | None, resources: ExitStack, view: 
 
 def describe_from_sidecars(source: Source, driver: str, projection: Path | None) -> None:
     """Gives `source` what GDAL finds beside it. `projection` is a .prj file."""
-    with rasterio.Env(), rasterio.open(utf8_name(source.path, "GDAL"), driver=driver) as dataset:
+    with rasterio.Env(**_WITH_SIDECARS), rasterio.open(utf8_name(source.path, "GDAL"), driver=driver) as dataset:
         nodata = nodata_for(dataset.nodata, np.dtype(dataset.dtypes[0]))
         if nodata is not None and nodata != source.nodata and dataset.count - source.channels in (0, 1):
             encoding = Encoding("rgb" if source.colour else "plain", nodata=nodata)
             source.frames = [restricted(frame, lambda _, values: encoding.counts(values)) for frame in source.frames]
             source.nodata = nodata
-        _describe(source, dataset, projection and _read_projection(projection, source.warnings))
+        _describe(source, dataset, projection and _read_projection(projection, source.remarks))
 
 
-def _read_projection(path: Path, warnings: list[str]) -> Any:
+def _read_projection(path: Path, remarks: Remarks) -> Any:
     try:
         return rasterio.CRS.from_wkt(read_text(path, lenient=True).strip())
     except (CRSError, SafError):
-        warnings.append(f"{path.name} is ignored, since it holds no CRS as WKT; export it again")
+        remarks.warn(f"{path.name} is ignored, since it holds no CRS as WKT; export it again")
         return None
 
 

@@ -12,15 +12,15 @@ import numpy as np
 
 from saf_cli._version import __version__
 from saf_cli.files.replacement import Record
-from saf_cli.io.annotations.layers import Layer, in_bands
+from saf_cli.io.annotations.layers import Layer
+from saf_cli.io.images.axes import in_bands
 from saf_cli.io.images.source import Frame
 from saf_cli.io.listing import files_of_all
 from saf_cli.io.read import open_layers
 from saf_cli.jobs.inputs import Outcome
 from saf_cli.jobs.request import Request
 from saf_cli.jobs.results.measurements import label_areas
-from saf_cli.jobs.results.names import Target
-from saf_cli.jobs.results.staging import statuses, stored_bytes
+from saf_cli.jobs.results.staging import Target, statuses, stored_bytes
 from saf_cli.measure.populations import statistics
 from saf_cli.messages import warn
 from saf_cli.picture import Box, Strokes
@@ -86,12 +86,13 @@ def finished(target: Target, request: Request) -> Outcome | None:
         if not record.is_intact(paths["labels"]) or edited("objects"):
             counted = counted_again(target, request, summary)
             if counted["sizes"] != summary["sizes"] or edited("labels") or edited("objects"):
-                return Outcome(target.path, as_corrected(target, request, counted, up_to_date), written, skipped=True)
+                corrected = as_corrected(target, request, counted, up_to_date)
+                return Outcome(target.path, corrected, written, skipped="its labels were corrected")
         # The batch's tables are made from these two, and must not take on what was typed into them.
         if record.is_edited(written) or (request.outputs.object_table and edited("objects_table")):
             return None
         if up_to_date and all(path.exists() for path in paths.values()):
-            return Outcome(target.path, summary, written, skipped=True)
+            return Outcome(target.path, summary, written, skipped=f"{written} is up to date")
     except (OSError, KeyError, TypeError, ValueError):  # the labels are gone or damaged, or the summary was edited
         pass
     return None

@@ -12,7 +12,7 @@ from saf_cli.io.annotations import Shape, read_shapes
 from saf_cli.io.annotations.placing import place
 from saf_cli.io.images.frames import restricted
 from saf_cli.io.images.source import Source
-from saf_cli.jobs.scoring import Blank
+from saf_cli.jobs.label_files import Blank
 from saf_cli.legend import spelled_as
 
 _UNSCORED = 2**32 - 1
@@ -44,8 +44,8 @@ def outlined(path: Path, over: Source, names: Mapping[int, str], objects: bool) 
     values = list(map(value, range(1, len(shapes) + 1), shapes, parents))
     frames = placed.frames(values, ground=_UNSCORED if hold_all else 0)
     scored = [restricted(frame, lambda _, block: block[..., 0] != _UNSCORED) for frame in frames]
-    warnings = [f"{path.name}: {warning}" for warning in placed.warnings]
-    return Source(path, scored, warnings=warnings, has_mask=True), "undrawn" if objects or by_class else None
+    over.remarks.add(placed.remarks, path.name)
+    return Source(path, scored, has_mask=True), "undrawn" if objects or by_class else None
 
 
 def _single_points(shape: Shape) -> list[Shape]:
