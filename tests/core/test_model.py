@@ -64,9 +64,8 @@ def test_an_image_of_another_kind_is_refused():
 def test_a_missing_or_misshapen_array_is_caught(options):
     arrays = fit(CAT, **options)[0].to_arrays()
     for name, array in arrays.items():
-        for damage in ({}, {name: array[None, None]})[
-            name in ("sizes", "rim_width") :
-        ]:  # a model can do without that one
+        is_optional = name in ("sizes", "rim_width")
+        for damage in ({}, {name: array[None, None]})[is_optional:]:
             with pytest.raises(SafError, match="not a saf model" if name in ("kind", "format_version") else "damaged"):
                 restore({key: value for key, value in arrays.items() if key != name} | damage, "model")
 

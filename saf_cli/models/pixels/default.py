@@ -142,5 +142,9 @@ def _find_specks(trials: Trials, labels: np.ndarray) -> tuple[Outliers, float]:
     if len(kept) >= c or not (specks := trials.outliers(labels, kept)):
         return Outliers(), 0.0
     rest, strong = trials.without(specks), Choice(smoothing="strong")
+    if len(kept) > 1 and rest.has_white_noise:  # the edges of the other classes would hide a cut through noise
+        lengths = [rest.coder(plane).length for plane in (rest.labels(strong), rest.run(strong, len(kept)))]
+        if lengths[1] <= lengths[0]:
+            return specks, 0.0
     sizes = np.bincount(rest.lattice.gather(rest.labels(strong)), minlength=c)
     return specks, math.exp(rest(strong).log_contrast) if sizes.min() > _LARGE * sizes.mean() else 0.0

@@ -64,9 +64,9 @@ class Trials:
         self.lattice = Lattice(self.crops, CALIBRATION_NEIGH, max(SMOOTHING["strong"][0]))
         self._planes = functools.lru_cache(2)(self._make_planes)
         self._criterion = functools.lru_cache(2)(lambda features: Criterion(self.lattice, self._planes(features).x))
-        self.labels = functools.lru_cache(2)(lambda choice: self._run(choice, options.c))
+        self.labels = functools.lru_cache(2)(lambda choice: self.run(choice, options.c))
         self.modes = functools.lru_cache(2)(self._find_modes)
-        self._held = functools.lru_cache(2)(lambda choice, grouping: self._run(choice, grouping.levels))
+        self._held = functools.lru_cache(2)(lambda choice, grouping: self.run(choice, grouping.levels))
         self._terms: dict[Choice, ScoreTerms] = {}
 
     @classmethod
@@ -77,7 +77,7 @@ class Trials:
 
     def __call__(self, choice: Choice, c: int | None = None) -> ScoreTerms:
         if c is not None:
-            return self._criterion(choice.features)(self._run(choice, c))
+            return self._criterion(choice.features)(self.run(choice, c))
         if choice not in self._terms:
             self._terms[choice] = self._criterion(choice.features)(self.labels(choice))
         return self._terms[choice]
@@ -125,7 +125,7 @@ class Trials:
         """The smoothest first, for images whose noise is white. Heavy noise hides the modes, but not from the flow."""
         for own, choice in self.plain_choices() if self.has_white_noise else ():
             strong = replace(choice, smoothing="strong", clear=False)
-            yield Candidate(own, strong, c, own.labels(strong) if c == self.options.c else own._run(strong, c))
+            yield Candidate(own, strong, c, own.labels(strong) if c == self.options.c else own.run(strong, c))
             if grouping := own.modes(choice).grouping(c):
                 yield from own.at_levels(choice, grouping, always_both=always_both)
 
@@ -161,7 +161,7 @@ class Trials:
         lattice, x = self.lattice, self._planes(self.simplest.features).x
         if not all(is_blank(lattice.views(np.where(lattice.valid, row, np.nan))) for row in x[1:]):
             return False
-        labels = self._run(replace(self.simplest, smoothing="strong"), 2)
+        labels = self.run(replace(self.simplest, smoothing="strong"), 2)
         grouping = self.modes(self.simplest).grouping(2)
         rivals = [labels, *(one.labels for one in (self.at_levels(self.simplest, grouping) if grouping else ()))]
         if min(self.coder(one).length for one in rivals) < self.coder.unlabelled.length:
@@ -197,7 +197,7 @@ class Trials:
         slope, height = np.polyfit(gains, modes.heights, 1, w=np.sqrt(modes.lengths))
         return round(float(np.clip(slope / height, -MOST_RESPONSE, MOST_RESPONSE)), 2) if height > 0 else 1.0
 
-    def _run(self, choice: Choice, classes: int | np.ndarray) -> np.ndarray:
+    def run(self, choice: Choice, classes: int | np.ndarray) -> np.ndarray:
         x, brief = self._planes(choice.features).x, replace(choice.schedule, updates=_TRIAL_UPDATES)
         return fit_trajectory(self.lattice, x, classes, brief).labels
 
