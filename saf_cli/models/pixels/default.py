@@ -9,7 +9,6 @@ import numpy as np
 from saf_cli.features.sampling import SAMPLE_PIXELS, count_values
 from saf_cli.messages import flag, note
 from saf_cli.models.pixels.contracts import Choice
-from saf_cli.models.pixels.description import Description
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.line_detection import calls_for_lines
 from saf_cli.models.pixels.modes import Grouping
@@ -73,8 +72,8 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
         return replace(_at_levels(plan, *clear), doubt=doubt)
 
     rest = trials.without(dust)
-    if by_levels and (shortest := _shortest(rest)):
-        return replace(_like(plan, shortest[0]), outliers=dust, doubt=doubt)
+    if by_levels and (dust or glance.briefest) and rest.briefest:  # what is more than noise in a part is so in all
+        return replace(_like(plan, rest.briefest[0]), outliers=dust, doubt=doubt)
     if clear and not dust:
         return replace(_at_levels(plan, *clear), doubt=doubt)
 
@@ -104,17 +103,11 @@ def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
             return None
         if found[0].is_outlined or len(glance.at_levels(choice, found[0])) == 1:  # the smoothing is not in question
             return _at_levels(plan, glance, choice, *found)
-    if shortest := _shortest(glance):
-        best, description = shortest
+    if glance.briefest:
+        best, description = glance.briefest
         if description.length < glance.coder.unlabelled.length and are_common(best.trials, best.labels):
             return _like(plan, best)
     return None
-
-
-def _shortest(trials: Trials) -> tuple[Candidate, Description] | None:
-    """The plain candidate that describes the image most briefly, if it leaves only noise."""
-    candidates = list(trials.plain_candidates(trials.options.c))
-    return best if candidates and (best := trials.shortest(candidates))[1].leave_noise else None
 
 
 def _like(plan: Plan, candidate: Candidate) -> Decision:

@@ -141,6 +141,12 @@ class Trials:
         return next(pair for pair in described if pair[1].length <= least + _SLACK * abs(unlabelled - least))
 
     @functools.cached_property
+    def briefest(self) -> tuple[Candidate, Description] | None:
+        """The plain reading that describes the image most briefly, if it leaves only noise."""
+        candidates = list(self.plain_candidates(self.options.c))
+        return best if candidates and (best := self.shortest(candidates))[1].leave_noise else None
+
+    @functools.cached_property
     def has_white_noise(self) -> bool:
         planes = self._planes(self.simplest.features)
         return has_white_noise(self.lattice, planes.x, planes.quantum)
