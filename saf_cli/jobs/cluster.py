@@ -313,7 +313,7 @@ def run_file(target: Target, request: Request) -> Outcome | None:
     """Process one input from reading to writing. Returns None if it needs tiles, which the client then arranges."""
     try:
         with as_command(), _spare_threads(request.threads), contextlib.closing(Job(target, request)) as job:
-            return job.finish(lambda done: None) if job.run.budget.whole else None
+            return None if job.run.budget.in_pieces else job.finish(lambda done: None)
     except Exception as error:
         return Outcome.failure(target.path, error)
 

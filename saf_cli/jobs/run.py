@@ -165,7 +165,7 @@ class Job:
 
     def files(self, labelling: LabelMaps, measured: list[Measured], fitted: Result | None = None) -> ResultFiles:
         run = self.run
-        return ResultFiles(run.scene, run.request.outputs, labelling, measured, fitted, not run.budget.whole)
+        return ResultFiles(run.scene, run.request.outputs, labelling, measured, fitted, run.budget)
 
     def close(self) -> None:
         self._resources.close()

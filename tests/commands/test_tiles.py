@@ -64,6 +64,11 @@ def test_a_sample_finds_all_classes_even_a_tiny_one(segmented):
     assert ((result.labels == 5) == (truth == 4)).all()
 
 
+def test_tiles_that_only_save_time_leave_the_format_as_it_is(segmented):
+    result = segmented("a.npy", np.tile(cells((100, 100))[0], (15, 15, 1)), "--c", 4)
+    assert result["tiled"] and result["outputs"]["labels"].endswith(".png")
+
+
 def test_a_sample_finds_the_few_valid_pixels(saf, segmented):
     image = np.full((400, 500), np.nan, np.float32)
     assert saf("segment", save("a.tif", image), *TIGHT).refused(1, "no pixel is valid")

@@ -60,7 +60,7 @@ class Workspace:
         self.budget, self._paths = budget, (folder / f"objects-{number}" for number in itertools.count())
 
     def array(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-        return np.zeros(shape, dtype) if self.budget.whole else ScratchArray(next(self._paths), shape, dtype)
+        return ScratchArray(next(self._paths), shape, dtype) if self.budget.in_pieces else np.zeros(shape, dtype)
 
 
 @dataclass(frozen=True)

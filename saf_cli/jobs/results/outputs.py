@@ -29,6 +29,7 @@ from saf_cli.jobs.results.measurements import LabelMaps, Measured, label_areas
 from saf_cli.jobs.results.pictures import Preview, displayed_channels, drawings, scene_display
 from saf_cli.jobs.results.staging import StagedResults
 from saf_cli.jobs.scene import Scene
+from saf_cli.jobs.tiling.budget import Budget
 from saf_cli.jobs.tiling.passes import Mapper, blocks, map_boxes
 from saf_cli.jobs.tiling.prediction import Result
 from saf_cli.legend import Legend, hex_code
@@ -112,7 +113,7 @@ class ResultFiles:
     labelling: LabelMaps
     measured: list[Measured]
     fitted: Result | None
-    tiled: bool
+    budget: Budget
 
     @property
     def _mapper(self) -> Mapper:
@@ -122,7 +123,7 @@ class ResultFiles:
     def summary(self) -> dict[str, Any]:
         source, labelling, preview = self.scene.source, self.labelling, Preview(self.scene.frames[0])
         first, measure = source.frames[0], partial(label_areas, mapper=self._mapper)
-        tiles = len(blocks(first)) if self.tiled else 1
+        tiles = 1 if self.budget.whole else len(blocks(first))
         areas = [
             {"pixels": counts[1:].tolist(), "area": measure(one, ids, counts), "unit": one.geometry.area_unit}
             for one, ids, counts in zip(source.frames, labelling.labels, labelling.frame_counts, strict=True)
@@ -142,7 +143,7 @@ class ResultFiles:
             "areas": areas,
             "excluded": int(labelling.counts[0]),
             "overlays": self.scene.overlaid,
-            "tiled": self.tiled,
+            "tiled": not self.budget.whole,
             "preview": {"step": preview.step, "slice": preview.depth},
         }
         for measured in self.measured:
@@ -157,7 +158,7 @@ class ResultFiles:
         for kind, draw in drawings(scene, display, self.labelling, self.measured, model, rebuilt):
             tasks.append(partial(_draw, stage.path(kind.replace("-", "_"), f"{kind}.png"), draw))
         tasks += [*self._of_measuring(stage), *self._exports(stage, display)]
-        on_disk = fitted.mosaic.on_disk if fitted else self.tiled
+        on_disk = fitted.mosaic.on_disk if fitted else self.budget.in_pieces
         if on_disk or threads == 1:  # one at a time bounds the memory, and lets Ctrl-C through
             for task in tasks:
                 task()
@@ -170,7 +171,7 @@ class ResultFiles:
         self, stage: StagedResults, key: str, frames: list[Any], name: str = "", mapper: Mapper = map, **details: Any
     ) -> Task:
         source = self.scene.source
-        piecewise = self.tiled and source.frames[0].piecewise
+        piecewise = self.budget.in_pieces and source.frames[0].piecewise
         raster = Raster(frames, source, piecewise=piecewise, chosen=self.outputs.output_format, **details)
         return partial(write_raster, stage.path(key, (name or key) + raster_suffix(raster)), raster, mapper)
 
@@ -215,7 +216,7 @@ class ResultFiles:
                 frames, file = [LookedUp(frame, shades) for frame in labelling.labels], f"mask-{class_tag(id_, name)}"
                 yield self._raster(stage, f"mask_{id_}", frames, file, graded=True, mapper=self._mapper)
         if "cutouts" in kinds:
-            cutouts = Cutouts(scene.frames, labelling, display, stage.folder if self.tiled else None)
+            cutouts = Cutouts(scene.frames, labelling, display, stage.folder if self.budget.in_pieces else None)
             yield from cutouts.tasks(stage, self.measured)
 
 

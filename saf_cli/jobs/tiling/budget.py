@@ -22,10 +22,18 @@ _REGION_BYTES, _REGION_CHANNEL_BYTES = 200, 20  # per pixel, and per value
 
 @dataclass(frozen=True)
 class Budget:
-    """`work` is the memory that is left for a sample or a tile."""
+    """`work` is the memory that is left for a sample or a tile.
+
+    An input that is labelled in tiles only for speed is `modest`: it is measured and written as a whole one is.
+    """
 
     whole: bool
     work: int
+    modest: bool = False
+
+    @property
+    def in_pieces(self) -> bool:
+        return not (self.whole or self.modest)
 
 
 def describe_bytes(count: float) -> str:
@@ -56,8 +64,8 @@ def plan_memory(scene: Scene, plan: Plan, per_pixel: int, limit: int | None, reg
     needed = fixed + scene.pixels * (_REGION_BYTES + _REGION_CHANNEL_BYTES * scene.source.channels)
     if regions and needed > allowed:
         _require(needed, limit, f"--regions {subject}", "leave out --regions")
-    if whole <= allowed and not is_large(scene, plan):
-        return Budget(True, allowed - fixed)
+    if whole <= allowed:
+        return Budget(not is_large(scene, plan), allowed - fixed, modest=scene.pixels <= 2 * _MOST_WHOLE)
     if options.quadratic:
         flag = "--sketch-power" if options.sketch_power > 1 else f"--kernel {options.kernel}"
         _require(whole, limit, f"{flag} {subject}", f"leave out {flag}")
