@@ -48,8 +48,8 @@ def folder(place: Path) -> Iterator[Row]:
         place / "warm",
     )
     tables = ["--objects-of", 2, "--table", place / "t.csv", "--object-table", place / "o.csv"]
-    command = [SAF, "segment", images, "--model", place / "m.npz", *tables, "-q", "-o", place / "out"]
-    one, two = measure("taskset", "-c", 0, *command), measure("taskset", "-c", "0,1", *command)
+    command = [SAF, "segment", images, "--model", place / "m.npz", *tables, "-q", "-o"]
+    one, two = (measure("taskset", "-c", cores, *command, place / cores) for cores in ("0", "0,1"))
     forest = measure(
         "taskset", "-c", "0,1", sys.executable, "-m", "benchmarks.forest_folder", first, strokes, images, place
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from saf_cli.compiled.threads import parallel_map, using_threads
 from saf_cli.files.replacement import Record, remove_abandoned, replace_changed, work_folder
 from saf_cli.io.write import made_by_saf, write_png
 from saf_cli.jobs.inputs import Outcome
@@ -35,7 +36,8 @@ def reported(outcomes: Iterable[Outcome], request: Request, alike: bool, order: 
     for outcome in outcomes:
         kept.append(replace(outcome, summary={key: outcome.summary[key] for key in _KEPT & outcome.summary.keys()}))
         yield outcome
-    _report(sorted(kept, key=lambda outcome: places.get(outcome.path, -1)), request, alike)
+    with using_threads(request.threads):
+        _report(sorted(kept, key=lambda outcome: places.get(outcome.path, -1)), request, alike)
 
 
 def _report(outcomes: Sequence[Outcome], request: Request, alike: bool) -> None:
@@ -75,7 +77,7 @@ def _write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Pat
     """Failed inputs come first. Of a large batch, only the worst are shown."""
     done = _gravest_first(outcome for outcome in outcomes if not outcome.error)
     shown = [*(outcome for outcome in outcomes if outcome.error)][: _PER_SHEET // 2] + done
-    moves, stale = {}, []
+    moves, stale, sheets = {}, [], []
     remove_abandoned(folder)
     record = Record(folder / "batch.contact-sheet.png")
     with work_folder(folder) as staging:
@@ -87,10 +89,15 @@ def _write_contact_sheets(folder: Path, outcomes: Sequence[Outcome]) -> list[Pat
                 stale.append(path)
                 continue
             title = f"{number * _PER_SHEET + 1}–{number * _PER_SHEET + len(part)} of {len(outcomes):,}, worst first"
-            write_png(staging / path.name, batch_sheet(title, list(map(_card, part))))
+            sheets.append((staging / path.name, title, part))
             moves[staging / path.name] = path
+        parallel_map(lambda sheet: _write_sheet(*sheet), sheets)
         replace_changed(dict(reversed(moves.items())), stale)  # the record goes by the one that arrives last
     return list(moves.values())
+
+
+def _write_sheet(path: Path, title: str, outcomes: Sequence[Outcome]) -> None:
+    write_png(path, batch_sheet(title, list(map(_card, outcomes))))
 
 
 def _card(outcome: Outcome) -> Card:
