@@ -29,6 +29,7 @@ from saf_cli.options import Options
 from saf_cli.picture import Picture, count_valid
 
 _LEAST_PIXELS = 4096
+_PIXELS = 2**20  # a smaller sample has crops that are too narrow to show the ground under wide things
 _ONE_SIDED = 0.35  # skewness
 _SHARES = (0.005, 0.3)  # of the pixels; fewer are specks, and more leave no ground
 _TWO_MODES = 0.85  # the share of the variance that a split explains; it is 0.64 for a Gaussian, 0.75 for a ramp
@@ -44,7 +45,7 @@ _SAMPLE = 10_000
 def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
     channels = channel_indices(options.channels, pictures[0].channels)
     pictures = list(map(upright, pictures))
-    crops = [crop.pick(channels) for crop in sample_crops(pictures)]
+    crops = [crop.pick(channels) for crop in sample_crops(pictures, _PIXELS)]
     if count_valid(crops) < _LEAST_PIXELS:
         return False
     scaling = Scaling.fit(crops, robust=True)
