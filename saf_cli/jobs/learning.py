@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from saf_cli.io.palette import Palette
 
 _MOST_PROBED = 128  # inputs whose exposures are compared; their probes are all held at once
-_SAMPLED_PART = 8  # of an image, from which the classes of plain values are learned
+_SAMPLED_PART = 8  # of an image, from which plain values are learned
 _WHITES = (1, 255, 65535)
 _OVERSHOOT = 2  # filtered and high-range images pass their nominal white
 
@@ -65,7 +65,8 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     room = budget.work // request.cost(scene).bytes
     pixels = min(SAMPLE_PIXELS, room)
     crop = crop_pixels(pixels, request.plan, scene.ndim)
-    if request.plan.method.samples_large and not request.plan.extractors:
+    needs_wide_crops = request.plan.extractors or (request.plan.finds_classes and scene.ndim == 2)
+    if request.plan.method.samples_large and not needs_wide_crops:
         pixels = min(pixels, max(scene.pixels // _SAMPLED_PART, SAMPLE_PIXELS // 2))
     crops = _take(scene, request.plan, pixels, room, crop)
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []

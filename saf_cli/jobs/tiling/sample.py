@@ -27,10 +27,11 @@ from saf_cli.scribbles.classes import number_strokes
 SAMPLE_PIXELS = 1_000_000
 LEAST_CROP_PIXELS = 256
 _CROPS = 1024  # many small crops see more of a photo than a few large ones
-_CLASS_CROPS = {2: 60, 3: 32}  # the test for lines needs crops that are wider than its windows
+_CLASS_CROPS = {2: 16, 3: 32}  # the test for lines needs crops that are wider than its windows
 _WIDE_CROPS = 16  # a pixel's surroundings, such as a texture, show only in a large crop
 _LEAST_WINDOWS = 2  # the width of a crop, where the sample is large enough
 _RARE_SHARE = 16  # at most one crop in this many lies around a rare value
+_RARE_SIDE = 90  # pixels; wider crops around dust would give it too much say in the classes
 _COMMON_VALUES = 32
 _COMMON_SAMPLE = 4000
 _DISTINCT = 4.0  # times the squared distance within which nearly all sampled pixels have a common value
@@ -60,9 +61,11 @@ def take_sample(scene: Scene, plan: Plan, pixels: int, crop: int, phase: int = 0
     even = _crops(scene, plan, found.cells, cell)
     if count == 1 or not even:
         return even
-    rare = _rare_places(found, even, -(-count // _RARE_SHARE))
-    corners = rare - (0, *(side // 2 for side in cell))
-    return even[: count - len(rare)] + _crops(scene, plan, corners, cell)
+    narrow = tuple(min(side, _RARE_SIDE) for side in cell) if plan.finds_classes else cell
+    times = math.prod(cell) // math.prod(narrow)  # so many take the place of one even crop
+    rare = _rare_places(found, even, -(-count // _RARE_SHARE) * times)
+    corners = rare - (0, *(side // 2 for side in narrow))
+    return even[: count - math.ceil(len(rare) / times)] + _crops(scene, plan, corners, narrow)
 
 
 @dataclass(frozen=True)
