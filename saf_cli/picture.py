@@ -136,7 +136,8 @@ class Picture:
     pixels, whose values may be anything; None means that all count. `spacing` is a pixel's size along each spatial
     axis, in any one unit; None means equal. A part of a larger image may bring that one's `illumination`, its
     `probe` to be learned from, its `adaptation` to be labelled with, and its `surroundings`. A crop keeps only the
-    first. A tile knows its `origin` along Y and X.
+    first. A tile knows its `origin` along Y and X. A crop that was `sought` for its rare values says nothing about
+    how common they are.
     """
 
     values: np.ndarray
@@ -148,6 +149,7 @@ class Picture:
     adaptation: Adaptation | None = None
     surroundings: Surroundings | None = None
     origin: tuple[int, ...] = (0, 0)
+    sought: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -179,7 +181,7 @@ class Picture:
 
     def crop(self, box: Box) -> "Picture":
         valid, light = None if self.valid is None else self.valid[box], self.illumination
-        return Picture(self.values[box], valid, self.spacing, light and light.within(box))
+        return Picture(self.values[box], valid, self.spacing, light and light.within(box), sought=self.sought)
 
     def pick(self, channels: Sequence[int] | None) -> "Picture":
         """With only these channels, counted from 0; None means all."""

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -114,9 +115,8 @@ def upright(picture: Picture) -> Picture:
         return picture
     if spacing and turn.swapped:
         spacing = (*spacing[:-2], spacing[-1], spacing[-2])
-    return Picture(
-        turn.view(picture.values, ndim), None if picture.valid is None else turn.view(picture.valid, ndim), spacing
-    )
+    valid = None if picture.valid is None else turn.view(picture.valid, ndim)
+    return Picture(turn.view(picture.values, ndim), valid, spacing, sought=picture.sought)
 
 
 def sample_crops(pictures: Sequence[Picture], pixels: int = SAMPLE_PIXELS, *, rare: bool = False) -> list[Picture]:
@@ -140,10 +140,11 @@ def sample_crops(pictures: Sequence[Picture], pixels: int = SAMPLE_PIXELS, *, ra
     parts = (crop.values if crop.valid is None else crop.values[crop.valid] for crop in crops)
     lows, highs = np.array([(part.min(), part.max()) for part in parts if part.size]).T
     count = max(pixels * len(filled) // sum(math.prod(crops[index].shape) for index in filled), 1)
-    taken = filled[np.union1d(spread_indices(len(filled), count), (lows.argmin(), highs.argmax()))]
+    even = subsample(filled, count)
+    taken = np.union1d(even, filled[[lows.argmin(), highs.argmax()]])
     if rare:
         taken = np.union1d(taken, _richest(_histograms(np.hstack(probes), np.concatenate(owners), len(crops)), taken))
-    return [crops[index] for index in taken]
+    return [crops[index] if index in even else replace(crops[index], sought=True) for index in taken]
 
 
 def _probe(picture: Picture) -> tuple[Sequence[np.ndarray], np.ndarray]:

@@ -30,3 +30,13 @@ def test_crops_stay_near_their_number_of_pixels_and_pass_over_excluded_parts():
     crops = sample_crops([Picture(image, valid)], 40_000, rare=True)
     assert all(crop.valid.any() for crop in crops)
     assert 35_000 < sum(crop.valid.size for crop in crops) < 52_000
+
+
+@pytest.mark.parametrize("side", [1000, 1500])
+def test_dust_that_a_sample_seeks_out_takes_no_class(side):
+    rng, (y, x) = np.random.default_rng(0), np.indices((side, side))
+    truth = np.sin(y / 9) + np.sin(x / 11) > 0
+    image = rng.normal(150 + 20 * truth, 8)
+    for row, column in rng.integers(0, side - 30, (side**2 // 90_000, 2)):
+        image[row : row + 30, column : column + 30] = rng.normal(20, 5, (30, 30))
+    assert adjusted_rand_index(saf_cli.segment(image.astype(np.uint8), c=2).labels, truth.astype(int)) > 0.8

@@ -65,7 +65,8 @@ def take_sample(scene: Scene, plan: Plan, pixels: int, crop: int, phase: int = 0
     times = math.prod(cell) // math.prod(narrow)  # so many take the place of one even crop
     rare = _rare_places(found, even, -(-count // _RARE_SHARE) * times)
     corners = rare - (0, *(side // 2 for side in narrow))
-    return even[: count - math.ceil(len(rare) / times)] + _crops(scene, plan, corners, narrow)
+    sought = [replace(one, sought=True) for one in _crops(scene, plan, corners, narrow)]
+    return even[: count - math.ceil(len(rare) / times)] + sought
 
 
 @dataclass(frozen=True)

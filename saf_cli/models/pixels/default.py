@@ -12,10 +12,11 @@ from saf_cli.models.pixels.contracts import Choice
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.line_detection import calls_for_lines
 from saf_cli.models.pixels.modes import Grouping
-from saf_cli.models.pixels.outliers import Outliers, is_aside
+from saf_cli.models.pixels.outliers import FEW, Outliers, is_aside
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.trials import Candidate, Trials, best_candidate, feature_candidates
+from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import MOST_CLASSES
 from saf_cli.picture import Picture
 
@@ -92,22 +93,26 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
 def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
     """More pixels would show no more if the glance has c classes, none of them rare, and no further mode."""
     c, (_, choice) = plan.options.c, next(glance.plain_choices())
-
-    def are_common(own: Trials, labels: np.ndarray) -> bool:
-        return not any(is_aside(own.lattice, labels, label) for label in range(c))
-
     if (modes := glance.modes(choice)).count > c:
         return None
     if modes.count == c and (found := modes.clear_classes(c)):
-        if not are_common(glance, found[0].labels):
+        if not _are_common(glance.lattice, found[0].labels, c):
             return None
         if found[0].is_outlined or len(glance.at_levels(choice, found[0])) == 1:  # the smoothing is not in question
             return _at_levels(plan, glance, choice, *found)
     if glance.briefest:
         best, description = glance.briefest
-        if description.length < glance.coder.unlabelled.length and are_common(best.trials, best.labels):
+        if description.length < glance.coder.unlabelled.length and _are_common(best.trials.lattice, best.labels, c):
             return _like(plan, best)
     return None
+
+
+def _are_common(lattice: Lattice, labels: np.ndarray, c: int) -> bool:
+    """Even without the quarter of the crops that have most of each label, since a few may have met dust by chance."""
+    crops = [(one, view) for one, view in zip(lattice.pictures, lattice.views(labels), strict=True) if not one.sought]
+    sizes = np.array([np.bincount(one.gather(view), minlength=c) for one, view in crops]).reshape(-1, c)
+    left = np.sort(sizes, axis=0)[: len(crops) * 3 // 4].sum(axis=0)
+    return bool((left > FEW * sizes.sum()).all()) and not any(is_aside(lattice, labels, label) for label in range(c))
 
 
 def _like(plan: Plan, candidate: Candidate) -> Decision:

@@ -95,7 +95,11 @@ class Outliers:
 def is_aside(lattice: Lattice, labels: np.ndarray, label: int) -> bool:
     """Whether a label of this plane has few pixels, or keeps to the corners of its pictures."""
     own = (labels == label) & lattice.valid
-    if not FEW < (share := np.count_nonzero(own) / lattice.count) < _MOST:
+    even = lattice.valid.copy()
+    for picture, view in zip(lattice.pictures, lattice.views(even), strict=True):
+        if picture.sought:
+            view[...] = False
+    if not FEW < (share := np.count_nonzero(own & even) / max(np.count_nonzero(even), 1)) < _MOST:
         return bool(share <= FEW)
     beyond = 0.0  # how far its pixels lie outside the inscribed ellipses
     for view in lattice.views(own):
