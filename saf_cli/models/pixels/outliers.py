@@ -99,7 +99,7 @@ def is_aside(lattice: Lattice, labels: np.ndarray, label: int) -> bool:
     for picture, view in zip(lattice.pictures, lattice.views(even), strict=True):
         if picture.sought:
             view[...] = False
-    if not FEW < (share := np.count_nonzero(own & even) / max(np.count_nonzero(even), 1)) < _MOST:
+    if not FEW < (share := np.count_nonzero(own & even) / (np.count_nonzero(even) or 1)) < _MOST:
         return bool(share <= FEW)
     beyond = 0.0  # how far its pixels lie outside the inscribed ellipses
     for view in lattice.views(own):
