@@ -57,10 +57,8 @@ def calls_for_lines(pictures: Sequence[Picture], options: Options) -> bool:
     reliefs = [Relief.of(one, unit, bright=skew > 0) for one in small]
     grounds = find_ground(reliefs, RADII[len(small[0].shape)][:-1])[1]
     greys, inner = [one.soft for one in reliefs], list(map(_without_rim, reliefs))
-    if any(_split(_rows(reliefs, planes)) > _TWO_MODES for planes in (greys, grounds)):
-        return False  # the image or its ground has classes of its own
-    if edge_shares(greys, [grounds], inner)[0] > _GROUND_EDGES:
-        return False
+    if _split(_rows(reliefs, grounds)) > _TWO_MODES or edge_shares(greys, [grounds], inner)[0] > _GROUND_EDGES:
+        return False  # the ground has classes of its own
     strengths = list(map(Relief.strength, reliefs, grounds))
     trimmed = list(map(Relief.trimmed, reliefs, strengths, grounds))
     things = _rows(reliefs, trimmed) > threshold_for(_rows(reliefs, strengths))
