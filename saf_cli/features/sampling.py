@@ -66,7 +66,7 @@ def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int =
     differences = []
     for picture in pictures:
         valid, rows = picture.mask.ravel(), picture.values.reshape(-1, picture.channels)
-        sample, (height, width) = spread_places(picture.mask, count // len(pictures) // 2 + 1), picture.shape[-2:]
+        sample, (height, width) = spread_places(valid, count // len(pictures) // 2 + 1), picture.shape[-2:]
         # Slices often lie farther apart than pixels, so they would overstate the noise.
         for stride, length in ((width, height), (1, width)):
             here = sample[sample // stride % length >= lag]
@@ -149,18 +149,15 @@ def sample_crops(pictures: Sequence[Picture], pixels: int = SAMPLE_PIXELS, *, ra
 
 def _probe(picture: Picture) -> tuple[Sequence[np.ndarray], np.ndarray]:
     """The positions along each axis of the valid probes, and their values with a row for each of up to 3 channels."""
-    depth, halves = (
-        (slice(None),) * (len(picture.shape) - 2),
-        (slice(0, -1, _PROBE_STRIDE), slice(1, None, _PROBE_STRIDE)),
-    )
+    depth = (slice(None),) * (len(picture.shape) - 2)
+    halves = slice(0, -1, _PROBE_STRIDE), slice(1, None, _PROBE_STRIDE)
     parts = [few_channels(picture.crop((*depth, y, x))) for y, x in itertools.product(halves, halves)]
     valid = np.logical_and.reduce([part.mask for part in parts])
     with np.errstate(all="ignore"):
-        sums = sum(np.moveaxis(part.values, -1, 0).astype(np.float64, order="C") / 4 for part in parts)
+        means = sum(np.moveaxis(part.values, -1, 0).astype(np.float64, order="C") / 4 for part in parts)
+    values = np.reshape(means, (parts[0].channels, -1)).compress(valid.ravel(), axis=1)
     *slices, y, x = np.nonzero(valid)
-    return (*slices, _PROBE_STRIDE * y, _PROBE_STRIDE * x), np.reshape(sums, (parts[0].channels, -1)).compress(
-        valid.ravel(), 1
-    )
+    return (*slices, _PROBE_STRIDE * y, _PROBE_STRIDE * x), values
 
 
 @np.errstate(all="ignore")

@@ -10,7 +10,7 @@ from saf_cli.models.pixels.plan import Plan
 
 DEFAULT_BYTES = 1_500_000_000
 _CONTAINER_SHARE = 0.8  # the rest is for its other processes, since passing its limit kills without a word
-_MOST_WHOLE = 2_100_000  # pixels
+_MOST_WHOLE = 2_100_000  # pixels; twice as many for wide features, and for how results are measured and written
 _BASE_SLACK = 30_000_000  # what BASE_BYTES leaves over, so that the least limit still allows some work
 _LEAST_WORK_BYTES = 15_000_000
 _LEAST_SAMPLE_PIXELS = 10_000
