@@ -54,7 +54,7 @@ def farthest_first(
 def distances_among(points: np.ndarray) -> Callable[[int], np.ndarray]:
     """A function that takes a point's index, and returns the squared distances of all points to it in their dtype."""
     columns = np.ascontiguousarray(points.T)
-    return np.errstate(over="ignore")(lambda point: np.square(columns - columns[:, point, None]).sum(axis=0))
+    return np.errstate(over="ignore")(lambda point: sum(np.square(column - column[point]) for column in columns))
 
 
 def k_center(points: np.ndarray, c: int) -> np.ndarray:
@@ -234,9 +234,9 @@ def search_centres(x: np.ndarray, c: int, places: np.ndarray | None = None) -> t
         return points.shape[1] / 2 * math.log(error + LEAST_SQUARE) + min(_FEW / c, 1) * entropy, centres, error
 
     cost = operator.itemgetter(0)
-    best = min((settle(merge_centres(small, sizes, c, power)) for power in _SIZE_POWERS), key=cost)
+    best = min(parallel_map(lambda power: settle(merge_centres(small, sizes, c, power)), _SIZE_POWERS), key=cost)
     for _ in range(_EXCHANGES):
-        rival = min(map(settle, _exchanges(best[1], small, sizes)), key=cost, default=best)
+        rival = min(parallel_map(settle, _exchanges(best[1], small, sizes)), key=cost, default=best)
         if cost(rival) >= cost(best):
             break
         best = rival
@@ -249,7 +249,7 @@ def _weighted_sample(x: np.ndarray, c: int, places: np.ndarray) -> np.ndarray:
     count = max(min(_SAMPLE_PER_LABEL * c, _MOST_SAMPLE), 20 * c)
     # The quantiles of a larger sample vary less by chance. They are those of the feature that varies most.
     even = subsample(places, _SORTED * count)
-    even = even[np.argsort(x[1 + x[1:, even[::_SORTED]].var(axis=1).argmax(), even], kind="stable")]
+    even = even[np.argsort(x[1 + x[1:, even[::_SORTED]].var(axis=1).argmax(), even])]
     even = subsample(even, count)
     distances = nearest_centres(x, k_center(x[1:, even].T, _SMALL_CLUSTERS // 2))[1]
     outliers = places[(distances > distances[even].max())[places]]

@@ -1,4 +1,4 @@
-"""Table lookups and means by label. NumPy's own functions would first copy every index to 64 bits."""
+"""Table lookups, and sizes and means by label. NumPy's own functions would first copy every index to 64 bits."""
 
 import numpy as np
 
@@ -16,6 +16,18 @@ def look_up(table: np.ndarray, indices: np.ndarray) -> np.ndarray:
     out = np.empty(indices.shape, table.dtype)
     _look_up(out.reshape(-1), table, _frozen(indices).reshape(-1))
     return out
+
+
+@kernel
+def _count(sizes: np.ndarray, labels: np.ndarray) -> None:
+    for label in labels:
+        sizes[label] += 1
+
+
+def label_sizes(labels: np.ndarray, count: int) -> np.ndarray:
+    """How many entries have each label, for labels that are known to lie below `count`."""
+    _count(sizes := np.zeros(count, np.int64), _frozen(labels).reshape(-1))
+    return sizes
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from saf_cli.features.lines import closing, ridges, soften
+from saf_cli.features.filters import closing, ridges, soften
 from saf_cli.features.sampling import sample_rows, subsample
 from saf_cli.picture import Picture
 

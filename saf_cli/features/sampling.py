@@ -36,7 +36,8 @@ def spread_indices(n: int, count: int) -> np.ndarray:
 
 def subsample(rows: np.ndarray, count: int) -> np.ndarray:
     """A copy of so many rows, evenly spread."""
-    return rows[spread_indices(len(rows), count)]
+    indices = spread_indices(len(rows), count)
+    return rows.take(indices, axis=0) if rows.flags.c_contiguous else rows[indices]  # `take` would first copy it all
 
 
 def spread_places(where: np.ndarray, count: int) -> np.ndarray:
@@ -59,6 +60,14 @@ def count_values(pictures: Sequence[Picture], most: int) -> int:
         if len(seen) == most:
             break
     return len(seen)
+
+
+def neighbours(shape: Sequence[int], places: np.ndarray, lag: int) -> np.ndarray:
+    """Nine rows of flat indices: those of the 3 × 3 pixels, `lag` apart, around each place. They stop at the border."""
+    (height, width), steps = shape[-2:], np.array([[-lag], [0], [lag]])
+    y, x = places // width % height, places % width
+    down, across = ((y + steps).clip(0, height - 1) - y) * width, (x + steps).clip(0, width - 1) - x
+    return (places + down[:, None] + across).reshape(9, -1)
 
 
 def adjacent_differences(pictures: Sequence[Picture], lag: int = 1, count: int = 12000) -> np.ndarray:

@@ -11,7 +11,7 @@ from saf_cli.compiled.tables import look_up
 from saf_cli.compiled.threads import row_blocks
 from saf_cli.errors import SafError
 from saf_cli.features.sampling import subsample
-from saf_cli.picture import NOTHING_VALID, Picture
+from saf_cli.picture import Picture, require_valid
 
 _TAIL = 0.001  # the share of values at either end that does not count towards the range
 _SAMPLE_VALUES = 300_000
@@ -51,19 +51,18 @@ class Scaling:
 
         With `robust`, a fill value such as −9999 does not count towards the range.
         """
-        identity = cls(0.0, 1.0, pictures[0].values.dtype.name)
-        samples = []
-        for picture in pictures:
-            sample = subsample(picture.gather(picture.values), _SAMPLE_VALUES // picture.channels // len(pictures) + 1)
-            samples.append(sample.astype(np.float64) / identity.unit(sample.dtype))
-        rows = np.concatenate(samples)
-        if not len(rows):
-            raise SafError(NOTHING_VALID)
+        identity, count = cls(0.0, 1.0, pictures[0].values.dtype.name), _SAMPLE_VALUES // pictures[0].channels
+        units = [identity.unit(picture.values.dtype) for picture in pictures]
+        require_valid(pictures)
         if identity.dtype == "uint8":
             return cls(0.0, 255.0, "uint8")
+        samples = (subsample(one.gather(one.values), count // len(pictures) + 1) for one in pictures)
+        rows = np.concatenate([sample.astype(np.float64) / unit for sample, unit in zip(samples, units, strict=True)])
         rows = _without_fill(rows) if robust else rows
         trimmed = int(_TAIL * len(rows)) + (len(rows) > 20)
-        low, high = np.sort(rows.min(axis=1))[trimmed], np.sort(rows.max(axis=1))[-1 - trimmed]
+        channels = np.ascontiguousarray(rows.T)  # NumPy is slow to reduce short rows
+        ends = ((channels.min(axis=0), trimmed), (channels.max(axis=0), -1 - trimmed))
+        low, high = (np.partition(values, at)[at] for values, at in ends)
         if low == high:  # a flat image, but for a few pixels that the sample may have missed
             valid = [rows for picture in pictures if len(rows := picture.gather(picture.values))]
             low = min(float(rows.min()) / identity.unit(rows.dtype) for rows in valid)

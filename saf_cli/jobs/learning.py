@@ -62,13 +62,15 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
         scene = probed_in_common(scene, request)
     if budget.whole:
         return _fit(whole_frames(scene, request.plan, alone=True), scene.frames[0], request, progress)
-    room = budget.work // request.cost(scene).bytes
-    pixels = min(SAMPLE_PIXELS, room)
-    crop = crop_pixels(pixels, request.plan, scene.ndim)
-    needs_wide_crops = request.plan.extractors or (request.plan.finds_classes and scene.ndim == 2)
-    if request.plan.method.samples_large and not needs_wide_crops:
+    plan, room = request.plan, budget.work // request.cost(scene).bytes
+    crop = crop_pixels(pixels := min(SAMPLE_PIXELS, room), plan, scene.ndim)
+    needs_wide_crops = plan.extractors or (plan.finds_classes and scene.ndim == 2)
+    if plan.method.samples_large and not needs_wide_crops:
         pixels = min(pixels, max(scene.pixels // _SAMPLED_PART, SAMPLE_PIXELS // 2))
-    crops = _take(scene, request.plan, pixels, room, crop)
+    if reproduces := plan.method.samples_large and not (plan.needs_reference or plan.needs_light or plan.extractors):
+        pixels, crop = pixels // 2, crop // 2  # a palette needs many places, but few pixels of each
+    crops = _take(scene, plan, pixels, room, crop)
+    crops = [_stacked(crops)] if reproduces and len({one.shape for one in crops}) == 1 else crops
     return _fit_inputs([crops], scene.frames[0], request, progress, sampled=True), []
 
 
@@ -127,6 +129,13 @@ def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: in
     if phase is not None and plan.needs_reference and (probe := frame_probe(scene, 0, plan.options, plan.needs_light)):
         phase = digest(probe.stats)[0]  # an input keeps its crops under any name
     return take_sample(scene, plan, pixels, crop, phase or 0)
+
+
+def _stacked(crops: Sequence[Picture]) -> Picture:
+    """One picture with an excluded line after each crop, since hundreds of pictures each have an overhead."""
+    values, valid = (np.stack(parts) for parts in zip(*((one.values, one.mask) for one in crops), strict=True))
+    spaced = (np.concatenate([part, np.zeros_like(part[:, :1])], 1) for part in (values, valid))
+    return Picture(*(part.reshape(-1, *part.shape[2:]) for part in spaced), crops[0].spacing)  # type: ignore[call-arg]
 
 
 def _measure(

@@ -8,7 +8,7 @@ import numpy as np
 
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.distances import squared_distances
-from saf_cli.features.sampling import median_difference, spread_indices
+from saf_cli.features.sampling import median_difference, neighbours, spread_indices
 from saf_cli.picture import Box, Picture
 
 _DISTANCE = 2  # of the neighbours that are looked at
@@ -61,14 +61,8 @@ def _own_and_best_other(scores: np.ndarray, labels: np.ndarray, classes: np.ndar
 
 
 def _neighbours(labels: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """A row of flat indices for these places and for each of their eight neighbours in the plane.
-
-    A pixel stands in for its excluded neighbours.
-    """
-    (height, width), steps = labels.shape[-2:], np.array([-_DISTANCE, 0, _DISTANCE])[:, None]
-    y, x = places // width % height, places % width
-    down, across = ((y + steps).clip(0, height - 1) - y) * width, (x + steps).clip(0, width - 1) - x
-    around = (places + down[:, None] + across).reshape(9, -1)
+    """A pixel stands in for its excluded neighbours."""
+    around = neighbours(labels.shape, places, _DISTANCE)
     return np.where(labels.take(around), around, places)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from saf_cli.features.lines import soften
+from saf_cli.features.filters import soften
 from saf_cli.features.maps import enlarge
 from saf_cli.features.sampling import adjacent_differences
 from saf_cli.picture import Box, Picture

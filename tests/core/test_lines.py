@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import saf_cli
-from saf_cli.features.lines import closing, ridges, segments, soften
+from saf_cli.features.filters import closing, extremes, ridges, segments, soften
 from tests import twins
 from tests.pictures import noisy, overlap, threads
 
@@ -20,6 +21,7 @@ def test_the_filters_match_their_twins(shape, radii):
     np.testing.assert_array_equal(closing(plane, valid, radii)[valid], twins.closing(plane, valid, radii)[valid])
     means = np.array([twins.mean_at(plane, valid, offsets) for offsets in segments(radii)])
     np.testing.assert_allclose(ridges(plane, valid, radii), means.max(axis=0) - means.mean(axis=0), atol=1e-5)
+    np.testing.assert_array_equal(extremes(np.minimum, plane, 2), ndimage.minimum_filter(plane, 5))
     blurred = plane
     for step in np.diag(radii):
         blurred = twins.mean_at(blurred, valid, np.outer([-1, 0, 0, 1], step))

@@ -10,7 +10,7 @@ import pytest
 
 from saf_cli import fit, segment
 from saf_cli.clustering.kmeans import as_planes, nearest_centres, weighted_lloyd
-from saf_cli.compiled.tables import label_means, look_up
+from saf_cli.compiled.tables import label_means, label_sizes, look_up
 from saf_cli.compiled.threads import using_threads
 from saf_cli.flow.planar import stepper
 from saf_cli.flow.planar.averaging import Averaging, average
@@ -108,7 +108,7 @@ def test_skipping_leaves_the_labels_alone(monkeypatch):
 
 def test_only_a_noisy_image_takes_all_updates_of_a_palette():
     bands, noise = np.arange(96)[:, None] // 8, np.random.default_rng(0).normal(size=(96, 96))
-    assert [segment(bands + sigma * noise, c=12).steps for sigma in (0.1, 1.5)] == [3 + 12, 3 + 20]
+    assert [segment(bands + sigma * noise, c=12).steps for sigma in (0.1, 1.5)] == [3 + 8, 3 + 20]
 
 
 def test_weighted_k_means_matches_its_twin():
@@ -130,6 +130,7 @@ def test_tables_match_their_twins():
     labels, values = rng.integers(4, size=60).astype(np.uint16), rng.integers(200, size=(60, 2)).astype(np.uint8)
     table = rng.random(256, np.float32)
     np.testing.assert_array_equal(look_up(table, values[::2]), table[values[::2]], strict=True)
+    np.testing.assert_array_equal(label_sizes(values[::2], 201), np.bincount(values[::2].ravel(), minlength=201))
     means = label_means([values[:25], values[25:] * np.int64(3)], labels, 5, [1.0, 3.0])
     np.testing.assert_allclose(means, [*(values[labels == label].mean(axis=0) for label in range(4)), (0, 0)])
 

@@ -6,6 +6,7 @@ clipped has no noise either, but its neighbours lead up to its value, and its ou
 They are looked for in `planes` of C × Y × X floats. An `ink` is a drawn colour.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,10 +40,9 @@ def as_planes(picture: Picture) -> np.ndarray:
 def apart(planes: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The distance of colours. `others` may lack the last axes, as an ink does."""
     others = others.reshape(others.shape + (1,) * (planes.ndim - others.ndim))
-    distance = np.abs(planes[0] - others[0])
-    for plane, other in zip(planes[1:], others[1:], strict=True):
-        distance = np.maximum(distance, np.abs(plane - other))
-    return distance
+    differences = map(np.asarray, map(np.subtract, planes, others))
+    distances = (np.abs(one, out=one) for one in differences)
+    return functools.reduce(lambda most, one: np.maximum(most, one, out=most), distances)
 
 
 def bounds(where: np.ndarray) -> Box:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.filters import extremes
 from saf_cli.features.overlays import CRISP, RIPPLE, apart, grown
 from saf_cli.picture import Box
 
@@ -68,10 +69,11 @@ def _level_edges(planes: np.ndarray, spread: float) -> Iterator[tuple[int, int, 
     ends = np.diff(np.pad(clear > 0.05 * spread, ((0, 0), (1, 1))))
     y, x = np.divmod(np.flatnonzero(ends), ends.shape[1])
     y, start, stop = y[::2], x[::2], x[1::2]
-    middle, sums = (start + stop - 1) // 2, np.cumsum(clear, axis=1)
+    middle = (start + stop - 1) // 2
     outer = np.maximum(np.abs(y / len(steps) - 0.5), np.abs(middle / steps.shape[1] - 0.5)) > 0.5 - _RIM
     edges = np.flatnonzero(outer & (_STRIDE * (stop - start + 1) >= _SHORTEST))
-    scores = sums[y[edges], stop[edges] - 1] - sums[y[edges], start[edges]]
+    spans = np.column_stack([start + 1, stop])[edges] + clear.shape[1] * y[edges, None]
+    scores = np.add.reduceat(np.append(clear, np.float32(0)), spans.ravel())[::2]
     for edge in edges[np.argsort(-scores, kind="stable")[:_MOST_EDGES]]:
         row, column = y[edge], _STRIDE * (middle[edge] + 1)
         inks = np.sort(planes[:, row, column - _STRIDE : column + _STRIDE + 1])
@@ -171,13 +173,13 @@ def _is_class(planes: np.ndarray, bar: _Rectangle) -> bool:
 def find_captions(planes: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     """Lettering without a bar. Its ink must be pure, such as white or yellow, and be used only near the rim."""
     found, (height, width) = np.zeros_like(drawn), drawn.shape
-    extremes = np.array([planes.min(axis=(1, 2)), planes.max(axis=(1, 2))])
-    spread = np.ptp(extremes)
+    ends = np.array([planes.min(axis=(1, 2)), planes.max(axis=(1, 2))])
+    spread = np.ptp(ends)
     steep = (apart(planes[:, :, :-2], planes[:, :, 2:]) > 0.3 * spread) & ~drawn[:, :-2]
     y, x = np.divmod(np.flatnonzero(steep[:-2] & steep[1:-1] & steep[2:]), width - 2)  # where a stem may end
     colours = planes[:, y + np.arange(3)[:, None], x]
     central = np.maximum(np.abs(y / height - 0.5), np.abs(x / width - 0.5)) < 0.5 - _RIM
-    for ink in map(np.array, itertools.product(*extremes.T)):
+    for ink in map(np.array, itertools.product(*ends.T)):
         own = apart(colours, ink).max(axis=0) <= _PURE * spread
         if np.count_nonzero(own) > 8 + 20 * np.count_nonzero(own & central) and np.bincount(y[own]).max() > 2:
             window = grown((slice(y[own].min(), y[own].max()), slice(x[own].min(), x[own].max())), max(width // 4, 40))
@@ -193,7 +195,8 @@ def _find_lines(planes: np.ndarray, ink: np.ndarray, window: Box, bar: Box | Non
     side, corner = min(planes.shape[1:]), np.repeat([part.start for part in window], 2)
     away, borders = apart(planes[:, *window], ink), np.repeat(planes.shape[1:], 2) * (0, 1, 0, 1) - corner
     # As it would be without thin strokes. Thick things are widened, or the caps of round ones would count as thin.
-    ground = ndimage.grey_erosion(ndimage.grey_closing(away, max(side // 30, 7) | 1), max(side // 100, 5) | 1)
+    radius = max(side // 60, 3)
+    ground = extremes(np.minimum, extremes(np.maximum, away, radius), radius + max(side // 200, 2))
     opacity = (ground - away) / np.maximum(ground, 0.4 * np.median(ground))
     if bar:
         opacity[grown(_as_box(_as_edges(bar) - corner), 1)] = 0

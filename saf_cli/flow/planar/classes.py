@@ -71,8 +71,8 @@ def estimate_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndar
     Under heavy noise that would let the regions melt, so it is raised with the share of pixels that contradict W.
     """
     places, (steps, weights) = lattice.sample[:: 1 + len(w) // 8], lattice.stencil()
-    around = w[:, places[:, None] + steps[1:]] @ weights[1:]
-    evidence = (a.T @ x[: len(a), places]).astype(np.float32)
+    around = weights[1:] @ w.take(places + steps[1:, None], axis=1)
+    evidence = (a.T @ x[: len(a)].take(places, axis=1)).astype(np.float32)
     likelihood = np.exp((evidence - evidence.max(axis=0)).clip(min=-60))
     priors = (np.exp(coupling * around) for coupling in _COUPLINGS)
     scores = [np.log((prior * likelihood).sum(axis=0) / prior.sum(axis=0)).mean() for prior in priors]

@@ -45,8 +45,9 @@ class Update:
 
 def observe(w: np.ndarray) -> tuple[float, np.ndarray]:
     """The mean entropy over log c, and WᵀW, of assignments with a row for each label."""
-    w = w.astype(np.float64).clip(min=1e-10)
-    return (float(-(w * np.log(w)).sum(axis=0).mean() / math.log(len(w))) if len(w) > 1 else 0.0), w @ w.T
+    w = w.clip(min=1e-10)
+    entropy = -float(np.vdot(w, np.log(w))) / w.shape[1] / math.log(len(w)) if len(w) > 1 else 0.0
+    return entropy, (w @ w.T).astype(np.float64)
 
 
 class _Assignments:
@@ -159,7 +160,7 @@ class PlanarStepper(_Assignments):
         return ended if ended == "max_steps" else stop
 
     def evaluate(self) -> float:
-        entropy, self.gram = observe(self.w[:, self.lattice.sample]) if self._observed else (1.0, self.gram)
+        entropy, self.gram = observe(self.w.take(self.lattice.sample, axis=1)) if self._observed else (1.0, self.gram)
         return entropy
 
     def advance(self, h: float) -> None:

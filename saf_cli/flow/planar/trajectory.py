@@ -96,7 +96,7 @@ def fit_trajectory(
     """
     h, seen = schedule.h, list[np.ndarray]()
     dilations = schedule.dilations[: schedule.max_steps]
-    averaged, averagings = average(lattice, x, dilations, lambda x: seen.append(x[:, lattice.sample]))
+    averaged, averagings = average(lattice, x, dilations, lambda x: seen.append(x.take(lattice.sample, axis=1)))
     if isinstance(classes, int):
         centres, error = search_centres(averaged, classes, lattice.places)
     else:
@@ -110,7 +110,7 @@ def fit_trajectory(
     if schedule.hasty and labels is None and _changed_share(lattice, x, averaged, centres) < _NOISY:
         # Boundaries move faster from a warmer start, so fewer updates reach the same fidelity. Under heavy noise they
         # would stay ragged, and in a still warmer start similar classes would merge.
-        schedule = replace(schedule, updates=round(0.6 * schedule.updates), ordering=0.7 * schedule.ordering)
+        schedule = replace(schedule, updates=round(0.4 * schedule.updates), ordering=0.6 * schedule.ordering)
     count = schedule.count * (len(centres) > 1)
     allowed = min(count, schedule.max_steps - len(averagings))
 
@@ -154,7 +154,7 @@ class _Annealing:
         self.updates: list[Update] = []
 
     def __call__(self, stepper: PlanarStepper) -> Update:
-        a = self._gaussians.evidence(stepper.sums, stepper.products, stepper.w[:, stepper.lattice.sample])
+        a = self._gaussians.evidence(stepper.sums, stepper.products, stepper.w.take(stepper.lattice.sample, axis=1))
         if not self.updates:
             coupling = estimate_coupling(stepper.lattice, stepper.x, stepper.w, a, self._schedule.stiffness)
             self._coupling = self._schedule.scale * coupling

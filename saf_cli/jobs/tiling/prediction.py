@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from saf_cli.compiled.tables import label_sizes
 from saf_cli.compiled.threads import parallel_stream, thread_count
 from saf_cli.flow.callbacks import Progress, part_of
 from saf_cli.flow.driver import Stop, least_settled
@@ -112,7 +113,7 @@ class Mosaic:
         if self.confidence:
             sure = np.zeros(prediction.labels.shape) if prediction.confidence is None else prediction.confidence
             self.confidence[frame][box] = np.rint(255 * sure).clip(min=prediction.labels > 0)  # 0 means excluded
-        counts = np.bincount(prediction.labels.ravel(), minlength=self.frame_counts.shape[1])
+        counts = label_sizes(prediction.labels, self.frame_counts.shape[1])
         return Tally(frame, counts, replace(prediction, labels=np.empty(0), reconstruction=None, confidence=None))
 
     def add(self, tally: Tally) -> None:

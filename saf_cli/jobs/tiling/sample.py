@@ -16,7 +16,7 @@ from saf_cli.io.images.calibration import metres
 from saf_cli.io.images.source import Frame
 from saf_cli.jobs.scene import UNSTATED, Scene
 from saf_cli.jobs.tiling.context import cell_to_learn, frame_illumination, read_surroundings
-from saf_cli.jobs.tiling.passes import block_size, blocks, map_boxes
+from saf_cli.jobs.tiling.passes import Mapper, block_size, blocks, map_boxes
 from saf_cli.models.pixels.adaptation.probe import take_probe
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.neighborhoods import window_radii
@@ -160,7 +160,8 @@ def _whole_cell(scene: Scene, place: np.ndarray, cell: Sequence[int]) -> tuple[i
 
 def _crops(scene: Scene, plan: Plan, places: np.ndarray, cell: Sequence[int]) -> list[Picture]:
     cells = [_whole_cell(scene, place, cell) for place in places]
-    pictures = list(map_boxes(scene, lambda where: _copy(scene, *where), cells))
+    mapper: Mapper = partial(map_boxes, scene) if scene.frames[0].piecewise else map  # else there is nothing to decode
+    pictures = list(mapper(lambda where: _copy(scene, *where), cells))
     return [_furnished(scene, plan, *where, picture) for where, picture in zip(cells, pictures, strict=True)]
 
 

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from saf_cli.errors import SafError
 from saf_cli.flow.callbacks import Progress
 from saf_cli.io.images.axes import cut
@@ -74,7 +76,9 @@ def tile_size(shape: Sequence[int], halo: Sequence[int], work: int, bytes_per_pi
     # An axis that stays whole needs no halo, so each choice of such axes is tried.
     floors = (floor for floor in itertools.product(*zip(least, shape, strict=True)) if math.prod(floor) <= most)
     sizes = (_shrunk(shape, halo, floor, most) for floor in floors)
-    return min(sizes, key=lambda size: overhead(shape, size, halo))
+    counts = tile_counts(shape, min(sizes, key=lambda size: overhead(shape, size, halo)))
+    counts[int(np.argmax(counts))] += math.prod(counts) in (3, 5)  # so that two threads end together
+    return tuple(tile_counts(shape, counts))
 
 
 def _shrunk(shape: Sequence[int], halo: Sequence[int], floor: Sequence[int], most: int) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saf_cli.compiled.tables import label_means, look_up
+from saf_cli.compiled.tables import label_means, label_sizes, look_up
 from saf_cli.features.illumination import all_with_illumination
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.scaling import Scaling
@@ -98,7 +98,7 @@ def fit_segmenter(
         extractors=extracted.extractors,
         segmenter=segmenter,
         numbering=numbering,
-        sizes=np.bincount(labels, minlength=len(prototypes) + 1)[1:],
+        sizes=label_sizes(labels, len(prototypes) + 1)[1:],
         centres=centres if palette is None else scaling.to_features(prototypes),
     )
     maps, pictures = scatter_all(features.pictures, labels), features.described()
@@ -118,7 +118,7 @@ def number_labels(
     """
     kept = np.arange(plan.options.c if plan.guided else len(found.centres), dtype=np.uint16)
     if palette is None and not plan.guided:
-        kept = keep_labels(found.centres, np.bincount(found.labels, minlength=len(kept)) > 0)[0]
+        kept = keep_labels(found.centres, label_sizes(found.labels, len(kept)) > 0)[0]
     means = palette
     if means is None:
         parts = [one.gather((one if plan.options.channels else scaling.mend(one)).values) for one in pictures]

@@ -19,9 +19,9 @@ from saf_cli.features.contrast import (
     skewness,
     threshold_for,
 )
+from saf_cli.features.filters import soften
 from saf_cli.features.illumination import Flattening, all_with_illumination
 from saf_cli.features.layouts import channel_indices
-from saf_cli.features.lines import soften
 from saf_cli.features.sampling import sample_crops, sample_rows, spread_indices, subsample, upright
 from saf_cli.features.scaling import Scaling
 from saf_cli.features.transform import FeatureTransform

@@ -14,6 +14,7 @@ import numpy as np
 
 from saf_cli.clustering.kmeans import k_center, nearest_centres, weighted_lloyd
 from saf_cli.compiled import padded
+from saf_cli.compiled.tables import label_sizes
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import LEAST_SQUARE, subsample
 from saf_cli.flow.planar.averaging import BANDWIDTH, Averaging, average, blur
@@ -156,16 +157,17 @@ class Modes:
         labels = nearest_centres(self._smooth, levels)[0][lattice.places]
         flat = self._slopes[lattice.places] <= (_FLAT**2 * gaps / 2)[labels]
         for label in range(c):
-            if len(tops := lattice.places[flat & (labels == label)]):
+            if len(tops := lattice.places.compress(flat & (labels == label))):
                 levels[label] = np.median(self._x[1:, subsample(tops, _SAMPLE)], axis=1)
 
         plane = nearest_centres(self._smooth, levels)[0]
         labels, halfway = plane[lattice.places], np.zeros((c, c))
-        if not (sizes := np.bincount(labels, minlength=c)).all():
+        if not (sizes := label_sizes(labels, c)).all():
             return None
         for label, steps in enumerate(levels - levels[:, None]):
-            offsets = self._smooth[1:, lattice.places[flat & (labels == label)]].T - levels[label].astype(np.float32)
-            halfway[label] = (offsets @ steps.T > 0.4 * np.square(steps).sum(axis=1)).sum(axis=0)
+            own = self._smooth[1:].take(lattice.places.compress(flat & (labels == label)), axis=1)
+            along = np.einsum("kf,fn->kn", steps.astype(np.float32), own - levels[label, :, None].astype(np.float32))
+            halfway[label] = [np.count_nonzero(row > 0.4 * step @ step) for row, step in zip(along, steps, strict=True)]
         overlap, ends = ((halfway + halfway.T) / np.minimum(sizes[:, None], sizes)).max(), plane[self.sides]
         explained = np.average(ends[0] != ends[1], weights=self.lengths) if len(self.lengths) else 1
         outlined = self._on_edges(plane) > _MOST
@@ -186,7 +188,7 @@ def _rises(lattice: Lattice, x: np.ndarray, step: int) -> np.ndarray:
 
 def _sampled_squares(lattice: Lattice, x: np.ndarray, step: int) -> np.ndarray:
     here = lattice.sample[lattice.valid[lattice.sample + step]]
-    return np.square(x[1:, here + step] - x[1:, here]).sum(axis=0) if len(here) else np.zeros(1)
+    return np.square(x[1:].take(here + step, 1) - x[1:].take(here, 1)).sum(axis=0) if len(here) else np.zeros(1)
 
 
 def _steps(lattice: Lattice, dilation: int = 1) -> list[int]:

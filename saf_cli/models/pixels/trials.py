@@ -67,6 +67,7 @@ class Trials:
         self.labels = functools.lru_cache(2)(lambda choice: self.run(choice, options.c))
         self.modes = functools.lru_cache(2)(self._find_modes)
         self._held = functools.lru_cache(2)(lambda choice, grouping: self.run(choice, grouping.levels))
+        self._with_light = functools.cache(lambda: all_with_illumination(pictures, options))
         self._terms: dict[Choice, ScoreTerms] = {}
 
     @classmethod
@@ -87,13 +88,15 @@ class Trials:
         """Those on the pictures with their light, if that is uneven and may be taken out."""
         if self.options.flatten != "auto":
             return self
-        pictures = all_with_illumination(self.pictures, self.options)
+        pictures = self._with_light()
         return Trials(pictures, self.options, self._pixels) if unevenly_lit(pictures) else self
 
     @functools.cached_property
     def wide(self) -> "Trials":
         """Those on the whole sample, if these are on less."""
-        return Trials(self.pictures, self.options) if self._pixels < SAMPLE_PIXELS else self
+        wide = Trials(self.pictures, self.options) if self._pixels < SAMPLE_PIXELS else self
+        wide._with_light = self._with_light
+        return wide
 
     def without(self, dust: Outliers) -> "Trials":
         return Trials(dust.clear_of(self.pictures), self.options) if dust else self

@@ -9,7 +9,7 @@ import numpy as np
 
 from saf_cli.compiled.threads import parallel_map, row_blocks
 from saf_cli.features.illumination import gain_at
-from saf_cli.features.sampling import spread_indices
+from saf_cli.features.sampling import neighbours, spread_indices
 from saf_cli.models.prototypes import as_type
 from saf_cli.picture import Box, Picture, Probe
 
@@ -76,15 +76,14 @@ def _probe_block(
 def probe_at(picture: Picture, places: np.ndarray, lag: int = 1) -> Probe:
     """Of those `places` that are valid. An excluded or missing neighbour counts as the pixel itself."""
     places = places if picture.valid is None else places[picture.valid[*places.T]]
-    around = places[:, None].repeat(9, axis=1)
-    around[..., -2:] += lag * (np.array(list(np.ndindex(3, 3))) - 1)
-    around = tuple(np.moveaxis(around.clip(0, np.array(picture.shape) - 1), -1, 0))
-    windows, bands = picture.values[around], bands_of(picture.channels)
+    around = neighbours(picture.shape, np.ravel_multi_index(places.T, picture.shape), lag).T
     if picture.valid is not None:
-        windows = np.where(picture.valid[around][..., None], windows, windows[:, 4:5])
+        around = np.where(picture.valid.take(around), around, around[:, 4:5])
+    windows, bands = picture.values.reshape(-1, picture.channels).take(around, axis=0), bands_of(picture.channels)
     sizes = np.bincount(bands)
-    windows = np.add.reduceat(windows, np.cumsum(sizes) - sizes, axis=-1, dtype=np.float64) / sizes
-    level, along, across, noise = np.moveaxis(_FILTERS @ windows.clip(-1e30, 1e30), 1, 0)
+    if picture.channels > _MOST_BANDS:
+        windows = np.add.reduceat(windows, np.cumsum(sizes) - sizes, axis=-1, dtype=np.float64) / sizes
+    level, along, across, noise = np.tensordot(_FILTERS, windows.astype(np.float64).clip(-1e30, 1e30), (1, 1))
     stats = np.stack([level, np.hypot(along, across), np.abs(noise)], axis=1)
     return Probe(places, stats, picture.values.dtype, math.prod(picture.shape))
 

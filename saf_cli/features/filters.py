@@ -1,4 +1,4 @@
-"""Filters for thin things: the ground under them, and averages that run along them.
+"""Filters: extremes and means over windows, the ground under thin things, and averages that run along them.
 
 They work in any number of dimensions, and leave out excluded pixels as if these lay outside the image. SciPy has such
 filters, but they take no mask, and importing it would take a tenth of a small image's run.
@@ -11,6 +11,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+
+from saf_cli.compiled import LANES, round_up
+from saf_cli.compiled.jit import kernel
+from saf_cli.compiled.lanes import load, maximum, splat, store
 
 _TURNS = 8  # directions in a plane
 
@@ -32,6 +36,14 @@ def closing(plane: np.ndarray, valid: np.ndarray, radii: Sequence[int]) -> np.nd
     return np.where(valid, filled, 0)
 
 
+def extremes(extreme: np.ufunc, plane: np.ndarray, radius: int) -> np.ndarray:
+    """The maximum or minimum within this radius along each axis."""
+    plane = np.pad(plane, radius, "edge")
+    for axis in range(plane.ndim):
+        plane = _running(extreme, plane, axis, 2 * radius + 1)
+    return plane
+
+
 def _running(extreme: np.ufunc, array: np.ndarray, axis: int, width: int) -> np.ndarray:
     """The extreme of each `width` entries in a row. Each pass doubles the width that is covered."""
     array, covered = array.swapaxes(0, axis), 1
@@ -40,48 +52,34 @@ def _running(extreme: np.ufunc, array: np.ndarray, axis: int, width: int) -> np.
     return array.swapaxes(0, axis)
 
 
-class Averages:
-    """Means over the `valid` pixels at given offsets, which reach at most `radii` along each axis."""
+@kernel
+def _mean_of_shifted(out: np.ndarray, flats: np.ndarray, starts: np.ndarray) -> None:
+    # out[i] = Σ flats[0, i + starts] / max(Σ flats[1, i + starts], 1)
+    for at in range(0, out.shape[1], LANES):
+        total = count = splat(out, 0)
+        for start in starts:
+            total, count = total + load(flats, 0, at + start), count + load(flats, 1, at + start)
+        store(out, 0, at, total / maximum(count, 1))
 
-    def __init__(self, valid: np.ndarray, radii: Sequence[int]) -> None:
-        self._valid = valid
-        self._shape = np.add(valid.shape, radii)  # a gap after each line serves the next one too
-        self._strides = np.cumprod((1, *self._shape[:0:-1]))[::-1]
-        self._size, self._margin = int(self._shape.prod()), int(self._strides @ radii)
-        self._counted = self._flat(valid, np.uint8)
 
-    def over(self, plane: np.ndarray, windows: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        """For each window, which has a row for each offset, a plane of means."""
-        flat = self._flat(plane * self._valid, np.float32)
-        for offsets in windows:
-            total = self._sum(flat, offsets)
-            total /= np.maximum(self._sum(self._counted, offsets), 1)
-            yield self._view(total)
-
-    def _view(self, flat: np.ndarray) -> np.ndarray:
-        return flat[: self._size].reshape(self._shape)[tuple(map(slice, self._valid.shape))]
-
-    def _flat(self, plane: np.ndarray, dtype: type) -> np.ndarray:
-        flat: np.ndarray = np.zeros(self._size + 2 * self._margin, dtype)
-        self._view(flat[self._margin :])[...] = plane
-        return flat
-
-    def _sum(self, flat: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        first, *others = (
-            flat[start : start + self._size] for start in (self._margin + offsets @ self._strides).tolist()
-        )
-        total = first.copy()
-        for shifted in others:
-            total += shifted
-        return total
+def window_means(plane: np.ndarray, valid: np.ndarray, windows: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """For each window, which has a row for each offset, a plane of the means over its `valid` pixels."""
+    radii, inner = np.abs(np.vstack(windows)).max(axis=0), tuple(map(slice, plane.shape))
+    shape = np.add(plane.shape, radii).tolist()  # a gap after each line serves the next one too
+    strides, size = np.cumprod((1, *shape[:0:-1]))[::-1], math.prod(shape)
+    flats = np.zeros((2, size + 2 * (margin := strides @ radii) + LANES), np.float32)
+    for flat, own in zip(flats, (plane * valid, valid), strict=True):
+        flat[margin : margin + size].reshape(shape)[inner] = own
+    for offsets in windows:
+        _mean_of_shifted(means := np.empty((1, round_up(size)), np.float32), flats, margin + offsets @ strides)
+        yield means[0, :size].reshape(shape)[inner]
 
 
 def soften(plane: np.ndarray, valid: np.ndarray, distances: Sequence[int]) -> np.ndarray:
     """A blur with the weights 1, 2, 1, whose pixels lie these distances apart along each axis."""
     distances = [distance * (distance < length) for distance, length in zip(distances, plane.shape, strict=True)]
-    averages = Averages(valid, distances)
     for step in np.diag(distances)[np.greater(distances, 0)]:
-        (plane,) = averages.over(plane, [np.outer([-1, 0, 0, 1], step)])
+        (plane,) = window_means(plane, valid, [np.outer([-1, 0, 0, 1], step)])
     return plane
 
 
@@ -103,7 +101,7 @@ def ridges(plane: np.ndarray, valid: np.ndarray, radii: Sequence[int]) -> np.nda
     On a bright line that segment runs along it, and so removes noise without blurring it (Ricci and Perfetti 2007).
     """
     windows = segments(radii)
-    means = Averages(valid, radii).over(plane, windows)
+    means = window_means(plane, valid, windows)
     total = next(means).copy()
     most = total.copy()
     for mean in means:
