@@ -19,7 +19,7 @@ from numpy.polynomial.legendre import legvander
 from saf_cli.features.layouts import channel_indices
 from saf_cli.features.sampling import spread_indices, spread_places
 from saf_cli.features.scaling import Scaling
-from saf_cli.options import Options
+from saf_cli.options import MOST_CLASSES, Options
 from saf_cli.picture import Illumination, Picture
 
 _OVERVIEW_PIXELS = 2**16
@@ -60,7 +60,9 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     if not len(values):
         return Illumination(shape, (0,) * len(shape), surface, 0.0, np.empty(0), 0.0)
     values = (values / values.shape[1]).sum(axis=1)
-    low, high = np.sort(values)[[len(values) // 1000, -1 - len(values) // 1000]]
+    ordered = np.sort(values)
+    low, high = ordered[[len(values) // 1000, -1 - len(values) // 1000]]
+    gaps = np.diff(np.unique(ordered))
     zero = min(low, 0.0)
     values = values.clip(zero, high) - zero
     pedestal = _PEDESTAL * values.mean() or 1.0
@@ -69,14 +71,16 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     positions = [np.arange(0, length, step) for length, step in zip(shape, light_steps(shape), strict=True)]
     bases = list(map(_basis, positions, shape))
     if len(values) > _LEVELS:  # fewer pixels cannot tell light from classes
-        surface = _fit_surface(logarithms, mask, bases)
+        quantum = np.median(gaps) / (values.mean() + pedestal) if len(gaps) > MOST_CLASSES else 0.0
+        surface = _fit_surface(logarithms, mask, bases, quantum)
     light = _evaluate(surface, bases)[mask]
     # Vignetting and shadows take light away, so it is the brightly lit part that keeps its values.
     lit = np.sort(light)[len(light) * 9 // 10]
     surface.flat[0] -= lit
     even = logarithms[mask] - light + lit
     levels = np.sort(even)[spread_indices(len(light), _LEVELS)]
-    sharpening = _entropy(logarithms[mask]) - _entropy(even)
+    width = min(_BIN, logarithms[mask].std() / 4 + 1e-6)  # slight shading matters where the contrast is as slight
+    sharpening = _entropy(logarithms[mask], width) - _entropy(even, width)
     black, ground = float(zero - pedestal), math.exp(np.median(levels))
     return Illumination(shape, (0,) * len(shape), surface, black, levels, sharpening, ground)
 
@@ -96,9 +100,9 @@ def log_gain(light: Illumination, shape: Sequence[int]) -> np.ndarray:
     return _evaluate(light.surface.astype(np.float32), bases)
 
 
-def _entropy(values: np.ndarray) -> float:
+def _entropy(values: np.ndarray, width: float) -> float:
     """That of their histogram, which is smoothed so that the gaps between quantised values do not count."""
-    counts = np.bincount(((values - values.min()) * (4 / _BIN)).astype(np.intp))
+    counts = np.bincount(((values - values.min()) * (4 / width)).astype(np.intp))
     shares = np.convolve(counts, np.hanning(17))
     shares = shares[shares > 0] / shares.sum()
     return float(-shares @ np.log(shares))
@@ -114,8 +118,11 @@ def _evaluate(surface: np.ndarray, bases: Sequence[np.ndarray]) -> np.ndarray:
     return surface
 
 
-def _fit_surface(logarithms: np.ndarray, mask: np.ndarray, bases: Sequence[np.ndarray]) -> np.ndarray:
-    """Iteratively reweighted least squares with the loss of Geman and McClure, taking in one lag after another."""
+def _fit_surface(logarithms: np.ndarray, mask: np.ndarray, bases: Sequence[np.ndarray], quantum: float) -> np.ndarray:
+    """Iteratively reweighted least squares with the loss of Geman and McClure, taking in one lag after another.
+
+    Where most near pixels are equal, a slope shows only in steps of one `quantum`, which must not pass for edges.
+    """
     powers = np.array([one for one in np.ndindex((_DEGREE + 1,) * mask.ndim) if 0 < sum(one) <= _DEGREE])
     terms = [basis.T[power].astype(np.float32) for basis, power in zip(bases, powers.T, strict=True)]
     sample = np.array(np.unravel_index(spread_places(mask, _PAIRS), mask.shape))
@@ -130,9 +137,10 @@ def _fit_surface(logarithms: np.ndarray, mask: np.ndarray, bases: Sequence[np.nd
         design = np.hstack([design, terms_at(here) - terms_at(there)])
         differences = np.hstack([differences, logarithms[*here] - logarithms[*there]], dtype=np.float32)
         shortest = shortest or len(differences)
+        least = 1e-3 + 2 * quantum * (2 * np.count_nonzero(differences[:shortest]) < shortest)
         for _ in range(_ROUNDS * bool(shortest)):
             residuals = differences - coefficients.astype(np.float32) @ design
-            scale = 3 * np.median(np.abs(residuals[:shortest])) + 1e-3
+            scale = 3 * np.median(np.abs(residuals[:shortest])) + least
             weighted = design * (1 / np.square(1 + np.square(residuals / scale)))
             normal = (weighted @ design.T).astype(float)
             normal += (1e-4 * normal.diagonal().mean() + 1e-12) * np.eye(len(normal))  # for what no pair sees

@@ -14,6 +14,7 @@ from saf_cli.picture import Picture
 # channels, so chroma takes less.
 _PEDESTALS = {"log": 0.3, "chroma": 0.1, "ground": 0.6}
 _SHRINKAGE = 0.03  # for each channel, towards independent channels; chroma that a codec has smoothed is not blown up
+_CALM = 3  # times the lower quartile of the squared differences
 _LAG = 2  # demosaicing and compression leave adjacent pixels alike
 
 
@@ -62,17 +63,23 @@ def lopsidedness(rows: np.ndarray) -> float:
     return float((grey.mean() - np.median(grey)) / (grey.std() or 1))
 
 
-def fit_projection(pictures: Sequence[Picture], directions: int, *, whiten: bool) -> tuple[np.ndarray, np.ndarray]:
+def fit_projection(
+    pictures: Sequence[Picture], directions: int, *, whiten: bool, calm: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and matrix of the leading principal components, scaled to a total variance of 1.
 
     With `whiten` it is the minimum noise fraction transform (Green et al. 1988): a direction counts by how much it
     varies over the image, compared with between nearby pixels. The channels' units then make no difference.
+    If the noise is to be that of `calm` places, the edges of a fine structure do not count as noise.
     """
     sample = sample_rows(pictures)
     mean = sample.mean(axis=0)
     signal, transform = (sample - mean).T @ (sample - mean) / len(sample), np.eye(len(mean))
     if whiten:
-        differences = adjacent_differences(pictures, _LAG).astype(np.float64)
+        differences = adjacent_differences(pictures, 1 if calm else _LAG).astype(np.float64)
+        if calm and len(differences):
+            squares = np.square(differences / (np.abs(differences).mean(axis=0) + 1e-12)).sum(axis=1)
+            differences = differences[squares <= _CALM * np.quantile(squares, 0.25)]
         noise = differences.T @ differences / max(len(differences), 1)
         # The last two terms are for channels without noise, and for constant ones.
         noise += np.diag(_SHRINKAGE * len(mean) * noise.diagonal() + 1e-4 * signal.diagonal() + 1e-12)

@@ -132,10 +132,12 @@ def _take(scene: Scene, plan: Plan, pixels: int, room: int, crop: int, phase: in
 
 
 def _stacked(crops: Sequence[Picture]) -> Picture:
-    """One picture with an excluded line after each crop, since hundreds of pictures each have an overhead."""
-    values, valid = (np.stack(parts) for parts in zip(*((one.values, one.mask) for one in crops), strict=True))
-    spaced = (np.concatenate([part, np.zeros_like(part[:, :1])], 1) for part in (values, valid))
-    return Picture(*(part.reshape(-1, *part.shape[2:]) for part in spaced), crops[0].spacing)  # type: ignore[call-arg]
+    """One picture with an excluded line after each crop, since each of hundreds of pictures has an overhead."""
+
+    def joined(parts: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([one for part in parts for one in (part, np.zeros_like(part[:1]))])
+
+    return Picture(joined([one.values for one in crops]), joined([one.mask for one in crops]), crops[0].spacing)
 
 
 def _measure(

@@ -108,7 +108,8 @@ def _signs(model: Model, transfer: Transfer, residuals: Residuals, mixing: float
         if learned and own and model.plan.extractors and size_ratio(learned, own) != transfer.zoom:
             sizes = f"its pixels are {_length(*own)} wide and those that were learned from {_length(*learned)}"
             yield Doubt(10, f"{sizes}, which is too far apart to follow")
-        if transfer.follows and guess.withheld > _WITHHELD:  # this explains any other sign
+        by_level = model.options.features != "texture"  # the values' histogram says nothing of textures
+        if by_level and transfer.follows and guess.withheld > _WITHHELD:  # this explains any other sign
             yield Doubt(
                 guess.withheld / _WITHHELD,
                 "its objects are fainter or stronger than the learned ones, but its ground and noise do not show such "

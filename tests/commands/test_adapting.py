@@ -9,6 +9,7 @@ import pytest
 import tifffile
 from scipy.ndimage import gaussian_filter, zoom
 
+import saf_cli
 from benchmarks.drawing import draw_strokes
 from tests.commands.running import Result, sample, save
 from tests.scribbles.drawing import section
@@ -247,6 +248,16 @@ def test_shared_textures_are_those_within_each_image(saf):
     saf("segment", "in", "-c", 2, "--features", "texture", "--save-model", "m.npz")
     label = Result("t0").labels[48, 256]
     assert [np.mean(Result(name).labels == label) for name in ("t0", "t1")] == pytest.approx([0.68, 0.16], abs=0.035)
+
+
+def test_textures_of_another_brightness_raise_no_doubt_of_the_exposure():
+    rng, images = np.random.default_rng(0), []
+    for gap, lift, spread in ((0.68, 54, 44), (0.16, 0, 25)):
+        cells = gaussian_filter(rng.normal(size=(128, 384)), 1.5)
+        cells = (lift + cells * spread / cells.std()) * (np.abs(np.linspace(-1, 1, 384)) > gap)
+        images.append((104 + cells + rng.normal(0, 5, cells.shape)).clip(0, 255).astype(np.uint8))
+    model = saf_cli.fit(images, c=2, features="texture")
+    assert [model.predict(image).doubt for image in images] == [None, None]
 
 
 def grains(factor):

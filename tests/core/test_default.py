@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import saf_cli
 from benchmarks import proving
+from benchmarks.scenes import Phase, draw_scene
 from tests.pictures import agreement, noisy
 from tests.stored.inputs import hazy, rimmed
 
@@ -45,6 +46,27 @@ def test_fine_pores_keep_their_share(share):
     assert sizes_of_rarest(saf_cli.segment(noisy(np.where(pores, 50, 170), 8), c=2).labels).sum() == pytest.approx(
         pores.sum(), rel=0.1
     )
+
+
+def test_the_cores_of_sparse_spots_are_no_dust():
+    clean = {"shape": (256, 256), "dust": 0, "overlay": "", "haze": 0, "shading": 0, "blur": 0, "variation": 0.15}
+    for seed in range(8):
+        scene = draw_scene(seed, 2, phases=(Phase("puncta", 8, 0.014),), noise=0.025, **clean)
+        assert sizes_of_rarest(proving.segment(scene).labels).sum() == pytest.approx(scene.truth.sum(), rel=0.3)
+
+
+@pytest.mark.parametrize("seed", [20727, 20735, 21111, 22205])
+def test_shading_takes_no_class(seed):
+    """A slight one under a slight contrast; a haze; one with two modes; one under which most neighbours are equal."""
+    assert proving.is_right(draw_scene(seed))
+
+
+def test_a_fine_structure_is_not_the_noise_of_many_bands():
+    rng = np.random.default_rng(0)
+    grains, spectra = rng.random((128, 128)) < 0.25, rng.uniform(60, 200, (2, 10))
+    shading = np.linspace(0.9, 1.1, 128)[:, None]
+    image = shading * spectra[grains.astype(int)] + rng.normal(0, 6, (128, 128, 10))
+    assert agreement(saf_cli.segment(image, c=2, channels_last=True).labels, 1 * grains) > 0.95
 
 
 def test_spots_on_a_haze_are_found():

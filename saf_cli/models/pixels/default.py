@@ -64,7 +64,9 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
     # The simplest choice in which the classes are clear wins, and nothing else is tried.
     trials = glance.wide
     choices = trials.plain_choices() if by_levels else ()
-    clear = next(((own, one, *found) for own, one in choices if (found := own.modes(one).clear_classes(c))), None)
+    readings = ((own, one, *found) for own, one in choices if (found := own.modes(one).clear_classes(c)))
+    if (clear := next(readings, None)) and not clear[2].is_outlined:  # shading has modes too, but no outlines
+        clear = next((other for other in readings if other[2].is_outlined), clear)
     dust, doubt = Outliers(), None
     if plan.robust:
         specks, contrast = _find_specks(trials, clear[2].labels if clear else trials.labels(Choice(smoothing="light")))

@@ -30,6 +30,7 @@ _FLAT = 0.08  # of an edge's height; a pixel with larger steps to both sides is 
 _OVERLAP = 0.06  # of a class, that may lie about halfway to another
 _MOST, _NEARLY_ALL = 0.7, 0.95  # of the outlines, and of the edges
 _DENOISED = 16.0  # by how much averaging is trusted to lower the noise's variance
+_SKIRT = 0.1  # of a spot
 _STRAY_EDGES, _LEAST_CLASS = 10, 4  # pixels
 _SAMPLE = 3000
 _BLURS = ((), (1,), (1, 2))  # the dilations of each scale, on top of the scale before
@@ -125,10 +126,14 @@ class Modes:
                 if not (all(aside[c:]) and all(self._is_least(grouping, one, largest[:c]) for one in largest[c:])):
                     break
                 if not any(aside[:c]):
-                    return grouping, largest[:c]
+                    return found if found and self._holds(*found, grouping, largest[c - 1]) else (grouping, largest[:c])
                 if np.count_nonzero(grouping.labels[self._lattice.places] == largest[c - 1]) >= _LEAST_CLASS:
                     found = found or (grouping, largest[:c])
         return found
+
+    def _holds(self, coarse: Grouping, kept: np.ndarray, finer: Grouping, label: int) -> bool:
+        """Whether the rarest class takes in much of that `label`: the cores of spots are no dust on their skirts."""
+        return bool(np.mean(finer.labels[self._lattice.valid & (coarse.labels == kept[-1])] == label) > _SKIRT)
 
     def _is_least(self, grouping: Grouping, label: int, kept: np.ndarray) -> bool:
         """Whether the `kept` labels all outnumber it in the picture that has most of it.
@@ -169,7 +174,9 @@ class Modes:
             along = np.einsum("kf,fn->kn", steps.astype(np.float32), own - levels[label, :, None].astype(np.float32))
             halfway[label] = [np.count_nonzero(row > 0.4 * step @ step) for row, step in zip(along, steps, strict=True)]
         overlap, ends = ((halfway + halfway.T) / np.minimum(sizes[:, None], sizes)).max(), plane[self.sides]
-        explained = np.average(ends[0] != ends[1], weights=self.lengths) if len(self.lengths) else 1
+        # What is left of an edge after denoising must be above the noise, or no class need account for it.
+        missed = (ends[0] == ends[1]) & (np.square(self.heights) > _DENOISED * self._least)
+        explained = 1 - self.lengths @ missed / max(self.lengths.sum(), 1)
         outlined = self._on_edges(plane) > _MOST
         clear = overlap < _OVERLAP and explained > _NEARLY_ALL and (outlined or c <= self.count)
         return Grouping(levels, plane, bool(clear), outlined)

@@ -181,7 +181,7 @@ def fit_mapping(
     elif choice.whitened or described[0].channels > 3:
         # A rare class may be clear and yet add little variance.
         directions = _MOST_DIRECTIONS if choice.clear else min(max(c, 3), _MOST_DIRECTIONS)
-        mean, matrix = fit_projection(described, directions, whiten=choice.whitened)
+        mean, matrix = fit_projection(described, directions, whiten=choice.whitened, calm=choice.clear)
         base = replace(base, mean=mean, matrix=matrix)
     return base, [base.project(one) for one in described]
 
