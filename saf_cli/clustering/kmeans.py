@@ -54,7 +54,7 @@ def farthest_first(
 def distances_among(points: np.ndarray) -> Callable[[int], np.ndarray]:
     """A function that takes a point's index, and returns the squared distances of all points to it in their dtype."""
     columns = np.ascontiguousarray(points.T)
-    return np.errstate(over="ignore")(lambda point: sum(np.square(column - column[point]) for column in columns))
+    return np.errstate(over="ignore")(lambda point: np.square(columns - columns[:, point, None]).sum(axis=0))
 
 
 def k_center(points: np.ndarray, c: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from napari import Viewer, layers
 
 
-class Grid(NamedTuple):
+class Placement(NamedTuple):
     """The spatial axes of a layer, as they lay when it was looked at. `matrix` takes indices and a 1 to the world."""
 
     shape: tuple[int, ...]
@@ -16,7 +16,7 @@ class Grid(NamedTuple):
     units: tuple[Any, ...]
 
     @classmethod
-    def of(cls, layer: layers.Layer, ndim: int) -> "Grid":
+    def of(cls, layer: layers.Layer, ndim: int) -> "Placement":
         """Of its last `ndim` axes."""
         origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))[-ndim:]
         steps = [np.array(layer.data_to_world(step))[-ndim:] - origin for step in np.eye(layer.ndim)[-ndim:]]
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
         layer.rotate, layer.shear = np.eye(ndim), np.eye(ndim)
         layer.scale, layer.translate, layer.units = self.scale, self.translate, self.units
         layer.affine = np.eye(ndim + 1)
-        layer.affine = self.matrix @ np.linalg.inv(Grid.of(layer, ndim).matrix)
+        layer.affine = self.matrix @ np.linalg.inv(Placement.of(layer, ndim).matrix)
 
 
 def full_size(layer: layers.Layer) -> Any:
@@ -65,7 +65,7 @@ def _homogeneous(linear: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return np.vstack([np.column_stack([linear, offset]), np.eye(len(offset) + 1)[-1]])
 
 
-def resampled(ids: np.ndarray, own: Grid, image: Grid, *, keep_thin: bool) -> np.ndarray:
+def resampled(ids: np.ndarray, own: Placement, image: Placement, *, keep_thin: bool) -> np.ndarray:
     """The `ids` of a labels layer at the image's pixels. What is drawn anywhere along a further axis counts.
 
     With `keep_thin`, a stroke that is thinner than those pixels marks the ones that it lies on.
@@ -113,7 +113,9 @@ class ResultLayers:
     def _forget(self, event: Any) -> None:
         self._shown = {key: shown for key, shown in self._shown.items() if event.value not in (key[0], shown.layer)}
 
-    def show(self, image: layers.Image, grid: Grid, kind: str, data: np.ndarray, features: Any = None) -> layers.Layer:
+    def show(
+        self, image: layers.Image, grid: Placement, kind: str, data: np.ndarray, features: Any = None
+    ) -> layers.Layer:
         """`kind` is "labels", "objects" or "confidence". A layer that was edited or renamed is the user's from now."""
         earlier = self._shown.pop((image, kind), None)
         is_ours = earlier is not None and earlier.layer.name == earlier.name

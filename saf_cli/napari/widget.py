@@ -15,7 +15,7 @@ from napari.qt.threading import create_worker
 from qtpy.QtCore import QObject, Qt, Signal
 
 import saf_cli
-from saf_cli.napari.layers import Grid, ResultLayers, full_size, resampled
+from saf_cli.napari.layers import Placement, ResultLayers, full_size, resampled
 from saf_cli.napari.table import ObjectTable
 
 _NAMES = "saf names"  # in the metadata of a layer of labels: the name of each id
@@ -38,7 +38,7 @@ class _Image(NamedTuple):
 
     layer: layers.Image
     data: Any
-    grid: Grid
+    grid: Placement
     channels_first: bool
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -55,7 +55,9 @@ class _Image(NamedTuple):
         ndim = len(self.grid.shape)
         if labels.ndim < ndim:
             raise saf_cli.SafError(f"{labels.name} is flat, but the image is a volume; draw on a layer with its axes")
-        return partial(resampled, np.array(full_size(labels)), Grid.of(labels, ndim), self.grid, keep_thin=keep_thin)
+        return partial(
+            resampled, np.array(full_size(labels)), Placement.of(labels, ndim), self.grid, keep_thin=keep_thin
+        )
 
 
 class SegmentWidget(widgets.Container):
@@ -149,7 +151,7 @@ class SegmentWidget(widgets.Container):
         try:
             if layer.ndim - first not in (2, 3):
                 raise saf_cli.SafError(f"{layer.name} has {layer.ndim - first} spatial axes; pick an image or a volume")
-            image = _Image(layer, full_size(layer), Grid.of(layer, layer.ndim - first), first)
+            image = _Image(layer, full_size(layer), Placement.of(layer, layer.ndim - first), first)
             task = prepare(image)
         except saf_cli.SafError as error:
             self.status.value = _explained(error)
