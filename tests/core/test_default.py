@@ -102,6 +102,12 @@ def test_a_blank_field_has_one_class(features, c):
     assert saf_cli.segment(field, c=c, features=features).clusters == 1
 
 
+@pytest.mark.parametrize("grain", [0.7, 0.9])
+def test_the_grain_of_a_camera_is_blank(grain):
+    scenes = (draw_scene(seed, 1, grain=grain, shape=(200, 260), overlay="", haze=0) for seed in range(5))
+    assert [proving.segment(scene, c=2).clusters for scene in scenes] == [1] * 5
+
+
 def test_dense_specks_are_not_taken_for_noise():
     specks = np.random.default_rng(0).random((80, 80)).repeat(2, axis=0) < 0.4
     assert agreement(saf_cli.segment(noisy(np.where(specks, 180, 70), 15), c=2).labels, specks + 1) > 0.97

@@ -18,6 +18,7 @@ from saf_cli.neighborhoods.lattice import Lattice
 
 _LABEL_COST = 2  # noise is seldom quite Gaussian, and at 1 labels would gain from its tails
 _WHITE = 0.15  # of the variance that outlasts a slight blur; white noise keeps 0.07
+_SKEWED = 0.4
 _GRAINY = 3  # how much rougher an image is at two pixels than at one; white noise has 1
 
 
@@ -91,3 +92,11 @@ def has_white_noise(lattice: Lattice, x: np.ndarray, quantum: float) -> bool:
         bends = np.square(x[1:, here - step] + x[1:, here + step] - 2 * x[1:, here]).sum(axis=0)[whole]
         roughness.append(np.quantile(bends, 0.1) + quantum**2 if len(bends) else 0)
     return bool(roughness[1] <= _GRAINY * roughness[0])
+
+
+def is_skewed(lattice: Lattice, x: np.ndarray) -> bool:
+    """Whether pixels stand out more to one side, as among small dense spots, and unlike in a camera's grain."""
+    steps = np.outer((-2, 2), lattice.strides[-2:]).reshape(-1, 1)
+    here = lattice.sample[lattice.valid[lattice.sample + steps].all(axis=0)]
+    bends = x[1:, here] - x[1:, here + steps].mean(axis=1, dtype=np.float64)
+    return bool((np.abs((bends**3).sum(axis=1)) * len(here) ** 0.5 > _SKEWED * (bends**2).sum(axis=1) ** 1.5).any())

@@ -18,7 +18,7 @@ from saf_cli.compiled.tables import label_sizes
 from saf_cli.features.distances import squared_distances
 from saf_cli.features.sampling import LEAST_SQUARE, subsample
 from saf_cli.flow.planar.averaging import BANDWIDTH, Averaging, average, blur
-from saf_cli.models.pixels.outliers import FEW, is_aside
+from saf_cli.models.pixels.outliers import is_aside
 from saf_cli.neighborhoods.lattice import Lattice
 
 _CLUSTERS = 20
@@ -64,7 +64,8 @@ class Modes:
         variance = noise(lattice, x, quantum) / (2 * len(x[1:]))
         self._least = max(variance, quantum**2) / _DENOISED + LEAST_SQUARE
         self._slopes = slopes(lattice, smooth)
-        self._on_edge, sides, lengths, self._broad_edges = find_edges(lattice, x, quantum)
+        self._on_edge, sides, lengths, broad_edges = find_edges(lattice, x, quantum)
+        self.has_broad_edges = broad_edges >= _STRAY_EDGES
         heights = np.sqrt(np.square(smooth[1:, sides[0]] - smooth[1:, sides[1]]).sum(axis=0))
         ended = (self._slopes[sides] <= np.square(_FLAT * heights)).all(axis=0)
         self.sides, self.lengths, self.heights = sides[:, ended], lengths[ended], heights[ended]
@@ -81,12 +82,6 @@ class Modes:
         self.grouping = functools.lru_cache(2)(self._group)
         self._centres = dict[int, np.ndarray]()
         self.count = self._merge(points.astype(float), (owners == np.unique(owners)[:, None]) * weights)
-
-    @property
-    def is_uniform(self) -> bool:
-        """Whether nothing stands out after a blur, and all but a few pixels are of one mode."""
-        labels = nearest_centres(self._smooth, self._centres[self.count])[0][self._lattice.sample]
-        return bool(self._broad_edges < _STRAY_EDGES and np.bincount(labels).max() > (1 - FEW) * len(labels))
 
     def _merge(self, points: np.ndarray, members: np.ndarray) -> int:
         """Fills in the centres for each number of classes. `members` has the points' weights in each cluster."""

@@ -17,7 +17,7 @@ from saf_cli.flow.planar.trajectory import fit_trajectory
 from saf_cli.models.pixels.blank import is_blank
 from saf_cli.models.pixels.contracts import MOST_RESPONSE, SMOOTHING, Choice
 from saf_cli.models.pixels.criterion import RULE, Criterion, Rule, ScoreTerms
-from saf_cli.models.pixels.description import Coder, Description, has_white_noise
+from saf_cli.models.pixels.description import Coder, Description, has_white_noise, is_skewed
 from saf_cli.models.pixels.extractors.values import as_given, fit_mapping, is_grey, unevenly_lit
 from saf_cli.models.pixels.modes import Grouping, Modes
 from saf_cli.models.pixels.outliers import Outliers, cut_between
@@ -162,7 +162,9 @@ class Trials:
     @functools.cached_property
     def is_blank(self) -> bool:
         """Whether there are only noise and shading. Two faint classes differ from that in having two levels."""
-        if not (self.modes(self.simplest).is_uniform or (self.has_white_noise and self.coder.unlabelled.leave_noise)):
+        x = self._planes(self.simplest.features).x
+        is_grain = not (is_skewed(self.lattice, x) or self.modes(self.simplest).has_broad_edges)
+        if not (is_grain or (self.has_white_noise and self.coder.unlabelled.leave_noise)):
             return False
         return self.wide._has_no_classes()  # a part of an image may be blank where the whole is not
 
