@@ -127,9 +127,9 @@ def _group(cells: Cells, c: int, explained_weight: float) -> np.ndarray:
     if cells.rows.var(0).max() < ROUNDING:
         return np.zeros(len(cells.rows), int)
     constrained = _best_grouping(cells, _slow_features(cells), c, explained_weight)[1]
-    plain = _group_anywhere(cells.rows, c)
+    least = _explained(cells.rows, constrained) / TEXTURES_EXPLAIN
     # Where regions are only a few windows wide, nothing varies slowly, and the constraint gives classes that are alike.
-    if _explained(cells.rows, constrained) < TEXTURES_EXPLAIN * _explained(cells.rows, plain):
+    if least < cells.rows.var(0).sum() and least < _explained(cells.rows, plain := _group_anywhere(cells.rows, c)):
         return _refine(cells, plain)
     return constrained
 

@@ -1,12 +1,15 @@
 """Where the overlays of an image or a volume lie. They are found in bounded memory, and held in little."""
 
+import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.overlays import as_planes, bounds
 from saf_cli.features.overlays.bars import find_bars, find_captions
 from saf_cli.features.overlays.borders import find_padding, within_bands
@@ -90,16 +93,22 @@ def locate_overlays(shape: tuple[int, ...], read: Read) -> Overlays | None:
 
 
 def _in_plane(shape: tuple[int, ...], read: Read) -> tuple[_Bitmap, ...]:
-    step, found = math.ceil(math.sqrt(math.prod(shape)) / (2 * _CORNER)), list[_Bitmap]()
-    if step > 1:
+    step = math.ceil(math.sqrt(math.prod(shape)) / (2 * _CORNER))
+    if step == 1:
+        return tuple(_in_thinned(shape, read, step))
+    if math.prod(shape) > _MOST_THINNED:
         found, padded = _in_corners(shape, read)
-        if math.prod(shape) > _MOST_THINNED and not (found or padded):
-            return ()
+        return (*found, *_in_thinned(shape, read, step)) if found or padded else ()
+    searches = [lambda: _in_corners(shape, read)[0], lambda: _in_thinned(shape, read, step)]
+    return tuple(itertools.chain(*parallel_map(operator.call, searches)))
+
+
+def _in_thinned(shape: tuple[int, ...], read: Read, step: int) -> list[_Bitmap]:
     drawn = find_overlays(read(tuple(slice(0, length, step) for length in shape)))
     if step > 1:  # what lies between two samples goes with the drawn one
         drawn[:-1] |= drawn[1:]
         drawn[:, :-1] |= drawn[:, 1:]
-    return (*found, *_bitmaps(drawn, *(np.arange(0, length, step) for length in shape)))
+    return _bitmaps(drawn, *(np.arange(0, length, step) for length in shape))
 
 
 def _in_corners(shape: tuple[int, ...], read: Read) -> tuple[list[_Bitmap], bool]:
