@@ -89,6 +89,15 @@ def test_objects_keep_their_size_where_the_light_fades_with_depth():
     assert len(sizes) == 36 and sizes.min() > 0.9 * sizes.max()
 
 
+@pytest.mark.parametrize("dimmest", [0.3, 0.5])
+def test_clear_objects_keep_their_size_under_a_vignette_and_a_camera_offset(dimmest):
+    discs, (y, x) = lattice_of_spots((400, 400), 40, 6) < 1, np.indices((400, 400)) / 200 - 1
+    photons = dimmest ** ((x**2 + y**2) / 2) * (40 + ndimage.gaussian_filter(300.0 * discs, 1.5))
+    image = (100 + np.random.default_rng(0).poisson(photons)).astype(np.uint16)
+    sizes = sizes_of_rarest(saf_cli.segment(image, c=2).labels)
+    assert len(sizes) == 100 and np.quantile(sizes, 0.05) > 0.85 * np.quantile(sizes, 0.95)
+
+
 @pytest.mark.parametrize("blur", [1, 2, 3])
 def test_blurred_edges_are_no_classes(blur):
     discs = ndimage.gaussian_filter((lattice_of_spots((192, 192), 48, 14) < 1) * 1.0, blur)

@@ -24,6 +24,7 @@ _BLANK = "it shows no edges, only noise and shading, so it has one class; `saf s
 _SPECKS = "one class is only a few specks, while the rest has structure; `saf suggest` shows other readings"
 _SMOOTH, _ON_EDGES = 1.0, 1.6  # edge contrast: the most of a smooth random field, and the least of clear classes
 _GLANCE_PIXELS = 40_000
+_UNEVEN = 1.3
 _LARGE = 0.5  # of an equal share
 
 
@@ -72,13 +73,13 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
         specks, contrast = _find_specks(trials, clear[2].labels if clear else trials.labels(Choice(smoothing="light")))
         dust, doubt = (specks, None) if contrast > _ON_EDGES else (dust, _SPECKS if contrast > _SMOOTH else None)
     if clear and clear[2].is_outlined and not dust:
-        return replace(_at_levels(plan, *clear), doubt=doubt)
+        return replace(_at_levels(plan, trials, *clear), doubt=doubt)
 
     rest = trials.without(dust)
     if by_levels and (dust or glance.briefest) and rest.briefest:  # what is more than noise in a part is so in all
         return replace(_like(plan, rest.briefest[0]), outliers=dust, doubt=doubt)
     if clear and not dust:
-        return replace(_at_levels(plan, *clear), doubt=doubt)
+        return replace(_at_levels(plan, trials, *clear), doubt=doubt)
 
     if plan.for_lines and calls_for_lines(rest.pictures, options):
         message = (
@@ -101,7 +102,7 @@ def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
         if not _are_common(glance.lattice, found[0].labels, c):
             return None
         if found[0].is_outlined or len(glance.at_levels(choice, found[0])) == 1:  # the smoothing is not in question
-            return _at_levels(plan, glance, choice, *found)
+            return _at_levels(plan, glance, glance, choice, *found)
     if glance.briefest:
         best, description = glance.briefest
         if description.length < glance.coder.unlabelled.length and _are_common(best.trials.lattice, best.labels, c):
@@ -122,8 +123,15 @@ def _like(plan: Plan, candidate: Candidate) -> Decision:
     return Decision(plan, _values(own, choice), own.levels(choice, grouping) if grouping else np.empty(0))
 
 
-def _at_levels(plan: Plan, trials: Trials, choice: Choice, grouping: Grouping, kept: np.ndarray) -> Decision:
-    """The `kept` labels of the grouping are the classes, and any others are dust."""
+def _at_levels(
+    plan: Plan, plain: Trials, trials: Trials, choice: Choice, grouping: Grouping, kept: np.ndarray
+) -> Decision:
+    """The `kept` labels of the grouping are the classes, and any others are dust. `plain` trials have no light."""
+    # Objects may be clear and yet fade with the light. An outline at one level would then shrink the dim ones.
+    if grouping.unevenness > _UNEVEN and plan.options.flatten == "auto":
+        own, even = plain.evened(choice)
+        if (found := own.modes(even).clear_classes(plan.options.c)) and found[0].unevenness ** 2 < grouping.unevenness:
+            trials, choice, (grouping, kept) = own, even, found
     rivals = trials.at_levels(choice, grouping)
     best = trials.shortest(rivals)[0] if len(rivals) > 1 else rivals[0]
     dust = Outliers() if choice.flattened else trials.outliers(grouping.labels, kept)

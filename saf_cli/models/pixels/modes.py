@@ -46,13 +46,15 @@ class Grouping:
     """`labels` is a plane, with the nearest of the `levels`.
 
     It `is_clear` if the classes hardly overlap, account for nearly all edges, and are distinct or outlined.
-    It `is_outlined` if most of their boundaries lie on edges.
+    It `is_outlined` if most of their boundaries lie on edges. `unevenness` is by what factor the heights of these edges
+    vary, each against the gap between its two levels.
     """
 
     levels: np.ndarray
     labels: np.ndarray
     is_clear: bool
     is_outlined: bool
+    unevenness: float
 
 
 class Modes:
@@ -174,7 +176,11 @@ class Modes:
         explained = 1 - self.lengths @ missed / max(self.lengths.sum(), 1)
         outlined = self._on_edges(plane) > _MOST
         clear = overlap < _OVERLAP and explained > _NEARLY_ALL and (outlined or c <= self.count)
-        return Grouping(levels, plane, bool(clear), outlined)
+        heights = (self.heights / np.linalg.norm(levels[ends[0]] - levels[ends[1]] + LEAST_SQUARE, axis=1))[
+            ends[0] != ends[1]
+        ]
+        low, high = np.quantile(heights, (0.1, 0.9)) if len(heights) > _STRAY_EDGES else (1, 1)
+        return Grouping(levels, plane, bool(clear), outlined, float(high / (low + LEAST_SQUARE)))
 
     def _on_edges(self, labels: np.ndarray) -> float:
         """The share of the boundaries of a plane of labels that lie on edges."""

@@ -86,10 +86,15 @@ class Trials:
     @functools.cached_property
     def lit(self) -> "Trials":
         """Those on the pictures with their light, if that is uneven and may be taken out."""
-        if self.options.flatten != "auto":
-            return self
-        pictures = self._with_light()
-        return Trials(pictures, self.options, self._pixels) if unevenly_lit(pictures) else self
+        return self._in_light if self.options.flatten == "auto" and unevenly_lit(self._with_light()) else self
+
+    @functools.cached_property
+    def _in_light(self) -> "Trials":
+        return Trials(self._with_light(), self.options, self._pixels)
+
+    def evened(self, choice: Choice) -> tuple["Trials", Choice]:
+        """The reading in which the light is taken out of the ground, and as far as the edges show out of contrasts."""
+        return self._in_light, replace(choice, flattened=True, light=self._light_response())
 
     @functools.cached_property
     def wide(self) -> "Trials":
@@ -114,7 +119,7 @@ class Trials:
         yield self, choice
         if self.lit is not self:
             yield self.lit, replace(choice, flattened=True)
-            yield self.lit, replace(choice, flattened=True, light=self._light_response())
+            yield self.evened(choice)
 
     def at_levels(self, choice: Choice, grouping: Grouping, *, always_both: bool = False) -> list[Candidate]:
         """With smoothing, and without if that changes much: it may have taken noise away, or fine structure."""
@@ -200,12 +205,15 @@ class Trials:
     def _light_response(self) -> float:
         """How much the heights of the edges change with the light: 1 under shading, and 0 under haze."""
         modes, light = self.modes(self.simplest), np.zeros(self.lattice.size, np.float32)
-        for crop, view in zip(self.lit.crops, self.lattice.views(light), strict=True):
+        for crop, view in zip(self._in_light.crops, self.lattice.views(light), strict=True):
             view[...] = log_gain(crop.illumination, crop.shape) if crop.illumination else 0
         gains = np.expm1(light[modes.sides[0]])
         if len(gains) < 3 or not np.ptp(gains):
             return 1.0
-        slope, height = np.polyfit(gains, modes.heights, 1, w=np.sqrt(modes.lengths))
+        weights = np.sqrt(modes.lengths)
+        first = np.polyval(np.polyfit(gains, modes.heights, 1, w=weights), gains)
+        # An outline goes by the relative error, so the dim end counts more.
+        slope, height = np.polyfit(gains, modes.heights, 1, w=weights / first.clip(first.max() / 10))
         return round(float(np.clip(slope / height, -MOST_RESPONSE, MOST_RESPONSE)), 2) if height > 0 else 1.0
 
     def run(self, choice: Choice, classes: int | np.ndarray) -> np.ndarray:
