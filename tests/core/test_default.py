@@ -98,6 +98,14 @@ def test_clear_objects_keep_their_size_under_a_vignette_and_a_camera_offset(dimm
     assert len(sizes) == 100 and np.quantile(sizes, 0.05) > 0.85 * np.quantile(sizes, 0.95)
 
 
+@pytest.mark.parametrize(("factor", "order"), [(3, 0), (6, 0), (5, 3)])
+def test_an_enlarged_image_keeps_its_classes(factor, order):
+    y, x = np.indices((160, 160))
+    disc = np.hypot(y - 50, x - 90) < 9
+    image = ndimage.zoom(noisy(100 + 40 * disc + x / 12, 7), factor, order=order, grid_mode=True, mode="reflect")
+    assert sizes_of_rarest(saf_cli.segment(image, c=2).labels).sum() == pytest.approx(factor**2 * disc.sum(), rel=0.3)
+
+
 @pytest.mark.parametrize("blur", [1, 2, 3])
 def test_blurred_edges_are_no_classes(blur):
     discs = ndimage.gaussian_filter((lattice_of_spots((192, 192), 48, 14) < 1) * 1.0, blur)

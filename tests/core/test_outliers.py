@@ -118,6 +118,27 @@ def test_a_few_pores_in_a_mottled_solid_are_found():
     assert np.mean(result.labels[pores] == 1) > 0.9 and np.mean(result.labels[~pores] == 1) < 0.005
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_sparse_objects_are_no_dust_on_the_seams_of_a_mosaic():
+    offsets = np.kron(np.random.default_rng(1).normal(0, 8, (4, 5)), np.ones((75, 60)))
+    image, objects = dust(noisy(150 + offsets, 8)[..., None])
+    assert agreement(segment(image, c=2).labels, 1 * objects) > 0.999
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_hot_pixels_take_no_class_from_a_faint_one(seed):
+    truth = blobs(0.12, 14, (200, 200))
+    hot = np.random.default_rng(seed).random(truth.shape) < 0.001
+    labels = segment(np.where(hot, np.uint8(255), noisy(80 + 15 * truth, 10, seed)), c=2).labels
+    assert agreement(labels[~hot], truth[~hot]) > 0.98
+
+
+def test_dust_takes_no_class_from_two_straight_layers():
+    truth = np.indices((200, 200))[0] // 100
+    image, spoilt = dust(noisy(140 + 14 * truth, 12)[..., None])
+    assert agreement(segment(image, c=2).labels[~spoilt], truth[~spoilt]) > 0.98
+
+
 def test_dust_does_not_hide_faint_lines():
     y, x = np.indices((300, 300))
     lines = (y + x // 3) % 40 < 3

@@ -12,7 +12,7 @@ from saf_cli.models.pixels.contracts import Choice
 from saf_cli.models.pixels.extractors.values import SelectedValues, Values
 from saf_cli.models.pixels.line_detection import calls_for_lines
 from saf_cli.models.pixels.modes import Grouping
-from saf_cli.models.pixels.outliers import FEW, Outliers, is_aside
+from saf_cli.models.pixels.outliers import FEW, Outliers, are_hot, is_aside, is_ruled
 from saf_cli.models.pixels.plan import Plan
 from saf_cli.models.pixels.segmenters.planar import PlanarFlow
 from saf_cli.models.pixels.trials import Candidate, Trials, best_candidate, feature_candidates
@@ -26,6 +26,9 @@ _SMOOTH, _ON_EDGES = 1.0, 1.6  # edge contrast: the most of a smooth random fiel
 _GLANCE_PIXELS = 40_000
 _UNEVEN = 1.3
 _LARGE = 0.5  # of an equal share
+
+
+_Clear = tuple[Trials, Choice, Grouping, np.ndarray]  # and the labels that are kept
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,7 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
         return Decision(plan)
 
     # The simplest choice in which the classes are clear wins, and nothing else is tried.
-    trials = glance.wide
-    choices = trials.plain_choices() if by_levels else ()
-    readings = ((own, one, *found) for own, one in choices if (found := own.modes(one).clear_classes(c)))
-    if (clear := next(readings, None)) and not clear[2].is_outlined:  # shading has modes too, but no outlines
-        clear = next((other for other in readings if other[2].is_outlined), clear)
+    trials, clear = _plainest(glance.wide) if by_levels else (glance.wide, None)
     dust, doubt = Outliers(), None
     if plan.robust:
         specks, contrast = _find_specks(trials, clear[2].labels if clear else trials.labels(Choice(smoothing="light")))
@@ -76,12 +75,13 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
         return replace(_at_levels(plan, trials, *clear), doubt=doubt)
 
     rest = trials.without(dust)
-    if by_levels and (dust or glance.briefest) and rest.briefest:  # what is more than noise in a part is so in all
+    may_be_brief = dust or trials is not glance.wide or glance.briefest  # more than noise in a part is so in all
+    if by_levels and may_be_brief and rest.briefest:
         return replace(_like(plan, rest.briefest[0]), outliers=dust, doubt=doubt)
     if clear and not dust:
         return replace(_at_levels(plan, trials, *clear), doubt=doubt)
 
-    if plan.for_lines and calls_for_lines(rest.pictures, options):
+    if plan.for_lines and calls_for_lines(dust.clear_of(glance.pictures), options):
         message = (
             f"Things stand out from an uneven ground, so saf takes {flag('features', 'lines')}; "
             f"{flag('space', 'raw')} keeps the values."
@@ -89,8 +89,22 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
         note(message, "once")
         return Decision(plan.for_lines, outliers=dust)
 
-    rest = trials.lit.without(dust)
+    rest = glance.wide.lit.without(dust)
     return Decision(plan, _values(rest, best_candidate(feature_candidates(rest), rest)), outliers=dust, doubt=doubt)
+
+
+def _plainest(trials: Trials) -> tuple[Trials, _Clear | None]:
+    """These trials, or thinned ones if only those read plainly; and the simplest reading with clear classes."""
+    thinned: Trials | None = trials
+    while thinned:
+        c, choices = trials.options.c, thinned.plain_choices()
+        readings = ((own, one, *found) for own, one in choices if (found := own.modes(one).clear_classes(c)))
+        if (clear := next(readings, None)) and not clear[2].is_outlined:  # shading has modes too, but no outlines
+            clear = next((other for other in readings if other[2].is_outlined), clear)
+        if clear or (thinned is not trials and thinned.saves):
+            return thinned, clear
+        thinned = thinned.thinned()
+    return trials, None
 
 
 def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
@@ -103,10 +117,8 @@ def _at_a_glance(plan: Plan, glance: Trials) -> Decision | None:
             return None
         if found[0].is_outlined or len(glance.at_levels(choice, found[0])) == 1:  # the smoothing is not in question
             return _at_levels(plan, glance, glance, choice, *found)
-    if glance.briefest:
-        best, description = glance.briefest
-        if description.length < glance.coder.unlabelled.length and _are_common(best.trials.lattice, best.labels, c):
-            return _like(plan, best)
+    if (best := glance.saves) and _are_common(glance.lattice, best.labels, c):
+        return _like(plan, best)
     return None
 
 
@@ -144,7 +156,7 @@ def _values(trials: Trials, choice: Choice) -> Values:
 
 def _find_specks(trials: Trials, labels: np.ndarray) -> tuple[Outliers, float]:
     """The far specks that take one of these labels, and the edge contrast of the c large classes that the rest has
-    without them, or 0. They are dust only if that is high."""
+    without them, or 0. They are dust only if that is high, as it counts for hot pixels."""
     c, present = trials.options.c, np.flatnonzero(np.bincount(trials.lattice.gather(labels))).tolist()
     kept = [label for label in present if not is_aside(trials.lattice, labels, label)]
     if len(kept) >= c or not (specks := trials.outliers(labels, kept)):
@@ -154,5 +166,10 @@ def _find_specks(trials: Trials, labels: np.ndarray) -> tuple[Outliers, float]:
         lengths = [rest.coder(plane).length for plane in (rest.labels(strong), rest.run(strong, len(kept)))]
         if lengths[1] <= lengths[0]:
             return specks, 0.0
-    sizes = np.bincount(rest.lattice.gather(rest.labels(strong)), minlength=c)
-    return specks, math.exp(rest(strong).log_contrast) if sizes.min() > _LARGE * sizes.mean() else 0.0
+    if are_hot(trials.lattice, ~np.isin(labels, kept)) and not rest.is_blank:
+        return specks, math.inf
+    sizes = np.bincount(rest.lattice.gather(labels := rest.labels(strong)), minlength=c)
+    contrast = math.exp(rest(strong).log_contrast) if sizes.min() > _LARGE * sizes.mean() else 0.0
+    # Scan lines and the seams of a mosaic have edges too, but are ruled and of many levels.
+    seamed = contrast > _ON_EDGES and is_ruled(rest.lattice, labels) and not rest.is_flat(labels)
+    return specks, _ON_EDGES if seamed else contrast

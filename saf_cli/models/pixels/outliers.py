@@ -17,6 +17,7 @@ from saf_cli.picture import Picture, count_valid
 
 _MOST = 0.35  # of the pixels; more than that are a class
 FEW = 0.02  # of the pixels
+_MOST_HOT = 0.003  # of the pixels
 _APART = 4.0  # standard deviations of a class
 _SOFT_EDGE = 2  # pixels
 
@@ -125,3 +126,21 @@ def widened(found: np.ndarray) -> np.ndarray:
         view[..., 1:] |= view[..., :-1].copy()
         view[..., :-1] |= view[..., 1:].copy()
     return found
+
+
+def is_ruled(lattice: Lattice, labels: np.ndarray) -> bool:
+    """Whether most boundaries of this plane run straight along Y or X."""
+    valid, straight = lattice.valid, []
+    for step, along in (lattice.strides[-2:], lattice.strides[:-3:-1]):
+        cracks = valid[:-step] & valid[step:] & (labels[:-step] != labels[step:])
+        near = cracks | np.roll(cracks, step) | np.roll(cracks, -step)
+        ahead = near.take(np.flatnonzero(cracks) + along * np.array([[-16], [-8], [8], [16]]), mode="clip")
+        straight.append(ahead[:2].all(axis=0) | ahead[2:].all(axis=0))
+    return bool(2 * sum(map(np.count_nonzero, straight)) > sum(map(len, straight)))
+
+
+def are_hot(lattice: Lattice, where: np.ndarray) -> bool:
+    """Whether these pixels of a plane are very few, and nearly all have no other beside them."""
+    places = np.flatnonzero(where := where & lattice.valid)
+    touching = where[places + lattice.stencil()[0][1:, None]].any(axis=0)
+    return bool(len(places) < _MOST_HOT * lattice.count and touching.mean() < 0.1)

@@ -11,7 +11,16 @@ import numpy as np
 from saf_cli.compiled.tables import label_means
 from saf_cli.compiled.threads import parallel_stream
 from saf_cli.features.illumination import all_with_illumination, log_gain
-from saf_cli.features.sampling import SAMPLE_PIXELS, sample_crops, sample_rows, spread_places, subsample, upright
+from saf_cli.features.sampling import (
+    LEAST_SQUARE,
+    SAMPLE_PIXELS,
+    median_difference,
+    sample_crops,
+    sample_rows,
+    spread_places,
+    subsample,
+    upright,
+)
 from saf_cli.features.transform import lopsidedness
 from saf_cli.flow.planar.trajectory import fit_trajectory
 from saf_cli.models.pixels.blank import is_blank
@@ -24,7 +33,7 @@ from saf_cli.models.pixels.outliers import Outliers, cut_between
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
 from saf_cli.options import Options
-from saf_cli.picture import Picture, gather_all
+from saf_cli.picture import Picture, count_valid, gather_all
 
 _LOPSIDED = 0.2  # standard deviations
 _FAINTEST = 0.04  # of the noise's variance
@@ -33,6 +42,8 @@ _RAGGED = 0.25  # of the boundaries' logarithmic length; if smoothing takes away
 _NO_LOSS = 0.01  # nats of information
 _SLACK = 0.03  # of what the best labels save
 _KEPT = 0.9  # of each class; smoothing that leaves less is in doubt
+_THINNING, _COARSE = 3, 1.5  # pixels; and how much more than adjacent pixels those so far apart differ
+_LEAST_THINNED = 10_000  # pixels
 _TRIAL_UPDATES = 4  # later updates move few boundaries, and so hardly change a score
 _TRIALS_AT_ONCE = 2  # more would need a place in the memory budget
 
@@ -103,6 +114,13 @@ class Trials:
         wide._with_light = self._with_light
         return wide
 
+    def thinned(self) -> "Trials | None":
+        """Those on every third pixel, if the noise is so coarse that it passes for structure, as in an enlargement."""
+        described, pictures = list(map(self.base, self.crops)), list(map(_thinned, self.pictures))
+        near, far = (median_difference(described, lag) for lag in (1, _THINNING))
+        is_coarse = near <= LEAST_SQUARE or far > _COARSE * near
+        return Trials(pictures, self.options) if is_coarse and count_valid(pictures) > _LEAST_THINNED else None
+
     def without(self, dust: Outliers) -> "Trials":
         return Trials(dust.clear_of(self.pictures), self.options) if dust else self
 
@@ -154,6 +172,11 @@ class Trials:
         candidates = list(self.plain_candidates(self.options.c))
         return best if candidates and (best := self.shortest(candidates))[1].leave_noise else None
 
+    @property
+    def saves(self) -> Candidate | None:
+        """That reading, if it is briefer than one without labels."""
+        return self.briefest[0] if self.briefest and self.briefest[1].length < self.coder.unlabelled.length else None
+
     @functools.cached_property
     def has_white_noise(self) -> bool:
         planes = self._planes(self.simplest.features)
@@ -180,13 +203,18 @@ class Trials:
         labels = self.run(replace(self.simplest, smoothing="strong"), 2)
         grouping = self.modes(self.simplest).grouping(2)
         rivals = [labels, *(one.labels for one in (self.at_levels(self.simplest, grouping) if grouping else ()))]
-        if min(self.coder(one).length for one in rivals) < self.coder.unlabelled.length:
-            return False
+        return min(self.coder(one).length for one in rivals) >= self.coder.unlabelled.length and not self.is_flat(
+            labels
+        )
+
+    def is_flat(self, labels: np.ndarray) -> bool:
+        """Whether one level for each label of this plane is nearly all that there is, apart from the noise."""
+        lattice, x = self.lattice, self._planes(self.simplest.features).x
         labels, rows = lattice.gather(labels), x[1:, lattice.valid].T.astype(np.float64)
         scatter = sum(np.nanmean(np.square(np.diff(np.where(lattice.valid, row, np.nan)))) for row in x[1:]) / 2
         beyond_noise = rows.var(axis=0).sum() - scatter
-        between = label_means([rows], labels, 2)[labels].var(axis=0).sum()
-        return bool(beyond_noise < _FAINTEST * scatter or between < _TWO_LEVELS * beyond_noise)
+        between = label_means([rows], labels, self.options.c)[labels].var(axis=0).sum()
+        return bool(beyond_noise >= _FAINTEST * scatter and between >= _TWO_LEVELS * beyond_noise)
 
     def levels(self, choice: Choice, grouping: Grouping) -> np.ndarray:
         """Those of a grouping of these modes, as features."""
@@ -231,6 +259,14 @@ class Trials:
         gain = 1.0 if mapping.matrix is None else np.linalg.norm(mapping.matrix[:, 0])
         quantum = float(gain / mapping.scaling.scale) if whole else 0.0
         return _Planes(self.lattice.planes(rows, origin), origin, quantum)
+
+
+def _thinned(picture: Picture) -> Picture:
+    steps, light = (1, _THINNING, _THINNING)[-len(picture.shape) :], picture.illumination
+    if light:
+        shape, origin = (tuple(-(-np.array(one) // steps)) for one in (light.shape, light.origin))
+        light = replace(light, shape=shape, origin=origin)
+    return replace(picture.crop(tuple(slice(0, None, step) for step in steps)), illumination=light)
 
 
 def best_features(features: Sequence[Choice], trial: Callable[[Choice], ScoreTerms], rule: Rule = RULE) -> Choice:
