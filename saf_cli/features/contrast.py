@@ -24,6 +24,7 @@ _SURROUNDINGS = (2, 4, 8, 16, 32)  # blurs, each on top of the one before
 _EDGES_LEFT = 0.08  # of the image's edges; a wider box must clear more than this from the ground
 _OUTLINE = 0.5  # of the things' median strength
 _LEAST_THRESHOLD = 1e-3
+_RIPPLE = 0.03  # of the brightness, at most
 _SAMPLE = 50_000
 
 Planes = Sequence[np.ndarray]  # one for each picture
@@ -171,4 +172,6 @@ def threshold_for(strengths: np.ndarray) -> float:
         found = max(ordered[last + 1], median + _OUTLINE * typical[last])
     else:
         found = 2 * ordered[0]
-    return float(np.float32(max(found, _LEAST_THRESHOLD)))
+    # A ground with hardly any noise has no spread to go by, yet rounding and compression leave ripples in it.
+    ripples = min(_RIPPLE, _OUTLINE / 2 * ordered[len(ordered) // 1000])
+    return float(np.float32(max(found, ripples, _LEAST_THRESHOLD)))

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import saf_cli
+from benchmarks.spoiling import as_jpeg
 from saf_cli.features.filters import closing, extremes, ridges, segments, soften
 from tests import twins
 from tests.pictures import noisy, overlap, threads
@@ -38,6 +39,14 @@ def test_a_slope_is_its_own_ground_up_to_the_border():
 def test_lines_of_any_width_and_polarity_keep_their_width(width, contrast):
     image, truth = threads(width, contrast, noise=2, swell=30)
     assert overlap(rarer(saf_cli.segment(image, c=2, features="lines").labels), truth) > 0.85
+
+
+@pytest.mark.parametrize("quality", [70, 90])
+def test_the_ripples_of_a_clean_jpeg_are_no_lines(quality):
+    y, x = np.indices((200, 200))
+    crack = np.abs(y - 60 - x / 3) < 1.5
+    image = as_jpeg(noisy(150 + 30 * np.sin(x / 40) * np.cos(y / 50) - 60 * crack, 0.5), quality)
+    assert np.mean((saf_cli.segment(image, c=2, features="lines").labels == 1) == crack) > 0.995
 
 
 def test_tubes_are_found_in_a_volume():
