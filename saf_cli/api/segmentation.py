@@ -396,7 +396,7 @@ def as_segmentation(scene: Scene, result: Result, shape: tuple[int, ...], region
         expected_accuracy=mosaic.residuals.accuracy,
         _model=model,
         # A copy, since the caller may reuse the array.
-        _picture=replace(picture, values=picture.values.copy(), adaptation=result.findings[0].adaptation),
+        _picture=replace(picture, values=picture.values.copy(), adaptation=result.transfers[0].adaptation),
         _overlays=scene.overlays.get(0),
         _shared=shared,
     )

@@ -92,8 +92,8 @@ class View:
 
     def label(self, model: Model) -> Fit:
         scene = replace(_first_frame(self.scene), probes={})
-        (finding,) = examine_scene(scene, model)
-        tile = furnished(Tile(0, self._box, self._context), scene, model, finding)
+        (transfer,) = examine_scene(scene, model)
+        tile = furnished(Tile(0, self._box, self._context), scene, model, transfer)
         return model, tile.predict(model, tile.read(scene))
 
 

@@ -76,24 +76,24 @@ def segment(run: PlannedRun, progress: Progress, scratch: Path | None = None) ->
 
     # Label, unless fitting has done so.
     run.announce("labelling")
-    findings = [Transfer()] * len(scene.frames)
+    transfers = [Transfer()] * len(scene.frames)
     if classes.model or len(scene.frames) > 1:
-        findings = examine_scene(scene, model)
-    if predictions and not any(one.adaptation and one.adaptation.changes for one in findings):
+        transfers = examine_scene(scene, model)
+    if predictions and not any(one.adaptation and one.adaptation.changes for one in transfers):
         mosaic = from_predictions(scene, model, predictions, confidence)
     else:
-        mosaic = predict_scene(scene, model, findings, run.budget, scratch, part_of(progress, fitting, 1), confidence)
+        mosaic = predict_scene(scene, model, transfers, run.budget, scratch, part_of(progress, fitting, 1), confidence)
     if not mosaic.counts[1:].any():
         raise SafError(NOTHING_VALID)
 
-    verdict = judge_scene(scene, model, findings, mosaic, given=bool(classes.model))
+    verdict = judge_scene(scene, model, transfers, mosaic, given=bool(classes.model))
     scene.remarks.doubt(verdict["doubt"], model.doubt)
     if (share := mosaic.outlier_share) > FEW:
         remedy = f"mask that, or raise {flag('c')}"
         scene.remarks.doubt(f"{share:.0%} of it is unlike any class, and has the nearest label; {remedy}")
     if model.runner_up:
         scene.remarks.note(f"chose {flag('c', model.options.c)}; the runner-up is {flag('c', model.runner_up)}")
-    return Result(model, mosaic, findings, verdict)
+    return Result(model, mosaic, transfers, verdict)
 
 
 def _share_of_fitting(run: PlannedRun) -> float:

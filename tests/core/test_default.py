@@ -104,6 +104,7 @@ def test_an_enlarged_image_keeps_its_classes(factor, order):
     disc = np.hypot(y - 50, x - 90) < 9
     image = ndimage.zoom(noisy(100 + 40 * disc + x / 12, 7), factor, order=order, grid_mode=True, mode="reflect")
     assert sizes_of_rarest(saf_cli.segment(image, c=2).labels).sum() == pytest.approx(factor**2 * disc.sum(), rel=0.3)
+    assert saf_cli.segment(image, c="auto").options.c == 2
 
 
 @pytest.mark.parametrize("blur", [1, 2, 3])

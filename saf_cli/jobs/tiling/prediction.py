@@ -134,7 +134,7 @@ class Result:
 
     model: Model
     mosaic: Mosaic
-    findings: list[Transfer]
+    transfers: list[Transfer]
     verdict: dict[str, Any]
 
 
@@ -152,19 +152,19 @@ def _cut(frame: Frame, model: Model, zoom: float, work: int | None, per_pixel: i
     return frame.shape, frame.shape if work is None else tile_size(frame.shape, halo, work, per_pixel), halo
 
 
-def furnished(tile: Tile, scene: Scene, model: Model, finding: Transfer) -> Tile:
+def furnished(tile: Tile, scene: Scene, model: Model, transfer: Transfer) -> Tile:
     """With what the model needs to know of the tile's whole frame."""
     light = frame_illumination(scene, tile.frame, model.file_options).within(tile.context) if model.flattens else None
-    strokes, adaptation = scene.strokes[tile.frame] if scene.strokes else None, finding.adaptation
+    strokes, adaptation = scene.strokes[tile.frame] if scene.strokes else None, transfer.adaptation
     tile = replace(tile, illumination=light, strokes=strokes and strokes.within(tile.context))
-    cell = model.embedding.cell * finding.zoom if model.embedding else None
+    cell = model.embedding.cell * transfer.zoom if model.embedding else None
     return replace(tile, cell=cell, adaptation=adaptation and adaptation.within(tile.context))
 
 
 def predict_scene(
     scene: Scene,
     model: Model,
-    findings: Sequence[Transfer],
+    transfers: Sequence[Transfer],
     budget: Budget,
     scratch: Path | None,
     progress: Progress,
@@ -172,7 +172,7 @@ def predict_scene(
 ) -> Mosaic:
     held = scene.pixels * (2 + confidence + scene.pixel_bytes * (model.options.features == "patches"))
     in_memory = budget.whole or held <= min(_MOST_HELD_BYTES, budget.work // 8)
-    zoom = max(finding.zoom for finding in findings)
+    zoom = max(transfer.zoom for transfer in transfers)
     work, per_pixel = budget.work - held * in_memory, model.cost(scene.ndim, zoom).bytes + scene.pixel_bytes
     cuts = [_cut(frame, model, zoom, None if budget.whole else work, per_pixel) for frame in scene.frames]
     count = sum(math.prod(tile_counts(shape, size)) for shape, size, _ in cuts)
@@ -180,7 +180,7 @@ def predict_scene(
         note(f"Halos multiply the work by {times:.0f}; a higher --max-memory is faster.")
 
     bare = (tile for index, cut in enumerate(cuts) for tile in tiles(index, *cut, stride=model.plan.stride))
-    pending = (furnished(replace(tile, confidence=confidence), scene, model, findings[tile.frame]) for tile in bare)
+    pending = (furnished(replace(tile, confidence=confidence), scene, model, transfers[tile.frame]) for tile in bare)
     workers = None if budget.whole else current_workers.get()
     folder = scratch if workers or not in_memory else None
     mosaic = Mosaic.empty(scene, model, confidence, folder, [size for _, size, _ in cuts])
@@ -213,32 +213,32 @@ def examine_scene(scene: Scene, model: Model) -> list[Transfer]:
     channels, zoom = model.reference.scaler.channels, zoom_of(model, pixel_width(scene.frames[0]))
     seen = replace(scene, as_probed=lambda picture: model.conversion.to_model(picture).pick(channels))
     probes = (frame_probe(seen, index, model.file_options, model.flattens, zoom) for index in range(len(scene.frames)))
-    findings = [examine(model, probe) for probe in probes]
-    if model.plan.adapts and any(one.guess and one.guess.moved > MOVED and not one.follows for one in findings):
+    transfers = [examine(model, probe) for probe in probes]
+    if model.plan.adapts and any(one.guess and one.guess.moved > MOVED and not one.follows for one in transfers):
         scene.remarks.note(
             f"its values are in calibrated units, so the classes stay fixed; {flag('adapt', 'on')} lets them follow"
         )
-    return findings
+    return transfers
 
 
 def judge_scene(
-    scene: Scene, model: Model, findings: Sequence[Transfer], mosaic: Mosaic, given: bool
+    scene: Scene, model: Model, transfers: Sequence[Transfer], mosaic: Mosaic, given: bool
 ) -> dict[str, Any]:
     """The summary's keys on that. `given` says that the model was not learned from this input alone."""
     doubts = {}
-    for index, finding in enumerate(findings):
+    for index, transfer in enumerate(transfers):
         if scene.strokes and scene.strokes[index]:  # its strokes say what its exposure means
-            finding = Transfer()
-        if given or finding.guess or model.plan.guided:
+            transfer = Transfer()
+        if given or transfer.guess or model.plan.guided:
             doubts[index + 1] = find_doubt(
-                model, finding, mosaic.frame_residuals[index], mosaic.frame_counts[index, 1:]
+                model, transfer, mosaic.frame_residuals[index], mosaic.frame_counts[index, 1:]
             )
     ranked = sorted(((doubt, number) for number, doubt in doubts.items() if doubt), reverse=True)
-    summary = {"adaptation": describe_adaptation(findings), "poor_fit": bool(ranked)}
+    summary = {"adaptation": describe_adaptation(transfers), "poor_fit": bool(ranked)}
     if not ranked:
         return summary | {"doubt": None, "doubt_score": None}
     (score, reason), number = ranked[0]
-    if len(findings) > 1:
+    if len(transfers) > 1:
         others = f" and {len(ranked) - 1} more" if len(ranked) > 1 else ""
         reason = f"frame {number}{others}: {reason}"
     return summary | {"doubt": reason, "doubt_score": round(score, 2)}

@@ -50,15 +50,9 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
         return _ranked([-abs(c - distinct) for c in COUNTS])
     if trials.is_blank:
         return Count(1, 2)
-    most, clear, telling = 0, None, False
-    for own, choice in trials.plain_choices() if options.by_value else ():
-        modes = own.modes(choice)
-        clear, telling = modes.clear_count(MOST_CLASSES), len(modes.lengths) >= _FEWEST_EDGES
-        most = max(most, modes.count + (not clear) if telling else MOST_CLASSES)
-        if clear:
-            break
-    if options.by_value:
-        clear = _briefest_count(trials, most) or clear
+    most, clear, telling = _plain_count(trials) if options.by_value else (0, None, False)
+    if options.by_value and not clear and (thinned := trials.thinned()) and (found := _plain_count(thinned))[1]:
+        most, clear, telling = found
     if clear and telling:
         return _ranked([-abs(c - clear - 0.1) for c in COUNTS])
     if options.features == "texture":
@@ -72,6 +66,18 @@ def choose_count(pictures: Sequence[Picture], options: Options) -> Count:
         described = fit_extractors(pictures, Decision(plan_for(options))).features.described()
         scores = _score_values(Trials(described, Options(c=MOST_CLASSES, space="raw", flatten="off")), 0, MOST_CLASSES)
     return _ranked(scores)
+
+
+def _plain_count(trials: Trials) -> tuple[int, int | None, bool]:
+    """The most that there may be; the count of the description or the modes; and whether enough edges show it."""
+    most = 0
+    for own, choice in trials.plain_choices():
+        modes = own.modes(choice)
+        clear, telling = modes.clear_count(MOST_CLASSES), len(modes.lengths) >= _FEWEST_EDGES
+        most = max(most, modes.count + (not clear) if telling else MOST_CLASSES)
+        if clear:
+            break
+    return most, _briefest_count(trials, most) or clear, telling
 
 
 def _briefest_count(trials: Trials, most: int) -> int | None:
