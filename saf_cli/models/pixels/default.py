@@ -69,7 +69,10 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
     trials, clear = _plainest(glance.wide) if by_levels else (glance.wide, None)
     dust, doubt = Outliers(), None
     if plan.robust:
-        specks, contrast = _find_specks(trials, clear[2].labels if clear else trials.labels(Choice(smoothing="light")))
+        specks, contrast = _find_specks(trials, clear)
+        if contrast > _SMOOTH and trials is not glance.wide:  # thinning hides the edges that tell dust from a class
+            trials, clear = glance.wide, None
+            specks, contrast = _find_specks(trials, clear)
         dust, doubt = (specks, None) if contrast > _ON_EDGES else (dust, _SPECKS if contrast > _SMOOTH else None)
     if clear and clear[2].is_outlined and not dust:
         return replace(_at_levels(plan, trials, *clear), doubt=doubt)
@@ -154,9 +157,10 @@ def _values(trials: Trials, choice: Choice) -> Values:
     return SelectedValues.chosen(trials.base, trials.crops, choice, trials.options)
 
 
-def _find_specks(trials: Trials, labels: np.ndarray) -> tuple[Outliers, float]:
-    """The far specks that take one of these labels, and the edge contrast of the c large classes that the rest has
+def _find_specks(trials: Trials, clear: _Clear | None) -> tuple[Outliers, float]:
+    """The far specks that take one of the labels, and the edge contrast of the c large classes that the rest has
     without them, or 0. They are dust only if that is high, as it counts for hot pixels."""
+    labels = clear[2].labels if clear else trials.labels(Choice(smoothing="light"))
     c, present = trials.options.c, np.flatnonzero(np.bincount(trials.lattice.gather(labels))).tolist()
     kept = [label for label in present if not is_aside(trials.lattice, labels, label)]
     if len(kept) >= c or not (specks := trials.outliers(labels, kept)):

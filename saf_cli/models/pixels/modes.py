@@ -124,8 +124,7 @@ class Modes:
                     break
                 if not any(aside[:c]):
                     return found if found and self._holds(*found, grouping, largest[c - 1]) else (grouping, largest[:c])
-                if np.count_nonzero(grouping.labels[self._lattice.places] == largest[c - 1]) >= _LEAST_CLASS:
-                    found = found or (grouping, largest[:c])
+                found = found or (grouping, largest[:c])
         return found
 
     def _holds(self, coarse: Grouping, kept: np.ndarray, finer: Grouping, label: int) -> bool:
@@ -164,7 +163,7 @@ class Modes:
 
         plane = nearest_centres(self._smooth, levels)[0]
         labels, halfway = plane[lattice.places], np.zeros((c, c))
-        if not (sizes := label_sizes(labels, c)).all():
+        if (sizes := label_sizes(labels, c)).min() < _LEAST_CLASS:
             return None
         for label, steps in enumerate(levels - levels[:, None]):
             own = self._smooth[1:].take(lattice.places.compress(flat & (labels == label)), axis=1)
