@@ -67,7 +67,8 @@ def fit_scene(scene: Scene, request: Request, budget: Budget, progress: Progress
     needs_wide_crops = plan.extractors or (plan.finds_classes and scene.ndim == 2)
     if plan.method.samples_large and not needs_wide_crops:
         pixels = min(pixels, max(scene.pixels // _SAMPLED_PART, SAMPLE_PIXELS // 2))
-    if reproduces := plan.method.samples_large and not (plan.needs_reference or plan.needs_light or plan.extractors):
+    reproduces = plan.method.samples_large and not (plan.needs_reference or plan.needs_light or plan.extractors)
+    if reproduces and room >= SAMPLE_PIXELS:
         pixels, crop = pixels // 2, crop // 2  # a palette needs many places, but few pixels of each
     crops = _take(scene, plan, pixels, room, crop)
     crops = [_stacked(crops)] if reproduces and len({one.shape for one in crops}) == 1 else crops
