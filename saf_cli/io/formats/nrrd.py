@@ -55,12 +55,12 @@ def open_nrrd(path: Path, axes: str | None, resources: ExitStack) -> Source:
 
 
 def _dtype(header: Any) -> np.dtype:
-    """pynrrd tells the type only of values that it has read, so it is given none."""
-    empty = {name: header[name] for name in ("type", "endian") if name in header}
-    empty |= {"dimension": 1, "sizes": np.array([0]), "encoding": "raw"}
+    """pynrrd tells the type only of values that it has read, so it is given one zero."""
+    single = {name: header[name] for name in ("type", "endian") if name in header}
+    single |= {"dimension": 1, "sizes": np.array([1]), "encoding": "raw"}
     if header["encoding"].lower() in _TEXTS:
-        empty.setdefault("endian", "little")
-    return nrrd.read_data(empty, io.BytesIO()).dtype
+        single.setdefault("endian", "little")
+    return nrrd.read_data(single, io.BytesIO(bytes(8))).dtype
 
 
 def _pixels(header: Any, path: Path, start: int, shape: tuple[int, ...], dtype: np.dtype, resources: ExitStack) -> Read:
