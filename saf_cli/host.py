@@ -33,16 +33,19 @@ def overriding(key: str, value: Any, read: Callable[[], Any], write: Callable[[A
 @contextlib.contextmanager
 def silencing(*loggers: str, message: str = "", module: str = "") -> Iterator[None]:
     """Ignore the matching warnings, and keep these loggers from falling back on stderr."""
+
+    def is_other(record: logging.LogRecord) -> bool:
+        return record.name.partition(".")[0] not in loggers
+
     # Each call adds and removes a filter of its own, because `catch_warnings` is not safe across threads.
     filters: Any = warnings.filters
-    entry, handler = ("ignore", re.compile(message), Warning, re.compile(module), 0), logging.NullHandler()
+    entry = "ignore", re.compile(message), Warning, re.compile(module), 0
+    stderr = logging.lastResort or logging.NullHandler()
     filters.insert(0, entry)
-    for name in loggers:
-        logging.getLogger(name).addHandler(handler)
+    stderr.addFilter(is_other)
     try:
         yield
     finally:
-        for name in loggers:
-            logging.getLogger(name).removeHandler(handler)
+        stderr.removeFilter(is_other)
         with contextlib.suppress(ValueError):  # the host has reset its filters meanwhile
             filters.remove(entry)

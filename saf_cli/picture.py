@@ -169,7 +169,10 @@ class Picture:
 
     def gather(self, array: np.ndarray) -> np.ndarray:
         """The entries of a spatial array at the valid pixels, one row each, in row-major order."""
-        return array.reshape(-1, *array.shape[len(self.shape) :]) if self.valid is None else array[self.valid]
+        if self.valid is not None and array.ndim == self.valid.ndim:
+            return array[self.valid]
+        rows = array.reshape(-1, *array.shape[len(self.shape) :])
+        return rows if self.valid is None else rows.compress(self.valid.ravel(), axis=0)  # a mask is slow on short rows
 
     def scatter(self, rows: np.ndarray) -> np.ndarray:
         """The inverse of `gather`, with zeros at excluded pixels."""

@@ -15,6 +15,7 @@ from scipy.cluster.hierarchy import fcluster, ward
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
+from saf_cli.compiled.threads import parallel_map
 from saf_cli.features.maps import FeatureMap
 
 # Pixels between cells. Closer descriptors overlap and add little, but a small image gets a shorter stride.
@@ -176,14 +177,20 @@ def score_counts(images: Images, counts: Sequence[int]) -> list[float]:
 
 
 def _best_grouping(cells: Cells, slow: np.ndarray, c: int, explained_weight: float) -> tuple[float, np.ndarray]:
-    """Its cost, and its labels."""
+    """The cost and the labels of the better of two groupings.
 
-    def cost(labels: np.ndarray) -> float:
+    The first merges mostly neighbours, which suits irregular textures. The second also merges distant groups, which
+    suits a texture that occurs in several places.
+    """
+
+    def grouping(start: tuple[np.ndarray, float]) -> tuple[float, np.ndarray]:
+        labels = _refine(cells, _merge_superpixels(slow, cells.adjacency, *start, c))
         energy = _energy(slow, cells.adjacency, labels)
-        return energy - explained_weight * np.log(_explained(cells.rows, labels) + ROUNDING)
+        return energy - explained_weight * np.log(_explained(cells.rows, labels) + ROUNDING), labels
 
-    groupings = (_refine(cells, labels) for labels in _merged_starts(slow, cells.adjacency, c))
-    return min(((cost(labels), labels) for labels in groupings), key=lambda pair: pair[0])
+    most = min(len(slow) // SUPERPIXEL_CELLS, MAX_SUPERPIXELS)
+    starts = _grow_superpixels(slow, cells.adjacency, [max(2 * c, count) for count in (most, most // 4)])
+    return min(parallel_map(grouping, list(zip(starts, (0.2, 5), strict=True))), key=lambda pair: pair[0])
 
 
 def discriminant(rows: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -209,18 +216,6 @@ def _best_directions(signal: np.ndarray, noise: np.ndarray, count: int) -> np.nd
 def _spread(residuals: np.ndarray) -> np.ndarray:
     covariance = residuals.T @ residuals / len(residuals)
     return covariance + (SHRINKAGE * covariance.diagonal().mean() + ROUNDING) * np.eye(len(covariance))
-
-
-def _merged_starts(slow: np.ndarray, adjacency: sparse.csr_array, c: int) -> Iterator[np.ndarray]:
-    """Two groupings to try.
-
-    The first merges mostly neighbours, which suits irregular textures. The second also merges distant groups, which
-    suits a texture that occurs in several places.
-    """
-    most = min(len(slow) // SUPERPIXEL_CELLS, MAX_SUPERPIXELS)
-    starts = _grow_superpixels(slow, adjacency, [max(2 * c, count) for count in (most, most // 4)])
-    for labels, reach in zip(starts, (0.2, 5), strict=True):
-        yield _merge_superpixels(slow, adjacency, labels, c, reach)
 
 
 def _energy(slow: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray) -> float:
@@ -329,7 +324,7 @@ class _Groups(NamedTuple):
 
 
 def _merge_superpixels(
-    rows: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray, c: int, reach: float
+    rows: np.ndarray, adjacency: sparse.csr_array, labels: np.ndarray, reach: float, c: int
 ) -> np.ndarray:
     """Labels of at most c classes, by merging the two groups that lose the least Gaussian likelihood, again and again.
 

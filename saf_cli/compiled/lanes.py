@@ -106,10 +106,8 @@ def store_whole(context: Any, builder: Any, signature: Any, arguments: Any) -> N
 @_operation(lambda array, row, column, value: types.void)
 def store_larger(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     """`store`, in the lanes where `value` is larger. With `maximum`, LLVM would choose a slow masked store."""
-    address, vector = _address(context, builder, signature, arguments), arguments[3]
-    declared = ir.FunctionType(vector.type, [vector.type] * 2)
-    larger = cgutils.get_or_insert_function(builder.module, declared, f"llvm.maxnum.v{LANES}f{_bits(vector)}")
-    builder.store(builder.call(larger, [builder.load(address, align=4), vector], fastmath=["nnan"]), address, 4)
+    address = _address(context, builder, signature, arguments)
+    builder.store(_call(builder, "maxnum", builder.load(address, align=4), arguments[3], fastmath=["nnan"]), address, 4)
 
 
 @_operation(lambda array, row, column: types.void)
@@ -190,6 +188,13 @@ def _smaller(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", left, right), left, right)
 
 
+def _call(builder: Any, name: str, *vectors: Any, fastmath: Sequence[str] = ()) -> Any:
+    """One of LLVM's own functions, on vectors of one type."""
+    declared, suffix = ir.FunctionType(vectors[0].type, [one.type for one in vectors]), f"v{LANES}f{_bits(vectors[0])}"
+    function = cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.{suffix}")
+    return builder.call(function, vectors, fastmath=fastmath)
+
+
 def _across_lanes(combine: Callable[[Any, Any, Any], Any]) -> Any:
     """An operation that combines all 16 lanes, pair by pair in four rounds, and leaves the result in every lane."""
 
@@ -248,6 +253,7 @@ maximum = _binary(_larger)
 minimum = _binary(_smaller)
 exp = _unary(_exp)
 log = _unary(_log)
+sqrt = _unary(lambda builder, x: _call(builder, "sqrt", x))
 lane_sum = _across_lanes(_add)
 lane_max = _across_lanes(_larger)
 lane_min = _across_lanes(_smaller)

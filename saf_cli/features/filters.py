@@ -8,7 +8,7 @@ Fixed by format 3: a stored model fits only these filters. tests/stored/ pins th
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,35 +52,53 @@ def _running(extreme: np.ufunc, array: np.ndarray, axis: int, width: int) -> np.
     return array.swapaxes(0, axis)
 
 
+class Flat:
+    """Planes as the `rows` of an array, in which a pixel's neighbour is always the same number of entries away.
+
+    Each line is followed by a gap that holds `fill`, so offsets up to the `radii` lead to no other pixel. The pixels
+    lie from the entry `margin` on, which is also the room that is left after them.
+    """
+
+    def __init__(self, planes: Sequence[np.ndarray], radii: Sequence[int] | np.ndarray, fill: float = 0) -> None:
+        self._inner, self._shape = tuple(map(slice, planes[0].shape)), np.add(planes[0].shape, radii).tolist()
+        self.strides, self._size = np.cumprod((1, *self._shape[:0:-1]))[::-1], math.prod(self._shape)
+        self.margin = int(self.strides @ radii)
+        self.rows = np.full((len(planes), round_up(self._size) + 2 * self.margin), fill, np.float32)
+        for row, plane in zip(self.rows, planes, strict=True):
+            self.plane(row)[...] = plane
+
+    def plane(self, row: np.ndarray) -> np.ndarray:
+        """The pixels of a row of this layout, in their own shape."""
+        return row[self.margin : self.margin + self._size].reshape(self._shape)[self._inner]
+
+
 @kernel
-def _mean_of_shifted(out: np.ndarray, flats: np.ndarray, starts: np.ndarray) -> None:
-    # out[i] = Σ flats[0, i + starts] / max(Σ flats[1, i + starts], 1)
-    for at in range(0, out.shape[1], LANES):
-        total = count = splat(out, 0)
-        for start in starts:
-            total, count = total + load(flats, 0, at + start), count + load(flats, 1, at + start)
-        store(out, 0, at, total / maximum(count, 1))
+def _means_over(out: np.ndarray, rows: np.ndarray, margin: int, windows: np.ndarray) -> None:
+    """out[0] ← the average of the windows' means, and any second row ← the largest of them.
 
-
-def window_means(plane: np.ndarray, valid: np.ndarray, windows: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """For each window, which has a row for each offset, a plane of the means over its `valid` pixels."""
-    radii, inner = np.abs(np.vstack(windows)).max(axis=0), tuple(map(slice, plane.shape))
-    shape = np.add(plane.shape, radii).tolist()  # a gap after each line serves the next one too
-    strides, size = np.cumprod((1, *shape[:0:-1]))[::-1], math.prod(shape)
-    flats = np.zeros((2, size + 2 * (margin := strides @ radii) + LANES), np.float32)
-    for flat, own in zip(flats, (plane * valid, valid), strict=True):
-        flat[margin : margin + size].reshape(shape)[inner] = own
-    for offsets in windows:
-        _mean_of_shifted(means := np.empty((1, round_up(size)), np.float32), flats, margin + offsets @ strides)
-        yield means[0, :size].reshape(shape)[inner]
+    A window's mean is Σ rows[0, i + steps] / max(Σ rows[1, i + steps], 1).
+    """
+    for at in range(margin, rows.shape[1] - margin, LANES):
+        average, best = splat(out, 0), splat(out, -np.inf)
+        for steps in windows:
+            total = count = splat(out, 0)
+            for step in steps:
+                total, count = total + load(rows, 0, at + step), count + load(rows, 1, at + step)
+            mean = total / maximum(count, 1)
+            average, best = average + mean, maximum(best, mean)
+        store(out, len(out) - 1, at, best)
+        store(out, 0, at, average / len(windows))
 
 
 def soften(plane: np.ndarray, valid: np.ndarray, distances: Sequence[int]) -> np.ndarray:
-    """A blur with the weights 1, 2, 1, whose pixels lie these distances apart along each axis."""
+    """A blur with the weights 1, 2, 1, whose pixels lie these distances apart along each axis. Excluded ones get 0."""
     distances = [distance * (distance < length) for distance, length in zip(distances, plane.shape, strict=True)]
-    for step in np.diag(distances)[np.greater(distances, 0)]:
-        (plane,) = window_means(plane, valid, [np.outer([-1, 0, 0, 1], step)])
-    return plane
+    flat = Flat([plane * valid, valid], distances)
+    means = np.zeros_like(flat.rows[:1])
+    for step in filter(None, flat.strides * distances):
+        _means_over(means, flat.rows, flat.margin, step * np.array([[-1, 0, 0, 1]]))
+        np.multiply(means[0], flat.rows[1], out=flat.rows[0])
+    return flat.plane(flat.rows[0])
 
 
 def segments(radii: Sequence[int]) -> list[np.ndarray]:
@@ -100,11 +118,8 @@ def ridges(plane: np.ndarray, valid: np.ndarray, radii: Sequence[int]) -> np.nda
 
     On a bright line that segment runs along it, and so removes noise without blurring it (Ricci and Perfetti 2007).
     """
-    windows = segments(radii)
-    means = window_means(plane, valid, windows)
-    total = next(means).copy()
-    most = total.copy()
-    for mean in means:
-        np.maximum(most, mean, out=most)
-        total += mean
-    return most - total / len(windows)
+    windows = np.array(segments(radii))
+    flat = Flat([plane * valid, valid], np.abs(windows).max(axis=(0, 1)))
+    _means_over(means := np.empty_like(flat.rows), flat.rows, flat.margin, windows @ flat.strides)
+    average, best = map(flat.plane, means)
+    return best - average

@@ -28,7 +28,8 @@ def _without_fill(rows: np.ndarray) -> np.ndarray:
     """Drop the rows with the least or the greatest value, if all others lie far from it and still vary."""
     for end in (rows.min(), rows.max()):
         others = rows.compress(np.logical_and.reduce(np.ascontiguousarray(rows.T) != end), axis=0)
-        if len(others) and 0 < _FILL_GAP * np.ptp(others / 2) < np.abs(others / 2 - end / 2).min():
+        low, high = (others.min() / 2, others.max() / 2) if len(others) else (0, 0)
+        if 0 < _FILL_GAP * (high - low) < max(low - end / 2, end / 2 - high):
             rows = others
     return rows
 

@@ -6,14 +6,17 @@ Fixed by format 1: a stored model's projection fits only these filters. Other fi
 a new format version. tests/test_formats.py pins them.
 """
 
+from collections.abc import Iterable
 from functools import partial
 from itertools import combinations
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from saf_cli.compiled import round_up
+from saf_cli.compiled import LANES, round_up
+from saf_cli.compiled.jit import kernel
+from saf_cli.compiled.lanes import load, log, splat, sqrt, store
 from saf_cli.compiled.threads import parallel_map
+from saf_cli.features.filters import Flat
 from saf_cli.features.maps import FeatureMap
 
 # Pixels `step` apart are compared after a Gaussian blur, as (blur, step). Volumes have over twice as many directions,
@@ -58,26 +61,20 @@ def _statistics(values: np.ndarray, valid: np.ndarray, stride: int) -> np.ndarra
     colours = np.where(valid, np.stack([group.mean(0, dtype=np.float32) for group in groups]), 0)
     average = partial(_averages, sigma=WINDOW, stride=stride)
     level = colours.mean(0).clip(0, 1) * (GREY_BINS - 1)
-
-    def histogram(centre: int) -> np.ndarray:
-        return _window_sums(np.maximum(1 - np.abs(level - centre), 0) * valid, WINDOW, stride)
-
-    def contrasts(blurred: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The average slope and curvature along this offset, and each pixel's own curvature."""
-        ahead, behind = _shift(blurred, offset), _shift(blurred, -offset)
-        known = valid & _shift(valid, offset) & _shift(valid, -offset)
-        slope, curvature = ahead - behind, ahead + behind - 2 * blurred
-        return average(np.stack([_log_contrast(slope), _log_contrast(curvature)]), known), known * sum(curvature)
-
-    bins = np.stack([histogram(centre) for centre in range(GREY_BINS)])
-    planes = [*COLOUR_WEIGHT * average(colours, valid), *HISTOGRAM_WEIGHT * bins / bins.sum(0).clip(min=1e-30)]
+    bins = (np.maximum(1 - np.abs(level - centre), 0) * valid for centre in range(GREY_BINS))
+    histogram = np.stack([_window_sums(one, WINDOW, stride) for one in bins])
+    planes = [
+        *COLOUR_WEIGHT * average(colours, valid),
+        *HISTOGRAM_WEIGHT * histogram / histogram.sum(0).clip(min=1e-30),
+    ]
     for blur, step in SCALES if valid.ndim == 2 else SCALES[:2]:
-        blurred = _averages(colours, valid, blur) if blur else colours
-        offsets = [step * direction for direction in _directions(valid.ndim)]
-        averages, curvatures = zip(*(contrasts(blurred, offset) for offset in offsets), strict=True)
+        flat = Flat([valid, *(_averages(colours, valid, blur) if blur else colours)], [step] * valid.ndim)
+        known, *contrasts, curvature = map(flat.plane, out := np.zeros((4, flat.rows.shape[1]), np.float32))
+        for direction in _directions(valid.ndim):
+            _contrasts(out, flat.rows, flat.margin, step * int(direction @ flat.strides))
+            planes += list(average(contrasts, known))
         # Contrast alone cannot tell bright spots on a dark ground from dark spots on a bright one.
-        bulge = 2 * np.tanh(sum(curvatures) / np.float32(16 * LEAST_CONTRAST * len(colours)))
-        planes += [*np.concatenate(averages), *average(bulge[None], valid)]
+        planes += list(average([2 * np.tanh(curvature / np.float32(16 * LEAST_CONTRAST * len(colours)))], valid))
     return np.stack(planes)
 
 
@@ -87,24 +84,31 @@ def _directions(ndim: int) -> list[np.ndarray]:
     return axes + [first + sign * second for first, second in combinations(axes, 2) for sign in (1, -1)]
 
 
-def _log_contrast(differences: np.ndarray) -> np.ndarray:
-    """The logarithm is taken before averaging, so that a strong edge does not dominate a weak texture beside it."""
-    size = np.abs(differences[0]) if len(differences) == 1 else np.sqrt(np.square(differences).mean(0))
-    return np.log(1 + size / np.float32(LEAST_CONTRAST))
+@kernel
+def _contrasts(out: np.ndarray, rows: np.ndarray, margin: int, step: int) -> None:
+    """From the valid pixels and their colours: whether both neighbours at this step are known, and there the log slope
+    and curvature. The last row of `out` gains the signed curvature.
+
+    The logarithm is taken before averaging, so that a strong edge does not dominate a weak texture beside it.
+    """
+    for at in range(margin, rows.shape[1] - margin, LANES):
+        known = load(rows, 0, at - step) * load(rows, 0, at) * load(rows, 0, at + step)
+        slopes = curvatures = signed = splat(rows, 0)
+        for j in range(1, len(rows)):
+            ahead, behind = load(rows, j, at + step), load(rows, j, at - step)
+            slope, curvature = ahead - behind, ahead + behind - 2 * load(rows, j, at)
+            slopes, curvatures, signed = slopes + slope * slope, curvatures + curvature * curvature, signed + curvature
+        gain = known * (1 / LEAST_CONTRAST / (len(rows) - 1) ** 0.5)
+        store(out, 0, at, known)
+        store(out, 1, at, log(1 + gain * sqrt(slopes)))
+        store(out, 2, at, log(1 + gain * sqrt(curvatures)))
+        store(out, 3, at, load(out, 3, at) + known * signed)
 
 
-def _shift(array: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """At each position, the entry that lies `offset` away along the last axes; zero beyond the edge."""
-    target, source = ([slice(max(-by, 0), min(-by, 0) or None) for by in way] for way in (offset, -offset))
-    shifted = np.zeros_like(array)
-    shifted[..., *target] = array[..., *source]
-    return shifted
-
-
-def _averages(planes: np.ndarray, known: np.ndarray, sigma: float, stride: int = 1) -> np.ndarray:
-    """Each plane's Gaussian average over the known pixels; zero where none is near."""
+def _averages(planes: Iterable[np.ndarray], known: np.ndarray, sigma: float, stride: int = 1) -> np.ndarray:
+    """Each plane's Gaussian average over the known pixels; zero where none is near. Planes are 0 at the others."""
     weights = _window_sums(known, sigma, stride).clip(min=1e-30)
-    return np.stack([_window_sums(plane * known, sigma, stride) for plane in planes]) / weights
+    return np.stack([_window_sums(plane, sigma, stride) for plane in planes]) / weights
 
 
 def _window_sums(plane: np.ndarray, sigma: float, stride: int) -> np.ndarray:
@@ -112,8 +116,20 @@ def _window_sums(plane: np.ndarray, sigma: float, stride: int) -> np.ndarray:
     radius, depth = round(TRUNCATE * sigma), plane.ndim - 2
     weights = np.exp(-np.square(np.arange(-radius, radius + 1, dtype=np.float32) / sigma) / 2)
     for step in [1] * depth + [stride] * 2:  # each round moves the first axis to the end
-        framed = np.zeros((len(plane) + 2 * radius + step - 1, *plane.shape[1:]), np.float32)
-        framed[radius : radius + len(plane)] = plane
-        windows = sliding_window_view(framed.reshape(len(framed), -1), len(weights), axis=0)[::step]
-        plane = np.moveaxis((windows @ weights).reshape(-1, *plane.shape[1:]), 0, -1)
+        lines = np.ascontiguousarray(plane, np.float32).reshape(len(plane), -1)
+        # Columns of rows that lie whole pages apart would be slow to read.
+        sums = np.zeros((-(-(len(plane) - 1) // step) + 1, lines.shape[1] + LANES), np.float32)
+        _sum_lines(sums, lines, weights, step)
+        plane = np.moveaxis(sums[:, :-LANES].reshape(-1, *plane.shape[1:]), 0, -1)
     return plane
+
+
+@kernel
+def _sum_lines(sums: np.ndarray, lines: np.ndarray, weights: np.ndarray, step: int) -> None:
+    # sums[i] += Σ_k weights[k] · lines[i · step + k − radius], over the lines that there are
+    for i in range(len(sums)):
+        first, own = i * step - len(weights) // 2, sums[i]
+        for k in range(max(-first, 0), min(len(weights), len(lines) - first)):
+            line, weight = lines[first + k], weights[k]
+            for x in range(len(line)):
+                own[x] += weight * line[x]

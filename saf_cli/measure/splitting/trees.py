@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from saf_cli.compiled import LANES
 from saf_cli.compiled.jit import kernel, subroutine
+from saf_cli.compiled.lanes import any_less, load, minimum, splat, store
+from saf_cli.features.filters import Flat
 
 Array = np.ndarray
 PLANES = 11
@@ -74,12 +77,12 @@ def filtered(plane: Array, steps: Array, *reaches: int, way: int = MEAN) -> Arra
 
 def distances(inside: Array, steps: Array, most: float) -> Array:
     """The Euclidean distance transform, up to `most`. It takes a fraction of the time of SciPy's."""
-    squares = inside * np.float32(most**2)
-    for axis, step in enumerate(steps.tolist()):
-        lines = squares.reshape(math.prod(inside.shape[:axis]), -1)
-        squares = lines.copy()
-        _nearest(lines, math.prod(inside.shape[axis + 1 :]), step, squares)
-    return np.sqrt(squares).reshape(inside.shape)
+    flat = Flat([inside * np.float32(most**2)], np.ceil(most / steps).astype(int), fill=most**2)
+    squares, nearest = flat.rows, flat.rows.copy()
+    for stride, step in zip(flat.strides.tolist(), steps.tolist(), strict=True):
+        _nearest(squares, flat.margin, stride, step, nearest)
+        squares, nearest = nearest, squares
+    return np.sqrt(flat.plane(squares[0]))
 
 
 @subroutine
@@ -107,22 +110,14 @@ def _combine(lines: Array, stride: int, offset: int, way: int, results: Array) -
 
 
 @kernel
-def _nearest(squares: Array, stride: int, step: float, nearest: Array) -> None:
+def _nearest(squares: Array, margin: int, stride: int, step: float, nearest: Array) -> None:
     """nearest[i] = min over k of squares[i + k · stride] + (k · step)² (Saito and Toriwaki 1994)."""
-    length = squares.shape[1]
-    for row in range(len(squares)):
-        for start in range(0, length, 1024):
-            stop = min(start + 1024, length)
-            for reach in range(1, length // stride):
-                extra, farther = np.float32((step * reach) ** 2), 0
-                for shift in (-reach * stride, reach * stride):
-                    low, high = max(start, -shift), max(min(stop, length - shift), 0)
-                    best, other = nearest[row, low:high], squares[row, low + shift :]
-                    for x in range(len(best)):
-                        best[x] = min(best[x], other[x] + extra)
-                        farther += best[x] > extra
-                if not farther:
-                    break
+    for at in range(margin, squares.shape[1] - margin, LANES):
+        best, k = load(squares, 0, at), 1
+        while any_less(splat(squares, (k * step) ** 2), best):
+            other = minimum(load(squares, 0, at - k * stride), load(squares, 0, at + k * stride))
+            best, k = minimum(best, other + (k * step) ** 2), k + 1
+        store(nearest, 0, at, best)
 
 
 @kernel

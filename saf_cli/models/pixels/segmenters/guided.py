@@ -35,7 +35,7 @@ _HELD = 1e13  # the evidence of a stroke for its class, which no coupling outwei
 _NOISY = 0.4  # the trust in "region" over that in "value"; fixed by format 4
 _CONTEXT = (1, 2, 4, 8)  # dilations; fixed by format 4
 _MOST_CONTEXT, _CONTEXT_ERRORS = 6.0, (0.1, 0.3)  # its weight rises between these errors on held-out strokes
-_BLOCK_PIXELS = 4096  # so that all cues of a block stay in the cache
+_BLOCK_PIXELS = 16384  # more leave the cache, and with fewer the threads wait for Python's lock
 
 
 @dataclass(frozen=True)
