@@ -20,14 +20,15 @@ def look_up(table: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 @kernel
 def _count(sizes: np.ndarray, labels: np.ndarray) -> None:
-    for label in labels:
-        sizes[label] += 1
+    # Adjacent labels are mostly equal. With a row of counts each, they need not wait for each other.
+    for i in range(len(labels)):
+        sizes[i % 4, labels[i]] += 1
 
 
 def label_sizes(labels: np.ndarray, count: int) -> np.ndarray:
     """How many entries have each label, for labels that are known to lie below `count`."""
-    _count(sizes := np.zeros(count, np.int64), _frozen(labels).reshape(-1))
-    return sizes
+    _count(sizes := np.zeros((4, count), np.int64), _frozen(labels).reshape(-1))
+    return sizes.sum(axis=0)
 
 
 @kernel

@@ -62,7 +62,7 @@ def estimate_illumination(overview: Picture, shape: tuple[int, ...], channels: S
     values = (values / values.shape[1]).sum(axis=1)
     ordered = np.sort(values)
     low, high = ordered[[len(values) // 1000, -1 - len(values) // 1000]]
-    gaps = np.diff(np.unique(ordered))
+    gaps = np.diff(ordered)[ordered[1:] > ordered[:-1]]
     zero = min(low, 0.0)
     values = values.clip(zero, high) - zero
     pedestal = _PEDESTAL * values.mean() or 1.0

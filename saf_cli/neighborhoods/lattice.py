@@ -98,6 +98,10 @@ class Lattice:
         """A dilation as pixels along each axis."""
         return np.minimum(dilations(self.radii, dilation), self._gaps)
 
+    def cracks(self, labels: np.ndarray, step: int) -> np.ndarray:
+        """True where two valid places, this one and that a step further, have different labels."""
+        return self.valid[:-step] & self.valid[step:] & (labels[:-step] != labels[step:])
+
     def reach(self, dilation: int = 1) -> int:
         """How many chunks away the stencil ends."""
         return -(-int(self.stencil(dilation)[0].max()) // CHUNK)

@@ -74,8 +74,8 @@ def estimate_coupling(lattice: Lattice, x: np.ndarray, w: np.ndarray, a: np.ndar
     around = weights[1:] @ w.take(places + steps[1:, None], axis=1)
     evidence = (a.T @ x[: len(a)].take(places, axis=1)).astype(np.float32)
     likelihood = np.exp((evidence - evidence.max(axis=0)).clip(min=-60))
-    priors = (np.exp(coupling * around) for coupling in _COUPLINGS)
-    scores = [np.log((prior * likelihood).sum(axis=0) / prior.sum(axis=0)).mean() for prior in priors]
+    priors = np.exp(_COUPLINGS[:, None, None] * around)
+    scores = np.log(np.einsum("bkn,kn->bn", priors, likelihood) / priors.sum(axis=1)).mean(axis=1)
     contradicting = np.mean(evidence.argmax(axis=0) != w[:, places].argmax(axis=0))
     return float(max(stiffness * _COUPLINGS[np.argmax(scores)], _PER_CONTRADICTION * contradicting))
 

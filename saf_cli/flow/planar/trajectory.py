@@ -172,7 +172,7 @@ def _changed_share(lattice: Lattice, x: np.ndarray, averaged: np.ndarray, centre
 
 
 def _posterior(x: np.ndarray, centres: np.ndarray, variance: float) -> np.ndarray:
-    return softmax(x.T @ round_classes(centres.T, variance)).T
+    return softmax((round_classes(centres.T, variance).T @ x).T).T  # NumPy is slow to reduce short rows
 
 
 def _start(

@@ -56,10 +56,9 @@ class Criterion:
 
     def __call__(self, labels: np.ndarray) -> ScoreTerms:
         """For a plane of labels."""
-        valid, gradients, on_boundaries, length = self._lattice.valid, self._gradients, 0.0, 0
+        gradients, on_boundaries, length = self._gradients, 0.0, 0
         for along, across in self._axes:
-            cuts = np.flatnonzero(valid[:-along] & valid[along:] & (labels[:-along] != labels[along:]))
-            if len(cuts):
+            if len(cuts := np.flatnonzero(self._lattice.cracks(labels, along))):
                 sampled = subsample(cuts, _BOUNDARY_SAMPLE)
                 on_boundaries += len(cuts) * _gradient(self._x, sampled, along, across).mean()
                 length += len(cuts)

@@ -24,7 +24,7 @@ _BLANK = "it shows no edges, only noise and shading, so it has one class; `saf s
 _SPECKS = "one class is only a few specks, while the rest has structure; `saf suggest` shows other readings"
 _SMOOTH, _ON_EDGES = 1.0, 1.6  # edge contrast: the most of a smooth random field, and the least of clear classes
 _GLANCE_PIXELS = 40_000
-_UNEVEN = 1.3
+_UNEVEN = 1.3  # the factor by which the edges' heights vary, above which the light is looked at
 _LARGE = 0.5  # of an equal share
 
 
@@ -159,7 +159,7 @@ def _values(trials: Trials, choice: Choice) -> Values:
 
 def _find_specks(trials: Trials, clear: _Clear | None) -> tuple[Outliers, float]:
     """The far specks that take one of the labels, and the edge contrast of the c large classes that the rest has
-    without them, or 0. They are dust only if that is high, as it counts for hot pixels."""
+    without them, or 0. They are dust only if that is high. For hot pixels it is infinite."""
     labels = clear[2].labels if clear else trials.labels(Choice(smoothing="light"))
     c, present = trials.options.c, np.flatnonzero(np.bincount(trials.lattice.gather(labels))).tolist()
     kept = [label for label in present if not is_aside(trials.lattice, labels, label)]

@@ -18,7 +18,7 @@ from saf_cli.neighborhoods.lattice import Lattice
 
 _LABEL_COST = 2  # noise is seldom quite Gaussian, and at 1 labels would gain from its tails
 _WHITE = 0.15  # of the variance that outlasts a slight blur; white noise keeps 0.07
-_SKEWED = 0.4
+_SKEWED = 0.4  # the skewness of how far pixels lie from their neighbours; noise has 0
 _GRAINY = 3  # how much rougher an image is at two pixels than at one; white noise has 1
 
 

@@ -172,20 +172,18 @@ class Modes:
             halfway[label] = [np.count_nonzero(row > 0.4 * step @ step) for row, step in zip(along, steps, strict=True)]
         overlap, ends = ((halfway + halfway.T) / np.minimum(sizes[:, None], sizes)).max(), plane[self.sides]
         # What is left of an edge after denoising must be above the noise, or no class need account for it.
-        missed = (ends[0] == ends[1]) & (np.square(self.heights) > _DENOISED * self._least)
+        between = ends[0] != ends[1]
+        missed = ~between & (np.square(self.heights) > _DENOISED * self._least)
         explained = 1 - self.lengths @ missed / max(self.lengths.sum(), 1)
         outlined = self._on_edges(plane) > _MOST
         clear = overlap < _OVERLAP and explained > _NEARLY_ALL and (outlined or c <= self.count)
-        heights = (self.heights / np.linalg.norm(levels[ends[0]] - levels[ends[1]] + LEAST_SQUARE, axis=1))[
-            ends[0] != ends[1]
-        ]
+        heights = self.heights[between] / np.linalg.norm(np.subtract(*levels[ends[:, between]]) + LEAST_SQUARE, axis=1)
         low, high = np.quantile(heights, (0.1, 0.9)) if len(heights) > _STRAY_EDGES else (1, 1)
         return Grouping(levels, plane, bool(clear), outlined, float(high / (low + LEAST_SQUARE)))
 
     def _on_edges(self, labels: np.ndarray) -> float:
         """The share of the boundaries of a plane of labels that lie on edges."""
-        valid, steps = self._lattice.valid, self._lattice.strides[-2:]
-        cracks = np.concatenate([np.flatnonzero(valid[:-n] & valid[n:] & (labels[:-n] != labels[n:])) for n in steps])
+        cracks = np.concatenate([np.flatnonzero(self._lattice.cracks(labels, n)) for n in self._lattice.strides[-2:]])
         return float(self._on_edge[cracks].sum() / max(len(cracks), 1))
 
 

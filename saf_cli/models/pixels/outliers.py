@@ -130,9 +130,9 @@ def widened(found: np.ndarray) -> np.ndarray:
 
 def is_ruled(lattice: Lattice, labels: np.ndarray) -> bool:
     """Whether most boundaries of this plane run straight along Y or X."""
-    valid, straight = lattice.valid, []
+    straight = []
     for step, along in (lattice.strides[-2:], lattice.strides[:-3:-1]):
-        cracks = valid[:-step] & valid[step:] & (labels[:-step] != labels[step:])
+        cracks = lattice.cracks(labels, step)
         near = cracks | np.roll(cracks, step) | np.roll(cracks, -step)
         ahead = near.take(np.flatnonzero(cracks) + along * np.array([[-16], [-8], [8], [16]]), mode="clip")
         straight.append(ahead[:2].all(axis=0) | ahead[2:].all(axis=0))

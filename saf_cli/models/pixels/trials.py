@@ -207,9 +207,8 @@ class Trials:
         labels = self.run(replace(self.simplest, smoothing="strong"), 2)
         grouping = self.modes(self.simplest).grouping(2)
         rivals = [labels, *(one.labels for one in (self.at_levels(self.simplest, grouping) if grouping else ()))]
-        return min(self.coder(one).length for one in rivals) >= self.coder.unlabelled.length and not self.is_flat(
-            labels
-        )
+        saves = min(self.coder(one).length for one in rivals) < self.coder.unlabelled.length
+        return not (saves or self.is_flat(labels))
 
     def is_flat(self, labels: np.ndarray) -> bool:
         """Whether one level for each label of this plane is nearly all that there is, apart from the noise."""

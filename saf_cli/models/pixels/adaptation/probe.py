@@ -80,8 +80,8 @@ def probe_at(picture: Picture, places: np.ndarray, lag: int = 1) -> Probe:
     if picture.valid is not None:
         around = np.where(picture.valid.take(around), around, around[:, 4:5])
     windows, bands = picture.values.reshape(-1, picture.channels).take(around, axis=0), bands_of(picture.channels)
-    sizes = np.bincount(bands)
     if picture.channels > _MOST_BANDS:
+        sizes = np.bincount(bands)
         windows = np.add.reduceat(windows, np.cumsum(sizes) - sizes, axis=-1, dtype=np.float64) / sizes
     level, along, across, noise = np.tensordot(_FILTERS, windows.astype(np.float64).clip(-1e30, 1e30), (1, 1))
     stats = np.stack([level, np.hypot(along, across), np.abs(noise)], axis=1)
