@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter, label
+from scipy.ndimage import binary_dilation, gaussian_filter, label
 from skimage import data
 
+from benchmarks.scenes import draw_scene
 from benchmarks.spoiling import dust
 from saf_cli import fit, load, segment
 from tests.pictures import agreement, blobs, noisy, sample
@@ -137,6 +138,31 @@ def test_dust_takes_no_class_from_two_straight_layers():
     truth = np.indices((200, 200))[0] // 100
     image, spoilt = dust(noisy(140 + 14 * truth, 12)[..., None])
     assert agreement(segment(image, c=2).labels[~spoilt], truth[~spoilt]) > 0.98
+
+
+@pytest.mark.parametrize("share", [0.08, 0.15])
+@pytest.mark.parametrize("contrast", [-9, 9])
+def test_a_little_dust_takes_no_class_from_a_small_faint_one(share, contrast):
+    truth = blobs(share, 10, (240, 240))
+    spoilt = np.zeros_like(truth, bool)
+    spoilt[20::60, 20::60] = True
+    spoilt = binary_dilation(spoilt, iterations=2)
+    result = segment(noisy(gaussian_filter(np.where(spoilt, 230.0, 80 + contrast * truth), 0.7), 5), c=2)
+    assert agreement(result.labels[~spoilt], truth[~spoilt]) > 0.98 and result.outliers
+
+
+@pytest.mark.parametrize("reach", [3, 8])
+def test_the_glow_around_sparse_spots_does_not_make_them_dust(reach):
+    spots = np.zeros((240, 240), bool)
+    spots[20::60, 20::60] = True
+    spots = binary_dilation(spots, iterations=2)
+    result = segment(noisy(np.where(spots, 230, 60 + 30 * reach * gaussian_filter(1.0 * spots, reach)), 3), c=2)
+    assert agreement(result.labels, 1 * spots) > 0.999 and not result.outliers
+
+
+def test_dust_takes_no_class_from_one_with_soft_edges():
+    scene = draw_scene(30139)
+    assert agreement(segment(scene.image, c=2).labels[scene.truth < 2], scene.truth[scene.truth < 2]) > 0.95
 
 
 def test_dust_does_not_hide_faint_lines():

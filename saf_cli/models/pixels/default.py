@@ -25,7 +25,7 @@ _SPECKS = "one class is only a few specks, while the rest has structure; `saf su
 _SMOOTH, _ON_EDGES = 1.0, 1.6  # edge contrast: the most of a smooth random field, and the least of clear classes
 _GLANCE_PIXELS = 40_000
 _UNEVEN = 1.3  # the factor by which the edges' heights vary, above which the light is looked at
-_LARGE = 0.5  # of an equal share
+_LARGE, _OUTWEIGHING = 0.5, 15  # against specks, a class needs this part of an equal share, or so many times their size
 
 
 _Clear = tuple[Trials, Choice, Grouping, np.ndarray]  # and the labels that are kept
@@ -65,25 +65,19 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
     if not plan.finds_classes:
         return Decision(plan)
 
-    # The simplest choice in which the classes are clear wins, and nothing else is tried.
-    trials, clear = _plainest(glance.wide) if by_levels else (glance.wide, None)
+    # A plain reading wins, and nothing else is tried, unless it has given a class to dust.
+    trials, plain, labels = _read_plainly(plan, glance) if by_levels else (glance.wide, None, None)
     dust, doubt = Outliers(), None
     if plan.robust:
-        specks, contrast = _find_specks(trials, clear)
+        specks, contrast = _find_specks(trials, labels)
         if contrast > _SMOOTH and trials is not glance.wide:  # thinning hides the edges that tell dust from a class
-            trials, clear = glance.wide, None
-            specks, contrast = _find_specks(trials, clear)
+            trials, plain = glance.wide, None
+            specks, contrast = _find_specks(trials, None)
         dust, doubt = (specks, None) if contrast > _ON_EDGES else (dust, _SPECKS if contrast > _SMOOTH else None)
-    if clear and clear[2].is_outlined and not dust:
-        return replace(_at_levels(plan, trials, *clear), doubt=doubt)
-
-    rest = trials.without(dust)
-    may_be_brief = dust or trials is not glance.wide or glance.briefest  # more than noise in a part is so in all
-    if by_levels and may_be_brief and rest.briefest:
-        return replace(_like(plan, rest.briefest[0]), outliers=dust, doubt=doubt)
-    if clear and not dust:
-        return replace(_at_levels(plan, trials, *clear), doubt=doubt)
-
+    if plain and not dust:
+        return replace(plain, doubt=doubt)
+    if by_levels and dust and (briefest := trials.without(dust).briefest):
+        return replace(_like(plan, briefest[0]), outliers=dust)
     if plan.for_lines and calls_for_lines(dust.clear_of(glance.pictures), options):
         message = (
             f"Things stand out from an uneven ground, so saf takes {flag('features', 'lines')}; "
@@ -94,6 +88,15 @@ def decide(pictures: Sequence[Picture], plan: Plan) -> Decision:
 
     rest = glance.wide.lit.without(dust)
     return Decision(plan, _values(rest, best_candidate(feature_candidates(rest), rest)), outliers=dust, doubt=doubt)
+
+
+def _read_plainly(plan: Plan, glance: Trials) -> tuple[Trials, Decision | None, np.ndarray | None]:
+    """The decision by clear classes or by the shortest description, if any, with its trials and its plane of labels."""
+    trials, clear = _plainest(glance.wide)
+    # More than noise in a part is so in all.
+    if not (clear and clear[2].is_outlined) and (trials is not glance.wide or glance.briefest) and trials.briefest:
+        return trials, _like(plan, trials.briefest[0]), trials.briefest[0].labels
+    return (trials, _at_levels(plan, trials, *clear), clear[2].labels) if clear else (trials, None, None)
 
 
 def _plainest(trials: Trials) -> tuple[Trials, _Clear | None]:
@@ -157,10 +160,10 @@ def _values(trials: Trials, choice: Choice) -> Values:
     return SelectedValues.chosen(trials.base, trials.crops, choice, trials.options)
 
 
-def _find_specks(trials: Trials, clear: _Clear | None) -> tuple[Outliers, float]:
-    """The far specks that take one of the labels, and the edge contrast of the c large classes that the rest has
-    without them, or 0. They are dust only if that is high. For hot pixels it is infinite."""
-    labels = clear[2].labels if clear else trials.labels(Choice(smoothing="light"))
+def _find_specks(trials: Trials, labels: np.ndarray | None) -> tuple[Outliers, float]:
+    """The far specks that take one of the labels, and the edge contrast of the c classes that the rest has without
+    them, or 0. They are dust only if that is high. For hot pixels it is infinite."""
+    labels = trials.labels(Choice(smoothing="light")) if labels is None else labels
     c, present = trials.options.c, np.flatnonzero(np.bincount(trials.lattice.gather(labels))).tolist()
     kept = [label for label in present if not is_aside(trials.lattice, labels, label)]
     if len(kept) >= c or not (specks := trials.outliers(labels, kept)):
@@ -170,10 +173,14 @@ def _find_specks(trials: Trials, clear: _Clear | None) -> tuple[Outliers, float]
         lengths = [rest.coder(plane).length for plane in (rest.labels(strong), rest.run(strong, len(kept)))]
         if lengths[1] <= lengths[0]:
             return specks, 0.0
-    if are_hot(trials.lattice, ~np.isin(labels, kept)) and not rest.is_blank:
+    if are_hot(trials.lattice, spots := ~np.isin(labels, kept)) and not rest.is_blank:
         return specks, math.inf
     sizes = np.bincount(rest.lattice.gather(labels := rest.labels(strong)), minlength=c)
-    contrast = math.exp(rest(strong).log_contrast) if sizes.min() > _LARGE * sizes.mean() else 0.0
+    # A small class counts only if it is flat, unlike a glow around the specks or the peaks of a mottled ground.
+    is_flat, few = rest.is_flat(labels), np.count_nonzero(trials.lattice.gather(spots))
+    if sizes.min() <= _LARGE * sizes.mean() and not (is_flat and sizes.min() > _OUTWEIGHING * few):
+        return specks, 0.0
+    contrast = math.exp(rest(strong).log_contrast)
     # Scan lines and the seams of a mosaic have edges too, but are ruled and of many levels.
-    seamed = contrast > _ON_EDGES and is_ruled(rest.lattice, labels) and not rest.is_flat(labels)
+    seamed = contrast > _ON_EDGES and is_ruled(rest.lattice, labels) and not is_flat
     return specks, _ON_EDGES if seamed else contrast

@@ -31,7 +31,7 @@ _OVERLAP = 0.06  # of a class, that may lie about halfway to another
 _MOST, _NEARLY_ALL = 0.7, 0.95  # of the outlines, and of the edges
 _DENOISED = 16.0  # by how much averaging is trusted to lower the noise's variance
 _SKIRT = 0.1  # of a spot
-_STRAY_EDGES, LEAST_CLASS = 10, 4  # pixels
+_STRAY_EDGES, _LEAST_CLASS = 10, 4  # pixels
 _SAMPLE = 3000
 _BLURS = ((), (1,), (1, 2))  # the dilations of each scale, on top of the scale before
 _SIGNIFICANT = 5.0  # standard deviations
@@ -124,7 +124,7 @@ class Modes:
                     break
                 if not any(aside[:c]):
                     return found if found and self._holds(*found, grouping, largest[c - 1]) else (grouping, largest[:c])
-                if np.count_nonzero(grouping.labels[self._lattice.places] == largest[c - 1]) >= LEAST_CLASS:
+                if np.count_nonzero(grouping.labels[self._lattice.places] == largest[c - 1]) >= _LEAST_CLASS:
                     found = found or (grouping, largest[:c])
         return found
 

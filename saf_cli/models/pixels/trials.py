@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saf_cli.compiled.tables import label_means, label_sizes
+from saf_cli.compiled.tables import label_means
 from saf_cli.compiled.threads import parallel_stream
 from saf_cli.features.illumination import all_with_illumination, log_gain
 from saf_cli.features.sampling import (
@@ -28,7 +28,7 @@ from saf_cli.models.pixels.contracts import MOST_RESPONSE, SMOOTHING, Choice
 from saf_cli.models.pixels.criterion import RULE, Criterion, Rule, ScoreTerms
 from saf_cli.models.pixels.description import Coder, Description, has_white_noise, is_skewed
 from saf_cli.models.pixels.extractors.values import as_given, fit_mapping, is_grey, unevenly_lit
-from saf_cli.models.pixels.modes import LEAST_CLASS, Grouping, Modes
+from saf_cli.models.pixels.modes import Grouping, Modes
 from saf_cli.models.pixels.outliers import Outliers, cut_between
 from saf_cli.neighborhoods import CALIBRATION_NEIGH
 from saf_cli.neighborhoods.lattice import Lattice
@@ -172,9 +172,7 @@ class Trials:
         if not (candidates := list(self.plain_candidates(self.options.c))):
             return None
         best, description = self.shortest(candidates)
-        # Levels that go to single pixels are those of outliers, whose rest passes for noise.
-        stray = best.grouping and label_sizes(self.lattice.gather(best.labels), best.c).min() < LEAST_CLASS
-        return (best, description) if description.leave_noise and not stray else None
+        return (best, description) if description.leave_noise else None
 
     @property
     def saves(self) -> Candidate | None:
@@ -241,10 +239,7 @@ class Trials:
         gains = np.expm1(light[modes.sides[0]])
         if len(gains) < 3 or not np.ptp(gains):
             return 1.0
-        weights = np.sqrt(modes.lengths)
-        first = np.polyval(np.polyfit(gains, modes.heights, 1, w=weights), gains)
-        # An outline goes by the relative error, so the dim end counts more.
-        slope, height = np.polyfit(gains, modes.heights, 1, w=weights / first.clip(first.max() / 10))
+        slope, height = np.polyfit(gains, modes.heights, 1, w=np.sqrt(modes.lengths))
         return round(float(np.clip(slope / height, -MOST_RESPONSE, MOST_RESPONSE)), 2) if height > 0 else 1.0
 
     def run(self, choice: Choice, classes: int | np.ndarray) -> np.ndarray:
