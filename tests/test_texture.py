@@ -5,7 +5,8 @@ from skimage import data as samples
 
 from benchmarks.scores import adjusted_rand_index
 from saf_cli.clustering.spatial import find_textures
-from saf_cli.features.texture import REACH, describe
+from saf_cli.features.texture import REACH, STRIDE, WINDOW, describe
+from tests import twins
 
 
 def noise(shape, seed=0):
@@ -71,10 +72,21 @@ def test_colour_separates_equal_patterns():
     assert adjusted_rand_index(classify(values, 2), truth) > 0.8
 
 
-def test_a_volume_is_separated_by_its_grain_in_depth():
-    truth = halves(20, 32, 96)
-    values = np.choose(truth, [grain(truth.shape, (2, 0, 0)), grain(truth.shape, 0, seed=1)])
-    assert adjusted_rand_index(classify(values[..., None], 2), truth) > 0.85
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_a_volume_is_separated_by_its_grain_in_depth_to_within_a_window(seed):
+    truth, clear = halves(20, 32, 96), np.abs(np.arange(96) - 47.5) > 2 * WINDOW
+    values = np.choose(truth, [grain(truth.shape, (2, 0, 0), seed), grain(truth.shape, 0, seed + 1)])
+    assert adjusted_rand_index(classify(values[..., None], 2)[..., clear], truth[..., clear]) == 1
+
+
+@pytest.mark.parametrize("shape", [(37, 45, 1), (30, 21, 3), (3, 70, 2), (7, 18, 19, 1), (9, 11, 13, 3)])
+@pytest.mark.parametrize("excluded", [0, 0.2])
+def test_the_descriptor_is_its_plain_twin(shape, excluded):
+    values, valid = noise(shape), noise(shape[:-1], seed=1) >= excluded
+    plain = twins.texture(values, valid)
+    np.testing.assert_allclose(describe(values, valid, stride=1).values, plain, atol=2e-4)
+    coarse = plain[..., ::STRIDE, ::STRIDE]
+    np.testing.assert_allclose(describe(values, valid).values[tuple(map(slice, coarse.shape))], coarse, atol=2e-4)
 
 
 def test_one_projection_serves_several_images():

@@ -1,9 +1,10 @@
 """The flow and its parts in plain NumPy and float64, written from the formulas. The tuned kernels must agree."""
 
+import functools
 import itertools
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import gaussian_filter, shift, uniform_filter
 
 
 def softmax(scores):
@@ -113,3 +114,27 @@ def mean_at(plane, valid, offsets):
         values = plane[*others.T][valid[*others.T]]
         means[place] = values.mean() if len(values) else 0
     return means
+
+
+def texture(values, valid):
+    """The descriptor's planes at every pixel, for at most three channels."""
+
+    def average(plane, known, sigma=8):
+        blur = functools.partial(gaussian_filter, sigma=sigma, mode="constant", radius=round(2.5 * sigma))
+        sums, weights = blur(plane * known), blur(1.0 * known)
+        return sums / weights.clip(min=1e-300)
+
+    colours, axes = np.moveaxis(values, -1, 0).astype(float), np.eye(valid.ndim, dtype=int)
+    directions = [*axes, *(one + sign * other for one, other in itertools.combinations(axes, 2) for sign in (1, -1))]
+    planes = [6 * average(colour, valid) for colour in colours]
+    planes += [2 * average(np.maximum(1 - abs(7 * colours.mean(0) - centre), 0), valid) for centre in range(8)]
+    for blur, step in [(0, 1), (1, 2), (2, 4)][: 5 - valid.ndim]:
+        blurred, bulge = np.stack([valid, *(average(colour, valid, blur) for colour in colours)]), 0
+        for direction in directions:
+            ahead, behind = (shift(blurred, [0, *by * direction], order=0) for by in (step, -step))
+            known = blurred[0] * ahead[0] * behind[0]
+            slope, curvature = (ahead - behind)[1:], (ahead + behind - 2 * blurred)[1:]
+            planes += [average(np.log1p(255 * np.sqrt(np.square(one).mean(0))), known) for one in (slope, curvature)]
+            bulge = bulge + known * curvature.mean(0)
+        planes.append(average(2 * np.tanh(255 * bulge / 16), valid))
+    return np.stack(planes)

@@ -212,7 +212,8 @@ class Trials:
         """Whether one level for each label of this plane is nearly all that there is, apart from the noise."""
         lattice, x = self.lattice, self._planes(self.simplest.features).x
         labels, rows = lattice.gather(labels), x[1:, lattice.valid].T.astype(np.float64)
-        scatter = sum(np.nanmean(np.square(np.diff(np.where(lattice.valid, row, np.nan)))) for row in x[1:]) / 2
+        paired = lattice.valid[:-1] & lattice.valid[1:]
+        scatter = np.square(np.diff(x[1:])[:, paired]).sum() / max(2 * np.count_nonzero(paired), 1)
         beyond_noise = rows.var(axis=0).sum() - scatter
         between = label_means([rows], labels, self.options.c)[labels].var(axis=0).sum()
         return bool(beyond_noise >= _FAINTEST * scatter and between >= _TWO_LEVELS * beyond_noise)
